@@ -1,0 +1,35 @@
+"""The bundled studies. Each is a folder NAME with NAME.toml, whose first line says what it shows."""
+
+import shutil
+from pathlib import Path
+
+from ..errors import InputError, nearest
+
+FOLDER = Path(__file__).parent
+
+
+def example_files() -> dict[str, Path]:
+    files = [folder / f"{folder.name}.toml" for folder in sorted(FOLDER.iterdir())]
+    return {file.stem: file for file in files if file.is_file()}
+
+
+def example_titles() -> dict[str, str]:
+    return {name: file.read_text("utf-8").partition("\n")[0].lstrip("# ") for name, file in example_files().items()}
+
+
+def copy_example(name: str, target: Path) -> Path:
+    """Copy an example's files into `target`, overwriting nothing. Returns the copied study file."""
+    examples = example_files()
+    if name not in examples:
+        raise InputError(f"there is no example '{name}'{nearest(name, examples)}")
+    folder = examples[name].parent
+    copies = {file: target / file.relative_to(folder) for file in sorted(folder.rglob("*")) if file.is_file()}
+    if taken := [f"{copy}: exists already; choose another folder with --to" for copy in copies.values() if copy.exists()]:
+        raise InputError(*taken)
+    try:
+        for file, copy in copies.items():
+            copy.parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(file, copy)
+    except OSError as error:
+        raise InputError(f"{target}: cannot be written: {error.strerror}") from None
+    return copies[examples[name]]

@@ -1,0 +1,85 @@
+"""An investment study, resolved against its network: options, scenarios, outages and the states they make."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any, ClassVar
+
+from .errors import Faults, count_of
+from .investment_settings import InvestmentSettings
+from .network_checks import check_dc_model
+from .options import Option, Site, resolve_options
+from .outages import Outage, resolve_outages
+from .scenarios import Scenarios, resolve_scenarios
+from .study import Study, read_settings_and_network
+
+
+@dataclass(frozen=True)
+class State:
+    """A scenario, with the intact grid or one outage."""
+
+    scenario: int
+    outage: Outage | None
+    weight: float
+    """Its weight in the expected cost."""
+    intact: int
+    """The state whose dispatch it starts from."""
+
+
+@dataclass(frozen=True, eq=False)
+class InvestmentStudy(Study):
+    settings: InvestmentSettings
+    options: tuple[Option, ...]
+    sites: tuple[Site, ...]
+    scenarios: Scenarios
+    outages: tuple[Outage, ...]
+
+    FREE_KEYS: ClassVar[tuple[str, ...]] = (*Study.FREE_KEYS, "metric")
+
+    @property
+    def players(self) -> tuple[str, ...]:
+        return tuple(option.name for option in self.options)
+
+    @cached_property
+    def states(self) -> tuple[State, ...]:
+        """The intact states first, then each scenario's outages."""
+        security = self.settings.security
+        probabilities = self.scenarios.probability.tolist()
+        per_scenario = security.normal_state == "per-scenario"
+        intact = [
+            State(scenario, None, probability * security.normal_weight, scenario)
+            for scenario, probability in enumerate(probabilities if per_scenario else [1.0])
+        ]
+        after_outage = [
+            State(scenario, outage, probability * (security.contingency_weight or 0.0), scenario if per_scenario else 0)
+            for scenario, probability in enumerate(probabilities)
+            for outage in self.outages
+        ]
+        return (*intact, *after_outage)
+
+
+def load_investment(document: dict[str, Any], path: Path) -> InvestmentStudy:
+    faults = Faults()
+    settings, network = read_settings_and_network(InvestmentSettings, document, path, faults)
+    if settings.model == "dc":
+        check_dc_model(network, faults)
+    if not document.get("options"):
+        faults.add(f"{path}: options", "the study has no option; add an [[options]] table")
+    options, sites = resolve_options(network, settings, str(path), faults)
+    scenarios = resolve_scenarios(network, settings.scenarios, str(path), faults)
+    outages, notes = resolve_outages(network, settings.security, str(path), faults)
+    security = settings.security
+    if settings.objective == "cost" and outages:
+        if security.contingency_weight is None:
+            faults.add(f"{path}: security.contingency_weight", "a cost study needs the weight of each outage, as 0.05")
+        elif (total := security.normal_weight + len(outages) * security.contingency_weight) > 1 + 1e-9:
+            notes.append(
+                f"The weights of the intact grid and {count_of(len(outages), 'outage')} add up to {total:g}, "
+                "not 1: the cost is a weighted sum, not an expectation."
+            )
+    if not outages and security.contingencies == "from-case":
+        notes.append('No outage is studied, as the case lists none; security.contingencies = "n-1" takes every branch.')
+    if len(network.renewables) and "scenarios" not in document and network.renewables.capacity_mw.any():
+        notes.append("There is no [scenarios] table, so renewable sites offer their full capacity.")
+    faults.raise_any()
+    return InvestmentStudy(path.stem, settings, network, (*network.notes, *notes), options, sites, scenarios, outages)

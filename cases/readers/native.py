@@ -1,0 +1,101 @@
+"""gridworth's own network format: a folder of CSV files, or the same tables as a workbook's sheets."""
+
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from ..costs import CostCurve
+from ..errors import Faults, nearest
+from ..network import Branches, Buses, DcLines, Generators, ListedOutage, Network, Renewables, Table
+from .sheets import Book, Sheet, plain_name
+from .tables import Column, read_columns
+
+BUS_TYPES = ("pq", "pv", "reference")
+COST_COLUMNS = ("cost_per_h", "cost_per_mwh", "cost_per_mw2h")
+DERIVED_COLUMNS = {"place", "row", "circuits", "cost", "reactive_cost"}
+REQUIRED_TABLES = ("buses", "branches", "generators")
+
+
+def read_native(book: Book, source: str) -> Network:
+    readers = {
+        "system": _system,
+        "buses": lambda sheet: {"buses": _buses(sheet)},
+        "branches": lambda sheet: {"branches": _branches(sheet)},
+        "generators": lambda sheet: {"generators": _generators(sheet)},
+        "renewables": lambda sheet: {"renewables": Renewables.of(**_columns(sheet, Renewables, "renewable"))},
+        "dc_lines": lambda sheet: {"dc_lines": DcLines.of(**_columns(sheet, DcLines, "dc-line"))},
+        "outages": lambda sheet: {"outages": _outages(sheet)},
+    }
+    faults = Faults()
+    parts: dict[str, Any] = {"base_mva": 100.0}
+    for name, reader in readers.items():
+        if plain_name(name) in book:
+            with faults.collecting():
+                parts |= reader(book[plain_name(name)]())
+        elif name in REQUIRED_TABLES:
+            faults.add(source, f"the table '{name}' is missing: a file {name}.csv, or a sheet of that name")
+    faults.raise_any()
+    unread = sorted(set(book) - {plain_name(name) for name in readers})
+    notes = (f"Not part of the network, and not read: {', '.join(unread)}.",) if unread else ()
+    return Network(source=source, notes=notes, **parts)
+
+
+def _columns(sheet: Sheet, table: type[Table], name_prefix: str | None, **extra: Column) -> dict[str, Any]:
+    """A table's declared columns. With a prefix, rows without a name are called PREFIX-1, PREFIX-2, ..."""
+    wanted = {
+        spec.name: Column(spec.metadata["dtype"], spec.metadata["default"])
+        for spec in fields(table)
+        if spec.name not in DERIVED_COLUMNS
+    }
+    if name_prefix:
+        wanted["name"] = Column(str, "")
+    columns = read_columns(sheet, wanted | extra)
+    columns["name"] = [name or f"{name_prefix}-{row}" for row, name in enumerate(columns["name"], start=1)]
+    return columns
+
+
+def _system(sheet: Sheet) -> dict[str, Any]:
+    columns = read_columns(sheet, {"base_mva": Column(default=100.0), "shedding_power_factor": Column(default=None)})
+    faults = Faults()
+    if len(columns.pop("place")) != 1:
+        faults.add(sheet.place, "this table has exactly one row under its header")
+    faults.raise_any()
+    return {name: values[0] for name, values in columns.items()}
+
+
+def _buses(sheet: Sheet) -> Buses:
+    columns = _columns(sheet, Buses, None)
+    columns["type"] = [word.lower() for word in columns["type"]]
+    faults = Faults()
+    for place, word in zip(columns["place"], columns["type"], strict=True):
+        if word not in BUS_TYPES:
+            faults.add(f"{place}, column type", f"unknown bus type '{word}'{nearest(word, BUS_TYPES)}")
+    faults.raise_any()
+    return Buses.of(**columns)
+
+
+def _branches(sheet: Sheet) -> Branches:
+    columns = _columns(sheet, Branches, "branch")
+    columns["rating_mva"] = [rating or np.inf for rating in columns["rating_mva"]]
+    columns["emergency_rating_mva"] = [rating or np.nan for rating in columns["emergency_rating_mva"]]
+    columns["tap"] = [tap or 1.0 for tap in columns["tap"]]
+    return Branches.of(row=np.arange(1, len(columns["name"]) + 1), **columns)
+
+
+def _generators(sheet: Sheet) -> Generators:
+    columns = _columns(sheet, Generators, "generator", **dict.fromkeys(COST_COLUMNS, Column(default=0.0)))
+    polynomials = zip(*(columns.pop(name) for name in COST_COLUMNS), strict=True)
+    return Generators.of(cost=[CostCurve(polynomial) for polynomial in polynomials], **columns)
+
+
+def _outages(sheet: Sheet) -> tuple[ListedOutage, ...]:
+    columns = read_columns(sheet, dict.fromkeys(("from_bus", "to_bus", "branch", "generator"), Column(str, None)))
+    faults = Faults()
+    outages = []
+    for place, start, end, branch, generator in zip(*columns.values(), strict=True):
+        if bool(start) != bool(end) or bool(start) + bool(branch) + bool(generator) != 1:
+            faults.add(place, "an outage names one thing: from_bus and to_bus, or a branch, or a generator")
+        outages.append(ListedOutage(place, (start, end) if start else None, branch, generator))
+    faults.raise_any()
+    return tuple(outages)

@@ -1,0 +1,84 @@
+"""CSV files and workbook sheets as grids of cells."""
+
+import csv
+import io
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+from ..errors import InputError
+from .text import read_bytes, read_text
+
+WORKBOOK_SUFFIXES = (".ods", ".xlsx", ".xlsm", ".xls")
+DELIMITERS = ",;\t|"
+
+
+@dataclass(frozen=True)
+class Sheet:
+    place: str
+    rows: Sequence[tuple[int, Sequence[object]]]
+    """The rows that are not empty, each with its number as an editor shows it."""
+    comma_separated: bool = False
+
+
+Book = dict[str, Callable[[], Sheet]]
+"""Sheets by their `plain_name`. Each is read only when called, so that scratch sheets cost and break nothing."""
+
+
+def plain_name(text: object) -> str:
+    """A header or a sheet's name without its case, spaces and punctuation: 'V_max (pu)' gives 'vmaxpu'."""
+    return re.sub(r"[\W_]+", "", str(text).casefold())
+
+
+def open_book(path: Path) -> Book:
+    """The CSV files of a folder, or the sheets of a workbook."""
+    if not path.is_dir():
+        return _open_workbook(path)
+    files = sorted(file for file in path.iterdir() if file.suffix.lower() == ".csv" and file.name[0] not in ".~")
+    return {plain_name(file.stem): partial(read_csv, file) for file in files}
+
+
+def read_csv(path: Path) -> Sheet:
+    text = read_text(path)
+    if declared := re.match(r'"?sep=(.)"?\n', text):
+        delimiter, text = declared[1], text[declared.end() - 1 :]
+    else:
+        delimiter = max(DELIMITERS, key=partial(_regularity, text[:20_000]))
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    try:
+        rows = [(reader.line_num, cells) for cells in reader if _has_content(cells)]
+    except csv.Error as error:
+        raise InputError(f"{path}, row {reader.line_num}: {error}") from None
+    return Sheet(str(path), rows, comma_separated=delimiter == ",")
+
+
+def _regularity(sample: str, delimiter: str) -> tuple[int, int]:
+    """How many lines the delimiter splits into the most common width, and that width."""
+    widths = [len(cells) for cells in csv.reader(sample.splitlines()[:50], delimiter=delimiter) if len(cells) > 1]
+    return max(((widths.count(width), width) for width in set(widths)), default=(0, 0))
+
+
+def _has_content(cells: Sequence[object]) -> bool:
+    return any(str(cell).strip() for cell in cells) and not str(cells[0]).lstrip().startswith("# ")
+
+
+def _open_workbook(path: Path) -> Book:
+    from python_calamine import CalamineError, CalamineWorkbook
+
+    try:
+        workbook = CalamineWorkbook.from_filelike(io.BytesIO(read_bytes(path)))
+    except CalamineError as error:
+        raise InputError(f"{path}: cannot be opened as a workbook: {error}") from None
+
+    def read_sheet(name: str) -> Sheet:
+        place = f"{path}, sheet {name}"
+        try:
+            sheet = workbook.get_sheet_by_name(name)
+        except CalamineError as error:
+            raise InputError(f"{place}: cannot be read: {error}") from None
+        first_row = sheet.start[0] + 1 if sheet.start else 1
+        return Sheet(place, [(row, cells) for row, cells in enumerate(sheet.to_python(), first_row) if _has_content(cells)])
+
+    return {plain_name(name): partial(read_sheet, name) for name in workbook.sheet_names}

@@ -1,0 +1,129 @@
+"""Typed columns from a grid of cells. Every table that gridworth reads passes through here."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from ..errors import Faults, InputError, nearest
+from ..network import REQUIRED
+from .sheets import Sheet, plain_name
+
+MOST_TITLE_ROWS = 10
+REMARK_HEADERS = {"note", "notes", "comment", "comments", "description"}
+TRUE_WORDS = {"1", "true", "yes", "y", "on"}
+FALSE_WORDS = {"0", "false", "no", "n", "off"}
+NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)", re.IGNORECASE | re.ASCII)
+COMMA_NUMBER = re.compile(r"[+-]?\d*,\d+(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
+MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+
+
+@dataclass(frozen=True)
+class Column:
+    dtype: type = float
+    default: Any = REQUIRED
+    """For an empty cell, or an absent column. Without one, both are faults."""
+
+
+def read_columns(sheet: Sheet, wanted: Mapping[str, Column], *, others_allowed: bool = False) -> dict[str, list[Any]]:
+    """The wanted columns, and under "place" where each row stands. Raises all of the sheet's faults together."""
+    faults = Faults()
+    header_at = find_header(sheet, wanted)
+    header_row, header = sheet.rows[header_at]
+    positions = _match_header(header, wanted, others_allowed, f"{sheet.place}, row {header_row}", faults)
+    body = [(row, [_trimmed(cell) for cell in cells]) for row, cells in sheet.rows[header_at + 1 :]]
+    numeric = [position for name, position in positions.items() if wanted[name].dtype is float]
+    texts = [cells[at] for _, cells in body for at in numeric if at < len(cells) and isinstance(cells[at], str)]
+    converters: dict[type, Callable[[Any], Any]] = {
+        float: _number_reader(texts, sheet.comma_separated),
+        str: _as_text,
+        bool: _as_flag,
+    }
+    columns: dict[str, list[Any]] = {name: [] for name in ("place", *wanted)}
+    for row, cells in body:
+        place = f"{sheet.place}, row {row}"
+        columns["place"].append(place)
+        if any(cell != "" for cell in cells[len(header) :]):
+            faults.add(place, f"{len(cells)} cells under a header of {len(header)}; is a comma inside a value?")
+            continue
+        for name, column in wanted.items():
+            position = positions.get(name)
+            cell = cells[position] if position is not None and position < len(cells) else ""
+            try:
+                if cell == "" and column.default is REQUIRED and position is not None:
+                    raise ValueError("the cell is empty")
+                columns[name].append(column.default if cell == "" else converters[column.dtype](cell))
+            except ValueError as error:
+                faults.add(f"{place}, column {name}", str(error))
+    faults.raise_any()
+    return columns
+
+
+def find_header(sheet: Sheet, wanted: Mapping[str, Column]) -> int:
+    """The position of the row that names most of the wanted columns. Titles may stand above it."""
+    if not sheet.rows:
+        raise InputError(f"{sheet.place}: the table is empty; it needs a header with {', '.join(wanted)}")
+    names = {plain_name(name) for name in wanted}
+    matches = [len(names & {plain_name(cell) for cell in cells}) for _, cells in sheet.rows[: MOST_TITLE_ROWS + 1]]
+    return matches.index(max(matches))
+
+
+def _match_header(
+    header: Any, wanted: Mapping[str, Column], others_allowed: bool, place: str, faults: Faults
+) -> dict[str, int]:
+    by_plain_name = {plain_name(name): name for name in wanted}
+    positions: dict[str, int] = {}
+    for position, cell in enumerate(header):
+        plain = plain_name(_as_text(cell))
+        name = by_plain_name.get(plain)
+        if name in positions:
+            faults.add(place, f"the column {name} appears twice")
+        elif name:
+            positions[name] = position
+        elif plain and plain not in REMARK_HEADERS and not others_allowed:
+            faults.add(place, f"unknown column '{str(cell).strip()}'{nearest(str(cell).strip().lower(), wanted)}")
+    for name, column in wanted.items():
+        if column.default is REQUIRED and name not in positions:
+            faults.add(place, f"the column {name} is missing")
+    return positions
+
+
+def _trimmed(cell: object) -> Any:
+    return unicodedata.normalize("NFC", cell).strip().strip("\ufeff\u200b") if isinstance(cell, str) else cell
+
+
+def _as_text(cell: object) -> str:
+    """A spreadsheet holds the name 7 as the number 7.0, and may export it so."""
+    return re.sub(r"^(\d+)\.0$", r"\1", str(cell))
+
+
+def _as_flag(cell: object) -> bool:
+    word = _as_text(cell).casefold()
+    if word not in TRUE_WORDS | FALSE_WORDS:
+        raise ValueError(f"expected true or false (or 1 or 0), but found '{cell}'")
+    return word in TRUE_WORDS
+
+
+def _number_reader(texts: list[str], comma_separated: bool) -> Callable[[Any], float]:
+    """A reader for one table's numbers. A mark that could also group thousands needs the others to settle it."""
+    clear = [text for text in texts if not MAYBE_THOUSANDS.fullmatch(text)]
+    commas_seen = any(COMMA_NUMBER.fullmatch(text) for text in clear)
+    points_seen = any("." in text and NUMBER.fullmatch(text) for text in clear)
+
+    def as_number(cell: Any) -> float:
+        if isinstance(cell, int | float) and not isinstance(cell, bool) and not math.isnan(cell):
+            return float(cell)
+        text = str(cell).replace("\N{MINUS SIGN}", "-")
+        if MAYBE_THOUSANDS.fullmatch(text):
+            is_decimal = (commas_seen and not points_seen) if "," in text else (comma_separated or not commas_seen)
+            if not is_decimal:
+                raise ValueError(f"'{cell}' could be a decimal or thousands; write numbers without thousands marks")
+        if COMMA_NUMBER.fullmatch(text):
+            text = text.replace(",", ".")
+        if not NUMBER.fullmatch(text):
+            raise ValueError(f"expected a number, but found '{str(cell)[:80]}'")
+        return float(text)
+
+    return as_number

@@ -1,0 +1,78 @@
+"""What every study has: its settings, its network, and a fingerprint of the inputs that decide its solves."""
+
+import hashlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, ClassVar, TypeVar
+
+from .errors import Faults
+from .network import Network
+from .network_edits import prepare_network
+from .readers import read_network
+from .settings import NetworkSettings, StudySettings
+from .toml_file import validate
+
+Settings = TypeVar("Settings", bound=StudySettings)
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """A validated study. Make one with `load_study`."""
+
+    name: str
+    settings: StudySettings
+    network: Network
+    notes: tuple[str, ...]
+
+    FREE_KEYS: ClassVar[tuple[str, ...]] = ("currency", "network.source", "solve")
+    """Keys that may change between two runs into one folder, because stored solves stay right."""
+
+    def fingerprint(self) -> dict[str, Any]:
+        """Each setting that decides the solves, and a digest of each column of data, by name."""
+        found = {
+            key: value
+            for key, value in _flattened(self.settings.model_dump(mode="json", exclude_defaults=True))
+            if not any(key == free or key.startswith(f"{free}.") for free in self.FREE_KEYS)
+        }
+        network = self.network
+        for table_name, table in network.tables.items():
+            for name, values in table.columns():
+                if name != "place" and len(values):
+                    found[f"the network's {table_name} ({name})"] = digest(values.tolist())
+        found["the network's outage list"] = digest(network.outages)
+        found["the network's base power"] = network.base_mva
+        found["the network's shedding power factor"] = network.shedding_power_factor
+        return found
+
+
+def digest(data: object) -> str:
+    return "sha256:" + hashlib.sha256(repr(data).encode()).hexdigest()
+
+
+def read_settings_and_network(
+    model: type[Settings], document: dict[str, Any], path: Path, faults: Faults
+) -> tuple[Settings, Network]:
+    """Both, as far as they can be made with `faults` still open. Raises all faults so far if either cannot."""
+    settings = validate(model, document, path, faults)
+    edits = settings.network if settings else validate(NetworkSettings, document.get("network"), path, Faults())
+    network = None
+    if edits:
+        with faults.collecting():
+            as_read = read_network(edits.source, path.parent, edits.hour, f"{path}: network.source")
+            network = prepare_network(as_read, edits, str(path))
+    if settings is None or network is None:
+        faults.raise_any()
+    assert settings is not None and network is not None
+    return settings, network
+
+
+def _flattened(node: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    if isinstance(node, dict):
+        for key, value in node.items():
+            yield from _flattened(value, f"{prefix}.{key}" if prefix else key)
+    elif isinstance(node, list) and any(isinstance(entry, dict) for entry in node):
+        for position, entry in enumerate(node, start=1):
+            yield from _flattened(entry, f"{prefix}[{position}]")
+    else:
+        yield prefix, node
