@@ -1,0 +1,1 @@
+"""Pyomo models and the drivers that solve them. Nothing here knows Dask, Zarr or files."""

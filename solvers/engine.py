@@ -1,0 +1,82 @@
+"""Solving a program until the answer is verified: the choice of solver, and the retries from other starts."""
+
+import time
+from collections import OrderedDict
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ..cases.settings import SolveSettings
+from .ipopt import IpoptProgram
+from .outcome import Outcome, SolveError
+from .program import Bounds, Point, Program, Solution
+from .verification import Violation
+
+MOST_COMPILED_COLUMNS = 400_000
+"""The compiled programs that a worker keeps may have this many columns together."""
+
+
+class Engine:
+    """One worker's solvers. `plain` leaves out the adaptive barrier, which is one of the levers for speed."""
+
+    def __init__(self, settings: SolveSettings, *, plain: bool = False) -> None:
+        self._settings = settings
+        self._plain = plain
+        self._compiled: OrderedDict[bytes, tuple[IpoptProgram, int]] = OrderedDict()
+        self._deadline = np.inf
+        self.iterations = 0
+
+    def outcome(self, coalition: int, find: Callable[[], Outcome]) -> Outcome:
+        """Run all the solves of one coalition on one clock, and turn a SolveError into a failed outcome."""
+        began = time.perf_counter()
+        self._deadline = began + (self._settings.time_limit_s or np.inf)
+        self.iterations = 0
+        try:
+            outcome = find()
+        except SolveError as error:
+            outcome = Outcome(coalition, failure=str(error))
+        finally:
+            self._deadline = np.inf
+        return replace(outcome, seconds=time.perf_counter() - began, iterations=self.iterations)
+
+    def solve(
+        self, program: Program, bounds: Bounds, start: Point | None, verify: Callable[[Solution], Violation]
+    ) -> tuple[Solution, Violation]:
+        """The first attempt that ends optimal and passes `verify`. Else a SolveError with each different reason."""
+        compiled = self.compiled(program)
+        reasons: list[str] = []
+        for strategy, point in self._attempts(program, start):
+            if time.perf_counter() > self._deadline:
+                reasons.append(f"the time limit of {self._settings.time_limit_s:g} s ran out")
+                break
+            try:
+                solution = compiled.solve(program, bounds, point, strategy)
+                violation = verify(solution)
+                if violation.is_tolerable:
+                    return solution, violation
+                reasons.append(f"the solver's answer fails the independent check: {violation}")
+            except SolveError as error:
+                reasons.append(str(error))
+            finally:
+                self.iterations += compiled.iterations
+        raise SolveError("; ".join(dict.fromkeys(reasons)))
+
+    def compiled(self, program: Program) -> IpoptProgram:
+        if program.structure not in self._compiled:
+            while self._compiled and sum(size for _, size in self._compiled.values()) > MOST_COMPILED_COLUMNS:
+                self._compiled.popitem(last=False)
+            compiled = IpoptProgram(program, self._settings.ipopt, self._settings.time_limit_s)
+            self._compiled[program.structure] = compiled, program.column_count + 1000
+        self._compiled.move_to_end(program.structure)
+        return self._compiled[program.structure][0]
+
+    def _attempts(self, program: Program, start: Point | None) -> Iterator[tuple[str, Point]]:
+        def cold(*, flat: bool) -> Point:
+            return Point(program.cold_start(flat=flat), np.zeros(program.column_count + 1), np.zeros(program.row_count + 1))
+
+        if start is not None:
+            yield "warm", start
+        yield "monotone" if self._plain else "adaptive", cold(flat=False)
+        yield "monotone", cold(flat=True)
+        yield "careful", cold(flat=False)

@@ -1,0 +1,112 @@
+"""Ipopt, called in process through CasADi."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import casadi
+import numpy as np
+
+from ..cases.arrays import Floats
+from .assembly import assemble
+from .outcome import SolveError
+from .program import Bounds, Point, Program, Solution
+
+Options = Mapping[str, bool | int | float | str]
+
+BASE_OPTIONS: Options = {
+    "print_level": 0,
+    "sb": "yes",
+    "option_file_name": "",  # a stray ipopt.opt must not change results
+    "tol": 1e-8,
+    "constr_viol_tol": 1e-6,
+    "max_iter": 1000,
+    # Measured on power networks: MUMPS is fastest with plain minimum-degree ordering and no matching or scaling.
+    "mumps_pivot_order": 0,
+    "mumps_permuting_scaling": 0,
+    "mumps_scaling": 0,
+    "mumps_mem_percent": 100,
+    "min_refinement_steps": 0,
+}
+STRATEGIES: dict[str, Options] = {
+    "warm": {
+        "warm_start_init_point": "yes",
+        "mu_init": 1e-3,
+        "max_iter": 300,
+    },
+    "adaptive": {"mu_strategy": "adaptive", "max_iter": 300},
+    "monotone": {},
+    "careful": {"mumps_permuting_scaling": 7, "mumps_scaling": 77, "mumps_pivtol": 1e-4, "min_refinement_steps": 1},
+}
+
+
+class IpoptProgram:
+    """Compiled once for a program's structure, and then solved with any data, bounds and start."""
+
+    def __init__(self, program: Program, user_options: Options, time_limit_s: float | None) -> None:
+        self._functions = assemble(program)
+        self._options = ({"max_wall_time": time_limit_s} if time_limit_s else {}) | dict(user_options)
+        self._solvers: dict[str, Any] = {}
+        self.iterations = 0
+        """Of the latest solve, failed or not."""
+
+    def solve(self, program: Program, bounds: Bounds, start: Point, strategy: str) -> Solution:
+        inputs = {
+            "x0": np.clip(start.values, bounds.lower, bounds.upper)[:-1],
+            "p": program.data,
+            "lbx": bounds.lower[:-1],
+            "ubx": bounds.upper[:-1],
+            "lbg": bounds.row_lower[:-1],
+            "ubg": bounds.row_upper[:-1],
+            "lam_x0": start.column_marks[:-1],
+            "lam_g0": start.row_marks[:-1],
+        }
+        self.iterations = 0
+        try:
+            outputs, statistics = _call(self.solver(strategy), inputs)
+        except RuntimeError as error:
+            raise SolveError(f"Ipopt could not start: {str(error).strip().splitlines()[-1]}") from None
+        self.iterations = statistics["iter_count"]
+        if statistics["return_status"] != "Solve_Succeeded":
+            raise SolveError(f"Ipopt: {statistics['return_status'].replace('_', ' ').lower()}")
+        point = Point(outputs["x"], outputs["lam_x"], outputs["lam_g"])
+        return Solution(float(outputs["f"][0]), point, -outputs["lam_x"])
+
+    def solver(self, strategy: str) -> Any:
+        if strategy not in self._solvers:
+            options = {
+                "ipopt": {**BASE_OPTIONS, **STRATEGIES[strategy], **self._options},
+                "grad_f": self._functions.gradient,
+                "jac_g": self._functions.jacobian,
+                "hess_lag": self._functions.hessian,
+                "no_nlp_grad": True,
+                "calc_lam_p": False,
+                "print_time": False,
+                "show_eval_warnings": False,
+                "inputs_check": False,
+            }
+            self._solvers[strategy] = casadi.nlpsol("ipopt", "ipopt", self._functions.problem, options)
+        return self._solvers[strategy]
+
+
+def _call(function: Any, inputs: dict[str, Floats]) -> tuple[dict[str, Floats], dict[str, Any]]:
+    """Call through buffers, which spares CasADi's conversion of each number. Outputs get the extra last 0."""
+    buffer, evaluate = function.buffer()
+    for name, values in inputs.items():
+        if len(values):
+            buffer.set_arg(function.index_in(name), memoryview(values))
+    outputs = {name: np.zeros(function.nnz_out(name) + 1) for name in ("x", "f", "lam_x", "lam_g")}
+    for name, values in outputs.items():
+        buffer.set_res(function.index_out(name), memoryview(values))
+    evaluate()
+    return outputs, buffer.stats()
+
+
+def option_fault(name: str, value: bool | int | float | str) -> str | None:
+    """Why Ipopt refuses an option, if it does."""
+    x = casadi.SX.sym("x")
+    options = {"ipopt": {"print_level": 0, "sb": "yes", name: value}}
+    try:
+        casadi.nlpsol("probe", "ipopt", {"x": x, "f": x**2}, options)
+    except RuntimeError as error:
+        return "Ipopt has no such option" if "No such IPOPT option" in str(error) else f"Ipopt refuses {value!r}"
+    return None

@@ -1,0 +1,55 @@
+"""What a solve hands to the workflow. A coalition is an integer whose bit i says whether player i is in."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+
+from ..cases.arrays import Flags, Floats
+
+
+@dataclass(frozen=True)
+class Outcome:
+    coalition: int
+    failure: str | None = None
+    """The solver's reason. A failed solve has no objective, metrics or decisions."""
+    objective: float = math.nan
+    metrics: Mapping[str, float] = field(default_factory=dict)
+    decisions: tuple[float, ...] = ()
+    """One number for each player."""
+    violation_pu: float = math.nan
+    """The largest violation that the independent check found."""
+    seconds: float = 0.0
+    iterations: int = 0
+    least: int = 0
+    most: int = 0
+    """The solution is optimal for every coalition that holds `least` and lies within `most`."""
+    start: Floats | None = field(default=None, repr=False, compare=False)
+    """The solution, in a form that only the solver reads, for another solve to start from."""
+
+    def proves(self, coalition: int) -> bool:
+        return self.failure is None and not self.least & ~coalition and not coalition & ~self.most
+
+
+class CoalitionSolver(Protocol):
+    def solve(self, coalition: int, start: Floats | None) -> Outcome:
+        """The same arguments must give the same outcome, whatever was solved before."""
+
+
+class SolveError(Exception):
+    """No verified optimum was found. The message is the reason."""
+
+
+def resolution(objective: float) -> float:
+    """The smallest difference between two objectives of this size that the solvers' tolerances let us trust."""
+    return 1e-4 + 1e-7 * abs(objective)
+
+
+def mask_of(players: Iterable[int]) -> int:
+    return sum(1 << int(player) for player in players)
+
+
+def members_of(coalition: int, player_count: int) -> Flags:
+    return np.array([coalition >> player & 1 for player in range(player_count)], dtype=bool)
