@@ -11,6 +11,7 @@ from .network_checks import check_dc_model
 from .options import Option, Site, resolve_options
 from .outages import Outage, resolve_outages
 from .scenarios import Scenarios, resolve_scenarios
+from .settings import MOST_EXACT_PLAYERS
 from .study import Study, read_settings_and_network
 
 
@@ -66,6 +67,8 @@ def load_investment(document: dict[str, Any], path: Path) -> InvestmentStudy:
     if not document.get("options"):
         faults.add(f"{path}: options", "the study has no option; add an [[options]] table")
     options, sites = resolve_options(network, settings, str(path), faults)
+    if len(options) > MOST_EXACT_PLAYERS:
+        faults.add(f"{path}: options", f"an exact game has at most {MOST_EXACT_PLAYERS} players, not {len(options)}")
     scenarios = resolve_scenarios(network, settings.scenarios, str(path), faults)
     outages, notes = resolve_outages(network, settings.security, str(path), faults)
     security = settings.security

@@ -9,34 +9,38 @@ from .settings import BusName, Corridor, Name, NonNegative, Positive, Section, S
 
 class ScenarioSettings(Section):
     renewable_factors: Annotated[list[NonNegative], Field(min_length=1)] | None = Field(
-        None, description="Renewable output as a share of capacity, one per scenario. Default: one scenario at 1"
+        default=None,
+        description="Renewable output as a share of capacity, one per scenario. Default: one scenario at 1",
     )
-    probabilities: list[NonNegative] | None = Field(None, description="One per scenario. Default: all equal")
+    probabilities: list[NonNegative] | None = Field(default=None, description="One per scenario. Default: all equal")
 
 
 class SecuritySettings(Section):
     contingencies: Literal["from-case", "n-1", "none"] | list[Corridor | Name] = Field(
-        "from-case", description="The case's own list, every branch, none, or a list of corridors and branch names"
+        default="from-case",
+        description="The case's own list, every branch, none, or a list of corridors and branch names",
     )
-    generator_outages: Literal["all"] | list[Name] = Field([], description='Generator names, or "all"')
+    generator_outages: Literal["all"] | list[Name] = Field(default=[], description='Generator names, or "all"')
     redispatch_limit_mw: NonNegative | None = Field(
-        None, description="How far each generator may move after an outage; 0 is preventive. Default: no limit"
+        default=None, description="How far each generator may move after an outage; 0 is preventive. Default: no limit"
     )
-    voltage_margin_pu: NonNegative = Field(0.0, description="How far the voltage band widens after an outage")
-    emergency_ratings: bool = Field(False, description="After an outage, use emergency ratings where there are any")
-    normal_weight: NonNegative = Field(1.0, description="Weight of the intact grid in the cost")
+    voltage_margin_pu: NonNegative = Field(default=0.0, description="How far the voltage band widens after an outage")
+    emergency_ratings: bool = Field(
+        default=False, description="After an outage, use emergency ratings where there are any"
+    )
+    normal_weight: NonNegative = Field(default=1.0, description="Weight of the intact grid in the cost")
     contingency_weight: NonNegative | None = Field(
-        None, description="Weight of each outage in the cost; required for a cost study with outages"
+        default=None, description="Weight of each outage in the cost; required for a cost study with outages"
     )
     normal_state: Literal["per-scenario", "first-scenario"] = Field(
-        "per-scenario", description="An intact state for each scenario, or only for the first"
+        default="per-scenario", description="An intact state for each scenario, or only for the first"
     )
-    price_corrective_generation: bool = Field(True, description="Count generation cost in outage states")
+    price_corrective_generation: bool = Field(default=True, description="Count generation cost in outage states")
 
 
 class Prices(Section):
-    load_curtailment: Positive = Field(10_000.0, description="Per MWh of load shed")
-    renewable_curtailment: NonNegative = Field(0.0, description="Per MWh of renewable output spilled")
+    load_curtailment: Positive = Field(default=10_000.0, description="Per MWh of load shed")
+    renewable_curtailment: NonNegative = Field(default=0.0, description="Per MWh of renewable output spilled")
 
 
 class Reinforcement(Section):
@@ -44,12 +48,12 @@ class Reinforcement(Section):
     name: Name = Field(description="The player's name")
     corridor: Corridor = Field(description="Its two buses, in either order")
     max_mva: Positive = Field(description="The most rating that can be added")
-    cost: NonNegative = Field(0.0, description="Per MVA added and hour")
+    cost: NonNegative = Field(default=0.0, description="Per MVA added and hour")
 
 
 class FlexibilityTerms(Section):
-    activation_cost: NonNegative = Field(0.0, description="Per MWh moved up or down")
-    reactive: bool = Field(False, description="Whether it can also move as many MVAr")
+    activation_cost: NonNegative = Field(default=0.0, description="Per MWh moved up or down")
+    reactive: bool = Field(default=False, description="Whether it can also move as many MVAr")
 
 
 class Flexibility(FlexibilityTerms):
@@ -57,7 +61,7 @@ class Flexibility(FlexibilityTerms):
     name: Name = Field(description="The player's name")
     bus: BusName = Field(description="Where it stands")
     max_mw: Positive = Field(description="The most capacity that can be bought")
-    cost: NonNegative = Field(0.0, description="Per MW bought and hour")
+    cost: NonNegative = Field(default=0.0, description="Per MW bought and hour")
 
 
 class ExistingFlexibility(FlexibilityTerms):
@@ -67,9 +71,11 @@ class ExistingFlexibility(FlexibilityTerms):
 
 class InvestmentSettings(StudySettings):
     kind: Literal["investment"] = Field(description="The study kind")
-    model: Literal["ac", "dc"] = Field("ac", description="The power flow equations")
+    model: Literal["ac", "dc"] = Field(default="ac", description="The power flow equations")
     objective: Literal["curtailment", "cost"] = Field(description="What each coalition minimises")
-    metric: Literal["objective", "worst-bus", "worst-state"] = Field("objective", description="What is shared out")
+    metric: Literal["objective", "worst-bus", "worst-state"] = Field(
+        default="objective", description="What is shared out"
+    )
     scenarios: ScenarioSettings = ScenarioSettings()
     security: SecuritySettings = SecuritySettings()
     prices: Prices = Prices()

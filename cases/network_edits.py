@@ -68,7 +68,8 @@ def _keep(network: Network, live_buses: Flags) -> Network:
 
 def _drop_out_of_service(network: Network) -> Network:
     tables: dict[str, Any] = {key: table.take(table.in_service) for key, table in network.tables.items()}
-    live = _keep(replace(network, **tables | {"buses": network.buses}), network.buses.in_service)
+    del tables["buses"]
+    live = _keep(replace(network, **tables), network.buses.in_service)
     dropped = [
         count_of(lost, ELEMENT_NOUNS[key], key if key in ("buses", "branches") else "")
         for key, table in network.tables.items()

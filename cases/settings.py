@@ -9,6 +9,8 @@ def _whole_number_as_text(value: Any) -> Any:
     return str(value) if isinstance(value, int) and not isinstance(value, bool) else value
 
 
+MOST_EXACT_PLAYERS = 22
+
 BusName = Annotated[str, BeforeValidator(_whole_number_as_text)]
 Corridor = Annotated[list[BusName], Field(min_length=2, max_length=2)]
 Name = Annotated[str, Field(min_length=1, max_length=200)]
@@ -24,23 +26,25 @@ class Section(BaseModel):
 
 class NetworkSettings(Section):
     source: str = Field(description="A network file or folder, relative to the study file")
-    hour: int = Field(1, ge=1, description="Which load column (t1, t2, ...) of an i-SCTEP workbook to use")
-    load_scale: NonNegative = Field(1.0, description="Factor on all active and reactive load")
-    rating_mva: NonNegative | None = Field(None, description="One rating for every branch; 0 is unlimited")
-    rating_scale: Positive = Field(1.0, description="Factor on every rating")
-    ratings: dict[str, NonNegative] = Field({}, description="Ratings in MVA by branch row or name, applied last")
-    merge_parallel_circuits: bool = Field(False, description="One branch per corridor")
-    merge_generators: bool = Field(False, description="One generator per bus, with the first one's costs")
+    hour: int = Field(default=1, ge=1, description="Which load column (t1, t2, ...) of an i-SCTEP workbook to use")
+    load_scale: NonNegative = Field(default=1.0, description="Factor on all active and reactive load")
+    rating_mva: NonNegative | None = Field(default=None, description="One rating for every branch; 0 is unlimited")
+    rating_scale: Positive = Field(default=1.0, description="Factor on every rating")
+    ratings: dict[str, NonNegative] = Field(
+        default={}, description="Ratings in MVA by branch row or name, applied last"
+    )
+    merge_parallel_circuits: bool = Field(default=False, description="One branch per corridor")
+    merge_generators: bool = Field(default=False, description="One generator per bus, with the first one's costs")
 
 
 class SolveSettings(Section):
-    polish: bool = Field(False, description="Try every solved coalition again from each of its neighbours")
-    time_limit_s: Positive | None = Field(None, description="Most seconds for one coalition, retries included")
-    ipopt: dict[str, bool | int | float | str] = Field({}, description="Options passed to Ipopt")
+    polish: bool = Field(default=False, description="Try every solved coalition again from each of its neighbours")
+    time_limit_s: Positive | None = Field(default=None, description="Most seconds for one coalition, retries included")
+    ipopt: dict[str, bool | int | float | str] = Field(default={}, description="Options passed to Ipopt")
 
 
 class StudySettings(Section):
     kind: str = Field(description="The study kind")
-    currency: Name = Field("currency", description="The unit of all prices, as a label for the results")
+    currency: Name = Field(default="currency", description="The unit of all prices, as a label for the results")
     network: NetworkSettings
     solve: SolveSettings = SolveSettings()

@@ -73,7 +73,9 @@ class Engine:
 
     def _attempts(self, program: Program, start: Point | None) -> Iterator[tuple[str, Point]]:
         def cold(*, flat: bool) -> Point:
-            return Point(program.cold_start(flat=flat), np.zeros(program.column_count + 1), np.zeros(program.row_count + 1))
+            return Point(
+                program.cold_start(flat=flat), np.zeros(program.column_count + 1), np.zeros(program.row_count + 1)
+            )
 
         if start is not None:
             yield "warm", start

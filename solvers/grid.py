@@ -117,7 +117,9 @@ def _place_branches(
     else:
         series = share / (branches.r_pu + 1j * branches.x_pu)
         g_end, b_end = share * branches.g_pu / 2, share * branches.b_pu / 2
-        rows = program.place(ac.branch, g=series.real, b=series.imag, g_end=g_end, b_end=b_end, tap=branches.tap, **shared)
+        rows = program.place(
+            ac.branch, g=series.real, b=series.imag, g_end=g_end, b_end=b_end, tap=branches.tap, **shared
+        )
     program.place(
         links.bounded_difference,
         where=np.isfinite(branches.angle_min_deg) | np.isfinite(branches.angle_max_deg),
@@ -164,7 +166,9 @@ def _place_curves(program: Program, curves: Array, amount: Indices, weight: Floa
     if any(any(curve.polynomial) for curve in curves):
         degree = max(1, *(curve.degree for curve in curves))
         factors = np.array([(*curve.polynomial, *[0.0] * (degree + 1))[: degree + 1] for curve in curves])
-        data: dict[str, Any] = {f"c{power}": weight * factors[:, power] * base_mva**power for power in range(degree + 1)}
+        data: dict[str, Any] = {
+            f"c{power}": weight * factors[:, power] * base_mva**power for power in range(degree + 1)
+        }
         program.place(costs.polynomial(degree), where=weight > 0, amount=amount, **data)
     if piecewise := [index for index, curve in enumerate(curves) if curve.points]:
         segments = [(owner, *line) for owner, index in enumerate(piecewise) for line in curves[index].segments]

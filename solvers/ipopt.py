@@ -93,10 +93,10 @@ def _call(function: Any, inputs: dict[str, Floats]) -> tuple[dict[str, Floats], 
     buffer, evaluate = function.buffer()
     for name, values in inputs.items():
         if len(values):
-            buffer.set_arg(function.index_in(name), memoryview(values))
+            buffer.set_arg(function.index_in(name), values.data)
     outputs = {name: np.zeros(function.nnz_out(name) + 1) for name in ("x", "f", "lam_x", "lam_g")}
     for name, values in outputs.items():
-        buffer.set_res(function.index_out(name), memoryview(values))
+        buffer.set_res(function.index_out(name), values.data)
     evaluate()
     return outputs, buffer.stats()
 

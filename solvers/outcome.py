@@ -3,14 +3,16 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 import numpy as np
 
 from ..cases.arrays import Flags, Floats
 
+Size = TypeVar("Size", float, Floats)
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, slots=True)
 class Outcome:
     coalition: int
     failure: str | None = None
@@ -18,7 +20,7 @@ class Outcome:
     objective: float = math.nan
     metrics: Mapping[str, float] = field(default_factory=dict)
     decisions: tuple[float, ...] = ()
-    """One number for each player."""
+    """In the order in which the game names them."""
     violation_pu: float = math.nan
     """The largest violation that the independent check found."""
     seconds: float = 0.0
@@ -42,7 +44,7 @@ class SolveError(Exception):
     """No verified optimum was found. The message is the reason."""
 
 
-def resolution(objective: float) -> float:
+def resolution(objective: Size) -> Size:
     """The smallest difference between two objectives of this size that the solvers' tolerances let us trust."""
     return 1e-4 + 1e-7 * abs(objective)
 

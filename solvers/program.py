@@ -108,7 +108,9 @@ class Program:
             self.row_count += int(wanted.sum())
             self.row_blocks.append(own_rows[name])
             for side, limit in zip(("row_lower", "row_upper"), limits, strict=True):
-                self._numbers[side].append(_spread(named[limit] if isinstance(limit, str) else limit, shape, float)[wanted])
+                self._numbers[side].append(
+                    _spread(named[limit] if isinstance(limit, str) else limit, shape, float)[wanted]
+                )
 
         def by_copy(arrays: list[Any], dtype: type) -> Any:
             table: Any = np.empty((*shape, len(arrays)), dtype=dtype)

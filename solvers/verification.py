@@ -41,7 +41,7 @@ def outside(values: Array, lower: ArrayLike, upper: ArrayLike) -> Floats:
 
 def summed_by_bus(network: Network, buses: Indices, amounts: Array) -> Phasors:
     total = np.zeros((len(amounts), len(network.buses)), dtype=complex)
-    np.add.at(total, (slice(None), buses), amounts)
+    np.add.at(total.T, buses, amounts.T)
     return total
 
 
@@ -84,7 +84,9 @@ def check_grid(
     delivered_mw = operation.dc_line_mw * (1 - lines.loss_share) - lines.loss_mw
     surplus = (
         summed_by_bus(network, network.generator_index, operation.generation_mva)
-        + summed_by_bus(network, network.locate(lines.from_bus), 1j * operation.dc_line_from_mvar - operation.dc_line_mw)
+        + summed_by_bus(
+            network, network.locate(lines.from_bus), 1j * operation.dc_line_from_mvar - operation.dc_line_mw
+        )
         + summed_by_bus(network, network.locate(lines.to_bus), 1j * operation.dc_line_to_mvar + delivered_mw)
         + np.add(other_supply_mva, 1j * buses.injection_mvar)
         - (conditions.load_mw + 1j * conditions.load_mvar)
@@ -115,5 +117,7 @@ def check_grid(
                 outside(operation.dc_line_to_mvar, lines.q_to_min_mvar, lines.q_to_max_mvar),
             ),
         }
-        others["a voltage limit"] = outside(operation.v_pu, buses.v_min_pu, buses.v_max_pu) - conditions.voltage_margin_pu
+        others["a voltage limit"] = (
+            outside(operation.v_pu, buses.v_min_pu, buses.v_max_pu) - conditions.voltage_margin_pu
+        )
     return largest({name: excess / network.base_mva for name, excess in powers.items()} | others)

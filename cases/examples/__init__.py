@@ -24,7 +24,9 @@ def copy_example(name: str, target: Path) -> Path:
         raise InputError(f"there is no example '{name}'{nearest(name, examples)}")
     folder = examples[name].parent
     copies = {file: target / file.relative_to(folder) for file in sorted(folder.rglob("*")) if file.is_file()}
-    if taken := [f"{copy}: exists already; choose another folder with --to" for copy in copies.values() if copy.exists()]:
+    if taken := [
+        f"{copy}: exists already; choose another folder with --to" for copy in copies.values() if copy.exists()
+    ]:
         raise InputError(*taken)
     try:
         for file, copy in copies.items():

@@ -79,6 +79,8 @@ def _open_workbook(path: Path) -> Book:
         except CalamineError as error:
             raise InputError(f"{place}: cannot be read: {error}") from None
         first_row = sheet.start[0] + 1 if sheet.start else 1
-        return Sheet(place, [(row, cells) for row, cells in enumerate(sheet.to_python(), first_row) if _has_content(cells)])
+        return Sheet(
+            place, [(row, cells) for row, cells in enumerate(sheet.to_python(), first_row) if _has_content(cells)]
+        )
 
     return {plain_name(name): partial(read_sheet, name) for name in workbook.sheet_names}

@@ -40,7 +40,9 @@ class ExpansionProblem:
         self.shed = self._place_shedding()
         self.spilled = self._place_renewables()
         # Sites that exist already have no option. The extra last entry of the arrays by option stands for them.
-        self._site_option = np.array([ABSENT if site.option is None else site.option for site in study.sites], dtype=int)
+        self._site_option = np.array(
+            [ABSENT if site.option is None else site.option for site in study.sites], dtype=int
+        )
         self.flexibility = self._place_flexibility(reactive=False), self._place_flexibility(reactive=True)
         self._place_redispatch_limits()
         if self._is_cost:
@@ -111,7 +113,9 @@ class ExpansionProblem:
             devices.load_shedding,
             shed=shed,
             q_per_p=shed_mvar_per_mw(self.study)[at],
-            price=self._operating_price(self.study.settings.prices.load_curtailment) if self._is_cost else network.base_mva,
+            price=self._operating_price(self.study.settings.prices.load_curtailment)
+            if self._is_cost
+            else network.base_mva,
             p_drawn=self.grid.p_balance[:, at],
             q_drawn=self.grid.q_balance[:, at],
         )

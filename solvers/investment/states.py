@@ -45,7 +45,9 @@ def state_data(study: InvestmentStudy, numbers: tuple[int, ...]) -> StateData:
 
     reinforcement_share = np.zeros_like(conditions.branch_share)
     for circuits in {option.branches for option in study.options if option.branches}:
-        ratings = np.nan_to_num(branches.rating_mva[list(circuits)], posinf=0.0) * (conditions.branch_share[:, circuits] > 0)
+        ratings = np.nan_to_num(branches.rating_mva[list(circuits)], posinf=0.0) * (
+            conditions.branch_share[:, circuits] > 0
+        )
         reinforcement_share[:, circuits] = ratings / np.maximum(ratings.sum(axis=1, keepdims=True), 1e-300)
     position_of = {number: position for position, number in enumerate(numbers)}
     return StateData(

@@ -1,0 +1,5 @@
+"""`python -m gridworth.workflow` is the `gridworth` command."""
+
+from .cli import main
+
+main()

@@ -1,0 +1,13 @@
+"""Why a run ends early although its input is good."""
+
+
+class RunError(Exception):
+    """The run could not finish. What was stored is kept, and the same command carries on from there."""
+
+
+class Stopped(RunError):
+    """A signal asked the run to stop."""
+
+
+class DamagedStore(RunError):
+    """A file of the result store cannot be read."""

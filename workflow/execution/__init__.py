@@ -1,0 +1,1 @@
+"""Where solves run: in this process, or on Dask workers."""

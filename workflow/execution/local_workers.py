@@ -1,0 +1,95 @@
+"""A process that keeps some Dask workers alive on this machine: `python -m ...local_workers COUNT`.
+
+It reads the scheduler's address from standard input, and ends with its workers when that input closes, so also
+when the driver is killed. Dask's own nannies start a new interpreter for each worker only after the scheduler is
+up, and import the user's script again in each. This one loads everything once, while the driver is still starting
+the scheduler, and then forks.
+"""
+
+import asyncio
+import gc
+import logging
+import multiprocessing
+import os
+import shutil
+import sys
+import tempfile
+import threading
+import time
+from multiprocessing.connection import wait
+from typing import Any
+
+MOST_FAILED_STARTS = 5
+FAILED_TO_START = 3
+"""An exit code."""
+
+
+def serve(address: str, scratch: str) -> None:
+    from distributed import Worker
+
+    async def work() -> None:
+        loopback: dict[str, Any] = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
+        try:
+            worker = await Worker(
+                address, nthreads=1, memory_limit=0, local_directory=scratch, death_timeout=30, **loopback
+            )
+        except Exception as error:
+            print(f"a local worker could not start: {error}", file=sys.stderr)
+            os._exit(FAILED_TO_START)
+        await worker.finished()
+
+    def end_with_parent(parent: int) -> None:
+        while os.getppid() == parent:
+            time.sleep(1)
+        os._exit(1)
+
+    threading.Thread(target=end_with_parent, args=(os.getppid(),), daemon=True).start()
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    asyncio.run(work())
+
+
+def keep_alive(count: int, address: str, scratch: str) -> int:
+    context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+    workers: list[Any] = []
+    failed_starts = 0
+    try:
+        while failed_starts < MOST_FAILED_STARTS:
+            while len(workers) < count:
+                workers.append(context.Process(target=serve, args=(address, scratch)))
+                workers[-1].start()
+            ended = wait([sys.stdin.fileno(), *(worker.sentinel for worker in workers)])
+            if sys.stdin.fileno() in ended:
+                return 0
+            for worker in [worker for worker in workers if worker.sentinel in ended]:
+                worker.join()
+                failed_starts += worker.exitcode == FAILED_TO_START
+                workers.remove(worker)
+        return 1
+    finally:
+        for worker in workers:
+            worker.kill()
+        for worker in workers:
+            worker.join()
+
+
+def main() -> None:
+    gc.disable()
+    import distributed  # noqa: F401
+
+    from ...solvers import engine  # noqa: F401
+    from . import dask_pool  # noqa: F401
+
+    gc.freeze()
+    gc.enable()
+    exit_code = 0
+    if address := sys.stdin.readline().strip():
+        scratch = tempfile.mkdtemp(prefix="gridworth-")
+        try:
+            exit_code = keep_alive(int(sys.argv[1]), address, scratch)
+        finally:
+            shutil.rmtree(scratch, ignore_errors=True)
+    os._exit(exit_code)
+
+
+if __name__ == "__main__":
+    main()

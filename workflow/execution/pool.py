@@ -1,0 +1,49 @@
+"""The driver's view of its workers."""
+
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Callable
+from typing import Any
+
+from .tasks import Workspace
+
+
+class WorkerCrash:
+    """In place of the result of a task whose workers kept dying."""
+
+
+class Pool(ABC):
+    """Runs `function(workspace, *arguments)`, and hands each result back with the ticket it was submitted under."""
+
+    @property
+    @abstractmethod
+    def capacity(self) -> int:
+        """How many tasks should be in flight."""
+
+    @abstractmethod
+    def submit(
+        self, ticket: Any, label: str, function: Callable[..., Any], *arguments: Any, urgent: bool = False
+    ) -> None: ...
+
+    @abstractmethod
+    def collect(self, timeout_s: float, backlog: int = 0) -> list[tuple[Any, Any]]:
+        """The results so far, waiting a while if there are none. `backlog` is how many more tasks could start now."""
+
+
+class InProcessPool(Pool):
+    def __init__(self, study: Any) -> None:
+        self._workspace = Workspace(study)
+        self._tasks: deque[tuple[Any, Callable[..., Any], tuple[Any, ...]]] = deque()
+
+    @property
+    def capacity(self) -> int:
+        return 1
+
+    def submit(
+        self, ticket: Any, label: str, function: Callable[..., Any], *arguments: Any, urgent: bool = False
+    ) -> None:
+        self._tasks.append((ticket, function, arguments))
+
+    def collect(self, timeout_s: float, backlog: int = 0) -> list[tuple[Any, Any]]:
+        ticket, function, arguments = self._tasks.popleft()
+        return [(ticket, function(self._workspace, *arguments))]

@@ -1,0 +1,1 @@
+"""Games: which coalitions to solve and in what order, and the reduction to Shapley values."""

@@ -1,0 +1,56 @@
+"""All that the workflow knows of a game."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from ...solvers.outcome import CoalitionSolver
+
+SolverRecipe = Callable[[Any], CoalitionSolver]
+"""Builds a game's solver from the study, on a worker. It travels with every task, so it must be small."""
+
+
+@dataclass(frozen=True)
+class Quantity:
+    label: str
+    units: str
+
+
+@dataclass(frozen=True)
+class Game:
+    title: str
+    players: tuple[str, ...]
+    descriptions: tuple[str, ...]
+    metrics: dict[str, Quantity]
+    """What each outcome measures, with "objective" first."""
+    metric: str
+    """The one that is shared out."""
+    decisions: tuple[Quantity, ...]
+    players_relax: bool
+    """True if a player that joins can only lower the objective, and False if it can only raise it."""
+    facts: dict[str, Any] = field(default_factory=dict)
+    """JSON data for the kind's own tables."""
+
+    @classmethod
+    def from_json(cls, data: dict[str, Any]) -> "Game":
+        typed: dict[str, Any] = {
+            "players": tuple(data["players"]),
+            "descriptions": tuple(data["descriptions"]),
+            "metrics": {name: Quantity(**quantity) for name, quantity in data["metrics"].items()},
+            "decisions": tuple(Quantity(**quantity) for quantity in data["decisions"]),
+        }
+        return cls(**{**data, **typed})
+
+    @property
+    def sign(self) -> int:
+        """v(S) = sign * (metric of S - metric of the empty coalition)."""
+        return -1 if self.players_relax else 1
+
+    @property
+    def shared(self) -> Quantity:
+        """What v(S) measures."""
+        metric = self.metrics[self.metric]
+        return Quantity(f"{'reduction' if self.players_relax else 'rise'} in {metric.label}", metric.units)
+
+    def names(self, coalition: int) -> str:
+        return " ".join(name for at, name in enumerate(self.players) if coalition >> at & 1) or "(none)"

@@ -1,0 +1,76 @@
+"""One table of coalitions being filled in: the searches run, and the store follows them."""
+
+import time
+from collections.abc import Callable
+
+import zarr
+
+from ..execution.dispatcher import Dispatcher
+from ..progress import Progress
+from ..store.coalition_arrays import CoalitionArrays
+from ..store.solve_log import SolveLog
+from .coalitions import Coalitions
+from .game import Game
+from .reduction import reduce_game
+from .repair import Repairs
+from .search import Search
+
+SAVE_INTERVAL_S = 0.5
+SAVE_SHARE = 0.1
+"""Saving takes at most this share of the driver's time, however large the store."""
+
+
+class Match:
+    def __init__(
+        self,
+        root: zarr.Group,
+        group: zarr.Group,
+        game: Game,
+        coalitions: Coalitions,
+        log: SolveLog,
+        dispatcher: Dispatcher,
+        progress: Progress,
+        check_stop: Callable[[], None],
+    ) -> None:
+        self._root, self._group, self._game, self._coalitions = root, group, game, coalitions
+        self._log, self._dispatcher, self._progress, self._check_stop = log, dispatcher, progress, check_stop
+        self._arrays = CoalitionArrays(group, game, log.path, coalitions, not log.has_gaps, progress.say)
+        self._next_save = 0.0
+        progress.begin(game.title, self._arrays.counts())
+
+    def run(self, search: Search) -> None:
+        try:
+            self._dispatcher.run(search, self._tick)
+        except OSError:
+            raise  # the disk is the trouble, so saving would only hide this error behind another
+        except BaseException:
+            self._save()
+            raise
+
+    def finish(self, *, plain: bool, polish: bool) -> None:
+        """Mend what local optima have spoilt, and reduce. A plain run only counts it, unless asked to polish."""
+        repairs = Repairs(self._coalitions, self._game.players_relax, self.run, infer=not plain)
+        if polish or not plain:
+            repairs.restore_order()
+        if polish:
+            self._progress.say("Polishing: each solved coalition is tried from its neighbours.")
+            repairs.polish()
+        self._save()
+        self._progress.end()
+        offenders = {row for rows, _ in self._coalitions.offenders(self._game.players_relax) for row in rows.tolist()}
+        self._arrays.finish(out_of_order=len(offenders))
+        reduce_game(self._root, self._group)
+        self._arrays.mark(reduced=True)
+
+    def _tick(self) -> None:
+        self._check_stop()
+        if self._log.has_unsaved and time.monotonic() >= self._next_save:
+            self._save()
+
+    def _save(self) -> None:
+        """Progress is shown only once it is on disk."""
+        began = time.monotonic()
+        self._log.save()
+        self._arrays.save()
+        self._progress.update(self._arrays.counts())
+        self._next_save = time.monotonic() + max(SAVE_INTERVAL_S, (time.monotonic() - began) / SAVE_SHARE)

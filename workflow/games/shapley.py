@@ -1,0 +1,36 @@
+"""Exact indices of a game whose values are given for every coalition, indexed by bit mask."""
+
+from math import comb
+
+import numpy as np
+
+from ...cases.arrays import Floats, Indices
+
+
+def player_count_of(values: Floats) -> int:
+    return len(values).bit_length() - 1
+
+
+def shapley_values(values: Floats) -> Floats:
+    """NaN for every player if any coalition's value is NaN, since each Shapley value needs them all."""
+    count = player_count_of(values)
+    return np.array([_weighted_by_size(_differences(values, player)) for player in range(count)])
+
+
+def marginal_contributions(values: Floats, coalitions: Indices) -> Floats:
+    """v(S + i) - v(S) by coalition and player, and NaN where i is in S."""
+    joined = coalitions[:, None] | 1 << np.arange(player_count_of(values))
+    return np.where(joined == coalitions[:, None], np.nan, values[joined] - values[coalitions, None])
+
+
+def _differences(values: Floats, player: int) -> Floats:
+    """v(S + player) - v(S), as the values of a game among the other players."""
+    halves = values.reshape(-1, 2, 1 << player)
+    return (halves[:, 1] - halves[:, 0]).ravel()
+
+
+def _weighted_by_size(values: Floats) -> float:
+    """The mean, over the coalitions' sizes, of the mean value at each size."""
+    count = player_count_of(values)
+    totals = np.bincount(np.bitwise_count(np.arange(len(values))), values)
+    return float(np.mean(totals / [comb(count, size) for size in range(count + 1)]))

@@ -1,0 +1,82 @@
+"""The investment game: players are options, and a coalition's value is what it saves."""
+
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from ...cases.investment import InvestmentStudy, load_investment
+from ...solvers.outcome import CoalitionSolver
+from ..games.game import Game, Quantity
+from ..report.tables import Table
+
+if TYPE_CHECKING:
+    from ..session import Session
+    from ..store.results import Results
+
+load = load_investment
+
+
+def describe(study: InvestmentStudy) -> dict[str, Any]:
+    return {
+        "model": study.settings.model,
+        "objective": study.settings.objective,
+        "metric": study.settings.metric,
+        "players": list(study.players),
+        "scenarios": len(study.scenarios),
+        "outages": len(study.outages),
+        "states": len(study.states),
+        "coalitions": 2 ** len(study.players),
+    }
+
+
+def solve(study: InvestmentStudy, session: "Session") -> None:
+    session.play(_game(study), partial(_solver, plain=session.plain))
+
+
+def tables(results: "Results") -> list[Table]:
+    main = results.games[""]
+    if main.grand_decisions is None:
+        return []
+    rows = [
+        (decision.label, description, used, limit, decision.units)
+        for decision, used, description, limit in zip(
+            main.game.decisions,
+            main.grand_decisions,
+            main.game.facts["option_descriptions"],
+            main.game.facts["option_limits"],
+            strict=True,
+        )
+        if used > 0
+    ]
+    title = "Plan with every option available" + ("" if rows else ": nothing is worth building")
+    return [Table("plan", title, ("option", "what", "used", "available", "units"), rows)]
+
+
+def _game(study: InvestmentStudy) -> Game:
+    settings = study.settings
+    objectives = {
+        "curtailment": Quantity("load curtailment over all states", "MW"),
+        "cost": Quantity("expected cost", f"{settings.currency}/h"),
+    }
+    return Game(
+        title=f"{settings.model.upper()} investment game",
+        players=study.players,
+        descriptions=tuple(option.description for option in study.options),
+        metrics={
+            "objective": objectives[settings.objective],
+            "worst-bus": Quantity("largest curtailment at one bus", "MW"),
+            "worst-state": Quantity("largest curtailment in one state", "MW"),
+        },
+        metric=settings.metric,
+        decisions=tuple(Quantity(option.name, option.unit) for option in study.options),
+        players_relax=True,
+        facts={
+            "option_descriptions": [option.description for option in study.options],
+            "option_limits": [option.max_size for option in study.options],
+        },
+    )
+
+
+def _solver(study: InvestmentStudy, *, plain: bool) -> CoalitionSolver:
+    from ...solvers.investment.solver import InvestmentSolver
+
+    return InvestmentSolver(study, plain=plain)

@@ -1,0 +1,1 @@
+"""Results for people: the terminal, JSON, CSV tables, plots and the page."""

@@ -1,0 +1,32 @@
+"""Results on the terminal."""
+
+from ..store.results import Results
+from .summary import kind_tables, state_of, summarise
+from .tables import Table
+
+
+def results_text(results: Results) -> str:
+    lines = [f"{results.attributes['name']}: {state_of(results)}"]
+    if results.driver and "dashboard" in results.driver:
+        lines.append(f"Dashboard: {results.driver['dashboard']}")
+    for name, game in results.games.items():
+        summary = summarise(name, game)
+        lines += ["", summary.heading, *summary.findings]
+        if summary.ranking:
+            lines += ["", *_aligned(summary.ranking), summary.ranking.title]
+        lines += ["", *summary.trust]
+    for table in kind_tables(results):
+        lines += ["", table.title, *_aligned(table)]
+    if notes := results.attributes["notes"]:
+        lines += ["", *(f"Note: {note}" for note in notes)]
+    return "\n".join(lines)
+
+
+def _aligned(table: Table) -> list[str]:
+    if not table.rows:
+        return []
+    rows = [list(table.header), *table.as_text()]
+    widths = [max(len(cell) for cell in column) for column in zip(*rows, strict=True)]
+    rows.insert(1, ["-" * width for width in widths])
+    formats = [f"{'>' if table.is_numeric(column) else '<'}{width}" for column, width in enumerate(widths)]
+    return ["  ".join(format(cell, spec) for cell, spec in zip(row, formats, strict=True)).rstrip() for row in rows]

@@ -1,0 +1,78 @@
+"""Opening a result folder, and refusing one that belongs to other inputs."""
+
+import json
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import zarr
+
+from ...cases.errors import InputError
+from ...cases.study import Study, digest
+from ..errors import DamagedStore
+
+FORMAT_VERSION = 1
+RECORDED_PACKAGES = ("gridworth", "pyomo", "casadi", "highspy")
+MOST_CHANGES_SHOWN = 12
+
+
+def store_path(folder: Path) -> Path:
+    return folder / "results.zarr"
+
+
+def open_store(folder: Path, *, writable: bool = False) -> zarr.Group:
+    metadata = store_path(folder) / "zarr.json"
+    if not metadata.is_file():
+        raise InputError(f"{folder}: there are no results here (no results.zarr); give the folder that `run` printed")
+    try:
+        root = zarr.open_group(store_path(folder), mode="r+" if writable else "r", use_consolidated=False)
+    except (ValueError, TypeError) as error:
+        raise DamagedStore(f"{metadata} is damaged") from error
+    stored_version = root.attrs.get("format_version")
+    if not isinstance(stored_version, int):
+        raise InputError(f"{store_path(folder)}: this Zarr store was not written by gridworth")
+    if stored_version > FORMAT_VERSION:
+        raise InputError(f"{store_path(folder)}: written in format {stored_version} by a newer gridworth; upgrade")
+    return root
+
+
+def open_store_for(study: Study, folder: Path, *, plain: bool) -> zarr.Group:
+    """A new store, or the one to resume. The caller holds the folder's lock."""
+    inputs = fingerprint(study, plain=plain)
+    attributes: dict[str, Any] = {
+        "format_version": FORMAT_VERSION,
+        "name": study.name,
+        "study": study.settings.model_dump(mode="json"),
+        "notes": list(study.notes),
+        "inputs": inputs,
+        "input_hash": digest(sorted(inputs.items())),
+        "versions": {package: version(package) for package in RECORDED_PACKAGES},
+    }
+    if not (store_path(folder) / "zarr.json").exists():
+        return zarr.create_group(store_path(folder), attributes=attributes | {"complete": False})
+    root = open_store(folder, writable=True)
+    refuse_changed_inputs(root, inputs, folder)
+    for leftover in store_path(folder).rglob("*.partial"):
+        leftover.unlink()
+    if root.attrs["study"] != attributes["study"]:
+        attributes["complete"] = False
+    return root.update_attributes(attributes)
+
+
+def fingerprint(study: Study, *, plain: bool) -> dict[str, Any]:
+    return json.loads(json.dumps(study.fingerprint() | {"--plain": plain}))
+
+
+def refuse_changed_inputs(root: zarr.Group, inputs: dict[str, Any], folder: Path) -> None:
+    stored: Any = root.attrs["inputs"]
+
+    def change(key: str) -> str:
+        before, now = (json.dumps(side[key]) if key in side else "not set" for side in (stored, inputs))
+        return f"{key} changed" if "sha256:" in before + now else f"{key} was {before}, and is now {now}"
+
+    changes = [change(key) for key in stored | inputs if stored.get(key) != inputs.get(key)]
+    if len(changes) > MOST_CHANGES_SHOWN:
+        changes[MOST_CHANGES_SHOWN:] = [f"and {len(changes) - MOST_CHANGES_SHOWN} more"]
+    if changes:
+        listed = "".join(f"\n  {line}" for line in changes)
+        raise InputError(f"{folder}: its results are for other inputs. Use another --out, or remove it.{listed}")

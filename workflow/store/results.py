@@ -1,0 +1,119 @@
+"""A result folder as the terminal and the report see it, finished or not. It needs no xarray."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numpy as np
+import zarr
+
+from ...cases.arrays import Array, Floats
+from ...cases.errors import InputError
+from ..errors import DamagedStore
+from ..games.game import Game
+from ..games.reduction import variable_name
+from .arrays import folder_of, open_node, read_array
+from .coalition_arrays import FAILED, INFERRED, SOLVED, STATUSES, status_codes
+from .folder import open_store
+from .lock import running_driver
+from .solve_log import pack_masks, read_solve_columns
+
+REREADS = 10
+Found = TypeVar("Found")
+
+
+class GameResults:
+    def __init__(self, root: zarr.Group, group: zarr.Group) -> None:
+        self._root, self.group = root, group
+        self.attributes = cast(dict[str, Any], group.attrs.asdict())
+        self.game = Game.from_json(self.attributes["game"])
+        self.is_reduced: bool = self.attributes["reduced"]
+        self.status = status_codes(group)
+        self.counts = dict(zip(STATUSES, np.bincount(self.status, minlength=len(STATUSES)).tolist(), strict=True))
+        self.has_value = (self.status == SOLVED) | (self.status == INFERRED)
+        if np.isnan(read_array(group, "objective")[self.has_value]).any():
+            raise DamagedStore(f"{folder_of(group) / 'objective'} has lost a chunk")
+        if self.is_complete and np.isnan(self.by_player("pint")).any():
+            raise DamagedStore(f"{folder_of(group) / 'pint'} has lost a chunk")
+
+    @property
+    def is_complete(self) -> bool:
+        return self.is_reduced and bool(self.has_value.all())
+
+    def array(self, name: str, rows: slice = slice(None)) -> Array:
+        return read_array(self.group, name, rows)
+
+    def by_player(self, name: str) -> Floats:
+        """NaN until the reduction has run."""
+        return self.array(name) if self.is_reduced else np.full(len(self.game.players), np.nan)
+
+    def metric_of(self, row: int) -> float:
+        if self.is_reduced:
+            return float(self.array(variable_name(self.game.metric), slice(row, row + 1))[0])
+        if not self.has_value[row]:
+            return np.nan
+        return float(self.solves[self.game.metric][self.array("solve", slice(row, row + 1))[0]])
+
+    @property
+    def empty(self) -> float:
+        return self.metric_of(0)
+
+    @property
+    def grand(self) -> float:
+        return self.metric_of(len(self.status) - 1)
+
+    @property
+    def grand_decisions(self) -> list[float] | None:
+        if not (self.is_reduced and self.has_value[-1]):
+            return None
+        return self.array("decided", slice(len(self.status) - 1, None))[0].tolist()
+
+    @cached_property
+    def solves(self) -> dict[str, Floats]:
+        return read_solve_columns(self._root, self.attributes["solves"])
+
+    def failures(self) -> list[tuple[str, str]]:
+        """(members, reason) for each coalition that failed."""
+        rows = np.flatnonzero(self.status == FAILED)
+        if not len(rows):
+            return []
+        reasons = read_array(open_node(self._root, self.attributes["solves"]), "failure")[self.array("solve")[rows]]
+        coalitions = pack_masks(self.array("member")[rows])
+        return [(self.game.names(mask), str(reason)) for mask, reason in zip(coalitions, reasons, strict=True)]
+
+
+@dataclass(frozen=True)
+class Results:
+    folder: Path
+    attributes: dict[str, Any]
+    games: dict[str, GameResults]
+    """By group, with the main game under "". Empty until the players are known."""
+    driver: dict[str, Any] | None
+
+    @property
+    def is_complete(self) -> bool:
+        return self.attributes["complete"] and all(game.is_complete for game in self.games.values())
+
+
+def read_results(folder: Path, *, with_driver: bool = True) -> Results:
+    root = open_store(folder)
+    attributes: dict[str, Any] = root.attrs.asdict()
+    groups = {"": root} | {name: open_node(root, name) for name in attributes.get("groups", ())}
+    games = {name: GameResults(root, group) for name, group in groups.items() if "game" in group.attrs}
+    return Results(folder, attributes, games, running_driver(folder) if with_driver else None)
+
+
+def rereading(folder: Path, read: Callable[[], Found]) -> Found:
+    """Read a folder that a driver may be writing. An array caught as it is replaced is no damage, so try again."""
+    for _ in range(REREADS):
+        was_running = running_driver(folder)
+        try:
+            return read()
+        except (DamagedStore, InputError):
+            if not was_running:
+                raise
+            time.sleep(0.2)
+    return read()

@@ -1,0 +1,36 @@
+"""Solutions kept as warm starts, in one file that only grows. Losing it costs time, never a result."""
+
+import os
+import zlib
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ...cases.arrays import Floats
+
+
+class Extent(NamedTuple):
+    offset: int = 0
+    size_bytes: int = 0
+    checksum: int = 0
+
+
+class StartFile:
+    def __init__(self, path: Path) -> None:
+        self._file = path.open("a+b")
+
+    def append(self, start: Floats) -> Extent:
+        data = start.astype("<f8").tobytes()
+        offset = self._file.seek(0, os.SEEK_END)
+        self._file.write(data)
+        self._file.flush()
+        return Extent(offset, len(data), zlib.crc32(data))
+
+    def read(self, extent: Extent) -> Floats | None:
+        self._file.seek(extent.offset)
+        data = self._file.read(extent.size_bytes)
+        return np.frombuffer(data, dtype="<f8") if data and zlib.crc32(data) == extent.checksum else None
+
+    def close(self) -> None:
+        self._file.close()
