@@ -1,0 +1,62 @@
+"""What the benchmarks share: timing a command on chosen cores, and printing ratios against their targets."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+
+os.environ |= dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+COMMAND = str(Path(sys.executable).with_name("gridworth"))
+SHARED = Path(__file__).parents[2] / "shared"
+
+
+@dataclass(frozen=True)
+class Timed:
+    wall_s: float
+    largest_process_mb: float
+    summary: dict
+
+
+def pin_to_one_core():
+    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+
+
+def timed_process(command, *, one_core=False):
+    """Wall seconds, and the peak memory of the largest process that the command starts."""
+    began, peak_bytes = time.perf_counter(), 0
+    with tempfile.TemporaryFile("w+") as output:
+        process = psutil.Popen(command, stdout=output, stderr=output, preexec_fn=pin_to_one_core if one_core else None)
+        next_look = 0.0
+        while process.poll() is None:
+            if time.perf_counter() > next_look:
+                with suppress(psutil.Error):
+                    family = [process, *process.children(recursive=True)]
+                    peak_bytes = max(peak_bytes, *(member.memory_info().rss for member in family))
+                next_look = time.perf_counter() + 0.25
+            time.sleep(0.02)
+        if process.returncode:
+            output.seek(0)
+            sys.exit(f"{command} failed:\n{output.read()}")
+    return time.perf_counter() - began, peak_bytes / 1e6
+
+
+def timed_run(study, *arguments, one_core=False):
+    """The whole `gridworth run` command, into a fresh folder."""
+    with tempfile.TemporaryDirectory() as out:
+        wall_s, peak_mb = timed_process([COMMAND, "run", str(study), "--out", out, *arguments], one_core=one_core)
+        return Timed(wall_s, peak_mb, json.loads(subprocess.check_output([COMMAND, "show", out, "--json"])))
+
+
+def median_run(study, *arguments, one_core=False):
+    return sorted((timed_run(study, *arguments, one_core=one_core) for _ in range(3)), key=lambda run: run.wall_s)[1]
+
+
+def against(ratio, target):
+    return f"{ratio:.1f} times (target {target}: {'met' if ratio >= target else 'MISSED'})"

@@ -1,0 +1,39 @@
+import os
+import sys
+from pathlib import Path
+
+import pytest
+
+from support import ROOT, gridworth
+
+os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of outside data and reference values, which stands beside the checkout."""
+    folder = ROOT.parent / "shared"
+    if not folder.is_dir():
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)("../shared is absent")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def five_bus_run(tmp_path_factory):
+    """(folder, finished command) of the bundled example on two workers. Tests must not change the folder."""
+    folder = tmp_path_factory.mktemp("five-bus") / "out"
+    return folder, gridworth("run", "five-bus", "--out", folder, "--workers", 2)
+
+
+@pytest.fixture
+def five_bus(tmp_path):
+    """A copy of the bundled example to edit."""
+    from gridworth.cases.examples import copy_example
+
+    return copy_example("five-bus", tmp_path)
+
+
+@pytest.fixture
+def toys_on_workers(monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(ROOT / "tests"))

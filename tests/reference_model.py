@@ -1,0 +1,129 @@
+"""The investment problem written a second time, term by term from docs/investment.md.
+
+It uses rectangular voltages, admittance matrices and CasADi's own derivatives, and nothing of `gridworth.solvers`.
+In the DC model, `f` holds the angles.
+"""
+
+import casadi
+import numpy as np
+
+
+def reference_optimum(study, members, near=None):
+    """AC problems have several local optima. `near` is an operation, by state, around which to look."""
+    settings, network = study.settings, study.network
+    security, buses, branches, generators = settings.security, network.buses, network.branches, network.generators
+    base, is_ac, is_cost = network.base_mva, settings.model == "ac", settings.objective == "cost"
+    opti = casadi.Opti()
+
+    def variable(low, high, start=0.0):
+        if low == high:
+            return low
+        x = opti.variable()
+        opti.subject_to(opti.bounded(low, x, high))
+        opti.set_initial(x, start)
+        return x
+
+    def within(expression, most):
+        if isinstance(expression - most, casadi.MX):
+            opti.subject_to(expression - most <= 0)
+
+    size = [variable(0, option.max_size / base * member) for option, member in zip(study.options, members, strict=True)]
+    total = casadi.MX(0) + is_cost * sum(option.cost * base * x for option, x in zip(study.options, size, strict=True))
+    intact_dispatch = {}
+    for scenario, probability in enumerate(study.scenarios.probability):
+        for outage in [None, *study.outages]:
+            first_only = security.normal_state == "first-scenario"
+            if outage is None and first_only and scenario:
+                continue
+            weight = security.normal_weight * (1 if first_only else probability)
+            weight = probability * (security.contingency_weight or 0) if outage else weight
+            margin = security.voltage_margin_pu if outage else 0
+            state = [(each.scenario, each.outage) for each in study.states].index((scenario, outage))
+            guess = near.v_pu[state] * np.exp(1j * near.angle_rad[state]) if near else np.ones(len(buses))
+            e = [variable(-2, 2, v.real) if is_ac else 1.0 for v in guess]
+            f = [
+                0.0 if kind == "reference" else variable(-9, 9, v.imag)
+                for kind, v in zip(buses.type, guess, strict=True)
+            ]
+            load = buses.load_mw / base * study.scenarios.load_factor[scenario]
+            squared = [a**2 + b**2 if is_ac else 1.0 for a, b in zip(e, f, strict=True)]
+            p = [-load[i] - buses.shunt_mw[i] / base * squared[i] for i in range(len(e))]
+            q = (buses.injection_mvar - buses.load_mvar * study.scenarios.load_factor[scenario]) / base
+            q = [q[i] + buses.shunt_mvar[i] / base * squared[i] for i in range(len(e))]
+            cost, dispatch = 0, {}
+            for g, at in enumerate(network.generator_index):
+                if outage and outage.generator == g:
+                    continue
+                start = near.generation_mva[state, g].real / base if near else 5.0
+                dispatch[g] = variable(generators.p_min_mw[g] / base, generators.p_max_mw[g] / base, start)
+                p[at] += dispatch[g]
+                q[at] += variable(generators.q_min_mvar[g] / base, generators.q_max_mvar[g] / base) if is_ac else 0
+                if not outage or security.price_corrective_generation:
+                    cost += sum(c * (dispatch[g] * base) ** k for k, c in enumerate(generators.cost[g].polynomial))
+                if outage and security.redispatch_limit_mw is not None:
+                    move = dispatch[g] - intact_dispatch[0 if first_only else scenario][g]
+                    limit = security.redispatch_limit_mw / base
+                    opti.subject_to(opti.bounded(-limit, move, limit))
+            intact_dispatch.setdefault(scenario, dispatch)
+            for i in np.flatnonzero(load > 0):
+                shed = variable(0, load[i])
+                factor = network.shedding_power_factor
+                p[i] += shed
+                q[i] += shed * (np.sqrt(1 / factor**2 - 1) if factor else buses.load_mvar[i] / buses.load_mw[i])
+                cost += settings.prices.load_curtailment * base * shed
+                total += (not is_cost) * base * shed
+            for r, at in enumerate(network.locate(network.renewables.bus)):
+                available = network.renewables.capacity_mw[r] / base * study.scenarios.renewable_factor[scenario, r]
+                output = variable(0, available)
+                p[at] += output
+                cost += settings.prices.renewable_curtailment * base * (available - output)
+            for site in study.sites:
+                if site.option is None or members[site.option]:
+                    capacity = site.existing_mw / base if site.option is None else size[site.option]
+                    for balance, price in [(p, site.activation_cost), (q, 0)][: 1 + (site.reactive and is_ac)]:
+                        up, down = variable(0, np.inf), variable(0, np.inf)
+                        within(up, capacity)
+                        within(down, capacity)
+                        balance[site.bus] += up - down
+                        cost += price * base * (up + down)
+            left = np.ones(len(branches))
+            if outage and outage.branch is not None:
+                left[outage.branch] -= 1 / branches.circuits[outage.branch]
+            for k in np.flatnonzero(left):
+                use_emergency = outage and security.emergency_ratings and branches.emergency_rating_mva[k] > 0
+                rating = (branches.emergency_rating_mva if use_emergency else branches.rating_mva)[k] * left[k] / base
+                for option, x in zip(study.options, size, strict=True):
+                    if k in option.branches:
+                        rating += (
+                            x * branches.rating_mva[k] / sum(branches.rating_mva[c] for c in option.branches if left[c])
+                        )
+                ends = network.from_index[k], network.to_index[k]
+                y, shunt = (
+                    1 / complex(branches.r_pu[k], branches.x_pu[k]),
+                    complex(branches.g_pu[k], branches.b_pu[k]) / 2,
+                )
+                t = branches.tap[k] * np.exp(1j * np.radians(branches.shift_deg[k]))
+                admittance = left[k] * np.array([[(y + shunt) / abs(t) ** 2, -y / t.conjugate()], [-y / t, y + shunt]])
+                for row, at, sign in zip(admittance, ends, (1, -1), strict=True):
+                    if is_ac:
+                        real = sum(a.real * e[j] - a.imag * f[j] for a, j in zip(row, ends, strict=True))
+                        imag = sum(a.real * f[j] + a.imag * e[j] for a, j in zip(row, ends, strict=True))
+                        flow_p, flow_q = e[at] * real + f[at] * imag, f[at] * real - e[at] * imag
+                    else:
+                        across = f[ends[0]] - f[ends[1]] - np.angle(t)
+                        flow_p, flow_q = sign * left[k] * across / branches.x_pu[k] / abs(t), 0
+                    p[at] -= flow_p
+                    q[at] -= flow_q
+                    if np.isfinite(branches.rating_mva[k]):
+                        within(*((flow_p**2 + flow_q**2, rating**2) if is_ac else (flow_p, rating)))
+            for i in range(len(e)):
+                opti.subject_to(p[i] == 0)
+                if is_ac:
+                    opti.subject_to(q[i] == 0)
+                    band = (buses.v_min_pu[i] - margin) ** 2, squared[i], (buses.v_max_pu[i] + margin) ** 2
+                    opti.subject_to(opti.bounded(*band))
+            total += is_cost * weight * cost
+    opti.minimize(total)
+    quiet = {"print_level": 0, "sb": "yes", "mu_init": 1e-4 if near else 0.1}
+    opti.solver("ipopt", {"expand": True, "print_time": False, "detect_simple_bounds": True}, quiet)
+    return float(opti.solve().value(total))

@@ -1,0 +1,58 @@
+"""Helpers that several test modules share."""
+
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+from gridworth.workflow import InputError, load_study
+
+ROOT = Path(__file__).parents[1]
+
+
+def gridworth(*words, expect=0, **options):
+    done = subprocess.run(["gridworth", *map(str, words)], capture_output=True, text=True, timeout=3000, **options)
+    assert "Traceback" not in done.stderr, done.stderr
+    assert done.returncode == expect, done.stdout + done.stderr
+    return done
+
+
+def shown(folder):
+    return json.loads(gridworth("show", folder, "--json").stdout)
+
+
+def accept(shared, studies, *arguments):
+    command = [sys.executable, shared / "tools/accept.py", *studies, "--", *arguments]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert f"{len(studies)} of {len(studies)} agree" in done.stdout, done.stdout + done.stderr
+
+
+def faults_of(study, overrides=None):
+    with pytest.raises(InputError) as caught:
+        load_study(study, overrides)
+    return str(caught.value)
+
+
+def edit(path, old, new):
+    text = path.read_text()
+    assert old in text
+    path.write_text(text.replace(old, new))
+
+
+def wait_until(condition, seconds=60, what="the condition"):
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline, f"waited {seconds} s for {what}"
+        time.sleep(0.05)
+    return found
+
+
+def reinforcement(name, start, end, max_mva=100, **more):
+    return {"name": name, "type": "reinforcement", "corridor": [start, end], "max_mva": max_mva, **more}
+
+
+def flexibility(name, bus, max_mw=100, **more):
+    return {"name": name, "type": "flexibility", "bus": bus, "max_mw": max_mw, **more}

@@ -1,0 +1,79 @@
+"""Games given by a formula, played through the real dispatcher, store and reduction."""
+
+import os
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, field
+from functools import cache
+
+import numpy as np
+
+from gridworth.solvers.outcome import Outcome
+from gridworth.workflow import load_study, open_results
+from gridworth.workflow.execution.choice import Placement
+from gridworth.workflow.games.game import Game, Quantity
+from gridworth.workflow.progress import LoggedProgress
+from gridworth.workflow.session import Session
+from gridworth.workflow.store.folder import open_store_for
+from gridworth.workflow.store.starts import StartFile
+
+
+@dataclass(frozen=True)
+class ToySolver:
+    """Is its own recipe. The cost of a coalition is minus its worth."""
+
+    worth: Callable
+    null_players: int = 0
+    traps: dict = field(default_factory=dict)
+    """By coalition, the only coalitions from whose solution it escapes a local optimum that is 5 worse."""
+    failing: tuple = ()
+    crashing: tuple = ()
+    seconds: float = 0.0
+
+    def __call__(self, _study):
+        return self
+
+    def solve(self, coalition, start):
+        if self.seconds:
+            time.sleep(self.seconds)
+        if coalition in self.crashing:
+            os._exit(9)
+        if coalition in self.failing:
+            raise MemoryError("out of memory")
+        is_trapped = coalition in self.traps and (start is None or int(start[0]) not in self.traps[coalition])
+        return Outcome(
+            coalition,
+            objective=5.0 * is_trapped - self.worth(coalition),
+            violation_pu=0.0,
+            seconds=self.seconds,
+            least=coalition & ~self.null_players,
+            most=coalition | self.null_players,
+            start=np.array([float(coalition)]),
+        )
+
+
+def toy_game(player_count):
+    names = tuple(f"P{player}" for player in range(player_count))
+    return Game("toy game", names, names, {"objective": Quantity("cost", "EUR")}, "objective", (), players_relax=True)
+
+
+def fill(folder, player_count, solver, *, workers=0, client=None, plain=False, settings=None, **play_options):
+    study = load_study("five-bus", settings)  # it only lends its settings
+    folder.mkdir(exist_ok=True)
+    root = open_store_for(study, folder, plain=plain)
+    placement = Placement(client=client) if client else Placement(workers=workers)
+    with ExitStack() as stack:
+        pool = cache(lambda: stack.enter_context(placement.open(study, lambda *_: None)))
+        starts = stack.enter_context(closing(StartFile(folder / "starts.bin")))
+        session = Session(study, plain, root, starts, pool, LoggedProgress(), lambda: None)
+        session.play(toy_game(player_count), solver, **play_options)
+
+
+def play(folder, player_count, solver, **options):
+    fill(folder, player_count, solver, **options)
+    return open_results(folder).load()
+
+
+def squared_size(coalition):
+    return float(coalition.bit_count() ** 2)
