@@ -161,6 +161,8 @@ class Network:
     dc_lines: DcLines = field(default_factory=DcLines.of)
     outages: tuple[ListedOutage, ...] = ()
     shedding_power_factor: float | None = None
+    dropped_buses: frozenset[str] = frozenset()
+    """Buses of the file that are out of service or cut off."""
     notes: tuple[str, ...] = ()
     """What the user should know about how the file was read."""
 

@@ -74,6 +74,11 @@ def check_dc_model(network: Network, faults: Faults) -> None:
     _flag(faults, network.branches, "branch", network.branches.x_pu == 0, "the DC model needs a reactance other than 0")
 
 
+def check_has_costs(network: Network, faults: Faults) -> None:
+    if not any(curve.points or curve.degree for curve in network.generators.cost):
+        faults.add(network.source, "no generator has a cost, and this study minimises the cost of generation")
+
+
 def supplied_buses(network: Network) -> Flags:
     """The buses whose island holds a generator, a renewable site or the end of a DC line."""
     island = topology(network).island

@@ -63,7 +63,8 @@ def _keep(network: Network, live_buses: Flags) -> Network:
     for key, table in network.tables.items():
         if ends := [np.isin(values, live_names) for name, values in table.columns() if name in BUS_COLUMNS]:
             tables[key] = table.take(np.logical_and.reduce(ends))
-    return replace(network, **tables)
+    dropped = network.dropped_buses.union(network.buses.name[~live_buses].tolist())
+    return replace(network, dropped_buses=dropped, **tables)
 
 
 def _drop_out_of_service(network: Network) -> Network:

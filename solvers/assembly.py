@@ -11,7 +11,7 @@ from typing import Any
 import casadi
 import numpy as np
 
-from ..cases.arrays import Indices
+from ..cases.arrays import Floats, Indices
 from .element import SparseFunction
 from .program import ABSENT, Program
 
@@ -59,6 +59,18 @@ def assemble(program: Program) -> Functions:
         jacobian=casadi.Function("jacobian", [x, p], [outputs, jacobian]),
         hessian=casadi.Function("hessian", [x, p, cost_weight, multipliers], [hessian]),
     )
+
+
+def evaluate(function: Any, *inputs: Floats) -> list[Floats]:
+    """The non-zero entries of each of a function's outputs."""
+    buffer, call = function.buffer()
+    outputs = [np.zeros(function.nnz_out(position)) for position in range(function.n_out())]
+    for position, values in enumerate(inputs):
+        buffer.set_arg(position, values.data)
+    for position, values in enumerate(outputs):
+        buffer.set_res(position, values.data)
+    call()
+    return outputs
 
 
 def _gathered(padded: Any, indices: Indices) -> Any:

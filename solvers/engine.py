@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..cases.settings import SolveSettings
+from .highs import HighsProgram
 from .ipopt import IpoptProgram
 from .outcome import Outcome, SolveError
 from .program import Bounds, Point, Program, Solution
@@ -15,15 +16,16 @@ from .verification import Violation
 
 MOST_COMPILED_COLUMNS = 400_000
 """The compiled programs that a worker keeps may have this many columns together."""
+Compiled = HighsProgram | IpoptProgram
 
 
 class Engine:
-    """One worker's solvers. `plain` leaves out the adaptive barrier, which is one of the levers for speed."""
+    """One worker's solvers: HiGHS for linear programs, and Ipopt for all others."""
 
     def __init__(self, settings: SolveSettings, *, plain: bool = False) -> None:
         self._settings = settings
         self._plain = plain
-        self._compiled: OrderedDict[bytes, tuple[IpoptProgram, int]] = OrderedDict()
+        self._compiled: OrderedDict[bytes, tuple[Compiled, int]] = OrderedDict()
         self._deadline = np.inf
         self.iterations = 0
 
@@ -46,7 +48,7 @@ class Engine:
         """The first attempt that ends optimal and passes `verify`. Else a SolveError with each different reason."""
         compiled = self.compiled(program)
         reasons: list[str] = []
-        for strategy, point in self._attempts(program, start):
+        for strategy, point in self._attempts(compiled, program, start):
             if time.perf_counter() > self._deadline:
                 reasons.append(f"the time limit of {self._settings.time_limit_s:g} s ran out")
                 break
@@ -62,23 +64,24 @@ class Engine:
                 self.iterations += compiled.iterations
         raise SolveError("; ".join(dict.fromkeys(reasons)))
 
-    def compiled(self, program: Program) -> IpoptProgram:
+    def compiled(self, program: Program) -> Compiled:
         if program.structure not in self._compiled:
             while self._compiled and sum(size for _, size in self._compiled.values()) > MOST_COMPILED_COLUMNS:
                 self._compiled.popitem(last=False)
-            compiled = IpoptProgram(program, self._settings.ipopt, self._settings.time_limit_s)
+            limit_s = self._settings.time_limit_s
+            # Quadratic costs go to Ipopt too: docs/redispatch.md gives the comparison with HiGHS's QP solver.
+            compiled = (
+                HighsProgram(program, limit_s)
+                if program.is_linear
+                else IpoptProgram(program, self._settings.ipopt, limit_s)
+            )
             self._compiled[program.structure] = compiled, program.column_count + 1000
         self._compiled.move_to_end(program.structure)
         return self._compiled[program.structure][0]
 
-    def _attempts(self, program: Program, start: Point | None) -> Iterator[tuple[str, Point]]:
-        def cold(*, flat: bool) -> Point:
-            return Point(
-                program.cold_start(flat=flat), np.zeros(program.column_count + 1), np.zeros(program.row_count + 1)
-            )
-
+    def _attempts(self, compiled: Compiled, program: Program, start: Point | None) -> Iterator[tuple[str, Point]]:
         if start is not None:
             yield "warm", start
-        yield "monotone" if self._plain else "adaptive", cold(flat=False)
-        yield "monotone", cold(flat=True)
-        yield "careful", cold(flat=False)
+        no_marks = np.zeros(program.column_count + 1), np.zeros(program.row_count + 1)
+        for strategy, flat in compiled.cold_attempts(plain=self._plain):
+            yield strategy, Point(program.cold_start(flat=flat), *no_marks)

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from ..cases.arrays import Array, Floats, Indices
 from ..cases.network import Network
 from ..cases.topology import topology
+from .cold_start import starting_voltages
 from .conditions import Conditions, FlowModel, Operation
 from .equations import ac, costs, dc, devices, links
 from .program import ABSENT, Program, midpoint
@@ -64,12 +65,12 @@ def place_grid(
         lower, upper = (np.where(conditions.generator_on, limit / base_mva, 0.0) for limit in (lower_mva, upper_mva))
         return variables(lower, upper, given_mva / base_mva, ac_only=ac_only)
 
+    v_pu, angle_rad = starting_voltages(network)
     margin = conditions.voltage_margin_pu
-    voltage = variables(np.maximum(buses.v_min_pu - margin, 0), buses.v_max_pu + margin, buses.v_pu, ac_only=True)
-    islands = topology(network)
+    voltage = variables(np.maximum(buses.v_min_pu - margin, 0), buses.v_max_pu + margin, v_pu, ac_only=True)
     swing = np.full(len(buses), np.inf)
-    swing[islands.references] = 0.0
-    angle = variables(-swing, swing, np.radians(buses.angle_deg - buses.angle_deg[islands.references[islands.island]]))
+    swing[topology(network).references] = 0.0
+    angle = variables(-swing, swing, angle_rad)
     p = output(generators.p_min_mw, generators.p_max_mw, generators.p_mw)
     q = output(generators.q_min_mvar, generators.q_max_mvar, generators.q_mvar, ac_only=True)
     dc_line = (
@@ -152,6 +153,16 @@ def _place_sources(program: Program, grid: Grid) -> None:
             q_drawn_from=grid.q_balance[:, start],
             q_drawn_to=grid.q_balance[:, end],
         )
+
+
+def place_renewables(program: Program, grid: Grid, available_mw: Floats, spill_price: ArrayLike) -> Indices:
+    """Returns the columns of what is spilled."""
+    network = grid.network
+    available = available_mw / network.base_mva
+    spilled = program.variables(available.shape, 0.0, available)
+    balance = grid.p_balance[:, network.locate(network.renewables.bus)]
+    program.place(devices.renewable, spilled=spilled, available=available, price=spill_price, p_drawn=balance)
+    return spilled
 
 
 def place_generation_cost(program: Program, grid: Grid, weight: Floats) -> None:

@@ -20,10 +20,9 @@ BASE_OPTIONS: Options = {
     "tol": 1e-8,
     "constr_viol_tol": 1e-6,
     "max_iter": 1000,
-    # Measured on power networks: MUMPS is fastest with plain minimum-degree ordering and no matching or scaling.
+    # Measured on power networks: MUMPS is fastest with plain minimum-degree ordering and no matching.
     "mumps_pivot_order": 0,
     "mumps_permuting_scaling": 0,
-    "mumps_scaling": 0,
     "mumps_mem_percent": 100,
     "min_refinement_steps": 0,
 }
@@ -33,9 +32,9 @@ STRATEGIES: dict[str, Options] = {
         "mu_init": 1e-3,
         "max_iter": 300,
     },
-    "adaptive": {"mu_strategy": "adaptive", "max_iter": 300},
+    "adaptive": {"mu_strategy": "adaptive", "max_iter": 150},
     "monotone": {},
-    "careful": {"mumps_permuting_scaling": 7, "mumps_scaling": 77, "mumps_pivtol": 1e-4, "min_refinement_steps": 1},
+    "careful": {"mumps_permuting_scaling": 7, "mumps_pivtol": 1e-4, "min_refinement_steps": 1},
 }
 
 
@@ -48,6 +47,10 @@ class IpoptProgram:
         self._solvers: dict[str, Any] = {}
         self.iterations = 0
         """Of the latest solve, failed or not."""
+
+    def cold_attempts(self, *, plain: bool) -> list[tuple[str, bool]]:
+        """Strategies to try in turn, each with whether it starts flat. The adaptive barrier is a lever for speed."""
+        return [("monotone" if plain else "adaptive", False), ("monotone", True), ("careful", False)]
 
     def solve(self, program: Program, bounds: Bounds, start: Point, strategy: str) -> Solution:
         inputs = {

@@ -132,6 +132,10 @@ class Program:
     def cold_start(self, *, flat: bool = False) -> Floats:
         return self._vectors["flat" if flat else "given"].copy()
 
+    @property
+    def is_linear(self) -> bool:
+        return not any(len(placement.element.kernel.hessian.rows) for placement in self.placements)
+
     @cached_property
     def data(self) -> Floats:
         return np.concatenate([placement.data.ravel() for placement in self.placements])

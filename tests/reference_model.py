@@ -8,8 +8,9 @@ import casadi
 import numpy as np
 
 
-def reference_optimum(study, members, near=None):
-    """AC problems have several local optima. `near` is an operation, by state, around which to look."""
+def reference_optimum(study, members, near):
+    """AC problems have several local optima. So the search starts `near` a plan over all states, and ends there
+    only if that is an optimum of this formulation too."""
     settings, network = study.settings, study.network
     security, buses, branches, generators = settings.security, network.buses, network.branches, network.generators
     base, is_ac, is_cost = network.base_mva, settings.model == "ac", settings.objective == "cost"
@@ -27,7 +28,7 @@ def reference_optimum(study, members, near=None):
         if isinstance(expression - most, casadi.MX):
             opti.subject_to(expression - most <= 0)
 
-    size = [variable(0, option.max_size / base * member) for option, member in zip(study.options, members, strict=True)]
+    size = [variable(0, o.max_size / base * members[j], near.size[j] / base) for j, o in enumerate(study.options)]
     total = casadi.MX(0) + is_cost * sum(option.cost * base * x for option, x in zip(study.options, size, strict=True))
     intact_dispatch = {}
     for scenario, probability in enumerate(study.scenarios.probability):
@@ -39,7 +40,7 @@ def reference_optimum(study, members, near=None):
             weight = probability * (security.contingency_weight or 0) if outage else weight
             margin = security.voltage_margin_pu if outage else 0
             state = [(each.scenario, each.outage) for each in study.states].index((scenario, outage))
-            guess = near.v_pu[state] * np.exp(1j * near.angle_rad[state]) if near else np.ones(len(buses))
+            guess = near.operation.v_pu[state] * np.exp(1j * near.operation.angle_rad[state])
             e = [variable(-2, 2, v.real) if is_ac else 1.0 for v in guess]
             f = [
                 0.0 if kind == "reference" else variable(-9, 9, v.imag)
@@ -54,10 +55,11 @@ def reference_optimum(study, members, near=None):
             for g, at in enumerate(network.generator_index):
                 if outage and outage.generator == g:
                     continue
-                start = near.generation_mva[state, g].real / base if near else 5.0
-                dispatch[g] = variable(generators.p_min_mw[g] / base, generators.p_max_mw[g] / base, start)
+                start = near.operation.generation_mva[state, g] / base
+                dispatch[g] = variable(generators.p_min_mw[g] / base, generators.p_max_mw[g] / base, start.real)
                 p[at] += dispatch[g]
-                q[at] += variable(generators.q_min_mvar[g] / base, generators.q_max_mvar[g] / base) if is_ac else 0
+                if is_ac:
+                    q[at] += variable(generators.q_min_mvar[g] / base, generators.q_max_mvar[g] / base, start.imag)
                 if not outage or security.price_corrective_generation:
                     cost += sum(c * (dispatch[g] * base) ** k for k, c in enumerate(generators.cost[g].polynomial))
                 if outage and security.redispatch_limit_mw is not None:
@@ -66,7 +68,7 @@ def reference_optimum(study, members, near=None):
                     opti.subject_to(opti.bounded(-limit, move, limit))
             intact_dispatch.setdefault(scenario, dispatch)
             for i in np.flatnonzero(load > 0):
-                shed = variable(0, load[i])
+                shed = variable(0, load[i], near.shed_mw[state, i] / base)
                 factor = network.shedding_power_factor
                 p[i] += shed
                 q[i] += shed * (np.sqrt(1 / factor**2 - 1) if factor else buses.load_mvar[i] / buses.load_mw[i])
@@ -74,14 +76,15 @@ def reference_optimum(study, members, near=None):
                 total += (not is_cost) * base * shed
             for r, at in enumerate(network.locate(network.renewables.bus)):
                 available = network.renewables.capacity_mw[r] / base * study.scenarios.renewable_factor[scenario, r]
-                output = variable(0, available)
+                output = variable(0, available, available - near.spilled_mw[state, r] / base)
                 p[at] += output
                 cost += settings.prices.renewable_curtailment * base * (available - output)
-            for site in study.sites:
+            for site, moved in zip(study.sites, near.flexibility_mva[state] / base, strict=True):
                 if site.option is None or members[site.option]:
                     capacity = site.existing_mw / base if site.option is None else size[site.option]
-                    for balance, price in [(p, site.activation_cost), (q, 0)][: 1 + (site.reactive and is_ac)]:
-                        up, down = variable(0, np.inf), variable(0, np.inf)
+                    sides = [(p, site.activation_cost, moved.real), (q, 0, moved.imag)]
+                    for balance, price, start in sides[: 1 + (site.reactive and is_ac)]:
+                        up, down = variable(0, np.inf, max(start, 0)), variable(0, np.inf, max(-start, 0))
                         within(up, capacity)
                         within(down, capacity)
                         balance[site.bus] += up - down
@@ -124,6 +127,6 @@ def reference_optimum(study, members, near=None):
                     opti.subject_to(opti.bounded(*band))
             total += is_cost * weight * cost
     opti.minimize(total)
-    quiet = {"print_level": 0, "sb": "yes", "mu_init": 1e-4 if near else 0.1}
+    quiet = {"print_level": 0, "sb": "yes", "mu_init": 1e-4, "bound_push": 1e-6, "bound_frac": 1e-6}
     opti.solver("ipopt", {"expand": True, "print_time": False, "detect_simple_bounds": True}, quiet)
     return float(opti.solve().value(total))

@@ -56,3 +56,34 @@ def reinforcement(name, start, end, max_mva=100, **more):
 
 def flexibility(name, bus, max_mw=100, **more):
     return {"name": name, "type": "flexibility", "bus": bus, "max_mw": max_mw, **more}
+
+
+CASE = """function mpc = triangle
+mpc.version = '2';
+mpc.baseMVA = 100;
+mpc.bus = [
+1 3 0 0 0 0 1 1 0 230 1 1.1 0.9;
+2 2 100 20 0 0 1 1 0 230 1 1.1 0.9;
+3 1 150 30 0 0 2 1 0 230 1 1.1 0.9;
+];
+mpc.gen = [
+1 250 0 200 -200 1.02 100 1 400 0;
+2 0 0 200 -200 1.01 100 1 300 0;
+];
+mpc.branch = [
+1 2 0.01 0.1 0.02 200 0 0 0 0 1 -360 360;
+1 3 0.01 0.1 0.02 110 0 0 0 0 1 -360 360;
+2 3 0.01 0.1 0.02 200 0 0 0 0 1 -360 360;
+];
+mpc.gencost = [
+2 0 0 2 10 0 0 0 0 0;
+2 0 0 2 30 0 0 0 0 0;
+];
+"""
+
+
+def case_study(folder, case, model="dc"):
+    """A redispatch study of a MATPOWER case, given as text or bytes."""
+    (folder / "case.m").write_bytes(case if isinstance(case, bytes) else case.encode())
+    (folder / "study.toml").write_text(f'kind = "redispatch"\nmodel = "{model}"\nnetwork.source = "case.m"\n')
+    return folder / "study.toml"

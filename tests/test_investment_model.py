@@ -10,7 +10,6 @@ from gridworth.solvers.engine import Engine
 from gridworth.solvers.investment.problem import ExpansionProblem
 from gridworth.solvers.investment.solver import InvestmentSolver
 from gridworth.solvers.outcome import members_of
-from gridworth.solvers.warm_start import WarmStart
 from gridworth.workflow import load_study
 
 from reference_model import reference_optimum
@@ -58,25 +57,30 @@ def awkward_study(tmp_path_factory):
     return study
 
 
+def solved_in_full(study, coalition):
+    problem = ExpansionProblem(study, tuple(range(len(study.states))))
+    members = members_of(coalition, len(study.options))
+    solution, _ = Engine(study.settings.solve).solve(
+        problem.program, problem.bounds(members), None, lambda found: problem.plan(found).check(members)
+    )
+    return solution.objective, problem.plan(solution), members
+
+
+def confirmed_optimum(study, coalition):
+    objective, plan, members = solved_in_full(study, coalition)
+    assert objective == pytest.approx(reference_optimum(study, members, plan), rel=1e-6)
+    return objective
+
+
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_the_optimum_equals_that_of_a_second_formulation(awkward_study, variant):
     study = load_study(awkward_study, {"options": OPTIONS} | VARIANTS[variant])
-    solver, problem = InvestmentSolver(study, plain=True), ExpansionProblem(study, tuple(range(len(study.states))))
-    empty, grand = solver.solve(0, None), solver.solve(3, None)
-    for outcome in (empty, grand):
-        assert outcome.failure is None
-        point = WarmStart.from_vector(outcome.start).point(problem.program, problem.states)
-        reference = reference_optimum(study, members_of(outcome.coalition, 2), problem.grid.operation(point.values))
-        assert outcome.objective == pytest.approx(reference, rel=1e-5)
-    assert grand.objective < empty.objective - 1
+    assert confirmed_optimum(study, 3) < confirmed_optimum(study, 0) - 1
 
 
 def test_without_a_power_factor_each_load_sheds_at_its_own(five_bus):
     (five_bus.parent / "five-bus-network/system.csv").unlink()
-    study = load_study(five_bus)
-    objective = InvestmentSolver(study).solve(0, None).objective
-    assert objective == pytest.approx(reference_optimum(study, [0] * 8), rel=1e-5)
-    assert objective > 579.85
+    assert confirmed_optimum(load_study(five_bus), 0) > 579.85
 
 
 def test_a_solve_does_not_depend_on_those_before_it():
@@ -100,13 +104,8 @@ def test_every_proved_coalition_has_the_proving_objective(example):
 
 
 def test_the_independent_check_catches_each_spoilt_solution():
-    study = load_study("five-bus")
-    problem, members = ExpansionProblem(study, tuple(range(7))), members_of(68, 8)
-    solution, violation = Engine(study.settings.solve).solve(
-        problem.program, problem.bounds(members), None, lambda found: problem.plan(found).check(members)
-    )
-    plan = problem.plan(solution)
-    assert violation.size_pu < 1e-6
+    _, plan, members = solved_in_full(load_study("five-bus"), 68)
+    assert plan.check(members).size_pu < 1e-6
     spoilt = {
         "active power balance": replace(plan, shed_mw=plan.shed_mw * 0.99),
         "power balance": replace(plan, operation=replace(plan.operation, v_pu=plan.operation.v_pu * np.nan)),

@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from ..cases.errors import InputError
-from .errors import DamagedStore, RunError
+from .errors import DamagedStore, RunError, Unsolvable
 from .execution.threads import ONE_THREAD
 
 UNFINISHED, BAD_INPUT = 1, 2
@@ -74,6 +74,8 @@ def run(
     progress = BarProgress() if sys.stderr.isatty() else LineProgress()
     try:
         results = run_study(loaded, folder, Placement(workers=workers), progress, plain=plain)
+    except Unsolvable:
+        raise
     except DamagedStore as damage:
         raise RunError(f"{damage}. Restore it, or use another --out.") from None
     except RunError as error:

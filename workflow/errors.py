@@ -9,5 +9,9 @@ class Stopped(RunError):
     """A signal asked the run to stop."""
 
 
+class Unsolvable(RunError):
+    """The study cannot be played as it stands, so running it again will not help."""
+
+
 class DamagedStore(RunError):
     """A file of the result store cannot be read."""

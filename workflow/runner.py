@@ -4,8 +4,9 @@ from contextlib import ExitStack, closing
 from functools import cache
 from pathlib import Path
 
+from ..cases.errors import InputError
 from ..cases.study import Study
-from .errors import RunError
+from .errors import RunError, Unsolvable
 from .execution.choice import Placement
 from .execution.pool import Pool
 from .kinds import kind_named
@@ -47,6 +48,12 @@ def _solve(
             return stack.enter_context(placement.open(study, announce))
 
         starts = stack.enter_context(closing(StartFile(folder / "starts.bin")))
-        kind_named(study.settings.kind).solve(study, Session(study, plain, root, starts, pool, progress, stop.check))
+        try:
+            kind_named(study.settings.kind).solve(
+                study, Session(study, plain, root, starts, pool, progress, stop.check)
+            )
+        except (Unsolvable, InputError) as error:
+            root.update_attributes({"problem": str(error)})
+            raise
         games = read_results(folder, with_driver=False).games.values()
         root.update_attributes({"complete": all(game.is_complete for game in games)})

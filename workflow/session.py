@@ -1,15 +1,18 @@
 """What a study kind works with while it runs: games to play, and single tasks whose results are remembered."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import zarr
 
 from ..cases.study import Study
-from .execution.dispatcher import Dispatcher
-from .execution.pool import Pool
+from ..solvers.outcome import SolveError
+from .errors import Unsolvable
+from .execution.dispatcher import WAIT_S, Dispatcher
+from .execution.pool import Pool, WorkerCrash
+from .execution.tasks import attempt
 from .games.coalitions import Coalitions, Lattice
 from .games.exact import fill_lattice
 from .games.game import Game, SolverRecipe
@@ -28,6 +31,25 @@ class Session:
     pool: Callable[[], Pool]
     progress: Progress
     check_stop: Callable[[], None]
+
+    def remember(self, tasks: Mapping[str, Callable[[Any], Any]]) -> list[Any]:
+        """Each named function's JSON result for the study: from the store, or else from a worker."""
+        known = dict(cast(Mapping[str, Any], self.root.attrs.get("prepared", {})))
+        for name in (waiting := [name for name in tasks if name not in known]):
+            self.pool().submit(name, name, attempt, tasks[name])
+        failures = {}
+        while waiting:
+            self.check_stop()
+            for name, result in self.pool().collect(WAIT_S):
+                waiting.remove(name)
+                if isinstance(result, SolveError | WorkerCrash):
+                    failures[name] = f"{name}: {result}" if isinstance(result, WorkerCrash) else str(result)
+                else:
+                    known[name] = result
+                    self.root.update_attributes({"prepared": known})
+        if failures:
+            raise Unsolvable("\n".join(failures[name] for name in tasks if name in failures))
+        return [known[name] for name in tasks]
 
     def play(self, game: Game, recipe: SolverRecipe, group: str = "") -> None:
         """Solve a game into the store's root, or into a group if the study has several."""

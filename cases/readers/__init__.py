@@ -1,26 +1,40 @@
 """Readers of network files. Each gives the network as the file has it; `network_edits` checks and prepares it."""
 
+import os
 from pathlib import Path
 
 from ..errors import InputError, nearest
 from ..network import Network
+from .collections import collection_file
 from .isctep import is_isctep, read_isctep
+from .matpower import read_matpower
 from .native import read_native
 from .sheets import WORKBOOK_SUFFIXES, open_book
 
 
 def read_network(source: str, folder: Path, hour: int = 1, named_at: str = "") -> Network:
-    """Read `source`, a path relative to `folder`. `named_at` is where the user gave it."""
+    """Read `source`: a path relative to `folder`, or a collection's case. `named_at` is where the user gave it."""
     prefix = f"{named_at}: " if named_at else ""
-    path = folder / Path(source).expanduser()
-    if not path.exists():
-        siblings = sorted(entry.name for entry in path.parent.iterdir()) if path.parent.is_dir() else []
-        raise InputError(f"{prefix}{path} does not exist{nearest(path.name, siblings)}")
-    if not (path.is_dir() or path.suffix.lower() in WORKBOOK_SUFFIXES):
-        raise InputError(f"{prefix}{path} is no network: expected a folder of CSV tables, or an .ods or .xlsx workbook")
-    book = open_book(path)
-    if is_isctep(book) and not path.is_dir():
-        return read_isctep(book, str(path), hour)
+    if path := collection_file(source, prefix):
+        network = read_matpower(path, source)
+    elif (path := existing_path(source, folder, prefix)).is_dir() or path.suffix.lower() in WORKBOOK_SUFFIXES:
+        book = open_book(path)
+        if is_isctep(book) and not path.is_dir():
+            return read_isctep(book, str(path), hour)
+        network = read_native(book, str(path))
+    elif path.suffix.lower() in (".m", ".mat"):
+        network = read_matpower(path, str(path))
+    else:
+        raise InputError(f"{prefix}{path} is no network: expected .m, .mat, .ods, .xlsx, or a folder of CSV tables")
     if hour != 1:
-        raise InputError(f"{prefix}{path} has one set of loads; network.hour is for i-SCTEP workbooks")
-    return read_native(book, str(path))
+        raise InputError(f"{prefix}{source} has one set of loads; network.hour is for i-SCTEP workbooks")
+    return network
+
+
+def existing_path(source: str, folder: Path, prefix: str) -> Path:
+    # os.path's functions, unlike Path's, do not raise on a name that no file could have.
+    path = folder / os.path.expanduser(source) if "\0" not in source else folder / repr(source)  # noqa: PTH111
+    if not os.path.exists(path):  # noqa: PTH110
+        siblings = sorted(entry.name for entry in path.parent.iterdir()) if os.path.isdir(path.parent) else []  # noqa: PTH112
+        raise InputError(f"{prefix}{path} does not exist{nearest(path.name, siblings)}")
+    return path

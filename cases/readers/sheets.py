@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from ..errors import InputError
+from ..errors import InputError, nearest
 from .text import read_bytes, read_text
 
 WORKBOOK_SUFFIXES = (".ods", ".xlsx", ".xlsm", ".xls")
@@ -38,6 +38,16 @@ def open_book(path: Path) -> Book:
         return _open_workbook(path)
     files = sorted(file for file in path.iterdir() if file.suffix.lower() == ".csv" and file.name[0] not in ".~")
     return {plain_name(file.stem): partial(read_csv, file) for file in files}
+
+
+def read_table_file(path: Path, name: str) -> Sheet:
+    """A CSV file, or a workbook's sheet of that name, or its only sheet."""
+    if path.suffix.lower() not in WORKBOOK_SUFFIXES:
+        return read_csv(path)
+    book = _open_workbook(path)
+    if plain_name(name) not in book and len(book) != 1:
+        raise InputError(f"{path}: there is no sheet '{name}'{nearest(name, book)}")
+    return book.get(plain_name(name), next(iter(book.values())))()
 
 
 def read_csv(path: Path) -> Sheet:

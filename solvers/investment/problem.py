@@ -7,7 +7,7 @@ import numpy as np
 from ...cases.arrays import Flags, Floats, Indices
 from ...cases.investment import InvestmentStudy
 from ..equations import costs, devices, links
-from ..grid import place_generation_cost, place_grid
+from ..grid import place_generation_cost, place_grid, place_renewables
 from ..program import ABSENT, Bounds, Program, Solution
 from .plan import Plan
 from .states import shed_mvar_per_mw, state_data
@@ -38,7 +38,8 @@ class ExpansionProblem:
             self.program, study.network, settings.model, self.data.conditions, added, self.data.reinforcement_share
         )
         self.shed = self._place_shedding()
-        self.spilled = self._place_renewables()
+        spill_price = self._operating_price(settings.prices.renewable_curtailment)
+        self.spilled = place_renewables(self.program, self.grid, self.data.available_mw, spill_price)
         # Sites that exist already have no option. The extra last entry of the arrays by option stands for them.
         self._site_option = np.array(
             [ABSENT if site.option is None else site.option for site in study.sites], dtype=int
@@ -120,19 +121,6 @@ class ExpansionProblem:
             q_drawn=self.grid.q_balance[:, at],
         )
         return shed
-
-    def _place_renewables(self) -> Indices:
-        network = self.study.network
-        available = self.data.available_mw / network.base_mva
-        spilled = self.program.variables(available.shape, 0.0, available)
-        self.program.place(
-            devices.renewable,
-            spilled=spilled,
-            available=available,
-            price=self._operating_price(self.study.settings.prices.renewable_curtailment),
-            p_drawn=self.grid.p_balance[:, network.locate(network.renewables.bus)],
-        )
-        return spilled
 
     def _place_flexibility(self, *, reactive: bool) -> FlexibilityBlock:
         has_reactive = self.study.settings.model == "ac"

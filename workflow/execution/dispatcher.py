@@ -98,9 +98,7 @@ class Dispatcher:
             if not batch.is_suspect:
                 self._suspects += batch.jobs
                 return []
-            result = [
-                Outcome(batch.jobs[0].coalition, failure="its worker died each time (a crash, or too little memory)")
-            ]
+            result = [Outcome(batch.jobs[0].coalition, failure=str(result))]
         finished = []
         for job, outcome in zip(batch.jobs, result, strict=True):
             self._solve_s = max(0.8 * self._solve_s + 0.2 * outcome.seconds, 1e-6)

@@ -11,6 +11,9 @@ from .tasks import Workspace
 class WorkerCrash:
     """In place of the result of a task whose workers kept dying."""
 
+    def __str__(self) -> str:
+        return "its worker died each time (a crash, or too little memory)"
+
 
 class Pool(ABC):
     """Runs `function(workspace, *arguments)`, and hands each result back with the ticket it was submitted under."""

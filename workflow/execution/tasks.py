@@ -1,11 +1,12 @@
 """What runs on a worker."""
 
 import threading
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 from ...cases.arrays import Floats
-from ...solvers.outcome import CoalitionSolver, Outcome
+from ...solvers.outcome import CoalitionSolver, Outcome, SolveError
 from ..games.game import SolverRecipe
 
 
@@ -30,6 +31,14 @@ class Order:
     via: tuple[int, ...]
     """Coalitions to solve first, each from the one before, to rebuild a start that was not kept."""
     keep_start: bool
+
+
+def attempt(workspace: Workspace, function: Callable[[Any], Any]) -> Any:
+    """The function's result for the study, or its SolveError."""
+    try:
+        return function(workspace.study)
+    except SolveError as error:
+        return error
 
 
 def solve_orders(workspace: Workspace, name: str, recipe: SolverRecipe, orders: list[Order]) -> list[Outcome]:

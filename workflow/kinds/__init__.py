@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from ..session import Session
     from ..store.results import Results
 
-KINDS = ("investment",)
+KINDS = ("investment", "redispatch")
 
 
 class Kind(Protocol):

@@ -26,6 +26,8 @@ class GameSummary:
 def state_of(results: Results) -> str:
     if results.is_complete:
         return "complete"
+    if problem := results.attributes["problem"]:
+        return f"not solved: {problem}"
     if driver := results.driver:
         return f"running as process {driver['pid']} on {driver['host']}"
     return "not finished; the same `gridworth run` command carries on, and retries what failed"
@@ -35,7 +37,7 @@ def summarise(name: str, results: GameResults) -> GameSummary:
     game, units = results.game, results.game.shared.units
     metric = game.metrics[game.metric]
     findings = [f"Shared out: the {game.shared.label}, in {units} (metric: {game.metric})."]
-    if not (math.isnan(results.empty) or math.isnan(results.grand)):
+    if game.players and not (math.isnan(results.empty) or math.isnan(results.grand)):
         findings.append(
             f"The {metric.label} is {number(results.empty)} {units} with no player, "
             f"and {number(results.grand)} {units} with all {len(game.players)}."
@@ -64,6 +66,7 @@ def as_json(results: Results) -> dict[str, Any]:
         "complete": results.is_complete,
         "running": results.driver is not None,
         "dashboard": (results.driver or {}).get("dashboard"),
+        "problem": attributes["problem"],
         "notes": attributes["notes"],
         "done": 0,
     }

@@ -44,12 +44,13 @@ def open_store_for(study: Study, folder: Path, *, plain: bool) -> zarr.Group:
         "name": study.name,
         "study": study.settings.model_dump(mode="json"),
         "notes": list(study.notes),
+        "problem": None,
         "inputs": inputs,
         "input_hash": digest(sorted(inputs.items())),
         "versions": {package: version(package) for package in RECORDED_PACKAGES},
     }
-    if not (store_path(folder) / "zarr.json").exists():
-        return zarr.create_group(store_path(folder), attributes=attributes | {"complete": False})
+    if not holds_solves(folder):
+        return zarr.create_group(store_path(folder), attributes=attributes | {"complete": False}, overwrite=True)
     root = open_store(folder, writable=True)
     refuse_changed_inputs(root, inputs, folder)
     for leftover in store_path(folder).rglob("*.partial"):
@@ -57,6 +58,16 @@ def open_store_for(study: Study, folder: Path, *, plain: bool) -> zarr.Group:
     if root.attrs["study"] != attributes["study"]:
         attributes["complete"] = False
     return root.update_attributes(attributes)
+
+
+def holds_solves(folder: Path) -> bool:
+    """False if a new study loses nothing here, as after one that proved infeasible before its first coalition."""
+    if not (store_path(folder) / "zarr.json").exists():
+        if any(store_path(folder).glob("*/zarr.json")):
+            raise DamagedStore(f"{store_path(folder) / 'zarr.json'} is missing")
+        return False
+    open_store(folder)
+    return any(store_path(folder).glob("*/zarr.json"))
 
 
 def fingerprint(study: Study, *, plain: bool) -> dict[str, Any]:

@@ -1,0 +1,187 @@
+"""The statements of a MATPOWER case file. Assignments are interpreted; anything else that could change the case
+is refused."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..arrays import Floats
+from ..errors import InputError
+from .matlab_expression import CONTINUATION, MOST_ENTRIES, NotUnderstood, Parser, evaluate
+
+MOST_STATEMENTS = 100_000
+STRING = r"""(?<![\w\])}.'])'(?:[^'\n]|'')*+'|"[^"\n]*+\""""
+REMARK = re.compile(rf"{STRING}|(?P<comment>[%#].*)|(?P<continuation>\.\.\..*\n)")
+PUNCTUATION = re.compile(rf"{STRING}|\[[^\[\]'\"{{}}]*+\]|[\[\](){{}};,\n]")
+ASSIGNMENT = re.compile(r"([A-Za-z]\w*(?:\.\w+)*+)\s*+([({][^=]*+)?=(?!=)(.*)", re.DOTALL | re.ASCII)
+HARMLESS_CALL = re.compile(r"(disp|fprintf|warning)\s*\((?:" + STRING + r"|[\w\s.,]++)*+\)|clc|format\b.*")
+BLOCK_OPENERS = ("if", "for", "while", "switch", "try")
+# MATPOWER's index functions, with the values that they return, in order.
+INDEX_FUNCTIONS = {
+    "idx_bus": (
+        "PQ PV REF NONE BUS_I BUS_TYPE PD QD GS BS BUS_AREA VM VA BASE_KV ZONE VMAX VMIN LAM_P LAM_Q MU_VMAX MU_VMIN",
+        [1, 2, 3, 4, *range(1, 18)],
+    ),
+    "idx_brch": (
+        "F_BUS T_BUS BR_R BR_X BR_B RATE_A RATE_B RATE_C TAP SHIFT BR_STATUS PF QF PT QT MU_SF MU_ST ANGMIN ANGMAX "
+        "MU_ANGMIN MU_ANGMAX",
+        [*range(1, 12), *range(14, 20), 12, 13, 20, 21],
+    ),
+    "idx_gen": (
+        "GEN_BUS PG QG QMAX QMIN VG MBASE GEN_STATUS PMAX PMIN MU_PMAX MU_PMIN MU_QMAX MU_QMIN PC1 PC2 QC1MIN QC1MAX "
+        "QC2MIN QC2MAX RAMP_AGC RAMP_10 RAMP_30 RAMP_Q APF",
+        [*range(1, 11), *range(22, 26), *range(11, 22)],
+    ),
+    "idx_cost": ("PW_LINEAR POLYNOMIAL MODEL STARTUP SHUTDOWN NCOST COST", [1, 2, 1, 2, 3, 4, 5]),
+}
+
+
+@dataclass
+class CaseFields:
+    matrices: dict[str, Floats] = field(default_factory=dict)
+    others: list[str] = field(default_factory=list)
+    """The names of the fields that were not asked for."""
+
+
+def read_case_script(text: str, file: str, wanted: tuple[str, ...]) -> CaseFields:
+    code = REMARK.sub(_without_remark, _without_block_comments(text))
+    script = _Script(wanted)
+    for count, (offset, statement) in enumerate(_statements(code)):
+        try:
+            if count >= MOST_STATEMENTS:
+                raise NotUnderstood(f"a case may have {MOST_STATEMENTS:,} statements at most")
+            if not script.execute(statement):
+                break
+        except NotUnderstood as error:
+            before = code[: offset + error.offset]
+            line = 1 + before.count("\n") + before.count(CONTINUATION)
+            quoted = " ".join(statement[:60].split())
+            raise InputError(f"{file}, line {line}: cannot interpret '{quoted}': {error}") from None
+    return script.fields()
+
+
+def _without_block_comments(text: str) -> str:
+    if "%{" not in text:
+        return text
+    depth, lines = 0, []
+    for line in text.split("\n"):
+        depth += line.strip() == "%{"
+        lines.append("" if depth else line)
+        depth -= depth > 0 and line.strip() == "%}"
+    return "\n".join(lines)
+
+
+def _without_remark(match: re.Match[str]) -> str:
+    return "" if match["comment"] else CONTINUATION if match["continuation"] else match[0]
+
+
+def _statements(code: str) -> Iterator[tuple[int, str]]:
+    """Each statement, with where it begins."""
+    depth = begin = 0
+    ends = []
+    for match in PUNCTUATION.finditer(code):
+        depth += (match[0] in ("[", "(", "{")) - (match[0] in ("]", ")", "}"))
+        if depth <= 0 and match[0] in (";", ",", "\n"):
+            ends.append(match.start())
+    for end in (*ends, len(code)):
+        if statement := code[begin:end].lstrip():
+            yield end - len(statement), statement.rstrip()
+        begin = end + 1
+
+
+class _Script:
+    def __init__(self, wanted: tuple[str, ...]) -> None:
+        self._wanted = wanted
+        self._names: dict[str, Floats] = {}
+        self._others: dict[str, None] = {}
+        self._prefix = "mpc."
+        self._has_begun = False
+        self._blocks: list[bool | None] = []
+        """For each open block, whether its statements run. None where no branch of it does."""
+
+    def fields(self) -> CaseFields:
+        matrices = {
+            name: self._names[self._prefix + name] for name in self._wanted if self._prefix + name in self._names
+        }
+        return CaseFields(matrices, list(self._others))
+
+    def execute(self, statement: str) -> bool:
+        """False once the case's function has ended."""
+        word = re.split(r"\W", statement[:20], maxsplit=1)[0]
+        is_first, self._has_begun = not self._has_begun, True
+        if word in (*BLOCK_OPENERS, "else", "elseif", "end", "endif", "endfor", "endwhile", "endfunction"):
+            return self._control(word, statement)
+        if not all(self._blocks):
+            return True
+        if word == "function" and is_first:
+            # Version 1 returns its matrices one by one, and version 2 one structure.
+            output = re.match(r"function[\s\[]+(\w+)[\s\]]*=", statement)
+            self._prefix = f"{output[1]}." if output else ""
+        elif word in ("function", "return"):
+            return False
+        elif statement == "define_constants":
+            for names, values in INDEX_FUNCTIONS.values():
+                self._define(names.split(), values)
+        elif (call := re.fullmatch(r"\[([\w\s,~]*)\]\s*=\s*(\w+)(?:\(\))?", statement)) and call[2] in INDEX_FUNCTIONS:
+            self._define(call[1].replace(",", " ").split(), INDEX_FUNCTIONS[call[2]][1])
+        elif assignment := ASSIGNMENT.fullmatch(statement):
+            self._assign(assignment)
+        elif not HARMLESS_CALL.fullmatch(statement):
+            raise NotUnderstood("only assignments of plain arithmetic are read, and this could change the case")
+        return True
+
+    def _control(self, word: str, statement: str) -> bool:
+        if word.startswith("end"):
+            is_open = bool(self._blocks)
+            self._blocks = self._blocks[:-1]
+            return is_open
+        if word in BLOCK_OPENERS:
+            if all(self._blocks) and word != "if":
+                raise NotUnderstood(f"'{word}' is not supported")
+            self._blocks.append(False if all(self._blocks) else None)
+        if not self._blocks or (word == "else" and statement != word):
+            raise NotUnderstood("this 'else' is not understood")
+        if self._blocks[-1] is False:
+            condition = np.ones(1) if word == "else" else evaluate(statement[len(word) :], self._names)
+            self._blocks[-1] = bool(condition.size and condition.all())
+        else:
+            self._blocks[-1] = None
+        return True
+
+    def _define(self, names: list[str], values: list[int]) -> None:
+        self._names |= {name: np.array([[float(value)]]) for name, value in zip(names, values, strict=False)}
+
+    def _assign(self, assignment: re.Match[str]) -> None:
+        target, subscripts, source = assignment.groups()
+        field_name = target.removeprefix(self._prefix).partition(".")[0] if target.startswith(self._prefix) else None
+        if f"{target}." == self._prefix:
+            if re.fullmatch(r"\s*(struct(\(\))?|\[\])", source) and not self.fields().matrices:
+                return
+            raise NotUnderstood("the whole case is replaced here; save the result with MATPOWER's savecase")
+        if self._prefix and field_name and field_name not in self._wanted:
+            self._others[field_name] = None
+            return
+        try:
+            value = evaluate(source, self._names)
+            self._names[target] = self._with_part(target, subscripts, value) if subscripts else value
+        except NotUnderstood as error:
+            if field_name in self._wanted:
+                raise NotUnderstood(str(error), assignment.start(3) + error.offset) from None
+            self._names.pop(target, None)  # a helper variable matters only if it is used
+        if sum(matrix.size for matrix in self._names.values()) > 2 * MOST_ENTRIES:
+            raise NotUnderstood(f"a case may hold {2 * MOST_ENTRIES:,} numbers at most")
+
+    def _with_part(self, target: str, subscripts: str, value: Floats) -> Floats:
+        if target not in self._names:
+            raise NotUnderstood(f"{target} is not defined yet")
+        matrix, parser = self._names[target].copy(), Parser(subscripts, self._names)
+        with np.errstate(all="ignore"):
+            index = parser.subscripts(matrix)
+        parser.expect("")
+        shape = matrix[index].shape
+        if value.size != 1 and np.squeeze(value).shape != np.squeeze(matrix[index]).shape:
+            raise NotUnderstood("the two sides differ in size")
+        matrix[index] = value if value.size == 1 else value.reshape(shape)
+        return matrix

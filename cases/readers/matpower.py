@@ -1,0 +1,211 @@
+"""MATPOWER cases, from .m and .mat files, with MATPOWER's conventions."""
+
+import io
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Floats
+from ..costs import CostCurve
+from ..errors import Faults, InputError, count_of
+from ..network import Branches, Buses, DcLines, Generators, Network
+from .matlab_script import CaseFields, read_case_script
+from .text import read_bytes, read_text
+
+LEAST_COLUMNS = {"baseMVA": 1, "bus": 13, "gen": 10, "branch": 11, "gencost": 4, "dcline": 17, "dclinecost": 4}
+REQUIRED_FIELDS = ("baseMVA", "bus", "gen", "branch")
+LABEL_FIELDS = {"version", "areas", "bus_name", "gen_name", "branch_name", "gentype", "genfuel"}
+USER_MODEL_FIELDS = {"A", "N", "H", "Cw"}
+BUS_TYPES = {1: "pq", 2: "pv", 3: "reference", 4: "pq"}
+MOST_COST_DEGREE = 8
+
+
+def read_matpower(path: Path, source: str) -> Network:
+    """`source` is what messages call the file."""
+    if path.suffix.lower() == ".mat":
+        fields = _mat_fields(path)
+    else:
+        fields = read_case_script(read_text(path), source, tuple(LEAST_COLUMNS))
+    case = _checked_matrices(fields, source)
+    faults = Faults()
+    network = Network(
+        source=source,
+        base_mva=float(case["baseMVA"][0, 0]),
+        buses=_buses(case["bus"], source, faults),
+        branches=_branches(case["branch"], source),
+        generators=_generators(case["gen"], case["gencost"], source, faults),
+        dc_lines=_dc_lines(case["dcline"], source),
+    )
+    faults.raise_any()
+    if unused := [name for name in fields.others if name not in LABEL_FIELDS]:
+        network = network.noting(f"These fields of the case are not used: {', '.join(unused)}.")
+    gen = case["gen"]
+    if gen.shape[1] >= 16 and (curves := int(np.sum((gen[:, 10] != gen[:, 11]) & (gen[:, 7] > 0)))):
+        network = network.noting(f"{count_of(curves, 'PQ capability curve')} not used: only the box limits hold.")
+    return network
+
+
+def _mat_fields(path: Path) -> CaseFields:
+    from scipy.io import loadmat
+
+    data = io.BytesIO(read_bytes(path))
+    try:
+        variables = {name: value for name, value in loadmat(data).items() if not name.startswith("__")}
+    except Exception as error:  # a damaged file can raise nearly anything
+        raise InputError(f"{path}: cannot be read as a MAT file ({error}); save it with -v7") from None
+    for value in variables.values():
+        if value.size == 1 and "bus" in (value.dtype.names or ()):
+            variables = {name: value[name].item() for name in value.dtype.names}
+            break
+    try:
+        matrices = {
+            name: np.array(variables[name], dtype=float, ndmin=2) for name in LEAST_COLUMNS if name in variables
+        }
+    except (TypeError, ValueError):
+        raise InputError(f"{path}: the case's matrices must hold plain numbers") from None
+    return CaseFields(matrices, [name for name in variables if name not in LEAST_COLUMNS])
+
+
+def _checked_matrices(fields: CaseFields, source: str) -> dict[str, Floats]:
+    faults, case = Faults(), {}
+    for name, width in LEAST_COLUMNS.items():
+        matrix = fields.matrices.get(name)
+        case[name] = matrix if matrix is not None and matrix.size else np.zeros((0, width))
+        if (matrix is None and name in REQUIRED_FIELDS) or (name == "baseMVA" and case[name].size != 1):
+            faults.add(source, f"mpc.{name} is missing; is this a MATPOWER case?")
+        elif case[name].ndim != 2 or case[name].shape[1] < width:
+            faults.add(source, f"mpc.{name} has {case[name].shape[1]} columns, and needs {width}")
+        elif name != "gen" and len(rows := np.flatnonzero(np.isnan(case[name][:, :width]).any(axis=1))):
+            faults.add(f"{source}, {name} row {rows[0] + 1}", "an entry is not a number")
+    if np.any(case["dclinecost"][:, 4:]):
+        faults.add(source, "mpc.dclinecost prices the DC lines, which is not modelled; remove it to leave them free")
+    for name in sorted(USER_MODEL_FIELDS.intersection(fields.others)):
+        faults.add(source, f"mpc.{name} adds constraints or costs of its own, which are not modelled")
+    faults.raise_any()
+    return case
+
+
+def _labels(numbers: Floats) -> list[str]:
+    return [f"{number:.15g}" for number in numbers.tolist()]
+
+
+def _rows(matrix: Floats, source: str, field: str, prefix: str) -> dict[str, Any]:
+    rows = range(1, len(matrix) + 1)
+    return {"name": [f"{prefix}-{row}" for row in rows], "place": [f"{source}, {field} row {row}" for row in rows]}
+
+
+def _buses(bus: Floats, source: str, faults: Faults) -> Buses:
+    number, code, pd, qd, gs, bs, area, vm, va, base_kv, _zone, v_max, v_min = bus.T[:13]
+    places = _rows(bus, source, "bus", "")["place"]
+    for row in np.flatnonzero(~np.isin(code, list(BUS_TYPES))):
+        faults.add(places[row], f"the bus type must be 1, 2, 3 or 4, not {code[row]:g}")
+    return Buses.of(
+        name=_labels(number),
+        place=places,
+        in_service=code != 4,
+        type=[BUS_TYPES.get(each, "") for each in code.tolist()],
+        area=_labels(area),
+        base_kv=base_kv,
+        v_min_pu=v_min,
+        v_max_pu=v_max,
+        load_mw=pd,
+        load_mvar=qd,
+        shunt_mw=gs,
+        shunt_mvar=bs,
+        v_pu=vm,
+        angle_deg=va,
+    )
+
+
+def _branches(branch: Floats, source: str) -> Branches:
+    start, end, r, x, b, rate_a, rate_b, rate_c, tap, shift, status = branch.T[:11]
+    angle_min, angle_max = branch.T[11:13] if branch.shape[1] >= 13 else np.zeros((2, len(branch)))
+    is_free = (angle_min == 0) & (angle_max == 0)
+    return Branches.of(
+        **_rows(branch, source, "branch", "branch"),
+        row=np.arange(1, len(branch) + 1),
+        in_service=status > 0,
+        from_bus=_labels(start),
+        to_bus=_labels(end),
+        r_pu=r,
+        x_pu=x,
+        b_pu=b,
+        tap=np.where(tap == 0, 1.0, tap),
+        shift_deg=shift,
+        rating_mva=np.where(rate_a == 0, np.inf, rate_a),
+        emergency_rating_mva=np.select([rate_a == 0, rate_c > 0, rate_b > 0], [np.nan, rate_c, rate_b], np.nan),
+        angle_min_deg=np.where(is_free | (angle_min <= -360), -np.inf, angle_min),
+        angle_max_deg=np.where(is_free | (angle_max >= 360), np.inf, angle_max),
+    )
+
+
+def _generators(gen: Floats, gencost: Floats, source: str, faults: Faults) -> Generators:
+    bus, pg, qg, q_max, q_min, vg, _base, status, p_max, p_min = gen.T[:10]
+    rows = _rows(gen, source, "gen", "generator")
+    for row in np.flatnonzero(np.isnan(status)):
+        faults.add(rows["place"][row], "the status is not a number")
+    curves = [_cost(row, f"{source}, gencost row {at}", faults) for at, row in enumerate(gencost.tolist(), start=1)]
+    if len(curves) not in (0, len(gen), 2 * len(gen)):
+        faults.add(source, f"mpc.gencost has {len(curves)} rows for {len(gen)} generators")
+    curves += [CostCurve()] * 2 * len(gen)
+    # A dispatchable load keeps the power factor that its lower limit and its one reactive limit give.
+    has_ratio = (p_min < 0) & (p_max == 0) & ((q_min == 0) != (q_max == 0))
+    with np.errstate(all="ignore"):
+        ratio = (q_min + q_max) / p_min
+    return Generators.of(
+        **rows,
+        in_service=status > 0,
+        bus=_labels(bus),
+        p_min_mw=p_min,
+        p_max_mw=p_max,
+        q_min_mvar=q_min,
+        q_max_mvar=q_max,
+        p_mw=pg,
+        q_mvar=qg,
+        v_pu=vg,
+        cost=curves[: len(gen)],
+        reactive_cost=curves[len(gen) : 2 * len(gen)],
+        mvar_per_mw=np.where(has_ratio & np.isfinite(ratio), ratio, np.nan),
+    )
+
+
+def _cost(row: list[float], place: str, faults: Faults) -> CostCurve:
+    model, _startup, _shutdown, count, *numbers = row
+    needed = count * (2 if model == 1 else 1)
+    if model not in (1, 2):
+        faults.add(place, f"the cost model must be 1 (piecewise linear) or 2 (polynomial), not {model:g}")
+    elif not (0 <= needed <= len(numbers) and count.is_integer()):
+        faults.add(place, f"NCOST is {count:g}, which the row's {len(numbers)} further entries do not fit")
+    elif not np.isfinite(used := numbers[: int(needed)]).all():
+        faults.add(place, "a cost is not a finite number")
+    elif model == 1:
+        return CostCurve(points=tuple(zip(used[::2], used[1::2], strict=True)))
+    elif (curve := CostCurve(tuple(reversed(used)))).degree > MOST_COST_DEGREE:
+        faults.add(place, f"a cost polynomial may have degree {MOST_COST_DEGREE} at most")
+    else:
+        return curve
+    return CostCurve()
+
+
+def _dc_lines(dcline: Floats, source: str) -> DcLines:
+    columns = {
+        "p_mw": 3,
+        "v_from_pu": 7,
+        "v_to_pu": 8,
+        "p_min_mw": 9,
+        "p_max_mw": 10,
+        "q_from_min_mvar": 11,
+        "q_from_max_mvar": 12,
+        "q_to_min_mvar": 13,
+        "q_to_max_mvar": 14,
+        "loss_mw": 15,
+        "loss_share": 16,
+    }
+    return DcLines.of(
+        **_rows(dcline, source, "dcline", "dc-line"),
+        in_service=dcline[:, 2] > 0,
+        from_bus=_labels(dcline[:, 0]),
+        to_bus=_labels(dcline[:, 1]),
+        **{name: dcline[:, position] for name, position in columns.items()},
+    )

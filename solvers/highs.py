@@ -1,0 +1,76 @@
+"""Linear programs, on a HiGHS instance that stays loaded."""
+
+from typing import Any
+
+import highspy
+import numpy as np
+
+from .assembly import assemble, evaluate
+from .outcome import SolveError
+from .program import Bounds, Point, Program, Solution
+
+STRATEGIES: dict[str, dict[str, str]] = {
+    "warm": {"solver": "simplex", "presolve": "off"},
+    "simplex": {"solver": "simplex", "presolve": "on"},
+    "interior": {"solver": "ipm", "presolve": "off"},
+}
+BASIS_STATUSES = {int(status): status for status in highspy.HighsBasisStatus.__members__.values()}
+
+
+class HighsProgram:
+    """Keeps the matrix while only bounds change. Each solve starts from the basis it is given, and from no other."""
+
+    def __init__(self, program: Program, time_limit_s: float | None) -> None:
+        self._functions = assemble(program)
+        self._time_limit_s = time_limit_s or np.inf
+        self._loaded: Program | None = None
+        self._highs: Any = highspy.Highs()
+        self._highs.setOptionValue("output_flag", False)
+        self._highs.setOptionValue("simplex_scale_strategy", 0)  # else the first solve's scaling would outlive it
+        self.iterations = 0
+
+    def cold_attempts(self, *, plain: bool) -> list[tuple[str, bool]]:
+        return [("simplex", False), ("interior", False)]
+
+    def solve(self, program: Program, bounds: Bounds, start: Point, strategy: str) -> Solution:
+        highs = self._highs
+        if program is not self._loaded:
+            self._load(program)
+        highs.clearSolver()
+        columns, rows = (np.arange(count, dtype=np.int32) for count in (program.column_count, program.row_count))
+        highs.changeColsBounds(len(columns), columns, bounds.lower[:-1], bounds.upper[:-1])
+        highs.changeRowsBounds(
+            len(rows), rows, bounds.row_lower[:-1] - self._offsets, bounds.row_upper[:-1] - self._offsets
+        )
+        # HiGHS's clock runs on from one solve to the next.
+        for name, value in (STRATEGIES[strategy] | {"time_limit": highs.getRunTime() + self._time_limit_s}).items():
+            highs.setOptionValue(name, value)
+        if strategy == "warm":
+            basis = highspy.HighsBasis()
+            basis.col_status, basis.row_status = (
+                [BASIS_STATUSES[int(mark)] for mark in marks[:-1].tolist()]
+                for marks in (start.column_marks, start.row_marks)
+            )
+            basis.alien = True
+            highs.setBasis(basis)
+        highs.run()
+        self.iterations = max(highs.getInfo().simplex_iteration_count, 0)
+        if (status := highs.getModelStatus()) != highspy.HighsModelStatus.kOptimal:
+            raise SolveError(f"HiGHS: {highs.modelStatusToString(status).lower()}")
+        solution, basis = highs.getSolution(), highs.getBasis()
+        column_marks, row_marks = (np.array([*map(int, marks), 0.0]) for marks in (basis.col_status, basis.row_status))
+        point = Point(np.append(solution.col_value, 0.0), column_marks, row_marks)
+        return Solution(highs.getObjectiveValue(), point, np.append(solution.col_dual, 0.0))
+
+    def _load(self, program: Program) -> None:
+        origin = np.zeros(program.column_count)
+        constant, costs = evaluate(self._functions.gradient, origin, program.data)
+        self._offsets, entries = evaluate(self._functions.jacobian, origin, program.data)
+        lp = highspy.HighsLp()
+        lp.num_col_, lp.num_row_, lp.offset_, lp.col_cost_ = len(origin), program.row_count, constant[0], costs
+        lp.col_lower_ = lp.col_upper_ = origin
+        lp.row_lower_ = lp.row_upper_ = np.zeros(program.row_count)
+        lp.a_matrix_.start_, lp.a_matrix_.index_ = self._functions.jacobian.sparsity_out(1).get_ccs()
+        lp.a_matrix_.value_ = entries
+        self._highs.passModel(lp)
+        self._loaded = program

@@ -1,0 +1,1 @@
+"""The optimal power flow in which a coalition of congested branches keeps its limits."""
