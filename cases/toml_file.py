@@ -80,7 +80,7 @@ def validate(model: type[Model], document: Any, file: object, faults: Faults) ->
                 problems.setdefault(_path_in(document, detail), []).append(detail)
         if is_first_pass:
             for path, details in problems.items():
-                faults.add(f"{file}: {_dotted(path)}", _explain(model, details))
+                faults.add(f"{file}: {_dotted(path)}" if path else file, _explain(model, details))
         is_first_pass = False
         if not all([_discard(document, path) for path in problems]):  # noqa: C419 (every path must be discarded)
             return None

@@ -29,7 +29,7 @@ def starting_voltages(network: Network) -> tuple[Floats, Floats]:
     band_middle = (np.maximum(buses.v_min_pu, 0.8) + np.minimum(buses.v_max_pu, 1.2)) / 2
     return (
         np.exp(_smoothest(network, np.log(branches.tap), np.log(band_middle), np.ones(len(buses)))),
-        _smoothest(network, np.radians(branches.shift_deg), np.zeros(len(buses)), is_reference * 1.0),
+        _smoothest(network, np.radians(branches.shift_deg), np.zeros(len(buses)), is_reference.astype(float)),
     )
 
 

@@ -34,7 +34,8 @@ STRATEGIES: dict[str, Options] = {
     },
     "adaptive": {"mu_strategy": "adaptive", "max_iter": 150},
     "monotone": {},
-    "careful": {"mumps_permuting_scaling": 7, "mumps_pivtol": 1e-4, "min_refinement_steps": 1},
+    # On some large cases, rounding alone keeps the dual residual above 1e-8. PGLib's baseline uses 1e-6 throughout.
+    "careful": {"tol": 1e-6, "mumps_permuting_scaling": 7, "mumps_pivtol": 1e-4, "min_refinement_steps": 1},
 }
 
 

@@ -1,10 +1,11 @@
 import os
 import sys
+import time
 from pathlib import Path
 
 import pytest
 
-from support import ROOT, gridworth
+from support import ROOT, gridworth, slow_study
 
 os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
 os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
@@ -37,3 +38,11 @@ def five_bus(tmp_path):
 @pytest.fixture
 def toys_on_workers(monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT / "tests"))
+
+
+@pytest.fixture(scope="session")
+def unbroken(tmp_path_factory):
+    """(words, folder, seconds) of a study of several seconds, run without interruption."""
+    words, folder, began = slow_study(5), tmp_path_factory.mktemp("unbroken"), time.monotonic()
+    gridworth("run", *words, "--out", folder, "--workers", 2)
+    return words, folder, time.monotonic() - began

@@ -4,11 +4,15 @@ import json
 import subprocess
 import sys
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
+import psutil
 import pytest
 
-from gridworth.workflow import InputError, load_study
+from gridworth.workflow import InputError, load_study, open_results
+from gridworth.workflow.store.results import read_results, rereading
 
 ROOT = Path(__file__).parents[1]
 
@@ -87,3 +91,39 @@ def case_study(folder, case, model="dc"):
     (folder / "case.m").write_bytes(case if isinstance(case, bytes) else case.encode())
     (folder / "study.toml").write_text(f'kind = "redispatch"\nmodel = "{model}"\nnetwork.source = "case.m"\n')
     return folder / "study.toml"
+
+
+def slow_study(scenarios):
+    """Words for a real study of about 32 solves, each of which takes some 30 ms for each scenario."""
+    factors = [round(0.05 + 0.1 * scenario / scenarios, 4) for scenario in range(scenarios)]
+    return "five-bus-cost", "--set", f"scenarios.renewable_factors={factors}"
+
+
+def done_count(folder):
+    """What `show` would give as done, without the cost of starting it."""
+    try:
+        games = rereading(folder, lambda: read_results(folder)).games
+    except InputError:
+        return 0
+    return sum(int(game.has_value.sum()) for game in games.values())
+
+
+def assert_same_values(folder, unbroken):
+    ours, theirs = open_results(folder), open_results(unbroken)
+    assert ours.attrs["complete"] is True
+    for name in ("objective", "status", "worst_bus", "shapley"):
+        np.testing.assert_array_equal(ours[name], theirs[name])
+
+
+@contextmanager
+def started(*words, log):
+    """A command in the background, which does not outlive the block."""
+    with log.open("a") as output:
+        process = psutil.Popen(["gridworth", *map(str, words)], stdout=output, stderr=output)
+    try:
+        yield process
+    finally:
+        if process.poll() is None:
+            process.kill()
+        process.wait()
+    assert "Traceback" not in log.read_text(), log.read_text()

@@ -15,6 +15,7 @@ from gridworth.workflow.execution.choice import Placement
 from gridworth.workflow.games.game import Game, Quantity
 from gridworth.workflow.progress import LoggedProgress
 from gridworth.workflow.session import Session
+from gridworth.workflow.signals import StopRequest
 from gridworth.workflow.store.folder import open_store_for
 from gridworth.workflow.store.starts import StartFile
 
@@ -53,6 +54,13 @@ class ToySolver:
         )
 
 
+class Mute:
+    def say(self, *_):
+        pass
+
+    announce = say
+
+
 def toy_game(player_count):
     names = tuple(f"P{player}" for player in range(player_count))
     return Game("toy game", names, names, {"objective": Quantity("cost", "EUR")}, "objective", (), players_relax=True)
@@ -64,9 +72,9 @@ def fill(folder, player_count, solver, *, workers=0, client=None, plain=False, s
     root = open_store_for(study, folder, plain=plain)
     placement = Placement(client=client) if client else Placement(workers=workers)
     with ExitStack() as stack:
-        pool = cache(lambda: stack.enter_context(placement.open(study, lambda *_: None)))
+        pool = cache(lambda: stack.enter_context(placement.open(study, folder, Mute())))
         starts = stack.enter_context(closing(StartFile(folder / "starts.bin")))
-        session = Session(study, plain, root, starts, pool, LoggedProgress(), lambda: None)
+        session = Session(study, plain, root, starts, pool, LoggedProgress(), StopRequest())
         session.play(toy_game(player_count), solver, **play_options)
 
 

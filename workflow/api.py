@@ -43,7 +43,7 @@ def load_study(source: PathLike, overrides: Mapping[str, Any] | None = None) -> 
 
 def find_study(source: PathLike) -> Path:
     path, examples = Path(source), example_files()
-    if os.path.isfile(path):  # noqa: PTH113 (Path.is_file raises on a name that is too long)
+    if os.path.isfile(path):
         return path
     if str(source) in examples:
         return examples[str(source)]

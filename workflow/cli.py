@@ -3,15 +3,20 @@
 import gc
 import json
 import os
+import signal
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from ..cases.errors import InputError
-from .errors import DamagedStore, RunError, Unsolvable
+from ..cases.errors import Faults, InputError
+from .errors import DamagedStore, RunError, Unsolvable, WallTimeNear
 from .execution.threads import ONE_THREAD
+
+if TYPE_CHECKING:
+    from ..cases.study import Study
+    from .cluster.profile import Profile
 
 UNFINISHED, BAD_INPUT = 1, 2
 
@@ -31,6 +36,11 @@ SetOption = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override a key of the study; repeatable.")
 ]
 PlainOption = Annotated[bool, typer.Option("--plain", help="Solve every coalition cold, with all outages.")]
+ClusterOption = Annotated[str | None, typer.Option(metavar="PROFILE", help="A SLURM profile: a file or a name.")]
+DashboardOption = Annotated[
+    str | None, typer.Option(metavar="HOST:PORT", help="Where the dashboard listens. [default: 127.0.0.1:8787]")
+]
+DryRunOption = Annotated[bool, typer.Option("--dry-run", help="Print the SLURM scripts, and submit nothing.")]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 
 
@@ -56,24 +66,45 @@ def run(
     workers: Annotated[
         int | None, typer.Option(metavar="N", min=0, help="Local workers; 0 solves in process. [default: one a core]")
     ] = None,
+    cluster: ClusterOption = None,
+    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Join a running Dask cluster.")] = None,
     assignments: SetOption = None,
     plain: PlainOption = False,
+    dashboard: DashboardOption = None,
+    dry_run: DryRunOption = False,
 ) -> None:
     """Solve a study, or resume it, and write its report."""
-    from ..cases.toml_file import parse_assignments
-    from .api import default_folder, load_study
-
-    loaded = load_study(study, parse_assignments(assignments or ()))
-
+    if "SLURM_JOB_ID" in os.environ:
+        signal.signal(signal.SIGUSR1, signal.SIG_IGN)  # the warning of the wall time matters only while solving
+    from .api import default_folder
     from .execution.choice import Placement
+
+    loaded, profile = _load(study, assignments, cluster)
+    placement = Placement(workers=workers, profile=profile, scheduler=scheduler, dashboard=dashboard)
+    folder = out or default_folder(loaded)
+    if dry_run:
+        from .cluster.submit import dry_run_text
+
+        if profile is None:
+            raise InputError(
+                "--dry-run prints SLURM scripts, so it needs --cluster; `gridworth check` validates a study"
+            )
+        print(dry_run_text(profile, folder, None))
+        return
+
     from .progress import BarProgress, LineProgress
     from .report.terminal import results_text
     from .runner import run_study
 
-    folder = out or default_folder(loaded)
     progress = BarProgress() if sys.stderr.isatty() else LineProgress()
     try:
-        results = run_study(loaded, folder, Placement(workers=workers), progress, plain=plain)
+        results = run_study(loaded, folder, placement, progress, plain=plain)
+    except WallTimeNear:
+        from .cluster.submit import requeue_driver
+
+        progress.say("The wall time is near. All is saved, and this job now requeues itself.")
+        requeue_driver()
+        raise typer.Exit(UNFINISHED) from None
     except Unsolvable:
         raise
     except DamagedStore as damage:
@@ -82,6 +113,52 @@ def run(
         raise RunError(f"{error}\nWhat was done is saved in {folder}; the same command carries on.") from None
     print(f"\n{results_text(results)}\n\nReport: {folder / 'report.html'}")
     raise typer.Exit(0 if results.is_complete else UNFINISHED)
+
+
+@app.command()
+def submit(
+    study: StudyArgument,
+    cluster: Annotated[str, typer.Option(metavar="PROFILE", help="A SLURM profile: a file or a name.")],
+    out: OutOption = None,
+    assignments: SetOption = None,
+    plain: PlainOption = False,
+    dashboard: DashboardOption = None,
+    dry_run: DryRunOption = False,
+) -> None:
+    """Run a study as a SLURM job, which requeues itself until it is done."""
+    from .api import default_folder, find_study
+    from .cluster.profile import find_profile
+    from .cluster.submit import dry_run_text, submit_driver
+    from .execution.choice import Placement
+
+    loaded, profile = _load(study, assignments, cluster)
+    assert profile is not None
+    Placement(dashboard=dashboard)
+    folder = out or default_folder(loaded)
+    arguments = [str(find_study(study).absolute()), f"--cluster={find_profile(cluster).absolute()}"]
+    arguments += [f"--out={folder.absolute()}", *(f"--set={assignment}" for assignment in assignments or ())]
+    arguments += ["--plain"] * plain + [f"--dashboard={dashboard}"] * bool(dashboard)
+    if dry_run:
+        print(dry_run_text(profile, folder, arguments))
+    else:
+        print(submit_driver(loaded, profile, folder, arguments, plain=plain))
+
+
+def _load(study: str, assignments: list[str] | None, cluster: str | None) -> "tuple[Study, Profile | None]":
+    """The study and the profile, or the faults of both."""
+    from ..cases.toml_file import parse_assignments
+    from .api import load_study
+
+    faults, profile = Faults(), None
+    with faults.collecting():
+        loaded = load_study(study, parse_assignments(assignments or ()))
+    if cluster is not None:
+        from .cluster.profile import load_profile
+
+        with faults.collecting():
+            profile = load_profile(cluster)
+    faults.raise_any()
+    return loaded, profile
 
 
 @app.command()
@@ -129,9 +206,12 @@ def examples(
     from ..cases.examples import copy_example, example_titles
 
     if name is not None:
-        print(f"Copied. Edit it, and then: gridworth run {copy_example(name, to)}")
+        from .cluster.profile import files_to_copy
+
+        copy = copy_example(name, to, {"slurm": files_to_copy()})
+        print(f"Copied. Edit it, and then: gridworth {'submit STUDY --cluster' if name == 'slurm' else 'run'} {copy}")
         return
-    titles = example_titles()
+    titles = example_titles() | {"slurm": "No study: a cluster profile, the sbatch scripts, and a SLURM to rehearse on"}
     for example, title in titles.items():
         print(f"{example:<{max(map(len, titles))}}  {title}")
 

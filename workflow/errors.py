@@ -9,6 +9,10 @@ class Stopped(RunError):
     """A signal asked the run to stop."""
 
 
+class WallTimeNear(Stopped):
+    """SLURM has warned the driver's job, which should now requeue itself."""
+
+
 class Unsolvable(RunError):
     """The study cannot be played as it stands, so running it again will not help."""
 

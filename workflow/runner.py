@@ -1,14 +1,18 @@
 """One run of a study, from the lock on its folder to its report."""
 
-from contextlib import ExitStack, closing
+import os
+from contextlib import ExitStack, closing, suppress
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
 from ..cases.errors import InputError
 from ..cases.study import Study
-from .errors import RunError, Unsolvable
+from .cluster.run_files import RunFiles
+from .errors import RunError, Stopped
 from .execution.choice import Placement
 from .execution.pool import Pool
+from .execution.scheduler import tunnel_command
 from .kinds import kind_named
 from .progress import Progress
 from .report.files import write_report
@@ -19,11 +23,32 @@ from .store.lock import DriverRecord, drive
 from .store.results import Results, read_results
 from .store.starts import StartFile
 
+USUAL_GRACE_S = 30.0
+
+
+@dataclass(frozen=True)
+class Announcer:
+    progress: Progress
+    driver: DriverRecord
+    is_remote: bool
+
+    def say(self, message: str) -> None:
+        self.progress.say(message)
+
+    def announce(self, workers: str, dashboard_link: str) -> None:
+        tunnel = tunnel_command(dashboard_link) if dashboard_link else None
+        self.driver.update(dashboard=dashboard_link, tunnel=tunnel)
+        self.say(f"Solving on {workers}." + (f" Dashboard: {dashboard_link}" if dashboard_link else ""))
+        if tunnel and self.is_remote:
+            self.say(f"To see it from your own computer: {tunnel}")
+
 
 def run_study(study: Study, folder: Path, placement: Placement, progress: Progress, *, plain: bool) -> Results:
+    is_remote = bool(placement.profile or placement.scheduler or {"SLURM_JOB_ID", "SSH_CONNECTION"} & set(os.environ))
     try:
         with drive(folder) as driver:
-            _solve(study, folder, placement, progress, driver, plain=plain)
+            _clear_leftovers(folder, progress)
+            _solve(study, folder, placement, Announcer(progress, driver, is_remote), plain=plain)
             results = read_results(folder, with_driver=False)
             write_report(results)
             return results
@@ -31,29 +56,34 @@ def run_study(study: Study, folder: Path, placement: Placement, progress: Progre
         raise RunError(f"{error.filename or folder}: {error.strerror or error}") from error
 
 
-def _solve(
-    study: Study, folder: Path, placement: Placement, progress: Progress, driver: DriverRecord, *, plain: bool
-) -> None:
-    root = open_store_for(study, folder, plain=plain)
-    with ExitStack() as stack:
-        stop = stack.enter_context(deferred_stop())
-        stack.callback(progress.end)
+def _clear_leftovers(folder: Path, progress: Progress) -> None:
+    try:
+        if job_ids := RunFiles(folder).clear_workers():
+            progress.say(f"Cancelled the worker jobs that an earlier driver left: {', '.join(job_ids)}.")
+    except RunError as error:
+        progress.say(f"Warning: an earlier driver may have left worker jobs, but {error}")
 
-        def announce(workers: str, dashboard: str) -> None:
-            driver.update(dashboard=dashboard)
-            progress.say(f"Solving on {workers}. Dashboard: {dashboard}")
+
+def _solve(study: Study, folder: Path, placement: Placement, announcer: Announcer, *, plain: bool) -> None:
+    grace_s = placement.profile.driver.signal_before_s / 2 if placement.profile else USUAL_GRACE_S
+    with ExitStack() as stack:
+        stop = stack.enter_context(deferred_stop(grace_s))
+        root = open_store_for(study, folder, plain=plain)
+        stack.callback(announcer.progress.end)
 
         @cache
         def pool() -> Pool:
-            return stack.enter_context(placement.open(study, announce))
+            return stack.enter_context(placement.open(study, folder, announcer))
 
         starts = stack.enter_context(closing(StartFile(folder / "starts.bin")))
         try:
             kind_named(study.settings.kind).solve(
-                study, Session(study, plain, root, starts, pool, progress, stop.check)
+                study, Session(study, plain, root, starts, pool, announcer.progress, stop)
             )
-        except (Unsolvable, InputError) as error:
-            root.update_attributes({"problem": str(error)})
+        except (RunError, InputError) as error:
+            if not isinstance(error, Stopped):
+                with suppress(OSError):
+                    root.update_attributes({"problem": str(error)})
             raise
         games = read_results(folder, with_driver=False).games.values()
         root.update_attributes({"complete": all(game.is_complete for game in games)})

@@ -18,6 +18,7 @@ from .games.exact import fill_lattice
 from .games.game import Game, SolverRecipe
 from .games.match import Match
 from .progress import Progress
+from .signals import StopRequest
 from .store.solve_log import SolveLog
 from .store.starts import StartFile
 
@@ -30,7 +31,7 @@ class Session:
     starts: StartFile
     pool: Callable[[], Pool]
     progress: Progress
-    check_stop: Callable[[], None]
+    stop: StopRequest
 
     def remember(self, tasks: Mapping[str, Callable[[Any], Any]]) -> list[Any]:
         """Each named function's JSON result for the study: from the store, or else from a worker."""
@@ -39,7 +40,7 @@ class Session:
             self.pool().submit(name, name, attempt, tasks[name])
         failures = {}
         while waiting:
-            self.check_stop()
+            self.stop.check(is_busy=True)
             for name, result in self.pool().collect(WAIT_S):
                 waiting.remove(name)
                 if isinstance(result, SolveError | WorkerCrash):
@@ -54,7 +55,7 @@ class Session:
     def play(self, game: Game, recipe: SolverRecipe, group: str = "") -> None:
         """Solve a game into the store's root, or into a group if the study has several."""
         log = SolveLog(self.root, f"{group}_solves".lstrip("_"), game, self.progress.say)
-        dispatcher = Dispatcher(self.pool, log, self.starts, recipe, re.sub(r"\W+", "_", game.title))
+        dispatcher = Dispatcher(self.pool, log, self.starts, recipe, re.sub(r"\W+", "_", game.title), self.stop)
         lattice = Lattice(tuple(range(len(game.players))))
         match = self._match(group, game, lattice, log, dispatcher)
         fill_lattice(match, lattice, game.sign, plain=self.plain)
@@ -65,4 +66,4 @@ class Session:
         known: Any = self.root.attrs.get("groups", [])
         if name and name not in known:
             self.root.update_attributes({"groups": [*known, name]})
-        return Match(self.root, group, game, coalitions, log, dispatcher, self.progress, self.check_stop)
+        return Match(self.root, group, game, coalitions, log, dispatcher, self.progress)

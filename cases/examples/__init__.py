@@ -1,6 +1,7 @@
 """The bundled studies. Each is a folder NAME with NAME.toml, whose first line says what it shows."""
 
 import shutil
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from ..errors import InputError, nearest
@@ -17,13 +18,17 @@ def example_titles() -> dict[str, str]:
     return {name: file.read_text("utf-8").partition("\n")[0].lstrip("# ") for name, file in example_files().items()}
 
 
-def copy_example(name: str, target: Path) -> Path:
-    """Copy an example's files into `target`, overwriting nothing. Returns the copied study file."""
-    examples = example_files()
-    if name not in examples:
-        raise InputError(f"there is no example '{name}'{nearest(name, examples)}")
-    folder = examples[name].parent
-    copies = {file: target / file.relative_to(folder) for file in sorted(folder.rglob("*")) if file.is_file()}
+def copy_example(name: str, target: Path, others: Mapping[str, Sequence[Path]] | None = None) -> Path:
+    """Copy an example's files into `target`, overwriting nothing. Returns the copy of its main file.
+
+    `others` names further sets of files that can be copied, each with its main file first.
+    """
+    examples, others = example_files(), others or {}
+    if name not in examples and name not in others:
+        raise InputError(f"there is no example '{name}'{nearest(name, [*examples, *others])}")
+    main = others[name][0] if name in others else examples[name]
+    files = others.get(name) or sorted(main.parent.rglob("*"))
+    copies = {file: target / file.relative_to(main.parent) for file in files if file.is_file()}
     if taken := [
         f"{copy}: exists already; choose another folder with --to" for copy in copies.values() if copy.exists()
     ]:
@@ -34,4 +39,4 @@ def copy_example(name: str, target: Path) -> Path:
             shutil.copyfile(file, copy)
     except OSError as error:
         raise InputError(f"{target}: cannot be written: {error.strerror}") from None
-    return copies[examples[name]]
+    return copies[main]

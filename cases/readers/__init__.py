@@ -33,8 +33,8 @@ def read_network(source: str, folder: Path, hour: int = 1, named_at: str = "") -
 
 def existing_path(source: str, folder: Path, prefix: str) -> Path:
     # os.path's functions, unlike Path's, do not raise on a name that no file could have.
-    path = folder / os.path.expanduser(source) if "\0" not in source else folder / repr(source)  # noqa: PTH111
-    if not os.path.exists(path):  # noqa: PTH110
-        siblings = sorted(entry.name for entry in path.parent.iterdir()) if os.path.isdir(path.parent) else []  # noqa: PTH112
+    path = folder / os.path.expanduser(source) if "\0" not in source else folder / repr(source)
+    if not os.path.exists(path):
+        siblings = sorted(entry.name for entry in path.parent.iterdir()) if os.path.isdir(path.parent) else []
         raise InputError(f"{prefix}{path} does not exist{nearest(path.name, siblings)}")
     return path

@@ -1,46 +1,95 @@
 """From the user's choice of where to solve to a pool."""
 
-from collections.abc import Callable, Iterator
+import os
+import re
+import time
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ...cases.errors import InputError
+from ..errors import RunError
 from .local import local_pool, usable_cores
-from .pool import InProcessPool, Pool
+from .pool import InProcessPool, Listener, Pool
+from .scheduler import quiet_dask
 
 if TYPE_CHECKING:
     from distributed import Client
 
-Announce = Callable[[str, str], None]
-"""Takes a few words on the workers, and the dashboard's address."""
+    from ..cluster.profile import Profile
+
+CONNECT_TIMEOUT_S = 10
+REMINDER_INTERVAL_S = 300
 
 
 @dataclass(frozen=True)
 class Placement:
     workers: int | None = None
     client: "Client | None" = None
+    profile: "Profile | None" = None
+    scheduler: str | None = None
+    dashboard: str | None = None
 
     def __post_init__(self) -> None:
         if self.workers is not None and self.client is not None:
             raise InputError("give either a number of workers or a Dask client, not both")
+        if sum(choice is not None for choice in (self.workers, self.profile, self.scheduler)) > 1:
+            raise InputError("give only one of --workers, --cluster and --scheduler")
         if self.workers is not None and self.workers < 0:
             raise InputError(f"the number of workers must be 0 or more, not {self.workers}")
+        if self.dashboard is not None:
+            address = re.fullmatch(r"[\w.-]+:(\d{1,5})", self.dashboard, re.ASCII)
+            if not address or int(address[1]) > 65_535:
+                raise InputError(f"--dashboard {self.dashboard}: expected HOST:PORT, such as 127.0.0.1:8790")
 
-    def open(self, study: Any, announce: Announce) -> AbstractContextManager[Pool]:
+    def open(self, study: Any, folder: Path, listener: Listener) -> AbstractContextManager[Pool]:
+        if self.profile is not None:
+            from ..cluster.pool import slurm_pool
+            from ..cluster.run_files import RunFiles
+
+            if self.profile.layout == "allocation" and "SLURM_JOB_ID" not in os.environ:
+                raise InputError('a profile with layout = "allocation" runs inside a job; use `gridworth submit`')
+            return slurm_pool(study, self.profile, RunFiles(folder), self.dashboard, listener)
+        if self.scheduler is not None:
+            return _joined_pool(self.scheduler, study, listener)
         if self.client is not None:
-            return _borrowed_pool(self.client, study, announce)
+            return _borrowed_pool(self.client, study, listener)
         if self.workers == 0:
             return nullcontext(InProcessPool(study))
-        return local_pool(study, self.workers or usable_cores(), announce)
+        return local_pool(study, self.workers or usable_cores(), self.dashboard, listener)
 
 
 @contextmanager
-def _borrowed_pool(client: "Client", study: Any, announce: Announce) -> Iterator[Pool]:
+def _joined_pool(address: str, study: Any, listener: Listener) -> Iterator[Pool]:
+    from distributed import Client
+
+    with quiet_dask():
+        try:
+            client = Client(address, timeout=CONNECT_TIMEOUT_S, set_as_default=False)
+        except ValueError as error:
+            raise InputError(f"--scheduler {address}: expected an address such as tcp://HOST:8786 ({error})") from None
+        except (OSError, TypeError, RuntimeError) as error:
+            raise RunError(f"no Dask scheduler let us in at {address}: {error}") from None
+        with client, _borrowed_pool(client, study, listener) as pool:
+            yield pool
+
+
+@contextmanager
+def _borrowed_pool(client: "Client", study: Any, listener: Listener) -> Iterator[Pool]:
     from .dask_pool import DaskPool
 
-    pool = DaskPool(client, study, lambda _demand: None)
-    announce(f"the Dask cluster at {client.scheduler_info()['address']}", client.dashboard_link)
+    next_reminder = time.monotonic() + 5
+
+    def supervise(_demand: int) -> None:
+        nonlocal next_reminder
+        if not pool.thread_count and time.monotonic() > next_reminder:
+            next_reminder = time.monotonic() + REMINDER_INTERVAL_S
+            listener.say("The Dask cluster has no worker; waiting for one.")
+
+    pool = DaskPool(client, study, supervise)
+    listener.announce(f"the Dask cluster at {client.scheduler_info()['address']}", client.dashboard_link)
     try:
         yield pool
     finally:

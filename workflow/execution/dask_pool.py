@@ -9,10 +9,12 @@ from contextlib import suppress
 from typing import Any
 
 from distributed import Client, Future, KilledWorker, WorkerPlugin, get_worker
+from distributed.core import Status
 
 from ..errors import RunError
 from .pool import Pool, WorkerCrash
 from .tasks import Workspace
+from .walltime import leave_in_time
 
 TASKS_PER_THREAD = 2
 """One running and one waiting, so that no worker idles while its result travels."""
@@ -27,6 +29,14 @@ class StudyPlugin(WorkerPlugin):
 
     def __init__(self, study: Any) -> None:
         self.workspace = Workspace(study)
+        self.longest_task_s = 0.0
+
+    def setup(self, worker: Any) -> None:
+        self._leaving = asyncio.create_task(leave_in_time(worker, lambda: self.longest_task_s))
+
+    def teardown(self, worker: Any) -> None:
+        if worker.status == Status.running:
+            self._leaving.cancel()
 
 
 class DaskPool(Pool):
@@ -36,7 +46,7 @@ class DaskPool(Pool):
         self._name = f"gridworth-{uuid.uuid4().hex}"
         self._in_flight: dict[str, tuple[Any, Future[Any]]] = {}
         self._arrivals: queue.SimpleQueue[tuple[str, Any]] = queue.SimpleQueue()
-        self._threads, self._surveyed_at = 0, -SURVEY_INTERVAL_S
+        self.thread_count, self._surveyed_at = 0, -SURVEY_INTERVAL_S
         try:
             client.register_plugin(StudyPlugin(study), name=self._name)
         except (ImportError, AttributeError, RuntimeError) as error:
@@ -44,7 +54,7 @@ class DaskPool(Pool):
 
     @property
     def capacity(self) -> int:
-        return TASKS_PER_THREAD * max(self._threads, self._least_threads)
+        return TASKS_PER_THREAD * max(self.thread_count, self._least_threads)
 
     def submit(
         self, ticket: Any, label: str, function: Callable[..., Any], *arguments: Any, urgent: bool = False
@@ -86,7 +96,7 @@ class DaskPool(Pool):
         try:
             if self._client.status != "running":
                 raise OSError(f"the client is {self._client.status}")
-            self._threads = sum(self._client.nthreads().values())
+            self.thread_count = sum(self._client.nthreads().values())
         except OSError as error:
             raise RunError(f"the connection to the Dask scheduler was lost: {error}") from None
         self._supervise(backlog + len(self._in_flight))
@@ -111,4 +121,7 @@ class _Call:
 
     def __call__(self) -> Any:
         plugin: Any = get_worker().plugins[self.plugin_name]
-        return self.function(plugin.workspace, *self.arguments)
+        began = time.monotonic()
+        result = self.function(plugin.workspace, *self.arguments)
+        plugin.longest_task_s = max(plugin.longest_task_s, time.monotonic() - began)
+        return result

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from ...solvers.outcome import Outcome
 from ..games.game import SolverRecipe
 from ..games.search import Job, Search
+from ..signals import StopRequest
 from ..store.solve_log import Solve, SolveLog
 from ..store.starts import Extent, StartFile
 from .pool import Pool, WorkerCrash
@@ -27,10 +28,17 @@ class Batch:
 
 class Dispatcher:
     def __init__(
-        self, pool: Callable[[], Pool], log: SolveLog, starts: StartFile, recipe: SolverRecipe, label: str
+        self,
+        pool: Callable[[], Pool],
+        log: SolveLog,
+        starts: StartFile,
+        recipe: SolverRecipe,
+        label: str,
+        stop: StopRequest,
     ) -> None:
         """`pool` is called only once something must be solved, so a finished study starts no worker."""
         self._pool, self._log, self._starts, self._recipe, self._label = pool, log, starts, recipe, label
+        self._stop = stop
         self._waiting: list[Job] = []
         self._suspects: deque[Job] = deque()
         self._in_flight = 0
@@ -38,11 +46,13 @@ class Dispatcher:
         self._solve_s = BATCH_S
 
     def run(self, search: Search, tick: Callable[[], None]) -> None:
-        """`tick` is called between arrivals, to save, to show progress, and to stop by raising."""
+        """`tick` is called between arrivals, to save and to show progress."""
         self._take_jobs(search)
         while self._waiting or self._suspects or self._in_flight:
+            self._stop.check(is_busy=self._in_flight > 0)
             pool = self._pool()
-            self._submit(pool)
+            if not self._stop.is_winding_down:
+                self._submit(pool)
             tick()
             finished = []
             for batch, result in pool.collect(WAIT_S, len(self._waiting) // self._batch_size()):

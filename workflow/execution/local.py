@@ -3,13 +3,14 @@
 import os
 import subprocess
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+from ...cases.errors import count_of
 from ..errors import RunError
-from .pool import Pool
-from .scheduler import LOOPBACK, dashboard_address, quiet_dask
+from .pool import Listener, Pool
+from .scheduler import LOOPBACK, own_scheduler
 from .threads import ONE_THREAD
 
 
@@ -18,7 +19,7 @@ def usable_cores() -> int:
 
 
 @contextmanager
-def local_pool(study: Any, worker_count: int, announce: Callable[[str, str], None]) -> Iterator[Pool]:
+def local_pool(study: Any, worker_count: int, dashboard: str | None, listener: Listener) -> Iterator[Pool]:
     with ExitStack() as stack:
         workers = subprocess.Popen(
             [sys.executable, "-P", "-m", f"{__package__}.local_workers", str(worker_count)],
@@ -38,18 +39,12 @@ def local_pool(study: Any, worker_count: int, announce: Callable[[str, str], Non
                 raise RunError(f"the local workers ended with exit code {workers.returncode}")
 
         stack.callback(stop_workers)
-        stack.enter_context(quiet_dask())
-        from distributed import Client, LocalCluster
-
+        scheduler = stack.enter_context(own_scheduler(LOOPBACK, dashboard))
+        stack.callback(stop_workers)  # first, so that the scheduler has nobody to wait for
         from .dask_pool import DaskPool
 
-        cluster = stack.enter_context(
-            LocalCluster(n_workers=0, host=LOOPBACK, dashboard_address=dashboard_address(), silence_logs=False)
-        )
-        client = stack.enter_context(Client(cluster, set_as_default=False))
-        stack.callback(stop_workers)  # first, so that the scheduler has nobody to wait for
-        pool = DaskPool(client, study, supervise, least_threads=worker_count)
+        pool = DaskPool(scheduler.client, study, supervise, least_threads=worker_count)
         supervise(0)
-        os.write(pipe.fileno(), f"{cluster.scheduler_address}\n".encode())
-        announce(f"{worker_count} local worker{'s' * (worker_count != 1)}", client.dashboard_link)
+        os.write(pipe.fileno(), f"{scheduler.address}\n".encode())
+        listener.announce(count_of(worker_count, "local worker"), scheduler.dashboard_link)
         yield pool

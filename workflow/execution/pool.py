@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 from .tasks import Workspace
 
@@ -13,6 +13,13 @@ class WorkerCrash:
 
     def __str__(self) -> str:
         return "its worker died each time (a crash, or too little memory)"
+
+
+class Listener(Protocol):
+    def say(self, message: str) -> None: ...
+
+    def announce(self, workers: str, dashboard_link: str) -> None:
+        """Called once the pool is up, with a few words on its workers."""
 
 
 class Pool(ABC):
@@ -48,5 +55,7 @@ class InProcessPool(Pool):
         self._tasks.append((ticket, function, arguments))
 
     def collect(self, timeout_s: float, backlog: int = 0) -> list[tuple[Any, Any]]:
+        if not self._tasks:
+            return []
         ticket, function, arguments = self._tasks.popleft()
         return [(ticket, function(self._workspace, *arguments))]

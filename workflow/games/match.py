@@ -1,7 +1,6 @@
 """One table of coalitions being filled in: the searches run, and the store follows them."""
 
 import time
-from collections.abc import Callable
 
 import zarr
 
@@ -30,11 +29,10 @@ class Match:
         log: SolveLog,
         dispatcher: Dispatcher,
         progress: Progress,
-        check_stop: Callable[[], None],
     ) -> None:
         self._root, self._group, self._game, self._coalitions = root, group, game, coalitions
-        self._log, self._dispatcher, self._progress, self._check_stop = log, dispatcher, progress, check_stop
-        self._arrays = CoalitionArrays(group, game, log.path, coalitions, not log.has_gaps, progress.say)
+        self._log, self._dispatcher, self._progress = log, dispatcher, progress
+        self._arrays = CoalitionArrays(group, game, log, coalitions, progress.say)
         self._next_save = 0.0
         progress.begin(game.title, self._arrays.counts())
 
@@ -63,7 +61,6 @@ class Match:
         self._arrays.mark(reduced=True)
 
     def _tick(self) -> None:
-        self._check_stop()
         if self._log.has_unsaved and time.monotonic() >= self._next_save:
             self._save()
 

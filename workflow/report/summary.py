@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...cases.errors import count_of
+from ..cluster.run_files import queued_driver
 from ..kinds import kind_named
 from ..store.results import GameResults, Results
 from .tables import Cell, Table, number
@@ -27,9 +28,11 @@ def state_of(results: Results) -> str:
     if results.is_complete:
         return "complete"
     if problem := results.attributes["problem"]:
-        return f"not solved: {problem}"
+        return f"not finished: {problem}"
     if driver := results.driver:
         return f"running as process {driver['pid']} on {driver['host']}"
+    if queued := queued_driver(results.folder):
+        return queued
     return "not finished; the same `gridworth run` command carries on, and retries what failed"
 
 
@@ -66,6 +69,7 @@ def as_json(results: Results) -> dict[str, Any]:
         "complete": results.is_complete,
         "running": results.driver is not None,
         "dashboard": (results.driver or {}).get("dashboard"),
+        "tunnel": (results.driver or {}).get("tunnel"),
         "problem": attributes["problem"],
         "notes": attributes["notes"],
         "done": 0,

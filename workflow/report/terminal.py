@@ -7,8 +7,9 @@ from .tables import Table
 
 def results_text(results: Results) -> str:
     lines = [f"{results.attributes['name']}: {state_of(results)}"]
-    if results.driver and "dashboard" in results.driver:
+    if results.driver and results.driver.get("dashboard"):
         lines.append(f"Dashboard: {results.driver['dashboard']}")
+        lines.append(f"To see it from your own computer: {results.driver['tunnel']}")
     for name, game in results.games.items():
         summary = summarise(name, game)
         lines += ["", summary.heading, *summary.findings]

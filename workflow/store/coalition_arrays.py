@@ -12,6 +12,7 @@ from ...cases.arrays import Array
 from ..errors import DamagedStore
 from ..games.game import Game
 from .arrays import create_array, folder_of, open_node, read_array, row_blocks, write_array
+from .solve_log import SolveLog
 
 if TYPE_CHECKING:
     from ..games.coalitions import Coalitions
@@ -38,22 +39,21 @@ class CoalitionArrays:
         self,
         group: zarr.Group,
         game: Game,
-        log_path: str,
+        log: SolveLog,
         coalitions: "Coalitions",
-        keep_shown: bool,
         warn: Callable[[str], None],
     ) -> None:
         self._group, self._game, self._coalitions = group, game, coalitions
-        self._attributes: dict[str, Any] = {"game": asdict(game), "solves": log_path}
+        self._attributes: dict[str, Any] = {"game": asdict(game), "solves": log.path}
         self._shown: dict[str, Array] = {}
         try:
-            if keep_shown and "game" in group.attrs and self._has_same_rows():
+            if "game" in group.attrs and self._has_same_rows():
                 self._shown = {name: read_array(group, name) for name in ("solve", "objective")}
                 self._shown["status"] = status_codes(group)
         except DamagedStore as damage:
             warn(f"{damage}; it is rebuilt from the stored solves.")
             self._shown = {}
-        if not self._shown:
+        if not (self._shown and log.holds(self._shown["solve"])):
             self._create()
         self._arrays = {name: open_node(group, name) for name in LIVE_ARRAYS}
 

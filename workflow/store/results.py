@@ -36,8 +36,9 @@ class GameResults:
         self.has_value = (self.status == SOLVED) | (self.status == INFERRED)
         if np.isnan(read_array(group, "objective")[self.has_value]).any():
             raise DamagedStore(f"{folder_of(group) / 'objective'} has lost a chunk")
-        if self.is_complete and np.isnan(self.by_player("pint")).any():
-            raise DamagedStore(f"{folder_of(group) / 'pint'} has lost a chunk")
+        for name in ("shapley", "pint", "toot") if self.is_complete else ():
+            if np.isnan(self.by_player(name)).any():
+                raise DamagedStore(f"{folder_of(group) / name} has lost a chunk")
 
     @property
     def is_complete(self) -> bool:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import zarr
 
-from ...cases.arrays import Array, Floats
+from ...cases.arrays import Array, Floats, Indices
 from ...solvers.outcome import Outcome
 from ..errors import DamagedStore
 from ..games.game import Game
@@ -54,13 +54,17 @@ class SolveLog:
         self._metrics = [name for name in game.metrics if name != "objective"]
         self.solves: list[Solve | None] = []
         """None where a row was lost."""
-        self.has_gaps = False
         self._known: dict[tuple[int, int | None], Solve] = {}
         self._arrays: dict[str, Any] = {}
         self._open(root, warn)
         # Chunks that hold only the fill value are written too, so that a missing one always means damage.
         self._arrays["sets"] = self._arrays["sets"].with_config({"write_empty_chunks": True})
+        while self.solves and self.solves[-1] is None:
+            self.solves.pop()
         self._saved_count = len(self.solves)
+
+    def holds(self, numbers: Indices) -> bool:
+        return all(number < len(self.solves) and self.solves[number] for number in np.unique(numbers[numbers >= 0]))
 
     def find(self, coalition: int, retry_source: int | None) -> Solve | None:
         """A stored solve that succeeded: the coalition's first, or its retry from the numbered solve."""
@@ -134,7 +138,6 @@ class SolveLog:
             for array in self._arrays.values():
                 chunk_file(array, rows.start).unlink(missing_ok=True)
             self.solves += [None] * (rows.stop - rows.start)
-            self.has_gaps = True
             return
         first_decision = len(FIELDS) + len(self._metrics)
         masks = pack_masks(sets.reshape(3 * len(sets), sets.shape[2]))
@@ -142,7 +145,6 @@ class SolveLog:
             has_failed, source, is_retry, seconds, iterations, violation_pu, *extent, objective = row[: len(FIELDS)]
             if np.isnan(has_failed):
                 self.solves.append(None)
-                self.has_gaps = True
                 continue
             coalition, least, most = masks[3 * position : 3 * position + 3]
             outcome = Outcome(

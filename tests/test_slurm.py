@@ -1,0 +1,177 @@
+"""Runs on a real one-node SLURM. Each test must leave its queue empty."""
+
+import os
+import re
+import signal
+import subprocess
+import tempfile
+from pathlib import Path
+
+import pytest
+
+from support import ROOT, assert_same_values, done_count, gridworth, shown, slow_study, started, wait_until
+
+PROFILE = {"partition": "local", "cores": 1, "memory": "1G", "walltime": "00:20:00", "interface": "lo", "poll_s": 0.5}
+
+
+@pytest.fixture(scope="module")
+def slurm_home():
+    script = ROOT / "slurm/local-slurm.sh"
+    with tempfile.TemporaryDirectory(prefix="slurm", dir="/tmp") as home, pytest.MonkeyPatch.context() as patch:
+        os.chmod(home, 0o755)  # noqa: PTH101 (munge insists)
+        done = subprocess.run(["bash", script, "start", home], capture_output=True, text=True)
+        if done.returncode:
+            pytest.skip(f"SLURM cannot start here: {done.stderr.strip()[-200:]}")
+        patch.setenv("SLURM_CONF", f"{home}/slurm.conf")
+        yield Path(home)
+        subprocess.run(["bash", script, "stop", home], check=True)
+
+
+@pytest.fixture(autouse=True)
+def empty_queue_afterwards(slurm_home):
+    yield
+    try:
+        wait_until(lambda: not queue(), 30, "an empty queue")
+    finally:
+        subprocess.run(["scancel", "--quiet", "0", *queue()], capture_output=True)
+
+
+@pytest.fixture
+def profile(tmp_path):
+    def write(*lines, **keys):
+        settings = [f"{key} = {value!r}" for key, value in (PROFILE | {"max_jobs": 2} | keys).items()]
+        (tmp_path / "site.toml").write_text("\n".join([*settings, *lines]))
+        return tmp_path / "site.toml"
+
+    return write
+
+
+def queue(role="", state=""):
+    lines = subprocess.check_output(["squeue", "--noheader", "--format=%A %j %T"], text=True).splitlines()
+    return [line.split()[0] for line in lines if role in line and state in line]
+
+
+def submit(*words, out):
+    said = gridworth("submit", *words, "--out", out).stdout
+    assert f"{out}/slurm/driver.log" in said
+    assert "gridworth show" in said
+    return re.search(r"job (\d+)", said)[1]
+
+
+def finished_log(out, seconds=180):
+    wait_until(lambda: not queue("driver"), seconds, "the driver's job to end")
+    log = (out / "slurm/driver.log").read_text()
+    assert "Traceback" not in log, log
+    return log
+
+
+def test_submit_to_finish_with_the_signal_and_a_requeue_on_the_way(unbroken, tmp_path):
+    out = tmp_path / "100% $(touch x) 'odd'"
+    job = submit(*unbroken[0], "--cluster", "loopback", out=out)
+    assert (
+        f"job {job} is already"
+        in gridworth("submit", "five-bus", "--cluster", "loopback", "--out", out, expect=2).stderr
+    )
+    wait_until(lambda: done_count(out))
+    subprocess.run(["scancel", "--batch", "--signal=USR1", job], check=True)
+    wait_until(lambda: queue("driver", "PENDING"), what="the requeue")
+    assert f"SLURM job {job} is pending" in gridworth("show", out).stdout
+    assert not queue("worker", "RUNNING")
+    log = finished_log(out)
+    assert log.index("requeues itself") < log.rindex("ssh -N -L") < log.index("Shapley")
+    assert_same_values(out, unbroken[1])
+
+
+@pytest.mark.long
+def test_slurms_own_warning_makes_the_driver_requeue(profile, tmp_path):
+    site = profile('driver = { walltime = "00:02:00", signal_before_s = 60 }', max_jobs=1)
+    submit(*slow_study(100), "--cluster", site, out=tmp_path)
+    assert "requeues itself" in finished_log(tmp_path, 1800)
+    assert shown(tmp_path)["complete"] is True
+
+
+def test_a_worker_job_cancelled_in_mid_solve_is_replaced(unbroken, profile, tmp_path):
+    out = tmp_path / "out"
+    with started(
+        "run", *unbroken[0], "--cluster", profile(cores=2, max_jobs=1), "--out", out, log=tmp_path / "log"
+    ) as driver:
+        wait_until(lambda: done_count(out))
+        subprocess.run(["scancel", *queue("worker")], check=True)
+        assert driver.wait(120) == 0
+    assert (tmp_path / "log").read_text().count("Submitted worker job") == 2
+    assert_same_values(out, unbroken[1])
+
+
+def test_workers_finish_their_solve_and_leave_before_the_wall_time(slurm_home, profile, tmp_path):
+    site = profile(walltime="00:01:00", leave_before_s=55, max_jobs=1)
+    said = gridworth("run", *slow_study(10), "--cluster", site, "--out", tmp_path / "out").stderr
+    left = re.findall(r"Worker job (\d+) has ended", said)
+    assert left
+    for job in left:
+        assert re.search(rf"JobId={job} .*JobState=COMPLETED", (slurm_home / "jobs.log").read_text())
+
+
+@pytest.mark.parametrize("command", ["run", "submit"])
+def test_a_rejected_partition_ends_with_slurms_message(profile, tmp_path, command):
+    done = gridworth(
+        command, "five-bus", "--cluster", profile(partition="nowhere"), "--out", tmp_path / "out", expect=1
+    )
+    assert "invalid partition specified: nowhere" in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"python": "/no/such/python"}, "/no/such/python: No such file"),
+        ({"setup": ["echo loading for ever", "sleep 600"], "connect_timeout_s": 1}, "loading for ever"),
+    ],
+)
+def test_workers_that_never_connect_end_with_their_log(profile, tmp_path, keys, message):
+    assert message in gridworth("run", "five-bus", "--cluster", profile(**keys), "--out", tmp_path, expect=1).stderr
+    assert message in shown(tmp_path)["problem"]
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+def test_any_exit_cancels_the_worker_jobs(profile, tmp_path, stop):
+    words, site = ("run", "five-bus", "--out", tmp_path / "out"), profile("tls = true", extra_directives=["--hold"])
+    with started(*words, "--cluster", site, log=tmp_path / "log") as driver:
+        wait_until(lambda: len(queue("worker", "PENDING")) == 2)
+        driver.send_signal(stop)
+        assert driver.wait(20) == (-9 if stop == signal.SIGKILL else 1)
+    if stop == signal.SIGKILL:
+        assert len(queue()) == 2
+        assert "Cancelled the worker jobs that an earlier driver left" in gridworth(*words, "--workers", 0).stderr
+    assert not queue()
+    assert not (tmp_path / "out/slurm/keys").exists()
+
+
+def test_tls_refuses_a_client_without_the_key_and_spare_jobs_go(unbroken, profile, tmp_path):
+    from distributed import Client, Security
+
+    out, log, site = tmp_path / "with space", tmp_path / "log", profile("tls = true", max_jobs=3, idle_s=0.01)
+    with started("run", *unbroken[0], "--cluster", site, "--out", out, log=log) as driver:
+        address = wait_until(lambda: re.search(r"tls://127\.0\.0\.1:\d+", log.read_text()))[0]
+        assert {(key.stat().st_mode & 0o77) for key in (out / "slurm/keys").iterdir()} == {0}
+        with pytest.raises(OSError):
+            Client(address.replace("tls", "tcp"), timeout=1)
+        with pytest.raises((OSError, RuntimeError)):
+            Client(address, security=Security.temporary(), timeout=1)
+        assert driver.wait(120) == 0
+    assert log.read_text().count("Submitted worker job") >= 3
+    assert not (out / "slurm/keys").exists()
+    assert_same_values(out, unbroken[1])
+
+
+def test_one_allocation_holds_the_driver_and_its_workers(profile, tmp_path):
+    submit("redispatch-small", "--cluster", profile(layout="allocation", cores=2), out=tmp_path / "out")
+    assert "Solving on this allocation" in finished_log(tmp_path / "out")
+    assert shown(tmp_path / "out")["complete"] is True
+
+
+@pytest.mark.parametrize(("script", "layout"), [("driver.sbatch", "jobs"), ("allocation.sbatch", "allocation")])
+def test_the_templates_can_be_submitted_by_hand(five_bus_run, profile, tmp_path, script, layout):
+    options = ["--wait", "--ntasks-per-node=1", ROOT / "slurm" / script]
+    subprocess.run(
+        ["sbatch", *options, "five-bus", "--cluster", profile(layout=layout)], cwd=tmp_path, check=True, timeout=120
+    )
+    assert_same_values(tmp_path / "results/five-bus", five_bus_run[0])

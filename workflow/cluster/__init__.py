@@ -1,0 +1,1 @@
+"""SLURM: profiles, job scripts, and the jobs that hold the driver and its workers."""
