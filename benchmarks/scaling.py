@@ -9,7 +9,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from timing import against, timed_run
+from timing import SHARED, against, timed_run
 
 sys.path.insert(0, TESTS := str(Path(__file__).parents[1] / "tests"))
 os.environ["PYTHONPATH"] = TESTS
@@ -17,9 +17,8 @@ from toy_games import ToySolver, fill
 
 
 def real_solves():
-    """The five-bus cost game with 30 scenarios."""
-    factors = [round(0.05 + scenario / 300, 4) for scenario in range(30)]
-    words = "five-bus-cost", "--set", f"scenarios.renewable_factors={factors}"
+    """The UK cost game, whose 128 solves take up to a second each. Needs ../shared."""
+    words = [SHARED / "studies/investment/uk-cost.toml"]
     one, two = (timed_run(*words, "--workers", workers) for workers in ("1", "2"))
     each_s = one.summary["solver_seconds"] / one.summary["solves"]
     print(
@@ -73,6 +72,8 @@ if __name__ == "__main__":
             asyncio.run(simulated_workers(address, int(count)))
         case ["driver", players]:
             driver_cost(int(players))
+        case ["real"]:
+            real_solves()
         case _:
             real_solves()
             for players in ("14", "18"):

@@ -8,11 +8,12 @@ from typing import Any, ClassVar
 from .errors import Faults, count_of
 from .investment_settings import InvestmentSettings
 from .network_checks import check_dc_model
-from .options import Option, Site, resolve_options
+from .options import Option, Player, Site, resolve_options, resolve_players
 from .outages import Outage, resolve_outages
 from .scenarios import Scenarios, resolve_scenarios
-from .settings import MOST_EXACT_PLAYERS
-from .study import Study, read_settings_and_network
+from .study import Study, digest, read_settings_and_network
+
+LEAST_OUTAGES_TO_SCREEN = 10
 
 
 @dataclass(frozen=True)
@@ -34,12 +35,36 @@ class InvestmentStudy(Study):
     sites: tuple[Site, ...]
     scenarios: Scenarios
     outages: tuple[Outage, ...]
+    roster: tuple[Player, ...]
 
-    FREE_KEYS: ClassVar[tuple[str, ...]] = (*Study.FREE_KEYS, "metric")
+    FREE_KEYS: ClassVar[tuple[str, ...]] = (*Study.FREE_KEYS, "metric", "scenarios.table")
+
+    def fingerprint(self) -> dict[str, Any]:
+        columns = vars(self.scenarios) if self.settings.scenarios.table else {}
+        return super().fingerprint() | {
+            f"the scenarios' {name}": digest(each.tolist()) for name, each in columns.items()
+        }
 
     @property
     def players(self) -> tuple[str, ...]:
-        return tuple(option.name for option in self.options)
+        return tuple(player.name for player in self.roster)
+
+    @property
+    def player_of_option(self) -> list[int]:
+        player_of = {option: at for at, player in enumerate(self.roster) for option in player.options}
+        return [player_of[option] for option in range(len(self.options))]
+
+    @property
+    def screens_outages(self) -> bool:
+        """Screening is exact only if a secure outage state costs nothing, and pays only on a problem of some size."""
+        is_exact = self.settings.objective == "curtailment" or not self.settings.security.price_corrective_generation
+        return is_exact and len(self.outages) >= LEAST_OUTAGES_TO_SCREEN
+
+    @property
+    def scenarios_are_separable(self) -> bool:
+        """Scenarios share no decision if each has its own intact state, and every option is free and so taken."""
+        has_price = self.settings.objective == "cost" and any(option.cost for option in self.options)
+        return self.settings.security.normal_state == "per-scenario" and not has_price
 
     @cached_property
     def states(self) -> tuple[State, ...]:
@@ -67,12 +92,17 @@ def load_investment(document: dict[str, Any], path: Path) -> InvestmentStudy:
     if not document.get("options"):
         faults.add(f"{path}: options", "the study has no option; add an [[options]] table")
     options, sites = resolve_options(network, settings, str(path), faults)
-    if len(options) > MOST_EXACT_PLAYERS:
-        faults.add(f"{path}: options", f"an exact game has at most {MOST_EXACT_PLAYERS} players, not {len(options)}")
-    scenarios = resolve_scenarios(network, settings.scenarios, str(path), faults)
+    roster = resolve_players(options, settings.groups, str(path), faults)
+    if fault := settings.game.fault_with(len(roster)):
+        faults.add(f"{path}: game", fault)
+    scenarios = resolve_scenarios(network, settings.scenarios, path, faults)
     outages, notes = resolve_outages(network, settings.security, str(path), faults)
     security = settings.security
     if settings.objective == "cost" and outages:
+        if security.price_corrective_generation:
+            notes.append(
+                "Generation is priced in every state, so outages cannot be screened: each solve holds them all."
+            )
         if security.contingency_weight is None:
             faults.add(f"{path}: security.contingency_weight", "a cost study needs the weight of each outage, as 0.05")
         elif (total := security.normal_weight + len(outages) * security.contingency_weight) > 1 + 1e-9:
@@ -85,4 +115,6 @@ def load_investment(document: dict[str, Any], path: Path) -> InvestmentStudy:
     if len(network.renewables) and "scenarios" not in document and network.renewables.capacity_mw.any():
         notes.append("There is no [scenarios] table, so renewable sites offer their full capacity.")
     faults.raise_any()
-    return InvestmentStudy(path.stem, settings, network, (*network.notes, *notes), options, sites, scenarios, outages)
+    return InvestmentStudy(
+        path.stem, settings, network, (*network.notes, *notes), options, sites, scenarios, outages, roster
+    )

@@ -4,7 +4,8 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from .settings import BusName, Corridor, Name, NonNegative, Positive, Section, StudySettings
+from .sections import BusName, Corridor, Name, NonNegative, Positive, Section
+from .settings import StudySettings
 
 
 class ScenarioSettings(Section):
@@ -13,6 +14,12 @@ class ScenarioSettings(Section):
         description="Renewable output as a share of capacity, one per scenario. Default: one scenario at 1",
     )
     probabilities: list[NonNegative] | None = Field(default=None, description="One per scenario. Default: all equal")
+    table: str | None = Field(default=None, description="A CSV file or workbook with a row for each scenario")
+    sheet: str | None = Field(default=None, description='Its sheet. Default: "scenarios", or the only one')
+    renewable_column: str | None = Field(
+        default=None,
+        description="The column of renewable factors in a table of another layout, whose others are ignored",
+    )
 
 
 class SecuritySettings(Section):
@@ -45,8 +52,8 @@ class Prices(Section):
 
 class Reinforcement(Section):
     type: Literal["reinforcement"]
-    name: Name = Field(description="The player's name")
-    corridor: Corridor = Field(description="Its two buses, in either order")
+    name: Name = Field(description="Its name; with a rule, what the names begin with")
+    corridor: Corridor | Literal["all"] = Field(description='Its two buses in either order, or "all" for one on each')
     max_mva: Positive = Field(description="The most rating that can be added")
     cost: NonNegative = Field(default=0.0, description="Per MVA added and hour")
 
@@ -58,8 +65,8 @@ class FlexibilityTerms(Section):
 
 class Flexibility(FlexibilityTerms):
     type: Literal["flexibility"]
-    name: Name = Field(description="The player's name")
-    bus: BusName = Field(description="Where it stands")
+    name: Name = Field(description="Its name; with a rule, what the names begin with")
+    bus: BusName = Field(description='Where it stands, or "all" or "loads" for one at each such bus')
     max_mw: Positive = Field(description="The most capacity that can be bought")
     cost: NonNegative = Field(default=0.0, description="Per MW bought and hour")
 
@@ -80,4 +87,7 @@ class InvestmentSettings(StudySettings):
     security: SecuritySettings = SecuritySettings()
     prices: Prices = Prices()
     options: list[Annotated[Reinforcement | Flexibility, Field(discriminator="type")]] = []
+    groups: dict[Name, Annotated[list[Name], Field(min_length=1)]] = Field(
+        default={}, description="Options that play as one"
+    )
     existing_flexibility: list[ExistingFlexibility] = []

@@ -13,7 +13,8 @@ from .network_checks import check_dc_model, check_has_costs
 from .readers import existing_path
 from .readers.sheets import read_table_file
 from .readers.tables import Column, read_columns
-from .settings import MOST_EXACT_PLAYERS, Section, StudySettings
+from .sections import Section
+from .settings import StudySettings
 from .study import Study, read_settings_and_network
 
 
@@ -71,6 +72,8 @@ def load_redispatch(document: dict[str, Any], path: Path) -> RedispatchStudy:
         check_dc_model(network, faults)
     rows = settings.congestion.players
     players = _listed_players(network, rows, f"{path}: congestion.players", faults) if isinstance(rows, list) else None
+    if players is not None and (fault := settings.game.fault_with(len(players))):
+        faults.add(f"{path}: game", fault)
     operators = tuple(f"area {area}" for area in network.buses.area)
     if settings.operators.table is not None:
         with faults.collecting():
@@ -99,8 +102,6 @@ def _branch_at(network: Network, row: object, place: str, faults: Faults) -> lis
 
 
 def _listed_players(network: Network, rows: list[int], place: str, faults: Faults) -> tuple[int, ...]:
-    if len(rows) > MOST_EXACT_PLAYERS:
-        faults.add(place, f"an exact game has at most {MOST_EXACT_PLAYERS} players, not {len(rows)}")
     players: list[int] = []
     for row in rows:
         for branch in _branch_at(network, row, place, faults):
@@ -113,7 +114,7 @@ def _listed_players(network: Network, rows: list[int], place: str, faults: Fault
 
 
 def _read_operators(network: Network, path: Path) -> tuple[str, ...]:
-    columns = read_columns(read_table_file(path, "operators"), {"bus": Column(str), "operator": Column(str)})
+    columns = read_columns(read_table_file(path, None, "operators"), {"bus": Column(str), "operator": Column(str)})
     faults = Faults()
     by_bus: dict[str, str] = {}
     for place, bus, operator in zip(columns["place"], columns["bus"], columns["operator"], strict=True):

@@ -1,6 +1,7 @@
-"""The scenarios of an investment study."""
+"""The scenarios of an investment study, from the study file or from a table."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -8,6 +9,9 @@ from .arrays import Floats
 from .errors import Faults
 from .investment_settings import ScenarioSettings
 from .network import Network
+from .readers import existing_path
+from .readers.sheets import read_table_file
+from .readers.tables import Column, read_columns
 
 PROBABILITY_TOLERANCE = 1e-4
 
@@ -23,12 +27,45 @@ class Scenarios:
         return len(self.probability)
 
 
-def resolve_scenarios(network: Network, settings: ScenarioSettings, study_file: str, faults: Faults) -> Scenarios:
+def resolve_scenarios(network: Network, settings: ScenarioSettings, study_file: Path, faults: Faults) -> Scenarios:
+    place = f"{study_file}: scenarios"
+    if settings.table is not None:
+        if settings.renewable_factors or settings.probabilities:
+            faults.add(place, "give either a table, or renewable_factors and probabilities")
+        with faults.collecting():
+            return _from_table(network, settings, existing_path(settings.table, study_file.parent, f"{place}.table: "))
+    elif settings.sheet or settings.renewable_column:
+        faults.add(place, "sheet and renewable_column describe a table, and there is none")
     factors = np.array(settings.renewable_factors or [1.0])
     if settings.renewable_factors and not len(network.renewables):
-        faults.add(f"{study_file}: scenarios.renewable_factors", "the network has no renewable site to apply them to")
-    probability = _probabilities(settings.probabilities, len(factors), f"{study_file}: scenarios.probabilities", faults)
+        faults.add(f"{place}.renewable_factors", "the network has no renewable site to apply them to")
+    probability = _probabilities(settings.probabilities, len(factors), f"{place}.probabilities", faults)
     return Scenarios(probability, np.ones(len(factors)), np.repeat(factors[:, None], len(network.renewables), axis=1))
+
+
+def _from_table(network: Network, settings: ScenarioSettings, path: Path) -> Scenarios:
+    sheet, sites = read_table_file(path, settings.sheet, "scenarios"), network.renewables.name.tolist()
+    common = settings.renewable_column or "renewable_factor"
+    numbers = dict.fromkeys(("probability", "load_factor", *sites), Column(default=np.nan))
+    numbers[common] = Column() if settings.renewable_column else Column(default=np.nan)
+    columns = read_columns(sheet, {"name": Column(str, "")} | numbers, others_allowed=bool(settings.renewable_column))
+    faults, count = Faults(), len(columns["place"])
+    if not count:
+        faults.add(sheet.place, "the table has no scenario")
+    for name in numbers:
+        is_given = not np.isnan(columns[name]).all()
+        for place, value in zip(columns["place"], columns[name], strict=True):
+            if value < 0 or np.isinf(value) or (np.isnan(value) and is_given and name not in sites):
+                faults.add(f"{place}, column {name}", "expected a number of 0 or more")
+    faults.raise_any()
+    by_site = np.array([columns[site] for site in sites]).reshape(len(sites), count).T
+    renewable_factor = np.where(np.isnan(by_site), np.array(columns[common])[:, None], by_site)
+    for site in np.flatnonzero(np.isnan(renewable_factor).any(axis=0) & (network.renewables.capacity_mw > 0)):
+        faults.add(sheet.place, f"the site '{sites[site]}' lacks a factor: give it a column, or add {common} for all")
+    given = None if np.isnan(columns["probability"]).all() else columns["probability"]
+    probability = _probabilities(given, count, f"{sheet.place}, column probability", faults)
+    faults.raise_any()
+    return Scenarios(probability, np.nan_to_num(columns["load_factor"], nan=1.0), np.nan_to_num(renewable_factor))
 
 
 def _probabilities(given: list[float] | None, count: int, place: str, faults: Faults) -> Floats:

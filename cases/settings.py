@@ -1,27 +1,9 @@
 """The sections of a study file that all kinds share."""
 
-from typing import Annotated, Any
+from pydantic import Field
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
-
-
-def _whole_number_as_text(value: Any) -> Any:
-    return str(value) if isinstance(value, int) and not isinstance(value, bool) else value
-
-
-MOST_EXACT_PLAYERS = 22
-
-BusName = Annotated[str, BeforeValidator(_whole_number_as_text)]
-Corridor = Annotated[list[BusName], Field(min_length=2, max_length=2)]
-Name = Annotated[str, Field(min_length=1, max_length=200)]
-NonNegative = Annotated[float, Field(ge=0)]
-Positive = Annotated[float, Field(gt=0)]
-
-
-class Section(BaseModel):
-    """Immutable settings that reject unknown keys and convert no types."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False, defer_build=True)
+from .game_settings import GameSettings
+from .sections import Name, NonNegative, Positive, Section
 
 
 class NetworkSettings(Section):
@@ -47,4 +29,5 @@ class StudySettings(Section):
     kind: str = Field(description="The study kind")
     currency: Name = Field(default="currency", description="The unit of all prices, as a label for the results")
     network: NetworkSettings
+    game: GameSettings = GameSettings()
     solve: SolveSettings = SolveSettings()

@@ -25,7 +25,7 @@ class Study:
     network: Network
     notes: tuple[str, ...]
 
-    FREE_KEYS: ClassVar[tuple[str, ...]] = ("currency", "network.source", "solve")
+    FREE_KEYS: ClassVar[tuple[str, ...]] = ("currency", "game", "network.source", "solve")
     """Keys that may change between two runs into one folder, because stored solves stay right."""
 
     def fingerprint(self) -> dict[str, Any]:

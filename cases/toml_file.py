@@ -51,7 +51,7 @@ def apply_overrides(document: dict[str, Any], overrides: Mapping[str, Any]) -> N
                 node = node.setdefault(part, {})
         if not isinstance(node, dict):
             raise InputError(f"--set {key}: '{'.'.join(parents)}' is not a table")
-        node[last] = value
+        node[last] = _copied(value)
 
 
 def _entry(entries: list[Any], part: str, key: str) -> Any:

@@ -4,6 +4,7 @@ import time
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
@@ -43,14 +44,20 @@ class Engine:
         return replace(outcome, seconds=time.perf_counter() - began, iterations=self.iterations)
 
     def solve(
-        self, program: Program, bounds: Bounds, start: Point | None, verify: Callable[[Solution], Violation]
+        self,
+        program: Program,
+        bounds: Bounds,
+        start: Point | None,
+        verify: Callable[[Solution], Violation],
+        *,
+        retries: bool = True,
     ) -> tuple[Solution, Violation]:
         """The first attempt that ends optimal and passes `verify`. Else a SolveError with each different reason."""
         compiled = self.compiled(program)
         reasons: list[str] = []
-        for strategy, point in self._attempts(compiled, program, start):
+        for strategy, point in islice(self._attempts(compiled, program, start), None if retries else 1):
             if time.perf_counter() > self._deadline:
-                reasons.append(f"the time limit of {self._settings.time_limit_s:g} s ran out")
+                reasons.append(self._out_of_time())
                 break
             try:
                 solution = compiled.solve(program, bounds, point, strategy)
@@ -63,6 +70,24 @@ class Engine:
             finally:
                 self.iterations += compiled.iterations
         raise SolveError("; ".join(dict.fromkeys(reasons)))
+
+    def find_feasible(self, program: Program, bounds: Bounds, start: Point) -> Point | None:
+        """One quick try for any point within the bounds, which the caller verifies.
+
+        The start's marks are neither read nor changed, since they may be the other solver's.
+        """
+        self.check_clock()
+        try:
+            return replace(start, values=self.compiled(program).solve(program, bounds, start, "feasible").point.values)
+        except SolveError:
+            return None
+
+    def check_clock(self) -> None:
+        if time.perf_counter() > self._deadline:
+            raise SolveError(self._out_of_time())
+
+    def _out_of_time(self) -> str:
+        return f"the time limit of {self._settings.time_limit_s:g} s ran out"
 
     def compiled(self, program: Program) -> Compiled:
         if program.structure not in self._compiled:

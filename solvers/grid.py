@@ -80,12 +80,12 @@ def place_grid(
     )
     p_balance, q_balance = _place_buses(program, network, model, conditions, voltage)
     ends = (network.from_index, network.to_index)
-    ports = {"added": added, "added_share": added_share}
+    ports: dict[str, Any] = {}
     for end, at in zip(("from", "to"), ends, strict=True):
         ports |= {f"angle_{end}": angle[:, at], f"p_{end}": p_balance[:, at]}
         if model == "ac":
             ports |= {f"v_{end}": voltage[:, at], f"q_{end}": q_balance[:, at]}
-    limits = _place_branches(program, network, model, conditions, ports)
+    limits = _place_branches(program, network, model, conditions, ports, {"added": added, "added_share": added_share})
     grid = Grid(network, voltage, angle, p, q, dc_line, p_balance, q_balance, limits)
     _place_sources(program, grid)
     return grid
@@ -104,23 +104,26 @@ def _place_buses(
 
 
 def _place_branches(
-    program: Program, network: Network, model: FlowModel, conditions: Conditions, ports: dict[str, Any]
+    program: Program,
+    network: Network,
+    model: FlowModel,
+    conditions: Conditions,
+    ports: dict[str, Any],
+    raised: dict[str, Any],
 ) -> Indices:
     branches, share = network.branches, conditions.branch_share
-    is_rated = np.isfinite(conditions.rating_mva)
-    shared: dict[str, Any] = ports | {
-        "only": {"limit_from": is_rated, "limit_to": is_rated},
-        "shift": np.radians(branches.shift_deg),
-        "rating": np.where(is_rated, conditions.rating_mva / network.base_mva, 0.0),
-    }
+    ports = ports | {"shift": np.radians(branches.shift_deg)}
     if model == "dc":
-        rows = program.place(dc.branch, susceptance=share / (branches.x_pu * branches.tap), **shared)
+        ports["susceptance"] = share / (branches.x_pu * branches.tap)
     else:
         series = share / (branches.r_pu + 1j * branches.x_pu)
-        g_end, b_end = share * branches.g_pu / 2, share * branches.b_pu / 2
-        rows = program.place(
-            ac.branch, g=series.real, b=series.imag, g_end=g_end, b_end=b_end, tap=branches.tap, **shared
-        )
+        ports |= {"g": series.real, "b": series.imag, "tap": branches.tap}
+        ports |= {"g_end": share * branches.g_pu / 2, "b_end": share * branches.b_pu / 2}
+    equations, is_rated = dc if model == "dc" else ac, np.isfinite(conditions.rating_mva)
+    program.place(equations.branch, where=~is_rated, **ports)
+    rows = program.place(
+        equations.rated_branch, where=is_rated, rating=conditions.rating_mva / network.base_mva, **ports, **raised
+    )
     program.place(
         links.bounded_difference,
         where=np.isfinite(branches.angle_min_deg) | np.isfinite(branches.angle_max_deg),

@@ -11,6 +11,7 @@ from .program import Bounds, Point, Program, Solution
 
 STRATEGIES: dict[str, dict[str, str]] = {
     "warm": {"solver": "simplex", "presolve": "off"},
+    "feasible": {"solver": "simplex", "presolve": "off"},
     "simplex": {"solver": "simplex", "presolve": "on"},
     "interior": {"solver": "ipm", "presolve": "off"},
 }
@@ -21,7 +22,7 @@ class HighsProgram:
     """Keeps the matrix while only bounds change. Each solve starts from the basis it is given, and from no other."""
 
     def __init__(self, program: Program, time_limit_s: float | None) -> None:
-        self._functions = assemble(program)
+        self.functions = assemble(program)
         self._time_limit_s = time_limit_s or np.inf
         self._loaded: Program | None = None
         self._highs: Any = highspy.Highs()
@@ -64,13 +65,13 @@ class HighsProgram:
 
     def _load(self, program: Program) -> None:
         origin = np.zeros(program.column_count)
-        constant, costs = evaluate(self._functions.gradient, origin, program.data)
-        self._offsets, entries = evaluate(self._functions.jacobian, origin, program.data)
+        constant, costs = evaluate(self.functions.gradient, origin, program.data)
+        self._offsets, entries = evaluate(self.functions.jacobian, origin, program.data)
         lp = highspy.HighsLp()
         lp.num_col_, lp.num_row_, lp.offset_, lp.col_cost_ = len(origin), program.row_count, constant[0], costs
         lp.col_lower_ = lp.col_upper_ = origin
         lp.row_lower_ = lp.row_upper_ = np.zeros(program.row_count)
-        lp.a_matrix_.start_, lp.a_matrix_.index_ = self._functions.jacobian.sparsity_out(1).get_ccs()
+        lp.a_matrix_.start_, lp.a_matrix_.index_ = self.functions.jacobian.sparsity_out(1).get_ccs()
         lp.a_matrix_.value_ = entries
         self._highs.passModel(lp)
         self._loaded = program

@@ -29,8 +29,21 @@ BASE_OPTIONS: Options = {
 STRATEGIES: dict[str, Options] = {
     "warm": {
         "warm_start_init_point": "yes",
-        "mu_init": 1e-3,
+        "mu_strategy": "adaptive",
+        "mu_oracle": "loqo",
+        "warm_start_mult_bound_push": 0.1,
         "max_iter": 300,
+    },
+    # Stops at the first feasible point, however far from optimal.
+    "feasible": dict.fromkeys(("tol", "dual_inf_tol"), 1e9)
+    | {
+        "compl_inf_tol": 1.0,
+        "mu_init": 1e-2,
+        "max_iter": 20,
+        "bound_push": 1e-3,
+        "bound_frac": 1e-2,
+        "constr_mult_init_max": 0.0,
+        "bound_mult_init_method": "mu-based",
     },
     "adaptive": {"mu_strategy": "adaptive", "max_iter": 150},
     "monotone": {},
@@ -43,7 +56,7 @@ class IpoptProgram:
     """Compiled once for a program's structure, and then solved with any data, bounds and start."""
 
     def __init__(self, program: Program, user_options: Options, time_limit_s: float | None) -> None:
-        self._functions = assemble(program)
+        self.functions = assemble(program)
         self._options = ({"max_wall_time": time_limit_s} if time_limit_s else {}) | dict(user_options)
         self._solvers: dict[str, Any] = {}
         self.iterations = 0
@@ -79,16 +92,16 @@ class IpoptProgram:
         if strategy not in self._solvers:
             options = {
                 "ipopt": {**BASE_OPTIONS, **STRATEGIES[strategy], **self._options},
-                "grad_f": self._functions.gradient,
-                "jac_g": self._functions.jacobian,
-                "hess_lag": self._functions.hessian,
+                "grad_f": self.functions.gradient,
+                "jac_g": self.functions.jacobian,
+                "hess_lag": self.functions.hessian,
                 "no_nlp_grad": True,
                 "calc_lam_p": False,
                 "print_time": False,
                 "show_eval_warnings": False,
                 "inputs_check": False,
             }
-            self._solvers[strategy] = casadi.nlpsol("ipopt", "ipopt", self._functions.problem, options)
+            self._solvers[strategy] = casadi.nlpsol("ipopt", "ipopt", self.functions.problem, options)
         return self._solvers[strategy]
 
 

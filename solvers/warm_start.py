@@ -20,13 +20,13 @@ class WarmStart:
         def packed(columns: Indices, rows: Indices) -> Floats:
             return np.concatenate([point.values[columns], point.column_marks[columns], point.row_marks[rows]], axis=-1)
 
-        return cls(packed(*_layout(program, 1)), dict(zip(states, packed(*_layout(program, 2)), strict=True)))
+        return cls(packed(*layout(program, 1)), dict(zip(states, packed(*layout(program, 2)), strict=True)))
 
     def point(self, program: Program, states: tuple[int, ...]) -> Point:
         """A start for `program`, every one of whose states must be here."""
         point = Point(*(np.zeros(count + 1) for count in (*[program.column_count] * 2, program.row_count)))
         for vectors, dimensions in ((self.shared, 1), (np.array([self.by_state[state] for state in states]), 2)):
-            columns, rows = _layout(program, dimensions)
+            columns, rows = layout(program, dimensions)
             width = columns.shape[-1]
             point.values[columns], point.column_marks[columns], point.row_marks[rows] = np.split(
                 vectors, [width, 2 * width], axis=-1
@@ -44,7 +44,7 @@ class WarmStart:
         return cls(shared, dict(zip(states.astype(int).tolist(), rest.reshape(state_count, -1), strict=True)))
 
 
-def _layout(program: Program, dimensions: int) -> tuple[Indices, Indices]:
+def layout(program: Program, dimensions: int) -> tuple[Indices, Indices]:
     """The program's columns and rows. Blocks with two dimensions are by state, and those with one are shared."""
 
     def joined(blocks: list[Indices]) -> Indices:

@@ -26,7 +26,7 @@ def test_run_prints_the_dashboard_progress_ranking_and_plan(five_bus_run):
     assert "\x1b" not in done.stderr + done.stdout
     assert "metric: worst-bus" in done.stdout
     assert "Shapley (MW)" in done.stdout
-    assert done.stdout.index("L1-4") < done.stdout.index("F1") < done.stdout.index("Plan with every option")
+    assert done.stdout.index("L1-4") < done.stdout.index("F1") < done.stdout.index("Plan with all 8")
 
 
 def test_a_terminal_gets_a_progress_bar(tmp_path):

@@ -61,9 +61,9 @@ def solved_in_full(study, coalition):
     problem = ExpansionProblem(study, tuple(range(len(study.states))))
     members = members_of(coalition, len(study.options))
     solution, _ = Engine(study.settings.solve).solve(
-        problem.program, problem.bounds(members), None, lambda found: problem.plan(found).check(members)
+        problem.program, problem.bounds(members), None, lambda found: problem.plan(found.point.values).check(members)
     )
-    return solution.objective, problem.plan(solution), members
+    return solution.objective, problem.plan(solution.point.values), members
 
 
 def confirmed_optimum(study, coalition):

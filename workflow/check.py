@@ -11,7 +11,8 @@ from ..cases.examples import example_files
 from ..cases.network import Network
 from ..cases.network_edits import prepare_network
 from ..cases.readers import read_network
-from ..cases.settings import NetworkSettings, Section
+from ..cases.sections import Section
+from ..cases.settings import NetworkSettings
 from ..cases.toml_file import apply_overrides, validate
 from ..cases.topology import topology
 from .api import load_study

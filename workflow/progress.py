@@ -8,6 +8,8 @@ from datetime import timedelta
 from typing import Any
 
 FIRST_LINE_INTERVAL_S, LONGEST_LINE_INTERVAL_S = 2.0, 60.0
+LEAST_FOR_FORECAST = 3
+"""The first two solves are cold, and wait for the workers to start."""
 
 
 class Progress(ABC):
@@ -37,7 +39,7 @@ class Progress(ABC):
         text = f"{total - pending:,}/{total:,}: " + ", ".join(
             f"{counts[s]:,} {s}" for s in ("solved", "inferred", "failed")
         )
-        if pending and (settled := self._pending_at_start - pending) > 0:
+        if pending and (settled := self._pending_at_start - pending) >= LEAST_FOR_FORECAST:
             left_s = (time.monotonic() - self._began) * pending / settled
             text += f", about {timedelta(seconds=round(left_s))} left"
         return text

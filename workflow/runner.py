@@ -76,14 +76,12 @@ def _solve(study: Study, folder: Path, placement: Placement, announcer: Announce
             return stack.enter_context(placement.open(study, folder, announcer))
 
         starts = stack.enter_context(closing(StartFile(folder / "starts.bin")))
+        session = Session(study, plain, root, starts, pool, announcer.progress, stop)
         try:
-            kind_named(study.settings.kind).solve(
-                study, Session(study, plain, root, starts, pool, announcer.progress, stop)
-            )
+            kind_named(study.settings.kind).solve(study, session)
         except (RunError, InputError) as error:
             if not isinstance(error, Stopped):
                 with suppress(OSError):
                     root.update_attributes({"problem": str(error)})
             raise
-        games = read_results(folder, with_driver=False).games.values()
-        root.update_attributes({"complete": all(game.is_complete for game in games)})
+        session.conclude()

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, cast
 
 import zarr
@@ -13,12 +13,14 @@ from .errors import Unsolvable
 from .execution.dispatcher import WAIT_S, Dispatcher
 from .execution.pool import Pool, WorkerCrash
 from .execution.tasks import attempt
-from .games.coalitions import Coalitions, Lattice
-from .games.exact import fill_lattice
+from .games.coalitions import Coalitions
 from .games.game import Game, SolverRecipe
 from .games.match import Match
+from .games.methods import Methods
 from .progress import Progress
 from .signals import StopRequest
+from .store.arrays import folder_of
+from .store.results import read_results
 from .store.solve_log import SolveLog
 from .store.starts import StartFile
 
@@ -32,6 +34,7 @@ class Session:
     pool: Callable[[], Pool]
     progress: Progress
     stop: StopRequest
+    played_groups: set[str] = field(default_factory=set)
 
     def remember(self, tasks: Mapping[str, Callable[[Any], Any]]) -> list[Any]:
         """Each named function's JSON result for the study: from the store, or else from a worker."""
@@ -56,14 +59,23 @@ class Session:
         """Solve a game into the store's root, or into a group if the study has several."""
         log = SolveLog(self.root, f"{group}_solves".lstrip("_"), game, self.progress.say)
         dispatcher = Dispatcher(self.pool, log, self.starts, recipe, re.sub(r"\W+", "_", game.title), self.stop)
-        lattice = Lattice(tuple(range(len(game.players))))
-        match = self._match(group, game, lattice, log, dispatcher)
-        fill_lattice(match, lattice, game.sign, plain=self.plain)
-        match.finish(plain=self.plain, polish=self.study.settings.solve.polish)
 
-    def _match(self, name: str, game: Game, coalitions: Coalitions, log: SolveLog, dispatcher: Dispatcher) -> Match:
-        group = self.root.require_group(name) if name else self.root
-        known: Any = self.root.attrs.get("groups", [])
-        if name and name not in known:
-            self.root.update_attributes({"groups": [*known, name]})
-        return Match(self.root, group, game, coalitions, log, dispatcher, self.progress)
+        def begin(suffix: str, played: Game, coalitions: Coalitions) -> Match:
+            name, polish = f"{group}_{suffix}".strip("_"), self.study.settings.solve.polish
+            node = self.root.require_group(name) if name else self.root
+            self.played_groups.add(name)
+            if name and name not in (listed := cast(list[str], self.root.attrs.get("groups", []))):
+                self.root.update_attributes({"groups": [*listed, name]})
+            return Match(
+                self.root, node, played, coalitions, log, dispatcher, self.progress, plain=self.plain, polish=polish
+            )
+
+        Methods(game, self.study.settings.game, log, begin, self.plain).play()
+
+    def conclude(self) -> None:
+        """Stop listing the groups that an earlier run played with another method, and say whether all is done."""
+        listed = cast(list[str], self.root.attrs.get("groups", []))
+        self.root.update_attributes({"groups": [name for name in listed if name in self.played_groups]})
+        games = read_results(folder_of(self.root).parent, with_driver=False).games
+        is_complete = all(games[name].is_complete for name in self.played_groups)
+        self.root.update_attributes({"complete": is_complete})

@@ -40,14 +40,16 @@ def open_book(path: Path) -> Book:
     return {plain_name(file.stem): partial(read_csv, file) for file in files}
 
 
-def read_table_file(path: Path, name: str) -> Sheet:
-    """A CSV file, or a workbook's sheet of that name, or its only sheet."""
+def read_table_file(path: Path, name: str | None, usual_name: str) -> Sheet:
+    """A CSV file, or a workbook's named sheet. With no name, that is the usual one or the only one."""
     if path.suffix.lower() not in WORKBOOK_SUFFIXES:
         return read_csv(path)
     book = _open_workbook(path)
-    if plain_name(name) not in book and len(book) != 1:
+    if name is None and len(book) == 1:
+        return next(iter(book.values()))()
+    if plain_name(name := name or usual_name) not in book:
         raise InputError(f"{path}: there is no sheet '{name}'{nearest(name, book)}")
-    return book.get(plain_name(name), next(iter(book.values())))()
+    return book[plain_name(name)]()
 
 
 def read_csv(path: Path) -> Sheet:

@@ -16,8 +16,8 @@ def bus(m: Model) -> None:
 @Element
 def branch(m: Model) -> None:
     """The pi model, with an ideal transformer at the from end. `g_end` and `b_end` are each end's shunt."""
-    declare_ports(m, "v_from", "v_to", "angle_from", "angle_to", "added")
-    declare_data(m, "g", "b", "g_end", "b_end", "tap", "shift", "rating", "added_share")
+    declare_ports(m, "v_from", "v_to", "angle_from", "angle_to")
+    declare_data(m, "g", "b", "g_end", "b_end", "tap", "shift")
     v_inner = m.v_from / m.tap
     angle = m.angle_from - m.angle_to - m.shift
     in_phase = v_inner * m.v_to * cos(angle)
@@ -26,6 +26,13 @@ def branch(m: Model) -> None:
     m.q_from = Expression(expr=-(m.b + m.b_end) * v_inner**2 + m.b * in_phase - m.g * quadrature)
     m.p_to = Expression(expr=(m.g + m.g_end) * m.v_to**2 - m.g * in_phase + m.b * quadrature)
     m.q_to = Expression(expr=-(m.b + m.b_end) * m.v_to**2 + m.b * in_phase + m.g * quadrature)
+
+
+@Element
+def rated_branch(m: Model) -> None:
+    branch.declare(m)
+    declare_ports(m, "added")
+    declare_data(m, "rating", "added_share")
     capacity = m.rating + m.added_share * m.added
     m.limit_from = Constraint(expr=m.p_from**2 + m.q_from**2 - capacity**2 <= 0)
     m.limit_to = Constraint(expr=m.p_to**2 + m.q_to**2 - capacity**2 <= 0)

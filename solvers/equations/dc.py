@@ -14,10 +14,17 @@ def bus(m: Model) -> None:
 @Element
 def branch(m: Model) -> None:
     """`susceptance` is 1 / (x tap)."""
-    declare_ports(m, "angle_from", "angle_to", "added")
-    declare_data(m, "susceptance", "shift", "rating", "added_share")
+    declare_ports(m, "angle_from", "angle_to")
+    declare_data(m, "susceptance", "shift")
     m.p_from = Expression(expr=m.susceptance * (m.angle_from - m.angle_to - m.shift))
     m.p_to = Expression(expr=-m.p_from)
+
+
+@Element
+def rated_branch(m: Model) -> None:
+    branch.declare(m)
+    declare_ports(m, "added")
+    declare_data(m, "rating", "added_share")
     capacity = m.rating + m.added_share * m.added
     m.limit_from = Constraint(expr=m.p_from - capacity <= 0)
     m.limit_to = Constraint(expr=m.p_to - capacity <= 0)

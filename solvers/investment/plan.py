@@ -1,6 +1,7 @@
 """A solution of the expansion problem in MW and MVA, with its independent check and what it really uses."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -22,7 +23,21 @@ class Plan:
     spilled_mw: Floats
     flexibility_mva: Phasors
 
-    def check(self, members: Flags) -> Violation:
+    def of_states(self, chosen: Flags) -> "Plan":
+        """Some of a plan's outage states, if it holds no intact state."""
+
+        def taken(record: Any) -> Any:
+            return replace(
+                record,
+                **{name: values[chosen] for name, values in vars(record).items() if isinstance(values, np.ndarray)},
+            )
+
+        data = replace(taken(self.data), conditions=taken(self.data.conditions))
+        by_state = self.shed_mw[chosen], self.spilled_mw[chosen], self.flexibility_mva[chosen]
+        return Plan(self.study, data, self.size, taken(self.operation), *by_state)
+
+    def check(self, members: Flags, intact_mw: Floats | None = None) -> Violation:
+        """`intact_mw` is the intact dispatch, for outage states that were solved without their intact state."""
         study, conditions = self.study, self.data.conditions
         network, sites = study.network, study.sites
         supply_mva = (
@@ -41,19 +56,24 @@ class Plan:
         }
         if (limit_mw := study.settings.security.redispatch_limit_mw) is not None:
             p_mw = self.operation.generation_mva.real
-            is_limited = conditions.generator_on & (self.data.intact[:, None] >= 0)
-            excess_mw["the redispatch limit"] = np.abs(p_mw - p_mw[self.data.intact])[is_limited] - limit_mw
+            before_mw = p_mw[self.data.intact] if intact_mw is None else intact_mw
+            is_limited = conditions.generator_on & (self.data.is_outage > 0)
+            excess_mw["the redispatch limit"] = np.abs(p_mw - before_mw)[is_limited] - limit_mw
         return max(
             check_grid(network, study.settings.model, conditions, self.operation, capacity_mva, supply_mva),
             largest({name: excess / network.base_mva for name, excess in excess_mw.items()}),
         )
 
+    def loading_mva(self) -> Floats:
+        state, share = self.operation, self.data.conditions.branch_share
+        return loading_mva(self.study.network, self.study.settings.model, state.v_pu, state.angle_rad, share)
+
     def used_size(self) -> Floats:
         """How much of each option some state draws on. Options on one corridor share its need by their size."""
-        study, conditions, share = self.study, self.data.conditions, self.data.reinforcement_share
-        state = self.operation
-        loading = loading_mva(study.network, study.settings.model, state.v_pu, state.angle_rad, conditions.branch_share)
-        need_mva = np.divide(loading - conditions.rating_mva, share, out=np.zeros(share.shape), where=share > 0)
+        study, share = self.study, self.data.reinforcement_share
+        need_mva = np.divide(
+            self.loading_mva() - self.data.conditions.rating_mva, share, out=np.zeros(share.shape), where=share > 0
+        )
         used_share = np.clip(need_mva.max(axis=0), 0.0, None) / np.maximum(self._added_mva(), 1e-9)
         used = self.size * [used_share[list(option.branches)].max(initial=0.0) for option in study.options]
         moved_mw = np.maximum(np.abs(self.flexibility_mva.real), np.abs(self.flexibility_mva.imag)).max(axis=0)

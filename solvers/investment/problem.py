@@ -1,6 +1,6 @@
 """The expansion problem over a chosen set of states: one investment decision, shared by them all."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,7 +23,8 @@ class FlexibilityBlock:
 
 
 class ExpansionProblem:
-    def __init__(self, study: InvestmentStudy, states: tuple[int, ...]) -> None:
+    def __init__(self, study: InvestmentStudy, states: tuple[int, ...], watched: Flags | bool = True) -> None:
+        """`watched` says, by state and branch, which ratings the program holds. A plan's check covers them all."""
         self.study, self.states = study, states
         self.data = state_data(study, states)
         self.program = Program()
@@ -34,8 +35,11 @@ class ExpansionProblem:
         self.size = self.program.variables((len(study.options),), 0.0, self.max_size)
         self.program.place(costs.linear, where=self.price > 0, amount=self.size, price=self.price)
         added = self._place_reinforcements()
+        conditions = replace(
+            self.data.conditions, rating_mva=np.where(watched, self.data.conditions.rating_mva, np.inf)
+        )
         self.grid = place_grid(
-            self.program, study.network, settings.model, self.data.conditions, added, self.data.reinforcement_share
+            self.program, study.network, settings.model, conditions, added, self.data.reinforcement_share
         )
         self.shed = self._place_shedding()
         spill_price = self._operating_price(settings.prices.renewable_curtailment)
@@ -67,6 +71,25 @@ class ExpansionProblem:
             bounds.lift(block.limits[..., ~is_open[block.sites]])
         return bounds
 
+    def costless_bounds(self, size: Floats, intact_mw: Floats) -> Bounds:
+        """For outage states alone: these investments, a dispatch within reach, and nothing that has a price."""
+        settings, base_mva = self.study.settings, self.study.network.base_mva
+        size = np.maximum(size, 0.0) / base_mva
+        bounds = self.bounds_between(size, size)
+        bounds.fix(self.shed, 0.0)
+        if self._is_cost:
+            if settings.prices.renewable_curtailment:
+                bounds.fix(self.spilled, 0.0)
+            bounds.fix(self.flexibility[0].moves[..., [site.activation_cost > 0 for site in self.study.sites]], 0.0)
+        if (limit_mw := settings.security.redispatch_limit_mw) is not None:
+            p = self.grid.generator_p
+            reach = (
+                np.clip((intact_mw + move) / base_mva, bounds.lower[p], bounds.upper[p])
+                for move in (-limit_mw, limit_mw)
+            )
+            bounds.lower[p], bounds.upper[p] = reach
+        return bounds
+
     def gains(self, solution: Solution) -> Floats:
         """For each option outside the coalition, what it would save in full at the solution's shadow prices."""
         rate = np.append(-solution.reduced_costs[self.size], 0.0)
@@ -75,8 +98,7 @@ class ExpansionProblem:
             np.add.at(rate, self._site_option[block.sites], by_site)
         return np.maximum(rate[:-1], 0.0) * self.max_size
 
-    def plan(self, solution: Solution) -> Plan:
-        values = solution.point.values
+    def plan(self, values: Floats) -> Plan:
         in_mva = values * self.study.network.base_mva
         shed_mw = np.zeros(self.data.conditions.load_mw.shape)
         shed_mw[:, self.study.network.buses.load_mw > 0] = in_mva[self.shed]

@@ -6,8 +6,7 @@ from ...cases.arrays import Flags, Floats
 from ...cases.investment import InvestmentStudy
 from ..engine import Engine
 from ..outcome import Outcome, mask_of, members_of, resolution
-from ..warm_start import WarmStart
-from .problem import ExpansionProblem
+from .screening import Progress, Screening
 
 UNUSED_PU = 1e-6
 """Less of an option than this is the solver's noise, and well inside the independent check's tolerance."""
@@ -17,33 +16,44 @@ class InvestmentSolver:
     def __init__(self, study: InvestmentStudy, *, plain: bool = False) -> None:
         self._study = study
         self._engine = Engine(study.settings.solve, plain=plain)
-        self._problem = ExpansionProblem(study, tuple(range(len(study.states))))
+        self._screening = Screening(study, self._engine)
+        self._player_of = np.array(study.player_of_option)
+        screens = study.screens_outages and not plain
+        self._always_binding = {at for at, state in enumerate(study.states) if state.outage is None or not screens}
+        blocks: dict[int, list[int]] = {}
+        for at, state in enumerate(study.states):
+            blocks.setdefault(state.intact if study.scenarios_are_separable and not plain else 0, []).append(at)
+        self._blocks = [tuple(block) for block in blocks.values()]
 
     def solve(self, coalition: int, start: Floats | None) -> Outcome:
         return self._engine.outcome(coalition, lambda: self._find(coalition, start))
 
     def _find(self, coalition: int, start: Floats | None) -> Outcome:
-        problem, members = self._problem, members_of(coalition, len(self._study.options))
-        point = None if start is None else WarmStart.from_vector(start).point(problem.program, problem.states)
-        solution, violation = self._engine.solve(
-            problem.program, problem.bounds(members), point, lambda found: problem.plan(found).check(members)
-        )
-        plan = problem.plan(solution)
-        shed_mw = np.maximum(plan.shed_mw, 0.0)
-        is_curtailment = self._study.settings.objective == "curtailment"
-        objective = float(shed_mw.sum()) if is_curtailment else solution.objective
-        used = plan.used_size()
-        is_used = used > UNUSED_PU * self._study.network.base_mva
-        gains = np.minimum(problem.gains(solution), objective if is_curtailment else np.inf)
+        study = self._study
+        players = members_of(coalition, len(study.players))
+        progress = Progress(set(self._always_binding)) if start is None else Progress.from_vector(start)
+        blocks = [
+            self._screening.solve(block, players[self._player_of], progress, is_cold=start is None)
+            for block in self._blocks
+        ]
+        plans = [plan for block in blocks for plan in block.plans]
+        shed_mw = np.maximum(np.concatenate([plan.shed_mw for plan in plans]), 0.0)
+        is_curtailment = study.settings.objective == "curtailment"
+        objective = float(shed_mw.sum()) if is_curtailment else sum(block.objective for block in blocks)
+        used = np.max([plan.used_size() for plan in plans], axis=0)
+        is_used = used > UNUSED_PU * study.network.base_mva
+        gains = np.bincount(self._player_of, np.sum([block.gains for block in blocks], axis=0)).astype(float)
+        if is_curtailment and objective <= resolution(0.0) / 2:
+            gains[:] = 0.0
         return Outcome(
             coalition,
             objective=objective,
             metrics={"worst-bus": float(shed_mw.max()), "worst-state": float(shed_mw.sum(axis=1).max())},
             decisions=tuple((used * is_used).tolist()),
-            violation_pu=violation.size_pu,
-            least=mask_of(np.flatnonzero(is_used)),
-            most=coalition | _worthless(gains, ~members, resolution(objective) / 2),
-            start=WarmStart.of(problem.program, problem.states, solution.point).to_vector(),
+            violation_pu=max(block.violation for block in blocks).size_pu,
+            least=mask_of(np.unique(self._player_of[is_used])),
+            most=coalition | _worthless(gains, ~players, resolution(objective) / 2),
+            start=progress.to_vector(),
         )
 
 

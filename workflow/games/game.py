@@ -1,7 +1,7 @@
 """All that the workflow knows of a game."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ...solvers.outcome import CoalitionSolver
@@ -30,6 +30,7 @@ class Game:
     """True if a player that joins can only lower the objective, and False if it can only raise it."""
     facts: dict[str, Any] = field(default_factory=dict)
     """JSON data for the kind's own tables."""
+    method: str = "exact"
 
     @classmethod
     def from_json(cls, data: dict[str, Any]) -> "Game":
@@ -51,6 +52,13 @@ class Game:
         """What v(S) measures."""
         metric = self.metrics[self.metric]
         return Quantity(f"{'reduction' if self.players_relax else 'rise'} in {metric.label}", metric.units)
+
+    def played(self, method: str, players: tuple[int, ...]) -> "Game":
+        """The game among some of its players, by a method of [game]."""
+        names, descriptions = (tuple(labels[at] for at in players) for labels in (self.players, self.descriptions))
+        scope = {"exact": "", "plan": ", plan only", "screen": ", screening", "sampled": ", sampled"}[method]
+        scope += f", best {len(names)} of {len(self.players)}" if len(names) < len(self.players) else ""
+        return replace(self, title=self.title + scope, players=names, descriptions=descriptions, method=method)
 
     def names(self, coalition: int) -> str:
         return " ".join(name for at, name in enumerate(self.players) if coalition >> at & 1) or "(none)"

@@ -29,10 +29,14 @@ class Match:
         log: SolveLog,
         dispatcher: Dispatcher,
         progress: Progress,
+        *,
+        plain: bool,
+        polish: bool,
     ) -> None:
         self._root, self._group, self._game, self._coalitions = root, group, game, coalitions
         self._log, self._dispatcher, self._progress = log, dispatcher, progress
         self._arrays = CoalitionArrays(group, game, log, coalitions, progress.say)
+        self._plain, self._polish = plain, polish
         self._next_save = 0.0
         progress.begin(game.title, self._arrays.counts())
 
@@ -42,18 +46,18 @@ class Match:
         except OSError:
             raise  # the disk is the trouble, so saving would only hide this error behind another
         except BaseException:
-            self._save()
+            self.save()
             raise
 
-    def finish(self, *, plain: bool, polish: bool) -> None:
+    def finish(self) -> None:
         """Mend what local optima have spoilt, and reduce. A plain run only counts it, unless asked to polish."""
-        repairs = Repairs(self._coalitions, self._game.players_relax, self.run, infer=not plain)
-        if polish or not plain:
+        repairs = Repairs(self._coalitions, self._game.players_relax, self.run, infer=not self._plain)
+        if self._polish or not self._plain:
             repairs.restore_order()
-        if polish:
+        if self._polish:
             self._progress.say("Polishing: each solved coalition is tried from its neighbours.")
             repairs.polish()
-        self._save()
+        self.save()
         self._progress.end()
         offenders = {row for rows, _ in self._coalitions.offenders(self._game.players_relax) for row in rows.tolist()}
         self._arrays.finish(out_of_order=len(offenders))
@@ -61,10 +65,10 @@ class Match:
         self._arrays.mark(reduced=True)
 
     def _tick(self) -> None:
-        if self._log.has_unsaved and time.monotonic() >= self._next_save:
-            self._save()
+        if (self._log.has_unsaved or not self._next_save) and time.monotonic() >= self._next_save:
+            self.save()
 
-    def _save(self) -> None:
+    def save(self) -> None:
         """Progress is shown only once it is on disk."""
         began = time.monotonic()
         self._log.save()

@@ -23,6 +23,23 @@ def marginal_contributions(values: Floats, coalitions: Indices) -> Floats:
     return np.where(joined == coalitions[:, None], np.nan, values[joined] - values[coalitions, None])
 
 
+def interaction_values(values: Floats) -> Floats:
+    """The pairwise Shapley interaction index: the Shapley value of j in the game of what i adds. NaN where i = j."""
+    count = player_count_of(values)
+    index = np.full((count, count), np.nan)
+    for player in range(count):
+        added = _differences(values, player)
+        for other in range(player):
+            index[player, other] = index[other, player] = _weighted_by_size(_differences(added, other))
+    return index
+
+
+def by_merit(merit: Floats) -> list[int]:
+    """Players from best to worst. Those that differ only by the solver's noise keep their order."""
+    scale = np.nanmax(np.abs(merit), initial=1.0)
+    return np.argsort(-np.round(merit / scale, 5), kind="stable").tolist()
+
+
 def _differences(values: Floats, player: int) -> Floats:
     """v(S + player) - v(S), as the values of a game among the other players."""
     halves = values.reshape(-1, 2, 1 << player)

@@ -24,7 +24,9 @@ def describe(study: InvestmentStudy) -> dict[str, Any]:
         "scenarios": len(study.scenarios),
         "outages": len(study.outages),
         "states": len(study.states),
-        "coalitions": 2 ** len(study.players),
+        "outage_screening": "yes" if study.screens_outages else "no",
+        "method": study.settings.game.method,
+        "most_solves": study.settings.game.most_coalitions(len(study.players)),
     }
 
 
@@ -47,7 +49,11 @@ def tables(results: "Results") -> list[Table]:
         )
         if used > 0
     ]
-    title = "Plan with every option available" + ("" if rows else ": nothing is worth building")
+    title = f"Plan with all {len(main.game.players)} players available" + (
+        "" if rows else ": nothing is worth building"
+    )
+    if rows and main.game.facts["has_free_options"]:
+        title += " (options without a cost may be used more than is needed)"
     return [Table("plan", title, ("option", "what", "used", "available", "units"), rows)]
 
 
@@ -60,7 +66,7 @@ def _game(study: InvestmentStudy) -> Game:
     return Game(
         title=f"{settings.model.upper()} investment game",
         players=study.players,
-        descriptions=tuple(option.description for option in study.options),
+        descriptions=tuple(player.description for player in study.roster),
         metrics={
             "objective": objectives[settings.objective],
             "worst-bus": Quantity("largest curtailment at one bus", "MW"),
@@ -71,6 +77,7 @@ def _game(study: InvestmentStudy) -> Game:
         players_relax=True,
         facts={
             "option_descriptions": [option.description for option in study.options],
+            "has_free_options": settings.objective != "cost" or not all(option.cost for option in study.options),
             "option_limits": [option.max_size for option in study.options],
         },
     )

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 from ...cases.errors import InputError
 from ...cases.redispatch import RedispatchStudy, load_redispatch
-from ...cases.settings import MOST_EXACT_PLAYERS
 from ...solvers.conditions import FlowModel
 from ...solvers.outcome import CoalitionSolver
 from ..games.game import Game, Quantity
@@ -25,6 +24,8 @@ def describe(study: RedispatchStudy) -> dict[str, Any]:
         "model": study.settings.model,
         "players_from": study.settings.congestion.players if listed is None else "the study's list",
         "players": None if listed is None else [study.player_name(branch) for branch in listed],
+        "method": study.settings.game.method,
+        "most_solves": None if listed is None else study.settings.game.most_coalitions(len(listed)),
         "outside_limit": study.settings.congestion.outside_limit,
         "operators": len(set(study.bus_operators)),
     }
@@ -33,12 +34,9 @@ def describe(study: RedispatchStudy) -> dict[str, Any]:
 def solve(study: RedispatchStudy, session: "Session") -> None:
     found = session.remember({f"find_{model}_congestion": partial(_congestion, model=model) for model in study.models})
     for model, congestion in zip(study.models, found, strict=True):
-        if (count := len(congestion["branches"])) > MOST_EXACT_PLAYERS:
-            raise InputError(
-                f"{study.name}: congestion.players: {count} branches are overloaded in the {model.upper()} model, and "
-                f"an exact game has at most {MOST_EXACT_PLAYERS} players. List some of their rows: "
-                f"{study.network.branches.row[congestion['branches']].tolist()}"
-            )
+        if fault := study.settings.game.fault_with(len(congestion["branches"])):
+            rows = study.network.branches.row[congestion["branches"]].tolist()
+            raise InputError(f"{study.name}: game: {fault}. The {model.upper()} model overloads the rows {rows}")
     for model, congestion in zip(study.models, found, strict=True):
         pairs = zip(congestion["branches"], congestion["lifted_mva"], strict=True)
         lifted_mva = {branch: math.inf if limit is None else limit for branch, limit in pairs}
@@ -49,7 +47,7 @@ def solve(study: RedispatchStudy, session: "Session") -> None:
 def tables(results: "Results") -> list[Table]:
     from ..report.congestion import congestion_tables
 
-    return congestion_tables(list(results.games.values()))
+    return congestion_tables([game for name, game in results.games.items() if name in ("", "dc")])
 
 
 def _game(study: RedispatchStudy, model: FlowModel, congestion: dict[str, Any]) -> Game:
@@ -69,7 +67,7 @@ def _game(study: RedispatchStudy, model: FlowModel, congestion: dict[str, Any]) 
         facts={
             "model": model.upper(),
             "unconstrained_cost": congestion["unconstrained_cost"],
-            "operator_shares": [study.operator_shares(branch) for branch in branches],
+            "operator_shares": {study.player_name(branch): study.operator_shares(branch) for branch in branches},
         },
     )
 

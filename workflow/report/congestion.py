@@ -16,7 +16,7 @@ def congestion_tables(games: list[GameResults]) -> list[Table]:
         "cost without any branch limit",
         "congestion cost that no player carries",
         "redispatch cost shared among the players",
-        "cost with every limit",
+        "cost with all the players' limits",
     )
     totals: list[tuple[Cell, ...]] = list(zip(labels, *map(_totals, games), strict=True))
     title = "Costs" if any(game.game.players for game in games) else "No branch is congested, so nothing is shared out"
@@ -24,6 +24,8 @@ def congestion_tables(games: list[GameResults]) -> list[Table]:
     shares = [_shares(game) for game in games]
     if not any(shares) or any(math.isnan(share) for by_player in shares for share in by_player.values()):
         return tables
+    if games[0].game.method == "sampled":
+        columns = [f"{column}, estimated" for column in columns]
     by_operator = [_by_operator(game) for game in games]
     operators = sorted({name for each in by_operator for name in each}, key=lambda name: (-by_operator[0][name], name))
     rows: list[tuple[Cell, ...]] = [(name, *(each[name] for each in by_operator)) for name in operators]
@@ -44,8 +46,8 @@ def _shares(game: GameResults) -> dict[str, float]:
 
 def _by_operator(game: GameResults) -> dict[str, float]:
     totals: dict[str, float] = defaultdict(float)
-    for value, shares in zip(_shares(game).values(), game.game.facts["operator_shares"], strict=True):
-        for operator, share in shares.items():
+    for player, value in _shares(game).items():
+        for operator, share in game.game.facts["operator_shares"][player].items():
             totals[operator] += value * share
     return totals
 

@@ -3,14 +3,17 @@
 import math
 from collections import Counter
 from dataclasses import dataclass
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 
 from ...cases.errors import count_of
+from ...solvers.outcome import resolution
 from ..cluster.run_files import queued_driver
+from ..games.shapley import by_merit
 from ..kinds import kind_named
-from ..store.results import GameResults, Results
+from ..store.results import INDICES_BY_METHOD, GameResults, Results
 from .tables import Cell, Table, number
 
 MOST_REASONS_SHOWN = 5
@@ -21,6 +24,7 @@ class GameSummary:
     heading: str
     findings: list[str]
     ranking: Table | None
+    synergy: Table | None
     trust: list[str]
 
 
@@ -45,20 +49,27 @@ def summarise(name: str, results: GameResults) -> GameSummary:
             f"The {metric.label} is {number(results.empty)} {units} with no player, "
             f"and {number(results.grand)} {units} with all {len(game.players)}."
         )
-    ranking = _ranking(name, results) if results.is_reduced and game.players else None
-    return GameSummary(game.title, findings, ranking, _trust(results))
+    if game.method == "sampled":
+        findings.append(
+            f"The Shapley values are ESTIMATES from {len(results.status):,} of the 2^{len(game.players)} coalitions. "
+            "A 95% interval is the estimate plus or minus twice its standard error."
+        )
+        target = results.study["game"]["target_error"]
+        if target and (largest := results.by_player("stderr").max()) > target:
+            findings.append(f"The budget ran out at a largest error of {largest:.3g}, above the target of {target:g}.")
+    ranking = _ranking(name, results) if results.is_reduced and game.players and game.method != "plan" else None
+    has_synergy = results.is_complete and game.method == "exact" and len(game.players) > 1
+    return GameSummary(game.title, findings, ranking, _synergy(name, results) if has_synergy else None, _trust(results))
 
 
 def kind_tables(results: Results) -> list[Table]:
-    return kind_named(results.attributes["study"]["kind"]).tables(results) if results.games else []
+    return kind_named(results.attributes["study"]["kind"]).tables(results) if "" in results.games else []
 
 
 def ranked_players(results: GameResults) -> list[int]:
-    """By Shapley value, or failing that by PINT. Values that differ only by solver noise keep the study's order."""
+    """By Shapley value, or failing that by the mean of PINT and TOOT."""
     merit = results.by_player("shapley")
-    merit = results.by_player("pint") if np.isnan(merit).all() else merit
-    scale = np.nanmax(np.abs(merit), initial=1e-3)
-    return np.argsort(-np.round(merit / scale, 6), kind="stable").tolist()
+    return by_merit((results.by_player("pint") + results.by_player("toot")) / 2 if np.isnan(merit).all() else merit)
 
 
 def as_json(results: Results) -> dict[str, Any]:
@@ -85,10 +96,12 @@ def as_json(results: Results) -> dict[str, Any]:
 def _game_json(results: GameResults) -> dict[str, Any]:
     game, counts = results.game, results.counts
     return {
+        "method": game.method,
         "metric": game.metric,
         "units": game.shared.units,
         "players": list(game.players),
         **{name: results.by_player(name).tolist() for name in ("shapley", "pint", "toot")},
+        **({"stderr": results.by_player("stderr").tolist()} if game.method == "sampled" else {}),
         "empty": results.empty,
         "grand": results.grand,
         "coalitions": len(results.status),
@@ -111,14 +124,33 @@ def _without_nan(node: Any) -> Any:
 
 def _ranking(name: str, results: GameResults) -> Table:
     game, units = results.game, results.game.shared.units
-    columns = {"Shapley": "shapley", "PINT": "pint", "TOOT": "toot"}
+    shapley = "estimated Shapley" if game.method == "sampled" else "Shapley"
+    labels = {"shapley": shapley, "stderr": "std. error", "pint": "PINT", "toot": "TOOT"}
+    columns = {labels[variable]: variable for variable in INDICES_BY_METHOD[game.method]}
     values = np.column_stack([results.by_player(variable) for variable in columns.values()]).tolist()
     rows: list[tuple[Cell, ...]] = [
         (rank, game.players[player], game.descriptions[player], *values[player])
         for rank, player in enumerate(ranked_players(results), start=1)
     ]
     header = ("rank", "player", "what", *(f"{label} ({units})" for label in columns))
-    return Table(f"{name}_shapley".lstrip("_"), "PINT: put in alone. TOOT: taken out of all.", header, rows)
+    legend = "PINT: put in alone. TOOT: taken out of all." + " Ranked by their mean." * (game.method == "screen")
+    return Table(f"{name}_{'ranking' if game.method == 'screen' else 'shapley'}".lstrip("_"), legend, header, rows)
+
+
+def _synergy(name: str, results: GameResults) -> Table:
+    """Every pair, the strongest first. An index within the solver's noise is no relation."""
+    game, index = results.game, results.array("synergy")
+    pairs = list(combinations(range(len(game.players)), 2))
+    noise = 4 * resolution(max(abs(results.empty), abs(results.grand)))
+    rows: list[tuple[Cell, ...]] = []
+    for one, other in (pairs[at] for at in by_merit(np.abs([index[pair] for pair in pairs]))):
+        value = float(index[one, other])
+        relation = "none" if abs(value) <= noise else "complements" if value > 0 else "substitutes"
+        rows.append((game.players[one], game.players[other], value, relation))
+    header = ("player", "with", f"synergy ({game.shared.units})", "relation")
+    return Table(
+        f"{name}_synergy".lstrip("_"), "Synergy: what two players give together, beyond each apart", header, rows
+    )
 
 
 def _trust(results: GameResults) -> list[str]:

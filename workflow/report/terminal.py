@@ -1,8 +1,13 @@
 """Results on the terminal."""
 
+from dataclasses import replace
+
 from ..store.results import Results
 from .summary import kind_tables, state_of, summarise
 from .tables import Table
+
+MOST_PLAYERS_SHOWN = 25
+MOST_PAIRS_SHOWN = 5
 
 
 def results_text(results: Results) -> str:
@@ -14,13 +19,21 @@ def results_text(results: Results) -> str:
         summary = summarise(name, game)
         lines += ["", summary.heading, *summary.findings]
         if summary.ranking:
-            lines += ["", *_aligned(summary.ranking), summary.ranking.title]
+            lines += ["", *_shortened(summary.ranking, MOST_PLAYERS_SHOWN), summary.ranking.title]
+        if summary.synergy:
+            lines += ["", summary.synergy.title, *_shortened(summary.synergy, MOST_PAIRS_SHOWN)]
         lines += ["", *summary.trust]
     for table in kind_tables(results):
         lines += ["", table.title, *_aligned(table)]
     if notes := results.attributes["notes"]:
         lines += ["", *(f"Note: {note}" for note in notes)]
     return "\n".join(lines)
+
+
+def _shortened(table: Table, most_rows: int) -> list[str]:
+    hidden = len(table.rows) - most_rows
+    more = [f"... and {hidden} more, in tables/{table.name}.csv"] if hidden > 0 else []
+    return _aligned(replace(table, rows=table.rows[:most_rows])) + more
 
 
 def _aligned(table: Table) -> list[str]:

@@ -1,4 +1,4 @@
-"""The violin plot of each player's marginal contributions."""
+"""The violin plot of each player's marginal contributions. Only an exact game has enough of them for violins."""
 
 import io
 import warnings
@@ -29,19 +29,30 @@ def violin_svg(results: GameResults) -> str:
     marginals = _some_marginals(results)[:, players]
     names = [name if len(name) <= 28 else f"{name[:27]}\N{HORIZONTAL ELLIPSIS}" for name in game.players]
     # Fixed margins, in inches: a layout engine would draw the figure twice.
-    width, height, left = 8.0, 1.5 + 0.42 * len(players), 0.35 + 0.09 * max(len(names[at]) for at in players)
+    width, height, left = (
+        8.0,
+        1.5 + (0.42 if game.method == "exact" else 0.24) * len(players),
+        0.35 + 0.09 * max(len(names[at]) for at in players),
+    )
     with matplotlib.rc_context(STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
         warnings.filterwarnings("ignore", message="Glyph .* missing")  # the viewer's fonts draw the text
         figure = Figure(figsize=(width, height))
         axes = figure.add_axes((left / width, 0.6 / height, 1 - (left + 0.25) / width, 1 - 1.35 / height))
         spread = np.nanmax(np.abs(marginals), initial=0.0)
-        for position, column in enumerate(marginals.T):
+        for position, column in enumerate(marginals.T if game.method == "exact" else ()):
             known = column[~np.isnan(column)]
             if len(known) and np.ptp(known) > max(1e-4 * spread, 1e-4):
                 shapes = axes.violinplot(known, [position], orientation="horizontal", widths=0.85, showextrema=False)
                 for body in shapes["bodies"]:  # type: ignore[attr-defined]
                     body.set(facecolor="#D9DEE3", edgecolor="#8A939C", linewidth=0.6, alpha=1)
-        for name, mark in MARKS.items():
+        marks = dict(MARKS)
+        if game.method == "sampled":
+            marks["shapley"] = MARKS["shapley"] | {"label": "Estimated Shapley value, 95% interval"}
+            estimates, errors = (results.by_player(name)[players] for name in ("shapley", "stderr"))
+            axes.errorbar(
+                estimates, range(len(players)), xerr=2 * errors, fmt="none", ecolor="#D55E00", capsize=3, zorder=5
+            )
+        for name, mark in marks.items():
             if not np.isnan(values := results.by_player(name)[players]).all():
                 axes.scatter(values, range(len(players)), edgecolors="white", linewidths=0.5, **mark)  # type: ignore[arg-type]
         axes.set_yticks(range(len(players)), [names[at] for at in players])
@@ -51,7 +62,7 @@ def violin_svg(results: GameResults) -> str:
         axes.set_axisbelow(True)
         axes.spines[["top", "right"]].set_visible(False)
         axes.legend(ncols=3, frameon=False, loc="lower left", bbox_to_anchor=(0, 1), handletextpad=0.1, borderpad=0)
-        shown = f", best {len(players)} of {len(game.players)}" if len(players) < len(game.players) else ""
+        shown = f": top {len(players)} of {len(game.players)}" if len(players) < len(game.players) else ""
         state = "" if results.is_complete else " (unfinished)"
         figure.text(left / width, 1 - 0.3 / height, f"{game.title}{shown}{state}", weight="bold", size=12)
         svg = io.StringIO()

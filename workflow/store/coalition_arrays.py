@@ -92,7 +92,8 @@ class CoalitionArrays:
 
     def _has_same_rows(self) -> bool:
         table = self._coalitions
-        if read_array(self._group, "player").tolist() != list(self._game.players):
+        stored: Any = self._group.attrs["game"]
+        if (stored["method"], tuple(stored["players"])) != (self._game.method, self._game.players):
             return False
         return open_node(self._group, "member").shape[0] == len(table) and all(
             np.array_equal(read_array(self._group, "member", block), table.members(np.arange(block.start, block.stop)))

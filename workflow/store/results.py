@@ -21,6 +21,12 @@ from .folder import open_store
 from .lock import running_driver
 from .solve_log import pack_masks, read_solve_columns
 
+INDICES_BY_METHOD = {
+    "exact": ("shapley", "pint", "toot"),
+    "sampled": ("shapley", "stderr", "pint", "toot"),
+    "screen": ("pint", "toot"),
+    "plan": (),
+}
 REREADS = 10
 Found = TypeVar("Found")
 
@@ -36,13 +42,17 @@ class GameResults:
         self.has_value = (self.status == SOLVED) | (self.status == INFERRED)
         if np.isnan(read_array(group, "objective")[self.has_value]).any():
             raise DamagedStore(f"{folder_of(group) / 'objective'} has lost a chunk")
-        for name in ("shapley", "pint", "toot") if self.is_complete else ():
+        for name in INDICES_BY_METHOD[self.game.method] if self.is_complete else ():
             if np.isnan(self.by_player(name)).any():
                 raise DamagedStore(f"{folder_of(group) / name} has lost a chunk")
 
     @property
     def is_complete(self) -> bool:
         return self.is_reduced and bool(self.has_value.all())
+
+    @property
+    def study(self) -> Any:
+        return self._root.attrs["study"]
 
     def array(self, name: str, rows: slice = slice(None)) -> Array:
         return read_array(self.group, name, rows)

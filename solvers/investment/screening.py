@@ -1,0 +1,132 @@
+"""Outage screening: solve with the states that bind, verify the others at that solution, and add those that fail.
+
+An outage state costs nothing at best. So the problem over some of the states is a relaxation, and its optimum is the
+whole problem's once every other state has a witness: an operating point that costs nothing, with the same
+investments, within reach of the same intact dispatch.
+"""
+
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from ...cases.arrays import Flags, Floats
+from ...cases.investment import InvestmentStudy
+from ..engine import Engine
+from ..outcome import SolveError, resolution
+from ..program import Solution
+from ..verification import Violation
+from ..warm_start import WarmStart
+from .plan import Plan
+from .problem import ExpansionProblem
+from .witnesses import WitnessSearch
+
+WATCHED_LOADING = 0.5
+"""A warm solve first holds only the ratings that its start loads beyond this share, and all if that fails the check."""
+LEAST_RATINGS_TO_THIN = 200
+"""Below this, compiling another program costs more than it saves."""
+
+
+class Solved(NamedTuple):
+    problem: ExpansionProblem
+    solution: Solution
+    violation: Violation
+
+
+@dataclass
+class Progress:
+    """What one coalition's solve has found so far, and hands on to the next."""
+
+    binding: set[int] = field(default_factory=set)
+    shared: Floats | None = None
+    by_state: dict[int, Floats] = field(default_factory=dict)
+
+    @classmethod
+    def from_vector(cls, vector: Floats) -> "Progress":
+        count = int(vector[0])
+        start = WarmStart.from_vector(vector[1 + count :])
+        return cls(set(vector[1 : 1 + count].astype(int).tolist()), start.shared, start.by_state)
+
+    def to_vector(self) -> Floats:
+        assert self.shared is not None
+        return np.concatenate(
+            [[len(self.binding), *sorted(self.binding)], WarmStart(self.shared, self.by_state).to_vector()]
+        )
+
+
+@dataclass(frozen=True)
+class BlockSolution:
+    objective: float
+    gains: Floats
+    plans: list[Plan]
+    violation: Violation
+
+
+class Screening:
+    def __init__(self, study: InvestmentStudy, engine: Engine) -> None:
+        self._study, self._engine = study, engine
+        self._witnesses = WitnessSearch(study, engine)
+        self._latest: ExpansionProblem | None = None
+
+    def solve(self, block: tuple[int, ...], members: Flags, progress: Progress, *, is_cold: bool) -> BlockSolution:
+        """`block` is a set of states that shares no variable with the others. `progress` is brought up to date."""
+        outages = tuple(state for state in block if self._study.states[state].outage)
+        solved, has_grown = self._solve_binding(block, members, progress), False
+        while True:
+            problem, solution, violation = solved
+            start = WarmStart.of(problem.program, problem.states, solution.point)
+            progress.shared = start.shared
+            progress.by_state |= start.by_state
+            for state in outages:
+                progress.by_state.setdefault(state, start.by_state[self._study.states[state].intact])
+            plan = problem.plan(solution.point.values)
+            known = WarmStart(start.shared, progress.by_state)
+            found, failing = self._witnesses.find(outages, plan, problem.states, members, known)
+            if failing:
+                progress.binding.update(failing)
+                solved, has_grown = self._solve_binding(block, members, progress), True
+            elif is_cold and has_grown and (better := self._better_from_cold(solved, members)):
+                solved, is_cold = better, False
+            else:
+                plans, violations = zip((plan, violation), *found, strict=True)
+                return BlockSolution(solution.objective, problem.gains(solution), list(plans), max(violations))
+
+    def _better_from_cold(self, solved: Solved, members: Flags) -> Solved | None:
+        """Rounds with too few states can lead to a poor local optimum, which every later coalition would inherit."""
+        if not solved.problem.program.is_linear:
+            with suppress(SolveError):
+                again = self._solve_from(None, self._problem(solved.problem.states), members)
+                if again.solution.objective < solved.solution.objective - resolution(solved.solution.objective):
+                    return again
+        return None
+
+    def _solve_binding(self, block: tuple[int, ...], members: Flags, progress: Progress) -> Solved:
+        problem = self._problem(tuple(state for state in block if state in progress.binding))
+        if progress.shared is None or problem.states[0] not in progress.by_state:
+            return self._solve_from(None, problem, members)
+        start = WarmStart(progress.shared, progress.by_state)
+        rating_mva = problem.data.conditions.rating_mva
+        if rating_mva.size >= LEAST_RATINGS_TO_THIN and not problem.program.is_linear:
+            loading_mva = problem.plan(start.point(problem.program, problem.states).values).loading_mva()
+            thinned = ExpansionProblem(self._study, problem.states, loading_mva > WATCHED_LOADING * rating_mva)
+            with suppress(SolveError):
+                return self._solve_from(start, thinned, members, retries=False)
+        return self._solve_from(start, problem, members)
+
+    def _solve_from(
+        self, start: WarmStart | None, problem: ExpansionProblem, members: Flags, *, retries: bool = True
+    ) -> Solved:
+        solution, violation = self._engine.solve(
+            problem.program,
+            problem.bounds(members),
+            start.point(problem.program, problem.states) if start else None,
+            lambda found: problem.plan(found.point.values).check(members),
+            retries=retries,
+        )
+        return Solved(problem, solution, violation)
+
+    def _problem(self, states: tuple[int, ...]) -> ExpansionProblem:
+        if self._latest is None or self._latest.states != states:
+            self._latest = ExpansionProblem(self._study, states)
+        return self._latest
