@@ -29,15 +29,16 @@ def stored_game(name, folder):
 
 
 def permutation_estimate(values, player_count, budget, chance):
-    """Random orders, until as many different coalitions have been used as the budget allows."""
+    """As many random orders as the budget allows, a coalition that recurs counting once."""
     totals, orders, used = np.zeros(player_count), 0, set()
-    while len(used) < budget:
+    while True:
         order = chance.permutation(player_count)
         path = np.concatenate([[0], np.cumsum(1 << order)])
+        used.update(path.tolist())
+        if len(used) > budget:
+            return totals / orders
         totals[order] += np.diff(values[path])
         orders += 1
-        used.update(path.tolist())
-    return totals / orders
 
 
 def record(results, budget, seeds=200):

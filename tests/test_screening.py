@@ -29,8 +29,12 @@ SCREENED_COST = COST | {"security.price_corrective_generation": False}
     [
         pytest.param({}, id="curtailment"),
         pytest.param(SCREENED_COST, id="cost"),
-        pytest.param({"model": "dc", "security.redispatch_limit_mw": 2}, id="nearly preventive dc"),
-        pytest.param({"model": "dc", "security.generator_outages": "all"} | SCREENED_COST, id="dc cost, generators"),
+        pytest.param({"model": "dc", "network.load_scale": 1.15, "security.redispatch_limit_mw": 10}, id="dc"),
+        pytest.param(
+            {"model": "dc", "security.generator_outages": ["generator-1", "generator-9"], "network.load_scale": 1.15}
+            | SCREENED_COST,
+            id="dc cost, generators",
+        ),
         pytest.param({"model": "dc", "scenarios.table": "TABLE"}, id="scenarios solved apart"),
         pytest.param({"model": "dc", "scenarios.table": "TABLE"} | SCREENED_COST, id="scenarios tied by a price"),
     ],

@@ -20,7 +20,7 @@ from ..verification import Violation
 from ..warm_start import WarmStart
 from .plan import Plan
 from .problem import ExpansionProblem
-from .witnesses import WitnessSearch
+from .witnesses import LEAST_FAILING, WitnessSearch
 
 WATCHED_LOADING = 0.5
 """A warm solve first holds only the ratings that its start loads beyond this share, and all if that fails the check."""
@@ -72,7 +72,7 @@ class Screening:
     def solve(self, block: tuple[int, ...], members: Flags, progress: Progress, *, is_cold: bool) -> BlockSolution:
         """`block` is a set of states that shares no variable with the others. `progress` is brought up to date."""
         outages = tuple(state for state in block if self._study.states[state].outage)
-        solved, has_grown = self._solve_binding(block, members, progress), False
+        solved, has_grown = self._solve_binding(block, members, progress, thin=True), False
         while True:
             problem, solution, violation = solved
             start = WarmStart.of(problem.program, problem.states, solution.point)
@@ -85,7 +85,13 @@ class Screening:
             found, failing = self._witnesses.find(outages, plan, problem.states, members, known)
             if failing:
                 progress.binding.update(failing)
-                solved, has_grown = self._solve_binding(block, members, progress), True
+                if len(failing) > max(LEAST_FAILING, len(problem.states)):  # the solution so far is no guide
+                    solved, has_grown = self._solve_from(None, self._binding_problem(block, progress), members), False
+                else:
+                    solved, has_grown = (
+                        self._solve_binding(block, members, progress, thin=4 * len(failing) < len(problem.states)),
+                        True,
+                    )
             elif is_cold and has_grown and (better := self._better_from_cold(solved, members)):
                 solved, is_cold = better, False
             else:
@@ -101,13 +107,13 @@ class Screening:
                     return again
         return None
 
-    def _solve_binding(self, block: tuple[int, ...], members: Flags, progress: Progress) -> Solved:
-        problem = self._problem(tuple(state for state in block if state in progress.binding))
+    def _solve_binding(self, block: tuple[int, ...], members: Flags, progress: Progress, *, thin: bool) -> Solved:
+        problem = self._binding_problem(block, progress)
         if progress.shared is None or problem.states[0] not in progress.by_state:
             return self._solve_from(None, problem, members)
         start = WarmStart(progress.shared, progress.by_state)
         rating_mva = problem.data.conditions.rating_mva
-        if rating_mva.size >= LEAST_RATINGS_TO_THIN and not problem.program.is_linear:
+        if thin and rating_mva.size >= LEAST_RATINGS_TO_THIN and not problem.program.is_linear:
             loading_mva = problem.plan(start.point(problem.program, problem.states).values).loading_mva()
             thinned = ExpansionProblem(self._study, problem.states, loading_mva > WATCHED_LOADING * rating_mva)
             with suppress(SolveError):
@@ -125,6 +131,9 @@ class Screening:
             retries=retries,
         )
         return Solved(problem, solution, violation)
+
+    def _binding_problem(self, block: tuple[int, ...], progress: Progress) -> ExpansionProblem:
+        return self._problem(tuple(state for state in block if state in progress.binding))
 
     def _problem(self, states: tuple[int, ...]) -> ExpansionProblem:
         if self._latest is None or self._latest.states != states:

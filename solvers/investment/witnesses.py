@@ -19,6 +19,7 @@ MOST_KEPT_COLUMNS = 2_000_000
 """The problems that a worker keeps may have this many columns together."""
 LEAST_FAILING = 8
 """The search ends after this many failing states, or as many as already bind."""
+HOPELESS_SHARE = 0.9
 Witness = tuple[Plan, Violation]
 
 
@@ -55,7 +56,10 @@ class WitnessSearch:
             else:
                 failing.append(state)
             if len(failing) >= max(LEAST_FAILING, len(binding_states)):
-                break  # securing the worst often secures the rest
+                # Securing the worst often secures the rest. But a plan that nearly every outage breaks has no slack
+                # at all, as when each line is built to just what the binding states need, and all will bind.
+                is_hopeless = len(doubtful) >= HOPELESS_SHARE * len(set(outages) - set(binding_states))
+                return found, list(doubtful) if is_hopeless else failing
         return found, failing
 
     def _by_correction(

@@ -1,8 +1,9 @@
 """Shapley values from a sample of coalitions: paired sampling, and a regression on the pairs.
 
 The design is Leverage SHAP's (Musco and Witter, 2025): every size gets the same number of coalitions, each with its
-complement, without replacement. Two things are added. All coalitions of one player, and of all but one, are taken.
-And each size has an intercept of its own, which takes out what depends on size alone and costs no bias.
+complement, without replacement. Three things are added. All coalitions of one player, and of all but one, are taken.
+The sample is balanced over the players. And each size has an intercept of its own, which takes out what depends on
+size alone.
 """
 
 from collections.abc import Iterator
@@ -13,6 +14,8 @@ import numpy as np
 
 from ...cases.arrays import Flags, Floats
 from ...solvers.outcome import mask_of
+
+CANDIDATES = 8
 
 
 def screening_coalitions(player_count: int) -> list[int]:
@@ -34,14 +37,24 @@ def _pairs(player_count: int, chance: np.random.Generator) -> Iterator[int]:
     everyone = (1 << player_count) - 1
     left = {size: _pair_count(player_count, size) for size in range(2, player_count // 2 + 1)}
     seen: set[int] = set()
+    likeness = np.zeros((player_count, player_count))
     turn = 0
     while left := {size: count for size, count in left.items() if count}:
         turn += 1
         for size in left:
             if 2 * size == player_count and turn > 2 and turn % 2:
                 continue  # both halves of such a pair are of this size
-            while (coalition := mask_of(np.argsort(chance.random(player_count))[:size])) in seen:
-                pass
+            candidates = []
+            while not candidates or (len(candidates) < CANDIDATES and left[size] > CANDIDATES):
+                members = chance.permutation(player_count) < size
+                if mask_of(np.flatnonzero(members)) not in seen:
+                    candidates.append(members)
+            # Of a few random candidates, take the one that is least like the sample so far. No player is favoured,
+            # so each coalition of a size stays equally likely.
+            centred = np.array(candidates) - size / player_count
+            best = int(np.argmin(np.sum(centred @ likeness * centred, axis=1).round(6)))
+            likeness += np.outer(centred[best], centred[best]) / (size * (player_count - size))
+            coalition = mask_of(np.flatnonzero(candidates[best]))
             seen |= {coalition, everyone ^ coalition}
             left[size] -= 1
             yield coalition

@@ -1,0 +1,44 @@
+"""The manual's study files, commands and snippets work as shown."""
+
+import re
+import shlex
+import subprocess
+import sys
+
+import pytest
+
+from gridworth.workflow import load_study
+
+from support import ROOT, gridworth
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(language):
+    fence = re.compile(rf"```{language}\n(.*?)```", re.DOTALL)
+    return [pytest.param(block, id=page.name) for page in PAGES for block in fence.findall(page.read_text())]
+
+
+@pytest.mark.parametrize("block", blocks("toml"))
+def test_study_files(tmp_path, block):
+    (tmp_path / "study.toml").write_text(block)
+    assert len(load_study(tmp_path / "study.toml").network.buses) > 1
+
+
+@pytest.mark.parametrize("block", blocks("console"))
+def test_commands(tmp_path, block):
+    for line in block.splitlines():
+        assert gridworth(*shlex.split(line, comments=True)[1:], cwd=tmp_path).stdout
+
+
+@pytest.mark.parametrize("block", blocks("python"))
+def test_snippets(tmp_path, block):
+    assert subprocess.check_output([sys.executable, "-c", block], cwd=tmp_path)
+
+
+def test_links_lead_to_pages_and_headings():
+    for page in PAGES:
+        for target, anchor in re.findall(r"\]\(([\w./]*)(?:#([\w-]+))?\)", page.read_text()):
+            headings = re.findall(r"^#+ (.*)", (page.parent / (target or page.name)).read_text(), re.MULTILINE)
+            slugs = [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+            assert not anchor or anchor in slugs, (page.name, anchor)
