@@ -52,6 +52,14 @@ class Table:
     def columns(self) -> Iterator[tuple[str, Array]]:
         return ((spec.name, getattr(self, spec.name)) for spec in fields(self))
 
+    def given_columns(self) -> Iterator[tuple[str, Array]]:
+        """The columns that are not all at their default."""
+        for spec, (name, values) in zip(fields(self), self.columns(), strict=True):
+            default = spec.metadata["default"]
+            is_default = np.isnan(values) if default is np.nan else values == np.array(default, dtype=object)
+            if not is_default.all():
+                yield name, values
+
     def take(self, rows: Array) -> Self:
         return replace(self, **{name: values[rows] for name, values in self.columns()})
 

@@ -29,7 +29,10 @@ class Study:
     """Keys that may change between two runs into one folder, because stored solves stay right."""
 
     def fingerprint(self) -> dict[str, Any]:
-        """Each setting that decides the solves, and a digest of each column of data, by name."""
+        """Each setting that decides the solves, and a digest of each column of data, by name.
+
+        Whatever is at its default is left out, so that a release which adds a key or a column can still resume.
+        """
         found = {
             key: value
             for key, value in _flattened(self.settings.model_dump(mode="json", exclude_defaults=True))
@@ -37,8 +40,8 @@ class Study:
         }
         network = self.network
         for table_name, table in network.tables.items():
-            for name, values in table.columns():
-                if name != "place" and len(values):
+            for name, values in table.given_columns():
+                if name != "place":
                     found[f"the network's {table_name} ({name})"] = digest(values.tolist())
         found["the network's outage list"] = digest(network.outages)
         found["the network's base power"] = network.base_mva

@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import signal
 import subprocess
 import tempfile
@@ -16,6 +17,8 @@ PROFILE = {"partition": "local", "cores": 1, "memory": "1G", "walltime": "00:20:
 
 @pytest.fixture(scope="module")
 def slurm_home():
+    if not shutil.which("sbatch"):
+        pytest.skip("SLURM is not installed; .ci/run installs it")
     script = ROOT / "slurm/local-slurm.sh"
     with tempfile.TemporaryDirectory(prefix="slurm", dir="/tmp") as home, pytest.MonkeyPatch.context() as patch:
         os.chmod(home, 0o755)  # noqa: PTH101 (munge insists)

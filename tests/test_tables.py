@@ -76,6 +76,12 @@ def test_a_bad_table_names_the_row_and_the_cause(five_bus, table, old, new, mess
     assert message in faults_of(five_bus)
 
 
+def test_another_code_page_is_not_guessed(five_bus):
+    table = five_bus.parent / "five-bus-network/generators.csv"
+    table.write_bytes(table.read_text().replace("G4", "\u0411\u043b\u043e\u043a").encode("cp1251"))
+    assert "generators.csv, line 3: neither UTF-8 nor Western text" in faults_of(five_bus)
+
+
 def test_a_file_that_is_no_workbook(five_bus, tmp_path):
     (tmp_path / "grid.ods").write_text("hello")
     assert "cannot be opened as a workbook" in faults_of(five_bus, {"network.source": "grid.ods"})

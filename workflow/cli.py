@@ -1,6 +1,7 @@
 """The `gridworth` command. Everything heavy is imported inside the command that needs it."""
 
 import gc
+import io
 import json
 import os
 import signal
@@ -218,6 +219,8 @@ def examples(
 
 def main() -> None:
     os.environ.update(ONE_THREAD)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a batch job's locale may lack a name's letters
     # Start-up is mostly imports, which make many objects and little garbage.
     gc.set_threshold(100_000, 20, 20)
     try:

@@ -26,7 +26,7 @@ def read_matpower(path: Path, source: str) -> Network:
     if path.suffix.lower() == ".mat":
         fields = _mat_fields(path)
     else:
-        fields = read_case_script(read_text(path), source, tuple(LEAST_COLUMNS))
+        fields = read_case_script(read_text(path, has_names=False), source, tuple(LEAST_COLUMNS))
     case = _checked_matrices(fields, source)
     faults = Faults()
     network = Network(

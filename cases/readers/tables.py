@@ -12,7 +12,7 @@ from ..network import REQUIRED
 from .sheets import Sheet, plain_name
 
 MOST_TITLE_ROWS = 10
-REMARK_HEADERS = {"note", "notes", "comment", "comments", "description"}
+REMARK_HEADERS = {"note", "notes", "comment", "comments", "description", "remark", "remarks"}
 TRUE_WORDS = {"1", "true", "yes", "y", "on"}
 FALSE_WORDS = {"0", "false", "no", "n", "off"}
 NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)", re.IGNORECASE | re.ASCII)

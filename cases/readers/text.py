@@ -1,6 +1,7 @@
 """Files as bytes or text, in whatever encoding they were saved."""
 
 import codecs
+import re
 from pathlib import Path
 
 from ..errors import InputError
@@ -13,6 +14,8 @@ BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\xc2\xc3][\x80-\xbf]|[\x81\x8d\x8f\x90\x9d]")
+"""A run of letters of another script, UTF-8 among other bytes, or a byte that Windows-1252 lacks."""
 
 
 def read_bytes(path: Path, most_bytes: int = MOST_FILE_BYTES) -> bytes:
@@ -26,8 +29,8 @@ def read_bytes(path: Path, most_bytes: int = MOST_FILE_BYTES) -> bytes:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
 
 
-def read_text(path: Path, most_bytes: int = MOST_FILE_BYTES) -> str:
-    """The text with plain newlines. Without a byte-order mark, what is not UTF-8 or UTF-16 is taken as Windows-1252."""
+def read_text(path: Path, most_bytes: int = MOST_FILE_BYTES, *, has_names: bool = True) -> str:
+    """The text with plain newlines. What is not Unicode is taken as Windows-1252, unless that would garble names."""
     data = read_bytes(path, most_bytes)
     encoding = next((name for mark, name in BYTE_ORDER_MARKS if data.startswith(mark)), None)
     if encoding is None and b"\0" in data[:2]:
@@ -37,6 +40,9 @@ def read_text(path: Path, most_bytes: int = MOST_FILE_BYTES) -> str:
     except UnicodeDecodeError as error:
         if encoding:
             raise InputError(f"{path}: byte {error.start} is not valid {encoding}; save the file as UTF-8") from None
+        if has_names and (other := NOT_WESTERN.search(data)):
+            line = 1 + data.count(b"\n", 0, other.start())
+            raise InputError(f"{path}, line {line}: neither UTF-8 nor Western text; save the file as UTF-8") from None
         text = data.decode("cp1252", errors="replace")
     if "\0" in text:
         raise InputError(f"{path}: this is not a text file")

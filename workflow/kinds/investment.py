@@ -12,6 +12,9 @@ if TYPE_CHECKING:
     from ..session import Session
     from ..store.results import Results
 
+NOTICEABLE_SHARE = 1e-4
+"""The plan leaves out an option of which less is used."""
+
 load = load_investment
 
 
@@ -47,7 +50,7 @@ def tables(results: "Results") -> list[Table]:
             main.game.facts["option_limits"],
             strict=True,
         )
-        if used > 0
+        if used > NOTICEABLE_SHARE * limit
     ]
     title = f"Plan with all {len(main.game.players)} players available" + (
         "" if rows else ": nothing is worth building"

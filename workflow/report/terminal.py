@@ -6,7 +6,7 @@ from ..store.results import Results
 from .summary import kind_tables, state_of, summarise
 from .tables import Table
 
-MOST_PLAYERS_SHOWN = 25
+MOST_PLAYERS_SHOWN = 30
 MOST_PAIRS_SHOWN = 5
 
 
@@ -24,7 +24,7 @@ def results_text(results: Results) -> str:
             lines += ["", summary.synergy.title, *_shortened(summary.synergy, MOST_PAIRS_SHOWN)]
         lines += ["", *summary.trust]
     for table in kind_tables(results):
-        lines += ["", table.title, *_aligned(table)]
+        lines += ["", table.title, *_shortened(table, MOST_PLAYERS_SHOWN)]
     if notes := results.attributes["notes"]:
         lines += ["", *(f"Note: {note}" for note in notes)]
     return "\n".join(lines)
