@@ -5,6 +5,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar
 
+import numpy as np
+
 from .errors import Faults, count_of
 from .investment_settings import InvestmentSettings
 from .network_checks import check_dc_model
@@ -14,6 +16,7 @@ from .scenarios import Scenarios, resolve_scenarios
 from .study import Study, digest, read_settings_and_network
 
 LEAST_OUTAGES_TO_SCREEN = 10
+LARGEST_LIKELY_LOAD_FACTOR = 5
 
 
 @dataclass(frozen=True)
@@ -114,6 +117,17 @@ def load_investment(document: dict[str, Any], path: Path) -> InvestmentStudy:
         notes.append('No outage is studied, as the case lists none; security.contingencies = "n-1" takes every branch.')
     if len(network.renewables) and "scenarios" not in document and network.renewables.capacity_mw.any():
         notes.append("There is no [scenarios] table, so renewable sites offer their full capacity.")
+    if (largest := scenarios.renewable_factor.max(initial=0.0)) > 1:
+        notes.append(
+            f"A renewable factor of {largest:g} gives more than a site's capacity. Factors are not percentages."
+        )
+    if (largest := scenarios.load_factor.max()) > LARGEST_LIKELY_LOAD_FACTOR:
+        notes.append(f"A scenario has {largest:g} times the load. Factors are not percentages.")
+    unrated = np.isinf(network.branches.rating_mva)
+    if idle := [option.name for option in options if option.branches and unrated[list(option.branches)].all()]:
+        notes.append(
+            f"These options reinforce corridors that have no rating, and so are worth nothing: {', '.join(idle)}."
+        )
     faults.raise_any()
     return InvestmentStudy(
         path.stem, settings, network, (*network.notes, *notes), options, sites, scenarios, outages, roster

@@ -23,9 +23,9 @@ class ScenarioSettings(Section):
 
 
 class SecuritySettings(Section):
-    contingencies: Literal["from-case", "n-1", "none"] | list[Corridor | Name] = Field(
+    contingencies: Literal["from-case", "n-1", "none"] | list[Corridor | Name | int] = Field(
         default="from-case",
-        description="The case's own list, every branch, none, or a list of corridors and branch names",
+        description="The case's own list, every branch, none, or a list of corridors, and branches by name or row",
     )
     generator_outages: Literal["all"] | list[Name] = Field(default=[], description='Generator names, or "all"')
     redispatch_limit_mw: NonNegative | None = Field(

@@ -154,7 +154,7 @@ class ListedOutage:
 
     place: str = field(compare=False, repr=False)
     corridor: tuple[str, str] | None = None
-    branch: str | None = None
+    branch: str | int | None = None
     generator: str | None = None
 
 
@@ -204,6 +204,16 @@ class Network:
         for index, ends in enumerate(zip(self.branches.from_bus.tolist(), self.branches.to_bus.tolist(), strict=True)):
             found.setdefault(frozenset(ends), []).append(index)
         return found
+
+    def find_branch(self, key: int | str) -> int | None:
+        """The position of a branch that the user gives. A number is a row; text is a name, or else ROW or branch-ROW."""
+        return self._branch_keys.get(key)
+
+    @cached_property
+    def _branch_keys(self) -> dict[int | str, int]:
+        rows = self.branches.row.tolist()
+        keys = [rows, [str(row) for row in rows], [f"branch-{row}" for row in rows], self.branches.name.tolist()]
+        return {key: position for labels in keys for position, key in enumerate(labels)}
 
     def corridor_name(self, branch: int) -> str:
         return f"{self.branches.from_bus[branch]}-{self.branches.to_bus[branch]}"

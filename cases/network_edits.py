@@ -43,11 +43,11 @@ def _edit_ratings(network: Network, settings: NetworkSettings, study_file: str, 
     rating *= settings.rating_scale
     emergency *= settings.rating_scale
     for key, rating_mva in settings.ratings.items():
-        chosen = branches.row == int(key) if key.isdecimal() else branches.name == key
-        if not chosen.any():
+        if (branch := network.find_branch(key)) is None:
             hint = f"; rows run from 1 to {len(branches)}" if key.isdecimal() else nearest(key, branches.name)
             faults.add(f"{study_file}: network.ratings.{key}", f"there is no such branch{hint}")
-        rating[chosen], emergency[chosen] = rating_mva or np.inf, np.nan
+        else:
+            rating[branch], emergency[branch] = rating_mva or np.inf, np.nan
     return replace(network, branches=replace(branches, rating_mva=rating, emergency_rating_mva=emergency))
 
 
@@ -110,7 +110,10 @@ def _merge_generators(network: Network) -> Network:
         for name in ("p_min_mw", "p_max_mw", "q_min_mvar", "q_max_mvar", "p_mw", "q_mvar")
     }
     summed["mvar_per_mw"] = np.where(np.bincount(group) > 1, np.nan, generators.mvar_per_mw[firsts])[order]
-    return replace(network, generators=replace(generators.take(firsts[order]), **summed))
+    merged = replace(network, generators=replace(generators.take(firsts[order]), **summed))
+    if repriced := int(np.sum(generators.cost != generators.cost[firsts][group])):
+        return merged.noting(f"Merging gives {count_of(repriced, 'generator')} the cost of the first one at its bus.")
+    return merged
 
 
 def _merge_circuits(network: Network, faults: Faults) -> Network:

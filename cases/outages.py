@@ -38,20 +38,19 @@ def resolve_outages(
     network: Network, security: SecuritySettings, study_file: str, faults: Faults
 ) -> tuple[tuple[Outage, ...], list[str]]:
     """The outages, each once, and a note on those left out because they would split the grid."""
-    branch_index = {name: index for index, name in enumerate(network.branches.name.tolist())}
     generator_index = {name: index for index, name in enumerate(network.generators.name.tolist())}
     branches: list[int] = []
     generators: list[int] = []
     for listed in _listed(network, security, f"{study_file}: security"):
         if listed.corridor:
             branches += _distinct_circuits(network, find_corridor(network, listed.corridor, listed.place, faults))
-        elif listed.branch in branch_index:
-            branches.append(branch_index[listed.branch])
+        elif listed.branch is not None and (branch := network.find_branch(listed.branch)) is not None:
+            branches.append(branch)
         elif listed.generator in generator_index:
             generators.append(generator_index[listed.generator])
         else:
-            noun, name = ("branch", listed.branch) if listed.branch else ("generator", listed.generator)
-            hint = nearest(name, branch_index if listed.branch else generator_index)
+            noun, name = ("branch", listed.branch) if listed.generator is None else ("generator", listed.generator)
+            hint = nearest(name, network.branches.name if listed.generator is None else generator_index)
             faults.add(listed.place, f"there is no {noun} '{name}' in service{hint}")
     splits = topology(network).is_bridge & (network.branches.circuits == 1)
     lost = [Outage(f"{network.branches.name[at]} ({network.corridor_name(at)})", at) for at in dict.fromkeys(branches)]
@@ -66,11 +65,13 @@ def _listed(network: Network, security: SecuritySettings, place: str) -> Iterato
     if security.contingencies == "from-case":
         yield from network.outages
     elif security.contingencies == "n-1":
-        yield from (ListedOutage(place, branch=name) for name in network.branches.name.tolist())
+        yield from (ListedOutage(place, branch=row) for row in network.branches.row.tolist())
     elif isinstance(security.contingencies, list):
         for position, entry in enumerate(security.contingencies, start=1):
             at = f"{place}.contingencies[{position}]"
-            yield ListedOutage(at, branch=entry) if isinstance(entry, str) else ListedOutage(at, (entry[0], entry[1]))
+            yield (
+                ListedOutage(at, (entry[0], entry[1])) if isinstance(entry, list) else ListedOutage(at, branch=entry)
+            )
     every_generator = network.generators.name.tolist()
     for name in every_generator if security.generator_outages == "all" else security.generator_outages:
         yield ListedOutage(f"{place}.generator_outages", generator=name)

@@ -17,10 +17,12 @@ from .sections import Section
 from .settings import StudySettings
 from .study import Study, read_settings_and_network
 
+UNBALANCED_SHARE = 0.1
+
 
 class CongestionSettings(Section):
-    players: Literal["power-flow", "unconstrained-opf"] | list[int] = Field(
-        default="power-flow", description="Where overloaded branches are looked for, or a list of branch rows"
+    players: Literal["power-flow", "unconstrained-opf"] | list[int | str] = Field(
+        default="power-flow", description="Where overloaded branches are looked for, or a list of branch rows or names"
     )
     outside_limit: Literal["removed", "power-flow"] = Field(
         default="removed", description="A lifted limit is gone, or rises to the branch's loading in the power flow"
@@ -84,8 +86,23 @@ def load_redispatch(document: dict[str, Any], path: Path) -> RedispatchStudy:
         for row, share in settings.operators.tie_lines.items()
         for branch in _branch_at(network, row, f"{path}: operators.tie_lines", faults)
     }
+    for branch in shares:
+        if operators[network.from_index[branch]] == operators[network.to_index[branch]]:
+            faults.add(
+                f"{path}: operators.tie_lines", f"both ends of row {network.branches.row[branch]} have one operator"
+            )
     faults.raise_any()
     notes = network.notes
+    load_mw, dispatch_mw = (
+        network.buses.load_mw.sum(),
+        network.generators.p_mw.sum() + network.renewables.capacity_mw.sum(),
+    )
+    if settings.congestion.players == "power-flow" and abs(dispatch_mw - load_mw) > UNBALANCED_SHARE * abs(load_mw):
+        notes += (
+            f"The case dispatches {dispatch_mw:,.0f} MW for {load_mw:,.0f} MW of load, and the power flow that finds "
+            "the players leaves the rest to the reference bus. "
+            'congestion.players = "unconstrained-opf" needs no dispatch.',
+        )
     if network.renewables.capacity_mw.any():
         notes += ("Renewable sites offer their full capacity at no cost.",)
     if np.isinf(network.branches.rating_mva).all():
@@ -93,15 +110,18 @@ def load_redispatch(document: dict[str, Any], path: Path) -> RedispatchStudy:
     return RedispatchStudy(path.stem, settings, network, notes, players, operators, shares)
 
 
-def _branch_at(network: Network, row: object, place: str, faults: Faults) -> list[int]:
-    """The branch of a row, or none after adding a fault."""
-    found = np.flatnonzero(network.branches.row.astype(str) == str(row).removeprefix("branch-")).tolist()
-    if not found:
+def _branch_at(network: Network, row: int | str, place: str, faults: Faults) -> list[int]:
+    """The branch of a row or a name, or none after adding a fault."""
+    if (branch := network.find_branch(row)) is not None:
+        return [branch]
+    if str(row).isdecimal():
         faults.add(place, f"no branch in service has row {row}; the last is {network.branches.row.max(initial=0)}")
-    return found
+    else:
+        faults.add(place, f"there is no branch '{row}' in service{nearest(row, network.branches.name)}")
+    return []
 
 
-def _listed_players(network: Network, rows: list[int], place: str, faults: Faults) -> tuple[int, ...]:
+def _listed_players(network: Network, rows: list[int | str], place: str, faults: Faults) -> tuple[int, ...]:
     players: list[int] = []
     for row in rows:
         for branch in _branch_at(network, row, place, faults):

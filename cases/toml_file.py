@@ -79,7 +79,11 @@ def validate(model: type[Model], document: Any, file: object, faults: Faults) ->
             for detail in error.errors():
                 problems.setdefault(_path_in(document, detail), []).append(detail)
         if is_first_pass:
+            # Where a list's entry is at fault, the key's other forms fail too, which says nothing.
+            parents = {path[:length] for path in problems for length in range(1, len(path))}
             for path, details in problems.items():
+                if path in parents:
+                    continue
                 faults.add(f"{file}: {_dotted(path)}" if path else file, _explain(model, details))
         is_first_pass = False
         if not all([_discard(document, path) for path in problems]):  # noqa: C419 (every path must be discarded)
@@ -90,6 +94,8 @@ def validate(model: type[Model], document: Any, file: object, faults: Faults) ->
 def _copied(node: Any) -> Any:
     if isinstance(node, dict):
         return {key: _copied(value) for key, value in node.items()}
+    if isinstance(node, Path):
+        return str(node)
     return [_copied(value) for value in node] if isinstance(node, list | tuple) else node
 
 

@@ -118,12 +118,25 @@ def _call(function: Any, inputs: dict[str, Floats]) -> tuple[dict[str, Floats], 
     return outputs, buffer.stats()
 
 
-def option_fault(name: str, value: bool | int | float | str) -> str | None:
-    """Why Ipopt refuses an option, if it does."""
+def option_faults(options: Options) -> dict[str, str]:
+    """By name, why Ipopt refuses an option. They are tried on a tiny problem, which also loads a linear solver."""
     x = casadi.SX.sym("x")
-    options = {"ipopt": {"print_level": 0, "sb": "yes", name: value}}
-    try:
-        casadi.nlpsol("probe", "ipopt", {"x": x, "f": x**2}, options)
-    except RuntimeError as error:
-        return "Ipopt has no such option" if "No such IPOPT option" in str(error) else f"Ipopt refuses {value!r}"
-    return None
+
+    def probe(tried: Options) -> Any:
+        quiet = {"ipopt": {**tried, "print_level": 0, "sb": "yes"}, "print_time": False}
+        return casadi.nlpsol("probe", "ipopt", {"x": x, "f": x**2}, quiet)
+
+    faults = {}
+    for name, value in options.items():
+        try:
+            probe({name: value})
+        except RuntimeError as error:
+            faults[name] = (
+                "Ipopt has no such option" if "No such IPOPT option" in str(error) else f"Ipopt refuses {value!r}"
+            )
+    if not faults and "linear_solver" in options:
+        solver = probe(options)
+        solver(x0=1.0)
+        if solver.stats()["return_status"] == "Invalid_Option":
+            faults["linear_solver"] = f"Ipopt cannot load {options['linear_solver']!r}; hsllib must name its library"
+    return faults

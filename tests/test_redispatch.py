@@ -61,6 +61,19 @@ def test_the_fast_path_equals_the_plain_one_on_any_workers(tmp_path, limit):
         assert fast.shapley.sel(player="branch-1") == pytest.approx(0, abs=1e-3)
 
 
+def test_the_branches_that_screening_leaves_out_keep_their_cost_in_the_totals(tmp_path):
+    exact = run("redispatch-small", tmp_path, workers=0).load()
+    run(load_study("redispatch-small", {"game": {"method": "screen", "keep": 2}}), tmp_path, workers=0)
+    tables = shown(tmp_path)["tables"]
+    *parts, whole = (row["AC (EUR/h)"] for row in tables["totals"])
+    assert len(parts) == 4
+    assert sum(parts) == pytest.approx(whole) == pytest.approx(float(exact.objective[-1]))
+    assert {row["congested in"] for row in tables["ac_beside_dc"]} == {"both"}
+    run(load_study("redispatch-small", {"game.method": "plan"}), tmp_path, workers=0)
+    assert not (tmp_path / "tables/ac_beside_dc.csv").exists()
+    assert not (tmp_path / "results.zarr/screen").exists()
+
+
 def test_shares_by_operator(tmp_path):
     study = case_study(tmp_path, CASE)
 
@@ -112,8 +125,8 @@ def test_a_diverging_power_flow_suggests_another_way(tmp_path):
 
 def test_listed_players_must_be_rated_branches_in_service(tmp_path):
     study = case_study(tmp_path, CASE + "mpc.branch(1, 6) = 0;")
-    faults = faults_of(study, {"congestion.players": [1, 2, 2, 9]})
-    assert all(cause in faults for cause in ("row 1 has no rating", "row 2 is listed twice", "has row 9"))
+    faults = faults_of(study, {"congestion.players": [1, 2, "branch-2", 9]})
+    assert all(cause in faults for cause in ("row 1 has no rating", "branch-2 is listed twice", "has row 9"))
 
 
 def test_the_dc_investment_game_on_a_matpower_case(tmp_path):

@@ -34,6 +34,7 @@ from support import edit, faults_of, flexibility, reinforcement
         ({"network.source": "five-bus-cost-netwrk"}, "did you mean 'five-bus-cost-network'?"),
         ({"network.ratings.7": 100}, "network.ratings.7: there is no such branch; rows run from 1 to 6"),
         ({"solve.ipopt.tolerance": 1e-6}, "solve.ipopt.tolerance: Ipopt has no such option"),
+        ({"solve.ipopt.linear_solver": "ma57"}, "Ipopt cannot load 'ma57'"),
         ({"solve.ipopt.mu_strategy": "quick"}, "Ipopt refuses 'quick'"),
     ],
 )
@@ -51,6 +52,12 @@ def test_faults_of_the_study_and_its_network_come_together(five_bus):
     assert "objective: this key is required" in faults
     assert "branches.csv, row 2: branch 'branch-1': its impedance is zero" in faults
     assert "generators.csv, row 4: bus '6' does not exist" in faults
+
+
+def test_likely_mistakes_get_a_note():
+    notes = load_study("five-bus-cost", {"scenarios.renewable_factors": [50], "network.ratings.1": 0}).notes
+    assert all(text in " ".join(notes) for text in ("not percentages", "worth nothing: L1-2"))
+    assert "dispatches 600 MW for 300 MW" in load_study("redispatch-small", {"network.load_scale": 0.5}).notes[0]
 
 
 def test_a_cost_study_must_weigh_its_outages():
@@ -84,4 +91,5 @@ def test_outages_of_parallel_circuits_and_of_bridges(five_bus):
     assert "1 outage would split the grid, and went unstudied: branch-9 (5-6)" in notes
     assert lost({"security.contingencies": [[2, 1]]})[0] == [0, 7]
     assert lost({"security.contingencies": ["branch-7"]})[0] == [6]
+    assert lost({"security.contingencies": [7, 2]})[0] == [6, 1]
     assert lost({"network.merge_parallel_circuits": True})[0] == list(range(6))

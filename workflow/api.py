@@ -33,10 +33,9 @@ def load_study(source: PathLike, overrides: Mapping[str, Any] | None = None) -> 
         raise InputError(f"{path}: kind: {cause}{nearest(kind, KINDS)}")
     study = kind_named(kind).load(document, path)
     if options := study.settings.solve.ipopt:
-        from ..solvers.ipopt import option_fault
+        from ..solvers.ipopt import option_faults
 
-        causes = {name: option_fault(name, value) for name, value in options.items()}
-        if faults := [f"{path}: solve.ipopt.{name}: {cause}" for name, cause in causes.items() if cause]:
+        if faults := [f"{path}: solve.ipopt.{name}: {cause}" for name, cause in option_faults(options).items()]:
             raise InputError(*faults)
     return study
 

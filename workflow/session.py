@@ -73,9 +73,11 @@ class Session:
         Methods(game, self.study.settings.game, log, begin, self.plain).play()
 
     def conclude(self) -> None:
-        """Stop listing the groups that an earlier run played with another method, and say whether all is done."""
+        """Remove the groups that an earlier run played with another method, and say whether all is done."""
         listed = cast(list[str], self.root.attrs.get("groups", []))
         self.root.update_attributes({"groups": [name for name in listed if name in self.played_groups]})
+        for name in set(listed) - self.played_groups:
+            del self.root[name]
         games = read_results(folder_of(self.root).parent, with_driver=False).games
         is_complete = all(games[name].is_complete for name in self.played_groups)
         self.root.update_attributes({"complete": is_complete})

@@ -1,5 +1,7 @@
 """One coalition of an investment game: its verified optimum, and the other coalitions that this settles."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ...cases.arrays import Flags, Floats
@@ -8,6 +10,10 @@ from ..engine import Engine
 from ..outcome import Outcome, mask_of, members_of, resolution
 from .screening import Progress, Screening
 
+INFEASIBLE_ADVICE = (
+    "Shedding load does not make every state feasible: look at the generators' least outputs, the voltage and "
+    "reactive limits, and the redispatch limit"
+)
 UNUSED_PU = 1e-6
 """Less of an option than this is the solver's noise, and well inside the independent check's tolerance."""
 
@@ -26,7 +32,10 @@ class InvestmentSolver:
         self._blocks = [tuple(block) for block in blocks.values()]
 
     def solve(self, coalition: int, start: Floats | None) -> Outcome:
-        return self._engine.outcome(coalition, lambda: self._find(coalition, start))
+        outcome = self._engine.outcome(coalition, lambda: self._find(coalition, start))
+        if outcome.failure and "infeasible" in outcome.failure:
+            return replace(outcome, failure=f"{outcome.failure}. {INFEASIBLE_ADVICE}")
+        return outcome
 
     def _find(self, coalition: int, start: Floats | None) -> Outcome:
         study = self._study

@@ -16,7 +16,7 @@ from .opf import OptimalPowerFlow
 
 def find_congestion(study: RedispatchStudy, model: FlowModel) -> dict[str, Any]:
     """As JSON data: the players' branches, their loadings where they were found, their lifted limits (None for
-    no limit), and the unconstrained cost. Raises SolveError with advice."""
+    no limit), and the costs without and with all limits. Raises SolveError with advice."""
     network, settings = study.network, study.settings.congestion
     rating_mva = network.branches.rating_mva
     market_mva = None
@@ -53,4 +53,5 @@ def find_congestion(study: RedispatchStudy, model: FlowModel) -> dict[str, Any]:
         "loading_mva": found_mva[players].tolist(),
         "lifted_mva": lifted_mva,
         "unconstrained_cost": unconstrained.objective,
+        "constrained_cost": secure.objective,
     }

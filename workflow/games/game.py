@@ -61,4 +61,4 @@ class Game:
         return replace(self, title=self.title + scope, players=names, descriptions=descriptions, method=method)
 
     def names(self, coalition: int) -> str:
-        return " ".join(name for at, name in enumerate(self.players) if coalition >> at & 1) or "(none)"
+        return " ".join(name for at, name in enumerate(self.players) if coalition >> at & 1) or "(no player)"

@@ -44,7 +44,7 @@ def _pairs(player_count: int, chance: np.random.Generator) -> Iterator[int]:
         for size in left:
             if 2 * size == player_count and turn > 2 and turn % 2:
                 continue  # both halves of such a pair are of this size
-            candidates = []
+            candidates: list[Flags] = []
             while not candidates or (len(candidates) < CANDIDATES and left[size] > CANDIDATES):
                 members = chance.permutation(player_count) < size
                 if mask_of(np.flatnonzero(members)) not in seen:

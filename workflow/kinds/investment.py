@@ -62,9 +62,10 @@ def tables(results: "Results") -> list[Table]:
 
 def _game(study: InvestmentStudy) -> Game:
     settings = study.settings
+    is_expectation = abs(sum(state.weight for state in study.states) - 1) < 1e-3
     objectives = {
         "curtailment": Quantity("load curtailment over all states", "MW"),
-        "cost": Quantity("expected cost", f"{settings.currency}/h"),
+        "cost": Quantity("expected cost" if is_expectation else "weighted cost", f"{settings.currency}/h"),
     }
     return Game(
         title=f"{settings.model.upper()} investment game",

@@ -56,10 +56,7 @@ def _game(study: RedispatchStudy, model: FlowModel, congestion: dict[str, Any]) 
     return Game(
         title=f"{model.upper()} redispatch game",
         players=players,
-        descriptions=tuple(
-            f"{network.corridor_name(branch)}, {loading:,.0f} of {network.branches.rating_mva[branch]:,.0f} MVA"
-            for branch, loading in zip(branches, congestion["loading_mva"], strict=True)
-        ),
+        descriptions=tuple(map(partial(_description, study), branches, congestion["loading_mva"])),
         metrics={"objective": Quantity("generation cost", f"{study.settings.currency}/h")},
         metric="objective",
         decisions=tuple(Quantity(player, "MVA") for player in players),
@@ -67,9 +64,16 @@ def _game(study: RedispatchStudy, model: FlowModel, congestion: dict[str, Any]) 
         facts={
             "model": model.upper(),
             "unconstrained_cost": congestion["unconstrained_cost"],
+            "constrained_cost": congestion["constrained_cost"],
             "operator_shares": {study.player_name(branch): study.operator_shares(branch) for branch in branches},
         },
     )
+
+
+def _description(study: RedispatchStudy, branch: int, loading_mva: float) -> str:
+    network, name = study.network, study.network.branches.name[branch]
+    text = f"{network.corridor_name(branch)}, {loading_mva:,.0f} of {network.branches.rating_mva[branch]:,.0f} MVA"
+    return text if name == study.player_name(branch) else f"{name}: {text}"
 
 
 def _congestion(study: RedispatchStudy, *, model: FlowModel) -> dict[str, Any]:

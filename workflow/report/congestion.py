@@ -8,17 +8,18 @@ from ...solvers.outcome import resolution
 from ..store.results import GameResults
 from .tables import Cell, Table
 
+LEFT_OUT = "redispatch cost of the branches that were not kept"
+
 
 def congestion_tables(games: list[GameResults]) -> list[Table]:
     units = games[0].game.shared.units
     columns = [f"{game.game.facts['model']} ({units})" for game in games]
-    labels = (
-        "cost without any branch limit",
-        "congestion cost that no player carries",
-        "redispatch cost shared among the players",
-        "cost with all the players' limits",
-    )
-    totals: list[tuple[Cell, ...]] = list(zip(labels, *map(_totals, games), strict=True))
+    by_game = [_totals(game) for game in games]
+    totals: list[tuple[Cell, ...]] = [
+        (label, *(each[label] for each in by_game))
+        for label in by_game[0]
+        if label != LEFT_OUT or any(len(game.game.players) < len(_congested(game)) for game in games)
+    ]
     title = "Costs" if any(game.game.players for game in games) else "No branch is congested, so nothing is shared out"
     tables = [Table("totals", title, ("cost", *columns), totals)]
     shares = [_shares(game) for game in games]
@@ -31,13 +32,25 @@ def congestion_tables(games: list[GameResults]) -> list[Table]:
     rows: list[tuple[Cell, ...]] = [(name, *(each[name] for each in by_operator)) for name in operators]
     tables.append(Table("operators", "Shapley values by operator", ("operator", *columns), rows))
     if len(games) == 2:
-        tables.append(_side_by_side(shares[0], shares[1], columns, resolution(games[0].grand)))
+        tables.append(_side_by_side(games, columns))
     return tables
 
 
-def _totals(game: GameResults) -> tuple[float, ...]:
+def _congested(game: GameResults) -> set[str]:
+    """The game's players, and the branches that a screening left out of it."""
+    return set(game.game.facts["operator_shares"])
+
+
+def _totals(game: GameResults) -> dict[str, float]:
     unconstrained = game.game.facts["unconstrained_cost"]
-    return unconstrained, game.empty - unconstrained, game.grand - game.empty, game.grand
+    constrained = game.grand if len(game.game.players) == len(_congested(game)) else game.game.facts["constrained_cost"]
+    return {
+        "cost without any branch limit": unconstrained,
+        "congestion cost that no player carries": game.empty - unconstrained,
+        "redispatch cost shared among the players": game.grand - game.empty,
+        LEFT_OUT: constrained - game.grand,
+        "cost with every limit": constrained,
+    }
 
 
 def _shares(game: GameResults) -> dict[str, float]:
@@ -52,8 +65,9 @@ def _by_operator(game: GameResults) -> dict[str, float]:
     return totals
 
 
-def _side_by_side(ac: dict[str, float], dc: dict[str, float], columns: list[str], noise: float) -> Table:
-    """A branch that is congested in one model only has no value in the other, and counts there as 0."""
+def _side_by_side(games: list[GameResults], columns: list[str]) -> Table:
+    """A branch that plays in one model only has no value in the other, and counts there as 0."""
+    (ac, dc), (in_ac, in_dc), noise = map(_shares, games), map(_congested, games), resolution(games[0].grand)
     players = sorted(ac | dc, key=lambda name: (-round(ac.get(name, 0.0) / noise), -dc.get(name, 0.0)))
     overtakes: dict[str, list[str]] = defaultdict(list)
     for above, below in combinations(players, 2):
@@ -62,7 +76,7 @@ def _side_by_side(ac: dict[str, float], dc: dict[str, float], columns: list[str]
     rows: list[tuple[Cell, ...]] = [
         (
             name,
-            "both" if name in ac and name in dc else "AC only" if name in ac else "DC only",
+            "both" if name in in_ac & in_dc else "AC only" if name in in_ac else "DC only",
             ac.get(name, math.nan),
             dc.get(name, math.nan),
             " ".join(overtakes.get(name, ())),

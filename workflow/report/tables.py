@@ -1,10 +1,10 @@
 """A table of results, and its forms as text and as CSV."""
 
 import csv
+import io
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 Cell = str | int | float | bool
 SIGNIFICANT_DIGITS = 5
@@ -26,6 +26,11 @@ class Table:
         decimals = decimals_for(cell for row in self.rows for cell in row if isinstance(cell, float))
         return [[number(cell, decimals) if isinstance(cell, float) else str(cell) for cell in row] for row in self.rows]
 
+    def as_csv(self) -> str:
+        text = io.StringIO()
+        csv.writer(text).writerows([_csv_cell(cell) for cell in row] for row in (self.header, *self.rows))
+        return text.getvalue()
+
 
 def decimals_for(values: Iterable[float]) -> int:
     largest = max((abs(value) for value in values if math.isfinite(value)), default=0.0)
@@ -37,13 +42,6 @@ def number(value: float, decimals: int | None = None) -> str:
     if math.isnan(value):
         return "-"
     return f"{value:z,.{decimals_for([value]) if decimals is None else decimals}f}"
-
-
-def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Cell]]) -> None:
-    with path.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file)
-        writer.writerow([_csv_cell(cell) for cell in header])
-        writer.writerows([_csv_cell(cell) for cell in row] for row in rows)
 
 
 def _csv_cell(cell: Cell) -> Cell:
