@@ -206,7 +206,7 @@ class Network:
         return found
 
     def find_branch(self, key: int | str) -> int | None:
-        """The position of a branch that the user gives. A number is a row; text is a name, or else ROW or branch-ROW."""
+        """A branch's position. A number is its row, and text is its name, or else ROW or branch-ROW."""
         return self._branch_keys.get(key)
 
     @cached_property

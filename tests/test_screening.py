@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from gridworth.solvers.investment.screening import Progress
+from gridworth.solvers.investment.screening import Findings
 from gridworth.solvers.investment.solver import InvestmentSolver
 from gridworth.workflow import load_study, run
 
@@ -50,7 +50,7 @@ def test_screening_equals_all_outages_written_out(tmp_path, settings):
         screened, full = fast.solve(coalition, start), plain.solve(coalition, None)
         assert (screened.failure, full.failure) == (None, None)
         assert screened.objective == pytest.approx(full.objective, rel=1e-6, abs=1e-3)
-        assert 1 < len(Progress.from_vector(screened.start).binding) < len(study.states)
+        assert 1 < len(Findings.from_vector(screened.start).binding) < len(study.states)
         start = screened.start
         objectives.append(full.objective)
     assert objectives[0] > objectives[1] > objectives[2]

@@ -87,10 +87,17 @@ def test_submit_to_finish_with_the_signal_and_a_requeue_on_the_way(unbroken, tmp
 
 @pytest.mark.long
 def test_slurms_own_warning_makes_the_driver_requeue(profile, tmp_path):
-    site = profile('driver = { walltime = "00:02:00", signal_before_s = 60 }', max_jobs=1)
-    submit(*slow_study(100), "--cluster", site, out=tmp_path)
-    assert "requeues itself" in finished_log(tmp_path, 1800)
-    assert shown(tmp_path)["complete"] is True
+    gate, out = tmp_path / "gate", tmp_path / "out"
+    hold_workers = f"[[ $SLURM_JOB_NAME == *driver* ]] || until [ -e {gate} ]; do sleep 1; done"
+    site = profile(
+        'driver = { walltime = "00:03:00", signal_before_s = 120 }', setup=[hold_workers], connect_timeout_s=600
+    )
+    submit("five-bus", "--cluster", site, out=out)
+    log = out / "slurm/driver.log"
+    wait_until(lambda: log.exists() and "requeues itself" in log.read_text(), 170, "SLURM's warning")
+    gate.touch()
+    assert "Shapley" in finished_log(out, 600)
+    assert shown(out)["complete"] is True
 
 
 def test_a_worker_job_cancelled_in_mid_solve_is_replaced(unbroken, profile, tmp_path):

@@ -35,7 +35,7 @@ class Solved(NamedTuple):
 
 
 @dataclass
-class Progress:
+class Findings:
     """What one coalition's solve has found so far, and hands on to the next."""
 
     binding: set[int] = field(default_factory=set)
@@ -43,7 +43,7 @@ class Progress:
     by_state: dict[int, Floats] = field(default_factory=dict)
 
     @classmethod
-    def from_vector(cls, vector: Floats) -> "Progress":
+    def from_vector(cls, vector: Floats) -> "Findings":
         count = int(vector[0])
         start = WarmStart.from_vector(vector[1 + count :])
         return cls(set(vector[1 : 1 + count].astype(int).tolist()), start.shared, start.by_state)
@@ -69,30 +69,29 @@ class Screening:
         self._witnesses = WitnessSearch(study, engine)
         self._latest: ExpansionProblem | None = None
 
-    def solve(self, block: tuple[int, ...], members: Flags, progress: Progress, *, is_cold: bool) -> BlockSolution:
-        """`block` is a set of states that shares no variable with the others. `progress` is brought up to date."""
+    def solve(self, block: tuple[int, ...], members: Flags, findings: Findings, *, is_cold: bool) -> BlockSolution:
+        """`block` is a set of states that shares no variable with the others. `findings` is brought up to date."""
         outages = tuple(state for state in block if self._study.states[state].outage)
-        solved, has_grown = self._solve_binding(block, members, progress, thin=True), False
+        solved, is_warm = self._solve_binding(block, members, findings, thin=True), False
         while True:
             problem, solution, violation = solved
             start = WarmStart.of(problem.program, problem.states, solution.point)
-            progress.shared = start.shared
-            progress.by_state |= start.by_state
+            findings.shared = start.shared
+            findings.by_state |= start.by_state
             for state in outages:
-                progress.by_state.setdefault(state, start.by_state[self._study.states[state].intact])
+                findings.by_state.setdefault(state, start.by_state[self._study.states[state].intact])
             plan = problem.plan(solution.point.values)
-            known = WarmStart(start.shared, progress.by_state)
+            known = WarmStart(start.shared, findings.by_state)
             found, failing = self._witnesses.find(outages, plan, problem.states, members, known)
             if failing:
-                progress.binding.update(failing)
-                if len(failing) > max(LEAST_FAILING, len(problem.states)):  # the solution so far is no guide
-                    solved, has_grown = self._solve_from(None, self._binding_problem(block, progress), members), False
+                findings.binding.update(failing)
+                # After a large addition, the solution so far is no guide. After a small one, its loadings still are.
+                is_warm = len(failing) <= max(LEAST_FAILING, len(problem.states))
+                if is_warm:
+                    solved = self._solve_binding(block, members, findings, thin=4 * len(failing) < len(problem.states))
                 else:
-                    solved, has_grown = (
-                        self._solve_binding(block, members, progress, thin=4 * len(failing) < len(problem.states)),
-                        True,
-                    )
-            elif is_cold and has_grown and (better := self._better_from_cold(solved, members)):
+                    solved = self._solve_from(None, self._binding_problem(block, findings), members)
+            elif is_cold and is_warm and (better := self._better_from_cold(solved, members)):
                 solved, is_cold = better, False
             else:
                 plans, violations = zip((plan, violation), *found, strict=True)
@@ -107,11 +106,11 @@ class Screening:
                     return again
         return None
 
-    def _solve_binding(self, block: tuple[int, ...], members: Flags, progress: Progress, *, thin: bool) -> Solved:
-        problem = self._binding_problem(block, progress)
-        if progress.shared is None or problem.states[0] not in progress.by_state:
+    def _solve_binding(self, block: tuple[int, ...], members: Flags, findings: Findings, *, thin: bool) -> Solved:
+        problem = self._binding_problem(block, findings)
+        if findings.shared is None or problem.states[0] not in findings.by_state:
             return self._solve_from(None, problem, members)
-        start = WarmStart(progress.shared, progress.by_state)
+        start = WarmStart(findings.shared, findings.by_state)
         rating_mva = problem.data.conditions.rating_mva
         if thin and rating_mva.size >= LEAST_RATINGS_TO_THIN and not problem.program.is_linear:
             loading_mva = problem.plan(start.point(problem.program, problem.states).values).loading_mva()
@@ -132,8 +131,8 @@ class Screening:
         )
         return Solved(problem, solution, violation)
 
-    def _binding_problem(self, block: tuple[int, ...], progress: Progress) -> ExpansionProblem:
-        return self._problem(tuple(state for state in block if state in progress.binding))
+    def _binding_problem(self, block: tuple[int, ...], findings: Findings) -> ExpansionProblem:
+        return self._problem(tuple(state for state in block if state in findings.binding))
 
     def _problem(self, states: tuple[int, ...]) -> ExpansionProblem:
         if self._latest is None or self._latest.states != states:

@@ -8,7 +8,7 @@ from ...cases.arrays import Flags, Floats
 from ...cases.investment import InvestmentStudy
 from ..engine import Engine
 from ..outcome import Outcome, mask_of, members_of, resolution
-from .screening import Progress, Screening
+from .screening import Findings, Screening
 
 INFEASIBLE_ADVICE = (
     "Shedding load does not make every state feasible: look at the generators' least outputs, the voltage and "
@@ -40,9 +40,9 @@ class InvestmentSolver:
     def _find(self, coalition: int, start: Floats | None) -> Outcome:
         study = self._study
         players = members_of(coalition, len(study.players))
-        progress = Progress(set(self._always_binding)) if start is None else Progress.from_vector(start)
+        findings = Findings(set(self._always_binding)) if start is None else Findings.from_vector(start)
         blocks = [
-            self._screening.solve(block, players[self._player_of], progress, is_cold=start is None)
+            self._screening.solve(block, players[self._player_of], findings, is_cold=start is None)
             for block in self._blocks
         ]
         plans = [plan for block in blocks for plan in block.plans]
@@ -62,7 +62,7 @@ class InvestmentSolver:
             violation_pu=max(block.violation for block in blocks).size_pu,
             least=mask_of(np.unique(self._player_of[is_used])),
             most=coalition | _worthless(gains, ~players, resolution(objective) / 2),
-            start=progress.to_vector(),
+            start=findings.to_vector(),
         )
 
 

@@ -51,7 +51,7 @@ def tables(results: "Results") -> list[Table]:
 
 
 def _game(study: RedispatchStudy, model: FlowModel, congestion: dict[str, Any]) -> Game:
-    network, branches = study.network, congestion["branches"]
+    branches = congestion["branches"]
     players = tuple(study.player_name(branch) for branch in branches)
     return Game(
         title=f"{model.upper()} redispatch game",
