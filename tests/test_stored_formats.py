@@ -3,10 +3,11 @@
 import shutil
 
 import pytest
-from support import ROOT, gridworth, shown
 
 from gridworth.workflow import open_results
 from gridworth.workflow.store.folder import FORMAT_VERSION
+
+from support import ROOT, gridworth, shown
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
