@@ -17,8 +17,8 @@ from toy_games import ToySolver, fill
 
 
 def real_solves():
-    """The UK cost game, whose 128 solves take up to a second each. Needs ../shared."""
-    words = [SHARED / "studies/investment/uk-cost.toml"]
+    """The UK curtailment game with two scenarios, whose solves take about a second. Needs ../shared."""
+    words = [SHARED / "studies/investment/uk-curtailment.toml", "--set", "scenarios.renewable_factors=[0.06, 0.16]"]
     one, two = (timed_run(*words, "--workers", workers) for workers in ("1", "2"))
     each_s = one.summary["solver_seconds"] / one.summary["solves"]
     print(

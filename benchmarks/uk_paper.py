@@ -23,7 +23,7 @@ STUDIES = {
     "screen": ("uk-curtailment", TEN_SCENARIOS, ALL_OPTIONS, *AUTHORS_CURTAILMENT, "game.method=screen"),
     "curtailment": ("uk-curtailment", TEN_SCENARIOS, *AUTHORS_CURTAILMENT),
     "cost": ("uk-cost", TEN_SCENARIOS),
-    "sampled": ("uk-curtailment", ALL_OPTIONS, "game.method=sampled", "game.budget=1200"),
+    "sampled": ("uk-curtailment", ALL_OPTIONS, "game.method=sampled", "game.budget=800"),
 }
 
 if __name__ == "__main__":

@@ -18,7 +18,7 @@ from gridworth.solvers.investment.solver import InvestmentSolver
 from gridworth.workflow import load_study
 
 STUDY = SHARED / "studies/investment/uk-curtailment.toml"
-PLAIN_SAMPLES_AND_TARGETS = {1: (24, 5), 10: (4, 15)}
+PLAIN_SAMPLES_AND_TARGETS = {1: (24, 5), 10: (2, 15)}
 
 
 def plain_seconds(factors, coalition):

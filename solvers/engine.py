@@ -23,9 +23,9 @@ Compiled = HighsProgram | IpoptProgram
 class Engine:
     """One worker's solvers: HiGHS for linear programs, and Ipopt for all others."""
 
-    def __init__(self, settings: SolveSettings, *, plain: bool = False) -> None:
+    def __init__(self, settings: SolveSettings, *, plain: bool = False, adaptive_warm: bool = False) -> None:
         self._settings = settings
-        self._plain = plain
+        self._plain, self._adaptive_warm = plain, adaptive_warm
         self._compiled: OrderedDict[bytes, tuple[Compiled, int]] = OrderedDict()
         self._deadline = np.inf
         self.iterations = 0
@@ -106,7 +106,7 @@ class Engine:
 
     def _attempts(self, compiled: Compiled, program: Program, start: Point | None) -> Iterator[tuple[str, Point]]:
         if start is not None:
-            yield "warm", start
+            yield "warm-adaptive" if self._adaptive_warm and not program.is_linear else "warm", start
         no_marks = np.zeros(program.column_count + 1), np.zeros(program.row_count + 1)
         for strategy, flat in compiled.cold_attempts(plain=self._plain):
             yield strategy, Point(program.cold_start(flat=flat), *no_marks)

@@ -27,11 +27,13 @@ BASE_OPTIONS: Options = {
     "min_refinement_steps": 0,
 }
 STRATEGIES: dict[str, Options] = {
-    "warm": {
+    "warm": {"warm_start_init_point": "yes", "mu_init": 1e-3, "max_iter": 300},
+    # Nearly halves the iterations where many states are coupled, but strays further from the start's optimum.
+    "warm-adaptive": {
         "warm_start_init_point": "yes",
+        "warm_start_mult_bound_push": 0.1,
         "mu_strategy": "adaptive",
         "mu_oracle": "loqo",
-        "warm_start_mult_bound_push": 0.1,
         "max_iter": 300,
     },
     # Stops at the first feasible point, however far from optimal.

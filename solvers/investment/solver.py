@@ -21,7 +21,7 @@ UNUSED_PU = 1e-6
 class InvestmentSolver:
     def __init__(self, study: InvestmentStudy, *, plain: bool = False) -> None:
         self._study = study
-        self._engine = Engine(study.settings.solve, plain=plain)
+        self._engine = Engine(study.settings.solve, plain=plain, adaptive_warm=study.screens_outages)
         self._screening = Screening(study, self._engine)
         self._player_of = np.array(study.player_of_option)
         screens = study.screens_outages and not plain
