@@ -16,7 +16,7 @@ demo: install
 install: $(LINKED)
 
 test: $(VENV)/.test-tools $(LINKED)
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 acceptance: $(VENV)/.test-tools $(LINKED)
 	$(BIN)/pytest -m long --timeout 7200

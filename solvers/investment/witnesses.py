@@ -56,9 +56,10 @@ class WitnessSearch:
             else:
                 failing.append(state)
             if len(failing) >= max(LEAST_FAILING, len(binding_states)):
-                # Securing the worst often secures the rest. But a plan that nearly every outage breaks has no slack
-                # at all, as when each line is built to just what the binding states need, and all will bind.
-                is_hopeless = len(doubtful) >= HOPELESS_SHARE * len(set(outages) - set(binding_states))
+                # Securing the worst often secures the rest. But if that was tried, and nearly every outage still
+                # breaks the plan, then all will bind, as when each line is built to just what the binding states need.
+                unsecured = len(set(outages) - set(binding_states))
+                is_hopeless = unsecured < len(outages) and len(doubtful) >= HOPELESS_SHARE * unsecured
                 return found, list(doubtful) if is_hopeless else failing
         return found, failing
 
