@@ -24,6 +24,9 @@ def real_solves():
     print(
         f"{one.summary['solves']} solves of {each_s:.2f} s: {one.wall_s:.1f} s on one worker, {two.wall_s:.1f} s on two"
     )
+    slowdown = two.summary["solver_seconds"] / one.summary["solver_seconds"]
+    print(f"  the same solves take {slowdown:.2f} times as long side by side; ", end="")
+    print(f"the two workers are busy {two.summary['solver_seconds'] / 2 / two.wall_s:.0%} of the command")
     print("  two workers:", against(one.wall_s / two.wall_s, 1.7))
 
 

@@ -59,4 +59,4 @@ def median_run(study, *arguments, one_core=False):
 
 
 def against(ratio, target):
-    return f"{ratio:.1f} times (target {target}: {'met' if ratio >= target else 'MISSED'})"
+    return f"{ratio:.2f} times (target {target}: {'met' if ratio >= target else 'MISSED'})"
