@@ -65,11 +65,12 @@ class Census(SchedulerPlugin):
 
 
 def test_tasks_in_flight_fill_the_workers_and_are_bounded_and_batched(cluster, tmp_path):
+    """--plain makes all solves ready at once, so the size of a batch does not hang on the machine's speed."""
     census = Census()
     census.start(cluster.scheduler)
     cluster.scheduler.add_plugin(census)
     with Client(cluster) as client:
-        play(tmp_path, 12, ToySolver(squared_size, seconds=0.001), client=client)
+        play(tmp_path, 12, ToySolver(squared_size, seconds=0.003), client=client, plain=True)
     assert 8 <= census.most_processing <= 16
     assert census.most_tasks <= 48
-    assert cluster.scheduler.n_tasks < 2**12 / 4
+    assert cluster.scheduler.n_tasks < 2**12 / 8
