@@ -99,8 +99,11 @@ def load_investment(document: dict[str, Any], path: Path) -> InvestmentStudy:
     if fault := settings.game.fault_with(len(roster)):
         faults.add(f"{path}: game", fault)
     scenarios = resolve_scenarios(network, settings.scenarios, path, faults)
-    outages, notes = resolve_outages(network, settings.security, str(path), faults)
     security = settings.security
+    lost_generators = (
+        network.generators.name.tolist() if security.generator_outages == "all" else security.generator_outages
+    )
+    outages, notes = resolve_outages(network, security, str(path), faults, lost_generators)
     if settings.objective == "cost" and outages:
         if security.price_corrective_generation:
             notes.append(

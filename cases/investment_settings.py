@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from .sections import BusName, Corridor, Name, NonNegative, Positive, Section
-from .settings import StudySettings
+from .settings import CoalitionSettings, ContingencySettings
 
 
 class ScenarioSettings(Section):
@@ -22,19 +22,12 @@ class ScenarioSettings(Section):
     )
 
 
-class SecuritySettings(Section):
-    contingencies: Literal["from-case", "n-1", "none"] | list[Corridor | Name | int] = Field(
-        default="from-case",
-        description="The case's own list, every branch, none, or a list of corridors, and branches by name or row",
-    )
+class SecuritySettings(ContingencySettings):
     generator_outages: Literal["all"] | list[Name] = Field(default=[], description='Generator names, or "all"')
     redispatch_limit_mw: NonNegative | None = Field(
         default=None, description="How far each generator may move after an outage; 0 is preventive. Default: no limit"
     )
     voltage_margin_pu: NonNegative = Field(default=0.0, description="How far the voltage band widens after an outage")
-    emergency_ratings: bool = Field(
-        default=False, description="After an outage, use emergency ratings where there are any"
-    )
     normal_weight: NonNegative = Field(default=1.0, description="Weight of the intact grid in the cost")
     contingency_weight: NonNegative | None = Field(
         default=None, description="Weight of each outage in the cost; required for a cost study with outages"
@@ -76,7 +69,7 @@ class ExistingFlexibility(FlexibilityTerms):
     capacity_mw: NonNegative = Field(description="Capacity that every coalition has")
 
 
-class InvestmentSettings(StudySettings):
+class InvestmentSettings(CoalitionSettings):
     kind: Literal["investment"] = Field(description="The study kind")
     model: Literal["ac", "dc"] = Field(default="ac", description="The power flow equations")
     objective: Literal["curtailment", "cost"] = Field(description="What each coalition minimises")

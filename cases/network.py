@@ -82,6 +82,10 @@ class Buses(Table):
     """Injected whatever the voltage."""
     v_pu: Floats = column(default=1.0)
     angle_deg: Floats = column(default=0.0)
+    latitude_deg: Floats = column(default=np.nan)
+    longitude_deg: Floats = column(default=np.nan)
+    profile: Texts = column(str, "")
+    """The column of a study's profile table that scales the load."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,12 +125,14 @@ class Generators(Table):
     reactive_cost: Array = column(object, CostCurve())
     mvar_per_mw: Floats = column(default=np.nan)
     """The fixed ratio of a dispatchable load; NaN where Q is free of P."""
+    profile: Texts = column(str, "")
 
 
 @dataclass(frozen=True, eq=False)
 class Renewables(Table):
     bus: Texts = column(str)
     capacity_mw: Floats = column()
+    profile: Texts = column(str, "")
 
 
 @dataclass(frozen=True, eq=False)
@@ -217,6 +223,11 @@ class Network:
 
     def corridor_name(self, branch: int) -> str:
         return f"{self.branches.from_bus[branch]}-{self.branches.to_bus[branch]}"
+
+    def branch_label(self, branch: int) -> str:
+        """Its two buses, and which of their parallel circuits it is: 15-21/2."""
+        circuits = self.corridors[frozenset((self.branches.from_bus[branch], self.branches.to_bus[branch]))]
+        return self.corridor_name(branch) + (f"/{circuits.index(branch) + 1}" if len(circuits) > 1 else "")
 
     def noting(self, *notes: str) -> "Network":
         return replace(self, notes=self.notes + notes)

@@ -26,7 +26,7 @@ ORDERED_LIMITS = (
     ("q_to_min_mvar", "q_to_max_mvar"),
 )
 MAY_BE_INFINITE = {name for pair in ORDERED_LIMITS for name in pair} | {"rating_mva"}
-MAY_BE_ABSENT = {"emergency_rating_mva", "mvar_per_mw"}
+MAY_BE_ABSENT = {"emergency_rating_mva", "mvar_per_mw", "latitude_deg", "longitude_deg"}
 
 
 def check_names(network: Network, faults: Faults) -> None:
@@ -56,6 +56,7 @@ def check_physics(network: Network, faults: Faults) -> None:
         _check_numbers(table, ELEMENT_NOUNS[key], faults)
     buses, branches, generators = network.buses, network.branches, network.generators
     _flag(faults, buses, "bus", buses.v_max_pu <= 0, "v_max_pu must be positive")
+    _flag(faults, buses, "bus", np.abs(buses.latitude_deg) > 90, "its latitude is beyond 90 degrees")
     _flag(faults, branches, "branch", (branches.r_pu == 0) & (branches.x_pu == 0), "its impedance is zero")
     _flag(faults, branches, "branch", branches.from_bus == branches.to_bus, "both ends are at one bus")
     _flag(faults, branches, "branch", branches.tap <= 0, "its tap must be positive")
@@ -65,6 +66,10 @@ def check_physics(network: Network, faults: Faults) -> None:
     for row, curves in enumerate(zip(generators.cost, generators.reactive_cost, strict=True)):
         for cause in filter(None, (curve.fault() for curve in curves)):
             faults.add(generators.place[row], f"generator '{generators.name[row]}': {cause}")
+
+
+def check_supply(network: Network, faults: Faults) -> None:
+    buses = network.buses
     stranded = ~supplied_buses(network) & ((buses.load_mw != 0) | (buses.load_mvar != 0))
     _flag(faults, buses, "bus", stranded, "its load has no path to a generator")
 
@@ -72,6 +77,13 @@ def check_physics(network: Network, faults: Faults) -> None:
 def check_dc_model(network: Network, faults: Faults) -> None:
     """DC flow divides by the reactance alone."""
     _flag(faults, network.branches, "branch", network.branches.x_pu == 0, "the DC model needs a reactance other than 0")
+
+
+def check_plannable(network: Network, faults: Faults) -> None:
+    check_dc_model(network, faults)
+    generators = network.generators
+    is_unlimited = np.isinf(generators.p_max_mw) | np.isinf(generators.p_min_mw)
+    _flag(faults, generators, "generator", is_unlimited, "a plan needs finite limits on its output")
 
 
 def check_has_costs(network: Network, faults: Faults) -> None:

@@ -8,11 +8,12 @@ import numpy as np
 from .arrays import Flags
 from .errors import Faults, count_of, nearest
 from .network import Branches, Network
-from .network_checks import BUS_COLUMNS, ELEMENT_NOUNS, check_names, check_physics, supplied_buses
+from .network_checks import BUS_COLUMNS, ELEMENT_NOUNS, check_names, check_physics, check_supply, supplied_buses
 from .settings import NetworkSettings
 
 
-def prepare_network(network: Network, settings: NetworkSettings, study_file: str) -> Network:
+def prepare_network(network: Network, settings: NetworkSettings, study_file: str, *, grows: bool = False) -> Network:
+    """If the network `grows` by new circuits, buses that are cut off stay in it."""
     faults = Faults()
     check_names(network, faults)
     if faults.found:
@@ -24,10 +25,13 @@ def prepare_network(network: Network, settings: NetworkSettings, study_file: str
     if settings.merge_generators:
         network = _merge_generators(network)
     check_physics(network, faults)
+    if not grows:
+        check_supply(network, faults)
     faults.raise_any()
     if settings.merge_parallel_circuits:
         network = _merge_circuits(network, faults)
-    network = _drop_dead_islands(network)
+    if not grows:
+        network = _drop_dead_islands(network)
     if not len(network.buses):
         faults.add(network.source, "no generator is in service")
     faults.raise_any()

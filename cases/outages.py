@@ -1,13 +1,13 @@
 """Which outages a study secures against."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from .errors import Faults, count_of, nearest
-from .investment_settings import SecuritySettings
 from .network import ListedOutage, Network
+from .settings import ContingencySettings
 from .topology import topology
 
 CIRCUIT_PROPERTIES = ("r_pu", "x_pu", "b_pu", "g_pu", "tap", "shift_deg", "rating_mva", "emergency_rating_mva")
@@ -35,13 +35,17 @@ def find_corridor(network: Network, ends: tuple[str, ...], place: str, faults: F
 
 
 def resolve_outages(
-    network: Network, security: SecuritySettings, study_file: str, faults: Faults
+    network: Network,
+    security: ContingencySettings,
+    study_file: str,
+    faults: Faults,
+    generator_names: Sequence[str] = (),
 ) -> tuple[tuple[Outage, ...], list[str]]:
     """The outages, each once, and a note on those left out because they would split the grid."""
     generator_index = {name: index for index, name in enumerate(network.generators.name.tolist())}
     branches: list[int] = []
     generators: list[int] = []
-    for listed in _listed(network, security, f"{study_file}: security"):
+    for listed in _listed(network, security, generator_names, f"{study_file}: security"):
         if listed.corridor:
             branches += _distinct_circuits(network, find_corridor(network, listed.corridor, listed.place, faults))
         elif listed.branch is not None and (branch := network.find_branch(listed.branch)) is not None:
@@ -61,7 +65,9 @@ def resolve_outages(
     return tuple(kept), [note] if skipped else []
 
 
-def _listed(network: Network, security: SecuritySettings, place: str) -> Iterator[ListedOutage]:
+def _listed(
+    network: Network, security: ContingencySettings, generator_names: Sequence[str], place: str
+) -> Iterator[ListedOutage]:
     if security.contingencies == "from-case":
         yield from network.outages
     elif security.contingencies == "n-1":
@@ -72,8 +78,7 @@ def _listed(network: Network, security: SecuritySettings, place: str) -> Iterato
             yield (
                 ListedOutage(at, (entry[0], entry[1])) if isinstance(entry, list) else ListedOutage(at, branch=entry)
             )
-    every_generator = network.generators.name.tolist()
-    for name in every_generator if security.generator_outages == "all" else security.generator_outages:
+    for name in generator_names:
         yield ListedOutage(f"{place}.generator_outages", generator=name)
 
 

@@ -14,7 +14,7 @@ from .readers import existing_path
 from .readers.sheets import read_table_file
 from .readers.tables import Column, read_columns
 from .sections import Section
-from .settings import StudySettings
+from .settings import CoalitionSettings
 from .study import Study, read_settings_and_network
 
 UNBALANCED_SHARE = 0.1
@@ -36,7 +36,7 @@ class OperatorSettings(Section):
     )
 
 
-class RedispatchSettings(StudySettings):
+class RedispatchSettings(CoalitionSettings):
     kind: Literal["redispatch"] = Field(description="The study kind")
     model: Literal["ac", "dc", "both"] = Field(default="ac", description="The power flow equations")
     congestion: CongestionSettings = CongestionSettings()

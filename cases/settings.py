@@ -1,9 +1,11 @@
 """The sections of a study file that all kinds share."""
 
+from typing import ClassVar, Literal
+
 from pydantic import Field
 
 from .game_settings import GameSettings
-from .sections import Name, NonNegative, Positive, Section
+from .sections import Corridor, Name, NonNegative, Positive, Section
 
 
 class NetworkSettings(Section):
@@ -19,7 +21,21 @@ class NetworkSettings(Section):
     merge_generators: bool = Field(default=False, description="One generator per bus, with the first one's costs")
 
 
-class SolveSettings(Section):
+class ContingencySettings(Section):
+    contingencies: Literal["from-case", "n-1", "none"] | list[Corridor | Name | int] = Field(
+        default="from-case",
+        description="The case's own list, every branch, none, or a list of corridors, and branches by name or row",
+    )
+    emergency_ratings: bool = Field(
+        default=False, description="After an outage, use emergency ratings where there are any"
+    )
+
+
+class TimeLimit(Section):
+    time_limit_s: Positive | None = None
+
+
+class SolveSettings(TimeLimit):
     polish: bool = Field(default=False, description="Try every solved coalition again from each of its neighbours")
     time_limit_s: Positive | None = Field(default=None, description="Most seconds for one coalition, retries included")
     ipopt: dict[str, bool | int | float | str] = Field(default={}, description="Options passed to Ipopt")
@@ -30,4 +46,12 @@ class StudySettings(Section):
     currency: Name = Field(default="currency", description="The unit of all prices, as a label for the results")
     network: NetworkSettings
     game: GameSettings = GameSettings()
+    solve: TimeLimit
+
+    BUILDS_CIRCUITS: ClassVar[bool] = False
+
+
+class CoalitionSettings(StudySettings):
+    """Of a kind that is a game in the first place."""
+
     solve: SolveSettings = SolveSettings()

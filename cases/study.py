@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, ClassVar, TypeVar
 
 from .errors import Faults
-from .network import Network
+from .network import Network, Table
 from .network_edits import prepare_network
 from .readers import read_network
 from .settings import NetworkSettings, StudySettings
@@ -40,13 +40,15 @@ class Study:
         }
         network = self.network
         for table_name, table in network.tables.items():
-            for name, values in table.given_columns():
-                if name != "place":
-                    found[f"the network's {table_name} ({name})"] = digest(values.tolist())
+            found |= table_digests(f"the network's {table_name}", table)
         found["the network's outage list"] = digest(network.outages)
         found["the network's base power"] = network.base_mva
         found["the network's shedding power factor"] = network.shedding_power_factor
         return found
+
+
+def table_digests(label: str, table: Table) -> dict[str, str]:
+    return {f"{label} ({name})": digest(values.tolist()) for name, values in table.given_columns() if name != "place"}
 
 
 def digest(data: object) -> str:
@@ -63,7 +65,7 @@ def read_settings_and_network(
     if edits:
         with faults.collecting():
             as_read = read_network(edits.source, path.parent, edits.hour, f"{path}: network.source")
-            network = prepare_network(as_read, edits, str(path))
+            network = prepare_network(as_read, edits, str(path), grows=model.BUILDS_CIRCUITS)
     if settings is None or network is None:
         faults.raise_any()
     assert settings is not None and network is not None

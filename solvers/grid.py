@@ -51,8 +51,11 @@ def place_grid(
     conditions: Conditions,
     added: ArrayLike = ABSENT,
     added_share: ArrayLike = 1.0,
+    steer: ArrayLike = ABSENT,
+    references: Indices | None = None,
 ) -> Grid:
-    """`added` holds, for each branch, a column of which `added_share` is added to its rating."""
+    """`added` holds, for each branch, a column of which `added_share` is added to its rating. `steer` holds the
+    columns of phase shifters, in the DC model. `references` replaces the buses whose angle is fixed."""
     buses, generators, lines, base_mva = network.buses, network.generators, network.dc_lines, network.base_mva
 
     def variables(lower: Floats, upper: Floats, given: ArrayLike, *, ac_only: bool = False) -> Indices:
@@ -69,7 +72,7 @@ def place_grid(
     margin = conditions.voltage_margin_pu
     voltage = variables(np.maximum(buses.v_min_pu - margin, 0), buses.v_max_pu + margin, v_pu, ac_only=True)
     swing = np.full(len(buses), np.inf)
-    swing[topology(network).references] = 0.0
+    swing[topology(network).references if references is None else references] = 0.0
     angle = variables(-swing, swing, angle_rad)
     p = output(generators.p_min_mw, generators.p_max_mw, generators.p_mw)
     q = output(generators.q_min_mvar, generators.q_max_mvar, generators.q_mvar, ac_only=True)
@@ -80,7 +83,7 @@ def place_grid(
     )
     p_balance, q_balance = _place_buses(program, network, model, conditions, voltage)
     ends = (network.from_index, network.to_index)
-    ports: dict[str, Any] = {}
+    ports: dict[str, Any] = {"steer": steer} if model == "dc" else {}
     for end, at in zip(("from", "to"), ends, strict=True):
         ports |= {f"angle_{end}": angle[:, at], f"p_{end}": p_balance[:, at]}
         if model == "ac":

@@ -5,8 +5,9 @@ from typing import Any
 import highspy
 import numpy as np
 
-from .assembly import assemble, evaluate
-from .outcome import SolveError
+from .assembly import assemble
+from .linear_form import linear_form
+from .linear_model import BASIS_STATUSES, failure_of, load, new_highs, run
 from .program import Bounds, Point, Program, Solution
 
 STRATEGIES: dict[str, dict[str, str]] = {
@@ -15,7 +16,6 @@ STRATEGIES: dict[str, dict[str, str]] = {
     "simplex": {"solver": "simplex", "presolve": "on"},
     "interior": {"solver": "ipm", "presolve": "off"},
 }
-BASIS_STATUSES = {int(status): status for status in highspy.HighsBasisStatus.__members__.values()}
 
 
 class HighsProgram:
@@ -25,8 +25,7 @@ class HighsProgram:
         self.functions = assemble(program)
         self._time_limit_s = time_limit_s or np.inf
         self._loaded: Program | None = None
-        self._highs: Any = highspy.Highs()
-        self._highs.setOptionValue("output_flag", False)
+        self._highs: Any = new_highs()
         self._highs.setOptionValue("simplex_scale_strategy", 0)  # else the first solve's scaling would outlive it
         self.iterations = 0
 
@@ -54,24 +53,17 @@ class HighsProgram:
             )
             basis.alien = True
             highs.setBasis(basis)
-        highs.run()
+        status = run(highs)
         self.iterations = max(highs.getInfo().simplex_iteration_count, 0)
-        if (status := highs.getModelStatus()) != highspy.HighsModelStatus.kOptimal:
-            raise SolveError(f"HiGHS: {highs.modelStatusToString(status).lower()}")
+        if status != highspy.HighsModelStatus.kOptimal:
+            raise failure_of(highs)
         solution, basis = highs.getSolution(), highs.getBasis()
         column_marks, row_marks = (np.array([*map(int, marks), 0.0]) for marks in (basis.col_status, basis.row_status))
         point = Point(np.append(solution.col_value, 0.0), column_marks, row_marks)
         return Solution(highs.getObjectiveValue(), point, np.append(solution.col_dual, 0.0))
 
     def _load(self, program: Program) -> None:
-        origin = np.zeros(program.column_count)
-        constant, costs = evaluate(self.functions.gradient, origin, program.data)
-        self._offsets, entries = evaluate(self.functions.jacobian, origin, program.data)
-        lp = highspy.HighsLp()
-        lp.num_col_, lp.num_row_, lp.offset_, lp.col_cost_ = len(origin), program.row_count, constant[0], costs
-        lp.col_lower_ = lp.col_upper_ = origin
-        lp.row_lower_ = lp.row_upper_ = np.zeros(program.row_count)
-        lp.a_matrix_.start_, lp.a_matrix_.index_ = self.functions.jacobian.sparsity_out(1).get_ccs()
-        lp.a_matrix_.value_ = entries
-        self._highs.passModel(lp)
+        form = linear_form(program, self.functions)
+        self._offsets = form.row_offsets
+        load(self._highs, form)
         self._loaded = program

@@ -44,6 +44,10 @@ class SolveError(Exception):
     """No verified optimum was found. The message is the reason."""
 
 
+class Infeasible(SolveError):
+    """The solver has shown that no solution exists."""
+
+
 def resolution(objective: Size) -> Size:
     """The smallest difference between two objectives of this size that the solvers' tolerances let us trust."""
     return 1e-4 + 1e-7 * abs(objective)

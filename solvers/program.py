@@ -66,6 +66,7 @@ class Program:
         self.placements: list[Placement] = []
         self.column_blocks: list[Indices] = []
         self.row_blocks: list[Indices] = []
+        self.binary_blocks: list[Indices] = []
         self.column_count = 0
         self.row_count = 0
         self._numbers: dict[str, list[Floats]] = {
@@ -87,6 +88,10 @@ class Program:
         for name, values in (("lower", lower), ("upper", upper), ("given", given), ("flat", flat)):
             self._numbers[name].append(_spread(values, shape, float).ravel())
         return columns
+
+    def binaries(self, shape: tuple[int, ...], lower: ArrayLike = 0.0, upper: ArrayLike = 1.0) -> Indices:
+        self.binary_blocks.append(self.variables(shape, lower, upper))
+        return self.binary_blocks[-1]
 
     def place(
         self, element: Element, *, where: ArrayLike = True, only: Mapping[str, ArrayLike] | None = None, **named: Any

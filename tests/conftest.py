@@ -1,4 +1,6 @@
+import fcntl
 import os
+import pickle
 import sys
 import time
 from pathlib import Path
@@ -21,10 +23,26 @@ def shared():
 
 
 @pytest.fixture(scope="session")
-def five_bus_run(tmp_path_factory):
+def five_bus_run(example_run):
     """(folder, finished command) of the bundled example on two workers. Tests must not change the folder."""
-    folder = tmp_path_factory.mktemp("five-bus") / "out"
-    return folder, gridworth("run", "five-bus", "--out", folder, "--workers", 2)
+    return example_run("five-bus")
+
+
+@pytest.fixture(scope="session")
+def example_run(tmp_path_factory):
+    """Gives (folder, finished command) for a bundled example, which runs once for all test processes."""
+    common = tmp_path_factory.getbasetemp()
+    common = common.parent if "PYTEST_XDIST_WORKER" in os.environ else common
+
+    def run(name):
+        folder, printed = common / f"example-{name}", common / f"example-{name}.pickle"
+        with (common / f"example-{name}.lock").open("w") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            if not printed.exists():
+                printed.write_bytes(pickle.dumps(gridworth("run", name, "--out", folder, "--workers", 2)))
+        return folder, pickle.loads(printed.read_bytes())
+
+    return run
 
 
 @pytest.fixture

@@ -32,7 +32,7 @@ def load_study(source: PathLike, overrides: Mapping[str, Any] | None = None) -> 
         cause = "this key is required" if kind is None else f"unknown kind {kind!r}"
         raise InputError(f"{path}: kind: {cause}{nearest(kind, KINDS)}")
     study = kind_named(kind).load(document, path)
-    if options := study.settings.solve.ipopt:
+    if options := getattr(study.settings.solve, "ipopt", None):
         from ..solvers.ipopt import option_faults
 
         if faults := [f"{path}: solve.ipopt.{name}: {cause}" for name, cause in option_faults(options).items()]:

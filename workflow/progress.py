@@ -23,6 +23,10 @@ class Progress(ABC):
     @abstractmethod
     def say(self, message: str) -> None: ...
 
+    @abstractmethod
+    def show_activity(self, activity: str) -> None:
+        """For work that cannot be counted, such as closing a gap. Call it regularly."""
+
     def begin(self, title: str, counts: dict[str, int]) -> None:
         self._title, self._counts = title, counts
         self._began, self._pending_at_start = time.monotonic(), counts["pending"]
@@ -52,15 +56,24 @@ class LineProgress(Progress):
         super().__init__()
         self._next_line = 0.0
         self._shown: dict[str, int] = {}
+        self._first_line = self._last_activity_line = time.monotonic()
+        self._activity = ""
 
     def say(self, message: str) -> None:
         print(message, file=sys.stderr, flush=True)
+
+    def show_activity(self, activity: str) -> None:
+        now = time.monotonic()
+        interval_s = _interval_s(now - self._first_line) if activity != self._activity else LONGEST_LINE_INTERVAL_S
+        if now - self._last_activity_line >= interval_s or not self._activity:
+            self._activity, self._last_activity_line = activity, now
+            self.say(f"[{time.strftime('%H:%M:%S')}] {activity}")
 
     def update(self, counts: dict[str, int]) -> None:
         super().update(counts)
         if (now := time.monotonic()) >= self._next_line:
             self._show()
-            self._next_line = now + min(max(FIRST_LINE_INTERVAL_S, (now - self._began) / 10), LONGEST_LINE_INTERVAL_S)
+            self._next_line = now + _interval_s(now - self._began)
 
     def end(self) -> None:
         if self._counts:
@@ -72,6 +85,10 @@ class LineProgress(Progress):
         if self._counts != self._shown:
             self._shown = self._counts
             self.say(f"[{time.strftime('%H:%M:%S')}] {self._title} {self._tally()}")
+
+
+def _interval_s(elapsed_s: float) -> float:
+    return min(max(FIRST_LINE_INTERVAL_S, elapsed_s / 10), LONGEST_LINE_INTERVAL_S)
 
 
 class LoggedProgress(LineProgress):
@@ -92,15 +109,26 @@ class BarProgress(Progress):
     def say(self, message: str) -> None:
         self._console.print(message, soft_wrap=True)
 
-    def begin(self, title: str, counts: dict[str, int]) -> None:
-        from rich import progress
+    def show_activity(self, activity: str) -> None:
+        if self._bar is None:
+            self._start()
+        self._bar.update(
+            self._bar.task_ids[0], description=f"{self._tally()}; {activity}" if self._counts else activity
+        )
 
+    def begin(self, title: str, counts: dict[str, int]) -> None:
         self.end()
         super().begin(title, counts)
-        columns = progress.SpinnerColumn(), progress.BarColumn(bar_width=12), progress.TextColumn("{task.description}")
-        self._bar = progress.Progress(*columns, console=self._console, refresh_per_second=5)
-        self._bar.add_task("")
+        self._start()
         self.update(counts)
+
+    def _start(self) -> None:
+        from rich import progress
+
+        text = progress.TextColumn("{task.description}", markup=False)
+        columns = progress.SpinnerColumn(), progress.BarColumn(bar_width=12), text
+        self._bar = progress.Progress(*columns, console=self._console, refresh_per_second=5, transient=not self._counts)
+        self._bar.add_task("", total=None)
         self._bar.start()
 
     def update(self, counts: dict[str, int]) -> None:

@@ -1,18 +1,20 @@
 """What a study kind works with while it runs: games to play, and single tasks whose results are remembered."""
 
 import re
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import Any, cast
 
 import zarr
 
 from ..cases.study import Study
 from ..solvers.outcome import SolveError
+from ..solvers.planning.tasks import Task, one
 from .errors import Unsolvable
-from .execution.dispatcher import WAIT_S, Dispatcher
-from .execution.pool import Pool, WorkerCrash
-from .execution.tasks import attempt
+from .execution.dispatcher import Dispatcher
+from .execution.pool import InProcessPool, Pool
+from .execution.steps import StepRunner
 from .games.coalitions import Coalitions
 from .games.game import Game, SolverRecipe
 from .games.match import Match
@@ -20,6 +22,9 @@ from .games.methods import Methods
 from .progress import Progress
 from .signals import StopRequest
 from .store.arrays import folder_of
+from .store.folder import PREPARED
+from .store.plans import read_plans, write_plan_arrays
+from .store.records import Records
 from .store.results import read_results
 from .store.solve_log import SolveLog
 from .store.starts import StartFile
@@ -36,32 +41,27 @@ class Session:
     stop: StopRequest
     played_groups: set[str] = field(default_factory=set)
 
-    def remember(self, tasks: Mapping[str, Callable[[Any], Any]]) -> list[Any]:
-        """Each named function's JSON result for the study: from the store, or else from a worker."""
-        known = dict(cast(Mapping[str, Any], self.root.attrs.get("prepared", {})))
-        for name in (waiting := [name for name in tasks if name not in known]):
-            self.pool().submit(name, name, attempt, tasks[name])
-        failures = {}
-        while waiting:
-            self.stop.check(is_busy=True)
-            for name, result in self.pool().collect(WAIT_S):
-                waiting.remove(name)
-                if isinstance(result, SolveError | WorkerCrash):
-                    failures[name] = f"{name}: {result}" if isinstance(result, WorkerCrash) else str(result)
-                else:
-                    known[name] = result
-                    self.root.update_attributes({"prepared": known})
-        if failures:
-            raise Unsolvable("\n".join(failures[name] for name in tasks if name in failures))
-        return [known[name] for name in tasks]
+    def remember(self, tasks: Sequence[Task]) -> list[Any]:
+        """Each task's result: from the store, or else from a worker. Other inputs may replace these in the folder."""
+        runner = StepRunner(self.pool, Records(self.root, PREPARED, self.progress.say), self.stop, lambda: None)
+        results = dict(runner.run({task.label: one(replace(task, keep_as=task.label)) for task in tasks}))
+        if failures := [str(results[task.label]) for task in tasks if isinstance(results[task.label], SolveError)]:
+            raise Unsolvable("\n".join(failures))
+        return [results[task.label] for task in tasks]
 
-    def play(self, game: Game, recipe: SolverRecipe, group: str = "") -> None:
-        """Solve a game into the store's root, or into a group if the study has several."""
-        log = SolveLog(self.root, f"{group}_solves".lstrip("_"), game, self.progress.say)
-        dispatcher = Dispatcher(self.pool, log, self.starts, recipe, re.sub(r"\W+", "_", game.title), self.stop)
+    def play(
+        self, game: Game, recipe: SolverRecipe, group: str = "", *, log_path: str = "", in_driver: bool = False
+    ) -> None:
+        """Solve a game into the store's root, or into a group if the study has more.
+
+        A solver that runs `in_driver` gets one coalition at a time, and may hand out tasks of its own.
+        """
+        log = SolveLog(self.root, log_path or f"{group}_solves".lstrip("_"), game, self.progress.say)
+        pool = cache(lambda: InProcessPool(self.study)) if in_driver else self.pool
+        dispatcher = Dispatcher(pool, log, self.starts, recipe, re.sub(r"\W+", "_", game.title), self.stop)
 
         def begin(suffix: str, played: Game, coalitions: Coalitions) -> Match:
-            name, polish = f"{group}_{suffix}".strip("_"), self.study.settings.solve.polish
+            name, polish = f"{group}_{suffix}".strip("_"), getattr(self.study.settings.solve, "polish", False)
             node = self.root.require_group(name) if name else self.root
             self.played_groups.add(name)
             if name and name not in (listed := cast(list[str], self.root.attrs.get("groups", []))):
@@ -80,4 +80,7 @@ class Session:
             del self.root[name]
         games = read_results(folder_of(self.root).parent, with_driver=False).games
         is_complete = all(games[name].is_complete for name in self.played_groups)
+        if plans := read_plans(self.root):
+            write_plan_arrays(self.root, plans)
+            is_complete &= plans.is_complete
         self.root.update_attributes({"complete": is_complete})

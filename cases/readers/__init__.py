@@ -9,6 +9,7 @@ from .collections import collection_file
 from .isctep import is_isctep, read_isctep
 from .matpower import read_matpower
 from .native import read_native
+from .opentepes import is_opentepes, read_opentepes
 from .sheets import WORKBOOK_SUFFIXES, open_book
 
 
@@ -17,7 +18,9 @@ def read_network(source: str, folder: Path, hour: int = 1, named_at: str = "") -
     prefix = f"{named_at}: " if named_at else ""
     if path := collection_file(source, prefix):
         network = read_matpower(path, source)
-    elif (path := existing_path(source, folder, prefix)).is_dir() or path.suffix.lower() in WORKBOOK_SUFFIXES:
+    elif is_opentepes(path := existing_path(source, folder, prefix)):
+        network = read_opentepes(path)
+    elif path.is_dir() or path.suffix.lower() in WORKBOOK_SUFFIXES:
         book = open_book(path)
         if is_isctep(book) and not path.is_dir():
             return read_isctep(book, str(path), hour)

@@ -27,7 +27,9 @@ class Column:
     """For an empty cell, or an absent column. Without one, both are faults."""
 
 
-def read_columns(sheet: Sheet, wanted: Mapping[str, Column], *, others_allowed: bool = False) -> dict[str, list[Any]]:
+def read_columns(
+    sheet: Sheet, wanted: Mapping[str, Column], *, others_allowed: bool = False, finite: bool = False
+) -> dict[str, list[Any]]:
     """The wanted columns, and under "place" where each row stands. Raises all of the sheet's faults together."""
     faults = Faults()
     header_at = find_header(sheet, wanted)
@@ -55,6 +57,8 @@ def read_columns(sheet: Sheet, wanted: Mapping[str, Column], *, others_allowed: 
                 if cell == "" and column.default is REQUIRED and position is not None:
                     raise ValueError("the cell is empty")
                 columns[name].append(column.default if cell == "" else converters[column.dtype](cell))
+                if finite and cell != "" and columns[name][-1] in (math.inf, -math.inf):
+                    raise ValueError("expected a finite number")
             except ValueError as error:
                 faults.add(f"{place}, column {name}", str(error))
     faults.raise_any()

@@ -13,10 +13,10 @@ def bus(m: Model) -> None:
 
 @Element
 def branch(m: Model) -> None:
-    """`susceptance` is 1 / (x tap)."""
-    declare_ports(m, "angle_from", "angle_to")
+    """`susceptance` is 1 / (x tap), `shift` is the case's fixed one, and `steer` a phase shifter's setting."""
+    declare_ports(m, "angle_from", "angle_to", "steer")
     declare_data(m, "susceptance", "shift")
-    m.p_from = Expression(expr=m.susceptance * (m.angle_from - m.angle_to - m.shift))
+    m.p_from = Expression(expr=m.susceptance * (m.angle_from - m.angle_to - m.shift + m.steer))
     m.p_to = Expression(expr=-m.p_from)
 
 

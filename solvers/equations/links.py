@@ -14,6 +14,15 @@ def bounded_difference(m: Model) -> None:
 
 
 @Element
+def within(m: Model) -> None:
+    """A value between -`below` and +`above`, both times `factor`."""
+    declare_ports(m, "value", "below", "above")
+    declare_data(m, "factor")
+    m.upper = Constraint(expr=m.value - m.factor * m.above <= 0)
+    m.lower = Constraint(expr=-m.value - m.factor * m.below <= 0)
+
+
+@Element
 def total(m: Model) -> None:
     """A variable that equals the sum of the `part`s added to its row."""
     declare_ports(m, "total")
@@ -21,6 +30,14 @@ def total(m: Model) -> None:
 
 
 @Element
+def bounded_sum(m: Model) -> None:
+    """A row that holds only the `part`s added to it."""
+    declare_data(m, "least", "most", "constant")
+    m.sum = Constraint(expr=inequality(m.least, m.constant, m.most))
+
+
+@Element
 def part(m: Model) -> None:
     declare_ports(m, "amount")
-    m.added = Expression(expr=m.amount)
+    declare_data(m, "factor")
+    m.added = Expression(expr=m.factor * m.amount)

@@ -123,7 +123,7 @@ class ExpansionProblem:
             if len(options) > 1:
                 column = self.program.variables((1,))
                 row = self.program.place(links.total, total=column)["definition"]
-                self.program.place(links.part, amount=self.size[options], added=row)
+                self.program.place(links.part, amount=self.size[options], factor=1.0, added=row)
             added[list(circuits)] = column
         return added
 

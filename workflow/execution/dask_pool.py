@@ -11,9 +11,9 @@ from typing import Any
 from distributed import Client, Future, KilledWorker, WorkerPlugin, get_worker
 from distributed.core import Status
 
+from ...solvers.planning.tasks import Workbench
 from ..errors import RunError
 from .pool import Pool, WorkerCrash
-from .tasks import Workspace
 from .walltime import leave_in_time
 
 TASKS_PER_THREAD = 2
@@ -28,7 +28,7 @@ class StudyPlugin(WorkerPlugin):
     """Carries the study to each worker once, and to workers that join later."""
 
     def __init__(self, study: Any) -> None:
-        self.workspace = Workspace(study)
+        self.bench = Workbench(study)
         self.longest_task_s = 0.0
 
     def setup(self, worker: Any) -> None:
@@ -122,6 +122,6 @@ class _Call:
     def __call__(self) -> Any:
         plugin: Any = get_worker().plugins[self.plugin_name]
         began = time.monotonic()
-        result = self.function(plugin.workspace, *self.arguments)
+        result = self.function(plugin.bench, *self.arguments)
         plugin.longest_task_s = max(plugin.longest_task_s, time.monotonic() - began)
         return result

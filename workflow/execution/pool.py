@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any, Protocol
 
-from .tasks import Workspace
+from ...solvers.planning.tasks import Workbench
 
 
 class WorkerCrash:
@@ -23,7 +23,7 @@ class Listener(Protocol):
 
 
 class Pool(ABC):
-    """Runs `function(workspace, *arguments)`, and hands each result back with the ticket it was submitted under."""
+    """Runs `function(bench, *arguments)`, and hands each result back with the ticket it was submitted under."""
 
     @property
     @abstractmethod
@@ -42,7 +42,7 @@ class Pool(ABC):
 
 class InProcessPool(Pool):
     def __init__(self, study: Any) -> None:
-        self._workspace = Workspace(study)
+        self._bench = Workbench(study)
         self._tasks: deque[tuple[Any, Callable[..., Any], tuple[Any, ...]]] = deque()
 
     @property
@@ -58,4 +58,4 @@ class InProcessPool(Pool):
         if not self._tasks:
             return []
         ticket, function, arguments = self._tasks.popleft()
-        return [(ticket, function(self._workspace, *arguments))]
+        return [(ticket, function(self._bench, *arguments))]

@@ -1,27 +1,13 @@
 """What runs on a worker."""
 
-import threading
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 from ...cases.arrays import Floats
-from ...solvers.outcome import CoalitionSolver, Outcome, SolveError
+from ...solvers.outcome import Outcome, SolveError
+from ...solvers.planning.tasks import Task, Workbench
+from ..errors import RunError
 from ..games.game import SolverRecipe
-
-
-class Workspace:
-    """A worker's copy of the study, and the solvers built from it. Each thread has solvers of its own."""
-
-    def __init__(self, study: Any) -> None:
-        self.study = study
-        self._solvers: dict[tuple[int, str], CoalitionSolver] = {}
-
-    def solver(self, name: str, recipe: SolverRecipe) -> CoalitionSolver:
-        key = threading.get_ident(), name
-        if key not in self._solvers:
-            self._solvers[key] = recipe(self.study)
-        return self._solvers[key]
 
 
 @dataclass(frozen=True)
@@ -33,22 +19,26 @@ class Order:
     keep_start: bool
 
 
-def attempt(workspace: Workspace, function: Callable[[Any], Any]) -> Any:
-    """The function's result for the study, or its SolveError."""
+def attempt(bench: Workbench, task: Task) -> Any:
+    """The task's result, or its SolveError."""
     try:
-        return function(workspace.study)
+        return task.function(bench, *task.arguments)
     except SolveError as error:
         return error
+    except MemoryError:
+        return SolveError(f"{task.label}: there is too little memory")
 
 
-def solve_orders(workspace: Workspace, name: str, recipe: SolverRecipe, orders: list[Order]) -> list[Outcome]:
+def solve_orders(bench: Workbench, name: str, recipe: SolverRecipe, orders: list[Order]) -> list[Outcome]:
     outcomes = []
     for order in orders:
         try:
-            solver, start = workspace.solver(name, recipe), order.start
+            solver, start = bench.kept(name, lambda: recipe(bench.study)), order.start
             for coalition in order.via:
                 start = solver.solve(coalition, start).start
             outcome = solver.solve(order.coalition, start)
+        except RunError:
+            raise  # only a solver in the driver, which hands out tasks itself, can be stopped like this
         except Exception as error:  # one solve's trouble, such as a lack of memory, must not end the others
             outcome = Outcome(order.coalition, failure=f"{type(error).__name__}: {error}")
         outcomes.append(outcome if order.keep_start else replace(outcome, start=None))

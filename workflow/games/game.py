@@ -31,6 +31,8 @@ class Game:
     facts: dict[str, Any] = field(default_factory=dict)
     """JSON data for the kind's own tables."""
     method: str = "exact"
+    is_monotone: bool = True
+    """False if a player that joins may move the objective either way, so that the lattice check does not apply."""
 
     @classmethod
     def from_json(cls, data: dict[str, Any]) -> "Game":

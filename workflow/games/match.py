@@ -52,7 +52,7 @@ class Match:
     def finish(self) -> None:
         """Mend what local optima have spoilt, and reduce. A plain run only counts it, unless asked to polish."""
         repairs = Repairs(self._coalitions, self._game.players_relax, self.run, infer=not self._plain)
-        if self._polish or not self._plain:
+        if self._game.is_monotone and (self._polish or not self._plain):
             repairs.restore_order()
         if self._polish:
             self._progress.say("Polishing: each solved coalition is tried from its neighbours.")
@@ -60,7 +60,7 @@ class Match:
         self.save()
         self._progress.end()
         offenders = {row for rows, _ in self._coalitions.offenders(self._game.players_relax) for row in rows.tolist()}
-        self._arrays.finish(out_of_order=len(offenders))
+        self._arrays.finish(out_of_order=len(offenders) * self._game.is_monotone)
         reduce_game(self._root, self._group)
         self._arrays.mark(reduced=True)
 

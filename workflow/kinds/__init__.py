@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from ..session import Session
     from ..store.results import Results
 
-KINDS = ("investment", "redispatch")
+KINDS = ("investment", "redispatch", "scenario-tree", "multi-stage", "tso-dso")
 
 
 class Kind(Protocol):
@@ -23,7 +23,10 @@ class Kind(Protocol):
         """What `check` says beyond the network's size."""
 
     def solve(self, study: Any, session: "Session") -> None:
-        """Play the study's games."""
+        """Play the study's games, or find its plans."""
+
+    def findings(self, results: "Results") -> list[str]:
+        """The answer in a few sentences, from the store alone."""
 
     def tables(self, results: "Results") -> "list[Table]":
         """The kind's own result tables, from the store alone."""

@@ -8,6 +8,7 @@ from ...cases.errors import InputError
 from ...cases.redispatch import RedispatchStudy, load_redispatch
 from ...solvers.conditions import FlowModel
 from ...solvers.outcome import CoalitionSolver
+from ...solvers.planning.tasks import Task, Workbench
 from ..games.game import Game, Quantity
 from ..report.tables import Table
 
@@ -32,7 +33,7 @@ def describe(study: RedispatchStudy) -> dict[str, Any]:
 
 
 def solve(study: RedispatchStudy, session: "Session") -> None:
-    found = session.remember({f"find_{model}_congestion": partial(_congestion, model=model) for model in study.models})
+    found = session.remember([Task(f"find_{model}_congestion", _congestion, (model,)) for model in study.models])
     for model, congestion in zip(study.models, found, strict=True):
         if fault := study.settings.game.fault_with(len(congestion["branches"])):
             rows = study.network.branches.row[congestion["branches"]].tolist()
@@ -76,10 +77,10 @@ def _description(study: RedispatchStudy, branch: int, loading_mva: float) -> str
     return text if name == study.player_name(branch) else f"{name}: {text}"
 
 
-def _congestion(study: RedispatchStudy, *, model: FlowModel) -> dict[str, Any]:
+def _congestion(bench: Workbench, model: FlowModel) -> dict[str, Any]:
     from ...solvers.redispatch.congestion import find_congestion
 
-    return find_congestion(study, model)
+    return find_congestion(bench.study, model)
 
 
 def _solver(study: RedispatchStudy, *, model: FlowModel, lifted_mva: dict[int, float], plain: bool) -> CoalitionSolver:

@@ -23,7 +23,7 @@ def write_report(results: Results) -> Path:
     import jinja2
 
     sections, tables, figures = [], kind_tables(results), {}
-    shown_tables = list(tables)
+    shown_tables = [table for table in tables if table.is_shown]
     for name, game in results.games.items():
         prefix, summary, svg = f"{name}_".lstrip("_"), summarise(name, game), ""
         tables += filter(None, (summary.ranking, summary.synergy))

@@ -12,9 +12,10 @@ from ...cases.errors import count_of
 from ...solvers.outcome import resolution
 from ..cluster.run_files import queued_driver
 from ..games.shapley import by_merit
-from ..kinds import kind_named
+from ..kinds import Kind, kind_named
 from ..store.results import INDICES_BY_METHOD, GameResults, Results
-from .tables import Cell, Table, number
+from .plans import plans_json
+from .tables import Cell, Table, amount, number
 
 MOST_REASONS_SHOWN = 5
 
@@ -46,9 +47,12 @@ def summarise(name: str, results: GameResults) -> GameSummary:
     findings = [f"Shared out: the {game.shared.label}, in {units} (metric: {game.metric})."]
     if game.players and not (math.isnan(results.empty) or math.isnan(results.grand)):
         findings.append(
-            f"The {metric.label} is {number(results.empty)} {units} with no player, "
-            f"and {number(results.grand)} {units} with all {len(game.players)}."
+            f"The {metric.label} is {amount(results.empty, units)} with no player, "
+            f"and {amount(results.grand, units)} with all {len(game.players)}."
         )
+    if "lower-bound" in game.metrics and results.is_complete:
+        gap = np.max(results.array("objective") - results.array("lower_bound"))
+        findings.append(f"Each coalition's cost is within {amount(gap, units)} of its optimum, and so is each value.")
     if game.method == "sampled":
         findings.append(
             f"The Shapley values are ESTIMATES from {len(results.status):,} of the 2^{len(game.players)} coalitions. "
@@ -63,7 +67,11 @@ def summarise(name: str, results: GameResults) -> GameSummary:
 
 
 def kind_tables(results: Results) -> list[Table]:
-    return kind_named(results.attributes["study"]["kind"]).tables(results) if "" in results.games else []
+    return kind_of(results).tables(results) if "" in results.games or results.plans else []
+
+
+def kind_of(results: Results) -> Kind:
+    return kind_named(results.attributes["study"]["kind"])
 
 
 def ranked_players(results: GameResults) -> list[int]:
@@ -86,9 +94,13 @@ def as_json(results: Results) -> dict[str, Any]:
         "done": 0,
     }
     for name, game in results.games.items():
-        document |= {name: _game_json(game)} if name else _game_json(game)
+        document |= _game_json(game) if name in ("", "game") else {name: _game_json(game)}
+    if results.plans:
+        document |= plans_json(results.plans)
     document["tables"] = {
-        table.name: [dict(zip(table.header, row, strict=True)) for row in table.rows] for table in kind_tables(results)
+        table.name: [dict(zip(table.header, row, strict=True)) for row in table.rows]
+        for table in kind_tables(results)
+        if table.is_shown
     }
     return _without_nan(document)
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 Cell = str | int | float | bool
 SIGNIFICANT_DIGITS = 5
+MILLION = 1e6
 
 
 @dataclass(frozen=True)
@@ -17,14 +18,27 @@ class Table:
     title: str
     header: Sequence[str]
     rows: Sequence[Sequence[Cell]]
+    is_shown: bool = True
+    """False for a table that is only written as CSV."""
 
     def is_numeric(self, column: int) -> bool:
         return all(isinstance(row[column], int | float) for row in self.rows)
 
     def as_text(self) -> list[list[str]]:
-        """All the table's numbers get the decimals that suit its largest."""
-        decimals = decimals_for(cell for row in self.rows for cell in row if isinstance(cell, float))
-        return [[number(cell, decimals) if isinstance(cell, float) else str(cell) for cell in row] for row in self.rows]
+        """The numbers of all columns with one unit get the decimals that suit their largest."""
+        units = [name.rpartition("(")[2] for name in self.header]
+        by_unit: dict[str, list[float]] = {unit: [] for unit in units}
+        for row in self.rows:
+            for unit, cell in zip(units, row, strict=True):
+                by_unit[unit] += [cell] if isinstance(cell, float) else []
+        decimals = {unit: decimals_for(values) for unit, values in by_unit.items()}
+        return [
+            [
+                number(cell, decimals[unit]) if isinstance(cell, float) else str(cell)
+                for unit, cell in zip(units, row, strict=True)
+            ]
+            for row in self.rows
+        ]
 
     def as_csv(self) -> str:
         text = io.StringIO()
@@ -34,6 +48,8 @@ class Table:
 
 def decimals_for(values: Iterable[float]) -> int:
     largest = max((abs(value) for value in values if math.isfinite(value)), default=0.0)
+    if largest >= MILLION:
+        return 0
     return min(max(SIGNIFICANT_DIGITS - 1 - math.floor(math.log10(largest)), 1), 3) if largest else 1
 
 
@@ -42,6 +58,13 @@ def number(value: float, decimals: int | None = None) -> str:
     if math.isnan(value):
         return "-"
     return f"{value:z,.{decimals_for([value]) if decimals is None else decimals}f}"
+
+
+def amount(value: float, units: str, like: float | None = None) -> str:
+    """For a sentence: "5,705.7 million GBP". `like` is a larger amount whose precision it should share."""
+    size = abs(value if like is None or not math.isfinite(like) else like)
+    scale, word = (MILLION, " million") if size >= MILLION else (1.0, "")
+    return f"{number(value / scale, decimals_for([size / scale]))}{word} {units}"
 
 
 def _csv_cell(cell: Cell) -> Cell:

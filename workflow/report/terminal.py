@@ -3,7 +3,8 @@
 from dataclasses import replace
 
 from ..store.results import Results
-from .summary import kind_tables, state_of, summarise
+from .plans import trust_in_plans
+from .summary import kind_of, kind_tables, state_of, summarise
 from .tables import Table
 
 MOST_PLAYERS_SHOWN = 30
@@ -15,6 +16,10 @@ def results_text(results: Results) -> str:
     if results.driver and results.driver.get("dashboard"):
         lines.append(f"Dashboard: {results.driver['dashboard']}")
         lines.append(f"To see it from your own computer: {results.driver['tunnel']}")
+    if results.plans:
+        lines += ["", *kind_of(results).findings(results)]
+        lines += _tables(results)
+        lines += ["", *trust_in_plans(results.plans)]
     for name, game in results.games.items():
         summary = summarise(name, game)
         lines += ["", summary.heading, *summary.findings]
@@ -23,11 +28,16 @@ def results_text(results: Results) -> str:
         if summary.synergy:
             lines += ["", summary.synergy.title, *_shortened(summary.synergy, MOST_PAIRS_SHOWN)]
         lines += ["", *summary.trust]
-    for table in kind_tables(results):
-        lines += ["", table.title, *_shortened(table, MOST_PLAYERS_SHOWN)]
+    if not results.plans:
+        lines += _tables(results)
     if notes := results.attributes["notes"]:
         lines += ["", *(f"Note: {note}" for note in notes)]
     return "\n".join(lines)
+
+
+def _tables(results: Results) -> list[str]:
+    shown = [table for table in kind_tables(results) if table.is_shown]
+    return [line for table in shown for line in ("", table.title, *_shortened(table, MOST_PLAYERS_SHOWN))]
 
 
 def _shortened(table: Table, most_rows: int) -> list[str]:

@@ -93,6 +93,8 @@ class CoalitionArrays:
     def _has_same_rows(self) -> bool:
         table = self._coalitions
         stored: Any = self._group.attrs["game"]
+        if self._group.attrs["solves"] != self._attributes["solves"]:
+            return False
         if (stored["method"], tuple(stored["players"])) != (self._game.method, self._game.players):
             return False
         return open_node(self._group, "member").shape[0] == len(table) and all(

@@ -14,6 +14,8 @@ from ..errors import DamagedStore
 FORMAT_VERSION = 1
 RECORDED_PACKAGES = ("gridworth", "pyomo", "casadi", "highspy")
 MOST_CHANGES_SHOWN = 12
+PREPARED = "prepared"
+"""The group of records that cost little to make again."""
 
 
 def store_path(folder: Path) -> Path:
@@ -67,7 +69,7 @@ def holds_solves(folder: Path) -> bool:
             raise DamagedStore(f"{store_path(folder) / 'zarr.json'} is missing")
         return False
     open_store(folder)
-    return any(store_path(folder).glob("*/zarr.json"))
+    return any(file.parent.name != PREPARED for file in store_path(folder).glob("*/zarr.json"))
 
 
 def fingerprint(study: Study, *, plain: bool) -> dict[str, Any]:

@@ -19,6 +19,7 @@ from .arrays import folder_of, open_node, read_array
 from .coalition_arrays import FAILED, INFERRED, SOLVED, STATUSES, status_codes
 from .folder import open_store
 from .lock import running_driver
+from .plans import PlanResults, read_plans
 from .solve_log import pack_masks, read_solve_columns
 
 INDICES_BY_METHOD = {
@@ -102,11 +103,13 @@ class Results:
     attributes: dict[str, Any]
     games: dict[str, GameResults]
     """By group, with the main game under "". Empty until the players are known."""
+    plans: PlanResults | None
     driver: dict[str, Any] | None
 
     @property
     def is_complete(self) -> bool:
-        return self.attributes["complete"] and all(game.is_complete for game in self.games.values())
+        parts: list[GameResults | PlanResults] = [*self.games.values(), *filter(None, [self.plans])]
+        return self.attributes["complete"] and bool(parts) and all(part.is_complete for part in parts)
 
 
 def read_results(folder: Path, *, with_driver: bool = True) -> Results:
@@ -114,7 +117,7 @@ def read_results(folder: Path, *, with_driver: bool = True) -> Results:
     attributes: dict[str, Any] = root.attrs.asdict()
     groups = {"": root} | {name: open_node(root, name) for name in attributes.get("groups", ())}
     games = {name: GameResults(root, group) for name, group in groups.items() if "game" in group.attrs}
-    return Results(folder, attributes, games, running_driver(folder) if with_driver else None)
+    return Results(folder, attributes, games, read_plans(root), running_driver(folder) if with_driver else None)
 
 
 def rereading(folder: Path, read: Callable[[], Found]) -> Found:

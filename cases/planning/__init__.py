@@ -1,0 +1,1 @@
+"""What the three kinds of plan share: settings, profiles, supply, candidates, discounting and players."""

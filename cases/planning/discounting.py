@@ -1,0 +1,22 @@
+"""Present values. Years count from 0, and each is paid at its start."""
+
+import numpy as np
+
+
+def discount(rate: float, year: float) -> float:
+    return float((1 + rate) ** -year)
+
+
+def annuity(rate: float, years: int) -> float:
+    """The present value of 1 in each of these years."""
+    return float(np.sum((1 + rate) ** -np.arange(years, dtype=float)))
+
+
+def ramp(rate: float, years: int) -> float:
+    """The present value of a payment that grows evenly from 0, and would reach 1 in the year after the last."""
+    elapsed = np.arange(years, dtype=float)
+    return float(np.sum((1 + rate) ** -elapsed * elapsed / years))
+
+
+def perpetuity(rate: float) -> float:
+    return 1 + 1 / rate

@@ -1,0 +1,1 @@
+"""Transmission expansion with distribution feeders, and microgrids that answer a flexibility price."""

@@ -1,0 +1,72 @@
+"""Mixed-integer programs in HiGHS: the best solution that was found, and the bound that was proved."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import highspy
+import numpy as np
+
+from ..cases.arrays import Array, Floats, Indices
+from .linear_form import LinearForm
+from .linear_model import LinearModel, LinearSolution, Status, failure_of, load, new_highs, run, usual_cost
+
+EARLY_ENDS = (Status.kTimeLimit, Status.kSolutionLimit)
+
+
+@dataclass(frozen=True)
+class Search:
+    """When to stop."""
+
+    gap: float
+    time_limit_s: float | None = None
+    absolute_gap: float = 0.0
+    most_nodes: int = highspy.kHighsIInf
+
+
+@dataclass(frozen=True)
+class MixedSolution:
+    found: list[Floats]
+    """Ever better solutions, each with the extra last 0. There are none if a limit came first."""
+    objective: float
+    lower_bound: float
+
+
+def solve_mixed(
+    form: LinearForm,
+    search: Search,
+    start: tuple[Indices, Array] | None = None,
+    options: Mapping[str, Any] | None = None,
+) -> MixedSolution:
+    """`start` gives some of the columns, which HiGHS completes."""
+    if not form.is_binary.any():
+        solution = LinearModel(form).solve()
+        return MixedSolution([solution.values], solution.objective, solution.objective)
+    highs, unit = new_highs(), usual_cost(form.cost)
+    settings = {
+        "mip_rel_gap": search.gap,
+        "mip_abs_gap": search.absolute_gap / unit,
+        "time_limit": search.time_limit_s or math.inf,
+        "mip_max_nodes": search.most_nodes,
+        "mip_improving_solution_save": True,
+    }
+    for name, value in (settings | dict(options or {})).items():
+        highs.setOptionValue(name, value)
+    load(highs, form, unit)
+    if start is not None:
+        highs.setSolution(start[0].size, start[0].ravel().astype(np.int32), start[1].ravel().astype(float))
+    status, info = run(highs), highs.getInfo()
+    if status not in (Status.kOptimal, *EARLY_ENDS):
+        raise failure_of(highs)
+    lower_bound = info.mip_dual_bound * unit
+    if info.primal_solution_status != highspy.kSolutionStatusFeasible:
+        return MixedSolution([], math.inf, lower_bound)
+    found = [np.append(each.col_value, 0.0) for each in (*highs.getSavedMipSolutions()[:-1], highs.getSolution())]
+    return MixedSolution(found, info.objective_function_value * unit, lower_bound)
+
+
+def with_binaries_fixed(form: LinearForm, values: Floats) -> LinearSolution:
+    """The optimum at the rounded binaries. A binary of 1e-6 would otherwise let a big-M row leak."""
+    columns = np.flatnonzero(form.is_binary)
+    return LinearModel(form.with_bounds(columns, values[columns].round(), values[columns].round())).solve()

@@ -1,0 +1,82 @@
+"""Distribution factors: how injections, outages and phase shifters change a DC grid's flows. All per unit.
+
+A state is the intact grid (0) or an outage (from 1). The natural flow is what the intact grid carries with every
+phase shifter at 0.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from ...cases.arrays import Floats, Indices
+from ...cases.topology import topology
+from ...cases.tree.settings import PhaseShifter, Upgrade
+from ...cases.tree.study import TreeStudy
+
+
+@dataclass(frozen=True)
+class Factors:
+    by_angle: Any
+    """Sparse, by branch and bus. With `fixed_flow`, it gives the natural flows."""
+    fixed_flow: Floats
+    by_injection: Floats
+    """By branch and bus."""
+    by_steering: Floats
+    """By branch, and by the branch whose phase shifter moves by a radian."""
+    lost: Indices
+    """By state. The intact grid has branch 0 here, and takes none of its flow."""
+    taken_over: Floats
+    """By state and branch, the share that it gets of the lost branch's flow; -1 for that branch itself."""
+    rating: Floats
+    """By state and branch."""
+    added_rating: Any
+    """Sparse, by branch and asset."""
+    steering_range: Any
+    """Likewise, in radians."""
+    island: Indices
+
+    def after(self, state: int | Indices, branch: Indices, by_branch: Floats) -> Floats:
+        """Rows of one of the intact grid's matrices, as they are in these states."""
+        return by_branch[branch] + self.taken_over[state, branch][:, None] * by_branch[self.lost[state]]
+
+
+def factors_of(study: TreeStudy) -> Factors:
+    network = study.network
+    branches, shape = network.branches, topology(network)
+    susceptance = 1 / (branches.x_pu * branches.tap)
+    buses = sparse.eye_array(len(network.buses), format="csr")
+    incidence = buses[network.from_index] - buses[network.to_index]
+    by_angle = (sparse.diags_array(susceptance) @ incidence).tocsr()
+    free = np.setdiff1d(np.arange(len(network.buses)), shape.references)
+    by_injection = np.zeros(by_angle.shape)
+    if len(free):
+        laplacian = (incidence.T @ by_angle)[free][:, free].tocsc()
+        by_injection[:, free] = splu(laplacian).solve(by_angle[:, free].T.toarray()).T
+    by_transfer = by_injection @ incidence.T
+    lost = np.array(study.lost_branches, dtype=np.int64)
+    taken_over = (by_transfer[:, lost] / (1 - by_transfer[lost, lost])).T
+    taken_over[np.arange(len(lost)), lost] = -1.0
+    rating = np.tile(branches.rating_mva, (1 + len(lost), 1))
+    if study.settings.security.emergency_ratings:
+        rating[1:] = np.where(np.isnan(branches.emergency_rating_mva), rating[1:], branches.emergency_rating_mva)
+    added, steering = (sparse.lil_array((len(branches), len(study.assets))) for _ in range(2))
+    for at, asset in enumerate(study.assets):
+        if isinstance(asset.option, Upgrade):
+            added[asset.site, at] = asset.option.added_mw / network.base_mva
+        elif isinstance(asset.option, PhaseShifter):
+            steering[asset.site, at] = np.radians(asset.option.max_angle_deg)
+    return Factors(
+        by_angle=by_angle,
+        fixed_flow=-susceptance * np.radians(branches.shift_deg),
+        by_injection=by_injection,
+        by_steering=(np.eye(len(branches)) - by_transfer) * susceptance,
+        lost=np.append(0, lost),
+        taken_over=np.vstack([np.zeros(len(branches)), taken_over]),
+        rating=rating / network.base_mva,
+        added_rating=added.tocsr(),
+        steering_range=steering.tocsr(),
+        island=shape.island,
+    )

@@ -1,0 +1,125 @@
+"""Multi-stage expansion: the steps before the MILP, and then the portfolios side by side."""
+
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ...cases.stages.pool import is_transformer, pair_count
+from ...cases.stages.study import MultiStageStudy, load_multi_stage
+from ...solvers.planning.tasks import Task, one
+from ..games.game import Quantity
+from ..plans.catalogue import Catalogue, Variable
+from ..report import stages as report
+
+if TYPE_CHECKING:
+    from ...solvers.planning.outcome import PlanOutcome
+    from ...solvers.stages.problem import Scope
+    from ..plans.desk import Desk
+    from ..session import Session
+
+TITLES = {
+    "circuits": "Plan with new circuits only",
+    "redispatch": "Plan with circuits and redispatch",
+    "phase-shifters": "Plan with circuits and phase shifters",
+    "both": "Plan with circuits, phase shifters and redispatch",
+}
+CANDIDATE_COLUMNS = (
+    "name",
+    "from_bus",
+    "to_bus",
+    "x_pu",
+    "rating_mw",
+    "cost",
+    "second_cost",
+    "circuits",
+    "angle_max_deg",
+    "length_km",
+)
+
+load = load_multi_stage
+findings, tables = report.findings, report.tables
+
+
+def describe(study: MultiStageStudy) -> dict[str, Any]:
+    network, is_line = study.network, ~is_transformer(study.network)
+    return {
+        "stages": len(study.years),
+        "steps": study.profiles.steps,
+        "lines": int(is_line.sum()),
+        "line_corridors": sum(bool(is_line[site[0]]) for site in network.corridors.values()),
+        "bus_pairs": pair_count(network),
+        "candidates": len(study.candidates),
+        "phase_shifter_sites": len(study.shifter_sites),
+        "portfolios": study.portfolios,
+        "players": list(study.roster.names) or None,
+    }
+
+
+def solve(study: MultiStageStudy, session: "Session") -> None:
+    from ...solvers.stages.planner import CoalitionPlanner, plan_all_stages, plan_myopically
+    from ...solvers.stages.preparation import prepare
+    from ..plans.desk import Desk, Finder
+
+    desk = Desk(session, study)
+    desk.announce(_catalogue(study, desk))
+    scope = desk.prepare("Choosing snapshots and candidates", prepare(study))
+    desk.announce(catalogue := _catalogue(study, desk))
+    if scope is None:
+        return
+    scopes = {name: replace(scope, is_allowed=scope.is_allowed & study.assets_of(name)) for name in study.portfolios}
+
+    def finder(name: str, scope: "Scope") -> Finder:
+        return lambda earlier: one(Task(f"plan_{name.replace('-', '_')}", plan_all_stages, (scope, earlier)))
+
+    finders: dict[str, Finder] = {name: finder(name, scopes[name]) for name in study.portfolios}
+    if (myopic := report.MYOPIC.format(catalogue.main)) in catalogue.titles:
+        finders[myopic] = lambda _: one(Task("plan_myopically", plan_myopically, (scopes[study.portfolios[-1]],)))
+    _adopt_better_plans(desk, desk.find(finders), myopic, catalogue.main)
+    desk.play("Expansion game", Quantity("present cost", catalogue.units), partial(CoalitionPlanner, scope=scope))
+
+
+def _adopt_better_plans(desk: "Desk", outcomes: "dict[str, PlanOutcome]", myopic: str, main: str) -> None:
+    """Within the gap, a narrower portfolio may end with the cheaper plan, which the wider one can build as well."""
+    pairs = [("circuits", "redispatch"), ("circuits", "phase-shifters"), ("circuits", "both"), ("redispatch", "both")]
+    for narrow, wide in [*pairs, ("phase-shifters", "both"), (myopic, main)]:
+        if {narrow, wide} <= set(outcomes) and outcomes[narrow].total_cost < outcomes[wide].total_cost:
+            bound = min(outcomes[wide].lower_bound, outcomes[narrow].total_cost)
+            outcomes[wide] = replace(outcomes[narrow], lower_bound=bound, seconds=outcomes[wide].seconds)
+            desk.keep(wide, outcomes[wide])
+
+
+def _catalogue(study: MultiStageStudy, desk: "Desk") -> Catalogue:
+    """With the snapshots, once they are chosen."""
+    settings, network, main = study.settings, study.network, study.portfolios[-1]
+    titles: dict[str, str] = {name: TITLES[name] for name in study.portfolios}
+    if settings.myopic and len(study.years) > 1:
+        titles[report.MYOPIC.format(main)] = f"{TITLES[main]}, stage by stage"
+    snapshots = desk.records.get("snapshots") or {"steps": []}
+    steps = np.array(snapshots["steps"], dtype=np.int64)
+    labels: dict[str, list[Any]] = {
+        "stage": study.years,
+        "snapshot": (steps + 1).tolist(),
+        "asset": [*study.candidates.name.tolist(), *study.shifter_names],
+        "cost_type": ["circuits", "phase shifters", "upkeep", "redispatch", "curtailment"],
+        "unit": study.supply.name.tolist(),
+        "branch": [network.branch_label(branch) for branch in range(len(network.branches))],
+    }
+    by_branch = ("stage", "snapshot", "branch")
+    variables = {
+        "in_service": Variable(("stage", "asset"), "1", "new circuits, or 1 for a phase shifter"),
+        "cost": Variable(("stage", "cost_type"), settings.currency, "present cost"),
+        "redispatch": Variable(("stage", "snapshot", "unit"), "MW", "change from the schedule"),
+        "loading_before": Variable(by_branch, "1", "scheduled flow on the unexpanded grid, over the rating"),
+        "loading_after": Variable(by_branch, "1", "flow under the plan, over the rating"),
+    }
+    schedules = [study.schedule(stage, steps) for stage in range(len(study.years))]
+    facts = {
+        "security_factor": settings.security_factor,
+        "is_reduced": settings.candidates.reduction_rounds > 0,
+        "candidates": {name: getattr(study.candidates, name).tolist() for name in CANDIDATE_COLUMNS},
+        "shifter_branches": [site[0] for site in study.shifter_sites],
+        "schedule_mw": [np.column_stack([each.output_mw, each.export_mw]).tolist() for each in schedules],
+    }
+    return Catalogue({} if settings.stop_after else titles, main, settings.currency, labels, variables, facts)

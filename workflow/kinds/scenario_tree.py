@@ -1,0 +1,90 @@
+"""Planning on a scenario tree: the stochastic plan, and those that show what flexibility and foresight are worth."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ...cases.tree.study import TreeStudy, load_tree
+from ..games.game import Quantity
+from ..plans.catalogue import Catalogue, Variable
+from ..report import tree as report
+from ..report.tree import DETERMINISTIC, FIXED_ROOT, INFLEXIBLE, STOCHASTIC
+
+if TYPE_CHECKING:
+    from ..session import Session
+
+load = load_tree
+findings, tables = report.findings, report.tables
+
+
+def describe(study: TreeStudy) -> dict[str, Any]:
+    steps = sum(block.steps for block in study.blocks)
+    return {
+        "method": study.settings.solve.method,
+        "nodes": len(study.tree),
+        "scenarios": len(study.tree.leaves),
+        "blocks": len(study.blocks),
+        "steps": steps,
+        "outages": len(study.lost_branches),
+        "binaries": len(study.tree) * len(study.assets),
+        "post_fault_points": len(study.tree) * steps * len(study.lost_branches),
+        "plans": len(_catalogue(study).titles),
+        "players": list(study.roster.names) or None,
+    }
+
+
+def solve(study: TreeStudy, session: "Session") -> None:
+    from ...solvers.tree.variant import Variant
+    from ..plans.desk import Desk
+    from ..plans.tree_search import TreeSearch
+
+    desk, catalogue, tree = Desk(session, study), _catalogue(study), study.tree
+    desk.announce(catalogue)
+    search, everything = TreeSearch(study, desk, plain=session.plain), np.ones(len(study.assets), dtype=bool)
+    # Each plan starts from those with less freedom, so that their costs are in order whatever the gap.
+    if INFLEXIBLE in catalogue.titles:
+        search.plan(INFLEXIBLE, Variant(tree.probability, study.is_of_type("upgrade")))
+    search.plan(STOCHASTIC, Variant(tree.probability, everything))
+    for leaf in tree.leaves:
+        if (name := DETERMINISTIC.format(tree.names[leaf])) in catalogue.titles:
+            outcome = search.plan(name, Variant(np.isin(range(len(tree)), tree.path(leaf)) + 0.0, everything))
+            if (name := FIXED_ROOT.format(tree.names[leaf])) in catalogue.titles and outcome.failure is None:
+                search.plan(name, Variant(tree.probability, everything, np.array(outcome.details["ordered"][0]) > 0))
+    desk.play(
+        "Game among flexible assets", Quantity("expected cost", catalogue.units), lambda _: search, in_driver=True
+    )
+
+
+def _catalogue(study: TreeStudy) -> Catalogue:
+    tree, compare, currency = study.tree, set(study.settings.compare), study.settings.currency
+    scenarios = [tree.names[leaf] for leaf in tree.leaves]
+    titles = {STOCHASTIC: "Stochastic plan"}
+    if "inflexible" in compare and not study.is_of_type("upgrade").all():
+        titles[INFLEXIBLE] = "Stochastic plan with upgrades only"
+    if len(scenarios) > 1 and compare & {"deterministic", "fixed-root"}:
+        titles |= {DETERMINISTIC.format(name): f"Plan if {name} were certain" for name in scenarios}
+    if len(scenarios) > 1 and "fixed-root" in compare:
+        titles |= {FIXED_ROOT.format(name): f"Plan that starts as if {name} were certain" for name in scenarios}
+    labels: dict[str, list[Any]] = {
+        "node": list(tree.names),
+        "scenario": scenarios,
+        "asset": [asset.name for asset in study.assets],
+        "step": list(range(1, 1 + sum(block.steps for block in study.blocks))),
+    }
+    variables = {
+        "ordered": Variable(("node", "asset"), "1", "1 where the asset is ordered"),
+        "investment_cost": Variable(("scenario",), currency, "present cost of the scenario's assets"),
+        "operating_cost": Variable(("scenario",), currency, "present cost of the scenario's operation"),
+        "operating_cost_a_year": Variable(("node",), currency, "cost of a year's operation"),
+        "shed_a_year": Variable(("node",), "MWh", "load shed in a year"),
+        "spilled_a_year": Variable(("node",), "MWh", "renewable output spilled in a year"),
+        "stored": Variable(("node", "step"), "MWh", "energy in all stores, block after block"),
+    }
+    facts = {
+        "parent": tree.parent.tolist(),
+        "epoch": tree.epoch.tolist(),
+        "probability": tree.probability.tolist(),
+        "leaves": tree.leaves,
+        "sites": {asset.name: [asset.option.type, asset.site] for asset in study.assets},
+    }
+    return Catalogue(titles, STOCHASTIC, currency, labels, variables, facts)

@@ -1,0 +1,116 @@
+"""Local flexibility in transmission planning: the cases side by side, and the game among the batteries."""
+
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ...cases.feeders.study import TsoDsoStudy, load_tso_dso
+from ..games.game import Quantity
+from ..plans.catalogue import Catalogue, Variable
+from ..report import feeders as report
+
+if TYPE_CHECKING:
+    from ..session import Session
+
+TITLES = {
+    "no-batteries": "Without batteries",
+    "tso-led": "The TSO buys flexibility",
+    "microgrids-alone": "The microgrids act alone",
+    "dso-led": "Each DSO buys flexibility",
+}
+PRODUCTS = {"capacity": " as a capacity limit", "baseline": " against a baseline", None: ""}
+
+load = load_tso_dso
+findings, tables = report.findings, report.tables
+
+
+def describe(study: TsoDsoStudy) -> dict[str, Any]:
+    day = study.day
+    copies = [day.feeders[each.feeder].copies for each in day.microgrids]
+    return {
+        "method": study.settings.solve.method,
+        "steps": len(day.load_mw),
+        "candidates": len(day.candidates),
+        "feeders": sum(feeder.copies for feeder in day.feeders),
+        "microgrids": sum(copies),
+        "distinct_microgrids": len({each.twin_key for each in day.microgrids}),
+        "battery_mwh": sum(
+            count * each.battery.capacity_kwh
+            for count, each in zip(copies, day.microgrids, strict=True)
+            if each.battery
+        )
+        / 1000,
+        "plans": list(study.plans),
+        "players": list(study.roster.names) or None,
+    }
+
+
+def solve(study: TsoDsoStudy, session: "Session") -> None:
+    from ...solvers.feeders.planner import CoalitionPlanner, find_plan, study_habits
+    from ..plans.desk import Desk, Finder
+    from ..store.plans import record_name
+
+    desk, catalogue, limits = Desk(session, study), _catalogue(study), study.settings.solve
+    desk.announce(catalogue)
+    habits = desk.prepare("Solving each distinct microgrid", study_habits(study))
+    everyone = np.ones(len(study.day.microgrids), dtype=bool)
+
+    def finder(name: str) -> Finder:
+        # What a time limit has cut short is not worth keeping.
+        keep_as = None if limits.time_limit_s else record_name("price", name, limits.gap)
+        return lambda _: find_plan(study, habits, *study.plans[name], everyone, keep_as)
+
+    desk.find({name: finder(name) for name in study.plans})
+    desk.play(
+        f"Game among the batteries: {catalogue.main}",
+        Quantity("TSO's cost", catalogue.units),
+        partial(CoalitionPlanner, habits=habits),
+        metrics={"resource-cost": Quantity("resource cost", catalogue.units)},
+        metric="resource-cost",
+        is_monotone=False,
+    )
+
+
+def _catalogue(study: TsoDsoStudy) -> Catalogue:
+    day, currency = study.day, study.settings.currency
+    yearly, titles = (
+        f"{currency}/year",
+        {name: TITLES[case] + PRODUCTS[product] for name, (case, product) in study.plans.items()},
+    )
+    labels: dict[str, list[Any]] = {
+        "hour": (np.arange(len(day.load_mw)) * study.step_h).tolist(),
+        "bus": study.network.buses.name.tolist(),
+        "candidate": day.candidates.name.tolist(),
+        "feeder": [feeder.name for feeder in day.feeders],
+        "microgrid": [microgrid.name for microgrid in day.microgrids],
+    }
+    by_hour, by_microgrid, by_feeder = ("microgrid", "hour"), ("microgrid",), ("feeder",)
+    variables = {
+        "circuits": Variable(("candidate",), "1", "new circuits"),
+        "line_cost": Variable((), yearly, "cost of the new circuits"),
+        "operating_cost": Variable((), yearly, "cost of generation and of shed load"),
+        "resource_cost": Variable((), yearly, "lines and operation, without transfers"),
+        "tso_payment": Variable((), yearly, "what the TSO pays for flexibility"),
+        "shed_a_year": Variable((), "MWh", "load shed in a year"),
+        "net_load": Variable(("bus", "hour"), "MW", "load with the feeders"),
+        "price": Variable(by_feeder, f"{currency}/MWh", "flexibility price"),
+        "export_price": Variable(by_feeder, f"{currency}/MWh", "price of more export, under the baseline product"),
+        "peak_cost": Variable(by_feeder, yearly, "the DSO's peak charge, for all copies"),
+        "flexibility": Variable(by_hour, "kW", "what one copy is paid for; below 0 it pays"),
+        "battery_power": Variable(by_hour, "kW", "what one copy's battery takes"),
+        "battery_level": Variable(by_hour, "1", "at the end of the step"),
+        "bill": Variable(by_microgrid, yearly, "energy bill, for all copies"),
+        "payment": Variable(by_microgrid, yearly, "income from flexibility, for all copies"),
+    }
+    facts = {
+        "feeder_of": [microgrid.feeder for microgrid in day.microgrids],
+        "feeder_buses": [feeder.grid_bus for feeder in day.feeders],
+        "candidate_ends": [
+            study.network.locate(ends).tolist() for ends in (day.candidates.from_bus, day.candidates.to_bus)
+        ],
+        "is_in_window": study.is_in_window.tolist(),
+        "step_h": study.step_h,
+        "spot": day.microgrids[0].spot_per_mwh.tolist(),
+    }
+    return Catalogue(titles, next(iter(titles)), yearly, labels, variables, facts)

@@ -1,0 +1,100 @@
+"""Where a kind has its plans found: it keeps them in the store, reuses those that are proved, and shows progress."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+from ...cases.errors import count_of
+from ...cases.planning.study import PlanStudy
+from ...solvers.outcome import SolveError
+from ...solvers.planning.outcome import PlanOutcome
+from ...solvers.planning.tasks import Result, Steps
+from ..errors import Unsolvable
+from ..execution.steps import StepRunner
+from ..games.game import Game, Quantity, SolverRecipe
+from ..report.tables import number
+from ..store.plans import CATALOGUE, GROUP, record_name
+from ..store.records import Records
+from .catalogue import Catalogue
+
+if TYPE_CHECKING:
+    from ..session import Session
+
+Finder = Callable[[PlanOutcome | None], Steps[PlanOutcome]]
+"""Takes what an earlier run found and did not prove, if anything."""
+
+
+class Desk:
+    def __init__(self, session: "Session", study: PlanStudy) -> None:
+        self._session, self._study = session, study
+        self.records = Records(session.root, GROUP, session.progress.say)
+        self._titles: dict[str, str] = {}
+        self._activity = ""
+
+    def announce(self, catalogue: Catalogue) -> None:
+        self._titles = catalogue.titles
+        self.records.put(CATALOGUE, asdict(catalogue))
+
+    def tell(self, activity: str) -> None:
+        """What the progress display shows from now on."""
+        self._activity = activity
+        self._session.progress.show_activity(activity)
+
+    def attempt(self, steps: Steps[Result]) -> Result | SolveError:
+        [(_, result)] = self._runner().run({"": steps})
+        return result
+
+    def prepare(self, activity: str, steps: Steps[Result]) -> Result:
+        """A step that all plans need."""
+        self.tell(activity)
+        if isinstance(result := self.attempt(steps), SolveError):
+            raise Unsolvable(f"{activity}: {result}")
+        return result
+
+    def find(self, finders: Mapping[str, Finder]) -> dict[str, PlanOutcome]:
+        """The named plans: from the store where they are proved, and all others side by side."""
+        outcomes, wanted = {}, {}
+        for name, finder in finders.items():
+            stored = self.records.get(record_name("plan", name))
+            earlier = PlanOutcome(**stored) if stored and not stored["failure"] else None
+            if earlier and earlier.is_within(self._study.settings.solve.gap):
+                outcomes[name] = earlier
+            else:
+                wanted[name] = finder(earlier)
+        self._tell_open(list(wanted))
+        for name, result in self._runner().run(wanted):
+            outcomes[name] = PlanOutcome(failure=str(result)) if isinstance(result, SolveError) else result
+            self.keep(name, outcomes[name])
+            self._session.progress.say(f"{self._titles.get(name, name)}: {_in_words(outcomes[name])}")
+            self._tell_open([name for name in wanted if name not in outcomes])
+        return {name: outcomes[name] for name in finders}
+
+    def keep(self, name: str, outcome: PlanOutcome) -> None:
+        self.records.put(record_name("plan", name), asdict(outcome))
+
+    def play(self, title: str, cost: Quantity, recipe: SolverRecipe, *, in_driver: bool = False, **other: Any) -> None:
+        """The game among the study's players, if it has any. `other` replaces fields of the Game."""
+        study, roster = self._study, self._study.roster
+        if roster.names:
+            metrics = {"objective": cost, "lower-bound": Quantity(f"lower bound of the {cost.label}", cost.units)}
+            fields: dict[str, Any] = {"metric": "objective"} | other | {"metrics": metrics | other.get("metrics", {})}
+            game = Game(title, roster.names, roster.descriptions, decisions=(), players_relax=True, **fields)
+            # The players and the gap may change between runs, and each choice then has solves of its own.
+            log = record_name("game_solves", title, roster.owner.tolist(), len(roster.names), study.settings.solve.gap)
+            self._session.play(game, recipe, "game", log_path=log, in_driver=in_driver)
+
+    def _runner(self) -> StepRunner:
+        session = self._session
+        return StepRunner(
+            session.pool, self.records, session.stop, lambda: session.progress.show_activity(self._activity)
+        )
+
+    def _tell_open(self, names: list[str]) -> None:
+        if names:
+            self.tell(f"Solving {count_of(len(names), 'plan')}: {', '.join(names)}")
+
+
+def _in_words(outcome: PlanOutcome) -> str:
+    return (
+        f"failed: {outcome.failure}" if outcome.failure else f"cost {number(outcome.total_cost)}, gap {outcome.gap:.3%}"
+    )

@@ -1,0 +1,124 @@
+"""A scenario tree's results in words and tables."""
+
+import math
+
+import numpy as np
+
+from ..store.plans import PlanResults
+from ..store.results import Results
+from .plans import built_tables, headline, plans_table, with_bounds
+from .tables import Cell, Table, number
+
+STOCHASTIC, INFLEXIBLE, DETERMINISTIC, FIXED_ROOT = "stochastic", "inflexible", "deterministic {}", "fixed-root {}"
+OPTION_VALUE = "option value of the flexible assets"
+STOCHASTIC_VALUE = "value of the stochastic solution"
+FORESIGHT_VALUE = "value of perfect foresight"
+
+
+def findings(results: Results) -> list[str]:
+    if (plans := results.plans) is None:
+        return []
+    sentences, nodes = headline(plans, "an expected present cost"), plans.catalogue.labels["node"]
+    if plans.main:
+        shed = zip(nodes, plans.main.details["shed_a_year"], strict=True)
+        if places := [f"{number(mwh)} MWh a year at {node}" for node, mwh in shed if mwh > 0]:
+            sentences.insert(0, f"WARNING: the plan SHEDS LOAD: {', '.join(places)}.")
+        now = [item["asset"] for item in plans.main.built if item["epoch"] == 1]
+        sentences.append(f"Order now: {', '.join(now)}." if now else "Nothing needs to be ordered now.")
+    return sentences + [
+        f"The {name} is {with_bounds(value, plans.catalogue.units)}." for name, value in _values(plans).items()
+    ]
+
+
+def tables(results: Results) -> list[Table]:
+    if (plans := results.plans) is None:
+        return []
+    units = plans.catalogue.units
+    values: list[tuple[Cell, ...]] = [(name, *value) for name, value in _values(plans).items()]
+    header = ("difference", f"value ({units})", f"at least ({units})", f"at most ({units})")
+    return [
+        *built_tables(plans, "The plan, by the node at which each asset is ordered"),
+        _costs(plans, [STOCHASTIC], "scenarios", "Its present costs by scenario", is_shown=True),
+        *_nodes(plans),
+        *_regret(plans),
+        *([Table("values", "Differences, with the bounds that the gaps leave", header, values)] if values else []),
+        plans_table(plans),
+        _costs(plans, list(plans.usable), "scenarios_by_plan", "Each plan's present costs by scenario", is_shown=False),
+    ]
+
+
+def _probabilities(plans: PlanResults) -> dict[str, float]:
+    facts = plans.catalogue.facts
+    return {
+        name: facts["probability"][leaf]
+        for name, leaf in zip(plans.catalogue.labels["scenario"], facts["leaves"], strict=True)
+    }
+
+
+def _values(plans: PlanResults) -> dict[str, tuple[float, ...]]:
+    """Those whose plans are all there. None can be negative at the true optima."""
+    weights = _probabilities(plans)
+    differences = {
+        OPTION_VALUE: np.array(plans.difference(INFLEXIBLE, STOCHASTIC)),
+        STOCHASTIC_VALUE: np.dot(
+            [*weights.values()], [plans.difference(FIXED_ROOT.format(name), STOCHASTIC) for name in weights]
+        ),
+        FORESIGHT_VALUE: np.dot(
+            [*weights.values()], [plans.difference(STOCHASTIC, DETERMINISTIC.format(name)) for name in weights]
+        ),
+    }
+    return {
+        name: (float(value), max(float(least), 0.0), float(most))
+        for name, (value, least, most) in differences.items()
+        if not math.isnan(value)
+    }
+
+
+def _costs(plans: PlanResults, names: list[str], file: str, title: str, *, is_shown: bool) -> Table:
+    weights, units = _probabilities(plans), plans.catalogue.units
+    rows: list[tuple[Cell, ...]] = []
+    for name in filter(plans.usable.__contains__, names):
+        details = plans.usable[name].details
+        costs = np.array([details["investment_cost"], details["operating_cost"]]).T
+        costs = np.column_stack([costs, costs.sum(axis=1)])
+        rows += [
+            (name, *scenario, *row)
+            for scenario, row in zip(weights.items(), costs.tolist(), strict=True)
+            if not math.isnan(row[0])
+        ]
+        if not np.isnan(costs).any():
+            rows.append((name, "expected", 1.0, *np.dot([*weights.values()], costs).tolist()))
+    header = (
+        "plan",
+        "scenario",
+        "probability",
+        *(f"{cost} ({units})" for cost in ("investment", "operation", "total")),
+    )
+    return Table(file, title, header, rows, is_shown)
+
+
+def _nodes(plans: PlanResults) -> list[Table]:
+    if not plans.main:
+        return []
+    facts, details = plans.catalogue.facts, plans.main.details
+    columns = {
+        "node": plans.catalogue.labels["node"],
+        "epoch": [epoch + 1 for epoch in facts["epoch"]],
+        "probability": facts["probability"],
+        f"operation ({plans.catalogue.units}/year)": details["operating_cost_a_year"],
+        "shed (MWh/year)": details["shed_a_year"],
+        "spilled (MWh/year)": details["spilled_a_year"],
+    }
+    return [Table("nodes", "Its operation by node", list(columns), list(zip(*columns.values(), strict=True)))]
+
+
+def _regret(plans: PlanResults) -> list[Table]:
+    rows: list[tuple[Cell, ...]] = []
+    for at, name in enumerate(plans.catalogue.labels["scenario"]):
+        if plans.main and (best := plans.usable.get(DETERMINISTIC.format(name))):
+            cost = plans.main.details["investment_cost"][at] + plans.main.details["operating_cost"][at]
+            rows.append((name, best.total_cost, max(cost - best.total_cost, 0.0), max(cost - best.lower_bound, 0.0)))
+    header = ("scenario", *(f"{cost} ({plans.catalogue.units})" for cost in ("cost if certain", "regret", "at most")))
+    return [Table("regret", "Its regret: what it costs beyond the best plan for each scenario", header, rows)] * bool(
+        rows
+    )

@@ -1,0 +1,92 @@
+"""Plans in the store: a record for each, which is kept current, and the arrays that are made from those."""
+
+import hashlib
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import zarr
+
+from ...solvers.planning.outcome import PlanOutcome
+from ..plans.catalogue import Catalogue, Variable
+from .arrays import write_array
+from .records import Records
+
+GROUP = "records"
+CATALOGUE = "catalogue"
+
+
+def record_name(prefix: str, *subject: object) -> str:
+    """Users' names may hold any character, and so stay out of file names."""
+    return f"{prefix}-{hashlib.sha256(repr(subject).encode()).hexdigest()[:12]}"
+
+
+@dataclass(frozen=True)
+class PlanResults:
+    catalogue: Catalogue
+    gap: float
+    outcomes: dict[str, PlanOutcome]
+    """Of the plans whose search has ended."""
+    searches: dict[str, dict[str, Any]]
+    """The bounds so far, of the others."""
+    records: Records
+
+    @property
+    def usable(self) -> dict[str, PlanOutcome]:
+        return {name: outcome for name, outcome in self.outcomes.items() if outcome.failure is None}
+
+    @property
+    def main(self) -> PlanOutcome | None:
+        return self.usable.get(self.catalogue.main)
+
+    @property
+    def is_complete(self) -> bool:
+        return all(self.status(name) == "proved" for name in self.catalogue.titles)
+
+    def status(self, name: str) -> str:
+        if name not in self.outcomes:
+            return "pending"
+        outcome = self.outcomes[name]
+        return "failed" if outcome.failure else "proved" if outcome.is_within(self.gap) else "not proved"
+
+    def difference(self, dearer: str, cheaper: str) -> tuple[float, float, float]:
+        """Of two plans' costs, and the least and the most that it can be at their true optima."""
+        one, other = (self.usable.get(name, PlanOutcome()) for name in (dearer, cheaper))
+        return one.total_cost - other.total_cost, one.lower_bound - other.total_cost, one.total_cost - other.lower_bound
+
+
+def read_plans(root: zarr.Group) -> PlanResults | None:
+    records = Records(root, GROUP)
+    if (stored := records.get(CATALOGUE)) is None:
+        return None
+    catalogue, outcomes, searches = Catalogue.from_json(stored), {}, {}
+    for name in catalogue.titles:
+        if outcome := records.get(record_name("plan", name)):
+            outcomes[name] = PlanOutcome(**outcome)
+        elif search := records.get(record_name("search", name)):
+            searches[name] = search
+    study: Any = root.attrs["study"]
+    return PlanResults(catalogue, study["solve"]["gap"], outcomes, searches, records)
+
+
+def write_plan_arrays(root: zarr.Group, plans: PlanResults) -> None:
+    """NaN wherever a plan has no value."""
+    catalogue = plans.catalogue
+    outcomes = [plans.usable.get(name, PlanOutcome()) for name in catalogue.titles]
+    for dimension, labels in ({"plan": list(catalogue.titles)} | catalogue.labels).items():
+        write_array(root, dimension, (dimension,), np.array(labels) if labels else np.zeros(0, dtype=str))
+    statuses = np.array([plans.status(name) for name in catalogue.titles], dtype=str)
+    write_array(root, "status", ("plan",), statuses, "1", "pending | proved | not proved | failed")
+    common = {
+        "total_cost": Variable((), catalogue.units, "cost of the best plan found"),
+        "lower_bound": Variable((), catalogue.units, "no plan costs less"),
+        "violation": Variable((), "p.u.", "largest violation in the independent check"),
+    }
+    for name, variable in (common | catalogue.variables).items():
+        values = np.full((len(outcomes), *(len(catalogue.labels[each]) for each in variable.dimensions)), math.nan)
+        for at, outcome in enumerate(outcomes):
+            given = vars(outcome) | {"violation": outcome.violation_pu} | outcome.details
+            if name in given:
+                values[at] = np.reshape(given[name], values.shape[1:])
+        write_array(root, name, ("plan", *variable.dimensions), values, variable.units, variable.meaning)
