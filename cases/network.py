@@ -221,6 +221,9 @@ class Network:
         keys = [rows, [str(row) for row in rows], [f"branch-{row}" for row in rows], self.branches.name.tolist()]
         return {key: position for labels in keys for position, key in enumerate(labels)}
 
+    def ends_of(self, branch: int) -> list[int]:
+        return [int(self.from_index[branch]), int(self.to_index[branch])]
+
     def corridor_name(self, branch: int) -> str:
         return f"{self.branches.from_bus[branch]}-{self.branches.to_bus[branch]}"
 

@@ -13,6 +13,7 @@ from .readers import read_network
 from .settings import NetworkSettings, StudySettings
 from .toml_file import validate
 
+NOT_SOLVED_FROM = ("place", "latitude_deg", "longitude_deg")
 Settings = TypeVar("Settings", bound=StudySettings)
 
 
@@ -48,7 +49,11 @@ class Study:
 
 
 def table_digests(label: str, table: Table) -> dict[str, str]:
-    return {f"{label} ({name})": digest(values.tolist()) for name, values in table.given_columns() if name != "place"}
+    return {
+        f"{label} ({name})": digest(values.tolist())
+        for name, values in table.given_columns()
+        if name not in NOT_SOLVED_FROM
+    }
 
 
 def digest(data: object) -> str:

@@ -1,9 +1,7 @@
 """Mixed-integer programs in HiGHS: the best solution that was found, and the bound that was proved."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import highspy
 import numpy as np
@@ -12,7 +10,7 @@ from ..cases.arrays import Array, Floats, Indices
 from .linear_form import LinearForm
 from .linear_model import LinearModel, LinearSolution, Status, failure_of, load, new_highs, run, usual_cost
 
-EARLY_ENDS = (Status.kTimeLimit, Status.kSolutionLimit)
+EARLY_ENDS = (Status.kTimeLimit, Status.kSolutionLimit, Status.kInterrupt)
 
 
 @dataclass(frozen=True)
@@ -23,6 +21,8 @@ class Search:
     time_limit_s: float | None = None
     absolute_gap: float = 0.0
     most_nodes: int = highspy.kHighsIInf
+    enough_bound: float = math.inf
+    """A lower bound that ends the search, whatever has been found."""
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,6 @@ def solve_mixed(
     form: LinearForm,
     search: Search,
     start: tuple[Indices, Array] | None = None,
-    options: Mapping[str, Any] | None = None,
 ) -> MixedSolution:
     """`start` gives some of the columns, which HiGHS completes."""
     if not form.is_binary.any():
@@ -51,11 +50,15 @@ def solve_mixed(
         "mip_max_nodes": search.most_nodes,
         "mip_improving_solution_save": True,
     }
-    for name, value in (settings | dict(options or {})).items():
+    for name, value in settings.items():
         highs.setOptionValue(name, value)
     load(highs, form, unit)
     if start is not None:
         highs.setSolution(start[0].size, start[0].ravel().astype(np.int32), start[1].ravel().astype(float))
+    if math.isfinite(search.enough_bound):
+        highs.cbMipInterrupt.subscribe(
+            lambda event: event.interrupt(event.data_out.mip_dual_bound * unit >= search.enough_bound)
+        )
     status, info = run(highs), highs.getInfo()
     if status not in (Status.kOptimal, *EARLY_ENDS):
         raise failure_of(highs)

@@ -67,7 +67,7 @@ def test_report_writes_the_tables_and_the_plot_again(five_bus_run, tmp_path):
     assert len((tmp_path / "tables/coalitions.csv").read_text().splitlines()) == 257
     plot = (tmp_path / "figures/marginal_contributions.svg").read_text()
     assert all(mark in plot for mark in ("Shapley", "PINT", "TOOT"))
-    assert "<svg" in (tmp_path / "report.html").read_text()
+    assert "data:image/svg+xml" in (tmp_path / "report.html").read_text()
 
 
 def test_another_metric_needs_no_new_solve_and_no_worker(five_bus_run, tmp_path):

@@ -165,12 +165,13 @@ def _load(study: str, assignments: list[str] | None, cluster: str | None) -> "tu
 @app.command()
 def show(folder: FolderArgument, as_json: JsonOption = False) -> None:
     """Print a study's results, or its progress while it runs."""
-    from .report import summary, terminal
+    from .report import terminal
+    from .report.as_json import results_json
     from .store.results import read_results, rereading
 
     def text() -> str:
         results = read_results(folder)
-        return json.dumps(summary.as_json(results)) if as_json else terminal.results_text(results)
+        return json.dumps(results_json(results)) if as_json else terminal.results_text(results)
 
     print(rereading(folder, text))
 

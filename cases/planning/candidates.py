@@ -30,6 +30,9 @@ class Candidates(Table):
     angle_max_deg: Floats = column(default=np.inf)
     length_km: Floats = column(default=np.nan)
 
+    def ends(self, network: Network) -> list[list[int]]:
+        return np.column_stack([network.locate(self.from_bus), network.locate(self.to_bus)]).tolist()
+
     def by_circuit(self) -> tuple[Indices, Indices, Floats]:
         """For each single circuit: its row, its number there from 0, and its cost."""
         row = np.repeat(np.arange(len(self)), self.circuits.astype(int))

@@ -25,7 +25,8 @@ MOST_RELAXED_DEVICES = 2
 COPPER_STORES = (0.5, 1.0, 2.0, 4.0)
 RADIUS = 1.0
 MOST_TRIES_IN_A_REGION = 3
-FIRST_NODES = 10
+FIRST_NODES, MOST_NODES = 10, 640
+"""The master's branching nodes. It gets more than the most only when it finds no new plan."""
 MOST_PLANS_A_MASTER = 3
 
 
@@ -102,9 +103,11 @@ class Benders:
         has_devices = bool(self._variant.is_allowed[floor_size(self._study) == 0].any())
         while not self._is_done:
             proposal, has_learnt = yield from self._iterate(Region(), most_nodes)
-            most_nodes *= 1 if has_learnt else 8
-            is_hard = min(proposal.ratings, default=math.inf) - proposal.lower_bound > (self._gap + COST_NOISE) * abs(
-                self._bounds.upper
+            most_nodes = min(
+                most_nodes * (2 if has_learnt else 8), MOST_NODES if has_learnt else Search(0.0).most_nodes
+            )
+            is_hard = (
+                gap_between(min(proposal.ratings, default=math.inf), proposal.lower_bound) > self._gap + COST_NOISE
             )
             while is_hard and self._bounds.upper < searched:
                 searched = self._bounds.upper
@@ -117,11 +120,12 @@ class Benders:
         """Try the plans that the cuts rate clearly below the best. True if that brought anything new."""
         bounds, trials = self._bounds, self._archive.trials
         before, tolerance = (bounds.upper, len(trials)), self._gap * abs(bounds.upper)
-        search = Search(0.0, self._clock.left_s, tolerance, most_nodes)
+        # Half the gap is the master's own. The other half is for the plans that are not worth a trial.
+        search = Search(0.0, self._clock.left_s, tolerance / 2, most_nodes, enough_bound=bounds.upper - tolerance)
         proposal: Proposal = yield from one(
             Task("master", propose, (self._variant, trials, bounds.is_owned, search, region))
         )
-        worthwhile = bounds.upper - tolerance / 2 - COST_NOISE * abs(bounds.upper) / 2
+        worthwhile = bounds.upper - tolerance / 2 - COST_NOISE * abs(bounds.upper) / 4
         plans = [plan for plan, rating in zip(proposal.plans, proposal.ratings, strict=True) if rating < worthwhile]
         for plan in plans[::-1][:MOST_PLANS_A_MASTER]:
             if not self._clock.is_out:

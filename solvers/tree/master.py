@@ -1,6 +1,6 @@
 """The master problem: investments, with each block's cost estimated from below by the cuts so far."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -109,7 +109,9 @@ def propose(
         counts = np.where(best, -1.0, 1.0) * variant.probability[:, None] / variant.probability.sum()
         row = sparse_rows(len(form.cost), (master.owned.ravel(), counts.reshape(1, -1)))
         form = form.with_rows(row, -np.inf, region.radius + counts[best].sum())
-    solution = solve_mixed(form, search, (master.owned, best + 0.0))
+    solution = solve_mixed(
+        form, replace(search, enough_bound=search.enough_bound - master.constant), (master.owned, best + 0.0)
+    )
     ratings = [float(form.cost @ values[:-1]) + master.constant for values in solution.found]
     plans = [values[master.owned].round() for values in solution.found]
     return Proposal(plans, ratings, solution.lower_bound + master.constant)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Protocol, cast
 
 if TYPE_CHECKING:
     from ...cases.study import Study
+    from ..report.figures.canvas import Drawing
     from ..report.tables import Table
     from ..session import Session
     from ..store.results import Results
@@ -26,7 +27,10 @@ class Kind(Protocol):
         """Play the study's games, or find its plans."""
 
     def findings(self, results: "Results") -> list[str]:
-        """The answer in a few sentences, from the store alone."""
+        """The answer in a few sentences, beside those that every game gets."""
+
+    def figures(self, results: "Results") -> "list[Drawing]":
+        """The kind's own figures, beside those that every game gets."""
 
     def tables(self, results: "Results") -> "list[Table]":
         """The kind's own result tables, from the store alone."""

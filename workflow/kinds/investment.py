@@ -9,6 +9,7 @@ from ..games.game import Game, Quantity
 from ..report.tables import Table
 
 if TYPE_CHECKING:
+    from ..report.figures.canvas import Drawing
     from ..session import Session
     from ..store.results import Results
 
@@ -35,6 +36,14 @@ def describe(study: InvestmentStudy) -> dict[str, Any]:
 
 def solve(study: InvestmentStudy, session: "Session") -> None:
     session.play(_game(study), partial(_solver, plain=session.plain))
+
+
+def findings(results: "Results") -> list[str]:
+    return []
+
+
+def figures(results: "Results") -> "list[Drawing]":
+    return []
 
 
 def tables(results: "Results") -> list[Table]:
@@ -82,9 +91,16 @@ def _game(study: InvestmentStudy) -> Game:
         facts={
             "option_descriptions": [option.description for option in study.options],
             "has_free_options": settings.objective != "cost" or not all(option.cost for option in study.options),
+            "sites": {player.name: [_site(study, option) for option in player.options] for player in study.roster},
             "option_limits": [option.max_size for option in study.options],
         },
     )
+
+
+def _site(study: InvestmentStudy, option: int) -> list[int]:
+    if branches := study.options[option].branches:
+        return study.network.ends_of(branches[0])
+    return [site.bus for site in study.sites if site.option == option]
 
 
 def _solver(study: InvestmentStudy, *, plain: bool) -> CoalitionSolver:

@@ -39,7 +39,7 @@ CANDIDATE_COLUMNS = (
 )
 
 load = load_multi_stage
-findings, tables = report.findings, report.tables
+findings, tables, figures = report.findings, report.tables, report.figures
 
 
 def describe(study: MultiStageStudy) -> dict[str, Any]:
@@ -119,7 +119,13 @@ def _catalogue(study: MultiStageStudy, desk: "Desk") -> Catalogue:
         "security_factor": settings.security_factor,
         "is_reduced": settings.candidates.reduction_rounds > 0,
         "candidates": {name: getattr(study.candidates, name).tolist() for name in CANDIDATE_COLUMNS},
-        "shifter_branches": [site[0] for site in study.shifter_sites],
+        "sites": dict(
+            zip(
+                labels["asset"],
+                [*study.candidates.ends(network), *(network.ends_of(site[0]) for site in study.shifter_sites)],
+                strict=True,
+            )
+        ),
         "schedule_mw": [np.column_stack([each.output_mw, each.export_mw]).tolist() for each in schedules],
     }
     return Catalogue({} if settings.stop_after else titles, main, settings.currency, labels, variables, facts)

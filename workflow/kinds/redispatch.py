@@ -10,13 +10,13 @@ from ...solvers.conditions import FlowModel
 from ...solvers.outcome import CoalitionSolver
 from ...solvers.planning.tasks import Task, Workbench
 from ..games.game import Game, Quantity
-from ..report.tables import Table
+from ..report import congestion as report
 
 if TYPE_CHECKING:
     from ..session import Session
-    from ..store.results import Results
 
 load = load_redispatch
+findings, tables, figures = report.findings, report.tables, report.figures
 
 
 def describe(study: RedispatchStudy) -> dict[str, Any]:
@@ -45,12 +45,6 @@ def solve(study: RedispatchStudy, session: "Session") -> None:
         session.play(_game(study, model, congestion), recipe, group="" if model == study.models[0] else model)
 
 
-def tables(results: "Results") -> list[Table]:
-    from ..report.congestion import congestion_tables
-
-    return congestion_tables([game for name, game in results.games.items() if name in ("", "dc")])
-
-
 def _game(study: RedispatchStudy, model: FlowModel, congestion: dict[str, Any]) -> Game:
     branches = congestion["branches"]
     players = tuple(study.player_name(branch) for branch in branches)
@@ -66,6 +60,7 @@ def _game(study: RedispatchStudy, model: FlowModel, congestion: dict[str, Any]) 
             "model": model.upper(),
             "unconstrained_cost": congestion["unconstrained_cost"],
             "constrained_cost": congestion["constrained_cost"],
+            "sites": {study.player_name(branch): [study.network.ends_of(branch)] for branch in branches},
             "operator_shares": {study.player_name(branch): study.operator_shares(branch) for branch in branches},
         },
     )

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ...cases.tree.settings import BranchOption
 from ...cases.tree.study import TreeStudy, load_tree
 from ..games.game import Quantity
 from ..plans.catalogue import Catalogue, Variable
@@ -14,7 +15,7 @@ if TYPE_CHECKING:
     from ..session import Session
 
 load = load_tree
-findings, tables = report.findings, report.tables
+findings, tables, figures = report.findings, report.tables, report.figures
 
 
 def describe(study: TreeStudy) -> dict[str, Any]:
@@ -85,6 +86,9 @@ def _catalogue(study: TreeStudy) -> Catalogue:
         "epoch": tree.epoch.tolist(),
         "probability": tree.probability.tolist(),
         "leaves": tree.leaves,
-        "sites": {asset.name: [asset.option.type, asset.site] for asset in study.assets},
+        "sites": {
+            asset.name: study.network.ends_of(asset.site) if isinstance(asset.option, BranchOption) else [asset.site]
+            for asset in study.assets
+        },
     }
     return Catalogue(titles, STOCHASTIC, currency, labels, variables, facts)

@@ -22,7 +22,7 @@ TITLES = {
 PRODUCTS = {"capacity": " as a capacity limit", "baseline": " against a baseline", None: ""}
 
 load = load_tso_dso
-findings, tables = report.findings, report.tables
+findings, tables, figures = report.findings, report.tables, report.figures
 
 
 def describe(study: TsoDsoStudy) -> dict[str, Any]:
@@ -106,9 +106,7 @@ def _catalogue(study: TsoDsoStudy) -> Catalogue:
     facts = {
         "feeder_of": [microgrid.feeder for microgrid in day.microgrids],
         "feeder_buses": [feeder.grid_bus for feeder in day.feeders],
-        "candidate_ends": [
-            study.network.locate(ends).tolist() for ends in (day.candidates.from_bus, day.candidates.to_bus)
-        ],
+        "sites": dict(zip(labels["candidate"], day.candidates.ends(study.network), strict=True)),
         "is_in_window": study.is_in_window.tolist(),
         "step_h": study.step_h,
         "spot": day.microgrids[0].spot_per_mwh.tolist(),

@@ -1,17 +1,58 @@
-"""The tables of a redispatch study: totals, shares by operator, and AC beside DC."""
+"""A redispatch study in words, tables and figures: totals, shares by operator, and AC beside DC."""
 
 import math
 from collections import defaultdict
+from functools import partial
 from itertools import combinations
 
 from ...solvers.outcome import resolution
-from ..store.results import GameResults
-from .tables import Cell, Table
+from ..store.results import GameResults, Results
+from .figures.canvas import Drawing, drawing
+from .figures.charts import bars, bars_height_in
+from .tables import Cell, Table, amount
 
+MOST_BARS = 30
 LEFT_OUT = "redispatch cost of the branches that were not kept"
 
 
-def congestion_tables(games: list[GameResults]) -> list[Table]:
+def findings(results: Results) -> list[str]:
+    found = {table.name: table for table in tables(results)}
+    sentences = [] if _games(results)[0].game.players else [f"{found['totals'].title}."]
+    if (operators := found.get("operators")) and len(operators.rows) > 1:
+        name, share, *_ = operators.rows[0]
+        sentences.append(f"Operator {name} carries most: {amount(float(share), _games(results)[0].game.shared.units)}.")
+    if "ac_beside_dc" in found:
+        ac, dc = (amount(game.grand - game.empty, game.game.shared.units) for game in _games(results))
+        sentences.append(
+            f"The DC model shares out {dc} where AC shares {ac}, and {found['ac_beside_dc'].title.split(': ')[1]}."
+        )
+    return sentences
+
+
+def figures(results: Results) -> list[Drawing]:
+    drawn, titles = [], {"ac_beside_dc": "AC beside DC", "operators": "Shares by operator"}
+    for table in tables(results):
+        if table.name in titles and len(rows := table.rows[:MOST_BARS]) > 1:
+            series = {
+                name.split()[0]: [float(row[at]) for row in rows]
+                for at, name in enumerate(table.header)
+                if table.numeric_columns[at]
+            }
+            labels, units = [str(row[0]) for row in rows], _games(results)[0].game.shared.units
+            draw = partial(bars, labels=labels, series=series, units=units, stacked=False)
+            caption = (
+                "Estimated " * (_games(results)[0].game.method == "sampled") + "Shapley values of the redispatch cost."
+            )
+            drawn.append(drawing(table.name, titles[table.name], caption, bars_height_in(len(rows)), draw))
+    return drawn
+
+
+def _games(results: Results) -> list[GameResults]:
+    return [game for name, game in results.games.items() if name in ("", "dc")]
+
+
+def tables(results: Results) -> list[Table]:
+    games = _games(results)
     units = games[0].game.shared.units
     columns = [f"{game.game.facts['model']} ({units})" for game in games]
     by_game = [_totals(game) for game in games]
@@ -21,19 +62,19 @@ def congestion_tables(games: list[GameResults]) -> list[Table]:
         if label != LEFT_OUT or any(len(game.game.players) < len(_congested(game)) for game in games)
     ]
     title = "Costs" if any(game.game.players for game in games) else "No branch is congested, so nothing is shared out"
-    tables = [Table("totals", title, ("cost", *columns), totals)]
+    found = [Table("totals", title, ("cost", *columns), totals)]
     shares = [_shares(game) for game in games]
     if not any(shares) or any(math.isnan(share) for by_player in shares for share in by_player.values()):
-        return tables
+        return found
     if games[0].game.method == "sampled":
         columns = [f"{column}, estimated" for column in columns]
     by_operator = [_by_operator(game) for game in games]
     operators = sorted({name for each in by_operator for name in each}, key=lambda name: (-by_operator[0][name], name))
     rows: list[tuple[Cell, ...]] = [(name, *(each[name] for each in by_operator)) for name in operators]
-    tables.append(Table("operators", "Shapley values by operator", ("operator", *columns), rows))
+    found.append(Table("operators", "Shapley values by operator", ("operator", *columns), rows))
     if len(games) == 2:
-        tables.append(_side_by_side(games, columns))
-    return tables
+        found.append(_side_by_side(games, columns))
+    return found
 
 
 def _congested(game: GameResults) -> set[str]:

@@ -1,5 +1,6 @@
 """The report's files: CSV tables, plots and the page."""
 
+import base64
 from pathlib import Path
 
 import numpy as np
@@ -8,9 +9,13 @@ from ..games.reduction import variable_name
 from ..store.coalition_arrays import STATUSES
 from ..store.results import GameResults, Results
 from ..store.solve_log import pack_masks
-from .summary import kind_tables, state_of, summarise
+from .figures.canvas import Drawing
+from .figures.network import value_map
+from .figures.synergy import synergy_map
+from .figures.violin import violin_plot
+from .plans import trust_in_plans
+from .summary import GameSummary, answer, kind_of, kind_tables, state_of, summarise
 from .tables import Cell, Table
-from .violin import violin_svg
 
 WRITTEN_LIST = ".written"
 """Names the tables and figures of the latest report, which the next one replaces."""
@@ -22,22 +27,47 @@ def write_report(results: Results) -> Path:
     """Returns the page's path."""
     import jinja2
 
-    sections, tables, figures = [], kind_tables(results), {}
-    shown_tables = [table for table in tables if table.is_shown]
+    summaries = {name: summarise(name, game) for name, game in results.games.items()}
+    own_tables = kind_tables(results)
+    own_figures = kind_of(results).figures(results) if results.plans or "" in results.games else []
+    tables, figures, sections = list(own_tables), list(own_figures), []
     for name, game in results.games.items():
-        prefix, summary, svg = f"{name}_".lstrip("_"), summarise(name, game), ""
+        prefix, summary = f"{name}_".lstrip("_"), summaries[name]
         tables += filter(None, (summary.ranking, summary.synergy))
         if game.is_reduced and len(game.status) <= MOST_CSV_ROWS:
             tables += _tables_by_coalition(game, prefix)
-        if summary.ranking and not np.isnan([game.by_player("pint"), game.by_player("toot")]).all():
-            svg = figures[f"figures/{prefix}marginal_contributions.svg"] = violin_svg(game)
-        sections.append((summary, svg[svg.find("<svg") :]))
-    _replace_files(results.folder, {f"tables/{table.name}.csv": table.as_csv() for table in tables} | figures)
+        drawn = _game_figures(results, game, summary, prefix)
+        figures += drawn
+        sections.append((summary, drawn))
+    texts = {f"tables/{table.name}.csv": table.as_csv() for table in tables}
+    _replace_files(results.folder, texts | {f"figures/{figure.name}.svg": figure.svg for figure in figures})
     template = jinja2.Template(Path(__file__).with_name("page.html").read_text("utf-8"), autoescape=True)
-    page = results.folder / "report.html"
-    html = template.render(study=results.attributes, state=state_of(results), sections=sections, tables=shown_tables)
-    page.write_text(html, "utf-8")
+    html = template.render(
+        study=results.attributes,
+        state=state_of(results),
+        is_complete=results.is_complete,
+        answer=answer(results),
+        is_plan=results.plans is not None,
+        sections=sections,
+        tables=[table for table in own_tables if table.is_shown],
+        figures=own_figures,
+        trust=trust_in_plans(results.plans) if results.plans else [],
+        files=sorted(texts),
+        as_base64=lambda svg: base64.b64encode(svg.encode()).decode(),
+    )
+    (page := results.folder / "report.html").write_text(html, "utf-8")
     return page
+
+
+def _game_figures(results: Results, game: GameResults, summary: GameSummary, prefix: str) -> list[Drawing]:
+    drawn = []
+    if summary.ranking and not np.isnan([game.by_player("pint"), game.by_player("toot")]).all():
+        drawn.append(violin_plot(f"{prefix}marginal_contributions", game))
+        if game.is_complete and "sites" in game.game.facts and results.grid:
+            drawn.append(value_map(f"{prefix}network", results.grid, game))
+    if summary.synergy:
+        drawn.append(synergy_map(f"{prefix}synergy", game))
+    return drawn
 
 
 def _replace_files(folder: Path, texts: dict[str, str]) -> None:

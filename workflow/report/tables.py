@@ -21,8 +21,9 @@ class Table:
     is_shown: bool = True
     """False for a table that is only written as CSV."""
 
-    def is_numeric(self, column: int) -> bool:
-        return all(isinstance(row[column], int | float) for row in self.rows)
+    @property
+    def numeric_columns(self) -> list[bool]:
+        return [all(isinstance(row[at], int | float) for row in self.rows) for at in range(len(self.header))]
 
     def as_text(self) -> list[list[str]]:
         """The numbers of all columns with one unit get the decimals that suit their largest."""
@@ -48,7 +49,7 @@ class Table:
 
 def decimals_for(values: Iterable[float]) -> int:
     largest = max((abs(value) for value in values if math.isfinite(value)), default=0.0)
-    if largest >= MILLION:
+    if largest >= 10**SIGNIFICANT_DIGITS:
         return 0
     return min(max(SIGNIFICANT_DIGITS - 1 - math.floor(math.log10(largest)), 1), 3) if largest else 1
 

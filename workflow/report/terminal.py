@@ -52,5 +52,7 @@ def _aligned(table: Table) -> list[str]:
     rows = [list(table.header), *table.as_text()]
     widths = [max(len(cell) for cell in column) for column in zip(*rows, strict=True)]
     rows.insert(1, ["-" * width for width in widths])
-    formats = [f"{'>' if table.is_numeric(column) else '<'}{width}" for column, width in enumerate(widths)]
+    formats = [
+        f"{'>' if numeric else '<'}{width}" for numeric, width in zip(table.numeric_columns, widths, strict=True)
+    ]
     return ["  ".join(format(cell, spec) for cell, spec in zip(row, formats, strict=True)).rstrip() for row in rows]

@@ -8,14 +8,17 @@ from typing import Any
 import zarr
 
 from ...cases.errors import InputError
+from ...cases.network import Network
 from ...cases.study import Study, digest
 from ..errors import DamagedStore
+from .records import Records
 
 FORMAT_VERSION = 1
 RECORDED_PACKAGES = ("gridworth", "pyomo", "casadi", "highspy")
 MOST_CHANGES_SHOWN = 12
 PREPARED = "prepared"
 """The group of records that cost little to make again."""
+GRID = "grid"
 
 
 def store_path(folder: Path) -> Path:
@@ -52,14 +55,22 @@ def open_store_for(study: Study, folder: Path, *, plain: bool) -> zarr.Group:
         "versions": {package: version(package) for package in RECORDED_PACKAGES},
     }
     if not holds_solves(folder):
-        return zarr.create_group(store_path(folder), attributes=attributes | {"complete": False}, overwrite=True)
+        root = zarr.create_group(store_path(folder), attributes=attributes | {"complete": False}, overwrite=True)
+        return _with_grid(root, study.network)
     root = open_store(folder, writable=True)
     refuse_changed_inputs(root, inputs, folder)
     for leftover in store_path(folder).rglob("*.partial"):
         leftover.unlink()
     if root.attrs["study"] != attributes["study"]:
         attributes["complete"] = False
-    return root.update_attributes(attributes)
+    return _with_grid(root.update_attributes(attributes), study.network)
+
+
+def _with_grid(root: zarr.Group, network: Network) -> zarr.Group:
+    buses, ends = network.buses, [network.from_index.tolist(), network.to_index.tolist()]
+    coordinates = [buses.latitude_deg.tolist(), buses.longitude_deg.tolist()]
+    Records(root, PREPARED).put(GRID, {"buses": buses.name.tolist(), "coordinates_deg": coordinates, "ends": ends})
+    return root
 
 
 def holds_solves(folder: Path) -> bool:

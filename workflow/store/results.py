@@ -17,9 +17,10 @@ from ..games.game import Game
 from ..games.reduction import variable_name
 from .arrays import folder_of, open_node, read_array
 from .coalition_arrays import FAILED, INFERRED, SOLVED, STATUSES, status_codes
-from .folder import open_store
+from .folder import GRID, PREPARED, open_store
 from .lock import running_driver
 from .plans import PlanResults, read_plans
+from .records import Records
 from .solve_log import pack_masks, read_solve_columns
 
 INDICES_BY_METHOD = {
@@ -105,6 +106,11 @@ class Results:
     """By group, with the main game under "". Empty until the players are known."""
     plans: PlanResults | None
     driver: dict[str, Any] | None
+
+    @cached_property
+    def grid(self) -> dict[str, Any] | None:
+        """The buses' names and coordinates, and the branches' ends, for drawing."""
+        return Records(open_store(self.folder), PREPARED).get(GRID)
 
     @property
     def is_complete(self) -> bool:

@@ -1,0 +1,64 @@
+"""The object that `show --json` prints."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..store.results import GameResults, Results
+from .plans import plans_json
+from .summary import kind_tables
+
+
+def results_json(results: Results) -> dict[str, Any]:
+    attributes = results.attributes
+    document = {
+        "name": attributes["name"],
+        "kind": attributes["study"]["kind"],
+        "complete": results.is_complete,
+        "running": results.driver is not None,
+        "dashboard": (results.driver or {}).get("dashboard"),
+        "tunnel": (results.driver or {}).get("tunnel"),
+        "problem": attributes["problem"],
+        "notes": attributes["notes"],
+        "done": 0,
+    }
+    for name, game in results.games.items():
+        document |= _game_json(game) if name in ("", "game") else {name: _game_json(game)}
+    if results.plans:
+        document |= plans_json(results.plans)
+    document["tables"] = {
+        table.name: [dict(zip(table.header, row, strict=True)) for row in table.rows]
+        for table in kind_tables(results)
+        if table.is_shown
+    }
+    return _without_nan(document)
+
+
+def _game_json(results: GameResults) -> dict[str, Any]:
+    game, counts = results.game, results.counts
+    return {
+        "method": game.method,
+        "metric": game.metric,
+        "units": game.shared.units,
+        "players": list(game.players),
+        **{name: results.by_player(name).tolist() for name in ("shapley", "pint", "toot")},
+        **({"stderr": results.by_player("stderr").tolist()} if game.method == "sampled" else {}),
+        "empty": results.empty,
+        "grand": results.grand,
+        "coalitions": len(results.status),
+        "done": counts["solved"] + counts["inferred"],
+        "solves": counts["solved"],
+        "inferred": counts["inferred"],
+        "failed": counts["failed"],
+        "failures": [{"coalition": members, "reason": reason} for members, reason in results.failures()],
+        "solver_seconds": float(np.nansum(results.solves["seconds"])),
+    }
+
+
+def _without_nan(node: Any) -> Any:
+    if isinstance(node, dict):
+        return {key: _without_nan(value) for key, value in node.items()}
+    if isinstance(node, list):
+        return [_without_nan(value) for value in node]
+    return None if isinstance(node, float) and not math.isfinite(node) else node

@@ -1,0 +1,69 @@
+"""The style that all figures share, and the way from matplotlib to SVG."""
+
+import io
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+# Okabe and Ito's colours, which stay apart for the colour-blind.
+BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY = COLOURS = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#E69F00",
+    "#CC79A7",
+    "#56B4E9",
+)
+GREY, PALE, INK = "#8A939C", "#D9DEE3", "#1C2126"
+DASHES = ("solid", "dashed", "dashdot", "dotted")
+WIDTH_IN = 8.0
+STYLE = {
+    "text.parse_math": False,
+    "svg.fonttype": "none",
+    "svg.hashsalt": "gridworth",
+    "font.size": 10,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.axisbelow": True,
+    "axes.formatter.useoffset": False,
+    "grid.color": "#EBEDEF",
+    "legend.frameon": False,
+}
+
+
+@dataclass(frozen=True)
+class Drawing:
+    name: str
+    """Of its file."""
+    caption: str
+    svg: str
+
+
+def drawing(name: str, title: str, caption: str, height_in: float, draw: Callable[[Any], None]) -> Drawing:
+    """`draw` fills a matplotlib figure."""
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    with matplotlib.rc_context(STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
+        warnings.filterwarnings("ignore", message="Glyph .* missing")  # the viewer's fonts draw the text
+        figure = Figure(figsize=(WIDTH_IN, height_in), layout="constrained")
+        figure.suptitle(title, x=0.01, ha="left", weight="bold", size=12)
+        draw(figure)
+        svg = io.StringIO()
+        figure.savefig(svg, format="svg", metadata={"Date": None, "Creator": None})
+    return Drawing(name, caption, svg.getvalue())
+
+
+def short(name: str, most: int = 28) -> str:
+    printable = "".join(letter if letter.isprintable() else " " for letter in name)
+    return printable if len(name) <= most else f"{printable[: most - 1]}\N{HORIZONTAL ELLIPSIS}"
+
+
+def scale_for(values: ArrayLike, units: str) -> tuple[float, str]:
+    """What to divide by, and the units then."""
+    sizes = np.abs(np.asarray(values, dtype=float))
+    return (1e6, f"million {units}") if sizes[np.isfinite(sizes)].max(initial=0.0) >= 1e6 else (1.0, units)

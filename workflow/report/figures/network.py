@@ -1,0 +1,149 @@
+"""The grid, with players coloured by their value or with what a plan builds."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ....cases.arrays import Floats
+from ...store.results import GameResults
+from ..summary import ranked_players
+from .canvas import COLOURS, GREY, INK, PALE, Drawing, drawing, scale_for, short
+from .layout import MOST_LAID_OUT, positions
+
+MOST_NAMED_BUSES = 40
+MOST_NAMED_MARKS = 10
+SHAPES = "soD^vP"
+
+
+@dataclass(frozen=True)
+class Mark:
+    label: str
+    buses: Sequence[int]
+    """One bus, or a corridor's two."""
+    is_line: bool = True
+    """A device in a corridor is drawn as a point on it."""
+
+
+def value_map(name: str, grid: dict[str, Any], results: GameResults) -> Drawing:
+    game, shapley = results.game, results.by_player("shapley")
+    is_screened = bool(np.isnan(shapley).all())
+    values = (results.by_player("pint") + results.by_player("toot")) / 2 if is_screened else shapley
+    scale, units = scale_for(values, game.shared.units)
+    what = (
+        "Mean of PINT and TOOT"
+        if is_screened
+        else "Estimated Shapley value"
+        if game.method == "sampled"
+        else "Shapley value"
+    )
+    ranked = ranked_players(results)
+    marks = [
+        (at, Mark(game.players[at], site)) for at in ranked[::-1] for site in game.facts["sites"][game.players[at]]
+    ]
+
+    def draw(figure: Any) -> None:
+        from matplotlib.cm import ScalarMappable
+        from matplotlib.colors import Normalize
+
+        axes, points = _base(figure, grid, [mark for _, mark in marks])
+        colours = ScalarMappable(Normalize(min(values.min(), 0) / scale, max(values.max() / scale, 1e-3)), "viridis_r")
+        for at, mark in marks:
+            weight = 0.35 + 0.65 * abs(values[at]) / max(np.abs(values).max(), 1e-3)
+            _draw_mark(
+                axes,
+                points,
+                mark,
+                colours.to_rgba(values[at] / scale),
+                weight,
+                "o",
+                named=at in ranked[:MOST_NAMED_MARKS],
+            )
+        figure.colorbar(colours, ax=axes, label=f"{what} ({units})", shrink=0.7)
+
+    named = f" The best {MOST_NAMED_MARKS} are named." * (len(ranked) > MOST_NAMED_MARKS)
+    return drawing(
+        name, "Where the value lies", f"Darker and thicker is worth more.{named}{_layout_note(grid)}", 5.5, draw
+    )
+
+
+def built_map(grid: dict[str, Any], groups: dict[str, list[Mark]]) -> Drawing:
+    """Each group has a colour, a shape and a line in the legend."""
+    marks = [mark for group in groups.values() for mark in group]
+
+    def draw(figure: Any) -> None:
+        axes, points = _base(figure, grid, marks)
+        for at, (title, group) in enumerate(groups.items()):
+            colour, shape, weight = COLOURS[at % len(COLOURS)], SHAPES[at % len(SHAPES)], max(1 - 0.15 * at, 0.4)
+            for mark in group:
+                _draw_mark(axes, points, mark, colour, weight, shape, named=False)
+            is_line = len(group[0].buses) == 2 and group[0].is_line
+            axes.plot(
+                [],
+                [],
+                label=short(title, 40),
+                color=colour,
+                **{"linewidth": 4} if is_line else {"marker": shape, "linewidth": 0},
+            )
+        if groups:
+            figure.legend(loc="outside lower center", ncols=3)
+
+    caption = ("Grey is the grid as it stands." if marks else "Nothing is built.") + _layout_note(grid)
+    return drawing("network", "What is built where", caption, 5.5, draw)
+
+
+def _layout_note(grid: dict[str, Any]) -> str:
+    if not np.isnan(grid["coordinates_deg"]).any():
+        return ""
+    return " The layout is automatic" + (", of the surroundings only." if len(grid["buses"]) > MOST_LAID_OUT else ".")
+
+
+def _base(figure: Any, grid: dict[str, Any], marks: list[Mark]) -> tuple[Any, Floats]:
+    from matplotlib.collections import LineCollection
+
+    ends, marked = (
+        np.array(grid["ends"], dtype=np.int64),
+        np.unique([bus for mark in marks for bus in mark.buses]).astype(np.int64),
+    )
+    links = np.array([mark.buses for mark in marks if len(mark.buses) == 2], dtype=np.int64).reshape(-1, 2).T
+    axes, points = (
+        figure.add_subplot(aspect="equal", adjustable="datalim"),
+        positions(np.array(grid["coordinates_deg"]), np.hstack([ends, links]), marked),
+    )
+    is_small = len(points) <= MOST_NAMED_BUSES
+    axes.add_collection(
+        LineCollection(list(points[ends.T]), colors=PALE, linewidths=1.5 if is_small else 0.8, zorder=1)
+    )
+    axes.scatter(*points.T, s=18 if is_small else 4, color=GREY, zorder=3)
+    for bus in range(len(points)) if is_small else marked if len(marked) <= MOST_NAMED_BUSES / 2 else ():
+        axes.annotate(
+            short(grid["buses"][bus], 14), points[bus], (6, 6), textcoords="offset points", size=8, color="#59626B"
+        )
+    axes.margins(0.08)
+    axes.set_axis_off()
+    return axes, points
+
+
+def _draw_mark(axes: Any, points: Floats, mark: Mark, colour: Any, weight: float, shape: str, *, named: bool) -> None:
+    places = points[list(mark.buses)]
+    if len(places) == 2 and mark.is_line:
+        axes.plot(*places.T, color=colour, linewidth=6 * weight**2 + 0.8, solid_capstyle="round", zorder=2)
+    else:
+        axes.scatter(*places.mean(axis=0), s=200 * weight**2, color=colour, marker=shape, edgecolors="white", zorder=4)
+    if named:
+        box = {"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": "none", "alpha": 0.8}
+        place = places.mean(axis=0) if len(places) == 1 else 0.42 * places[0] + 0.58 * places[1]
+        axes.annotate(
+            short(mark.label, 18),
+            place,
+            (0, -16 if len(places) == 1 else 0),
+            textcoords="offset points",
+            ha="center",
+            va="center",
+            size=8.5,
+            weight="bold",
+            color=INK,
+            bbox=box,
+            zorder=5,
+        )
