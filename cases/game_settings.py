@@ -4,10 +4,9 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
+from .limits import MOST_BUDGET, MOST_EXACT_PLAYERS, MOST_PLAYERS, MOST_SAMPLED_MEMBERSHIPS
 from .sections import Positive, Section
 
-MOST_EXACT_PLAYERS = 22
-MOST_BUDGET = 1_000_000
 LEAST_BUDGET_PER_PLAYER = 8
 """With fewer coalitions, too few are left after the fit to estimate its error from."""
 
@@ -40,6 +39,10 @@ class GameSettings(Section):
                 f"an exact game has at most {MOST_EXACT_PLAYERS} players, not {player_count}. Use "
                 'game.method = "sampled" with a budget, or "screen" with keep, or fewer players'
             )
+        if player_count > MOST_PLAYERS:
+            return f"a game has at most {MOST_PLAYERS:,} players, not {player_count:,}. List fewer, or group them"
+        if (self.budget or 0) * player_count > MOST_SAMPLED_MEMBERSHIPS:
+            return f"the budget times the players may be {MOST_SAMPLED_MEMBERSHIPS:,} at most. Lower one of them"
         if self.budget and self.budget < (least := least_budget(player_count)):
             return f"a sampled game of {player_count} players needs a budget of {least} or more, not {self.budget}"
         return None

@@ -9,6 +9,7 @@ import numpy as np
 
 from .errors import Faults, count_of
 from .investment_settings import InvestmentSettings
+from .limits import MOST_STATES
 from .network_checks import check_dc_model
 from .options import Option, Player, Site, resolve_options, resolve_players
 from .outages import Outage, resolve_outages
@@ -104,6 +105,9 @@ def load_investment(document: dict[str, Any], path: Path) -> InvestmentStudy:
         network.generators.name.tolist() if security.generator_outages == "all" else security.generator_outages
     )
     outages, notes = resolve_outages(network, security, str(path), faults, lost_generators)
+    if (state_count := len(scenarios) * (1 + len(outages))) > MOST_STATES:
+        cause = f"{len(scenarios):,} scenarios and {len(outages):,} outages make {state_count:,} states"
+        faults.add(f"{path}: scenarios", f"{cause}, and the limit is {MOST_STATES:,}; use fewer of either")
     if settings.objective == "cost" and outages:
         if security.price_corrective_generation:
             notes.append(

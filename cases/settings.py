@@ -10,7 +10,7 @@ from .sections import Corridor, Name, NonNegative, Positive, Section
 
 class NetworkSettings(Section):
     source: str = Field(description="A network file or folder, relative to the study file")
-    hour: int = Field(default=1, ge=1, description="Which load column (t1, t2, ...) of an i-SCTEP workbook to use")
+    hour: int = Field(default=1, ge=1, description="An i-SCTEP workbook's load column, or a PyPSA network's snapshot")
     load_scale: NonNegative = Field(default=1.0, description="Factor on all active and reactive load")
     rating_mva: NonNegative | None = Field(default=None, description="One rating for every branch; 0 is unlimited")
     rating_scale: Positive = Field(default=1.0, description="Factor on every rating")

@@ -1,5 +1,6 @@
 """Reading a TOML file into validated settings, with messages that name the key."""
 
+import re
 import tomllib
 import typing
 from collections.abc import Iterable, Mapping
@@ -10,19 +11,29 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from .errors import Faults, InputError, nearest
+from .limits import MOST_NESTING, MOST_TOML_BYTES
 from .readers.text import read_text
 
-MOST_TOML_BYTES = 10_000_000
+LONG_DOTTED_KEY = re.compile(rf"""(?<![\w"'-])(?:[\w"'-]++[ \t]*+\.[ \t]*+){{{MOST_NESTING}}}""")
+"""The parser's time and memory grow with the square of such a key's length."""
 Model = TypeVar("Model", bound=BaseModel)
 
 
 def read_toml(path: Path) -> dict[str, Any]:
+    text = read_text(path, MOST_TOML_BYTES)
     try:
-        return tomllib.loads(read_text(path, MOST_TOML_BYTES))
+        if not LONG_DOTTED_KEY.search(text) and _depth(document := tomllib.loads(text)) <= MOST_NESTING:
+            return document
     except ValueError as error:
         raise InputError(f"{path}: not valid TOML: {error}") from None
     except RecursionError:
-        raise InputError(f"{path}: its lists or tables are nested too deeply") from None
+        pass
+    raise InputError(f"{path}: its lists or tables are nested too deeply; the limit is {MOST_NESTING} levels")
+
+
+def _depth(node: Any) -> int:
+    children = node.values() if isinstance(node, dict) else node if isinstance(node, list) else None
+    return 0 if children is None else 1 + max(map(_depth, children), default=0)
 
 
 def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:

@@ -55,5 +55,6 @@ def _held_voltages(network: Network) -> tuple[Flags, Floats]:
     voltage = np.where(network.buses.v_pu > 0, network.buses.v_pu, 1.0)
     voltage[at[is_held[at]]] = network.generators.v_pu[is_held[at]]
     for buses, setpoints in ((lines.from_bus, lines.v_from_pu), (lines.to_bus, lines.v_to_pu)):
-        is_held[network.locate(buses)], voltage[network.locate(buses)] = True, setpoints
+        at = network.locate(buses)[setpoints > 0]
+        is_held[at], voltage[at] = True, setpoints[setpoints > 0]
     return is_held, voltage

@@ -6,6 +6,8 @@ from pathlib import Path
 from ..errors import InputError, nearest
 from ..network import Network
 from .collections import collection_file
+from .from_pandapower import read_pandapower
+from .from_pypsa import is_pypsa, read_pypsa
 from .isctep import is_isctep, read_isctep
 from .matpower import read_matpower
 from .native import read_native
@@ -16,21 +18,28 @@ from .sheets import WORKBOOK_SUFFIXES, open_book
 def read_network(source: str, folder: Path, hour: int = 1, named_at: str = "") -> Network:
     """Read `source`: a path relative to `folder`, or a collection's case. `named_at` is where the user gave it."""
     prefix = f"{named_at}: " if named_at else ""
-    if path := collection_file(source, prefix):
-        network = read_matpower(path, source)
-    elif is_opentepes(path := existing_path(source, folder, prefix)):
+    collected = collection_file(source, prefix)
+    path = collected or existing_path(source, folder, prefix)
+    suffix = "" if path.is_dir() else path.suffix.lower()
+    if is_pypsa(path):
+        return read_pypsa(path, hour)
+    if suffix in (".m", ".mat"):
+        network = read_matpower(path, source if collected else str(path))
+    elif suffix == ".json":
+        network = read_pandapower(path)
+    elif is_opentepes(path):
         network = read_opentepes(path)
-    elif path.is_dir() or path.suffix.lower() in WORKBOOK_SUFFIXES:
+    elif path.is_dir() or suffix in WORKBOOK_SUFFIXES:
         book = open_book(path)
-        if is_isctep(book) and not path.is_dir():
+        if suffix and is_isctep(book):
             return read_isctep(book, str(path), hour)
         network = read_native(book, str(path))
-    elif path.suffix.lower() in (".m", ".mat"):
-        network = read_matpower(path, str(path))
     else:
-        raise InputError(f"{prefix}{path} is no network: expected .m, .mat, .ods, .xlsx, or a folder of CSV tables")
+        raise InputError(
+            f"{prefix}{path} is no network: expected .m, .mat, .ods, .xlsx, .json, .nc, or a folder of tables"
+        )
     if hour != 1:
-        raise InputError(f"{prefix}{source} has one set of loads; network.hour is for i-SCTEP workbooks")
+        raise InputError(f"{prefix}{source} has one set of loads; network.hour is for i-SCTEP and PyPSA")
     return network
 
 

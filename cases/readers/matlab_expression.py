@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats, Indices
+from ..limits import MOST_NESTING
 
-MOST_NESTING = 40
 MOST_ENTRIES = 20_000_000
 CONTINUATION = "\v"
 """Stands for a `...` and its newline: white space that still counts as a line."""
@@ -156,7 +156,7 @@ class Parser:
     def _primary(self) -> Floats:
         self._depth += 1
         if self._depth > MOST_NESTING:
-            raise self._error(f"brackets are nested more than {MOST_NESTING} deep")
+            raise self._error(f"brackets are nested too deeply; the limit is {MOST_NESTING}")
         if self._token == "(":
             value = self._parenthesised()
         elif self._token == "[":

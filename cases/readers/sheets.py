@@ -9,7 +9,9 @@ from functools import partial
 from pathlib import Path
 
 from ..errors import InputError, nearest
+from ..limits import MOST_TABLE_CELLS
 from .text import read_bytes, read_text
+from .workbook_size import check_workbook_size
 
 WORKBOOK_SUFFIXES = (".ods", ".xlsx", ".xlsm", ".xls")
 DELIMITERS = ",;\t|"
@@ -58,6 +60,9 @@ def read_csv(path: Path) -> Sheet:
         delimiter, text = declared[1], text[declared.end() - 1 :]
     else:
         delimiter = max(DELIMITERS, key=partial(_regularity, text[:20_000]))
+    if (cell_count := text.count(delimiter) + text.count("\n")) > MOST_TABLE_CELLS:
+        cause = f"the table has {cell_count:,} cells, and the limit is {MOST_TABLE_CELLS:,} cells"
+        raise InputError(f"{path}: {cause}; keep only the rows and columns that the study needs")
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
         rows = [(reader.line_num, cells) for cells in reader if _has_content(cells)]
@@ -79,8 +84,9 @@ def _has_content(cells: Sequence[object]) -> bool:
 def _open_workbook(path: Path) -> Book:
     from python_calamine import CalamineError, CalamineWorkbook
 
+    check_workbook_size(data := read_bytes(path), path)
     try:
-        workbook = CalamineWorkbook.from_filelike(io.BytesIO(read_bytes(path)))
+        workbook = CalamineWorkbook.from_filelike(io.BytesIO(data))
     except CalamineError as error:
         raise InputError(f"{path}: cannot be opened as a workbook: {error}") from None
 

@@ -5,8 +5,8 @@ import re
 from pathlib import Path
 
 from ..errors import InputError
+from ..limits import MOST_FILE_BYTES
 
-MOST_FILE_BYTES = 500_000_000
 BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -18,12 +18,17 @@ NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\xc2\xc3][\x80-\xbf]|[\x81\x8d\x8f\x
 """A run of letters of another script, UTF-8 among other bytes, or a byte that Windows-1252 lacks."""
 
 
+def check_size(path: Path, most_bytes: int) -> None:
+    if (size := path.stat().st_size) > most_bytes:
+        cause = f"the file has {size / 1e6:,.0f} MB, and the limit is {most_bytes / 1e6:,.0f} MB"
+        raise InputError(f"{path}: {cause}; is it the right one? If so, cut it down to what the study needs")
+
+
 def read_bytes(path: Path, most_bytes: int = MOST_FILE_BYTES) -> bytes:
     try:
         if path.exists() and not path.is_file():
             raise InputError(f"{path}: this is not a file")
-        if (size := path.stat().st_size) > most_bytes:
-            raise InputError(f"{path}: the file has {size / 1e6:,.0f} MB, and the limit is {most_bytes / 1e6:,.0f} MB")
+        check_size(path, most_bytes)
         return path.read_bytes()
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None

@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Floats, Indices
-from ..errors import Faults, nearest
+from ..errors import Faults, InputError, nearest
+from ..limits import MOST_TREE_NODES
 from ..network import Network
 from ..planning.discounting import annuity, discount
 from ..planning.supply import Supply, System, with_named
@@ -58,6 +59,9 @@ def resolve_tree(
     settings: TreeSettings, network: Network, supply: Supply, study_file: str, faults: Faults
 ) -> tuple[Tree, tuple[System, ...]]:
     """Raises all faults so far if the nodes do not make a tree."""
+    if len(settings.nodes) > MOST_TREE_NODES:
+        cause = f"a tree has at most {MOST_TREE_NODES:,} nodes, not {len(settings.nodes):,}; merge similar scenarios"
+        raise InputError(*faults.found, f"{study_file}: nodes: {cause}")
     nodes = _in_order(settings.nodes, f"{study_file}: nodes", faults)
     position = {node.name: at for at, node in enumerate(nodes)}
     parent = np.array([position.get(node.parent or "", -1) for node in nodes])

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..arrays import Flags, Floats, Indices
 from ..errors import Faults, count_of
+from ..limits import MOST_POST_FAULT_POINTS, MOST_TREE_BRANCHES
 from ..network import Network
 from ..network_checks import check_plannable
 from ..outages import resolve_outages
@@ -77,6 +78,11 @@ def load_tree(document: dict[str, Any], path: Path) -> TreeStudy:
     if lost_units := [outage.name for outage in outages if outage.branch is None]:
         faults.add(f"{path}: security", f"preventive dispatch cannot cover the loss of {', '.join(lost_units)}")
     tree, systems = resolve_tree(settings, network, supply, str(path), faults)
+    if len(network.branches) > MOST_TREE_BRANCHES:
+        faults.add(network.source, f"a tree's network has at most {MOST_TREE_BRANCHES:,} branches; use a reduced one")
+    if (points := len(tree) * sum(block.steps for block in blocks) * len(outages)) > MOST_POST_FAULT_POINTS:
+        cause = f"nodes, steps and outages make {points:,} points, and the limit is {MOST_POST_FAULT_POINTS:,}"
+        faults.add(f"{path}: blocks", f"{cause}; use fewer of any")
     most_load_mw = np.max([system.load_mw for system in systems], axis=0)
     assets = resolve_assets(network, settings.options, most_load_mw, str(path), faults)
     types, options = [asset.option.type for asset in assets], [asset.option.name for asset in assets]

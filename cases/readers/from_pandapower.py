@@ -1,0 +1,245 @@
+"""pandapower networks in JSON. Its own converter resolves switches, standard types and transformer models."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Floats, Texts
+from ..costs import CostCurve
+from ..errors import InputError
+from ..network import Branches, Buses, DcLines, Generators, Network, Renewables
+from .foreign import coordinates, library, listing, numbers
+from .text import read_text
+
+REFUSED_TABLES = ("svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar", "bus_dc", "line_dc")
+BUS_TYPES = {1: "pq", 2: "pv", 3: "reference", 4: "pq"}
+
+
+def read_pandapower(path: Path) -> Network:
+    text = read_text(path)
+    with library("pandapower", path) as pandapower:
+        from pandapower.converter.pypower import to_ppc
+        from pandapower.pd2ppc import _pd2ppc
+        from pandapower.pypower.idx_brch import BR_B_ASYM, BR_G, BR_G_ASYM, BR_R_ASYM, BR_X_ASYM
+
+        net = pandapower.from_json_string(text, convert=True)
+        if not isinstance(net, pandapower.pandapowerNet):
+            raise InputError(f"{path}: this JSON file holds no pandapower network")
+        if refused := [name for name in REFUSED_TABLES if name in net and net[name].in_service.any()]:
+            raise InputError(
+                f"{path}: gridworth has no model of the elements in {', '.join(refused)}; take them out of service"
+            )
+        sgen = net.sgen.copy()
+        net.sgen["in_service"] = False  # or the converter would net them against the load
+        to_ppc(net, init="flat", mode="pf", check_connectivity=False)
+        # The public converter sets the options, but gives only what is in service, without saying which rows those are.
+        matrices, _ = _pd2ppc(net)
+        if matrices["branch"][:, [BR_R_ASYM, BR_X_ASYM, BR_G_ASYM, BR_B_ASYM]].any():
+            raise InputError(
+                f"{path}: an impedance or a transformer differs by direction, which gridworth cannot model"
+            )
+        net["sgen"] = sgen
+        return _Converter(net, str(path), matrices, matrices["branch"][:, BR_G].real).network()
+
+
+class _Converter:
+    """From the matrices in MATPOWER's form that the converter makes, and the net's own tables."""
+
+    def __init__(self, net: Any, source: str, matrices: Any, branch_g_pu: Floats) -> None:
+        self._net, self._source, self._branch_g_pu = net, source, branch_g_pu
+        self._bus, self._branch, self._row_of = (
+            matrices["bus"].real,
+            matrices["branch"].real,
+            net._pd2ppc_lookups["bus"],
+        )
+        names = np.array([f"inner-{row}" for row in range(len(self._bus))], dtype=object)
+        names[self._row_of[net.bus.index[::-1]]] = self._names("bus", "")[::-1]
+        self._bus_names: Texts = names.astype(str)
+        # Closed switches join buses, and leave unused rows behind.
+        self._is_used = np.isin(np.arange(len(names)), [*self._row_of[net.bus.index], *self._branch[:, :2].ravel()])
+
+    def network(self) -> Network:
+        net, sgen = self._net, self._net.sgen
+        is_site = (numbers(sgen, "controllable", 0) == 0) & (sgen.p_mw.to_numpy() >= 0)
+        sites = self._elements("sgen") | {"bus": self._at(sgen.bus), "capacity_mw": sgen.p_mw * sgen.scaling}
+        is_priced = [costs.et.isin(["gen", "ext_grid", "sgen"]) for costs in (net.poly_cost, net.pwl_cost)]
+        dependence = net.load.filter(regex="^const_[zi]")
+        left_out = {
+            "the voltage dependence of loads": int((dependence.fillna(0) != 0).any(axis=1).sum()),
+            "the control of loads, which keep their setpoints": int(numbers(net.load, "controllable", 0).sum()),
+            "the energy and control of storage, which keeps its setpoint": len(net.storage),
+            "controllers, so taps stay as they are": len(net.controller),
+            "the unbalance of asymmetric elements": len(net.asymmetric_load) + len(net.asymmetric_sgen),
+            "costs of loads, storage and DC lines": sum(int((~each).sum()) for each in is_priced),
+            "buses that closed switches join to others": len(net.bus) - len(set(self._row_of[net.bus.index])),
+        }
+        return Network(
+            source=self._source,
+            base_mva=float(net.sn_mva),
+            buses=self._buses(sgen[is_site & sgen.in_service]),
+            branches=self._branches(),
+            generators=self._generators(~is_site),
+            renewables=Renewables.of(**sites).take(is_site),
+            dc_lines=self._dc_lines(),
+            notes=listing("pandapower", left_out),
+        )
+
+    def _names(self, table: str, prefix: str) -> list[str]:
+        """Its own if they are all different, and else its index."""
+        frame = self._net[table]
+        own = ["" if missing else str(name) for name, missing in zip(frame.name, frame.name.isna(), strict=True)]
+        return [f"{prefix}{name}" for name in (own if all(own) and len(set(own)) == len(own) else frame.index)]
+
+    def _elements(self, table: str) -> dict[str, Any]:
+        frame = self._net[table]
+        places = [f"{self._source}, {table} {index}" for index in frame.index]
+        return {
+            "name": self._names(table, f"{table} "),
+            "place": places,
+            "in_service": frame.in_service.to_numpy(dtype=bool),
+        }
+
+    def _at(self, buses: Any) -> Texts:
+        return self._bus_names[self._row_of[buses.to_numpy(dtype=int)]]
+
+    def _buses(self, sites: Any) -> Buses:
+        frame, bus, rows = self._net.bus, self._bus, self._row_of[self._net.bus.index]
+        least, most, point = np.full(len(bus), 0.0), np.full(len(bus), np.inf), np.full((len(bus), 2), np.nan)
+        np.maximum.at(least, rows, numbers(frame, "min_vm_pu", 0.0))
+        np.minimum.at(most, rows, numbers(frame, "max_vm_pu", np.inf))
+        point[rows] = [
+            json.loads(geo)["coordinates"][:2] if isinstance(geo, str) and "coordinates" in geo else [np.nan] * 2
+            for geo in frame.geo
+        ]
+        area = np.full(len(bus), "1", dtype=object)
+        area[rows] = [str(zone).removesuffix(".0") for zone in frame.zone.astype(object).where(frame.zone.notna(), "1")]
+        return Buses.of(
+            name=self._bus_names,
+            place=self._source,
+            in_service=bus[:, 1] != 4,
+            type=[BUS_TYPES[code] for code in bus[:, 1].astype(int).tolist()],
+            area=area,
+            v_min_pu=np.where(least > 0, least, 0.9),
+            v_max_pu=np.where(most < 2, most, 1.1),
+            injection_mvar=np.bincount(
+                self._row_of[sites.bus.to_numpy(dtype=int)], sites.q_mvar * sites.scaling, len(bus)
+            ),
+            **dict(
+                zip(
+                    ("load_mw", "load_mvar", "shunt_mw", "shunt_mvar", "v_pu", "base_kv"),
+                    bus.T[[2, 3, 4, 5, 7, 9]],
+                    strict=True,
+                )
+            ),
+            **coordinates(*point.T),
+        ).take(self._is_used)
+
+    def _branches(self) -> Branches:
+        net, branch = self._net, self._branch
+        names, rating_mva = (
+            np.array([f"branch-{row + 1}" for row in range(len(branch))], dtype=object),
+            np.full(len(branch), np.inf),
+        )
+        line_kv = net.bus.vn_kv.loc[net.line.from_bus].to_numpy()
+        sizes_mva = {
+            "line": [3**0.5 * line_kv * net.line.max_i_ka * net.line.df * net.line.parallel],
+            "trafo": [net.trafo.sn_mva * net.trafo.df * net.trafo.parallel],
+            "trafo3w": [net.trafo3w[f"sn_{side}_mva"] for side in ("hv", "mv", "lv")],
+        }
+        for table, (first, last) in net._pd2ppc_lookups["branch"].items():
+            if table in sizes_mva:
+                sides = ("",) if table != "trafo3w" else (" hv", " mv", " lv")
+                names[first:last] = [name + side for side in sides for name in self._names(table, f"{table} ")]
+                share = numbers(net[table], "max_loading_percent", 100.0) / 100
+                rating_mva[first:last] = np.concatenate([share * size for size in sizes_mva[table]])
+        return Branches.of(
+            name=names,
+            place=[f"{self._source}, {name}" for name in names],
+            row=np.arange(1, len(branch) + 1),
+            in_service=branch[:, 10] > 0,
+            from_bus=self._bus_names[branch[:, 0].astype(int)],
+            to_bus=self._bus_names[branch[:, 1].astype(int)],
+            g_pu=self._branch_g_pu,
+            tap=np.where(branch[:, 8] == 0, 1.0, branch[:, 8]),
+            rating_mva=np.where(rating_mva > 0, rating_mva, np.inf),
+            **dict(zip(("r_pu", "x_pu", "b_pu", "shift_deg"), branch.T[[2, 3, 4, 9]], strict=True)),
+        )
+
+    def _generators(self, is_controlled_sgen: Any) -> Generators:
+        parts = []
+        for table in ("ext_grid", "gen", "sgen", "xward"):
+            frame, scale = self._net[table], numbers(self._net[table], "scaling", 1.0)
+            p_mw, q_mvar = (numbers(frame, name, 0.0) * scale for name in ("p_mw", "q_mvar"))
+            # An extended ward holds the voltage of an inner bus, and gives no active power there.
+            rows = self._inner_ward_rows() if table == "xward" else self._row_of[frame.bus.to_numpy(dtype=int)]
+            is_slack = (numbers(frame, "slack", 0) > 0) | (table == "ext_grid")
+            is_fixed = (numbers(frame, "controllable", table == "gen") == 0) & ~is_slack
+            least_mw = numbers(frame, "min_p_mw", np.where(is_slack, -np.inf, np.minimum(p_mw, 0)))
+            most_mw = numbers(frame, "max_p_mw", np.where(is_slack, np.inf, np.maximum(p_mw, 0)))
+            has_fixed_q = is_fixed & (table == "sgen")
+            columns = self._elements(table) | {
+                "bus": self._bus_names[rows],
+                "p_min_mw": np.where(is_fixed, p_mw, least_mw),
+                "p_max_mw": np.where(is_fixed, p_mw, most_mw),
+                "q_min_mvar": np.where(has_fixed_q, q_mvar, numbers(frame, "min_q_mvar", -np.inf)),
+                "q_max_mvar": np.where(has_fixed_q, q_mvar, numbers(frame, "max_q_mvar", np.inf)),
+                "p_mw": p_mw,
+                "q_mvar": q_mvar,
+                "v_pu": self._bus[rows, 7],
+                "cost": self._costs(table, "p"),
+                "reactive_cost": self._costs(table, "q"),
+            }
+            parts.append(
+                dict(
+                    Generators.of(**columns)
+                    .take(is_controlled_sgen if table == "sgen" else np.arange(len(frame)))
+                    .columns()
+                )
+            )
+        return Generators(**{name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
+
+    def _inner_ward_rows(self) -> Any:
+        first, last = self._net._pd2ppc_lookups["branch"].get("xward", (0, 0))
+        return self._branch[first:last, 1].astype(int)
+
+    def _costs(self, table: str, power: str) -> list[CostCurve]:
+        net, unit = self._net, "mw" if power == "p" else "mvar"
+        curves = {
+            row.element: CostCurve(
+                tuple(
+                    float(getattr(row, f"c{power}{name}"))
+                    for name in ("0_eur", f"1_eur_per_{unit}", f"2_eur_per_{unit}2")
+                )
+            )
+            for row in net.poly_cost[net.poly_cost.et == table].itertuples()
+        }
+        for row in net.pwl_cost[(net.pwl_cost.et == table) & (net.pwl_cost.power_type == power)].itertuples():
+            start, end, slope = np.array(row.points, dtype=float).T
+            heights: Floats = np.cumsum([start[0] * slope[0], *((end - start) * slope)])
+            curves[row.element] = CostCurve(
+                points=tuple(zip([start[0].item(), *end.tolist()], heights.tolist(), strict=True))
+            )
+        return [curves.get(index, CostCurve()) for index in net[table].index]
+
+    def _dc_lines(self) -> DcLines:
+        frame = self._net.dcline
+        is_reversed, columns = frame.p_mw.to_numpy() < 0, {}
+        for end, other in (("from", "to"), ("to", "from")):
+            columns[f"{end}_bus"] = np.where(
+                is_reversed, self._at(frame[f"{other}_bus"]), self._at(frame[f"{end}_bus"])
+            )
+            for name, source, default in (
+                ("v_{}_pu", "vm_{}_pu", 1.0),
+                ("q_{}_min_mvar", "min_q_{}_mvar", -np.inf),
+                ("q_{}_max_mvar", "max_q_{}_mvar", np.inf),
+            ):
+                columns[name.format(end)] = np.where(
+                    is_reversed, *(numbers(frame, source.format(side), default) for side in (other, end))
+                )
+        p_mw = np.abs(numbers(frame, "p_mw", 0.0))
+        limits = {"p_mw": p_mw, "p_min_mw": 0.0, "p_max_mw": numbers(frame, "max_p_mw", p_mw)}
+        return DcLines.of(
+            **self._elements("dcline"), **columns, **limits, loss_mw=frame.loss_mw, loss_share=frame.loss_percent / 100
+        )
