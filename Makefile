@@ -8,7 +8,7 @@ FILE_LIST := $(shell find $(PACKAGES) -type f ! -name '*.pyc' | sort | cksum | c
 LINKED := $(VENV)/.linked-$(FILE_LIST)
 export PATH := $(BIN):$(PATH)
 
-.PHONY: demo install test lint acceptance clean
+.PHONY: demo install test lint acceptance docs clean
 
 demo: install
 	$(BIN)/gridworth run five-bus
@@ -25,6 +25,9 @@ lint: $(VENV)/.test-tools $(LINKED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy $(addprefix -p gridworth.,$(PACKAGES))
+
+docs: $(LINKED)
+	$(BIN)/python docs/make_keys.py
 
 clean:
 	rm -rf $(VENV) build *.egg-info

@@ -9,9 +9,8 @@ import tempfile
 import time
 from pathlib import Path
 
-from timing import SHARED, against, timed_run
+from timing import SHARED, TESTS, against, timed_run
 
-sys.path.insert(0, TESTS := str(Path(__file__).parents[1] / "tests"))
 os.environ["PYTHONPATH"] = TESTS
 from toy_games import ToySolver, fill
 

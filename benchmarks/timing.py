@@ -14,6 +14,8 @@ import psutil
 
 os.environ |= dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
 COMMAND = str(Path(sys.executable).with_name("gridworth"))
+TESTS = str(Path(__file__).parents[1] / "tests")
+sys.path.insert(0, TESTS)
 SHARED = Path(__file__).parents[2] / "shared"
 
 
@@ -28,7 +30,7 @@ def pin_to_one_core():
     os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
 
 
-def timed_process(command, *, one_core=False):
+def timed_process(command, *, one_core=False, may_be_unfinished=False):
     """Wall seconds, and the peak memory of the largest process that the command starts."""
     began, peak_bytes = time.perf_counter(), 0
     with tempfile.TemporaryFile("w+") as output:
@@ -41,7 +43,7 @@ def timed_process(command, *, one_core=False):
                     peak_bytes = max(peak_bytes, *(member.memory_info().rss for member in family))
                 next_look = time.perf_counter() + 0.25
             time.sleep(0.02)
-        if process.returncode:
+        if process.returncode not in (0, may_be_unfinished):
             output.seek(0)
             sys.exit(f"{command} failed:\n{output.read()}")
     return time.perf_counter() - began, peak_bytes / 1e6

@@ -15,6 +15,7 @@ from gridworth.workflow import InputError, load_study, open_results
 from gridworth.workflow.store.results import read_results, rereading
 
 ROOT = Path(__file__).parents[1]
+BROWSER_FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
 
 
 def gridworth(*words, expect=0, **options):

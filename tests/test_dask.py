@@ -8,10 +8,8 @@ import pytest
 from distributed import Client, LocalCluster
 from distributed.diagnostics.plugin import SchedulerPlugin
 
-from support import assert_same_values, done_count, gridworth, slow_study, started, wait_until
+from support import BROWSER_FLAGS, assert_same_values, done_count, gridworth, slow_study, started, wait_until
 from toy_games import ToySolver, play, squared_size
-
-BROWSER_FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
 
 
 @pytest.fixture

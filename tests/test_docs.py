@@ -1,6 +1,7 @@
 """The manual's study files, commands and snippets work as shown."""
 
 import re
+import runpy
 import shlex
 import subprocess
 import sys
@@ -16,29 +17,42 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 def blocks(language):
     fence = re.compile(rf"```{language}\n(.*?)```", re.DOTALL)
-    return [pytest.param(block, id=page.name) for page in PAGES for block in fence.findall(page.read_text())]
+    return [pytest.param(page, block, id=page.name) for page in PAGES for block in fence.findall(page.read_text())]
 
 
-@pytest.mark.parametrize("block", blocks("toml"))
-def test_study_files(tmp_path, block):
+@pytest.mark.parametrize(("page", "block"), blocks("toml"))
+def test_study_files(tmp_path, page, block):
     (tmp_path / "study.toml").write_text(block)
     assert len(load_study(tmp_path / "study.toml").network.buses) > 1
 
 
-@pytest.mark.parametrize("block", blocks("console"))
-def test_commands(tmp_path, block):
+@pytest.mark.parametrize(("page", "block"), blocks("console"))
+def test_commands(tmp_path, page, block):
+    """A block whose fence names a file is written there first."""
+    for name, text in re.findall(r"```\w+ (\S+)\n(.*?)```", page.read_text(), re.DOTALL):
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text(text)
     for line in block.splitlines():
         assert gridworth(*shlex.split(line, comments=True)[1:], cwd=tmp_path).stdout
+    if page.name == "first-study.md":
+        synergy = (tmp_path / "results/town/tables/synergy.csv").read_text()
+        assert re.search(r"line plant-works,line works-town,[\d.]+,complements", synergy)
 
 
-@pytest.mark.parametrize("block", blocks("python"))
-def test_snippets(tmp_path, block):
+@pytest.mark.parametrize(("page", "block"), blocks("python"))
+def test_snippets(tmp_path, page, block):
     assert subprocess.check_output([sys.executable, "-c", block], cwd=tmp_path)
 
 
 def test_links_lead_to_pages_and_headings():
     for page in PAGES:
-        for target, anchor in re.findall(r"\]\(([\w./]*)(?:#([\w-]+))?\)", page.read_text()):
-            headings = re.findall(r"^#+ (.*)", (page.parent / (target or page.name)).read_text(), re.MULTILINE)
+        for target, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page.read_text()):
+            headings = re.findall(
+                r"^#+ (.*)", (page.parent / (target or page.name)).read_text(errors="ignore"), re.MULTILINE
+            )
             slugs = [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
             assert not anchor or anchor in slugs, (page.name, anchor)
+
+
+def test_the_page_of_keys_is_current():
+    assert runpy.run_path(ROOT / "docs/make_keys.py")["page"]() == (ROOT / "docs/keys.md").read_text(), "run make docs"

@@ -1,0 +1,106 @@
+"""Writes docs/keys.md from the settings' schema: `make docs`."""
+
+import json
+import types
+import typing
+from pathlib import Path
+
+from pydantic import BaseModel
+
+from gridworth.cases.feeders.settings import TsoDsoSettings
+from gridworth.cases.investment_settings import InvestmentSettings
+from gridworth.cases.redispatch import RedispatchSettings
+from gridworth.cases.stages.settings import MultiStageSettings
+from gridworth.cases.tree.settings import TreeSettings
+
+KINDS = {
+    "investment": InvestmentSettings,
+    "redispatch": RedispatchSettings,
+    "scenario-tree": TreeSettings,
+    "multi-stage": MultiStageSettings,
+    "tso-dso": TsoDsoSettings,
+}
+PLAIN_TYPES = {str: "text", float: "number", int: "whole number", bool: "true or false"}
+HEAD = """# The study file's keys
+
+A study is a TOML file. Paths in it are relative to it, and an unknown key is an error. `name[]` is a list of tables,
+written `[[name]]`, whose entries `--set` reaches by name or position: `--set options.F1.max_mw=20`.
+
+This page is generated from the schema by `make docs`. A cluster profile's keys are explained in `slurm/example.toml`.
+"""
+
+
+def alternatives(annotation):
+    origin, arguments = typing.get_origin(annotation), typing.get_args(annotation)
+    if origin is typing.Annotated:
+        return alternatives(arguments[0])
+    if origin in (typing.Union, types.UnionType):
+        return [each for argument in arguments if argument is not types.NoneType for each in alternatives(argument)]
+    return [annotation]
+
+
+def in_words(annotation):
+    words = []
+    for each in alternatives(annotation):
+        if typing.get_origin(each) is typing.Literal:
+            words += [f'`"{choice}"`' for choice in typing.get_args(each)]
+        elif typing.get_origin(each) is list:
+            inner = in_words(typing.get_args(each)[0])
+            words.append(f"list of ({inner})" if "`" in inner else "list")
+        else:
+            words.append(PLAIN_TYPES.get(each, "table"))
+    return ", ".join(dict.fromkeys(words))
+
+
+def tables_in(annotation):
+    """The settings that a key holds, each with what follows its name."""
+    for each in alternatives(annotation):
+        if typing.get_origin(each) is list:
+            yield from ((model, "[]") for model, _ in tables_in(typing.get_args(each)[0]))
+        elif isinstance(each, type) and issubclass(each, BaseModel):
+            yield each, ""
+
+
+def rows(model, prefix=""):
+    for name, field in model.model_fields.items():
+        tables = list(tables_in(field.annotation))
+        if len(tables) > 1:
+            by_type = {
+                typing.get_args(table.model_fields["type"].annotation)[0]: [*rows(table, f"{prefix}{name}[].")]
+                for table, _ in tables
+            }
+            yield f"| `{prefix}{name}[].type` | {', '.join(f'`{json.dumps(each)}`' for each in by_type)} | required | |"
+            for row in dict.fromkeys(row for each in by_type.values() for row in each):
+                holders = [kind for kind, each in by_type.items() if row in each]
+                yield row if len(holders) == len(tables) else row.replace("` |", f"` ({', '.join(holders)}) |", 1)
+        elif tables:
+            yield from rows(tables[0][0], f"{prefix}{name}{tables[0][1]}.")
+        elif name not in ("kind", "type"):
+            assert field.description, f"{prefix}{name} has no description"
+            default = (
+                "required"
+                if field.is_required()
+                else ""
+                if field.default in (None, [], {})
+                else f"`{json.dumps(field.default)}`"
+            )
+            yield f"| `{prefix}{name}` | {in_words(field.annotation)} | {default} | {field.description} |"
+
+
+def page():
+    by_kind = {kind: list(rows(model)) for kind, model in KINDS.items()}
+    first, last = by_kind["investment"], by_kind["scenario-tree"]
+    everywhere = [row for row in first if all(row in each for each in by_kind.values())]
+    in_plans = [
+        row for row in last if row not in everywhere and all(row in each for each in list(by_kind.values())[2:])
+    ]
+    sections = {"Every kind": everywhere, "The three kinds of plan": in_plans}
+    sections |= {
+        f'kind = "{kind}"': [row for row in each if row not in everywhere + in_plans] for kind, each in by_kind.items()
+    }
+    header = "| Key | Value | Default | Meaning |\n|---|---|---|---|\n"
+    return HEAD + "".join(f"\n## {title}\n\n{header}" + "\n".join(lines) + "\n" for title, lines in sections.items())
+
+
+if __name__ == "__main__":
+    Path(__file__).with_name("keys.md").write_text(page())
