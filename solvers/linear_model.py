@@ -95,6 +95,8 @@ class LinearModel:
         self._cost_unit = cost_unit or usual_cost(form.cost)
         self._highs = new_highs()
         self._highs.setOptionValue("simplex_scale_strategy", 0)  # else the first solve's scaling would outlive it
+        # Devex pricing: steepest edge works its weights out again after each change, which takes a third longer here.
+        self._highs.setOptionValue("simplex_dual_edge_weight_strategy", 1)
         load(self._highs, form.relaxed(), self._cost_unit)
 
     def restart(self) -> None:

@@ -134,10 +134,6 @@ class Benders:
         return proposal, (bounds.upper, len(trials)) != before
 
     def _try(self, is_owned: Flags) -> Steps[None]:
-        """Distribution factors alone often show that a plan is no better. With upgrades only, they are exact."""
-        can_correct = is_owned[:, ~self._study.is_of_type("upgrade")].any()
-        if can_correct and (yield from self._cost(is_owned + 0.0, exact=False)) >= self._bounds.upper:
-            return
         if (cost := (yield from self._cost(is_owned + 0.0, exact=True))) < self._bounds.upper:
             self._bounds.upper, self._bounds.is_owned = cost, is_owned
 
