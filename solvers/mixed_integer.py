@@ -10,6 +10,8 @@ from ..cases.arrays import Array, Floats, Indices
 from .linear_form import LinearForm
 from .linear_model import LinearModel, LinearSolution, Status, failure_of, load, new_highs, run, usual_cost
 
+GAP_MARGIN = 0.98
+"""The cost can rise a little when the binaries are rounded, and must still lie within the gap."""
 EARLY_ENDS = (Status.kTimeLimit, Status.kSolutionLimit, Status.kInterrupt)
 
 
@@ -31,6 +33,7 @@ class MixedSolution:
     """Ever better solutions, each with the extra last 0. There are none if a limit came first."""
     objective: float
     lower_bound: float
+    is_cut_short: bool = False
 
 
 def solve_mixed(
@@ -44,10 +47,10 @@ def solve_mixed(
         return MixedSolution([solution.values], solution.objective, solution.objective)
     highs, unit = new_highs(), usual_cost(form.cost)
     settings = {
-        "mip_rel_gap": search.gap,
+        "mip_rel_gap": GAP_MARGIN * search.gap,
         "mip_abs_gap": search.absolute_gap / unit,
         "time_limit": search.time_limit_s or math.inf,
-        "mip_max_nodes": search.most_nodes,
+        "mip_max_nodes": min(search.most_nodes, highspy.kHighsIInf),
         "mip_improving_solution_save": True,
     }
     for name, value in settings.items():
@@ -64,9 +67,9 @@ def solve_mixed(
         raise failure_of(highs)
     lower_bound = info.mip_dual_bound * unit
     if info.primal_solution_status != highspy.kSolutionStatusFeasible:
-        return MixedSolution([], math.inf, lower_bound)
+        return MixedSolution([], math.inf, lower_bound, is_cut_short=True)
     found = [np.append(each.col_value, 0.0) for each in (*highs.getSavedMipSolutions()[:-1], highs.getSolution())]
-    return MixedSolution(found, info.objective_function_value * unit, lower_bound)
+    return MixedSolution(found, info.objective_function_value * unit, lower_bound, status in EARLY_ENDS)
 
 
 def with_binaries_fixed(form: LinearForm, values: Floats) -> LinearSolution:

@@ -5,11 +5,18 @@ import shutil
 import socket
 
 import pytest
+import zarr
 from distributed import Client, LocalCluster
 from distributed.diagnostics.plugin import SchedulerPlugin
 
+from gridworth.solvers.planning.tasks import Task, one
+from gridworth.workflow.execution.choice import Placement
+from gridworth.workflow.execution.steps import StepRunner
+from gridworth.workflow.signals import StopRequest
+from gridworth.workflow.store.records import Records
+
 from support import BROWSER_FLAGS, assert_same_values, done_count, gridworth, slow_study, started, wait_until
-from toy_games import ToySolver, play, squared_size
+from toy_games import Mute, ToySolver, double_or_die, play, squared_size
 
 
 @pytest.fixture
@@ -72,3 +79,15 @@ def test_tasks_in_flight_fill_the_workers_and_are_bounded_and_batched(cluster, t
     assert 8 <= census.most_processing <= 16
     assert census.most_tasks <= 48
     assert cluster.scheduler.n_tasks < 2**12 / 8
+
+
+def test_a_task_that_kills_its_worker_fails_only_its_own_plan(toys_on_workers, tmp_path):
+    algorithms = {
+        name: one(Task(name, double_or_die, (number,), keep_as=name))
+        for name, number in (("a", 1), ("b", -1), ("c", 3))
+    }
+    records = Records(zarr.create_group(tmp_path), "kept")
+    with Placement(workers=1).open(None, tmp_path, Mute()) as pool:
+        results = dict(StepRunner(lambda: pool, records, StopRequest(), lambda: None).run(algorithms))
+    assert (results["a"], results["c"], records.names()) == (2, 6, ["a", "c"])
+    assert "b: its worker died" in str(results["b"])

@@ -185,3 +185,14 @@ def test_the_templates_can_be_submitted_by_hand(five_bus_run, profile, tmp_path,
         ["sbatch", *options, "five-bus", "--cluster", profile(layout=layout)], cwd=tmp_path, check=True, timeout=120
     )
     assert_same_values(tmp_path / "results/five-bus", five_bus_run[0])
+
+
+@pytest.mark.parametrize(
+    "example", ["garver", *(pytest.param(name, marks=pytest.mark.long) for name in ("tree-small", "tso-dso-small"))]
+)
+def test_plans_run_on_the_cluster_too(example_run, profile, tmp_path, example):
+    gridworth("run", example, "--cluster", profile(), "--out", tmp_path / "out")
+    ours, local = shown(tmp_path / "out"), shown(example_run(example)[0])
+    assert [ours[key] for key in ("total_cost", "lower_bound", "plan")] == [
+        local[key] for key in ("total_cost", "lower_bound", "plan")
+    ]

@@ -85,3 +85,7 @@ def play(folder, player_count, solver, **options):
 
 def squared_size(coalition):
     return float(coalition.bit_count() ** 2)
+
+
+def double_or_die(_bench, number):
+    return 2 * number if number > 0 else os._exit(9)

@@ -36,7 +36,7 @@ class PlanOutcome:
     def for_coalition(self, coalition: int, users: int, gap: float, **metrics: float) -> Outcome:
         """`users` are the players that the plan needs. A plan that is not proved gives a coalition no value."""
         if not self.is_within(gap):
-            reason = self.failure or "the time limit ran out before the plan was proved"
+            reason = self.failure or f"the plan was not proved: its search ended at a gap of {self.gap:.3%}"
             return Outcome(coalition, failure=reason, seconds=self.seconds)
         return Outcome(
             coalition,
@@ -50,7 +50,7 @@ class PlanOutcome:
 
 
 def gap_between(cost: float, bound: float) -> float:
-    return max(cost - bound, 0.0) / max(abs(cost), 1e-9) if math.isfinite(cost) else math.inf
+    return max(cost - bound, 0.0) / max(abs(cost), 1.0) if math.isfinite(cost) else math.inf
 
 
 def tolerated(violation: Violation) -> float:

@@ -23,6 +23,7 @@ STEP_TO_MASTER = 0.5
 MOST_RELAXED_DEVICES = 2
 """A relaxed trial keeps only its largest stores and shiftable demands, as each one enlarges the subproblems."""
 COPPER_STORES = (0.5, 1.0, 2.0, 4.0)
+"""The sizes at which a store is tried without congestion."""
 RADIUS = 1.0
 MOST_TRIES_IN_A_REGION = 3
 FIRST_NODES, MOST_NODES = 10, 640
@@ -68,10 +69,8 @@ class Benders:
 
     def _copper_plates(self) -> list[Floats]:
         """Without congestion a store's site does not matter, so a few trials show the diminishing returns of all."""
-        sizes, stores = (
-            [floor_size(self._study)],
-            np.flatnonzero(self._study.is_of_type("storage") & self._variant.is_allowed),
-        )
+        sizes = [floor_size(self._study)]
+        stores = np.flatnonzero(self._study.is_of_type("storage") & self._variant.is_allowed)
         for first in {self._study.assets[at].option.name: at for at in stores[::-1]}.values():
             sizes += [sizes[0] + count * (np.arange(len(sizes[0])) == first) for count in COPPER_STORES]
         return sizes
@@ -103,13 +102,10 @@ class Benders:
         has_devices = bool(self._variant.is_allowed[floor_size(self._study) == 0].any())
         while not self._is_done:
             proposal, has_learnt = yield from self._iterate(Region(), most_nodes)
-            most_nodes = min(
-                most_nodes * (2 if has_learnt else 8), MOST_NODES if has_learnt else Search(0.0).most_nodes
-            )
-            is_hard = (
-                gap_between(min(proposal.ratings, default=math.inf), proposal.lower_bound) > self._gap + COST_NOISE
-            )
-            while is_hard and self._bounds.upper < searched:
+            if not (has_learnt or proposal.is_cut_short):
+                return  # what is left of the gap is the solver's rounding
+            most_nodes = min(2 * most_nodes, MOST_NODES) if has_learnt else 8 * most_nodes
+            while proposal.is_cut_short and self._bounds.upper < searched:
                 searched = self._bounds.upper
                 for region in [Region(same_devices=True)] * has_devices + [Region(radius=RADIUS)]:
                     for _ in range(MOST_TRIES_IN_A_REGION):

@@ -38,6 +38,7 @@ class Proposal:
     ratings: list[float]
     """Their costs as the cuts estimate them."""
     lower_bound: float
+    is_cut_short: bool = False
 
 
 def floor_size(study: TreeStudy) -> Floats:
@@ -114,4 +115,4 @@ def propose(
     )
     ratings = [float(form.cost @ values[:-1]) + master.constant for values in solution.found]
     plans = [values[master.owned].round() for values in solution.found]
-    return Proposal(plans, ratings, solution.lower_bound + master.constant)
+    return Proposal(plans, ratings, solution.lower_bound + master.constant, solution.is_cut_short)

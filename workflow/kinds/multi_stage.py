@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ...cases.stages.loading import load_multi_stage
 from ...cases.stages.pool import is_transformer, pair_count
-from ...cases.stages.study import MultiStageStudy, load_multi_stage
+from ...cases.stages.study import MultiStageStudy
 from ...solvers.planning.tasks import Task, one
 from ..games.game import Quantity
 from ..plans.catalogue import Catalogue, Variable

@@ -53,24 +53,28 @@ class Desk:
 
     def find(self, finders: Mapping[str, Finder]) -> dict[str, PlanOutcome]:
         """The named plans: from the store where they are proved, and all others side by side."""
-        outcomes, wanted = {}, {}
+        outcomes, wanted, unproved = {}, {}, {}
         for name, finder in finders.items():
-            stored = self.records.get(record_name("plan", name))
-            earlier = PlanOutcome(**stored) if stored and not stored["failure"] else None
-            if earlier and earlier.is_within(self._study.settings.solve.gap):
+            if (earlier := self.stored(name)) and earlier.is_within(self._study.settings.solve.gap):
                 outcomes[name] = earlier
             else:
-                wanted[name] = finder(earlier)
+                wanted[name], unproved[name] = finder(earlier), earlier
         self._tell_open(list(wanted))
         for name, result in self._runner().run(wanted):
-            outcomes[name] = PlanOutcome(failure=str(result)) if isinstance(result, SolveError) else result
+            found = PlanOutcome(failure=str(result)) if isinstance(result, SolveError) else result
+            outcomes[name] = min(found, unproved[name] or found, key=lambda outcome: outcome.gap)
             self.keep(name, outcomes[name])
             self._session.progress.say(f"{self._titles.get(name, name)}: {_in_words(outcomes[name])}")
             self._tell_open([name for name in wanted if name not in outcomes])
         return {name: outcomes[name] for name in finders}
 
-    def keep(self, name: str, outcome: PlanOutcome) -> None:
-        self.records.put(record_name("plan", name), asdict(outcome))
+    def stored(self, name: str) -> PlanOutcome | None:
+        """Unless it failed."""
+        record = self.records.get(record_name("plan", name))
+        return PlanOutcome(**record) if record and not record["failure"] else None
+
+    def keep(self, name: str, outcome: PlanOutcome | None) -> None:
+        self.records.put(record_name("plan", name), outcome and asdict(outcome))
 
     def play(self, title: str, cost: Quantity, recipe: SolverRecipe, *, in_driver: bool = False, **other: Any) -> None:
         """The game among the study's players, if it has any. `other` replaces fields of the Game."""

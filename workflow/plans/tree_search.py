@@ -34,6 +34,9 @@ class TreeSearch:
 
     def plan(self, name: str, variant: Variant) -> PlanOutcome:
         """Each plan is a start for those after it."""
+        stored = self._desk.stored(name) if variant.root_order is not None else None
+        if stored and (np.array(stored.details["ordered"][0]) != variant.root_order).any():
+            self._desk.keep(name, None)  # a longer search has changed the plan whose first decision this one copies
         outcome = self._desk.find({name: lambda _: self._steps(name, variant)})[name]
         self._offer_as_start(outcome)
         return outcome

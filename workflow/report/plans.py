@@ -47,7 +47,7 @@ def headline(plans: PlanResults, cost: str) -> list[str]:
             if math.isfinite(outcome.lower_bound)
             else "There is no bound yet"
         )
-        return [sentence, f"It is NOT PROVED optimal. {bound}; running again carries on."]
+        return [sentence, f"It is NOT PROVED optimal. {bound}; running again may close the gap."]
     if name in plans.outcomes:
         return [f"{title}: FAILED. {plans.outcomes[name].failure}."]
     return [f"{title}: not found yet."]

@@ -8,7 +8,7 @@ import numpy as np
 
 from ....cases.arrays import Floats
 from ...store.results import GameResults
-from ..summary import ranked_players
+from ..ranking import ranked_players
 from .canvas import COLOURS, GREY, INK, PALE, Drawing, drawing, scale_for, short
 from .layout import MOST_LAID_OUT, positions
 

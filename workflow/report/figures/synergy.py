@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ...store.results import GameResults
-from ..summary import ranked_players
+from ..ranking import ranked_players
 from .canvas import Drawing, drawing, scale_for, short
 
 MOST_PLAYERS_WITH_NUMBERS = 12

@@ -7,7 +7,7 @@ import numpy as np
 from ....cases.arrays import Floats
 from ...store.arrays import row_blocks
 from ...store.results import GameResults
-from ..summary import ranked_players
+from ..ranking import ranked_players
 from .canvas import BLUE, GREEN, GREY, PALE, VERMILION, Drawing, drawing, scale_for, short
 
 MOST_COALITIONS_DRAWN = 8192

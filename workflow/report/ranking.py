@@ -1,0 +1,111 @@
+"""The order of a game's players, and where appraising them one at a time differs from it."""
+
+from itertools import combinations
+
+import numpy as np
+
+from ...cases.arrays import Floats, Indices
+from ...solvers.outcome import resolution
+from ..games.shapley import by_merit
+from ..store.results import INDICES_BY_METHOD, GameResults
+from .tables import Cell, Table, amount
+
+MOST_LEADERS = 3
+ONE_AT_A_TIME = {"PINT": "putting each in alone", "TOOT": "taking each out of all"}
+
+
+def ranked_players(results: GameResults) -> list[int]:
+    """By Shapley value, or failing that by the mean of PINT and TOOT."""
+    merit = results.by_player("shapley")
+    return by_merit((results.by_player("pint") + results.by_player("toot")) / 2 if np.isnan(merit).all() else merit)
+
+
+def ranking_table(name: str, results: GameResults) -> Table:
+    game, units = results.game, results.game.shared.units
+    shapley = "estimated Shapley" if game.method == "sampled" else "Shapley"
+    labels = {"shapley": shapley, "stderr": "std. error", "pint": "PINT", "toot": "TOOT"}
+    columns = {labels[variable]: variable for variable in INDICES_BY_METHOD[game.method]}
+    values = np.column_stack([results.by_player(variable) for variable in columns.values()]).tolist()
+    rows: list[tuple[Cell, ...]] = [
+        (rank, game.players[player], game.descriptions[player], *values[player])
+        for rank, player in enumerate(ranked_players(results), start=1)
+    ]
+    header = ("rank", "player", "what", *(f"{label} ({units})" for label in columns))
+    if results.is_complete and game.method != "screen":
+        remarks = _disagreements(results)
+        header, rows = (
+            (*header, "one at a time"),
+            [(*row, remarks[at]) for row, at in zip(rows, ranked_players(results), strict=True)],
+        )
+    legend = "PINT: put in alone. TOOT: taken out of all." + " Ranked by their mean." * (game.method == "screen")
+    return Table(f"{name}_{'ranking' if game.method == 'screen' else 'shapley'}".lstrip("_"), legend, header, rows)
+
+
+def synergy_table(name: str, results: GameResults) -> Table:
+    """Every pair, the strongest first. An index within the solver's noise is no relation."""
+    game, index = results.game, results.array("synergy")
+    pairs = list(combinations(range(len(game.players)), 2))
+    noise = _noise(results)
+    rows: list[tuple[Cell, ...]] = []
+    for one, other in (pairs[at] for at in by_merit(np.abs([index[pair] for pair in pairs]))):
+        value = float(index[one, other])
+        relation = "none" if abs(value) <= noise else "complements" if value > 0 else "substitutes"
+        rows.append((game.players[one], game.players[other], value, relation))
+    header = ("player", "with", f"synergy ({game.shared.units})", "relation")
+    return Table(
+        f"{name}_synergy".lstrip("_"), "Synergy: what two players give together, beyond each apart", header, rows
+    )
+
+
+def leaders_in_words(results: GameResults) -> list[str]:
+    game, shapley = results.game, results.by_player("shapley")
+    if not (results.is_complete and game.players) or game.method == "plan":
+        return []
+    ranked = ranked_players(results)
+    if game.method == "screen":
+        return [f"Appraised one at a time, the best are {', '.join(game.players[at] for at in ranked[:MOST_LEADERS])}."]
+    if not (leaders := [at for at in ranked[:MOST_LEADERS] if shapley[at] > _noise(results)]):
+        return ["No player makes a difference."]
+    shares = [
+        f"{game.players[at]} ({amount(shapley[at], game.shared.units)}, {shapley[at] / shapley.sum():.0%})"
+        for at in leaders
+    ]
+    sentences = [f"The largest {'estimated ' * (game.method == 'sampled')}Shapley values: {', '.join(shares)}."]
+    if rivals := [
+        f"{ONE_AT_A_TIME[name]} ({name}) would rank {game.players[ranks.argmin()]} first"
+        for name, ranks in _other_ranks(results).items()
+        if ranks[ranked[0]] > 1
+    ]:
+        sentences.append(f"Appraising one at a time misleads: {', and '.join(rivals)}.")
+    return sentences
+
+
+def _noise(results: GameResults) -> float:
+    """Differences between players below this mean nothing."""
+    return 4 * resolution(max(abs(results.empty), abs(results.grand)))
+
+
+def _ranks(values: Floats, noise: float) -> Indices:
+    """Ties share the better rank."""
+    return 1 + len(values) - np.searchsorted(np.sort(values), values + noise, side="right")
+
+
+def _other_ranks(results: GameResults) -> dict[str, Indices]:
+    return {name: _ranks(results.by_player(name.lower()), _noise(results)) for name in ("PINT", "TOOT")}
+
+
+def _disagreements(results: GameResults) -> list[str]:
+    """For each player, what appraising one at a time would get wrong."""
+    shapley, noise = results.by_player("shapley"), _noise(results)
+    margin = noise + (2 * results.by_player("stderr") if results.game.method == "sampled" else 0.0)
+    best, worst = (
+        1 + np.sum((shapley + side * margin)[None] > (shapley - side * margin)[:, None], axis=1) for side in (-1, 1)
+    )
+    remarks: list[list[str]] = [[] for _ in shapley]
+    for name, ranks in _other_ranks(results).items():
+        for at, value in enumerate(results.by_player(name.lower())):
+            if abs(value) <= noise and (shapley - margin)[at] > 0:
+                remarks[at].append(f"{name} misses it")
+            elif abs(value) > noise and not best[at] <= ranks[at] < max(worst[at], best[at] + 1):
+                remarks[at].append(f"{name} rank {ranks[at]}")
+    return [", ".join(each) for each in remarks]
