@@ -141,7 +141,7 @@ def test_a_plan_that_needs_slack_fails(tmp_path):
     study = copy_example("garver-fixed", tmp_path)
     (tmp_path / "garver-fixed-candidates.csv").write_text("from_bus,to_bus,x_pu,rating_mw,cost\n2,6,0.3,100,30\n")
     assert (
-        "every plan needs slack: the best one found sheds 4"
+        "cannot serve the load: the best plan found would shed 4"
         in gridworth("run", study, "--out", tmp_path / "out", "--workers", 0, expect=1).stdout
     )
     summary = shown(tmp_path / "out")

@@ -68,6 +68,28 @@ def test_a_killed_run_carries_on_from_its_cuts_and_bounds(example_run, tmp_path)
     assert shown(out)["total_cost"] == pytest.approx(shown(example_run("tree-small")[0])["total_cost"], rel=1e-4)
 
 
+def test_a_smaller_gap_renews_the_plans_that_copy_a_first_decision(example_run, tmp_path):
+    words = (
+        "run",
+        "tree-small",
+        "--set",
+        "game={}",
+        "--set",
+        'compare=["fixed-root"]',
+        "--out",
+        tmp_path,
+        "--workers",
+        0,
+    )
+    gridworth(*words, "--set", "solve.gap=0.5")
+    gridworth(*words)
+    resumed, fresh = (
+        open_results(folder).total_cost.sel(plan="fixed-root large")
+        for folder in (tmp_path, example_run("tree-small")[0])
+    )
+    assert float(resumed) == pytest.approx(float(fresh), rel=1e-4)
+
+
 def test_a_finished_study_solves_nothing_again_and_refuses_other_inputs(example_run, tmp_path):
     out = shutil.copytree(example_run("tree-small")[0], tmp_path / "out")
     assert "Solving" not in gridworth("run", "tree-small", "--out", out).stderr

@@ -137,6 +137,10 @@ def test_in_the_small_example_flexibility_defers_a_line(example_run):
     assert by_kkt.total_cost == pytest.approx(summary["total_cost"], rel=1e-5)
 
 
+def test_a_window_may_pass_midnight():
+    assert load_study("tso-dso-small", {"flexibility.window_h": [20, 8]}).is_in_window.tolist() == [1, 1, 0, 0, 0, 1]
+
+
 def test_a_voltage_out_of_bounds_fails_its_case_by_name():
     with pytest.raises(SolveError, match=r"bus 'c' of feeder 'homes' is at 0\.9\d+ p\.u\. in step 5"):
         solve(load_study("tso-dso-small", {"feeders.homes.v_min_pu": 0.99}), "no-batteries")

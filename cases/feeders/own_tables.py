@@ -41,16 +41,10 @@ def read_day(settings: TsoDsoSettings, network: Network, supply: Supply, path: P
     if settings.candidates.table is not None:
         with faults.collecting():
             candidates = read_candidates(settings.candidates.table, settings.candidates.sheet, network, path)
-    for at, feeder in enumerate(settings.feeders if profiles else ()):
-        assert profiles is not None
+    for at, feeder in enumerate(settings.feeders):
+        factor = profiles.of([feeder.load_profile or usual.load or ""]) if profiles else np.ones((1, 1))
         with faults.collecting():
-            feeders[feeder.name] = _feeder(
-                feeder,
-                network,
-                profiles.of([feeder.load_profile or usual.load or ""]),
-                path,
-                f"{path}: feeders[{at + 1}]",
-            )
+            feeders[feeder.name] = _feeder(feeder, network, factor, path, f"{path}: feeders[{at + 1}]")
     for at, microgrid in enumerate(settings.microgrids if profiles else ()):
         assert profiles is not None
         place, names = f"{path}: microgrids[{at + 1}]", [feeder.name for feeder in settings.feeders]
@@ -62,7 +56,7 @@ def read_day(settings: TsoDsoSettings, network: Network, supply: Supply, path: P
     faults.raise_any()
     assert profiles is not None
     load_mw, available_mw = profiles.of(loads) * network.buses.load_mw, profiles.of(supply.profile) * supply.capacity_mw
-    return Day(load_mw, available_mw, candidates, tuple(feeders.values()), tuple(microgrids))
+    return Day(load_mw, available_mw, candidates, tuple(feeders.values()), tuple(microgrids), notes=profiles.notes)
 
 
 def _feeder(settings: FeederSettings, network: Network, factor: Floats, path: Path, place: str) -> Feeder:

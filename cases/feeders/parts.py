@@ -76,6 +76,7 @@ class Day:
     days: float = 365.0
     security_factor: float = 1.0
     shed_price_per_mwh: float = 10_000.0
+    notes: tuple[str, ...] = ()
 
 
 def content_digest(data: Any) -> str:

@@ -69,7 +69,7 @@ class OpenTepesSettings(VoltageBand):
 
 class FlexibilitySettings(Section):
     window_h: Annotated[list[NonNegative], Field(min_length=2, max_length=2)] = Field(
-        description="From and until which hour of the day flexibility is paid"
+        description="From which hour flexibility is paid, and from which no longer; [22, 6] passes midnight"
     )
     price_cap: Positive = Field(
         description="The highest price per MWh. Without one, the leader's problem may be unbounded"

@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import Flags
 from ..errors import Faults
 from ..network_checks import check_plannable
-from ..planning.profiles import Profiles
+from ..planning.profiles import HOURS_A_YEAR, Profiles
 from ..planning.study import PlanStudy, by_label, resolve_roster
 from ..planning.supply import supply_of
 from ..study import read_settings_and_network, table_digests
@@ -39,7 +39,9 @@ class TsoDsoStudy(PlanStudy):
 
     def fingerprint(self) -> dict[str, Any]:
         parts = {
-            f"the day's {name}": content_digest(part) for name, part in vars(self.day).items() if name != "candidates"
+            f"the day's {name}": content_digest(part)
+            for name, part in vars(self.day).items()
+            if name not in ("candidates", "notes")
         }
         return super().fingerprint() | parts | table_digests("the candidates", self.day.candidates)
 
@@ -54,7 +56,8 @@ class TsoDsoStudy(PlanStudy):
             np.arange(len(self.day.load_mw)) * self.step_h + 1e-9,
             self.settings.flexibility.window_h,
         )
-        return (begins_h >= first_h) & (begins_h < last_h)
+        has_begun, has_not_ended = begins_h >= first_h, begins_h < last_h
+        return has_begun & has_not_ended if first_h <= last_h else has_begun | has_not_ended
 
     @property
     def plans(self) -> dict[str, tuple[Case, Product | None]]:
@@ -96,7 +99,16 @@ def load_tso_dso(document: dict[str, Any], path: Path) -> TsoDsoStudy:
             f"{path}: flexibility.baseline_prices", 'enumeration is exact for one price only; use solve.method = "kkt"'
         )
     profiles = Profiles("", len(day.load_mw), {})
-    study = TsoDsoStudy(path.stem, settings, network, (*network.notes, *notes), supply, profiles, roster, day)
+    if (hours := profiles.steps * settings.profiles.step_h) * day.days < 0.9 * HOURS_A_YEAR and settings.days is None:
+        notes.append(f"The day has {hours:g} hours, and counts {day.days:g} times a year. Is profiles.step_h right?")
+    if max(settings.flexibility.window_h) > hours:
+        faults.add(
+            f"{path}: flexibility.window_h",
+            f"the day ends at hour {hours:g}; a window past midnight is written [22, 6]",
+        )
+    study = TsoDsoStudy(
+        path.stem, settings, network, (*network.notes, *notes, *day.notes), supply, profiles, roster, day
+    )
     if not study.is_in_window.any():
         faults.add(
             f"{path}: flexibility.window_h",

@@ -15,6 +15,7 @@ from ..study import digest
 from .settings import ProfileSettings
 
 HOURS_A_YEAR = 8760
+LARGEST_LIKELY_FACTOR = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +24,7 @@ class Profiles:
     steps: int
     columns: dict[str, Floats]
     """By `plain_name`."""
+    notes: tuple[str, ...] = ()
 
     def of(self, names: Iterable[str]) -> Floats:
         """By step and name. The empty name is the constant 1."""
@@ -58,4 +60,9 @@ def read_profiles(
             expected = "a finite number" if plain in signed else "a factor of 0 or more"
             faults.add(f"{columns['place'][row]}, column {wanted[plain]}", f"expected {expected}")
     faults.raise_any()
-    return Profiles(sheet.place, len(columns["place"]), series)
+    notes = tuple(
+        f"The profile {wanted[plain]} reaches {values.max():g}. Profiles are factors, not MW or percentages."
+        for plain, values in series.items()
+        if plain not in signed and values.max() > LARGEST_LIKELY_FACTOR
+    )
+    return Profiles(sheet.place, len(columns["place"]), series, notes)

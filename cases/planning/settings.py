@@ -29,7 +29,9 @@ class CandidateTable(Section):
 class SystemChanges(Section):
     """What differs from the node or the stage before."""
 
-    load_scale: NonNegative | None = Field(default=None, description="Factor on all load. Default: as before")
+    load_scale: NonNegative | None = Field(
+        default=None, description="Factor on all load. It replaces the one before, which is its default"
+    )
     load_mw: dict[str, float] = Field(default={}, description="Loads by bus, before load_scale")
     capacity_mw: dict[str, NonNegative] = Field(default={}, description="Capacities by generator or renewable site")
     cost_per_mwh: dict[str, float] = Field(default={}, description="Prices by generator or renewable site")

@@ -90,7 +90,9 @@ def _match_header(
             faults.add(place, f"unknown column '{str(cell).strip()}'{nearest(str(cell).strip().lower(), wanted)}")
     for name, column in wanted.items():
         if column.default is REQUIRED and name not in positions:
-            faults.add(place, f"the column {name} is missing")
+            faults.add(
+                place, f"the column {name} is missing{nearest(name, map(_as_text, header)) if others_allowed else ''}"
+            )
     return positions
 
 

@@ -52,7 +52,7 @@ def load_multi_stage(document: dict[str, Any], path: Path) -> MultiStageStudy:
         path.stem,
         settings,
         network,
-        (*network.notes, *notes),
+        (*network.notes, *notes, *profiles.notes),
         supply,
         profiles,
         roster,
@@ -62,7 +62,9 @@ def load_multi_stage(document: dict[str, Any], path: Path) -> MultiStageStudy:
         given_mw,
     )
     for stage in range(len(systems)):
-        _check_schedule(study, stage, f"{path}: schedule", faults)
+        _check_schedule(
+            study, stage, path.parent / table if (table := settings.schedule.table) else f"{path}: schedule", faults
+        )
     faults.raise_any()
     return study
 
@@ -131,13 +133,15 @@ def _shifter_sites(
     return tuple(dict.fromkeys(tuple(site) for site in sites if site))
 
 
-def _check_schedule(study: MultiStageStudy, stage: int, place: str, faults: Faults) -> None:
+def _check_schedule(study: MultiStageStudy, stage: int, place: object, faults: Faults) -> None:
     """In the steps that could be used. Which those are is not known before the clustering."""
     steps = np.array(given[0]) if (given := study.given_snapshots) else np.arange(study.profiles.steps)
     schedule, year = study.schedule(stage, steps), study.years[stage]
     output_mw, demand_mw = schedule.output_mw, schedule.load_mw.sum(axis=1) + study.own_use_mw()
     for at in np.flatnonzero(~(np.abs(output_mw.sum(axis=1) - demand_mw) <= BALANCE_TOLERANCE_MW))[:MOST_STEPS_NAMED]:
         cause = f"does not balance: {output_mw[at].sum():,.4f} MW are scheduled for a demand of {demand_mw[at]:,.4f} MW"
+        if (capacity_mw := schedule.available_mw[at].sum()) < demand_mw[at]:
+            cause += f"; all units together can give only {capacity_mw:,.4f} MW"
         faults.add(place, f"step {steps[at] + 1} of {year} {'has no row' if np.isnan(output_mw[at]).any() else cause}")
     is_outside = (output_mw > schedule.available_mw + BALANCE_TOLERANCE_MW) | (
         output_mw < np.minimum(study.supply.least_mw, 0)

@@ -40,8 +40,13 @@ def pool_from_coordinates(network: Network, settings: CandidateSettings, place: 
     )
     for at, line in enumerate(settings.lines):
         at_voltage = np.flatnonzero(buses.base_kv == line.base_kv)
-        if not len(at_voltage) or any(other.base_kv == line.base_kv for other in settings.lines[:at]):
-            faults.add(f"{place}.lines[{at + 1}].base_kv", f"{line.base_kv:g} kV is listed twice, or no bus has it")
+        if not len(at_voltage):
+            levels = ", ".join(f"{level:g}" for level in np.unique(buses.base_kv))
+            faults.add(
+                f"{place}.lines[{at + 1}].base_kv", f"no bus has {line.base_kv:g} kV; the buses' base_kv are {levels}"
+            )
+        if any(other.base_kv == line.base_kv for other in settings.lines[:at]):
+            faults.add(f"{place}.lines[{at + 1}].base_kv", f"{line.base_kv:g} kV is listed twice")
         for bus in at_voltage.tolist():
             if np.isnan([buses.latitude_deg[bus], buses.longitude_deg[bus]]).any():
                 faults.add(

@@ -58,9 +58,12 @@ def _branches(network: Network, option: BranchOption, place: str, faults: Faults
         elif (branch := network.find_branch(entry)) is not None:
             found.append(branch)
         else:
-            faults.add(
-                f"{place}.branches[{at}]", f"there is no branch '{entry}'{nearest(entry, network.branches.name)}"
+            hint = (
+                '; a corridor is a pair of buses, [["a", "b"]]'
+                if entry in network.bus_index
+                else nearest(entry, network.branches.name)
             )
+            faults.add(f"{place}.branches[{at}]", f"there is no branch '{entry}'{hint}")
     return found
 
 

@@ -35,7 +35,8 @@ class OptionTerms(Section):
 
 class BranchOption(OptionTerms):
     branches: Literal["all"] | list[Corridor | Name | int] = Field(
-        default="all", description="Where it can be built: corridors, and branches by name or row"
+        default="all",
+        description='Where it can be built: corridors, and branches by name or row, as [["a", "b"], "north", 7]',
     )
 
 

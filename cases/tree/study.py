@@ -96,9 +96,11 @@ def load_tree(document: dict[str, Any], path: Path) -> TreeStudy:
     hours = settings.profiles.step_h * sum(block.steps * block.repeats for block in blocks)
     if abs(hours / HOURS_A_YEAR - 1) > 0.05:
         notes.append(f"The blocks stand for {hours:,.0f} hours a year, not {HOURS_A_YEAR:,}.")
+    if late := [option.name for option in settings.options if option.build_epochs > tree.epoch.max()]:
+        notes.append(f"These options take longer to build than the tree lasts: {', '.join(late)}.")
     if must_run := int(np.sum(supply.least_mw > 0)):
         notes.append(f"The least outputs of {count_of(must_run, 'generator')} are taken as 0: units may be off.")
-    notes = [*network.notes, *notes, *supply_notes, *outage_notes]
+    notes = [*network.notes, *notes, *profiles.notes, *supply_notes, *outage_notes]
     lost = tuple(outage.branch for outage in outages if outage.branch is not None)
     return TreeStudy(
         path.stem, settings, network, (*notes,), supply, profiles, roster, tree, systems, blocks, assets, lost

@@ -10,7 +10,7 @@ from ...cases.feeders.parts import content_digest
 from ...cases.feeders.settings import Case, Product
 from ...cases.feeders.study import TsoDsoStudy
 from ..mixed_integer import Search
-from ..outcome import Outcome, SolveError
+from ..outcome import Infeasible, Outcome, SolveError
 from ..planning.outcome import Clock, PlanOutcome, gap_between
 from ..planning.tasks import Steps, Task, Workbench, one, run_here, together
 from .kkt import lead_by_kkt
@@ -62,7 +62,11 @@ def find_plan(
     clock, settings = Clock(study.settings.solve.time_limit_s), study.settings.solve
     market = _market(study, habits, product, has_battery & (case != "no-batteries"))
     if is_tso_led := case == "tso-led" and bool(market.followers):
-        decision = yield from _lead(study, habits, market, settings.gap, name)
+        try:
+            decision = yield from _lead(study, habits, market, settings.gap, name)
+        except Infeasible:
+            check_voltages(study, market.net_import_kw)  # the likeliest cause, and one that can be named
+            raise
         deal = Deal(
             market,
             dict(zip(market.followers, decision.schedules, strict=True)),
@@ -135,7 +139,7 @@ def _found(decision: Decision, who: str) -> Decision:
     if math.isfinite(decision.cost):
         return decision
     if decision.lower_bound == math.inf:
-        raise SolveError(
+        raise Infeasible(
             f"{who} has no feasible plan: look at the feeders' voltages, the ratings and the units that must run"
         )
     raise SolveError(f"the time limit ran out before {who} had any plan")

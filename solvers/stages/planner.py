@@ -55,7 +55,11 @@ def plan_myopically(bench: Workbench, scope: Scope) -> PlanOutcome:
 
 def _needed_slack(problem: StagedProblem, form: LinearForm) -> str:
     """Slack stays out of the MILP, where its price would spoil the numerics. It only explains an infeasible one."""
-    study, advice = problem.study, "Offer more candidates or more rounds of reduction, or allow redispatch"
+    study = problem.study
+    advice = "Offer more candidates" + (
+        " or more rounds of reduction" if study.settings.candidates.reduction_rounds else ""
+    )
+    advice += "" if problem.scope.is_allowed[-1] else ", or list only those `portfolios` that have redispatch"
     elastic = StagedProblem(study, problem.scope, problem.stages, slack_price=1.0)
     only_slack = np.where(np.isin(np.arange(len(elastic.form.cost)), elastic.slack), elastic.form.cost, 0.0)
     least_slack = replace(elastic.form, cost=only_slack).with_bounds(elastic.owned, form.lower[problem.owned], 1.0)
@@ -69,7 +73,7 @@ def _needed_slack(problem: StagedProblem, form: LinearForm) -> str:
     buses = ", ".join(study.network.buses.name[shed_mw[state] > 1e-6][:MOST_PLACES_NAMED]) or "none"
     when = f"step {problem.scope.steps[snapshot] + 1} of {study.years[problem.stages[stage]]}"
     shed = f"{shed_mw[state].sum():,.1f} MW in {when} (buses: {buses})"
-    return f"every plan needs slack: the best one found sheds {shed}. {advice}"
+    return f"these means cannot serve the load: the best plan found would shed {shed}. {advice}"
 
 
 class CoalitionPlanner:

@@ -24,6 +24,8 @@ def reduce_game(root: zarr.Group, group: zarr.Group) -> None:
     values_by_metric = {name: game.sign * (metric - metric[0]) + 0.0 for name, metric in metrics.items()}
     values = values_by_metric[game.metric]
     write_array(group, "value", BY_COALITION, values, units, game.shared.label)
+    if np.isnan(values[0]):  # differences between the other coalitions do not need the empty one
+        values = game.sign * metrics[game.metric]
 
     player_count = len(game.players)
     is_exact = game.method == "exact"

@@ -97,7 +97,7 @@ def _catalogue(study: MultiStageStudy, desk: "Desk") -> Catalogue:
     titles: dict[str, str] = {name: TITLES[name] for name in study.portfolios}
     if settings.myopic and len(study.years) > 1:
         titles[report.MYOPIC.format(main)] = f"{TITLES[main]}, stage by stage"
-    snapshots = desk.records.get("snapshots") or {"steps": []}
+    snapshots = (settings.stop_after != "pool" and desk.records.get("snapshots")) or {"steps": []}
     steps = np.array(snapshots["steps"], dtype=np.int64)
     labels: dict[str, list[Any]] = {
         "stage": study.years,

@@ -51,9 +51,7 @@ def solve(study: TreeStudy, session: "Session") -> None:
             outcome = search.plan(name, Variant(np.isin(range(len(tree)), tree.path(leaf)) + 0.0, everything))
             if (name := FIXED_ROOT.format(tree.names[leaf])) in catalogue.titles and outcome.failure is None:
                 search.plan(name, Variant(tree.probability, everything, np.array(outcome.details["ordered"][0]) > 0))
-    desk.play(
-        "Game among flexible assets", Quantity("expected cost", catalogue.units), lambda _: search, in_driver=True
-    )
+    desk.play("Game among the assets", Quantity("expected cost", catalogue.units), lambda _: search, in_driver=True)
 
 
 def _catalogue(study: TreeStudy) -> Catalogue:

@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
-from ...cases.errors import count_of
 from ...cases.planning.study import PlanStudy
 from ...solvers.outcome import SolveError
 from ...solvers.planning.outcome import PlanOutcome
@@ -90,12 +89,15 @@ class Desk:
     def _runner(self) -> StepRunner:
         session = self._session
         return StepRunner(
-            session.pool, self.records, session.stop, lambda: session.progress.show_activity(self._activity)
+            session.pool,
+            self.records,
+            session.stop,
+            lambda: session.progress.show_activity(self._activity or "Solving"),
         )
 
     def _tell_open(self, names: list[str]) -> None:
         if names:
-            self.tell(f"Solving {count_of(len(names), 'plan')}: {', '.join(names)}")
+            self.tell(f"Solving: {', '.join(names)}")
 
 
 def _in_words(outcome: PlanOutcome) -> str:

@@ -44,7 +44,9 @@ class TreeSearch:
     def solve(self, coalition: int, start: Floats | None) -> Outcome:
         """As the solver of the study's game."""
         study = self._study
-        steps = self._steps("a coalition", Variant(study.tree.probability, study.roster.available(coalition)))
+        steps = self._steps(
+            f"coalition {coalition}", Variant(study.tree.probability, study.roster.available(coalition))
+        )
         if isinstance(outcome := self._desk.attempt(steps), SolveError):
             return Outcome(coalition, failure=str(outcome))
         self._offer_as_start(outcome)

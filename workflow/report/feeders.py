@@ -34,10 +34,13 @@ def findings(results: Results) -> list[str]:
         paid = sum(main.details["payment"])
         flow = f"the microgrids {'receive' if paid >= 0 else 'PAY'} {amount(abs(paid), units)}"
         sentences.append(f"The flexibility price is {span} {plans.catalogue.variables['price'].units}, and {flow}.")
-    if (reference := plans.usable.get(REFERENCE)) and reference is not main:
+        if not np.nanmax(prices):
+            sentences.append("At that price, the leader only chooses among schedules that cost a microgrid the same.")
+    has_batteries = not np.isnan(main.details["battery_level"]).all()
+    if has_batteries and (reference := plans.usable.get(REFERENCE)):
         saving = tuple(each + main.details["tso_payment"] for each in plans.difference(REFERENCE, plans.catalogue.main))
         share = saving[0] / max(reference.total_cost, 1e-9)
-        sentences.append(f"Transfers aside, the batteries save {with_bounds(saving, units)}, or {share:.2%}.")
+        sentences.append(f"Transfers aside, the batteries save {with_bounds(saving, units)}, or {share:z.2%}.")
         fewer = np.subtract(reference.details["circuits"], main.details["circuits"]) > 0
         deferred = ", ".join(np.array(plans.catalogue.labels["candidate"], dtype=str)[fewer])
         sentences.append(f"They defer {deferred}." if deferred else "They defer no line.")
@@ -86,8 +89,14 @@ def tables(results: Results) -> list[Table]:
     price_units = plans.catalogue.variables["price"].units
     return [
         *built_tables(plans, "The new circuits"),
-        Table("costs", "Resource costs, and the TSO's transfers", cost_header, costs),
-        Table("gains", "Gains over the case without batteries", ("plan", "party", *gain_header), totals, bool(totals)),
+        Table("costs", "Resource costs, and the TSO's transfers", cost_header, costs, bool(costs)),
+        Table(
+            "gains",
+            "Gains over the case without batteries",
+            ("plan", "party", *gain_header),
+            totals,
+            bool(totals) and REFERENCE in plans.usable,
+        ),
         Table(
             "gains_by_party",
             "The same for each DSO and microgrid",

@@ -31,13 +31,14 @@ def ranking_table(name: str, results: GameResults) -> Table:
         for rank, player in enumerate(ranked_players(results), start=1)
     ]
     header = ("rank", "player", "what", *(f"{label} ({units})" for label in columns))
+    legend = "PINT: put in alone. TOOT: taken out of all." + " Ranked by their mean." * (game.method == "screen")
     if results.is_complete and game.method != "screen":
         remarks = _disagreements(results)
+        legend += " The last column says where these would rank a player otherwise."
         header, rows = (
             (*header, "one at a time"),
             [(*row, remarks[at]) for row, at in zip(rows, ranked_players(results), strict=True)],
         )
-    legend = "PINT: put in alone. TOOT: taken out of all." + " Ranked by their mean." * (game.method == "screen")
     return Table(f"{name}_{'ranking' if game.method == 'screen' else 'shapley'}".lstrip("_"), legend, header, rows)
 
 

@@ -124,7 +124,9 @@ def _steps(plans: PlanResults, *, is_shown: bool) -> list[Table]:
     """The pool and the schedule are in the form in which a study reads them."""
     labels, facts = plans.catalogue.labels, plans.catalogue.facts
     pool = list(zip(*facts["candidates"].values(), strict=True))
-    found = [Table("pool", "The pool of candidates", list(facts["candidates"]), pool, is_shown=False)]
+    found = [
+        Table("pool", "The pool of candidates", list(facts["candidates"]), pool, is_shown and not labels["snapshot"])
+    ]
     if facts["is_reduced"] and (reduction := plans.records.get("reduction")):
         kept = [row for row, number in zip(pool, reduction["round"], strict=True) if number]
         found.append(

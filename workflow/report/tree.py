@@ -31,7 +31,7 @@ def findings(results: Results) -> list[str]:
         if places := [f"{number(mwh)} MWh a year at {node}" for node, mwh in shed if mwh > 0]:
             sentences.insert(0, f"WARNING: the plan SHEDS LOAD: {', '.join(places)}.")
         now = [item["asset"] for item in plans.main.built if item["epoch"] == 1]
-        sentences.append(f"Order now: {', '.join(now)}." if now else "Nothing needs to be ordered now.")
+        sentences.append(f"Its orders now: {', '.join(now) or 'none'}.")
     return sentences + [
         f"The {name} is {with_bounds(value, plans.catalogue.units)}." for name, value in _values(plans).items()
     ]
@@ -153,7 +153,7 @@ def _costs(plans: PlanResults, names: list[str], file: str, title: str, *, is_sh
             if not math.isnan(row[0])
         ]
         if not np.isnan(costs).any():
-            rows.append((name, "expected", 1.0, *np.dot([*weights.values()], costs).tolist()))
+            rows.append((name, "in expectation", 1.0, *np.dot([*weights.values()], costs).tolist()))
     header = (
         "plan",
         "scenario",
