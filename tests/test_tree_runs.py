@@ -44,6 +44,7 @@ def test_the_small_example_uses_flexibility_and_its_costs_are_in_order(example_r
     assert "SHEDS" not in done.stdout
 
 
+@pytest.mark.long
 def test_the_monolithic_method_agrees(example_run, tmp_path):
     gridworth(
         "run", "tree-small", *MAIN_PLAN_ONLY, "--set", "solve.method=monolithic", "--workers", 0, "--out", tmp_path

@@ -36,7 +36,7 @@ def state_of(results: Results) -> str:
         return queued
     if results.plans and "pending" not in (statuses := list(map(results.plans.status, results.plans.catalogue.titles))):
         if "failed" in statuses:
-            return f"not finished: {count_of(statuses.count('failed'), 'plan')} of {len(statuses)} failed, for the reasons given"
+            return f"not finished: {statuses.count('failed')} of {count_of(len(statuses), 'plan')} failed"
         if "not proved" in statuses:
             return "not finished: not every plan is proved; the same `gridworth run` command tries again"
     return "not finished; the same `gridworth run` command carries on, and retries what failed"

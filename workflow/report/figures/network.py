@@ -13,7 +13,7 @@ from .canvas import COLOURS, GREY, INK, PALE, Drawing, drawing, scale_for, short
 from .layout import MOST_LAID_OUT, positions
 
 MOST_NAMED_BUSES = 40
-MOST_NAMED_MARKS = 10
+MOST_NAMED_MARKS = 8
 SHAPES = "soD^vP"
 
 
@@ -107,10 +107,9 @@ def _base(figure: Any, grid: dict[str, Any], marks: list[Mark]) -> tuple[Any, Fl
         np.unique([bus for mark in marks for bus in mark.buses]).astype(np.int64),
     )
     links = np.array([mark.buses for mark in marks if len(mark.buses) == 2], dtype=np.int64).reshape(-1, 2).T
-    axes, points = (
-        figure.add_subplot(aspect="equal", adjustable="datalim"),
-        positions(np.array(grid["coordinates_deg"]), np.hstack([ends, links]), marked),
-    )
+    coordinates_deg = np.array(grid["coordinates_deg"])
+    points = positions(coordinates_deg, np.hstack([ends, links]), marked)
+    axes = figure.add_subplot(aspect="auto" if np.isnan(coordinates_deg).any() else "equal", adjustable="datalim")
     is_small = len(points) <= MOST_NAMED_BUSES
     axes.add_collection(
         LineCollection(list(points[ends.T]), colors=PALE, linewidths=1.5 if is_small else 0.8, zorder=1)
