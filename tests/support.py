@@ -18,6 +18,11 @@ ROOT = Path(__file__).parents[1]
 BROWSER_FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
 
 
+def long(*values):
+    """A case that only `make acceptance` runs."""
+    return pytest.param(*values, marks=pytest.mark.long)
+
+
 def gridworth(*words, expect=0, **options):
     done = subprocess.run(["gridworth", *map(str, words)], capture_output=True, text=True, timeout=3000, **options)
     assert "Traceback" not in done.stderr, done.stderr

@@ -7,16 +7,17 @@ from gridworth.workflow.games.sampling import estimate_shapley, sampled_coalitio
 from gridworth.workflow.games.shapley import shapley_values
 
 from stored_games import STUDIES, record, stored_game
+from support import long
 
 
-@pytest.fixture(scope="module", params=STUDIES)
+@pytest.fixture(scope="module", params=[name if "five-bus" in name else long(name) for name in STUDIES])
 def game(request, tmp_path_factory):
     results = stored_game(request.param, tmp_path_factory.mktemp("game")).load()
     assert results.sizes["player"] >= 12
     return results
 
 
-@pytest.mark.parametrize("budget", [200, 600])
+@pytest.mark.parametrize("budget", [200, long(600)])
 def test_intervals_cover_and_the_error_is_at_most_half_that_of_permutations(game, budget):
     coverage, error_ratio = record(game, budget)
     assert coverage >= 0.9

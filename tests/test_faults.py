@@ -15,7 +15,7 @@ import pytest
 from gridworth.workflow import InputError
 from gridworth.workflow.store import lock
 
-from support import assert_same_values, done_count, edit, gridworth, shown, slow_study, started, wait_until
+from support import assert_same_values, done_count, edit, gridworth, long, shown, slow_study, started, wait_until
 
 
 @pytest.fixture
@@ -23,7 +23,7 @@ def copied(unbroken, tmp_path):
     return shutil.copytree(unbroken[1], tmp_path / "out")
 
 
-@pytest.mark.parametrize("seed", [*range(3), *(pytest.param(seed, marks=pytest.mark.long) for seed in range(3, 20))])
+@pytest.mark.parametrize("seed", [*range(3), *map(long, range(3, 20))])
 def test_sigkill_of_the_driver_loses_nothing(unbroken, tmp_path, seed):
     words, reference, seconds = unbroken
     out, done = tmp_path / "out", 0

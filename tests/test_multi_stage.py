@@ -22,7 +22,7 @@ from gridworth.workflow.check import check_file
 
 from paper_systems import expansion_benchmark, rwth_study
 from random_cases import dc_flows_mw, random_stages
-from support import edit, faults_of, gridworth, shown
+from support import edit, faults_of, gridworth, long, shown
 
 
 def scopes(study):
@@ -42,9 +42,7 @@ def test_garvers_optima(tmp_path, example, cost, circuits):
     assert [item["asset"] for item in summary["plan"]] == circuits
 
 
-@pytest.mark.parametrize(
-    ("name", "cost"), [("powermodels3", 2), ("powermodels5", 1), pytest.param("ieee24", 152, marks=pytest.mark.long)]
-)
+@pytest.mark.parametrize(("name", "cost"), [("powermodels3", 2), ("powermodels5", 1), long("ieee24", 152)])
 def test_other_known_optima(shared, tmp_path, name, cost):
     study = load_study(expansion_benchmark(shared, name, tmp_path))
     assert plan_all_stages(Workbench(study), scopes(study)["redispatch"], None).total_cost == pytest.approx(cost)
@@ -60,7 +58,7 @@ def test_present_value_factors():
     assert growing.congestion / growing.at_start == pytest.approx([4.629895, 4.629895 + 2 * 1.779371, 26], abs=1e-5)
 
 
-@pytest.mark.parametrize("seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.long) for seed in range(2, 20))])
+@pytest.mark.parametrize("seed", [0, 1, *map(long, range(2, 20))])
 def test_portfolios_are_in_order_and_the_big_m_cuts_nothing_off(tmp_path, seed):
     study = random_stages(tmp_path, seed)
     bench, by_name = Workbench(study), scopes(study)

@@ -44,6 +44,7 @@ def test_the_wheel_holds_every_file_and_runs(source, tmp_path):
     install_and_run(wheel, tmp_path)
 
 
+@pytest.mark.long
 @pytest.mark.skipif(not shutil.which("git"), reason="git is not installed")
 def test_a_git_url_installs_and_runs(source, tmp_path):
     git = ["git", "-C", source, "-c", "user.name=test", "-c", "user.email=test@example.org"]

@@ -5,7 +5,7 @@ import pytest
 
 from gridworth.workflow import load_study, open_results, run
 
-from support import CASE, accept, case_study, faults_of, gridworth, shown
+from support import CASE, accept, case_study, faults_of, gridworth, long, shown
 
 
 @pytest.mark.parametrize("is_large", [False, pytest.param(True, marks=pytest.mark.long)])
@@ -44,7 +44,7 @@ def test_a_flip_of_the_ranking_is_named(tmp_path):
     assert flips
 
 
-@pytest.mark.parametrize("limit", ["removed", "power-flow"])
+@pytest.mark.parametrize("limit", ["removed", long("power-flow")])
 def test_the_fast_path_equals_the_plain_one_on_any_workers(tmp_path, limit):
     study = load_study("redispatch-small", {"congestion.outside_limit": limit, "congestion.players": [2, 4, 5, 6, 1]})
     for name, options in {

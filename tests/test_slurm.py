@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from support import ROOT, assert_same_values, done_count, gridworth, shown, slow_study, started, wait_until
+from support import ROOT, assert_same_values, done_count, gridworth, long, shown, slow_study, started, wait_until
 
 PROFILE = {"partition": "local", "cores": 1, "memory": "1G", "walltime": "00:20:00", "interface": "lo", "poll_s": 0.5}
 
@@ -178,7 +178,7 @@ def test_one_allocation_holds_the_driver_and_its_workers(profile, tmp_path):
     assert shown(tmp_path / "out")["complete"] is True
 
 
-@pytest.mark.parametrize(("script", "layout"), [("driver.sbatch", "jobs"), ("allocation.sbatch", "allocation")])
+@pytest.mark.parametrize(("script", "layout"), [long("driver.sbatch", "jobs"), ("allocation.sbatch", "allocation")])
 def test_the_templates_can_be_submitted_by_hand(five_bus_run, profile, tmp_path, script, layout):
     options = ["--wait", "--ntasks-per-node=1", ROOT / "slurm" / script]
     subprocess.run(
@@ -187,9 +187,7 @@ def test_the_templates_can_be_submitted_by_hand(five_bus_run, profile, tmp_path,
     assert_same_values(tmp_path / "results/five-bus", five_bus_run[0])
 
 
-@pytest.mark.parametrize(
-    "example", ["garver", *(pytest.param(name, marks=pytest.mark.long) for name in ("tree-small", "tso-dso-small"))]
-)
+@pytest.mark.parametrize("example", ["garver", long("tree-small"), long("tso-dso-small")])
 def test_plans_run_on_the_cluster_too(example_run, profile, tmp_path, example):
     gridworth("run", example, "--cluster", profile(), "--out", tmp_path / "out")
     ours, local = shown(tmp_path / "out"), shown(example_run(example)[0])

@@ -20,8 +20,9 @@ from gridworth.workflow.check import check_file
 
 from paper_systems import rts_tree, write_tables
 from random_cases import dc_flows_mw, random_tree
+from support import long
 
-LONG_SEEDS = [pytest.param(seed, marks=pytest.mark.long) for seed in range(2, 20)]
+LONG_SEEDS = list(map(long, range(2, 20)))
 
 
 def everything(study, probability=None):

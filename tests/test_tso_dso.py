@@ -18,9 +18,9 @@ from gridworth.workflow import load_study, open_results
 
 from paper_systems import rts24a_study
 from random_cases import random_feeders
-from support import edit, faults_of, gridworth, shown
+from support import edit, faults_of, gridworth, long, shown
 
-SEEDS = [0, 1, *(pytest.param(seed, marks=pytest.mark.long) for seed in range(2, 20))]
+SEEDS = [0, 1, *map(long, range(2, 20))]
 
 
 def solve(study, case, product=None):
