@@ -118,6 +118,6 @@ prices.peak_per_kw = 0.1
 
 def rts24a_study(shared, folder):
     """The source gives no price cap, capacity limit or peak charge. These are round figures, not tuned."""
-    folder.mkdir(exist_ok=True)
+    folder.mkdir(parents=True, exist_ok=True)
     (folder / "rts24a.toml").write_text(RTS24A_STUDY.replace("DATA", str(shared / "data")))
     return folder / "rts24a.toml"
