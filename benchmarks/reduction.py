@@ -3,7 +3,7 @@
 from timing import timed_run
 
 if __name__ == "__main__":
-    for rounds in (0, 2, 1):
+    for rounds in (0, 2):
         run = timed_run(
             "stages-small",
             "--workers=0",
