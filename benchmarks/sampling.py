@@ -1,10 +1,10 @@
 """The sampled estimator beside permutation sampling, over 200 seeds, on stored exact games."""
 
-import sys
 import tempfile
-from pathlib import Path
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+import timing  # noqa: F401  (puts the tests on the path)
+
+# isort: split
 from stored_games import STUDIES, record, stored_game
 
 if __name__ == "__main__":

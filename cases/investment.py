@@ -9,7 +9,7 @@ import numpy as np
 
 from .errors import Faults, count_of
 from .investment_settings import InvestmentSettings
-from .limits import MOST_STATES
+from .limits import LARGEST_LIKELY_FACTOR, MOST_STATES
 from .network_checks import check_dc_model
 from .options import Option, Player, Site, resolve_options, resolve_players
 from .outages import Outage, resolve_outages
@@ -17,7 +17,6 @@ from .scenarios import Scenarios, resolve_scenarios
 from .study import Study, digest, read_settings_and_network
 
 LEAST_OUTAGES_TO_SCREEN = 10
-LARGEST_LIKELY_LOAD_FACTOR = 5
 
 
 @dataclass(frozen=True)
@@ -128,7 +127,7 @@ def load_investment(document: dict[str, Any], path: Path) -> InvestmentStudy:
         notes.append(
             f"A renewable factor of {largest:g} gives more than a site's capacity. Factors are not percentages."
         )
-    if (largest := scenarios.load_factor.max()) > LARGEST_LIKELY_LOAD_FACTOR:
+    if (largest := scenarios.load_factor.max()) > LARGEST_LIKELY_FACTOR:
         notes.append(f"A scenario has {largest:g} times the load. Factors are not percentages.")
     unrated = np.isinf(network.branches.rating_mva)
     if idle := [option.name for option in options if option.branches and unrated[list(option.branches)].all()]:

@@ -1,5 +1,9 @@
 """The limits on input. Each is far above real use, and is checked before the work that it guards against."""
 
+PROBABILITY_TOLERANCE = 1e-4
+"""By how much probabilities may miss a sum of 1."""
+LARGEST_LIKELY_FACTOR = 5
+"""A larger factor on a load or an output earns a note: it is probably in MW or in percent."""
 MOST_FILE_BYTES = 500_000_000
 """Also for a workbook once it is unpacked."""
 MOST_TOML_BYTES = 10_000_000

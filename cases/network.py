@@ -9,6 +9,7 @@ import numpy as np
 
 from .arrays import Array, Flags, Floats, Indices, Texts
 from .costs import CostCurve
+from .errors import nearest
 
 REQUIRED = object()
 """In place of a default, for a column that must be given."""
@@ -187,6 +188,10 @@ class Network:
     @cached_property
     def bus_index(self) -> dict[str, int]:
         return {name: index for index, name in enumerate(self.buses.name.tolist())}
+
+    def no_such_bus(self, name: object) -> str:
+        """The cause, for a fault."""
+        return f"bus '{name}' does not exist{nearest(name, self.bus_index)}"
 
     def locate(self, bus_names: Texts) -> Indices:
         return np.array([self.bus_index[name] for name in bus_names.tolist()], dtype=np.int64)

@@ -46,7 +46,7 @@ def resolve_options(
 ) -> tuple[tuple[Option, ...], tuple[Site, ...]]:
     def site(terms: FlexibilityTerms, bus: str, place: str, existing_mw: float, option: int | None) -> Site:
         if bus not in network.bus_index:
-            faults.add(f"{place}: bus", f"bus '{bus}' does not exist{nearest(bus, network.bus_index)}")
+            faults.add(f"{place}: bus", network.no_such_bus(bus))
         return Site(network.bus_index.get(bus, 0), terms.activation_cost, terms.reactive, existing_mw, option)
 
     options: list[Option] = []

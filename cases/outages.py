@@ -27,7 +27,7 @@ def find_corridor(network: Network, ends: tuple[str, ...], place: str, faults: F
     if branches := network.corridors.get(frozenset(ends)):
         return branches
     if unknown := [bus for bus in ends if bus not in network.bus_index]:
-        faults.add(place, f"bus '{unknown[0]}' does not exist{nearest(unknown[0], network.bus_index)}")
+        faults.add(place, network.no_such_bus(unknown[0]))
     else:
         reached = sorted(bus for pair in network.corridors if ends[0] in pair for bus in pair - {ends[0]})
         faults.add(place, f"no branch in service joins {ends[0]} and {ends[1]}; {ends[0]} reaches {', '.join(reached)}")

@@ -93,10 +93,8 @@ def load_redispatch(document: dict[str, Any], path: Path) -> RedispatchStudy:
             )
     faults.raise_any()
     notes = network.notes
-    load_mw, dispatch_mw = (
-        network.buses.load_mw.sum(),
-        network.generators.p_mw.sum() + network.renewables.capacity_mw.sum(),
-    )
+    load_mw = network.buses.load_mw.sum()
+    dispatch_mw = network.generators.p_mw.sum() + network.renewables.capacity_mw.sum()
     if settings.congestion.players == "power-flow" and abs(dispatch_mw - load_mw) > UNBALANCED_SHARE * abs(load_mw):
         notes += (
             f"The case dispatches {dispatch_mw:,.0f} MW for {load_mw:,.0f} MW of load, and the power flow that finds "

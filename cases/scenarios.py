@@ -8,12 +8,11 @@ import numpy as np
 from .arrays import Floats
 from .errors import Faults
 from .investment_settings import ScenarioSettings
+from .limits import PROBABILITY_TOLERANCE
 from .network import Network
 from .readers import existing_path
 from .readers.sheets import read_table_file
 from .readers.tables import Column, read_columns
-
-PROBABILITY_TOLERANCE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)

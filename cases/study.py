@@ -11,7 +11,7 @@ from .network import Network, Table
 from .network_edits import prepare_network
 from .readers import read_network
 from .settings import NetworkSettings, StudySettings
-from .toml_file import validate
+from .validation import validate
 
 NOT_SOLVED_FROM = ("place", "latitude_deg", "longitude_deg")
 Settings = TypeVar("Settings", bound=StudySettings)

@@ -7,7 +7,7 @@ import numpy as np
 
 from .assembly import assemble
 from .linear_form import linear_form
-from .linear_model import BASIS_STATUSES, failure_of, load, new_highs, run
+from .linear_model import basis_of, failure_of, load, new_highs, run, set_basis
 from .program import Bounds, Point, Program, Solution
 
 STRATEGIES: dict[str, dict[str, str]] = {
@@ -46,19 +46,13 @@ class HighsProgram:
         for name, value in (STRATEGIES[strategy] | {"time_limit": highs.getRunTime() + self._time_limit_s}).items():
             highs.setOptionValue(name, value)
         if strategy == "warm":
-            basis = highspy.HighsBasis()
-            basis.col_status, basis.row_status = (
-                [BASIS_STATUSES[int(mark)] for mark in marks[:-1].tolist()]
-                for marks in (start.column_marks, start.row_marks)
-            )
-            basis.alien = True
-            highs.setBasis(basis)
+            set_basis(highs, (start.column_marks[:-1].astype(int), start.row_marks[:-1].astype(int)))
         status = run(highs)
         self.iterations = max(highs.getInfo().simplex_iteration_count, 0)
         if status != highspy.HighsModelStatus.kOptimal:
             raise failure_of(highs)
-        solution, basis = highs.getSolution(), highs.getBasis()
-        column_marks, row_marks = (np.array([*map(int, marks), 0.0]) for marks in (basis.col_status, basis.row_status))
+        solution = highs.getSolution()
+        column_marks, row_marks = (np.append(marks, 0.0) for marks in basis_of(highs))
         point = Point(np.append(solution.col_value, 0.0), column_marks, row_marks)
         return Solution(highs.getObjectiveValue(), point, np.append(solution.col_dual, 0.0))
 

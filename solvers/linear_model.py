@@ -55,6 +55,19 @@ def run(highs: Any) -> Any:
     return highs.getModelStatus()
 
 
+def basis_of(highs: Any) -> Basis:
+    basis = highs.getBasis()
+    columns, rows = (np.fromiter(map(int, marks), np.int8) for marks in (basis.col_status, basis.row_status))
+    return columns, rows
+
+
+def set_basis(highs: Any, statuses: Basis) -> None:
+    basis = highspy.HighsBasis()
+    basis.col_status, basis.row_status = ([BASIS_STATUSES[mark] for mark in marks.tolist()] for marks in statuses)
+    basis.alien = True
+    highs.setBasis(basis)
+
+
 def failure_of(highs: Any) -> SolveError:
     status = highs.getModelStatus()
     error = Infeasible if status in (Status.kInfeasible, Status.kUnboundedOrInfeasible) else SolveError
@@ -117,15 +130,10 @@ class LinearModel:
         self._highs.addRows(len(upper), np.full(len(upper), -np.inf), upper, matrix.nnz, starts, columns, matrix.data)
 
     def basis(self) -> Basis:
-        basis = self._highs.getBasis()
-        columns, rows = (np.fromiter(map(int, marks), np.int8) for marks in (basis.col_status, basis.row_status))
-        return columns, rows
+        return basis_of(self._highs)
 
     def start_from(self, statuses: Basis) -> None:
-        basis = highspy.HighsBasis()
-        basis.col_status, basis.row_status = ([BASIS_STATUSES[mark] for mark in marks.tolist()] for marks in statuses)
-        basis.alien = True
-        self._highs.setBasis(basis)
+        set_basis(self._highs, statuses)
 
     def solve(self) -> LinearSolution:
         """From the latest basis, and afresh if that fails."""

@@ -12,6 +12,11 @@ from .linear_model import LinearModel, LinearSolution, Status, failure_of, load,
 
 GAP_MARGIN = 0.98
 """The cost can rise a little when the binaries are rounded, and must still lie within the gap."""
+LEAN_SETTINGS = dict.fromkeys(
+    ("mip_allow_restart", "mip_heuristic_run_rins", "mip_heuristic_run_rens", "mip_heuristic_run_root_reduced_cost"),
+    False,
+) | {"mip_pscost_minreliable": 1}
+"""On small MILPs with dense rows, such as Benders masters, those take nine tenths of the time."""
 EARLY_ENDS = (Status.kTimeLimit, Status.kSolutionLimit, Status.kInterrupt)
 
 
@@ -25,6 +30,8 @@ class Search:
     most_nodes: int = highspy.kHighsIInf
     enough_bound: float = math.inf
     """A lower bound that ends the search, whatever has been found."""
+    is_lean: bool = False
+    """Without restarts, and without heuristics that solve MILPs of their own."""
 
 
 @dataclass(frozen=True)
@@ -53,7 +60,7 @@ def solve_mixed(
         "mip_max_nodes": min(search.most_nodes, highspy.kHighsIInf),
         "mip_improving_solution_save": True,
     }
-    for name, value in settings.items():
+    for name, value in (settings | (LEAN_SETTINGS if search.is_lean else {})).items():
         highs.setOptionValue(name, value)
     load(highs, form, unit)
     if start is not None:
@@ -72,7 +79,7 @@ def solve_mixed(
     return MixedSolution(found, info.objective_function_value * unit, lower_bound, status in EARLY_ENDS)
 
 
-def with_binaries_fixed(form: LinearForm, values: Floats) -> LinearSolution:
-    """The optimum at the rounded binaries. A binary of 1e-6 would otherwise let a big-M row leak."""
-    columns = np.flatnonzero(form.is_binary)
-    return LinearModel(form.with_bounds(columns, values[columns].round(), values[columns].round())).solve()
+def with_binaries_fixed(form: LinearForm, columns: Indices, chosen: Array) -> LinearSolution:
+    """The optimum with these binaries at exactly 0 or 1. One of 1e-6 would let a big-M row leak."""
+    rounded = np.round(chosen.astype(float))
+    return LinearModel(form.with_bounds(columns, rounded, rounded)).solve()

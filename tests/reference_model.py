@@ -101,10 +101,8 @@ def reference_optimum(study, members, near):
                             x * branches.rating_mva[k] / sum(branches.rating_mva[c] for c in option.branches if left[c])
                         )
                 ends = network.from_index[k], network.to_index[k]
-                y, shunt = (
-                    1 / complex(branches.r_pu[k], branches.x_pu[k]),
-                    complex(branches.g_pu[k], branches.b_pu[k]) / 2,
-                )
+                y = 1 / complex(branches.r_pu[k], branches.x_pu[k])
+                shunt = complex(branches.g_pu[k], branches.b_pu[k]) / 2
                 t = branches.tap[k] * np.exp(1j * np.radians(branches.shift_deg[k]))
                 admittance = left[k] * np.array([[(y + shunt) / abs(t) ** 2, -y / t.conjugate()], [-y / t, y + shunt]])
                 for row, at, sign in zip(admittance, ends, (1, -1), strict=True):

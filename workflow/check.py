@@ -13,10 +13,14 @@ from ..cases.network_edits import prepare_network
 from ..cases.readers import read_network
 from ..cases.sections import Section
 from ..cases.settings import NetworkSettings
-from ..cases.toml_file import apply_overrides, validate
+from ..cases.toml_file import apply_overrides
 from ..cases.topology import topology
+from ..cases.validation import validate
 from .api import load_study
 from .kinds import kind_named
+
+MOST_NAMES_SHOWN = 24
+"""`--json` gives them all."""
 
 
 class NetworkOnly(Section):
@@ -41,7 +45,8 @@ def check_file(source: str, overrides: Mapping[str, Any]) -> dict[str, Any]:
 def summary_text(source: str, summary: dict[str, Any]) -> str:
     def shown(value: Any) -> str:
         if isinstance(value, list):
-            return ", ".join(value)
+            more = f" and {len(value) - MOST_NAMES_SHOWN:,} more" * (len(value) > MOST_NAMES_SHOWN)
+            return ", ".join(value[:MOST_NAMES_SHOWN]) + more
         return value if isinstance(value, str) else f"{round(value, 3):,}"
 
     facts = {key: shown(value) for key, value in summary.items() if key != "notes" and value is not None}

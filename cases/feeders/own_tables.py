@@ -61,7 +61,7 @@ def read_day(settings: TsoDsoSettings, network: Network, supply: Supply, path: P
 
 def _feeder(settings: FeederSettings, network: Network, factor: Floats, path: Path, place: str) -> Feeder:
     if settings.bus not in network.bus_index:
-        raise InputError(f"{place}.bus: bus '{settings.bus}' does not exist{nearest(settings.bus, network.bus_index)}")
+        raise InputError(f"{place}.bus: {network.no_such_bus(settings.bus)}")
     sheet = read_table_file(existing_path(settings.table, path.parent, f"{place}.table: "), settings.sheet, "feeder")
     numbers = {"r_pu": Column(), "x_pu": Column(), "load_kw": Column(default=0.0), "load_kvar": Column(default=0.0)}
     lines = read_columns(sheet, {"from_bus": Column(str), "to_bus": Column(str)} | numbers, finite=True)

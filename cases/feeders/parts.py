@@ -83,13 +83,9 @@ def content_digest(data: Any) -> str:
     def plain(node: Any) -> Any:
         if isinstance(node, Battery | Feeder | Microgrid):
             return [plain(getattr(node, name)) for name in node.__dataclass_fields__]
-        return (
-            node.tolist()
-            if isinstance(node, np.ndarray)
-            else [*map(plain, node)]
-            if isinstance(node, list | tuple)
-            else node
-        )
+        if isinstance(node, np.ndarray):
+            return node.tolist()
+        return [*map(plain, node)] if isinstance(node, list | tuple) else node
 
     return digest(plain(data))
 

@@ -52,10 +52,8 @@ class TsoDsoStudy(PlanStudy):
     @cached_property
     def is_in_window(self) -> Flags:
         """By step."""
-        begins_h, (first_h, last_h) = (
-            np.arange(len(self.day.load_mw)) * self.step_h + 1e-9,
-            self.settings.flexibility.window_h,
-        )
+        begins_h = np.arange(len(self.day.load_mw)) * self.step_h + 1e-9
+        first_h, last_h = self.settings.flexibility.window_h
         has_begun, has_not_ended = begins_h >= first_h, begins_h < last_h
         return has_begun & has_not_ended if first_h <= last_h else has_begun | has_not_ended
 

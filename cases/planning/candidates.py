@@ -1,16 +1,16 @@
 """Circuits that could be built."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from ..arrays import Floats, Indices, Texts
-from ..errors import Faults, nearest
+from ..errors import Faults
 from ..network import Network, Table, column
 from ..readers import existing_path
 from ..readers.sheets import read_table_file
-from ..readers.tables import Column, read_columns
+from ..readers.tables import Column, declared_columns, read_columns
 
 MOST_CIRCUITS = 20
 
@@ -43,9 +43,8 @@ class Candidates(Table):
 
 def read_candidates(table: str, sheet_name: str | None, network: Network, study_file: Path) -> Candidates:
     path = existing_path(table, study_file.parent, f"{study_file}: candidates.table: ")
-    wanted = {spec.name: Column(spec.metadata["dtype"], spec.metadata["default"]) for spec in fields(Candidates)}
-    del wanted["place"]
-    columns = read_columns(read_table_file(path, sheet_name, "candidates"), wanted | {"name": Column(str, "")})
+    wanted = declared_columns(Candidates, ["place"]) | {"name": Column(str, "")}
+    columns = read_columns(read_table_file(path, sheet_name, "candidates"), wanted)
     columns["name"] = default_names(columns["name"], columns["from_bus"], columns["to_bus"])
     return checked(Candidates.of(**columns), network)
 
@@ -65,7 +64,7 @@ def checked(candidates: Candidates, network: Network) -> Candidates:
     faults, candidates = Faults(), candidates.take(candidates.in_service)
     for end in (candidates.from_bus, candidates.to_bus):
         for row in np.flatnonzero(~np.isin(end, network.buses.name))[:50]:
-            cause = f"bus '{end[row]}' does not exist{nearest(end[row], network.bus_index)}"
+            cause = network.no_such_bus(end[row])
             faults.add(candidates.place[row], f"candidate '{candidates.name[row]}': {cause}")
     is_first = np.isin(np.arange(len(candidates)), np.unique(candidates.name, return_index=True)[1])
     costs, circuits = np.array([candidates.cost, candidates.second_cost]), candidates.circuits

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import Faults, InputError
+from ..limits import LARGEST_LIKELY_FACTOR
 from ..readers import existing_path
 from ..readers.sheets import plain_name, read_table_file
 from ..readers.tables import Column, read_columns
@@ -15,7 +16,6 @@ from ..study import digest
 from .settings import ProfileSettings
 
 HOURS_A_YEAR = 8760
-LARGEST_LIKELY_FACTOR = 5
 
 
 @dataclass(frozen=True, eq=False)

@@ -78,6 +78,11 @@ def supply_of(network: Network, profiles: ProfileSettings, faults: Faults) -> tu
     return supply, [note] if curved else []
 
 
+def profile_names(network: Network, supply: Supply, profiles: ProfileSettings) -> list[str]:
+    """Of each bus's load, and then of each unit."""
+    return [*or_else(network.buses.profile, profiles.load), *supply.profile]
+
+
 def or_else(profiles: Texts, default: str | None) -> Texts:
     return np.where(profiles == "", default or "", profiles)
 

@@ -11,10 +11,10 @@ from ..costs import CostCurve
 from ..errors import InputError
 from ..network import Branches, Buses, DcLines, Generators, Network, Renewables
 from .foreign import coordinates, library, listing, numbers
+from .matpower import BUS_TYPES
 from .text import read_text
 
 REFUSED_TABLES = ("svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar", "bus_dc", "line_dc")
-BUS_TYPES = {1: "pq", 2: "pv", 3: "reference", 4: "pq"}
 
 
 def read_pandapower(path: Path) -> Network:
@@ -49,11 +49,9 @@ class _Converter:
 
     def __init__(self, net: Any, source: str, matrices: Any, branch_g_pu: Floats) -> None:
         self._net, self._source, self._branch_g_pu = net, source, branch_g_pu
-        self._bus, self._branch, self._row_of = (
-            matrices["bus"].real,
-            matrices["branch"].real,
-            net._pd2ppc_lookups["bus"],
-        )
+        self._bus = matrices["bus"].real
+        self._branch = matrices["branch"].real
+        self._row_of = net._pd2ppc_lookups["bus"]
         names = np.array([f"inner-{row}" for row in range(len(self._bus))], dtype=object)
         names[self._row_of[net.bus.index[::-1]]] = self._names("bus", "")[::-1]
         self._bus_names: Texts = names.astype(str)
@@ -138,10 +136,8 @@ class _Converter:
 
     def _branches(self) -> Branches:
         net, branch = self._net, self._branch
-        names, rating_mva = (
-            np.array([f"branch-{row + 1}" for row in range(len(branch))], dtype=object),
-            np.full(len(branch), np.inf),
-        )
+        names = np.array([f"branch-{row + 1}" for row in range(len(branch))], dtype=object)
+        rating_mva = np.full(len(branch), np.inf)
         line_kv = net.bus.vn_kv.loc[net.line.from_bus].to_numpy()
         sizes_mva = {
             "line": [3**0.5 * line_kv * net.line.max_i_ka * net.line.df * net.line.parallel],

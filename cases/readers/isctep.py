@@ -7,10 +7,10 @@ import numpy as np
 from ..costs import CostCurve
 from ..errors import Faults, InputError, count_of, nearest
 from ..network import Branches, Buses, Generators, ListedOutage, Network, Renewables
+from .matpower import BUS_TYPES
 from .sheets import Book, plain_name
 from .tables import Column, read_columns
 
-BUS_TYPES = {1: "pq", 2: "pv", 3: "reference", 4: "pq"}
 TEXT, NUMBER, ZERO, ONE, STATUS = Column(str), Column(), Column(default=0.0), Column(default=1.0), Column(bool, True)
 OPTIONAL_SHEETS = ("Transformers", "shunts", "RES", "contingencies", "Dimension", "Base_MVA", "Storage")
 SHEETS = {

@@ -1,6 +1,5 @@
 """gridworth's own network format: a folder of CSV files, or the same tables as a workbook's sheets."""
 
-from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ from ..costs import CostCurve
 from ..errors import Faults, nearest
 from ..network import Branches, Buses, DcLines, Generators, ListedOutage, Network, Renewables, Table
 from .sheets import Book, Sheet, plain_name
-from .tables import Column, read_columns
+from .tables import Column, declared_columns, read_columns
 
 BUS_TYPES = ("pq", "pv", "reference")
 COST_COLUMNS = ("cost_per_h", "cost_per_mwh", "cost_per_mw2h")
@@ -43,11 +42,7 @@ def read_native(book: Book, source: str) -> Network:
 
 def _columns(sheet: Sheet, table: type[Table], name_prefix: str | None, **extra: Column) -> dict[str, Any]:
     """A table's declared columns. With a prefix, rows without a name are called PREFIX-1, PREFIX-2, ..."""
-    wanted = {
-        spec.name: Column(spec.metadata["dtype"], spec.metadata["default"])
-        for spec in fields(table)
-        if spec.name not in DERIVED_COLUMNS
-    }
+    wanted = declared_columns(table, DERIVED_COLUMNS)
     if name_prefix:
         wanted["name"] = Column(str, "")
     columns = read_columns(sheet, wanted | extra)

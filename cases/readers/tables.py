@@ -3,12 +3,12 @@
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, fields
 from typing import Any
 
 from ..errors import Faults, InputError, nearest
-from ..network import REQUIRED
+from ..network import REQUIRED, Table
 from .sheets import Sheet, plain_name
 
 MOST_TITLE_ROWS = 10
@@ -23,8 +23,13 @@ MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 @dataclass(frozen=True)
 class Column:
     dtype: type = float
+    """float, str or bool. With object, the text stays as it is."""
     default: Any = REQUIRED
     """For an empty cell, or an absent column. Without one, both are faults."""
+
+
+def declared_columns(table: type[Table], without: Collection[str]) -> dict[str, Column]:
+    return {spec.name: Column(**spec.metadata) for spec in fields(table) if spec.name not in without}
 
 
 def read_columns(
@@ -42,6 +47,7 @@ def read_columns(
         float: _number_reader(texts, sheet.comma_separated),
         str: _as_text,
         bool: _as_flag,
+        object: str,
     }
     columns: dict[str, list[Any]] = {name: [] for name in ("place", *wanted)}
     for row, cells in body:

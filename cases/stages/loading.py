@@ -13,7 +13,7 @@ from ..outages import find_corridor
 from ..planning.candidates import Candidates, read_candidates
 from ..planning.profiles import Profiles, read_profiles
 from ..planning.study import by_label, resolve_roster
-from ..planning.supply import Supply, System, or_else, supply_of
+from ..planning.supply import Supply, System, profile_names, supply_of
 from ..study import read_settings_and_network
 from .pool import is_transformer, pool_from_coordinates
 from .schedule import BALANCE_TOLERANCE_MW, read_schedule
@@ -31,15 +31,14 @@ def load_multi_stage(document: dict[str, Any], path: Path) -> MultiStageStudy:
     systems = _systems(settings, network, supply, path, faults)
     profiles, candidates, given_mw = Profiles("", 1, {}), Candidates.of(), None
     with faults.collecting():
-        names = [*or_else(network.buses.profile, settings.profiles.load), *supply.profile]
-        profiles = read_profiles(settings.profiles, names, path)
+        profiles = read_profiles(settings.profiles, profile_names(network, supply, settings.profiles), path)
         _check_snapshots(settings, profiles, f"{path}: snapshots", faults)
         if settings.schedule.table is not None:
             given_mw = read_schedule(settings, supply, profiles.steps, path)
     with faults.collecting():
         candidates = _candidates(settings, network, path, faults)
     for bus in set(settings.schedule.export_buses) - set(network.bus_index):
-        faults.add(f"{path}: schedule.export_buses", f"bus '{bus}' does not exist{nearest(bus, network.bus_index)}")
+        faults.add(f"{path}: schedule.export_buses", network.no_such_bus(bus))
     sites = _shifter_sites(settings, network, candidates, path, faults)
     technologies = ["circuits"] * len(candidates) + ["phase-shifters"] * len(sites) + ["redispatch"]
     known = by_label(
@@ -116,10 +115,8 @@ def _shifter_sites(
     if isinstance(wanted, list):
         sites = [find_corridor(network, tuple(ends), f"{place}[{at + 1}]", faults) for at, ends in enumerate(wanted)]
     else:
-        offered, transforms = (
-            set(map(frozenset, zip(candidates.from_bus, candidates.to_bus, strict=True))),
-            is_transformer(network),
-        )
+        offered = set(map(frozenset, zip(candidates.from_bus, candidates.to_bus, strict=True)))
+        transforms = is_transformer(network)
         sites = [
             site
             for ends, site in network.corridors.items()

@@ -53,24 +53,13 @@ def pool_from_coordinates(network: Network, settings: CandidateSettings, place: 
                     buses.place[bus], f"bus '{buses.name[bus]}' needs latitude_deg and longitude_deg for the pool"
                 )
             route_km = np.maximum(settings.route_factor * distances_km(network, bus), SHORTEST_ROUTE_KM)
-            for other in at_voltage[
-                (at_voltage > bus) & ((route_km <= settings.most_km) | (existing[bus] > 0))[at_voltage]
-            ]:
-                km = route_km[other]
+            is_offered = (route_km <= settings.most_km) | (existing[bus] > 0)
+            for other in at_voltage[(at_voltage > bus) & is_offered[at_voltage]]:
+                km, has_free_arm = route_km[other], existing[bus, other] % 2
                 strung, towers = line.cost_per_km * km + 2 * settings.bay_cost, settings.tower_cost_per_km * km
-                has_free_arm = existing[bus, other] % 2
+                costs = strung + towers * (1 - has_free_arm), strung + towers * has_free_arm
                 x_pu = line.x_ohm_per_km * km * network.base_mva / line.base_kv**2
-                rows.append(
-                    (
-                        bus,
-                        other,
-                        x_pu,
-                        line.rating_mw,
-                        strung + towers * (1 - has_free_arm),
-                        strung + towers * has_free_arm,
-                        km,
-                    )
-                )
+                rows.append((bus, other, x_pu, line.rating_mw, *costs, km))
     faults.raise_any()
     if transformer := settings.transformer:
         cost = transformer.cost + 2 * settings.bay_cost

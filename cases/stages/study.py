@@ -82,10 +82,8 @@ class MultiStageStudy(PlanStudy):
         )
 
     def curtailment_price(self, stage: int) -> float:
-        given, prices = (
-            self.settings.prices.renewable_curtailment,
-            self.systems[stage].price_per_mwh[~self.supply.is_renewable],
-        )
+        given = self.settings.prices.renewable_curtailment
+        prices = self.systems[stage].price_per_mwh[~self.supply.is_renewable]
         return CURTAILMENT_OVER_MEAN_PRICE * float(prices.sum()) / max(len(prices), 1) if given is None else given
 
     def assets_of(self, portfolio: Portfolio) -> Flags:

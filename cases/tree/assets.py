@@ -72,5 +72,5 @@ def _buses(network: Network, option: BusOption, most_load_mw: Floats, place: str
         return np.flatnonzero((most_load_mw > 0) | (option.buses == "all" and isinstance(option, Storage))).tolist()
     for name in option.buses:
         if name not in network.bus_index:
-            faults.add(f"{place}.buses", f"bus '{name}' does not exist{nearest(name, network.bus_index)}")
+            faults.add(f"{place}.buses", network.no_such_bus(name))
     return [network.bus_index[name] for name in option.buses if name in network.bus_index]

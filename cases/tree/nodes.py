@@ -7,13 +7,11 @@ import numpy as np
 
 from ..arrays import Floats, Indices
 from ..errors import Faults, InputError, nearest
-from ..limits import MOST_TREE_NODES
+from ..limits import MOST_TREE_NODES, PROBABILITY_TOLERANCE
 from ..network import Network
 from ..planning.discounting import annuity, discount
 from ..planning.supply import Supply, System, with_named
 from .settings import NodeSettings, TreeSettings
-
-PROBABILITY_TOLERANCE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,9 +79,8 @@ def resolve_tree(
     distinct = dict(zip(keys, systems, strict=True))
     numbers = np.array([list(distinct).index(key) for key in keys])
     years_value = _years_values(settings, epochs.max() + 1, study_file, faults)[epochs]
-    return Tree(tuple(position), parent, epochs, probabilities, years_value, numbers, cost_scales), (
-        *distinct.values(),
-    )
+    tree = Tree(tuple(position), parent, epochs, probabilities, years_value, numbers, cost_scales)
+    return tree, tuple(distinct.values())
 
 
 def _in_order(nodes: list[NodeSettings], place: str, faults: Faults) -> list[NodeSettings]:

@@ -15,7 +15,7 @@ from ..network_checks import check_plannable
 from ..outages import resolve_outages
 from ..planning.profiles import HOURS_A_YEAR, Profiles, read_profiles
 from ..planning.study import PlanStudy, by_label, resolve_roster
-from ..planning.supply import System, or_else, supply_of
+from ..planning.supply import System, profile_names, supply_of
 from ..study import read_settings_and_network
 from .assets import Asset, resolve_assets
 from .nodes import Tree, resolve_tree
@@ -71,8 +71,7 @@ def load_tree(document: dict[str, Any], path: Path) -> TreeStudy:
     supply, supply_notes = supply_of(network, settings.profiles, faults)
     profiles, blocks = Profiles("", 1, {}), tuple(settings.blocks)
     with faults.collecting():
-        names = [*or_else(network.buses.profile, settings.profiles.load), *supply.profile]
-        profiles = read_profiles(settings.profiles, names, path)
+        profiles = read_profiles(settings.profiles, profile_names(network, supply, settings.profiles), path)
         blocks = _blocks(settings, profiles, path, faults)
     outages, outage_notes = resolve_outages(network, settings.security, str(path), faults)
     if lost_units := [outage.name for outage in outages if outage.branch is None]:

@@ -63,11 +63,9 @@ def _with_optimality(
 
 
 def _most_dual(follower: Follower) -> float:
-    cap, (constants, rates), model = (
-        follower.study.settings.flexibility.price_cap,
-        follower.flexibility,
-        follower.model(),
-    )
+    cap = follower.study.settings.flexibility.price_cap
+    constants, rates = follower.flexibility
+    model = follower.model()
     seen = [
         np.abs(follower.answer(model, np.array(corner)).reduced_costs).max()
         for corner in product((0.0, cap), repeat=len(constants))

@@ -171,6 +171,7 @@ def solved(leader: Leader, form: LinearForm, search: Search, prices: Array, star
         return vars(Decision(math.inf, solution.lower_bound))
     values, cost = solution.found[-1], solution.objective
     if form.is_binary.any():
-        exact = with_binaries_fixed(form, values)
+        binaries = np.flatnonzero(form.is_binary)
+        exact = with_binaries_fixed(form, binaries, values[binaries])
         values, cost = exact.values, exact.objective
     return leader.decision(values, cost, solution.lower_bound, values[prices] if prices.dtype.kind == "i" else prices)

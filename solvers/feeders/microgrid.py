@@ -85,10 +85,8 @@ class Follower:
         (columns, form), prices = self.alone, self.study.settings.prices
         spot, mwh = self.study.day.microgrids[self.index].spot_per_mwh, self.study.step_h / KW_PER_MW
         bill = np.zeros(len(form.cost))
-        bill[columns.imported], bill[columns.exported] = (
-            mwh * (spot + prices.import_tariff),
-            -mwh * (spot + prices.export_bonus),
-        )
+        bill[columns.imported] = mwh * (spot + prices.import_tariff)
+        bill[columns.exported] = -mwh * (spot + prices.export_bonus)
         return bill
 
     @cached_property
@@ -141,6 +139,5 @@ class Follower:
         """Under the baseline product, it may not import more or export less than before while flexibility is paid."""
         window = self.study.is_in_window & (self.product == "baseline")
         baseline_kw = np.zeros(len(window)) if self.baseline_kw is None else self.baseline_kw
-        return np.where(window, np.maximum(baseline_kw, 0.0), np.inf), np.where(
-            window, np.maximum(-baseline_kw, 0.0), 0.0
-        )
+        most_import_kw = np.where(window, np.maximum(baseline_kw, 0.0), np.inf)
+        return most_import_kw, np.where(window, np.maximum(-baseline_kw, 0.0), 0.0)

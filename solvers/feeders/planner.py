@@ -16,7 +16,7 @@ from ..planning.tasks import Steps, Task, Workbench, one, run_here, together
 from .kkt import lead_by_kkt
 from .leader import Decision, Market
 from .microgrid import Follower
-from .prices import best_price, breakpoints, lead_at_price
+from .prices import best_price, breakpoints, expand_alone
 from .settlement import Deal, settle
 from .verification import check_voltages
 
@@ -78,10 +78,10 @@ def find_plan(
         else:
             deal = Deal(market, {at: habits.alone[study.day.microgrids[at].twin_key] for at in market.followers})
         check_voltages(study, net_import_kw := deal.net_import_kw(study))
-        arguments = Market(net_import_kw), 0.0, list[object](), Search(settings.gap, clock.left_s), list[bool](), False
+        arguments = Market(net_import_kw), Search(settings.gap, clock.left_s)
         # Cases in which the microgrids end up doing the same share this solve.
         keep_as = name and f"lines-{content_digest([net_import_kw.round(6) + 0.0, settings.gap])[-12:]}"
-        task = Task("expand_transmission", lead_at_price, arguments, keep_as)
+        task = Task("expand_transmission", expand_alone, arguments, keep_as)
         decision = _found(Decision(**(yield from one(task))), "the TSO")
     outcome: PlanOutcome = yield from one(
         Task("settle", settle, (deal, decision.is_built, decision.lower_bound, is_tso_led))

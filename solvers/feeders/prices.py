@@ -78,14 +78,17 @@ def lead_at_price(
     return solved(leader, form, search, np.array([price]), [] if is_fixed else lines)
 
 
+def expand_alone(bench: Workbench, market: Market, search: Search) -> dict[str, Any]:
+    """The TSO's problem where nobody follows it."""
+    return lead_at_price(bench, market, 0.0, [], search, [], is_fixed=False)
+
+
 def best_price(
     study: TsoDsoStudy, market: Market, kinks: dict[str, list[float]], gap: float, name: str | None
 ) -> Steps[Decision]:
     """`kinks` are the breakpoints by twin key. Under a `name`, the long tasks are kept for a resumed run."""
-    clock, keys = (
-        Clock(study.settings.solve.time_limit_s),
-        [study.day.microgrids[at].twin_key for at in market.followers],
-    )
+    clock = Clock(study.settings.solve.time_limit_s)
+    keys = [study.day.microgrids[at].twin_key for at in market.followers]
     prices = sorted({0.0, study.settings.flexibility.price_cap, *(price for key in keys for price in kinks[key])})
     twins = dict(zip(keys, market.followers, strict=True))
     found: list[Answers] = yield [Task("answer_prices", answers, (market, at, prices)) for at in twins.values()]

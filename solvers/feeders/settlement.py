@@ -7,8 +7,8 @@ import numpy as np
 
 from ...cases.arrays import Flags, Floats
 from ...cases.feeders.study import TsoDsoStudy
-from ..linear_model import LinearModel
-from ..planning.load_flow import fixed_injection_mw, load_flow
+from ..mixed_integer import with_binaries_fixed
+from ..planning.load_flow import LEAST_SHED_MW, fixed_injection_mw, load_flow
 from ..planning.outcome import PlanOutcome, tolerated
 from ..planning.tasks import Workbench
 from ..verification import Violation, largest, outside, summed_by_bus
@@ -60,10 +60,8 @@ def settle(bench: Workbench, deal: Deal, is_built: list[bool], lower_bound: floa
         }
         for at in np.flatnonzero(is_built)
     ]
-    total, listed = (
-        float(resource_cost + tso_payment),
-        {name: np.asarray(values).tolist() for name, values in details.items()},
-    )
+    total = float(resource_cost + tso_payment)
+    listed = {name: np.asarray(values).tolist() for name, values in details.items()}
     return PlanOutcome(None, total, min(lower_bound, total), violation_pu, 0.0, built, listed)
 
 
@@ -82,16 +80,12 @@ def _microgrids(study: TsoDsoStudy, deal: Deal, net_import_kw: Floats) -> tuple[
     level, sold_kw, payment = np.full(spot.shape, np.nan), np.zeros(spot.shape), np.zeros(len(spot))
     prices, violations = np.full((2, len(day.feeders)), np.nan), [largest({"nothing": np.zeros(1)})]
     for index, schedule in deal.schedules.items():
-        follower, values, paid = (
-            deal.market.follower(study, index),
-            np.array(schedule),
-            np.array(deal.prices.get(index, [0.0])),
-        )
+        follower = deal.market.follower(study, index)
+        values = np.array(schedule)
+        paid = np.array(deal.prices.get(index, [0.0]))
         violations.append(check_follower(follower, values, paid))
-        level[index], payment[index] = (
-            values[follower.alone[0].level[1:]],
-            times[index] * follower.payment(values, paid),
-        )
+        level[index] = values[follower.alone[0].level[1:]]
+        payment[index] = times[index] * follower.payment(values, paid)
         if deal.market.product == "capacity":
             sold_kw[index] = window * (day.microgrids[index].capacity_limit_kw - np.maximum(net_import_kw[index], 0.0))
             prices[0, day.microgrids[index].feeder] = paid[0]
@@ -115,7 +109,7 @@ def _transmission(leader: Leader, is_built: Flags, load_mw: Floats) -> tuple[dic
     """`load_mw` includes the feeders."""
     study, day, circuits = leader.study, leader.study.day, leader.circuits
     network, supply = study.network, study.supply
-    in_mw = LinearModel(leader.form.with_bounds(leader.built, is_built, is_built)).solve().values * network.base_mva
+    in_mw = with_binaries_fixed(leader.form, leader.built, is_built).values * network.base_mva
     output_mw, shed_mw = in_mw[leader.output], in_mw[leader.shed]
     injection_mw = fixed_injection_mw(network, load_mw - shed_mw, in_mw[leader.grid.dc_line[0]])
     flow = load_flow(
@@ -130,7 +124,7 @@ def _transmission(leader: Leader, is_built: Flags, load_mw: Floats) -> tuple[dic
         "circuits": np.bincount(circuits.row, is_built, len(day.candidates)),
         "line_cost": circuits.cost @ is_built,
         "operating_cost": hours * (np.sum(output_mw @ supply.price_per_mwh) + day.shed_price_per_mwh * shed_mw.sum()),
-        "shed_a_year": hours * shed_mw[shed_mw > 1e-5].sum(),
+        "shed_a_year": hours * shed_mw[shed_mw > LEAST_SHED_MW].sum(),
     }, max(
         flow.violation(circuits.limit_mw),
         largest({name: excess / network.base_mva for name, excess in excesses_mw.items()}),

@@ -49,17 +49,13 @@ def check_follower(follower: Follower, values: Floats, prices: Floats) -> Violat
     microgrid, columns = follower.study.day.microgrids[follower.index], follower.alone[0]
     battery, level = microgrid.battery, values[columns.level]
     assert battery is not None
-    best, own = (
-        follower.answer(follower.model(), prices).objective,
-        (follower.bill + prices @ follower.flexibility[1]) @ values,
-    )
+    best = follower.answer(follower.model(), prices).objective
+    own = (follower.bill + prices @ follower.flexibility[1]) @ values
     if own - best > BILL_TOLERANCE * max(abs(best), 1.0):
         raise SolveError(f"microgrid '{microgrid.name}' could save {own - best:.3g} a day by leaving its schedule")
     charging, discharging = values[columns.charging], values[columns.discharging]
-    (level_in, grid_in, cells_in), (level_out, grid_out, cells_out) = (
-        (charging @ battery.charging).T,
-        (discharging @ battery.discharging).T,
-    )
+    level_in, grid_in, cells_in = (charging @ battery.charging).T
+    level_out, grid_out, cells_out = (discharging @ battery.discharging).T
     gain = follower.study.step_h * (cells_in - cells_out) / battery.capacity_kwh
     surplus_kw = follower.net_import_kw(values) - microgrid.net_load_kw - grid_in + grid_out
     return largest(

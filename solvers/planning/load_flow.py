@@ -12,6 +12,9 @@ from ...cases.arrays import Flags, Floats
 from ...cases.network import Network
 from ..verification import Violation, largest, outside, summed_by_bus
 
+LEAST_SHED_MW = 1e-5
+"""Less is the solver's rounding."""
+
 
 @dataclass(frozen=True)
 class LoadFlow:

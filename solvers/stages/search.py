@@ -11,8 +11,8 @@ import numpy as np
 
 from ...cases.arrays import Flags
 from ..linear_form import LinearForm, sparse_rows
-from ..linear_model import LinearModel, usual_cost
-from ..mixed_integer import MixedSolution, Search, solve_mixed
+from ..linear_model import usual_cost
+from ..mixed_integer import MixedSolution, Search, solve_mixed, with_binaries_fixed
 from ..outcome import Infeasible, SolveError
 from ..planning.outcome import Clock, gap_between
 from .problem import StagedProblem
@@ -81,7 +81,7 @@ class StageSearch:
         self._offer(np.array([plan[stage] for stage in range(len(stages))]))
 
     def _offer(self, is_owned: Flags) -> None:
-        cost = LinearModel(self._problem.form.with_bounds(self._problem.owned, is_owned, is_owned)).solve().objective
+        cost = with_binaries_fixed(self._problem.form, self._problem.owned, is_owned).objective
         if cost < self._best_cost:
             self._best, self._best_cost = is_owned, cost
 

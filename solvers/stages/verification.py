@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from ...cases.arrays import Flags, Floats
-from ..linear_model import LinearModel
+from ...cases.errors import count_of
+from ..mixed_integer import with_binaries_fixed
 from ..planning.load_flow import fixed_injection_mw, load_flow
 from ..planning.outcome import Clock, PlanOutcome, tolerated
 from ..verification import largest, outside, summed_by_bus
@@ -16,9 +17,8 @@ LEAST_REDISPATCH_MW = 1e-6
 
 
 def checked_outcome(problem: StagedProblem, is_owned: Flags, lower_bound: float, clock: Clock) -> PlanOutcome:
-    """The operation is solved again with the binaries exact: one of 1e-6 would let a big-M row leak."""
     study, factors = problem.study, problem.factors
-    values = LinearModel(problem.form.with_bounds(problem.owned, is_owned, is_owned)).solve().values
+    values = with_binaries_fixed(problem.form, problem.owned, is_owned).values
     change_mw = values[problem.change] * study.network.base_mva
     violation_pu, loading = _check_flows(problem, is_owned, values, change_mw)
     is_circuit = np.arange(len(problem.capital)) < len(problem.circuits.row)
@@ -78,10 +78,8 @@ def _check_flows(problem: StagedProblem, is_owned: Flags, values: Floats, change
     loading = []
     for stage, states in enumerate(np.split(np.arange(len(injection_mw)), len(is_owned))):
         is_built, has_shifter = np.split(is_owned[stage], [len(circuits.row)])
-        steer_rad, range_rad = (
-            np.pad(values[problem.steer[states]], ((0, 0), (0, len(is_built)))),
-            np.zeros(old + len(is_built)),
-        )
+        steer_rad = np.pad(values[problem.steer[states]], ((0, 0), (0, len(is_built))))
+        range_rad = np.zeros(old + len(is_built))
         for site in problem.sites[has_shifter]:
             assert study.settings.phase_shifters is not None
             range_rad[list(study.shifter_sites[site])] = np.radians(study.settings.phase_shifters.max_angle_deg)
@@ -96,10 +94,8 @@ def _check_flows(problem: StagedProblem, is_owned: Flags, values: Floats, change
 
 def _built(problem: StagedProblem, is_owned: Flags) -> list[dict[str, Any]]:
     study, candidates, assets = problem.study, problem.study.candidates, _assets(problem)
-    base_kv, names = (
-        dict(zip(study.network.buses.name, study.network.buses.base_kv, strict=True)),
-        [*candidates.name.tolist(), *study.shifter_names],
-    )
+    base_kv = dict(zip(study.network.buses.name, study.network.buses.base_kv, strict=True))
+    names = [*candidates.name.tolist(), *study.shifter_names]
     built = []
     for stage, binary in np.argwhere(np.diff(is_owned + 0, axis=0, prepend=0) > 0):
         if (asset := assets[binary]) < len(candidates):
@@ -110,7 +106,7 @@ def _built(problem: StagedProblem, is_owned: Flags) -> list[dict[str, Any]]:
                 f", {km:.1f} km" if (km := candidates.length_km[asset]) > 0 else ""
             )
         else:
-            kind, what = "phase-shifter", f"in {len(study.shifter_sites[asset - len(candidates)])} circuit(s)"
+            kind, what = "phase-shifter", f"in {count_of(len(study.shifter_sites[asset - len(candidates)]), 'circuit')}"
         built.append(
             {
                 "year": study.years[stage],

@@ -43,13 +43,11 @@ class WorkerJobs:
         say: Callable[[str], None],
     ) -> None:
         """`tasks_by_job` gives, for each job with a connected worker, how many tasks it holds."""
-        self._profile, self._files, self._script, self._tasks_by_job, self._say = (
-            profile,
-            files,
-            script,
-            tasks_by_job,
-            say,
-        )
+        self._profile = profile
+        self._files = files
+        self._script = script
+        self._tasks_by_job = tasks_by_job
+        self._say = say
         self._jobs: dict[str, WorkerJob] = {}
         self._failures = 0
         self._next_poll = self._next_submission = 0.0

@@ -69,11 +69,9 @@ class Waves:
         for solve in sorted(proofs, key=lambda each: (each.outcome.objective, each.outcome.coalition)):
             rows = table.rows_between(solve.outcome.least, solve.outcome.most)
             rows = rows[is_wanted[rows]]
-            table.status[rows], table.objective[rows], table.solve[rows] = (
-                INFERRED,
-                solve.outcome.objective,
-                solve.number,
-            )
+            table.status[rows] = INFERRED
+            table.objective[rows] = solve.outcome.objective
+            table.solve[rows] = solve.number
             is_wanted[rows] = False
         keep_start = prove_later_waves and len(coalitions) * self._empty.start_bytes <= MOST_START_BYTES
         jobs = {row: self._job(table.coalition(row), keep_start) for row in np.flatnonzero(is_wanted).tolist()}

@@ -13,6 +13,7 @@ from ...solvers.planning.tasks import Task, one
 from ..games.game import Quantity
 from ..plans.catalogue import Catalogue, Variable
 from ..report import stages as report
+from ..report.figures import stages as drawings
 
 if TYPE_CHECKING:
     from ...solvers.planning.outcome import PlanOutcome
@@ -40,7 +41,7 @@ CANDIDATE_COLUMNS = (
 )
 
 load = load_multi_stage
-findings, tables, figures = report.findings, report.tables, report.figures
+findings, tables, figures = report.findings, report.tables, drawings.figures
 
 
 def describe(study: MultiStageStudy) -> dict[str, Any]:

@@ -9,13 +9,14 @@ from ...cases.tree.study import TreeStudy, load_tree
 from ..games.game import Quantity
 from ..plans.catalogue import Catalogue, Variable
 from ..report import tree as report
+from ..report.figures import tree as drawings
 from ..report.tree import DETERMINISTIC, FIXED_ROOT, INFLEXIBLE, STOCHASTIC
 
 if TYPE_CHECKING:
     from ..session import Session
 
 load = load_tree
-findings, tables, figures = report.findings, report.tables, report.figures
+findings, tables, figures = report.findings, report.tables, drawings.figures
 
 
 def describe(study: TreeStudy) -> dict[str, Any]:

@@ -9,6 +9,7 @@ from ...cases.feeders.study import TsoDsoStudy, load_tso_dso
 from ..games.game import Quantity
 from ..plans.catalogue import Catalogue, Variable
 from ..report import feeders as report
+from ..report.figures import feeders as drawings
 
 if TYPE_CHECKING:
     from ..session import Session
@@ -22,12 +23,13 @@ TITLES = {
 PRODUCTS = {"capacity": " as a capacity limit", "baseline": " against a baseline", None: ""}
 
 load = load_tso_dso
-findings, tables, figures = report.findings, report.tables, report.figures
+findings, tables, figures = report.findings, report.tables, drawings.figures
 
 
 def describe(study: TsoDsoStudy) -> dict[str, Any]:
     day = study.day
     copies = [day.feeders[each.feeder].copies for each in day.microgrids]
+    capacities_kwh = [each.battery.capacity_kwh if each.battery else 0.0 for each in day.microgrids]
     return {
         "method": study.settings.solve.method,
         "steps": len(day.load_mw),
@@ -35,12 +37,7 @@ def describe(study: TsoDsoStudy) -> dict[str, Any]:
         "feeders": sum(feeder.copies for feeder in day.feeders),
         "microgrids": sum(copies),
         "distinct_microgrids": len({each.twin_key for each in day.microgrids}),
-        "battery_mwh": sum(
-            count * each.battery.capacity_kwh
-            for count, each in zip(copies, day.microgrids, strict=True)
-            if each.battery
-        )
-        / 1000,
+        "battery_mwh": float(np.dot(copies, capacities_kwh)) / 1000,
         "plans": list(study.plans),
         "players": list(study.roster.names) or None,
     }
@@ -74,10 +71,8 @@ def solve(study: TsoDsoStudy, session: "Session") -> None:
 
 def _catalogue(study: TsoDsoStudy) -> Catalogue:
     day, currency = study.day, study.settings.currency
-    yearly, titles = (
-        f"{currency}/year",
-        {name: TITLES[case] + PRODUCTS[product] for name, (case, product) in study.plans.items()},
-    )
+    yearly = f"{currency}/year"
+    titles = {name: TITLES[case] + PRODUCTS[product] for name, (case, product) in study.plans.items()}
     labels: dict[str, list[Any]] = {
         "hour": (np.arange(len(day.load_mw)) * study.step_h).tolist(),
         "bus": study.network.buses.name.tolist(),

@@ -1,8 +1,6 @@
-"""A tso-dso study's results in words, tables and figures."""
+"""A tso-dso study's results in words and tables."""
 
 import math
-from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -10,9 +8,6 @@ from ...cases.errors import count_of
 from ...solvers.planning.outcome import PlanOutcome
 from ..store.plans import PlanResults
 from ..store.results import Results
-from .figures.canvas import Drawing, drawing
-from .figures.charts import bars, bars_height_in, steps
-from .figures.network import Mark, built_map
 from .plans import built_tables, headline, plans_table, with_bounds
 from .tables import Cell, Table, amount, number
 
@@ -119,54 +114,6 @@ def tables(results: Results) -> list[Table]:
     ]
 
 
-def figures(results: Results) -> list[Drawing]:
-    if (plans := results.plans) is None or plans.main is None:
-        return []
-    catalogue, details, drawn = plans.catalogue, plans.main.details, []
-    if reference := plans.usable.get(REFERENCE):
-        others = {name: outcome.details for name, outcome in plans.usable.items() if name != REFERENCE}
-        parts = {"lines": "line_cost", "operation": "operating_cost", "payments (a transfer)": "tso_payment"}
-        series = {part: [reference.details[key] - each[key] for each in others.values()] for part, key in parts.items()}
-        draw = partial(bars, labels=list(others), series=series, units=catalogue.units, stacked=True)
-        caption = "Against the case without batteries. To the left of 0, the TSO spends more."
-        drawn += (
-            [drawing("savings", "What the TSO saves", caption, bars_height_in(len(others)), draw)] if others else []
-        )
-    facts, names = catalogue.facts, catalogue.labels["microgrid"]
-
-    def draw_day(figure: Any) -> None:
-        edges, window = np.arange(len(facts["spot"]) + 1) * facts["step_h"], np.array(facts["is_in_window"])
-        paid = {
-            f"flexibility, {name}": window * price
-            for name, price in zip(catalogue.labels["feeder"], details["price"], strict=True)
-            if not math.isnan(price)
-        }
-        prices = {"spot": facts["spot"]} | (
-            {"flexibility": next(iter(paid.values()))} if len(set(details["price"])) == 1 and paid else paid
-        )
-        panels = {
-            catalogue.variables["price"].units: prices,
-            "charging (kW)": dict(zip(names, details["battery_power"], strict=True)),
-            "level at the step's end": dict(zip(names, details["battery_level"], strict=True)),
-        }
-        for axes, (label, series) in zip(figure.subplots(3, sharex=True), panels.items(), strict=True):
-            steps(axes, edges, series, label, window)
-        axes.set_xlabel("hour")
-
-    caption = "Flexibility is paid in the shaded hours. Batteries that do the same are drawn once."
-    drawn.append(drawing("batteries", f"Prices and batteries: {catalogue.main}", caption, 6, draw_day))
-    if results.grid:
-        built = [item["asset"] for item in plans.main.built]
-        deferred = [item["asset"] for item in (reference.built if reference else ()) if item["asset"] not in built]
-        groups = {
-            title: [Mark(name, facts["sites"][name]) for name in assets]
-            for title, assets in (("built", built), ("deferred", deferred))
-        }
-        groups["feeders"] = [Mark("", [bus]) for bus in facts["feeder_buses"]]
-        drawn.append(built_map(results.grid, {title: marks for title, marks in groups.items() if marks}))
-    return drawn
-
-
 def _gains(plans: PlanResults, outcome: PlanOutcome) -> list[tuple[Cell, ...]]:
     """Only the TSO's lines and generation are resources. Bills, peak charges and payments are transfers."""
     details, labels = {name: np.array(values) for name, values in outcome.details.items()}, plans.catalogue.labels
@@ -177,10 +124,8 @@ def _gains(plans: PlanResults, outcome: PlanOutcome) -> list[tuple[Cell, ...]]:
     rows = [("TSO", "TSO", saved, 0.0, -float(details["tso_payment"]), math.nan)]
     peaks = details["peak_cost_without_batteries"] - details["peak_cost"]
     rows += [("DSO", name, 0.0, peaks[at], -dso_paid[at], math.nan) for at, name in enumerate(labels["feeder"])]
-    bills, over_alone = (
-        details["bill_without_battery"] - details["bill"],
-        details["bill_alone"] - details["bill"] + details["payment"],
-    )
+    bills = details["bill_without_battery"] - details["bill"]
+    over_alone = details["bill_alone"] - details["bill"] + details["payment"]
     rows += [
         ("microgrid", name, 0.0, bills[at], details["payment"][at], over_alone[at])
         for at, name in enumerate(labels["microgrid"])

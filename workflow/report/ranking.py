@@ -14,10 +14,14 @@ MOST_LEADERS = 3
 ONE_AT_A_TIME = {"PINT": "putting each in alone", "TOOT": "taking each out of all"}
 
 
+def merits(results: GameResults) -> Floats:
+    """The Shapley values, or failing those the means of PINT and TOOT."""
+    shapley = results.by_player("shapley")
+    return (results.by_player("pint") + results.by_player("toot")) / 2 if np.isnan(shapley).all() else shapley
+
+
 def ranked_players(results: GameResults) -> list[int]:
-    """By Shapley value, or failing that by the mean of PINT and TOOT."""
-    merit = results.by_player("shapley")
-    return by_merit((results.by_player("pint") + results.by_player("toot")) / 2 if np.isnan(merit).all() else merit)
+    return by_merit(merits(results))
 
 
 def ranking_table(name: str, results: GameResults) -> Table:
@@ -35,10 +39,8 @@ def ranking_table(name: str, results: GameResults) -> Table:
     if results.is_complete and game.method != "screen":
         remarks = _disagreements(results)
         legend += " The last column says where these would rank a player otherwise."
-        header, rows = (
-            (*header, "one at a time"),
-            [(*row, remarks[at]) for row, at in zip(rows, ranked_players(results), strict=True)],
-        )
+        header = (*header, "one at a time")
+        rows = [(*row, remarks[at]) for row, at in zip(rows, ranked_players(results), strict=True)]
     return Table(f"{name}_{'ranking' if game.method == 'screen' else 'shapley'}".lstrip("_"), legend, header, rows)
 
 

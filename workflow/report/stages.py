@@ -1,16 +1,12 @@
-"""A multi-stage study's results in words, tables and figures."""
+"""A multi-stage study's results in words and tables."""
 
 import math
-from functools import partial
 
 import numpy as np
 
 from ...cases.errors import count_of
 from ..store.plans import PlanResults
 from ..store.results import Results
-from .figures.canvas import Drawing, drawing
-from .figures.charts import bars, bars_height_in
-from .figures.network import Mark, built_map
 from .plans import built_tables, headline, plans_table, with_bounds
 from .tables import Cell, Table
 
@@ -46,29 +42,6 @@ def tables(results: Results) -> list[Table]:
         _costs(plans, list(plans.usable), "costs_by_plan", is_shown=False),
         *_steps(plans, is_shown=False),
     ]
-
-
-def figures(results: Results) -> list[Drawing]:
-    if (plans := results.plans) is None or not plans.usable:
-        return []
-    catalogue, costs = plans.catalogue, np.array([outcome.details["cost"] for outcome in plans.usable.values()])
-    drawn = []
-    for name, dimension, summed in (("stage", "stage", costs.sum(axis=2)), ("type", "cost_type", costs.sum(axis=1))):
-        series = dict(zip(map(str, catalogue.labels[dimension]), summed.T, strict=True))
-        draw = partial(bars, labels=list(plans.usable), series=series, units=catalogue.units, stacked=True)
-        caption = "Each portfolio may build circuits, and use what it is named after."
-        drawn.append(
-            drawing(
-                f"costs_by_{name}", f"Present costs by portfolio and {name}", caption, bars_height_in(len(costs)), draw
-            )
-        )
-    if plans.main and results.grid:
-        groups = dict[str, list[Mark]]()
-        for item in plans.main.built:
-            mark = Mark(item["asset"], catalogue.facts["sites"][item["asset"]], is_line=item["type"] == "circuit")
-            groups.setdefault(f"{item['type']}, {item['year']}", []).append(mark)
-        drawn.append(built_map(results.grid, groups))
-    return drawn
 
 
 def _portfolios(plans: PlanResults) -> Table:

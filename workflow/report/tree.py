@@ -1,22 +1,15 @@
-"""A scenario tree's results in words, tables and figures."""
+"""A scenario tree's results in words and tables."""
 
 import math
-from functools import partial
-from typing import Any
 
 import numpy as np
 
 from ..store.plans import PlanResults
 from ..store.results import Results
-from .figures.canvas import Drawing, drawing
-from .figures.charts import bars, bars_height_in, steps
-from .figures.network import Mark, built_map
-from .figures.tree import convergence, decision_tree
 from .plans import built_tables, headline, plans_table, with_bounds
 from .tables import Cell, Table, number
 
 STOCHASTIC, INFLEXIBLE, DETERMINISTIC, FIXED_ROOT = "stochastic", "inflexible", "deterministic {}", "fixed-root {}"
-MOST_SCENARIOS_DRAWN = 8
 OPTION_VALUE = "option value of the flexible assets"
 STOCHASTIC_VALUE = "value of the stochastic solution"
 FORESIGHT_VALUE = "value of perfect foresight"
@@ -52,65 +45,6 @@ def tables(results: Results) -> list[Table]:
         plans_table(plans),
         _costs(plans, list(plans.usable), "scenarios_by_plan", "Each plan's present costs by scenario", is_shown=False),
     ]
-
-
-def figures(results: Results) -> list[Drawing]:
-    if (plans := results.plans) is None or plans.main is None:
-        return convergence(plans) if plans else []
-    catalogue, groups = plans.catalogue, dict[str, list[Mark]]()
-    drawn = [decision_tree(plans)]
-    if grid := results.grid:
-        for item in sorted(plans.main.built, key=lambda item: item["type"] != "upgrade"):
-            mark = Mark(item["asset"], catalogue.facts["sites"][item["asset"]], is_line=item["type"] == "upgrade")
-            groups.setdefault(f"{item['type']}, epoch {item['epoch']}" if mark.is_line else item["type"], []).append(
-                mark
-            )
-        drawn.append(built_map(grid, groups))
-    rows = [
-        (name, plan, at)
-        for at, name in enumerate(catalogue.labels["scenario"][:MOST_SCENARIOS_DRAWN])
-        for plan in (STOCHASTIC, INFLEXIBLE, DETERMINISTIC.format(name))
-        if plan in plans.usable
-    ]
-    series = {
-        part: [plans.usable[plan].details[key][at] for _, plan, at in rows]
-        for part, key in (("investment", "investment_cost"), ("operation", "operating_cost"))
-    }
-    draw = partial(
-        bars,
-        labels=[f"{name}: {plan.split()[0]}" for name, plan, _ in rows],
-        series=series,
-        units=catalogue.units,
-        stacked=True,
-    )
-    drawn.append(
-        drawing(
-            "costs",
-            "Present costs by scenario and plan",
-            "A deterministic plan knows its scenario beforehand.",
-            bars_height_in(len(rows)),
-            draw,
-        )
-    )
-    if stored := {
-        node: mwh
-        for node, mwh in zip(catalogue.labels["node"], plans.main.details["stored"], strict=True)
-        if max(mwh) > 0
-    }:
-
-        def draw_stores(figure: Any) -> None:
-            steps(figure.add_subplot(xlabel="time step"), np.arange(len(catalogue.labels["step"]) + 1), stored, "MWh")
-
-        drawn.append(
-            drawing(
-                "storage",
-                "Energy in the stores, by node",
-                "The blocks follow each other, and each is a cycle of its own.",
-                3,
-                draw_stores,
-            )
-        )
-    return drawn + convergence(plans)
 
 
 def _probabilities(plans: PlanResults) -> dict[str, float]:

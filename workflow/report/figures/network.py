@@ -8,7 +8,7 @@ import numpy as np
 
 from ....cases.arrays import Floats
 from ...store.results import GameResults
-from ..ranking import ranked_players
+from ..ranking import merits, ranked_players
 from .canvas import COLOURS, GREY, INK, PALE, Drawing, drawing, scale_for, short
 from .layout import MOST_LAID_OUT, positions
 
@@ -27,17 +27,9 @@ class Mark:
 
 
 def value_map(name: str, grid: dict[str, Any], results: GameResults) -> Drawing:
-    game, shapley = results.game, results.by_player("shapley")
-    is_screened = bool(np.isnan(shapley).all())
-    values = (results.by_player("pint") + results.by_player("toot")) / 2 if is_screened else shapley
+    game, values = results.game, merits(results)
     scale, units = scale_for(values, game.shared.units)
-    what = (
-        "Mean of PINT and TOOT"
-        if is_screened
-        else "Estimated Shapley value"
-        if game.method == "sampled"
-        else "Shapley value"
-    )
+    what = {"exact": "Shapley value", "sampled": "Estimated Shapley value"}.get(game.method, "Mean of PINT and TOOT")
     ranked = ranked_players(results)
     marks = [
         (at, Mark(game.players[at], site)) for at in ranked[::-1] for site in game.facts["sites"][game.players[at]]
@@ -102,10 +94,8 @@ def _layout_note(grid: dict[str, Any]) -> str:
 def _base(figure: Any, grid: dict[str, Any], marks: list[Mark]) -> tuple[Any, Floats]:
     from matplotlib.collections import LineCollection
 
-    ends, marked = (
-        np.array(grid["ends"], dtype=np.int64),
-        np.unique([bus for mark in marks for bus in mark.buses]).astype(np.int64),
-    )
+    ends = np.array(grid["ends"], dtype=np.int64)
+    marked = np.unique([bus for mark in marks for bus in mark.buses]).astype(np.int64)
     links = np.array([mark.buses for mark in marks if len(mark.buses) == 2], dtype=np.int64).reshape(-1, 2).T
     coordinates_deg = np.array(grid["coordinates_deg"])
     points = positions(coordinates_deg, np.hstack([ends, links]), marked)

@@ -1,16 +1,68 @@
-"""A scenario tree with its decisions, and how the bounds of its plans closed."""
+"""A scenario tree's figures: its decisions, costs and stores, and how the bounds of its plans closed."""
 
 import textwrap
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ...store.plans import PlanResults
+from ...store.results import Results
+from ..tree import DETERMINISTIC, INFLEXIBLE, STOCHASTIC
 from .canvas import BLUE, GREY, PALE, VERMILION, Drawing, drawing, scale_for, short
+from .charts import bars, bars_height_in, steps
+from .network import Mark, built_map
 
 MOST_LEAVES_WITH_TEXT = 12
 MOST_ORDERS_NAMED = 10
 MOST_PANELS = 4
+MOST_SCENARIOS_DRAWN = 8
+
+
+def figures(results: Results) -> list[Drawing]:
+    if (plans := results.plans) is None or plans.main is None:
+        return convergence(plans) if plans else []
+    built = [built_map(results.grid, _marks(plans))] if results.grid else []
+    return [decision_tree(plans), *built, _costs(plans), *_stores(plans), *convergence(plans)]
+
+
+def _marks(plans: PlanResults) -> dict[str, list[Mark]]:
+    assert plans.main is not None
+    groups: dict[str, list[Mark]] = {}
+    for item in sorted(plans.main.built, key=lambda item: item["type"] != "upgrade"):
+        mark = Mark(item["asset"], plans.catalogue.facts["sites"][item["asset"]], is_line=item["type"] == "upgrade")
+        title = f"{item['type']}, epoch {item['epoch']}" if mark.is_line else item["type"]
+        groups.setdefault(title, []).append(mark)
+    return groups
+
+
+def _costs(plans: PlanResults) -> Drawing:
+    rows = [
+        (name, plan, at)
+        for at, name in enumerate(plans.catalogue.labels["scenario"][:MOST_SCENARIOS_DRAWN])
+        for plan in (STOCHASTIC, INFLEXIBLE, DETERMINISTIC.format(name))
+        if plan in plans.usable
+    ]
+    series = {
+        part: [plans.usable[plan].details[key][at] for _, plan, at in rows]
+        for part, key in (("investment", "investment_cost"), ("operation", "operating_cost"))
+    }
+    labels = [f"{name}: {plan.split()[0]}" for name, plan, _ in rows]
+    draw = partial(bars, labels=labels, series=series, units=plans.catalogue.units, stacked=True)
+    caption = "A deterministic plan knows its scenario beforehand."
+    return drawing("costs", "Present costs by scenario and plan", caption, bars_height_in(len(rows)), draw)
+
+
+def _stores(plans: PlanResults) -> list[Drawing]:
+    assert plans.main is not None
+    labels = plans.catalogue.labels
+    stored = {node: mwh for node, mwh in zip(labels["node"], plans.main.details["stored"], strict=True) if max(mwh) > 0}
+
+    def draw(figure: Any) -> None:
+        steps(figure.add_subplot(xlabel="time step"), np.arange(len(labels["step"]) + 1), stored, "MWh")
+
+    caption = "The blocks follow each other, and each is a cycle of its own."
+    return [drawing("storage", "Energy in the stores, by node", caption, 3, draw)] if stored else []
 
 
 def decision_tree(plans: PlanResults) -> Drawing:
