@@ -133,6 +133,23 @@ def test_pypsa_power_flows(pypsa_network, tmp_path, name):
     assert all(text in network.notes[0] for text in ("the other snapshots", "storage, which keeps its setpoint (1)"))
 
 
+def test_a_pypsa_table_that_a_spreadsheet_has_saved(pypsa_network, tmp_path):
+    import pandas as pd
+
+    pypsa_network.export_to_csv_folder(tmp_path / "net")
+    original, file = read(tmp_path / "net").branches, tmp_path / "net/lines.csv"
+    lines = pd.read_csv(file).rename(columns={"s_nom": "S nom"}).iloc[:, ::-1]
+    lines.to_csv(file, sep=";", decimal=",", index=False, encoding="utf-16")
+    edited = read(tmp_path / "net").branches
+    assert np.isfinite(original.rating_mva).any()
+    assert (edited.name.tolist(), edited.rating_mva.tolist()) == (original.name.tolist(), original.rating_mva.tolist())
+    assert edited.x_pu == pytest.approx(original.x_pu)
+    for change, message in (({"x": "n/a"}, "lines.csv, row 2, column x"), ({"bus1": "nowhere"}, "'nowhere' does not")):
+        lines.assign(**change).to_csv(file, index=False)
+        with pytest.raises(InputError, match=message):
+            read(tmp_path / "net")
+
+
 def test_what_cannot_be_read_is_refused(pypsa_network, tmp_path, monkeypatch):
     pypsa_network.add("Bus", "tank", carrier="H2")
     pypsa_network.export_to_netcdf(tmp_path / "net.nc")

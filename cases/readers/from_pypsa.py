@@ -1,5 +1,6 @@
 """PyPSA networks, as netCDF or a folder of CSV files, at one snapshot."""
 
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -7,10 +8,11 @@ import numpy as np
 
 from ..arrays import Floats
 from ..costs import CostCurve
-from ..errors import Faults, InputError
+from ..errors import MOST_FAULTS_SHOWN, Faults, InputError, nearest
 from ..limits import MOST_FILE_BYTES
 from ..network import Branches, Buses, DcLines, Generators, Network
 from .foreign import coordinates, library, listing, numbers
+from .pypsa_folder import TABLES_AT_BUSES, write_tidy_copy
 from .text import check_size
 
 BASE_MVA = 100.0
@@ -33,19 +35,29 @@ def read_pypsa(path: Path, hour: int) -> Network:
     for file in path.glob("*.csv") if path.is_dir() else [path]:
         check_size(file, MOST_FILE_BYTES)
     with library("pypsa", path) as pypsa, pypsa.option_context("general.allow_network_requests", False):
-        network = pypsa.Network(path)
+        network = _from_folder(pypsa, path) if path.is_dir() else pypsa.Network(path)
         if network.has_scenarios:
             raise InputError(f"{path}: the network has scenarios of its own; export one of them")
         if hour > len(network.snapshots):
             raise InputError(f"{path}: network.hour is {hour}, but it has {len(network.snapshots)} snapshots")
-        _refuse_other_carriers(network, str(path))
+        _check_elements(network, str(path))
         network.calculate_dependent_values()
         network.determine_network_topology()
         return _Converter(network, str(path), hour - 1).network()
 
 
-def _refuse_other_carriers(network: Any, source: str) -> None:
-    faults = Faults()
+def _from_folder(pypsa: Any, folder: Path) -> Any:
+    with tempfile.TemporaryDirectory() as tidy:
+        write_tidy_copy(folder, Path(tidy), pypsa.Network())
+        return pypsa.Network(tidy)
+
+
+def _check_elements(network: Any, source: str) -> None:
+    faults, buses = Faults(), network.buses.index
+    for table in TABLES_AT_BUSES:
+        for column, ends in getattr(network, table).filter(regex="^bus[01]?$").items():
+            for name, bus in ends[~ends.isin(buses)][:MOST_FAULTS_SHOWN].items():
+                faults.add(f"{source}, {table}, {name}", f"{column} '{bus}' does not exist{nearest(bus, buses)}")
     for name, carrier in network.buses.carrier[~network.buses.carrier.isin(["AC", ""])].items():
         faults.add(f"{source}, bus {name}", f"its carrier is '{carrier}', and only AC buses can be read")
     for name in network.links.index[(network.links.filter(regex=r"^bus([2-9]|\d\d+)$").fillna("") != "").any(axis=1)]:
@@ -93,10 +105,6 @@ class _Converter:
 
     def _by_bus(self, frame: Any, amounts: Any) -> Floats:
         at = self._n.buses.index.get_indexer(frame.bus)
-        if (at < 0).any():
-            raise InputError(
-                f"{self._source}, {frame.index[at < 0][0]}: its bus '{frame.bus[at < 0].iloc[0]}' does not exist"
-            )
         return np.bincount(at, amounts * numbers(frame, "active", 1), len(self._n.buses)).astype(float)
 
     def _buses(self) -> Buses:
@@ -130,10 +138,8 @@ class _Converter:
         for component, frame in (("Line", self._n.lines), ("Transformer", self._n.transformers)):
             # A tap at the far side is the same branch drawn the other way.
             is_reversed, elements = numbers(frame, "tap_side", 0) == 1, self._elements(frame, component.lower())
-            rating_mva, tap = (
-                frame.s_nom.to_numpy() * self._now(component, "s_max_pu"),
-                numbers(frame, "tap_ratio", 1.0),
-            )
+            rating_mva = frame.s_nom.to_numpy() * self._now(component, "s_max_pu")
+            tap = numbers(frame, "tap_ratio", 1.0)
             if component == "Transformer" and frame.index.isin(self._n.lines.index).any():
                 elements["name"] = [f"transformer {name}" for name in elements["name"]]
             parts.append(
