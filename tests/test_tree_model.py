@@ -1,18 +1,26 @@
 """The scenario tree's model and algorithm: against the paper's arithmetic, and Benders against the whole problem."""
 
+import tempfile
 from dataclasses import replace
+from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 from gridworth.solvers.linear_form import linear_form
-from gridworth.solvers.linear_model import LinearModel
+from gridworth.solvers.linear_model import LinearModel, usual_cost
+from gridworth.solvers.mixed_integer import Search
+from gridworth.solvers.planning.outcome import Clock
 from gridworth.solvers.planning.tasks import Workbench, run_here
-from gridworth.solvers.tree import verification
+from gridworth.solvers.tree import benders, verification
 from gridworth.solvers.tree.archive import Archive
 from gridworth.solvers.tree.benders import Bounds
 from gridworth.solvers.tree.block_model import block_model
+from gridworth.solvers.tree.estimates import estimates_of, floor_size, with_all_shifters
+from gridworth.solvers.tree.master import combine_trials, propose
 from gridworth.solvers.tree.monolithic import whole_program
+from gridworth.solvers.tree.node_search import NodeSearches
 from gridworth.solvers.tree.planner import find_plan
 from gridworth.solvers.tree.variant import Variant, exclusive_sites, in_service
 from gridworth.workflow import load_study
@@ -32,6 +40,13 @@ def everything(study, probability=None):
 def plan(study, variant, *, plain=False, archive=None):
     steps = find_plan(study, variant, archive or Archive(study), Bounds(), [], lambda: None, plain=plain)
     return run_here(steps, Workbench(study))
+
+
+@cache
+def monolithic_optimum(seed):
+    with tempfile.TemporaryDirectory() as folder:
+        study = random_tree(Path(folder), seed)
+    return plan(study, everything(study), plain=True).total_cost
 
 
 def random_ownership(study, random):
@@ -86,10 +101,10 @@ def test_without_wind_the_papers_grid_needs_nothing_and_costs_the_merit_order(sh
 @pytest.mark.parametrize("seed", [0, 1, *LONG_SEEDS])
 def test_benders_equals_the_monolithic_optimum(tmp_path, seed):
     study = random_tree(tmp_path, seed)
-    by_benders, whole = (plan(study, everything(study), plain=plain) for plain in (False, True))
+    by_benders = plan(study, everything(study))
     assert by_benders.built
     assert by_benders.is_within(1e-7)
-    assert by_benders.total_cost == pytest.approx(whole.total_cost, rel=1e-6)
+    assert by_benders.total_cost == pytest.approx(monolithic_optimum(seed), rel=1e-6)
 
 
 @pytest.mark.parametrize("seed", [0, 1, *LONG_SEEDS])
@@ -106,6 +121,8 @@ def test_screening_equals_all_outages_written_out_and_every_cut_holds_everywhere
         )
         screened = variant.weights(study) @ costs + variant.investment_cost(study, is_owned)
         assert screened == pytest.approx(written_out.solve().objective, rel=1e-7)
+        freer = [with_all_shifters(study, size) for size in in_service(study, is_owned)]
+        run_here(archive.costs(list(zip(study.tree.system, freer, strict=True)), exact=False), bench)
     run_here(
         archive.costs([(system, random.random(len(study.assets)) / 2) for system in study.tree.system], exact=False),
         bench,
@@ -113,6 +130,50 @@ def test_screening_equals_all_outages_written_out_and_every_cut_holds_everywhere
     for source in archive.trials:
         for other in (trial for trial in archive.trials if trial.is_exact and trial.system == source.system):
             assert (source.cuts[..., 0] - source.cuts[..., 1:] @ other.size <= other.costs[:, None] * (1 + 1e-7)).all()
+    run_here(archive.costs([(system, floor_size(study)) for system in study.tree.system], exact=False), bench)
+    for trial in archive.secure_trials(variant.is_allowed):
+        rows = estimates_of(study, archive.trials, trial.system, variant.is_allowed)
+        estimates = np.full(len(study.blocks), -np.inf)
+        np.maximum.at(estimates, rows.block, rows.heights - rows.savings @ trial.size)
+        assert rows.floor + usual_cost(study.cost_per_year) * estimates.sum() == pytest.approx(
+            trial.costs.sum(), rel=1e-5
+        )
+
+
+@pytest.mark.parametrize("seed", [0, *map(long, range(1, 20))])
+def test_lone_nodes_bound_the_optimum_and_their_trials_combine_into_a_plan(tmp_path, seed):
+    study = random_tree(tmp_path, seed)
+    variant, archive, bench = everything(study), Archive(study), Workbench(study)
+    sizes, nothing = (floor_size(study), np.zeros(len(study.assets))), np.zeros(study.ordered_at.shape, dtype=bool)
+    run_here(archive.costs([(system, size) for system in study.tree.system for size in sizes], exact=True), bench)
+    searches, optimum = NodeSearches(study, variant, archive, Clock(None)), monolithic_optimum(seed)
+    tolerances = dict.fromkeys(run_here(searches.choose(nothing + 0.0, nothing), bench), 1e-5 * optimum)
+    while run_here(searches.advance(tolerances), bench):
+        pass
+    continuous = ~nothing[0]
+    with_cuts, without = (
+        propose(bench, variant, archive.trials, proved, nothing, Search(0.0), continuous).lower_bound
+        for proved in (searches.proved, {})
+    )
+    whole = propose(bench, variant, archive.trials, searches.proved, nothing, Search(0.0), nothing[0])
+    combined = combine_trials(bench, variant, archive.secure_trials(variant.is_allowed), Search(0.0))
+    assert without < with_cuts <= whole.lower_bound * (1 + 1e-9) <= optimum * (1 + 1e-7)
+    is_owned = combined.plans[-1] > 0
+    points = list(zip(study.tree.system, in_service(study, is_owned), strict=True))
+    cost = variant.weights(study) @ run_here(archive.costs(points, exact=True), bench)
+    cost += variant.investment_cost(study, is_owned)
+    assert optimum * (1 - 1e-7) <= cost <= combined.ratings[-1] * (1 + 1e-7)
+
+
+@pytest.mark.parametrize("seed", [1, *LONG_SEEDS])
+def test_with_a_master_that_is_cut_short_the_optimum_is_the_same(tmp_path, seed, monkeypatch):
+    study = random_tree(tmp_path, seed)
+    monkeypatch.setattr(benders, "FIRST_NODES", 1)
+    search = benders.Benders(study, everything(study), Archive(study), bounds := Bounds(), lambda: None)
+    run_here(search.search([]), Workbench(study))
+    optimum = monolithic_optimum(seed)
+    assert search._lone_nodes.proved or seed > 1  # with other seeds, one node may be enough
+    assert (bounds.lower, bounds.upper) == pytest.approx((optimum, optimum), rel=1e-6)
 
 
 def test_islands_dc_lines_and_negative_loads(tmp_path):

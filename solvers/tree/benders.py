@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -12,8 +13,11 @@ from ..mixed_integer import Search
 from ..outcome import SolveError
 from ..planning.outcome import COST_NOISE, Clock, gap_between
 from ..planning.tasks import Steps, Task, one
+from .appraisal import appraise
 from .archive import Archive
-from .master import Proposal, Region, floor_size, propose, propose_relaxed
+from .estimates import floor_size, with_all_shifters
+from .master import Proposal, combine_trials, propose, propose_relaxed
+from .node_search import NodeSearches
 from .variant import Variant, in_service
 
 LEAST_RISE, MOST_STALLS = 0.02, 3
@@ -24,11 +28,13 @@ MOST_RELAXED_DEVICES = 2
 """A relaxed trial keeps only its largest stores and shiftable demands, as each one enlarges the subproblems."""
 COPPER_STORES = (0.5, 1.0, 2.0, 4.0)
 """The sizes at which a store is tried without congestion."""
-RADIUS = 1.0
-MOST_TRIES_IN_A_REGION = 3
-FIRST_NODES, MOST_NODES = 10, 640
-"""The master's branching nodes. It gets more than the most only when it finds no new plan."""
-MOST_PLANS_A_MASTER = 3
+FIRST_NODES, MOST_NODES = 100, 1600
+"""The master's branching nodes. It gets more than the most only when nothing else makes headway."""
+MOST_PLANS_A_MASTER = 2
+NODE_ITERATIONS = 6
+"""Between two masters of the whole tree."""
+TIGHTENING = 0.6
+"""Of the lone nodes' tolerances, when they are all met and the tree's gap is still open."""
 
 
 @dataclass
@@ -50,6 +56,8 @@ class Benders:
         self._study, self._variant, self._archive, self._bounds, self._save = study, variant, archive, bounds, save
         self._gap, self._clock = study.settings.solve.gap, Clock(study.settings.solve.time_limit_s)
         self._nodes = np.flatnonzero(variant.probability > 0)
+        self._has_shifters = bool(variant.is_allowed[study.is_of_type("phase-shifter")].any())
+        self._lone_nodes = NodeSearches(study, variant, archive, self._clock)
 
     def search(self, starts: Sequence[Flags]) -> Steps[None]:
         study = self._study
@@ -59,13 +67,17 @@ class Benders:
         )
         nothing = np.zeros((len(study.tree), len(study.assets)), dtype=bool)
         for plan in (nothing, *starts):
-            yield from self._try(self._variant.fitted(study, plan))
+            yield from self._try(plan)
         yield from self._relaxed_phase()
         yield from self._binary_phase()
 
     @property
     def _is_done(self) -> bool:
         return gap_between(self._bounds.upper, self._bounds.lower) <= self._gap + COST_NOISE or self._clock.is_out
+
+    @property
+    def _tolerance(self) -> float:
+        return self._gap * abs(self._bounds.upper)
 
     def _copper_plates(self) -> list[Floats]:
         """Without congestion a store's site does not matter, so a few trials show the diminishing returns of all."""
@@ -92,51 +104,92 @@ class Benders:
             trial = (centre + STEP_TO_MASTER * (proposal.plans[0] - centre)).round(6)
             trial[trial < 1e-4] = 0.0
             trial[:, devices[np.argsort(-trial[:, devices].sum(axis=0), kind="stable")[MOST_RELAXED_DEVICES:]]] = 0.0
-            if (cost := (yield from self._cost(trial, exact=False))) < centre_cost:
+            if (cost := (yield from self._relaxed_cost(trial))) < centre_cost:
                 centre, centre_cost = trial, cost
 
-    def _binary_phase(self) -> Steps[None]:
-        """Each master that may go anywhere raises the bound. Where it is hard, its plans are mostly those that the
-        cuts know least about, so it alternates with searches around the best plan."""
-        most_nodes, searched = FIRST_NODES, math.inf
-        has_devices = bool(self._variant.is_allowed[floor_size(self._study) == 0].any())
-        while not self._is_done:
-            proposal, has_learnt = yield from self._iterate(Region(), most_nodes)
-            if not (has_learnt or proposal.is_cut_short):
-                return  # what is left of the gap is the solver's rounding
-            most_nodes = min(2 * most_nodes, MOST_NODES) if has_learnt else 8 * most_nodes
-            while proposal.is_cut_short and self._bounds.upper < searched:
-                searched = self._bounds.upper
-                for region in [Region(same_devices=True)] * has_devices + [Region(radius=RADIUS)]:
-                    for _ in range(MOST_TRIES_IN_A_REGION):
-                        if self._is_done or not (yield from self._iterate(region, FIRST_NODES))[1]:
-                            break
+    def _relaxed_cost(self, owned: Floats) -> Steps[float]:
+        points = self._points(owned)
+        if self._has_shifters:
+            points = [(system, with_all_shifters(self._study, size)) for system, size in points]
+        return self._total(owned, (yield from self._archive.costs(points, exact=False)))
 
-    def _iterate(self, region: Region, most_nodes: int) -> Steps[tuple[Proposal, bool]]:
+    def _binary_phase(self) -> Steps[None]:
+        """Plain Benders as long as the master is easy. Once it is not, it alternates with searches of lone nodes."""
+        most_nodes, share = FIRST_NODES, 1.0
+        while not self._is_done:
+            proposals, has_learnt = yield from self._iterate(most_nodes)
+            if self._is_done or not (proposals[0].is_cut_short or has_learnt):
+                return  # what is left of the gap is the solver's rounding
+            if proposals[0].is_cut_short:
+                if (yield from self._search_nodes(proposals[-1], share)) or has_learnt:
+                    most_nodes = min(2 * most_nodes, max(most_nodes, MOST_NODES))
+                else:
+                    most_nodes, share = 2 * most_nodes, share * TIGHTENING
+
+    def _iterate(self, most_nodes: int) -> Steps[tuple[list[Proposal], bool]]:
         """Try the plans that the cuts rate clearly below the best. True if that brought anything new."""
         bounds, trials = self._bounds, self._archive.trials
-        before, tolerance = (bounds.upper, len(trials)), self._gap * abs(bounds.upper)
-        # Half the gap is the master's own. The other half is for the plans that are not worth a trial.
-        search = Search(0.0, self._clock.left_s, tolerance / 2, most_nodes, enough_bound=bounds.upper - tolerance)
-        proposal: Proposal = yield from one(
-            Task("master", propose, (self._variant, trials, bounds.is_owned, search, region))
-        )
+        before, tolerance = (bounds.upper, len(trials)), self._tolerance
+        proposals: list[Proposal] = yield self._masters(most_nodes)
+        lower_bound = max(each.lower_bound for each in proposals)
+        bounds.lower = max(bounds.lower, min(lower_bound, bounds.upper))
         worthwhile = bounds.upper - tolerance / 2 - COST_NOISE * abs(bounds.upper) / 4
-        plans = [plan for plan, rating in zip(proposal.plans, proposal.ratings, strict=True) if rating < worthwhile]
-        for plan in plans[::-1][:MOST_PLANS_A_MASTER]:
-            if not self._clock.is_out:
-                yield from self._try(self._variant.fitted(self._study, plan > 0))
-        self._end_iteration(proposal.lower_bound if region == Region() else -math.inf)
-        return proposal, (bounds.upper, len(trials)) != before
+        for proposal in proposals:
+            rated = [each for each in zip(proposal.plans, proposal.ratings, strict=True) if each[1] < worthwhile]
+            for plan, rating in rated[::-1][: 1 if self._lone_nodes.proved else MOST_PLANS_A_MASTER]:
+                if not self._is_done:
+                    yield from self._try(plan > 0, expected=rating + max(tolerance, (bounds.upper - rating) / 4))
+        self._end_iteration(lower_bound)
+        return proposals, (bounds.upper, len(trials)) != before
 
-    def _try(self, is_owned: Flags) -> Steps[None]:
-        if (cost := (yield from self._cost(is_owned + 0.0, exact=True))) < self._bounds.upper:
-            self._bounds.upper, self._bounds.is_owned = cost, is_owned
+    def _masters(self, most_nodes: int) -> list[Task]:
+        """The first has whole assets. The lone nodes' cuts know what whole shifters cost, so with those a second
+        master proves more by not branching on them."""
+        bounds, proved, tolerance = self._bounds, self._lone_nodes.proved, self._tolerance
+        is_shifter, nothing = self._study.is_of_type("phase-shifter"), np.zeros(len(self._study.assets), dtype=bool)
+        # Up to half the gap is the master's own. The other half is for the plans that are not worth a trial.
+        search = Search(
+            0.0, self._clock.left_s, tolerance / (8 if proved else 2), enough_bound=bounds.upper - tolerance
+        )
+        efforts = [(most_nodes, nothing)]
+        if proved and self._has_shifters:
+            efforts = [(most_nodes // 4, nothing), (4 * most_nodes, is_shifter)]
+        known = self._variant, self._archive.trials, proved, bounds.is_owned
+        return [Task("master", propose, (*known, replace(search, most_nodes=nodes), split)) for nodes, split in efforts]
 
-    def _cost(self, owned: Floats, *, exact: bool) -> Steps[float]:
-        study, size = self._study, in_service(self._study, owned)
-        points = [(int(study.tree.system[node]), size[node]) for node in self._nodes]
-        costs = yield from self._archive.costs(points, exact=exact)
+    def _search_nodes(self, proposal: Proposal, share: float) -> Steps[bool]:
+        """Together they may leave this `share` of the gap. True if that brought anything new."""
+        best, has_learnt = self._bounds.is_owned, False
+        assert best is not None
+        weights = yield from self._lone_nodes.choose(proposal.plans[-1] if proposal.plans else best + 0.0, best)
+        tolerances = {lone: share * self._tolerance / len(self._nodes) / weight for lone, weight in weights.items()}
+        for _ in range(NODE_ITERATIONS):
+            if self._is_done or not (yield from self._lone_nodes.advance(tolerances)):
+                break
+            has_learnt = True
+            self._end_iteration(-math.inf)
+        secure, search = self._archive.secure_trials(self._variant.is_allowed), Search(0.0, None, 0.0, MOST_NODES)
+        combined: Proposal = yield from one(Task("combine_trials", combine_trials, (self._variant, secure, search)))
+        if combined.plans and combined.ratings[-1] < self._bounds.upper:
+            yield from self._try(combined.plans[-1] > 0)
+        return has_learnt
+
+    def _try(self, plan: Flags, expected: float = math.inf) -> Steps[None]:
+        study, variant, bounds = self._study, self._variant, self._bounds
+        is_owned = variant.fitted(study, plan)
+        points, total = self._points(is_owned + 0.0), partial(self._total, is_owned + 0.0)
+        cost = yield from appraise(
+            study, self._archive, variant.is_allowed, points, total, expected=expected, to_beat=bounds.upper
+        )
+        if cost < bounds.upper:
+            bounds.upper, bounds.is_owned = cost, is_owned
+
+    def _points(self, owned: Floats) -> list[tuple[int, Floats]]:
+        size = in_service(self._study, owned)
+        return [(int(self._study.tree.system[node]), size[node]) for node in self._nodes]
+
+    def _total(self, owned: Floats, costs: list[float]) -> float:
+        study = self._study
         ordered = owned - owned[study.tree.parent] * (study.tree.parent >= 0)[:, None]
         return float(
             self._variant.weights(study)[self._nodes] @ costs + np.sum(self._variant.order_prices(study) * ordered)

@@ -15,12 +15,13 @@ from ..planning.tasks import Workbench
 from ..program import Program
 from .dispatch import Block, Dispatch
 from .factors import Factors, factors_of
+from .joint_screening import JointScreen
 from .limits import Limits
 from .screening import Screen
 
 MOST_ROUNDS = 500
-MOST_IDLE_SOLVES = 4
-"""A limit leaves the list after this many solves in which it did not bind. Screening brings it back if need be."""
+MOST_IDLE_SOLVES = 1
+"""A limit leaves the list if it has not bound for more solves than this. Screening brings it back if need be."""
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ class BlockModel:
         self.row_count = program.row_count
 
     def secure(self, size: Floats, memory: Memory | None, *, exact: bool) -> tuple[LinearSolution, Limits]:
-        """Solve, screen, and add limits until none is broken. Unless `exact`, only single-branch limits are sought."""
+        """Solve, screen, and add limits until none is broken. Unless `exact`, a few may be missed."""
         memory = memory or Memory(Limits.none(self.factors))
         model, limits, screen = self.model, memory.limits, Screen(self.factors, size, self.store_buses)
         model.restart()
@@ -64,15 +65,13 @@ class BlockModel:
         self._add(limits, size)
         if memory.basis is not None:
             model.start_from(self._fitted(memory.basis, memory.devices, len(limits)))
-        cleared = np.full((self.block.steps, 1), np.nan)
+        joint = JointScreen(screen, limits, self.block.steps, exact=exact)
         for _ in range(MOST_ROUNDS):
             solution = model.solve()
             point = self.screened_point(solution.values)
-            broken = screen.single_branch_limits(*point)
-            if not len(broken) and exact and screen.can_correct:
-                is_doubted = ~(np.abs(np.hstack(point) - cleared) < 1e-9).all(axis=1)
-                broken, is_insecure = screen.joint_limits(*point, is_doubted)
-                cleared = np.where(is_insecure[:, None], np.nan, np.hstack(point))
+            broken = screen.single_branch_limits(*point).joined(joint.recurring_limits(point))
+            if not len(broken) and screen.can_correct:
+                broken = joint.new_limits(point)
             if not len(broken):
                 return solution, limits
             self._add(broken, size)

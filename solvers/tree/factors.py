@@ -13,8 +13,8 @@ from scipy.sparse.linalg import splu
 
 from ...cases.arrays import Floats, Indices
 from ...cases.topology import topology
-from ...cases.tree.settings import PhaseShifter, Upgrade
 from ...cases.tree.study import TreeStudy
+from .ratings import asset_ranges, ratings_pu
 
 
 @dataclass(frozen=True)
@@ -59,15 +59,7 @@ def factors_of(study: TreeStudy) -> Factors:
     lost = np.array(study.lost_branches, dtype=np.int64)
     taken_over = (by_transfer[:, lost] / (1 - by_transfer[lost, lost])).T
     taken_over[np.arange(len(lost)), lost] = -1.0
-    rating = np.tile(branches.rating_mva, (1 + len(lost), 1))
-    if study.settings.security.emergency_ratings:
-        rating[1:] = np.where(np.isnan(branches.emergency_rating_mva), rating[1:], branches.emergency_rating_mva)
-    added, steering = (sparse.lil_array((len(branches), len(study.assets))) for _ in range(2))
-    for at, asset in enumerate(study.assets):
-        if isinstance(asset.option, Upgrade):
-            added[asset.site, at] = asset.option.added_mw / network.base_mva
-        elif isinstance(asset.option, PhaseShifter):
-            steering[asset.site, at] = np.radians(asset.option.max_angle_deg)
+    added, steering = asset_ranges(study)
     return Factors(
         by_angle=by_angle,
         fixed_flow=-susceptance * np.radians(branches.shift_deg),
@@ -75,8 +67,8 @@ def factors_of(study: TreeStudy) -> Factors:
         by_steering=(np.eye(len(branches)) - by_transfer) * susceptance,
         lost=np.append(0, lost),
         taken_over=np.vstack([np.zeros(len(branches)), taken_over]),
-        rating=rating / network.base_mva,
-        added_rating=added.tocsr(),
-        steering_range=steering.tocsr(),
+        rating=ratings_pu(study),
+        added_rating=added,
+        steering_range=steering,
         island=shape.island,
     )

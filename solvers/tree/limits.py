@@ -49,6 +49,12 @@ class Limits:
         )
         return Limits(step, state, sparse.vstack([self.weights, other.weights], format="csr"), pivot, idle_solves)
 
+    def patterns(self) -> "Limits":
+        """One for each state and set of weights on several branches."""
+        several = np.flatnonzero(np.diff(self.weights.indptr) > 1)
+        rows = np.column_stack([self.state[several], self.weights[several].toarray().round(7) + 0.0])
+        return self.take(several[list({row.tobytes(): at for at, row in enumerate(rows)}.values())])
+
     def as_json(self) -> dict[str, Any]:
         columns = {"step": self.step, "state": self.state, "pivot": self.pivot, "starts": self.weights.indptr}
         columns |= {"branches": self.weights.indices, "weights": self.weights.data}

@@ -1,4 +1,4 @@
-"""The master problem: investments, with each block's cost estimated from below by the cuts so far."""
+"""The master problems: investments, with each block's cost estimated from below by the cuts so far."""
 
 from dataclasses import dataclass, replace
 
@@ -11,108 +11,125 @@ from ..equations import costs
 from ..linear_form import LinearForm, linear_form, sparse_rows
 from ..linear_model import LinearModel, usual_cost
 from ..mixed_integer import Search, solve_mixed
+from ..planning.investment import place_exclusion
 from ..planning.tasks import Workbench
 from ..program import Program
 from .archive import Trial
-from .variant import Variant, service_columns
-
-UNLIMITED = 1000.0
-"""A size of upgrades and phase shifters at which they leave nothing to gain. Its trial is the floor of all costs."""
-NEGLIGIBLE_SLOPE = 1e-5
-"""In units of an asset's usual cost."""
-
-
-@dataclass(frozen=True)
-class Region:
-    """Where a master may look, around the best plan. By default, anywhere."""
-
-    radius: float | None = None
-    """How many assets may differ, on average over the nodes."""
-    same_devices: bool = False
+from .estimates import Estimates, estimates_of
+from .lone_node import LoneNode
+from .variant import Variant, exclusive_sites, service_columns
 
 
 @dataclass(frozen=True)
 class Proposal:
     plans: list[Floats]
-    """By node and asset, with the most promising last."""
+    """By node and asset, or by asset for a lone node. The most promising is last."""
     ratings: list[float]
     """Their costs as the cuts estimate them."""
     lower_bound: float
     is_cut_short: bool = False
 
 
-def floor_size(study: TreeStudy) -> Floats:
-    return UNLIMITED * study.is_of_type("upgrade", "phase-shifter")
-
-
+@dataclass(frozen=True)
 class Master:
-    def __init__(self, study: TreeStudy, variant: Variant, trials: list[Trial]) -> None:
-        program, self._study, self._variant = Program(), study, variant
-        self.owned = variant.place(program, study)
-        self._unit = usual_cost(study.cost_per_year)
-        weights, systems = variant.weights(study), study.tree.system
-        nodes = np.flatnonzero(weights > 0)
-        floors = {trial.system: trial for trial in trials if np.array_equal(trial.size, floor_size(study))}
-        above_floor = program.variables((len(nodes), len(study.blocks)))
-        program.place(costs.linear, amount=above_floor, price=self._unit * weights[nodes, None])
-        form, service = linear_form(program), service_columns(study, self.owned)
-        self.constant = float(sum(weights[node] * floors[systems[node]].costs.sum() for node in nodes))
-        cuts = {
-            at: self._cuts([trial for trial in trials if trial.system == at], floors[at]) for at in set(systems[nodes])
-        }
-        matrices, least = [], []
-        for node, estimate in zip(nodes, above_floor, strict=True):
-            block, heights, savings = cuts[systems[node]]
-            chosen = sparse.eye_array(len(estimate), format="csr")[block]
-            matrices.append(sparse_rows(len(form.cost), (estimate, chosen), (service[node], savings)))
-            least.append(heights)
-        self.form: LinearForm = form.with_rows(sparse.vstack(matrices), np.concatenate(least), np.inf)
+    form: LinearForm
+    owned: Indices
 
-    def _cuts(self, trials: list[Trial], floor: Trial) -> tuple[Indices, Floats, Floats]:
-        """For each cut its block, and estimate + savings . size >= height, above the floor and in the cost unit."""
-        cuts = np.array([trial.cuts for trial in trials])
-        heights, savings = cuts[..., 0] - floor.costs[:, None], cuts[..., 1:] * self._variant.is_allowed
-        is_small = savings < NEGLIGIBLE_SLOPE * self._unit
-        heights -= np.maximum(savings * is_small, 0).sum(axis=-1)
-        rows = np.concatenate([heights[..., None], savings * ~is_small], axis=-1) / self._unit
-        kept = [_undominated(rows[:, block].reshape(-1, rows.shape[-1])) for block in range(rows.shape[1])]
-        block, rows = np.repeat(np.arange(len(kept)), [len(each) for each in kept]), np.vstack(kept)
-        return block, rows[:, 0], rows[:, 1:]
+    def propose(self, start: Flags | None, search: Search) -> Proposal:
+        solution = solve_mixed(
+            self.form, replace(search, is_lean=True), None if start is None else (self.owned, start + 0.0)
+        )
+        ratings = [float(self.form.cost @ values[:-1]) + self.form.constant for values in solution.found]
+        plans = [values[self.owned].round() + 0.0 for values in solution.found]
+        return Proposal(plans, ratings, solution.lower_bound, solution.is_cut_short)
+
+    def near(self, centre: Flags, radius: int) -> "Master":
+        """At most `radius` binaries may differ."""
+        row = sparse_rows(len(self.form.cost), (self.owned.ravel(), np.where(centre, -1.0, 1.0).reshape(1, -1)))
+        return Master(self.form.with_rows(row, -np.inf, radius - centre.sum()), self.owned)
 
 
-def _undominated(cuts: Floats) -> Floats:
-    """Without those that lie below another one for all sizes from 0 to 1."""
-    is_kept = np.ones(len(cuts), dtype=bool)
-    for at in range(len(cuts)):
-        is_kept[at] = False
-        others = cuts[is_kept]
-        least_lead = others[:, 0] - cuts[at, 0] - np.maximum(others[:, 1:] - cuts[at, 1:], 0).sum(axis=1)
-        is_kept[at] = not (least_lead > -1e-9).any()
-    return cuts[is_kept]
+def tree_master(study: TreeStudy, variant: Variant, trials: list[Trial], proved: dict[LoneNode, float]) -> Master:
+    """`proved` holds lower bounds of lone nodes. Each is a further cut, for the sum of a node's blocks."""
+    program, unit = Program(), usual_cost(study.cost_per_year)
+    owned, weights, systems = variant.place(program, study), variant.weights(study), study.tree.system
+    nodes, service = np.flatnonzero(weights > 0), service_columns(study, owned)
+    above_floor = program.variables((len(nodes), len(study.blocks)))
+    program.place(costs.linear, amount=above_floor, price=unit * weights[nodes, None])
+    form = linear_form(program)
+    by_system = {system: estimates_of(study, trials, system, variant.is_allowed) for system in set(systems[nodes])}
+    for node, blocks in zip(nodes, above_floor, strict=True):
+        estimates = by_system[systems[node]]
+        form = _with_estimates(form, estimates, blocks, service[node], weights[node])
+        for lone, least in proved.items():
+            if lone.covers(study, variant, int(node)):
+                row = sparse_rows(
+                    len(form.cost), (blocks, np.ones((1, len(blocks)))), (service[node], lone.prices[None] / unit)
+                )
+                form = form.with_rows(row, (least - estimates.floor) / unit, np.inf)
+    return Master(form, owned)
+
+
+def node_master(study: TreeStudy, lone: LoneNode, trials: list[Trial]) -> Master:
+    program = Program()
+    owned = program.binaries((len(study.assets),), 0, lone.is_allowed)
+    above_floor = program.variables((len(study.blocks),))
+    place_exclusion(program, owned[None], exclusive_sites(study))
+    program.place(costs.linear, amount=owned, price=lone.prices)
+    program.place(costs.linear, amount=above_floor, price=usual_cost(study.cost_per_year))
+    estimates = estimates_of(study, trials, lone.system, lone.is_allowed)
+    return Master(_with_estimates(linear_form(program), estimates, above_floor, owned, 1.0), owned)
+
+
+def _with_estimates(form: LinearForm, rows: Estimates, blocks: Indices, size: Indices, weight: float) -> LinearForm:
+    chosen = sparse.eye_array(len(blocks), format="csr")[rows.block]
+    form = form.with_rows(sparse_rows(len(form.cost), (blocks, chosen), (size, rows.savings)), rows.heights, np.inf)
+    return replace(form, constant=form.constant + weight * rows.floor)
 
 
 def propose_relaxed(bench: Workbench, variant: Variant, trials: list[Trial]) -> Proposal:
-    master = Master(bench.study, variant, trials)
+    master = tree_master(bench.study, variant, trials, {})
     solution = LinearModel(master.form).solve()
-    bound = solution.objective + master.constant
-    return Proposal([solution.values[master.owned]], [bound], bound)
+    return Proposal([solution.values[master.owned]], [solution.objective], solution.objective)
 
 
 def propose(
-    bench: Workbench, variant: Variant, trials: list[Trial], best: Flags, search: Search, region: Region
+    bench: Workbench,
+    variant: Variant,
+    trials: list[Trial],
+    proved: dict[LoneNode, float],
+    best: Flags,
+    search: Search,
+    is_divisible: Flags,
 ) -> Proposal:
-    study: TreeStudy = bench.study
-    master = Master(study, variant, trials)
-    form, is_device = master.form, floor_size(study) == 0
-    if region.same_devices:
-        form = form.with_bounds(master.owned[:, is_device], best[:, is_device], best[:, is_device])
-    if region.radius is not None:
-        counts = np.where(best, -1.0, 1.0) * variant.probability[:, None] / variant.probability.sum()
-        row = sparse_rows(len(form.cost), (master.owned.ravel(), counts.reshape(1, -1)))
-        form = form.with_rows(row, -np.inf, region.radius + counts[best].sum())
-    solution = solve_mixed(
-        form, replace(search, enough_bound=search.enough_bound - master.constant), (master.owned, best + 0.0)
-    )
-    ratings = [float(form.cost @ values[:-1]) + master.constant for values in solution.found]
-    plans = [values[master.owned].round() for values in solution.found]
-    return Proposal(plans, ratings, solution.lower_bound + master.constant, solution.is_cut_short)
+    """The assets that are divisible need not be whole, and are rounded in the plans."""
+    master = tree_master(bench.study, variant, trials, proved)
+    master.form.is_binary[master.owned[:, is_divisible]] = False
+    return master.propose(best, search)
+
+
+def propose_for_node(
+    bench: Workbench, lone: LoneNode, trials: list[Trial], best: Flags, search: Search, radius: int | None
+) -> Proposal:
+    master = node_master(bench.study, lone, trials)
+    return (master if radius is None else master.near(best, radius)).propose(best, search)
+
+
+def combine_trials(bench: Workbench, variant: Variant, trials: list[Trial], search: Search) -> Proposal:
+    """The best plan that gives each node at least the assets of one of these secure trials. More assets never make
+    operation dearer, so this rating is a promise."""
+    study, program = bench.study, Program()
+    owned, weights = variant.place(program, study), variant.weights(study)
+    choices = []
+    for node in np.flatnonzero(weights > 0):
+        own = [trial for trial in trials if trial.system == study.tree.system[node]]
+        chosen, yearly = program.binaries((len(own),), 0, 1), np.array([trial.costs.sum() for trial in own])
+        program.place(costs.linear, amount=chosen, price=weights[node] * (yearly - yearly.min()))
+        choices.append((node, chosen, np.array([trial.size for trial in own]), weights[node] * yearly.min()))
+    form, service = linear_form(program), service_columns(study, owned)
+    for node, chosen, sizes, least in choices:
+        needs = sparse_rows(len(form.cost), (service[node], sparse.eye_array(len(study.assets))), (chosen, -sizes.T))
+        form = form.with_rows(needs, 0.0, np.inf)
+        form = form.with_rows(sparse_rows(len(form.cost), (chosen, np.ones((1, len(chosen))))), 1.0, 1.0)
+        form = replace(form, constant=form.constant + least)
+    return Master(form, owned).propose(None, search)

@@ -1,5 +1,5 @@
 """The whole tree as one mixed-integer program, with every outage's state written out: for small cases, and as the
-check of Benders, with which it shares the devices but nothing of security."""
+check of Benders, with which it shares the devices and the ratings, but no distribution factor or screening."""
 
 from collections.abc import Sequence
 
@@ -14,16 +14,16 @@ from ..planning.operation import place_states, place_steering, place_sums
 from ..planning.tasks import Workbench
 from ..program import ABSENT, Program
 from .dispatch import Block
-from .factors import factors_of
+from .ratings import asset_ranges, ratings_pu
 from .variant import Variant, service_columns
 
 
 def whole_program(study: TreeStudy, variant: Variant) -> tuple[Program, Indices]:
-    program, factors, branch_count = Program(), factors_of(study), len(study.network.branches)
+    program, rating, branch_count = Program(), ratings_pu(study), len(study.network.branches)
     owned = variant.place(program, study)
     service, weights = service_columns(study, owned), variant.weights(study)
     sums = []
-    for by_asset in (factors.added_rating.tocoo(), factors.steering_range.tocoo()):
+    for by_asset in (each.tocoo() for each in asset_ranges(study)):
         wanted = variant.is_allowed[by_asset.col]
         sums.append(
             place_sums(
@@ -31,7 +31,7 @@ def whole_program(study: TreeStudy, variant: Variant) -> tuple[Program, Indices]
             )
         )
     devices = np.flatnonzero(variant.is_allowed & study.is_of_type("storage", "shiftable-demand"))
-    share = np.ones(factors.rating.shape)
+    share = np.ones(rating.shape)
     share[np.arange(1, len(share)), list(study.lost_branches)] = 0.0
     for node in np.flatnonzero(weights > 0):
         for block in (Block(study, study.tree.system[node], at) for at in range(len(study.blocks))):
@@ -40,7 +40,7 @@ def whole_program(study: TreeStudy, variant: Variant) -> tuple[Program, Indices]
                 program,
                 study.network,
                 np.tile(study.hourly(block.system, block.block)[0], (len(share), 1)),
-                np.repeat(factors.rating * study.network.base_mva, block.steps, axis=0),
+                np.repeat(rating * study.network.base_mva, block.steps, axis=0),
                 np.repeat(share, block.steps, axis=0),
                 added=sums[0][node],
                 steer=place_steering(program, len(share) * block.steps, sums[1][node]),

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ...cases.arrays import Flags, Floats, Indices
+from ...cases.arrays import Floats, Indices
 from ..linear_form import LinearForm, sparse_rows
 from ..linear_model import LinearModel
 from .factors import Factors
@@ -13,6 +13,8 @@ from .limits import Limits
 
 TOLERANCE_PU = 1e-6
 MOST_NEW_LIMITS_A_STEP = 4
+MOST_STEPS_AN_LP = 8
+"""The points are independent, and many small LPs are faster than a large one."""
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,7 @@ class Screen:
     """For one set of assets in service. `more` and `less` are the stores' headroom, by step and store."""
 
     def __init__(self, factors: Factors, size: Floats, store_buses: Indices) -> None:
-        self._factors, self._buses = factors, store_buses
+        self._factors, self._size, self._buses = factors, size, store_buses
         self.rating = factors.rating + factors.added_rating @ size
         range_rad = factors.steering_range @ size
         self.shifters = np.flatnonzero(range_rad)
@@ -55,29 +57,40 @@ class Screen:
         factors = self._factors
         step, state, branch, flow = self._overloads(natural, self._steered_rating)
         sign, excess = np.sign(flow), np.abs(flow) - self._steered_rating[state, branch]
-        pivot: Floats = np.zeros(len(step))
-        if len(self._buses):
-            relief, pivot = self._store_relief(state, branch, sign, more[step], less[step])
-            excess -= relief * (state > 0)
-        worst = np.flatnonzero(excess > TOLERANCE_PU)
-        worst = worst[_largest_by(step[worst] * natural.shape[1] + branch[worst], excess[worst], 1)]
-        worst = worst[_largest_by(step[worst], excess[worst], MOST_NEW_LIMITS_A_STEP)]
+        by_store = sign[:, None] * factors.after(state, branch, -self._by_drawing)
+        worst, pivot = self._worst_after_stores(step, state, branch, excess, by_store, more, less)
         rows = np.arange(len(worst))
         weights = sparse.csr_array((sign[worst], (rows, branch[worst])), shape=(len(worst), natural.shape[1]))
-        pivots = np.zeros((len(worst), factors.island.max() + 1))
-        pivots[rows, self._island_of(branch[worst])] = pivot[worst]
-        return self._limits(step[worst], state[worst], weights, pivots)
+        return self._limits(step[worst], state[worst], weights, pivot)
 
-    def joint_limits(self, natural: Floats, more: Floats, less: Floats, is_doubted: Flags) -> tuple[Limits, Flags]:
-        """Where relieving one branch overloads another. Also gives the steps that have such a point."""
-        steps = np.flatnonzero(is_doubted)
-        found = self.corrections(natural[steps], more[steps], less[steps])
-        worst = np.flatnonzero(found.overload > TOLERANCE_PU)
-        worst = worst[_largest_by(found.step[worst], found.overload[worst], MOST_NEW_LIMITS_A_STEP)]
-        limits = found.limits.take(worst)
-        is_insecure = np.zeros(len(natural), dtype=bool)
-        is_insecure[steps[limits.step]] = True
-        return self._limits(steps[limits.step], limits.state, limits.weights, limits.pivot), is_insecure
+    def recurring_limits(self, patterns: Limits, natural: Floats, more: Floats, less: Floats) -> Limits:
+        """Where the weights of these limits, which hold in any step, are broken."""
+        factors, weights = self._factors, patterns.natural_weights(self._factors)
+        room, by_asset = patterns.room(factors, weights)
+        excess = (natural - factors.fixed_flow) @ weights.T - room - by_asset @ self._size
+        step, row = np.nonzero(excess > TOLERANCE_PU)
+        state, by_store = patterns.state[row], -(weights @ self._by_drawing)[row]
+        worst, pivot = self._worst_after_stores(step, state, state, excess[step, row], by_store, more, less)
+        return self._limits(step[worst], state[worst], patterns.weights[row[worst]], pivot)
+
+    def overloaded_steps(self, natural: Floats) -> Indices:
+        """Those that need corrective action, with the step that has the largest sum of overloads first."""
+        step, state, branch, flow = self._overloads(natural, self.rating)
+        overload = np.bincount(step, np.abs(flow) - self.rating[state, branch])
+        return np.argsort(-overload, kind="stable")[: np.count_nonzero(overload)]
+
+    def joint_limits(self, steps: Indices, natural: Floats, more: Floats, less: Floats) -> Limits:
+        """Where, in these steps, relieving one branch overloads another."""
+        limits = Limits.none(self._factors)
+        for first in range(0, len(steps), MOST_STEPS_AN_LP):
+            some = steps[first : first + MOST_STEPS_AN_LP]
+            found = self.corrections(natural[some], more[some], less[some])
+            worst = np.flatnonzero(found.overload > TOLERANCE_PU)
+            new = found.limits.take(
+                worst[_largest_by(found.step[worst], found.overload[worst], MOST_NEW_LIMITS_A_STEP)]
+            )
+            limits = limits.joined(self._limits(some[new.step], new.state, new.weights, new.pivot))
+        return limits
 
     def corrections(self, natural: Floats, more: Floats, less: Floats) -> Corrections:
         """One LP for all points that the factors show overloaded. A branch gets its row once it is overloaded."""
@@ -142,22 +155,33 @@ class Screen:
         step, states, branch, flow = (np.concatenate(column) for column in zip(*found, strict=True))
         return step, states, branch, flow
 
-    def _store_relief(
-        self, state: Indices, branch: Indices, sign: Floats, more: Floats, less: Floats
-    ) -> tuple[Floats, Floats]:
-        """The most that the stores can take off each flow, and the pivot that shows it: a weighted median."""
-        factor = -sign[:, None] * self._factors.after(state, branch, self._by_drawing)
-        is_near = self._factors.island[self._buses] == self._island_of(branch)[:, None]
-        more, less = more * is_near, less * is_near
-        order = np.argsort(factor, axis=1)
-        passed = np.take_along_axis(more + less, order, axis=1).cumsum(axis=1)
-        middle = (passed >= more.sum(axis=1, keepdims=True) - 1e-12).argmax(axis=1, keepdims=True)
-        pivot = np.take_along_axis(factor, np.take_along_axis(order, middle, axis=1), axis=1)
-        return np.maximum((factor - pivot) * more, (pivot - factor) * less).sum(axis=1), pivot[:, 0]
-
-    def _island_of(self, branch: Indices) -> Indices:
-        by_angle = self._factors.by_angle
-        return self._factors.island[by_angle.indices[by_angle.indptr[branch]]]
+    def _worst_after_stores(
+        self,
+        step: Indices,
+        state: Indices,
+        group: Indices,
+        excess: Floats,
+        by_store: Floats,
+        more: Floats,
+        less: Floats,
+    ) -> tuple[Indices, Floats]:
+        """Which excesses remain when the stores do their most: a few for each step, of different groups. Also the
+        pivots that show it, by island. Each is a weighted median of the distribution factors `by_store`."""
+        island = self._factors.island
+        pivot = np.zeros((len(step), island.max() + 1))
+        for at in np.unique(island[self._buses]):
+            is_near = island[self._buses] == at
+            factor, up, down = by_store[:, is_near], more[step][:, is_near], less[step][:, is_near]
+            order = np.argsort(factor, axis=1)
+            passed = np.take_along_axis(up + down, order, axis=1).cumsum(axis=1)
+            middle = (passed >= up.sum(axis=1, keepdims=True) - 1e-12).argmax(axis=1, keepdims=True)
+            median = np.take_along_axis(factor, np.take_along_axis(order, middle, axis=1), axis=1)
+            excess = excess - np.maximum((factor - median) * up, (median - factor) * down).sum(axis=1) * (state > 0)
+            pivot[:, at] = median[:, 0]
+        worst = np.flatnonzero(excess > TOLERANCE_PU)
+        worst = worst[_largest_by(step[worst] * (group.max(initial=0) + 1) + group[worst], excess[worst], 1)]
+        worst = worst[_largest_by(step[worst], excess[worst], MOST_NEW_LIMITS_A_STEP)]
+        return worst, pivot[worst]
 
     def _limits(self, step: Indices, state: Indices, weights: sparse.csr_array, pivot: Floats) -> Limits:
         """Without a store any pivot will do, and the median bus's keeps down what the cuts promise of new stores."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...cases.arrays import Floats
 from ...cases.tree.settings import PhaseShifter, ShiftableDemand, Storage, Upgrade
-from ..planning.load_flow import fixed_injection_mw, load_flow
+from ..planning.load_flow import LEAST_SHED_MW, fixed_injection_mw, load_flow
 from ..planning.tasks import Workbench
 from ..verification import Violation, largest, outside, summed_by_bus
 from .block_model import BlockModel, Memory, block_model
@@ -57,7 +57,7 @@ def verify_block(bench: Workbench, system: int, block: int, size: Floats, memory
     hours = problem.block.mwh_a_year / network.base_mva
     return Operated(
         cost=float(hours * hourly_cost.sum()),
-        shed_mwh=float(hours * shed_mw[shed_mw > 1e-5].sum()),
+        shed_mwh=float(hours * shed_mw[shed_mw > LEAST_SHED_MW].sum()),
         spilled_mwh=float(hours * (available_mw - output_mw)[:, supply.is_renewable].sum()),
         stored_mwh=in_mw[dispatch.stores.energy].sum(axis=1),
         violation=max(violation, _check_states(problem, size, values, injection_mw)),
