@@ -12,11 +12,11 @@ from ...cases.tree.study import TreeStudy
 from ..mixed_integer import Search
 from ..outcome import SolveError
 from ..planning.outcome import COST_NOISE, Clock, gap_between
-from ..planning.tasks import Steps, Task, one
+from ..planning.tasks import Steps, Task, one, together
 from .appraisal import appraise
 from .archive import Archive
 from .estimates import floor_size, with_all_shifters
-from .master import Proposal, combine_trials, propose, propose_relaxed
+from .master import Proposal, combine_trials, propose, propose_nearby, propose_relaxed
 from .node_search import NodeSearches
 from .variant import Variant, in_service
 
@@ -33,6 +33,7 @@ FIRST_NODES, MOST_NODES = 100, 1600
 MOST_PLANS_A_MASTER = 2
 NODE_ITERATIONS = 6
 """Between two masters of the whole tree."""
+MOST_FAILURES_NEARBY = 2
 TIGHTENING = 0.6
 """Of the lone nodes' tolerances, when they are all met and the tree's gap is still open."""
 
@@ -121,7 +122,9 @@ class Benders:
             if self._is_done or not (proposals[0].is_cut_short or has_learnt):
                 return  # what is left of the gap is the solver's rounding
             if proposals[0].is_cut_short:
-                if (yield from self._search_nodes(proposals[-1], share)) or has_learnt:
+                has_learnt |= yield from self._search_nodes(proposals[-1], share)
+                yield from self._search_nearby()
+                if has_learnt:
                     most_nodes = min(2 * most_nodes, max(most_nodes, MOST_NODES))
                 else:
                     most_nodes, share = 2 * most_nodes, share * TIGHTENING
@@ -173,6 +176,23 @@ class Benders:
         if combined.plans and combined.ratings[-1] < self._bounds.upper:
             yield from self._try(combined.plans[-1] > 0)
         return has_learnt
+
+    def _search_nearby(self) -> Steps[None]:
+        """A better plan lets the master discard more, and one that is cut short seldom finds it."""
+        bounds, failures, count = self._bounds, 0, len(self._nodes)
+        while failures < MOST_FAILURES_NEARBY and not self._is_done:
+            before, least_gain = bounds.upper, self._tolerance / 20 + COST_NOISE * abs(bounds.upper)
+            search = Search(0.0, self._clock.left_s, least_gain, FIRST_NODES)
+            known = self._variant, self._archive.trials, self._lone_nodes.proved, bounds.is_owned, search
+            proposals: list[Proposal] = yield [
+                Task("nearby_master", propose_nearby, (*known, radius)) for radius in (count // 2 + 1, count + 1)
+            ]
+            plans = [each.plans[-1] for each in proposals if each.plans and each.ratings[-1] < before - least_gain]
+            if not plans:
+                return
+            yield from together([self._try(plan > 0) for plan in np.unique(plans, axis=0)])
+            failures += bounds.upper >= before
+            self._end_iteration(-math.inf)
 
     def _try(self, plan: Flags, expected: float = math.inf) -> Steps[None]:
         study, variant, bounds = self._study, self._variant, self._bounds

@@ -108,6 +108,18 @@ def propose(
     return master.propose(best, search)
 
 
+def propose_nearby(
+    bench: Workbench,
+    variant: Variant,
+    trials: list[Trial],
+    proved: dict[LoneNode, float],
+    best: Flags,
+    search: Search,
+    radius: int,
+) -> Proposal:
+    return tree_master(bench.study, variant, trials, proved).near(best, radius).propose(best, search)
+
+
 def propose_for_node(
     bench: Workbench, lone: LoneNode, trials: list[Trial], best: Flags, search: Search, radius: int | None
 ) -> Proposal:

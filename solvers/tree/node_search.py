@@ -68,7 +68,8 @@ class NodeSearches:
     def _iterate(self, lone: LoneNode, tolerance: float) -> Steps[None]:
         upper, best = self._best(lone)
         trials = [trial for trial in self._archive.trials if trial.system == lone.system]
-        master_gap = max(tolerance / 2, MASTER_GAP_SHARE * min(self._gap(lone), 10 * tolerance))
+        gap = self._gap(lone) if lone in self.proved else 10 * tolerance
+        master_gap = max(tolerance / 2, MASTER_GAP_SHARE * gap)
         anywhere = Search(0.0, self._clock.left_s, master_gap, enough_bound=upper - tolerance)
         nearby = Search(0.0, self._clock.left_s, tolerance / 4, NODES_NEARBY)
         proposals: list[Proposal] = yield [
