@@ -1,10 +1,11 @@
-"""Results in every released format still open and resume. The archives hold the example five-bus, and never change."""
+"""Results in every released format still open and resume. The archives hold bundled examples, and never change."""
 
 import shutil
+import tarfile
 
 import pytest
 
-from gridworth.workflow import open_results
+from gridworth.workflow import load_study, open_results, run
 from gridworth.workflow.store.folder import FORMAT_VERSION
 
 from support import ROOT, gridworth, shown
@@ -17,3 +18,34 @@ def test_a_stored_study_opens_and_resumes_without_solving(tmp_path, version):
     before = shown(tmp_path)
     assert "Solving on" not in gridworth("run", "five-bus", "--out", tmp_path).stderr
     assert shown(tmp_path) == before
+
+
+STORED_PLANS = {
+    "garver": ({}, 110),
+    "tso-dso-small": ({"cases": ["tso-led"], "products": ["capacity"]}, 44_282_670),
+    "tree-small": ({"compare": ["inflexible"], "solve.gap": 0.02}, 1_961_218_985),
+}
+
+
+@pytest.fixture
+def stored_plans(tmp_path):
+    with tarfile.open(ROOT / "tests/stored/format-1-plans.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    return tmp_path
+
+
+@pytest.mark.parametrize("name", STORED_PLANS)
+def test_a_stored_plan_opens_and_resumes_without_solving(stored_plans, name, caplog):
+    (settings, cost), before = STORED_PLANS[name], open_results(stored_plans / name).load()
+    assert before.total_cost[0] == pytest.approx(cost, abs=1)
+    with caplog.at_level("INFO", "gridworth"):
+        assert run(load_study(name, settings), stored_plans / name, workers=1).load().equals(before)
+    assert "Solving on" not in caplog.text
+
+
+def test_a_stored_tree_carries_on_from_its_cuts(stored_plans):
+    folder = stored_plans / "tree-small"
+    before = open_results(folder).sel(plan="stochastic").load()
+    after = run(load_study("tree-small", {"compare": [], "game": {}}), folder, workers=0).sel(plan="stochastic")
+    assert before.lower_bound < after.lower_bound <= after.total_cost <= before.total_cost
+    assert after.status == "proved"
