@@ -60,6 +60,7 @@ def test_a_killed_run_carries_on_from_its_cuts_and_bounds(example_run, tmp_path)
         driver.send_signal(signal.SIGKILL)
     stopped = gridworth("show", out).stdout
     assert "not found yet" in stopped
+    assert "costs by scenario: none yet" in stopped
     assert "the cost of 'stochastic' lies between" in stopped
     assert (out / "results.zarr/records/binding-limits/c/0").exists()
     (out / "results.zarr/records/cuts-000000/c/0").write_bytes(b"torn")

@@ -36,9 +36,10 @@ def tables(results: Results) -> list[Table]:
     units = plans.catalogue.units
     values: list[tuple[Cell, ...]] = [(name, *value) for name, value in _values(plans).items()]
     header = ("difference", f"value ({units})", f"at least ({units})", f"at most ({units})")
+    by_scenario = "Its present costs by scenario" + ("" if plans.main else ": none yet")
     return [
         *built_tables(plans, "The plan, by the node at which each asset is ordered"),
-        _costs(plans, [STOCHASTIC], "scenarios", "Its present costs by scenario", is_shown=True),
+        _costs(plans, [STOCHASTIC], "scenarios", by_scenario, is_shown=True),
         *_nodes(plans),
         *_regret(plans),
         *([Table("values", "Differences, with the bounds that the gaps leave", header, values)] if values else []),
