@@ -1,7 +1,6 @@
 """Results in every released format still open and resume. The archives hold bundled examples, and never change."""
 
 import shutil
-import tarfile
 
 import pytest
 
@@ -29,8 +28,7 @@ STORED_PLANS = {
 
 @pytest.fixture
 def stored_plans(tmp_path):
-    with tarfile.open(ROOT / "tests/stored/format-1-plans.tar.xz") as archive:
-        archive.extractall(tmp_path, filter="data")
+    shutil.unpack_archive(ROOT / "tests/stored/format-1-plans.tar.xz", tmp_path)
     return tmp_path
 
 

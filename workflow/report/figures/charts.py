@@ -43,14 +43,16 @@ def bars_height_in(row_count: int) -> float:
 
 
 def steps(axes: Any, edges: ArrayLike, series: Mapping[str, Any], label: str, shaded: ArrayLike = ()) -> None:
-    """Values that hold from one edge to the next. Equal series are drawn once, under the first one's name."""
-    edges, distinct = np.asarray(edges), dict[bytes, tuple[str, Any]]()
+    """Values that hold from one edge to the next. Equal series are drawn once."""
+    edges, equals = np.asarray(edges), dict[bytes, list[str]]()
     for name, values in series.items():
-        distinct.setdefault((np.round(values, 6) + 0.0).tobytes(), (name, values))
+        equals.setdefault((np.round(values, 6) + 0.0).tobytes(), []).append(name)
     for step in np.flatnonzero(shaded):
         axes.axvspan(edges[step], edges[step + 1], color=PALE, alpha=0.6, linewidth=0)
-    for (name, values), colour, dashes in zip(list(distinct.values())[:MOST_LINES], cycle(COLOURS), cycle(DASHES)):
-        axes.stairs(values, edges, baseline=None, label=short(name), color=colour, linestyle=dashes, linewidth=1.5)
+    for (name, *others), colour, dashes in zip(list(equals.values())[:MOST_LINES], cycle(COLOURS), cycle(DASHES)):
+        also = f" and {len(others)} more" if len(others) > 1 else "".join(f" and {short(each)}" for each in others)
+        style = {"color": colour, "linestyle": dashes, "linewidth": 1.5}
+        axes.stairs(series[name], edges, baseline=None, label=short(name) + also, **style)
     axes.set(ylabel=label, xlim=(edges[0], edges[-1]))
     axes.grid(axis="y")
     axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))

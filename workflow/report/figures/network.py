@@ -66,11 +66,12 @@ def built_map(grid: dict[str, Any], groups: dict[str, list[Mark]]) -> Drawing:
 
     def draw(figure: Any) -> None:
         axes, points = _base(figure, grid, marks)
-        for at, (title, group) in enumerate(groups.items()):
-            colour, shape, weight = COLOURS[at % len(COLOURS)], SHAPES[at % len(SHAPES)], max(1 - 0.15 * at, 0.4)
+        are_lines = [len(group[0].buses) == 2 and group[0].is_line for group in groups.values()]
+        for at, ((title, group), is_line) in enumerate(zip(groups.items(), are_lines, strict=True)):
+            colour, shape = COLOURS[at % len(COLOURS)], SHAPES[at % len(SHAPES)]
+            weight = max(1 - 0.15 * are_lines[:at].count(is_line), 0.4)  # so that what lies below still shows
             for mark in group:
                 _draw_mark(axes, points, mark, colour, weight, shape, named=False)
-            is_line = len(group[0].buses) == 2 and group[0].is_line
             axes.plot(
                 [],
                 [],
