@@ -107,7 +107,7 @@ def test_benders_equals_the_monolithic_optimum(tmp_path, seed):
     assert by_benders.total_cost == pytest.approx(monolithic_optimum(seed), rel=1e-6)
 
 
-@pytest.mark.parametrize("seed", [0, 1, *LONG_SEEDS])
+@pytest.mark.parametrize("seed", [0, 1, 4, *map(long, (2, 3, *range(5, 20)))])
 def test_screening_equals_all_outages_written_out_and_every_cut_holds_everywhere(tmp_path, seed):
     study, random = random_tree(tmp_path, seed), np.random.default_rng(seed)
     variant, archive, bench = everything(study), Archive(study), Workbench(study)

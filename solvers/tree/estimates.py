@@ -59,9 +59,10 @@ def _tightened(trial: Trial, below: Trial | None) -> Floats:
     size = trial.size
     if below is None or below is trial or not np.isin(size, (0, 1)).all():
         return trial.cuts
-    lead = np.maximum(trial.costs[:, None] - (below.cuts[..., 0] - below.cuts[..., 1:] @ size), 0.0)[..., None]
-    away = 1 - 2 * size
-    more_saving = away * np.clip(away * (trial.cuts - below.cuts)[..., 1:], 0.0, lead)
+    # Not from the trial's costs: one that was inferred from a smaller one has cuts that lie below them.
+    difference, away = trial.cuts - below.cuts, 1 - 2 * size
+    lead = np.maximum(difference[..., 0] - difference[..., 1:] @ size, 0.0)[..., None]
+    more_saving = away * np.clip(away * difference[..., 1:], 0.0, lead)
     return below.cuts + np.concatenate([lead + (more_saving @ size)[..., None], more_saving], axis=-1)
 
 
