@@ -13,6 +13,7 @@ from timing import COMMAND, against, timed_process
 LIMIT_S = 300
 SETTINGS = [
     "compare=[]",
+    "solve.gap=1e-3",
     f"solve.time_limit_s={LIMIT_S}",
     "options.A.branches=[[3,9],[3,24],[15,24],[14,16]]",
     "options.B.branches=[[3,24],[15,24]]",

@@ -1,5 +1,7 @@
 """The source papers' systems, written from ../shared into gridworth's own tables. The benchmarks use these too."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -28,8 +30,9 @@ def rts_weeks(shared):
 
 
 def rts_tree(shared, folder):
-    """The bundled tree-rts, with the network and the measured weeks of ../shared in place of its own."""
+    """The bundled tree-rts at the paper's gap, with the network and the measured weeks of ../shared."""
     study = copy_example("tree-rts", folder)
+    study.write_text(re.sub(r"(?m)^gap = .*", "gap = 1e-3", study.read_text()))
     buses, units, lines = (pd.read_csv(shared / f"data/rts79/{name}.csv") for name in ("buses", "generators", "lines"))
     write_tables(
         folder / "tree-rts-network",
