@@ -61,7 +61,7 @@ def solve_whole(bench: Workbench, variant: Variant, starts: Sequence[Flags]) -> 
     study: TreeStudy = bench.study
     program, owned = whole_program(study, variant)
     start = variant.fitted(study, starts[-1] if starts else owned == ABSENT)
-    search = Search(study.settings.solve.gap, study.settings.solve.time_limit_s)
+    search = Search(study.settings.solve.gap, study.settings.solve.time_limit_s, is_lean=True)
     solution = solve_mixed(linear_form(program), search, (owned, start + 0.0))
     plan = variant.fitted(study, solution.found[-1][owned] > 0.5) if solution.found else start
     return plan, solution.objective, solution.lower_bound
