@@ -38,7 +38,7 @@ def timed(hours, method):
 
 
 if __name__ == "__main__":
-    for hours in map(int, sys.argv[1:] or (1, 2, 3, 4, 8)):
+    for hours in map(int, sys.argv[1:] or (2, 4, 6, 8, 12)):
         print(f"{hours} hours", flush=True)
         benders_s, whole_s = timed(hours, "benders"), timed(hours, "monolithic")
         if whole_s is None:
