@@ -59,18 +59,18 @@ def test_present_value_factors():
     assert growing.congestion / growing.at_start == pytest.approx([4.629895, 4.629895 + 2 * 1.779371, 26], abs=1e-5)
 
 
-def circuits_suffice(study, stage, counts):
-    """By a separate power flow of the stage's schedule."""
+def separate_flows_mw(study, stage, counts, redispatch_mw=0.0, steer_rad=0.0):
+    """By snapshot and branch of a random case with `counts` new circuits, and whether all keep their limits."""
     network, old = study.network, study.network.branches
     new, schedule = study.candidates.take(np.repeat(np.arange(4), counts)), study.schedule(stage, np.arange(2))
     flow_mw = dc_flows_mw(
         np.append(network.from_index, network.locate(new.from_bus)),
         np.append(network.to_index, network.locate(new.to_bus)),
         np.append(old.x_pu * old.tap, new.x_pu),
-        schedule.output_mw @ np.eye(4)[study.supply.bus] - schedule.load_mw,
-        np.pad(-np.radians(old.shift_deg), (0, len(new))),
+        (schedule.output_mw + redispatch_mw) @ np.eye(4)[study.supply.bus] - schedule.load_mw,
+        np.pad(np.atleast_2d(steer_rad - np.radians(old.shift_deg)), ((0, 0), (0, len(new)))),
     )
-    return (np.abs(flow_mw) <= 0.8 * np.append(old.rating_mva, new.rating_mw) + 1e-4).all()
+    return flow_mw, (np.abs(flow_mw) <= 0.8 * np.append(old.rating_mva, new.rating_mw) + 1e-4).all()
 
 
 def cost_or_infinity(planner, *arguments):
@@ -88,7 +88,7 @@ def test_portfolios_are_in_order_and_the_big_m_cuts_nothing_off(tmp_path, seed):
     bench, by_name = Workbench(study), scopes(study)
     cost = {name: cost_or_infinity(plan_all_stages, bench, scope, None) for name, scope in by_name.items()}
     first, second = (
-        [counts for counts in np.ndindex(3, 2, 2, 2) if circuits_suffice(study, stage, counts)] for stage in (0, 1)
+        [counts for counts in np.ndindex(3, 2, 2, 2) if separate_flows_mw(study, stage, counts)[1]] for stage in (0, 1)
     )
     assert np.isfinite(cost["circuits"]) == any(min(np.subtract(b, a)) >= 0 for a in first for b in second)
     noise = 1e-6 * cost["both"]
@@ -102,25 +102,15 @@ def test_portfolios_are_in_order_and_the_big_m_cuts_nothing_off(tmp_path, seed):
 
 def test_a_separate_power_flow_of_a_plan_with_shifters_on_opposite_circuits(tmp_path):
     study = random_stages(tmp_path, 0, phase_shifters={"corridors": [[1, 3]], "cost": 1})
-    scope, network, old = scopes(study)["both"], study.network, study.network.branches
+    scope, old = scopes(study)["both"], study.network.branches
     outcome, problem = plan_all_stages(Workbench(study), scope, None), StagedProblem(study, scope)
     is_owned = ownership(problem, outcome)
     values = LinearModel(problem.form.with_bounds(problem.owned, is_owned, is_owned)).solve().values
-    new = study.candidates.take(np.repeat(np.arange(4), np.array(outcome.details["in_service"][1][:4], int)))
-    schedule, steer_rad = study.schedule(1, np.arange(2)), values[problem.steer[2:]]
+    counts, steer_rad = np.array(outcome.details["in_service"][1][:4], int), values[problem.steer[2:]]
     assert np.abs(steer_rad[:, 4]).max() > 0.01
     assert steer_rad[:, 4] == pytest.approx(-steer_rad[:, 5])
-    injection_mw = (schedule.output_mw + outcome.details["redispatch"][1]) @ np.eye(4)[
-        study.supply.bus
-    ] - schedule.load_mw
-    flow_mw = dc_flows_mw(
-        np.append(network.from_index, network.locate(new.from_bus)),
-        np.append(network.to_index, network.locate(new.to_bus)),
-        np.append(old.x_pu * old.tap, new.x_pu),
-        injection_mw,
-        np.pad(steer_rad - np.radians(old.shift_deg), ((0, 0), (0, len(new)))),
-    )
-    assert (np.abs(flow_mw) <= 0.8 * np.append(old.rating_mva, new.rating_mw) + 1e-4).all()
+    flow_mw, keeps_limits = separate_flows_mw(study, 1, counts, outcome.details["redispatch"][1], steer_rad)
+    assert keeps_limits
     assert np.abs(flow_mw[:, :6]) / old.rating_mva == pytest.approx(
         np.array(outcome.details["loading_after"][1]), abs=1e-6
     )
