@@ -72,3 +72,10 @@ def test_a_solve_that_crashes_its_worker_fails_alone(tmp_path, toys_on_workers, 
     results = play(tmp_path, 6, ToySolver(squared_size, crashing=(7, 11, 44)), workers=workers)
     assert np.flatnonzero(results.status != "solved").tolist() == [7, 11, 44]
     assert all("worker died" in reason for _, reason in read_results(tmp_path).games[""].failures())
+
+
+def test_a_solve_among_many_crashing_ones_is_not_blamed(tmp_path, toys_on_workers):
+    crashing = [coalition for coalition in range(1, 15) if coalition % 3]
+    solver = ToySolver(squared_size, crashing=tuple(crashing))
+    results = play(tmp_path, 4, solver, workers=1, plain=True)
+    assert np.flatnonzero(results.status != "solved").tolist() == crashing

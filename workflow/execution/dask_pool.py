@@ -56,12 +56,10 @@ class DaskPool(Pool):
     def capacity(self) -> int:
         return TASKS_PER_THREAD * max(self.thread_count, self._least_threads)
 
-    def submit(
-        self, ticket: Any, label: str, function: Callable[..., Any], *arguments: Any, urgent: bool = False
-    ) -> None:
+    def submit(self, ticket: Any, label: str, function: Callable[..., Any], *arguments: Any) -> None:
         # The dashboard groups tasks by what stands before the hexadecimal part of their keys.
         key = f"{label}-{uuid.uuid4().hex}"
-        future = self._client.submit(_Call(self._name, function, arguments), key=key, priority=int(urgent))
+        future = self._client.submit(_Call(self._name, function, arguments), key=key)
         self._in_flight[key] = ticket, future
         asyncio.run_coroutine_threadsafe(self._fetch(key, future), self._loop)
 

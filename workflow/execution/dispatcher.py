@@ -1,9 +1,9 @@
-"""Runs a search's jobs on a pool: stored solves are reused, short ones batched, and crashes isolated."""
+"""Runs a search's jobs on a pool: stored solves are reused, and short ones batched."""
 
 import heapq
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from ...solvers.outcome import Outcome
 from ..games.game import SolverRecipe
@@ -13,17 +13,11 @@ from ..store.solve_log import Solve, SolveLog
 from ..store.starts import Extent, StartFile
 from .pool import Pool, WorkerCrash
 from .tasks import Order, solve_orders
+from .traffic import Parcel, Traffic
 
 BATCH_S = 0.25
 """A Dask task costs a few milliseconds, which a batch of this length makes negligible."""
 MOST_BATCH_SOLVES = 256
-WAIT_S = 0.2
-
-
-@dataclass(frozen=True)
-class Batch:
-    jobs: list[Job]
-    is_suspect: bool = False
 
 
 class Dispatcher:
@@ -40,22 +34,17 @@ class Dispatcher:
         self._pool, self._log, self._starts, self._recipe, self._label = pool, log, starts, recipe, label
         self._stop = stop
         self._waiting: list[Job] = []
-        self._suspects: deque[Job] = deque()
-        self._in_flight = 0
-        self._suspect_in_flight = False
+        self._unbatched: deque[Job] = deque()
+        """The jobs of batches under which workers died."""
         self._solve_s = BATCH_S
 
     def run(self, search: Search, tick: Callable[[], None]) -> None:
         """`tick` is called between arrivals, to save and to show progress."""
         self._take_jobs(search)
-        while self._waiting or self._suspects or self._in_flight:
-            self._stop.check(is_busy=self._in_flight > 0)
-            pool = self._pool()
-            if not self._stop.is_winding_down:
-                self._submit(pool)
-            tick()
+        traffic = Traffic(self._pool, self._stop, tick)
+        while self._waiting or self._unbatched or traffic.is_busy:
             finished = []
-            for batch, result in pool.collect(WAIT_S, len(self._waiting) // self._batch_size()):
+            for batch, result in traffic.exchange(self._parcels, self._backlog):
                 finished += self._receive(batch, result)
             if finished:
                 search.accept(finished)
@@ -75,21 +64,20 @@ class Dispatcher:
     def _batch_size(self) -> int:
         return max(1, min(int(BATCH_S / self._solve_s), MOST_BATCH_SOLVES))
 
-    def _submit(self, pool: Pool) -> None:
-        # Dask blames every task that a dying worker held. So each solve of a blamed task runs again, one at a time
-        # and ahead of all others, and only then counts as the cause.
-        if self._suspects and not self._suspect_in_flight:
-            self._suspect_in_flight = True
-            self._send(pool, Batch([self._suspects.popleft()], is_suspect=True))
-        size = min(self._batch_size(), -(-len(self._waiting) // pool.capacity))
-        while self._waiting and self._in_flight < pool.capacity:
-            self._send(pool, Batch([heapq.heappop(self._waiting) for _ in range(min(size, len(self._waiting)))]))
+    def _backlog(self) -> int:
+        return len(self._unbatched) + len(self._waiting) // self._batch_size()
 
-    def _send(self, pool: Pool, batch: Batch) -> None:
-        label = f"{'retry' if batch.jobs[0].is_retry else 'solve'}_{self._label}"
-        orders = [self._order(job) for job in batch.jobs]
-        pool.submit(batch, label, solve_orders, self._log.path, self._recipe, orders, urgent=batch.is_suspect)
-        self._in_flight += 1
+    def _parcels(self, room: int, capacity: int) -> list[Parcel]:
+        batches = [[self._unbatched.popleft()] for _ in range(min(room, len(self._unbatched)))]
+        size = min(self._batch_size(), -(-len(self._waiting) // capacity))
+        while self._waiting and len(batches) < room:
+            batches.append([heapq.heappop(self._waiting) for _ in range(min(size, len(self._waiting)))])
+        return [self._parcel(batch) for batch in batches]
+
+    def _parcel(self, batch: list[Job]) -> Parcel:
+        label = f"{'retry' if batch[0].is_retry else 'solve'}_{self._label}"
+        arguments = (self._log.path, self._recipe, [self._order(job) for job in batch])
+        return Parcel(batch, label, solve_orders, arguments, is_divisible=len(batch) > 1)
 
     def _order(self, job: Job) -> Order:
         """Follow the sources back to a start that was kept. Solves are repeatable, so the rest can be replayed."""
@@ -101,16 +89,14 @@ class Dispatcher:
             number = source.source
         return Order(job.coalition, start, tuple(reversed(via)), job.keep_start)
 
-    def _receive(self, batch: Batch, result: list[Outcome] | WorkerCrash) -> list[tuple[Job, Solve]]:
-        self._in_flight -= 1
-        self._suspect_in_flight &= not batch.is_suspect
+    def _receive(self, batch: list[Job], result: list[Outcome] | WorkerCrash) -> list[tuple[Job, Solve]]:
         if isinstance(result, WorkerCrash):
-            if not batch.is_suspect:
-                self._suspects += batch.jobs
+            if len(batch) > 1:
+                self._unbatched += batch
                 return []
-            result = [Outcome(batch.jobs[0].coalition, failure=str(result))]
+            result = [Outcome(batch[0].coalition, failure=str(result))]
         finished = []
-        for job, outcome in zip(batch.jobs, result, strict=True):
+        for job, outcome in zip(batch, result, strict=True):
             self._solve_s = max(0.8 * self._solve_s + 0.2 * outcome.seconds, 1e-6)
             extent = Extent() if outcome.start is None else self._starts.append(outcome.start)
             finished.append((job, self._log.append(replace(outcome, start=None), job.source, job.is_retry, extent)))

@@ -31,9 +31,7 @@ class Pool(ABC):
         """How many tasks should be in flight."""
 
     @abstractmethod
-    def submit(
-        self, ticket: Any, label: str, function: Callable[..., Any], *arguments: Any, urgent: bool = False
-    ) -> None: ...
+    def submit(self, ticket: Any, label: str, function: Callable[..., Any], *arguments: Any) -> None: ...
 
     @abstractmethod
     def collect(self, timeout_s: float, backlog: int = 0) -> list[tuple[Any, Any]]:
@@ -49,9 +47,7 @@ class InProcessPool(Pool):
     def capacity(self) -> int:
         return 1
 
-    def submit(
-        self, ticket: Any, label: str, function: Callable[..., Any], *arguments: Any, urgent: bool = False
-    ) -> None:
+    def submit(self, ticket: Any, label: str, function: Callable[..., Any], *arguments: Any) -> None:
         self._tasks.append((ticket, function, arguments))
 
     def collect(self, timeout_s: float, backlog: int = 0) -> list[tuple[Any, Any]]:
