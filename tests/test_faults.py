@@ -52,11 +52,13 @@ def test_a_killed_worker_is_replaced_and_a_second_driver_is_refused(unbroken, tm
     words, out = ("run", *unbroken[0], "--out", tmp_path / "out"), tmp_path / "out"
     with started(*words, "--workers", 1, log=tmp_path / "log") as driver:
         wait_until(lambda: done_count(out))
+        driver.suspend()  # or a fast machine would finish before the second driver has loaded
         family = [driver, *driver.children(recursive=True)]
         listeners = [link for member in family for link in member.net_connections() if link.status == "LISTEN"]
         assert {link.laddr.ip for link in listeners} == {"127.0.0.1"}
         family[-1].kill()
         assert f"another run (process {driver.pid} on " in gridworth(*words, expect=2).stderr
+        driver.resume()
         assert driver.wait(120) == 0
     assert_same_values(out, unbroken[1])
 

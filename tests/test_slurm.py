@@ -114,11 +114,14 @@ def test_a_worker_job_cancelled_in_mid_solve_is_replaced(unbroken, profile, tmp_
 
 def test_workers_finish_their_solve_and_leave_before_the_wall_time(slurm_home, profile, tmp_path):
     site = profile(walltime="00:01:00", leave_before_s=55, max_jobs=1)
-    said = gridworth("run", *slow_study(10), "--cluster", site, "--out", tmp_path / "out").stderr
-    left = re.findall(r"Worker job (\d+) has ended", said)
-    assert left
-    for job in left:
-        assert re.search(rf"JobId={job} .*JobState=COMPLETED", (slurm_home / "jobs.log").read_text())
+    out, log = tmp_path / "out", tmp_path / "log"
+    with started("run", *slow_study(30), "--cluster", site, "--out", out, log=log) as driver:
+        job = wait_until(lambda: re.search(r"Worker job (\d+) has ended", log.read_text()))[1]
+        done = done_count(out)
+        wait_until(lambda: done_count(out) > done, what="the next job's first result")
+        driver.terminate()
+        driver.wait(20)
+    assert re.search(rf"JobId={job} .*JobState=COMPLETED", (slurm_home / "jobs.log").read_text())
 
 
 @pytest.mark.parametrize("command", ["run", "submit"])
