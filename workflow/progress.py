@@ -12,13 +12,30 @@ LEAST_FOR_FORECAST = 3
 """The first two solves are cold, and wait for the workers to start."""
 
 
+class Forecast:
+    """Goes by the recent pace. A run often opens with a burst of inferred coalitions, which cost nothing."""
+
+    def __init__(self, pending: int) -> None:
+        self._older = self._newer = (0.0, pending)
+        """Seconds gone and coalitions pending, at two moments. They move on whenever the seconds have doubled."""
+        self.left_s: float | None = None
+
+    def update(self, elapsed_s: float, pending: int) -> None:
+        newer_s, newer_pending = self._newer
+        if elapsed_s >= 2 * newer_s and newer_pending - pending >= LEAST_FOR_FORECAST:
+            self._older, self._newer = self._newer, (elapsed_s, pending)
+        older_s, older_pending = self._older
+        settled = older_pending - pending
+        self.left_s = (elapsed_s - older_s) * pending / settled if settled >= LEAST_FOR_FORECAST else None
+
+
 class Progress(ABC):
     """Counts are of coalitions, by status."""
 
     def __init__(self) -> None:
         self._title = ""
         self._counts: dict[str, int] = {}
-        self._began = self._pending_at_start = 0.0
+        self._began, self._forecast = 0.0, Forecast(0)
 
     @abstractmethod
     def say(self, message: str) -> None: ...
@@ -29,10 +46,11 @@ class Progress(ABC):
 
     def begin(self, title: str, counts: dict[str, int]) -> None:
         self._title, self._counts = title, counts
-        self._began, self._pending_at_start = time.monotonic(), counts["pending"]
+        self._began, self._forecast = time.monotonic(), Forecast(counts["pending"])
 
     def update(self, counts: dict[str, int]) -> None:
         self._counts = counts
+        self._forecast.update(time.monotonic() - self._began, counts["pending"])
 
     def end(self) -> None:
         self._counts = {}
@@ -43,8 +61,7 @@ class Progress(ABC):
         text = f"{total - pending:,}/{total:,}: " + ", ".join(
             f"{counts[s]:,} {s}" for s in ("solved", "inferred", "failed")
         )
-        if pending and (settled := self._pending_at_start - pending) >= LEAST_FOR_FORECAST:
-            left_s = (time.monotonic() - self._began) * pending / settled
+        if pending and (left_s := self._forecast.left_s) is not None:
             text += f", about {timedelta(seconds=round(left_s))} left"
         return text
 
