@@ -6,10 +6,10 @@ import highspy
 import numpy as np
 from scipy.sparse import csc_array
 
-from gridworth.solvers.assembly import assemble, evaluate
-from gridworth.solvers.engine import Engine
-from gridworth.solvers.highs import HighsProgram
-from gridworth.solvers.redispatch.opf import OptimalPowerFlow
+from gridworth.solvers.backends.engine import Engine
+from gridworth.solvers.backends.highs import HighsProgram
+from gridworth.solvers.modelling.assembly import assemble, evaluate
+from gridworth.solvers.operation.opf import OptimalPowerFlow
 from gridworth.workflow import load_study
 
 CASES = "24_ieee_rts 73_ieee_rts 200_activ 500_goc 793_goc 2000_goc 2312_goc 2742_goc"

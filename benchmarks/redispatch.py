@@ -20,9 +20,9 @@ from pypower.api import ppoption, runopf
 
 from gridworth.cases.readers.collections import collection_file
 from gridworth.cases.readers.matlab_script import read_case_script
-from gridworth.solvers.engine import Engine
-from gridworth.solvers.redispatch.congestion import find_congestion
-from gridworth.solvers.redispatch.opf import OptimalPowerFlow
+from gridworth.solvers.backends.engine import Engine
+from gridworth.solvers.operation.opf import OptimalPowerFlow
+from gridworth.solvers.studies.redispatch.congestion import find_congestion
 from gridworth.workflow import load_study
 
 STUDIES = SHARED / "studies/redispatch"

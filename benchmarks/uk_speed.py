@@ -14,7 +14,7 @@ from timing import SHARED, against, timed_run
 # isort: split
 from python_calamine import CalamineWorkbook
 
-from gridworth.solvers.investment.solver import InvestmentSolver
+from gridworth.solvers.studies.investment import InvestmentSolver
 from gridworth.workflow import load_study
 
 STUDY = SHARED / "studies/investment/uk-curtailment.toml"

@@ -4,7 +4,7 @@ import difflib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
-MOST_FAULTS_SHOWN = 50
+MAX_FAULTS_SHOWN = 50
 
 
 class InputError(Exception):
@@ -15,8 +15,8 @@ class InputError(Exception):
         self.faults = faults
 
     def __str__(self) -> str:
-        hidden = len(self.faults) - MOST_FAULTS_SHOWN
-        return "\n".join([*self.faults[:MOST_FAULTS_SHOWN], *([f"... and {hidden} more"] if hidden > 0 else [])])
+        hidden = len(self.faults) - MAX_FAULTS_SHOWN
+        return "\n".join([*self.faults[:MAX_FAULTS_SHOWN], *([f"... and {hidden} more"] if hidden > 0 else [])])
 
 
 class Faults:

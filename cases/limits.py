@@ -4,21 +4,21 @@ PROBABILITY_TOLERANCE = 1e-4
 """By how much probabilities may miss a sum of 1."""
 LARGEST_LIKELY_FACTOR = 5
 """A larger factor on a load or an output earns a note: it is probably in MW or in percent."""
-MOST_FILE_BYTES = 500_000_000
+MAX_FILE_BYTES = 500_000_000
 """Also for a workbook once it is unpacked."""
-MOST_TOML_BYTES = 10_000_000
-MOST_TABLE_CELLS = 20_000_000
-MOST_NESTING = 40
+MAX_TOML_BYTES = 10_000_000
+MAX_TABLE_CELLS = 20_000_000
+MAX_NESTING = 40
 """Of tables and lists in TOML, and of brackets in a MATPOWER case."""
-MOST_EXACT_PLAYERS = 22
-MOST_PLAYERS = 10_000
-MOST_BUDGET = 1_000_000
-MOST_SAMPLED_MEMBERSHIPS = 200_000_000
+MAX_EXACT_PLAYERS = 22
+MAX_PLAYERS = 10_000
+MAX_BUDGET = 1_000_000
+MAX_SAMPLED_MEMBERSHIPS = 200_000_000
 """The budget times the players."""
-MOST_STATES = 1_000_000
+MAX_STATES = 1_000_000
 """Scenarios times outages, with the intact grid counted as one."""
-MOST_TREE_NODES = 1000
-MOST_TREE_BRANCHES = 10_000
+MAX_TREE_NODES = 1000
+MAX_TREE_BRANCHES = 10_000
 """Its distribution factors are dense."""
-MOST_POST_FAULT_POINTS = 1_000_000_000
+MAX_POST_FAULT_POINTS = 1_000_000_000
 """A tree's nodes times steps times outages."""

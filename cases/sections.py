@@ -14,6 +14,9 @@ Corridor = Annotated[list[BusName], Field(min_length=2, max_length=2)]
 Name = Annotated[str, Field(min_length=1, max_length=200)]
 NonNegative = Annotated[float, Field(ge=0)]
 Positive = Annotated[float, Field(gt=0)]
+Share = Annotated[float, Field(ge=0, le=1)]
+Efficiency = Annotated[float, Field(gt=0, le=1)]
+Names = Annotated[list[Name], Field(min_length=1)]
 
 
 class Section(BaseModel):

@@ -7,11 +7,11 @@ from pathlib import Path
 
 from pydantic import BaseModel
 
-from gridworth.cases.feeders.settings import TsoDsoSettings
-from gridworth.cases.investment_settings import InvestmentSettings
-from gridworth.cases.redispatch import RedispatchSettings
-from gridworth.cases.stages.settings import MultiStageSettings
-from gridworth.cases.tree.settings import TreeSettings
+from gridworth.cases.studies.investment.settings import InvestmentSettings
+from gridworth.cases.studies.multi_stage.settings import MultiStageSettings
+from gridworth.cases.studies.redispatch import RedispatchSettings
+from gridworth.cases.studies.scenario_tree.settings import TreeSettings
+from gridworth.cases.studies.tso_dso.settings import TsoDsoSettings
 
 KINDS = {
     "investment": InvestmentSettings,

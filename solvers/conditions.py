@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from ..cases.arrays import Flags, Floats, Phasors
-from ..cases.network import Network
+from ..cases.network.elements import Network
 
 FlowModel = Literal["ac", "dc"]
 

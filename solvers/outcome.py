@@ -25,14 +25,14 @@ class Outcome:
     """The largest violation that the independent check found."""
     seconds: float = 0.0
     iterations: int = 0
-    least: int = 0
-    most: int = 0
-    """The solution is optimal for every coalition that holds `least` and lies within `most`."""
+    required: int = 0
+    allowed: int = 0
+    """The solution is optimal for every coalition that holds `required` and lies within `allowed`."""
     start: Floats | None = field(default=None, repr=False, compare=False)
     """The solution, in a form that only the solver reads, for another solve to start from."""
 
     def proves(self, coalition: int) -> bool:
-        return self.failure is None and not self.least & ~coalition and not coalition & ~self.most
+        return self.failure is None and not self.required & ~coalition and not coalition & ~self.allowed
 
 
 class CoalitionSolver(Protocol):

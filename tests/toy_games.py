@@ -48,8 +48,8 @@ class ToySolver:
             objective=5.0 * is_trapped - self.worth(coalition),
             violation_pu=0.0,
             seconds=self.seconds,
-            least=coalition & ~self.null_players,
-            most=coalition | self.null_players,
+            required=coalition & ~self.null_players,
+            allowed=coalition | self.null_players,
             start=np.array([float(coalition)]),
         )
 

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 from ..cases.errors import InputError, nearest
 from ..cases.examples import example_files
-from ..cases.study import Study
-from ..cases.toml_file import apply_overrides, read_toml
+from ..cases.readers.toml_file import apply_overrides, read_toml
+from ..cases.studies.study import Study
 from .kinds import KINDS, kind_named
 
 if TYPE_CHECKING:
@@ -33,7 +33,7 @@ def load_study(source: PathLike, overrides: Mapping[str, Any] | None = None) -> 
         raise InputError(f"{path}: kind: {cause}{nearest(kind, KINDS)}")
     study = kind_named(kind).load(document, path)
     if options := getattr(study.settings.solve, "ipopt", None):
-        from ..solvers.ipopt import option_faults
+        from ..solvers.backends.ipopt import option_faults
 
         if faults := [f"{path}: solve.ipopt.{name}: {cause}" for name, cause in option_faults(options).items()]:
             raise InputError(*faults)

@@ -8,18 +8,18 @@ import numpy as np
 
 from ..cases.errors import Faults
 from ..cases.examples import example_files
-from ..cases.network import Network
-from ..cases.network_edits import prepare_network
+from ..cases.network.edits import prepare_network
+from ..cases.network.elements import Network
+from ..cases.network.settings import NetworkSettings
+from ..cases.network.topology import topology
 from ..cases.readers import read_network
+from ..cases.readers.toml_file import apply_overrides
+from ..cases.readers.validation import validate
 from ..cases.sections import Section
-from ..cases.settings import NetworkSettings
-from ..cases.toml_file import apply_overrides
-from ..cases.topology import topology
-from ..cases.validation import validate
 from .api import load_study
 from .kinds import kind_named
 
-MOST_NAMES_SHOWN = 24
+MAX_NAMES_SHOWN = 24
 """`--json` gives them all."""
 
 
@@ -45,8 +45,8 @@ def check_file(source: str, overrides: Mapping[str, Any]) -> dict[str, Any]:
 def summary_text(source: str, summary: dict[str, Any]) -> str:
     def shown(value: Any) -> str:
         if isinstance(value, list):
-            more = f" and {len(value) - MOST_NAMES_SHOWN:,} more" * (len(value) > MOST_NAMES_SHOWN)
-            return ", ".join(value[:MOST_NAMES_SHOWN]) + more
+            more = f" and {len(value) - MAX_NAMES_SHOWN:,} more" * (len(value) > MAX_NAMES_SHOWN)
+            return ", ".join(value[:MAX_NAMES_SHOWN]) + more
         return value if isinstance(value, str) else f"{round(value, 3):,}"
 
     facts = {key: shown(value) for key, value in summary.items() if key != "notes" and value is not None}

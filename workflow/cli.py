@@ -16,7 +16,7 @@ from .errors import DamagedStore, RunError, Unsolvable, WallTimeNear
 from .execution.threads import ONE_THREAD
 
 if TYPE_CHECKING:
-    from ..cases.study import Study
+    from ..cases.studies.study import Study
     from .cluster.profile import Profile
 
 UNFINISHED, BAD_INPUT = 1, 2
@@ -147,7 +147,7 @@ def submit(
 
 def _load(study: str, assignments: list[str] | None, cluster: str | None) -> "tuple[Study, Profile | None]":
     """The study and the profile, or the faults of both."""
-    from ..cases.toml_file import parse_assignments
+    from ..cases.readers.toml_file import parse_assignments
     from .api import load_study
 
     faults, profile = Faults(), None
@@ -192,7 +192,7 @@ def check(
     as_json: JsonOption = False,
 ) -> None:
     """Validate a study or a network without solving, and summarise it."""
-    from ..cases.toml_file import parse_assignments
+    from ..cases.readers.toml_file import parse_assignments
     from .check import check_file, summary_text
 
     summary = check_file(file, parse_assignments(assignments or ()))

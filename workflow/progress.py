@@ -8,7 +8,7 @@ from datetime import timedelta
 from typing import Any
 
 FIRST_LINE_INTERVAL_S, LONGEST_LINE_INTERVAL_S = 2.0, 60.0
-LEAST_FOR_FORECAST = 3
+MIN_FOR_FORECAST = 3
 """The first two solves are cold, and wait for the workers to start."""
 
 
@@ -22,11 +22,11 @@ class Forecast:
 
     def update(self, elapsed_s: float, pending: int) -> None:
         newer_s, newer_pending = self._newer
-        if elapsed_s >= 2 * newer_s and newer_pending - pending >= LEAST_FOR_FORECAST:
+        if elapsed_s >= 2 * newer_s and newer_pending - pending >= MIN_FOR_FORECAST:
             self._older, self._newer = self._newer, (elapsed_s, pending)
         older_s, older_pending = self._older
         settled = older_pending - pending
-        self.left_s = (elapsed_s - older_s) * pending / settled if settled >= LEAST_FOR_FORECAST else None
+        self.left_s = (elapsed_s - older_s) * pending / settled if settled >= MIN_FOR_FORECAST else None
 
 
 class Progress(ABC):

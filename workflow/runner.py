@@ -7,7 +7,7 @@ from functools import cache
 from pathlib import Path
 
 from ..cases.errors import InputError
-from ..cases.study import Study
+from ..cases.studies.study import Study
 from .cluster.run_files import RunFiles
 from .errors import RunError, Stopped
 from .execution.choice import Placement

@@ -8,9 +8,9 @@ from typing import Any, cast
 
 import zarr
 
-from ..cases.study import Study
+from ..cases.studies.study import Study
 from ..solvers.outcome import SolveError
-from ..solvers.planning.tasks import Task, one
+from ..solvers.tasks import Task, one
 from .errors import Unsolvable
 from .execution.dispatcher import Dispatcher
 from .execution.pool import InProcessPool, Pool

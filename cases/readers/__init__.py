@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 from ..errors import InputError, nearest
-from ..network import Network
+from ..network.elements import Network
 from .collections import collection_file
 from .from_pandapower import read_pandapower
 from .from_pypsa import is_pypsa, read_pypsa

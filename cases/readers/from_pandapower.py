@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats, Texts
-from ..costs import CostCurve
 from ..errors import InputError
-from ..network import Branches, Buses, DcLines, Generators, Network, Renewables
+from ..network.costs import CostCurve
+from ..network.elements import Branches, Buses, DcLines, Generators, Network, Renewables
 from .foreign import coordinates, library, listing, numbers
 from .matpower import BUS_TYPES
 from .text import read_text
@@ -172,13 +172,13 @@ class _Converter:
             rows = self._inner_ward_rows() if table == "xward" else self._row_of[frame.bus.to_numpy(dtype=int)]
             is_slack = (numbers(frame, "slack", 0) > 0) | (table == "ext_grid")
             is_fixed = (numbers(frame, "controllable", table == "gen") == 0) & ~is_slack
-            least_mw = numbers(frame, "min_p_mw", np.where(is_slack, -np.inf, np.minimum(p_mw, 0)))
-            most_mw = numbers(frame, "max_p_mw", np.where(is_slack, np.inf, np.maximum(p_mw, 0)))
+            min_mw = numbers(frame, "min_p_mw", np.where(is_slack, -np.inf, np.minimum(p_mw, 0)))
+            max_mw = numbers(frame, "max_p_mw", np.where(is_slack, np.inf, np.maximum(p_mw, 0)))
             has_fixed_q = is_fixed & (table == "sgen")
             columns = self._elements(table) | {
                 "bus": self._bus_names[rows],
-                "p_min_mw": np.where(is_fixed, p_mw, least_mw),
-                "p_max_mw": np.where(is_fixed, p_mw, most_mw),
+                "p_min_mw": np.where(is_fixed, p_mw, min_mw),
+                "p_max_mw": np.where(is_fixed, p_mw, max_mw),
                 "q_min_mvar": np.where(has_fixed_q, q_mvar, numbers(frame, "min_q_mvar", -np.inf)),
                 "q_max_mvar": np.where(has_fixed_q, q_mvar, numbers(frame, "max_q_mvar", np.inf)),
                 "p_mw": p_mw,

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats
-from ..costs import CostCurve
-from ..errors import MOST_FAULTS_SHOWN, Faults, InputError, nearest
-from ..limits import MOST_FILE_BYTES
-from ..network import Branches, Buses, DcLines, Generators, Network
+from ..errors import MAX_FAULTS_SHOWN, Faults, InputError, nearest
+from ..limits import MAX_FILE_BYTES
+from ..network.costs import CostCurve
+from ..network.elements import Branches, Buses, DcLines, Generators, Network
 from .foreign import coordinates, library, listing, numbers
 from .pypsa_folder import TABLES_AT_BUSES, write_tidy_copy
 from .text import check_size
@@ -33,7 +33,7 @@ def is_pypsa(path: Path) -> bool:
 
 def read_pypsa(path: Path, hour: int) -> Network:
     for file in path.glob("*.csv") if path.is_dir() else [path]:
-        check_size(file, MOST_FILE_BYTES)
+        check_size(file, MAX_FILE_BYTES)
     with library("pypsa", path) as pypsa, pypsa.option_context("general.allow_network_requests", False):
         network = _from_folder(pypsa, path) if path.is_dir() else pypsa.Network(path)
         if network.has_scenarios:
@@ -56,7 +56,7 @@ def _check_elements(network: Any, source: str) -> None:
     faults, buses = Faults(), network.buses.index
     for table in TABLES_AT_BUSES:
         for column, ends in getattr(network, table).filter(regex="^bus[01]?$").items():
-            for name, bus in ends[~ends.isin(buses)][:MOST_FAULTS_SHOWN].items():
+            for name, bus in ends[~ends.isin(buses)][:MAX_FAULTS_SHOWN].items():
                 faults.add(f"{source}, {table}, {name}", f"{column} '{bus}' does not exist{nearest(bus, buses)}")
     for name, carrier in network.buses.carrier[~network.buses.carrier.isin(["AC", ""])].items():
         faults.add(f"{source}, bus {name}", f"its carrier is '{carrier}', and only AC buses can be read")

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ..costs import CostCurve
 from ..errors import Faults, InputError, count_of, nearest
-from ..network import Branches, Buses, Generators, ListedOutage, Network, Renewables
+from ..network.costs import CostCurve
+from ..network.elements import Branches, Buses, Generators, ListedOutage, Network, Renewables
 from .matpower import BUS_TYPES
 from .sheets import Book, plain_name
 from .tables import Column, read_columns

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats, Indices
-from ..limits import MOST_NESTING
+from ..limits import MAX_NESTING
 
-MOST_ENTRIES = 20_000_000
+MAX_ENTRIES = 20_000_000
 CONTINUATION = "\v"
 """Stands for a `...` and its newline: white space that still counts as a line."""
 TOKEN = re.compile(
@@ -74,7 +74,7 @@ class Parser:
             return value
         self._take()
         first, last = self._scalar(value), self._scalar(self._sum())
-        if not abs(last - first) < MOST_ENTRIES:
+        if not abs(last - first) < MAX_ENTRIES:
             raise self._error("the range is too long")
         return np.array(np.arange(first, last + 1), ndmin=2)
 
@@ -109,8 +109,8 @@ class Parser:
         return NotUnderstood(cause, self._at)
 
     def _check_size(self, entries: int) -> None:
-        if entries > MOST_ENTRIES:
-            raise self._error(f"a matrix may have {MOST_ENTRIES:,} entries at most")
+        if entries > MAX_ENTRIES:
+            raise self._error(f"a matrix may have {MAX_ENTRIES:,} entries at most")
 
     def _scalar(self, value: Floats) -> float:
         if value.size != 1:
@@ -155,8 +155,8 @@ class Parser:
 
     def _primary(self) -> Floats:
         self._depth += 1
-        if self._depth > MOST_NESTING:
-            raise self._error(f"brackets are nested too deeply; the limit is {MOST_NESTING}")
+        if self._depth > MAX_NESTING:
+            raise self._error(f"brackets are nested too deeply; the limit is {MAX_NESTING}")
         if self._token == "(":
             value = self._parenthesised()
         elif self._token == "[":

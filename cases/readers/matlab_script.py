@@ -9,9 +9,9 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import InputError
-from .matlab_expression import CONTINUATION, MOST_ENTRIES, NotUnderstood, Parser, evaluate
+from .matlab_expression import CONTINUATION, MAX_ENTRIES, NotUnderstood, Parser, evaluate
 
-MOST_STATEMENTS = 100_000
+MAX_STATEMENTS = 100_000
 STRING = r"""(?<![\w\])}.'])'(?:[^'\n]|'')*+'|"[^"\n]*+\""""
 REMARK = re.compile(rf"{STRING}|(?P<comment>[%#].*)|(?P<continuation>\.\.\..*\n)")
 PUNCTUATION = re.compile(rf"{STRING}|\[[^\[\]'\"{{}}]*+\]|[\[\](){{}};,\n]")
@@ -50,8 +50,8 @@ def read_case_script(text: str, file: str, wanted: tuple[str, ...]) -> CaseField
     script = _Script(wanted)
     for count, (offset, statement) in enumerate(_statements(code)):
         try:
-            if count >= MOST_STATEMENTS:
-                raise NotUnderstood(f"a case may have {MOST_STATEMENTS:,} statements at most")
+            if count >= MAX_STATEMENTS:
+                raise NotUnderstood(f"a case may have {MAX_STATEMENTS:,} statements at most")
             if not script.execute(statement):
                 break
         except NotUnderstood as error:
@@ -170,8 +170,8 @@ class _Script:
             if field_name in self._wanted:
                 raise NotUnderstood(str(error), assignment.start(3) + error.offset) from None
             self._names.pop(target, None)  # a helper variable matters only if it is used
-        if sum(matrix.size for matrix in self._names.values()) > 2 * MOST_ENTRIES:
-            raise NotUnderstood(f"a case may hold {2 * MOST_ENTRIES:,} numbers at most")
+        if sum(matrix.size for matrix in self._names.values()) > 2 * MAX_ENTRIES:
+            raise NotUnderstood(f"a case may hold {2 * MAX_ENTRIES:,} numbers at most")
 
     def _with_part(self, target: str, subscripts: str, value: Floats) -> Floats:
         if target not in self._names:

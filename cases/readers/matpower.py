@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats
-from ..costs import CostCurve
 from ..errors import Faults, InputError, count_of
-from ..network import Branches, Buses, DcLines, Generators, Network
+from ..network.costs import CostCurve
+from ..network.elements import Branches, Buses, DcLines, Generators, Network
 from .matlab_script import CaseFields, read_case_script
 from .text import read_bytes, read_text
 
-LEAST_COLUMNS = {"baseMVA": 1, "bus": 13, "gen": 10, "branch": 11, "gencost": 4, "dcline": 17, "dclinecost": 4}
+MIN_COLUMNS = {"baseMVA": 1, "bus": 13, "gen": 10, "branch": 11, "gencost": 4, "dcline": 17, "dclinecost": 4}
 REQUIRED_FIELDS = ("baseMVA", "bus", "gen", "branch")
 LABEL_FIELDS = {"version", "areas", "bus_name", "gen_name", "branch_name", "gentype", "genfuel"}
 USER_MODEL_FIELDS = {"A", "N", "H", "Cw"}
 BUS_TYPES = {1: "pq", 2: "pv", 3: "reference", 4: "pq"}
-MOST_COST_DEGREE = 8
+MAX_COST_DEGREE = 8
 
 
 def read_matpower(path: Path, source: str) -> Network:
@@ -26,7 +26,7 @@ def read_matpower(path: Path, source: str) -> Network:
     if path.suffix.lower() == ".mat":
         fields = _mat_fields(path)
     else:
-        fields = read_case_script(read_text(path, has_names=False), source, tuple(LEAST_COLUMNS))
+        fields = read_case_script(read_text(path, has_names=False), source, tuple(MIN_COLUMNS))
     case = _checked_matrices(fields, source)
     faults = Faults()
     network = Network(
@@ -59,17 +59,15 @@ def _mat_fields(path: Path) -> CaseFields:
             variables = {name: value[name].item() for name in value.dtype.names}
             break
     try:
-        matrices = {
-            name: np.array(variables[name], dtype=float, ndmin=2) for name in LEAST_COLUMNS if name in variables
-        }
+        matrices = {name: np.array(variables[name], dtype=float, ndmin=2) for name in MIN_COLUMNS if name in variables}
     except (TypeError, ValueError):
         raise InputError(f"{path}: the case's matrices must hold plain numbers") from None
-    return CaseFields(matrices, [name for name in variables if name not in LEAST_COLUMNS])
+    return CaseFields(matrices, [name for name in variables if name not in MIN_COLUMNS])
 
 
 def _checked_matrices(fields: CaseFields, source: str) -> dict[str, Floats]:
     faults, case = Faults(), {}
-    for name, width in LEAST_COLUMNS.items():
+    for name, width in MIN_COLUMNS.items():
         matrix = fields.matrices.get(name)
         case[name] = matrix if matrix is not None and matrix.size else np.zeros((0, width))
         if (matrix is None and name in REQUIRED_FIELDS) or (name == "baseMVA" and case[name].size != 1):
@@ -181,8 +179,8 @@ def _cost(row: list[float], place: str, faults: Faults) -> CostCurve:
         faults.add(place, "a cost is not a finite number")
     elif model == 1:
         return CostCurve(points=tuple(zip(used[::2], used[1::2], strict=True)))
-    elif (curve := CostCurve(tuple(reversed(used)))).degree > MOST_COST_DEGREE:
-        faults.add(place, f"a cost polynomial may have degree {MOST_COST_DEGREE} at most")
+    elif (curve := CostCurve(tuple(reversed(used)))).degree > MAX_COST_DEGREE:
+        faults.add(place, f"a cost polynomial may have degree {MAX_COST_DEGREE} at most")
     else:
         return curve
     return CostCurve()

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ..costs import CostCurve
 from ..errors import Faults, nearest
-from ..network import Branches, Buses, DcLines, Generators, ListedOutage, Network, Renewables, Table
+from ..network.costs import CostCurve
+from ..network.elements import Branches, Buses, DcLines, Generators, ListedOutage, Network, Renewables, Table
 from .sheets import Book, Sheet, plain_name
 from .tables import Column, declared_columns, read_columns
 

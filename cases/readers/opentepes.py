@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats
-from ..costs import CostCurve
 from ..errors import InputError
-from ..network import Branches, Buses, Generators, Network
+from ..network.costs import CostCurve
+from ..network.elements import Branches, Buses, Generators, Network
 from .sheets import Sheet, read_csv
 from .tables import Column, read_columns
 

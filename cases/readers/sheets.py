@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 
 from ..errors import InputError, nearest
-from ..limits import MOST_TABLE_CELLS
+from ..limits import MAX_TABLE_CELLS
 from .text import read_bytes, read_text
 from .workbook_size import check_workbook_size
 
@@ -60,8 +60,8 @@ def read_csv(path: Path) -> Sheet:
         delimiter, text = declared[1], text[declared.end() - 1 :]
     else:
         delimiter = max(DELIMITERS, key=partial(_regularity, text[:20_000]))
-    if (cell_count := text.count(delimiter) + text.count("\n")) > MOST_TABLE_CELLS:
-        cause = f"the table has {cell_count:,} cells, and the limit is {MOST_TABLE_CELLS:,} cells"
+    if (cell_count := text.count(delimiter) + text.count("\n")) > MAX_TABLE_CELLS:
+        cause = f"the table has {cell_count:,} cells, and the limit is {MAX_TABLE_CELLS:,} cells"
         raise InputError(f"{path}: {cause}; keep only the rows and columns that the study needs")
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:

@@ -8,10 +8,10 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from ..errors import Faults, InputError, nearest
-from ..network import REQUIRED, Table
+from ..network.elements import REQUIRED, Table
 from .sheets import Sheet, plain_name
 
-MOST_TITLE_ROWS = 10
+MAX_TITLE_ROWS = 10
 REMARK_HEADERS = {"note", "notes", "comment", "comments", "description", "remark", "remarks"}
 TRUE_WORDS = {"1", "true", "yes", "y", "on"}
 FALSE_WORDS = {"0", "false", "no", "n", "off"}
@@ -76,7 +76,7 @@ def find_header(sheet: Sheet, wanted: Mapping[str, Column]) -> int:
     if not sheet.rows:
         raise InputError(f"{sheet.place}: the table is empty; it needs a header with {', '.join(wanted)}")
     names = {plain_name(name) for name in wanted}
-    matches = [len(names & {plain_name(cell) for cell in cells}) for _, cells in sheet.rows[: MOST_TITLE_ROWS + 1]]
+    matches = [len(names & {plain_name(cell) for cell in cells}) for _, cells in sheet.rows[: MAX_TITLE_ROWS + 1]]
     return matches.index(max(matches))
 
 

@@ -7,7 +7,7 @@ import zlib
 from pathlib import Path
 
 from ..errors import InputError
-from ..limits import MOST_FILE_BYTES, MOST_TABLE_CELLS
+from ..limits import MAX_FILE_BYTES, MAX_TABLE_CELLS
 
 FILLED_XLSX_CELL = re.compile(rb'<(?:\w+:)?c r="([A-Z]+)(\d+)"[^<>]*(?<!/)>')
 ODS_ELEMENT = re.compile(rb"<table:(table|table-row|table-cell|covered-table-cell)((?:\s[^<>]*)?)/?>")
@@ -19,19 +19,19 @@ def check_workbook_size(data: bytes, path: Path) -> None:
         return
     try:
         archive = zipfile.ZipFile(io.BytesIO(data))
-        if (size := sum(member.file_size for member in archive.infolist())) > MOST_FILE_BYTES:
+        if (size := sum(member.file_size for member in archive.infolist())) > MAX_FILE_BYTES:
             raise InputError(
-                f"{path}: unpacked it has {size / 1e6:,.0f} MB, and the limit is {MOST_FILE_BYTES / 1e6:,.0f} MB"
+                f"{path}: unpacked it has {size / 1e6:,.0f} MB, and the limit is {MAX_FILE_BYTES / 1e6:,.0f} MB"
             )
         sheets = [name for name in archive.namelist() if name == "content.xml" or name.startswith("xl/worksheets/")]
         extents = [(_ods_extent if name == "content.xml" else _xlsx_extent)(archive.read(name)) for name in sheets]
     except (zipfile.BadZipFile, zlib.error, RuntimeError, EOFError, ValueError) as error:
         raise InputError(f"{path}: cannot be opened as a workbook: {error}") from None
     for rows, columns in extents:
-        if rows * columns > MOST_TABLE_CELLS:
+        if rows * columns > MAX_TABLE_CELLS:
             raise InputError(
                 f"{path}: a sheet's filled cells span {rows:,} rows and {columns:,} columns, and the limit is "
-                f"{MOST_TABLE_CELLS:,} cells; delete stray cells far from the table, or split it"
+                f"{MAX_TABLE_CELLS:,} cells; delete stray cells far from the table, or split it"
             )
 
 

@@ -9,9 +9,9 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from ...cases.errors import Faults, InputError, nearest
+from ...cases.readers.toml_file import read_toml
+from ...cases.readers.validation import validate
 from ...cases.sections import Positive, Section
-from ...cases.toml_file import read_toml
-from ...cases.validation import validate
 
 WALLTIME = re.compile(r"(?:(\d{1,4})-)?(\d{1,5}):([0-5]\d):([0-5]\d)", re.ASCII)
 MEMORY = re.compile(r"(\d{1,9}(?:\.\d+)?) ?([MGT])(?:i?B)?", re.IGNORECASE | re.ASCII)

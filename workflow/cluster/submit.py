@@ -5,7 +5,7 @@ import shlex
 from pathlib import Path
 
 from ...cases.errors import InputError
-from ...cases.study import Study
+from ...cases.studies.study import Study
 from ..errors import RunError
 from .allocation import srun_command
 from .commands import call, queued_jobs, sbatch
@@ -13,7 +13,7 @@ from .profile import Profile
 from .run_files import RunFiles
 from .scripts import driver_script, worker_script
 
-MOST_REQUEUES = 100
+MAX_REQUEUES = 100
 
 
 def dry_run_text(profile: Profile, folder: Path, run_arguments: list[str] | None) -> str:
@@ -57,6 +57,6 @@ def submit_driver(study: Study, profile: Profile, folder: Path, run_arguments: l
 
 def requeue_driver() -> None:
     job_id = os.environ["SLURM_JOB_ID"]
-    if int(os.environ.get("SLURM_RESTART_COUNT", "0")) >= MOST_REQUEUES:
-        raise RunError(f"job {job_id} has been requeued {MOST_REQUEUES} times; submit it again with a longer wall time")
+    if int(os.environ.get("SLURM_RESTART_COUNT", "0")) >= MAX_REQUEUES:
+        raise RunError(f"job {job_id} has been requeued {MAX_REQUEUES} times; submit it again with a longer wall time")
     call("scontrol", "requeue", job_id)

@@ -13,9 +13,9 @@ from .commands import QueuedJob, cancel, queued_jobs, sbatch
 from .profile import Profile
 from .run_files import RunFiles, log_tail
 
-MOST_FAILED_JOBS = 3
+MAX_FAILED_JOBS = 3
 BACKOFF_POLLS = 6
-MOST_SILENCE_S = 900
+MAX_SILENCE_S = 900
 """How long squeue may keep failing, as it does while the controller restarts."""
 HOPELESS_REASONS = (
     "PartitionTimeLimit",
@@ -94,7 +94,7 @@ class WorkerJobs:
         try:
             queue = {job.id: job for job in queued_jobs(self._files.job_name("worker"))}
         except RunError:
-            if time.monotonic() - self._answered_at > MOST_SILENCE_S:
+            if time.monotonic() - self._answered_at > MAX_SILENCE_S:
                 raise
             return
         now = self._answered_at = time.monotonic()
@@ -126,7 +126,7 @@ class WorkerJobs:
     def _note_failure(self, job_id: str, cause: str, connected: dict[str, int]) -> None:
         self._failures += 1
         message = f"worker job {job_id} {cause}"
-        if self._failures < MOST_FAILED_JOBS:
+        if self._failures < MAX_FAILED_JOBS:
             self._say(f"Warning: {message}; see {self._files.worker_log(job_id)}.")
         elif connected:
             self._back_off(f"{message}; see {self._files.worker_log(job_id)}.")

@@ -11,7 +11,7 @@ from typing import Any
 from distributed import Client, Future, KilledWorker, WorkerPlugin, get_worker
 from distributed.core import Status
 
-from ...solvers.planning.tasks import Workbench
+from ...solvers.tasks import Workbench
 from ..errors import RunError
 from .pool import Pool, WorkerCrash
 from .walltime import leave_in_time
@@ -40,8 +40,8 @@ class StudyPlugin(WorkerPlugin):
 
 
 class DaskPool(Pool):
-    def __init__(self, client: Client, study: Any, supervise: Supervisor, least_threads: int = 1) -> None:
-        self._client, self._supervise, self._least_threads = client, supervise, least_threads
+    def __init__(self, client: Client, study: Any, supervise: Supervisor, min_threads: int = 1) -> None:
+        self._client, self._supervise, self._min_threads = client, supervise, min_threads
         self._loop = client.loop.asyncio_loop  # type: ignore[union-attr]
         self._name = f"gridworth-{uuid.uuid4().hex}"
         self._in_flight: dict[str, tuple[Any, Future[Any]]] = {}
@@ -54,7 +54,7 @@ class DaskPool(Pool):
 
     @property
     def capacity(self) -> int:
-        return TASKS_PER_THREAD * max(self.thread_count, self._least_threads)
+        return TASKS_PER_THREAD * max(self.thread_count, self._min_threads)
 
     def submit(self, ticket: Any, label: str, function: Callable[..., Any], *arguments: Any) -> None:
         # The dashboard groups tasks by what stands before the hexadecimal part of their keys.

@@ -17,7 +17,7 @@ from .traffic import Parcel, Traffic
 
 BATCH_S = 0.25
 """A Dask task costs a few milliseconds, which a batch of this length makes negligible."""
-MOST_BATCH_SOLVES = 256
+MAX_BATCH_SOLVES = 256
 
 
 class Dispatcher:
@@ -62,7 +62,7 @@ class Dispatcher:
             search.accept(known)
 
     def _batch_size(self) -> int:
-        return max(1, min(int(BATCH_S / self._solve_s), MOST_BATCH_SOLVES))
+        return max(1, min(int(BATCH_S / self._solve_s), MAX_BATCH_SOLVES))
 
     def _backlog(self) -> int:
         return len(self._unbatched) + len(self._waiting) // self._batch_size()

@@ -43,7 +43,7 @@ def local_pool(study: Any, worker_count: int, dashboard: str | None, listener: L
         stack.callback(stop_workers)  # first, so that the scheduler has nobody to wait for
         from .dask_pool import DaskPool
 
-        pool = DaskPool(scheduler.client, study, supervise, least_threads=worker_count)
+        pool = DaskPool(scheduler.client, study, supervise, min_threads=worker_count)
         supervise(0)
         os.write(pipe.fileno(), f"{scheduler.address}\n".encode())
         listener.announce(count_of(worker_count, "local worker"), scheduler.dashboard_link)

@@ -19,7 +19,7 @@ import time
 from multiprocessing.connection import wait
 from typing import Any
 
-MOST_FAILED_STARTS = 5
+MAX_FAILED_STARTS = 5
 FAILED_TO_START = 3
 """An exit code."""
 
@@ -53,7 +53,7 @@ def keep_alive(count: int, address: str, scratch: str) -> int:
     workers: list[Any] = []
     failed_starts = 0
     try:
-        while failed_starts < MOST_FAILED_STARTS:
+        while failed_starts < MAX_FAILED_STARTS:
             while len(workers) < count:
                 workers.append(context.Process(target=serve, args=(address, scratch)))
                 workers[-1].start()
@@ -76,7 +76,7 @@ def main() -> None:
     gc.disable()
     import distributed  # noqa: F401
 
-    from ...solvers import engine  # noqa: F401
+    from ...solvers.backends import engine  # noqa: F401
     from . import dask_pool  # noqa: F401
 
     gc.freeze()

@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any, Protocol
 
-from ...solvers.planning.tasks import Workbench
+from ...solvers.tasks import Workbench
 
 
 class WorkerCrash:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ...solvers.outcome import SolveError
-from ...solvers.planning.tasks import Steps, Task
+from ...solvers.tasks import Steps, Task
 from ..signals import StopRequest
 from ..store.records import Records
 from .pool import Pool, WorkerCrash

@@ -5,7 +5,7 @@ from typing import Any
 
 from ...cases.arrays import Floats
 from ...solvers.outcome import Outcome, SolveError
-from ...solvers.planning.tasks import Task, Workbench
+from ...solvers.tasks import Task, Workbench
 from ..errors import RunError
 from ..games.game import SolverRecipe
 

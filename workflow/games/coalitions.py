@@ -53,7 +53,9 @@ class Coalitions(ABC):
     def improve(self, row: int, solve: Solve, *, infer: bool) -> bool:
         """Take a further solve of a row if it is better, for that row and for all that it proves."""
         outcome = solve.outcome
-        rows = self.rows_between(outcome.least, outcome.most) if infer and not outcome.failure else np.array([row])
+        rows = (
+            self.rows_between(outcome.required, outcome.allowed) if infer and not outcome.failure else np.array([row])
+        )
         better = rows[self.objective[rows] > outcome.objective + resolution(outcome.objective) / 2]
         self.improvement[better] += self.objective[better] - outcome.objective
         self.status[better] = np.where(better == row, SOLVED, INFERRED)

@@ -10,7 +10,7 @@ from ..store.solve_log import Solve, unpack_masks
 from .coalitions import Coalitions
 from .match import Match
 from .search import Job, RowJobs
-from .walk import MOST_START_BYTES
+from .walk import MAX_START_BYTES
 
 
 class CoalitionList(Coalitions):
@@ -67,13 +67,13 @@ class Waves:
         is_wanted &= table.status == PENDING
         proofs = [solve for solve in self._proofs if not (self._plain or solve.outcome.failure)]
         for solve in sorted(proofs, key=lambda each: (each.outcome.objective, each.outcome.coalition)):
-            rows = table.rows_between(solve.outcome.least, solve.outcome.most)
+            rows = table.rows_between(solve.outcome.required, solve.outcome.allowed)
             rows = rows[is_wanted[rows]]
             table.status[rows] = INFERRED
             table.objective[rows] = solve.outcome.objective
             table.solve[rows] = solve.number
             is_wanted[rows] = False
-        keep_start = prove_later_waves and len(coalitions) * self._empty.start_bytes <= MOST_START_BYTES
+        keep_start = prove_later_waves and len(coalitions) * self._empty.start_bytes <= MAX_START_BYTES
         jobs = {row: self._job(table.coalition(row), keep_start) for row in np.flatnonzero(is_wanted).tolist()}
         search = RowJobs(table, jobs)
         self._match.run(search)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...cases.arrays import Floats
-from ...cases.game_settings import GameSettings, least_budget
+from ...cases.studies.game_settings import GameSettings, min_budget
 from ..store.coalition_arrays import PENDING
 from ..store.solve_log import SolveLog
 from .coalitions import Coalitions, Lattice
@@ -71,7 +71,7 @@ class Methods:
         assert settings.budget is not None
         coalitions = sampled_coalitions(count, settings.budget, settings.seed)
         match, table, waves = self._open("", "sampled", coalitions)
-        size = least_budget(count)
+        size = min_budget(count)
         while settings.target_error and size < len(coalitions):
             waves.settle(coalitions[:size])
             rows = np.sort([table.row_of[coalition] for coalition in coalitions[:size]])

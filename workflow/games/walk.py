@@ -17,7 +17,7 @@ from ..store.solve_log import Solve
 from .coalitions import Lattice
 from .search import Job
 
-MOST_START_BYTES = 1e9
+MAX_START_BYTES = 1e9
 
 
 class LatticeWalk:
@@ -35,8 +35,8 @@ class LatticeWalk:
         # Starts are kept for the smallest coalitions, up to the size at which they would fill the budget.
         start_bytes = max(empty.start_bytes, grand.start_bytes, 1)
         coalitions_up_to = accumulate(comb(player_count, size) for size in range(1, player_count + 1))
-        self._largest_kept = sum(total * start_bytes <= MOST_START_BYTES for total in coalitions_up_to)
-        self._note_proof(count - 1, grand, grand.outcome.least)
+        self._largest_kept = sum(total * start_bytes <= MAX_START_BYTES for total in coalitions_up_to)
+        self._note_proof(count - 1, grand, grand.outcome.required)
         self.accept([(Job(0), empty)])
 
     def ready_jobs(self) -> list[Job]:
@@ -56,9 +56,9 @@ class LatticeWalk:
 
     def _note_proof(self, row: int, solve: Solve, least: int) -> None:
         outcome = solve.outcome
-        if outcome.failure or least == outcome.most:
+        if outcome.failure or least == outcome.allowed:
             return
-        rows = self._lattice.rows_between(least, outcome.most)
+        rows = self._lattice.rows_between(least, outcome.allowed)
         known = self._proof_objective[rows]
         rows = rows[(outcome.objective < known) | ((outcome.objective == known) & (row < self._proof_row[rows]))]
         self._proof[rows], self._proof_row[rows], self._proof_objective[rows] = solve.number, row, outcome.objective

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol, cast
 
 if TYPE_CHECKING:
-    from ...cases.study import Study
+    from ...cases.studies.study import Study
     from ..report.figures.canvas import Drawing
     from ..report.tables import Table
     from ..session import Session

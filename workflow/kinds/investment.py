@@ -3,7 +3,7 @@
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from ...cases.investment import InvestmentStudy, load_investment
+from ...cases.studies.investment.study import InvestmentStudy, load_investment
 from ...solvers.outcome import CoalitionSolver
 from ..games.game import Game, Quantity
 from ..report.tables import Table
@@ -30,7 +30,7 @@ def describe(study: InvestmentStudy) -> dict[str, Any]:
         "states": len(study.states),
         "outage_screening": "yes" if study.screens_outages else "no",
         "method": study.settings.game.method,
-        "most_solves": study.settings.game.most_coalitions(len(study.players)),
+        "most_solves": study.settings.game.max_coalitions(len(study.players)),
     }
 
 
@@ -104,6 +104,6 @@ def _site(study: InvestmentStudy, option: int) -> list[int]:
 
 
 def _solver(study: InvestmentStudy, *, plain: bool) -> CoalitionSolver:
-    from ...solvers.investment.solver import InvestmentSolver
+    from ...solvers.studies.investment import InvestmentSolver
 
     return InvestmentSolver(study, plain=plain)

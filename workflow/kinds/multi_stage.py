@@ -6,18 +6,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...cases.stages.loading import load_multi_stage
-from ...cases.stages.pool import is_transformer, pair_count
-from ...cases.stages.study import MultiStageStudy
-from ...solvers.planning.tasks import Task, one
+from ...cases.studies.multi_stage.loading import load_multi_stage
+from ...cases.studies.multi_stage.pool import is_transformer, pair_count
+from ...cases.studies.multi_stage.study import MultiStageStudy
+from ...solvers.tasks import Task, one
 from ..games.game import Quantity
 from ..plans.catalogue import Catalogue, Variable
 from ..report import stages as report
 from ..report.figures import stages as drawings
 
 if TYPE_CHECKING:
-    from ...solvers.planning.outcome import PlanOutcome
-    from ...solvers.stages.problem import Scope
+    from ...solvers.plan_outcome import PlanOutcome
+    from ...solvers.studies.multi_stage.problem import Scope
     from ..plans.desk import Desk
     from ..session import Session
 
@@ -60,8 +60,8 @@ def describe(study: MultiStageStudy) -> dict[str, Any]:
 
 
 def solve(study: MultiStageStudy, session: "Session") -> None:
-    from ...solvers.stages.planner import CoalitionPlanner, plan_all_stages, plan_myopically
-    from ...solvers.stages.preparation import prepare
+    from ...solvers.studies.multi_stage.planner import CoalitionPlanner, plan_all_stages, plan_myopically
+    from ...solvers.studies.multi_stage.preparation import prepare
     from ..plans.desk import Desk, Finder
 
     desk = Desk(session, study)

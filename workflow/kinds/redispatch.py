@@ -5,10 +5,10 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from ...cases.errors import InputError
-from ...cases.redispatch import RedispatchStudy, load_redispatch
+from ...cases.studies.redispatch import RedispatchStudy, load_redispatch
 from ...solvers.conditions import FlowModel
 from ...solvers.outcome import CoalitionSolver
-from ...solvers.planning.tasks import Task, Workbench
+from ...solvers.tasks import Task, Workbench
 from ..games.game import Game, Quantity
 from ..report import congestion as report
 
@@ -26,7 +26,7 @@ def describe(study: RedispatchStudy) -> dict[str, Any]:
         "players_from": study.settings.congestion.players if listed is None else "the study's list",
         "players": None if listed is None else [study.player_name(branch) for branch in listed],
         "method": study.settings.game.method,
-        "most_solves": None if listed is None else study.settings.game.most_coalitions(len(listed)),
+        "most_solves": None if listed is None else study.settings.game.max_coalitions(len(listed)),
         "outside_limit": study.settings.congestion.outside_limit,
         "operators": len(set(study.bus_operators)),
     }
@@ -73,12 +73,12 @@ def _description(study: RedispatchStudy, branch: int, loading_mva: float) -> str
 
 
 def _congestion(bench: Workbench, model: FlowModel) -> dict[str, Any]:
-    from ...solvers.redispatch.congestion import find_congestion
+    from ...solvers.studies.redispatch.congestion import find_congestion
 
     return find_congestion(bench.study, model)
 
 
 def _solver(study: RedispatchStudy, *, model: FlowModel, lifted_mva: dict[int, float], plain: bool) -> CoalitionSolver:
-    from ...solvers.redispatch.solver import RedispatchSolver
+    from ...solvers.studies.redispatch.solver import RedispatchSolver
 
     return RedispatchSolver(study, model, lifted_mva, plain=plain)

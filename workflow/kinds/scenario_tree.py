@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...cases.tree.settings import BranchOption
-from ...cases.tree.study import TreeStudy, load_tree
+from ...cases.studies.scenario_tree.settings import BranchOption
+from ...cases.studies.scenario_tree.study import TreeStudy, load_tree
 from ..games.game import Quantity
 from ..plans.catalogue import Catalogue, Variable
 from ..report import tree as report
@@ -36,7 +36,7 @@ def describe(study: TreeStudy) -> dict[str, Any]:
 
 
 def solve(study: TreeStudy, session: "Session") -> None:
-    from ...solvers.tree.variant import Variant
+    from ...solvers.studies.scenario_tree.variant import Variant
     from ..plans.desk import Desk
     from ..plans.tree_search import TreeSearch
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...cases.feeders.study import TsoDsoStudy, load_tso_dso
+from ...cases.studies.tso_dso.study import TsoDsoStudy, load_tso_dso
 from ..games.game import Quantity
 from ..plans.catalogue import Catalogue, Variable
 from ..report import feeders as report
@@ -44,7 +44,7 @@ def describe(study: TsoDsoStudy) -> dict[str, Any]:
 
 
 def solve(study: TsoDsoStudy, session: "Session") -> None:
-    from ...solvers.feeders.planner import CoalitionPlanner, find_plan, study_habits
+    from ...solvers.studies.tso_dso.planner import CoalitionPlanner, find_plan, study_habits
     from ..plans.desk import Desk, Finder
     from ..store.plans import record_name
 

@@ -4,10 +4,10 @@ from collections.abc import Callable, Mapping
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
-from ...cases.planning.study import PlanStudy
+from ...cases.studies.plan_study import PlanStudy
 from ...solvers.outcome import SolveError
-from ...solvers.planning.outcome import PlanOutcome
-from ...solvers.planning.tasks import Result, Steps
+from ...solvers.plan_outcome import PlanOutcome
+from ...solvers.tasks import Result, Steps
 from ..errors import Unsolvable
 from ..execution.steps import StepRunner
 from ..games.game import Game, Quantity, SolverRecipe

@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from ...cases.arrays import Flags, Floats
-from ...cases.tree.study import TreeStudy
+from ...cases.studies.scenario_tree.study import TreeStudy
 from ...solvers.outcome import Outcome, SolveError
-from ...solvers.planning.outcome import PlanOutcome, gap_between
-from ...solvers.planning.tasks import Steps
-from ...solvers.tree.archive import Archive, Trial
-from ...solvers.tree.benders import Bounds
-from ...solvers.tree.planner import find_plan
-from ...solvers.tree.variant import Variant
+from ...solvers.plan_outcome import PlanOutcome, gap_between
+from ...solvers.studies.scenario_tree.archive import Archive, Trial
+from ...solvers.studies.scenario_tree.benders import Bounds
+from ...solvers.studies.scenario_tree.planner import find_plan
+from ...solvers.studies.scenario_tree.variant import Variant
+from ...solvers.tasks import Steps
 from ..report.tables import number
 from ..store.plans import record_name
 from .desk import Desk

@@ -11,7 +11,7 @@ from .figures.canvas import Drawing, drawing
 from .figures.charts import bars, bars_height_in
 from .tables import Cell, Table, amount
 
-MOST_BARS = 30
+MAX_BARS = 30
 LEFT_OUT = "redispatch cost of the branches that were not kept"
 
 
@@ -32,7 +32,7 @@ def findings(results: Results) -> list[str]:
 def figures(results: Results) -> list[Drawing]:
     drawn, titles = [], {"ac_beside_dc": "AC beside DC", "operators": "Shares by operator"}
     for table in tables(results):
-        if table.name in titles and len(rows := table.rows[:MOST_BARS]) > 1:
+        if table.name in titles and len(rows := table.rows[:MAX_BARS]) > 1:
             series = {
                 name.split()[0]: [float(row[at]) for row in rows]
                 for at, name in enumerate(table.header)

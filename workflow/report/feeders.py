@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ...cases.errors import count_of
-from ...solvers.planning.outcome import PlanOutcome
+from ...solvers.plan_outcome import PlanOutcome
 from ..store.plans import PlanResults
 from ..store.results import Results
 from .plans import built_tables, headline, plans_table, with_bounds

@@ -19,7 +19,7 @@ from .tables import Cell, Table
 
 WRITTEN_LIST = ".written"
 """Names the tables and figures of the latest report, which the next one replaces."""
-MOST_CSV_ROWS = 65_536
+MAX_CSV_ROWS = 65_536
 """Tables by coalition are written up to this size. Larger ones are better read from the store."""
 
 
@@ -34,7 +34,7 @@ def write_report(results: Results) -> Path:
     for name, game in results.games.items():
         prefix, summary = f"{name}_".lstrip("_"), summaries[name]
         tables += filter(None, (summary.ranking, summary.synergy))
-        if game.is_reduced and len(game.status) <= MOST_CSV_ROWS:
+        if game.is_reduced and len(game.status) <= MAX_CSV_ROWS:
             tables += _tables_by_coalition(game, prefix)
         drawn = _game_figures(results, game, summary, prefix)
         figures += drawn

@@ -10,7 +10,7 @@ from ..games.shapley import by_merit
 from ..store.results import INDICES_BY_METHOD, GameResults
 from .tables import Cell, Table, amount
 
-MOST_LEADERS = 3
+MAX_LEADERS = 3
 ONE_AT_A_TIME = {"PINT": "putting each in alone", "TOOT": "taking each out of all"}
 
 
@@ -66,8 +66,8 @@ def leaders_in_words(results: GameResults) -> list[str]:
         return []
     ranked = ranked_players(results)
     if game.method == "screen":
-        return [f"Appraised one at a time, the best are {', '.join(game.players[at] for at in ranked[:MOST_LEADERS])}."]
-    if not (leaders := [at for at in ranked[:MOST_LEADERS] if shapley[at] > _noise(results)]):
+        return [f"Appraised one at a time, the best are {', '.join(game.players[at] for at in ranked[:MAX_LEADERS])}."]
+    if not (leaders := [at for at in ranked[:MAX_LEADERS] if shapley[at] > _noise(results)]):
         return ["No player makes a difference."]
     shares = [
         f"{game.players[at]} ({amount(shapley[at], game.shared.units)}, {shapley[at] / shapley.sum():.0%})"

@@ -13,7 +13,7 @@ from ..store.results import GameResults, Results
 from .ranking import leaders_in_words, ranking_table, synergy_table
 from .tables import Table, amount, number
 
-MOST_REASONS_SHOWN = 5
+MAX_REASONS_SHOWN = 5
 
 
 @dataclass(frozen=True)
@@ -109,6 +109,6 @@ def _trust(results: GameResults) -> list[str]:
     if failures := results.failures():
         lines.append("Solves failed, so no value that needs them is given:")
         examples = {reason: members for members, reason in reversed(failures)}
-        for reason, count in Counter(reason for _, reason in failures).most_common(MOST_REASONS_SHOWN):
+        for reason, count in Counter(reason for _, reason in failures).most_common(MAX_REASONS_SHOWN):
             lines.append(f"  {count_of(count, 'coalition')}, such as {examples[reason]}: {reason}")
     return lines

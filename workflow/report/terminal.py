@@ -7,8 +7,8 @@ from .plans import trust_in_plans
 from .summary import kind_of, kind_tables, state_of, summarise
 from .tables import Table
 
-MOST_PLAYERS_SHOWN = 30
-MOST_PAIRS_SHOWN = 5
+MAX_PLAYERS_SHOWN = 30
+MAX_PAIRS_SHOWN = 5
 
 
 def results_text(results: Results) -> str:
@@ -24,9 +24,9 @@ def results_text(results: Results) -> str:
         summary = summarise(name, game)
         lines += ["", summary.heading, *summary.findings]
         if summary.ranking:
-            lines += ["", *_shortened(summary.ranking, MOST_PLAYERS_SHOWN), summary.ranking.title]
+            lines += ["", *_shortened(summary.ranking, MAX_PLAYERS_SHOWN), summary.ranking.title]
         if summary.synergy:
-            lines += ["", summary.synergy.title, *_shortened(summary.synergy, MOST_PAIRS_SHOWN)]
+            lines += ["", summary.synergy.title, *_shortened(summary.synergy, MAX_PAIRS_SHOWN)]
         lines += ["", *summary.trust]
     if not results.plans:
         lines += _tables(results)
@@ -37,13 +37,13 @@ def results_text(results: Results) -> str:
 
 def _tables(results: Results) -> list[str]:
     shown = [table for table in kind_tables(results) if table.is_shown]
-    return [line for table in shown for line in ("", table.title, *_shortened(table, MOST_PLAYERS_SHOWN))]
+    return [line for table in shown for line in ("", table.title, *_shortened(table, MAX_PLAYERS_SHOWN))]
 
 
-def _shortened(table: Table, most_rows: int) -> list[str]:
-    hidden = len(table.rows) - most_rows
+def _shortened(table: Table, max_rows: int) -> list[str]:
+    hidden = len(table.rows) - max_rows
     more = [f"... and {hidden} more, in tables/{table.name}.csv"] if hidden > 0 else []
-    return _aligned(replace(table, rows=table.rows[:most_rows])) + more
+    return _aligned(replace(table, rows=table.rows[:max_rows])) + more
 
 
 def _aligned(table: Table) -> list[str]:

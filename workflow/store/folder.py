@@ -7,15 +7,16 @@ from typing import Any
 
 import zarr
 
+from ...cases.digests import digest
 from ...cases.errors import InputError
-from ...cases.network import Network
-from ...cases.study import Study, digest
+from ...cases.network.elements import Network
+from ...cases.studies.study import Study
 from ..errors import DamagedStore
 from .records import Records
 
 FORMAT_VERSION = 1
 RECORDED_PACKAGES = ("gridworth", "pyomo", "casadi", "highspy")
-MOST_CHANGES_SHOWN = 12
+MAX_CHANGES_SHOWN = 12
 PREPARED = "prepared"
 """The group of records that cost little to make again."""
 GRID = "grid"
@@ -95,8 +96,8 @@ def refuse_changed_inputs(root: zarr.Group, inputs: dict[str, Any], folder: Path
         return f"{key} changed" if "sha256:" in before + now else f"{key} was {before}, and is now {now}"
 
     changes = [change(key) for key in stored | inputs if stored.get(key) != inputs.get(key)]
-    if len(changes) > MOST_CHANGES_SHOWN:
-        changes[MOST_CHANGES_SHOWN:] = [f"and {len(changes) - MOST_CHANGES_SHOWN} more"]
+    if len(changes) > MAX_CHANGES_SHOWN:
+        changes[MAX_CHANGES_SHOWN:] = [f"and {len(changes) - MAX_CHANGES_SHOWN} more"]
     if changes:
         listed = "".join(f"\n  {line}" for line in changes)
         raise InputError(f"{folder}: its results are for other inputs. Use another --out, or remove it.{listed}")

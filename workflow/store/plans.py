@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import zarr
 
-from ...solvers.planning.outcome import PlanOutcome
+from ...solvers.plan_outcome import PlanOutcome
 from ..plans.catalogue import Catalogue, Variable
 from .arrays import write_array
 from .records import Records

@@ -89,7 +89,11 @@ class SolveLog:
     def _write(self, rows: slice) -> None:
         """`numbers` goes last: a row counts once it stands there."""
         solves = [solve for solve in self.solves[rows] if solve]
-        sets = [mask for solve in solves for mask in (solve.outcome.coalition, solve.outcome.least, solve.outcome.most)]
+        sets = [
+            mask
+            for solve in solves
+            for mask in (solve.outcome.coalition, solve.outcome.required, solve.outcome.allowed)
+        ]
         width = self._arrays["numbers"].shape[1]
         blocks = {
             "failure": np.array([solve.outcome.failure or "" for solve in solves], dtype=object),
@@ -156,8 +160,8 @@ class SolveLog:
                 violation_pu=violation_pu,
                 seconds=seconds,
                 iterations=int(iterations),
-                least=least,
-                most=most,
+                required=least,
+                allowed=most,
             )
             self.append(outcome, int(source), bool(is_retry), Extent(*map(int, extent)))
 

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from .canvas import COLOURS, DASHES, PALE, scale_for, short
 
-MOST_LINES = 12
+MAX_LINES = 12
 
 
 def bars(figure: Any, labels: Sequence[str], series: Mapping[str, Any], units: str, *, stacked: bool) -> None:
@@ -49,7 +49,7 @@ def steps(axes: Any, edges: ArrayLike, series: Mapping[str, Any], label: str, sh
         equals.setdefault((np.round(values, 6) + 0.0).tobytes(), []).append(name)
     for step in np.flatnonzero(shaded):
         axes.axvspan(edges[step], edges[step + 1], color=PALE, alpha=0.6, linewidth=0)
-    for (name, *others), colour, dashes in zip(list(equals.values())[:MOST_LINES], cycle(COLOURS), cycle(DASHES)):
+    for (name, *others), colour, dashes in zip(list(equals.values())[:MAX_LINES], cycle(COLOURS), cycle(DASHES)):
         also = f" and {len(others)} more" if len(others) > 1 else "".join(f" and {short(each)}" for each in others)
         style = {"color": colour, "linestyle": dashes, "linewidth": 1.5}
         axes.stairs(series[name], edges, baseline=None, label=short(name) + also, **style)

@@ -6,7 +6,7 @@ from scipy.sparse.csgraph import dijkstra
 
 from ....cases.arrays import Floats, Indices
 
-MOST_LAID_OUT = 300
+MAX_LAID_OUT = 300
 RELAXATIONS = 150
 
 
@@ -17,7 +17,7 @@ def positions(coordinates_deg: Floats, ends: Indices, marked: Indices) -> Floats
         return np.column_stack([longitude * np.cos(np.radians(latitude.mean())), latitude])
     graph = sparse.csr_array((np.ones(ends.shape[1]), tuple(ends)), shape=(len(latitude),) * 2)
     remoteness = dijkstra(graph, directed=False, unweighted=True, indices=marked if len(marked) else [0], min_only=True)
-    shown = np.sort(np.argsort(remoteness, kind="stable")[:MOST_LAID_OUT])
+    shown = np.sort(np.argsort(remoteness, kind="stable")[:MAX_LAID_OUT])
     distance = dijkstra(graph, directed=False, unweighted=True, indices=shown)[:, shown]
     placed = np.full((len(latitude), 2), np.nan)
     placed[shown] = _least_stress(np.minimum(distance, distance[np.isfinite(distance)].max() + 1))

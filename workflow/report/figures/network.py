@@ -10,10 +10,10 @@ from ....cases.arrays import Floats
 from ...store.results import GameResults
 from ..ranking import merits, ranked_players
 from .canvas import COLOURS, GREY, INK, PALE, Drawing, drawing, scale_for, short
-from .layout import MOST_LAID_OUT, positions
+from .layout import MAX_LAID_OUT, positions
 
-MOST_NAMED_BUSES = 40
-MOST_NAMED_MARKS = 8
+MAX_NAMED_BUSES = 40
+MAX_NAMED_MARKS = 8
 SHAPES = "soD^vP"
 
 
@@ -50,11 +50,11 @@ def value_map(name: str, grid: dict[str, Any], results: GameResults) -> Drawing:
                 colours.to_rgba(values[at] / scale),
                 weight,
                 "o",
-                named=at in ranked[:MOST_NAMED_MARKS],
+                named=at in ranked[:MAX_NAMED_MARKS],
             )
         figure.colorbar(colours, ax=axes, label=f"{what} ({units})", shrink=0.7)
 
-    named = f" The best {MOST_NAMED_MARKS} are named." * (len(ranked) > MOST_NAMED_MARKS)
+    named = f" The best {MAX_NAMED_MARKS} are named." * (len(ranked) > MAX_NAMED_MARKS)
     return drawing(
         name, "Where the value lies", f"Darker and thicker is worth more.{named}{_layout_note(grid)}", 5.5, draw
     )
@@ -89,7 +89,7 @@ def built_map(grid: dict[str, Any], groups: dict[str, list[Mark]]) -> Drawing:
 def _layout_note(grid: dict[str, Any]) -> str:
     if not np.isnan(grid["coordinates_deg"]).any():
         return ""
-    return " The layout is automatic" + (", of the surroundings only." if len(grid["buses"]) > MOST_LAID_OUT else ".")
+    return " The layout is automatic" + (", of the surroundings only." if len(grid["buses"]) > MAX_LAID_OUT else ".")
 
 
 def _base(figure: Any, grid: dict[str, Any], marks: list[Mark]) -> tuple[Any, Floats]:
@@ -101,12 +101,12 @@ def _base(figure: Any, grid: dict[str, Any], marks: list[Mark]) -> tuple[Any, Fl
     coordinates_deg = np.array(grid["coordinates_deg"])
     points = positions(coordinates_deg, np.hstack([ends, links]), marked)
     axes = figure.add_subplot(aspect="auto" if np.isnan(coordinates_deg).any() else "equal", adjustable="datalim")
-    is_small = len(points) <= MOST_NAMED_BUSES
+    is_small = len(points) <= MAX_NAMED_BUSES
     axes.add_collection(
         LineCollection(list(points[ends.T]), colors=PALE, linewidths=1.5 if is_small else 0.8, zorder=1)
     )
     axes.scatter(*points.T, s=18 if is_small else 4, color=GREY, zorder=3)
-    for bus in range(len(points)) if is_small else marked if len(marked) <= MOST_NAMED_BUSES / 2 else ():
+    for bus in range(len(points)) if is_small else marked if len(marked) <= MAX_NAMED_BUSES / 2 else ():
         axes.annotate(
             short(grid["buses"][bus], 14), points[bus], (6, 6), textcoords="offset points", size=8, color="#59626B"
         )

@@ -8,7 +8,7 @@ from ...store.results import GameResults
 from ..ranking import ranked_players
 from .canvas import Drawing, drawing, scale_for, short
 
-MOST_PLAYERS_WITH_NUMBERS = 12
+MAX_PLAYERS_WITH_NUMBERS = 12
 
 
 def synergy_map(name: str, results: GameResults) -> Drawing:
@@ -30,7 +30,7 @@ def synergy_map(name: str, results: GameResults) -> Drawing:
         axes.spines[:].set_visible(False)
         figure.colorbar(cells, label=units, aspect=25)
         for row, column in (
-            np.argwhere(np.abs(index) >= 0.01 * largest) if len(order) <= MOST_PLAYERS_WITH_NUMBERS else ()
+            np.argwhere(np.abs(index) >= 0.01 * largest) if len(order) <= MAX_PLAYERS_WITH_NUMBERS else ()
         ):
             value = index[row, column]
             text = f"{value:,.0f}" if largest >= 100 else f"{value:.2g}"

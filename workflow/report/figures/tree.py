@@ -13,10 +13,10 @@ from .canvas import BLUE, GREY, PALE, VERMILION, Drawing, drawing, scale_for, sh
 from .charts import bars, bars_height_in, steps
 from .network import Mark, built_map
 
-MOST_LEAVES_WITH_TEXT = 12
-MOST_ORDERS_NAMED = 10
-MOST_PANELS = 4
-MOST_SCENARIOS_DRAWN = 8
+MAX_LEAVES_WITH_TEXT = 12
+MAX_ORDERS_NAMED = 10
+MAX_PANELS = 4
+MAX_SCENARIOS_DRAWN = 8
 
 
 def figures(results: Results) -> list[Drawing]:
@@ -39,7 +39,7 @@ def _marks(plans: PlanResults) -> dict[str, list[Mark]]:
 def _costs(plans: PlanResults) -> Drawing:
     rows = [
         (name, plan, at)
-        for at, name in enumerate(plans.catalogue.labels["scenario"][:MOST_SCENARIOS_DRAWN])
+        for at, name in enumerate(plans.catalogue.labels["scenario"][:MAX_SCENARIOS_DRAWN])
         for plan in (STOCHASTIC, INFLEXIBLE, DETERMINISTIC.format(name))
         if plan in plans.usable
     ]
@@ -77,7 +77,7 @@ def decision_tree(plans: PlanResults) -> Drawing:
         row[node], next_row = next_row, next_row + (not len(children))
     for node in sorted(set(parent[1:].tolist()), reverse=True):
         row[node] = row[parent == node].mean()
-    has_room = len(leaves) <= MOST_LEAVES_WITH_TEXT and epoch.max() < 6
+    has_room = len(leaves) <= MAX_LEAVES_WITH_TEXT and epoch.max() < 6
 
     def draw(figure: Any) -> None:
         axes, width = figure.add_subplot(), 90 // (epoch.max() + 1)
@@ -90,10 +90,10 @@ def decision_tree(plans: PlanResults) -> Drawing:
                     linewidth=0.6 + 4 * facts["probability"][node],
                 )
             if has_room:
-                more = f" and {len(ordered) - MOST_ORDERS_NAMED} more" * (len(ordered) > MOST_ORDERS_NAMED)
+                more = f" and {len(ordered) - MAX_ORDERS_NAMED} more" * (len(ordered) > MAX_ORDERS_NAMED)
                 listed = (
                     ", ".join(
-                        short(name, width).replace(" ", "\N{NO-BREAK SPACE}") for name in ordered[:MOST_ORDERS_NAMED]
+                        short(name, width).replace(" ", "\N{NO-BREAK SPACE}") for name in ordered[:MAX_ORDERS_NAMED]
                     )
                     + more
                 )
@@ -135,7 +135,7 @@ def convergence(plans: PlanResults) -> list[Drawing]:
         for name in plans.catalogue.titles
         if len(found.get(name, {}).get("bounds", ())) > 1
     }
-    histories = dict(list(histories.items())[:MOST_PANELS])
+    histories = dict(list(histories.items())[:MAX_PANELS])
 
     def draw(figure: Any) -> None:
         from matplotlib.ticker import MaxNLocator

@@ -10,8 +10,8 @@ from ...store.results import GameResults
 from ..ranking import ranked_players
 from .canvas import BLUE, GREEN, GREY, PALE, VERMILION, Drawing, drawing, scale_for, short
 
-MOST_COALITIONS_DRAWN = 8192
-MOST_PLAYERS_DRAWN = 30
+MAX_COALITIONS_DRAWN = 8192
+MAX_PLAYERS_DRAWN = 30
 MARKS = {
     "shapley": {"label": "Shapley value", "marker": "D", "color": VERMILION, "zorder": 5, "s": 34},
     "pint": {"label": "PINT (put in alone)", "marker": "^", "color": BLUE, "zorder": 4, "s": 44},
@@ -20,7 +20,7 @@ MARKS = {
 
 
 def violin_plot(name: str, results: GameResults) -> Drawing:
-    game, players = results.game, ranked_players(results)[:MOST_PLAYERS_DRAWN]
+    game, players = results.game, ranked_players(results)[:MAX_PLAYERS_DRAWN]
     scale, units = scale_for(marginals := _some_marginals(results)[:, players], game.shared.units)
     rows, is_exact = range(len(players)), game.method == "exact"
 
@@ -54,5 +54,5 @@ def violin_plot(name: str, results: GameResults) -> Drawing:
 def _some_marginals(results: GameResults) -> Floats:
     """All of a small game's rows, and a seeded sample of a large one's."""
     count = len(results.status)
-    chosen = np.random.default_rng(0).random(count) < MOST_COALITIONS_DRAWN / count
+    chosen = np.random.default_rng(0).random(count) < MAX_COALITIONS_DRAWN / count
     return np.concatenate([results.array("marginal", block)[chosen[block]] for block in row_blocks(count)])

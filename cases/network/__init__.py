@@ -1,0 +1,1 @@
+"""The grid: its elements, checks, edits, topology and outages."""

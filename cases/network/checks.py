@@ -1,0 +1,118 @@
+"""Named checks of a network. Each lists every offending element; none repairs anything."""
+
+from collections import Counter
+
+import numpy as np
+
+from ..arrays import Flags
+from ..errors import Faults, nearest
+from .elements import Network, Table
+from .topology import topology
+
+BUS_COLUMNS = ("bus", "from_bus", "to_bus")
+ELEMENT_NOUNS = {
+    "buses": "bus",
+    "branches": "branch",
+    "generators": "generator",
+    "renewables": "renewable site",
+    "dc_lines": "DC line",
+}
+ORDERED_LIMITS = (
+    ("v_min_pu", "v_max_pu"),
+    ("angle_min_deg", "angle_max_deg"),
+    ("p_min_mw", "p_max_mw"),
+    ("q_min_mvar", "q_max_mvar"),
+    ("q_from_min_mvar", "q_from_max_mvar"),
+    ("q_to_min_mvar", "q_to_max_mvar"),
+)
+MAY_BE_INFINITE = {name for pair in ORDERED_LIMITS for name in pair} | {"rating_mva"}
+MAY_BE_ABSENT = {"emergency_rating_mva", "mvar_per_mw", "latitude_deg", "longitude_deg"}
+
+
+def check_names(network: Network, faults: Faults) -> None:
+    """Names are unique, and every element hangs on a bus that exists."""
+    if not len(network.buses):
+        faults.add(network.source, "the network has no buses")
+    for key, table in network.tables.items():
+        seen: Counter[str] = Counter()
+        for name, place in zip(table.name.tolist(), table.place.tolist(), strict=True):
+            seen[name] += 1
+            if seen[name] > 1:
+                faults.add(place, f"there is already a {ELEMENT_NOUNS[key]} named '{name}'")
+        for column, values in table.columns():
+            if column in BUS_COLUMNS:
+                for count, row in enumerate(np.flatnonzero(~np.isin(values, network.buses.name))):
+                    hint = nearest(values[row], network.buses.name) if count < 10 else ""
+                    faults.add(table.place[row], f"{column} '{values[row]}' does not exist{hint}")
+
+
+def check_physics(network: Network, faults: Faults) -> None:
+    """The elements in service describe a grid that the equations can hold."""
+    if not (np.isfinite(network.base_mva) and network.base_mva > 0):
+        faults.add(network.source, f"the base power must be positive, not {network.base_mva:g} MVA")
+    if network.shedding_power_factor is not None and not 0 < network.shedding_power_factor <= 1:
+        faults.add(network.source, f"the shedding power factor {network.shedding_power_factor:g} is outside (0, 1]")
+    for key, table in network.tables.items():
+        _check_numbers(table, ELEMENT_NOUNS[key], faults)
+    buses, branches, generators = network.buses, network.branches, network.generators
+    _flag(faults, buses, "bus", buses.v_max_pu <= 0, "v_max_pu must be positive")
+    _flag(faults, buses, "bus", np.abs(buses.latitude_deg) > 90, "its latitude is beyond 90 degrees")
+    _flag(faults, branches, "branch", (branches.r_pu == 0) & (branches.x_pu == 0), "its impedance is zero")
+    _flag(faults, branches, "branch", branches.from_bus == branches.to_bus, "both ends are at one bus")
+    _flag(faults, branches, "branch", branches.tap <= 0, "its tap must be positive")
+    negative = (branches.rating_mva < 0) | (branches.emergency_rating_mva < 0)
+    _flag(faults, branches, "branch", negative, "its rating is negative")
+    _flag(faults, network.renewables, "renewable site", network.renewables.capacity_mw < 0, "its capacity is negative")
+    for row, curves in enumerate(zip(generators.cost, generators.reactive_cost, strict=True)):
+        for cause in filter(None, (curve.fault() for curve in curves)):
+            faults.add(generators.place[row], f"generator '{generators.name[row]}': {cause}")
+
+
+def check_supply(network: Network, faults: Faults) -> None:
+    buses = network.buses
+    stranded = ~supplied_buses(network) & ((buses.load_mw != 0) | (buses.load_mvar != 0))
+    _flag(faults, buses, "bus", stranded, "its load has no path to a generator")
+
+
+def check_dc_model(network: Network, faults: Faults) -> None:
+    """DC flow divides by the reactance alone."""
+    _flag(faults, network.branches, "branch", network.branches.x_pu == 0, "the DC model needs a reactance other than 0")
+
+
+def check_plannable(network: Network, faults: Faults) -> None:
+    check_dc_model(network, faults)
+    generators = network.generators
+    is_unlimited = np.isinf(generators.p_max_mw) | np.isinf(generators.p_min_mw)
+    _flag(faults, generators, "generator", is_unlimited, "a plan needs finite limits on its output")
+
+
+def check_has_costs(network: Network, faults: Faults) -> None:
+    if not any(curve.points or curve.degree for curve in network.generators.cost):
+        faults.add(network.source, "no generator has a cost, and this study minimises the cost of generation")
+
+
+def supplied_buses(network: Network) -> Flags:
+    """The buses whose island holds a generator, a renewable site or the end of a DC line."""
+    island = topology(network).island
+    lines = network.dc_lines
+    sources = np.concatenate([network.generators.bus, network.renewables.bus, lines.from_bus, lines.to_bus])
+    return np.isin(island, island[network.locate(sources)])
+
+
+def _check_numbers(table: Table, noun: str, faults: Faults) -> None:
+    columns = dict(table.columns())
+    for name, values in columns.items():
+        if values.dtype == float and name not in MAY_BE_ABSENT:
+            bad = np.isnan(values) if name in MAY_BE_INFINITE else ~np.isfinite(values)
+            _flag(faults, table, noun, bad, f"{name} is not a finite number")
+    for low, high in ORDERED_LIMITS:
+        if low in columns:
+            lower, upper = columns[low], columns[high]
+            for row in np.flatnonzero((lower > upper) | (lower == np.inf) | (upper == -np.inf)):
+                cause = f"the limits are the wrong way round: {low} is {lower[row]:g} and {high} is {upper[row]:g}"
+                faults.add(table.place[row], f"{noun} '{table.name[row]}': {cause}")
+
+
+def _flag(faults: Faults, table: Table, noun: str, offending: Flags, cause: str) -> None:
+    for row in np.flatnonzero(offending):
+        faults.add(table.place[row], f"{noun} '{table.name[row]}': {cause}")

@@ -1,0 +1,150 @@
+"""From a network as read to the one that a study solves: edits, removals, merges and checks, in one sequence."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Flags
+from ..errors import Faults, count_of, nearest
+from .checks import BUS_COLUMNS, ELEMENT_NOUNS, check_names, check_physics, check_supply, supplied_buses
+from .elements import Branches, Network
+from .settings import NetworkSettings
+
+
+def prepare_network(network: Network, settings: NetworkSettings, study_file: str, *, grows: bool = False) -> Network:
+    """If the network `grows` by new circuits, buses that are cut off stay in it."""
+    faults = Faults()
+    check_names(network, faults)
+    if faults.found:
+        # Carry on without the elements at fault, so that one pass also shows the faults of the others.
+        network = _keep(network, np.ones(len(network.buses), dtype=bool))
+    network = _edit_ratings(network, settings, study_file, faults)
+    network = _scale_load(network, settings.load_scale)
+    network = _drop_out_of_service(network)
+    if settings.merge_generators:
+        network = _merge_generators(network)
+    check_physics(network, faults)
+    if not grows:
+        check_supply(network, faults)
+    faults.raise_any()
+    if settings.merge_parallel_circuits:
+        network = _merge_circuits(network, faults)
+    if not grows:
+        network = _drop_dead_islands(network)
+    if not len(network.buses):
+        faults.add(network.source, "no generator is in service")
+    faults.raise_any()
+    return network
+
+
+def _edit_ratings(network: Network, settings: NetworkSettings, study_file: str, faults: Faults) -> Network:
+    """`rating_mva`, then `rating_scale`, then `ratings`. A rating that is set outright also holds after outages."""
+    branches = network.branches
+    rating, emergency = branches.rating_mva.copy(), branches.emergency_rating_mva.copy()
+    if settings.rating_mva is not None:
+        rating[:], emergency[:] = settings.rating_mva or np.inf, np.nan
+    rating *= settings.rating_scale
+    emergency *= settings.rating_scale
+    for key, rating_mva in settings.ratings.items():
+        if (branch := network.find_branch(key)) is None:
+            hint = f"; rows run from 1 to {len(branches)}" if key.isdecimal() else nearest(key, branches.name)
+            faults.add(f"{study_file}: network.ratings.{key}", f"there is no such branch{hint}")
+        else:
+            rating[branch], emergency[branch] = rating_mva or np.inf, np.nan
+    return replace(network, branches=replace(branches, rating_mva=rating, emergency_rating_mva=emergency))
+
+
+def _scale_load(network: Network, factor: float) -> Network:
+    buses = network.buses
+    return replace(network, buses=replace(buses, load_mw=factor * buses.load_mw, load_mvar=factor * buses.load_mvar))
+
+
+def _keep(network: Network, live_buses: Flags) -> Network:
+    """Only these buses, and the elements that hang on them alone."""
+    live_names = network.buses.name[live_buses]
+    tables: dict[str, Any] = {"buses": network.buses.take(live_buses)}
+    for key, table in network.tables.items():
+        if ends := [np.isin(values, live_names) for name, values in table.columns() if name in BUS_COLUMNS]:
+            tables[key] = table.take(np.logical_and.reduce(ends))
+    dropped = network.dropped_buses.union(network.buses.name[~live_buses].tolist())
+    return replace(network, dropped_buses=dropped, **tables)
+
+
+def _drop_out_of_service(network: Network) -> Network:
+    tables: dict[str, Any] = {key: table.take(table.in_service) for key, table in network.tables.items()}
+    del tables["buses"]
+    live = _keep(replace(network, **tables), network.buses.in_service)
+    dropped = [
+        count_of(lost, ELEMENT_NOUNS[key], key if key in ("buses", "branches") else "")
+        for key, table in network.tables.items()
+        if (lost := len(table) - len(live.tables[key]))
+    ]
+    if not dropped:
+        return live
+    # The case's outage list may still name what is gone.
+    corridors = set(network.corridors) - set(live.corridors)
+    branches = set(network.branches.name) - set(live.branches.name)
+    generators = set(network.generators.name) - set(live.generators.name)
+    outages = tuple(
+        outage
+        for outage in network.outages
+        if not (frozenset(outage.corridor or ()) in corridors or outage.branch in branches)
+        and outage.generator not in generators
+    )
+    return replace(live, outages=outages).noting(f"Out of service, and left out: {', '.join(dropped)}.")
+
+
+def _drop_dead_islands(network: Network) -> Network:
+    supplied = supplied_buses(network)
+    if supplied.all():
+        return network
+    dead = network.buses.name[~supplied]
+    names = ", ".join(dead[:10]) + (", ..." if len(dead) > 10 else "")
+    return _keep(network, supplied).noting(f"Cut off, with neither load nor supply, and left out: bus {names}.")
+
+
+def _merge_generators(network: Network) -> Network:
+    """One generator per bus, with summed limits and the first one's costs."""
+    generators = network.generators
+    _, firsts, group = np.unique(generators.bus, return_index=True, return_inverse=True)
+    order = np.argsort(firsts)
+    summed: dict[str, Any] = {
+        name: np.bincount(group, getattr(generators, name))[order]
+        for name in ("p_min_mw", "p_max_mw", "q_min_mvar", "q_max_mvar", "p_mw", "q_mvar")
+    }
+    summed["mvar_per_mw"] = np.where(np.bincount(group) > 1, np.nan, generators.mvar_per_mw[firsts])[order]
+    merged = replace(network, generators=replace(generators.take(firsts[order]), **summed))
+    if repriced := int(np.sum(generators.cost != generators.cost[firsts][group])):
+        return merged.noting(f"Merging gives {count_of(repriced, 'generator')} the cost of the first one at its bus.")
+    return merged
+
+
+def _merge_circuits(network: Network, faults: Faults) -> Network:
+    """One branch per corridor, with summed admittance, charging and rating."""
+    branches = network.branches
+    rows = [_merged_corridor(branches.take(np.array(members)), faults) for members in network.corridors.values()]
+    if not rows:
+        return network
+    return replace(network, branches=Branches.of(**{name: [row[name] for row in rows] for name in rows[0]}))
+
+
+def _merged_corridor(circuits: Branches, faults: Faults) -> dict[str, Any]:
+    same_way = circuits.from_bus == circuits.from_bus[0]
+    ratio = circuits.tap * np.exp(1j * np.radians(circuits.shift_deg))
+    if np.any(ratio != ratio[0]) or (ratio[0] != 1 and not same_way.all()):
+        faults.add(circuits.place[0], f"{', '.join(circuits.name)} cannot be merged: their taps or shifts differ")
+    impedance = 1 / np.sum(1 / (circuits.r_pu + 1j * circuits.x_pu))
+    lacks_emergency = np.isnan(circuits.emergency_rating_mva)
+    emergency = np.where(lacks_emergency, circuits.rating_mva, circuits.emergency_rating_mva)
+    return {name: values[0] for name, values in circuits.columns()} | {
+        "r_pu": impedance.real,
+        "x_pu": impedance.imag,
+        "b_pu": circuits.b_pu.sum(),
+        "g_pu": circuits.g_pu.sum(),
+        "rating_mva": circuits.rating_mva.sum(),
+        "emergency_rating_mva": np.nan if lacks_emergency.all() else emergency.sum(),
+        "angle_min_deg": np.where(same_way, circuits.angle_min_deg, -circuits.angle_max_deg).max(),
+        "angle_max_deg": np.where(same_way, circuits.angle_max_deg, -circuits.angle_min_deg).min(),
+        "circuits": len(circuits),
+    }

@@ -1,0 +1,241 @@
+"""The grid model that every study kind shares: frozen tables in MW, MVAr and per-unit impedance."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from ..arrays import Array, Flags, Floats, Indices, Texts
+from ..errors import nearest
+from .costs import CostCurve
+
+REQUIRED = object()
+"""In place of a default, for a column that must be given."""
+
+
+def column(dtype: type = float, default: object = REQUIRED) -> Any:
+    """Declare a table's column. One without a default must be given."""
+    return field(metadata={"dtype": dtype, "default": default})
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Equally long, read-only columns with one row per element."""
+
+    name: Texts = column(str)
+    place: Texts = column(str, "")
+    """Where the row stands in its file, for messages."""
+    in_service: Flags = column(bool, True)
+
+    def __post_init__(self) -> None:
+        for _, values in self.columns():
+            values.flags.writeable = False
+
+    @classmethod
+    def of(cls, **given: Any) -> Self:
+        """A table from some of its columns; the others take their defaults. With no columns, the empty table."""
+        count = len(given.get("name", ()))
+        columns = {}
+        for spec in fields(cls):
+            values = given.pop(spec.name, spec.metadata["default"] if count else ())
+            if values is REQUIRED:
+                raise TypeError(f"{cls.__name__} needs the column {spec.name}")
+            columns[spec.name] = np.broadcast_to(np.array(values, dtype=spec.metadata["dtype"]), count).copy()
+        if given:
+            raise TypeError(f"{cls.__name__} has no column {', '.join(given)}")
+        return cls(**columns)
+
+    def __len__(self) -> int:
+        return len(self.name)
+
+    def columns(self) -> Iterator[tuple[str, Array]]:
+        return ((spec.name, getattr(self, spec.name)) for spec in fields(self))
+
+    def given_columns(self) -> Iterator[tuple[str, Array]]:
+        """The columns that are not all at their default."""
+        for spec, (name, values) in zip(fields(self), self.columns(), strict=True):
+            default = spec.metadata["default"]
+            is_default = np.isnan(values) if default is np.nan else values == np.array(default, dtype=object)
+            if not is_default.all():
+                yield name, values
+
+    def take(self, rows: Array) -> Self:
+        return replace(self, **{name: values[rows] for name, values in self.columns()})
+
+
+@dataclass(frozen=True, eq=False)
+class Buses(Table):
+    type: Texts = column(str, "pv")
+    """"reference"; "pv", where a generator holds the voltage in a power flow; or "pq", where none does."""
+    area: Texts = column(str, "1")
+    base_kv: Floats = column(default=0.0)
+    v_min_pu: Floats = column(default=0.9)
+    v_max_pu: Floats = column(default=1.1)
+    load_mw: Floats = column(default=0.0)
+    load_mvar: Floats = column(default=0.0)
+    shunt_mw: Floats = column(default=0.0)
+    """Consumed at 1 p.u., and growing with the square of the voltage."""
+    shunt_mvar: Floats = column(default=0.0)
+    """Injected at 1 p.u., and growing with the square of the voltage."""
+    injection_mvar: Floats = column(default=0.0)
+    """Injected whatever the voltage."""
+    v_pu: Floats = column(default=1.0)
+    angle_deg: Floats = column(default=0.0)
+    latitude_deg: Floats = column(default=np.nan)
+    longitude_deg: Floats = column(default=np.nan)
+    profile: Texts = column(str, "")
+    """The column of a study's profile table that scales the load."""
+
+
+@dataclass(frozen=True, eq=False)
+class Branches(Table):
+    row: Indices = column(int)
+    """Position in the file, from 1, counting those out of service."""
+    from_bus: Texts = column(str)
+    to_bus: Texts = column(str)
+    r_pu: Floats = column(default=0.0)
+    x_pu: Floats = column()
+    b_pu: Floats = column(default=0.0)
+    """Total charging, half at each end."""
+    g_pu: Floats = column(default=0.0)
+    """Total shunt conductance, half at each end."""
+    tap: Floats = column(default=1.0)
+    shift_deg: Floats = column(default=0.0)
+    rating_mva: Floats = column(default=np.inf)
+    emergency_rating_mva: Floats = column(default=np.nan)
+    """NaN where the branch has no separate rating after outages."""
+    angle_min_deg: Floats = column(default=-np.inf)
+    angle_max_deg: Floats = column(default=np.inf)
+    circuits: Indices = column(int, 1)
+    """How many circuits were merged into the branch."""
+
+
+@dataclass(frozen=True, eq=False)
+class Generators(Table):
+    bus: Texts = column(str)
+    p_min_mw: Floats = column(default=0.0)
+    p_max_mw: Floats = column()
+    q_min_mvar: Floats = column(default=-np.inf)
+    q_max_mvar: Floats = column(default=np.inf)
+    p_mw: Floats = column(default=0.0)
+    q_mvar: Floats = column(default=0.0)
+    v_pu: Floats = column(default=1.0)
+    cost: Array = column(object, CostCurve())
+    reactive_cost: Array = column(object, CostCurve())
+    mvar_per_mw: Floats = column(default=np.nan)
+    """The fixed ratio of a dispatchable load; NaN where Q is free of P."""
+    profile: Texts = column(str, "")
+
+
+@dataclass(frozen=True, eq=False)
+class Renewables(Table):
+    bus: Texts = column(str)
+    capacity_mw: Floats = column()
+    profile: Texts = column(str, "")
+
+
+@dataclass(frozen=True, eq=False)
+class DcLines(Table):
+    """P enters at the from end, and P - loss_mw - loss_share * P leaves at the other."""
+
+    from_bus: Texts = column(str)
+    to_bus: Texts = column(str)
+    p_min_mw: Floats = column()
+    p_max_mw: Floats = column()
+    loss_mw: Floats = column(default=0.0)
+    loss_share: Floats = column(default=0.0)
+    q_from_min_mvar: Floats = column(default=0.0)
+    q_from_max_mvar: Floats = column(default=0.0)
+    q_to_min_mvar: Floats = column(default=0.0)
+    q_to_max_mvar: Floats = column(default=0.0)
+    p_mw: Floats = column(default=0.0)
+    v_from_pu: Floats = column(default=1.0)
+    v_to_pu: Floats = column(default=1.0)
+
+
+@dataclass(frozen=True)
+class ListedOutage:
+    """An outage as a file names it: a corridor, a branch or a generator."""
+
+    place: str = field(compare=False, repr=False)
+    corridor: tuple[str, str] | None = None
+    branch: str | int | None = None
+    generator: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    source: str
+    base_mva: float
+    buses: Buses
+    branches: Branches
+    generators: Generators
+    renewables: Renewables = field(default_factory=Renewables.of)
+    dc_lines: DcLines = field(default_factory=DcLines.of)
+    outages: tuple[ListedOutage, ...] = ()
+    shedding_power_factor: float | None = None
+    dropped_buses: frozenset[str] = frozenset()
+    """Buses of the file that are out of service or cut off."""
+    notes: tuple[str, ...] = ()
+    """What the user should know about how the file was read."""
+
+    @property
+    def tables(self) -> dict[str, Table]:
+        return {spec.name: table for spec in fields(self) if isinstance(table := getattr(self, spec.name), Table)}
+
+    @cached_property
+    def bus_index(self) -> dict[str, int]:
+        return {name: index for index, name in enumerate(self.buses.name.tolist())}
+
+    def no_such_bus(self, name: object) -> str:
+        """The cause, for a fault."""
+        return f"bus '{name}' does not exist{nearest(name, self.bus_index)}"
+
+    def locate(self, bus_names: Texts) -> Indices:
+        return np.array([self.bus_index[name] for name in bus_names.tolist()], dtype=np.int64)
+
+    @cached_property
+    def from_index(self) -> Indices:
+        return self.locate(self.branches.from_bus)
+
+    @cached_property
+    def to_index(self) -> Indices:
+        return self.locate(self.branches.to_bus)
+
+    @cached_property
+    def generator_index(self) -> Indices:
+        return self.locate(self.generators.bus)
+
+    @cached_property
+    def corridors(self) -> dict[frozenset[str], list[int]]:
+        """The branches between each pair of buses, whichever way they are drawn."""
+        found: dict[frozenset[str], list[int]] = {}
+        for index, ends in enumerate(zip(self.branches.from_bus.tolist(), self.branches.to_bus.tolist(), strict=True)):
+            found.setdefault(frozenset(ends), []).append(index)
+        return found
+
+    def find_branch(self, key: int | str) -> int | None:
+        """A branch's position. A number is its row, and text is its name, or else ROW or branch-ROW."""
+        return self._branch_keys.get(key)
+
+    @cached_property
+    def _branch_keys(self) -> dict[int | str, int]:
+        rows = self.branches.row.tolist()
+        keys = [rows, [str(row) for row in rows], [f"branch-{row}" for row in rows], self.branches.name.tolist()]
+        return {key: position for labels in keys for position, key in enumerate(labels)}
+
+    def ends_of(self, branch: int) -> list[int]:
+        return [int(self.from_index[branch]), int(self.to_index[branch])]
+
+    def corridor_name(self, branch: int) -> str:
+        return f"{self.branches.from_bus[branch]}-{self.branches.to_bus[branch]}"
+
+    def branch_label(self, branch: int) -> str:
+        """Its two buses, and which of their parallel circuits it is: 15-21/2."""
+        circuits = self.corridors[frozenset((self.branches.from_bus[branch], self.branches.to_bus[branch]))]
+        return self.corridor_name(branch) + (f"/{circuits.index(branch) + 1}" if len(circuits) > 1 else "")
+
+    def noting(self, *notes: str) -> "Network":
+        return replace(self, notes=self.notes + notes)

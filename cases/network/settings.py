@@ -1,0 +1,30 @@
+"""The keys of a study file that say which network it uses, and which contingencies."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from ..sections import Corridor, Name, NonNegative, Positive, Section
+
+
+class NetworkSettings(Section):
+    source: str = Field(description="A network file or folder, relative to the study file")
+    hour: int = Field(default=1, ge=1, description="An i-SCTEP workbook's load column, or a PyPSA network's snapshot")
+    load_scale: NonNegative = Field(default=1.0, description="Factor on all active and reactive load")
+    rating_mva: NonNegative | None = Field(default=None, description="One rating for every branch; 0 is unlimited")
+    rating_scale: Positive = Field(default=1.0, description="Factor on every rating")
+    ratings: dict[str, NonNegative] = Field(
+        default={}, description="Ratings in MVA by branch row or name, applied last"
+    )
+    merge_parallel_circuits: bool = Field(default=False, description="One branch per corridor")
+    merge_generators: bool = Field(default=False, description="One generator per bus, with the first one's costs")
+
+
+class ContingencySettings(Section):
+    contingencies: Literal["from-case", "n-1", "none"] | list[Corridor | Name | int] = Field(
+        default="from-case",
+        description="The case's own list, every branch, none, or a list of corridors, and branches by name or row",
+    )
+    emergency_ratings: bool = Field(
+        default=False, description="After an outage, use emergency ratings where there are any"
+    )

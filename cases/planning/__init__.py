@@ -1,1 +1,0 @@
-"""What the three kinds of plan share: settings, profiles, supply, candidates, discounting and players."""

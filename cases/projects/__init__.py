@@ -1,0 +1,1 @@
+"""The catalogue of projects, with one class for each type."""

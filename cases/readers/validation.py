@@ -1,0 +1,143 @@
+"""From a document to validated settings, with messages that name the key."""
+
+import re
+import typing
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+from ..errors import Faults, nearest
+
+Model = TypeVar("Model", bound=BaseModel)
+
+
+def validate(model: type[Model], document: Any, file: object, faults: Faults) -> Model | None:
+    """Validate, adding every fault to `faults`.
+
+    To let the checks that need other files run in the same pass, the result is then built from what is left once
+    the faulty keys are taken out. It is None if something essential goes with them.
+    """
+    document = copied(document)
+    is_first_pass = True
+    while True:
+        try:
+            return model.model_validate(document)
+        except ValidationError as error:
+            problems: dict[tuple[int | str, ...], list[ErrorDetails]] = {}
+            for detail in error.errors():
+                problems.setdefault(_path_in(document, detail), []).append(detail)
+        if is_first_pass:
+            # Where a list's entry is at fault, the key's other forms fail too, which says nothing.
+            parents = {path[:length] for path in problems for length in range(1, len(path))}
+            for path, details in problems.items():
+                if path in parents:
+                    continue
+                faults.add(f"{file}: {_dotted(path)}" if path else file, _explain(model, details))
+        is_first_pass = False
+        if not all([_discard(document, path) for path in problems]):  # noqa: C419 (every path must be discarded)
+            return None
+        _compact(document)
+
+
+def copied(node: Any) -> Any:
+    if isinstance(node, dict):
+        return {key: copied(value) for key, value in node.items()}
+    if isinstance(node, Path):
+        return str(node)
+    return [copied(value) for value in node] if isinstance(node, list | tuple) else node
+
+
+def _path_in(document: Any, detail: ErrorDetails) -> tuple[int | str, ...]:
+    """The error's location without the labels that pydantic adds for the members of a union."""
+    path: list[int | str] = []
+    node = document
+    for part in detail["loc"]:
+        if (isinstance(node, dict) and part in node) or (isinstance(node, list) and isinstance(part, int)):
+            node = node[part]  # type: ignore[index]
+            path.append(part)
+    if detail["type"] == "missing":
+        path.append(detail["loc"][-1])
+    return tuple(path)
+
+
+def _dotted(path: tuple[int | str, ...]) -> str:
+    return "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in path).lstrip(".")
+
+
+def _explain(model: type[BaseModel], details: list[ErrorDetails]) -> str:
+    detail = details[0]
+    context = detail.get("ctx", {})
+    match detail["type"]:
+        case "extra_forbidden":
+            return f"unknown key{nearest(detail['loc'][-1], _keys_at(model, detail['loc'][:-1]))}"
+        case "missing":
+            return "this key is required"
+        case "union_tag_not_found":
+            return f"the key {context['discriminator']} is required"
+        case "union_tag_invalid":
+            choices = [tag.strip("'") for tag in context["expected_tags"].split(", ")]
+            return f"unknown {context['discriminator']} '{context['tag']}'{nearest(context['tag'], choices)}"
+        case "value_error":
+            return str(context["error"])
+    wanted = dict.fromkeys(
+        "a table" if each["type"] in ("model_type", "dict_type") else _as_wanted(each["msg"]) for each in details
+    )
+    return f"expected {' or '.join(wanted)}, but found {repr(detail['input'])[:80]}"
+
+
+def _as_wanted(message: str) -> str:
+    """What pydantic's sentence asks for."""
+    return re.sub(r"^Input should be |^(String|List) should have | after validation.*", "", message)
+
+
+def _keys_at(model: type[BaseModel], location: tuple[int | str, ...]) -> list[str]:
+    models = [model]
+    for part in location:
+        inner = [
+            each
+            for outer in models
+            if isinstance(part, str) and part in outer.model_fields
+            for each in _models_in(outer.model_fields[part].annotation)
+        ]
+        tagged = [each for each in models if "type" in each.model_fields and part in _tags(each)]
+        models = inner or tagged or models
+    return [key for each in models for key in each.model_fields]
+
+
+def _tags(model: type[BaseModel]) -> tuple[Any, ...]:
+    return typing.get_args(model.model_fields["type"].annotation)
+
+
+def _models_in(annotation: Any) -> list[type[BaseModel]]:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        return [annotation]
+    return [model for argument in typing.get_args(annotation) for model in _models_in(argument)]
+
+
+class Discarded:
+    """Stands in a list for an entry that was at fault."""
+
+
+def _discard(document: Any, path: tuple[int | str, ...]) -> bool:
+    """Take out the value at `path`, or the table that lacks it. False if that would be the whole document."""
+    if not path:
+        return False
+    parent = document
+    for part in path[:-1]:
+        if parent is Discarded or (isinstance(parent, dict) and part not in parent):
+            return True
+        parent = parent[part]
+    if isinstance(parent, list):
+        parent[int(path[-1])] = Discarded
+    elif isinstance(parent, dict) and parent.pop(path[-1], Discarded) is Discarded:
+        return _discard(document, path[:-1])
+    return True
+
+
+def _compact(node: Any) -> None:
+    if isinstance(node, list):
+        node[:] = [entry for entry in node if entry is not Discarded]
+    for child in node.values() if isinstance(node, dict) else node if isinstance(node, list) else ():
+        _compact(child)

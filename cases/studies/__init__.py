@@ -1,0 +1,1 @@
+"""Each kind's settings, and the loading of its study files."""

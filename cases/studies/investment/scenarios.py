@@ -1,0 +1,77 @@
+"""The scenarios of an investment study, from the study file or from a table."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ...arrays import Floats
+from ...errors import Faults
+from ...limits import PROBABILITY_TOLERANCE
+from ...network.elements import Network
+from ...readers import existing_path
+from ...readers.sheets import read_table_file
+from ...readers.tables import Column, read_columns
+from .settings import ScenarioSettings
+
+
+@dataclass(frozen=True, eq=False)
+class Scenarios:
+    probability: Floats
+    load_factor: Floats
+    renewable_factor: Floats
+    """By scenario and renewable site."""
+
+    def __len__(self) -> int:
+        return len(self.probability)
+
+
+def resolve_scenarios(network: Network, settings: ScenarioSettings, study_file: Path, faults: Faults) -> Scenarios:
+    place = f"{study_file}: scenarios"
+    if settings.table is not None:
+        if settings.renewable_factors or settings.probabilities:
+            faults.add(place, "give either a table, or renewable_factors and probabilities")
+        with faults.collecting():
+            return _from_table(network, settings, existing_path(settings.table, study_file.parent, f"{place}.table: "))
+    elif settings.sheet or settings.renewable_column:
+        faults.add(place, "sheet and renewable_column describe a table, and there is none")
+    factors = np.array(settings.renewable_factors or [1.0])
+    if settings.renewable_factors and not len(network.renewables):
+        faults.add(f"{place}.renewable_factors", "the network has no renewable site to apply them to")
+    probability = _probabilities(settings.probabilities, len(factors), f"{place}.probabilities", faults)
+    return Scenarios(probability, np.ones(len(factors)), np.repeat(factors[:, None], len(network.renewables), axis=1))
+
+
+def _from_table(network: Network, settings: ScenarioSettings, path: Path) -> Scenarios:
+    sheet, sites = read_table_file(path, settings.sheet, "scenarios"), network.renewables.name.tolist()
+    common = settings.renewable_column or "renewable_factor"
+    numbers = dict.fromkeys(("probability", "load_factor", *sites), Column(default=np.nan))
+    numbers[common] = Column() if settings.renewable_column else Column(default=np.nan)
+    columns = read_columns(sheet, {"name": Column(str, "")} | numbers, others_allowed=bool(settings.renewable_column))
+    faults, count = Faults(), len(columns["place"])
+    if not count:
+        faults.add(sheet.place, "the table has no scenario")
+    for name in numbers:
+        is_given = not np.isnan(columns[name]).all()
+        for place, value in zip(columns["place"], columns[name], strict=True):
+            if value < 0 or np.isinf(value) or (np.isnan(value) and is_given and name not in sites):
+                faults.add(f"{place}, column {name}", "expected a number of 0 or more")
+    faults.raise_any()
+    by_site = np.array([columns[site] for site in sites]).reshape(len(sites), count).T
+    renewable_factor = np.where(np.isnan(by_site), np.array(columns[common])[:, None], by_site)
+    for site in np.flatnonzero(np.isnan(renewable_factor).any(axis=0) & (network.renewables.capacity_mw > 0)):
+        faults.add(sheet.place, f"the site '{sites[site]}' lacks a factor: give it a column, or add {common} for all")
+    given = None if np.isnan(columns["probability"]).all() else columns["probability"]
+    probability = _probabilities(given, count, f"{sheet.place}, column probability", faults)
+    faults.raise_any()
+    return Scenarios(probability, np.nan_to_num(columns["load_factor"], nan=1.0), np.nan_to_num(renewable_factor))
+
+
+def _probabilities(given: list[float] | None, count: int, place: str, faults: Faults) -> Floats:
+    if given is not None and len(given) != count:
+        faults.add(place, f"there are {len(given)} probabilities for {count} scenarios")
+    elif given is not None and abs(sum(given) - 1) > PROBABILITY_TOLERANCE:
+        faults.add(place, f"the probabilities add up to {sum(given):g}, not 1")
+    elif given is not None:
+        return np.array(given)
+    return np.full(count, 1 / count)

@@ -1,0 +1,87 @@
+"""The keys of a study file with kind = "investment"."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from ...network.settings import ContingencySettings
+from ...sections import BusName, Corridor, Name, NonNegative, Positive, Section
+from ..settings import CoalitionSettings
+
+
+class ScenarioSettings(Section):
+    renewable_factors: Annotated[list[NonNegative], Field(min_length=1)] | None = Field(
+        default=None,
+        description="Renewable output as a share of capacity, one per scenario. Default: one scenario at 1",
+    )
+    probabilities: list[NonNegative] | None = Field(default=None, description="One per scenario. Default: all equal")
+    table: str | None = Field(default=None, description="A CSV file or workbook with a row for each scenario")
+    sheet: str | None = Field(default=None, description='Its sheet. Default: "scenarios", or the only one')
+    renewable_column: str | None = Field(
+        default=None,
+        description="The column of renewable factors in a table of another layout, whose others are ignored",
+    )
+
+
+class SecuritySettings(ContingencySettings):
+    generator_outages: Literal["all"] | list[Name] = Field(default=[], description='Generator names, or "all"')
+    redispatch_limit_mw: NonNegative | None = Field(
+        default=None, description="How far each generator may move after an outage; 0 is preventive. Default: no limit"
+    )
+    voltage_margin_pu: NonNegative = Field(default=0.0, description="How far the voltage band widens after an outage")
+    normal_weight: NonNegative = Field(default=1.0, description="Weight of the intact grid in the cost")
+    contingency_weight: NonNegative | None = Field(
+        default=None, description="Weight of each outage in the cost; required for a cost study with outages"
+    )
+    normal_state: Literal["per-scenario", "first-scenario"] = Field(
+        default="per-scenario", description="An intact state for each scenario, or only for the first"
+    )
+    price_corrective_generation: bool = Field(default=True, description="Count generation cost in outage states")
+
+
+class Prices(Section):
+    load_curtailment: Positive = Field(default=10_000.0, description="Per MWh of load shed")
+    renewable_curtailment: NonNegative = Field(default=0.0, description="Per MWh of renewable output spilled")
+
+
+class Reinforcement(Section):
+    type: Literal["reinforcement"]
+    name: Name = Field(description="Its name; with a rule, what the names begin with")
+    corridor: Corridor | Literal["all"] = Field(description='Its two buses in either order, or "all" for one on each')
+    max_mva: Positive = Field(description="The most rating that can be added")
+    cost: NonNegative = Field(default=0.0, description="Per MVA added and hour")
+
+
+class FlexibilityTerms(Section):
+    activation_cost: NonNegative = Field(default=0.0, description="Per MWh moved up or down")
+    reactive: bool = Field(default=False, description="Whether it can also move as many MVAr")
+
+
+class Flexibility(FlexibilityTerms):
+    type: Literal["flexibility"]
+    name: Name = Field(description="Its name; with a rule, what the names begin with")
+    bus: BusName = Field(description='Where it stands, or "all" or "loads" for one at each such bus')
+    max_mw: Positive = Field(description="The most capacity that can be bought")
+    cost: NonNegative = Field(default=0.0, description="Per MW bought and hour")
+
+
+class ExistingFlexibility(FlexibilityTerms):
+    bus: BusName = Field(description="Where it stands")
+    capacity_mw: NonNegative = Field(description="Capacity that every coalition has")
+
+
+class InvestmentSettings(CoalitionSettings):
+    kind: Literal["investment"] = Field(description="The study kind")
+    model: Literal["ac", "dc"] = Field(default="ac", description="The power flow equations")
+    objective: Literal["curtailment", "cost"] = Field(description="What each coalition minimises")
+    metric: Literal["objective", "worst-bus", "worst-state"] = Field(
+        default="objective", description="What is shared out"
+    )
+    scenarios: ScenarioSettings = ScenarioSettings()
+    security: SecuritySettings = SecuritySettings()
+    prices: Prices = Prices()
+    options: list[Annotated[Reinforcement | Flexibility, Field(discriminator="type")]] = []
+    groups: dict[Name, Annotated[list[Name], Field(min_length=1)]] = Field(
+        default={}, description="Options that play as one"
+    )
+    existing_flexibility: list[ExistingFlexibility] = []

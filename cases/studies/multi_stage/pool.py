@@ -1,0 +1,77 @@
+"""The pool of candidates from the buses' coordinates."""
+
+import numpy as np
+
+from ...arrays import Flags, Floats
+from ...errors import Faults
+from ...network.elements import Network
+from ...projects.candidates import Candidates
+from .settings import CandidateSettings
+
+EARTH_RADIUS_KM = 6371.0
+SHORTEST_ROUTE_KM = 1.0
+"""Buses of one station share their coordinates, and a line between them still has a reactance."""
+
+
+def is_transformer(network: Network) -> Flags:
+    return network.buses.base_kv[network.from_index] != network.buses.base_kv[network.to_index]
+
+
+def distances_km(network: Network, bus: int) -> Floats:
+    """Along great circles, to every bus."""
+    latitude, longitude = np.radians([network.buses.latitude_deg, network.buses.longitude_deg])
+    haversine = np.sin((latitude - latitude[bus]) / 2) ** 2
+    haversine += np.cos(latitude) * np.cos(latitude[bus]) * np.sin((longitude - longitude[bus]) / 2) ** 2
+    return 2 * EARTH_RADIUS_KM * np.arcsin(np.sqrt(np.minimum(haversine, 1.0)))
+
+
+def pair_count(network: Network) -> int:
+    """Pairs of buses at one voltage, and sites of transformers: all that a pool could hold."""
+    _, counts = np.unique(network.buses.base_kv, return_counts=True)
+    sites = sum(is_transformer(network)[circuits[0]] for circuits in network.corridors.values())
+    return int((counts * (counts - 1) // 2).sum() + sites)
+
+
+def pool_from_coordinates(network: Network, settings: CandidateSettings, place: str) -> Candidates:
+    buses, faults, rows = network.buses, Faults(), []
+    existing = np.zeros((len(buses), len(buses)), dtype=np.int16)
+    np.add.at(
+        existing, (np.append(network.from_index, network.to_index), np.append(network.to_index, network.from_index)), 1
+    )
+    for at, line in enumerate(settings.lines):
+        at_voltage = np.flatnonzero(buses.base_kv == line.base_kv)
+        if not len(at_voltage):
+            levels = ", ".join(f"{level:g}" for level in np.unique(buses.base_kv))
+            faults.add(
+                f"{place}.lines[{at + 1}].base_kv", f"no bus has {line.base_kv:g} kV; the buses' base_kv are {levels}"
+            )
+        if any(other.base_kv == line.base_kv for other in settings.lines[:at]):
+            faults.add(f"{place}.lines[{at + 1}].base_kv", f"{line.base_kv:g} kV is listed twice")
+        for bus in at_voltage.tolist():
+            if np.isnan([buses.latitude_deg[bus], buses.longitude_deg[bus]]).any():
+                faults.add(
+                    buses.place[bus], f"bus '{buses.name[bus]}' needs latitude_deg and longitude_deg for the pool"
+                )
+            route_km = np.maximum(settings.route_factor * distances_km(network, bus), SHORTEST_ROUTE_KM)
+            is_offered = (route_km <= settings.most_km) | (existing[bus] > 0)
+            for other in at_voltage[(at_voltage > bus) & is_offered[at_voltage]]:
+                km, has_free_arm = route_km[other], existing[bus, other] % 2
+                strung, towers = line.cost_per_km * km + 2 * settings.bay_cost, settings.tower_cost_per_km * km
+                costs = strung + towers * (1 - has_free_arm), strung + towers * has_free_arm
+                x_pu = line.x_ohm_per_km * km * network.base_mva / line.base_kv**2
+                rows.append((bus, other, x_pu, line.rating_mw, *costs, km))
+    faults.raise_any()
+    if transformer := settings.transformer:
+        cost = transformer.cost + 2 * settings.bay_cost
+        for first in (circuits[0] for circuits in network.corridors.values() if is_transformer(network)[circuits[0]]):
+            ends = network.from_index[first], network.to_index[first]
+            rows.append((*ends, transformer.x_pu, transformer.rating_mw, cost, cost, 0.0))
+    start, end, *numbers = np.array(rows).reshape(-1, 7).T
+    from_bus, to_bus = buses.name[start.astype(int)], buses.name[end.astype(int)]
+    return Candidates.of(
+        name=list(map("{}-{}".format, from_bus, to_bus)),
+        from_bus=from_bus,
+        to_bus=to_bus,
+        circuits=settings.circuits,
+        **dict(zip(("x_pu", "rating_mw", "cost", "second_cost", "length_km"), numbers, strict=True)),
+    )

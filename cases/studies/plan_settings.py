@@ -1,0 +1,27 @@
+"""The sections of a study file that all kinds of plan share."""
+
+from pydantic import Field
+
+from ..sections import Name, Names, Positive
+from ..time.profiles import ProfileSettings
+from .game_settings import GameSettings
+from .settings import StudySettings, TimeLimit
+
+
+class PlanGameSettings(GameSettings):
+    players: Name | Names | dict[Name, Names] | None = Field(
+        default=None, description="Who plays: a rule, a list of names, or named groups of names. Default: no game"
+    )
+
+
+class PlanSolveSettings(TimeLimit):
+    gap: float = Field(default=1e-4, ge=0, lt=1, description="A plan is proved once its bound is within this share")
+    time_limit_s: Positive | None = Field(
+        default=None, description="Most seconds for one plan, after which the best so far is given as not proved"
+    )
+
+
+class PlanSettings(StudySettings):
+    profiles: ProfileSettings = ProfileSettings()
+    game: PlanGameSettings = PlanGameSettings()
+    solve: PlanSolveSettings = PlanSolveSettings()

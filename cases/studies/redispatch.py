@@ -1,0 +1,148 @@
+"""A redispatch study: its keys, and its players and operators located in the network."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Literal
+
+import numpy as np
+from pydantic import Field
+
+from ..errors import Faults, nearest
+from ..network.checks import check_dc_model, check_has_costs
+from ..network.elements import Network
+from ..readers import existing_path
+from ..readers.sheets import read_table_file
+from ..readers.tables import Column, read_columns
+from ..sections import Section
+from .settings import CoalitionSettings
+from .study import Study, read_settings_and_network
+
+UNBALANCED_SHARE = 0.1
+
+
+class CongestionSettings(Section):
+    players: Literal["power-flow", "unconstrained-opf"] | list[int | str] = Field(
+        default="power-flow", description="Where overloaded branches are looked for, or a list of branch rows or names"
+    )
+    outside_limit: Literal["removed", "power-flow"] = Field(
+        default="removed", description="A lifted limit is gone, or rises to the branch's loading in the power flow"
+    )
+
+
+class OperatorSettings(Section):
+    table: str | None = Field(default=None, description="A table with the columns bus and operator. Default: areas")
+    tie_lines: dict[str, Annotated[float, Field(ge=0, le=1)]] = Field(
+        default={}, description="By branch row, the share of the operator at the from end. Default: 0.5"
+    )
+
+
+class RedispatchSettings(CoalitionSettings):
+    kind: Literal["redispatch"] = Field(description="The study kind")
+    model: Literal["ac", "dc", "both"] = Field(default="ac", description="The power flow equations")
+    congestion: CongestionSettings = CongestionSettings()
+    operators: OperatorSettings = OperatorSettings()
+
+
+@dataclass(frozen=True, eq=False)
+class RedispatchStudy(Study):
+    settings: RedispatchSettings
+    listed_players: tuple[int, ...] | None
+    """Positions among the branches in service, if the study lists its players."""
+    bus_operators: tuple[str, ...]
+    from_end_shares: dict[int, float]
+
+    FREE_KEYS: ClassVar[tuple[str, ...]] = (*Study.FREE_KEYS, "operators")
+
+    @property
+    def models(self) -> tuple[Literal["ac", "dc"], ...]:
+        return ("ac", "dc") if self.settings.model == "both" else (self.settings.model,)
+
+    def player_name(self, branch: int) -> str:
+        return f"branch-{self.network.branches.row[branch]}"
+
+    def operator_shares(self, branch: int) -> dict[str, float]:
+        start, end = (self.bus_operators[ends[branch]] for ends in (self.network.from_index, self.network.to_index))
+        share = self.from_end_shares.get(branch, 0.5)
+        return {start: 1.0} if start == end else {start: share, end: 1 - share}
+
+
+def load_redispatch(document: dict[str, Any], path: Path) -> RedispatchStudy:
+    faults = Faults()
+    settings, network = read_settings_and_network(RedispatchSettings, document, path, faults)
+    check_has_costs(network, faults)
+    if settings.model != "ac":
+        check_dc_model(network, faults)
+    rows = settings.congestion.players
+    players = _listed_players(network, rows, f"{path}: congestion.players", faults) if isinstance(rows, list) else None
+    if players is not None and (fault := settings.game.fault_with(len(players))):
+        faults.add(f"{path}: game", fault)
+    operators = tuple(f"area {area}" for area in network.buses.area)
+    if settings.operators.table is not None:
+        with faults.collecting():
+            table = existing_path(settings.operators.table, path.parent, f"{path}: operators.table: ")
+            operators = _read_operators(network, table)
+    shares = {
+        branch: share
+        for row, share in settings.operators.tie_lines.items()
+        for branch in _branch_at(network, row, f"{path}: operators.tie_lines", faults)
+    }
+    for branch in shares:
+        if operators[network.from_index[branch]] == operators[network.to_index[branch]]:
+            faults.add(
+                f"{path}: operators.tie_lines", f"both ends of row {network.branches.row[branch]} have one operator"
+            )
+    faults.raise_any()
+    notes = network.notes
+    load_mw = network.buses.load_mw.sum()
+    dispatch_mw = network.generators.p_mw.sum() + network.renewables.capacity_mw.sum()
+    if settings.congestion.players == "power-flow" and abs(dispatch_mw - load_mw) > UNBALANCED_SHARE * abs(load_mw):
+        notes += (
+            f"The case dispatches {dispatch_mw:,.0f} MW for {load_mw:,.0f} MW of load, and the power flow that finds "
+            "the players leaves the rest to the reference bus. "
+            'congestion.players = "unconstrained-opf" needs no dispatch.',
+        )
+    if network.renewables.capacity_mw.any():
+        notes += ("Renewable sites offer their full capacity at no cost.",)
+    if np.isinf(network.branches.rating_mva).all():
+        notes += ("No branch has a rating, so none can be congested; network.rating_mva sets one.",)
+    return RedispatchStudy(path.stem, settings, network, notes, players, operators, shares)
+
+
+def _branch_at(network: Network, row: int | str, place: str, faults: Faults) -> list[int]:
+    """The branch of a row or a name, or none after adding a fault."""
+    if (branch := network.find_branch(row)) is not None:
+        return [branch]
+    if str(row).isdecimal():
+        faults.add(place, f"no branch in service has row {row}; the last is {network.branches.row.max(initial=0)}")
+    else:
+        faults.add(place, f"there is no branch '{row}' in service{nearest(row, network.branches.name)}")
+    return []
+
+
+def _listed_players(network: Network, rows: list[int | str], place: str, faults: Faults) -> tuple[int, ...]:
+    players: list[int] = []
+    for row in rows:
+        for branch in _branch_at(network, row, place, faults):
+            if branch in players:
+                faults.add(place, f"row {row} is listed twice")
+            if np.isinf(network.branches.rating_mva[branch]):
+                faults.add(place, f"the branch of row {row} has no rating; give it one in network.ratings")
+            players.append(branch)
+    return tuple(players)
+
+
+def _read_operators(network: Network, path: Path) -> tuple[str, ...]:
+    columns = read_columns(read_table_file(path, None, "operators"), {"bus": Column(str), "operator": Column(str)})
+    faults = Faults()
+    by_bus: dict[str, str] = {}
+    for place, bus, operator in zip(columns["place"], columns["bus"], columns["operator"], strict=True):
+        if bus not in network.bus_index and bus not in network.dropped_buses:
+            faults.add(
+                place, f"bus '{bus}' does not exist{nearest(bus, network.bus_index) if len(faults.found) < 10 else ''}"
+            )
+        if by_bus.setdefault(bus, operator) != operator:
+            faults.add(place, f"bus '{bus}' already belongs to {by_bus[bus]}")
+    faults.raise_any()
+    return tuple(
+        by_bus.get(bus, f"area {area}") for bus, area in zip(network.bus_index, network.buses.area, strict=True)
+    )

@@ -1,0 +1,103 @@
+"""The keys of a study file with kind = "scenario-tree"."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from ...network.settings import ContingencySettings
+from ...sections import BusName, Corridor, Efficiency, Name, NonNegative, Positive, Section, Share
+from ...time.supply import SystemChanges
+from ..plan_settings import PlanSettings, PlanSolveSettings
+
+Years = Annotated[int, Field(ge=1, le=1000)]
+
+
+class NodeSettings(SystemChanges):
+    name: BusName = Field(description="Its name")
+    parent: BusName | None = Field(default=None, description="The node before it; only the root has none")
+    probability: Annotated[float, Field(gt=0, le=1)] = Field(default=1.0, description="Given its parent")
+    option_cost_scale: dict[str, NonNegative] = Field(
+        default={}, description="By option, a factor on the yearly cost of what is ordered here"
+    )
+
+
+class BlockSettings(Section):
+    name: Name = Field(description="Its name")
+    first_step: int = Field(default=1, ge=1, description="Its first row of the profile table, from 1")
+    steps: int = Field(ge=1, description="How many rows it has")
+    repeats: Positive = Field(description="How many times a year it occurs")
+
+
+class OptionTerms(Section):
+    name: Name = Field(description="What the names of its assets begin with")
+    cost_per_year: NonNegative = Field(description="Of one asset, from the epoch of its order")
+    build_epochs: int = Field(default=0, ge=0, description="Epochs from order to service")
+
+
+class BranchOption(OptionTerms):
+    branches: Literal["all"] | list[Corridor | Name | int] = Field(
+        default="all",
+        description='Where it can be built: corridors, and branches by name or row, as [["a", "b"], "north", 7]',
+    )
+
+
+class BusOption(OptionTerms):
+    buses: Literal["all", "loads"] | list[BusName] = Field(default="all", description="Where it can be built")
+
+
+class Upgrade(BranchOption):
+    type: Literal["upgrade"]
+    added_mw: Positive = Field(description="The rating that it adds")
+
+
+class PhaseShifter(BranchOption):
+    type: Literal["phase-shifter"]
+    max_angle_deg: Annotated[float, Field(gt=0, le=90)] = Field(default=30.0, description="Its range to either side")
+
+
+class Storage(BusOption):
+    type: Literal["storage"]
+    power_mw: Positive = Field(description="The most that it takes from or gives to the grid")
+    energy_mwh: Positive = Field(description="The most that it holds")
+    charge_efficiency: Efficiency = Field(default=1.0, description="The share of what it takes that is stored")
+    discharge_efficiency: Efficiency = Field(default=1.0, description="The share of what it releases that arrives")
+
+
+class ShiftableDemand(BusOption):
+    type: Literal["shiftable-demand"]
+    share: Share = Field(description="How much of the bus's load can be added or dropped at any time")
+    window_steps: int = Field(default=24, ge=1, description="Energy is made up within windows of this many steps")
+    activation_cost: NonNegative = Field(default=0.0, description="Per MWh moved")
+
+
+Option = Upgrade | PhaseShifter | Storage | ShiftableDemand
+
+
+class TreeSecurity(ContingencySettings):
+    contingencies: Literal["from-case", "n-1", "none"] | list[Corridor | Name | int] = Field(
+        default="n-1", description="Every branch, the case's own list, none, or a list of corridors and branches"
+    )
+
+
+class TreePrices(Section):
+    load_curtailment: Positive = Field(default=10_000.0, description="Per MWh of load shed")
+
+
+class TreeSolveSettings(PlanSolveSettings):
+    method: Literal["benders", "monolithic"] = Field(default="benders", description="How each plan is found")
+
+
+class TreeSettings(PlanSettings):
+    kind: Literal["scenario-tree"] = Field(description="The study kind")
+    discount_rate: Share = Field(description="A year; 0.05 is 5%")
+    epoch_years: Years | Annotated[list[Years], Field(min_length=1)] = Field(description="For all epochs, or for each")
+    compare: list[Literal["inflexible", "deterministic", "fixed-root"]] = Field(
+        default=["inflexible", "deterministic", "fixed-root"],
+        description="The further plans, for the option value, the regret and the value of the stochastic solution",
+    )
+    nodes: Annotated[list[NodeSettings], Field(min_length=1)]
+    blocks: list[BlockSettings] = []
+    options: list[Annotated[Option, Field(discriminator="type")]] = []
+    security: TreeSecurity = TreeSecurity()
+    prices: TreePrices = TreePrices()
+    solve: TreeSolveSettings = TreeSolveSettings()

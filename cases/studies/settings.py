@@ -1,0 +1,35 @@
+"""The sections of a study file that all kinds share."""
+
+from typing import ClassVar
+
+from pydantic import Field
+
+from ..network.settings import NetworkSettings
+from ..sections import Name, Positive, Section
+from .game_settings import GameSettings
+
+
+class TimeLimit(Section):
+    time_limit_s: Positive | None = None
+
+
+class SolveSettings(TimeLimit):
+    polish: bool = Field(default=False, description="Try every solved coalition again from each of its neighbours")
+    time_limit_s: Positive | None = Field(default=None, description="Most seconds for one coalition, retries included")
+    ipopt: dict[str, bool | int | float | str] = Field(default={}, description="Options passed to Ipopt")
+
+
+class StudySettings(Section):
+    kind: str = Field(description="The study kind")
+    currency: Name = Field(default="currency", description="The unit of all prices, as a label for the results")
+    network: NetworkSettings
+    game: GameSettings = GameSettings()
+    solve: TimeLimit
+
+    BUILDS_CIRCUITS: ClassVar[bool] = False
+
+
+class CoalitionSettings(StudySettings):
+    """Of a kind that is a game in the first place."""
+
+    solve: SolveSettings = SolveSettings()

@@ -1,0 +1,85 @@
+"""What every study has: its settings, its network, and a fingerprint of the inputs that decide its solves."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, ClassVar, TypeVar
+
+from ..digests import digest
+from ..errors import Faults
+from ..network.edits import prepare_network
+from ..network.elements import Network, Table
+from ..network.settings import NetworkSettings
+from ..readers import read_network
+from ..readers.validation import validate
+from .settings import StudySettings
+
+NOT_SOLVED_FROM = ("place", "latitude_deg", "longitude_deg")
+Settings = TypeVar("Settings", bound=StudySettings)
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """A validated study. Make one with `load_study`."""
+
+    name: str
+    settings: StudySettings
+    network: Network
+    notes: tuple[str, ...]
+
+    FREE_KEYS: ClassVar[tuple[str, ...]] = ("currency", "game", "network.source", "solve")
+    """Keys that may change between two runs into one folder, because stored solves stay right."""
+
+    def fingerprint(self) -> dict[str, Any]:
+        """Each setting that decides the solves, and a digest of each column of data, by name.
+
+        Whatever is at its default is left out, so that a release which adds a key or a column can still resume.
+        """
+        found = {
+            key: value
+            for key, value in _flattened(self.settings.model_dump(mode="json", exclude_defaults=True))
+            if not any(key == free or key.startswith(f"{free}.") for free in self.FREE_KEYS)
+        }
+        network = self.network
+        for table_name, table in network.tables.items():
+            found |= table_digests(f"the network's {table_name}", table)
+        found["the network's outage list"] = digest(network.outages)
+        found["the network's base power"] = network.base_mva
+        found["the network's shedding power factor"] = network.shedding_power_factor
+        return found
+
+
+def table_digests(label: str, table: Table) -> dict[str, str]:
+    return {
+        f"{label} ({name})": digest(values.tolist())
+        for name, values in table.given_columns()
+        if name not in NOT_SOLVED_FROM
+    }
+
+
+def read_settings_and_network(
+    model: type[Settings], document: dict[str, Any], path: Path, faults: Faults
+) -> tuple[Settings, Network]:
+    """Both, as far as they can be made with `faults` still open. Raises all faults so far if either cannot."""
+    settings = validate(model, document, path, faults)
+    edits = settings.network if settings else validate(NetworkSettings, document.get("network"), path, Faults())
+    network = None
+    if edits:
+        with faults.collecting():
+            as_read = read_network(edits.source, path.parent, edits.hour, f"{path}: network.source")
+            network = prepare_network(as_read, edits, str(path), grows=model.BUILDS_CIRCUITS)
+    if settings is None or network is None:
+        faults.raise_any()
+    assert settings is not None and network is not None
+    return settings, network
+
+
+def _flattened(node: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    if isinstance(node, dict):
+        for key, value in node.items():
+            yield from _flattened(value, f"{prefix}.{key}" if prefix else key)
+    elif isinstance(node, list) and any(isinstance(entry, dict) for entry in node):
+        for position, entry in enumerate(node, start=1):
+            yield from _flattened(entry, f"{prefix}[{position}]")
+    else:
+        yield prefix, node

@@ -1,0 +1,1 @@
+"""The time axis and the economics that all kinds share."""

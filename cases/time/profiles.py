@@ -1,0 +1,77 @@
+"""Time series by name, from a study's profile table."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from pydantic import Field
+
+from ..arrays import Floats
+from ..digests import digest
+from ..errors import Faults, InputError
+from ..limits import LARGEST_LIKELY_FACTOR
+from ..readers import existing_path
+from ..readers.sheets import plain_name, read_table_file
+from ..readers.tables import Column, read_columns
+from ..sections import Name, Positive, Section
+
+HOURS_A_YEAR = 8760
+
+
+class ProfileSettings(Section):
+    table: str | None = Field(default=None, description="A CSV file or workbook with a row for each time step")
+    sheet: str | None = Field(default=None, description='Its sheet. Default: "profiles", or the only one')
+    step_h: Positive = Field(default=1.0, description="The length of a time step")
+    load: Name | None = Field(default=None, description="The column that scales each load without a profile of its own")
+    renewables: Name | None = Field(default=None, description="Likewise for renewable sites")
+
+
+@dataclass(frozen=True, eq=False)
+class Profiles:
+    source: str
+    steps: int
+    columns: dict[str, Floats]
+    """By `plain_name`."""
+    notes: tuple[str, ...] = ()
+
+    def of(self, names: Iterable[str]) -> Floats:
+        """By step and name. The empty name is the constant 1."""
+        series = [self.columns[plain_name(name)] if name else np.ones(self.steps) for name in names]
+        return np.array(series).reshape(len(series), self.steps).T
+
+    def digests(self) -> dict[str, str]:
+        return {f"the profile {name}": digest(values.tolist()) for name, values in self.columns.items()}
+
+
+def read_profiles(
+    settings: ProfileSettings, factors: Iterable[str], study_file: Path, prices: Iterable[str] = ()
+) -> Profiles:
+    """The named columns, of which only `prices` may be negative. Without a table there is one step."""
+    place = f"{study_file}: profiles.table"
+    signed = {plain_name(name): name for name in prices if name}
+    wanted = {plain_name(name): name for name in factors if name} | signed
+    if settings.table is None:
+        if wanted:
+            raise InputError(f"{place}: this key is required, for the profiles {', '.join(wanted.values())}")
+        return Profiles("a study without a profile table", 1, {})
+    path = existing_path(settings.table, study_file.parent, f"{place}: ")
+    if not wanted:
+        raise InputError(f"{place}: nothing uses the table; name its columns in profiles.load and profiles.renewables")
+    sheet = read_table_file(path, settings.sheet, "profiles")
+    columns = read_columns(sheet, dict.fromkeys(wanted.values(), Column()), others_allowed=True)
+    faults = Faults()
+    if not columns["place"]:
+        faults.add(sheet.place, "the table has no row under its header")
+    series = {plain: np.array(columns[name]) for plain, name in wanted.items()}
+    for plain, values in series.items():
+        for row in np.flatnonzero(np.isinf(values) | ((values < 0) & (plain not in signed)))[:10]:
+            expected = "a finite number" if plain in signed else "a factor of 0 or more"
+            faults.add(f"{columns['place'][row]}, column {wanted[plain]}", f"expected {expected}")
+    faults.raise_any()
+    notes = tuple(
+        f"The profile {wanted[plain]} reaches {values.max():g}. Profiles are factors, not MW or percentages."
+        for plain, values in series.items()
+        if plain not in signed and values.max() > LARGEST_LIKELY_FACTOR
+    )
+    return Profiles(sheet.place, len(columns["place"]), series, notes)

@@ -1,0 +1,112 @@
+"""Generators and renewable sites as a plan sees them: one list of units, each with one price."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from pydantic import Field
+
+from ..arrays import Flags, Floats, Indices, Texts
+from ..errors import Faults, count_of, nearest
+from ..network.elements import Network
+from ..sections import NonNegative, Section
+from .profiles import ProfileSettings
+
+
+class SystemChanges(Section):
+    """What differs from the node or the stage before."""
+
+    load_scale: NonNegative | None = Field(
+        default=None, description="Factor on all load. It replaces the one before, which is its default"
+    )
+    load_mw: dict[str, float] = Field(default={}, description="Loads by bus, before load_scale")
+    capacity_mw: dict[str, NonNegative] = Field(default={}, description="Capacities by generator or renewable site")
+    cost_per_mwh: dict[str, float] = Field(default={}, description="Prices by generator or renewable site")
+
+
+@dataclass(frozen=True, eq=False)
+class Supply:
+    name: Texts
+    bus: Indices
+    min_mw: Floats
+    capacity_mw: Floats
+    price_per_mwh: Floats
+    profile: Texts
+    is_renewable: Flags
+
+    def __len__(self) -> int:
+        return len(self.name)
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """The loads and the units at one node or stage."""
+
+    unscaled_load_mw: Floats
+    load_scale: float
+    capacity_mw: Floats
+    price_per_mwh: Floats
+
+    @classmethod
+    def of(cls, network: Network, supply: Supply) -> "System":
+        return cls(network.buses.load_mw, 1.0, supply.capacity_mw, supply.price_per_mwh)
+
+    @property
+    def load_mw(self) -> Floats:
+        return self.load_scale * self.unscaled_load_mw
+
+    def changed(self, changes: SystemChanges, network: Network, supply: Supply, place: str, faults: Faults) -> "System":
+        unit = "generator or renewable site"
+        return System(
+            with_named(self.unscaled_load_mw, network.buses.name, changes.load_mw, "bus", f"{place}.load_mw", faults),
+            self.load_scale if changes.load_scale is None else changes.load_scale,
+            with_named(self.capacity_mw, supply.name, changes.capacity_mw, unit, f"{place}.capacity_mw", faults),
+            with_named(self.price_per_mwh, supply.name, changes.cost_per_mwh, unit, f"{place}.cost_per_mwh", faults),
+        )
+
+
+def supply_of(network: Network, profiles: ProfileSettings, faults: Faults) -> tuple[Supply, list[str]]:
+    """The units, and a note if some costs had to be made linear."""
+    generators, sites = network.generators, network.renewables
+    for row in np.flatnonzero(np.isin(sites.name, generators.name)):
+        faults.add(sites.place[row], f"a generator is named '{sites.name[row]}' too, and a plan must tell them apart")
+    prices = [
+        (curve.at(most) - curve.at(least)) / (most - least) if most > least else curve.at(most + 1) - curve.at(most)
+        for curve, least, most in zip(
+            generators.cost, generators.p_min_mw.tolist(), generators.p_max_mw.tolist(), strict=True
+        )
+    ]
+    curved = sum(curve.degree > 1 or len(curve.points) > 2 for curve in generators.cost)
+    note = f"Curved costs of {count_of(curved, 'generator')} are replaced by their mean slope between the limits."
+    none = np.zeros(len(sites))
+    supply = Supply(
+        name=np.append(generators.name, sites.name),
+        bus=np.append(network.generator_index, network.locate(sites.bus)),
+        min_mw=np.append(generators.p_min_mw, none),
+        capacity_mw=np.append(generators.p_max_mw, sites.capacity_mw),
+        price_per_mwh=np.append(prices, none),
+        profile=np.append(generators.profile, or_else(sites.profile, profiles.renewables)),
+        is_renewable=np.arange(len(generators) + len(sites)) >= len(generators),
+    )
+    return supply, [note] if curved else []
+
+
+def profile_names(network: Network, supply: Supply, profiles: ProfileSettings) -> list[str]:
+    """Of each bus's load, and then of each unit."""
+    return [*or_else(network.buses.profile, profiles.load), *supply.profile]
+
+
+def or_else(profiles: Texts, default: str | None) -> Texts:
+    return np.where(profiles == "", default or "", profiles)
+
+
+def with_named(
+    values: Floats, names: Texts, changes: Mapping[str, float], noun: str, place: str, faults: Faults
+) -> Floats:
+    """A copy of `values` in which the named entries are replaced."""
+    changed = values.copy()
+    for name, value in changes.items():
+        if not (names == name).any():
+            faults.add(f"{place}.{name}", f"there is no such {noun}{nearest(name, names)}")
+        changed[names == name] = value
+    return changed

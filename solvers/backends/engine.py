@@ -1,0 +1,112 @@
+"""Solving a program until the answer is verified: the choice of solver, and the retries from other starts."""
+
+import time
+from collections import OrderedDict
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+
+from ...cases.studies.settings import SolveSettings
+from ..checks.violation import Violation
+from ..modelling.program import Bounds, Point, Program, Solution
+from ..outcome import Outcome, SolveError
+from .highs import HighsProgram
+from .ipopt import IpoptProgram
+
+MAX_COMPILED_COLUMNS = 400_000
+"""The compiled programs that a worker keeps may have this many columns together."""
+Compiled = HighsProgram | IpoptProgram
+
+
+class Engine:
+    """One worker's solvers: HiGHS for linear programs, and Ipopt for all others."""
+
+    def __init__(self, settings: SolveSettings, *, plain: bool = False, adaptive_warm: bool = False) -> None:
+        self._settings = settings
+        self._plain, self._adaptive_warm = plain, adaptive_warm
+        self._compiled: OrderedDict[bytes, tuple[Compiled, int]] = OrderedDict()
+        self._deadline = np.inf
+        self.iterations = 0
+
+    def outcome(self, coalition: int, find: Callable[[], Outcome]) -> Outcome:
+        """Run all the solves of one coalition on one clock, and turn a SolveError into a failed outcome."""
+        began = time.perf_counter()
+        self._deadline = began + (self._settings.time_limit_s or np.inf)
+        self.iterations = 0
+        try:
+            outcome = find()
+        except SolveError as error:
+            outcome = Outcome(coalition, failure=str(error))
+        finally:
+            self._deadline = np.inf
+        return replace(outcome, seconds=time.perf_counter() - began, iterations=self.iterations)
+
+    def solve(
+        self,
+        program: Program,
+        bounds: Bounds,
+        start: Point | None,
+        verify: Callable[[Solution], Violation],
+        *,
+        retries: bool = True,
+    ) -> tuple[Solution, Violation]:
+        """The first attempt that ends optimal and passes `verify`. Else a SolveError with each different reason."""
+        compiled = self.compiled(program)
+        reasons: list[str] = []
+        for strategy, point in islice(self._attempts(compiled, program, start), None if retries else 1):
+            if time.perf_counter() > self._deadline:
+                reasons.append(self._out_of_time())
+                break
+            try:
+                solution = compiled.solve(program, bounds, point, strategy)
+                violation = verify(solution)
+                if violation.is_tolerable:
+                    return solution, violation
+                reasons.append(f"the solver's answer fails the independent check: {violation}")
+            except SolveError as error:
+                reasons.append(str(error))
+            finally:
+                self.iterations += compiled.iterations
+        raise SolveError("; ".join(dict.fromkeys(reasons)))
+
+    def find_feasible(self, program: Program, bounds: Bounds, start: Point) -> Point | None:
+        """One quick try for any point within the bounds, which the caller verifies.
+
+        The start's duals are neither read nor changed, since they may be the other solver's.
+        """
+        self.check_clock()
+        try:
+            return replace(start, values=self.compiled(program).solve(program, bounds, start, "feasible").point.values)
+        except SolveError:
+            return None
+
+    def check_clock(self) -> None:
+        if time.perf_counter() > self._deadline:
+            raise SolveError(self._out_of_time())
+
+    def _out_of_time(self) -> str:
+        return f"the time limit of {self._settings.time_limit_s:g} s ran out"
+
+    def compiled(self, program: Program) -> Compiled:
+        if program.structure not in self._compiled:
+            while self._compiled and sum(size for _, size in self._compiled.values()) > MAX_COMPILED_COLUMNS:
+                self._compiled.popitem(last=False)
+            limit_s = self._settings.time_limit_s
+            # Quadratic costs go to Ipopt too: docs/redispatch.md gives the comparison with HiGHS's QP solver.
+            compiled = (
+                HighsProgram(program, limit_s)
+                if program.is_linear
+                else IpoptProgram(program, self._settings.ipopt, limit_s)
+            )
+            self._compiled[program.structure] = compiled, program.column_count + 1000
+        self._compiled.move_to_end(program.structure)
+        return self._compiled[program.structure][0]
+
+    def _attempts(self, compiled: Compiled, program: Program, start: Point | None) -> Iterator[tuple[str, Point]]:
+        if start is not None:
+            yield "warm-adaptive" if self._adaptive_warm and not program.is_linear else "warm", start
+        no_duals = np.zeros(program.column_count + 1), np.zeros(program.row_count + 1)
+        for strategy, flat in compiled.cold_attempts(plain=self._plain):
+            yield strategy, Point(program.cold_start(flat=flat), *no_duals)

@@ -1,0 +1,145 @@
+"""A linear program that stays loaded in HiGHS while its bounds, costs and rows change."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import highspy
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...cases.arrays import Array, Floats, Indices
+from ..modelling.linear_form import LinearForm
+from ..outcome import Infeasible, SolveError
+
+BASIS_STATUSES = {int(status): status for status in highspy.HighsBasisStatus.__members__.values()}
+AT_LOWER, BASIC = int(highspy.HighsBasisStatus.kLower), int(highspy.HighsBasisStatus.kBasic)
+Status = highspy.HighsModelStatus
+Basis = tuple[Array, Array]
+"""The status of each column, and of each row."""
+
+
+def new_highs() -> Any:
+    highs = highspy.Highs()
+    highs.setOptionValue("output_flag", False)
+    highs.setOptionValue("threads", 1)
+    return highs
+
+
+def load(highs: Any, form: LinearForm, cost_unit: float = 1.0) -> None:
+    matrix = form.matrix
+    highs.passModel(
+        len(form.cost),
+        matrix.shape[0],
+        matrix.nnz,
+        int(highspy.MatrixFormat.kRowwise),
+        int(highspy.ObjSense.kMinimize),
+        form.constant / cost_unit,
+        form.cost / cost_unit,
+        form.lower,
+        form.upper,
+        form.row_lower - form.row_offsets,
+        form.row_upper - form.row_offsets,
+        matrix.indptr.astype(np.int32),
+        matrix.indices.astype(np.int32),
+        matrix.data,
+        form.is_binary.astype(np.int32),
+    )
+
+
+def run(highs: Any) -> Any:
+    """The model's status. HiGHS refuses one thread if the calling program has used it with more, until it is reset."""
+    if highs.run() == highspy.HighsStatus.kError and highs.getModelStatus() == Status.kNotset:
+        highspy.Highs.resetGlobalScheduler(True)
+        highs.run()
+    return highs.getModelStatus()
+
+
+def basis_of(highs: Any) -> Basis:
+    basis = highs.getBasis()
+    columns, rows = (np.fromiter(map(int, each), np.int8) for each in (basis.col_status, basis.row_status))
+    return columns, rows
+
+
+def set_basis(highs: Any, statuses: Basis) -> None:
+    basis = highspy.HighsBasis()
+    basis.col_status, basis.row_status = ([BASIS_STATUSES[code] for code in each.tolist()] for each in statuses)
+    basis.alien = True
+    highs.setBasis(basis)
+
+
+def failure_of(highs: Any) -> SolveError:
+    status = highs.getModelStatus()
+    error = Infeasible if status in (Status.kInfeasible, Status.kUnboundedOrInfeasible) else SolveError
+    return error(f"HiGHS: {highs.modelStatusToString(status).lower()}")
+
+
+def usual_cost(cost: Floats) -> float:
+    """A unit in which the costs are of a size that suits HiGHS's absolute tolerances."""
+    sizes = np.abs(cost[cost != 0])
+    return float(2 ** np.round(np.log2(sizes).mean())) if len(sizes) else 1.0
+
+
+@dataclass(frozen=True)
+class LinearSolution:
+    """The vectors end in an extra 0, so that ABSENT can index them."""
+
+    objective: float
+    _solution: Any
+    _cost_unit: float
+
+    @cached_property
+    def values(self) -> Floats:
+        return np.append(self._solution.col_value, 0.0)
+
+    @cached_property
+    def reduced_costs(self) -> Floats:
+        return np.append(self._solution.col_dual, 0.0) * self._cost_unit
+
+    @cached_property
+    def row_duals(self) -> Floats:
+        """How the objective grows as each row's bounds rise."""
+        return np.append(self._solution.row_dual, 0.0) * self._cost_unit
+
+
+class LinearModel:
+    def __init__(self, form: LinearForm, cost_unit: float | None = None) -> None:
+        self.form = form
+        self._cost_unit = cost_unit or usual_cost(form.cost)
+        self._highs = new_highs()
+        self._highs.setOptionValue("simplex_scale_strategy", 0)  # else the first solve's scaling would outlive it
+        # Devex pricing: steepest edge works its weights out again after each change, which takes a third longer here.
+        self._highs.setOptionValue("simplex_dual_edge_weight_strategy", 1)
+        load(self._highs, form.relaxed(), self._cost_unit)
+
+    def restart(self) -> None:
+        """Forget the added rows and the basis, so that what follows does not depend on earlier solves."""
+        added = np.arange(self.form.matrix.shape[0], self._highs.getNumRow(), dtype=np.int32)
+        self._highs.clearSolver()
+        self._highs.deleteRows(len(added), added)
+
+    def set_bounds(self, columns: Indices, lower: ArrayLike, upper: ArrayLike) -> None:
+        sides = (np.broadcast_to(side, columns.shape).astype(float).ravel() for side in (lower, upper))
+        self._highs.changeColsBounds(columns.size, columns.ravel().astype(np.int32), *sides)
+
+    def set_costs(self, cost: Floats) -> None:
+        self._highs.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost / self._cost_unit)
+
+    def add_rows(self, matrix: Any, upper: Floats) -> None:
+        starts, columns = matrix.indptr[:-1].astype(np.int32), matrix.indices.astype(np.int32)
+        self._highs.addRows(len(upper), np.full(len(upper), -np.inf), upper, matrix.nnz, starts, columns, matrix.data)
+
+    def basis(self) -> Basis:
+        return basis_of(self._highs)
+
+    def start_from(self, statuses: Basis) -> None:
+        set_basis(self._highs, statuses)
+
+    def solve(self) -> LinearSolution:
+        """From the latest basis, and afresh if that fails."""
+        highs = self._highs
+        if run(highs) != Status.kOptimal:
+            highs.clearSolver()
+            if run(highs) != Status.kOptimal:
+                raise failure_of(highs)
+        return LinearSolution(highs.getObjectiveValue() * self._cost_unit, highs.getSolution(), self._cost_unit)

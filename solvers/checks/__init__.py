@@ -1,0 +1,1 @@
+"""The independent verification. It shares data with the Pyomo models, and no equation."""

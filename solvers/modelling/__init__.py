@@ -1,0 +1,1 @@
+"""Turns Pyomo elements into CasADi functions, programs and matrices."""

@@ -1,0 +1,99 @@
+"""A program's objective, rows and sparse derivatives as CasADi functions.
+
+Each element's functions are mapped over its copies, and constant matrices add the results into place. Nothing is
+differentiated here, and no Python runs per element.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import casadi
+import numpy as np
+
+from ...cases.arrays import Floats, Indices
+from .element import SparseFunction
+from .program import ABSENT, Program
+
+Entries = tuple[Any, Indices, Indices]
+"""A symbolic vector, and for each of its entries the row and the column that it is added to."""
+
+
+@dataclass(frozen=True)
+class Functions:
+    """With the signatures that CasADi's Ipopt interface expects. x holds the columns, and p the program's data."""
+
+    problem: Any
+    gradient: Any
+    jacobian: Any
+    hessian: Any
+
+
+def assemble(program: Program) -> Functions:
+    column_count, row_count = program.column_count, program.row_count
+    x, p = casadi.MX.sym("x", column_count), casadi.MX.sym("p", len(program.data))
+    multipliers, cost_weight = casadi.MX.sym("lam_g", row_count), casadi.MX.sym("lam_f")
+    padded_x, padded_multipliers = casadi.vertcat(x, 0), casadi.vertcat(multipliers, 0)
+    parts: dict[str, list[Entries]] = {name: [] for name in ("outputs", "jacobian", "cost", "gradient", "hessian")}
+    offsets = np.cumsum([0, *(placement.data.size for placement in program.placements)]).tolist()
+    for placement, data in zip(program.placements, casadi.vertsplit(p, offsets), strict=True):
+        kernel, columns, rows = placement.element.kernel, placement.columns, placement.rows
+        inputs = [_gathered(padded_x, columns), casadi.reshape(data, len(kernel.data), len(columns))]
+        first = np.zeros((len(columns), 1), dtype=np.int64)
+        parts["outputs"].append(_mapped(kernel.outputs, inputs, rows, first))
+        parts["jacobian"].append(_mapped(kernel.jacobian, inputs, rows, columns))
+        parts["cost"].append(_mapped(kernel.cost, inputs, first, first))
+        parts["gradient"].append(_mapped(kernel.gradient, inputs, first, columns))
+        weights = [_gathered(padded_multipliers, rows), cost_weight]
+        entries, one, other = _mapped(kernel.hessian, inputs + weights, columns, columns)
+        parts["hessian"].append((entries, np.minimum(one, other), np.maximum(one, other)))
+
+    cost = casadi.densify(_summed(parts["cost"], 1, 1))
+    outputs = casadi.densify(_summed(parts["outputs"], row_count, 1))
+    gradient = casadi.densify(_summed(parts["gradient"], 1, column_count).T)
+    jacobian = _summed(parts["jacobian"], row_count, column_count)
+    hessian = _summed(parts["hessian"], column_count, column_count)
+    return Functions(
+        problem=casadi.Function("problem", [x, p], [cost, outputs], ["x", "p"], ["f", "g"]),
+        gradient=casadi.Function("gradient", [x, p], [cost, gradient]),
+        jacobian=casadi.Function("jacobian", [x, p], [outputs, jacobian]),
+        hessian=casadi.Function("hessian", [x, p, cost_weight, multipliers], [hessian]),
+    )
+
+
+def evaluate(function: Any, *inputs: Floats) -> list[Floats]:
+    """The non-zero entries of each of a function's outputs."""
+    buffer, call = function.buffer()
+    outputs = [np.zeros(function.nnz_out(position)) for position in range(function.n_out())]
+    for position, values in enumerate(inputs):
+        buffer.set_arg(position, values.data)
+    for position, values in enumerate(outputs):
+        buffer.set_res(position, values.data)
+    call()
+    return outputs
+
+
+def _gathered(padded: Any, indices: Indices) -> Any:
+    """A matrix with a column for each copy of an element."""
+    if not indices.size:
+        return casadi.MX(0, len(indices))
+    return casadi.reshape(padded[(indices.ravel() % padded.numel()).tolist()], indices.shape[1], len(indices))
+
+
+def _mapped(local: SparseFunction, inputs: list[Any], rows: Indices, columns: Indices) -> Entries:
+    entries = casadi.vec(local.function.map(len(rows))(*inputs)) if len(local.rows) else casadi.MX(0, 1)
+    return entries, rows[:, local.rows].ravel(), columns[:, local.columns].ravel()
+
+
+def _summed(parts: Iterable[Entries], row_count: int, column_count: int) -> Any:
+    """The sparse matrix in which each entry is the sum of all that is addressed to it."""
+    vectors, row_lists, column_lists = zip(*parts, strict=True)
+    rows, columns = np.concatenate(row_lists), np.concatenate(column_lists)
+    wanted = (rows != ABSENT) & (columns != ABSENT)
+    if not wanted.any():
+        return casadi.MX(row_count, column_count)
+    positions, slots = np.unique(columns[wanted] * row_count + rows[wanted], return_inverse=True)
+    column_starts = np.searchsorted(positions, np.arange(column_count + 1) * row_count)
+    pattern = casadi.Sparsity(row_count, column_count, column_starts.tolist(), (positions % row_count).tolist())
+    adder = casadi.Sparsity(len(positions), len(rows), [0, *np.cumsum(wanted).tolist()], slots.tolist())
+    return casadi.MX(pattern, casadi.mtimes(casadi.MX.ones(adder), casadi.vertcat(*vectors)))

@@ -1,0 +1,54 @@
+"""Solutions kept state by state, so that one can start a program over other states."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...cases.arrays import Floats, Indices
+from .program import Point, Program
+
+
+@dataclass(frozen=True)
+class WarmStart:
+    """Each vector holds the values, the column duals and the row duals of one state, or of what all share."""
+
+    shared: Floats
+    by_state: dict[int, Floats]
+
+    @classmethod
+    def of(cls, program: Program, states: tuple[int, ...], point: Point) -> "WarmStart":
+        def packed(columns: Indices, rows: Indices) -> Floats:
+            return np.concatenate([point.values[columns], point.column_duals[columns], point.row_duals[rows]], axis=-1)
+
+        return cls(packed(*layout(program, 1)), dict(zip(states, packed(*layout(program, 2)), strict=True)))
+
+    def point(self, program: Program, states: tuple[int, ...]) -> Point:
+        """A start for `program`, every one of whose states must be here."""
+        point = Point(*(np.zeros(count + 1) for count in (*[program.column_count] * 2, program.row_count)))
+        for vectors, dimensions in ((self.shared, 1), (np.array([self.by_state[state] for state in states]), 2)):
+            columns, rows = layout(program, dimensions)
+            width = columns.shape[-1]
+            point.values[columns], point.column_duals[columns], point.row_duals[rows] = np.split(
+                vectors, [width, 2 * width], axis=-1
+            )
+        return point
+
+    def to_vector(self) -> Floats:
+        header = [len(self.shared), len(self.by_state), *self.by_state]
+        return np.concatenate([header, self.shared, *self.by_state.values()])
+
+    @classmethod
+    def from_vector(cls, vector: Floats) -> "WarmStart":
+        shared_length, state_count = int(vector[0]), int(vector[1])
+        states, shared, rest = np.split(vector[2:], [state_count, state_count + shared_length])
+        return cls(shared, dict(zip(states.astype(int).tolist(), rest.reshape(state_count, -1), strict=True)))
+
+
+def layout(program: Program, dimensions: int) -> tuple[Indices, Indices]:
+    """The program's columns and rows. Blocks with two dimensions are by state, and those with one are shared."""
+
+    def joined(blocks: list[Indices]) -> Indices:
+        chosen = [block for block in blocks if block.ndim == dimensions]
+        return np.concatenate(chosen, axis=-1) if chosen else np.zeros(0, dtype=np.int64)
+
+    return joined(program.column_blocks), joined(program.row_blocks)

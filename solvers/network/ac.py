@@ -1,0 +1,38 @@
+"""The AC network in polar voltages. A bus's balance adds up all that is drawn from it, and is zero."""
+
+from pyomo.core import Constraint, Expression, cos, sin
+
+from ..modelling.element import Element, Model, declare_data, declare_ports
+
+
+@Element
+def bus(m: Model) -> None:
+    declare_ports(m, "voltage")
+    declare_data(m, "p_demand", "q_demand", "g_shunt", "b_shunt")
+    m.p_balance = Constraint(expr=m.p_demand + m.g_shunt * m.voltage**2 == 0)
+    m.q_balance = Constraint(expr=m.q_demand - m.b_shunt * m.voltage**2 == 0)
+
+
+@Element
+def branch(m: Model) -> None:
+    """The pi model, with an ideal transformer at the from end. `g_end` and `b_end` are each end's shunt."""
+    declare_ports(m, "v_from", "v_to", "angle_from", "angle_to")
+    declare_data(m, "g", "b", "g_end", "b_end", "tap", "shift")
+    v_inner = m.v_from / m.tap
+    angle = m.angle_from - m.angle_to - m.shift
+    in_phase = v_inner * m.v_to * cos(angle)
+    quadrature = v_inner * m.v_to * sin(angle)
+    m.p_from = Expression(expr=(m.g + m.g_end) * v_inner**2 - m.g * in_phase - m.b * quadrature)
+    m.q_from = Expression(expr=-(m.b + m.b_end) * v_inner**2 + m.b * in_phase - m.g * quadrature)
+    m.p_to = Expression(expr=(m.g + m.g_end) * m.v_to**2 - m.g * in_phase + m.b * quadrature)
+    m.q_to = Expression(expr=-(m.b + m.b_end) * m.v_to**2 + m.b * in_phase + m.g * quadrature)
+
+
+@Element
+def rated_branch(m: Model) -> None:
+    branch.declare(m)
+    declare_ports(m, "added")
+    declare_data(m, "rating", "added_share")
+    capacity = m.rating + m.added_share * m.added
+    m.limit_from = Constraint(expr=m.p_from**2 + m.q_from**2 - capacity**2 <= 0)
+    m.limit_to = Constraint(expr=m.p_to**2 + m.q_to**2 - capacity**2 <= 0)

@@ -1,0 +1,58 @@
+"""What hangs on a bus, for AC and DC alike. `p_drawn` and `q_drawn` go into the bus's balances."""
+
+from pyomo.core import Constraint, Expression, Objective
+
+from ..modelling.element import Element, Model, declare_data, declare_ports
+
+
+@Element
+def generator(m: Model) -> None:
+    declare_ports(m, "p", "q")
+    m.p_drawn = Expression(expr=-m.p)
+    m.q_drawn = Expression(expr=-m.q)
+
+
+@Element
+def fixed_power_factor(m: Model) -> None:
+    """A dispatchable load keeps its ratio of Q to P."""
+    declare_ports(m, "p", "q")
+    declare_data(m, "q_per_p")
+    m.ratio = Constraint(expr=m.q - m.q_per_p * m.p == 0)
+
+
+@Element
+def dc_line(m: Model) -> None:
+    declare_ports(m, "p", "q_from", "q_to")
+    declare_data(m, "loss", "loss_share")
+    m.p_drawn_from = Expression(expr=m.p)
+    m.p_drawn_to = Expression(expr=m.loss - (1 - m.loss_share) * m.p)
+    m.q_drawn_from = Expression(expr=-m.q_from)
+    m.q_drawn_to = Expression(expr=-m.q_to)
+
+
+@Element
+def load_shedding(m: Model) -> None:
+    declare_ports(m, "shed")
+    declare_data(m, "q_per_p", "price")
+    m.p_drawn = Expression(expr=-m.shed)
+    m.q_drawn = Expression(expr=-m.q_per_p * m.shed)
+    m.cost = Objective(expr=m.price * m.shed)
+
+
+@Element
+def renewable(m: Model) -> None:
+    declare_ports(m, "spilled")
+    declare_data(m, "available", "price")
+    m.p_drawn = Expression(expr=m.spilled - m.available)
+    m.cost = Objective(expr=m.price * m.spilled)
+
+
+@Element
+def flexibility(m: Model) -> None:
+    """Serves active and reactive power alike. `up` lowers the bus's demand, and `down` raises it."""
+    declare_ports(m, "up", "down", "capacity")
+    declare_data(m, "price")
+    m.drawn = Expression(expr=m.down - m.up)
+    m.up_limit = Constraint(expr=m.up - m.capacity <= 0)
+    m.down_limit = Constraint(expr=m.down - m.capacity <= 0)
+    m.cost = Objective(expr=m.price * (m.up + m.down))

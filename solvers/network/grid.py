@@ -1,0 +1,206 @@
+"""The grid's states, AC or DC, placed in a program. Every study kind composes its problem from this.
+
+All states have the same variables and rows. An outage only changes numbers, so programs for different outages
+share their compiled functions.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...cases.arrays import Array, Floats, Indices
+from ...cases.network.elements import Network
+from ...cases.network.topology import topology
+from ..conditions import Conditions, FlowModel, Operation
+from ..modelling import costs, links
+from ..modelling.program import ABSENT, Program, midpoint
+from . import ac, dc, devices
+from .cold_start import starting_voltages
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Columns and rows by state and element. What the DC model lacks is ABSENT."""
+
+    network: Network
+    voltage: Indices
+    angle: Indices
+    generator_p: Indices
+    generator_q: Indices
+    dc_line: tuple[Indices, Indices, Indices]
+    p_balance: Indices
+    q_balance: Indices
+    limits: Indices
+    """The thermal limits' rows: by end, state and branch."""
+
+    def operation(self, values: Floats) -> Operation:
+        base_mva = self.network.base_mva
+        return Operation(
+            np.where(self.voltage == ABSENT, 1.0, values[self.voltage]),
+            values[self.angle],
+            (values[self.generator_p] + 1j * values[self.generator_q]) * base_mva,
+            *(values[columns] * base_mva for columns in self.dc_line),
+        )
+
+
+def place_grid(
+    program: Program,
+    network: Network,
+    model: FlowModel,
+    conditions: Conditions,
+    added: ArrayLike = ABSENT,
+    added_share: ArrayLike = 1.0,
+    steer: ArrayLike = ABSENT,
+    references: Indices | None = None,
+) -> Grid:
+    """`added` holds, for each branch, a column of which `added_share` is added to its rating. `steer` holds the
+    columns of phase shifters, in the DC model. `references` replaces the buses whose angle is fixed."""
+    buses, generators, lines, base_mva = network.buses, network.generators, network.dc_lines, network.base_mva
+
+    def variables(lower: Floats, upper: Floats, given: ArrayLike, *, ac_only: bool = False) -> Indices:
+        shape = (len(conditions), lower.shape[-1])
+        if ac_only and model == "dc":
+            return np.full(shape, ABSENT)
+        return program.variables(shape, lower, upper, given, midpoint(lower, upper))
+
+    def output(lower_mva: Floats, upper_mva: Floats, given_mva: Floats, *, ac_only: bool = False) -> Indices:
+        lower, upper = (np.where(conditions.generator_on, limit / base_mva, 0.0) for limit in (lower_mva, upper_mva))
+        return variables(lower, upper, given_mva / base_mva, ac_only=ac_only)
+
+    v_pu, angle_rad = starting_voltages(network)
+    margin = conditions.voltage_margin_pu
+    voltage = variables(np.maximum(buses.v_min_pu - margin, 0), buses.v_max_pu + margin, v_pu, ac_only=True)
+    swing = np.full(len(buses), np.inf)
+    swing[topology(network).references if references is None else references] = 0.0
+    angle = variables(-swing, swing, angle_rad)
+    p = output(generators.p_min_mw, generators.p_max_mw, generators.p_mw)
+    q = output(generators.q_min_mvar, generators.q_max_mvar, generators.q_mvar, ac_only=True)
+    dc_line = (
+        variables(lines.p_min_mw / base_mva, lines.p_max_mw / base_mva, lines.p_mw / base_mva),
+        variables(lines.q_from_min_mvar / base_mva, lines.q_from_max_mvar / base_mva, 0.0, ac_only=True),
+        variables(lines.q_to_min_mvar / base_mva, lines.q_to_max_mvar / base_mva, 0.0, ac_only=True),
+    )
+    p_balance, q_balance = _place_buses(program, network, model, conditions, voltage)
+    ends = (network.from_index, network.to_index)
+    ports: dict[str, Any] = {"steer": steer} if model == "dc" else {}
+    for end, at in zip(("from", "to"), ends, strict=True):
+        ports |= {f"angle_{end}": angle[:, at], f"p_{end}": p_balance[:, at]}
+        if model == "ac":
+            ports |= {f"v_{end}": voltage[:, at], f"q_{end}": q_balance[:, at]}
+    limits = _place_branches(program, network, model, conditions, ports, {"added": added, "added_share": added_share})
+    grid = Grid(network, voltage, angle, p, q, dc_line, p_balance, q_balance, limits)
+    _place_sources(program, grid)
+    return grid
+
+
+def _place_buses(
+    program: Program, network: Network, model: FlowModel, conditions: Conditions, voltage: Indices
+) -> tuple[Indices, Indices]:
+    buses, base_mva = network.buses, network.base_mva
+    active: dict[str, Any] = {"p_demand": conditions.load_mw / base_mva, "g_shunt": buses.shunt_mw / base_mva}
+    if model == "dc":
+        return program.place(dc.bus, **active)["p_balance"], np.full(voltage.shape, ABSENT)
+    q_demand = (conditions.load_mvar - buses.injection_mvar) / base_mva
+    rows = program.place(ac.bus, voltage=voltage, q_demand=q_demand, b_shunt=buses.shunt_mvar / base_mva, **active)
+    return rows["p_balance"], rows["q_balance"]
+
+
+def _place_branches(
+    program: Program,
+    network: Network,
+    model: FlowModel,
+    conditions: Conditions,
+    ports: dict[str, Any],
+    raised: dict[str, Any],
+) -> Indices:
+    branches, share = network.branches, conditions.branch_share
+    ports = ports | {"shift": np.radians(branches.shift_deg)}
+    if model == "dc":
+        ports["susceptance"] = share / (branches.x_pu * branches.tap)
+    else:
+        series = share / (branches.r_pu + 1j * branches.x_pu)
+        ports |= {"g": series.real, "b": series.imag, "tap": branches.tap}
+        ports |= {"g_end": share * branches.g_pu / 2, "b_end": share * branches.b_pu / 2}
+    equations, is_rated = dc if model == "dc" else ac, np.isfinite(conditions.rating_mva)
+    program.place(equations.branch, where=~is_rated, **ports)
+    rows = program.place(
+        equations.rated_branch, where=is_rated, rating=conditions.rating_mva / network.base_mva, **ports, **raised
+    )
+    program.place(
+        links.bounded_difference,
+        where=np.isfinite(branches.angle_min_deg) | np.isfinite(branches.angle_max_deg),
+        value=ports["angle_from"],
+        reference=ports["angle_to"],
+        lower=np.where(share > 0, np.radians(branches.angle_min_deg), -np.inf),
+        upper=np.where(share > 0, np.radians(branches.angle_max_deg), np.inf),
+    )
+    return np.stack([rows["limit_from"], rows["limit_to"]])
+
+
+def _place_sources(program: Program, grid: Grid) -> None:
+    network, p, q = grid.network, grid.generator_p, grid.generator_q
+    at = network.generator_index
+    program.place(devices.generator, p=p, q=q, p_drawn=grid.p_balance[:, at], q_drawn=grid.q_balance[:, at])
+    ratio = network.generators.mvar_per_mw
+    if (has_ratio := ~np.isnan(ratio)).any():
+        program.place(devices.fixed_power_factor, where=has_ratio & (q != ABSENT), p=p, q=q, q_per_p=ratio)
+    if len(lines := network.dc_lines):
+        start, end = network.locate(lines.from_bus), network.locate(lines.to_bus)
+        program.place(
+            devices.dc_line,
+            p=grid.dc_line[0],
+            q_from=grid.dc_line[1],
+            q_to=grid.dc_line[2],
+            loss=lines.loss_mw / network.base_mva,
+            loss_share=lines.loss_share,
+            p_drawn_from=grid.p_balance[:, start],
+            p_drawn_to=grid.p_balance[:, end],
+            q_drawn_from=grid.q_balance[:, start],
+            q_drawn_to=grid.q_balance[:, end],
+        )
+
+
+def place_renewables(program: Program, grid: Grid, available_mw: Floats, spill_price: ArrayLike) -> Indices:
+    """Returns the columns of what is spilled."""
+    network = grid.network
+    available = available_mw / network.base_mva
+    spilled = program.variables(available.shape, 0.0, available)
+    balance = grid.p_balance[:, network.locate(network.renewables.bus)]
+    program.place(devices.renewable, spilled=spilled, available=available, price=spill_price, p_drawn=balance)
+    return spilled
+
+
+def place_generation_cost(program: Program, grid: Grid, weight: Floats) -> None:
+    """Price the generators' output, with a weight for each state and generator."""
+    generators, base_mva = grid.network.generators, grid.network.base_mva
+    _place_curves(program, generators.cost, grid.generator_p, weight, base_mva)
+    if np.any(grid.generator_q != ABSENT):
+        _place_curves(program, generators.reactive_cost, grid.generator_q, weight, base_mva)
+
+
+def _place_curves(program: Program, curves: Array, amount: Indices, weight: Floats, base_mva: float) -> None:
+    if any(any(curve.polynomial) for curve in curves):
+        degree = max(1, *(curve.degree for curve in curves))
+        factors = np.array([(*curve.polynomial, *[0.0] * (degree + 1))[: degree + 1] for curve in curves])
+        data: dict[str, Any] = {
+            f"c{power}": weight * factors[:, power] * base_mva**power for power in range(degree + 1)
+        }
+        program.place(costs.polynomial(degree), where=weight > 0, amount=amount, **data)
+    if piecewise := [index for index, curve in enumerate(curves) if curve.points]:
+        segments = [(owner, *line) for owner, index in enumerate(piecewise) for line in curves[index].segments]
+        owner, slope, intercept = (np.array(values) for values in zip(*segments, strict=True))
+        # Heights are counted in a unit that makes them as large as per-unit powers, which keeps the rows well scaled.
+        unit = base_mva * max(np.abs(slope).max(), 1.0)
+        is_priced = weight[:, piecewise] > 0
+        height = program.variables(is_priced.shape, np.where(is_priced, -np.inf, 0), np.where(is_priced, np.inf, 0))
+        program.place(costs.linear, amount=height, price=weight[:, piecewise] * unit)
+        program.place(
+            costs.segment,
+            where=is_priced[:, owner],
+            amount=amount[:, piecewise][:, owner],
+            height=height[:, owner],
+            slope=slope * base_mva / unit,
+            intercept=intercept / unit,
+        )

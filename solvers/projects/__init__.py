@@ -1,0 +1,1 @@
+"""The equations and the independent check of each type of project."""

@@ -1,0 +1,38 @@
+"""Investments over time. Stages are a tree without branches, and a single year is a tree of one node."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...cases.arrays import Flags, Floats, Indices
+from ..modelling import costs, links
+from ..modelling.program import Program
+
+
+def place_ownership(
+    program: Program, parent: Indices, order_price: Floats, least: ArrayLike = 0.0, most: ArrayLike = 1.0
+) -> Indices:
+    """Binaries by node and asset that say "ordered here or before", which branch better than "ordered here".
+
+    `order_price` is the whole present cost of an order at that node, weighted by the node's probability.
+    """
+    owned = program.binaries(order_price.shape, least, most)
+    later = np.flatnonzero(parent >= 0)
+    price = order_price.copy()
+    np.subtract.at(price, parent[later], order_price[later])
+    program.place(costs.linear, amount=owned, price=price)
+    program.place(links.bounded_difference, value=owned[later], reference=owned[parent[later]], lower=0.0, upper=np.inf)
+    return owned
+
+
+def place_exclusion(program: Program, owned: Indices, site: Indices) -> None:
+    """At most one of the assets of each site is owned."""
+    _, position, counts = np.unique(site, return_inverse=True, return_counts=True)
+    rows = program.place(
+        links.bounded_sum, where=counts > 1, lower=-np.inf, upper=1.0, constant=np.zeros((len(owned), 1))
+    )
+    program.place(links.part, amount=owned, factor=1.0, added=rows["sum"][:, position])
+
+
+def orders(parent: Indices, is_owned: Flags) -> Flags:
+    """By node and asset, what is ordered just there."""
+    return is_owned & ~(is_owned[parent] & (parent >= 0)[:, None])

@@ -1,0 +1,72 @@
+"""The steps before the MILP: snapshots, the cost of congestion with nothing built, and the reduction of the pool."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ....cases.studies.multi_stage.study import MultiStageStudy
+from ...backends.linear_model import LinearModel
+from ...tasks import Steps, Task, Workbench, one
+from .problem import Scope, StagedProblem
+from .snapshots import choose_snapshots
+
+USED_SHARE = 1e-6
+SLACK_OVER_DEAREST = 100
+"""Slack costs this many times the dearest other way to move a MW."""
+
+
+def prepare(study: MultiStageStudy) -> Steps[Scope | None]:
+    """The scope of the widest plan, unless the study stops earlier."""
+    if (stop_after := study.settings.stop_after) == "pool":
+        return None
+    snapshots = yield from one(Task("choose_snapshots", choose_snapshots, keep_as="snapshots"))
+    if stop_after == "snapshots":
+        return None
+    scope = Scope(snapshots["steps"], snapshots["weights_h"], [0.0] * len(study.years), study.assets_of("both"))
+    costs, reduction = yield [
+        Task("price_congestion", unexpanded_costs, (scope,), keep_as="unexpanded-costs"),
+        Task("reduce_candidates", reduce_pool, (scope,), keep_as="reduction"),
+    ]
+    is_kept = np.array(reduction["round"], dtype=int) > 0
+    candidates, network = study.candidates.take(is_kept), study.network
+    corridors = set(map(frozenset, zip(candidates.from_bus, candidates.to_bus, strict=True)))
+    follows = study.settings.phase_shifters and study.settings.phase_shifters.corridors == "candidates"
+    ends = [
+        frozenset((network.branches.from_bus[first], network.branches.to_bus[first]))
+        for first, *_ in study.shifter_sites
+    ]
+    is_allowed = np.array([*is_kept, *(not follows or each in corridors for each in ends), True], dtype=bool)
+    return None if stop_after else replace(scope, unexpanded_costs=costs, is_allowed=is_allowed)
+
+
+def unexpanded_costs(bench: Workbench, scope: Scope) -> list[float]:
+    """A year's least redispatch cost at each stage. Where redispatch cannot help, slack does, and is not counted."""
+    study: MultiStageStudy = bench.study
+    only_redispatch = replace(scope, is_allowed=np.arange(len(scope.is_allowed)) == len(scope.is_allowed) - 1)
+    dearest = np.abs(StagedProblem(study, only_redispatch).form.cost).max(initial=1.0) / study.network.base_mva
+    problem = StagedProblem(study, only_redispatch, slack_price=SLACK_OVER_DEAREST * dearest)
+    costs = problem.congestion_costs(LinearModel(problem.form).solve().values)
+    return np.where(
+        np.abs(costs) > 1e-7 * np.abs(problem.prices).max(initial=0.0) * sum(scope.weights_h), costs, 0.0
+    ).tolist()
+
+
+def reduce_pool(bench: Workbench, scope: Scope) -> dict[str, Any]:
+    """For each candidate, the round of LP relaxation that first used it, or 0 if none did. With no rounds, all are 1.
+
+    Later rounds must do without what earlier ones took, and so find the next best routes.
+    """
+    study: MultiStageStudy = bench.study
+    candidates, rounds = study.candidates, study.settings.candidates.reduction_rounds
+    chosen_in = np.full(len(candidates), int(not rounds))
+    if rounds and len(candidates):
+        dearest = max(np.nanmax([candidates.cost, candidates.second_cost] / candidates.rating_mw), 1e-9)
+        circuits_only = replace(scope, is_allowed=study.assets_of("circuits"))
+        problem = StagedProblem(study, circuits_only, slack_price=SLACK_OVER_DEAREST * dearest, big_m_scale=None)
+        model = LinearModel(problem.form)
+        for number in range(1, rounds + 1):
+            is_used = (model.solve().values[problem.owned] > USED_SHARE).any(axis=0)
+            chosen_in[problem.circuits.row[is_used]] = number
+            model.set_bounds(problem.owned[:, chosen_in[problem.circuits.row] > 0], 0.0, 0.0)
+    return {"round": chosen_in.tolist()}

@@ -1,0 +1,120 @@
+"""A finished plan: its operation, checked by a separate DC power flow, and its costs worked out afresh."""
+
+from typing import Any
+
+import numpy as np
+
+from ....cases.arrays import Flags, Floats
+from ....cases.errors import count_of
+from ...backends.mixed_integer import with_binaries_fixed
+from ...checks.dc_power_flow import dc_power_flow, fixed_injection_mw
+from ...checks.grid import summed_by_bus
+from ...checks.violation import largest, outside, tolerated
+from ...plan_outcome import Clock, PlanOutcome
+from .problem import StagedProblem
+from .snapshots import scheduled_flow
+
+MIN_REDISPATCH_MW = 1e-6
+
+
+def checked_outcome(problem: StagedProblem, is_owned: Flags, lower_bound: float, clock: Clock) -> PlanOutcome:
+    study, factors = problem.study, problem.factors
+    values = with_binaries_fixed(problem.form, problem.owned, is_owned).values
+    change_mw = values[problem.change] * study.network.base_mva
+    violation_pu, loading = _check_flows(problem, is_owned, values, change_mw)
+    is_circuit = np.arange(len(problem.capital)) < len(problem.circuits.row)
+    invested = np.diff(is_owned * problem.capital, axis=0, prepend=0.0)
+    by_state = (len(study.years), len(problem.scope.steps), -1)
+    paid = np.einsum("suk,u->sk", (change_mw * problem.prices).reshape(by_state), problem.scope.weights_h)
+    costs = np.column_stack(
+        [
+            *(factors.at_start * invested[:, kind].sum(axis=1) for kind in (is_circuit, ~is_circuit)),
+            factors.each_year * study.settings.upkeep_share * (is_owned @ problem.capital),
+            *(
+                factors.congestion * paid[:, kind].sum(axis=1)
+                for kind in (~study.supply.is_renewable, study.supply.is_renewable)
+            ),
+        ]
+    )
+    in_service = np.zeros((len(study.years), len(study.candidates) + len(study.shifter_sites)))
+    np.add.at(in_service.T, _assets(problem), is_owned.T)
+    before = scheduled_flow(study, problem.schedule)
+    is_balanced = (np.abs(before.imbalance_mw) < 1e-3).all(axis=1, keepdims=True)
+    details = {
+        "in_service": in_service,
+        "cost": costs + 0.0,
+        "redispatch": np.where(np.abs(change_mw) > MIN_REDISPATCH_MW, change_mw, 0.0).reshape(by_state),
+        "loading_before": np.where(
+            is_balanced, np.abs(before.flow_mw) / study.network.branches.rating_mva, np.nan
+        ).reshape(by_state),
+        "loading_after": loading.reshape(by_state),
+    }
+    total = float(costs.sum())
+    listed = {name: array.tolist() for name, array in details.items()}
+    return PlanOutcome(
+        None, total, min(lower_bound, total), violation_pu, clock.elapsed_s, _built(problem, is_owned), listed
+    )
+
+
+def ownership(problem: StagedProblem, outcome: PlanOutcome) -> Flags:
+    """A plan's binaries in this problem."""
+    number = np.append(problem.circuits.candidates.by_circuit()[1], np.zeros(len(problem.sites)))
+    return np.array(outcome.details["in_service"])[:, _assets(problem)] > number
+
+
+def _assets(problem: StagedProblem) -> Any:
+    """For each binary of a stage, the study's asset."""
+    return np.append(problem.rows[problem.circuits.row], len(problem.study.candidates) + problem.sites)
+
+
+def _check_flows(problem: StagedProblem, is_owned: Flags, values: Floats, change_mw: Floats) -> tuple[float, Floats]:
+    """The largest violation, and each existing branch's loading as a share of its rating."""
+    study, circuits, schedule = problem.study, problem.circuits, problem.schedule
+    network, old = study.network, len(study.network.branches)
+    injection_mw = fixed_injection_mw(network, schedule.load_mw, values[problem.grid.dc_line[0]] * network.base_mva)
+    injection_mw += summed_by_bus(network, study.supply.bus, schedule.output_mw + change_mw).real
+    violations = [
+        largest({"a limit of redispatch": outside(change_mw, *problem.redispatch_limits_mw) / network.base_mva})
+    ]
+    loading = []
+    for stage, states in enumerate(np.split(np.arange(len(injection_mw)), len(is_owned))):
+        is_built, has_shifter = np.split(is_owned[stage], [len(circuits.row)])
+        steer_rad = np.pad(values[problem.steer[states]], ((0, 0), (0, len(is_built))))
+        range_rad = np.zeros(old + len(is_built))
+        for site in problem.sites[has_shifter]:
+            assert study.settings.phase_shifters is not None
+            range_rad[list(study.shifter_sites[site])] = np.radians(study.settings.phase_shifters.max_angle_deg)
+        flow = dc_power_flow(circuits.grown, injection_mw[states], circuits.closed(is_built), steer_rad)
+        violations += [
+            flow.violation(circuits.limit_mw),
+            largest({"a phase shifter's range": abs(steer_rad) - range_rad}),
+        ]
+        loading.append(np.abs(flow.flow_mw[:, :old]) / network.branches.rating_mva)
+    return tolerated(max(violations)), np.array(loading)
+
+
+def _built(problem: StagedProblem, is_owned: Flags) -> list[dict[str, Any]]:
+    study, candidates, assets = problem.study, problem.study.candidates, _assets(problem)
+    base_kv = dict(zip(study.network.buses.name, study.network.buses.base_kv, strict=True))
+    names = [*candidates.name.tolist(), *study.shifter_names]
+    built = []
+    for stage, binary in np.argwhere(np.diff(is_owned + 0, axis=0, prepend=0) > 0):
+        if (asset := assets[binary]) < len(candidates):
+            kind = (
+                "circuit" if base_kv[candidates.from_bus[asset]] == base_kv[candidates.to_bus[asset]] else "transformer"
+            )
+            what = f"{candidates.rating_mw[asset]:g} MW" + (
+                f", {km:.1f} km" if (km := candidates.length_km[asset]) > 0 else ""
+            )
+        else:
+            kind, what = "phase-shifter", f"in {count_of(len(study.shifter_sites[asset - len(candidates)]), 'circuit')}"
+        built.append(
+            {
+                "year": study.years[stage],
+                "asset": names[asset],
+                "type": kind,
+                "what": what,
+                "cost": float(problem.capital[binary]),
+            }
+        )
+    return built

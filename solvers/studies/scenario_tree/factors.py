@@ -1,0 +1,74 @@
+"""Distribution factors: how injections, outages and phase shifters change a DC grid's flows. All per unit.
+
+A state is the intact grid (0) or an outage (from 1). The natural flow is what the intact grid carries with every
+phase shifter at 0.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from ....cases.arrays import Floats, Indices
+from ....cases.network.topology import topology
+from ....cases.studies.scenario_tree.study import TreeStudy
+from .ratings import asset_ranges, ratings_pu
+
+
+@dataclass(frozen=True)
+class Factors:
+    by_angle: Any
+    """Sparse, by branch and bus. With `fixed_flow`, it gives the natural flows."""
+    fixed_flow: Floats
+    ptdf: Floats
+    """By branch and bus."""
+    psdf: Floats
+    """By branch, and by the branch whose phase shifter moves by a radian."""
+    lost: Indices
+    """By state. The intact grid has branch 0 here, and takes none of its flow."""
+    lodf: Floats
+    """By state and branch, the share that it gets of the lost branch's flow; -1 for that branch itself."""
+    rating: Floats
+    """By state and branch."""
+    added_rating: Any
+    """Sparse, by branch and asset."""
+    steering_range: Any
+    """Likewise, in radians."""
+    island: Indices
+
+    def after(self, state: int | Indices, branch: Indices, by_branch: Floats) -> Floats:
+        """Rows of one of the intact grid's matrices, as they are in these states."""
+        return by_branch[branch] + self.lodf[state, branch][:, None] * by_branch[self.lost[state]]
+
+
+def factors_of(study: TreeStudy) -> Factors:
+    network = study.network
+    branches, shape = network.branches, topology(network)
+    susceptance = 1 / (branches.x_pu * branches.tap)
+    buses = sparse.eye_array(len(network.buses), format="csr")
+    incidence = buses[network.from_index] - buses[network.to_index]
+    by_angle = (sparse.diags_array(susceptance) @ incidence).tocsr()
+    free = np.setdiff1d(np.arange(len(network.buses)), shape.references)
+    ptdf = np.zeros(by_angle.shape)
+    if len(free):
+        laplacian = (incidence.T @ by_angle)[free][:, free].tocsc()
+        ptdf[:, free] = splu(laplacian).solve(by_angle[:, free].T.toarray()).T
+    by_transfer = ptdf @ incidence.T
+    lost = np.array(study.lost_branches, dtype=np.int64)
+    lodf = (by_transfer[:, lost] / (1 - by_transfer[lost, lost])).T
+    lodf[np.arange(len(lost)), lost] = -1.0
+    added, steering = asset_ranges(study)
+    return Factors(
+        by_angle=by_angle,
+        fixed_flow=-susceptance * np.radians(branches.shift_deg),
+        ptdf=ptdf,
+        psdf=(np.eye(len(branches)) - by_transfer) * susceptance,
+        lost=np.append(0, lost),
+        lodf=np.vstack([np.zeros(len(branches)), lodf]),
+        rating=ratings_pu(study),
+        added_rating=added,
+        steering_range=steering,
+        island=shape.island,
+    )

@@ -1,0 +1,77 @@
+"""An algorithm of many solves, written without knowing where they run.
+
+It is a generator that yields a list of independent tasks, and is sent their results. The workflow hands those tasks
+to Dask, and `run_here` does them one by one.
+"""
+
+import threading
+from collections.abc import Callable, Generator, Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias, TypeVar
+
+Result = TypeVar("Result")
+
+
+MAX_KEPT = 64
+
+
+class Workbench:
+    """A worker's copy of the study, and the solvers and models built from it. Each thread has its own."""
+
+    def __init__(self, study: Any) -> None:
+        self.study = study
+        self._by_thread: dict[int, dict[Hashable, Any]] = {}
+
+    def kept(self, key: Hashable, build: Callable[[], Result]) -> Result:
+        """Built on first use. What has gone unused for longest makes room."""
+        store = self._by_thread.setdefault(threading.get_ident(), {})
+        store[key] = store.pop(key) if key in store else build()
+        if len(store) > MAX_KEPT:
+            del store[next(iter(store))]
+        return store[key]
+
+
+@dataclass(frozen=True)
+class Task:
+    label: str
+    """Its name on the dashboard."""
+    function: Callable[..., Any]
+    """Takes a Workbench and the arguments. Its result must depend on nothing else."""
+    arguments: tuple[Any, ...] = ()
+    keep_as: str | None = None
+    """A name under which the result, which must then be JSON data, is stored for a resumed run."""
+
+
+Steps: TypeAlias = Generator[list[Task], list[Any], Result]
+"""If a task raises a SolveError, that is raised where it was yielded."""
+
+
+def one(task: Task) -> Steps[Any]:
+    [result] = yield [task]
+    return result
+
+
+def together(algorithms: Sequence[Steps[Result]]) -> Steps[list[Result]]:
+    """Run several algorithms side by side, in step."""
+    results: dict[int, Result] = {}
+    answers: dict[int, Any] = dict.fromkeys(range(len(algorithms)))
+    while True:
+        asked = {}
+        for at, answer in answers.items():
+            try:
+                asked[at] = algorithms[at].send(answer)
+            except StopIteration as end:
+                results[at] = end.value
+        if not asked:
+            return [results[at] for at in range(len(algorithms))]
+        done = iter((yield [task for tasks in asked.values() for task in tasks]))
+        answers = {at: [next(done) for _ in tasks] for at, tasks in asked.items()}
+
+
+def run_here(steps: Steps[Result], bench: Workbench) -> Result:
+    answer: Any = None
+    try:
+        while True:
+            answer = [task.function(bench, *task.arguments) for task in steps.send(answer)]
+    except StopIteration as end:
+        return end.value

@@ -1,1 +1,0 @@
-"""Plans on a scenario tree: by Benders decomposition with outage screening, or as one problem."""

@@ -1,0 +1,163 @@
+"""Transmission, feeders and microgrids: reference values, the two methods against each other, and refusals."""
+
+import numpy as np
+import pytest
+
+from gridworth.cases.examples import copy_example
+from gridworth.solvers.backends.mixed_integer import Search, solve_mixed
+from gridworth.solvers.modelling.linear_form import sparse_rows
+from gridworth.solvers.outcome import SolveError
+from gridworth.solvers.studies.tso_dso.leader import Leader, Market
+from gridworth.solvers.studies.tso_dso.microgrid import Follower
+from gridworth.solvers.studies.tso_dso.planner import find_plan, study_habits
+from gridworth.solvers.studies.tso_dso.prices import breakpoints
+from gridworth.solvers.studies.tso_dso.settlement import Deal, settle
+from gridworth.solvers.studies.tso_dso.verification import check_follower, feeder_flow
+from gridworth.solvers.tasks import Workbench, run_here
+from gridworth.workflow import load_study, open_results
+
+from paper_systems import rts24a_study
+from random_cases import random_feeders
+from support import edit, faults_of, gridworth, long, shown
+
+SEEDS = [0, 1, *map(long, range(2, 20))]
+
+
+def solve(study, case, product=None):
+    bench = Workbench(study)
+    everyone = np.ones(len(study.day.microgrids), bool)
+    return run_here(find_plan(study, run_here(study_habits(study), bench), case, product, everyone), bench)
+
+
+def without_batteries(study):
+    return np.array([microgrid.net_load_kw for microgrid in study.day.microgrids])
+
+
+@pytest.fixture(scope="module")
+def rts24a(shared, tmp_path_factory):
+    return rts24a_study(shared, tmp_path_factory.mktemp("rts24a"))
+
+
+@pytest.mark.parametrize(
+    ("index", "bills", "imports_kwh"),
+    [
+        (0, [156.1550, 151.7857, 156.6335], [102.09, 96.00]),
+        (1, [182.5200, 175.9660, 182.1303], [130.99, 121.85]),
+        (2, [972.2754, 938.2900, 977.3660], [821.49, 774.05]),
+    ],
+)
+def test_the_microgrids_bills(rts24a, index, bills, imports_kwh):
+    study = load_study(rts24a)
+    microgrid, follower = study.day.microgrids[index], Follower(study, index, "capacity")
+    answers = [follower.answer(follower.model(), np.array([price])) for price in (0.0, 50.0)]
+    assert [
+        microgrid.spot_per_mwh @ microgrid.net_load_kw / 1000,
+        *(each.objective for each in answers),
+    ] == pytest.approx(bills, abs=1e-4)
+    assert [follower.net_import_kw(each.values)[16:20].sum() for each in answers] == pytest.approx(
+        imports_kwh, abs=0.01
+    )
+    if index != 1:
+        assert len(breakpoints(Workbench(study), Market(without_batteries(study), product="capacity"), index)) == 12
+
+
+@pytest.mark.parametrize(("factor", "cost", "shed_mwh"), [(0.67, 442.3364, 43.70), (0.55, 930.1593, 161.99)])
+def test_the_cost_with_nothing_built(rts24a, factor, cost, shed_mwh):
+    study = load_study(rts24a, {"security_factor": factor})
+    outcome = settle(Workbench(study), Deal(Market(without_batteries(study))), [False] * 35, 0.0, False)
+    assert outcome.total_cost / 1e6 == pytest.approx(cost, abs=1e-4)
+    assert outcome.details["shed_a_year"] / 364 == pytest.approx(shed_mwh, abs=0.01)
+    assert feeder_flow(study, 0, without_batteries(study))[1].min() == pytest.approx(0.915, abs=1e-3)
+
+
+@pytest.mark.long
+def test_case_a(rts24a):
+    outcome = solve(load_study(rts24a, {"solve.gap": 1e-6}), "no-batteries")
+    assert (outcome.total_cost / 1e6, outcome.details["line_cost"] / 1e6) == pytest.approx((204.1811, 1.0821), abs=1e-4)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("product", ["capacity", "baseline"])
+def test_the_two_methods_agree_and_no_price_on_a_grid_beats_them(tmp_path, seed, product):
+    study, by_kkt = random_feeders(tmp_path, seed), random_feeders(tmp_path, seed, **{"solve.method": "kkt"})
+    best = solve(study, "tso-led", product).total_cost
+    assert solve(by_kkt, "tso-led", product).total_cost == pytest.approx(best, rel=1e-6)
+    one, other = (solve(each, "dso-led", product).details for each in (study, by_kkt))
+    assert np.add(one["peak_cost"], one["payment"]) == pytest.approx(
+        np.add(other["peak_cost"], other["payment"]), rel=1e-6
+    )
+    habits = run_here(study_habits(study), Workbench(study))
+    leader = Leader(
+        study, Market(np.array([habits.baseline_kw[each.twin_key] for each in study.day.microgrids]), (0, 1), product)
+    )
+    on_grid = []
+    for price in np.linspace(0, 150, 11)[:, None]:  # here the followers are held by a bound on their cost
+        form = leader.paying(leader.form, price)
+        for follower, columns in zip(leader.followers, leader.columns, strict=True):
+            row = sparse_rows(len(form.cost), (columns, (follower.bill + price @ follower.flexibility[1])[None]))
+            form = form.with_rows(row, -np.inf, follower.answer(follower.model(), price).objective + 1e-7)
+        on_grid.append(solve_mixed(form, Search(1e-7)).objective)
+    assert best <= min(on_grid) * (1 + 1e-6)
+    assert min(on_grid) * (1 + 1e-6) < max(on_grid) or seed > 1  # with some others, no price changes anything
+
+
+def test_two_baseline_prices_do_no_worse_than_one(tmp_path):
+    one = solve(random_feeders(tmp_path, 1), "tso-led", "baseline")
+    two = solve(
+        random_feeders(tmp_path, 1, **{"solve.method": "kkt", "flexibility.baseline_prices": "two"}),
+        "tso-led",
+        "baseline",
+    )
+    assert two.total_cost <= one.total_cost * (1 + 1e-6)
+
+
+def test_a_schedule_that_a_microgrid_would_leave_is_caught():
+    follower = Follower(load_study("tso-dso-small"), 0, "capacity")
+    unpaid = follower.answer(follower.model(), np.zeros(1)).values[:-1]
+    assert check_follower(follower, unpaid, np.zeros(1)).is_tolerable
+    with pytest.raises(SolveError, match="microgrid 'estate' could save"):
+        check_follower(follower, unpaid, np.array([200.0]))
+
+
+def test_in_the_small_example_flexibility_defers_a_line(example_run):
+    folder, done = example_run("tso-dso-small")
+    results, summary = open_results(folder), shown(folder)
+    lines = results.circuits.sum("candidate").to_series()
+    assert (lines["no-batteries"], lines["tso-led capacity"], summary["plan"]) == (1, 0, [])
+    assert "They defer plant-city." in done.stdout
+    assert results.total_cost.values == pytest.approx((results.resource_cost + results.tso_payment).values)
+    for plan in ("tso-led baseline", "dso-led capacity"):
+        assert sum(
+            row["flexibility (EUR/year)"] for row in summary["tables"]["gains"] if row["plan"] == plan
+        ) == pytest.approx(0, abs=1e-3)
+    sold_mwh = 365 * 4 * results.flexibility.sum("hour") * [20, 10] / 1000
+    assert results.payment.values[:4] == pytest.approx((sold_mwh.values * results.price.values)[:4], abs=1)
+    saving = results.resource_cost.sel(plan="no-batteries") - results.resource_cost.sel(plan="tso-led capacity")
+    assert sum(summary["shapley"]) == pytest.approx(float(saving))
+    by_kkt = solve(load_study("tso-dso-small", {"solve.method": "kkt"}), "tso-led", "capacity")
+    assert by_kkt.total_cost == pytest.approx(summary["total_cost"], rel=1e-5)
+
+
+def test_a_window_may_pass_midnight():
+    assert load_study("tso-dso-small", {"flexibility.window_h": [20, 8]}).is_in_window.tolist() == [1, 1, 0, 0, 0, 1]
+
+
+def test_a_voltage_out_of_bounds_fails_its_case_by_name():
+    with pytest.raises(SolveError, match=r"bus 'c' of feeder 'homes' is at 0\.9\d+ p\.u\. in step 5"):
+        solve(load_study("tso-dso-small", {"feeders.homes.v_min_pu": 0.99}), "no-batteries")
+
+
+def test_bad_input_is_refused_by_name(tmp_path):
+    study, feeder = copy_example("tso-dso-small", tmp_path), tmp_path / "tso-dso-small-feeder.csv"
+    assert "prices.export_bonus: 31 is above the import tariff of 30" in faults_of(study, {"prices.export_bonus": 31})
+    assert "flexibility.price_cap: this key is required" in faults_of(study, {"flexibility": {"window_h": [16, 20]}})
+    assert "enumeration is exact for one price only" in faults_of(study, {"flexibility.baseline_prices": "two"})
+    assert "feeder 'homes' has no bus 'z'" in faults_of(study, {"microgrids.estate.bus": "z"})
+    edit(feeder, "a,d,", "c,a,1,1,0,0\na,d,")
+    assert "feeder 'homes' is meshed: the line b-c closes a loop" in faults_of(study)
+    edit(feeder, "c,a,", "x,y,")
+    assert (
+        f"{feeder}, row 5: feeder 'farms' is disconnected: no line leads from its root 'substation' to x, y"
+        in faults_of(study)
+    )
+    assert "disconnected" in gridworth("check", study, expect=2).stderr
