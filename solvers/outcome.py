@@ -36,7 +36,7 @@ class Outcome:
 
 
 class CoalitionSolver(Protocol):
-    def solve(self, coalition: int, start: Floats | None) -> Outcome:
+    def solve(self, coalition: int, start: Floats | None, part: int = 0) -> Outcome:
         """The same arguments must give the same outcome, whatever was solved before."""
 
 

@@ -15,7 +15,7 @@ Result = TypeVar("Result")
 MAX_KEPT = 64
 
 
-class Workbench:
+class WorkerCache:
     """A worker's copy of the study, and the solvers and models built from it. Each thread has its own."""
 
     def __init__(self, study: Any) -> None:
@@ -31,12 +31,15 @@ class Workbench:
         return store[key]
 
 
+Workbench = WorkerCache
+
+
 @dataclass(frozen=True)
 class Task:
     label: str
     """Its name on the dashboard."""
     function: Callable[..., Any]
-    """Takes a Workbench and the arguments. Its result must depend on nothing else."""
+    """Takes a WorkerCache and the arguments. Its result must depend on nothing else."""
     arguments: tuple[Any, ...] = ()
     keep_as: str | None = None
     """A name under which the result, which must then be JSON data, is stored for a resumed run."""
@@ -68,10 +71,10 @@ def together(algorithms: Sequence[Steps[Result]]) -> Steps[list[Result]]:
         answers = {at: [next(done) for _ in tasks] for at, tasks in asked.items()}
 
 
-def run_here(steps: Steps[Result], bench: Workbench) -> Result:
+def run_here(steps: Steps[Result], cache: WorkerCache) -> Result:
     answer: Any = None
     try:
         while True:
-            answer = [task.function(bench, *task.arguments) for task in steps.send(answer)]
+            answer = [task.function(cache, *task.arguments) for task in steps.send(answer)]
     except StopIteration as end:
         return end.value

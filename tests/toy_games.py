@@ -11,11 +11,11 @@ import numpy as np
 
 from gridworth.solvers.outcome import Outcome
 from gridworth.workflow import load_study, open_results
-from gridworth.workflow.execution.choice import Placement
+from gridworth.workflow.execution.signals import StopRequest
 from gridworth.workflow.games.game import Game, Quantity
-from gridworth.workflow.progress import LoggedProgress
-from gridworth.workflow.session import Session
-from gridworth.workflow.signals import StopRequest
+from gridworth.workflow.runs.placement import Placement
+from gridworth.workflow.runs.progress import LoggedProgress
+from gridworth.workflow.runs.run import Run
 from gridworth.workflow.store.folder import open_store_for
 from gridworth.workflow.store.starts import StartFile
 
@@ -74,8 +74,8 @@ def fill(folder, player_count, solver, *, workers=0, client=None, plain=False, s
     with ExitStack() as stack:
         pool = cache(lambda: stack.enter_context(placement.open(study, folder, Mute())))
         starts = stack.enter_context(closing(StartFile(folder / "starts.bin")))
-        session = Session(study, plain, root, starts, pool, LoggedProgress(), StopRequest())
-        session.play(toy_game(player_count), solver, **play_options)
+        run = Run(study, plain, root, starts, pool, LoggedProgress(), StopRequest())
+        run.play(toy_game(player_count), solver, **play_options)
 
 
 def play(folder, player_count, solver, **options):
@@ -87,5 +87,5 @@ def squared_size(coalition):
     return float(coalition.bit_count() ** 2)
 
 
-def double_or_die(_bench, number):
+def double_or_die(_cache, number):
     return 2 * number if number > 0 else os._exit(9)

@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +16,10 @@ from .kinds import KINDS, kind_named
 if TYPE_CHECKING:
     import xarray
     from distributed import Client
+
+    from .runs.placement import Placement
+    from .runs.progress import Progress
+    from .store.results import Results
 
 PathLike = str | os.PathLike[str]
 
@@ -67,9 +72,8 @@ def run(
     The solves go to `client` if one is given, and otherwise to `workers` local processes (one per core by
     default; 0 solves in this process). If solves fail, this warns, and every value that needs them is NaN.
     """
-    from .execution.choice import Placement
-    from .progress import LoggedProgress
-    from .runner import run_study
+    from .runs.placement import Placement
+    from .runs.progress import LoggedProgress
 
     study = study if isinstance(study, Study) else load_study(study)
     folder = default_folder(study) if out is None else Path(out)
@@ -77,6 +81,14 @@ def run(
     if not results.is_complete:
         warnings.warn(f"some solves failed; `gridworth show {folder}` gives the reasons", stacklevel=2)
     return open_results(folder)
+
+
+def run_study(study: Study, folder: Path, placement: "Placement", progress: "Progress", *, plain: bool) -> "Results":
+    from .report.files import write_report
+    from .runs.driver import drive_study
+
+    kind = kind_named(study.settings.kind)
+    return drive_study(study, folder, placement, progress, kind.solve, partial(write_report, kind=kind), plain=plain)
 
 
 def open_results(out: PathLike, group: str | None = None) -> "xarray.Dataset":

@@ -78,7 +78,7 @@ def run(
     if "SLURM_JOB_ID" in os.environ:
         signal.signal(signal.SIGUSR1, signal.SIG_IGN)  # the warning of the wall time matters only while solving
     from .api import default_folder
-    from .execution.choice import Placement
+    from .runs.placement import Placement
 
     loaded, profile = _load(study, assignments, cluster)
     placement = Placement(workers=workers, profile=profile, scheduler=scheduler, dashboard=dashboard)
@@ -93,9 +93,10 @@ def run(
         print(dry_run_text(profile, folder, None))
         return
 
-    from .progress import BarProgress, LineProgress
+    from .api import run_study
+    from .kinds import kind_of
     from .report.terminal import results_text
-    from .runner import run_study
+    from .runs.progress import BarProgress, LineProgress
 
     progress = BarProgress() if sys.stderr.isatty() else LineProgress()
     try:
@@ -112,7 +113,7 @@ def run(
         raise RunError(f"{damage}. Restore it, or use another --out.") from None
     except RunError as error:
         raise RunError(f"{error}\nWhat was done is saved in {folder}; the same command carries on.") from None
-    print(f"\n{results_text(results)}\n\nReport: {folder / 'report.html'}")
+    print(f"\n{results_text(results, kind_of(results))}\n\nReport: {folder / 'report.html'}")
     raise typer.Exit(0 if results.is_complete else UNFINISHED)
 
 
@@ -130,7 +131,7 @@ def submit(
     from .api import default_folder, find_study
     from .cluster.profile import find_profile
     from .cluster.submit import dry_run_text, submit_driver
-    from .execution.choice import Placement
+    from .runs.placement import Placement
 
     loaded, profile = _load(study, assignments, cluster)
     assert profile is not None
@@ -165,13 +166,18 @@ def _load(study: str, assignments: list[str] | None, cluster: str | None) -> "tu
 @app.command()
 def show(folder: FolderArgument, as_json: JsonOption = False) -> None:
     """Print a study's results, or its progress while it runs."""
+    from .kinds import kind_of
     from .report import terminal
     from .report.as_json import results_json
     from .store.results import read_results, rereading
 
     def text() -> str:
         results = read_results(folder)
-        return json.dumps(results_json(results)) if as_json else terminal.results_text(results)
+        return (
+            json.dumps(results_json(results, kind_of(results)))
+            if as_json
+            else terminal.results_text(results, kind_of(results))
+        )
 
     print(rereading(folder, text))
 
@@ -179,10 +185,15 @@ def show(folder: FolderArgument, as_json: JsonOption = False) -> None:
 @app.command()
 def report(folder: FolderArgument) -> None:
     """Write DIR/report.html, the CSV tables and the plots."""
+    from .kinds import kind_of
     from .report.files import write_report
     from .store.results import read_results, rereading
 
-    print(f"Report: {rereading(folder, lambda: write_report(read_results(folder)))}")
+    def write() -> Path:
+        results = read_results(folder)
+        return write_report(results, kind_of(results))
+
+    print(f"Report: {rereading(folder, write)}")
 
 
 @app.command()

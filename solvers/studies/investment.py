@@ -31,7 +31,7 @@ class InvestmentSolver:
             blocks.setdefault(state.intact if study.scenarios_are_separable and not plain else 0, []).append(at)
         self._blocks = [tuple(block) for block in blocks.values()]
 
-    def solve(self, coalition: int, start: Floats | None) -> Outcome:
+    def solve(self, coalition: int, start: Floats | None, part: int = 0) -> Outcome:
         outcome = self._engine.outcome(coalition, lambda: self._find(coalition, start))
         if outcome.failure and "infeasible" in outcome.failure:
             return replace(outcome, failure=f"{outcome.failure}. {INFEASIBLE_ADVICE}")

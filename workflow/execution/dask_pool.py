@@ -11,7 +11,7 @@ from typing import Any
 from distributed import Client, Future, KilledWorker, WorkerPlugin, get_worker
 from distributed.core import Status
 
-from ...solvers.tasks import Workbench
+from ...solvers.tasks import WorkerCache
 from ..errors import RunError
 from .pool import Pool, WorkerCrash
 from .walltime import leave_in_time
@@ -28,7 +28,7 @@ class StudyPlugin(WorkerPlugin):
     """Carries the study to each worker once, and to workers that join later."""
 
     def __init__(self, study: Any) -> None:
-        self.bench = Workbench(study)
+        self.cache = WorkerCache(study)
         self.longest_task_s = 0.0
 
     def setup(self, worker: Any) -> None:
@@ -120,6 +120,6 @@ class _Call:
     def __call__(self) -> Any:
         plugin: Any = get_worker().plugins[self.plugin_name]
         began = time.monotonic()
-        result = self.function(plugin.bench, *self.arguments)
+        result = self.function(plugin.cache, *self.arguments)
         plugin.longest_task_s = max(plugin.longest_task_s, time.monotonic() - began)
         return result

@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any, Protocol
 
-from ...solvers.tasks import Workbench
+from ...solvers.tasks import WorkerCache
 
 
 class WorkerCrash:
@@ -23,7 +23,7 @@ class Listener(Protocol):
 
 
 class Pool(ABC):
-    """Runs `function(bench, *arguments)`, and hands each result back with the ticket it was submitted under."""
+    """Runs `function(cache, *arguments)`, and hands each result back with the ticket it was submitted under."""
 
     @property
     @abstractmethod
@@ -40,7 +40,7 @@ class Pool(ABC):
 
 class InProcessPool(Pool):
     def __init__(self, study: Any) -> None:
-        self._bench = Workbench(study)
+        self._cache = WorkerCache(study)
         self._tasks: deque[tuple[Any, Callable[..., Any], tuple[Any, ...]]] = deque()
 
     @property
@@ -54,4 +54,4 @@ class InProcessPool(Pool):
         if not self._tasks:
             return []
         ticket, function, arguments = self._tasks.popleft()
-        return [(ticket, function(self._bench, *arguments))]
+        return [(ticket, function(self._cache, *arguments))]

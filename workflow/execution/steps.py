@@ -7,9 +7,9 @@ from typing import Any
 
 from ...solvers.outcome import SolveError
 from ...solvers.tasks import Steps, Task
-from ..signals import StopRequest
 from ..store.records import Records
 from .pool import Pool, WorkerCrash
+from .signals import StopRequest
 from .tasks import attempt
 from .traffic import Parcel, Traffic
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from ...cases.arrays import Floats
 from ...solvers.outcome import Outcome, SolveError
-from ...solvers.tasks import Task, Workbench
+from ...solvers.tasks import Task, WorkerCache
 from ..errors import RunError
 from ..games.game import SolverRecipe
 
@@ -19,21 +19,21 @@ class Order:
     keep_start: bool
 
 
-def attempt(bench: Workbench, task: Task) -> Any:
+def attempt(cache: WorkerCache, task: Task) -> Any:
     """The task's result, or its SolveError."""
     try:
-        return task.function(bench, *task.arguments)
+        return task.function(cache, *task.arguments)
     except SolveError as error:
         return error
     except MemoryError:
         return SolveError(f"{task.label}: there is too little memory")
 
 
-def solve_orders(bench: Workbench, name: str, recipe: SolverRecipe, orders: list[Order]) -> list[Outcome]:
+def solve_orders(cache: WorkerCache, name: str, recipe: SolverRecipe, orders: list[Order]) -> list[Outcome]:
     outcomes = []
     for order in orders:
         try:
-            solver, start = bench.kept(name, lambda: recipe(bench.study)), order.start
+            solver, start = cache.kept(name, lambda: recipe(cache.study)), order.start
             for coalition in order.via:
                 start = solver.solve(coalition, start).start
             outcome = solver.solve(order.coalition, start)

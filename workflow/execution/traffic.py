@@ -5,15 +5,15 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ..signals import StopRequest
 from .pool import Pool, WorkerCrash
+from .signals import StopRequest
 
 WAIT_S = 0.2
 
 
 @dataclass(frozen=True)
 class Parcel:
-    """A call of `function(bench, *arguments)`, whose result comes back with `ticket`."""
+    """A call of `function(cache, *arguments)`, whose result comes back with `ticket`."""
 
     ticket: Any
     label: str

@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ...cases.arrays import Flags, Indices
+from ..runs.games import Match
 from ..store.coalition_arrays import INFERRED, PENDING
 from ..store.solve_log import Solve, unpack_masks
 from .coalitions import Coalitions
-from .match import Match
 from .search import Job, RowJobs
 from .walk import MAX_START_BYTES
 

@@ -7,12 +7,12 @@ import numpy as np
 
 from ...cases.arrays import Floats
 from ...cases.studies.game_settings import GameSettings, min_budget
+from ..runs.games import Match
 from ..store.coalition_arrays import PENDING
 from ..store.solve_log import SolveLog
 from .coalitions import Coalitions, Lattice
 from .game import Game
 from .listed import CoalitionList, Waves
-from .match import Match
 from .sampling import estimate_shapley, sampled_coalitions, screening_coalitions
 from .search import Job, RowJobs
 from .shapley import by_merit

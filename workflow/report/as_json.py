@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from ..store.results import GameResults, Results
+from .kind_report import KindReport
 from .plans import plans_json
 from .summary import kind_tables
 
 
-def results_json(results: Results) -> dict[str, Any]:
+def results_json(results: Results, kind: KindReport) -> dict[str, Any]:
     attributes = results.attributes
     document = {
         "name": attributes["name"],
@@ -29,7 +30,7 @@ def results_json(results: Results) -> dict[str, Any]:
         document |= plans_json(results.plans)
     document["tables"] = {
         table.name: [dict(zip(table.header, row, strict=True)) for row in table.rows]
-        for table in kind_tables(results)
+        for table in kind_tables(results, kind)
         if table.is_shown
     }
     return _without_nan(document)

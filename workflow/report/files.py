@@ -13,8 +13,9 @@ from .figures.canvas import Drawing
 from .figures.network import value_map
 from .figures.synergy import synergy_map
 from .figures.violin import violin_plot
+from .kind_report import KindReport
 from .plans import trust_in_plans
-from .summary import GameSummary, answer, kind_of, kind_tables, state_of, summarise
+from .summary import GameSummary, answer, kind_tables, state_of, summarise
 from .tables import Cell, Table
 
 WRITTEN_LIST = ".written"
@@ -23,13 +24,13 @@ MAX_CSV_ROWS = 65_536
 """Tables by coalition are written up to this size. Larger ones are better read from the store."""
 
 
-def write_report(results: Results) -> Path:
+def write_report(results: Results, kind: KindReport) -> Path:
     """Returns the page's path."""
     import jinja2
 
     summaries = {name: summarise(name, game) for name, game in results.games.items()}
-    own_tables = kind_tables(results)
-    own_figures = kind_of(results).figures(results) if results.plans or "" in results.games else []
+    own_tables = kind_tables(results, kind)
+    own_figures = kind.figures(results) if results.plans or "" in results.games else []
     tables, figures, sections = list(own_tables), list(own_figures), []
     for name, game in results.games.items():
         prefix, summary = f"{name}_".lstrip("_"), summaries[name]
@@ -46,7 +47,7 @@ def write_report(results: Results) -> Path:
         study=results.attributes,
         state=state_of(results),
         is_complete=results.is_complete,
-        answer=answer(results),
+        answer=answer(results, kind),
         is_plan=results.plans is not None,
         sections=sections,
         tables=[table for table in own_tables if table.is_shown],

@@ -4,14 +4,15 @@ import math
 from typing import Any
 
 from ...cases.errors import count_of
+from ..formatting import amount
 from ..store.plans import PlanResults
-from .tables import Cell, Table, amount
+from .tables import Cell, Table
 
 
 def plans_table(plans: PlanResults) -> Table:
-    catalogue, units = plans.catalogue, plans.catalogue.units
+    layout, units = plans.layout, plans.layout.units
     rows: list[tuple[Cell, ...]] = []
-    for name, title in catalogue.titles.items():
+    for name, title in layout.titles.items():
         outcome = plans.usable.get(name)
         costs = (outcome.total_cost, outcome.lower_bound, 100 * outcome.gap) if outcome else (math.nan,) * 3
         rows.append((name, title, plans.status(name), *costs))
@@ -34,8 +35,8 @@ def built_tables(plans: PlanResults, title: str) -> list[Table]:
 
 def headline(plans: PlanResults, cost: str) -> list[str]:
     """The first sentences about the main plan. `cost` names its objective."""
-    name, units = plans.catalogue.main, plans.catalogue.units
-    title = plans.catalogue.titles[name]
+    name, units = plans.layout.main, plans.layout.units
+    title = plans.layout.titles[name]
     if outcome := plans.main:
         sentence = (
             f"{title}: {count_of(len(outcome.built), 'investment')}, at {cost} of {amount(outcome.total_cost, units)}."
@@ -59,7 +60,7 @@ def with_bounds(difference: tuple[float, ...], units: str) -> str:
 
 
 def trust_in_plans(plans: PlanResults) -> list[str]:
-    if not (statuses := [plans.status(name) for name in plans.catalogue.titles]):
+    if not (statuses := [plans.status(name) for name in plans.layout.titles]):
         return []
     counts = ", ".join(f"{statuses.count(status)} {status}" for status in dict.fromkeys(statuses))
     lines = [f"{count_of(len(statuses), 'plan')}: {counts}. A plan is proved at a gap of {100 * plans.gap:g}% or less."]
@@ -67,7 +68,7 @@ def trust_in_plans(plans: PlanResults) -> list[str]:
         gap, violation = max(each.gap for each in usable), max(each.violation_pu for each in usable)
         lines.append(f"Largest gap {gap:.4%}. Largest violation {violation:.1g} p.u.")
     for name, search in plans.searches.items():
-        lower, upper = (amount(bound, plans.catalogue.units) for bound in search["bounds"][-1])
+        lower, upper = (amount(bound, plans.layout.units) for bound in search["bounds"][-1])
         iterations = count_of(len(search["bounds"]), "iteration")
         lines.append(f"After {iterations}, the cost of '{name}' lies between {lower} and {upper}.")
     return lines + [
@@ -88,5 +89,5 @@ def plans_json(plans: PlanResults) -> dict[str, Any]:
             "seconds": outcome and outcome.seconds,
         }
 
-    entries = {name: entry(name) for name in plans.catalogue.titles}
-    return {"units": plans.catalogue.units, **entry(plans.catalogue.main), "plans": entries}
+    entries = {name: entry(name) for name in plans.layout.titles}
+    return {"units": plans.layout.units, **entry(plans.layout.main), "plans": entries}

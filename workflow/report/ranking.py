@@ -6,9 +6,10 @@ import numpy as np
 
 from ...cases.arrays import Floats, Indices
 from ...solvers.outcome import resolution
+from ..formatting import amount
 from ..games.shapley import by_merit
 from ..store.results import INDICES_BY_METHOD, GameResults
-from .tables import Cell, Table, amount
+from .tables import Cell, Table
 
 MAX_LEADERS = 3
 ONE_AT_A_TIME = {"PINT": "putting each in alone", "TOOT": "taking each out of all"}

@@ -8,10 +8,11 @@ import numpy as np
 
 from ...cases.errors import count_of
 from ..cluster.run_files import queued_driver
-from ..kinds import Kind, kind_named
+from ..formatting import amount, number
 from ..store.results import GameResults, Results
+from .kind_report import KindReport
 from .ranking import leaders_in_words, ranking_table, synergy_table
-from .tables import Table, amount, number
+from .tables import Table
 
 MAX_REASONS_SHOWN = 5
 
@@ -34,7 +35,7 @@ def state_of(results: Results) -> str:
         return f"running as process {driver['pid']} on {driver['host']}"
     if queued := queued_driver(results.folder):
         return queued
-    if results.plans and "pending" not in (statuses := list(map(results.plans.status, results.plans.catalogue.titles))):
+    if results.plans and "pending" not in (statuses := list(map(results.plans.status, results.plans.layout.titles))):
         if "failed" in statuses:
             return f"not finished: {statuses.count('failed')} of {count_of(len(statuses), 'plan')} failed"
         if "not proved" in statuses:
@@ -64,10 +65,10 @@ def summarise(name: str, results: GameResults) -> GameSummary:
     )
 
 
-def answer(results: Results) -> list[str]:
+def answer(results: Results, kind: KindReport) -> list[str]:
     """What the report opens with."""
     main = results.games.get("") or results.games.get("game")
-    own = kind_of(results).findings(results) if results.plans or main else []
+    own = kind.findings(results) if results.plans or main else []
     if results.plans:
         return own + (leaders_in_words(main)[:1] if main else [])
     return [*_span(main), *leaders_in_words(main), *own] if main else []
@@ -81,12 +82,8 @@ def _span(results: GameResults) -> list[str]:
     return [f"The {label} is {empty} with no player, and {grand} with all {len(game.players)}."]
 
 
-def kind_tables(results: Results) -> list[Table]:
-    return kind_of(results).tables(results) if "" in results.games or results.plans else []
-
-
-def kind_of(results: Results) -> Kind:
-    return kind_named(results.attributes["study"]["kind"])
+def kind_tables(results: Results, kind: KindReport) -> list[Table]:
+    return kind.tables(results) if "" in results.games or results.plans else []
 
 
 def _trust(results: GameResults) -> list[str]:

@@ -3,22 +3,23 @@
 from dataclasses import replace
 
 from ..store.results import Results
+from .kind_report import KindReport
 from .plans import trust_in_plans
-from .summary import kind_of, kind_tables, state_of, summarise
+from .summary import kind_tables, state_of, summarise
 from .tables import Table
 
 MAX_PLAYERS_SHOWN = 30
 MAX_PAIRS_SHOWN = 5
 
 
-def results_text(results: Results) -> str:
+def results_text(results: Results, kind: KindReport) -> str:
     lines = [f"{results.attributes['name']}: {state_of(results)}"]
     if results.driver and results.driver.get("dashboard"):
         lines.append(f"Dashboard: {results.driver['dashboard']}")
         lines.append(f"To see it from your own computer: {results.driver['tunnel']}")
     if results.plans:
-        lines += ["", *kind_of(results).findings(results)]
-        lines += _tables(results)
+        lines += ["", *kind.findings(results)]
+        lines += _tables(results, kind)
         lines += ["", *trust_in_plans(results.plans)]
     for name, game in results.games.items():
         summary = summarise(name, game)
@@ -29,14 +30,14 @@ def results_text(results: Results) -> str:
             lines += ["", summary.synergy.title, *_shortened(summary.synergy, MAX_PAIRS_SHOWN)]
         lines += ["", *summary.trust]
     if not results.plans:
-        lines += _tables(results)
+        lines += _tables(results, kind)
     if notes := results.attributes["notes"]:
         lines += ["", *(f"Note: {note}" for note in notes)]
     return "\n".join(lines)
 
 
-def _tables(results: Results) -> list[str]:
-    shown = [table for table in kind_tables(results) if table.is_shown]
+def _tables(results: Results, kind: KindReport) -> list[str]:
+    shown = [table for table in kind_tables(results, kind) if table.is_shown]
     return [line for table in shown for line in ("", table.title, *_shortened(table, MAX_PLAYERS_SHOWN))]
 
 

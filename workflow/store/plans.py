@@ -9,12 +9,13 @@ import numpy as np
 import zarr
 
 from ...solvers.plan_outcome import PlanOutcome
-from ..plans.catalogue import Catalogue, Variable
 from .arrays import write_array
+from .plan_layout import PlanLayout, Variable
 from .records import Records
 
 GROUP = "records"
-CATALOGUE = "catalogue"
+LAYOUT = "catalogue"
+"""The name under which the PlanLayout is stored."""
 
 
 def record_name(prefix: str, *subject: object) -> str:
@@ -24,7 +25,7 @@ def record_name(prefix: str, *subject: object) -> str:
 
 @dataclass(frozen=True)
 class PlanResults:
-    catalogue: Catalogue
+    layout: PlanLayout
     gap: float
     outcomes: dict[str, PlanOutcome]
     """Of the plans whose search has ended."""
@@ -38,11 +39,11 @@ class PlanResults:
 
     @property
     def main(self) -> PlanOutcome | None:
-        return self.usable.get(self.catalogue.main)
+        return self.usable.get(self.layout.main)
 
     @property
     def is_complete(self) -> bool:
-        return all(self.status(name) == "proved" for name in self.catalogue.titles)
+        return all(self.status(name) == "proved" for name in self.layout.titles)
 
     def status(self, name: str) -> str:
         if name not in self.outcomes:
@@ -58,33 +59,33 @@ class PlanResults:
 
 def read_plans(root: zarr.Group) -> PlanResults | None:
     records = Records(root, GROUP)
-    if (stored := records.get(CATALOGUE)) is None:
+    if (stored := records.get(LAYOUT)) is None:
         return None
-    catalogue, outcomes, searches = Catalogue.from_json(stored), {}, {}
-    for name in catalogue.titles:
+    layout, outcomes, searches = PlanLayout.from_json(stored), {}, {}
+    for name in layout.titles:
         if outcome := records.get(record_name("plan", name)):
             outcomes[name] = PlanOutcome(**outcome)
         elif search := records.get(record_name("search", name)):
             searches[name] = search
     study: Any = root.attrs["study"]
-    return PlanResults(catalogue, study["solve"]["gap"], outcomes, searches, records)
+    return PlanResults(layout, study["solve"]["gap"], outcomes, searches, records)
 
 
 def write_plan_arrays(root: zarr.Group, plans: PlanResults) -> None:
     """NaN wherever a plan has no value."""
-    catalogue = plans.catalogue
-    outcomes = [plans.usable.get(name, PlanOutcome()) for name in catalogue.titles]
-    for dimension, labels in ({"plan": list(catalogue.titles)} | catalogue.labels).items():
+    layout = plans.layout
+    outcomes = [plans.usable.get(name, PlanOutcome()) for name in layout.titles]
+    for dimension, labels in ({"plan": list(layout.titles)} | layout.labels).items():
         write_array(root, dimension, (dimension,), np.array(labels) if labels else np.zeros(0, dtype=str))
-    statuses = np.array([plans.status(name) for name in catalogue.titles], dtype=str)
+    statuses = np.array([plans.status(name) for name in layout.titles], dtype=str)
     write_array(root, "status", ("plan",), statuses, "1", "pending | proved | not proved | failed")
     common = {
-        "total_cost": Variable((), catalogue.units, "cost of the best plan found"),
-        "lower_bound": Variable((), catalogue.units, "no plan costs less"),
+        "total_cost": Variable((), layout.units, "cost of the best plan found"),
+        "lower_bound": Variable((), layout.units, "no plan costs less"),
         "violation": Variable((), "p.u.", "largest violation in the independent check"),
     }
-    for name, variable in (common | catalogue.variables).items():
-        values = np.full((len(outcomes), *(len(catalogue.labels[each]) for each in variable.dimensions)), math.nan)
+    for name, variable in (common | layout.variables).items():
+        values = np.full((len(outcomes), *(len(layout.labels[each]) for each in variable.dimensions)), math.nan)
         for at, outcome in enumerate(outcomes):
             given = vars(outcome) | {"violation": outcome.violation_pu} | outcome.details
             if name in given:

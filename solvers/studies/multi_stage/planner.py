@@ -82,7 +82,7 @@ class CoalitionPlanner:
     def __init__(self, study: MultiStageStudy, scope: Scope) -> None:
         self.study, self._scope = study, scope
 
-    def solve(self, coalition: int, start: Floats | None) -> Outcome:
+    def solve(self, coalition: int, start: Floats | None, part: int = 0) -> Outcome:
         study = self.study
         scope = replace(self._scope, is_allowed=self._scope.is_allowed & study.roster.available(coalition))
         try:

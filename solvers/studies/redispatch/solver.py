@@ -23,7 +23,7 @@ class RedispatchSolver:
         self._opf = OptimalPowerFlow(study.network, model, np.array(list(lifted_mva), dtype=np.int64))
         self._lifted_mva = np.array(list(lifted_mva.values()))
 
-    def solve(self, coalition: int, start: Floats | None) -> Outcome:
+    def solve(self, coalition: int, start: Floats | None, part: int = 0) -> Outcome:
         return self._engine.outcome(coalition, lambda: self._find(coalition, start))
 
     def _find(self, coalition: int, start: Floats | None) -> Outcome:

@@ -151,7 +151,7 @@ class CoalitionPlanner:
     def __init__(self, study: TsoDsoStudy, habits: Habits) -> None:
         self._study, self._habits = study, habits
 
-    def solve(self, coalition: int, start: Floats | None) -> Outcome:
+    def solve(self, coalition: int, start: Floats | None, part: int = 0) -> Outcome:
         study = self._study
         steps = find_plan(study, self._habits, *next(iter(study.plans.values())), study.roster.available(coalition))
         try:

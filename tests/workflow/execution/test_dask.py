@@ -10,9 +10,9 @@ from distributed import Client, LocalCluster
 from distributed.diagnostics.plugin import SchedulerPlugin
 
 from gridworth.solvers.tasks import Task, one
-from gridworth.workflow.execution.choice import Placement
+from gridworth.workflow.execution.signals import StopRequest
 from gridworth.workflow.execution.steps import StepRunner
-from gridworth.workflow.signals import StopRequest
+from gridworth.workflow.runs.placement import Placement
 from gridworth.workflow.store.records import Records
 
 from support import BROWSER_FLAGS, assert_same_values, done_count, gridworth, slow_study, started, wait_until

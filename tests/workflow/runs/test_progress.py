@@ -2,7 +2,7 @@
 
 import pytest
 
-from gridworth.workflow.progress import Forecast
+from gridworth.workflow.runs.progress import Forecast
 
 
 def test_an_opening_burst_of_inferred_coalitions_is_forgotten():

@@ -10,13 +10,13 @@ MAX_LAID_OUT = 300
 RELAXATIONS = 150
 
 
-def positions(coordinates_deg: Floats, ends: Indices, marked: Indices) -> Floats:
-    """x and y by bus. Of a large grid without coordinates, all but the surroundings of the marked buses get NaN."""
+def positions(coordinates_deg: Floats, ends: Indices, chosen: Indices) -> Floats:
+    """x and y by bus. Of a large grid without coordinates, all but the surroundings of the chosen buses get NaN."""
     latitude, longitude = coordinates_deg
     if not np.isnan(coordinates_deg).any():
         return np.column_stack([longitude * np.cos(np.radians(latitude.mean())), latitude])
     graph = sparse.csr_array((np.ones(ends.shape[1]), tuple(ends)), shape=(len(latitude),) * 2)
-    remoteness = dijkstra(graph, directed=False, unweighted=True, indices=marked if len(marked) else [0], min_only=True)
+    remoteness = dijkstra(graph, directed=False, unweighted=True, indices=chosen if len(chosen) else [0], min_only=True)
     shown = np.sort(np.argsort(remoteness, kind="stable")[:MAX_LAID_OUT])
     distance = dijkstra(graph, directed=False, unweighted=True, indices=shown)[:, shown]
     placed = np.full((len(latitude), 2), np.nan)

@@ -13,12 +13,12 @@ from .canvas import COLOURS, GREY, INK, PALE, Drawing, drawing, scale_for, short
 from .layout import MAX_LAID_OUT, positions
 
 MAX_NAMED_BUSES = 40
-MAX_NAMED_MARKS = 8
+MAX_NAMED_HIGHLIGHTS = 8
 SHAPES = "soD^vP"
 
 
 @dataclass(frozen=True)
-class Mark:
+class Highlight:
     label: str
     buses: Sequence[int]
     """One bus, or a corridor's two."""
@@ -31,47 +31,47 @@ def value_map(name: str, grid: dict[str, Any], results: GameResults) -> Drawing:
     scale, units = scale_for(values, game.shared.units)
     what = {"exact": "Shapley value", "sampled": "Estimated Shapley value"}.get(game.method, "Mean of PINT and TOOT")
     ranked = ranked_players(results)
-    marks = [
-        (at, Mark(game.players[at], site)) for at in ranked[::-1] for site in game.facts["sites"][game.players[at]]
+    highlights = [
+        (at, Highlight(game.players[at], site)) for at in ranked[::-1] for site in game.facts["sites"][game.players[at]]
     ]
 
     def draw(figure: Any) -> None:
         from matplotlib.cm import ScalarMappable
         from matplotlib.colors import Normalize
 
-        axes, points = _base(figure, grid, [mark for _, mark in marks])
+        axes, points = _base(figure, grid, [highlight for _, highlight in highlights])
         colours = ScalarMappable(Normalize(min(values.min(), 0) / scale, max(values.max() / scale, 1e-3)), "viridis_r")
-        for at, mark in marks:
+        for at, highlight in highlights:
             weight = 0.35 + 0.65 * abs(values[at]) / max(np.abs(values).max(), 1e-3)
-            _draw_mark(
+            _draw_highlight(
                 axes,
                 points,
-                mark,
+                highlight,
                 colours.to_rgba(values[at] / scale),
                 weight,
                 "o",
-                named=at in ranked[:MAX_NAMED_MARKS],
+                named=at in ranked[:MAX_NAMED_HIGHLIGHTS],
             )
         figure.colorbar(colours, ax=axes, label=f"{what} ({units})", shrink=0.7)
 
-    named = f" The best {MAX_NAMED_MARKS} are named." * (len(ranked) > MAX_NAMED_MARKS)
+    named = f" The best {MAX_NAMED_HIGHLIGHTS} are named." * (len(ranked) > MAX_NAMED_HIGHLIGHTS)
     return drawing(
         name, "Where the value lies", f"Darker and thicker is worth more.{named}{_layout_note(grid)}", 5.5, draw
     )
 
 
-def built_map(grid: dict[str, Any], groups: dict[str, list[Mark]]) -> Drawing:
+def built_map(grid: dict[str, Any], groups: dict[str, list[Highlight]]) -> Drawing:
     """Each group has a colour, a shape and a line in the legend."""
-    marks = [mark for group in groups.values() for mark in group]
+    highlights = [highlight for group in groups.values() for highlight in group]
 
     def draw(figure: Any) -> None:
-        axes, points = _base(figure, grid, marks)
+        axes, points = _base(figure, grid, highlights)
         are_lines = [len(group[0].buses) == 2 and group[0].is_line for group in groups.values()]
         for at, ((title, group), is_line) in enumerate(zip(groups.items(), are_lines, strict=True)):
             colour, shape = COLOURS[at % len(COLOURS)], SHAPES[at % len(SHAPES)]
             weight = max(1 - 0.15 * are_lines[:at].count(is_line), 0.4)  # so that what lies below still shows
-            for mark in group:
-                _draw_mark(axes, points, mark, colour, weight, shape, named=False)
+            for highlight in group:
+                _draw_highlight(axes, points, highlight, colour, weight, shape, named=False)
             axes.plot(
                 [],
                 [],
@@ -82,7 +82,7 @@ def built_map(grid: dict[str, Any], groups: dict[str, list[Mark]]) -> Drawing:
         if groups:
             figure.legend(loc="outside lower center", ncols=3)
 
-    caption = ("Grey is the grid as it stands." if marks else "Nothing is built.") + _layout_note(grid)
+    caption = ("Grey is the grid as it stands." if highlights else "Nothing is built.") + _layout_note(grid)
     return drawing("network", "What is built where", caption, 5.5, draw)
 
 
@@ -92,21 +92,25 @@ def _layout_note(grid: dict[str, Any]) -> str:
     return " The layout is automatic" + (", of the surroundings only." if len(grid["buses"]) > MAX_LAID_OUT else ".")
 
 
-def _base(figure: Any, grid: dict[str, Any], marks: list[Mark]) -> tuple[Any, Floats]:
+def _base(figure: Any, grid: dict[str, Any], highlights: list[Highlight]) -> tuple[Any, Floats]:
     from matplotlib.collections import LineCollection
 
     ends = np.array(grid["ends"], dtype=np.int64)
-    marked = np.unique([bus for mark in marks for bus in mark.buses]).astype(np.int64)
-    links = np.array([mark.buses for mark in marks if len(mark.buses) == 2], dtype=np.int64).reshape(-1, 2).T
+    highlighted = np.unique([bus for highlight in highlights for bus in highlight.buses]).astype(np.int64)
+    links = (
+        np.array([highlight.buses for highlight in highlights if len(highlight.buses) == 2], dtype=np.int64)
+        .reshape(-1, 2)
+        .T
+    )
     coordinates_deg = np.array(grid["coordinates_deg"])
-    points = positions(coordinates_deg, np.hstack([ends, links]), marked)
+    points = positions(coordinates_deg, np.hstack([ends, links]), highlighted)
     axes = figure.add_subplot(aspect="auto" if np.isnan(coordinates_deg).any() else "equal", adjustable="datalim")
     is_small = len(points) <= MAX_NAMED_BUSES
     axes.add_collection(
         LineCollection(list(points[ends.T]), colors=PALE, linewidths=1.5 if is_small else 0.8, zorder=1)
     )
     axes.scatter(*points.T, s=18 if is_small else 4, color=GREY, zorder=3)
-    for bus in range(len(points)) if is_small else marked if len(marked) <= MAX_NAMED_BUSES / 2 else ():
+    for bus in range(len(points)) if is_small else highlighted if len(highlighted) <= MAX_NAMED_BUSES / 2 else ():
         axes.annotate(
             short(grid["buses"][bus], 14), points[bus], (6, 6), textcoords="offset points", size=8, color="#59626B"
         )
@@ -115,9 +119,11 @@ def _base(figure: Any, grid: dict[str, Any], marks: list[Mark]) -> tuple[Any, Fl
     return axes, points
 
 
-def _draw_mark(axes: Any, points: Floats, mark: Mark, colour: Any, weight: float, shape: str, *, named: bool) -> None:
-    places = points[list(mark.buses)]
-    if len(places) == 2 and mark.is_line:
+def _draw_highlight(
+    axes: Any, points: Floats, highlight: Highlight, colour: Any, weight: float, shape: str, *, named: bool
+) -> None:
+    places = points[list(highlight.buses)]
+    if len(places) == 2 and highlight.is_line:
         axes.plot(*places.T, color=colour, linewidth=6 * weight**2 + 0.8, solid_capstyle="round", zorder=2)
     else:
         axes.scatter(*places.mean(axis=0), s=200 * weight**2, color=colour, marker=shape, edgecolors="white", zorder=4)
@@ -125,7 +131,7 @@ def _draw_mark(axes: Any, points: Floats, mark: Mark, colour: Any, weight: float
         box = {"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": "none", "alpha": 0.8}
         place = places.mean(axis=0) if len(places) == 1 else 0.42 * places[0] + 0.58 * places[1]
         axes.annotate(
-            short(mark.label, 18),
+            short(highlight.label, 18),
             place,
             (0, -16 if len(places) == 1 else 0),
             textcoords="offset points",

@@ -31,14 +31,14 @@ def violin_plot(name: str, results: GameResults) -> Drawing:
             if len(known) and np.ptp(known) > max(1e-4 * spread, 1e-4):
                 shapes = axes.violinplot(known / scale, [row], orientation="horizontal", widths=0.85, showextrema=False)
                 shapes["bodies"][0].set(facecolor=PALE, edgecolor=GREY, linewidth=0.6, alpha=1)
-        marks = dict(MARKS)
+        highlights = dict(MARKS)
         if game.method == "sampled":
-            marks["shapley"] = MARKS["shapley"] | {"label": "Estimated Shapley value, 95% interval"}
+            highlights["shapley"] = MARKS["shapley"] | {"label": "Estimated Shapley value, 95% interval"}
             estimates, errors = (results.by_player(variable)[players] / scale for variable in ("shapley", "stderr"))
             axes.errorbar(estimates, rows, xerr=2 * errors, fmt="none", ecolor=VERMILION, capsize=3, zorder=5)
-        for variable, mark in marks.items():
+        for variable, highlight in highlights.items():
             if not np.isnan(values := results.by_player(variable)[players]).all():
-                axes.scatter(values / scale, rows, edgecolors="white", linewidths=0.5, **mark)
+                axes.scatter(values / scale, rows, edgecolors="white", linewidths=0.5, **highlight)
         axes.set_yticks(rows, [short(game.players[at]) for at in players])
         axes.set(ylim=(len(players) - 0.4, -0.6), xlabel=f"Marginal contribution: {game.shared.label} ({units})")
         axes.grid(axis="x")

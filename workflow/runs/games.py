@@ -4,15 +4,15 @@ import time
 
 import zarr
 
-from ..execution.dispatcher import Dispatcher
-from ..progress import Progress
+from ..games.coalitions import Coalitions
+from ..games.game import Game
+from ..games.reduction import reduce_game
+from ..games.repair import Repairs
+from ..games.search import Search
 from ..store.coalition_arrays import CoalitionArrays
 from ..store.solve_log import SolveLog
-from .coalitions import Coalitions
-from .game import Game
-from .reduction import reduce_game
-from .repair import Repairs
-from .search import Search
+from .progress import Progress
+from .solves import Dispatcher
 
 SAVE_INTERVAL_S = 0.5
 SAVE_SHARE = 0.1

@@ -3,20 +3,18 @@
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from ...cases.studies.investment.study import InvestmentStudy, load_investment
-from ...solvers.outcome import CoalitionSolver
-from ..games.game import Game, Quantity
-from ..report.tables import Table
+from ....cases.studies.investment.study import InvestmentStudy, load_investment
+from ....solvers.outcome import CoalitionSolver
+from ...games.game import Game, Quantity
+from . import tables as report
 
 if TYPE_CHECKING:
-    from ..report.figures.canvas import Drawing
-    from ..session import Session
-    from ..store.results import Results
+    from ...report.figures.canvas import Drawing
+    from ...runs.run import Run
+    from ...store.results import Results
 
-NOTICEABLE_SHARE = 1e-4
-"""The plan leaves out an option of which less is used."""
 
-load = load_investment
+load, tables = load_investment, report.tables
 
 
 def describe(study: InvestmentStudy) -> dict[str, Any]:
@@ -34,8 +32,8 @@ def describe(study: InvestmentStudy) -> dict[str, Any]:
     }
 
 
-def solve(study: InvestmentStudy, session: "Session") -> None:
-    session.play(_game(study), partial(_solver, plain=session.plain))
+def solve(study: InvestmentStudy, run: "Run") -> None:
+    run.play(_game(study), partial(_solver, plain=run.plain))
 
 
 def findings(results: "Results") -> list[str]:
@@ -44,29 +42,6 @@ def findings(results: "Results") -> list[str]:
 
 def figures(results: "Results") -> "list[Drawing]":
     return []
-
-
-def tables(results: "Results") -> list[Table]:
-    main = results.games[""]
-    if main.grand_decisions is None:
-        return []
-    rows = [
-        (decision.label, description, used, limit, decision.units)
-        for decision, used, description, limit in zip(
-            main.game.decisions,
-            main.grand_decisions,
-            main.game.facts["option_descriptions"],
-            main.game.facts["option_limits"],
-            strict=True,
-        )
-        if used > NOTICEABLE_SHARE * limit
-    ]
-    title = f"Plan with all {len(main.game.players)} players available" + (
-        "" if rows else ": nothing is worth building"
-    )
-    if rows and main.game.facts["has_free_options"]:
-        title += " (options without a cost may be used more than is needed)"
-    return [Table("plan", title, ("option", "what", "used", "available", "units"), rows)]
 
 
 def _game(study: InvestmentStudy) -> Game:
@@ -104,6 +79,6 @@ def _site(study: InvestmentStudy, option: int) -> list[int]:
 
 
 def _solver(study: InvestmentStudy, *, plain: bool) -> CoalitionSolver:
-    from ...solvers.studies.investment import InvestmentSolver
+    from ....solvers.studies.investment import InvestmentSolver
 
     return InvestmentSolver(study, plain=plain)

@@ -4,50 +4,50 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...cases.arrays import Flags, Floats
-from ...cases.studies.scenario_tree.study import TreeStudy
-from ...solvers.outcome import Outcome, SolveError
-from ...solvers.plan_outcome import PlanOutcome, gap_between
-from ...solvers.studies.scenario_tree.archive import Archive, Trial
-from ...solvers.studies.scenario_tree.benders import Bounds
-from ...solvers.studies.scenario_tree.planner import find_plan
-from ...solvers.studies.scenario_tree.variant import Variant
-from ...solvers.tasks import Steps
-from ..report.tables import number
-from ..store.plans import record_name
-from .desk import Desk
+from ....cases.arrays import Flags, Floats
+from ....cases.studies.scenario_tree.study import TreeStudy
+from ....solvers.outcome import Outcome, SolveError
+from ....solvers.plan_outcome import PlanOutcome, gap_between
+from ....solvers.studies.scenario_tree.archive import Archive, Trial
+from ....solvers.studies.scenario_tree.benders import Bounds
+from ....solvers.studies.scenario_tree.planner import find_plan
+from ....solvers.studies.scenario_tree.variant import Variant
+from ....solvers.tasks import Steps
+from ...formatting import number
+from ...runs.plans import PlanRunner
+from ...store.plans import record_name
 
 BINDING_LIST = "binding-limits"
 
 
 class TreeSearch:
-    def __init__(self, study: TreeStudy, desk: Desk, *, plain: bool) -> None:
-        self._study, self._desk, self._plain = study, desk, plain
+    def __init__(self, study: TreeStudy, plans: PlanRunner, *, plain: bool) -> None:
+        self._study, self._plans, self._plain = study, plans, plain
         self._archive = Archive(study)
         self._starts: list[Flags] = []
-        batches = [name for name in desk.records.names() if name.startswith("cuts-")]
+        batches = [name for name in plans.records.names() if name.startswith("cuts-")]
         for name in batches:
-            for trial in desk.records.get(name) or ():
+            for trial in plans.records.get(name) or ():
                 self._archive.add(Trial.from_json(trial))
-        self._archive.restore_limits(desk.records.get(BINDING_LIST) or [])
+        self._archive.restore_limits(plans.records.get(BINDING_LIST) or [])
         self._saved_trials, self._saved_batches = len(self._archive.trials), len(batches)
 
     def plan(self, name: str, variant: Variant) -> PlanOutcome:
         """Each plan is a start for those after it."""
-        stored = self._desk.stored(name) if variant.root_order is not None else None
+        stored = self._plans.stored(name) if variant.root_order is not None else None
         if stored and (np.array(stored.details["ordered"][0]) != variant.root_order).any():
-            self._desk.keep(name, None)  # a longer search has changed the plan whose first decision this one copies
-        outcome = self._desk.find({name: lambda _: self._steps(name, variant)})[name]
+            self._plans.keep(name, None)  # a longer search has changed the plan whose first decision this one copies
+        outcome = self._plans.find({name: lambda _: self._steps(name, variant)})[name]
         self._offer_as_start(outcome)
         return outcome
 
-    def solve(self, coalition: int, start: Floats | None) -> Outcome:
+    def solve(self, coalition: int, start: Floats | None, part: int = 0) -> Outcome:
         """As the solver of the study's game."""
         study = self._study
         steps = self._steps(
             f"coalition {coalition}", Variant(study.tree.probability, study.roster.available(coalition))
         )
-        if isinstance(outcome := self._desk.attempt(steps), SolveError):
+        if isinstance(outcome := self._plans.attempt(steps), SolveError):
             return Outcome(coalition, failure=str(outcome))
         self._offer_as_start(outcome)
         users = study.roster.users(np.sum(outcome.details["ordered"], axis=0) > 0)
@@ -60,7 +60,7 @@ class TreeSearch:
 
     def _steps(self, name: str, variant: Variant) -> Steps[PlanOutcome]:
         """Variants that pose the same problem share their bounds."""
-        records = self._desk.records
+        records = self._plans.records
         key = record_name("bounds", *(np.asarray(part).tolist() for part in vars(variant).values()))
         bounds = Bounds(**(records.get(key) or {}))
         if bounds.is_owned is not None:
@@ -71,7 +71,7 @@ class TreeSearch:
             records.put(key, vars(bounds) | {"is_owned": np.asarray(bounds.is_owned).tolist()})
             records.put(record_name("search", name), {"bounds": bounds.history})
             gap = gap_between(bounds.upper, bounds.lower)
-            self._desk.tell(f"{name}: iteration {len(bounds.history)}, cost {number(bounds.upper)}, gap {gap:.3%}")
+            self._plans.tell(f"{name}: iteration {len(bounds.history)}, cost {number(bounds.upper)}, gap {gap:.3%}")
 
         outcome = yield from find_plan(
             self._study, variant, self._archive, bounds, self._starts, save, plain=self._plain
@@ -81,6 +81,6 @@ class TreeSearch:
 
     def _save_archive(self) -> None:
         if new := self._archive.trials[self._saved_trials :]:
-            self._desk.records.put(f"cuts-{self._saved_batches:06}", [trial.as_json() for trial in new])
-            self._desk.records.put(BINDING_LIST, self._archive.limits_as_json())
+            self._plans.records.put(f"cuts-{self._saved_batches:06}", [trial.as_json() for trial in new])
+            self._plans.records.put(BINDING_LIST, self._archive.limits_as_json())
             self._saved_trials, self._saved_batches = len(self._archive.trials), self._saved_batches + 1

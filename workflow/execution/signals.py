@@ -7,7 +7,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from .errors import Stopped, WallTimeNear
+from ..errors import Stopped, WallTimeNear
 
 
 class StopRequest:

@@ -4,12 +4,13 @@ import math
 
 import numpy as np
 
-from ...cases.errors import count_of
-from ...solvers.plan_outcome import PlanOutcome
-from ..store.plans import PlanResults
-from ..store.results import Results
-from .plans import built_tables, headline, plans_table, with_bounds
-from .tables import Cell, Table, amount, number
+from ....cases.errors import count_of
+from ....solvers.plan_outcome import PlanOutcome
+from ...formatting import amount, number
+from ...report.plans import built_tables, headline, plans_table, with_bounds
+from ...report.tables import Cell, Table
+from ...store.plans import PlanResults
+from ...store.results import Results
 
 REFERENCE = "no-batteries"
 NOISE = 1e-6
@@ -19,7 +20,7 @@ NOISE = 1e-6
 def findings(results: Results) -> list[str]:
     if (plans := results.plans) is None:
         return []
-    sentences, units, main = headline(plans, "a cost to the TSO"), plans.catalogue.units, plans.main
+    sentences, units, main = headline(plans, "a cost to the TSO"), plans.layout.units, plans.main
     if main is None:
         return sentences
     if shed_mwh := main.details["shed_a_year"]:
@@ -28,16 +29,16 @@ def findings(results: Results) -> list[str]:
         span = " to ".join(dict.fromkeys(number(price) for price in (np.nanmin(prices), np.nanmax(prices))))
         paid = sum(main.details["payment"])
         flow = f"the microgrids {'receive' if paid >= 0 else 'PAY'} {amount(abs(paid), units)}"
-        sentences.append(f"The flexibility price is {span} {plans.catalogue.variables['price'].units}, and {flow}.")
+        sentences.append(f"The flexibility price is {span} {plans.layout.variables['price'].units}, and {flow}.")
         if not np.nanmax(prices):
             sentences.append("At that price, the leader only chooses among schedules that cost a microgrid the same.")
     has_batteries = not np.isnan(main.details["battery_level"]).all()
     if has_batteries and (reference := plans.usable.get(REFERENCE)):
-        saving = tuple(each + main.details["tso_payment"] for each in plans.difference(REFERENCE, plans.catalogue.main))
+        saving = tuple(each + main.details["tso_payment"] for each in plans.difference(REFERENCE, plans.layout.main))
         share = saving[0] / max(reference.total_cost, 1e-9)
         sentences.append(f"Transfers aside, the batteries save {with_bounds(saving, units)}, or {share:z.2%}.")
         fewer = np.subtract(reference.details["circuits"], main.details["circuits"]) > 0
-        deferred = ", ".join(np.array(plans.catalogue.labels["candidate"], dtype=str)[fewer])
+        deferred = ", ".join(np.array(plans.layout.labels["candidate"], dtype=str)[fewer])
         sentences.append(f"They defer {deferred}." if deferred else "They defer no line.")
     gains = np.array(main.details["bill_alone"]) - main.details["bill"] + main.details["payment"]
     if losers := int(np.sum(gains < -NOISE * np.abs(main.details["bill"]))):
@@ -48,7 +49,7 @@ def findings(results: Results) -> list[str]:
 def tables(results: Results) -> list[Table]:
     if (plans := results.plans) is None:
         return []
-    units, labels = plans.catalogue.units, plans.catalogue.labels
+    units, labels = plans.layout.units, plans.layout.labels
     costs, parties, prices = list[tuple[Cell, ...]](), list[tuple[Cell, ...]](), list[tuple[Cell, ...]]()
     for name, outcome in plans.usable.items():
         details = outcome.details
@@ -81,7 +82,7 @@ def tables(results: Results) -> list[Table]:
         (name, party, *np.sum([row[3:] for row in parties if row[:2] == (name, party)], axis=0).tolist())
         for name, party in dict.fromkeys(row[:2] for row in parties)
     ]
-    price_units = plans.catalogue.variables["price"].units
+    price_units = plans.layout.variables["price"].units
     return [
         *built_tables(plans, "The new circuits"),
         Table("costs", "Resource costs, and the TSO's transfers", cost_header, costs, bool(costs)),
@@ -116,9 +117,9 @@ def tables(results: Results) -> list[Table]:
 
 def _gains(plans: PlanResults, outcome: PlanOutcome) -> list[tuple[Cell, ...]]:
     """Only the TSO's lines and generation are resources. Bills, peak charges and payments are transfers."""
-    details, labels = {name: np.array(values) for name, values in outcome.details.items()}, plans.catalogue.labels
+    details, labels = {name: np.array(values) for name, values in outcome.details.items()}, plans.layout.labels
     saved = plans.usable.get(REFERENCE, PlanOutcome()).total_cost - float(details["resource_cost"])
-    dso_paid = np.bincount(plans.catalogue.facts["feeder_of"], details["payment"], len(labels["feeder"])) * (
+    dso_paid = np.bincount(plans.layout.facts["feeder_of"], details["payment"], len(labels["feeder"])) * (
         details["tso_payment"] == 0
     )
     rows = [("TSO", "TSO", saved, 0.0, -float(details["tso_payment"]), math.nan)]
@@ -134,7 +135,7 @@ def _gains(plans: PlanResults, outcome: PlanOutcome) -> list[tuple[Cell, ...]]:
 
 
 def _by_hour(plans: PlanResults, file: str, dimension: str, units: dict[str, str]) -> Table:
-    labels = plans.catalogue.labels
+    labels = plans.layout.labels
     rows = [
         (name, site, hour, *(outcome.details[variable][at][step] for variable in units))
         for name, outcome in plans.usable.items()

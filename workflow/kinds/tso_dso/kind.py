@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...cases.studies.tso_dso.study import TsoDsoStudy, load_tso_dso
-from ..games.game import Quantity
-from ..plans.catalogue import Catalogue, Variable
-from ..report import feeders as report
-from ..report.figures import feeders as drawings
+from ....cases.studies.tso_dso.study import TsoDsoStudy, load_tso_dso
+from ...games.game import Quantity
+from ...store.plan_layout import PlanLayout, Variable
+from . import figures as drawings
+from . import tables as report
 
 if TYPE_CHECKING:
-    from ..session import Session
+    from ...runs.run import Run
 
 TITLES = {
     "no-batteries": "Without batteries",
@@ -43,33 +43,33 @@ def describe(study: TsoDsoStudy) -> dict[str, Any]:
     }
 
 
-def solve(study: TsoDsoStudy, session: "Session") -> None:
-    from ...solvers.studies.tso_dso.planner import CoalitionPlanner, find_plan, study_habits
-    from ..plans.desk import Desk, Finder
-    from ..store.plans import record_name
+def solve(study: TsoDsoStudy, run: "Run") -> None:
+    from ....solvers.studies.tso_dso.planner import CoalitionPlanner, find_plan, study_habits
+    from ...runs.plans import PlanRunner, PlanSearch
+    from ...store.plans import record_name
 
-    desk, catalogue, limits = Desk(session, study), _catalogue(study), study.settings.solve
-    desk.announce(catalogue)
-    habits = desk.prepare("Solving each distinct microgrid", study_habits(study))
+    plans, layout, limits = PlanRunner(run, study), _layout(study), study.settings.solve
+    plans.announce(layout)
+    habits = plans.prepare("Solving each distinct microgrid", study_habits(study))
     everyone = np.ones(len(study.day.microgrids), dtype=bool)
 
-    def finder(name: str) -> Finder:
+    def search(name: str) -> PlanSearch:
         # What a time limit has cut short is not worth keeping.
         keep_as = None if limits.time_limit_s else record_name("price", name, limits.gap)
         return lambda _: find_plan(study, habits, *study.plans[name], everyone, keep_as)
 
-    desk.find({name: finder(name) for name in study.plans})
-    desk.play(
-        f"Game among the batteries: {catalogue.main}",
-        Quantity("TSO's cost", catalogue.units),
+    plans.find({name: search(name) for name in study.plans})
+    plans.play(
+        f"Game among the batteries: {layout.main}",
+        Quantity("TSO's cost", layout.units),
         partial(CoalitionPlanner, habits=habits),
-        metrics={"resource-cost": Quantity("resource cost", catalogue.units)},
+        metrics={"resource-cost": Quantity("resource cost", layout.units)},
         metric="resource-cost",
         is_monotone=False,
     )
 
 
-def _catalogue(study: TsoDsoStudy) -> Catalogue:
+def _layout(study: TsoDsoStudy) -> PlanLayout:
     day, currency = study.day, study.settings.currency
     yearly = f"{currency}/year"
     titles = {name: TITLES[case] + PRODUCTS[product] for name, (case, product) in study.plans.items()}
@@ -106,4 +106,4 @@ def _catalogue(study: TsoDsoStudy) -> Catalogue:
         "step_h": study.step_h,
         "spot": day.microgrids[0].spot_per_mwh.tolist(),
     }
-    return Catalogue(titles, next(iter(titles)), yearly, labels, variables, facts)
+    return PlanLayout(titles, next(iter(titles)), yearly, labels, variables, facts)

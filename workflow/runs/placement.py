@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any
 
 from ...cases.errors import InputError
 from ..errors import RunError
-from .local import local_pool, usable_cores
-from .pool import InProcessPool, Listener, Pool
-from .scheduler import quiet_dask
+from ..execution.local import local_pool, usable_cores
+from ..execution.pool import InProcessPool, Listener, Pool
+from ..execution.scheduler import quiet_dask
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -78,7 +78,7 @@ def _joined_pool(address: str, study: Any, listener: Listener) -> Iterator[Pool]
 
 @contextmanager
 def _borrowed_pool(client: "Client", study: Any, listener: Listener) -> Iterator[Pool]:
-    from .dask_pool import DaskPool
+    from ..execution.dask_pool import DaskPool
 
     next_reminder = time.monotonic() + 5
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ...cases.studies.plan_study import PlanStudy
 from ...solvers.outcome import SolveError
@@ -10,34 +10,32 @@ from ...solvers.plan_outcome import PlanOutcome
 from ...solvers.tasks import Result, Steps
 from ..errors import Unsolvable
 from ..execution.steps import StepRunner
+from ..formatting import number
 from ..games.game import Game, Quantity, SolverRecipe
-from ..report.tables import number
-from ..store.plans import CATALOGUE, GROUP, record_name
+from ..store.plan_layout import PlanLayout
+from ..store.plans import GROUP, LAYOUT, record_name
 from ..store.records import Records
-from .catalogue import Catalogue
+from .run import Run
 
-if TYPE_CHECKING:
-    from ..session import Session
-
-Finder = Callable[[PlanOutcome | None], Steps[PlanOutcome]]
+PlanSearch = Callable[[PlanOutcome | None], Steps[PlanOutcome]]
 """Takes what an earlier run found and did not prove, if anything."""
 
 
-class Desk:
-    def __init__(self, session: "Session", study: PlanStudy) -> None:
-        self._session, self._study = session, study
-        self.records = Records(session.root, GROUP, session.progress.say)
+class PlanRunner:
+    def __init__(self, run: Run, study: PlanStudy) -> None:
+        self._run, self._study = run, study
+        self.records = Records(run.root, GROUP, run.progress.say)
         self._titles: dict[str, str] = {}
         self._activity = ""
 
-    def announce(self, catalogue: Catalogue) -> None:
-        self._titles = catalogue.titles
-        self.records.put(CATALOGUE, asdict(catalogue))
+    def announce(self, layout: PlanLayout) -> None:
+        self._titles = layout.titles
+        self.records.put(LAYOUT, asdict(layout))
 
     def tell(self, activity: str) -> None:
         """What the progress display shows from now on."""
         self._activity = activity
-        self._session.progress.show_activity(activity)
+        self._run.progress.show_activity(activity)
 
     def attempt(self, steps: Steps[Result]) -> Result | SolveError:
         [(_, result)] = self._runner().run({"": steps})
@@ -50,22 +48,22 @@ class Desk:
             raise Unsolvable(f"{activity}: {result}")
         return result
 
-    def find(self, finders: Mapping[str, Finder]) -> dict[str, PlanOutcome]:
+    def find(self, searches: Mapping[str, PlanSearch]) -> dict[str, PlanOutcome]:
         """The named plans: from the store where they are proved, and all others side by side."""
         outcomes, wanted, unproved = {}, {}, {}
-        for name, finder in finders.items():
+        for name, search in searches.items():
             if (earlier := self.stored(name)) and earlier.is_within(self._study.settings.solve.gap):
                 outcomes[name] = earlier
             else:
-                wanted[name], unproved[name] = finder(earlier), earlier
+                wanted[name], unproved[name] = search(earlier), earlier
         self._tell_open(list(wanted))
         for name, result in self._runner().run(wanted):
             found = PlanOutcome(failure=str(result)) if isinstance(result, SolveError) else result
             outcomes[name] = min(found, unproved[name] or found, key=lambda outcome: outcome.gap)
             self.keep(name, outcomes[name])
-            self._session.progress.say(f"{self._titles.get(name, name)}: {_in_words(outcomes[name])}")
+            self._run.progress.say(f"{self._titles.get(name, name)}: {_in_words(outcomes[name])}")
             self._tell_open([name for name in wanted if name not in outcomes])
-        return {name: outcomes[name] for name in finders}
+        return {name: outcomes[name] for name in searches}
 
     def stored(self, name: str) -> PlanOutcome | None:
         """Unless it failed."""
@@ -84,15 +82,15 @@ class Desk:
             game = Game(title, roster.names, roster.descriptions, decisions=(), players_relax=True, **fields)
             # The players and the gap may change between runs, and each choice then has solves of its own.
             log = record_name("game_solves", title, roster.owner.tolist(), len(roster.names), study.settings.solve.gap)
-            self._session.play(game, recipe, "game", log_path=log, in_driver=in_driver)
+            self._run.play(game, recipe, "game", log_path=log, in_driver=in_driver)
 
     def _runner(self) -> StepRunner:
-        session = self._session
+        run = self._run
         return StepRunner(
-            session.pool,
+            run.pool,
             self.records,
-            session.stop,
-            lambda: session.progress.show_activity(self._activity or "Solving"),
+            run.stop,
+            lambda: run.progress.show_activity(self._activity or "Solving"),
         )
 
     def _tell_open(self, names: list[str]) -> None:

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from ...report.figures.canvas import BLUE, GREY, PALE, VERMILION, Drawing, drawing, scale_for, short
+from ...report.figures.charts import bars, bars_height_in, steps
+from ...report.figures.network import Highlight, built_map
 from ...store.plans import PlanResults
 from ...store.results import Results
-from ..tree import DETERMINISTIC, INFLEXIBLE, STOCHASTIC
-from .canvas import BLUE, GREY, PALE, VERMILION, Drawing, drawing, scale_for, short
-from .charts import bars, bars_height_in, steps
-from .network import Mark, built_map
+from .tables import DETERMINISTIC, INFLEXIBLE, STOCHASTIC
 
 MAX_LEAVES_WITH_TEXT = 12
 MAX_ORDERS_NAMED = 10
@@ -22,24 +22,26 @@ MAX_SCENARIOS_DRAWN = 8
 def figures(results: Results) -> list[Drawing]:
     if (plans := results.plans) is None or plans.main is None:
         return convergence(plans) if plans else []
-    built = [built_map(results.grid, _marks(plans))] if results.grid else []
+    built = [built_map(results.grid, _highlights(plans))] if results.grid else []
     return [decision_tree(plans), *built, _costs(plans), *_stores(plans), *convergence(plans)]
 
 
-def _marks(plans: PlanResults) -> dict[str, list[Mark]]:
+def _highlights(plans: PlanResults) -> dict[str, list[Highlight]]:
     assert plans.main is not None
-    groups: dict[str, list[Mark]] = {}
+    groups: dict[str, list[Highlight]] = {}
     for item in sorted(plans.main.built, key=lambda item: item["type"] != "upgrade"):
-        mark = Mark(item["asset"], plans.catalogue.facts["sites"][item["asset"]], is_line=item["type"] == "upgrade")
-        title = f"{item['type']}, epoch {item['epoch']}" if mark.is_line else item["type"]
-        groups.setdefault(title, []).append(mark)
+        highlight = Highlight(
+            item["asset"], plans.layout.facts["sites"][item["asset"]], is_line=item["type"] == "upgrade"
+        )
+        title = f"{item['type']}, epoch {item['epoch']}" if highlight.is_line else item["type"]
+        groups.setdefault(title, []).append(highlight)
     return groups
 
 
 def _costs(plans: PlanResults) -> Drawing:
     rows = [
         (name, plan, at)
-        for at, name in enumerate(plans.catalogue.labels["scenario"][:MAX_SCENARIOS_DRAWN])
+        for at, name in enumerate(plans.layout.labels["scenario"][:MAX_SCENARIOS_DRAWN])
         for plan in (STOCHASTIC, INFLEXIBLE, DETERMINISTIC.format(name))
         if plan in plans.usable
     ]
@@ -48,14 +50,14 @@ def _costs(plans: PlanResults) -> Drawing:
         for part, key in (("investment", "investment_cost"), ("operation", "operating_cost"))
     }
     labels = [f"{name}: {plan.split()[0]}" for name, plan, _ in rows]
-    draw = partial(bars, labels=labels, series=series, units=plans.catalogue.units, stacked=True)
+    draw = partial(bars, labels=labels, series=series, units=plans.layout.units, stacked=True)
     caption = "A deterministic plan knows its scenario beforehand."
     return drawing("costs", "Present costs by scenario and plan", caption, bars_height_in(len(rows)), draw)
 
 
 def _stores(plans: PlanResults) -> list[Drawing]:
     assert plans.main is not None
-    labels = plans.catalogue.labels
+    labels = plans.layout.labels
     stored = {node: mwh for node, mwh in zip(labels["node"], plans.main.details["stored"], strict=True) if max(mwh) > 0}
 
     def draw(figure: Any) -> None:
@@ -67,7 +69,7 @@ def _stores(plans: PlanResults) -> list[Drawing]:
 
 def decision_tree(plans: PlanResults) -> Drawing:
     assert plans.main is not None
-    facts, names = plans.catalogue.facts, plans.catalogue.labels["node"]
+    facts, names = plans.layout.facts, plans.layout.labels["node"]
     parent, epoch, leaves = np.array(facts["parent"]), np.array(facts["epoch"]), facts["leaves"]
     orders = [[item["asset"] for item in plans.main.built if item["node"] == name] for name in names]
     row, next_row, waiting = np.zeros(len(names)), 0, [0]
@@ -132,7 +134,7 @@ def convergence(plans: PlanResults) -> list[Drawing]:
     found = {name: outcome.details for name, outcome in plans.usable.items()} | plans.searches
     histories = {
         name: np.array(found[name]["bounds"])
-        for name in plans.catalogue.titles
+        for name in plans.layout.titles
         if len(found.get(name, {}).get("bounds", ())) > 1
     }
     histories = dict(list(histories.items())[:MAX_PANELS])
@@ -140,7 +142,7 @@ def convergence(plans: PlanResults) -> list[Drawing]:
     def draw(figure: Any) -> None:
         from matplotlib.ticker import MaxNLocator
 
-        scale, units = scale_for(np.concatenate(list(histories.values())), plans.catalogue.units)
+        scale, units = scale_for(np.concatenate(list(histories.values())), plans.layout.units)
         for at, (name, bounds) in enumerate(histories.items()):
             axes = figure.add_subplot(-(-len(histories) // 2), min(len(histories), 2), at + 1)
             for values, label, colour, dashes in zip(

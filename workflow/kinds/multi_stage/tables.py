@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from ...cases.errors import count_of
-from ..store.plans import PlanResults
-from ..store.results import Results
-from .plans import built_tables, headline, plans_table, with_bounds
-from .tables import Cell, Table
+from ....cases.errors import count_of
+from ...report.plans import built_tables, headline, plans_table, with_bounds
+from ...report.tables import Cell, Table
+from ...store.plans import PlanResults
+from ...store.results import Results
 
 MYOPIC = "myopic {}"
 
@@ -16,15 +16,15 @@ MYOPIC = "myopic {}"
 def findings(results: Results) -> list[str]:
     if (plans := results.plans) is None:
         return []
-    catalogue, main = plans.catalogue, plans.catalogue.main
-    sentences = headline(plans, "a present cost") if catalogue.titles else ["The study stops before the plans."]
+    layout, main = plans.layout, plans.layout.main
+    sentences = headline(plans, "a present cost") if layout.titles else ["The study stops before the plans."]
     for other, words in (("circuits", "new circuits alone"), (MYOPIC.format(main), "planning stage by stage")):
         if other != main and plans.main and other in plans.usable:
             saving, cost = plans.difference(other, main), plans.usable[other].total_cost
             share = f", or {saving[0] / cost:.1%}" if cost > 0 else ""
-            sentences.append(f"Against {words} it saves {with_bounds(saving, catalogue.units)}{share}.")
-    pool = count_of(len(catalogue.facts["candidates"]["name"]), "candidate")
-    if catalogue.facts["is_reduced"] and (reduction := plans.records.get("reduction")):
+            sentences.append(f"Against {words} it saves {with_bounds(saving, layout.units)}{share}.")
+    pool = count_of(len(layout.facts["candidates"]["name"]), "candidate")
+    if layout.facts["is_reduced"] and (reduction := plans.records.get("reduction")):
         kept = np.count_nonzero(reduction["round"])
         return [*sentences, f"The reduction kept {kept} of {pool}. It can lose the optimum: all bounds are for these."]
     return [*sentences, f"The pool has {pool}."]
@@ -33,11 +33,11 @@ def findings(results: Results) -> list[str]:
 def tables(results: Results) -> list[Table]:
     if (plans := results.plans) is None:
         return []
-    if not plans.catalogue.titles:
+    if not plans.layout.titles:
         return _steps(plans, is_shown=True)
     return [
         *built_tables(plans, "The plan, by the stage in which each asset is built"),
-        *([_costs(plans, [plans.catalogue.main], "costs", is_shown=True), *_operation(plans)] if plans.main else []),
+        *([_costs(plans, [plans.layout.main], "costs", is_shown=True), *_operation(plans)] if plans.main else []),
         _portfolios(plans),
         _costs(plans, list(plans.usable), "costs_by_plan", is_shown=False),
         *_steps(plans, is_shown=False),
@@ -48,26 +48,26 @@ def _portfolios(plans: PlanResults) -> Table:
     table, base = plans_table(plans), plans.usable.get("circuits")
     savings = [
         100 * plans.difference("circuits", name)[0] / base.total_cost if base and base.total_cost else math.nan
-        for name in plans.catalogue.titles
+        for name in plans.layout.titles
     ]
     rows = [(*row, saving) for row, saving in zip(table.rows, savings, strict=True)]
     return Table(table.name, "The portfolios", (*table.header, "saving (%)"), rows)
 
 
 def _costs(plans: PlanResults, names: list[str], file: str, *, is_shown: bool) -> Table:
-    labels = plans.catalogue.labels
+    labels = plans.layout.labels
     rows: list[tuple[Cell, ...]] = []
     for name in names:
         costs = np.array(plans.usable[name].details["cost"])
         for stage, by_type in zip([*map(str, labels["stage"]), "all"], [*costs, costs.sum(axis=0)], strict=True):
             rows.append((name, stage, *by_type.tolist(), float(by_type.sum())))
-    header = ("plan", "stage", *(f"{label} ({plans.catalogue.units})" for label in (*labels["cost_type"], "total")))
+    header = ("plan", "stage", *(f"{label} ({plans.layout.units})" for label in (*labels["cost_type"], "total")))
     return Table(file, "Present costs by stage and type", header, rows, is_shown)
 
 
 def _operation(plans: PlanResults) -> list[Table]:
     assert plans.main is not None
-    labels, details = plans.catalogue.labels, plans.main.details
+    labels, details = plans.layout.labels, plans.main.details
     change_mw, weights_h = np.array(details["redispatch"]), plans.records.get("snapshots")["weights_h"]
     up, down = (np.einsum("suk,u->sk", np.maximum(sign * change_mw, 0), weights_h) for sign in (1, -1))
     moves = [(labels["stage"][at[0]], labels["unit"][at[1]], up[*at], down[*at]) for at in np.argwhere(up + down > 0)]
@@ -75,7 +75,7 @@ def _operation(plans: PlanResults) -> list[Table]:
     loadings = [
         (labels["stage"][at[0]], labels["branch"][at[1]], before[at], after[at]) for at in np.ndindex(after.shape)
     ]
-    limit = 100 * plans.catalogue.facts["security_factor"]
+    limit = 100 * plans.layout.facts["security_factor"]
     relieved = sorted((row for row in loadings if row[2] > limit + 1e-6), key=lambda row: -row[2])
     header = ("year", "branch", "before (%)", "after (%)")
     return [
@@ -95,7 +95,7 @@ def _operation(plans: PlanResults) -> list[Table]:
 
 def _steps(plans: PlanResults, *, is_shown: bool) -> list[Table]:
     """The pool and the schedule are in the form in which a study reads them."""
-    labels, facts = plans.catalogue.labels, plans.catalogue.facts
+    labels, facts = plans.layout.labels, plans.layout.facts
     pool = list(zip(*facts["candidates"].values(), strict=True))
     found = [
         Table("pool", "The pool of candidates", list(facts["candidates"]), pool, is_shown and not labels["snapshot"])

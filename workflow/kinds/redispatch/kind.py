@@ -4,19 +4,20 @@ import math
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from ...cases.errors import InputError
-from ...cases.studies.redispatch import RedispatchStudy, load_redispatch
-from ...solvers.conditions import FlowModel
-from ...solvers.outcome import CoalitionSolver
-from ...solvers.tasks import Task, Workbench
-from ..games.game import Game, Quantity
-from ..report import congestion as report
+from ....cases.errors import InputError
+from ....cases.studies.redispatch import RedispatchStudy, load_redispatch
+from ....solvers.conditions import FlowModel
+from ....solvers.outcome import CoalitionSolver
+from ....solvers.tasks import Task, WorkerCache
+from ...games.game import Game, Quantity
+from . import figures as drawings
+from . import tables as report
 
 if TYPE_CHECKING:
-    from ..session import Session
+    from ...runs.run import Run
 
 load = load_redispatch
-findings, tables, figures = report.findings, report.tables, report.figures
+findings, tables, figures = report.findings, report.tables, drawings.figures
 
 
 def describe(study: RedispatchStudy) -> dict[str, Any]:
@@ -32,8 +33,8 @@ def describe(study: RedispatchStudy) -> dict[str, Any]:
     }
 
 
-def solve(study: RedispatchStudy, session: "Session") -> None:
-    found = session.remember([Task(f"find_{model}_congestion", _congestion, (model,)) for model in study.models])
+def solve(study: RedispatchStudy, run: "Run") -> None:
+    found = run.remember([Task(f"find_{model}_congestion", _congestion, (model,)) for model in study.models])
     for model, congestion in zip(study.models, found, strict=True):
         if fault := study.settings.game.fault_with(len(congestion["branches"])):
             rows = study.network.branches.row[congestion["branches"]].tolist()
@@ -41,8 +42,8 @@ def solve(study: RedispatchStudy, session: "Session") -> None:
     for model, congestion in zip(study.models, found, strict=True):
         pairs = zip(congestion["branches"], congestion["lifted_mva"], strict=True)
         lifted_mva = {branch: math.inf if limit is None else limit for branch, limit in pairs}
-        recipe = partial(_solver, model=model, lifted_mva=lifted_mva, plain=session.plain)
-        session.play(_game(study, model, congestion), recipe, group="" if model == study.models[0] else model)
+        recipe = partial(_solver, model=model, lifted_mva=lifted_mva, plain=run.plain)
+        run.play(_game(study, model, congestion), recipe, group="" if model == study.models[0] else model)
 
 
 def _game(study: RedispatchStudy, model: FlowModel, congestion: dict[str, Any]) -> Game:
@@ -72,13 +73,13 @@ def _description(study: RedispatchStudy, branch: int, loading_mva: float) -> str
     return text if name == study.player_name(branch) else f"{name}: {text}"
 
 
-def _congestion(bench: Workbench, model: FlowModel) -> dict[str, Any]:
-    from ...solvers.studies.redispatch.congestion import find_congestion
+def _congestion(cache: WorkerCache, model: FlowModel) -> dict[str, Any]:
+    from ....solvers.studies.redispatch.congestion import find_congestion
 
-    return find_congestion(bench.study, model)
+    return find_congestion(cache.study, model)
 
 
 def _solver(study: RedispatchStudy, *, model: FlowModel, lifted_mva: dict[int, float], plain: bool) -> CoalitionSolver:
-    from ...solvers.studies.redispatch.solver import RedispatchSolver
+    from ....solvers.studies.redispatch.solver import RedispatchSolver
 
     return RedispatchSolver(study, model, lifted_mva, plain=plain)

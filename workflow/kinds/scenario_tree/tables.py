@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 
-from ..store.plans import PlanResults
-from ..store.results import Results
-from .plans import built_tables, headline, plans_table, with_bounds
-from .tables import Cell, Table, number
+from ...formatting import number
+from ...report.plans import built_tables, headline, plans_table, with_bounds
+from ...report.tables import Cell, Table
+from ...store.plans import PlanResults
+from ...store.results import Results
 
 STOCHASTIC, INFLEXIBLE, DETERMINISTIC, FIXED_ROOT = "stochastic", "inflexible", "deterministic {}", "fixed-root {}"
 OPTION_VALUE = "option value of the flexible assets"
@@ -18,7 +19,7 @@ FORESIGHT_VALUE = "value of perfect foresight"
 def findings(results: Results) -> list[str]:
     if (plans := results.plans) is None:
         return []
-    sentences, nodes = headline(plans, "an expected present cost"), plans.catalogue.labels["node"]
+    sentences, nodes = headline(plans, "an expected present cost"), plans.layout.labels["node"]
     if plans.main:
         shed = zip(nodes, plans.main.details["shed_a_year"], strict=True)
         if places := [f"{number(mwh)} MWh a year at {node}" for node, mwh in shed if mwh > 0]:
@@ -26,14 +27,14 @@ def findings(results: Results) -> list[str]:
         now = [item["asset"] for item in plans.main.built if item["epoch"] == 1]
         sentences.append(f"Its orders now: {', '.join(now) or 'none'}.")
     return sentences + [
-        f"The {name} is {with_bounds(value, plans.catalogue.units)}." for name, value in _values(plans).items()
+        f"The {name} is {with_bounds(value, plans.layout.units)}." for name, value in _values(plans).items()
     ]
 
 
 def tables(results: Results) -> list[Table]:
     if (plans := results.plans) is None:
         return []
-    units = plans.catalogue.units
+    units = plans.layout.units
     values: list[tuple[Cell, ...]] = [(name, *value) for name, value in _values(plans).items()]
     header = ("difference", f"value ({units})", f"at least ({units})", f"at most ({units})")
     by_scenario = "Its present costs by scenario" + ("" if plans.main else ": none yet")
@@ -49,10 +50,10 @@ def tables(results: Results) -> list[Table]:
 
 
 def _probabilities(plans: PlanResults) -> dict[str, float]:
-    facts = plans.catalogue.facts
+    facts = plans.layout.facts
     return {
         name: facts["probability"][leaf]
-        for name, leaf in zip(plans.catalogue.labels["scenario"], facts["leaves"], strict=True)
+        for name, leaf in zip(plans.layout.labels["scenario"], facts["leaves"], strict=True)
     }
 
 
@@ -76,7 +77,7 @@ def _values(plans: PlanResults) -> dict[str, tuple[float, ...]]:
 
 
 def _costs(plans: PlanResults, names: list[str], file: str, title: str, *, is_shown: bool) -> Table:
-    weights, units = _probabilities(plans), plans.catalogue.units
+    weights, units = _probabilities(plans), plans.layout.units
     rows: list[tuple[Cell, ...]] = []
     for name in filter(plans.usable.__contains__, names):
         details = plans.usable[name].details
@@ -101,12 +102,12 @@ def _costs(plans: PlanResults, names: list[str], file: str, title: str, *, is_sh
 def _nodes(plans: PlanResults) -> list[Table]:
     if not plans.main:
         return []
-    facts, details = plans.catalogue.facts, plans.main.details
+    facts, details = plans.layout.facts, plans.main.details
     columns = {
-        "node": plans.catalogue.labels["node"],
+        "node": plans.layout.labels["node"],
         "epoch": [epoch + 1 for epoch in facts["epoch"]],
         "probability": facts["probability"],
-        f"operation ({plans.catalogue.units}/year)": details["operating_cost_a_year"],
+        f"operation ({plans.layout.units}/year)": details["operating_cost_a_year"],
         "shed (MWh/year)": details["shed_a_year"],
         "spilled (MWh/year)": details["spilled_a_year"],
     }
@@ -115,11 +116,11 @@ def _nodes(plans: PlanResults) -> list[Table]:
 
 def _regret(plans: PlanResults) -> list[Table]:
     rows: list[tuple[Cell, ...]] = []
-    for at, name in enumerate(plans.catalogue.labels["scenario"]):
+    for at, name in enumerate(plans.layout.labels["scenario"]):
         if plans.main and (best := plans.usable.get(DETERMINISTIC.format(name))):
             cost = plans.main.details["investment_cost"][at] + plans.main.details["operating_cost"][at]
             rows.append((name, best.total_cost, max(cost - best.total_cost, 0.0), max(cost - best.lower_bound, 0.0)))
-    header = ("scenario", *(f"{cost} ({plans.catalogue.units})" for cost in ("cost if certain", "regret", "at most")))
+    header = ("scenario", *(f"{cost} ({plans.layout.units})" for cost in ("cost if certain", "regret", "at most")))
     return [Table("regret", "Its regret: what it costs beyond the best plan for each scenario", header, rows)] * bool(
         rows
     )

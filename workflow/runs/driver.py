@@ -1,29 +1,29 @@
 """One run of a study, from the lock on its folder to its report."""
 
 import os
+from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
-from ..cases.errors import InputError
-from ..cases.studies.study import Study
-from .cluster.run_files import RunFiles
-from .errors import RunError, Stopped
-from .execution.choice import Placement
-from .execution.pool import Pool
-from .execution.scheduler import tunnel_command
-from .kinds import kind_named
+from ...cases.errors import InputError
+from ...cases.studies.study import Study
+from ..cluster.run_files import RunFiles
+from ..errors import RunError, Stopped
+from ..execution.pool import Pool
+from ..execution.scheduler import tunnel_command
+from ..execution.signals import deferred_stop
+from ..store.folder import open_store_for
+from ..store.lock import DriverRecord, drive
+from ..store.results import Results, read_results
+from ..store.starts import StartFile
+from .placement import Placement
 from .progress import Progress
-from .report.files import write_report
-from .session import Session
-from .signals import deferred_stop
-from .store.folder import open_store_for
-from .store.lock import DriverRecord, drive
-from .store.results import Results, read_results
-from .store.starts import StartFile
+from .run import Run
 
 USUAL_GRACE_S = 30.0
+Solver = Callable[[Study, Run], None]
 
 
 @dataclass(frozen=True)
@@ -43,14 +43,24 @@ class Announcer:
             self.say(f"To see it from your own computer: {tunnel}")
 
 
-def run_study(study: Study, folder: Path, placement: Placement, progress: Progress, *, plain: bool) -> Results:
+def drive_study(
+    study: Study,
+    folder: Path,
+    placement: Placement,
+    progress: Progress,
+    solve: Solver,
+    report: Callable[[Results], object],
+    *,
+    plain: bool,
+) -> Results:
+    """Call `solve` and then `report`, while this process holds the lock on the folder."""
     is_remote = bool(placement.profile or placement.scheduler or {"SLURM_JOB_ID", "SSH_CONNECTION"} & set(os.environ))
     try:
         with drive(folder) as driver:
             _clear_leftovers(folder, progress)
-            _solve(study, folder, placement, Announcer(progress, driver, is_remote), plain=plain)
+            _solve(study, folder, placement, Announcer(progress, driver, is_remote), solve, plain=plain)
             results = read_results(folder, with_driver=False)
-            write_report(results)
+            report(results)
             return results
     except OSError as error:
         raise RunError(f"{error.filename or folder}: {error.strerror or error}") from error
@@ -64,7 +74,9 @@ def _clear_leftovers(folder: Path, progress: Progress) -> None:
         progress.say(f"Warning: an earlier driver may have left worker jobs, but {error}")
 
 
-def _solve(study: Study, folder: Path, placement: Placement, announcer: Announcer, *, plain: bool) -> None:
+def _solve(
+    study: Study, folder: Path, placement: Placement, announcer: Announcer, solve: Solver, *, plain: bool
+) -> None:
     grace_s = placement.profile.driver.signal_before_s / 2 if placement.profile else USUAL_GRACE_S
     with ExitStack() as stack:
         stop = stack.enter_context(deferred_stop(grace_s))
@@ -76,12 +88,12 @@ def _solve(study: Study, folder: Path, placement: Placement, announcer: Announce
             return stack.enter_context(placement.open(study, folder, announcer))
 
         starts = stack.enter_context(closing(StartFile(folder / "starts.bin")))
-        session = Session(study, plain, root, starts, pool, announcer.progress, stop)
+        run = Run(study, plain, root, starts, pool, announcer.progress, stop)
         try:
-            kind_named(study.settings.kind).solve(study, session)
+            solve(study, run)
         except (RunError, InputError) as error:
             if not isinstance(error, Stopped):
                 with suppress(OSError):
                     root.update_attributes({"problem": str(error)})
             raise
-        session.conclude()
+        run.conclude()

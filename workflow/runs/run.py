@@ -8,30 +8,30 @@ from typing import Any, cast
 
 import zarr
 
-from ..cases.studies.study import Study
-from ..solvers.outcome import SolveError
-from ..solvers.tasks import Task, one
-from .errors import Unsolvable
-from .execution.dispatcher import Dispatcher
-from .execution.pool import InProcessPool, Pool
-from .execution.steps import StepRunner
-from .games.coalitions import Coalitions
-from .games.game import Game, SolverRecipe
-from .games.match import Match
-from .games.methods import Methods
+from ...cases.studies.study import Study
+from ...solvers.outcome import SolveError
+from ...solvers.tasks import Task, one
+from ..errors import Unsolvable
+from ..execution.pool import InProcessPool, Pool
+from ..execution.signals import StopRequest
+from ..execution.steps import StepRunner
+from ..games.coalitions import Coalitions
+from ..games.game import Game, SolverRecipe
+from ..games.methods import Methods
+from ..store.arrays import folder_of
+from ..store.folder import PREPARED
+from ..store.plans import read_plans, write_plan_arrays
+from ..store.records import Records
+from ..store.results import read_results
+from ..store.solve_log import SolveLog
+from ..store.starts import StartFile
+from .games import Match
 from .progress import Progress
-from .signals import StopRequest
-from .store.arrays import folder_of
-from .store.folder import PREPARED
-from .store.plans import read_plans, write_plan_arrays
-from .store.records import Records
-from .store.results import read_results
-from .store.solve_log import SolveLog
-from .store.starts import StartFile
+from .solves import Dispatcher
 
 
 @dataclass(frozen=True)
-class Session:
+class Run:
     study: Study
     plain: bool
     root: zarr.Group

@@ -4,16 +4,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...cases.studies.scenario_tree.settings import BranchOption
-from ...cases.studies.scenario_tree.study import TreeStudy, load_tree
-from ..games.game import Quantity
-from ..plans.catalogue import Catalogue, Variable
-from ..report import tree as report
-from ..report.figures import tree as drawings
-from ..report.tree import DETERMINISTIC, FIXED_ROOT, INFLEXIBLE, STOCHASTIC
+from ....cases.studies.scenario_tree.settings import BranchOption
+from ....cases.studies.scenario_tree.study import TreeStudy, load_tree
+from ...games.game import Quantity
+from ...store.plan_layout import PlanLayout, Variable
+from . import figures as drawings
+from . import tables as report
+from .tables import DETERMINISTIC, FIXED_ROOT, INFLEXIBLE, STOCHASTIC
 
 if TYPE_CHECKING:
-    from ..session import Session
+    from ...runs.run import Run
 
 load = load_tree
 findings, tables, figures = report.findings, report.tables, drawings.figures
@@ -30,32 +30,32 @@ def describe(study: TreeStudy) -> dict[str, Any]:
         "outages": len(study.lost_branches),
         "binaries": len(study.tree) * len(study.assets),
         "post_fault_points": len(study.tree) * steps * len(study.lost_branches),
-        "plans": len(_catalogue(study).titles),
+        "plans": len(_layout(study).titles),
         "players": list(study.roster.names) or None,
     }
 
 
-def solve(study: TreeStudy, session: "Session") -> None:
-    from ...solvers.studies.scenario_tree.variant import Variant
-    from ..plans.desk import Desk
-    from ..plans.tree_search import TreeSearch
+def solve(study: TreeStudy, run: "Run") -> None:
+    from ....solvers.studies.scenario_tree.variant import Variant
+    from ...runs.plans import PlanRunner
+    from .search import TreeSearch
 
-    desk, catalogue, tree = Desk(session, study), _catalogue(study), study.tree
-    desk.announce(catalogue)
-    search, everything = TreeSearch(study, desk, plain=session.plain), np.ones(len(study.assets), dtype=bool)
+    plans, layout, tree = PlanRunner(run, study), _layout(study), study.tree
+    plans.announce(layout)
+    search, everything = TreeSearch(study, plans, plain=run.plain), np.ones(len(study.assets), dtype=bool)
     # Each plan starts from those with less freedom, so that their costs are in order whatever the gap.
-    if INFLEXIBLE in catalogue.titles:
+    if INFLEXIBLE in layout.titles:
         search.plan(INFLEXIBLE, Variant(tree.probability, study.is_of_type("upgrade")))
     search.plan(STOCHASTIC, Variant(tree.probability, everything))
     for leaf in tree.leaves:
-        if (name := DETERMINISTIC.format(tree.names[leaf])) in catalogue.titles:
+        if (name := DETERMINISTIC.format(tree.names[leaf])) in layout.titles:
             outcome = search.plan(name, Variant(np.isin(range(len(tree)), tree.path(leaf)) + 0.0, everything))
-            if (name := FIXED_ROOT.format(tree.names[leaf])) in catalogue.titles and outcome.failure is None:
+            if (name := FIXED_ROOT.format(tree.names[leaf])) in layout.titles and outcome.failure is None:
                 search.plan(name, Variant(tree.probability, everything, np.array(outcome.details["ordered"][0]) > 0))
-    desk.play("Game among the assets", Quantity("expected cost", catalogue.units), lambda _: search, in_driver=True)
+    plans.play("Game among the assets", Quantity("expected cost", layout.units), lambda _: search, in_driver=True)
 
 
-def _catalogue(study: TreeStudy) -> Catalogue:
+def _layout(study: TreeStudy) -> PlanLayout:
     tree, compare, currency = study.tree, set(study.settings.compare), study.settings.currency
     scenarios = [tree.names[leaf] for leaf in tree.leaves]
     titles = {STOCHASTIC: "Stochastic plan"}
@@ -90,4 +90,4 @@ def _catalogue(study: TreeStudy) -> Catalogue:
             for asset in study.assets
         },
     }
-    return Catalogue(titles, STOCHASTIC, currency, labels, variables, facts)
+    return PlanLayout(titles, STOCHASTIC, currency, labels, variables, facts)

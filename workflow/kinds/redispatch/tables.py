@@ -1,58 +1,39 @@
-"""A redispatch study in words, tables and figures: totals, shares by operator, and AC beside DC."""
+"""A redispatch study in words and tables: totals, shares by operator, and AC beside DC."""
 
 import math
 from collections import defaultdict
-from functools import partial
 from itertools import combinations
 
-from ...solvers.outcome import resolution
-from ..store.results import GameResults, Results
-from .figures.canvas import Drawing, drawing
-from .figures.charts import bars, bars_height_in
-from .tables import Cell, Table, amount
+from ....solvers.outcome import resolution
+from ...formatting import amount
+from ...report.tables import Cell, Table
+from ...store.results import GameResults, Results
 
-MAX_BARS = 30
 LEFT_OUT = "redispatch cost of the branches that were not kept"
 
 
 def findings(results: Results) -> list[str]:
     found = {table.name: table for table in tables(results)}
-    sentences = [] if _games(results)[0].game.players else [f"{found['totals'].title}."]
+    sentences = [] if main_games(results)[0].game.players else [f"{found['totals'].title}."]
     if (operators := found.get("operators")) and len(operators.rows) > 1:
         name, share, *_ = operators.rows[0]
-        sentences.append(f"Operator {name} carries most: {amount(float(share), _games(results)[0].game.shared.units)}.")
+        sentences.append(
+            f"Operator {name} carries most: {amount(float(share), main_games(results)[0].game.shared.units)}."
+        )
     if "ac_beside_dc" in found:
-        ac, dc = (amount(game.grand - game.empty, game.game.shared.units) for game in _games(results))
+        ac, dc = (amount(game.grand - game.empty, game.game.shared.units) for game in main_games(results))
         sentences.append(
             f"The DC model shares out {dc} where AC shares {ac}, and {found['ac_beside_dc'].title.split(': ')[1]}."
         )
     return sentences
 
 
-def figures(results: Results) -> list[Drawing]:
-    drawn, titles = [], {"ac_beside_dc": "AC beside DC", "operators": "Shares by operator"}
-    for table in tables(results):
-        if table.name in titles and len(rows := table.rows[:MAX_BARS]) > 1:
-            series = {
-                name.split()[0]: [float(row[at]) for row in rows]
-                for at, name in enumerate(table.header)
-                if table.numeric_columns[at]
-            }
-            labels, units = [str(row[0]) for row in rows], _games(results)[0].game.shared.units
-            draw = partial(bars, labels=labels, series=series, units=units, stacked=False)
-            caption = (
-                "Estimated " * (_games(results)[0].game.method == "sampled") + "Shapley values of the redispatch cost."
-            )
-            drawn.append(drawing(table.name, titles[table.name], caption, bars_height_in(len(rows)), draw))
-    return drawn
-
-
-def _games(results: Results) -> list[GameResults]:
+def main_games(results: Results) -> list[GameResults]:
     return [game for name, game in results.games.items() if name in ("", "dc")]
 
 
 def tables(results: Results) -> list[Table]:
-    games = _games(results)
+    games = main_games(results)
     units = games[0].game.shared.units
     columns = [f"{game.game.facts['model']} ({units})" for game in games]
     by_game = [_totals(game) for game in games]

@@ -6,20 +6,20 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...cases.studies.multi_stage.loading import load_multi_stage
-from ...cases.studies.multi_stage.pool import is_transformer, pair_count
-from ...cases.studies.multi_stage.study import MultiStageStudy
-from ...solvers.tasks import Task, one
-from ..games.game import Quantity
-from ..plans.catalogue import Catalogue, Variable
-from ..report import stages as report
-from ..report.figures import stages as drawings
+from ....cases.studies.multi_stage.loading import load_multi_stage
+from ....cases.studies.multi_stage.pool import is_transformer, pair_count
+from ....cases.studies.multi_stage.study import MultiStageStudy
+from ....solvers.tasks import Task, one
+from ...games.game import Quantity
+from ...store.plan_layout import PlanLayout, Variable
+from . import figures as drawings
+from . import tables as report
 
 if TYPE_CHECKING:
-    from ...solvers.plan_outcome import PlanOutcome
-    from ...solvers.studies.multi_stage.problem import Scope
-    from ..plans.desk import Desk
-    from ..session import Session
+    from ....solvers.plan_outcome import PlanOutcome
+    from ....solvers.studies.multi_stage.problem import Scope
+    from ...runs.plans import PlanRunner
+    from ...runs.run import Run
 
 TITLES = {
     "circuits": "Plan with new circuits only",
@@ -59,46 +59,46 @@ def describe(study: MultiStageStudy) -> dict[str, Any]:
     }
 
 
-def solve(study: MultiStageStudy, session: "Session") -> None:
-    from ...solvers.studies.multi_stage.planner import CoalitionPlanner, plan_all_stages, plan_myopically
-    from ...solvers.studies.multi_stage.preparation import prepare
-    from ..plans.desk import Desk, Finder
+def solve(study: MultiStageStudy, run: "Run") -> None:
+    from ....solvers.studies.multi_stage.planner import CoalitionPlanner, plan_all_stages, plan_myopically
+    from ....solvers.studies.multi_stage.preparation import prepare
+    from ...runs.plans import PlanRunner, PlanSearch
 
-    desk = Desk(session, study)
-    desk.announce(_catalogue(study, desk))
-    scope = desk.prepare("Choosing snapshots and candidates", prepare(study))
-    desk.announce(catalogue := _catalogue(study, desk))
+    plans = PlanRunner(run, study)
+    plans.announce(_layout(study, plans))
+    scope = plans.prepare("Choosing snapshots and candidates", prepare(study))
+    plans.announce(layout := _layout(study, plans))
     if scope is None:
         return
     scopes = {name: replace(scope, is_allowed=scope.is_allowed & study.assets_of(name)) for name in study.portfolios}
 
-    def finder(name: str, scope: "Scope") -> Finder:
+    def search(name: str, scope: "Scope") -> PlanSearch:
         return lambda earlier: one(Task(f"plan_{name.replace('-', '_')}", plan_all_stages, (scope, earlier)))
 
-    finders: dict[str, Finder] = {name: finder(name, scopes[name]) for name in study.portfolios}
-    if (myopic := report.MYOPIC.format(catalogue.main)) in catalogue.titles:
-        finders[myopic] = lambda _: one(Task("plan_myopically", plan_myopically, (scopes[study.portfolios[-1]],)))
-    _adopt_better_plans(desk, desk.find(finders), myopic, catalogue.main)
-    desk.play("Expansion game", Quantity("present cost", catalogue.units), partial(CoalitionPlanner, scope=scope))
+    searches: dict[str, PlanSearch] = {name: search(name, scopes[name]) for name in study.portfolios}
+    if (myopic := report.MYOPIC.format(layout.main)) in layout.titles:
+        searches[myopic] = lambda _: one(Task("plan_myopically", plan_myopically, (scopes[study.portfolios[-1]],)))
+    _adopt_better_plans(plans, plans.find(searches), myopic, layout.main)
+    plans.play("Expansion game", Quantity("present cost", layout.units), partial(CoalitionPlanner, scope=scope))
 
 
-def _adopt_better_plans(desk: "Desk", outcomes: "dict[str, PlanOutcome]", myopic: str, main: str) -> None:
+def _adopt_better_plans(plans: "PlanRunner", outcomes: "dict[str, PlanOutcome]", myopic: str, main: str) -> None:
     """Within the gap, a narrower portfolio may end with the cheaper plan, which the wider one can build as well."""
     pairs = [("circuits", "redispatch"), ("circuits", "phase-shifters"), ("circuits", "both"), ("redispatch", "both")]
     for narrow, wide in [*pairs, ("phase-shifters", "both"), (myopic, main)]:
         if {narrow, wide} <= set(outcomes) and outcomes[narrow].total_cost < outcomes[wide].total_cost:
             bound = min(outcomes[wide].lower_bound, outcomes[narrow].total_cost)
             outcomes[wide] = replace(outcomes[narrow], lower_bound=bound, seconds=outcomes[wide].seconds)
-            desk.keep(wide, outcomes[wide])
+            plans.keep(wide, outcomes[wide])
 
 
-def _catalogue(study: MultiStageStudy, desk: "Desk") -> Catalogue:
+def _layout(study: MultiStageStudy, plans: "PlanRunner") -> PlanLayout:
     """With the snapshots, once they are chosen."""
     settings, network, main = study.settings, study.network, study.portfolios[-1]
     titles: dict[str, str] = {name: TITLES[name] for name in study.portfolios}
     if settings.myopic and len(study.years) > 1:
         titles[report.MYOPIC.format(main)] = f"{TITLES[main]}, stage by stage"
-    snapshots = (settings.stop_after != "pool" and desk.records.get("snapshots")) or {"steps": []}
+    snapshots = (settings.stop_after != "pool" and plans.records.get("snapshots")) or {"steps": []}
     steps = np.array(snapshots["steps"], dtype=np.int64)
     labels: dict[str, list[Any]] = {
         "stage": study.years,
@@ -130,4 +130,4 @@ def _catalogue(study: MultiStageStudy, desk: "Desk") -> Catalogue:
         ),
         "schedule_mw": [np.column_stack([each.output_mw, each.export_mw]).tolist() for each in schedules],
     }
-    return Catalogue({} if settings.stop_after else titles, main, settings.currency, labels, variables, facts)
+    return PlanLayout({} if settings.stop_after else titles, main, settings.currency, labels, variables, facts)

@@ -6,14 +6,14 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from ...solvers.outcome import Outcome
+from ..execution.pool import Pool, WorkerCrash
+from ..execution.signals import StopRequest
+from ..execution.tasks import Order, solve_orders
+from ..execution.traffic import Parcel, Traffic
 from ..games.game import SolverRecipe
 from ..games.search import Job, Search
-from ..signals import StopRequest
 from ..store.solve_log import Solve, SolveLog
 from ..store.starts import Extent, StartFile
-from .pool import Pool, WorkerCrash
-from .tasks import Order, solve_orders
-from .traffic import Parcel, Traffic
 
 BATCH_S = 0.25
 """A Dask task costs a few milliseconds, which a batch of this length makes negligible."""

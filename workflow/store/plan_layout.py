@@ -13,7 +13,7 @@ class Variable(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Catalogue:
+class PlanLayout:
     titles: dict[str, str]
     """By the plans' names."""
     main: str
@@ -27,6 +27,6 @@ class Catalogue:
     """JSON data for the kind's own tables and figures."""
 
     @classmethod
-    def from_json(cls, data: dict[str, Any]) -> "Catalogue":
+    def from_json(cls, data: dict[str, Any]) -> "PlanLayout":
         variables = {name: Variable(tuple(each[0]), *each[1:]) for name, each in data["variables"].items()}
         return cls(**{**data, "variables": variables})

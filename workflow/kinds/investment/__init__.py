@@ -1,0 +1,1 @@
+"""The investment game: what it solves, and how it reports."""

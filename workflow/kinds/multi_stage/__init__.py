@@ -1,0 +1,1 @@
+"""Multi-stage expansion planning: what it solves, and how it reports."""

@@ -1,0 +1,1 @@
+"""The redispatch game: what it solves, and how it reports."""

@@ -1,0 +1,1 @@
+"""Planning on a scenario tree: what it solves, and how it reports."""

@@ -1,0 +1,1 @@
+"""TSO-DSO planning: what it solves, and how it reports."""

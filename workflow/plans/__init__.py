@@ -1,1 +1,0 @@
-"""Plans in the workflow: their description, their place in the store, and their games."""

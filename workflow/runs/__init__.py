@@ -1,0 +1,1 @@
+"""One run of a study. This package joins the games, the workers and the store."""
