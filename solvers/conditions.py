@@ -1,12 +1,13 @@
 """A grid's states as plain arrays: what is given in each, and what a solution chose. The first axis is the state."""
 
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, replace
+from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..cases.arrays import Flags, Floats, Phasors
-from ..cases.network.elements import Network
+from ..cases.network.elements import Generators, Network
 
 FlowModel = Literal["ac", "dc"]
 
@@ -37,6 +38,32 @@ class Conditions:
 
     def __len__(self) -> int:
         return len(self.load_mw)
+
+
+@dataclass(frozen=True)
+class States:
+    """All that the equations of a grid and of its projects are given."""
+
+    network: Network
+    model: FlowModel
+    conditions: Conditions
+    hours: Floats | float = 0.0
+    """How many hours of each state count in the cost, as a column."""
+    step_h: float = 1.0
+    """The time from one state to the next, where the states are the steps of a block."""
+    unbuilt_angle_rad: Floats | None = None
+    """For each circuit that a MILP may build, its big-M as an angle. Without it, its flow obeys no angle equation."""
+
+    @classmethod
+    def passive_dc(cls, network: Network, load_mw: Floats, rating_mw: ArrayLike, **more: Any) -> "States":
+        """A DC state for each row of `load_mw`, without generators: a plan places its own units."""
+        passive = replace(network, generators=Generators.of())
+        conditions = Conditions.intact(passive, len(load_mw))
+        conditions.load_mw[:], conditions.rating_mva[:] = load_mw, rating_mw
+        return cls(passive, "dc", conditions, **more)
+
+    def __len__(self) -> int:
+        return len(self.conditions)
 
 
 @dataclass(frozen=True)

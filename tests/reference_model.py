@@ -28,8 +28,11 @@ def reference_optimum(study, members, near):
         if isinstance(expression - most, casadi.MX):
             opti.subject_to(expression - most <= 0)
 
-    size = [variable(0, o.max_size / base * members[j], near.size[j] / base) for j, o in enumerate(study.options)]
-    total = casadi.MX(0) + is_cost * sum(option.cost * base * x for option, x in zip(study.options, size, strict=True))
+    full = [project.terms.size / base for project in study.projects]
+    size = [variable(0, full[j] * members[j], full[j] * near.size[j]) for j in range(len(study.options))]
+    total = casadi.MX(0) + is_cost * sum(
+        option.terms.cost * base * x for option, x in zip(study.options, size, strict=True)
+    )
     intact_dispatch = {}
     for scenario, probability in enumerate(study.scenarios.probability):
         for outage in [None, *study.outages]:
@@ -79,15 +82,17 @@ def reference_optimum(study, members, near):
                 output = variable(0, available, available - near.spilled_mw[state, r] / base)
                 p[at] += output
                 cost += settings.prices.renewable_curtailment * base * (available - output)
-            for site, moved in zip(study.sites, near.flexibility_mva[state] / base, strict=True):
-                if site.option is None or members[site.option]:
-                    capacity = site.existing_mw / base if site.option is None else size[site.option]
-                    sides = [(p, site.activation_cost, moved.real), (q, 0, moved.imag)]
-                    for balance, price, start in sides[: 1 + (site.reactive and is_ac)]:
+            for j, project in enumerate(study.projects):
+                is_option, terms = j < len(study.options), project.terms
+                if hasattr(terms, "activation_cost") and (not is_option or members[j]):
+                    capacity = size[j] if is_option else full[j]
+                    given, taken, q_given = (near.setpoints[name][state, j] for name in ("given", "taken", "q"))
+                    sides = [(p, terms.activation_cost, given - taken), (q, 0, q_given)]
+                    for balance, price, start in sides[: 1 + (terms.reactive and is_ac)]:
                         up, down = variable(0, np.inf, max(start, 0)), variable(0, np.inf, max(-start, 0))
                         within(up, capacity)
                         within(down, capacity)
-                        balance[site.bus] += up - down
+                        balance[project.buses[0]] += up - down
                         cost += price * base * (up + down)
             left = np.ones(len(branches))
             if outage and outage.branch is not None:

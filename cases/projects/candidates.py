@@ -1,5 +1,6 @@
-"""Circuits that could be built."""
+"""New circuits as a table: the spelling of the plans, which have hundreds of them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,6 +14,9 @@ from ..readers import existing_path
 from ..readers.sheets import read_table_file
 from ..readers.tables import Column, declared_columns, read_columns
 from ..sections import Section
+from ..time.economics import Cost
+from .catalogue import Circuit
+from .project import Project
 
 MAX_CIRCUITS = 20
 
@@ -39,6 +43,19 @@ class Candidates(Table):
 
     def ends(self, network: Network) -> list[list[int]]:
         return np.column_stack([network.locate(self.from_bus), network.locate(self.to_bus)]).tolist()
+
+    def projects(self, network: Network, cost_of: Callable[[float], Cost]) -> list[Project[Circuit]]:
+        """One for each single circuit. `cost_of` says whether the table's costs are capital, or are for a year."""
+        rows, _, costs = self.by_circuit()
+        ends, columns = self.ends(network), (self.x_pu.tolist(), self.rating_mw.tolist(), self.angle_max_deg.tolist())
+        terms = [
+            Circuit.model_construct(x_pu=x_pu, rating_mva=rating_mw, angle_max_deg=angle_deg)
+            for x_pu, rating_mw, angle_deg in zip(*columns, strict=True)
+        ]
+        return [
+            Project(str(self.name[row]), terms[row], tuple(ends[row]), cost=cost_of(cost))
+            for row, cost in zip(rows, costs.tolist(), strict=True)
+        ]
 
     def by_circuit(self) -> tuple[Indices, Indices, Floats]:
         """For each single circuit: its row, its number there from 0, and its cost."""

@@ -7,10 +7,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ..arrays import Flags, Floats, Indices
+from ..arrays import Flags, Indices
 from ..errors import Faults, nearest
-from ..time.profiles import Profiles
-from ..time.supply import Supply, or_else
+from ..network.elements import Network
+from ..time.axis import TimeAxis
+from ..time.periods import Periods
+from ..time.profiles import read_profiles
+from ..time.supply import Supply, System, or_else
 from .plan_settings import PlanGameSettings, PlanSettings
 from .study import Study
 
@@ -36,17 +39,22 @@ class Roster:
 class PlanStudy(Study):
     settings: PlanSettings
     supply: Supply
-    profiles: Profiles
     roster: Roster
 
     FREE_KEYS: ClassVar[tuple[str, ...]] = (*Study.FREE_KEYS, "profiles.table")
 
     def fingerprint(self) -> dict[str, Any]:
-        return super().fingerprint() | self.profiles.digests()
+        return super().fingerprint() | self.time.profiles.digests()
 
-    def load_factors(self) -> Floats:
-        """By time step and bus."""
-        return self.profiles.of(or_else(self.network.buses.profile, self.settings.profiles.load))
+
+def read_time_axis(
+    settings: PlanSettings, network: Network, supply: Supply, path: Path, more: Sequence[str] = (), price: str = ""
+) -> TimeAxis:
+    """The network's own system over the study's profiles. `more` and `price` name further columns to read."""
+    loads = or_else(network.buses.profile, settings.profiles.load)
+    profiles = read_profiles(settings.profiles, [*loads, *supply.profile, *more], path, [price])
+    system = System.of(network, supply.price_per_mwh)
+    return TimeAxis((system,), Periods.scenarios(), profiles, loads, supply.profile, settings.profiles.step_h)
 
 
 def resolve_roster(

@@ -14,6 +14,8 @@ from ..readers import existing_path
 from ..readers.sheets import read_table_file
 from ..readers.tables import Column, read_columns
 from ..sections import Section
+from ..time.axis import TimeAxis
+from ..time.supply import System
 from .settings import CoalitionSettings
 from .study import Study, read_settings_and_network
 
@@ -105,7 +107,9 @@ def load_redispatch(document: dict[str, Any], path: Path) -> RedispatchStudy:
         notes += ("Renewable sites offer their full capacity at no cost.",)
     if np.isinf(network.branches.rating_mva).all():
         notes += ("No branch has a rating, so none can be congested; network.rating_mva sets one.",)
-    return RedispatchStudy(path.stem, settings, network, notes, players, operators, shares)
+    return RedispatchStudy(
+        path.stem, settings, network, notes, TimeAxis((System.of(network),)), players, operators, shares
+    )
 
 
 def _branch_at(network: Network, row: int | str, place: str, faults: Faults) -> list[int]:

@@ -12,6 +12,7 @@ from ..network.elements import Network, Table
 from ..network.settings import NetworkSettings
 from ..readers import read_network
 from ..readers.validation import validate
+from ..time.axis import TimeAxis
 from .settings import StudySettings
 
 NOT_SOLVED_FROM = ("place", "latitude_deg", "longitude_deg")
@@ -26,6 +27,7 @@ class Study:
     settings: StudySettings
     network: Network
     notes: tuple[str, ...]
+    time: TimeAxis
 
     FREE_KEYS: ClassVar[tuple[str, ...]] = ("currency", "game", "network.source", "solve")
     """Keys that may change between two runs into one folder, because stored solves stay right."""

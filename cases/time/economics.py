@@ -1,6 +1,16 @@
-"""Present values. Years count from 0, and each is paid at its start."""
+"""Costs and present values. Years count from 0, and each is paid at its start."""
+
+from typing import NamedTuple
 
 import numpy as np
+
+
+class Cost(NamedTuple):
+    """What a whole project costs."""
+
+    capital: float = 0.0
+    per_year: float = 0.0
+    per_h: float = 0.0
 
 
 def discount(rate: float, year: float) -> float:

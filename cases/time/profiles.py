@@ -1,7 +1,7 @@
 """Time series by name, from a study's profile table."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -29,9 +29,9 @@ class ProfileSettings(Section):
 
 @dataclass(frozen=True, eq=False)
 class Profiles:
-    source: str
-    steps: int
-    columns: dict[str, Floats]
+    source: str = "a study without a profile table"
+    steps: int = 1
+    columns: dict[str, Floats] = field(default_factory=dict)
     """By `plain_name`."""
     notes: tuple[str, ...] = ()
 
@@ -54,7 +54,7 @@ def read_profiles(
     if settings.table is None:
         if wanted:
             raise InputError(f"{place}: this key is required, for the profiles {', '.join(wanted.values())}")
-        return Profiles("a study without a profile table", 1, {})
+        return Profiles()
     path = existing_path(settings.table, study_file.parent, f"{place}: ")
     if not wanted:
         raise InputError(f"{place}: nothing uses the table; name its columns in profiles.load and profiles.renewables")

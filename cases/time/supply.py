@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pydantic import Field
 
 from ..arrays import Flags, Floats, Indices, Texts
@@ -40,7 +41,7 @@ class Supply:
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """The loads and the units at one node or stage."""
+    """The loads and the units in one scenario, node or stage."""
 
     unscaled_load_mw: Floats
     load_scale: float
@@ -48,8 +49,10 @@ class System:
     price_per_mwh: Floats
 
     @classmethod
-    def of(cls, network: Network, supply: Supply) -> "System":
-        return cls(network.buses.load_mw, 1.0, supply.capacity_mw, supply.price_per_mwh)
+    def of(cls, network: Network, price_per_mwh: ArrayLike = np.nan) -> "System":
+        """As the network has it. A study that keeps the generators' cost curves needs no prices."""
+        capacity_mw = np.append(network.generators.p_max_mw, network.renewables.capacity_mw)
+        return cls(network.buses.load_mw, 1.0, capacity_mw, np.broadcast_to(price_per_mwh, len(capacity_mw)))
 
     @property
     def load_mw(self) -> Floats:
@@ -89,11 +92,6 @@ def supply_of(network: Network, profiles: ProfileSettings, faults: Faults) -> tu
         is_renewable=np.arange(len(generators) + len(sites)) >= len(generators),
     )
     return supply, [note] if curved else []
-
-
-def profile_names(network: Network, supply: Supply, profiles: ProfileSettings) -> list[str]:
-    """Of each bus's load, and then of each unit."""
-    return [*or_else(network.buses.profile, profiles.load), *supply.profile]
 
 
 def or_else(profiles: Texts, default: str | None) -> Texts:

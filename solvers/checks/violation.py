@@ -28,7 +28,9 @@ class Violation:
 def largest(excesses_pu: Mapping[str, Array]) -> Violation:
     """The worst of some named excesses, in which NaN counts as infinite."""
     sizes = {name: float(np.max(excess, initial=0.0)) for name, excess in excesses_pu.items()}
-    return max(Violation(np.inf if np.isnan(size) else size, name) for name, size in sizes.items())
+    return max(
+        Violation(np.inf if np.isnan(size) else size, name) for name, size in (sizes or {"nothing": 0.0}).items()
+    )
 
 
 def outside(values: Array, lower: ArrayLike, upper: ArrayLike) -> Floats:

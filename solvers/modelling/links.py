@@ -15,29 +15,37 @@ def bounded_difference(m: Model) -> None:
 
 @Element
 def within(m: Model) -> None:
-    """A value between -`below` and +`above`, both times `factor`."""
+    """A value between -`below` and +`above`."""
     declare_ports(m, "value", "below", "above")
-    declare_data(m, "factor")
-    m.upper = Constraint(expr=m.value - m.factor * m.above <= 0)
-    m.lower = Constraint(expr=-m.value - m.factor * m.below <= 0)
+    m.upper = Constraint(expr=m.value - m.above <= 0)
+    m.lower = Constraint(expr=-m.value - m.below <= 0)
+
+
+@Element
+def scaled(m: Model) -> None:
+    """A value between `lower` and `upper`, both times `size`."""
+    declare_ports(m, "value", "size")
+    declare_data(m, "lower", "upper")
+    m.below = Constraint(expr=m.value - m.upper * m.size <= 0)
+    m.above = Constraint(expr=m.lower * m.size - m.value <= 0)
 
 
 @Element
 def total(m: Model) -> None:
-    """A variable that equals the sum of the `part`s added to its row."""
+    """A variable that equals the sum of the `term`s added to its row."""
     declare_ports(m, "total")
     m.definition = Constraint(expr=-m.total == 0)
 
 
 @Element
 def bounded_sum(m: Model) -> None:
-    """A row that holds only the `part`s added to it."""
+    """A row that holds only the `term`s added to it."""
     declare_data(m, "lower", "upper", "constant")
     m.sum = Constraint(expr=inequality(m.lower, m.constant, m.upper))
 
 
 @Element
-def part(m: Model) -> None:
+def term(m: Model) -> None:
     declare_ports(m, "amount")
     declare_data(m, "factor")
     m.added = Expression(expr=m.factor * m.amount)

@@ -45,14 +45,3 @@ def renewable(m: Model) -> None:
     declare_data(m, "available", "price")
     m.p_drawn = Expression(expr=m.spilled - m.available)
     m.cost = Objective(expr=m.price * m.spilled)
-
-
-@Element
-def flexibility(m: Model) -> None:
-    """Serves active and reactive power alike. `up` lowers the bus's demand, and `down` raises it."""
-    declare_ports(m, "up", "down", "capacity")
-    declare_data(m, "price")
-    m.drawn = Expression(expr=m.down - m.up)
-    m.up_limit = Constraint(expr=m.up - m.capacity <= 0)
-    m.down_limit = Constraint(expr=m.down - m.capacity <= 0)
-    m.cost = Objective(expr=m.price * (m.up + m.down))

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...cases.arrays import Array, Floats, Indices
+from ...cases.arrays import Array, Flags, Floats, Indices
 from ...cases.network.elements import Network
 from ...cases.network.topology import topology
 from ..conditions import Conditions, FlowModel, Operation
@@ -18,6 +18,39 @@ from ..modelling import costs, links
 from ..modelling.program import ABSENT, Program, midpoint
 from . import ac, dc, devices
 from .cold_start import starting_voltages
+
+
+@dataclass
+class BranchControls:
+    """What a problem may change on the branches. The last axis is the branch."""
+
+    added: ArrayLike = ABSENT
+    """A column, of which `added_share` is added to the rating."""
+    added_share: ArrayLike = 1.0
+    steer: ArrayLike = ABSENT
+    """The column of a phase shifter's angle."""
+    is_replaced: Flags | bool = False
+    """Where other equations take the branch's place."""
+
+
+@dataclass(frozen=True)
+class Terminals:
+    """What a project can connect to, by state and bus. Further leading axes of the balances are states that share
+    its setpoints, as the contingencies of a preventive dispatch do."""
+
+    p_balance: Indices
+    q_balance: Indices
+    angle: Indices
+    shed: Indices
+
+    @classmethod
+    def active(cls, p_balance: Indices, shed: Indices) -> "Terminals":
+        """For projects that only draw active power."""
+        return cls(p_balance, absent := np.full(shed.shape, ABSENT), absent, shed)
+
+    def draw(self, program: Program, buses: Indices, taken: Indices, given: Indices) -> None:
+        for columns, sign in ((taken, 1.0), (given, -1.0)):
+            program.place(links.term, amount=columns, factor=sign, added=self.p_balance[..., buses])
 
 
 @dataclass(frozen=True)
@@ -50,13 +83,9 @@ def place_grid(
     network: Network,
     model: FlowModel,
     conditions: Conditions,
-    added: ArrayLike = ABSENT,
-    added_share: ArrayLike = 1.0,
-    steer: ArrayLike = ABSENT,
-    references: Indices | None = None,
+    controls: BranchControls | None = None,
 ) -> Grid:
-    """`added` holds, for each branch, a column of which `added_share` is added to its rating. `steer` holds the
-    columns of phase shifters, in the DC model. `references` replaces the buses whose angle is fixed."""
+    controls = controls or BranchControls()
     buses, generators, lines, base_mva = network.buses, network.generators, network.dc_lines, network.base_mva
 
     def variables(lower: Floats, upper: Floats, given: ArrayLike, *, ac_only: bool = False) -> Indices:
@@ -73,7 +102,7 @@ def place_grid(
     margin = conditions.voltage_margin_pu
     voltage = variables(np.maximum(buses.v_min_pu - margin, 0), buses.v_max_pu + margin, v_pu, ac_only=True)
     swing = np.full(len(buses), np.inf)
-    swing[topology(network).references if references is None else references] = 0.0
+    swing[topology(network).references] = 0.0
     angle = variables(-swing, swing, angle_rad)
     p = output(generators.p_min_mw, generators.p_max_mw, generators.p_mw)
     q = output(generators.q_min_mvar, generators.q_max_mvar, generators.q_mvar, ac_only=True)
@@ -84,12 +113,12 @@ def place_grid(
     )
     p_balance, q_balance = _place_buses(program, network, model, conditions, voltage)
     ends = (network.from_index, network.to_index)
-    ports: dict[str, Any] = {"steer": steer} if model == "dc" else {}
+    ports: dict[str, Any] = {"steer": controls.steer} if model == "dc" else {}
     for end, at in zip(("from", "to"), ends, strict=True):
         ports |= {f"angle_{end}": angle[:, at], f"p_{end}": p_balance[:, at]}
         if model == "ac":
             ports |= {f"v_{end}": voltage[:, at], f"q_{end}": q_balance[:, at]}
-    limits = _place_branches(program, network, model, conditions, ports, {"added": added, "added_share": added_share})
+    limits = _place_branches(program, network, model, conditions, ports, controls)
     grid = Grid(network, voltage, angle, p, q, dc_line, p_balance, q_balance, limits)
     _place_sources(program, grid)
     return grid
@@ -113,7 +142,7 @@ def _place_branches(
     model: FlowModel,
     conditions: Conditions,
     ports: dict[str, Any],
-    raised: dict[str, Any],
+    controls: BranchControls,
 ) -> Indices:
     branches, share = network.branches, conditions.branch_share
     ports = ports | {"shift": np.radians(branches.shift_deg)}
@@ -124,13 +153,22 @@ def _place_branches(
         ports |= {"g": series.real, "b": series.imag, "tap": branches.tap}
         ports |= {"g_end": share * branches.g_pu / 2, "b_end": share * branches.b_pu / 2}
     equations, is_rated = dc if model == "dc" else ac, np.isfinite(conditions.rating_mva)
-    program.place(equations.branch, where=~is_rated, **ports)
+    is_placed, raised = (
+        np.logical_not(controls.is_replaced),
+        {"added": controls.added, "added_share": controls.added_share},
+    )
+    program.place(equations.branch, where=is_placed & ~is_rated, only=None, **ports)
     rows = program.place(
-        equations.rated_branch, where=is_rated, rating=conditions.rating_mva / network.base_mva, **ports, **raised
+        equations.rated_branch,
+        where=is_placed & is_rated,
+        only=None,
+        rating=conditions.rating_mva / network.base_mva,
+        **ports,
+        **raised,
     )
     program.place(
         links.bounded_difference,
-        where=np.isfinite(branches.angle_min_deg) | np.isfinite(branches.angle_max_deg),
+        where=is_placed & (np.isfinite(branches.angle_min_deg) | np.isfinite(branches.angle_max_deg)),
         value=ports["angle_from"],
         reference=ports["angle_to"],
         lower=np.where(share > 0, np.radians(branches.angle_min_deg), -np.inf),

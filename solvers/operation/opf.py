@@ -9,7 +9,7 @@ from ..checks.grid import check_grid, loading_mva, summed_by_bus
 from ..checks.violation import Violation, largest, outside
 from ..conditions import Conditions, FlowModel
 from ..modelling.program import ABSENT, Point, Program, Solution
-from ..network.grid import place_generation_cost, place_grid, place_renewables
+from ..network.grid import BranchControls, place_generation_cost, place_grid, place_renewables
 
 
 class OptimalPowerFlow:
@@ -19,7 +19,7 @@ class OptimalPowerFlow:
         self.added = self.program.variables((len(adjustable),), 0.0)
         by_branch = np.full(len(network.branches), ABSENT)
         by_branch[adjustable] = self.added
-        self.grid = place_grid(self.program, network, model, self._conditions, by_branch)
+        self.grid = place_grid(self.program, network, model, self._conditions, BranchControls(by_branch))
         self._spilled = place_renewables(self.program, self.grid, network.renewables.capacity_mw[None], 0.0)
         if priced:
             place_generation_cost(self.program, self.grid, np.ones((1, len(network.generators))))

@@ -14,8 +14,6 @@ class StateData:
     conditions: Conditions
     available_mw: Floats
     """By renewable site."""
-    reinforcement_share: Floats
-    """By branch: its share of what is added to its corridor."""
     weight: Floats
     intact: Indices
     """The position here of the intact state that limits the dispatch; -1 if there is none."""
@@ -26,10 +24,10 @@ def state_data(study: InvestmentStudy, numbers: tuple[int, ...]) -> StateData:
     network, security = study.network, study.settings.security
     branches = network.branches
     states = [study.states[number] for number in numbers]
-    scenario = np.array([state.scenario for state in states])
+    systems = [study.time.systems[state.scenario] for state in states]
     conditions = Conditions.intact(network, len(states))
-    conditions.load_mw[:] *= study.scenarios.load_factor[scenario, None]
-    conditions.load_mvar[:] *= study.scenarios.load_factor[scenario, None]
+    for load in (conditions.load_mw, conditions.load_mvar):
+        load *= [[system.load_scale] for system in systems]
     has_emergency_rating = security.emergency_ratings & ~np.isnan(branches.emergency_rating_mva)
     for position, state in enumerate(states):
         if state.outage is None:
@@ -43,17 +41,10 @@ def state_data(study: InvestmentStudy, numbers: tuple[int, ...]) -> StateData:
         else:
             conditions.generator_on[position, state.outage.generator] = False
 
-    reinforcement_share = np.zeros_like(conditions.branch_share)
-    for circuits in {option.branches for option in study.options if option.branches}:
-        ratings = np.nan_to_num(branches.rating_mva[list(circuits)], posinf=0.0) * (
-            conditions.branch_share[:, circuits] > 0
-        )
-        reinforcement_share[:, circuits] = ratings / np.maximum(ratings.sum(axis=1, keepdims=True), 1e-300)
     position_of = {number: position for position, number in enumerate(numbers)}
     return StateData(
         conditions=conditions,
-        available_mw=study.scenarios.renewable_factor[scenario] * network.renewables.capacity_mw,
-        reinforcement_share=reinforcement_share,
+        available_mw=np.array([system.capacity_mw[len(network.generators) :] for system in systems]),
         weight=np.array([[state.weight] for state in states]),
         intact=np.array([position_of.get(state.intact, -1) if state.outage else -1 for state in states]),
         is_outage=np.array([[float(state.outage is not None)] for state in states]),

@@ -1,4 +1,4 @@
-"""Witnesses: operating points that show an outage state to cost nothing under a given plan."""
+"""Witnesses: operating points that show an outage state to cost nothing with given investments."""
 
 from dataclasses import replace
 
@@ -10,7 +10,7 @@ from ..backends.engine import Engine
 from ..backends.gauss_newton import corrected
 from ..checks.violation import Violation
 from ..modelling.warm_start import WarmStart
-from .operating_point import Plan
+from .operating_point import OperatingPoint
 from .scopf import Scopf
 
 MAX_BATCH_BUSES = 4000
@@ -20,7 +20,7 @@ MAX_KEPT_COLUMNS = 2_000_000
 MIN_FAILING = 8
 """The search ends after this many failing states, or as many as already bind."""
 HOPELESS_SHARE = 0.9
-Witness = tuple[Plan, Violation]
+Witness = tuple[OperatingPoint, Violation]
 
 
 class WitnessSearch:
@@ -30,9 +30,14 @@ class WitnessSearch:
         self._kept_columns = 0
 
     def find(
-        self, outages: tuple[int, ...], binding: Plan, binding_states: tuple[int, ...], members: Flags, start: WarmStart
+        self,
+        outages: tuple[int, ...],
+        binding: OperatingPoint,
+        binding_states: tuple[int, ...],
+        members: Flags,
+        start: WarmStart,
     ) -> tuple[list[Witness], list[int]]:
-        """Verified plans for the outage states that are not binding, and states for which none was found.
+        """Verified points for the outage states that are not binding, and states for which none was found.
 
         That none was found proves nothing, but adding such a state to the problem is never wrong.
         `start` must hold every state, and takes in each witness.
@@ -57,7 +62,7 @@ class WitnessSearch:
                 failing.append(state)
             if len(failing) >= max(MIN_FAILING, len(binding_states)):
                 # Securing the worst often secures the rest. But if that was tried, and nearly every outage still
-                # breaks the plan, then all will bind, as when each line is built to just what the binding states need.
+                # breaks the dispatch, then all will bind.
                 unsecured = len(set(outages) - set(binding_states))
                 is_hopeless = unsecured < len(outages) and len(doubtful) >= HOPELESS_SHARE * unsecured
                 return found, list(doubtful) if is_hopeless else failing
@@ -72,19 +77,19 @@ class WitnessSearch:
         members: Flags,
         start: WarmStart,
     ) -> tuple[list[Witness], Floats]:
-        """One plan for all the states that could be corrected, and for each state the violation that is left."""
+        """One operating point for all the states that could be corrected, and each state's remaining violation."""
         problem = self._problem(states)
         program, point = problem.program, start.point(problem.program, states)
         bounds = problem.costless_bounds(size, intact_mw)
         values, left = corrected(self._engine.compiled(program).functions, program, bounds, point.values, is_wanted)
         if not (is_found := is_wanted & (left == 0)).any():
             return [], left
-        plan = problem.plan(values).of_states(is_found)
-        if not (violation := plan.check(members, intact_mw[is_found])).is_tolerable:
+        operated = problem.operating_point(values).of_states(is_found)
+        if not (violation := operated.check(members, intact_mw[is_found])).is_tolerable:
             return [], left + violation.size_pu
         vectors = WarmStart.of(program, states, replace(point, values=values)).by_state
         start.by_state.update((states[at], vectors[states[at]]) for at in np.flatnonzero(is_found))
-        return [(plan, violation)], left
+        return [(operated, violation)], left
 
     def _by_solver(
         self, state: int, size: Floats, intact_mw: Floats, members: Flags, start: WarmStart
@@ -93,11 +98,11 @@ class WitnessSearch:
         bounds, point = problem.costless_bounds(size, intact_mw), start.point(problem.program, (state,))
         if (found := self._engine.find_feasible(problem.program, bounds, point)) is None:
             return None
-        plan = problem.plan(found.values)
-        if not (violation := plan.check(members, intact_mw)).is_tolerable:
+        operated = problem.operating_point(found.values)
+        if not (violation := operated.check(members, intact_mw)).is_tolerable:
             return None
         start.by_state.update(WarmStart.of(problem.program, (state,), found).by_state)
-        return plan, violation
+        return operated, violation
 
     def _problem(self, states: tuple[int, ...]) -> Scopf:
         if states in self._problems:

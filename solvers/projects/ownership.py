@@ -1,4 +1,4 @@
-"""Investments over time. Stages are a tree without branches, and a single year is a tree of one node."""
+"""Which projects a plan owns in each period."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,13 +9,13 @@ from ..modelling.program import Program
 
 
 def place_ownership(
-    program: Program, parent: Indices, order_price: Floats, least: ArrayLike = 0.0, most: ArrayLike = 1.0
+    program: Program, parent: Indices, order_price: Floats, lower: ArrayLike = 0.0, upper: ArrayLike = 1.0
 ) -> Indices:
     """Binaries by node and asset that say "ordered here or before", which branch better than "ordered here".
 
     `order_price` is the whole present cost of an order at that node, weighted by the node's probability.
     """
-    owned = program.binaries(order_price.shape, least, most)
+    owned = program.binaries(order_price.shape, lower, upper)
     later = np.flatnonzero(parent >= 0)
     price = order_price.copy()
     np.subtract.at(price, parent[later], order_price[later])
@@ -30,7 +30,15 @@ def place_exclusion(program: Program, owned: Indices, site: Indices) -> None:
     rows = program.place(
         links.bounded_sum, where=counts > 1, lower=-np.inf, upper=1.0, constant=np.zeros((len(owned), 1))
     )
-    program.place(links.part, amount=owned, factor=1.0, added=rows["sum"][:, position])
+    program.place(links.term, amount=owned, factor=1.0, added=rows["sum"][:, position])
+
+
+def place_order(program: Program, built: Indices, candidate: Indices) -> None:
+    """A candidate's later circuits need its earlier ones. `candidate` is each circuit's row of the table."""
+    later = np.flatnonzero(np.diff(candidate, prepend=-1) == 0)
+    program.place(
+        links.bounded_difference, value=built[..., later - 1], reference=built[..., later], lower=0.0, upper=np.inf
+    )
 
 
 def orders(parent: Indices, is_owned: Flags) -> Flags:

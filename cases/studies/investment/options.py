@@ -1,37 +1,20 @@
-"""Investment options and flexibility sites, located in the network, and the players that they make."""
+"""An investment study's options as projects in its network, and the players that they make."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-
-import numpy as np
+from typing import Any
 
 from ...errors import Faults, nearest
 from ...network.elements import Network
-from ...network.outages import find_corridor
-from .settings import FlexibilityTerms, InvestmentSettings, Reinforcement
+from ...projects.catalogue import Flexibility
+from ...projects.project import Project
+from ...projects.sites import find_bus
+from ...time.economics import Cost
+from .settings import InvestmentSettings
 
 
 @dataclass(frozen=True)
-class Option:
-    name: str
-    description: str
-    max_size: float
-    """In `unit`."""
-    unit: str
-    cost: float
-    branches: tuple[int, ...] = ()
-    """The circuits that share a reinforcement. Flexibility has none, and a `Site` instead."""
-
-
-@dataclass(frozen=True)
-class Site:
-    """Flexibility at a bus: either there already, or as large as an option makes it."""
-
-    bus: int
-    activation_cost: float
-    reactive: bool
-    existing_mw: float = 0.0
-    option: int | None = None
+class Option(Project[Any]):
+    description: str = ""
 
 
 @dataclass(frozen=True)
@@ -41,57 +24,29 @@ class Player:
     options: tuple[int, ...]
 
 
-def resolve_options(
-    network: Network, settings: InvestmentSettings, study_file: str, faults: Faults
-) -> tuple[tuple[Option, ...], tuple[Site, ...]]:
-    def site(terms: FlexibilityTerms, bus: str, place: str, existing_mw: float, option: int | None) -> Site:
-        if bus not in network.bus_index:
-            faults.add(f"{place}: bus", network.no_such_bus(bus))
-        return Site(network.bus_index.get(bus, 0), terms.activation_cost, terms.reactive, existing_mw, option)
+def resolve_options(network: Network, settings: InvestmentSettings, file: str, faults: Faults) -> tuple[Option, ...]:
+    options: dict[str, Option] = {}
+    for entry in settings.options:
+        place, cost = f"{file}: option '{entry.name}'", Cost(per_h=entry.cost_per_h() * (settings.objective == "cost"))
+        if not (sites := entry.sites(network, place, faults)):
+            faults.add(place, "the rule finds no rated corridor, or no bus with load")
+        for site in sites:
+            if (name := entry.name + site.suffix) in options:
+                faults.add(f"{file}: option '{name}'", "two options have this name")
+            options[name] = Option(name, entry, site.buses, site.branches, cost, f"{entry.NOUN} {site.words}")
+    return tuple(options.values())
 
-    options: list[Option] = []
-    sites = [
-        site(entry, entry.bus, f"{study_file}: existing_flexibility", entry.capacity_mw, None)
+
+def resolve_existing(network: Network, settings: InvestmentSettings, file: str, faults: Faults) -> list[Project[Any]]:
+    """The projects that every coalition has."""
+    return [
+        Project(
+            f"the flexibility at bus {entry.bus}",
+            Flexibility.model_construct(max_mw=entry.capacity_mw, **entry.model_dump(exclude={"bus", "capacity_mw"})),
+            (find_bus(network, entry.bus, f"{file}: existing_flexibility: bus", faults),),
+        )
         for entry in settings.existing_flexibility
     ]
-    for entry in settings.options:
-        place, count_before = f"{study_file}: option '{entry.name}'", len(options)
-        if isinstance(entry, Reinforcement):
-            for name, ends in _corridors(network, entry):
-                circuits = tuple(find_corridor(network, ends, f"{place}: corridor", faults))
-                options.append(
-                    Option(name, f"reinforcement of {'-'.join(ends)}", entry.max_mva, "MVA", entry.cost, circuits)
-                )
-        else:
-            for name, bus in _buses(network, entry.name, entry.bus):
-                sites.append(site(entry, bus, place, 0.0, len(options)))
-                options.append(Option(name, f"flexibility at bus {bus}", entry.max_mw, "MW", entry.cost))
-        if len(options) == count_before:
-            faults.add(place, "the rule finds no rated corridor, or no bus with load")
-    names: set[str] = set()
-    for option in options:
-        if option.name in names:
-            faults.add(f"{study_file}: option '{option.name}'", "two options have this name")
-        names.add(option.name)
-    return tuple(options), tuple(sites)
-
-
-def _corridors(network: Network, entry: Reinforcement) -> Iterator[tuple[str, tuple[str, ...]]]:
-    if entry.corridor != "all":
-        yield entry.name, tuple(entry.corridor)
-        return
-    branches = network.branches
-    for circuits in network.corridors.values():
-        if np.isfinite(branches.rating_mva[circuits]).any():
-            ends = str(branches.from_bus[circuits[0]]), str(branches.to_bus[circuits[0]])
-            yield entry.name + "-".join(ends), ends
-
-
-def _buses(network: Network, name: str, bus: str) -> list[tuple[str, str]]:
-    rules = {"all": network.buses.name, "loads": network.buses.name[network.buses.load_mw > 0]}
-    if bus in network.bus_index or bus not in rules:
-        return [(name, bus)]
-    return [(name + each, each) for each in rules[bus].tolist()]
 
 
 def resolve_players(

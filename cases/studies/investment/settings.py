@@ -5,7 +5,9 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from ...network.settings import ContingencySettings
-from ...sections import BusName, Corridor, Name, NonNegative, Positive, Section
+from ...projects.catalogue import Flexibility, FlexibilityTerms, ProjectType, Reinforcement
+from ...projects.sites import AtBus, Located, OnCorridor
+from ...sections import BusName, Name, NonNegative, Positive, Section
 from ..settings import CoalitionSettings
 
 
@@ -44,25 +46,26 @@ class Prices(Section):
     renewable_curtailment: NonNegative = Field(default=0.0, description="Per MWh of renewable output spilled")
 
 
-class Reinforcement(Section):
+class Option(Located):
+    name: Name = Field(description="Its name; with a rule, what the names begin with")
+
+    def cost_per_h(self) -> float:
+        return 0.0
+
+
+class PricedOption(Option, ProjectType):
+    cost: NonNegative = Field(default=0.0, description="Per MVA or MW that is bought, and hour")
+
+    def cost_per_h(self) -> float:
+        return self.cost * self.size
+
+
+class ReinforcementOption(Reinforcement, OnCorridor, PricedOption):
     type: Literal["reinforcement"]
-    name: Name = Field(description="Its name; with a rule, what the names begin with")
-    corridor: Corridor | Literal["all"] = Field(description='Its two buses in either order, or "all" for one on each')
-    max_mva: Positive = Field(description="The most rating that can be added")
-    cost: NonNegative = Field(default=0.0, description="Per MVA added and hour")
 
 
-class FlexibilityTerms(Section):
-    activation_cost: NonNegative = Field(default=0.0, description="Per MWh moved up or down")
-    reactive: bool = Field(default=False, description="Whether it can also move as many MVAr")
-
-
-class Flexibility(FlexibilityTerms):
+class FlexibilityOption(Flexibility, AtBus, PricedOption):
     type: Literal["flexibility"]
-    name: Name = Field(description="Its name; with a rule, what the names begin with")
-    bus: BusName = Field(description='Where it stands, or "all" or "loads" for one at each such bus')
-    max_mw: Positive = Field(description="The most capacity that can be bought")
-    cost: NonNegative = Field(default=0.0, description="Per MW bought and hour")
 
 
 class ExistingFlexibility(FlexibilityTerms):
@@ -80,7 +83,7 @@ class InvestmentSettings(CoalitionSettings):
     scenarios: ScenarioSettings = ScenarioSettings()
     security: SecuritySettings = SecuritySettings()
     prices: Prices = Prices()
-    options: list[Annotated[Reinforcement | Flexibility, Field(discriminator="type")]] = []
+    options: list[Annotated[ReinforcementOption | FlexibilityOption, Field(discriminator="type")]] = []
     groups: dict[Name, Annotated[list[Name], Field(min_length=1)]] = Field(
         default={}, description="Options that play as one"
     )

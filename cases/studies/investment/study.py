@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -12,9 +12,10 @@ from ...errors import Faults, count_of
 from ...limits import LARGEST_LIKELY_FACTOR, MAX_STATES
 from ...network.checks import check_dc_model
 from ...network.outages import Outage, resolve_outages
+from ...projects.project import Project
 from ..study import Study, read_settings_and_network
-from .options import Option, Player, Site, resolve_options, resolve_players
-from .scenarios import Scenarios, resolve_scenarios
+from .options import Option, Player, resolve_existing, resolve_options, resolve_players
+from .scenario_table import Scenarios, resolve_scenarios
 from .settings import InvestmentSettings
 
 MIN_OUTAGES_TO_SCREEN = 10
@@ -32,11 +33,20 @@ class State:
     """The state whose dispatch it starts from."""
 
 
+class StudyPart(NamedTuple):
+    """States that share no decision with the others."""
+
+    name: str
+    weight: float
+    states: tuple[int, ...]
+
+
 @dataclass(frozen=True, eq=False)
 class InvestmentStudy(Study):
     settings: InvestmentSettings
     options: tuple[Option, ...]
-    sites: tuple[Site, ...]
+    projects: tuple[Project[Any], ...]
+    """The options, and then the projects that every coalition has."""
     scenarios: Scenarios
     outages: tuple[Outage, ...]
     roster: tuple[Player, ...]
@@ -65,16 +75,26 @@ class InvestmentStudy(Study):
         return is_exact and len(self.outages) >= MIN_OUTAGES_TO_SCREEN
 
     @property
-    def scenarios_are_separable(self) -> bool:
+    def max_part_count(self) -> int:
         """Scenarios share no decision if each has its own intact state, and every option is free and so taken."""
-        has_price = self.settings.objective == "cost" and any(option.cost for option in self.options)
-        return self.settings.security.normal_state == "per-scenario" and not has_price
+        has_price = any(option.cost.per_h for option in self.options)
+        return len(self.scenarios) if self.settings.security.normal_state == "per-scenario" and not has_price else 1
+
+    def parts(self, count: int) -> list[StudyPart]:
+        """The states in `count` parts, each of one or more scenarios."""
+        scenario, parts = np.array([state.scenario for state in self.states]), []
+        for first, *others in np.array_split(np.arange(len(self.scenarios)), count):
+            states = np.flatnonzero((scenario >= first) & (scenario <= first + len(others)))
+            name = f"scenarios {first + 1} to {others[-1] + 1}" if others else f"scenario {first + 1}"
+            weight = self.time.periods.probability[[first, *others]].sum() if self.settings.objective == "cost" else 1.0
+            parts.append(StudyPart(name, float(weight) if count > 1 and weight else 1.0, tuple(states.tolist())))
+        return parts
 
     @cached_property
     def states(self) -> tuple[State, ...]:
         """The intact states first, then each scenario's outages."""
         security = self.settings.security
-        probabilities = self.scenarios.probability.tolist()
+        probabilities = self.time.periods.probability.tolist()
         per_scenario = security.normal_state == "per-scenario"
         intact = [
             State(scenario, None, probability * security.normal_weight, scenario)
@@ -95,7 +115,8 @@ def load_investment(document: dict[str, Any], path: Path) -> InvestmentStudy:
         check_dc_model(network, faults)
     if not document.get("options"):
         faults.add(f"{path}: options", "the study has no option; add an [[options]] table")
-    options, sites = resolve_options(network, settings, str(path), faults)
+    options = resolve_options(network, settings, str(path), faults)
+    projects = (*options, *resolve_existing(network, settings, str(path), faults))
     roster = resolve_players(options, settings.groups, str(path), faults)
     if fault := settings.game.fault_with(len(roster)):
         faults.add(f"{path}: game", fault)
@@ -131,11 +152,24 @@ def load_investment(document: dict[str, Any], path: Path) -> InvestmentStudy:
     if (largest := scenarios.load_factor.max()) > LARGEST_LIKELY_FACTOR:
         notes.append(f"A scenario has {largest:g} times the load. Factors are not percentages.")
     unrated = np.isinf(network.branches.rating_mva)
-    if idle := [option.name for option in options if option.branches and unrated[list(option.branches)].all()]:
+    if idle := [
+        each.name
+        for each in options
+        if each.terms.ACTS_ON == "rating" and each.branches and unrated[list(each.branches)].all()
+    ]:
         notes.append(
             f"These options reinforce corridors that have no rating, and so are worth nothing: {', '.join(idle)}."
         )
     faults.raise_any()
     return InvestmentStudy(
-        path.stem, settings, network, (*network.notes, *notes), options, sites, scenarios, outages, roster
+        path.stem,
+        settings,
+        network,
+        (*network.notes, *notes),
+        scenarios.time_axis(network),
+        options,
+        projects,
+        scenarios,
+        outages,
+        roster,
     )

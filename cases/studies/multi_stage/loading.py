@@ -11,9 +11,11 @@ from ...network.checks import check_plannable
 from ...network.elements import Network
 from ...network.outages import find_corridor
 from ...projects.candidates import Candidates, read_candidates
-from ...time.profiles import Profiles, read_profiles
-from ...time.supply import Supply, System, profile_names, supply_of
-from ..plan_study import by_label, resolve_roster
+from ...time.axis import TimeAxis
+from ...time.periods import Periods
+from ...time.profiles import Profiles
+from ...time.supply import Supply, System, supply_of
+from ..plan_study import by_label, read_time_axis, resolve_roster
 from ..study import read_settings_and_network
 from .pool import is_transformer, pool_from_coordinates
 from .schedule import BALANCE_TOLERANCE_MW, read_schedule
@@ -29,12 +31,12 @@ def load_multi_stage(document: dict[str, Any], path: Path) -> MultiStageStudy:
     check_plannable(network, faults)
     supply, notes = supply_of(network, settings.profiles, faults)
     systems = _systems(settings, network, supply, path, faults)
-    profiles, candidates, given_mw = Profiles("", 1, {}), Candidates.of(), None
+    time, candidates, given_mw = TimeAxis(()), Candidates.of(), None
     with faults.collecting():
-        profiles = read_profiles(settings.profiles, profile_names(network, supply, settings.profiles), path)
-        _check_snapshots(settings, profiles, f"{path}: snapshots", faults)
+        time = read_time_axis(settings, network, supply, path)
+        _check_snapshots(settings, time.profiles, f"{path}: snapshots", faults)
         if settings.schedule.table is not None:
-            given_mw = read_schedule(settings, supply, profiles.steps, path)
+            given_mw = read_schedule(settings, supply, time.profiles.steps, path)
     with faults.collecting():
         candidates = _candidates(settings, network, path, faults)
     for bus in set(settings.schedule.export_buses) - set(network.bus_index):
@@ -51,11 +53,14 @@ def load_multi_stage(document: dict[str, Any], path: Path) -> MultiStageStudy:
         path.stem,
         settings,
         network,
-        (*network.notes, *notes, *profiles.notes),
+        (*network.notes, *notes, *time.profiles.notes),
+        replace(
+            time,
+            systems=systems,
+            periods=Periods.stages(settings.discount_rate, [each.year for each in settings.stages]),
+        ),
         supply,
-        profiles,
         roster,
-        systems,
         candidates,
         sites,
         given_mw,
@@ -71,7 +76,7 @@ def load_multi_stage(document: dict[str, Any], path: Path) -> MultiStageStudy:
 def _systems(
     settings: MultiStageSettings, network: Network, supply: Supply, path: Path, faults: Faults
 ) -> tuple[System, ...]:
-    system, renewable_scale, systems = System.of(network, supply), 1.0, []
+    system, renewable_scale, systems = System.of(network, supply.price_per_mwh), 1.0, []
     for at, stage in enumerate(settings.stages):
         place = f"{path}: stages[{at + 1}]"
         if at and stage.year <= (before := settings.stages[at - 1].year):
@@ -132,7 +137,7 @@ def _shifter_sites(
 
 def _check_schedule(study: MultiStageStudy, stage: int, place: object, faults: Faults) -> None:
     """In the steps that could be used. Which those are is not known before the clustering."""
-    steps = np.array(given[0]) if (given := study.given_snapshots) else np.arange(study.profiles.steps)
+    steps = np.array(given[0]) if (given := study.given_snapshots) else np.arange(study.time.profiles.steps)
     schedule, year = study.schedule(stage, steps), study.years[stage]
     output_mw, demand_mw = schedule.output_mw, schedule.load_mw.sum(axis=1) + study.own_use_mw()
     for at in np.flatnonzero(~(np.abs(output_mw.sum(axis=1) - demand_mw) <= BALANCE_TOLERANCE_MW))[:MAX_STEPS_NAMED]:

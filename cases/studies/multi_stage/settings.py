@@ -5,6 +5,7 @@ from typing import Annotated, ClassVar, Literal
 from pydantic import Field
 
 from ...projects.candidates import MAX_CIRCUITS, CandidateTable
+from ...projects.catalogue import PhaseShifter
 from ...sections import BusName, Corridor, NonNegative, Positive, Section, Share
 from ...time.supply import SystemChanges
 from ..plan_settings import PlanSettings
@@ -66,11 +67,10 @@ class CandidateSettings(CandidateTable):
     )
 
 
-class PhaseShifterSettings(Section):
+class PhaseShifterSettings(PhaseShifter):
     corridors: Literal["lines", "candidates"] | list[Corridor] = Field(
         default="candidates", description="All corridors of lines, those that the final candidates run in, or a list"
     )
-    max_angle_deg: Annotated[float, Field(gt=0, le=90)] = Field(default=30.0, description="The range to either side")
     cost: NonNegative = Field(default=0.0, description="For each of the corridor's circuits, as for its bay")
     cost_per_mw: NonNegative = Field(default=0.0, description="Per MW of each circuit's rating")
 

@@ -9,8 +9,10 @@ import numpy as np
 from ...arrays import Flags, Floats, Indices
 from ...digests import digest
 from ...projects.candidates import Candidates
+from ...projects.catalogue import PhaseShifter
+from ...projects.project import Project
+from ...time.economics import Cost
 from ...time.profiles import HOURS_A_YEAR
-from ...time.supply import System
 from ..plan_study import PlanStudy
 from ..study import table_digests
 from .schedule import Schedule, merit_order
@@ -24,8 +26,6 @@ class MultiStageStudy(PlanStudy):
     """Its assets, as the roster counts them, are the candidates, the sites of phase shifters, and redispatch."""
 
     settings: MultiStageSettings
-    systems: tuple[System, ...]
-    """By stage."""
     candidates: Candidates
     shifter_sites: tuple[tuple[int, ...], ...]
     """Each is the branches of a corridor."""
@@ -66,25 +66,30 @@ class MultiStageStudy(PlanStudy):
         """Steps from 0 and their hours a year, unless they must be found by clustering."""
         wanted = self.settings.snapshots
         steps = [step - 1 for step in wanted.steps] or list(
-            range(self.profiles.steps) if self.profiles.steps <= wanted.count else ()
+            range(self.time.profiles.steps) if self.time.profiles.steps <= wanted.count else ()
         )
         return (steps, wanted.weights_h or [HOURS_A_YEAR / len(steps)] * len(steps)) if steps else None
 
     @cached_property
-    def shifter_names(self) -> list[str]:
-        return [f"PS {self.network.corridor_name(site[0])}" for site in self.shifter_sites]
+    def shifters(self) -> list[Project[PhaseShifter]]:
+        """Each circuit of a site needs its own, and they move as one."""
+        if (keys := self.settings.phase_shifters) is None:
+            return []
+        network, rating_mva = self.network, self.network.branches.rating_mva
+        costs = [
+            self.cost_of(np.sum(keys.cost + keys.cost_per_mw * rating_mva[list(site)])) for site in self.shifter_sites
+        ]
+        return [
+            Project(f"PS {network.corridor_name(site[0])}", keys, tuple(network.ends_of(site[0])), site, cost)
+            for site, cost in zip(self.shifter_sites, costs, strict=True)
+        ]
 
-    @cached_property
-    def shifter_costs(self) -> Floats:
-        """Each circuit of a site needs its own."""
-        terms, rating = self.settings.phase_shifters, self.network.branches.rating_mva
-        return np.array(
-            [np.sum(terms.cost + terms.cost_per_mw * rating[list(site)]) for site in self.shifter_sites if terms]
-        )
+    def cost_of(self, capital: float) -> Cost:
+        return Cost(capital, self.settings.upkeep_share * capital)
 
     def curtailment_price(self, stage: int) -> float:
         given = self.settings.prices.renewable_curtailment
-        prices = self.systems[stage].price_per_mwh[~self.supply.is_renewable]
+        prices = self.time.systems[stage].price_per_mwh[~self.supply.is_renewable]
         return CURTAILMENT_OVER_MEAN_PRICE * float(prices.sum()) / max(len(prices), 1) if given is None else given
 
     def assets_of(self, portfolio: Portfolio) -> Flags:
@@ -97,9 +102,8 @@ class MultiStageStudy(PlanStudy):
         return float(self.network.buses.shunt_mw.sum() + np.sum(lines.loss_mw + lines.loss_share * lines.p_mw))
 
     def schedule(self, stage: int, steps: Indices) -> Schedule:
-        system, supply, exits = self.systems[stage], self.supply, self.settings.schedule.export_buses
-        load_mw = self.load_factors()[steps] * system.load_mw
-        available_mw = self.profiles.of(supply.profile)[steps] * system.capacity_mw
+        system, supply, exits = self.time.systems[stage], self.supply, self.settings.schedule.export_buses
+        load_mw, available_mw = self.time.load_mw(stage, steps), self.time.available_mw(stage, steps)
         demand_mw = load_mw.sum(axis=1) + self.own_use_mw()
         if self.given_schedule_mw is not None:
             output_mw, export_mw = self.given_schedule_mw[stage, steps, :-1], self.given_schedule_mw[stage, steps, -1]

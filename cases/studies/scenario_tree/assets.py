@@ -1,6 +1,7 @@
-"""What can be built: one asset for each option and site."""
+"""What a tree can build: one project, called an asset, for each option and site."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -8,26 +9,16 @@ from ...arrays import Floats
 from ...errors import Faults, nearest
 from ...network.elements import Network
 from ...network.outages import find_corridor
-from .settings import BranchOption, BusOption, Option, PhaseShifter, Storage, Upgrade
+from ...projects.catalogue import PhaseShifter, Reinforcement, ShiftableDemand
+from ...projects.project import Project
+from ...projects.sites import find_bus
+from ...time.economics import Cost
+from .settings import BranchOption, BusOption, Option, UpgradeOption
 
 
 @dataclass(frozen=True)
-class Asset:
-    name: str
-    option: Option
-    site: int
-    """A branch's position or a bus's, as the option's type says."""
-
-    @property
-    def description(self) -> str:
-        option = self.option
-        if isinstance(option, Upgrade):
-            return f"upgrade by {option.added_mw:g} MW"
-        if isinstance(option, PhaseShifter):
-            return f"phase shifter of {option.max_angle_deg:g} degrees"
-        if isinstance(option, Storage):
-            return f"store of {option.power_mw:g} MW and {option.energy_mwh:g} MWh"
-        return f"{option.share:.0%} of the load made shiftable"
+class Asset(Project[Any]):
+    option: Option = field(kw_only=True)
 
 
 def resolve_assets(
@@ -36,14 +27,17 @@ def resolve_assets(
     assets: list[Asset] = []
     names = [option.name for option in options]
     for at, option in enumerate(options):
-        place = f"{study_file}: options[{at + 1}]"
+        place, cost = f"{study_file}: options[{at + 1}]", Cost(per_year=option.cost_per_year)
         if names.index(option.name) < at:
             faults.add(f"{place}.name", f"there is already an option named '{option.name}'")
+        terms = Reinforcement(max_mva=option.added_mw) if isinstance(option, UpgradeOption) else option
         if isinstance(option, BranchOption):
-            sites = {branch: network.branch_label(branch) for branch in _branches(network, option, place, faults)}
+            for branch in dict.fromkeys(_branches(network, option, place, faults)):
+                name, ends = f"{option.name} {network.branch_label(branch)}", tuple(network.ends_of(branch))
+                assets.append(Asset(name, terms, ends, (branch,), cost, option=option))
         else:
-            sites = {bus: str(network.buses.name[bus]) for bus in _buses(network, option, max_load_mw, place, faults)}
-        assets += [Asset(f"{option.name} {label}", option, site) for site, label in sites.items()]
+            for bus in dict.fromkeys(_buses(network, option, max_load_mw, place, faults)):
+                assets.append(Asset(f"{option.name} {network.buses.name[bus]}", terms, (bus,), (), cost, option=option))
     return tuple(assets)
 
 
@@ -69,8 +63,7 @@ def _branches(network: Network, option: BranchOption, place: str, faults: Faults
 
 def _buses(network: Network, option: BusOption, max_load_mw: Floats, place: str, faults: Faults) -> list[int]:
     if isinstance(option.buses, str):
-        return np.flatnonzero((max_load_mw > 0) | (option.buses == "all" and isinstance(option, Storage))).tolist()
-    for name in option.buses:
-        if name not in network.bus_index:
-            faults.add(f"{place}.buses", network.no_such_bus(name))
-    return [network.bus_index[name] for name in option.buses if name in network.bus_index]
+        return np.flatnonzero(
+            (max_load_mw > 0) | (option.buses == "all" and not isinstance(option, ShiftableDemand))
+        ).tolist()
+    return [find_bus(network, name, f"{place}.buses", faults) for name in option.buses]

@@ -1,7 +1,6 @@
 """The tree: its shape and probabilities, and the system at each node."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -9,41 +8,19 @@ from ...arrays import Floats, Indices
 from ...errors import Faults, InputError, nearest
 from ...limits import MAX_TREE_NODES, PROBABILITY_TOLERANCE
 from ...network.elements import Network
-from ...time.economics import annuity, discount
+from ...time.periods import Periods, present_values
 from ...time.supply import Supply, System, with_named
 from .settings import NodeSettings, TreeSettings
 
 
 @dataclass(frozen=True, eq=False)
-class Tree:
-    """By node, with each parent before its children."""
-
+class Tree(Periods):
     names: tuple[str, ...]
-    parent: Indices
-    """-1 for the root."""
     epoch: Indices
-    probability: Floats
-    """Of reaching the node."""
-    years_value: Floats
-    """The present value of 1 in each of the node's years."""
     system: Indices
     """Nodes with equal systems share their solves and their cuts."""
     option_cost_scale: Floats
     """By node and option."""
-
-    def __len__(self) -> int:
-        return len(self.names)
-
-    @cached_property
-    def leaves(self) -> list[int]:
-        return sorted(set(range(len(self))) - set(self.parent.tolist()))
-
-    def path(self, node: int) -> list[int]:
-        """From the root to the node."""
-        nodes = [node]
-        while self.parent[nodes[-1]] >= 0:
-            nodes.append(int(self.parent[nodes[-1]]))
-        return nodes[::-1]
 
     def ancestors(self, epochs_back: Indices) -> Indices:
         """By node and entry of `epochs_back`: the node that many epochs earlier, or -1."""
@@ -66,7 +43,7 @@ def resolve_tree(
     options = np.array([option.name for option in settings.options], dtype=str)
     rows: list[tuple[int, float, System, Floats]] = []
     for node, before in zip(nodes, parent.tolist(), strict=True):
-        root = -1, 1.0, System.of(network, supply), np.ones(len(options))
+        root = -1, 1.0, System.of(network, supply.price_per_mwh), np.ones(len(options))
         epoch, probability, system, cost_scale = rows[before] if before >= 0 else root
         place = f"{study_file}: nodes.{node.name}"
         probability *= node.probability / sum(each.probability for each in nodes if each.parent == node.parent)
@@ -78,8 +55,13 @@ def resolve_tree(
     keys = [np.concatenate([each.load_mw, each.capacity_mw, each.price_per_mwh]).tobytes() for each in systems]
     distinct = dict(zip(keys, systems, strict=True))
     numbers = np.array([list(distinct).index(key) for key in keys])
-    years_value = _years_values(settings, epochs.max() + 1, study_file, faults)[epochs]
-    tree = Tree(tuple(position), parent, epochs, probabilities, years_value, numbers, cost_scales)
+    years, count = settings.epoch_years, epochs.max() + 1
+    if isinstance(years, list) and len(years) != count:
+        faults.add(f"{study_file}: epoch_years", f"there are {len(years)} lengths for the tree's {count} epochs")
+    start_value, years_value = present_values(settings.discount_rate, np.resize(years, count).tolist())
+    tree = Tree(
+        parent, probabilities, start_value[epochs], years_value[epochs], tuple(position), epochs, numbers, cost_scales
+    )
     return tree, tuple(distinct.values())
 
 
@@ -119,12 +101,3 @@ def _cycle(nodes: list[NodeSettings], reached: set[str]) -> str:
     while walk.count(walk[-1]) == 1:
         walk.append(parent_of[walk[-1]])
     return " <- ".join(walk[walk.index(walk[-1]) :])
-
-
-def _years_values(settings: TreeSettings, epoch_count: int, study_file: str, faults: Faults) -> Floats:
-    years = settings.epoch_years if isinstance(settings.epoch_years, list) else [settings.epoch_years] * epoch_count
-    if len(years) != epoch_count:
-        faults.add(f"{study_file}: epoch_years", f"there are {len(years)} lengths for the tree's {epoch_count} epochs")
-        return np.ones(epoch_count)
-    rate = settings.discount_rate
-    return np.array([discount(rate, sum(years[:at])) * annuity(rate, length) for at, length in enumerate(years)])

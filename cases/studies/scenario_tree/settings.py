@@ -5,7 +5,9 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from ...network.settings import ContingencySettings
-from ...sections import BusName, Corridor, Efficiency, Name, NonNegative, Positive, Section, Share
+from ...projects.catalogue import PhaseShifter, ShiftableDemand, Storage
+from ...sections import BusName, Corridor, Name, NonNegative, Positive, Section, Share
+from ...time.axis import Block
 from ...time.supply import SystemChanges
 from ..plan_settings import PlanSettings, PlanSolveSettings
 
@@ -19,13 +21,6 @@ class NodeSettings(SystemChanges):
     option_cost_scale: dict[str, NonNegative] = Field(
         default={}, description="By option, a factor on the yearly cost of what is ordered here"
     )
-
-
-class BlockSettings(Section):
-    name: Name = Field(description="Its name")
-    first_step: int = Field(default=1, ge=1, description="Its first row of the profile table, from 1")
-    steps: int = Field(ge=1, description="How many rows it has")
-    repeats: Positive = Field(description="How many times a year it occurs")
 
 
 class OptionTerms(Section):
@@ -45,32 +40,26 @@ class BusOption(OptionTerms):
     buses: Literal["all", "loads"] | list[BusName] = Field(default="all", description="Where it can be built")
 
 
-class Upgrade(BranchOption):
+class UpgradeOption(BranchOption):
+    """The tree's spelling of a reinforcement."""
+
     type: Literal["upgrade"]
     added_mw: Positive = Field(description="The rating that it adds")
 
 
-class PhaseShifter(BranchOption):
+class PhaseShifterOption(PhaseShifter, BranchOption):
     type: Literal["phase-shifter"]
-    max_angle_deg: Annotated[float, Field(gt=0, le=90)] = Field(default=30.0, description="Its range to either side")
 
 
-class Storage(BusOption):
+class StorageOption(Storage, BusOption):
     type: Literal["storage"]
-    power_mw: Positive = Field(description="The most that it takes from or gives to the grid")
-    energy_mwh: Positive = Field(description="The most that it holds")
-    charge_efficiency: Efficiency = Field(default=1.0, description="The share of what it takes that is stored")
-    discharge_efficiency: Efficiency = Field(default=1.0, description="The share of what it releases that arrives")
 
 
-class ShiftableDemand(BusOption):
+class ShiftableDemandOption(ShiftableDemand, BusOption):
     type: Literal["shiftable-demand"]
-    share: Share = Field(description="How much of the bus's load can be added or dropped at any time")
-    window_steps: int = Field(default=24, ge=1, description="Energy is made up within windows of this many steps")
-    activation_cost: NonNegative = Field(default=0.0, description="Per MWh moved")
 
 
-Option = Upgrade | PhaseShifter | Storage | ShiftableDemand
+Option = UpgradeOption | PhaseShifterOption | StorageOption | ShiftableDemandOption
 
 
 class TreeSecurity(ContingencySettings):
@@ -96,7 +85,7 @@ class TreeSettings(PlanSettings):
         description="The further plans, for the option value, the regret and the value of the stochastic solution",
     )
     nodes: Annotated[list[NodeSettings], Field(min_length=1)]
-    blocks: list[BlockSettings] = []
+    blocks: list[Block] = []
     options: list[Annotated[Option, Field(discriminator="type")]] = []
     security: TreeSecurity = TreeSecurity()
     prices: TreePrices = TreePrices()

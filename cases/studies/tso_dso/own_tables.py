@@ -11,8 +11,9 @@ from ...projects.candidates import Candidates, read_candidates
 from ...readers import existing_path
 from ...readers.sheets import read_table_file
 from ...readers.tables import Column, read_columns
-from ...time.profiles import Profiles, read_profiles
-from ...time.supply import Supply, or_else
+from ...time.profiles import Profiles
+from ...time.supply import Supply
+from ..plan_study import read_time_axis
 from .distribution import Battery, Day, Feeder, Microgrid, check_samples, radial_order
 from .settings import BatterySettings, FeederSettings, MicrogridSettings, TsoDsoSettings
 
@@ -29,15 +30,15 @@ def read_day(settings: TsoDsoSettings, network: Network, supply: Supply, path: P
         names = [entry.name for entry in entries]
         for name in {name for name in names if names.count(name) > 1}:
             faults.add(f"{path}: {key}", f"two are named '{name}'")
-    loads = or_else(network.buses.profile, usual.load)
     own = [
         *(each.load_profile for each in settings.feeders),
         *(name for each in settings.microgrids for name in (each.load_profile, each.pv_profile)),
     ]
-    profiles, candidates, feeders, microgrids = None, Candidates.of(), {}, []
+    time, candidates, feeders, microgrids = None, Candidates.of(), {}, []
     with faults.collecting():
-        factors = [*loads, *supply.profile, *filter(None, (usual.load, usual.renewables, *own))]
-        profiles = read_profiles(usual, factors, path, [settings.prices.spot or ""])
+        more = list(filter(None, (usual.load, usual.renewables, *own)))
+        time = read_time_axis(settings, network, supply, path, more, settings.prices.spot or "")
+    profiles = time.profiles if time else None
     if settings.candidates.table is not None:
         with faults.collecting():
             candidates = read_candidates(settings.candidates.table, settings.candidates.sheet, network, path)
@@ -54,9 +55,10 @@ def read_day(settings: TsoDsoSettings, network: Network, supply: Supply, path: P
             with faults.collecting():
                 microgrids.append(_microgrid(microgrid, settings, feeders, profiles, path, place))
     faults.raise_any()
-    assert profiles is not None
-    load_mw, available_mw = profiles.of(loads) * network.buses.load_mw, profiles.of(supply.profile) * supply.capacity_mw
-    return Day(load_mw, available_mw, candidates, tuple(feeders.values()), tuple(microgrids), notes=profiles.notes)
+    assert time is not None
+    return Day(
+        time.load_mw(), time.available_mw(), candidates, (*feeders.values(),), (*microgrids,), notes=time.profiles.notes
+    )
 
 
 def _feeder(settings: FeederSettings, network: Network, factor: Floats, path: Path, place: str) -> Feeder:

@@ -10,8 +10,12 @@ import numpy as np
 from ...arrays import Flags
 from ...errors import Faults
 from ...network.checks import check_plannable
+from ...projects.catalogue import Circuit
+from ...projects.project import Project
+from ...time.axis import Block, TimeAxis
+from ...time.economics import Cost
 from ...time.profiles import HOURS_A_YEAR, Profiles
-from ...time.supply import supply_of
+from ...time.supply import System, supply_of
 from ..plan_study import PlanStudy, by_label, resolve_roster
 from ..study import read_settings_and_network, table_digests
 from .distribution import Day, content_digest
@@ -45,14 +49,14 @@ class TsoDsoStudy(PlanStudy):
         }
         return super().fingerprint() | parts | table_digests("the candidates", self.day.candidates)
 
-    @property
-    def step_h(self) -> float:
-        return self.settings.profiles.step_h
+    @cached_property
+    def circuits(self) -> list[Project[Circuit]]:
+        return self.day.candidates.projects(self.network, lambda yearly: Cost(per_year=yearly))
 
     @cached_property
     def is_in_window(self) -> Flags:
         """By step."""
-        begins_h = np.arange(len(self.day.load_mw)) * self.step_h + 1e-9
+        begins_h = np.arange(len(self.day.load_mw)) * self.time.step_h + 1e-9
         first_h, last_h = self.settings.flexibility.window_h
         has_begun, has_not_ended = begins_h >= first_h, begins_h < last_h
         return has_begun & has_not_ended if first_h <= last_h else has_begun | has_not_ended
@@ -96,21 +100,25 @@ def load_tso_dso(document: dict[str, Any], path: Path) -> TsoDsoStudy:
         faults.add(
             f"{path}: flexibility.baseline_prices", 'enumeration is exact for one price only; use solve.method = "kkt"'
         )
-    profiles = Profiles("", len(day.load_mw), {})
-    if (hours := profiles.steps * settings.profiles.step_h) * day.days < 0.9 * HOURS_A_YEAR and settings.days is None:
+    block, system = (
+        Block.model_construct(name="day", steps=len(day.load_mw), repeats=float(day.days)),
+        System.of(network, supply.price_per_mwh),
+    )
+    time = TimeAxis(
+        (system,), profiles=Profiles(steps=block.steps), step_h=settings.profiles.step_h, listed_blocks=(block,)
+    )
+    if (hours := block.steps * time.step_h) * day.days < 0.9 * HOURS_A_YEAR and settings.days is None:
         notes.append(f"The day has {hours:g} hours, and counts {day.days:g} times a year. Is profiles.step_h right?")
     if max(settings.flexibility.window_h) > hours:
         faults.add(
             f"{path}: flexibility.window_h",
             f"the day ends at hour {hours:g}; a window past midnight is written [22, 6]",
         )
-    study = TsoDsoStudy(
-        path.stem, settings, network, (*network.notes, *notes, *day.notes), supply, profiles, roster, day
-    )
+    study = TsoDsoStudy(path.stem, settings, network, (*network.notes, *notes, *day.notes), time, supply, roster, day)
     if not study.is_in_window.any():
         faults.add(
             f"{path}: flexibility.window_h",
-            f"no step begins in it; the day has {profiles.steps * study.step_h:g} hours",
+            f"no step begins in it; the day has {hours:g} hours",
         )
     faults.raise_any()
     return study

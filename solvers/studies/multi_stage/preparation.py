@@ -67,6 +67,6 @@ def reduce_pool(bench: Workbench, scope: Scope) -> dict[str, Any]:
         model = LinearModel(problem.form)
         for number in range(1, rounds + 1):
             is_used = (model.solve().values[problem.owned] > USED_SHARE).any(axis=0)
-            chosen_in[problem.circuits.row[is_used]] = number
-            model.set_bounds(problem.owned[:, chosen_in[problem.circuits.row] > 0], 0.0, 0.0)
+            chosen_in[problem.row[is_used]] = number
+            model.set_bounds(problem.owned[:, chosen_in[problem.row] > 0], 0.0, 0.0)
     return {"round": chosen_in.tolist()}

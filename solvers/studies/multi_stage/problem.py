@@ -2,19 +2,25 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
 from ....cases.arrays import Flags, Floats, Indices
+from ....cases.projects.project import Project, with_circuits
 from ....cases.studies.multi_stage.schedule import Schedule
 from ....cases.studies.multi_stage.study import MultiStageStudy
+from ....cases.time.economics import ramp
+from ....cases.time.periods import Periods
 from ...checks.grid import summed_by_bus
+from ...conditions import States
 from ...modelling.linear_form import LinearForm, linear_form
 from ...modelling.program import Program
-from ...network.dc_states import place_injection, place_states, place_steering, place_sums
-from ...projects.circuit import Circuits
-from ...projects.ownership import place_ownership
-from .present_values import PresentValues, present_values
+from ...network.dc_states import place_injection
+from ...projects.circuit import widest_angles_rad
+from ...projects.ownership import place_order, place_ownership
+from ...projects.portfolio import Portfolio
 
 
 @dataclass(frozen=True)
@@ -26,6 +32,15 @@ class Scope:
     unexpanded_costs: list[float]
     is_allowed: Flags
     """By the study's assets."""
+
+
+def congestion_values(rate: float, years: list[int], unexpanded_costs: list[float]) -> Floats:
+    """By stage, the present value of 1 paid in its first year, if the payment then grows or shrinks as congestion
+    would on the unexpanded grid."""
+    growth = [max(later, 0.0) / cost - 1 if cost > 0 else 0.0 for cost, later in pairwise(unexpanded_costs)]
+    periods = Periods.stages(rate, years)
+    ramps = [ramp(rate, later - year) * rise for (year, later), rise in zip(pairwise(years), growth, strict=True)]
+    return periods.years_value + periods.start_value * np.append(ramps, 0.0)
 
 
 class StagedProblem:
@@ -43,27 +58,32 @@ class StagedProblem:
         self.study, self.scope, self.stages = study, scope, stages or range(len(study.years))
         network, count, program = study.network, len(study.candidates), Program()
         self.rows, self.sites = np.flatnonzero(scope.is_allowed[:count]), np.flatnonzero(scope.is_allowed[count:-1])
-        self.circuits = Circuits(network, study.candidates.take(self.rows), study.settings.security_factor)
-        self.capital = np.append(self.circuits.cost, study.shifter_costs[self.sites])
-        self.owned = place_ownership(
-            program, np.arange(len(self.stages)) - 1, self._order_factors()[:, None] * self.capital
+        self.candidates = study.candidates.take(self.rows)
+        self.row = self.candidates.by_circuit()[0]
+        """For each circuit, its row of `candidates`."""
+        projects: list[Project[Any]] = [
+            *self.candidates.projects(network, study.cost_of),
+            *(study.shifters[at] for at in self.sites),
+        ]
+        self.capital, upkeep, _ = np.reshape([project.cost for project in projects], (-1, 3)).T
+        prices = study.time.periods.order_prices(
+            np.isin(range(len(study.years)), self.stages) + 0.0, self.capital, upkeep
         )
-        built, shifted = np.split(self.owned, [len(self.circuits.row)], axis=1)
-        self.circuits.place_order(program, built)
-        schedule, by_state = self.schedule, np.repeat(np.arange(len(self.stages)), len(scope.steps))
-        self.steer, steering_rad = self._place_shifters(program, shifted[by_state])
+        self.owned = place_ownership(program, np.arange(len(self.stages)) - 1, prices[self.stages])
+        place_order(program, self.owned, self.row)
+        schedule, grown = self.schedule, with_circuits(network, projects)
         net_load_mw = schedule.load_mw - summed_by_bus(network, study.supply.bus, schedule.output_mw).real
-        limit_mw = self.circuits.limit_mw[: len(network.branches)]
-        self.grid = place_states(
-            program, network, net_load_mw, limit_mw, steer=self.steer, references=self.circuits.references
-        )
+        limit_mw = study.settings.security_factor * grown.branches.rating_mva
         transfer_mw = np.abs(np.hstack([schedule.available_mw, schedule.load_mw])).sum(axis=1).max()
         widest_rad = (
-            None if big_m_scale is None else big_m_scale * self.circuits.widest_angles_rad(transfer_mw, steering_rad)
+            None if big_m_scale is None else big_m_scale * widest_angles_rad(grown, projects, limit_mw, transfer_mw)
         )
-        self.circuits.place(program, self.grid, built[by_state], widest_rad)
+        self.portfolio = Portfolio(
+            projects, States.passive_dc(grown, net_load_mw, limit_mw, unbuilt_angle_rad=widest_rad)
+        )
+        self.grid = self.portfolio.place_grid(program, np.repeat(self.owned, len(scope.steps), axis=0))
         min_mw, max_mw = self.redispatch_limits_mw
-        weight = (self.factors.congestion[self.stages, None] * scope.weights_h).reshape(-1, 1) * network.base_mva
+        weight = (self.congestion_value[self.stages, None] * scope.weights_h).reshape(-1, 1) * network.base_mva
         balance = self.grid.p_balance[:, study.supply.bus]
         self.change = place_injection(
             program, balance, min_mw / network.base_mva, max_mw / network.base_mva, weight * self.prices
@@ -76,8 +96,8 @@ class StagedProblem:
         self.form: LinearForm = linear_form(program)
 
     @cached_property
-    def factors(self) -> PresentValues:
-        return present_values(self.study.settings.discount_rate, self.study.years, self.scope.unexpanded_costs)
+    def congestion_value(self) -> Floats:
+        return congestion_values(self.study.settings.discount_rate, self.study.years, self.scope.unexpanded_costs)
 
     @cached_property
     def schedule(self) -> Schedule:
@@ -90,7 +110,9 @@ class StagedProblem:
         """By state and unit, of a MWh more. Less fuel is refunded, and less renewable output is compensated."""
         study = self.study
         by_stage = [
-            np.where(study.supply.is_renewable, -study.curtailment_price(stage), study.systems[stage].price_per_mwh)
+            np.where(
+                study.supply.is_renewable, -study.curtailment_price(stage), study.time.systems[stage].price_per_mwh
+            )
             for stage in self.stages
         ]
         return np.repeat(by_stage, len(self.scope.steps), axis=0)
@@ -106,27 +128,6 @@ class StagedProblem:
         """Of a year, by stage."""
         by_state = np.sum(values[self.change] * self.prices, axis=1) * self.study.network.base_mva
         return by_state.reshape(len(self.stages), -1) @ self.scope.weights_h
-
-    def _order_factors(self) -> Floats:
-        """The present cost of 1 invested at each stage, with its upkeep to the last of this problem's stages."""
-        upkeep = self.factors.each_year[self.stages][::-1].cumsum()[::-1]
-        return self.factors.at_start[self.stages] + self.study.settings.upkeep_share * upkeep
-
-    def _place_shifters(self, program: Program, owned: Indices) -> tuple[Indices, Floats]:
-        """Each branch's setting by state, and its range. A corridor's circuits share one, however they are drawn."""
-        study, start = self.study, self.study.network.from_index
-        range_rad = np.radians(terms.max_angle_deg) if (terms := study.settings.phase_shifters) else 0.0
-        members = [
-            (at, branch, study.shifter_sites[site][0])
-            for at, site in enumerate(self.sites)
-            for branch in study.shifter_sites[site]
-        ]
-        site, branch, first = np.array(members, dtype=np.int64).reshape(-1, 3).T
-        setting = place_steering(program, len(owned), owned, range_rad)
-        steer = place_sums(
-            program, len(start), branch, setting[:, site], np.where(start[branch] == start[first], 1.0, -1.0)
-        )
-        return steer, range_rad * np.isin(np.arange(len(start)), branch)
 
     def _place_slack(self, program: Program, price_per_mw: float) -> Indices:
         """What is shed, and minus what is spilled, by state and bus."""

@@ -37,7 +37,7 @@ def overloads_mw(study: MultiStageStudy, stage: int, steps: Indices) -> Floats:
 
 def choose_snapshots(bench: Workbench) -> dict[str, Any]:
     study: MultiStageStudy = bench.study
-    stages, year = range(len(study.years)), np.arange(study.profiles.steps)
+    stages, year = range(len(study.years)), np.arange(study.time.profiles.steps)
     found: dict[str, Any] = {}
     if given := study.given_snapshots:
         steps, weights_h = given

@@ -18,20 +18,20 @@ MIN_REDISPATCH_MW = 1e-6
 
 
 def checked_outcome(problem: StagedProblem, is_owned: Flags, lower_bound: float, clock: Clock) -> PlanOutcome:
-    study, factors = problem.study, problem.factors
+    study, periods = problem.study, problem.study.time.periods
     values = with_binaries_fixed(problem.form, problem.owned, is_owned).values
     change_mw = values[problem.change] * study.network.base_mva
     violation_pu, loading = _check_flows(problem, is_owned, values, change_mw)
-    is_circuit = np.arange(len(problem.capital)) < len(problem.circuits.row)
+    is_circuit = np.arange(len(problem.capital)) < len(problem.row)
     invested = np.diff(is_owned * problem.capital, axis=0, prepend=0.0)
     by_state = (len(study.years), len(problem.scope.steps), -1)
     paid = np.einsum("suk,u->sk", (change_mw * problem.prices).reshape(by_state), problem.scope.weights_h)
     costs = np.column_stack(
         [
-            *(factors.at_start * invested[:, kind].sum(axis=1) for kind in (is_circuit, ~is_circuit)),
-            factors.each_year * study.settings.upkeep_share * (is_owned @ problem.capital),
+            *(periods.start_value * invested[:, kind].sum(axis=1) for kind in (is_circuit, ~is_circuit)),
+            periods.years_value * study.settings.upkeep_share * (is_owned @ problem.capital),
             *(
-                factors.congestion * paid[:, kind].sum(axis=1)
+                problem.congestion_value * paid[:, kind].sum(axis=1)
                 for kind in (~study.supply.is_renewable, study.supply.is_renewable)
             ),
         ]
@@ -58,36 +58,32 @@ def checked_outcome(problem: StagedProblem, is_owned: Flags, lower_bound: float,
 
 def ownership(problem: StagedProblem, outcome: PlanOutcome) -> Flags:
     """A plan's binaries in this problem."""
-    number = np.append(problem.circuits.candidates.by_circuit()[1], np.zeros(len(problem.sites)))
+    number = np.append(problem.candidates.by_circuit()[1], np.zeros(len(problem.sites)))
     return np.array(outcome.details["in_service"])[:, _assets(problem)] > number
 
 
 def _assets(problem: StagedProblem) -> Any:
     """For each binary of a stage, the study's asset."""
-    return np.append(problem.rows[problem.circuits.row], len(problem.study.candidates) + problem.sites)
+    return np.append(problem.rows[problem.row], len(problem.study.candidates) + problem.sites)
 
 
 def _check_flows(problem: StagedProblem, is_owned: Flags, values: Floats, change_mw: Floats) -> tuple[float, Floats]:
     """The largest violation, and each existing branch's loading as a share of its rating."""
-    study, circuits, schedule = problem.study, problem.circuits, problem.schedule
+    study, schedule = problem.study, problem.schedule
     network, old = study.network, len(study.network.branches)
     injection_mw = fixed_injection_mw(network, schedule.load_mw, values[problem.grid.dc_line[0]] * network.base_mva)
     injection_mw += summed_by_bus(network, study.supply.bus, schedule.output_mw + change_mw).real
     violations = [
         largest({"a limit of redispatch": outside(change_mw, *problem.redispatch_limits_mw) / network.base_mva})
     ]
-    loading = []
-    for stage, states in enumerate(np.split(np.arange(len(injection_mw)), len(is_owned))):
-        is_built, has_shifter = np.split(is_owned[stage], [len(circuits.row)])
-        steer_rad = np.pad(values[problem.steer[states]], ((0, 0), (0, len(is_built))))
-        range_rad = np.zeros(old + len(is_built))
-        for site in problem.sites[has_shifter]:
-            assert study.settings.phase_shifters is not None
-            range_rad[list(study.shifter_sites[site])] = np.radians(study.settings.phase_shifters.max_angle_deg)
-        flow = dc_power_flow(circuits.grown, injection_mw[states], circuits.closed(is_built), steer_rad)
+    loading, states, setpoints = [], problem.portfolio.states, problem.portfolio.setpoints(values)
+    for size, rows in zip(is_owned + 0.0, np.split(np.arange(len(injection_mw)), len(is_owned)), strict=True):
+        effects = problem.portfolio.check(size, setpoints)
+        supplied_mw, is_closed = (injection_mw + effects.injection_mva.real)[rows], effects.branch_share[0] > 0
+        flow = dc_power_flow(states.network, supplied_mw, is_closed, effects.steer_rad[rows])
         violations += [
-            flow.violation(circuits.limit_mw),
-            largest({"a phase shifter's range": abs(steer_rad) - range_rad}),
+            flow.violation((states.conditions.rating_mva + effects.added_mva)[rows]),
+            largest({name: excess[rows] for name, excess in effects.excess_pu.items()}),
         ]
         loading.append(np.abs(flow.flow_mw[:, :old]) / network.branches.rating_mva)
     return tolerated(max(violations)), np.array(loading)
@@ -96,7 +92,7 @@ def _check_flows(problem: StagedProblem, is_owned: Flags, values: Floats, change
 def _built(problem: StagedProblem, is_owned: Flags) -> list[dict[str, Any]]:
     study, candidates, assets = problem.study, problem.study.candidates, _assets(problem)
     base_kv = dict(zip(study.network.buses.name, study.network.buses.base_kv, strict=True))
-    names = [*candidates.name.tolist(), *study.shifter_names]
+    names = [*candidates.name.tolist(), *(shifter.name for shifter in study.shifters)]
     built = []
     for stage, binary in np.argwhere(np.diff(is_owned + 0, axis=0, prepend=0) > 0):
         if (asset := assets[binary]) < len(candidates):

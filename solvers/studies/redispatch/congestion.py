@@ -18,7 +18,7 @@ from .diagnosis import explain_failure
 def find_congestion(study: RedispatchStudy, model: FlowModel) -> dict[str, Any]:
     """As JSON data: the players' branches, their loadings where they were found, their lifted limits (None for
     no limit), and the costs without and with all limits. Raises SolveError with advice."""
-    network, settings = study.network, study.settings.congestion
+    network, settings = study.time.snapshot(study.network), study.settings.congestion
     rating_mva = network.branches.rating_mva
     market_mva = None
     if "power-flow" in (settings.players, settings.outside_limit):

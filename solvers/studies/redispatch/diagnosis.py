@@ -8,9 +8,8 @@ from ....cases.arrays import Floats
 from ....cases.network.elements import Network
 from ...backends.engine import Engine
 from ...conditions import FlowModel
-from ...modelling import costs
-from ...modelling.program import ABSENT, Solution
-from ...network import devices
+from ...modelling import costs, links
+from ...modelling.program import Solution
 from ...operation.opf import OptimalPowerFlow
 from ...outcome import SolveError
 
@@ -49,8 +48,8 @@ def _imbalances(network: Network, model: FlowModel, engine: Engine) -> str | Non
     opf = OptimalPowerFlow(network, model, np.zeros(0, dtype=np.int64), priced=False)
     program, balances = opf.program, np.concatenate([opf.grid.p_balance, opf.grid.q_balance])
     up, down = program.variables(balances.shape, 0.0), program.variables(balances.shape, 0.0)
-    unlimited = {"up_limit": False, "down_limit": False}
-    program.place(devices.flexibility, only=unlimited, up=up, down=down, capacity=ABSENT, price=1.0, drawn=balances)
+    program.place(links.term, amount=[up, down], factor=[[[-1.0]], [[1.0]]], added=balances)
+    program.place(costs.linear, amount=[up, down], price=1.0)
     bounds = program.bounds()
     bounds.lift(opf.grid.limits)
 

@@ -20,7 +20,9 @@ class RedispatchSolver:
     ) -> None:
         """`lifted_mva` gives the players' branches, each with its limit while it is outside the coalition."""
         self._engine = Engine(study.settings.solve, plain=plain)
-        self._opf = OptimalPowerFlow(study.network, model, np.array(list(lifted_mva), dtype=np.int64))
+        self._opf = OptimalPowerFlow(
+            study.time.snapshot(study.network), model, np.array(list(lifted_mva), dtype=np.int64)
+        )
         self._lifted_mva = np.array(list(lifted_mva.values()))
 
     def solve(self, coalition: int, start: Floats | None, part: int = 0) -> Outcome:

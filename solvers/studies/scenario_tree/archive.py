@@ -10,6 +10,7 @@ from ....cases.arrays import Flags, Floats
 from ....cases.studies.scenario_tree.study import TreeStudy
 from ...tasks import Steps, Task, Workbench
 from .cuts import cuts_of
+from .dispatch import is_store
 from .limits import Limits
 from .subproblem import Memory, subproblem_of
 from .verification import Operated, verify_block
@@ -46,7 +47,7 @@ def evaluate_block(
 
 
 def can_correct(study: TreeStudy, size: Floats) -> bool:
-    shifters, stores = (np.count_nonzero(size[study.is_of_type(name)]) for name in ("phase-shifter", "storage"))
+    shifters, stores = np.count_nonzero(size[study.acts_on("angle")]), np.count_nonzero(size[is_store(study)])
     return bool(shifters > 0 or stores > 1)
 
 
@@ -99,7 +100,7 @@ class Archive:
     def _by_block(
         self, label: str, function: Callable[..., Any], points: list[tuple[int, Floats]], *more: Any
     ) -> Steps[list[list[Any]]]:
-        count = len(self._study.blocks)
+        count = len(self._study.time.blocks)
         results = yield [
             Task(label, function, (system, block, size, self.memories.get(self._slot(system, block, size)), *more))
             for system, size in points
@@ -108,7 +109,7 @@ class Archive:
         return [results[first : first + count] for first in range(0, len(results), count)]
 
     def _slot(self, system: int, block: int, size: Floats) -> tuple[int, int, bool]:
-        return system, block, bool((size[self._study.is_of_type("phase-shifter")] == 1).all())
+        return system, block, bool((size[self._study.acts_on("angle")] == 1).all())
 
     def _knows(self, system: int, size: Floats, exact: bool) -> bool:
         """From a trial at these sizes, or from a smaller one whose cut shows that the further assets save nothing."""

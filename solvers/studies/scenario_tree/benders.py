@@ -14,6 +14,7 @@ from ...outcome import SolveError
 from ...plan_outcome import COST_NOISE, Clock, gap_between
 from ...tasks import Steps, Task, one, together
 from .archive import Archive
+from .dispatch import is_store
 from .estimates import floor_size, with_all_shifters
 from .master import Proposal, combine_trials, propose, propose_nearby, propose_relaxed
 from .node_search import NodeSearches
@@ -57,7 +58,7 @@ class Benders:
         self._study, self._variant, self._archive, self._bounds, self._save = study, variant, archive, bounds, save
         self._gap, self._clock = study.settings.solve.gap, Clock(study.settings.solve.time_limit_s)
         self._nodes = np.flatnonzero(variant.probability > 0)
-        self._has_shifters = bool(variant.is_allowed[study.is_of_type("phase-shifter")].any())
+        self._has_shifters = bool(variant.is_allowed[study.acts_on("angle")].any())
         self._lone_nodes = NodeSearches(study, variant, archive, self._clock)
 
     def search(self, starts: Sequence[Flags]) -> Steps[None]:
@@ -83,7 +84,7 @@ class Benders:
     def _copper_plates(self) -> list[Floats]:
         """Without congestion a store's site does not matter, so a few trials show the diminishing returns of all."""
         sizes = [floor_size(self._study)]
-        stores = np.flatnonzero(self._study.is_of_type("storage") & self._variant.is_allowed)
+        stores = np.flatnonzero(is_store(self._study) & self._variant.is_allowed)
         for first in {self._study.assets[at].option.name: at for at in stores[::-1]}.values():
             sizes += [sizes[0] + count * (np.arange(len(sizes[0])) == first) for count in COPPER_STORES]
         return sizes
@@ -149,7 +150,7 @@ class Benders:
         """The first has whole assets. The lone nodes' cuts know what whole shifters cost, so with those a second
         master proves more by not branching on them."""
         bounds, proved, tolerance = self._bounds, self._lone_nodes.proved, self._tolerance
-        is_shifter, nothing = self._study.is_of_type("phase-shifter"), np.zeros(len(self._study.assets), dtype=bool)
+        is_shifter, nothing = self._study.acts_on("angle"), np.zeros(len(self._study.assets), dtype=bool)
         # Up to half the gap is the master's own. The other half is for the plans that are not worth a trial.
         search = Search(
             0.0, self._clock.left_s, tolerance / (8 if proved else 2), enough_bound=bounds.upper - tolerance

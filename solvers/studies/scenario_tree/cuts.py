@@ -12,10 +12,9 @@ import numpy as np
 from scipy import sparse
 
 from ....cases.arrays import Floats, Indices
-from ....cases.studies.scenario_tree.settings import ShiftableDemand, Storage
 from ...backends.linear_model import LinearSolution
+from ...projects.portfolio import equations_of
 from ...tasks import Workbench
-from .dispatch import Block
 from .limits import Limits
 from .pricing import device_values
 from .subproblem import Subproblem
@@ -36,7 +35,7 @@ class Prices:
 def cuts_of(bench: Workbench, problem: Subproblem, solution: LinearSolution, limits: Limits, size: Floats) -> Floats:
     """A row for each cut: cost >= row[0] - row[1:] . size."""
     block = problem.block
-    is_device = block.study.is_of_type("storage", "shiftable-demand")
+    is_device = block.study.acts_on("injection")
     prices, absent = _prices(problem, solution, limits), np.flatnonzero(is_device & (size <= 0))
     saving = prices.room.sum(axis=0)
     saving[list(problem.devices)] = -solution.reduced_costs[problem.size]
@@ -44,7 +43,7 @@ def cuts_of(bench: Workbench, problem: Subproblem, solution: LinearSolution, lim
     plain = np.append(solution.objective + saving @ size, saving)
     if len(block.study.network.dc_lines):
         return np.array([plain, plain])
-    power = _device_power(block)
+    power = block.device_power_pu
     copper_price, congestion = _copper_plate(problem, solution, prices, power)
     cap = np.maximum(congestion + prices.room @ size, 0.0)[:, None]
     spread = prices.energy - copper_price[:, None]
@@ -61,25 +60,13 @@ def _prices(problem: Subproblem, solution: LinearSolution, limits: Limits) -> Pr
     duals = -solution.row_duals[problem.row_count : -1]
     binding, duals = limits.take(np.flatnonzero(duals > 0)), duals[duals > 0]
     by_step = sparse.csr_array((duals, (binding.step, np.arange(len(binding)))), shape=(steps, len(binding)))
-    natural, is_store = binding.natural_weights(factors), study.is_of_type("storage")
-    buses: Indices = study.sites * study.is_of_type("storage", "shiftable-demand")
-    relief = binding.store_relief(factors, natural, buses) * is_store
+    natural = binding.natural_weights(factors)
+    buses: Indices = study.sites * study.acts_on("injection")
+    relief = binding.store_relief(factors, natural, buses) * problem.every_store
     headroom = np.array([by_step @ np.maximum(relief, 0), by_step @ np.maximum(-relief, 0)])
     return Prices(
         by_step @ binding.room(factors, natural)[1], -solution.row_duals[problem.grid.p_balance[:, buses]], headroom
     )
-
-
-def _device_power(block: Block) -> Floats:
-    """By step and asset, the most that a device takes or gives."""
-    load = np.maximum(block.hourly_pu[0], 0.0)
-    power = np.zeros((block.steps, len(block.study.assets)))
-    for at, asset in enumerate(block.study.assets):
-        if isinstance(asset.option, Storage):
-            power[:, at] = asset.option.power_mw / block.study.network.base_mva
-        elif isinstance(asset.option, ShiftableDemand):
-            power[:, at] = asset.option.share * load[:, asset.site]
-    return power
 
 
 def _copper_plate(
@@ -87,17 +74,15 @@ def _copper_plate(
 ) -> tuple[Floats, Floats]:
     """By step, the price without a grid, and by how much the step would then be cheaper. In both cases the devices
     that are built trade at their present prices, so that the steps are independent."""
-    block, dispatch, values = problem.block, problem.dispatch, solution.values
+    block, values, built = problem.block, solution.values, list(problem.devices)
+    setpoints = {name: values[problem.portfolio.columns[name]] for name in ("taken", "given", "more", "less")}
     study, (load, available) = block.study, block.hourly_pu
-    unit_price = block.mwh_a_year * study.systems[block.system].price_per_mwh
-    shed_price, shed = block.mwh_a_year * study.settings.prices.load_curtailment, np.maximum(values[dispatch.shed], 0)
-    cost = values[dispatch.output] @ unit_price + shed_price * shed.sum(axis=1)
-    for devices in (dispatch.stores, dispatch.demands):
-        cost -= np.sum(prices.energy[:, devices.assets] * (values[devices.taken] - values[devices.given]), axis=1)
-    for value, columns in zip(prices.headroom, (dispatch.stores.more, dispatch.stores.less), strict=True):
-        cost += np.sum(value[:, dispatch.stores.assets] * values[columns], axis=1)
+    unit_price = block.mwh_a_year * study.time.systems[block.system].price_per_mwh
+    shed_price, shed = block.mwh_a_year * study.settings.prices.load_curtailment, np.maximum(values[problem.shed], 0)
+    cost = values[problem.output] @ unit_price + shed_price * shed.sum(axis=1)
+    cost -= np.sum(prices.energy[:, built] * (setpoints["taken"] - setpoints["given"]), axis=1)
+    cost += np.sum(prices.headroom[:, :, built] * [setpoints["more"], setpoints["less"]], axis=(0, 2))
     # Any one price gives a lower bound, by duality. The best is a unit's or a device's.
-    built = list(problem.devices)
     tried = np.hstack([np.tile(np.unique(unit_price), (block.steps, 1)), prices.energy[:, built]]).clip(0, shed_price)
     demand = load.sum(axis=1) + study.network.buses.shunt_mw.sum() / study.network.base_mva
     floors = []
@@ -107,10 +92,8 @@ def _copper_plate(
             price[:, 0] * demand - profit - np.sum(power[:, built] * abs(prices.energy[:, built] - price), axis=1)
         )
     # Shedding beside shiftable demand ties the two by a further row, so such a step is not capped.
-    is_tied = (
-        shed[:, study.sites[dispatch.demands.assets]] + values[dispatch.demands.given]
-        >= load[:, study.sites[dispatch.demands.assets]] - 1e-9
-    ).any(axis=1)
+    moves_load = np.array([equations_of(device).MOVES_LOAD for device in problem.portfolio.projects], dtype=bool)
+    is_tied = (moves_load & (setpoints["given"] >= (load - shed)[:, study.sites[built]] - 1e-9)).any(axis=1)
     return tried[np.arange(block.steps), np.argmax(floors, axis=0)], np.where(
         is_tied, np.inf, cost - np.max(floors, axis=0)
     )

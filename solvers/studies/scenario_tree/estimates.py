@@ -27,11 +27,11 @@ class Estimates:
 
 
 def floor_size(study: TreeStudy) -> Floats:
-    return UNLIMITED * study.is_of_type("upgrade", "phase-shifter")
+    return UNLIMITED * study.acts_on("rating", "angle")
 
 
 def with_all_shifters(study: TreeStudy, size: Floats) -> Floats:
-    return np.maximum(size, study.is_of_type("phase-shifter"))
+    return np.maximum(size, study.acts_on("angle"))
 
 
 def estimates_of(study: TreeStudy, trials: list[Trial], system: int, is_allowed: Flags) -> Estimates:

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from ....cases.arrays import Array, Floats, Indices
-from .factors import Factors
+from ...network.factors import Factors
 
 
 @dataclass(frozen=True)

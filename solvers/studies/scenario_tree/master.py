@@ -54,7 +54,7 @@ def tree_master(study: TreeStudy, variant: Variant, trials: list[Trial], proved:
     program, unit = Program(), usual_cost(study.cost_per_year)
     owned, weights, systems = variant.place(program, study), variant.weights(study), study.tree.system
     nodes, service = np.flatnonzero(weights > 0), service_columns(study, owned)
-    above_floor = program.variables((len(nodes), len(study.blocks)))
+    above_floor = program.variables((len(nodes), len(study.time.blocks)))
     program.place(costs.linear, amount=above_floor, price=unit * weights[nodes, None])
     form = linear_form(program)
     by_system = {system: estimates_of(study, trials, system, variant.is_allowed) for system in set(systems[nodes])}
@@ -73,7 +73,7 @@ def tree_master(study: TreeStudy, variant: Variant, trials: list[Trial], proved:
 def node_master(study: TreeStudy, lone: LoneNode, trials: list[Trial]) -> Master:
     program = Program()
     owned = program.binaries((len(study.assets),), 0, lone.is_allowed)
-    above_floor = program.variables((len(study.blocks),))
+    above_floor = program.variables((len(study.time.blocks),))
     place_exclusion(program, owned[None], exclusive_sites(study))
     program.place(costs.linear, amount=owned, price=lone.prices)
     program.place(costs.linear, amount=above_floor, price=usual_cost(study.cost_per_year))

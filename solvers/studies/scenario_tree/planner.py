@@ -64,7 +64,7 @@ def find_plan(
 
 def _details(study: TreeStudy, is_owned: Flags, by_node: dict[int, list[Operated]]) -> dict[str, Any]:
     """NaN at the nodes and scenarios that the plan does not cover."""
-    tree, steps = study.tree, sum(block.steps for block in study.blocks)
+    tree, steps = study.tree, sum(block.steps for block in study.time.blocks)
 
     def yearly(name: str) -> list[float]:
         return [
@@ -102,7 +102,7 @@ def _built(study: TreeStudy, is_owned: Flags) -> list[dict[str, Any]]:
             "epoch": int(tree.epoch[node]) + 1,
             "asset": study.assets[asset].name,
             "type": study.assets[asset].option.type,
-            "what": study.assets[asset].description,
+            "what": study.assets[asset].terms.in_words(),
             "cost_per_year": float(study.cost_per_year[node, asset]),
         }
         for node, asset in np.argwhere(orders(tree.parent, is_owned))

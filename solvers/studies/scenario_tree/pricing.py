@@ -12,6 +12,8 @@ from ....cases.arrays import Floats, Indices
 from ...backends.linear_model import LinearModel
 from ...modelling.linear_form import linear_form
 from ...modelling.program import ABSENT, Program
+from ...network.grid import Terminals
+from ...projects.portfolio import equations_of
 from ...tasks import Workbench
 from .dispatch import Block
 
@@ -19,23 +21,20 @@ from .dispatch import Block
 class PriceTaker:
     def __init__(self, block: Block, asset: int) -> None:
         program, nowhere = Program(), np.full((block.steps, len(block.study.network.buses)), ABSENT)
-        placed = block.place_devices(
-            program, nowhere, nowhere, 1.0, np.array([asset]), program.variables((1,), 1.0, 1.0)
-        )
-        [self._device] = [devices for devices in placed if len(devices.assets)]
+        self._portfolio = block.portfolio([asset])
+        self._portfolio.place_at_buses(program, program.variables((1,), 1.0, 1.0), Terminals.active(nowhere, nowhere))
         self.model = LinearModel(linear_form(program), cost_unit=100 * block.mwh_a_year)
 
     def profit(self, energy_price: Floats, more_value: Floats, less_value: Floats) -> float:
-        device, cost = self._device, self.model.form.cost.copy()
-        terms = (
-            (device.taken, energy_price),
-            (device.given, -energy_price),
-            (device.more, -more_value),
-            (device.less, -less_value),
-        )
-        for columns, price in terms:
-            cost[columns] += price[:, None]
-        self.model.set_costs(cost)
+        cost = np.append(self.model.form.cost, 0.0)
+        for name, price in {
+            "taken": energy_price,
+            "given": -energy_price,
+            "more": -more_value,
+            "less": -less_value,
+        }.items():
+            cost[self._portfolio.columns[name]] += price[:, None]
+        self.model.set_costs(cost[:-1])
         return -self.model.solve().objective
 
 
@@ -47,9 +46,13 @@ def device_values(
     takers: dict[object, PriceTaker] = {}
     values = np.zeros(len(assets))
     for at, asset in enumerate(assets.tolist()):
-        option = block.study.assets[asset].option
-        # An option's stores differ only in their prices, and so share one LP.
-        key = ("store", block.block, option.name) if option.type == "storage" else (block.system, block.block, asset)
+        project = block.study.assets[asset]
+        # Unless they depend on the load, an option's devices differ only in their prices, and so share one LP.
+        key = (
+            (block.system, block.block, asset)
+            if equations_of(project).MOVES_LOAD
+            else (block.block, project.option.name)
+        )
         if key not in takers:
             takers[key] = bench.kept(key, partial(PriceTaker, block, asset))
             takers[key].model.restart()

@@ -1,4 +1,4 @@
-"""The branches' limits, and what the assets add to them. All per unit."""
+"""A tree's distribution factors, with the ratings and what the assets add to them. All per unit."""
 
 from typing import Any
 
@@ -6,8 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from ....cases.arrays import Floats
-from ....cases.studies.scenario_tree.settings import PhaseShifter, Upgrade
+from ....cases.projects.catalogue import Action
 from ....cases.studies.scenario_tree.study import TreeStudy
+from ...network.factors import Factors, factors_of
 
 
 def ratings_pu(study: TreeStudy) -> Floats:
@@ -19,12 +20,12 @@ def ratings_pu(study: TreeStudy) -> Floats:
     return rating / study.network.base_mva
 
 
-def asset_ranges(study: TreeStudy) -> tuple[Any, Any]:
-    """The added rating, and the range of steering in radians. Both are sparse, by branch and asset."""
-    added, steering = (sparse.lil_array((len(study.network.branches), len(study.assets))) for _ in range(2))
-    for at, asset in enumerate(study.assets):
-        if isinstance(asset.option, Upgrade):
-            added[asset.site, at] = asset.option.added_mw / study.network.base_mva
-        elif isinstance(asset.option, PhaseShifter):
-            steering[asset.site, at] = np.radians(asset.option.max_angle_deg)
-    return added.tocsr(), steering.tocsr()
+def tree_factors(study: TreeStudy) -> Factors:
+    def by_branch(action: Action, per_unit: float) -> Any:
+        at, shape = np.flatnonzero(study.acts_on(action)), (len(study.network.branches), len(study.assets))
+        return sparse.csr_array(
+            ([per_unit * study.assets[each].terms.size for each in at], (study.sites[at], at)), shape
+        )
+
+    added, steering = by_branch("rating", 1 / study.network.base_mva), by_branch("angle", np.radians(1))
+    return factors_of(study.network, study.lost_branches, ratings_pu(study), added, steering)

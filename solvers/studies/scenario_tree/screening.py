@@ -8,7 +8,7 @@ from scipy import sparse
 from ....cases.arrays import Floats, Indices
 from ...backends.linear_model import LinearModel
 from ...modelling.linear_form import LinearForm, sparse_rows
-from .factors import Factors
+from ...network.factors import Factors
 from .limits import Limits
 
 TOLERANCE_PU = 1e-6

@@ -10,13 +10,14 @@ from ....cases.studies.scenario_tree.study import TreeStudy
 from ...backends.linear_model import AT_LOWER, BASIC, Basis, LinearModel, LinearSolution
 from ...modelling.linear_form import linear_form, sparse_rows
 from ...modelling.program import Program
-from ...network.dc_states import place_states
+from ...network.factors import Factors
+from ...network.grid import Terminals, place_grid
 from ...outcome import SolveError
 from ...tasks import Workbench
-from .dispatch import Block, Dispatch
-from .factors import Factors, factors_of
+from .dispatch import Block, is_store
 from .joint_screening import JointScreen
 from .limits import Limits
+from .ratings import tree_factors
 from .screening import Screen
 
 MAX_ROUNDS = 500
@@ -40,15 +41,16 @@ class Subproblem:
     def __init__(self, block: Block, factors: Factors, devices: tuple[int, ...]) -> None:
         self.block, self.factors, self.devices = block, factors, devices
         study, program = block.study, Program()
-        self.grid = place_states(program, study.network, study.hourly(block.system, block.block)[0], np.inf)
-        output, shed = block.place_units(program, self.grid.p_balance, 1.0)
+        self.portfolio = block.portfolio(devices)
+        self.grid = place_grid(program, self.portfolio.states.network, "dc", self.portfolio.states.conditions)
+        self.output, self.shed = block.place_units(program, self.grid.p_balance, 1.0)
         self._common = program.column_count, program.row_count
         self.size = program.variables((len(devices),))
-        placed = block.place_devices(
-            program, self.grid.p_balance, shed, 1.0, np.array(devices, dtype=np.int64), self.size
-        )
-        self.dispatch = Dispatch(output, shed, *placed)
-        self.store_buses = study.sites[self.dispatch.stores.assets]
+        self.portfolio.place_at_buses(program, self.size, Terminals.active(self.grid.p_balance, self.shed))
+        self.every_store = is_store(study)
+        self.is_store = self.every_store[list(devices)]
+        self.store_buses = study.sites[list(devices)][self.is_store]
+        self.more, self.less = (self.portfolio.columns[name][:, self.is_store] for name in ("more", "less"))
         self.model = LinearModel(linear_form(program))
         self.row_count = program.row_count
 
@@ -58,10 +60,8 @@ class Subproblem:
         model, limits, screen = self.model, memory.limits, Screen(self.factors, size, self.store_buses)
         model.restart()
         model.set_bounds(self.size, size[list(self.devices)], size[list(self.devices)])
-        for converter in (self.dispatch.stores.taken, self.dispatch.stores.given):
-            model.set_bounds(
-                converter, 0.0, model.form.upper[converter] * np.maximum(size[self.dispatch.stores.assets], 1.0)
-            )
+        for converter in (self.portfolio.columns["taken"], self.portfolio.columns["given"]):
+            model.set_bounds(converter, 0.0, model.form.upper[converter] * np.maximum(size[list(self.devices)], 1.0))
         self._add(limits, size)
         if memory.basis is not None:
             model.start_from(self._fitted(memory.basis, memory.devices, len(limits)))
@@ -80,8 +80,8 @@ class Subproblem:
 
     def screened_point(self, values: Floats) -> tuple[Floats, Floats, Floats]:
         """The natural flows, and the stores' headroom both ways."""
-        stores, natural = self.dispatch.stores, values[self.grid.angle] @ self.factors.by_angle.T
-        return natural + self.factors.fixed_flow, np.maximum(values[stores.more], 0), np.maximum(values[stores.less], 0)
+        natural = values[self.grid.angle] @ self.factors.by_angle.T
+        return natural + self.factors.fixed_flow, np.maximum(values[self.more], 0), np.maximum(values[self.less], 0)
 
     def remembered(self, limits: Limits) -> Memory:
         columns, rows = self.model.basis()
@@ -91,13 +91,13 @@ class Subproblem:
         return Memory(replace(limits, idle_solves=idle_solves).take(kept), self.devices, basis)
 
     def _add(self, limits: Limits, size: Floats) -> None:
-        natural, stores = limits.natural_weights(self.factors), self.dispatch.stores
+        natural = limits.natural_weights(self.factors)
         relief = limits.store_relief(self.factors, natural, self.store_buses)
         matrix = sparse_rows(
             len(self.model.form.cost),
             (self.grid.angle[limits.step], natural @ self.factors.by_angle),
-            (stores.more[limits.step], np.minimum(-relief, 0)),
-            (stores.less[limits.step], np.minimum(relief, 0)),
+            (self.more[limits.step], np.minimum(-relief, 0)),
+            (self.less[limits.step], np.minimum(relief, 0)),
         )
         room, by_asset = limits.room(self.factors, natural)
         self.model.add_rows(matrix, room + by_asset @ size)
@@ -116,6 +116,6 @@ class Subproblem:
 
 def subproblem_of(bench: Workbench, system: int, block: int, size: Floats) -> Subproblem:
     study: TreeStudy = bench.study
-    devices = tuple(np.flatnonzero(study.is_of_type("storage", "shiftable-demand") & (size > 0)).tolist())
-    factors = bench.kept("factors", partial(factors_of, study))
+    devices = tuple(np.flatnonzero(study.acts_on("injection") & (size > 0)).tolist())
+    factors = bench.kept("factors", partial(tree_factors, study))
     return bench.kept((system, block, devices), partial(Subproblem, Block(study, system, block), factors, devices))

@@ -26,7 +26,7 @@ def appraise(
     choice of the other assets once, and not for each set of shifters. If it costs more than was `expected`, the master
     will choose otherwise, and the plan is dropped.
     """
-    if is_allowed[study.is_of_type("phase-shifter")].any():
+    if is_allowed[study.acts_on("angle")].any():
         freer = [(system, with_all_shifters(study, size)) for system, size in points]
         is_new = not all(map(archive.has_tried, freer))
         if total((yield from archive.costs(freer, exact=False))) > min(expected, to_beat) and is_new:

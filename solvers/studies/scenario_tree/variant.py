@@ -25,10 +25,7 @@ class Variant:
 
     def order_prices(self, study: TreeStudy) -> Floats:
         """By node and asset. An order is paid for in every year from then on."""
-        remaining = self.weights(study)
-        for node in range(len(study.tree) - 1, 0, -1):
-            remaining[study.tree.parent[node]] += remaining[node]
-        return remaining[:, None] * study.cost_per_year
+        return study.tree.order_prices(self.probability, 0.0, study.cost_per_year)
 
     def investment_cost(self, study: TreeStudy, is_owned: Flags) -> float:
         return float(self.order_prices(study)[orders(study.tree.parent, is_owned)].sum())

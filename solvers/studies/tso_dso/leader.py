@@ -8,16 +8,19 @@ from typing import Any
 import numpy as np
 
 from ....cases.arrays import Array, Floats, Indices
+from ....cases.projects.project import with_circuits
 from ....cases.studies.tso_dso.settings import Product
 from ....cases.studies.tso_dso.study import TsoDsoStudy
 from ...backends.mixed_integer import Search, solve_mixed, with_binaries_fixed
+from ...conditions import States
 from ...modelling import costs, links
 from ...modelling.linear_form import LinearForm, linear_form
 from ...modelling.program import ABSENT, Program
-from ...network.dc_states import place_injection, place_shedding, place_states
+from ...network.dc_states import place_injection, place_shedding
 from ...outcome import Infeasible
-from ...projects.circuit import Circuits
-from ...projects.ownership import place_ownership
+from ...projects.circuit import widest_angles_rad
+from ...projects.ownership import place_order, place_ownership
+from ...projects.portfolio import Portfolio
 from . import distribution
 from .microgrid import KW_PER_MW, Follower
 
@@ -94,7 +97,7 @@ class Leader:
     def _place_follower(self, program: Program, follower: Follower) -> Indices:
         columns, rows = follower.place(program), program.place(links.total, total=self._net_import[follower.index])
         program.place(
-            links.part, amount=[columns.imported, columns.exported], factor=[[1.0], [-1.0]], added=rows["definition"]
+            links.term, amount=[columns.imported, columns.exported], factor=[[1.0], [-1.0]], added=rows["definition"]
         )
         return columns.every
 
@@ -123,20 +126,26 @@ class Leader:
         )
         for flow, balance in ((p, rows["p_balance"]), (q, rows["q_balance"])):
             program.place(
-                links.part, amount=flow, factor=1.0, added=np.where(is_root, ABSENT, balance[:, feeder.parent])
+                links.term, amount=flow, factor=1.0, added=np.where(is_root, ABSENT, balance[:, feeder.parent])
             )
         balance = rows["p_balance"][:, [each.bus for each in own.values()]]
-        program.place(links.part, amount=self._net_import[list(own)].T, factor=1 / KW_PER_MW, added=balance)
+        program.place(links.term, amount=self._net_import[list(own)].T, factor=1 / KW_PER_MW, added=balance)
         return p[:, 0]
 
     def _place_transmission(self, program: Program) -> None:
         study, day, base_mva = self.study, self.study.day, self.study.network.base_mva
-        self.circuits = circuits = Circuits(study.network, day.candidates, day.security_factor)
-        self.built = place_ownership(program, np.array([-1]), circuits.cost[None])[0]
-        circuits.place_order(program, self.built)
-        limit_mw = circuits.limit_mw[: len(study.network.branches)]
-        self.grid = place_states(program, study.network, day.load_mw, limit_mw, references=circuits.references)
-        balance, mwh_a_year = self.grid.p_balance, day.days * study.step_h * base_mva
+        circuits, grown = study.circuits, with_circuits(study.network, study.circuits)
+        yearly = np.array([circuit.cost.per_year for circuit in circuits])
+        periods = study.time.periods
+        self.built = place_ownership(program, periods.parent, periods.order_prices(periods.probability, 0.0, yearly))[0]
+        place_order(program, self.built, day.candidates.by_circuit()[0])
+        limit_mw = day.security_factor * grown.branches.rating_mva
+        widest_rad = widest_angles_rad(grown, circuits, limit_mw, self._max_transfer_mw())
+        self.portfolio = Portfolio(
+            circuits, States.passive_dc(grown, day.load_mw, limit_mw, unbuilt_angle_rad=widest_rad)
+        )
+        self.grid = self.portfolio.place_grid(program, self.built)
+        balance, mwh_a_year = self.grid.p_balance, study.time.hours_a_year() * base_mva
         least = np.minimum(study.supply.min_mw, day.available_mw) / base_mva
         prices = mwh_a_year * study.supply.price_per_mwh
         self.output = place_injection(program, balance[:, study.supply.bus], least, day.available_mw / base_mva, prices)
@@ -146,9 +155,8 @@ class Leader:
         for at, feeder in enumerate(day.feeders):
             imported = self._place_feeder(program, at)
             program.place(
-                links.part, amount=imported, factor=feeder.copies / base_mva, added=balance[:, feeder.grid_bus]
+                links.term, amount=imported, factor=feeder.copies / base_mva, added=balance[:, feeder.grid_bus]
             )
-        circuits.place(program, self.grid, self.built, circuits.widest_angles_rad(self._max_transfer_mw()))
 
     def _max_transfer_mw(self) -> float:
         day = self.study.day

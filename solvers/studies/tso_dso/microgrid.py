@@ -66,7 +66,7 @@ class Follower:
                 distribution.battery_sample,
                 weight=weights[-1],
                 grid_power=sign * samples[:, 1],
-                level_gain=sign * samples[:, 2] * self.study.step_h / battery.capacity_kwh,
+                level_gain=sign * samples[:, 2] * self.study.time.step_h / battery.capacity_kwh,
                 sample_level=samples[:, 0],
                 drawn=rows["balance"][:, None],
                 stored=rows["energy"][:, None],
@@ -84,7 +84,7 @@ class Follower:
     def bill(self) -> Floats:
         """By column, for a day."""
         (columns, form), prices = self.alone, self.study.settings.prices
-        spot, mwh = self.study.day.microgrids[self.index].spot_per_mwh, self.study.step_h / KW_PER_MW
+        spot, mwh = self.study.day.microgrids[self.index].spot_per_mwh, self.study.time.step_h / KW_PER_MW
         bill = np.zeros(len(form.cost))
         bill[columns.imported] = mwh * (spot + prices.import_tariff)
         bill[columns.exported] = -mwh * (spot + prices.export_bonus)
@@ -94,7 +94,7 @@ class Follower:
     def flexibility(self) -> tuple[Floats, Floats]:
         """The MWh that each price pays for are `constant - rates @ columns`: the constants, and the rates by price."""
         (columns, form), window = self.alone, self.study.is_in_window
-        mwh, (max_import, min_export) = self.study.step_h / KW_PER_MW, self._baseline_limits_kw
+        mwh, (max_import, min_export) = self.study.time.step_h / KW_PER_MW, self._baseline_limits_kw
         rates = np.zeros((2, len(form.cost)))
         rates[0, columns.imported[window]], rates[1, columns.exported[window]] = mwh, -mwh
         if self.product == "capacity":

@@ -1,6 +1,7 @@
 """A finished case: checked from the batteries up to the transmission grid, with what each party pays."""
 
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -52,14 +53,9 @@ def settle(bench: Workbench, deal: Deal, is_built: list[bool], lower_bound: floa
     tso_payment = details["payment"].sum() * tso_pays
     details |= grid_details | {"net_load": load_mw.T, "resource_cost": resource_cost, "tso_payment": tso_payment}
     violation_pu = tolerated(max(violation, grid_violation, check_voltages(study, net_import_kw)))
-    candidates = day.candidates.take(leader.circuits.row)
     built = [
-        {
-            "asset": str(candidates.name[at]),
-            "what": f"{candidates.rating_mw[at]:g} MW",
-            "cost_per_year": float(leader.circuits.cost[at]),
-        }
-        for at in np.flatnonzero(is_built)
+        {"asset": circuit.name, "what": f"{circuit.terms.size:g} MW", "cost_per_year": circuit.cost.per_year}
+        for circuit in compress(study.circuits, is_built)
     ]
     total = float(resource_cost + tso_payment)
     listed = {name: np.asarray(values).tolist() for name, values in details.items()}
@@ -76,10 +72,10 @@ def _microgrids(study: TsoDsoStudy, deal: Deal, net_import_kw: Floats) -> tuple[
 
     def bills(drawn_kw: Floats) -> Floats:
         price = spot + np.where(drawn_kw > 0, tariffs.import_tariff, tariffs.export_bonus)
-        return times * study.step_h * np.sum(price * drawn_kw, axis=1) / KW_PER_MW
+        return times * study.time.step_h * np.sum(price * drawn_kw, axis=1) / KW_PER_MW
 
     level, sold_kw, payment = np.full(spot.shape, np.nan), np.zeros(spot.shape), np.zeros(len(spot))
-    prices, violations = np.full((2, len(day.feeders)), np.nan), [largest({"nothing": np.zeros(1)})]
+    prices, violations = np.full((2, len(day.feeders)), np.nan), [largest({})]
     for index, schedule in deal.schedules.items():
         follower = deal.market.follower(study, index)
         values = np.array(schedule)
@@ -108,25 +104,24 @@ def _microgrids(study: TsoDsoStudy, deal: Deal, net_import_kw: Floats) -> tuple[
 
 def _transmission(leader: Leader, is_built: Flags, load_mw: Floats) -> tuple[dict[str, Any], Violation]:
     """`load_mw` includes the feeders."""
-    study, day, circuits = leader.study, leader.study.day, leader.circuits
+    study, day, states = leader.study, leader.study.day, leader.portfolio.states
     network, supply = study.network, study.supply
     in_mw = with_binaries_fixed(leader.form, leader.built, is_built).values * network.base_mva
     output_mw, shed_mw = in_mw[leader.output], in_mw[leader.shed]
     injection_mw = fixed_injection_mw(network, load_mw - shed_mw, in_mw[leader.grid.dc_line[0]])
-    flow = dc_power_flow(
-        circuits.grown, injection_mw + summed_by_bus(network, supply.bus, output_mw).real, circuits.closed(is_built)
-    )
+    is_closed = leader.portfolio.check(is_built + 0.0, {}).branch_share[0] > 0
+    flow = dc_power_flow(states.network, injection_mw + summed_by_bus(network, supply.bus, output_mw).real, is_closed)
     excesses_mw = {
         "a unit's limit": outside(output_mw, np.minimum(supply.min_mw, day.available_mw), day.available_mw),
         "a limit on shedding": outside(shed_mw, 0.0, np.maximum(day.load_mw, 0.0)),
     }
-    hours = day.days * study.step_h
+    hours = study.time.hours_a_year()
     return {
-        "circuits": np.bincount(circuits.row, is_built, len(day.candidates)),
-        "line_cost": circuits.cost @ is_built,
+        "circuits": np.bincount(day.candidates.by_circuit()[0], is_built, len(day.candidates)),
+        "line_cost": is_built @ [circuit.cost.per_year for circuit in study.circuits],
         "operating_cost": hours * (np.sum(output_mw @ supply.price_per_mwh) + day.shed_price_per_mwh * shed_mw.sum()),
         "shed_a_year": hours * shed_mw[shed_mw > MIN_SHED_MW].sum(),
     }, max(
-        flow.violation(circuits.limit_mw),
+        flow.violation(states.conditions.rating_mva),
         largest({name: excess / network.base_mva for name, excess in excesses_mw.items()}),
     )

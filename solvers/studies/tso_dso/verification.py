@@ -56,7 +56,7 @@ def check_follower(follower: Follower, values: Floats, prices: Floats) -> Violat
     charging, discharging = values[columns.charging], values[columns.discharging]
     level_in, grid_in, cells_in = (charging @ battery.charging).T
     level_out, grid_out, cells_out = (discharging @ battery.discharging).T
-    gain = follower.study.step_h * (cells_in - cells_out) / battery.capacity_kwh
+    gain = follower.study.time.step_h * (cells_in - cells_out) / battery.capacity_kwh
     surplus_kw = follower.net_import_kw(values) - microgrid.net_load_kw - grid_in + grid_out
     return largest(
         {

@@ -61,9 +61,12 @@ def solved_in_full(study, coalition):
     problem = Scopf(study, tuple(range(len(study.states))))
     members = members_of(coalition, len(study.options))
     solution, _ = Engine(study.settings.solve).solve(
-        problem.program, problem.bounds(members), None, lambda found: problem.plan(found.point.values).check(members)
+        problem.program,
+        problem.bounds(members),
+        None,
+        lambda found: problem.operating_point(found.point.values).check(members),
     )
-    return solution.objective, problem.plan(solution.point.values), members
+    return solution.objective, problem.operating_point(solution.point.values), members
 
 
 def confirmed_optimum(study, coalition):

@@ -8,13 +8,13 @@ import pytest
 
 from gridworth.cases.examples import copy_example
 from gridworth.cases.time.economics import ramp
+from gridworth.cases.time.periods import Periods
 from gridworth.solvers.backends.linear_model import LinearModel
 from gridworth.solvers.backends.mixed_integer import Search, solve_mixed
 from gridworth.solvers.outcome import SolveError
 from gridworth.solvers.studies.multi_stage.planner import plan_all_stages, plan_myopically
 from gridworth.solvers.studies.multi_stage.preparation import prepare
-from gridworth.solvers.studies.multi_stage.present_values import present_values
-from gridworth.solvers.studies.multi_stage.problem import StagedProblem
+from gridworth.solvers.studies.multi_stage.problem import StagedProblem, congestion_values
 from gridworth.solvers.studies.multi_stage.snapshots import choose_snapshots
 from gridworth.solvers.studies.multi_stage.verification import ownership
 from gridworth.solvers.tasks import Workbench, run_here
@@ -50,13 +50,13 @@ def test_other_known_optima(shared, tmp_path, name, cost):
 
 
 def test_present_value_factors():
-    level = present_values(0.04, [2020, 2025, 2030], [7.0, 7.0, 7.0])
-    assert level.at_start == pytest.approx([1, 0.821927, 0.675564], abs=1e-6)
-    assert level.each_year / level.at_start == pytest.approx([4.629895, 4.629895, 26], abs=1e-6)
-    assert level.each_year.sum() == pytest.approx(26) == level.congestion.sum()
+    level = Periods.stages(0.04, [2020, 2025, 2030])
+    assert level.start_value == pytest.approx([1, 0.821927, 0.675564], abs=1e-6)
+    assert level.years_value / level.start_value == pytest.approx([4.629895, 4.629895, 26], abs=1e-6)
+    assert level.years_value.sum() == pytest.approx(26) == congestion_values(0.04, [0, 5, 10], [7.0] * 3).sum()
     assert ramp(0.04, 5) == pytest.approx(1.779371, abs=1e-6)
-    growing = present_values(0.04, [0, 5, 10], [0.0, 2.0, 6.0])
-    assert growing.congestion / growing.at_start == pytest.approx([4.629895, 4.629895 + 2 * 1.779371, 26], abs=1e-5)
+    growing = congestion_values(0.04, [0, 5, 10], [0.0, 2.0, 6.0])
+    assert growing / level.start_value == pytest.approx([4.629895, 4.629895 + 2 * 1.779371, 26], abs=1e-5)
 
 
 def separate_flows_mw(study, stage, counts, redispatch_mw=0.0, steer_rad=0.0):
@@ -106,9 +106,12 @@ def test_a_separate_power_flow_of_a_plan_with_shifters_on_opposite_circuits(tmp_
     outcome, problem = plan_all_stages(Workbench(study), scope, None), StagedProblem(study, scope)
     is_owned = ownership(problem, outcome)
     values = LinearModel(problem.form.with_bounds(problem.owned, is_owned, is_owned)).solve().values
-    counts, steer_rad = np.array(outcome.details["in_service"][1][:4], int), values[problem.steer[2:]]
-    assert np.abs(steer_rad[:, 4]).max() > 0.01
-    assert steer_rad[:, 4] == pytest.approx(-steer_rad[:, 5])
+    counts, angle_rad = (
+        np.array(outcome.details["in_service"][1][:4], int),
+        problem.portfolio.setpoints(values)["angle"],
+    )
+    steer_rad = np.outer(angle_rad[2:, -1], [0, 0, 0, 0, 1, -1])
+    assert np.abs(steer_rad).max() > 0.01
     flow_mw, keeps_limits = separate_flows_mw(study, 1, counts, outcome.details["redispatch"][1], steer_rad)
     assert keeps_limits
     assert np.abs(flow_mw[:, :6]) / old.rating_mva == pytest.approx(

@@ -92,7 +92,7 @@ def test_without_wind_the_papers_grid_needs_nothing_and_costs_the_merit_order(sh
         rts_tree(shared, tmp_path), {"blocks": [block | {"name": str(at)} for at, block in enumerate(blocks)]}
     )
     outcome = plan(study, everything(study, np.isin(range(7), study.tree.path(6)) + 0.0))
-    load_mw = 2850 * study.profiles.columns["load"][672:]
+    load_mw = 2850 * study.time.profiles.columns["load"][672:]
     assert load_mw.max() == pytest.approx(2850)
     merit_order = np.interp(load_mw, [0, 800, 2074, 3105], np.cumsum([0, 800 * 6, 1274 * 50, 1031 * 150])).sum()
     assert (outcome.built, outcome.total_cost) == ([], pytest.approx(10.898641 * merit_order, rel=1e-6))
@@ -133,7 +133,7 @@ def test_screening_equals_all_outages_written_out_and_every_cut_holds_everywhere
     run_here(archive.costs([(system, floor_size(study)) for system in study.tree.system], exact=False), bench)
     for trial in archive.secure_trials(variant.is_allowed):
         rows = estimates_of(study, archive.trials, trial.system, variant.is_allowed)
-        estimates = np.full(len(study.blocks), -np.inf)
+        estimates = np.full(len(study.time.blocks), -np.inf)
         np.maximum.at(estimates, rows.block, rows.heights - rows.savings @ trial.size)
         assert rows.floor + usual_cost(study.cost_per_year) * estimates.sum() == pytest.approx(
             trial.costs.sum(), rel=1e-5
@@ -205,13 +205,15 @@ def test_islands_dc_lines_and_negative_loads(tmp_path):
 def test_a_separate_power_flow_finds_a_plan_of_upgrades_secure(tmp_path):
     study = random_tree(tmp_path, 0)
     network, branches = study.network, study.network.branches
-    outcome = plan(study, Variant(study.tree.probability, study.is_of_type("upgrade")))
+    outcome = plan(study, Variant(study.tree.probability, study.acts_on("rating")))
     size = in_service(study, np.cumsum(np.array(outcome.details["ordered"])[[0, 1, 3, 3]], axis=0)[[0, 1, 0, 2]] > 0)[3]
     problem = subproblem_of(Workbench(study), study.tree.system[3], 0, size)
     in_mw = 100 * problem.secure(size, None, exact=True)[0].values
-    injection_mw = in_mw[problem.dispatch.output] @ np.eye(4)[study.supply.bus] + in_mw[problem.dispatch.shed]
-    injection_mw -= study.hourly(study.tree.system[3], 0)[0]
-    rating_mw = branches.rating_mva + np.bincount(study.sites[:4], size[:4] * [40, 40, 120, 120], 6)
+    injection_mw = in_mw[problem.output] @ np.eye(4)[study.supply.bus] + in_mw[problem.shed]
+    injection_mw -= study.time.load_mw(study.tree.system[3], study.time.blocks[0].rows)
+    rating_mw = branches.rating_mva + np.bincount(
+        [asset.branches[0] for asset in study.assets[:4]], size[:4] * [40, 40, 120, 120], 6
+    )
     worst = []
     for kept in (np.arange(6) != lost for lost in range(-1, 6)):
         ends, x_pu = (network.from_index[kept], network.to_index[kept]), (branches.x_pu * branches.tap)[kept]

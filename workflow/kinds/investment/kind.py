@@ -61,21 +61,17 @@ def _game(study: InvestmentStudy) -> Game:
             "worst-state": Quantity("largest curtailment in one state", "MW"),
         },
         metric=settings.metric,
-        decisions=tuple(Quantity(option.name, option.unit) for option in study.options),
+        decisions=tuple(Quantity(option.name, option.terms.SIZE[1]) for option in study.options),
         players_relax=True,
         facts={
             "option_descriptions": [option.description for option in study.options],
-            "has_free_options": settings.objective != "cost" or not all(option.cost for option in study.options),
-            "sites": {player.name: [_site(study, option) for option in player.options] for player in study.roster},
-            "option_limits": [option.max_size for option in study.options],
+            "has_free_options": not all(option.cost.per_h for option in study.options),
+            "sites": {
+                player.name: [list(study.options[option].buses) for option in player.options] for player in study.roster
+            },
+            "option_limits": [option.terms.size for option in study.options],
         },
     )
-
-
-def _site(study: InvestmentStudy, option: int) -> list[int]:
-    if branches := study.options[option].branches:
-        return study.network.ends_of(branches[0])
-    return [site.bus for site in study.sites if site.option == option]
 
 
 def _solver(study: InvestmentStudy, *, plain: bool) -> CoalitionSolver:

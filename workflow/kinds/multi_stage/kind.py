@@ -48,7 +48,7 @@ def describe(study: MultiStageStudy) -> dict[str, Any]:
     network, is_line = study.network, ~is_transformer(study.network)
     return {
         "stages": len(study.years),
-        "steps": study.profiles.steps,
+        "steps": study.time.profiles.steps,
         "lines": int(is_line.sum()),
         "line_corridors": sum(bool(is_line[site[0]]) for site in network.corridors.values()),
         "bus_pairs": pair_count(network),
@@ -103,7 +103,7 @@ def _layout(study: MultiStageStudy, plans: "PlanRunner") -> PlanLayout:
     labels: dict[str, list[Any]] = {
         "stage": study.years,
         "snapshot": (steps + 1).tolist(),
-        "asset": [*study.candidates.name.tolist(), *study.shifter_names],
+        "asset": [*study.candidates.name.tolist(), *(shifter.name for shifter in study.shifters)],
         "cost_type": ["circuits", "phase shifters", "upkeep", "redispatch", "curtailment"],
         "unit": study.supply.name.tolist(),
         "branch": [network.branch_label(branch) for branch in range(len(network.branches))],

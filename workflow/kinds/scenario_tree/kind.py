@@ -4,7 +4,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ....cases.studies.scenario_tree.settings import BranchOption
 from ....cases.studies.scenario_tree.study import TreeStudy, load_tree
 from ...games.game import Quantity
 from ...store.plan_layout import PlanLayout, Variable
@@ -20,12 +19,12 @@ findings, tables, figures = report.findings, report.tables, drawings.figures
 
 
 def describe(study: TreeStudy) -> dict[str, Any]:
-    steps = sum(block.steps for block in study.blocks)
+    steps = sum(block.steps for block in study.time.blocks)
     return {
         "method": study.settings.solve.method,
         "nodes": len(study.tree),
         "scenarios": len(study.tree.leaves),
-        "blocks": len(study.blocks),
+        "blocks": len(study.time.blocks),
         "steps": steps,
         "outages": len(study.lost_branches),
         "binaries": len(study.tree) * len(study.assets),
@@ -45,7 +44,7 @@ def solve(study: TreeStudy, run: "Run") -> None:
     search, everything = TreeSearch(study, plans, plain=run.plain), np.ones(len(study.assets), dtype=bool)
     # Each plan starts from those with less freedom, so that their costs are in order whatever the gap.
     if INFLEXIBLE in layout.titles:
-        search.plan(INFLEXIBLE, Variant(tree.probability, study.is_of_type("upgrade")))
+        search.plan(INFLEXIBLE, Variant(tree.probability, study.acts_on("rating")))
     search.plan(STOCHASTIC, Variant(tree.probability, everything))
     for leaf in tree.leaves:
         if (name := DETERMINISTIC.format(tree.names[leaf])) in layout.titles:
@@ -59,7 +58,7 @@ def _layout(study: TreeStudy) -> PlanLayout:
     tree, compare, currency = study.tree, set(study.settings.compare), study.settings.currency
     scenarios = [tree.names[leaf] for leaf in tree.leaves]
     titles = {STOCHASTIC: "Stochastic plan"}
-    if "inflexible" in compare and not study.is_of_type("upgrade").all():
+    if "inflexible" in compare and not study.acts_on("rating").all():
         titles[INFLEXIBLE] = "Stochastic plan with upgrades only"
     if len(scenarios) > 1 and compare & {"deterministic", "fixed-root"}:
         titles |= {DETERMINISTIC.format(name): f"Plan if {name} were certain" for name in scenarios}
@@ -69,7 +68,7 @@ def _layout(study: TreeStudy) -> PlanLayout:
         "node": list(tree.names),
         "scenario": scenarios,
         "asset": [asset.name for asset in study.assets],
-        "step": list(range(1, 1 + sum(block.steps for block in study.blocks))),
+        "step": list(range(1, 1 + sum(block.steps for block in study.time.blocks))),
     }
     variables = {
         "ordered": Variable(("node", "asset"), "1", "1 where the asset is ordered"),
@@ -85,9 +84,6 @@ def _layout(study: TreeStudy) -> PlanLayout:
         "epoch": tree.epoch.tolist(),
         "probability": tree.probability.tolist(),
         "leaves": tree.leaves,
-        "sites": {
-            asset.name: study.network.ends_of(asset.site) if isinstance(asset.option, BranchOption) else [asset.site]
-            for asset in study.assets
-        },
+        "sites": {asset.name: list(asset.buses) for asset in study.assets},
     }
     return PlanLayout(titles, STOCHASTIC, currency, labels, variables, facts)

@@ -74,7 +74,7 @@ def _layout(study: TsoDsoStudy) -> PlanLayout:
     yearly = f"{currency}/year"
     titles = {name: TITLES[case] + PRODUCTS[product] for name, (case, product) in study.plans.items()}
     labels: dict[str, list[Any]] = {
-        "hour": (np.arange(len(day.load_mw)) * study.step_h).tolist(),
+        "hour": (np.arange(len(day.load_mw)) * study.time.step_h).tolist(),
         "bus": study.network.buses.name.tolist(),
         "candidate": day.candidates.name.tolist(),
         "feeder": [feeder.name for feeder in day.feeders],
@@ -103,7 +103,7 @@ def _layout(study: TsoDsoStudy) -> PlanLayout:
         "feeder_buses": [feeder.grid_bus for feeder in day.feeders],
         "sites": dict(zip(labels["candidate"], day.candidates.ends(study.network), strict=True)),
         "is_in_window": study.is_in_window.tolist(),
-        "step_h": study.step_h,
+        "step_h": study.time.step_h,
         "spot": day.microgrids[0].spot_per_mwh.tolist(),
     }
     return PlanLayout(titles, next(iter(titles)), yearly, labels, variables, facts)

@@ -1,9 +1,10 @@
-"""Distribution factors: how injections, outages and phase shifters change a DC grid's flows. All per unit.
+"""Distribution factors: how injections (PTDF), outages (LODF) and phase shifters (PSDF) change DC flows. All per unit.
 
 A state is the intact grid (0) or an outage (from 1). The natural flow is what the intact grid carries with every
 phase shifter at 0.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,10 +12,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from ....cases.arrays import Floats, Indices
-from ....cases.network.topology import topology
-from ....cases.studies.scenario_tree.study import TreeStudy
-from .ratings import asset_ranges, ratings_pu
+from ...cases.arrays import Floats, Indices
+from ...cases.network.elements import Network
+from ...cases.network.topology import topology
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Factors:
     rating: Floats
     """By state and branch."""
     added_rating: Any
-    """Sparse, by branch and asset."""
+    """Sparse, by branch and project."""
     steering_range: Any
     """Likewise, in radians."""
     island: Indices
@@ -43,8 +43,7 @@ class Factors:
         return by_branch[branch] + self.lodf[state, branch][:, None] * by_branch[self.lost[state]]
 
 
-def factors_of(study: TreeStudy) -> Factors:
-    network = study.network
+def factors_of(network: Network, lost_branches: Sequence[int], rating: Floats, added: Any, steering: Any) -> Factors:
     branches, shape = network.branches, topology(network)
     susceptance = 1 / (branches.x_pu * branches.tap)
     buses = sparse.eye_array(len(network.buses), format="csr")
@@ -56,10 +55,9 @@ def factors_of(study: TreeStudy) -> Factors:
         laplacian = (incidence.T @ by_angle)[free][:, free].tocsc()
         ptdf[:, free] = splu(laplacian).solve(by_angle[:, free].T.toarray()).T
     by_transfer = ptdf @ incidence.T
-    lost = np.array(study.lost_branches, dtype=np.int64)
+    lost = np.array(lost_branches, dtype=np.int64)
     lodf = (by_transfer[:, lost] / (1 - by_transfer[lost, lost])).T
     lodf[np.arange(len(lost)), lost] = -1.0
-    added, steering = asset_ranges(study)
     return Factors(
         by_angle=by_angle,
         fixed_flow=-susceptance * np.radians(branches.shift_deg),
@@ -67,7 +65,7 @@ def factors_of(study: TreeStudy) -> Factors:
         psdf=(np.eye(len(branches)) - by_transfer) * susceptance,
         lost=np.append(0, lost),
         lodf=np.vstack([np.zeros(len(branches)), lodf]),
-        rating=ratings_pu(study),
+        rating=rating,
         added_rating=added,
         steering_range=steering,
         island=shape.island,

@@ -12,6 +12,9 @@ from ...network.elements import Network
 from ...readers import existing_path
 from ...readers.sheets import read_table_file
 from ...readers.tables import Column, read_columns
+from ...time.axis import TimeAxis
+from ...time.periods import Periods
+from ...time.supply import System
 from .settings import ScenarioSettings
 
 
@@ -24,6 +27,18 @@ class Scenarios:
 
     def __len__(self) -> int:
         return len(self.probability)
+
+    def time_axis(self, network: Network) -> TimeAxis:
+        """Each scenario is a single hour."""
+        own = System.of(network)
+        capacity_mw = own.capacity_mw * np.pad(
+            self.renewable_factor, ((0, 0), (len(network.generators), 0)), constant_values=1
+        )
+        systems = (
+            System(own.unscaled_load_mw, *each, own.price_per_mwh)
+            for each in zip(self.load_factor, capacity_mw, strict=True)
+        )
+        return TimeAxis(tuple(systems), Periods.scenarios(self.probability))
 
 
 def resolve_scenarios(network: Network, settings: ScenarioSettings, study_file: Path, faults: Faults) -> Scenarios:

@@ -1,0 +1,107 @@
+"""What each type of project implements: its equations, and the independent check of what a solution does with it.
+
+A project's size is a column from 0, not built, to 1, built in full. Its setpoints are columns by state.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Generic, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...cases.arrays import Flags, Floats, Indices, Phasors
+from ...cases.projects.project import Project, Terms
+from ..conditions import States
+from ..modelling import links
+from ..modelling.program import Program
+from ..network.grid import BranchControls, Terminals
+
+Setpoints = Mapping[str, Floats]
+"""Per-unit values by name, and then by state and project."""
+
+
+class Range(NamedTuple):
+    """Setpoints that lie between their project's size times `lower` and its size times `upper`."""
+
+    columns: Indices
+    lower: Floats
+    upper: Floats
+    rows: Indices
+    """They tie the setpoints to the size where that is a decision. Elsewhere bounds are enough."""
+
+
+@dataclass
+class Effects:
+    """What projects do to a grid, worked out without the Pyomo models. The first axis is the state."""
+
+    injection_mva: Phasors
+    added_mva: Floats
+    steer_rad: Floats
+    branch_share: Floats
+    cost_per_h: Floats
+    excess_pu: dict[str, Floats] = field(default_factory=dict)
+    """By the name of a project's limit, how far it is exceeded."""
+
+    def inject(self, buses: Indices, amounts_mva: Phasors) -> None:
+        np.add.at(self.injection_mva.T, buses, amounts_mva.T)
+
+
+class Equations(Generic[Terms]):
+    """All the projects of one type, in some states."""
+
+    CORRECTS: ClassVar[bool] = False
+    """Whether it keeps the setpoints "more" and "less": by how much it could change its draw after an outage."""
+    MOVES_LOAD: ClassVar[bool] = False
+    """Whether its limits depend on the load at its bus."""
+
+    def __init__(self, projects: Sequence[Project[Terms]], states: States) -> None:
+        self.projects, self.states, self.base_mva = projects, states, states.network.base_mva
+        self.bus = np.array([project.buses[0] for project in projects])
+        self.columns: dict[str, Indices] = {}
+        self.ranges: list[Range] = []
+
+    def place_on_branches(self, program: Program, size: Indices, is_open: Flags, controls: BranchControls) -> None:
+        """Runs before the grid is placed. `is_open` says where the size is a decision."""
+
+    def place_at_buses(self, program: Program, size: Indices, is_open: Flags, terminals: Terminals) -> None:
+        """Runs after the grid is placed."""
+
+    def check(self, size: Floats, setpoints: Setpoints, effects: Effects) -> None:
+        """Adds these projects' effects, and how far they exceed their own limits."""
+        raise NotImplementedError
+
+    def needed_size(self, size: Floats, setpoints: Setpoints, overload_mva: Floats) -> Floats:
+        """The smallest size that allows the same operation. `overload_mva` is each flow less its rating."""
+        return size
+
+    def max_power_pu(self) -> Floats:
+        """The most that each project takes from or gives to its bus."""
+        return np.array([project.terms.size for project in self.projects]) / self.base_mva
+
+    def key(self, name: str) -> Any:
+        return np.array([getattr(project.terms, name) for project in self.projects])
+
+    def price_pu(self, per_mwh: ArrayLike) -> Floats:
+        return self.states.hours * self.base_mva * np.asarray(per_mwh)
+
+    def setpoint(
+        self, program: Program, name: str, size: Indices, is_open: Flags, lower: ArrayLike, upper: ArrayLike
+    ) -> Indices:
+        """New columns that range from `lower` to `upper` at the full size."""
+        low, high = (np.broadcast_to(side, len(self.projects)).astype(float) for side in (lower, upper))
+        is_tied = {"above": is_open & (low != 0), "below": is_open & (high != 0)}
+        columns = self.columns[name] = program.variables(
+            (len(self.states), len(low)),
+            np.where(is_tied["above"], -np.inf, low),
+            np.where(is_tied["below"], np.inf, high),
+        )
+        rows = program.place(links.scaled, where=is_open, only=is_tied, value=columns, size=size, lower=low, upper=high)
+        self.ranges.append(Range(columns, low, high, np.stack(list(rows.values()))))
+        return columns
+
+    def circuits(self) -> tuple[Indices, Indices]:
+        """Each pair of a project and one of its branches."""
+        pairs = [(at, branch) for at, project in enumerate(self.projects) for branch in project.branches]
+        project, branch = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
+        return project, branch

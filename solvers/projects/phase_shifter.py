@@ -1,0 +1,32 @@
+"""A phase shifter adds an angle across its circuits, which all move as one. It is set anew in each state."""
+
+import numpy as np
+
+from ...cases.arrays import Flags, Floats, Indices
+from ...cases.projects.catalogue import PhaseShifter
+from ..modelling.program import Program
+from ..modelling.sums import place_sums
+from ..network.grid import BranchControls
+from .equations import Effects, Equations, Setpoints
+
+
+class PhaseShifters(Equations[PhaseShifter]):
+    def place_on_branches(self, program: Program, size: Indices, is_open: Flags, controls: BranchControls) -> None:
+        (project, branch), range_rad = self.circuits(), np.radians(self.key("max_angle_deg"))
+        angle = self.setpoint(program, "angle", size, is_open, -range_rad, range_rad)
+        controls.steer = place_sums(
+            program, len(self.states.network.branches), branch, angle[:, project], self._signs()
+        )
+
+    def check(self, size: Floats, setpoints: Setpoints, effects: Effects) -> None:
+        (project, branch), angle_rad = self.circuits(), setpoints["angle"]
+        np.add.at(effects.steer_rad.T, branch, (angle_rad[:, project] * self._signs()).T)
+        effects.excess_pu["a phase shifter's range"] = abs(angle_rad) - size * np.radians(self.key("max_angle_deg"))
+
+    def needed_size(self, size: Floats, setpoints: Setpoints, overload_mva: Floats) -> Floats:
+        return abs(setpoints["angle"]).max(axis=0) / np.radians(self.key("max_angle_deg"))
+
+    def _signs(self) -> Floats:
+        """-1 for a circuit that is drawn the other way round."""
+        project, branch = self.circuits()
+        return np.where(self.states.network.from_index[branch] == self.bus[project], 1.0, -1.0)

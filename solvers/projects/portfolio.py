@@ -1,0 +1,110 @@
+"""Projects of any types in some states of a grid. The kinds reach the projects' equations only through this."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...cases.arrays import Flags, Floats, Indices
+from ...cases.projects import catalogue
+from ...cases.projects.project import Project
+from ..conditions import States
+from ..modelling.program import ABSENT, Bounds, Program
+from ..network.grid import BranchControls, Grid, Terminals, place_grid
+from .circuit import Circuits
+from .equations import Effects, Equations, Setpoints
+from .flexibility import Flexibilities
+from .phase_shifter import PhaseShifters
+from .reinforcement import Reinforcements
+from .shiftable_demand import ShiftableDemands
+from .storage import Stores
+
+EQUATIONS: dict[type[catalogue.ProjectType], type[Equations[Any]]] = {
+    catalogue.Circuit: Circuits,
+    catalogue.Reinforcement: Reinforcements,
+    catalogue.PhaseShifter: PhaseShifters,
+    catalogue.Flexibility: Flexibilities,
+    catalogue.Storage: Stores,
+    catalogue.ShiftableDemand: ShiftableDemands,
+}
+
+
+def equations_of(project: Project[Any]) -> type[Equations[Any]]:
+    return next(EQUATIONS[base] for base in type(project.terms).__mro__ if base in EQUATIONS)
+
+
+class Portfolio:
+    """Each array of sizes has the projects along its last axis."""
+
+    def __init__(self, projects: Sequence[Project[Any]], states: States) -> None:
+        self.projects, self.states, types = projects, states, list(map(equations_of, projects))
+        positions = {kind: [at for at, each in enumerate(types) if each is kind] for kind in EQUATIONS.values()}
+        self._types = [
+            (np.array(at), kind([projects[each] for each in at], states)) for kind, at in positions.items() if at
+        ]
+        self.columns: dict[str, Indices] = defaultdict(lambda: np.full((len(states), len(projects)), ABSENT))
+        """The setpoints by name, and then by state and project."""
+
+    def place_grid(self, program: Program, size: Indices, is_open: ArrayLike = True) -> Grid:
+        """Places the states with these projects in them. `is_open` says where the size is a decision."""
+        controls = self.place_on_branches(program, size, is_open)
+        grid = place_grid(program, self.states.network, self.states.model, self.states.conditions, controls)
+        terminals = Terminals(grid.p_balance, grid.q_balance, grid.angle, np.full(grid.angle.shape, ABSENT))
+        self.place_at_buses(program, size, terminals, is_open)
+        return grid
+
+    def place_on_branches(self, program: Program, size: Indices, is_open: ArrayLike = True) -> BranchControls:
+        controls, flags = BranchControls(), np.broadcast_to(is_open, len(self.projects))
+        for at, equations in self._types:
+            equations.place_on_branches(program, size[..., at], flags[at], controls)
+        return controls
+
+    def place_at_buses(self, program: Program, size: Indices, terminals: Terminals, is_open: ArrayLike = True) -> None:
+        for at, equations in self._types:
+            equations.place_at_buses(
+                program, size[..., at], np.broadcast_to(is_open, len(self.projects))[at], terminals
+            )
+            for name, columns in equations.columns.items():
+                self.columns[name][:, at] = columns
+
+    def fix_sizes(self, bounds: Bounds, size: Floats, is_fixed: Flags) -> None:
+        """Where a size is fixed, bounds hold the setpoints. Rows would do so too, but leave Ipopt no interior."""
+        for at, equations in self._types:
+            for columns, lower, upper, rows in equations.ranges:
+                fixed = is_fixed[at]
+                bounds.lower[columns[:, fixed]], bounds.upper[columns[:, fixed]] = (size[at] * [lower, upper])[:, fixed]
+                bounds.lift(rows[..., fixed])
+
+    def gains(self, reduced_costs: Floats, size: Indices) -> Floats:
+        """For each project that is fixed at size 0, what it would save in full at these shadow prices."""
+        gains = -reduced_costs[size]
+        for at, equations in self._types:
+            for columns, lower, upper, _ in equations.ranges:
+                gains[at] += np.maximum(-reduced_costs[columns] * lower, -reduced_costs[columns] * upper).sum(axis=0)
+        return np.maximum(gains, 0.0)
+
+    def setpoints(self, values: Floats) -> Setpoints:
+        return {name: values[columns] for name, columns in self.columns.items()}
+
+    def check(self, size: Floats, setpoints: Setpoints) -> Effects:
+        share, by_bus = self.states.conditions.branch_share, self.states.conditions.load_mw
+        effects = Effects(0j * by_bus, 0 * share, 0 * share, share.copy(), np.zeros(len(share)))
+        for at, equations in self._types:
+            equations.check(size[at], {name: values[:, at] for name, values in setpoints.items()}, effects)
+        return effects
+
+    def needed_size(self, size: Floats, setpoints: Setpoints, overload_mva: Floats) -> Floats:
+        needed = np.zeros(len(size))
+        for at, equations in self._types:
+            own = {name: values[:, at] for name, values in setpoints.items()}
+            needed[at] = equations.needed_size(size[at], own, overload_mva)
+        return np.clip(needed, 0.0, np.maximum(size, 0.0))
+
+    def max_power_pu(self) -> Floats:
+        """By state and project."""
+        power = np.zeros((len(self.states), len(self.projects)))
+        for at, equations in self._types:
+            power[:, at] = equations.max_power_pu()
+        return power
