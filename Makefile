@@ -8,18 +8,22 @@ FILE_LIST := $(shell find $(PACKAGES) -type f ! -name '*.pyc' | sort | cksum | c
 LINKED := $(VENV)/.linked-$(FILE_LIST)
 export PATH := $(BIN):$(PATH)
 
-.PHONY: demo install test lint acceptance docs clean
+.PHONY: demo install quick test lint acceptance docs clean
 
 demo: install
 	$(BIN)/gridworth run five-bus
 
 install: $(LINKED)
 
+quick: lint
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -m 'not long and not slow'
+
+# A file stays in one process, so that only one SLURM cluster runs at a time.
 test: $(VENV)/.test-tools $(LINKED)
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 acceptance: $(VENV)/.test-tools $(LINKED)
-	$(BIN)/pytest -m long --timeout 7200
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m long --timeout 7200 --durations 20
 
 lint: $(VENV)/.test-tools $(LINKED)
 	$(BIN)/ruff check .

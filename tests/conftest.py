@@ -1,6 +1,8 @@
 import fcntl
+import inspect
 import os
 import pickle
+import re
 import sys
 import time
 from pathlib import Path
@@ -12,14 +14,43 @@ from support import ROOT, gridworth, slow_study
 os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
 os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
 
+SHARED = ROOT.parent / "shared"
+SLOW_FIXTURES = {"browser", "example_run", "shared", "slurm_home", "toys_on_workers", "unbroken"}
+STARTS_A_PROCESS = re.compile(r"\b(gridworth|started|shown|accept|LocalCluster|subprocess\.\w+)\(|\bworkers=[1-9]")
+
+
+@pytest.hookimpl(tryfirst=True)  # before -m selects
+def pytest_collection_modifyitems(items):
+    """A test is slow if it uses a slow fixture or starts a process, wherever its file stands."""
+    for item in items:
+        if SLOW_FIXTURES.intersection(item.fixturenames) or STARTS_A_PROCESS.search(inspect.getsource(item.function)):
+            item.add_marker(pytest.mark.slow)
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_runtest_makereport():
+    return failed_if_skipped((yield))
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_make_collect_report():
+    return failed_if_skipped((yield))
+
+
+def failed_if_skipped(report):
+    """In CI with ../shared nothing is missing, so a skip could only hide a broken test."""
+    if report.skipped and not hasattr(report, "wasxfail") and os.environ.get("CI") == "true" and SHARED.is_dir():
+        report.outcome = "failed"
+        report.longrepr = f"{report.longrepr[2]} (no test may skip in CI while ../shared is present)"
+    return report
+
 
 @pytest.fixture(scope="session")
 def shared():
     """The folder of outside data and reference values, which stands beside the checkout."""
-    folder = ROOT.parent / "shared"
-    if not folder.is_dir():
-        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)("../shared is absent")
-    return folder
+    if not SHARED.is_dir():
+        pytest.skip("../shared is absent")
+    return SHARED
 
 
 @pytest.fixture(scope="session")

@@ -1,0 +1,123 @@
+"""Stores what a release leaves in its result folders, for test_stored_formats.py.
+
+    python tests/stored/make_archive.py PATH/TO/gridworth tests/stored/format-N-runs.tar.xz
+
+For each run the archive holds `finished/`, `killed/` and `run.json`, which has the study, its overrides, and what
+`show --json` printed for both folders.
+"""
+
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import tarfile
+import tempfile
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+
+class Run(NamedTuple):
+    study: str
+    overrides: tuple[str, ...]
+    watched: str
+    """A pattern of arrays in results.zarr. Once one exists, the driver goes on in steps until it is half-way."""
+    half_way: str = "game"
+    """What is to be partly done: "game", "dc" (the second game of a redispatch study) or "plans"."""
+    pause_s: float = 0.005
+    """Between steps. The driver saves by the clock, so pauses make it save within a game of a few milliseconds."""
+
+
+FREE_OPTIONS = (
+    'options=[{name="L1-3",type="reinforcement",corridor=[1,3],max_mva=100},'
+    '{name="L1-4",type="reinforcement",corridor=[1,4],max_mva=100},'
+    '{name="F1",type="flexibility",bus=1,max_mw=100,activation_cost=35},'
+    '{name="F2",type="flexibility",bus=2,max_mw=100,activation_cost=35}]'
+)
+SEPARABLE = ('security.normal_state="per-scenario"', "scenarios.renewable_factors=[0.05,0.1,0.16]", FREE_OPTIONS)
+FEW_OUTAGES = "security.contingencies=[[1,3],[1,4]]"
+SMALL_STAGES = ("stages=[{year=2030},{year=2040,renewable_scale=1.5}]", "snapshots.count=1")
+LOG, GAME_LOG, PLAN = "solves/numbers", "game_solves-*/numbers", "records/plan-*"
+RUNS = {
+    "investment-scenarios": Run("five-bus-cost", (*SEPARABLE, FEW_OUTAGES), LOG, pause_s=0.03),
+    "investment-sampled": Run("five-bus", ('game.method="sampled"', "game.budget=80", FEW_OUTAGES), LOG, pause_s=0.03),
+    "investment-screened": Run("five-bus", ('game.method="screen"', "game.keep=3", FEW_OUTAGES), LOG, pause_s=0.03),
+    "redispatch-ac": Run("redispatch-small", (), LOG, pause_s=0.25),
+    "redispatch-dc": Run("redispatch-small", (), "dc_solves/numbers", "dc", pause_s=0.5),
+    "scenario-tree-plans": Run("tree-small", ('compare=["inflexible"]', "game={}"), PLAN, "plans"),
+    "scenario-tree-game": Run("tree-small", ("compare=[]", 'game.players=["storage","phase-shifter"]'), GAME_LOG),
+    "multi-stage-plans": Run("stages-small", (*SMALL_STAGES, "game={}"), PLAN, "plans"),
+    "multi-stage-game": Run("stages-small", (*SMALL_STAGES, 'portfolios=["both"]'), GAME_LOG),
+    "tso-dso-plans": Run("tso-dso-small", ('products=["capacity"]', "game={}"), PLAN, "plans"),
+    "tso-dso-game": Run("tso-dso-small", ('cases=["tso-led"]', 'products=["capacity"]'), GAME_LOG),
+}
+KEPT = ("results.zarr", "starts.bin", "driver.json")
+STEP_S = 0.02
+
+
+def show(program, folder):
+    return json.loads(subprocess.check_output([program, "show", folder, "--json"]))
+
+
+def is_half_way(shown, what):
+    if what == "plans":
+        return {"proved", "pending"} <= {plan["status"] for plan in shown.get("plans", {}).values()}
+    game = shown.get("dc", {}) if what == "dc" else shown
+    return game.get("solves", 0) >= 2 and game["done"] < game["coalitions"]
+
+
+def kill_half_way(command, folder, run):
+    """The driver is stopped while `show` looks, so that it cannot finish meanwhile."""
+    driver = subprocess.Popen([*command, "--out", folder], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    store, seen = folder / "results.zarr", set()
+    try:
+        while driver.poll() is None:
+            if any(store.glob(run.watched)):
+                driver.send_signal(signal.SIGSTOP)
+                time.sleep(run.pause_s)
+                chunks = {(file, file.stat().st_mtime_ns) for file in store.glob(f"{run.watched}/c/**/0")}
+                if chunks != seen and is_half_way(show(command[0], folder), run.half_way):
+                    return
+                seen = chunks
+                driver.send_signal(signal.SIGCONT)
+            time.sleep(STEP_S)
+        sys.exit(f"{folder}: the run was never seen half-way")
+    finally:
+        driver.kill()
+        driver.wait()
+
+
+def record(program, run, home):
+    command = [program, "run", run.study, "--workers", "0", *(f"--set={each}" for each in run.overrides)]
+    subprocess.run([*command, "--out", home / "finished"], check=True, stdout=subprocess.DEVNULL)
+    kill_half_way(command, home / "killed", run)
+    (home / "killed/driver.json").write_text(json.dumps({"host": "elsewhere.invalid", "pid": 0, "started": 0.0}))
+    os.utime(home / "killed/driver.json", (0, 0))  # silent for so long that nobody waits for its heartbeat
+    shown = {state: show(program, home / state) for state in ("finished", "killed")}
+    (home / "run.json").write_text(json.dumps({"study": run.study, "overrides": run.overrides} | shown))
+
+
+def pack(home, archive):
+    """Files of one name stand together, which compresses best. None may tell where it was made."""
+    files = [*home.glob("*/run.json")]
+    for kept in (path for name in KEPT for path in home.glob(f"*/*/{name}")):
+        files += [path for path in (kept, *kept.rglob("*")) if path.is_file()]
+    traces = [text.encode() for text in (str(home), sys.prefix, "site-packages", f'"{socket.gethostname()}"')]
+    with tarfile.open(archive, "x:xz", preset=9) as tar:
+        for file in sorted(files, key=lambda file: (file.name, file.relative_to(home).parts[2:], file)):
+            if any(trace in file.read_bytes() for trace in traces):
+                sys.exit(f"{file} names this machine")
+            entry = tarfile.TarInfo(str(file.relative_to(home)))  # owned by nobody, and dated 1970
+            entry.size = file.stat().st_size
+            with file.open("rb") as content:
+                tar.addfile(entry, content)
+
+
+if __name__ == "__main__":
+    program, archive = sys.argv[1:]
+    with tempfile.TemporaryDirectory() as folder:
+        for name, run in RUNS.items():
+            record(program, run, Path(folder) / name)
+        pack(Path(folder), archive)
