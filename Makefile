@@ -28,6 +28,7 @@ acceptance: $(VENV)/.test-tools $(LINKED)
 lint: $(VENV)/.test-tools $(LINKED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy $(addprefix -p gridworth.,$(PACKAGES))
 
 docs: $(LINKED)

@@ -2,7 +2,7 @@
 
 import tempfile
 
-import timing  # noqa: F401  (puts the tests on the path)
+import timing  # noqa: F401 (it puts the tests on the path)
 
 # isort: split
 from stored_games import STUDIES, record, stored_game

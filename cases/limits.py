@@ -15,6 +15,8 @@ MAX_PLAYERS = 10_000
 MAX_BUDGET = 1_000_000
 MAX_SAMPLED_MEMBERSHIPS = 200_000_000
 """The budget times the players."""
+MAX_CELLS = 2**23
+"""A game's parts times its coalitions. Beyond this, several scenarios or blocks make one part."""
 MAX_STATES = 1_000_000
 """Scenarios times outages, with the intact grid counted as one."""
 MAX_TREE_NODES = 1000

@@ -31,9 +31,6 @@ class WorkerCache:
         return store[key]
 
 
-Workbench = WorkerCache
-
-
 @dataclass(frozen=True)
 class Task:
     label: str
@@ -43,6 +40,11 @@ class Task:
     arguments: tuple[Any, ...] = ()
     keep_as: str | None = None
     """A name under which the result, which must then be JSON data, is stored for a resumed run."""
+    is_divisible: bool = False
+    """Whether its sender answers a crash of the worker by sending its pieces one by one."""
+    amount: int = 1
+    unit: str = ""
+    """For the progress display: it works on `amount` of these, such as "outage states"."""
 
 
 Steps: TypeAlias = Generator[list[Task], list[Any], Result]

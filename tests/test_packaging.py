@@ -51,17 +51,3 @@ def test_a_git_url_installs_and_runs(source, tmp_path):
     for words in (["init", "-q"], ["add", "."], ["commit", "-qm", "Copy"]):
         subprocess.run([*git, *words], check=True)
     install_and_run(f"git+{source.as_uri()}", tmp_path)
-
-
-@pytest.mark.parametrize(
-    ("package", "forbidden"),
-    [
-        ("cases", ("..solvers", "..workflow", "pyomo")),
-        ("solvers", ("..workflow", "dask", "distributed", "zarr", "pathlib")),
-    ],
-)
-def test_data_moves_one_way(package, forbidden):
-    lines = [line.strip() for file in (ROOT / package).rglob("*.py") for line in file.read_text().splitlines()]
-    imports = [line for line in lines if line.startswith(("import ", "from "))]
-    assert imports
-    assert not [line for line in imports if any(name in line for name in forbidden)]

@@ -4,7 +4,7 @@ import os
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 
 import numpy as np
@@ -12,7 +12,7 @@ import numpy as np
 from gridworth.solvers.outcome import Outcome
 from gridworth.workflow import load_study, open_results
 from gridworth.workflow.execution.signals import StopRequest
-from gridworth.workflow.games.game import Game, Quantity
+from gridworth.workflow.games.game import Game, Part, Quantity
 from gridworth.workflow.runs.placement import Placement
 from gridworth.workflow.runs.progress import LoggedProgress
 from gridworth.workflow.runs.run import Run
@@ -35,7 +35,7 @@ class ToySolver:
     def __call__(self, _study):
         return self
 
-    def solve(self, coalition, start):
+    def solve(self, coalition, start, part):
         if self.seconds:
             time.sleep(self.seconds)
         if coalition in self.crashing:
@@ -54,6 +54,20 @@ class ToySolver:
         )
 
 
+@dataclass(frozen=True)
+class ToyParts:
+    """A solver for each part."""
+
+    solvers: tuple
+    weights: tuple
+
+    def __call__(self, _study):
+        return self
+
+    def solve(self, coalition, start, part):
+        return self.solvers[part].solve(coalition, start, 0)
+
+
 class Mute:
     def say(self, *_):
         pass
@@ -66,7 +80,9 @@ def toy_game(player_count):
     return Game("toy game", names, names, {"objective": Quantity("cost", "EUR")}, "objective", (), players_relax=True)
 
 
-def fill(folder, player_count, solver, *, workers=0, client=None, plain=False, settings=None, **play_options):
+def fill(
+    folder, player_count, solver, *, workers=0, client=None, plain=False, settings=None, harmful=(), **play_options
+):
     study = load_study("five-bus", settings)  # it only lends its settings
     folder.mkdir(exist_ok=True)
     root = open_store_for(study, folder, plain=plain)
@@ -75,7 +91,8 @@ def fill(folder, player_count, solver, *, workers=0, client=None, plain=False, s
         pool = cache(lambda: stack.enter_context(placement.open(study, folder, Mute())))
         starts = stack.enter_context(closing(StartFile(folder / "starts.bin")))
         run = Run(study, plain, root, starts, pool, LoggedProgress(), StopRequest())
-        run.play(toy_game(player_count), solver, **play_options)
+        parts = tuple(Part(f"part {at}", weight) for at, weight in enumerate(getattr(solver, "weights", [1.0])))
+        run.play(replace(toy_game(player_count), parts=parts, harmful=harmful), solver, **play_options)
 
 
 def play(folder, player_count, solver, **options):

@@ -41,9 +41,9 @@ FEW_OUTAGES = "security.contingencies=[[1,3],[1,4]]"
 SMALL_STAGES = ("stages=[{year=2030},{year=2040,renewable_scale=1.5}]", "snapshots.count=1")
 LOG, GAME_LOG, PLAN = "solves/numbers", "game_solves-*/numbers", "records/plan-*"
 RUNS = {
-    "investment-scenarios": Run("five-bus-cost", (*SEPARABLE, FEW_OUTAGES), LOG, pause_s=0.03),
-    "investment-sampled": Run("five-bus", ('game.method="sampled"', "game.budget=80", FEW_OUTAGES), LOG, pause_s=0.03),
-    "investment-screened": Run("five-bus", ('game.method="screen"', "game.keep=3", FEW_OUTAGES), LOG, pause_s=0.03),
+    "investment-scenarios": Run("five-bus-cost", (*SEPARABLE, FEW_OUTAGES), LOG, pause_s=0.1),
+    "investment-sampled": Run("five-bus", ('game.method="sampled"', "game.budget=80", FEW_OUTAGES), LOG, pause_s=0.1),
+    "investment-screened": Run("five-bus", ('game.method="screen"', "game.keep=3", FEW_OUTAGES), LOG, pause_s=0.1),
     "redispatch-ac": Run("redispatch-small", (), LOG, pause_s=0.25),
     "redispatch-dc": Run("redispatch-small", (), "dc_solves/numbers", "dc", pause_s=0.5),
     "scenario-tree-plans": Run("tree-small", ('compare=["inflexible"]', "game={}"), PLAN, "plans"),
@@ -77,7 +77,8 @@ def kill_half_way(command, folder, run):
             if any(store.glob(run.watched)):
                 driver.send_signal(signal.SIGSTOP)
                 time.sleep(run.pause_s)
-                chunks = {(file, file.stat().st_mtime_ns) for file in store.glob(f"{run.watched}/c/**/0")}
+                files = [*store.glob(f"{run.watched}/c/**/0"), *store.glob("**/status/c/0")]
+                chunks = {(file, file.stat().st_mtime_ns) for file in files}
                 if chunks != seen and is_half_way(show(command[0], folder), run.half_way):
                     return
                 seen = chunks

@@ -45,7 +45,7 @@ class DaskPool(Pool):
         self._loop = client.loop.asyncio_loop  # type: ignore[union-attr]
         self._name = f"gridworth-{uuid.uuid4().hex}"
         self._in_flight: dict[str, tuple[Any, Future[Any]]] = {}
-        self._arrivals: queue.SimpleQueue[tuple[str, Any]] = queue.SimpleQueue()
+        self._arrivals: queue.SimpleQueue[tuple[str, Any, bool]] = queue.SimpleQueue()
         self.thread_count, self._surveyed_at = 0, -SURVEY_INTERVAL_S
         try:
             client.register_plugin(StudyPlugin(study), name=self._name)
@@ -72,10 +72,10 @@ class DaskPool(Pool):
             while True:
                 arrivals.append(self._arrivals.get_nowait())
         results: list[tuple[Any, Any]] = []
-        for key, result in arrivals:
-            if isinstance(result, BaseException):
+        for key, result, is_trouble in arrivals:
+            if is_trouble:
                 if results:  # let the driver store these first
-                    self._arrivals.put((key, result))
+                    self._arrivals.put((key, result, is_trouble))
                     continue
                 raise RunError(f"Dask could not run a task: {type(result).__name__}: {result}") from result
             ticket, future = self._in_flight.pop(key)
@@ -103,12 +103,11 @@ class DaskPool(Pool):
     async def _fetch(self, key: str, future: "Future[Any]") -> None:
         """On the client's own loop, so that the driver never blocks on a result whose worker has just died."""
         try:
-            result = await future
+            self._arrivals.put((key, await future, False))
         except KilledWorker:
-            result = WorkerCrash()
+            self._arrivals.put((key, WorkerCrash(), False))
         except (Exception, asyncio.CancelledError) as error:
-            result = error
-        self._arrivals.put((key, result))
+            self._arrivals.put((key, error, True))
 
 
 class _Call:

@@ -5,14 +5,15 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any, Protocol
 
+from ...solvers.outcome import SolveError
 from ...solvers.tasks import WorkerCache
 
 
-class WorkerCrash:
+class WorkerCrash(SolveError):
     """In place of the result of a task whose workers kept dying."""
 
-    def __str__(self) -> str:
-        return "its worker died each time (a crash, or too little memory)"
+    def __init__(self, reason: str = "its worker died each time (a crash, or too little memory)") -> None:
+        super().__init__(reason)
 
 
 class Listener(Protocol):

@@ -14,7 +14,7 @@ from urllib.parse import urlsplit
 LOOPBACK = "127.0.0.1"
 USUAL_DASHBOARD_PORT = 8787
 DASK_SETTINGS = {
-    # A task fails once two workers have died under it. `Traffic` then finds out whether it was the cause.
+    # A task fails once two workers have died under it. `InFlight` then finds out whether it was the cause.
     "distributed.scheduler.allowed-failures": 1,
     "distributed.scheduler.active-memory-manager.start": False,
     "distributed.scheduler.work-stealing-interval": "200ms",

@@ -3,59 +3,95 @@
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 from ...solvers.outcome import SolveError
 from ...solvers.tasks import Steps, Task
-from ..store.records import Records
+from .in_flight import InFlight, Submission
 from .pool import Pool, WorkerCrash
 from .signals import StopRequest
-from .tasks import attempt
-from .traffic import Parcel, Traffic
+
+
+class Memory(Protocol):
+    """Keeps results for a resumed run."""
+
+    def recall(self, task: Task) -> Any:
+        """None if the task's result is not here."""
+
+    def keep(self, task: Task, result: Any) -> None: ...
 
 
 @dataclass(eq=False)
 class Running:
-    name: str
+    name: Any
     steps: Steps[Any]
+    memory: Memory | None
     tasks: list[Task] | None = None
     results: dict[int, Any] = field(default_factory=dict)
+    round: int = 0
 
-
-@dataclass(frozen=True)
-class Ticket:
-    asker: Running
-    position: int
-    task: Task
+    def progress(self) -> str:
+        """Such as "round 2, 120 of 582 outage states". Empty if the tasks do not say what they work on."""
+        tasks = self.tasks or []
+        if not (tasks and tasks[0].unit):
+            return ""
+        done, total = sum(tasks[at].amount for at in self.results), sum(task.amount for task in tasks)
+        return f"round {self.round}, {done:,} of {total:,} {tasks[0].unit}"
 
 
 class StepRunner:
-    def __init__(self, pool: Callable[[], Pool], kept: Records, stop: StopRequest, tick: Callable[[], None]) -> None:
-        """`kept` takes the results of the tasks that ask for it. `tick` is called regularly."""
-        self._traffic, self._kept = Traffic(pool, stop, tick), kept
-        self._waiting: deque[Ticket] = deque()
-        self._sharers: dict[str | None, list[Ticket]] = {}
+    def __init__(self, pool: Callable[[], Pool], stop: StopRequest, tick: Callable[[], None]) -> None:
+        """`tick` is called regularly."""
+        self._in_flight = InFlight(pool, stop, tick)
+        self._waiting: deque[Submission] = deque()
+        self._sharers: dict[str | None, list[Submission]] = {}
         """Who else waits for each named task that is under way."""
+        self._ended: list[tuple[Any, Any]] = []
+        self.running: list[Running] = []
 
-    def run(self, algorithms: Mapping[str, Steps[Any]]) -> Iterator[tuple[str, Any]]:
+    def run(self, algorithms: Mapping[str, Steps[Any]], memory: Memory) -> Iterator[tuple[str, Any]]:
         """Each algorithm's name and its result, or its SolveError, as they end."""
         for name, steps in algorithms.items():
-            yield from self._advance(Running(name, steps))
-        while self._waiting or self._traffic.is_busy:
-            for ticket, result in self._traffic.exchange(self._parcels, lambda: len(self._waiting)):
-                if isinstance(result, WorkerCrash):
-                    result = SolveError(f"{ticket.task.label}: {result}")
-                elif ticket.task.keep_as and not isinstance(result, SolveError):
-                    self._kept.put(ticket.task.keep_as, result)
-                for each in (ticket, *self._sharers.pop(ticket.task.keep_as, ())):
-                    each.asker.results[each.position] = result
-                    yield from self._advance(each.asker)
+            self.start(name, steps, memory)
+        while self.is_busy:
+            yield from self.wait()
 
-    def _parcels(self, room: int, _capacity: int) -> list[Parcel]:
-        tickets = [self._waiting.popleft() for _ in range(min(room, len(self._waiting)))]
-        return [Parcel(ticket, ticket.task.label, attempt, (ticket.task,)) for ticket in tickets]
+    @property
+    def is_busy(self) -> bool:
+        return bool(self.running or self._ended)
 
-    def _advance(self, running: Running) -> Iterator[tuple[str, Any]]:
+    def start(self, name: Any, steps: Steps[Any], memory: Memory | None = None) -> None:
+        self.running.append(Running(name, steps, memory))
+        self._advance(self.running[-1])
+
+    def wait(
+        self, start_more: Callable[[int], bool] = lambda _: False, backlog: Callable[[], int] = int
+    ) -> list[tuple[Any, Any]]:
+        """The algorithms that end within a moment. When a worker has nothing to do, `start_more(capacity)` may start
+        another. `backlog` says how many more it could start."""
+
+        def take(capacity: int) -> Submission | None:
+            while not self._waiting and start_more(capacity):
+                pass
+            return self._waiting.popleft() if self._waiting else None
+
+        if not self._ended:
+            for submission, result in self._in_flight.exchange(take, lambda: len(self._waiting) + backlog()):
+                self._receive(submission, result)
+        ended, self._ended = self._ended, []
+        return ended
+
+    def _receive(self, submission: Submission, result: Any) -> None:
+        task, memory = submission.task, submission.sender.memory
+        if isinstance(result, WorkerCrash):
+            result = WorkerCrash(f"{task.label}: {result}")
+        elif memory and not isinstance(result, SolveError):
+            memory.keep(task, result)
+        for each in (submission, *self._sharers.pop(task.keep_as, ())):
+            each.sender.results[each.position] = result
+            self._advance(each.sender)
+
+    def _advance(self, running: Running) -> None:
         while len(running.results) == len(running.tasks or ()):
             results = [running.results[at] for at in range(len(running.results))]
             try:
@@ -63,19 +99,17 @@ class StepRunner:
                     running.tasks = running.steps.throw(errors[0])
                 else:
                     running.tasks = next(running.steps) if running.tasks is None else running.steps.send(results)
-            except StopIteration as end:
-                yield running.name, end.value
+            except (StopIteration, SolveError) as end:
+                self.running.remove(running)
+                self._ended.append((running.name, end.value if isinstance(end, StopIteration) else end))
                 return
-            except SolveError as error:
-                yield running.name, error
-                return
-            running.results = {}
+            running.results, running.round = {}, running.round + 1
             for position, task in enumerate(running.tasks):
-                if task.keep_as and (known := self._kept.get(task.keep_as)) is not None:
+                if running.memory and (known := running.memory.recall(task)) is not None:
                     running.results[position] = known
                 elif task.keep_as in self._sharers:
-                    self._sharers[task.keep_as].append(Ticket(running, position, task))
+                    self._sharers[task.keep_as].append(Submission(task, running, position))
                 else:
-                    self._waiting.append(Ticket(running, position, task))
+                    self._waiting.append(Submission(task, running, position))
                     if task.keep_as:
                         self._sharers[task.keep_as] = []

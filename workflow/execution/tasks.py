@@ -1,7 +1,7 @@
 """What runs on a worker."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 from ...cases.arrays import Floats
 from ...solvers.outcome import Outcome, SolveError
@@ -10,8 +10,8 @@ from ..errors import RunError
 from ..games.game import SolverRecipe
 
 
-@dataclass(frozen=True)
-class Order:
+class Request(NamedTuple):
+    part: int
     coalition: int
     start: Floats | None
     via: tuple[int, ...]
@@ -29,17 +29,17 @@ def attempt(cache: WorkerCache, task: Task) -> Any:
         return SolveError(f"{task.label}: there is too little memory")
 
 
-def solve_orders(cache: WorkerCache, name: str, recipe: SolverRecipe, orders: list[Order]) -> list[Outcome]:
+def solve_requests(cache: WorkerCache, name: str, recipe: SolverRecipe, requests: list[Request]) -> list[Outcome]:
     outcomes = []
-    for order in orders:
+    for part, coalition, start, via, keep_start in requests:
         try:
-            solver, start = cache.kept(name, lambda: recipe(cache.study)), order.start
-            for coalition in order.via:
-                start = solver.solve(coalition, start).start
-            outcome = solver.solve(order.coalition, start)
+            solver = cache.kept(name, lambda: recipe(cache.study))
+            for earlier in via:
+                start = solver.solve(earlier, start, part).start
+            outcome = solver.solve(coalition, start, part)
         except RunError:
             raise  # only a solver in the driver, which hands out tasks itself, can be stopped like this
         except Exception as error:  # one solve's trouble, such as a lack of memory, must not end the others
-            outcome = Outcome(order.coalition, failure=f"{type(error).__name__}: {error}")
-        outcomes.append(outcome if order.keep_start else replace(outcome, start=None))
+            outcome = Outcome(coalition, failure=f"{type(error).__name__}: {error}")
+        outcomes.append(outcome if keep_start else replace(outcome, start=None))
     return outcomes

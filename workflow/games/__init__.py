@@ -1,1 +1,1 @@
-"""Games: which coalitions to solve and in what order, and the reduction to Shapley values."""
+"""Which solves a game needs, and the reduction to Shapley values. It knows neither Zarr nor Dask."""

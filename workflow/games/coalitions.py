@@ -1,36 +1,30 @@
-"""The coalitions of a game as numbered rows, and which solve answers for each."""
+"""The coalitions that a method needs, as numbered rows. The empty one comes first, and the grand one last."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from ...cases.arrays import Flags, Indices
-from ...solvers.outcome import resolution
-from ..store.coalition_arrays import FAILED, INFERRED, PENDING, SOLVED
-from ..store.solve_log import Solve
 
 
 class Coalitions(ABC):
-    def __init__(self, count: int) -> None:
-        self.status = np.full(count, PENDING, dtype=np.int8)
-        self.objective = np.full(count, np.nan)
-        self.solve = np.full(count, -1, dtype=np.int64)
-        self.improvement = np.zeros(count)
-
-    def __len__(self) -> int:
-        return len(self.status)
+    @abstractmethod
+    def __len__(self) -> int: ...
 
     @abstractmethod
     def coalition(self, row: int) -> int: ...
+
+    @abstractmethod
+    def row(self, coalition: int) -> int: ...
 
     @abstractmethod
     def members(self, rows: Indices) -> Flags:
         """By row and player."""
 
     @abstractmethod
-    def rows_between(self, least: int, most: int) -> Indices:
-        """The rows whose coalitions hold `least` and lie within `most`."""
+    def rows_between(self, required: int, allowed: int) -> Indices:
+        """The rows whose coalitions hold `required` and lie within `allowed`."""
 
     @abstractmethod
     def nested_pairs(self) -> Iterator[tuple[Indices, Indices]]:
@@ -39,38 +33,17 @@ class Coalitions(ABC):
     @abstractmethod
     def neighbours(self, row: int) -> Indices: ...
 
-    def record(self, row: int, solve: Solve) -> None:
-        self.status[row] = FAILED if solve.outcome.failure else SOLVED
-        self.objective[row], self.solve[row] = solve.outcome.objective, solve.number
-
-    def offenders(self, players_relax: bool) -> Iterator[tuple[Indices, Indices]]:
-        """Blocks of (row, witness): the row's problem is the freer one, and yet its objective is higher."""
-        for smaller, larger in self.nested_pairs():
-            freer, tighter = (larger, smaller) if players_relax else (smaller, larger)
-            offends = self.objective[freer] > self.objective[tighter] + resolution(self.objective[tighter])
-            yield freer[offends], tighter[offends]
-
-    def improve(self, row: int, solve: Solve, *, infer: bool) -> bool:
-        """Take a further solve of a row if it is better, for that row and for all that it proves."""
-        outcome = solve.outcome
-        rows = (
-            self.rows_between(outcome.required, outcome.allowed) if infer and not outcome.failure else np.array([row])
-        )
-        better = rows[self.objective[rows] > outcome.objective + resolution(outcome.objective) / 2]
-        self.improvement[better] += self.objective[better] - outcome.objective
-        self.status[better] = np.where(better == row, SOLVED, INFERRED)
-        self.objective[better], self.solve[better] = outcome.objective, solve.number
-        return bool(len(better))
-
 
 class Lattice(Coalitions):
     """Every coalition of some of a game's players. Bit k of a row's number stands for `players[k]`."""
 
     def __init__(self, players: tuple[int, ...]) -> None:
-        super().__init__(1 << len(players))
         self.players = players
         self.bits = 1 << np.arange(len(players), dtype=np.int64)
         self._is_identity = players == tuple(range(len(players)))
+
+    def __len__(self) -> int:
+        return 1 << len(self.players)
 
     def coalition(self, row: int) -> int:
         if self._is_identity:
@@ -78,7 +51,7 @@ class Lattice(Coalitions):
         return sum(1 << player for bit, player in enumerate(self.players) if row >> bit & 1)
 
     def row(self, coalition: int) -> int:
-        """The row of those of a coalition's members that play here."""
+        """Members that do not play in this lattice are ignored."""
         if self._is_identity:
             return coalition & len(self) - 1
         return sum(1 << bit for bit, player in enumerate(self.players) if coalition >> player & 1)
@@ -86,12 +59,12 @@ class Lattice(Coalitions):
     def members(self, rows: Indices) -> Flags:
         return rows[:, None] & self.bits > 0
 
-    def rows_between(self, least: int, most: int) -> Indices:
-        first = self.row(least)
-        if self.coalition(first) != least:
+    def rows_between(self, required: int, allowed: int) -> Indices:
+        first = self.row(required)
+        if self.coalition(first) != required:
             return np.zeros(0, dtype=np.int64)
         rows = np.array([first])
-        for bit in self.bits[self.bits & self.row(most) & ~first > 0]:
+        for bit in self.bits[self.bits & self.row(allowed) & ~first > 0]:
             rows = np.concatenate([rows, rows | bit])
         return rows
 
@@ -102,3 +75,52 @@ class Lattice(Coalitions):
 
     def neighbours(self, row: int) -> Indices:
         return row ^ self.bits
+
+
+class CoalitionList(Coalitions):
+    """Some coalitions, in the order of their bit masks."""
+
+    def __init__(self, coalitions: Sequence[int], player_count: int) -> None:
+        self._coalitions, self._player_count = sorted(set(coalitions)), player_count
+        self._rows = {coalition: row for row, coalition in enumerate(self._coalitions)}
+        self._members = unpack_masks(self._coalitions, player_count)
+
+    def __len__(self) -> int:
+        return len(self._coalitions)
+
+    def coalition(self, row: int) -> int:
+        return self._coalitions[row]
+
+    def row(self, coalition: int) -> int:
+        return self._rows[coalition]
+
+    def members(self, rows: Indices) -> Flags:
+        return self._members[rows]
+
+    def rows_between(self, required: int, allowed: int) -> Indices:
+        needed, may_join = unpack_masks([required, allowed], self._player_count)
+        return np.flatnonzero(self._members[:, needed].all(axis=1) & ~self._members[:, ~may_join].any(axis=1))
+
+    def nested_pairs(self) -> Iterator[tuple[Indices, Indices]]:
+        """Sampled coalitions seldom lie inside each other, so each is compared with those of the screening."""
+        everyone = self._coalitions[-1]
+        for coalition in (0, *(1 << player for player in range(self._player_count))):
+            if coalition in self._rows:
+                above, below = self.rows_between(coalition, everyone), self.rows_between(0, everyone ^ coalition)
+                yield np.full(len(above), self._rows[coalition]), above
+                yield below, np.full(len(below), self._rows[everyone ^ coalition])
+
+    def neighbours(self, row: int) -> Indices:
+        """The listed coalitions that differ by one player, and the empty and the grand one."""
+        near = (self._coalitions[row] ^ 1 << player for player in range(self._player_count))
+        return np.array([0, len(self) - 1, *(self._rows[each] for each in near if each in self._rows)])
+
+
+def unpack_masks(masks: list[int], player_count: int) -> Flags:
+    width = -(-player_count // 8)
+    packed = np.frombuffer(b"".join(mask.to_bytes(width, "little") for mask in masks), dtype=np.uint8)
+    return np.unpackbits(packed.reshape(len(masks), width), axis=1, count=player_count, bitorder="little").astype(bool)
+
+
+def pack_masks(members: Flags) -> list[int]:
+    return [int.from_bytes(row.tobytes(), "little") for row in np.packbits(members, axis=1, bitorder="little")]

@@ -1,9 +1,12 @@
 """All that the workflow knows of a game."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from ...cases.arrays import Flags, Floats
 from ...solvers.outcome import CoalitionSolver
 
 SolverRecipe = Callable[[Any], CoalitionSolver]
@@ -14,6 +17,15 @@ SolverRecipe = Callable[[Any], CoalitionSolver]
 class Quantity:
     label: str
     units: str
+    is_maximum: bool = False
+    """Whether a game's value is the largest among its parts. Otherwise it is their weighted sum."""
+
+
+class Part(NamedTuple):
+    """A share of the problem that has no decision in common with the rest, such as a scenario."""
+
+    name: str = "the whole study"
+    weight: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -33,12 +45,20 @@ class Game:
     method: str = "exact"
     is_monotone: bool = True
     """False if a player that joins may move the objective either way, so that the lattice check does not apply."""
+    harmful: tuple[str, ...] = ()
+    """The players of a monotone game that may move it either way nevertheless, as a new circuit does."""
+    parts: tuple[Part, ...] = (Part(),)
+
+    def to_json(self) -> dict[str, Any]:
+        """Without the parts, of which there may be thousands."""
+        return {name: value for name, value in asdict(replace(self, parts=())).items() if name != "parts"}
 
     @classmethod
     def from_json(cls, data: dict[str, Any]) -> "Game":
         typed: dict[str, Any] = {
             "players": tuple(data["players"]),
             "descriptions": tuple(data["descriptions"]),
+            "harmful": tuple(data.get("harmful", ())),
             "metrics": {name: Quantity(**quantity) for name, quantity in data["metrics"].items()},
             "decisions": tuple(Quantity(**quantity) for quantity in data["decisions"]),
         }
@@ -54,6 +74,20 @@ class Game:
         """What v(S) measures."""
         metric = self.metrics[self.metric]
         return Quantity(f"{'reduction' if self.players_relax else 'rise'} in {metric.label}", metric.units)
+
+    @property
+    def can_harm(self) -> Flags:
+        return np.array([name in self.harmful for name in self.players], dtype=bool)
+
+    @property
+    def weights(self) -> Floats:
+        return np.array([part.weight for part in self.parts])
+
+    def combined(self, metric: str, by_part: Floats) -> Floats:
+        """From a metric by part and coalition, the same by coalition."""
+        if self.metrics[metric].is_maximum:
+            return by_part.max(axis=0)
+        return (self.weights[:, None] * by_part).sum(axis=0)
 
     def played(self, method: str, players: tuple[int, ...]) -> "Game":
         """The game among some of its players, by a method of [game]."""

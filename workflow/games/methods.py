@@ -1,35 +1,46 @@
 """The methods of [game]: which coalitions each solves, and into which group of the store."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from ...cases.arrays import Floats
 from ...cases.studies.game_settings import GameSettings, min_budget
-from ..runs.games import Match
-from ..store.coalition_arrays import PENDING
-from ..store.solve_log import SolveLog
-from .coalitions import Coalitions, Lattice
+from .coalitions import CoalitionList, Lattice
 from .game import Game
-from .listed import CoalitionList, Waves
+from .listed import ListSearch
 from .sampling import estimate_shapley, sampled_coalitions, screening_coalitions
-from .search import Job, RowJobs
+from .search import Job, Search, solve_all, solve_ends
 from .shapley import by_merit
+from .table import PENDING, GameTable, Solve
 from .walk import LatticeWalk
 
 SAMPLE_GROWTH = 1.25
 """With a target error, the estimate is looked at each time the sample has grown by this factor."""
 
 
+class OpenGame(Protocol):
+    """A table that is being filled in."""
+
+    def run(self, search: Search) -> None: ...
+
+    def save(self) -> None: ...
+
+    def finish(self) -> None: ...
+
+
 @dataclass(frozen=True)
 class Methods:
     game: Game
     settings: GameSettings
-    log: SolveLog
-    begin: Callable[[str, Game, Coalitions], Match]
+    solves: Sequence[Solve | None]
+    begin: Callable[[str, GameTable], OpenGame]
     """Opens a table, in the game's own group or in one with the given suffix."""
     plain: bool
+    is_grand_cold: bool
+    """If not, the grand coalition waits for the empty one, which may prove it or else gives its start."""
 
     def play(self) -> None:
         everyone = tuple(range(len(self.game.players)))
@@ -37,7 +48,7 @@ class Methods:
             case "exact":
                 self._exact(everyone)
             case "plan":
-                self._listed("", "plan", [0, (1 << len(everyone)) - 1])
+                self._open("", "plan", [0, (1 << len(everyone)) - 1])[0].finish()
             case "screen":
                 self._screen()
             case "sampled":
@@ -45,23 +56,23 @@ class Methods:
 
     def _exact(self, players: tuple[int, ...]) -> None:
         lattice = Lattice(players)
-        match = self.begin("", self.game.played("exact", players), lattice)
-        first, last = Job(0), Job(lattice.coalition(len(lattice) - 1))
-        ends = RowJobs(lattice, {0: first, len(lattice) - 1: last})
-        match.run(ends)
+        opened = self.begin("", table := GameTable(self.game.played("exact", players), lattice))
+        ends = solve_ends(opened.run, table, is_grand_cold=self.is_grand_cold)
         if self.plain:
-            rows = np.flatnonzero(lattice.status == PENDING).tolist()
-            match.run(RowJobs(lattice, {row: Job(lattice.coalition(row), keep_start=False) for row in rows}))
+            cells = np.flatnonzero(table.status == PENDING).tolist()
+            solve_all(opened.run, [Job(*table.part_and_coalition(cell), keep_start=False) for cell in cells], table)
         else:
-            match.run(LatticeWalk(lattice, self.game.sign, ends.solves[first], ends.solves[last]))
-        match.finish()
+            opened.run(LatticeWalk(table, lattice, *ends))
+        opened.finish()
 
     def _screen(self) -> None:
         count, keep = len(self.game.players), self.settings.keep
-        table = self._listed("screen" if keep else "", "screen", screening_coalitions(count))
-        if keep and not np.isnan(values := self._values(table)).any():
-            alone = values[[table.row_of[1 << player] for player in range(count)]]
-            without = values[[table.row_of[table.coalition(-1) ^ 1 << player] for player in range(count)]]
+        opened, search = self._open("screen" if keep else "", "screen", screening_coalitions(count))
+        opened.finish()
+        if keep and not np.isnan(values := self._values(search.table)).any():
+            row, everyone = search.table.coalitions.row, (1 << count) - 1
+            alone = values[[row(1 << player) for player in range(count)]]
+            without = values[[row(everyone ^ 1 << player) for player in range(count)]]
             # PINT alone would miss a player that only helps with others, and TOOT alone one that others can replace.
             best = by_merit((alone + values[-1] - without) / 2)[:keep]
             self._exact(tuple(sorted(best)))
@@ -70,40 +81,33 @@ class Methods:
         count, settings = len(self.game.players), self.settings
         assert settings.budget is not None
         coalitions = sampled_coalitions(count, settings.budget, settings.seed)
-        match, table, waves = self._open("", "sampled", coalitions)
+        opened, search = self._open("", "sampled", coalitions)
         size = min_budget(count)
         while settings.target_error and size < len(coalitions):
-            waves.settle(coalitions[:size])
-            rows = np.sort([table.row_of[coalition] for coalition in coalitions[:size]])
-            _, errors = estimate_shapley(table.members(rows), self._values(table)[rows])
+            search.settle(coalitions[:size])
+            listed = search.table.coalitions
+            rows = np.sort([listed.row(coalition) for coalition in coalitions[:size]])
+            _, errors = estimate_shapley(listed.members(rows), self._values(search.table)[rows])
             if errors.max() <= settings.target_error:
                 # The table shrinks to the coalitions that were needed, all of which the log now holds.
-                match.save()
+                opened.save()
                 coalitions = coalitions[:size]
-                match, table, waves = self._open("", "sampled", coalitions)
+                opened, search = self._open("", "sampled", coalitions)
             size = 2 * int(np.ceil(size * SAMPLE_GROWTH / 2))
-        waves.settle(coalitions)
-        match.finish()
+        search.settle(coalitions)
+        opened.finish()
 
-    def _listed(self, suffix: str, method: str, coalitions: list[int]) -> CoalitionList:
-        match, table, _ = self._open(suffix, method, coalitions)
-        match.finish()
-        return table
-
-    def _open(self, suffix: str, method: str, coalitions: list[int]) -> tuple[Match, CoalitionList, Waves]:
+    def _open(self, suffix: str, method: str, coalitions: list[int]) -> tuple[OpenGame, ListSearch]:
         """Begin a list, and settle those of its coalitions that belong to the screening."""
         count = len(self.game.players)
-        table = CoalitionList(coalitions, count)
-        match = self.begin(suffix, self.game.played(method, tuple(range(count))), table)
-        waves = Waves(match, table, plain=self.plain)
-        waves.settle([each for each in screening_coalitions(count) if each in table.row_of], prove_later_waves=True)
-        return match, table, waves
+        table = GameTable(self.game.played(method, tuple(range(count))), CoalitionList(coalitions, count))
+        opened = self.begin(suffix, table)
+        ends = solve_ends(opened.run, table, is_grand_cold=self.is_grand_cold)
+        search = ListSearch(opened.run, table, *ends, plain=self.plain)
+        search.settle(sorted({*screening_coalitions(count)} & {*coalitions}), prove_later_rounds=True)
+        return opened, search
 
-    def _values(self, table: CoalitionList) -> Floats:
-        metric = table.objective.copy()
-        if self.game.metric != "objective":
-            for row in np.flatnonzero(~np.isnan(metric)).tolist():
-                solve = self.log.solves[table.solve[row]]
-                assert solve is not None
-                metric[row] = solve.outcome.metrics[self.game.metric]
+    def _values(self, table: GameTable) -> Floats:
+        by_solve = np.array([*(solve.metric if solve else np.nan for solve in self.solves), np.nan])
+        metric = self.game.combined(self.game.metric, table.by_part(by_solve[table.solve]))
         return self.game.sign * (metric - metric[0])

@@ -1,66 +1,102 @@
-"""From stored solves to values, marginal contributions and Shapley values. It reads nothing but the store."""
+"""From a game's solves to its values, marginal contributions and Shapley values."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
-import zarr
 
-from ...cases.arrays import Flags, Floats, Indices
-from ..store.arrays import create_array, read_array, row_blocks, write_array
-from ..store.solve_log import pack_masks, read_solve_columns
+from ...cases.arrays import Array, Flags, Floats, Indices
+from .coalitions import pack_masks
 from .game import Game
 from .sampling import estimate_shapley
 from .shapley import interaction_values, marginal_contributions, shapley_values
+from .table import GameTable
 
-BY_COALITION, BY_PLAYER = ("coalition",), ("player",)
+BY_COALITION, BY_PLAYER, BY_CELL = ("coalition",), ("player",), ("part", "coalition")
 
 
-def reduce_game(root: zarr.Group, group: zarr.Group) -> None:
-    """A coalition without a value is NaN, and so is everything that needs it."""
-    game = Game.from_json(group.attrs.asdict()["game"])  # type: ignore[arg-type]
-    metrics = _spread_solves(root, group, game)
-    units = game.shared.units
+class Result(NamedTuple):
+    name: str
+    dimensions: tuple[str, ...]
+    values: Array | Callable[[Indices], Floats]
+    """A function gives some rows by coalition, for an array that is too large to hold at once."""
+    units: str | None = None
+    meaning: str | None = None
+
+
+def reduced(table: GameTable, by_solve: Mapping[str, Floats]) -> Iterator[Result]:
+    """`by_solve` holds the solve log's columns. A coalition without a value is NaN, and so is all that needs it."""
+    game, is_exact = table.game, table.game.method == "exact"
+    solve = table.by_part(np.where(np.isnan(table.objective), -1, table.solve))
+    padded = {name: np.concatenate([each, np.full((1, *each.shape[1:]), np.nan)]) for name, each in by_solve.items()}
+    metrics = {name: game.combined(name, padded[name][solve]) for name in game.metrics}
+    for name, quantity in game.metrics.items():
+        if name != "objective":
+            yield Result(variable_name(name), BY_COALITION, metrics[name], quantity.units, quantity.label)
+    violation = padded["violation_pu"][solve].max(axis=0)
+    yield Result("violation", BY_COALITION, violation, "p.u.", "largest violation in the independent check")
+
+    def decided(rows: Indices) -> Floats:
+        largest = padded["decisions"][solve[0, rows]]
+        for numbers in solve[1:, rows]:
+            np.maximum(largest, padded["decisions"][numbers], out=largest)
+        return largest
+
+    yield Result(
+        "decided", ("coalition", "decision"), decided, " or ".join(dict.fromkeys(each.units for each in game.decisions))
+    )
+    improvement, units = game.combined("objective", table.by_part(table.improvement)), game.metrics["objective"].units
+    yield Result("improvement", BY_COALITION, improvement, units, "how far other starts lowered the first objective")
+    members = table.coalitions.members(np.arange(0 if is_exact else table.row_count))
+    yield from _indices(game, members, metrics)
+    if len(game.parts) > 1:
+        yield Result("part_objective", BY_CELL, table.by_part(table.objective), units, "before it is weighted")
+        yield Result("part_solve", BY_CELL, table.by_part(table.solve), "1", "row of the solve log that gives it")
+        name = "objective" if game.metrics[game.metric].is_maximum else game.metric
+        values = game.sign * game.weights[:, None] * (padded[name][solve] - padded[name][solve[:, :1]]) + 0.0
+        shares, meaning = _shapley(game, members, values)[0], f"what each part adds to the Shapley value ({name})"
+        yield Result("part_shapley", ("part", "player"), shares, game.metrics[name].units, meaning)
+
+
+def _indices(game: Game, members: Flags, metrics: dict[str, Floats]) -> Iterator[Result]:
+    units, player_count, is_exact = game.shared.units, len(game.players), game.method == "exact"
     values_by_metric = {name: game.sign * (metric - metric[0]) + 0.0 for name, metric in metrics.items()}
     values = values_by_metric[game.metric]
-    write_array(group, "value", BY_COALITION, values, units, game.shared.label)
+    yield Result("value", BY_COALITION, values, units, game.shared.label)
     if np.isnan(values[0]):  # differences between the other coalitions do not need the empty one
         values = game.sign * metrics[game.metric]
-
-    player_count = len(game.players)
-    is_exact = game.method == "exact"
-    members = np.zeros((0, player_count), dtype=bool) if is_exact else read_array(group, "member")
-    marginal = create_array(group, "marginal", ("coalition", "player"), (len(values), player_count), float, units)
     marginals_of = partial(marginal_contributions, values) if is_exact else _listed_marginals(members, values)
-    for block in row_blocks(len(values)):
-        marginal[block] = marginals_of(np.arange(block.start, block.stop))
-    write_array(group, "pint", BY_PLAYER, marginals_of(np.array([0]))[0], units, "put in one at a time: v({i})")
+    yield Result("marginal", ("coalition", "player"), marginals_of, units)
+    yield Result("pint", BY_PLAYER, marginals_of(np.array([0]))[0], units, "put in one at a time: v({i})")
     if is_exact:
         without = values[len(values) - 1 - (1 << np.arange(player_count))]
     else:
         without, lacks_one = np.full(player_count, np.nan), members.sum(axis=1) == player_count - 1
         without[members[lacks_one].argmin(axis=1)] = values[lacks_one]
-    write_array(group, "toot", BY_PLAYER, values[-1] - without, units, "take out one at a time: v(N) - v(N - i)")
+    yield Result("toot", BY_PLAYER, values[-1] - without, units, "take out one at a time: v(N) - v(N - i)")
     for name, metric_values in values_by_metric.items():
-        _write_shapley(group, game, name, members, metric_values)
+        [shapley], [errors] = _shapley(game, members, metric_values[None])
+        meaning, own_units = (
+            f"{'estimated ' * (game.method == 'sampled')}Shapley value ({name})",
+            game.metrics[name].units,
+        )
+        for suffix in (f"_{variable_name(name)}", *[""] * (name == game.metric)):
+            yield Result(f"shapley{suffix}", BY_PLAYER, shapley, own_units, meaning)
+            if game.method == "sampled":
+                yield Result(f"stderr{suffix}", BY_PLAYER, errors, own_units, f"standard error of the {meaning}")
     if is_exact:
         meaning = "pairwise Shapley interaction index: above 0 for complements, below for substitutes"
-        write_array(group, "other_player", ("other_player",), np.array(game.players, dtype=str))
-        write_array(group, "synergy", ("player", "other_player"), interaction_values(values), units, meaning)
+        yield Result("other_player", ("other_player",), np.array(game.players, dtype=str))
+        yield Result("synergy", ("player", "other_player"), interaction_values(values), units, meaning)
 
 
-def _write_shapley(group: zarr.Group, game: Game, metric: str, members: Flags, values: Floats) -> None:
-    units, is_sampled = game.metrics[metric].units, game.method == "sampled"
-    shapley = errors = np.full(len(game.players), np.nan)
-    if game.method == "exact":
-        shapley = shapley_values(values)
-    elif is_sampled:
-        shapley, errors = estimate_shapley(members, values)
-    meaning = f"{'estimated ' * is_sampled}Shapley value ({metric})"
-    for suffix in (f"_{variable_name(metric)}", *[""] * (metric == game.metric)):
-        write_array(group, f"shapley{suffix}", BY_PLAYER, shapley, units, meaning)
-        if is_sampled:
-            write_array(group, f"stderr{suffix}", BY_PLAYER, errors, units, f"standard error of the {meaning}")
+def _shapley(game: Game, members: Flags, values: Floats) -> tuple[Floats, Floats]:
+    """The Shapley values of each row of `values`, and their standard errors. NaN where the method gives none."""
+    unknown = np.full((len(values), len(game.players)), np.nan)
+    if game.method == "sampled":
+        return estimate_shapley(members, values)
+    return np.array([shapley_values(each) for each in values]) if game.method == "exact" else unknown, unknown
 
 
 def _listed_marginals(members: Flags, values: Floats) -> Callable[[Indices], Floats]:
@@ -77,27 +113,3 @@ def _listed_marginals(members: Flags, values: Floats) -> Callable[[Indices], Flo
 
 def variable_name(metric: str) -> str:
     return metric.replace("-", "_")
-
-
-def _spread_solves(root: zarr.Group, group: zarr.Group, game: Game) -> dict[str, Floats]:
-    """Give each coalition the metrics, decisions and violation of the solve that answers for it."""
-    columns = read_solve_columns(root, str(group.attrs["solves"]))
-    objective = read_array(group, "objective")
-    solve = np.where(np.isnan(objective), -1, read_array(group, "solve"))
-
-    def padded(by_solve: Floats) -> Floats:
-        return np.concatenate([by_solve, np.full((1, *by_solve.shape[1:]), np.nan)])
-
-    metrics = {"objective": objective}
-    for name, quantity in game.metrics.items():
-        if name != "objective":
-            metrics[name] = padded(columns[name])[solve]
-            write_array(group, variable_name(name), BY_COALITION, metrics[name], quantity.units, quantity.label)
-    violation = padded(columns["violation_pu"])[solve]
-    write_array(group, "violation", BY_COALITION, violation, "p.u.", "largest violation in the independent check")
-    units = " or ".join(dict.fromkeys(decision.units for decision in game.decisions))
-    decided = create_array(group, "decided", ("coalition", "decision"), (len(solve), len(game.decisions)), float, units)
-    decisions = padded(columns["decisions"])
-    for block in row_blocks(len(solve)):
-        decided[block] = decisions[solve[block]]
-    return metrics

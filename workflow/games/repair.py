@@ -4,67 +4,58 @@ Both work in rounds whose jobs are fixed beforehand and whose results are applie
 depend on the number of workers.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
-from ..store.coalition_arrays import SOLVED
-from .coalitions import Coalitions
-from .search import FixedJobs, Job, Search
+from ...cases.arrays import Indices
+from .search import Job, RunSearch, solve_all
+from .table import SOLVED, GameTable
 
 
 class Repairs:
-    def __init__(
-        self, coalitions: Coalitions, players_relax: bool, run: Callable[[Search], None], *, infer: bool
-    ) -> None:
-        self._coalitions, self._players_relax, self._run, self._infer = coalitions, players_relax, run, infer
+    def __init__(self, table: GameTable, run: RunSearch, *, infer: bool) -> None:
+        self._table, self._run, self._infer = table, run, infer
         self._tried: set[tuple[int, int]] = set()
 
     def restore_order(self) -> None:
-        """Solve each offender again from its witness, whose solution is feasible for it and better."""
+        """Solve each offender again, from the solution that beats it and is feasible for it."""
         while attempts := self._first_offenders():
             self._retry(attempts)
 
     def polish(self) -> None:
         """Try each solved coalition from each of its neighbours, until none improves."""
-        coalitions = self._coalitions
+        table = self._table
         while True:
             attempts = [
-                (row, source)
-                for row in np.flatnonzero(coalitions.status == SOLVED).tolist()
-                for source in dict.fromkeys(coalitions.solve[self._with_value(coalitions.neighbours(row))].tolist())
-                if source != coalitions.solve[row] and (row, source) not in self._tried
+                (cell, source)
+                for cell in np.flatnonzero(table.status == SOLVED).tolist()
+                for source in dict.fromkeys(table.solve[self._with_value(table.neighbours(cell))].tolist())
+                if source != table.solve[cell] and (cell, source) not in self._tried
             ]
             if not self._retry(attempts):
                 return
             self.restore_order()
 
-    def _with_value(self, rows: np.ndarray) -> np.ndarray:
-        return rows[~np.isnan(self._coalitions.objective[rows])]
+    def _with_value(self, cells: Indices) -> Indices:
+        return cells[~np.isnan(self._table.objective[cells])]
 
     def _first_offenders(self) -> list[tuple[int, int]]:
-        """The most constrained offenders, each with its best witness. Mending them often mends the others."""
-        coalitions = self._coalitions
+        """The most constrained offenders, each with the best solve that beats it. Mending them often mends the rest."""
+        table = self._table
         best: dict[int, tuple[float, int]] = {}
-        for rows, witnesses in coalitions.offenders(self._players_relax):
-            for row, witness in zip(rows.tolist(), witnesses.tolist(), strict=True):
-                if (row, int(coalitions.solve[witness])) not in self._tried:
-                    candidate = (float(coalitions.objective[witness]), witness)
-                    best[row] = min(best.get(row, candidate), candidate)
+        for cells, others in table.offenders():
+            for cell, other in zip(cells.tolist(), others.tolist(), strict=True):
+                if (cell, int(table.solve[other])) not in self._tried:
+                    candidate = (float(table.objective[other]), other)
+                    best[cell] = min(best.get(cell, candidate), candidate)
         if not best:
             return []
-        sizes = {row: coalitions.coalition(row).bit_count() for row in sorted(best)}
-        first_size = (min if self._players_relax else max)(sizes.values())
-        return [(row, int(coalitions.solve[best[row][1]])) for row, size in sizes.items() if size == first_size]
+        sizes = {cell: table.part_and_coalition(cell)[1].bit_count() for cell in sorted(best)}
+        first_size = (min if table.game.players_relax else max)(sizes.values())
+        return [(cell, int(table.solve[best[cell][1]])) for cell, size in sizes.items() if size == first_size]
 
     def _retry(self, attempts: list[tuple[int, int]]) -> bool:
-        """Solve each row from the numbered solve. True if any coalition improved."""
+        """Solve each cell from the numbered solve. True if any improved."""
         self._tried.update(attempts)
-        jobs = [Job(self._coalitions.coalition(row), source, is_retry=True) for row, source in attempts]
-        search = FixedJobs(jobs)
-        self._run(search)
-        improved = [
-            self._coalitions.improve(row, search.solves[job], infer=self._infer)
-            for (row, _), job in zip(attempts, jobs, strict=True)
-        ]
+        jobs = [Job(*self._table.part_and_coalition(cell), source, is_retry=True) for cell, source in attempts]
+        improved = [self._table.improve(solve, infer=self._infer) for solve in solve_all(self._run, jobs)]
         return any(improved)

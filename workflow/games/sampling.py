@@ -68,16 +68,15 @@ def estimate_shapley(members: Flags, values: Floats) -> tuple[Floats, Floats]:
     """Estimates that add up to v(N), and their standard errors. NaN if any value is missing, since leaving out the
     failed solves would bias the rest.
 
-    The rows are in the order of their bit masks, so that each coalition's complement mirrors it.
+    The rows are in the order of their bit masks, so that each coalition's complement mirrors it. `values` may have
+    a leading axis, for several games at once.
     """
-    player_count = members.shape[1]
-    if np.isnan(values).any():
-        return np.full(player_count, np.nan), np.full(player_count, np.nan)
+    player_count, total = members.shape[1], values[..., -1:] + 0 * values.sum(axis=-1, keepdims=True)
     if player_count < 2:
-        return np.full(player_count, values[-1]), np.zeros(player_count)
+        return total, 0 * total
     sizes = members.sum(axis=1)
     is_smaller_half = (sizes > 0) & ((2 * sizes < player_count) | ((2 * sizes == player_count) & members[:, 0]))
-    sizes, gaps = sizes[is_smaller_half], ((values - values[::-1]) / 2)[is_smaller_half]
+    sizes, gaps = sizes[is_smaller_half], ((values - values[..., ::-1]) / 2)[..., is_smaller_half]
     design = members[is_smaller_half] - sizes[:, None] / player_count
     weights, unsampled, leverage = (np.zeros(len(sizes)) for _ in range(3))
     for size in np.unique(sizes).tolist():
@@ -87,13 +86,13 @@ def estimate_shapley(members: Flags, values: Floats) -> tuple[Floats, Floats]:
         unsampled[rows] = 1 - count / _pair_count(player_count, size)
         if not is_middle:
             design[rows] -= design[rows].mean(axis=0)
-            gaps[rows] -= gaps[rows].mean()
+            gaps[..., rows] -= gaps[..., rows].mean(axis=-1, keepdims=True)
             leverage[rows] = 1 / count
     # The design's rows add up to 0, so adding a constant to the normal matrix only makes it invertible.
     normal = design.T @ (weights[:, None] * design)
     influence = np.linalg.solve(normal + np.trace(normal) / player_count**2, design.T * weights)
-    deviations = influence @ gaps
+    deviations = gaps @ influence.T
     # The jackknife: how far the estimate would move without each pair, less where most pairs of a size were taken.
     leverage += np.einsum("ij,ji->i", design, influence)
-    moves = influence * (gaps - design @ deviations) / np.maximum(1 - leverage, 1e-9)
-    return values[-1] / player_count + deviations, np.sqrt(moves**2 @ unsampled)
+    residuals = (gaps - deviations @ design.T) / np.maximum(1 - leverage, 1e-9)
+    return total / player_count + deviations, np.sqrt((residuals**2 * unsampled) @ influence.T**2) + 0 * total

@@ -1,4 +1,4 @@
-"""The fast path through all coalitions, from the empty one upwards.
+"""The fast path through all coalitions of each part, from the empty one upwards.
 
 A coalition is ready once all those with one player fewer are settled. It is then either proved by a solve below
 it, or solved from the best solution below it. Both choices rest only on its own sub-coalitions, so the results do
@@ -12,76 +12,77 @@ from math import comb
 import numpy as np
 
 from ...cases.arrays import Indices
-from ..store.coalition_arrays import INFERRED, PENDING
-from ..store.solve_log import Solve
 from .coalitions import Lattice
 from .search import Job
+from .table import INFERRED, PENDING, GameTable, Solve
 
 MAX_START_BYTES = 1e9
 
 
 class LatticeWalk:
-    def __init__(self, lattice: Lattice, sign: int, empty: Solve, grand: Solve) -> None:
+    """A part has a power of two of cells, so the low bits of a cell's number are its row in the lattice."""
+
+    def __init__(self, table: GameTable, lattice: Lattice, empty: list[Solve], grand: list[Solve]) -> None:
         """The empty and the grand coalition are solved first, so the grand one also proves downwards."""
-        self._lattice, self._sign = lattice, sign
-        count, player_count = len(lattice), len(lattice.players)
-        self._unsettled_parents = np.bitwise_count(np.arange(count)).astype(np.int8)
+        self._table, self._lattice, self._can_harm = table, lattice, table.game.can_harm
+        count, player_count = len(table.status), len(lattice.players)
+        self._unsettled_parents = np.bitwise_count(np.arange(count) % len(lattice)).astype(np.int8)
         self._proof = np.full(count, -1, dtype=np.int64)
-        self._proof_row = np.zeros(count, dtype=np.int64)
+        self._proof_cell = np.zeros(count, dtype=np.int32)
         self._proof_objective = np.full(count, np.inf)
         self._source = np.full(count, -1, dtype=np.int64)
         self._source_value = np.full(count, -np.inf)
         self._jobs: list[Job] = []
         # Starts are kept for the smallest coalitions, up to the size at which they would fill the budget.
-        start_bytes = max(empty.start_bytes, grand.start_bytes, 1)
+        start_bytes = sum(max(one.start_bytes, other.start_bytes, 1) for one, other in zip(empty, grand, strict=True))
         coalitions_up_to = accumulate(comb(player_count, size) for size in range(1, player_count + 1))
         self._largest_kept = sum(total * start_bytes <= MAX_START_BYTES for total in coalitions_up_to)
-        self._note_proof(count - 1, grand, grand.outcome.required)
-        self.accept([(Job(0), empty)])
+        for solve in grand:
+            self._note_proof(table.cell(solve.part, solve.coalition), solve, solve.required)
+        self.accept([(Job(solve.part, 0), solve) for solve in empty])
 
     def ready_jobs(self) -> list[Job]:
         jobs, self._jobs = self._jobs, []
         return jobs
 
     def accept(self, finished: list[tuple[Job, Solve]]) -> None:
-        rows = [self._lattice.row(job.coalition) for job, _ in finished]
-        for row, (job, solve) in zip(rows, finished, strict=True):
-            self._lattice.record(row, solve)
-            self._note_proof(row, solve, job.coalition)
-            if job.keep_start and not solve.outcome.failure:
-                self._source[row], self._source_value[row] = solve.number, self._sign * solve.outcome.objective
-        settled = np.array(rows, dtype=np.int64)
+        cells, sign = [self._table.record(solve) for _, solve in finished], self._table.game.sign
+        for cell, (job, solve) in zip(cells, finished, strict=True):
+            self._note_proof(cell, solve, job.coalition)
+            if job.keep_start and not solve.has_failed:
+                self._source[cell], self._source_value[cell] = solve.number, sign * solve.objective
+        settled = np.array(cells, dtype=np.int64)
         while len(settled):
             settled = self._advance(settled)
 
-    def _note_proof(self, row: int, solve: Solve, least: int) -> None:
-        outcome = solve.outcome
-        if outcome.failure or least == outcome.allowed:
+    def _note_proof(self, cell: int, solve: Solve, required: int) -> None:
+        if solve.has_failed or required == solve.allowed:
             return
-        rows = self._lattice.rows_between(least, outcome.allowed)
-        known = self._proof_objective[rows]
-        rows = rows[(outcome.objective < known) | ((outcome.objective == known) & (row < self._proof_row[rows]))]
-        self._proof[rows], self._proof_row[rows], self._proof_objective[rows] = solve.number, row, outcome.objective
+        cells = self._table.cells_between(solve.part, required, solve.allowed)
+        known = self._proof_objective[cells]
+        cells = cells[(solve.objective < known) | ((solve.objective == known) & (cell < self._proof_cell[cells]))]
+        self._proof[cells], self._proof_cell[cells], self._proof_objective[cells] = solve.number, cell, solve.objective
 
     def _advance(self, settled: Indices) -> Indices:
-        """Make jobs of the rows that these have made ready, and return those that need no solve."""
-        lattice = self._lattice
+        """Make jobs of the cells that these have made ready, and return those that need no solve."""
+        table, lattice = self._table, self._lattice
         children = (settled[:, None] | lattice.bits)[~lattice.members(settled)]
         np.subtract.at(self._unsettled_parents, children, np.int8(1))
         ready = np.unique(children[self._unsettled_parents[children] == 0])
-        ready = ready[lattice.status[ready] == PENDING]
+        ready = ready[table.status[ready] == PENDING]
         if not len(ready):
             return ready
-        # Clearing a bit that is not set gives the row itself, which has no source yet.
+        # Clearing a bit that is not set gives the cell itself, which has no source yet.
         parents = ready[:, None] & ~lattice.bits
-        best = parents[np.arange(len(ready)), self._source_value[parents].argmax(axis=1)]
+        merit = self._source_value[parents]
+        merit[:, self._can_harm] = np.minimum(merit[:, self._can_harm], -1e300)  # another topology is the last choice
+        best = parents[np.arange(len(ready)), merit.argmax(axis=1)]
         self._source[ready], self._source_value[ready] = self._source[best], self._source_value[best]
         is_proved = self._proof[ready] >= 0
         proved, unproved = ready[is_proved], ready[~is_proved]
-        lattice.status[proved] = INFERRED
-        lattice.objective[proved], lattice.solve[proved] = self._proof_objective[proved], self._proof[proved]
-        self._jobs += [
-            Job(lattice.coalition(row), source, keep_start=row.bit_count() <= self._largest_kept)
-            for row, source in zip(unproved.tolist(), self._source[unproved].tolist(), strict=True)
-        ]
+        table.status[proved] = INFERRED
+        table.objective[proved], table.solve[proved] = self._proof_objective[proved], self._proof[proved]
+        for cell, source in zip(unproved.tolist(), self._source[unproved].tolist(), strict=True):
+            part, coalition = table.part_and_coalition(cell)
+            self._jobs.append(Job(part, coalition, source, keep_start=coalition.bit_count() <= self._largest_kept))
         return proved

@@ -20,6 +20,7 @@ def results_json(results: Results, kind: KindReport) -> dict[str, Any]:
         "running": results.driver is not None,
         "dashboard": (results.driver or {}).get("dashboard"),
         "tunnel": (results.driver or {}).get("tunnel"),
+        "activity": (results.driver or {}).get("activity"),
         "problem": attributes["problem"],
         "notes": attributes["notes"],
         "done": 0,
@@ -52,6 +53,9 @@ def _game_json(results: GameResults) -> dict[str, Any]:
         "solves": counts["solved"],
         "inferred": counts["inferred"],
         "failed": counts["failed"],
+        "parts": results.part_count,
+        "parts_done": results.cells_done,
+        "part_solves": int(np.sum(results.solves["has_failed"] == 0)),
         "failures": [{"coalition": members, "reason": reason} for members, reason in results.failures()],
         "solver_seconds": float(np.nansum(results.solves["seconds"])),
     }

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
+from ..games.coalitions import pack_masks
 from ..games.reduction import variable_name
-from ..store.coalition_arrays import STATUSES
-from ..store.results import GameResults, Results
-from ..store.solve_log import pack_masks
+from ..games.table import STATUSES
+from ..store.results import INDICES_BY_METHOD, GameResults, Results
 from .figures.canvas import Drawing
 from .figures.network import value_map
 from .figures.synergy import synergy_map
@@ -37,6 +37,8 @@ def write_report(results: Results, kind: KindReport) -> Path:
         tables += filter(None, (summary.ranking, summary.synergy))
         if game.is_reduced and len(game.status) <= MAX_CSV_ROWS:
             tables += _tables_by_coalition(game, prefix)
+        if game.is_complete and game.part_count > 1 and "shapley" in INDICES_BY_METHOD[game.game.method]:
+            tables.append(_shapley_by_part(game, prefix))
         drawn = _game_figures(results, game, summary, prefix)
         figures += drawn
         sections.append((summary, drawn))
@@ -107,3 +109,11 @@ def _tables_by_coalition(results: GameResults, prefix: str) -> list[Table]:
         Table(f"{prefix}coalitions", "Coalitions", list(columns), list(zip(*columns.values(), strict=True))),
         Table(f"{prefix}marginal_contributions", "Marginal contributions", by_player, marginals),
     ]
+
+
+def _shapley_by_part(results: GameResults, prefix: str) -> Table:
+    units = results.group["part_shapley"].attrs["units"]
+    header = ["part", "weight", *(f"{player} ({units})" for player in results.game.players)]
+    columns = (results.array(name).tolist() for name in ("part", "part_weight", "part_shapley"))
+    rows = [[name, weight, *shares] for name, weight, shares in zip(*columns, strict=True)]
+    return Table(f"{prefix}shapley_by_part", "What each part adds to the Shapley values", header, rows)

@@ -90,6 +90,11 @@ def _trust(results: GameResults) -> list[str]:
     counts = ", ".join(f"{count:,} {status}" for status, count in results.counts.items() if count)
     solver_s = np.nansum(results.solves["seconds"])
     lines = [f"{count_of(len(results.status), 'coalition')}: {counts}. Solver time {solver_s:,.1f} s."]
+    if (parts := results.part_count) > 1:
+        lines.append(
+            f"Each has {parts:,} parts, with proofs of their own. {results.cells_done:,} of the "
+            f"{parts * len(results.status):,} have a value, from {len(results.solves['seconds']):,} solves."
+        )
     if results.is_reduced and results.has_value.any():
         lines[0] += f" Largest violation {np.nanmax(results.array('violation')):.1g} p.u."
         improvement = results.array("improvement")

@@ -17,6 +17,8 @@ def results_text(results: Results, kind: KindReport) -> str:
     if results.driver and results.driver.get("dashboard"):
         lines.append(f"Dashboard: {results.driver['dashboard']}")
         lines.append(f"To see it from your own computer: {results.driver['tunnel']}")
+    if results.driver and results.driver.get("activity"):
+        lines.append(f"Now: {results.driver['activity']}")
     if results.plans:
         lines += ["", *kind.findings(results)]
         lines += _tables(results, kind)

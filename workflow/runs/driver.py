@@ -56,7 +56,7 @@ def drive_study(
     """Call `solve` and then `report`, while this process holds the lock on the folder."""
     is_remote = bool(placement.profile or placement.scheduler or {"SLURM_JOB_ID", "SSH_CONNECTION"} & set(os.environ))
     try:
-        with drive(folder) as driver:
+        with drive(folder, lambda: progress.activity) as driver:
             _clear_leftovers(folder, progress)
             _solve(study, folder, placement, Announcer(progress, driver, is_remote), solve, plain=plain)
             results = read_results(folder, with_driver=False)

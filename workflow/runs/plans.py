@@ -1,6 +1,6 @@
-"""Where a kind has its plans found: it keeps them in the store, reuses those that are proved, and shows progress."""
+"""Solves each plan of a study, stores it, and reuses it if it is already proved optimal."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import asdict
 from typing import Any
 
@@ -38,7 +38,7 @@ class PlanRunner:
         self._run.progress.show_activity(activity)
 
     def attempt(self, steps: Steps[Result]) -> Result | SolveError:
-        [(_, result)] = self._runner().run({"": steps})
+        [(_, result)] = self._run_steps({"": steps})
         return result
 
     def prepare(self, activity: str, steps: Steps[Result]) -> Result:
@@ -57,7 +57,7 @@ class PlanRunner:
             else:
                 wanted[name], unproved[name] = search(earlier), earlier
         self._tell_open(list(wanted))
-        for name, result in self._runner().run(wanted):
+        for name, result in self._run_steps(wanted):
             found = PlanOutcome(failure=str(result)) if isinstance(result, SolveError) else result
             outcomes[name] = min(found, unproved[name] or found, key=lambda outcome: outcome.gap)
             self.keep(name, outcomes[name])
@@ -84,14 +84,10 @@ class PlanRunner:
             log = record_name("game_solves", title, roster.owner.tolist(), len(roster.names), study.settings.solve.gap)
             self._run.play(game, recipe, "game", log_path=log, in_driver=in_driver)
 
-    def _runner(self) -> StepRunner:
+    def _run_steps(self, algorithms: Mapping[str, Steps[Any]]) -> Iterator[tuple[str, Any]]:
         run = self._run
-        return StepRunner(
-            run.pool,
-            self.records,
-            run.stop,
-            lambda: run.progress.show_activity(self._activity or "Solving"),
-        )
+        runner = StepRunner(run.pool, run.stop, lambda: run.progress.show_activity(self._activity or "Solving"))
+        return runner.run(algorithms, self.records)
 
     def _tell_open(self, names: list[str]) -> None:
         if names:

@@ -30,30 +30,31 @@ class Forecast:
 
 
 class Progress(ABC):
-    """Counts are of coalitions, by status."""
+    """Counts are by status, of the coalitions or, in a game of several parts, of the cells."""
 
     def __init__(self) -> None:
         self._title = ""
         self._counts: dict[str, int] = {}
         self._began, self._forecast = 0.0, Forecast(0)
+        self.activity = ""
 
     @abstractmethod
     def say(self, message: str) -> None: ...
 
-    @abstractmethod
     def show_activity(self, activity: str) -> None:
-        """For work that cannot be counted, such as closing a gap. Call it regularly."""
+        """For work within one solve, such as closing a gap. Call it regularly."""
+        self.activity = activity
 
     def begin(self, title: str, counts: dict[str, int]) -> None:
         self._title, self._counts = title, counts
         self._began, self._forecast = time.monotonic(), Forecast(counts["pending"])
 
     def update(self, counts: dict[str, int]) -> None:
-        self._counts = counts
+        self._counts, self.activity = counts, ""
         self._forecast.update(time.monotonic() - self._began, counts["pending"])
 
     def end(self) -> None:
-        self._counts = {}
+        self._counts, self.activity = {}, ""
 
     def _tally(self) -> str:
         counts, pending = self._counts, self._counts["pending"]
@@ -74,16 +75,19 @@ class LineProgress(Progress):
         self._next_line = 0.0
         self._shown: dict[str, int] = {}
         self._first_line = self._last_activity_line = time.monotonic()
-        self._activity = ""
+        self._shown_activity = ""
 
     def say(self, message: str) -> None:
         print(message, file=sys.stderr, flush=True)
 
     def show_activity(self, activity: str) -> None:
+        super().show_activity(activity)
         now = time.monotonic()
-        interval_s = _interval_s(now - self._first_line) if activity != self._activity else LONGEST_LINE_INTERVAL_S
-        if now - self._last_activity_line >= interval_s or not self._activity:
-            self._activity, self._last_activity_line = activity, now
+        interval_s = (
+            _interval_s(now - self._first_line) if activity != self._shown_activity else LONGEST_LINE_INTERVAL_S
+        )
+        if now - self._last_activity_line >= interval_s or not self._shown_activity:
+            self._shown_activity, self._last_activity_line = activity, now
             self.say(f"[{time.strftime('%H:%M:%S')}] {activity}")
 
     def update(self, counts: dict[str, int]) -> None:
@@ -127,6 +131,7 @@ class BarProgress(Progress):
         self._console.print(message, soft_wrap=True)
 
     def show_activity(self, activity: str) -> None:
+        super().show_activity(activity)
         if self._bar is None:
             self._start()
         self._bar.update(

@@ -1,33 +1,38 @@
 """What a study kind works with while it runs: games to play, and single tasks whose results are remembered."""
 
 import re
-from collections.abc import Callable, Sequence
+import shutil
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
+from pathlib import Path
 from typing import Any, cast
 
 import zarr
 
+from ...cases.errors import InputError
+from ...cases.limits import MAX_CELLS
 from ...cases.studies.study import Study
-from ...solvers.outcome import SolveError
-from ...solvers.tasks import Task, one
+from ...solvers.outcome import Outcome, SolveError
+from ...solvers.tasks import Steps, Task, one
 from ..errors import Unsolvable
 from ..execution.pool import InProcessPool, Pool
 from ..execution.signals import StopRequest
 from ..execution.steps import StepRunner
-from ..games.coalitions import Coalitions
 from ..games.game import Game, SolverRecipe
 from ..games.methods import Methods
+from ..games.search import Job
+from ..games.table import GameTable
 from ..store.arrays import folder_of
 from ..store.folder import PREPARED
 from ..store.plans import read_plans, write_plan_arrays
 from ..store.records import Records
 from ..store.results import read_results
-from ..store.solve_log import SolveLog
+from ..store.solve_log import SolveLog, stored_part_count
 from ..store.starts import StartFile
-from .games import Match
+from .dispatcher import Dispatcher, GameSolver
 from .progress import Progress
-from .solves import Dispatcher
+from .stored_game import StoredGame
 
 
 @dataclass(frozen=True)
@@ -41,36 +46,72 @@ class Run:
     stop: StopRequest
     played_groups: set[str] = field(default_factory=set)
 
+    @property
+    def folder(self) -> Path:
+        return folder_of(self.root).parent
+
+    @property
+    def journals(self) -> Path:
+        return self.folder / "journals" / str(self.root.attrs["input_hash"])[-16:]
+
     def remember(self, tasks: Sequence[Task]) -> list[Any]:
         """Each task's result: from the store, or else from a worker. Other inputs may replace these in the folder."""
-        runner = StepRunner(self.pool, Records(self.root, PREPARED, self.progress.say), self.stop, lambda: None)
-        results = dict(runner.run({task.label: one(replace(task, keep_as=task.label)) for task in tasks}))
+        algorithms = {task.label: one(replace(task, keep_as=task.label)) for task in tasks}
+        records = Records(self.root, PREPARED, self.progress.say)
+        results = dict(StepRunner(self.pool, self.stop, lambda: None).run(algorithms, records))
         if failures := [str(results[task.label]) for task in tasks if isinstance(results[task.label], SolveError)]:
             raise Unsolvable("\n".join(failures))
         return [results[task.label] for task in tasks]
 
+    def show_progress_of(self, runner: StepRunner) -> None:
+        """Of the oldest solve that is spread over the workers."""
+        told = (f"{each.name}: {progress}" for each in runner.running if (progress := each.progress()))
+        if activity := next(told, ""):
+            self.progress.show_activity(activity)
+
+    def part_count(self, possible: int, player_count: int, group: str = "") -> int:
+        """Into how many parts to split a game: as many as its stored solves have, or else as the driver can hold."""
+        fitting = max(MAX_CELLS // self.study.settings.game.max_coalitions(player_count), 1)
+        count = stored_part_count(self.root, _log_path(group)) or min(possible, fitting)
+        if count > fitting:
+            cause = f"its solves are in {count:,} parts, and this many coalitions allow only {fitting:,}"
+            raise InputError(f"{self.folder}: {cause}. Use another --out")
+        return count
+
     def play(
-        self, game: Game, recipe: SolverRecipe, group: str = "", *, log_path: str = "", in_driver: bool = False
+        self,
+        game: Game,
+        recipe: SolverRecipe,
+        group: str = "",
+        *,
+        log_path: str = "",
+        in_driver: bool = False,
+        steps: Callable[..., Steps[Outcome]] | None = None,
+        empty: Mapping[int, Outcome] | None = None,
     ) -> None:
         """Solve a game into the store's root, or into a group if the study has more.
 
-        A solver that runs `in_driver` gets one coalition at a time, and may hand out tasks of its own.
+        A solver that runs `in_driver` gets one coalition at a time, and may hand out tasks of its own. `steps` gives a
+        long solve as many tasks. `empty` holds, by part, the empty coalition's outcomes if they are known already.
         """
-        log = SolveLog(self.root, log_path or f"{group}_solves".lstrip("_"), game, self.progress.say)
+        log = SolveLog(self.root, log_path or _log_path(group), game, self.progress.say)
         pool = cache(lambda: InProcessPool(self.study)) if in_driver else self.pool
-        dispatcher = Dispatcher(pool, log, self.starts, recipe, re.sub(r"\W+", "_", game.title), self.stop)
+        solver = GameSolver(re.sub(r"\W+", "_", game.title), recipe, steps)
+        dispatcher = Dispatcher(game, solver, log, self.starts, self.journals)
+        for part, outcome in (empty or {}).items():
+            if not log.find(Job(part, 0)):
+                dispatcher.record(Job(part, 0), outcome)
 
-        def begin(suffix: str, played: Game, coalitions: Coalitions) -> Match:
-            name, polish = f"{group}_{suffix}".strip("_"), getattr(self.study.settings.solve, "polish", False)
+        def begin(suffix: str, table: GameTable) -> StoredGame:
+            name = f"{group}_{suffix}".strip("_")
             node = self.root.require_group(name) if name else self.root
             self.played_groups.add(name)
             if name and name not in (listed := cast(list[str], self.root.attrs.get("groups", []))):
                 self.root.update_attributes({"groups": [*listed, name]})
-            return Match(
-                self.root, node, played, coalitions, log, dispatcher, self.progress, plain=self.plain, polish=polish
-            )
+            return StoredGame(self, node, table, log, dispatcher, pool)
 
-        Methods(game, self.study.settings.game, log, begin, self.plain).play()
+        is_grand_cold = self.plain or (len(game.parts) == 1 and steps is None)
+        Methods(game, self.study.settings.game, log.solves, begin, self.plain, is_grand_cold).play()
 
     def conclude(self) -> None:
         """Remove the groups that an earlier run played with another method, and say whether all is done."""
@@ -78,9 +119,14 @@ class Run:
         self.root.update_attributes({"groups": [name for name in listed if name in self.played_groups]})
         for name in set(listed) - self.played_groups:
             del self.root[name]
-        games = read_results(folder_of(self.root).parent, with_driver=False).games
+        games = read_results(self.folder, with_driver=False).games
         is_complete = all(games[name].is_complete for name in self.played_groups)
         if plans := read_plans(self.root):
             write_plan_arrays(self.root, plans)
             is_complete &= plans.is_complete
         self.root.update_attributes({"complete": is_complete})
+        shutil.rmtree(self.journals.parent, ignore_errors=True)
+
+
+def _log_path(group: str) -> str:
+    return f"{group}_solves".lstrip("_")

@@ -1,24 +1,19 @@
-"""The arrays by coalition that the driver keeps current during a run."""
+"""The arrays of a game: those that the driver keeps current during a run, and those of the reduction."""
 
 import shutil
-from collections.abc import Callable
-from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 import zarr
 
 from ...cases.arrays import Array
 from ..errors import DamagedStore
-from ..games.game import Game
+from ..games.reduction import Result
+from ..games.table import PENDING, STATUSES, GameTable, status_counts
 from .arrays import create_array, folder_of, open_node, read_array, row_blocks, write_array
 from .solve_log import SolveLog
 
-if TYPE_CHECKING:
-    from ..games.coalitions import Coalitions
-
-STATUSES = ("pending", "solved", "inferred", "failed")
-PENDING, SOLVED, INFERRED, FAILED = range(4)
 LIVE_ARRAYS = ("solve", "objective", "status")
 """In the order of writing. `status` goes last, and says what is done."""
 
@@ -29,26 +24,22 @@ def status_codes(group: zarr.Group) -> Array:
 
 
 class CoalitionArrays:
-    """Mirrors a `Coalitions` table into a group.
+    """Mirrors the totals of a game's table into a group.
 
     A resumed run rebuilds its table from the solve log. Until it has, rows that it has not reached keep what the
     store shows, so that nothing once shown as done ever goes back to pending.
     """
 
-    def __init__(
-        self,
-        group: zarr.Group,
-        game: Game,
-        log: SolveLog,
-        coalitions: "Coalitions",
-        warn: Callable[[str], None],
-    ) -> None:
-        self._group, self._game, self._coalitions = group, game, coalitions
-        self._attributes: dict[str, Any] = {"game": asdict(game), "solves": log.path}
+    def __init__(self, group: zarr.Group, table: GameTable, log: SolveLog, warn: Callable[[str], None]) -> None:
+        self._group, self._table, self._game, self._coalitions = group, table, table.game, table.coalitions
+        self._attributes: dict[str, Any] = {"game": table.game.to_json(), "solves": log.path}
+        self._has_parts = len(table.game.parts) > 1
         self._shown: dict[str, Array] = {}
         try:
             if "game" in group.attrs and self._has_same_rows():
-                self._shown = {name: read_array(group, name) for name in ("solve", "objective")}
+                self._shown = {
+                    name: read_array(group, name) for name in ("solve", "objective", *["part_done"] * self._has_parts)
+                }
                 self._shown["status"] = status_codes(group)
         except DamagedStore as damage:
             warn(f"{damage}; it is rebuilt from the stored solves.")
@@ -58,11 +49,17 @@ class CoalitionArrays:
         self._arrays = {name: open_node(group, name) for name in LIVE_ARRAYS}
 
     def counts(self) -> dict[str, int]:
-        """Of the rows as the store shows them."""
-        return dict(zip(STATUSES, np.bincount(self._shown["status"], minlength=len(STATUSES)).tolist(), strict=True))
+        """Of the coalitions as the store shows them, or of the cells if there are several parts."""
+        return status_counts(self._table.status if self._has_parts else self._shown["status"])
 
     def save(self) -> None:
-        table = self._coalitions
+        if self._has_parts:
+            done = np.count_nonzero(~np.isnan(self._table.by_part(self._table.objective)), axis=1)
+            if (done > self._shown["part_done"]).any():
+                open_node(self._group, "part_done")[:] = np.maximum(
+                    done, self._shown["part_done"], out=self._shown["part_done"]
+                )
+        table = self._table.totals()
         changed = (table.status != PENDING) & (
             (table.status != self._shown["status"]) | (table.solve != self._shown["solve"])
         )
@@ -72,19 +69,25 @@ class CoalitionArrays:
         self.mark(reduced=False)
         for name in LIVE_ARRAYS:
             self._shown[name][changed] = getattr(table, name)[changed]
-        for block in row_blocks(len(table)):
+        for block in row_blocks(len(changed)):
             if changed[block].any():
                 for name, array in self._arrays.items():
                     values = self._shown[name][block]
                     array[block] = np.array(STATUSES, dtype=object)[values] if name == "status" else values
 
-    def finish(self, out_of_order: int) -> None:
-        """Save all that the search found, ready for the reduction."""
-        self.save()
+    def finish(self, out_of_order: int, results: Iterable[Result]) -> None:
         self.mark(reduced=False, out_of_order=out_of_order, **self._attributes)
         self._write_labels()
-        units, meaning = self._game.metrics["objective"].units, "how far other starts lowered the first objective"
-        write_array(self._group, "improvement", ("coalition",), self._coalitions.improvement, units, meaning)
+        widths = {"player": len(self._game.players), "decision": len(self._game.decisions)}
+        for name, dimensions, values, *words in results:
+            if callable(values):
+                shape = (len(self._coalitions), widths[dimensions[1]])
+                array = create_array(self._group, name, dimensions, shape, float, *words)
+                for block in row_blocks(shape[0]):
+                    array[block] = values(np.arange(block.start, block.stop))
+            else:
+                write_array(self._group, name, dimensions, values, *words)
+        self.mark(reduced=True)
 
     def mark(self, **attributes: Any) -> None:
         if any(self._group.attrs.get(key) != value for key, value in attributes.items()):
@@ -122,11 +125,17 @@ class CoalitionArrays:
             "solve": np.full(count, -1),
             "objective": np.full(count, np.nan),
             "status": np.zeros(count, np.int8),
+            "part_done": np.zeros(len(game.parts), np.int64),
         }
+        if self._has_parts:
+            write_array(group, "part_weight", ("part",), game.weights, "1", "its weight in the objective")
+            write_array(group, "part_done", ("part",), self._shown["part_done"], "1", "coalitions that have a value")
         self.mark(reduced=False, **self._attributes)
 
     def _write_labels(self) -> None:
         labels = {"player": self._game.players, "decision": tuple(decision.label for decision in self._game.decisions)}
+        if self._has_parts:
+            labels["part"] = tuple(part.name for part in self._game.parts)
         for name, wanted in labels.items():
             try:
                 if tuple(read_array(self._group, name).tolist()) == wanted:

@@ -14,7 +14,8 @@ from ...cases.studies.study import Study
 from ..errors import DamagedStore
 from .records import Records
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Format 2 adds parts. A store of format 1 reads as one of a single part, so only its number changes on resuming."""
 RECORDED_PACKAGES = ("gridworth", "pyomo", "casadi", "highspy")
 MAX_CHANGES_SHOWN = 12
 PREPARED = "prepared"

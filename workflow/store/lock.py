@@ -11,7 +11,7 @@ import os
 import socket
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -29,21 +29,24 @@ LOCK_FILE, DRIVER_FILE = ".lock", "driver.json"
 class DriverRecord:
     """What `show` tells about the running driver."""
 
-    def __init__(self, folder: Path) -> None:
-        self._path = folder / DRIVER_FILE
+    def __init__(self, folder: Path, activity: Callable[[], str]) -> None:
+        self._path, self._activity, self._writing = folder / DRIVER_FILE, activity, threading.Lock()
         self._facts: dict[str, Any] = {}
         self.update(host=socket.gethostname(), pid=os.getpid(), started=psutil.Process().create_time())
 
     def update(self, **facts: Any) -> None:
-        self._facts |= facts
-        draft = self._path.with_suffix(".partial")
-        draft.write_text(json.dumps(self._facts))
-        draft.replace(self._path)
+        with self._writing:
+            self._facts |= facts
+            draft = self._path.with_suffix(".partial")
+            draft.write_text(json.dumps(self._facts))
+            draft.replace(self._path)
 
     def beat_until(self, stop: threading.Event) -> None:
         while not stop.wait(HEARTBEAT_S):
             with suppress(OSError):
                 os.utime(self._path)
+                if (activity := self._activity() or None) != self._facts.get("activity"):
+                    self.update(activity=activity)
 
 
 def running_driver(folder: Path) -> dict[str, Any] | None:
@@ -60,7 +63,7 @@ def running_driver(folder: Path) -> dict[str, Any] | None:
 
 
 @contextmanager
-def drive(folder: Path) -> Iterator[DriverRecord]:
+def drive(folder: Path, activity: Callable[[], str] = str) -> Iterator[DriverRecord]:
     try:
         folder.mkdir(parents=True, exist_ok=True)
         lock = (folder / LOCK_FILE).open("a")
@@ -77,12 +80,13 @@ def drive(folder: Path) -> Iterator[DriverRecord]:
             pass  # this file system has no locks
         if _outlives_silence(folder):
             raise in_use(folder)
-        record, stop = DriverRecord(folder), threading.Event()
-        threading.Thread(target=record.beat_until, args=(stop,), daemon=True).start()
+        record, stop = DriverRecord(folder, activity), threading.Event()
+        (heart := threading.Thread(target=record.beat_until, args=(stop,), daemon=True)).start()
         try:
             yield record
         finally:
             stop.set()
+            heart.join()
             (folder / DRIVER_FILE).unlink(missing_ok=True)
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import zarr
 
+from ...solvers.tasks import Task
 from ..errors import DamagedStore
 from .arrays import create_array, folder_of, open_node, read_array
 
@@ -38,6 +39,13 @@ class Records:
         except DamagedStore:
             array = self._create(name)
         array[...] = np.array([json.dumps(value)], dtype=object)
+
+    def recall(self, task: Task) -> Any:
+        return self.get(task.keep_as) if task.keep_as else None
+
+    def keep(self, task: Task, result: Any) -> None:
+        if task.keep_as:
+            self.put(task.keep_as, result)
 
     def _exists(self, name: str) -> bool:
         return (folder_of(self._root) / self._path / name / "zarr.json").exists()

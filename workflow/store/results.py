@@ -13,15 +13,17 @@ import zarr
 from ...cases.arrays import Array, Floats
 from ...cases.errors import InputError
 from ..errors import DamagedStore
+from ..games.coalitions import pack_masks
 from ..games.game import Game
 from ..games.reduction import variable_name
+from ..games.table import FAILED, INFERRED, SOLVED, status_counts
 from .arrays import folder_of, open_node, read_array
-from .coalition_arrays import FAILED, INFERRED, SOLVED, STATUSES, status_codes
+from .coalition_arrays import status_codes
 from .folder import GRID, PREPARED, open_store
 from .lock import running_driver
 from .plans import PlanResults, read_plans
 from .records import Records
-from .solve_log import pack_masks, read_solve_columns
+from .solve_log import read_solve_columns, stored_part_count
 
 INDICES_BY_METHOD = {
     "exact": ("shapley", "pint", "toot"),
@@ -40,7 +42,8 @@ class GameResults:
         self.game = Game.from_json(self.attributes["game"])
         self.is_reduced: bool = self.attributes["reduced"]
         self.status = status_codes(group)
-        self.counts = dict(zip(STATUSES, np.bincount(self.status, minlength=len(STATUSES)).tolist(), strict=True))
+        self.counts = status_counts(self.status)
+        self.part_count = stored_part_count(root, self.attributes["solves"]) or 1
         self.has_value = (self.status == SOLVED) | (self.status == INFERRED)
         if np.isnan(read_array(group, "objective")[self.has_value]).any():
             raise DamagedStore(f"{folder_of(group) / 'objective'} has lost a chunk")
@@ -66,7 +69,9 @@ class GameResults:
     def metric_of(self, row: int) -> float:
         if self.is_reduced:
             return float(self.array(variable_name(self.game.metric), slice(row, row + 1))[0])
-        if not self.has_value[row]:
+        if self.game.metric == "objective":
+            return float(self.array("objective", slice(row, row + 1))[0]) if self.has_value[row] else np.nan
+        if not self.has_value[row] or self.part_count > 1:
             return np.nan
         return float(self.solves[self.game.metric][self.array("solve", slice(row, row + 1))[0]])
 
@@ -84,6 +89,11 @@ class GameResults:
             return None
         return self.array("decided", slice(len(self.status) - 1, None))[0].tolist()
 
+    @property
+    def cells_done(self) -> int:
+        """How many pairs of a part and a coalition have a value."""
+        return int((self.array("part_done") if self.part_count > 1 else self.has_value).sum())
+
     @cached_property
     def solves(self) -> dict[str, Floats]:
         return read_solve_columns(self._root, self.attributes["solves"])
@@ -95,7 +105,10 @@ class GameResults:
             return []
         reasons = read_array(open_node(self._root, self.attributes["solves"]), "failure")[self.array("solve")[rows]]
         coalitions = pack_masks(self.array("member")[rows])
-        return [(self.game.names(mask), str(reason)) for mask, reason in zip(coalitions, reasons, strict=True)]
+        return [
+            (self.game.names(mask), str(reason) or "the reason was lost")
+            for mask, reason in zip(coalitions, reasons, strict=True)
+        ]
 
 
 @dataclass(frozen=True)
@@ -114,8 +127,8 @@ class Results:
 
     @property
     def is_complete(self) -> bool:
-        parts: list[GameResults | PlanResults] = [*self.games.values(), *filter(None, [self.plans])]
-        return self.attributes["complete"] and bool(parts) and all(part.is_complete for part in parts)
+        contents: list[GameResults | PlanResults] = [*self.games.values(), *filter(None, [self.plans])]
+        return self.attributes["complete"] and bool(contents) and all(each.is_complete for each in contents)
 
 
 def read_results(folder: Path, *, with_driver: bool = True) -> Results:

@@ -5,135 +5,121 @@ the store can be rebuilt from this log.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import zarr
 
-from ...cases.arrays import Array, Floats, Indices
+from ...cases.arrays import Floats, Indices
 from ...solvers.outcome import Outcome
 from ..errors import DamagedStore
+from ..games.coalitions import pack_masks, unpack_masks
 from ..games.game import Game
+from ..games.search import Job
+from ..games.table import Solve
 from .arrays import chunk_file, create_array, folder_of, open_node, read_array, row_blocks
 from .starts import Extent
 
 LOG_CHUNK_ROWS = 4096
-FIELDS = (
-    "has_failed",
-    "source",
-    "is_retry",
-    "seconds",
-    "iterations",
-    "violation_pu",
-    "start_offset",
-    "start_bytes",
-    "start_checksum",
-    "objective",
-)
-"""The first columns of `numbers`. The game's other metrics follow, and then its decisions."""
+START_FIELDS = ("start_offset", "start_bytes", "start_checksum")
+FIELDS = ("has_failed", "part", "source", "is_retry", "seconds", "iterations", "violation_pu", *START_FIELDS)
+"""The first columns of `numbers`. The game's metrics follow, and then its decisions. Format 1 lacks "part"."""
 
 
-@dataclass(frozen=True, slots=True)
-class Solve:
-    number: int
-    outcome: Outcome
-    source: int
-    is_retry: bool
-    start: Extent
+def stored_part_count(root: zarr.Group, path: str) -> int | None:
+    """How many parts the stored solves are for, if there is a log."""
+    return open_node(root, path).attrs.get("parts", 1) if _exists(root, path) else None
 
-    @property
-    def start_bytes(self) -> int:
-        return self.start.size_bytes
+
+def _exists(root: zarr.Group, path: str) -> bool:
+    return (folder_of(root) / path / "numbers" / "zarr.json").exists()
 
 
 class SolveLog:
     def __init__(self, root: zarr.Group, path: str, game: Game, warn: Callable[[str], None]) -> None:
-        self.path = path
-        self._game = game
-        self._metrics = [name for name in game.metrics if name != "objective"]
+        self.path, self._game = path, game
         self.solves: list[Solve | None] = []
         """None where a row was lost."""
-        self._known: dict[tuple[int, int | None], Solve] = {}
-        self._arrays: dict[str, Any] = {}
-        self._open(root, warn)
+        self.starts: list[Extent] = []
+        self._known: dict[tuple[int, int, int | None], Solve] = {}
+        self._unsaved: list[tuple[str | None, tuple[int, int, int], list[float]]] = []
+        group = open_node(root, path) if _exists(root, path) else self._create(root)
+        self._fields: list[str] = group.attrs["fields"]  # type: ignore[assignment]
+        self._arrays = {name: open_node(group, name) for name in ("failure", "sets", "numbers")}
+        for rows in row_blocks(self._arrays["numbers"].shape[0], LOG_CHUNK_ROWS):
+            self._load(group, rows, warn)
         # Chunks that hold only the fill value are written too, so that a missing one always means damage.
         self._arrays["sets"] = self._arrays["sets"].with_config({"write_empty_chunks": True})
         while self.solves and self.solves[-1] is None:
-            self.solves.pop()
-        self._saved_count = len(self.solves)
+            del self.solves[-1], self.starts[-1]
 
     def holds(self, numbers: Indices) -> bool:
         return all(number < len(self.solves) and self.solves[number] for number in np.unique(numbers[numbers >= 0]))
 
-    def find(self, coalition: int, retry_source: int | None) -> Solve | None:
-        """A stored solve that succeeded: the coalition's first, or its retry from the numbered solve."""
-        return self._known.get((coalition, retry_source))
+    def find(self, job: Job) -> Solve | None:
+        """A stored solve that succeeded: the cell's first, or its retry from the job's source."""
+        return self._known.get((job.part, job.coalition, job.source if job.is_retry else None))
 
-    def append(self, outcome: Outcome, source: int, is_retry: bool, start: Extent) -> Solve:
-        solve = Solve(len(self.solves), outcome, source, is_retry, start)
-        self.solves.append(solve)
-        if outcome.failure is None:
-            self._known[outcome.coalition, source if is_retry else None] = solve
-        return solve
+    def append(self, job: Job, outcome: Outcome, start: Extent) -> Solve:
+        own = (outcome.failure is not None, job.part, job.source, job.is_retry, outcome.seconds, outcome.iterations)
+        row: dict[str, float] = dict(zip(FIELDS, (*own, outcome.violation_pu, *start), strict=True))
+        row |= {"objective": outcome.objective, **outcome.metrics}
+        sets = (outcome.coalition, outcome.required, outcome.allowed)
+        decisions = outcome.decisions or [np.nan] * len(self._game.decisions)
+        self._unsaved.append((outcome.failure, sets, [*(row.get(name, np.nan) for name in self._fields), *decisions]))
+        return self._add(row, *sets)
 
     @property
     def has_unsaved(self) -> bool:
-        return self._saved_count < len(self.solves)
+        return bool(self._unsaved)
 
     def save(self) -> None:
-        if self.has_unsaved:
-            self._write(slice(self._saved_count, len(self.solves)))
-            self._saved_count = len(self.solves)
-
-    def _write(self, rows: slice) -> None:
-        """`numbers` goes last: a row counts once it stands there."""
-        solves = [solve for solve in self.solves[rows] if solve]
-        sets = [
-            mask
-            for solve in solves
-            for mask in (solve.outcome.coalition, solve.outcome.required, solve.outcome.allowed)
-        ]
-        width = self._arrays["numbers"].shape[1]
+        """`numbers` is written last: a row counts once it stands there."""
+        if not self._unsaved:
+            return
+        (failures, sets, numbers), players = zip(*self._unsaved, strict=True), len(self._game.players)
         blocks = {
-            "failure": np.array([solve.outcome.failure or "" for solve in solves], dtype=object),
-            "sets": unpack_masks(sets, len(self._game.players)).reshape(len(solves), 3, len(self._game.players)),
-            "numbers": np.array([self._numbers(solve, width) for solve in solves]),
+            "failure": np.array([failure or "" for failure in failures], dtype=object),
+            "sets": unpack_masks([mask for masks in sets for mask in masks], players).reshape(len(sets), 3, players),
+            "numbers": np.array(numbers),
         }
         for name, block in blocks.items():
             array = self._arrays[name]
-            array.resize((rows.stop, *array.shape[1:]))
+            array.resize((len(self.solves), *array.shape[1:]))
             if block.size:
-                array[rows] = block
+                array[-len(block) :] = block
+        self._unsaved = []
 
-    def _numbers(self, solve: Solve, width: int) -> list[float]:
-        outcome = solve.outcome
-        row = [outcome.failure is not None, solve.source, solve.is_retry, outcome.seconds, outcome.iterations]
-        row += [outcome.violation_pu, *solve.start, outcome.objective]
-        if outcome.failure is None:
-            row += [*(outcome.metrics[name] for name in self._metrics), *outcome.decisions]
-        return row + [np.nan] * (width - len(row))
+    def _add(self, row: dict[str, float], coalition: int, required: int, allowed: int) -> Solve:
+        part, source, start = (
+            int(row.get("part", 0)),
+            int(row["source"]),
+            Extent(*(int(row[at]) for at in START_FIELDS)),
+        )
+        found = (bool(row["has_failed"]), row["objective"], row.get(self._game.metric, np.nan), required, allowed)
+        solve = Solve(len(self.solves), part, coalition, *found, source, row["seconds"], start.size_bytes)
+        self.solves.append(solve)
+        self.starts.append(start)
+        if not solve.has_failed:
+            self._known[part, coalition, source if row["is_retry"] else None] = solve
+        return solve
 
-    def _open(self, root: zarr.Group, warn: Callable[[str], None]) -> None:
-        if (folder_of(root) / self.path / "numbers" / "zarr.json").exists():
-            group = open_node(root, self.path)
-            self._arrays = {name: open_node(group, name) for name in ("failure", "sets", "numbers")}
-            for rows in row_blocks(self._arrays["numbers"].shape[0], LOG_CHUNK_ROWS):
-                self._load(group, rows, warn)
-            return
-        fields = [*FIELDS, *self._metrics]
-        group = root.create_group(self.path, attributes={"fields": fields}, overwrite=True)
+    def _create(self, root: zarr.Group) -> zarr.Group:
+        game, fields = self._game, [*FIELDS, *self._game.metrics]
+        attributes: dict[str, Any] = {"fields": fields, "parts": len(game.parts)}
+        group = root.create_group(self.path, attributes=attributes, overwrite=True)
         layouts: dict[str, tuple[tuple[str, ...], tuple[int, ...], type]] = {
             "failure": (("solve",), (0,), str),
-            "sets": (("solve", "set", "player"), (0, 3, len(self._game.players)), bool),
-            "numbers": (("solve", "field"), (0, len(fields) + len(self._game.decisions)), float),
+            "sets": (("solve", "set", "player"), (0, 3, len(game.players)), bool),
+            "numbers": (("solve", "field"), (0, len(fields) + len(game.decisions)), float),
         }
         for name, layout in layouts.items():
-            self._arrays[name] = create_array(group, name, *layout, chunk_rows=LOG_CHUNK_ROWS)
+            create_array(group, name, *layout, chunk_rows=LOG_CHUNK_ROWS)
+        return group
 
     def _load(self, group: zarr.Group, rows: slice, warn: Callable[[str], None]) -> None:
         try:
-            numbers, sets, failures = (read_array(group, name, rows) for name in ("numbers", "sets", "failure"))
+            numbers, sets, _ = (read_array(group, name, rows) for name in ("numbers", "sets", "failure"))
             chunk = chunk_file(self._arrays["sets"], rows.start)
             if sets.size and not chunk.exists() and not np.isnan(numbers[:, 0]).all():
                 raise DamagedStore(f"{chunk} is missing")
@@ -141,29 +127,14 @@ class SolveLog:
             warn(f"{damage}; the solves that it held are done again.")
             for array in self._arrays.values():
                 chunk_file(array, rows.start).unlink(missing_ok=True)
-            self.solves += [None] * (rows.stop - rows.start)
-            return
-        first_decision = len(FIELDS) + len(self._metrics)
+            numbers, sets = np.full((rows.stop - rows.start, 1), np.nan), np.zeros((0, 3, 0), dtype=bool)
         masks = pack_masks(sets.reshape(3 * len(sets), sets.shape[2]))
-        for position, (row, failure) in enumerate(zip(numbers.tolist(), failures.tolist(), strict=True)):
-            has_failed, source, is_retry, seconds, iterations, violation_pu, *extent, objective = row[: len(FIELDS)]
-            if np.isnan(has_failed):
+        for at, row in enumerate(numbers[:, : len(self._fields)].tolist()):
+            if np.isnan(row[0]):
                 self.solves.append(None)
-                continue
-            coalition, least, most = masks[3 * position : 3 * position + 3]
-            outcome = Outcome(
-                coalition,
-                failure=(failure or "the reason was lost") if has_failed else None,
-                objective=objective,
-                metrics=dict(zip(self._metrics, row[len(FIELDS) :], strict=False)),
-                decisions=tuple(row[first_decision:]),
-                violation_pu=violation_pu,
-                seconds=seconds,
-                iterations=int(iterations),
-                required=least,
-                allowed=most,
-            )
-            self.append(outcome, int(source), bool(is_retry), Extent(*map(int, extent)))
+                self.starts.append(Extent())
+            else:
+                self._add(dict(zip(self._fields, row, strict=True)), *masks[3 * at : 3 * at + 3])
 
 
 def read_solve_columns(root: zarr.Group, path: str) -> dict[str, Floats]:
@@ -171,13 +142,3 @@ def read_solve_columns(root: zarr.Group, path: str) -> dict[str, Floats]:
     group = open_node(root, path)
     fields, numbers = group.attrs["fields"], read_array(group, "numbers")
     return dict(zip(fields, numbers.T, strict=False)) | {"decisions": numbers[:, len(fields) :]}
-
-
-def unpack_masks(masks: list[int], player_count: int) -> Array:
-    width = -(-player_count // 8)
-    packed = np.frombuffer(b"".join(mask.to_bytes(width, "little") for mask in masks), dtype=np.uint8)
-    return np.unpackbits(packed.reshape(len(masks), width), axis=1, count=player_count, bitorder="little").astype(bool)
-
-
-def pack_masks(members: Array) -> list[int]:
-    return [int.from_bytes(row.tobytes(), "little") for row in np.packbits(members, axis=1, bitorder="little")]

@@ -7,11 +7,11 @@ import numpy as np
 
 from ....cases.arrays import Flags, Floats
 from ....cases.studies.multi_stage.study import MultiStageStudy
-from ...backends.mixed_integer import Search, solve_mixed
+from ...backends.mixed_integer import Search, solve_mixed, with_binaries_fixed
 from ...modelling.linear_form import LinearForm
 from ...outcome import Infeasible, Outcome, SolveError
 from ...plan_outcome import Clock, PlanOutcome
-from ...tasks import Workbench
+from ...tasks import WorkerCache
 from .problem import Scope, StagedProblem
 from .search import StageSearch
 from .verification import checked_outcome, ownership
@@ -20,21 +20,21 @@ SLACK_SEARCH = Search(gap=0.05, time_limit_s=60.0)
 MAX_PLACES_NAMED = 5
 
 
-def plan_all_stages(bench: Workbench, scope: Scope, earlier: PlanOutcome | None) -> PlanOutcome:
-    study: MultiStageStudy = bench.study
+def plan_all_stages(cache: WorkerCache, scope: Scope, earlier: PlanOutcome | None) -> PlanOutcome:
+    study: MultiStageStudy = cache.study
     problem, clock = StagedProblem(study, scope), Clock(study.settings.solve.time_limit_s)
     known = (ownership(problem, earlier), earlier.lower_bound) if earlier else (None, -math.inf)
     try:
-        is_owned, lower_bound = StageSearch(problem, clock).run(*known)
+        values, lower_bound = StageSearch(problem, clock).run(*known)
     except Infeasible:
         raise SolveError(_needed_slack(problem, problem.form)) from None
-    return checked_outcome(problem, is_owned, lower_bound, clock)
+    return checked_outcome(problem, values, lower_bound, clock)
 
 
-def plan_myopically(bench: Workbench, scope: Scope) -> PlanOutcome:
+def plan_myopically(cache: WorkerCache, scope: Scope) -> PlanOutcome:
     """Each stage sees only its own costs, and starts from what the last one left. The plan is then priced as any
     other. Its bound is its cost less what the stages' gaps leave open."""
-    study: MultiStageStudy = bench.study
+    study: MultiStageStudy = cache.study
     clock, open_cost, is_owned = Clock(study.settings.solve.time_limit_s), 0.0, list[Flags]()
     for stage in range(len(study.years)):
         problem = StagedProblem(study, scope, range(stage, stage + 1))
@@ -49,7 +49,9 @@ def plan_myopically(bench: Workbench, scope: Scope) -> PlanOutcome:
             raise SolveError("the time limit ran out before any plan was found")
         open_cost += solution.objective - solution.lower_bound
         is_owned.append(solution.found[-1][problem.owned[0]] > 0.5)
-    outcome = checked_outcome(StagedProblem(study, scope), np.array(is_owned), -math.inf, clock)
+    whole = StagedProblem(study, scope)
+    values = with_binaries_fixed(whole.form, whole.owned, np.array(is_owned)).values
+    outcome = checked_outcome(whole, values, -math.inf, clock)
     return replace(outcome, lower_bound=outcome.total_cost - open_cost)
 
 
@@ -86,7 +88,7 @@ class CoalitionPlanner:
         study = self.study
         scope = replace(self._scope, is_allowed=self._scope.is_allowed & study.roster.available(coalition))
         try:
-            outcome = plan_all_stages(Workbench(study), scope, None)
+            outcome = plan_all_stages(WorkerCache(study), scope, None)
         except SolveError as error:
             return Outcome(coalition, failure=str(error))
         is_used = np.append(np.any(outcome.details["in_service"], axis=0), np.any(outcome.details["redispatch"]))

@@ -7,7 +7,7 @@ import numpy as np
 
 from ....cases.studies.multi_stage.study import MultiStageStudy
 from ...backends.linear_model import LinearModel
-from ...tasks import Steps, Task, Workbench, one
+from ...tasks import Steps, Task, WorkerCache, one
 from .problem import Scope, StagedProblem
 from .snapshots import choose_snapshots
 
@@ -40,9 +40,9 @@ def prepare(study: MultiStageStudy) -> Steps[Scope | None]:
     return None if stop_after else replace(scope, unexpanded_costs=costs, is_allowed=is_allowed)
 
 
-def unexpanded_costs(bench: Workbench, scope: Scope) -> list[float]:
+def unexpanded_costs(cache: WorkerCache, scope: Scope) -> list[float]:
     """A year's least redispatch cost at each stage. Where redispatch cannot help, slack does, and is not counted."""
-    study: MultiStageStudy = bench.study
+    study: MultiStageStudy = cache.study
     only_redispatch = replace(scope, is_allowed=np.arange(len(scope.is_allowed)) == len(scope.is_allowed) - 1)
     dearest = np.abs(StagedProblem(study, only_redispatch).form.cost).max(initial=1.0) / study.network.base_mva
     problem = StagedProblem(study, only_redispatch, slack_price=SLACK_OVER_DEAREST * dearest)
@@ -52,12 +52,12 @@ def unexpanded_costs(bench: Workbench, scope: Scope) -> list[float]:
     ).tolist()
 
 
-def reduce_pool(bench: Workbench, scope: Scope) -> dict[str, Any]:
+def reduce_pool(cache: WorkerCache, scope: Scope) -> dict[str, Any]:
     """For each candidate, the round of LP relaxation that first used it, or 0 if none did. With no rounds, all are 1.
 
     Later rounds must do without what earlier ones took, and so find the next best routes.
     """
-    study: MultiStageStudy = bench.study
+    study: MultiStageStudy = cache.study
     candidates, rounds = study.candidates, study.settings.candidates.reduction_rounds
     chosen_in = np.full(len(candidates), int(not rounds))
     if rounds and len(candidates):

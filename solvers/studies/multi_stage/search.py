@@ -4,13 +4,12 @@ Branching on all stages at once multiplies their search trees. But only "what is
 Without that rule the stages fall apart, and the sum of their optima is a lower bound that is usually close.
 """
 
-import math
 from dataclasses import replace
 
 import numpy as np
 
-from ....cases.arrays import Flags
-from ...backends.linear_model import usual_cost
+from ....cases.arrays import Flags, Floats
+from ...backends.linear_model import LinearSolution, usual_cost
 from ...backends.mixed_integer import MixedSolution, Search, solve_mixed, with_binaries_fixed
 from ...modelling.linear_form import LinearForm, sparse_rows
 from ...outcome import Infeasible, SolveError
@@ -24,11 +23,10 @@ STAGE_GAP_SHARE = 0.25
 class StageSearch:
     def __init__(self, problem: StagedProblem, clock: Clock) -> None:
         self._problem, self._clock, self._gap = problem, clock, problem.study.settings.solve.gap
-        self._best: Flags | None = None
-        self._best_cost = math.inf
+        self._incumbent: LinearSolution | None = None
 
-    def run(self, start: Flags | None, lower_bound: float) -> tuple[Flags, float]:
-        """The best plan and the bound. Raises Infeasible if there is none."""
+    def run(self, start: Flags | None, lower_bound: float) -> tuple[Floats, float]:
+        """The best plan's columns, and the lower bound. Raises Infeasible if there is none."""
         problem, form = self._problem, self._problem.form
         if start is not None:
             self._offer(start)
@@ -44,18 +42,18 @@ class StageSearch:
             for stage in set(problem.stages) - {heaviest}:
                 form = self._with_stage_bound(form, stage, optima[stage].lower_bound)
         if not self._is_done(lower_bound):
-            solution = solve_mixed(
-                form, Search(self._gap, self._clock.left_s), None if self._best is None else (problem.owned, self._best)
-            )
+            known = (problem.owned, self._incumbent.values[problem.owned]) if self._incumbent else None
+            solution = solve_mixed(form, Search(self._gap, self._clock.left_s), known)
             lower_bound = max(lower_bound, solution.lower_bound)
             for values in solution.found[-1:]:
                 self._offer(values[problem.owned] > 0.5)
-        if self._best is None:
+        if self._incumbent is None:
             raise SolveError("the time limit ran out before any plan was found")
-        return self._best, lower_bound
+        return self._incumbent.values, lower_bound
 
     def _is_done(self, lower_bound: float) -> bool:
-        return self._best is not None and (gap_between(self._best_cost, lower_bound) <= self._gap or self._clock.is_out)
+        best = self._incumbent
+        return best is not None and (gap_between(best.objective, lower_bound) <= self._gap or self._clock.is_out)
 
     def _stage(self, stage: int) -> tuple[StagedProblem, LinearForm]:
         """With the prices that its binaries have in the whole problem."""
@@ -81,9 +79,8 @@ class StageSearch:
         self._offer(np.array([plan[stage] for stage in range(len(stages))]))
 
     def _offer(self, is_owned: Flags) -> None:
-        cost = with_binaries_fixed(self._problem.form, self._problem.owned, is_owned).objective
-        if cost < self._best_cost:
-            self._best, self._best_cost = is_owned, cost
+        offered = with_binaries_fixed(self._problem.form, self._problem.owned, is_owned)
+        self._incumbent = min(self._incumbent or offered, offered, key=lambda each: each.objective)
 
     def _with_stage_bound(self, form: LinearForm, stage: int, bound: float) -> LinearForm:
         columns = np.append(

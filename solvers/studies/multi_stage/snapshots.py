@@ -13,7 +13,7 @@ from ....cases.time.profiles import HOURS_A_YEAR
 from ...checks.dc_power_flow import DcPowerFlow, dc_power_flow, fixed_injection_mw
 from ...checks.grid import summed_by_bus
 from ...outcome import SolveError
-from ...tasks import Workbench
+from ...tasks import WorkerCache
 
 RESTARTS = 10
 MIN_OVERLOAD_MW = 1e-3
@@ -35,8 +35,8 @@ def overloads_mw(study: MultiStageStudy, stage: int, steps: Indices) -> Floats:
     return np.where(overload_mw > MIN_OVERLOAD_MW, overload_mw, 0.0)
 
 
-def choose_snapshots(bench: Workbench) -> dict[str, Any]:
-    study: MultiStageStudy = bench.study
+def choose_snapshots(cache: WorkerCache) -> dict[str, Any]:
+    study: MultiStageStudy = cache.study
     stages, year = range(len(study.years)), np.arange(study.time.profiles.steps)
     found: dict[str, Any] = {}
     if given := study.given_snapshots:

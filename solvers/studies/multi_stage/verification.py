@@ -6,7 +6,6 @@ import numpy as np
 
 from ....cases.arrays import Flags, Floats
 from ....cases.errors import count_of
-from ...backends.mixed_integer import with_binaries_fixed
 from ...checks.dc_power_flow import dc_power_flow, fixed_injection_mw
 from ...checks.grid import summed_by_bus
 from ...checks.violation import largest, outside, tolerated
@@ -17,9 +16,9 @@ from .snapshots import scheduled_flow
 MIN_REDISPATCH_MW = 1e-6
 
 
-def checked_outcome(problem: StagedProblem, is_owned: Flags, lower_bound: float, clock: Clock) -> PlanOutcome:
+def checked_outcome(problem: StagedProblem, values: Floats, lower_bound: float, clock: Clock) -> PlanOutcome:
     study, periods = problem.study, problem.study.time.periods
-    values = with_binaries_fixed(problem.form, problem.owned, is_owned).values
+    is_owned = values[problem.owned] > 0.5
     change_mw = values[problem.change] * study.network.base_mva
     violation_pu, loading = _check_flows(problem, is_owned, values, change_mw)
     is_circuit = np.arange(len(problem.capital)) < len(problem.row)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ....cases.arrays import Flags, Floats
 from ....cases.studies.scenario_tree.study import TreeStudy
-from ...tasks import Steps, Task, Workbench
+from ...tasks import Steps, Task, WorkerCache
 from .cuts import cuts_of
 from .dispatch import is_store
 from .limits import Limits
@@ -39,11 +39,11 @@ class Trial:
 
 
 def evaluate_block(
-    bench: Workbench, system: int, block: int, size: Floats, memory: Memory | None, exact: bool
+    cache: WorkerCache, system: int, block: int, size: Floats, memory: Memory | None, exact: bool
 ) -> tuple[float, Floats, Memory]:
-    problem = subproblem_of(bench, system, block, size)
+    problem = subproblem_of(cache, system, block, size)
     solution, limits = problem.secure(size, memory, exact=exact)
-    return solution.objective, cuts_of(bench, problem, solution, limits, size), problem.remembered(limits)
+    return solution.objective, cuts_of(cache, problem, solution, limits, size), problem.remembered(limits)
 
 
 def can_correct(study: TreeStudy, size: Floats) -> bool:

@@ -14,7 +14,7 @@ from scipy import sparse
 from ....cases.arrays import Floats, Indices
 from ...backends.linear_model import LinearSolution
 from ...projects.portfolio import equations_of
-from ...tasks import Workbench
+from ...tasks import WorkerCache
 from .limits import Limits
 from .pricing import device_values
 from .subproblem import Subproblem
@@ -32,14 +32,14 @@ class Prices:
     """Of being able to draw more after an outage, and of being able to draw less: a further first axis."""
 
 
-def cuts_of(bench: Workbench, problem: Subproblem, solution: LinearSolution, limits: Limits, size: Floats) -> Floats:
+def cuts_of(cache: WorkerCache, problem: Subproblem, solution: LinearSolution, limits: Limits, size: Floats) -> Floats:
     """A row for each cut: cost >= row[0] - row[1:] . size."""
     block = problem.block
     is_device = block.study.acts_on("injection")
     prices, absent = _prices(problem, solution, limits), np.flatnonzero(is_device & (size <= 0))
     saving = prices.room.sum(axis=0)
     saving[list(problem.devices)] = -solution.reduced_costs[problem.size]
-    saving[absent] = device_values(bench, block, absent, prices.energy[:, absent], prices.headroom[:, :, absent])
+    saving[absent] = device_values(cache, block, absent, prices.energy[:, absent], prices.headroom[:, :, absent])
     plain = np.append(solution.objective + saving @ size, saving)
     if len(block.study.network.dc_lines):
         return np.array([plain, plain])
@@ -51,7 +51,7 @@ def cuts_of(bench: Workbench, problem: Subproblem, solution: LinearSolution, lim
     capped = np.minimum(by_step, cap).sum(axis=0)
     capped[list(problem.devices)] = saving[list(problem.devices)]
     uniform = np.tile(copper_price[:, None], len(absent))
-    capped[absent] += device_values(bench, block, absent, uniform, np.zeros((2, *uniform.shape)))
+    capped[absent] += device_values(cache, block, absent, uniform, np.zeros((2, *uniform.shape)))
     return np.array([plain, np.append(plain[0], capped)])
 
 

@@ -13,7 +13,7 @@ from ...modelling import costs
 from ...modelling.linear_form import LinearForm, linear_form, sparse_rows
 from ...modelling.program import Program
 from ...projects.ownership import place_exclusion
-from ...tasks import Workbench
+from ...tasks import WorkerCache
 from .archive import Trial
 from .estimates import Estimates, estimates_of
 from .lone_node import LoneNode
@@ -87,14 +87,14 @@ def _with_estimates(form: LinearForm, rows: Estimates, blocks: Indices, size: In
     return replace(form, constant=form.constant + weight * rows.floor)
 
 
-def propose_relaxed(bench: Workbench, variant: Variant, trials: list[Trial]) -> Proposal:
-    master = tree_master(bench.study, variant, trials, {})
+def propose_relaxed(cache: WorkerCache, variant: Variant, trials: list[Trial]) -> Proposal:
+    master = tree_master(cache.study, variant, trials, {})
     solution = LinearModel(master.form).solve()
     return Proposal([solution.values[master.owned]], [solution.objective], solution.objective)
 
 
 def propose(
-    bench: Workbench,
+    cache: WorkerCache,
     variant: Variant,
     trials: list[Trial],
     proved: dict[LoneNode, float],
@@ -103,13 +103,13 @@ def propose(
     is_divisible: Flags,
 ) -> Proposal:
     """The assets that are divisible need not be whole, and are rounded in the plans."""
-    master = tree_master(bench.study, variant, trials, proved)
+    master = tree_master(cache.study, variant, trials, proved)
     master.form.is_binary[master.owned[:, is_divisible]] = False
     return master.propose(best, search)
 
 
 def propose_nearby(
-    bench: Workbench,
+    cache: WorkerCache,
     variant: Variant,
     trials: list[Trial],
     proved: dict[LoneNode, float],
@@ -117,20 +117,20 @@ def propose_nearby(
     search: Search,
     radius: int,
 ) -> Proposal:
-    return tree_master(bench.study, variant, trials, proved).near(best, radius).propose(best, search)
+    return tree_master(cache.study, variant, trials, proved).near(best, radius).propose(best, search)
 
 
 def propose_for_node(
-    bench: Workbench, lone: LoneNode, trials: list[Trial], best: Flags, search: Search, radius: int | None
+    cache: WorkerCache, lone: LoneNode, trials: list[Trial], best: Flags, search: Search, radius: int | None
 ) -> Proposal:
-    master = node_master(bench.study, lone, trials)
+    master = node_master(cache.study, lone, trials)
     return (master if radius is None else master.near(best, radius)).propose(best, search)
 
 
-def combine_trials(bench: Workbench, variant: Variant, trials: list[Trial], search: Search) -> Proposal:
+def combine_trials(cache: WorkerCache, variant: Variant, trials: list[Trial], search: Search) -> Proposal:
     """The best plan that gives each node at least the assets of one of these secure trials. More assets never make
     operation dearer, so this rating is a promise."""
-    study, program = bench.study, Program()
+    study, program = cache.study, Program()
     owned, weights = variant.place(program, study), variant.weights(study)
     choices = []
     for node in np.flatnonzero(weights > 0):

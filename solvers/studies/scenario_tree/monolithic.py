@@ -14,7 +14,7 @@ from ...modelling.linear_form import linear_form
 from ...modelling.program import ABSENT, Program
 from ...network.grid import Terminals
 from ...projects.portfolio import Portfolio
-from ...tasks import Workbench
+from ...tasks import WorkerCache
 from .dispatch import Block, is_store
 from .ratings import ratings_pu
 from .variant import Variant, service_columns
@@ -51,9 +51,9 @@ def whole_program(study: TreeStudy, variant: Variant) -> tuple[Program, Indices]
     return program, owned
 
 
-def solve_whole(bench: Workbench, variant: Variant, starts: Sequence[Flags]) -> tuple[Flags, float, float]:
+def solve_whole(cache: WorkerCache, variant: Variant, starts: Sequence[Flags]) -> tuple[Flags, float, float]:
     """The best plan, its cost, and the bound. If the time runs out before any is found, the start has no cost yet."""
-    study: TreeStudy = bench.study
+    study: TreeStudy = cache.study
     program, owned = whole_program(study, variant)
     start = variant.fitted(study, starts[-1] if starts else owned == ABSENT)
     search = Search(study.settings.solve.gap, study.settings.solve.time_limit_s, is_lean=True)

@@ -14,7 +14,7 @@ from ...modelling.linear_form import linear_form
 from ...modelling.program import ABSENT, Program
 from ...network.grid import Terminals
 from ...projects.portfolio import equations_of
-from ...tasks import Workbench
+from ...tasks import WorkerCache
 from .dispatch import Block
 
 
@@ -39,7 +39,7 @@ class PriceTaker:
 
 
 def device_values(
-    bench: Workbench, block: Block, assets: Indices, energy_prices: Floats, headroom_values: Floats
+    cache: WorkerCache, block: Block, assets: Indices, energy_prices: Floats, headroom_values: Floats
 ) -> Floats:
     """Prices are by step and asset, and the headroom's first by direction."""
     profits: dict[tuple[object, bytes], float] = {}
@@ -54,7 +54,7 @@ def device_values(
             else (block.block, project.option.name)
         )
         if key not in takers:
-            takers[key] = bench.kept(key, partial(PriceTaker, block, asset))
+            takers[key] = cache.kept(key, partial(PriceTaker, block, asset))
             takers[key].model.restart()
         prices = np.vstack([energy_prices[:, at], headroom_values[:, :, at]])
         case = key, prices.astype(np.float32).tobytes()

@@ -13,7 +13,7 @@ from ...modelling.program import Program
 from ...network.factors import Factors
 from ...network.grid import Terminals, place_grid
 from ...outcome import SolveError
-from ...tasks import Workbench
+from ...tasks import WorkerCache
 from .dispatch import Block, is_store
 from .joint_screening import JointScreen
 from .limits import Limits
@@ -114,8 +114,8 @@ class Subproblem:
         )
 
 
-def subproblem_of(bench: Workbench, system: int, block: int, size: Floats) -> Subproblem:
-    study: TreeStudy = bench.study
+def subproblem_of(cache: WorkerCache, system: int, block: int, size: Floats) -> Subproblem:
+    study: TreeStudy = cache.study
     devices = tuple(np.flatnonzero(study.acts_on("injection") & (size > 0)).tolist())
-    factors = bench.kept("factors", partial(tree_factors, study))
-    return bench.kept((system, block, devices), partial(Subproblem, Block(study, system, block), factors, devices))
+    factors = cache.kept("factors", partial(tree_factors, study))
+    return cache.kept((system, block, devices), partial(Subproblem, Block(study, system, block), factors, devices))

@@ -8,7 +8,7 @@ from ....cases.arrays import Floats
 from ...checks.dc_power_flow import MIN_SHED_MW, dc_power_flow, fixed_injection_mw
 from ...checks.grid import summed_by_bus
 from ...checks.violation import Violation, largest, outside
-from ...tasks import Workbench
+from ...tasks import WorkerCache
 from .screening import Screen
 from .subproblem import Memory, Subproblem, subproblem_of
 
@@ -25,8 +25,8 @@ class Operated:
     violation: Violation
 
 
-def verify_block(bench: Workbench, system: int, block: int, size: Floats, memory: Memory | None) -> Operated:
-    problem = subproblem_of(bench, system, block, size)
+def verify_block(cache: WorkerCache, system: int, block: int, size: Floats, memory: Memory | None) -> Operated:
+    problem = subproblem_of(cache, system, block, size)
     study, (load_mw, available_mw) = problem.block.study, problem.block.hourly_mw
     network, supply = study.network, study.supply
     values = problem.secure(size, memory, exact=True)[0].values

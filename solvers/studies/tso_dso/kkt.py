@@ -14,7 +14,7 @@ from scipy import sparse
 from ....cases.arrays import Indices
 from ...backends.mixed_integer import Search
 from ...modelling.linear_form import LinearForm, sparse_rows
-from ...tasks import Workbench
+from ...tasks import WorkerCache
 from .leader import Leader, Market, solved
 from .microgrid import Follower
 
@@ -23,8 +23,8 @@ DUAL_MARGIN = 10.0
 too small would hide prices, though it could not pass a schedule that is not optimal."""
 
 
-def lead_by_kkt(bench: Workbench, market: Market, search: Search) -> dict[str, Any]:
-    leader, cap = Leader(bench.study, market), bench.study.settings.flexibility.price_cap
+def lead_by_kkt(cache: WorkerCache, market: Market, search: Search) -> dict[str, Any]:
+    leader, cap = Leader(cache.study, market), cache.study.settings.flexibility.price_cap
     form, prices = leader.form.with_columns(
         max((len(each.flexibility[0]) for each in leader.followers), default=1), 0.0, cap
     )

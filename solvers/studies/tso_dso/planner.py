@@ -12,7 +12,7 @@ from ....cases.studies.tso_dso.study import TsoDsoStudy
 from ...backends.mixed_integer import Search
 from ...outcome import Infeasible, Outcome, SolveError
 from ...plan_outcome import Clock, PlanOutcome, gap_between
-from ...tasks import Steps, Task, Workbench, one, run_here, together
+from ...tasks import Steps, Task, WorkerCache, one, run_here, together
 from .kkt import lead_by_kkt
 from .leader import Decision, Market
 from .microgrid import Follower
@@ -33,8 +33,8 @@ class Habits:
     kinks: dict[Product, dict[str, list[float]]]
 
 
-def schedule_alone(bench: Workbench, index: int) -> tuple[list[float], list[float]]:
-    follower = Follower(bench.study, index)
+def schedule_alone(cache: WorkerCache, index: int) -> tuple[list[float], list[float]]:
+    follower = Follower(cache.study, index)
     values = follower.answer(follower.model(), np.zeros(1)).values[:-1]
     return values.tolist(), follower.net_import_kw(values).tolist()
 
@@ -155,7 +155,7 @@ class CoalitionPlanner:
         study = self._study
         steps = find_plan(study, self._habits, *next(iter(study.plans.values())), study.roster.available(coalition))
         try:
-            outcome = run_here(steps, Workbench(study))
+            outcome = run_here(steps, WorkerCache(study))
         except SolveError as error:
             return Outcome(coalition, failure=str(error))
         metrics = {"resource-cost": outcome.details["resource_cost"]}

@@ -15,7 +15,7 @@ from ....cases.arrays import Floats
 from ....cases.studies.tso_dso.study import TsoDsoStudy
 from ...backends.mixed_integer import Search
 from ...plan_outcome import Clock
-from ...tasks import Steps, Task, Workbench, one
+from ...tasks import Steps, Task, WorkerCache, one
 from .leader import Decision, Leader, Market, solved
 
 KINK_TOLERANCE = 1e-9
@@ -31,10 +31,10 @@ class Answers:
     least_payments: Floats
 
 
-def breakpoints(bench: Workbench, market: Market, index: int) -> list[float]:
+def breakpoints(cache: WorkerCache, market: Market, index: int) -> list[float]:
     """Where two tangents cross, the cost either reaches them, or gives a new tangent."""
-    follower = market.follower(bench.study, index)
-    model, cap = follower.model(), bench.study.settings.flexibility.price_cap
+    follower = market.follower(cache.study, index)
+    model, cap = follower.model(), cache.study.settings.flexibility.price_cap
 
     def tangent(price: float) -> tuple[float, float]:
         values = follower.answer(model, np.array([price])).values[:-1]
@@ -54,8 +54,8 @@ def breakpoints(bench: Workbench, market: Market, index: int) -> list[float]:
     return sorted(found)
 
 
-def answers(bench: Workbench, market: Market, index: int, prices: list[float]) -> Answers:
-    follower = market.follower(bench.study, index)
+def answers(cache: WorkerCache, market: Market, index: int, prices: list[float]) -> Answers:
+    follower = market.follower(cache.study, index)
     model, least_paid, faces, payments = follower.model(), follower.model(), [], []
     least_paid.set_costs(-follower.flexibility[1][0])
     for price in prices:
@@ -66,10 +66,16 @@ def answers(bench: Workbench, market: Market, index: int, prices: list[float]) -
 
 
 def lead_at_price(
-    bench: Workbench, market: Market, price: float, faces: list[Face], search: Search, lines: list[bool], is_fixed: bool
+    cache: WorkerCache,
+    market: Market,
+    price: float,
+    faces: list[Face],
+    search: Search,
+    lines: list[bool],
+    is_fixed: bool,
 ) -> dict[str, Any]:
     """With each follower within its face. The lines are a start, or else fixed."""
-    leader = Leader(bench.study, market)
+    leader = Leader(cache.study, market)
     form = leader.paying(leader.form, np.array([price]))
     for columns, face in zip(leader.columns, faces, strict=True):
         form = form.with_bounds(columns, *face)
@@ -78,9 +84,9 @@ def lead_at_price(
     return solved(leader, form, search, np.array([price]), [] if is_fixed else lines)
 
 
-def expand_alone(bench: Workbench, market: Market, search: Search) -> dict[str, Any]:
+def expand_alone(cache: WorkerCache, market: Market, search: Search) -> dict[str, Any]:
     """The TSO's problem where nobody follows it."""
-    return lead_at_price(bench, market, 0.0, [], search, [], is_fixed=False)
+    return lead_at_price(cache, market, 0.0, [], search, [], is_fixed=False)
 
 
 def best_price(

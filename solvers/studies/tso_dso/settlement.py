@@ -13,7 +13,7 @@ from ...checks.dc_power_flow import MIN_SHED_MW, dc_power_flow, fixed_injection_
 from ...checks.grid import summed_by_bus
 from ...checks.violation import Violation, largest, outside, tolerated
 from ...plan_outcome import PlanOutcome
-from ...tasks import Workbench
+from ...tasks import WorkerCache
 from .leader import Leader, Market
 from .microgrid import KW_PER_MW
 from .verification import check_follower, check_voltages, feeder_flow
@@ -34,8 +34,8 @@ class Deal:
         return net_import_kw
 
 
-def settle(bench: Workbench, deal: Deal, is_built: list[bool], lower_bound: float, tso_pays: bool) -> PlanOutcome:
-    study: TsoDsoStudy = bench.study
+def settle(cache: WorkerCache, deal: Deal, is_built: list[bool], lower_bound: float, tso_pays: bool) -> PlanOutcome:
+    study: TsoDsoStudy = cache.study
     day, net_import_kw = study.day, deal.net_import_kw(study)
     details, violation = _microgrids(study, deal, net_import_kw)
     without_kw = np.array([each.net_load_kw for each in day.microgrids])

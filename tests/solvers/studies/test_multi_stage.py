@@ -17,7 +17,7 @@ from gridworth.solvers.studies.multi_stage.preparation import prepare
 from gridworth.solvers.studies.multi_stage.problem import StagedProblem, congestion_values
 from gridworth.solvers.studies.multi_stage.snapshots import choose_snapshots
 from gridworth.solvers.studies.multi_stage.verification import ownership
-from gridworth.solvers.tasks import Workbench, run_here
+from gridworth.solvers.tasks import WorkerCache, run_here
 from gridworth.workflow import load_study, open_results
 from gridworth.workflow.check import check_file
 
@@ -27,7 +27,7 @@ from support import edit, faults_of, gridworth, long, shown
 
 
 def scopes(study):
-    scope = run_here(prepare(study), Workbench(study))
+    scope = run_here(prepare(study), WorkerCache(study))
     return {name: replace(scope, is_allowed=scope.is_allowed & study.assets_of(name)) for name in study.portfolios}
 
 
@@ -46,7 +46,7 @@ def test_garvers_optima(tmp_path, example, cost, circuits):
 @pytest.mark.parametrize(("name", "cost"), [("powermodels3", 2), ("powermodels5", 1), long("ieee24", 152)])
 def test_other_known_optima(shared, tmp_path, name, cost):
     study = load_study(expansion_benchmark(shared, name, tmp_path))
-    assert plan_all_stages(Workbench(study), scopes(study)["redispatch"], None).total_cost == pytest.approx(cost)
+    assert plan_all_stages(WorkerCache(study), scopes(study)["redispatch"], None).total_cost == pytest.approx(cost)
 
 
 def test_present_value_factors():
@@ -85,8 +85,8 @@ def cost_or_infinity(planner, *arguments):
 @pytest.mark.parametrize("seed", [0, 1, 7, *map(long, (*range(2, 7), *range(8, 20)))])
 def test_portfolios_are_in_order_and_the_big_m_cuts_nothing_off(tmp_path, seed):
     study = random_stages(tmp_path, seed)
-    bench, by_name = Workbench(study), scopes(study)
-    cost = {name: cost_or_infinity(plan_all_stages, bench, scope, None) for name, scope in by_name.items()}
+    cache, by_name = WorkerCache(study), scopes(study)
+    cost = {name: cost_or_infinity(plan_all_stages, cache, scope, None) for name, scope in by_name.items()}
     first, second = (
         [counts for counts in np.ndindex(3, 2, 2, 2) if separate_flows_mw(study, stage, counts)[1]] for stage in (0, 1)
     )
@@ -95,7 +95,7 @@ def test_portfolios_are_in_order_and_the_big_m_cuts_nothing_off(tmp_path, seed):
     assert cost["both"] - noise <= min(cost["redispatch"], cost["phase-shifters"])
     assert max(cost["redispatch"], cost["phase-shifters"]) <= cost["circuits"] + noise
     assert cost["both"] < cost["circuits"] - noise or seed > 1  # with some others, circuits alone are best
-    assert cost["both"] - noise <= cost_or_infinity(plan_myopically, bench, by_name["both"])
+    assert cost["both"] - noise <= cost_or_infinity(plan_myopically, cache, by_name["both"])
     doubled = solve_mixed(StagedProblem(study, by_name["both"], big_m_scale=2.0).form, Search(1e-7))
     assert doubled.objective == pytest.approx(cost["both"], abs=noise)
 
@@ -103,7 +103,7 @@ def test_portfolios_are_in_order_and_the_big_m_cuts_nothing_off(tmp_path, seed):
 def test_a_separate_power_flow_of_a_plan_with_shifters_on_opposite_circuits(tmp_path):
     study = random_stages(tmp_path, 0, phase_shifters={"corridors": [[1, 3]], "cost": 1})
     scope, old = scopes(study)["both"], study.network.branches
-    outcome, problem = plan_all_stages(Workbench(study), scope, None), StagedProblem(study, scope)
+    outcome, problem = plan_all_stages(WorkerCache(study), scope, None), StagedProblem(study, scope)
     is_owned = ownership(problem, outcome)
     values = LinearModel(problem.form.with_bounds(problem.owned, is_owned, is_owned)).solve().values
     counts, angle_rad = (
@@ -144,7 +144,7 @@ def test_each_step_is_usable_alone_and_its_table_can_be_fed_back(example_run, tm
         "snapshots": {"steps": snapshots.step.tolist(), "weights_h": snapshots.iloc[:, 1].tolist()},
     }
     fed = load_study(study, own)
-    found = plan_all_stages(Workbench(fed), scopes(fed)["both"], None)
+    found = plan_all_stages(WorkerCache(fed), scopes(fed)["both"], None)
     assert found.total_cost == pytest.approx(shown(example_run("stages-small")[0])["total_cost"], rel=2e-4)
 
 
@@ -152,7 +152,7 @@ def test_the_120_bus_system_has_the_papers_counts_and_the_fitted_overloads(share
     study = rwth_study(shared, tmp_path)
     summary = check_file(str(study), {})
     assert [summary[key] for key in ("lines", "line_corridors", "bus_pairs", "candidates")] == [271, 166, 4136, 823]
-    snapshots = choose_snapshots(Workbench(load_study(study)))
+    snapshots = choose_snapshots(WorkerCache(load_study(study)))
     assert np.array(snapshots["yearly_overload_mwh"]) / 1e3 == pytest.approx([45, 1150, 2089], abs=1)
 
 

@@ -1,8 +1,8 @@
 """The scenario tree's model and algorithm: against the paper's arithmetic, and Benders against the whole problem."""
 
+import functools
 import tempfile
 from dataclasses import replace
-from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -22,7 +22,7 @@ from gridworth.solvers.studies.scenario_tree.node_search import NodeSearches
 from gridworth.solvers.studies.scenario_tree.planner import find_plan
 from gridworth.solvers.studies.scenario_tree.subproblem import subproblem_of
 from gridworth.solvers.studies.scenario_tree.variant import Variant, exclusive_sites, in_service
-from gridworth.solvers.tasks import Workbench, run_here
+from gridworth.solvers.tasks import WorkerCache, run_here
 from gridworth.workflow import load_study
 from gridworth.workflow.check import check_file
 
@@ -39,10 +39,10 @@ def everything(study, probability=None):
 
 def plan(study, variant, *, plain=False, archive=None):
     steps = find_plan(study, variant, archive or Archive(study), Bounds(), [], lambda: None, plain=plain)
-    return run_here(steps, Workbench(study))
+    return run_here(steps, WorkerCache(study))
 
 
-@cache
+@functools.cache
 def monolithic_optimum(seed):
     with tempfile.TemporaryDirectory() as folder:
         study = random_tree(Path(folder), seed)
@@ -110,27 +110,27 @@ def test_benders_equals_the_monolithic_optimum(tmp_path, seed):
 @pytest.mark.parametrize("seed", [0, 1, 4, *map(long, (2, 3, *range(5, 20)))])
 def test_screening_equals_all_outages_written_out_and_every_cut_holds_everywhere(tmp_path, seed):
     study, random = random_tree(tmp_path, seed), np.random.default_rng(seed)
-    variant, archive, bench = everything(study), Archive(study), Workbench(study)
+    variant, archive, cache = everything(study), Archive(study), WorkerCache(study)
     program, owned = whole_program(study, variant)
     written_out = LinearModel(linear_form(program))
     for _ in range(8):
         is_owned = random_ownership(study, random)
         written_out.set_bounds(owned, is_owned, is_owned)
         costs = run_here(
-            archive.costs(list(zip(study.tree.system, in_service(study, is_owned), strict=True)), exact=True), bench
+            archive.costs(list(zip(study.tree.system, in_service(study, is_owned), strict=True)), exact=True), cache
         )
         screened = variant.weights(study) @ costs + variant.investment_cost(study, is_owned)
         assert screened == pytest.approx(written_out.solve().objective, rel=1e-7)
         freer = [with_all_shifters(study, size) for size in in_service(study, is_owned)]
-        run_here(archive.costs(list(zip(study.tree.system, freer, strict=True)), exact=False), bench)
+        run_here(archive.costs(list(zip(study.tree.system, freer, strict=True)), exact=False), cache)
     run_here(
         archive.costs([(system, random.random(len(study.assets)) / 2) for system in study.tree.system], exact=False),
-        bench,
+        cache,
     )
     for source in archive.trials:
         for other in (trial for trial in archive.trials if trial.is_exact and trial.system == source.system):
             assert (source.cuts[..., 0] - source.cuts[..., 1:] @ other.size <= other.costs[:, None] * (1 + 1e-7)).all()
-    run_here(archive.costs([(system, floor_size(study)) for system in study.tree.system], exact=False), bench)
+    run_here(archive.costs([(system, floor_size(study)) for system in study.tree.system], exact=False), cache)
     for trial in archive.secure_trials(variant.is_allowed):
         rows = estimates_of(study, archive.trials, trial.system, variant.is_allowed)
         estimates = np.full(len(study.time.blocks), -np.inf)
@@ -143,24 +143,24 @@ def test_screening_equals_all_outages_written_out_and_every_cut_holds_everywhere
 @pytest.mark.parametrize("seed", [0, *map(long, range(1, 20))])
 def test_lone_nodes_bound_the_optimum_and_their_trials_combine_into_a_plan(tmp_path, seed):
     study = random_tree(tmp_path, seed)
-    variant, archive, bench = everything(study), Archive(study), Workbench(study)
+    variant, archive, cache = everything(study), Archive(study), WorkerCache(study)
     sizes, nothing = (floor_size(study), np.zeros(len(study.assets))), np.zeros(study.ordered_at.shape, dtype=bool)
-    run_here(archive.costs([(system, size) for system in study.tree.system for size in sizes], exact=True), bench)
+    run_here(archive.costs([(system, size) for system in study.tree.system for size in sizes], exact=True), cache)
     searches, optimum = NodeSearches(study, variant, archive, Clock(None)), monolithic_optimum(seed)
-    tolerances = dict.fromkeys(run_here(searches.choose(nothing + 0.0, nothing), bench), 1e-5 * optimum)
-    while run_here(searches.advance(tolerances), bench):
+    tolerances = dict.fromkeys(run_here(searches.choose(nothing + 0.0, nothing), cache), 1e-5 * optimum)
+    while run_here(searches.advance(tolerances), cache):
         pass
     continuous = ~nothing[0]
     with_cuts, without = (
-        propose(bench, variant, archive.trials, proved, nothing, Search(0.0), continuous).lower_bound
+        propose(cache, variant, archive.trials, proved, nothing, Search(0.0), continuous).lower_bound
         for proved in (searches.proved, {})
     )
-    whole = propose(bench, variant, archive.trials, searches.proved, nothing, Search(0.0), nothing[0])
-    combined = combine_trials(bench, variant, archive.secure_trials(variant.is_allowed), Search(0.0))
+    whole = propose(cache, variant, archive.trials, searches.proved, nothing, Search(0.0), nothing[0])
+    combined = combine_trials(cache, variant, archive.secure_trials(variant.is_allowed), Search(0.0))
     assert without < with_cuts <= whole.lower_bound * (1 + 1e-9) <= optimum * (1 + 1e-7)
     is_owned = combined.plans[-1] > 0
     points = list(zip(study.tree.system, in_service(study, is_owned), strict=True))
-    cost = variant.weights(study) @ run_here(archive.costs(points, exact=True), bench)
+    cost = variant.weights(study) @ run_here(archive.costs(points, exact=True), cache)
     cost += variant.investment_cost(study, is_owned)
     assert optimum * (1 - 1e-7) <= cost <= combined.ratings[-1] * (1 + 1e-7)
 
@@ -170,7 +170,7 @@ def test_with_a_master_that_is_cut_short_the_optimum_is_the_same(tmp_path, seed,
     study = random_tree(tmp_path, seed)
     monkeypatch.setattr(benders, "FIRST_NODES", 1)
     search = benders.Benders(study, everything(study), Archive(study), bounds := Bounds(), lambda: None)
-    run_here(search.search([]), Workbench(study))
+    run_here(search.search([]), WorkerCache(study))
     optimum = monolithic_optimum(seed)
     assert search._lone_nodes.proved or seed > 1  # with other seeds, one node may be enough
     assert (bounds.lower, bounds.upper) == pytest.approx((optimum, optimum), rel=1e-6)
@@ -207,7 +207,7 @@ def test_a_separate_power_flow_finds_a_plan_of_upgrades_secure(tmp_path):
     network, branches = study.network, study.network.branches
     outcome = plan(study, Variant(study.tree.probability, study.acts_on("rating")))
     size = in_service(study, np.cumsum(np.array(outcome.details["ordered"])[[0, 1, 3, 3]], axis=0)[[0, 1, 0, 2]] > 0)[3]
-    problem = subproblem_of(Workbench(study), study.tree.system[3], 0, size)
+    problem = subproblem_of(WorkerCache(study), study.tree.system[3], 0, size)
     in_mw = 100 * problem.secure(size, None, exact=True)[0].values
     injection_mw = in_mw[problem.output] @ np.eye(4)[study.supply.bus] + in_mw[problem.shed]
     injection_mw -= study.time.load_mw(study.tree.system[3], study.time.blocks[0].rows)
@@ -226,8 +226,8 @@ def test_a_separate_power_flow_finds_a_plan_of_upgrades_secure(tmp_path):
 
 def test_the_check_catches_a_dispatch_that_is_not_secure(tmp_path):
     study = random_tree(tmp_path, 0)
-    bench, size = Workbench(study), np.zeros(len(study.assets))
-    assert verification.verify_block(bench, 1, 0, size, None).violation.is_tolerable
-    problem = subproblem_of(bench, 1, 0, size)
+    cache, size = WorkerCache(study), np.zeros(len(study.assets))
+    assert verification.verify_block(cache, 1, 0, size, None).violation.is_tolerable
+    problem = subproblem_of(cache, 1, 0, size)
     problem.factors = replace(problem.factors, lodf=0.5 * problem.factors.lodf)
-    assert "a branch rating is violated" in str(verification.verify_block(bench, 1, 0, size, None).violation)
+    assert "a branch rating is violated" in str(verification.verify_block(cache, 1, 0, size, None).violation)

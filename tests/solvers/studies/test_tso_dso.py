@@ -13,7 +13,7 @@ from gridworth.solvers.studies.tso_dso.planner import find_plan, study_habits
 from gridworth.solvers.studies.tso_dso.prices import breakpoints
 from gridworth.solvers.studies.tso_dso.settlement import Deal, settle
 from gridworth.solvers.studies.tso_dso.verification import check_follower, feeder_flow
-from gridworth.solvers.tasks import Workbench, run_here
+from gridworth.solvers.tasks import WorkerCache, run_here
 from gridworth.workflow import load_study, open_results
 
 from paper_systems import rts24a_study
@@ -24,9 +24,9 @@ SEEDS = [0, 1, *map(long, range(2, 20))]
 
 
 def solve(study, case, product=None):
-    bench = Workbench(study)
+    cache = WorkerCache(study)
     everyone = np.ones(len(study.day.microgrids), bool)
-    return run_here(find_plan(study, run_here(study_habits(study), bench), case, product, everyone), bench)
+    return run_here(find_plan(study, run_here(study_habits(study), cache), case, product, everyone), cache)
 
 
 def without_batteries(study):
@@ -58,13 +58,13 @@ def test_the_microgrids_bills(rts24a, index, bills, imports_kwh):
         imports_kwh, abs=0.01
     )
     if index != 1:
-        assert len(breakpoints(Workbench(study), Market(without_batteries(study), product="capacity"), index)) == 12
+        assert len(breakpoints(WorkerCache(study), Market(without_batteries(study), product="capacity"), index)) == 12
 
 
 @pytest.mark.parametrize(("factor", "cost", "shed_mwh"), [(0.67, 442.3364, 43.70), (0.55, 930.1593, 161.99)])
 def test_the_cost_with_nothing_built(rts24a, factor, cost, shed_mwh):
     study = load_study(rts24a, {"security_factor": factor})
-    outcome = settle(Workbench(study), Deal(Market(without_batteries(study))), [False] * 35, 0.0, False)
+    outcome = settle(WorkerCache(study), Deal(Market(without_batteries(study))), [False] * 35, 0.0, False)
     assert outcome.total_cost / 1e6 == pytest.approx(cost, abs=1e-4)
     assert outcome.details["shed_a_year"] / 364 == pytest.approx(shed_mwh, abs=0.01)
     assert feeder_flow(study, 0, without_batteries(study))[1].min() == pytest.approx(0.915, abs=1e-3)
@@ -86,7 +86,7 @@ def test_the_two_methods_agree_and_no_price_on_a_grid_beats_them(tmp_path, seed,
     assert np.add(one["peak_cost"], one["payment"]) == pytest.approx(
         np.add(other["peak_cost"], other["payment"]), rel=1e-6
     )
-    habits = run_here(study_habits(study), Workbench(study))
+    habits = run_here(study_habits(study), WorkerCache(study))
     leader = Leader(
         study, Market(np.array([habits.baseline_kw[each.twin_key] for each in study.day.microgrids]), (0, 1), product)
     )

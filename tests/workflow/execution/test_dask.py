@@ -88,6 +88,6 @@ def test_a_task_that_kills_its_worker_fails_only_its_own_plan(toys_on_workers, t
     }
     records = Records(zarr.create_group(tmp_path), "kept")
     with Placement(workers=1).open(None, tmp_path, Mute()) as pool:
-        results = dict(StepRunner(lambda: pool, records, StopRequest(), lambda: None).run(algorithms))
+        results = dict(StepRunner(lambda: pool, StopRequest(), lambda: None).run(algorithms, records))
     assert (results["a"], results["c"], records.names()) == (2, 6, ["a", "c"])
     assert "b: its worker died" in str(results["b"])

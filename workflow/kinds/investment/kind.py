@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from ....cases.studies.investment.study import InvestmentStudy, load_investment
 from ....solvers.outcome import CoalitionSolver
-from ...games.game import Game, Quantity
+from ...games.game import Game, Part, Quantity
 from . import tables as report
 
 if TYPE_CHECKING:
@@ -33,7 +33,8 @@ def describe(study: InvestmentStudy) -> dict[str, Any]:
 
 
 def solve(study: InvestmentStudy, run: "Run") -> None:
-    run.play(_game(study), partial(_solver, plain=run.plain))
+    count = run.part_count(1 if run.plain else study.max_part_count, len(study.players))
+    run.play(_game(study, count), partial(_solver, part_count=count, plain=run.plain))
 
 
 def findings(results: "Results") -> list[str]:
@@ -44,7 +45,7 @@ def figures(results: "Results") -> "list[Drawing]":
     return []
 
 
-def _game(study: InvestmentStudy) -> Game:
+def _game(study: InvestmentStudy, part_count: int) -> Game:
     settings = study.settings
     is_expectation = abs(sum(state.weight for state in study.states) - 1) < 1e-3
     objectives = {
@@ -57,12 +58,13 @@ def _game(study: InvestmentStudy) -> Game:
         descriptions=tuple(player.description for player in study.roster),
         metrics={
             "objective": objectives[settings.objective],
-            "worst-bus": Quantity("largest curtailment at one bus", "MW"),
-            "worst-state": Quantity("largest curtailment in one state", "MW"),
+            "worst-bus": Quantity("largest curtailment at one bus", "MW", is_maximum=True),
+            "worst-state": Quantity("largest curtailment in one state", "MW", is_maximum=True),
         },
         metric=settings.metric,
         decisions=tuple(Quantity(option.name, option.terms.SIZE[1]) for option in study.options),
         players_relax=True,
+        parts=tuple(Part(part.name, part.weight) for part in study.parts(part_count)),
         facts={
             "option_descriptions": [option.description for option in study.options],
             "has_free_options": not all(option.cost.per_h for option in study.options),
@@ -74,7 +76,7 @@ def _game(study: InvestmentStudy) -> Game:
     )
 
 
-def _solver(study: InvestmentStudy, *, plain: bool) -> CoalitionSolver:
+def _solver(study: InvestmentStudy, *, part_count: int, plain: bool) -> CoalitionSolver:
     from ....solvers.studies.investment import InvestmentSolver
 
-    return InvestmentSolver(study, plain=plain)
+    return InvestmentSolver(study, part_count, plain=plain)

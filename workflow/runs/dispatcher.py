@@ -1,0 +1,142 @@
+"""Runs a search's jobs on a pool. Stored solves are reused, short ones are batched, and long ones are spread."""
+
+import heapq
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from ...cases.arrays import Floats
+from ...solvers.outcome import Outcome, SolveError, mask_of
+from ...solvers.tasks import Steps, Task, one
+from ..execution.steps import StepRunner
+from ..execution.tasks import Request, solve_requests
+from ..games.game import Game, SolverRecipe
+from ..games.search import Job, Search
+from ..games.table import Solve
+from ..store.journal import Journal
+from ..store.solve_log import SolveLog
+from ..store.starts import Extent, StartFile
+
+BATCH_S = 0.25
+"""A Dask task costs a few milliseconds, which a batch of this length makes negligible."""
+MAX_BATCH_SOLVES = 256
+MIN_SPREAD_S = 20.0
+
+
+@dataclass(frozen=True)
+class GameSolver:
+    label: str
+    recipe: SolverRecipe
+    steps: Callable[[int, Floats | None, int], Steps[Outcome]] | None = None
+    """The same solve as many tasks, each of which returns a dictionary of arrays. Only a large study needs it."""
+
+
+class Dispatcher:
+    def __init__(self, game: Game, solver: GameSolver, log: SolveLog, starts: StartFile, journals: Path) -> None:
+        self._game, self._solver, self._log, self._starts, self._journals = game, solver, log, starts, journals
+        self._harmful = mask_of(game.can_harm.nonzero()[0])
+        self._waiting: list[tuple[int, Job]] = []
+        self._unbatched: deque[Job] = deque()
+        """The jobs of batches under which workers died."""
+        self._spent_journals: list[Journal] = []
+        self._solve_s = BATCH_S
+
+    def run(self, search: Search, runner: StepRunner) -> None:
+        self._take_jobs(search)
+        while self._waiting or self._unbatched or runner.is_busy:
+            ended = runner.wait(lambda capacity: self._start(runner, capacity), self._backlog)
+            if finished := [each for _, result in ended for each in result]:
+                search.accept(finished)
+                self._take_jobs(search)
+
+    def record(self, job: Job, outcome: Outcome) -> tuple[Job, Solve]:
+        if outcome.failure and len(self._game.parts) > 1:
+            outcome = replace(outcome, failure=f"{self._game.parts[job.part].name}: {outcome.failure}")
+        extent = self._starts.append(outcome.start) if job.keep_start and outcome.start is not None else Extent()
+        return job, self._log.append(job, outcome, extent)
+
+    def save(self) -> None:
+        self._log.save()
+        while self._spent_journals:
+            self._spent_journals.pop().remove()
+
+    def _take_jobs(self, search: Search) -> None:
+        """One part's jobs go lowest coalition first, which keeps the rows in work in few chunks. With several parts,
+        small coalitions go first, in runs of one part, so that a worker's model of that part stays warm."""
+        has_parts = len(self._game.parts) > 1
+        while jobs := search.ready_jobs():
+            known = []
+            for job in jobs:
+                if solve := self._log.find(job):
+                    known.append((job, solve))
+                else:
+                    heapq.heappush(self._waiting, (has_parts * job.coalition.bit_count(), job))
+            search.accept(known)
+
+    def _batch_size(self) -> int:
+        return max(1, min(int(BATCH_S / self._solve_s), MAX_BATCH_SOLVES))
+
+    def _backlog(self) -> int:
+        return len(self._unbatched) + len(self._waiting) // self._batch_size()
+
+    def _start(self, runner: StepRunner, capacity: int) -> bool:
+        waiting = self._waiting
+        if self._unbatched:
+            runner.start("", self._batch([self._unbatched.popleft()]))
+        elif not waiting:
+            return False
+        elif self._is_long(waiting[0][1]):
+            job = heapq.heappop(waiting)[1]
+            journal = Journal(self._journals, self._log.path, job.part, job.coalition, job.is_retry and job.source)
+            runner.start(self._game.names(job.coalition), self._spread(job, journal), journal)
+        else:
+            jobs, size = [heapq.heappop(waiting)[1]], min(self._batch_size(), 1 + len(waiting) // capacity)
+            while len(jobs) < size and not self._is_long(waiting[0][1]):
+                jobs.append(heapq.heappop(waiting)[1])
+            runner.start("", self._batch(jobs))
+        return True
+
+    def _is_long(self, job: Job) -> bool:
+        """A solve is taken for long if it starts cold, or on another topology, or from a solve that was long."""
+        if self._solver.steps is None:
+            return False
+        source = self._log.solves[job.source] if job.source >= 0 else None
+        return not source or source.seconds > MIN_SPREAD_S or bool((source.coalition ^ job.coalition) & self._harmful)
+
+    def _batch(self, jobs: list[Job]) -> Steps[list[tuple[Job, Solve]]]:
+        label = f"{'retry' if jobs[0].is_retry else 'solve'}_{self._solver.label}"
+        starts: dict[int, tuple[Floats | None, tuple[int, ...]]] = {}
+        for job in jobs:
+            starts[job.source] = starts.get(job.source) or self._start_of(job.source)
+        requests = [Request(job.part, job.coalition, *starts[job.source], job.keep_start) for job in jobs]
+        arguments = (self._log.path, self._solver.recipe, requests)
+        try:
+            outcomes = yield from one(Task(label, solve_requests, arguments, is_divisible=len(jobs) > 1))
+        except SolveError as error:
+            if len(jobs) > 1:
+                self._unbatched += jobs
+                return []
+            outcomes = [Outcome(jobs[0].coalition, failure=str(error).removeprefix(f"{label}: "))]
+        for outcome in outcomes:
+            self._solve_s = max(0.8 * self._solve_s + 0.2 * outcome.seconds, 1e-6)
+        return list(map(self.record, jobs, outcomes))
+
+    def _spread(self, job: Job, journal: Journal) -> Steps[list[tuple[Job, Solve]]]:
+        assert self._solver.steps
+        start, via = self._start_of(job.source)
+        for coalition in (*via, job.coalition):
+            outcome = yield from self._solver.steps(coalition, start, job.part)
+            start = outcome.start
+        self._spent_journals.append(journal)
+        return [self.record(job, outcome)]
+
+    def _start_of(self, number: int) -> tuple[Floats | None, tuple[int, ...]]:
+        """Follows the sources back to a start that was kept. Solves are repeatable, so those between can be redone."""
+        start, via = None, []
+        while number >= 0 and (source := self._log.solves[number]):
+            if (start := self._starts.read(self._log.starts[number])) is not None:
+                break
+            via.append(source.coalition)
+            number = source.source
+        return start, tuple(reversed(via))
