@@ -14,15 +14,16 @@ from timing import SHARED, against, timed_run
 # isort: split
 from python_calamine import CalamineWorkbook
 
-from gridworth.solvers.studies.investment import InvestmentSolver
 from gridworth.workflow import load_study
+
+from support import investment_solver
 
 STUDY = SHARED / "studies/investment/uk-curtailment.toml"
 PLAIN_SAMPLES_AND_TARGETS = {1: (24, 5), 10: (2, 15)}
 
 
 def plain_seconds(factors, coalition):
-    solver = InvestmentSolver(load_study(STUDY, {"scenarios.renewable_factors": factors}), plain=True)
+    solver = investment_solver(load_study(STUDY, {"scenarios.renewable_factors": factors}), plain=True)
     outcome = solver.solve(coalition, None)
     assert outcome.failure is None, outcome.failure
     return outcome.seconds

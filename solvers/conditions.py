@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from ..cases.arrays import Flags, Floats, Phasors
 from ..cases.network.elements import Generators, Network
+from ..cases.network.topology import topology
 
 FlowModel = Literal["ac", "dc"]
 
@@ -21,6 +22,10 @@ class Conditions:
     rating_mva: Floats
     generator_on: Flags
     voltage_margin_pu: Floats
+    is_reference: Flags
+    """By bus, whether its angle is fixed. Each island has one such bus."""
+    is_dark: Flags
+    """By bus, whether it is cut off without a supply that could hold its voltage."""
 
     @classmethod
     def intact(cls, network: Network, state_count: int = 1) -> "Conditions":
@@ -34,6 +39,10 @@ class Conditions:
             rating_mva=repeated(network.branches.rating_mva),
             generator_on=np.ones((state_count, len(network.generators)), dtype=bool),
             voltage_margin_pu=np.zeros((state_count, 1)),
+            is_reference=np.tile(
+                np.bincount(topology(network).references, minlength=len(network.buses)) > 0, (state_count, 1)
+            ),
+            is_dark=np.zeros((state_count, len(network.buses)), dtype=bool),
         )
 
     def __len__(self) -> int:

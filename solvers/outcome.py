@@ -48,6 +48,10 @@ class Infeasible(SolveError):
     """The solver has shown that no solution exists."""
 
 
+def out_of_time(limit_s: float | None) -> str:
+    return f"the time limit of {limit_s:g} s ran out"
+
+
 def resolution(objective: Size) -> Size:
     """The smallest difference between two objectives of this size that the solvers' tolerances let us trust."""
     return 1e-4 + 1e-7 * abs(objective)

@@ -9,9 +9,9 @@ from collections.abc import Callable, Generator, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias, TypeVar
 
+from .outcome import SolveError
+
 Result = TypeVar("Result")
-
-
 MAX_KEPT = 64
 
 
@@ -74,9 +74,14 @@ def together(algorithms: Sequence[Steps[Result]]) -> Steps[list[Result]]:
 
 
 def run_here(steps: Steps[Result], cache: WorkerCache) -> Result:
-    answer: Any = None
     try:
+        tasks = next(steps)
         while True:
-            answer = [task.function(cache, *task.arguments) for task in steps.send(answer)]
+            try:
+                answer = [task.function(cache, *task.arguments) for task in tasks]
+            except SolveError as error:
+                tasks = steps.throw(error)
+            else:
+                tasks = steps.send(answer)
     except StopIteration as end:
         return end.value

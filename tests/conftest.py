@@ -85,6 +85,12 @@ def five_bus(tmp_path):
 
 
 @pytest.fixture
+def no_report(monkeypatch):
+    """For tests of many small runs, in which drawing the figures would take most of the time."""
+    monkeypatch.setattr("gridworth.workflow.report.files.write_report", lambda results, kind: None)
+
+
+@pytest.fixture
 def toys_on_workers(monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT / "tests"))
 

@@ -56,7 +56,7 @@ def reference_optimum(study, members, near):
             q = [q[i] + buses.shunt_mvar[i] / base * squared[i] for i in range(len(e))]
             cost, dispatch = 0, {}
             for g, at in enumerate(network.generator_index):
-                if outage and outage.generator == g:
+                if outage and g in outage.generators:
                     continue
                 start = near.operation.generation_mva[state, g] / base
                 dispatch[g] = variable(generators.p_min_mw[g] / base, generators.p_max_mw[g] / base, start.real)
@@ -95,8 +95,8 @@ def reference_optimum(study, members, near):
                         balance[project.buses[0]] += up - down
                         cost += price * base * (up + down)
             left = np.ones(len(branches))
-            if outage and outage.branch is not None:
-                left[outage.branch] -= 1 / branches.circuits[outage.branch]
+            for k in outage.branches if outage else ():
+                left[k] -= 1 / branches.circuits[k]
             for k in np.flatnonzero(left):
                 use_emergency = outage and security.emergency_ratings and branches.emergency_rating_mva[k] > 0
                 rating = (branches.emergency_rating_mva if use_emergency else branches.rating_mva)[k] * left[k] / base

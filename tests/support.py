@@ -11,6 +11,8 @@ import numpy as np
 import psutil
 import pytest
 
+from gridworth.solvers.studies.investment.solver import InvestmentSolver
+from gridworth.solvers.tasks import WorkerCache
 from gridworth.workflow import InputError, load_study, open_results
 from gridworth.workflow.store.results import read_results, rereading
 
@@ -38,6 +40,10 @@ def accept(shared, studies, *arguments):
     command = [sys.executable, shared / "tools/accept.py", *studies, "--", *arguments]
     done = subprocess.run(command, capture_output=True, text=True)
     assert f"{len(studies)} of {len(studies)} agree" in done.stdout, done.stdout + done.stderr
+
+
+def investment_solver(study, **options):
+    return InvestmentSolver(WorkerCache(study), **options)
 
 
 def faults_of(study, overrides=None):

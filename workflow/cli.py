@@ -131,11 +131,12 @@ def submit(
     from .api import default_folder, find_study
     from .cluster.profile import find_profile
     from .cluster.submit import dry_run_text, submit_driver
+    from .runs.memory import refuse_if_too_large
     from .runs.placement import Placement
 
     loaded, profile = _load(study, assignments, cluster)
     assert profile is not None
-    Placement(dashboard=dashboard)
+    refuse_if_too_large(loaded, Placement(profile=profile, dashboard=dashboard), plain=plain)
     folder = out or default_folder(loaded)
     arguments = [str(find_study(study).absolute()), f"--cluster={find_profile(cluster).absolute()}"]
     arguments += [f"--out={folder.absolute()}", *(f"--set={assignment}" for assignment in assignments or ())]

@@ -1,25 +1,42 @@
 """Which outages a study secures against."""
 
+import json
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
 from ..errors import Faults, count_of, nearest
 from .elements import ListedOutage, Network
 from .settings import ContingencySettings
-from .topology import topology
+from .topology import islands_with, topology
 
 CIRCUIT_PROPERTIES = ("r_pu", "x_pu", "b_pu", "g_pu", "tap", "shift_deg", "rating_mva", "emergency_rating_mva")
 
 
 @dataclass(frozen=True)
 class Outage:
-    """The loss of one circuit of a branch, or of one generator."""
+    """The loss of some circuits and generators at once."""
 
     name: str
-    branch: int | None = None
-    generator: int | None = None
+    branches: tuple[int, ...] = ()
+    """A branch of several merged circuits stands here once for each that it loses."""
+    generators: tuple[int, ...] = ()
+    weight: float | None = None
+    """In the cost, if it is not that of all other outages."""
+
+    @classmethod
+    def of_branch(cls, network: Network, branch: int) -> "Outage":
+        return cls(f"{network.branches.name[branch]} ({network.corridor_name(branch)})", (branch,))
+
+    def splits(self, network: Network) -> bool:
+        """`network` is without new circuits, so their loss is ignored."""
+        shape, circuits = topology(network), network.branches.circuits
+        opened = [at for at in set(self.branches) if at < len(circuits) and self.branches.count(at) == circuits[at]]
+        if len(opened) < 2:
+            return bool(shape.is_bridge[opened].any())
+        return bool(islands_with(network, ~np.isin(np.arange(len(circuits)), opened)).max() >= len(shape.references))
 
 
 def find_corridor(network: Network, ends: tuple[str, ...], place: str, faults: Faults) -> list[int]:
@@ -40,8 +57,16 @@ def resolve_outages(
     study_file: str,
     faults: Faults,
     generator_names: Sequence[str] = (),
+    tabled: Sequence[Outage] = (),
+    *,
+    grown: Network | None = None,
+    may_split: bool = False,
 ) -> tuple[tuple[Outage, ...], list[str]]:
-    """The outages, each once, and a note on those left out because they would split the grid."""
+    """The outages, each once, and a note on those left out because they would split the grid.
+
+    `grown` is the network with its new circuits. If any outage is studied, so is the outage of each of those.
+    """
+    grown = grown or network
     generator_index = {name: index for index, name in enumerate(network.generators.name.tolist())}
     branches: list[int] = []
     generators: list[int] = []
@@ -56,13 +81,58 @@ def resolve_outages(
             noun, name = ("branch", listed.branch) if listed.generator is None else ("generator", listed.generator)
             hint = nearest(name, network.branches.name if listed.generator is None else generator_index)
             faults.add(listed.place, f"there is no {noun} '{name}' in service{hint}")
-    splits = topology(network).is_bridge & (network.branches.circuits == 1)
-    lost = [Outage(f"{network.branches.name[at]} ({network.corridor_name(at)})", at) for at in dict.fromkeys(branches)]
-    kept = [outage for outage in lost if not splits[outage.branch]]
-    kept += [Outage(str(network.generators.name[at]), generator=at) for at in dict.fromkeys(generators)]
-    skipped = [outage.name for outage in lost if splits[outage.branch]]
+    if branches or generators or tabled:
+        branches += range(len(network.branches), len(grown.branches))
+    outages = [Outage.of_branch(grown, at) for at in dict.fromkeys(branches)]
+    outages += [Outage(str(network.generators.name[at]), generators=(at,)) for at in dict.fromkeys(generators)]
+    in_table = {(outage.branches, outage.generators) for outage in tabled}
+    outages = [*(outage for outage in outages if (outage.branches, outage.generators) not in in_table), *tabled]
+    outages = _without_excluded(grown, outages, tabled, security, f"{study_file}: security.exclude", faults)
+    is_kept = [may_split or not outage.splits(network) for outage in outages]
+    skipped = [outage.name for outage, kept in zip(outages, is_kept, strict=True) if not kept]
     note = f"{count_of(len(skipped), 'outage')} would split the grid, and went unstudied: {', '.join(skipped)}."
-    return tuple(kept), [note] if skipped else []
+    return tuple(compress(outages, is_kept)), [note] if skipped else []
+
+
+def exclusion_line(network: Network, outages: Sequence[Outage], security: ContingencySettings) -> str:
+    """The line of a study file that leaves out these outages, beside those that it leaves out already."""
+
+    def bus(name: str) -> str | int:
+        return int(name) if name.isdecimal() and str(int(name)) == name else name
+
+    def entry(outage: Outage) -> str | int | list[str | int]:
+        if len(outage.branches) != 1 or outage != Outage.of_branch(network, at := outage.branches[0]):
+            return outage.name if network.find_branch(outage.name) is None else f"outage {outage.name}"
+        ends = network.buses.name[network.ends_of(at)].tolist()
+        return [*map(bus, ends)] if len(network.corridors[frozenset(ends)]) == 1 else str(network.branches.name[at])
+
+    earlier = [[*map(bus, each)] if isinstance(each, list) else each for each in security.exclude]
+    return f"exclude = {json.dumps([*earlier, *map(entry, outages)], ensure_ascii=False)}"
+
+
+def _without_excluded(
+    network: Network,
+    outages: list[Outage],
+    tabled: Sequence[Outage],
+    security: ContingencySettings,
+    place: str,
+    faults: Faults,
+) -> list[Outage]:
+    """Excluding a branch removes its own outage, and leaves those in which it is lost with others."""
+    named = {outage.name for outage in (*tabled, *(outage for outage in outages if outage.generators))}
+    branches, names = set[int](), set[str]()
+    for position, entry in enumerate(security.exclude, start=1):
+        if isinstance(entry, list):
+            branches.update(find_corridor(network, tuple(entry), f"{place}[{position}]", faults))
+        elif (branch := network.find_branch(entry)) is not None:
+            branches.add(branch)
+        elif found := named & {str(entry), str(entry).removeprefix("outage ")}:
+            names.add(max(found, key=len))
+        else:
+            hint = nearest(entry, [*network.branches.name, *sorted(named)])
+            faults.add(f"{place}[{position}]", f"there is no branch in service and no outage named '{entry}'{hint}")
+    alone = {((branch,), ()) for branch in branches}
+    return [each for each in outages if each.name not in names and (each.branches, each.generators) not in alone]
 
 
 def _listed(

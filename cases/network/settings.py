@@ -25,6 +25,15 @@ class ContingencySettings(Section):
         default="from-case",
         description="The case's own list, every branch, none, or a list of corridors, and branches by name or row",
     )
+    exclude: list[Corridor | Name | int] = Field(
+        default=[], description="Corridors, branches by name or row, and other outages by name, to leave out"
+    )
     emergency_ratings: bool = Field(
         default=False, description="After an outage, use emergency ratings where there are any"
+    )
+
+
+class TabledContingencies(ContingencySettings):
+    outage_table: str | None = Field(
+        default=None, description="A CSV file or workbook of further outages, each of one or more elements"
     )

@@ -22,12 +22,26 @@ class Topology:
 @lru_cache(maxsize=8)
 def topology(network: Network) -> Topology:
     island, is_bridge = _depth_first(network)
-    # The reference is the island's marked bus if that has a generator, else its first bus that holds a voltage.
+    return Topology(island, is_bridge, references_of(network, island))
+
+
+def islands_with(network: Network, is_closed: Flags) -> Indices:
+    """For each bus, the number of its island when only these branches are in service."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    ends = network.from_index[is_closed], network.to_index[is_closed]
+    return connected_components(
+        coo_array((np.ones(len(ends[0])), ends), shape=[len(network.buses)] * 2), directed=False
+    )[1]
+
+
+def references_of(network: Network, island: Indices) -> Indices:
+    """The reference is the island's marked bus if that has a generator, else its first bus that holds a voltage."""
     has_generator = np.bincount(network.generator_index, minlength=len(island)) > 0
     merit = 4 * has_generator + 2 * (network.buses.type == "reference") + (network.buses.type == "pv")
     by_island_and_merit = np.lexsort((-merit, island))
-    _, firsts = np.unique(island[by_island_and_merit], return_index=True)
-    return Topology(island, is_bridge, by_island_and_merit[firsts])
+    return by_island_and_merit[np.unique(island[by_island_and_merit], return_index=True)[1]]
 
 
 def _depth_first(network: Network) -> tuple[Indices, Flags]:

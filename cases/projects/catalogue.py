@@ -16,6 +16,7 @@ class ProjectType(Section):
     ACTS_ON: ClassVar[Action] = "injection"
     CAN_HARM: ClassVar[bool] = False
     """Whether building it can raise a cost. Proofs and the lattice check hold only for projects that cannot."""
+    NEEDS_AC: ClassVar[bool] = False
 
     @property
     def size(self) -> float:
@@ -53,6 +54,28 @@ class PhaseShifter(ProjectType):
     max_angle_deg: Annotated[float, Field(gt=0, le=90)] = Field(default=30.0, description="Its range to either side")
 
     NOUN, SIZE, ACTS_ON = "phase shifter", ("max_angle_deg", "degrees"), "angle"
+
+
+class DcLine(ProjectType):
+    """An HVDC link. Its converters give no reactive power."""
+
+    rating_mw: Positive = Field(description="The most that it takes in, in either direction")
+    loss_share: Annotated[float, Field(ge=0, lt=1)] = Field(default=0.0, description="The share of that which is lost")
+
+    NOUN, SIZE = "DC line", ("rating_mw", "MW")
+
+
+class Compensator(ProjectType):
+    """A source of reactive power that can be set anywhere in its range, such as a STATCOM."""
+
+    q_min_mvar: Annotated[float, Field(le=0)] = Field(default=0.0, description="Minus the most that it absorbs")
+    q_max_mvar: NonNegative = Field(default=0.0, description="The most that it injects")
+
+    NOUN, SIZE, NEEDS_AC = "compensator", ("largest_mvar", "MVAr"), True
+
+    @property
+    def largest_mvar(self) -> float:
+        return max(-self.q_min_mvar, self.q_max_mvar)
 
 
 class FlexibilityTerms(Section):

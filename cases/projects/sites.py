@@ -49,6 +49,17 @@ class OnCorridor(Located):
         ]
 
 
+class BetweenBuses(Located):
+    from_bus: BusName = Field(description="One end")
+    to_bus: BusName = Field(description="The other end")
+
+    def sites(self, network: Network, place: str, faults: Faults) -> list[Site]:
+        if self.from_bus == self.to_bus:
+            faults.add(place, "both ends are at one bus")
+        ends = (find_bus(network, getattr(self, key), f"{place}: {key}", faults) for key in ("from_bus", "to_bus"))
+        return [Site("", f"{self.from_bus}-{self.to_bus}", tuple(ends))]
+
+
 def find_bus(network: Network, name: str, place: str, faults: Faults) -> int:
     """The bus's position, or 0 after adding a fault."""
     if name not in network.bus_index:

@@ -32,6 +32,10 @@ class Study:
     FREE_KEYS: ClassVar[tuple[str, ...]] = ("currency", "game", "network.source", "solve")
     """Keys that may change between two runs into one folder, because stored solves stay right."""
 
+    def memory_bytes(self, *, plain: bool) -> tuple[float, float]:
+        """The least that one worker will need, and that the driver will. 0 where it is not known."""
+        return 0.0, 0.0
+
     def fingerprint(self) -> dict[str, Any]:
         """Each setting that decides the solves, and a digest of each column of data, by name.
 

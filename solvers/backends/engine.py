@@ -3,6 +3,7 @@
 import time
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from itertools import islice
 
@@ -11,7 +12,7 @@ import numpy as np
 from ...cases.studies.settings import SolveSettings
 from ..checks.violation import Violation
 from ..modelling.program import Bounds, Point, Program, Solution
-from ..outcome import Outcome, SolveError
+from ..outcome import Outcome, SolveError, out_of_time
 from .highs import HighsProgram
 from .ipopt import IpoptProgram
 
@@ -33,15 +34,21 @@ class Engine:
     def outcome(self, coalition: int, find: Callable[[], Outcome]) -> Outcome:
         """Run all the solves of one coalition on one clock, and turn a SolveError into a failed outcome."""
         began = time.perf_counter()
-        self._deadline = began + (self._settings.time_limit_s or np.inf)
-        self.iterations = 0
+        with self.limited_to(self._settings.time_limit_s):
+            try:
+                outcome = find()
+            except SolveError as error:
+                outcome = Outcome(coalition, failure=str(error))
+        return replace(outcome, seconds=time.perf_counter() - began, iterations=self.iterations)
+
+    @contextmanager
+    def limited_to(self, left_s: float | None) -> Iterator[None]:
+        """Starts the clock and the count of iterations."""
+        self._deadline, self.iterations = time.perf_counter() + (left_s or np.inf), 0
         try:
-            outcome = find()
-        except SolveError as error:
-            outcome = Outcome(coalition, failure=str(error))
+            yield
         finally:
             self._deadline = np.inf
-        return replace(outcome, seconds=time.perf_counter() - began, iterations=self.iterations)
 
     def solve(
         self,
@@ -57,7 +64,7 @@ class Engine:
         reasons: list[str] = []
         for strategy, point in islice(self._attempts(compiled, program, start), None if retries else 1):
             if time.perf_counter() > self._deadline:
-                reasons.append(self._out_of_time())
+                reasons.append(out_of_time(self._settings.time_limit_s))
                 break
             try:
                 solution = compiled.solve(program, bounds, point, strategy)
@@ -71,23 +78,9 @@ class Engine:
                 self.iterations += compiled.iterations
         raise SolveError("; ".join(dict.fromkeys(reasons)))
 
-    def find_feasible(self, program: Program, bounds: Bounds, start: Point) -> Point | None:
-        """One quick try for any point within the bounds, which the caller verifies.
-
-        The start's duals are neither read nor changed, since they may be the other solver's.
-        """
-        self.check_clock()
-        try:
-            return replace(start, values=self.compiled(program).solve(program, bounds, start, "feasible").point.values)
-        except SolveError:
-            return None
-
     def check_clock(self) -> None:
         if time.perf_counter() > self._deadline:
-            raise SolveError(self._out_of_time())
-
-    def _out_of_time(self) -> str:
-        return f"the time limit of {self._settings.time_limit_s:g} s ran out"
+            raise SolveError(out_of_time(self._settings.time_limit_s))
 
     def compiled(self, program: Program) -> Compiled:
         if program.structure not in self._compiled:

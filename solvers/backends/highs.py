@@ -12,7 +12,6 @@ from .linear_model import basis_of, failure_of, load, new_highs, run, set_basis
 
 STRATEGIES: dict[str, dict[str, str]] = {
     "warm": {"solver": "simplex", "presolve": "off"},
-    "feasible": {"solver": "simplex", "presolve": "off"},
     "simplex": {"solver": "simplex", "presolve": "on"},
     "interior": {"solver": "ipm", "presolve": "off"},
 }

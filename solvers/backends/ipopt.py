@@ -36,17 +36,6 @@ STRATEGIES: dict[str, Options] = {
         "mu_oracle": "loqo",
         "max_iter": 300,
     },
-    # Stops at the first feasible point, however far from optimal.
-    "feasible": dict.fromkeys(("tol", "dual_inf_tol"), 1e9)
-    | {
-        "compl_inf_tol": 1.0,
-        "mu_init": 1e-2,
-        "max_iter": 20,
-        "bound_push": 1e-3,
-        "bound_frac": 1e-2,
-        "constr_mult_init_max": 0.0,
-        "bound_mult_init_method": "mu-based",
-    },
     "adaptive": {"mu_strategy": "adaptive", "max_iter": 150},
     "monotone": {},
     # On some large cases, rounding alone keeps the dual residual above 1e-8. PGLib's baseline uses 1e-6 throughout.

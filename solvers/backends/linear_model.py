@@ -103,13 +103,17 @@ class LinearSolution:
 
 
 class LinearModel:
-    def __init__(self, form: LinearForm, cost_unit: float | None = None) -> None:
-        self.form = form
+    def __init__(self, form: LinearForm, cost_unit: float | None = None, *, is_small: bool = False) -> None:
+        """If it `is_small`, presolving would take longer than solving."""
+        self.form, self.iterations = form, 0
         self._cost_unit = cost_unit or usual_cost(form.cost)
         self._highs = new_highs()
         self._highs.setOptionValue("simplex_scale_strategy", 0)  # else the first solve's scaling would outlive it
         # Devex pricing: steepest edge works its weights out again after each change, which takes a third longer here.
         self._highs.setOptionValue("simplex_dual_edge_weight_strategy", 1)
+        if is_small:
+            self._highs.setOptionValue("presolve", "off")
+            self._highs.setOptionValue("simplex_strategy", 0)  # the primal simplex where only costs have changed
         load(self._highs, form.relaxed(), self._cost_unit)
 
     def restart(self) -> None:
@@ -126,8 +130,12 @@ class LinearModel:
         self._highs.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost / self._cost_unit)
 
     def add_rows(self, matrix: Any, upper: Floats) -> None:
-        starts, columns = matrix.indptr[:-1].astype(np.int32), matrix.indices.astype(np.int32)
-        self._highs.addRows(len(upper), np.full(len(upper), -np.inf), upper, matrix.nnz, starts, columns, matrix.data)
+        self.add_rows_by_entry(np.diff(matrix.indptr), matrix.indices, matrix.data, upper)
+
+    def add_rows_by_entry(self, counts: Indices, columns: Indices, values: Floats, upper: Floats) -> None:
+        """`counts` says how many of the entries each row has."""
+        starts, lower = (np.cumsum(counts) - counts).astype(np.int32), np.full(len(upper), -np.inf)
+        self._highs.addRows(len(upper), lower, upper, len(values), starts, columns.astype(np.int32), values)
 
     def basis(self) -> Basis:
         return basis_of(self._highs)
@@ -136,10 +144,16 @@ class LinearModel:
         set_basis(self._highs, statuses)
 
     def solve(self) -> LinearSolution:
-        """From the latest basis, and afresh if that fails."""
+        """From the latest basis, afresh if that fails, and by the interior point method if that ends undecided."""
         highs = self._highs
         if run(highs) != Status.kOptimal:
             highs.clearSolver()
-            if run(highs) != Status.kOptimal:
+            if run(highs) not in (Status.kOptimal, Status.kInfeasible):
+                highs.clearSolver()
+                highs.setOptionValue("solver", "ipm")
+                run(highs)
+                highs.setOptionValue("solver", "choose")
+            if highs.getModelStatus() != Status.kOptimal:
                 raise failure_of(highs)
+        self.iterations = highs.getInfoValue("simplex_iteration_count")[1]
         return LinearSolution(highs.getObjectiveValue() * self._cost_unit, highs.getSolution(), self._cost_unit)

@@ -1,5 +1,8 @@
 """Checks an AC or DC state in plain NumPy, with flows from complex voltages and currents."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -10,23 +13,28 @@ from .violation import Violation, largest, outside
 
 
 def summed_by_bus(network: Network, buses: Indices, amounts: Array) -> Phasors:
-    total = np.zeros((len(amounts), len(network.buses)), dtype=complex)
-    np.add.at(total.T, buses, amounts.T)
-    return total
+    shape = (len(amounts), len(network.buses))
+    cells = (shape[1] * np.arange(shape[0])[:, None] + buses).ravel()
+    total = np.bincount(cells, amounts.real.ravel(), shape[0] * shape[1]).reshape(shape) + 0.0
+    return total + 1j * summed_by_bus(network, buses, amounts.imag) if np.iscomplexobj(amounts) else total
 
 
 def branch_flows_mva(
-    network: Network, model: FlowModel, v_pu: Floats, angle_rad: Floats, share: ArrayLike = 1.0
+    network: Network,
+    model: FlowModel,
+    v_pu: Floats,
+    angle_rad: Floats,
+    share: ArrayLike = 1.0,
+    steer_rad: ArrayLike = 0.0,
 ) -> tuple[Phasors, Phasors]:
-    """The complex power that enters each branch at its from end and at its to end."""
+    """The power that enters each branch at its from end and at its to end. It is complex in AC."""
     branches, start, end = network.branches, network.from_index, network.to_index
-    scale = np.multiply(share, network.base_mva)
+    scale, shift_rad = np.multiply(share, network.base_mva), np.radians(branches.shift_deg) - np.asarray(steer_rad)
     if model == "dc":
-        across = angle_rad[..., start] - angle_rad[..., end] - np.radians(branches.shift_deg)
-        flow = scale * across / (branches.x_pu * branches.tap) + 0j
+        flow = scale * (angle_rad[..., start] - angle_rad[..., end] - shift_rad) / (branches.x_pu * branches.tap)
         return flow, -flow
     voltage = v_pu * np.exp(1j * angle_rad)
-    behind_transformer = voltage[..., start] / (branches.tap * np.exp(1j * np.radians(branches.shift_deg)))
+    behind_transformer = voltage[..., start] / (branches.tap * np.exp(1j * shift_rad))
     through = (behind_transformer - voltage[..., end]) / (branches.r_pu + 1j * branches.x_pu)
     half_shunt = (branches.g_pu + 1j * branches.b_pu) / 2
     return (
@@ -35,9 +43,9 @@ def branch_flows_mva(
     )
 
 
-def loading_mva(network: Network, model: FlowModel, v_pu: Floats, angle_rad: Floats, share: ArrayLike = 1.0) -> Floats:
+def loading_mva(network: Network, model: FlowModel, v_pu: Floats, angle_rad: Floats) -> Floats:
     """Each branch's apparent power, at the end where it is larger."""
-    return np.abs(branch_flows_mva(network, model, v_pu, angle_rad, share)).max(axis=0)
+    return np.abs(branch_flows_mva(network, model, v_pu, angle_rad)).max(axis=0)
 
 
 def check_grid(
@@ -47,26 +55,33 @@ def check_grid(
     operation: Operation,
     capacity_mva: Floats,
     other_supply_mva: ArrayLike = 0.0,
+    flows_mva: tuple[Phasors, Phasors] | None = None,
 ) -> Violation:
-    """`capacity_mva` is each branch's limit, and `other_supply_mva` what the study's own devices give each bus."""
+    """`capacity_mva` is each branch's limit, and `other_supply_mva` what the study's own devices give each bus.
+    `flows_mva` is from `branch_flows_mva`, and must be given if a phase shifter is set."""
     buses, branches, generators, lines = network.buses, network.branches, network.generators, network.dc_lines
-    at_from, at_to = branch_flows_mva(network, model, operation.v_pu, operation.angle_rad, conditions.branch_share)
-    delivered_mw = operation.dc_line_mw * (1 - lines.loss_share) - lines.loss_mw
-    surplus = (
-        summed_by_bus(network, network.generator_index, operation.generation_mva)
-        + summed_by_bus(
-            network, network.locate(lines.from_bus), 1j * operation.dc_line_from_mvar - operation.dc_line_mw
-        )
-        + summed_by_bus(network, network.locate(lines.to_bus), 1j * operation.dc_line_to_mvar + delivered_mw)
-        + np.add(other_supply_mva, 1j * buses.injection_mvar)
-        - (conditions.load_mw + 1j * conditions.load_mvar)
-        - (buses.shunt_mw - 1j * buses.shunt_mvar) * operation.v_pu**2
-        - summed_by_bus(network, network.from_index, at_from)
-        - summed_by_bus(network, network.to_index, at_to)
+    at_from, at_to = flows_mva or branch_flows_mva(
+        network, model, operation.v_pu, operation.angle_rad, conditions.branch_share
     )
+    delivered_mw = operation.dc_line_mw * (1 - lines.loss_share) - lines.loss_mw
+    sources = np.concatenate([network.generator_index, network.locate(lines.from_bus), network.locate(lines.to_bus)])
+    at_converters = (
+        1j * operation.dc_line_from_mvar - operation.dc_line_mw,
+        1j * operation.dc_line_to_mvar + delivered_mw,
+    )
+    given_mva, shunt_pu = np.hstack([operation.generation_mva, *at_converters]), operation.v_pu**2 * ~conditions.is_dark
+
+    def surplus(component: Callable[[Any], Floats], load: Floats) -> Floats:
+        leaving = summed_by_bus(network, network.from_index, component(at_from)) + summed_by_bus(
+            network, network.to_index, component(at_to)
+        )
+        return np.abs(
+            summed_by_bus(network, sources, component(given_mva)) + component(other_supply_mva) - load - leaving
+        )
+
     p_mw, q_mvar, on = operation.generation_mva.real, operation.generation_mva.imag, conditions.generator_on
     powers = {
-        "an active power balance": np.abs(surplus.real),
+        "an active power balance": surplus(np.real, conditions.load_mw + buses.shunt_mw * shunt_pu),
         "a branch rating": np.maximum(np.abs(at_from), np.abs(at_to)) - capacity_mva,
         "a generator's active limit": np.where(on, outside(p_mw, generators.p_min_mw, generators.p_max_mw), abs(p_mw)),
         "a DC line's limit": outside(operation.dc_line_mw, lines.p_min_mw, lines.p_max_mw),
@@ -75,9 +90,10 @@ def check_grid(
     excess_deg = outside(across_deg, branches.angle_min_deg, branches.angle_max_deg)
     others = {"an angle limit": np.radians(np.where(conditions.branch_share > 0, excess_deg, 0.0))}
     if model == "ac":
+        load_mvar = conditions.load_mvar - buses.injection_mvar - buses.shunt_mvar * shunt_pu
         has_ratio = ~np.isnan(generators.mvar_per_mw)
         powers |= {
-            "a reactive power balance": np.abs(surplus.imag),
+            "a reactive power balance": surplus(np.imag, load_mvar) * ~conditions.is_dark,
             "a generator's reactive limit": np.where(
                 on, outside(q_mvar, generators.q_min_mvar, generators.q_max_mvar), abs(q_mvar)
             ),

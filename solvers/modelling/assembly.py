@@ -73,11 +73,6 @@ def evaluate(function: Any, *inputs: Floats) -> list[Floats]:
     return outputs
 
 
-def linear_costs(program: Program) -> Floats:
-    """The gradient of the cost where every column is 0."""
-    return evaluate(assemble(program).gradient, np.zeros(program.column_count), program.data)[1]
-
-
 def _gathered(padded: Any, indices: Indices) -> Any:
     """A matrix with a column for each copy of an element."""
     if not indices.size:

@@ -165,6 +165,11 @@ def _spread(values: Any, shape: tuple[int, ...], dtype: type) -> Any:
     return spread
 
 
+def values_at(values: Floats, columns: Indices) -> Floats:
+    """By state. `values` is a program's solution, or has a row for each of many solutions of a one-state program."""
+    return values[columns] if values.ndim == 1 else values[:, columns[0]]
+
+
 def midpoint(lower: Floats, upper: Floats) -> Floats:
     """Halfway between finite bounds, and otherwise as near to 0 as they allow."""
     is_finite = np.isfinite(lower) & np.isfinite(upper)

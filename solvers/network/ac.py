@@ -1,5 +1,7 @@
 """The AC network in polar voltages. A bus's balance adds up all that is drawn from it, and is zero."""
 
+from functools import cache
+
 from pyomo.core import Constraint, Expression, cos, sin
 
 from ..modelling.element import Element, Model, declare_data, declare_ports
@@ -19,7 +21,7 @@ def branch(m: Model) -> None:
     declare_ports(m, "v_from", "v_to", "angle_from", "angle_to")
     declare_data(m, "g", "b", "g_end", "b_end", "tap", "shift")
     v_inner = m.v_from / m.tap
-    angle = m.angle_from - m.angle_to - m.shift
+    angle = m.angle_from - m.angle_to - m.shift + getattr(m, "steer", 0)
     in_phase = v_inner * m.v_to * cos(angle)
     quadrature = v_inner * m.v_to * sin(angle)
     m.p_from = Expression(expr=(m.g + m.g_end) * v_inner**2 - m.g * in_phase - m.b * quadrature)
@@ -36,3 +38,15 @@ def rated_branch(m: Model) -> None:
     capacity = m.rating + m.added_share * m.added
     m.limit_from = Constraint(expr=m.p_from**2 + m.q_from**2 - capacity**2 <= 0)
     m.limit_to = Constraint(expr=m.p_to**2 + m.q_to**2 - capacity**2 <= 0)
+
+
+@cache
+def steered(plain: Element) -> Element:
+    """The same branch with a phase shifter's setting. Branches without one are spared its derivatives."""
+
+    def declare(m: Model) -> None:
+        declare_ports(m, "steer")
+        plain.declare(m)
+
+    declare.__name__ = f"steered_{plain.name}"
+    return Element(declare)

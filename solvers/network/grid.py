@@ -12,10 +12,9 @@ from numpy.typing import ArrayLike
 
 from ...cases.arrays import Array, Flags, Floats, Indices
 from ...cases.network.elements import Network
-from ...cases.network.topology import topology
 from ..conditions import Conditions, FlowModel, Operation
 from ..modelling import costs, links
-from ..modelling.program import ABSENT, Program, midpoint
+from ..modelling.program import ABSENT, Program, midpoint, values_at
 from . import ac, dc, devices
 from .cold_start import starting_voltages
 
@@ -67,14 +66,15 @@ class Grid:
     q_balance: Indices
     limits: Indices
     """The thermal limits' rows: by end, state and branch."""
+    angle_limits: Indices
 
     def operation(self, values: Floats) -> Operation:
         base_mva = self.network.base_mva
         return Operation(
-            np.where(self.voltage == ABSENT, 1.0, values[self.voltage]),
-            values[self.angle],
-            (values[self.generator_p] + 1j * values[self.generator_q]) * base_mva,
-            *(values[columns] * base_mva for columns in self.dc_line),
+            np.where(self.voltage == ABSENT, 1.0, values_at(values, self.voltage)),
+            values_at(values, self.angle),
+            (values_at(values, self.generator_p) + 1j * values_at(values, self.generator_q)) * base_mva,
+            *(values_at(values, columns) * base_mva for columns in self.dc_line),
         )
 
 
@@ -101,8 +101,7 @@ def place_grid(
     v_pu, angle_rad = starting_voltages(network)
     margin = conditions.voltage_margin_pu
     voltage = variables(np.maximum(buses.v_min_pu - margin, 0), buses.v_max_pu + margin, v_pu, ac_only=True)
-    swing = np.full(len(buses), np.inf)
-    swing[topology(network).references] = 0.0
+    swing = np.where(conditions.is_reference, 0.0, np.inf)
     angle = variables(-swing, swing, angle_rad)
     p = output(generators.p_min_mw, generators.p_max_mw, generators.p_mw)
     q = output(generators.q_min_mvar, generators.q_max_mvar, generators.q_mvar, ac_only=True)
@@ -119,7 +118,7 @@ def place_grid(
         if model == "ac":
             ports |= {f"v_{end}": voltage[:, at], f"q_{end}": q_balance[:, at]}
     limits = _place_branches(program, network, model, conditions, ports, controls)
-    grid = Grid(network, voltage, angle, p, q, dc_line, p_balance, q_balance, limits)
+    grid = Grid(network, voltage, angle, p, q, dc_line, p_balance, q_balance, *limits)
     _place_sources(program, grid)
     return grid
 
@@ -128,11 +127,12 @@ def _place_buses(
     program: Program, network: Network, model: FlowModel, conditions: Conditions, voltage: Indices
 ) -> tuple[Indices, Indices]:
     buses, base_mva = network.buses, network.base_mva
-    active: dict[str, Any] = {"p_demand": conditions.load_mw / base_mva, "g_shunt": buses.shunt_mw / base_mva}
+    per_mva = ~conditions.is_dark / base_mva
+    active: dict[str, Any] = {"p_demand": conditions.load_mw / base_mva, "g_shunt": buses.shunt_mw * per_mva}
     if model == "dc":
         return program.place(dc.bus, **active)["p_balance"], np.full(voltage.shape, ABSENT)
     q_demand = (conditions.load_mvar - buses.injection_mvar) / base_mva
-    rows = program.place(ac.bus, voltage=voltage, q_demand=q_demand, b_shunt=buses.shunt_mvar / base_mva, **active)
+    rows = program.place(ac.bus, voltage=voltage, q_demand=q_demand, b_shunt=buses.shunt_mvar * per_mva, **active)
     return rows["p_balance"], rows["q_balance"]
 
 
@@ -143,7 +143,8 @@ def _place_branches(
     conditions: Conditions,
     ports: dict[str, Any],
     controls: BranchControls,
-) -> Indices:
+) -> tuple[Indices, Indices]:
+    """Returns the rows of the thermal limits, and those of the angle limits."""
     branches, share = network.branches, conditions.branch_share
     ports = ports | {"shift": np.radians(branches.shift_deg)}
     if model == "dc":
@@ -152,21 +153,23 @@ def _place_branches(
         series = share / (branches.r_pu + 1j * branches.x_pu)
         ports |= {"g": series.real, "b": series.imag, "tap": branches.tap}
         ports |= {"g_end": share * branches.g_pu / 2, "b_end": share * branches.b_pu / 2}
-    equations, is_rated = dc if model == "dc" else ac, np.isfinite(conditions.rating_mva)
-    is_placed, raised = (
-        np.logical_not(controls.is_replaced),
-        {"added": controls.added, "added_share": controls.added_share},
-    )
-    program.place(equations.branch, where=is_placed & ~is_rated, only=None, **ports)
-    rows = program.place(
-        equations.rated_branch,
-        where=is_placed & is_rated,
-        only=None,
-        rating=conditions.rating_mva / network.base_mva,
-        **ports,
-        **raised,
-    )
-    program.place(
+    is_rated, is_placed = np.isfinite(conditions.rating_mva), np.logical_not(controls.is_replaced)
+    rated = {
+        "rating": conditions.rating_mva / network.base_mva,
+        "added": controls.added,
+        "added_share": controls.added_share,
+    }
+    equations, is_steered = dc if model == "dc" else ac, np.not_equal(controls.steer, ABSENT) & (model == "ac")
+    variants = [(equations.branch, equations.rated_branch, is_placed & ~is_steered, ports)]
+    if is_steered.any():
+        steered = ports | {"steer": controls.steer}
+        variants.append((ac.steered(ac.branch), ac.steered(ac.rated_branch), is_placed & is_steered, steered))
+    limits = []
+    for unrated_element, rated_element, where, named in variants:
+        program.place(unrated_element, where=where & ~is_rated, only=None, **named)
+        rows = program.place(rated_element, where=where & is_rated, only=None, **named, **rated)
+        limits.append([rows["limit_from"], rows["limit_to"]])
+    angle_limits = program.place(
         links.bounded_difference,
         where=is_placed & (np.isfinite(branches.angle_min_deg) | np.isfinite(branches.angle_max_deg)),
         value=ports["angle_from"],
@@ -174,7 +177,7 @@ def _place_branches(
         lower=np.where(share > 0, np.radians(branches.angle_min_deg), -np.inf),
         upper=np.where(share > 0, np.radians(branches.angle_max_deg), np.inf),
     )
-    return np.stack([rows["limit_from"], rows["limit_to"]])
+    return np.max(limits, axis=0), angle_limits["difference"]
 
 
 def _place_sources(program: Program, grid: Grid) -> None:

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ...cases.arrays import Flags, Floats
+from ...cases.arrays import Flags, Floats, Phasors
 from ...cases.studies.investment.study import InvestmentStudy
-from ..checks.grid import check_grid, loading_mva, summed_by_bus
+from ..checks.grid import branch_flows_mva, check_grid, summed_by_bus
 from ..checks.violation import Violation, largest, outside
 from ..conditions import Operation, States
-from ..projects.equations import Setpoints
+from ..projects.equations import Effects, Setpoints
 from ..projects.portfolio import Portfolio
 from .states import StateData, shed_mvar_per_mw
 
@@ -41,12 +41,11 @@ class OperatingPoint:
 
     def check(self, members: Flags, intact_mw: Floats | None = None) -> Violation:
         """`intact_mw` is the intact dispatch, for outage states that were solved without their intact state."""
-        study, conditions, network = self.study, self.data.conditions, self.study.network
-        effects = self._portfolio.check(self.size, self.setpoints)
+        study, conditions, network = self.study, self.data.conditions, self.study.grid
+        effects = self._effects
         supply_mva = effects.injection_mva + self.shed_mw * (1 + 1j * shed_mvar_per_mw(study))
-        supply_mva += summed_by_bus(
-            network, network.locate(network.renewables.bus), self.data.available_mw - self.spilled_mw
-        )
+        if len(sites := network.renewables):
+            supply_mva += summed_by_bus(network, network.locate(sites.bus), self.data.available_mw - self.spilled_mw)
         excess_mw = {
             "a limit on shedding": outside(self.shed_mw, 0.0, np.maximum(conditions.load_mw, 0.0)),
             "a limit on spilling": outside(self.spilled_mw, 0.0, self.data.available_mw),
@@ -58,23 +57,32 @@ class OperatingPoint:
             excess_mw["the redispatch limit"] = np.abs(p_mw - before_mw)[is_limited] - limit_mw
         capacity_mva = conditions.rating_mva + effects.added_mva
         return max(
-            check_grid(network, study.settings.model, conditions, self.operation, capacity_mva, supply_mva),
+            check_grid(
+                network, study.settings.model, conditions, self.operation, capacity_mva, supply_mva, self._flows_mva
+            ),
             largest({name: excess / network.base_mva for name, excess in excess_mw.items()}),
             largest(effects.excess_pu | {"an option's size": outside(self.size, 0.0, members + 0.0)}),
         )
 
     def loading_mva(self) -> Floats:
-        state, share = self.operation, self.data.conditions.branch_share
-        return loading_mva(self.study.network, self.study.settings.model, state.v_pu, state.angle_rad, share)
+        return np.maximum(*map(np.abs, self._flows_mva))
 
     def used_size(self) -> Floats:
-        """How much of each project some state draws on."""
-        return self._portfolio.needed_size(
-            self.size, self.setpoints, self.loading_mva() - self.data.conditions.rating_mva
+        """By state, how much of each project it draws on."""
+        overload_mva = self.loading_mva() - self.data.conditions.rating_mva
+        return self._portfolio.needed_size(self.size, self.setpoints, overload_mva)
+
+    @cached_property
+    def _flows_mva(self) -> tuple[Phasors, Phasors]:
+        state, share, steer_rad = self.operation, self._effects.branch_share, self._effects.steer_rad
+        return branch_flows_mva(
+            self.study.grid, self.study.settings.model, state.v_pu, state.angle_rad, share, steer_rad
         )
 
     @cached_property
+    def _effects(self) -> Effects:
+        return self._portfolio.check(self.size, self.setpoints)
+
+    @cached_property
     def _portfolio(self) -> Portfolio:
-        return Portfolio(
-            self.study.projects, States(self.study.network, self.study.settings.model, self.data.conditions)
-        )
+        return Portfolio(self.study.projects, States(self.study.grid, self.study.settings.model, self.data.conditions))

@@ -1,7 +1,6 @@
 """The security-constrained optimal power flow (SCOPF) over some states, which share one investment decision."""
 
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
@@ -9,37 +8,39 @@ from ...cases.arrays import Flags, Floats, Indices
 from ...cases.studies.investment.study import InvestmentStudy
 from ..conditions import States
 from ..modelling import costs, links
-from ..modelling.assembly import linear_costs
-from ..modelling.program import Bounds, Program
+from ..modelling.program import ABSENT, Bounds, Program, values_at
 from ..network import devices
 from ..network.grid import place_generation_cost, place_renewables
 from ..projects.portfolio import Portfolio
 from .operating_point import OperatingPoint
-from .states import shed_mvar_per_mw, state_data
+from .states import StateData, shed_mvar_per_mw
+
+MAX_ROOM_PU = 100.0
+"""Stands for the range of a generator without limits."""
 
 
 class Scopf:
-    def __init__(self, study: InvestmentStudy, states: tuple[int, ...], watched: Flags | bool = True) -> None:
+    def __init__(
+        self, study: InvestmentStudy, data: StateData, watched: Flags | bool = True, *, priced: bool = True
+    ) -> None:
         """`watched` says, by state and branch, which ratings the program holds. The check covers them all."""
-        self.study, self.states = study, states
-        self.data = state_data(study, states)
-        self.program = Program()
+        self.study, self.data, self.program = study, data, Program()
         settings = study.settings
-        self._is_cost = settings.objective == "cost"
-        self.price = np.array([project.cost.per_h for project in study.projects])
+        self._is_cost = priced and settings.objective == "cost"
+        self.price = np.array([priced * project.cost.per_h for project in study.projects])
         self.size = self.program.variables(self.price.shape, 0.0, 1.0)
         self.program.place(costs.linear, where=self.price > 0, amount=self.size, price=self.price)
         conditions = replace(
             self.data.conditions, rating_mva=np.where(watched, self.data.conditions.rating_mva, np.inf)
         )
         self.portfolio = Portfolio(
-            study.projects, States(study.network, settings.model, conditions, self._is_cost * self.data.weight)
+            study.projects, States(study.grid, settings.model, conditions, self._is_cost * self.data.weight)
         )
         self.grid = self.portfolio.place_grid(self.program, self.size, self.price > 0)
-        self.shed = self._place_shedding()
+        self.shed = self._place_shedding(priced)
         spill_price = self._operating_price(settings.prices.renewable_curtailment)
         self.spilled = place_renewables(self.program, self.grid, self.data.available_mw, spill_price)
-        self._place_redispatch_limits()
+        self.reach = self._place_redispatch_limits()
         if self._is_cost:
             is_priced = 1 - self.data.is_outage * (not settings.security.price_corrective_generation)
             weight = self.data.weight * is_priced * self.data.conditions.generator_on
@@ -53,41 +54,54 @@ class Scopf:
         bounds = self.program.bounds()
         bounds.lower[self.size], bounds.upper[self.size] = min_size, max_size
         self.portfolio.fix_sizes(bounds, max_size, min_size == max_size)
+        if (is_dark := self.data.conditions.is_dark).any():
+            network, is_idle = self.study.grid, is_dark & (self.data.conditions.load_mw == 0)
+            is_idle[
+                :,
+                [
+                    bus
+                    for project in self.study.projects
+                    if project.terms.ACTS_ON == "injection"
+                    for bus in project.buses
+                ],
+            ] = False
+            is_idle[:, network.locate(network.renewables.bus)] = False
+            bounds.lift(self.grid.q_balance[is_dark])
+            bounds.lift(self.grid.p_balance[is_idle])  # these rows are empty, which would make the Jacobian singular
         return bounds
 
-    def costless_bounds(self, size: Floats, intact_mw: Floats) -> Bounds:
-        """For outage states alone: these investments, a dispatch within reach, and nothing that has a price."""
-        settings, base_mva = self.study.settings, self.study.network.base_mva
-        bounds = self.bounds_between(size := np.maximum(size, 0.0), size)
-        bounds.fix(self.shed, 0.0)
-        if self._is_cost:
-            bounds.fix(self._priced, 0.0)
-        if (limit_mw := settings.security.redispatch_limit_mw) is not None:
-            p = self.grid.generator_p
-            reach = (
-                np.clip((intact_mw + move) / base_mva, bounds.lower[p], bounds.upper[p])
-                for move in (-limit_mw, limit_mw)
-            )
-            bounds.lower[p], bounds.upper[p] = reach
+    def bounds_within_reach(self, size: Floats, intact_mw: Floats) -> Bounds:
+        """For outage states alone: these investments, and a dispatch within reach of the intact one."""
+        bounds, p = self.bounds_between(size, size), self.grid.generator_p
+        if (limit_mw := self.study.settings.security.redispatch_limit_mw) is not None:
+            reach = ((intact_mw + move) / self.study.grid.base_mva for move in (-limit_mw, limit_mw))
+            bounds.lower[p], bounds.upper[p] = [np.clip(side, bounds.lower[p], bounds.upper[p]) for side in reach]
         return bounds
 
-    @cached_property
-    def _priced(self) -> Indices:
-        return np.setdiff1d(np.flatnonzero(linear_costs(self.program)), self.size)
+    def gains_and_excess(self, reduced_costs: Floats, bounds: Bounds, members: Flags) -> tuple[Floats, float]:
+        """For one state that was solved within reach, two bounds from its shadow prices. The first is what each
+        project outside the coalition could save. The second is what the state could save if it were free of the
+        redispatch limit, and had the coalition's projects in full."""
+        gains, p = self.portfolio.gains(reduced_costs, self.size), self.grid.generator_p
+        free = self.program.bounds()
+        with np.errstate(invalid="ignore"):
+            room = np.where(reduced_costs[p] > 0, bounds.lower[p] - free.lower[p], free.upper[p] - bounds.upper[p])
+        held_back = np.abs(reduced_costs[p]) * np.minimum(np.nan_to_num(room), MAX_ROOM_PU)
+        return gains * ~members, float(held_back.sum() + gains @ (members * (1 - bounds.upper[self.size])))
 
-    def operating_point(self, values: Floats) -> OperatingPoint:
-        in_mva = values * self.study.network.base_mva
-        shed_mw = np.zeros(self.data.conditions.load_mw.shape)
-        shed_mw[:, self.study.network.buses.load_mw > 0] = in_mva[self.shed]
+    def operating_point(self, values: Floats, data: StateData | None = None) -> OperatingPoint:
+        """With `data`, this is a problem of one state, and `values` has a row for each state of `data`."""
+        data, base_mva = data or self.data, self.study.grid.base_mva
+        shed_mw = np.zeros(data.conditions.load_mw.shape)
+        shed_mw[:, self.study.grid.buses.load_mw > 0] = values_at(values, self.shed) * base_mva
+        size, spilled_mw = np.atleast_2d(values)[0, self.size], values_at(values, self.spilled) * base_mva
         operation, setpoints = self.grid.operation(values), self.portfolio.setpoints(values)
-        return OperatingPoint(
-            self.study, self.data, values[self.size], operation, shed_mw, in_mva[self.spilled], setpoints
-        )
+        return OperatingPoint(self.study, data, size, operation, shed_mw, spilled_mw, setpoints)
 
     def _operating_price(self, per_mwh: float | Floats) -> Floats:
         return self._is_cost * self.data.weight * per_mwh * self.study.network.base_mva
 
-    def _place_shedding(self) -> Indices:
+    def _place_shedding(self, priced: bool) -> Indices:
         network = self.study.network
         at = network.buses.load_mw > 0
         load = self.data.conditions.load_mw[:, at] / network.base_mva
@@ -98,23 +112,23 @@ class Scopf:
             q_per_p=shed_mvar_per_mw(self.study)[at],
             price=self._operating_price(self.study.settings.prices.load_curtailment)
             if self._is_cost
-            else network.base_mva,
+            else priced * network.base_mva,
             p_drawn=self.grid.p_balance[:, at],
             q_drawn=self.grid.q_balance[:, at],
         )
         return shed
 
-    def _place_redispatch_limits(self) -> None:
+    def _place_redispatch_limits(self) -> Indices:
         network, limit_mw = self.study.network, self.study.settings.security.redispatch_limit_mw
         if limit_mw is None:
-            return
+            return np.full(self.grid.generator_p.shape, ABSENT)
         can_exceed = network.generators.p_max_mw - network.generators.p_min_mw > limit_mw
         limit = np.where(self.data.conditions.generator_on, limit_mw / network.base_mva, np.inf)
-        self.program.place(
+        return self.program.place(
             links.bounded_difference,
             where=(self.data.intact[:, None] >= 0) & can_exceed,
             value=self.grid.generator_p,
             reference=self.grid.generator_p[self.data.intact],
             lower=-limit,
             upper=limit,
-        )
+        )["difference"]

@@ -1,148 +1,175 @@
-"""Outage screening: solve with the states that bind, verify the others at that solution, and add those that fail.
+"""Contingency screening: a master problem over the states that bind, and a witness for each of the others.
 
-An outage state costs nothing at best. So the problem over some of the states is a relaxation, and its optimum is the
-whole problem's once every other state has a witness: an operating point that costs nothing, with the same
-investments, within reach of the same intact dispatch.
+On its own, free of the redispatch limit and with the coalition's projects in full, a state k has an optimum z(k). The
+master's optimum plus the z(k) of all other states is a lower bound. It is the optimum of the whole problem once each
+of those states has a witness: an operating point that costs z(k), with the master's investments, within reach of its
+intact dispatch. The worst few states without one join the master, which is then solved again.
+
+This module only decides what to solve. The solves are tasks, which `work.py` carries out.
 """
 
-from contextlib import suppress
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from ...cases.arrays import Flags, Floats
+from ...cases.arrays import Flags, Indices
+from ...cases.studies.investment.parts import state_name, states_are_independent
 from ...cases.studies.investment.study import InvestmentStudy
-from ..backends.engine import Engine
-from ..checks.violation import Violation
-from ..modelling.program import Solution
-from ..modelling.warm_start import WarmStart
-from ..outcome import SolveError, resolution
-from .operating_point import OperatingPoint
-from .scopf import Scopf
-from .witnesses import MIN_FAILING, WitnessSearch
+from ..outcome import SolveError, out_of_time, resolution
+from ..tasks import Steps, Task
+from . import work
+from .findings import Arrays, Findings, Records
 
-START_LAYOUT = -2
-"""The first number of a start. Those of format 1 have another layout, and begin with a positive number."""
-WATCHED_LOADING = 0.5
-"""A warm solve first holds only the ratings that its start loads beyond this share, and all if that fails the check."""
-MIN_RATINGS_TO_THIN = 200
-"""Below this, compiling another program costs more than it saves."""
-
-
-class Solved(NamedTuple):
-    problem: Scopf
-    solution: Solution
-    violation: Violation
-
-
-@dataclass
-class Findings:
-    """What one coalition's solve has found so far, and hands on to the next."""
-
-    binding: set[int] = field(default_factory=set)
-    shared: Floats | None = None
-    by_state: dict[int, Floats] = field(default_factory=dict)
-
-    @classmethod
-    def from_vector(cls, vector: Floats) -> "Findings":
-        count = int(vector[1])
-        start = WarmStart.from_vector(vector[2 + count :])
-        return cls(set(vector[2 : 2 + count].astype(int).tolist()), start.shared, start.by_state)
-
-    def to_vector(self) -> Floats:
-        assert self.shared is not None
-        return np.concatenate(
-            [
-                [START_LAYOUT, len(self.binding), *sorted(self.binding)],
-                WarmStart(self.shared, self.by_state).to_vector(),
-            ]
-        )
-
-
-@dataclass(frozen=True)
-class SecureSolution:
-    objective: float
-    gains: Floats
-    points: list[OperatingPoint]
-    violation: Violation
+MIN_JOINING = 8
+"""This many states join at once, or as many as the master holds already."""
+UNUSED_MW = 1e-4
+"""Less of a project than this is the solver's noise, and well inside the independent check's tolerance."""
+REACH_NOISE_MW = 1e-4
+MAX_BUSES_TO_RESTART = 5000
+BUSES_PER_TASK = {work.check_outages: (40_000, 400_000), work.solve_outages: (2000, 100_000)}
+"""States times buses, for a nonlinear model and for a linear one. A task then takes a few seconds at most."""
 
 
 class Screening:
-    def __init__(self, study: InvestmentStudy, engine: Engine) -> None:
-        self._study, self._engine = study, engine
-        self._witnesses = WitnessSearch(study, engine)
-        self._latest: Scopf | None = None
+    def __init__(self, study: InvestmentStudy, members: Flags, findings: Findings, *, plain: bool) -> None:
+        self._study, self._members, self.findings, self._plain = study, members, findings, plain
+        self._noise = UNUSED_MW / np.maximum([project.terms.size for project in study.projects], UNUSED_MW)
+        self._is_free = np.array([not project.cost.per_h for project in study.projects])
+        self._is_survey = False
+        self.seconds, self.iterations = 0.0, 0
+        self.unsecurable: dict[int, str] = {}
+        """By state, the limit that cannot be met."""
 
-    def solve(self, part: tuple[int, ...], members: Flags, findings: Findings, *, is_cold: bool) -> SecureSolution:
-        """`part` is a set of states that shares no variable with the others. `findings` is brought up to date."""
-        outages = tuple(state for state in part if self._study.states[state].outage)
-        solved, is_warm = self._solve_binding(part, members, findings, thin=True), False
+    def survey(self) -> Steps[None]:
+        """As `solve`, but a state that cannot be secured is noted and passed over."""
+        self._is_survey = True
+        yield from self.solve()
+
+    def keep_only(self, states: tuple[int, ...]) -> None:
+        self.findings, self.unsecurable = self.findings.of_states(states), {}
+
+    def solve(self) -> Steps[None]:
+        """Brings `findings` up to the optimum of this coalition."""
+        found, members = self.findings, self._members
+        may_restart, was_warm = not found.starts and not self._study.is_linear(after_outage=False), False
+        if (found.built != (built := members & self._study.can_harm)).any():
+            found.built, found.records.is_known[:], found.master.is_known[:] = built, False, False
+            found.starts = {key: start for key, start in found.starts.items() if not key.startswith("basis")}
+        found.size = np.where(self._is_free, members, np.minimum(found.size, members))
         while True:
-            problem, solution, violation = solved
-            start = WarmStart.of(problem.program, problem.states, solution.point)
-            findings.shared = start.shared
-            findings.by_state |= start.by_state
-            for state in outages:
-                findings.by_state.setdefault(state, start.by_state[self._study.states[state].intact])
-            operated = problem.operating_point(solution.point.values)
-            known = WarmStart(start.shared, findings.by_state)
-            found, failing = self._witnesses.find(outages, operated, problem.states, members, known)
-            if failing:
-                findings.binding.update(failing)
-                # After a large addition, the solution so far is no guide. After a small one, its loadings still are.
-                is_warm = len(failing) <= max(MIN_FAILING, len(problem.states))
-                if is_warm:
-                    solved = self._solve_binding(part, members, findings, thin=4 * len(failing) < len(problem.states))
-                else:
-                    solved = self._solve_from(None, self._binding_problem(part, findings), members)
-            elif is_cold and is_warm and (better := self._better_from_cold(solved, members)):
-                solved, is_cold = better, False
+            has_optimum = found.master.still_optimal(members, found.size, self._noise).all()
+            if not found.starts or (found.joined and not has_optimum):
+                if not (result := (yield from self._solve_master(is_warm=(was_warm := bool(found.starts))))):
+                    continue
+                self._adopt(result)
+            if len(failing := (yield from self._failing_states())):
+                found.is_joined[failing], found.master.is_known[:] = True, False
+            elif may_restart and was_warm and len(found.joined) * len(self._study.grid.buses) <= MAX_BUSES_TO_RESTART:
+                may_restart = False
+                yield from self._restart_master()
             else:
-                points, violations = zip((operated, violation), *found, strict=True)
-                return SecureSolution(
-                    solution.objective,
-                    problem.portfolio.gains(solution.reduced_costs, problem.size),
-                    list(points),
-                    max(violations),
-                )
+                return
 
-    def _better_from_cold(self, solved: Solved, members: Flags) -> Solved | None:
+    @property
+    def _joining(self) -> int:
+        return max(MIN_JOINING, int(self.findings.is_joined.sum()))
+
+    def _solve_master(self, *, is_warm: bool, may_fail: bool = False) -> Steps[Arrays | None]:
+        """None if it failed. A part without an intact state solves those too, once, to have a start."""
+        found = self.findings
+        states = found.joined or tuple(found.intact.tolist())
+        start = (found.starts_of(states), found.first_intact_mw) if is_warm else None
+        [result] = yield from self._run([self._task(work.solve_master, states, start, may_fail)])
+        return None if self._note_unsecurable(np.array(states), result) or "cost" not in result else result
+
+    def _restart_master(self) -> Steps[None]:
         """Rounds with too few states can lead to a poor local optimum, which every later coalition would inherit."""
-        if not solved.problem.program.is_linear:
-            with suppress(SolveError):
-                again = self._solve_from(None, self._problem(solved.problem.states), members)
-                if again.solution.objective < solved.solution.objective - resolution(solved.solution.objective):
-                    return again
-        return None
+        result, cost = (yield from self._solve_master(is_warm=False, may_fail=True)), self.findings.master.cost
+        if result and (result["cost"] < cost - resolution(cost)).all():
+            self._adopt(result)
 
-    def _solve_binding(self, part: tuple[int, ...], members: Flags, findings: Findings, *, thin: bool) -> Solved:
-        problem = self._binding_problem(part, findings)
-        if findings.shared is None or problem.states[0] not in findings.by_state:
-            return self._solve_from(None, problem, members)
-        start = WarmStart(findings.shared, findings.by_state)
-        rating_mva = problem.data.conditions.rating_mva
-        if thin and rating_mva.size >= MIN_RATINGS_TO_THIN and not problem.program.is_linear:
-            loading_mva = problem.operating_point(start.point(problem.program, problem.states).values).loading_mva()
-            thinned = Scopf(self._study, problem.states, loading_mva > WATCHED_LOADING * rating_mva)
-            with suppress(SolveError):
-                return self._solve_from(start, thinned, members, retries=False)
-        return self._solve_from(start, problem, members)
+    def _adopt(self, result: Arrays) -> None:
+        found = self.findings
+        if not found.starts:
+            found.first_intact_mw = result["intact_mw"]
+        found.intact_mw, found.size = result["intact_mw"], result["size"]
+        found.starts |= {key: start for key, start in result.items() if " " in key}
+        if found.joined:
+            found.master = Records.of(result).take(np.array([0]))
 
-    def _solve_from(self, start: WarmStart | None, problem: Scopf, members: Flags, *, retries: bool = True) -> Solved:
-        solution, violation = self._engine.solve(
-            problem.program,
-            problem.bounds(members),
-            start.point(problem.program, problem.states) if start else None,
-            lambda found: problem.operating_point(found.point.values).check(members),
-            retries=retries,
-        )
-        return Solved(problem, solution, violation)
+    def _failing_states(self) -> Steps[Indices]:
+        """The positions of the worst states without a witness. The search ends once it has enough of them."""
+        found, records = self.findings, self.findings.records
+        if found.is_joined.all():
+            return np.zeros(0, dtype=np.int64)
+        records.is_known &= records.still_optimal(self._members, found.size, self._noise) & self._within_reach()
+        is_open = ~(records.is_known | found.is_joined | np.isin(found.states, list(self.unsecurable)))
+        has_cost = (records.cost > resolution(0.0)) | self._study.prices_generation(after_outage=True)
+        suspects = np.flatnonzero(is_open & (has_cost | (records.excess > 0)))
+        failing = yield from self._optimise(suspects[np.argsort(-records.excess[suspects], kind="stable")], [])
+        if len(failing) < self._joining:
+            others = np.setdiff1d(np.flatnonzero(is_open), suspects)
+            yield from self._examine(work.check_outages, others)
+            doubtful = others[~records.is_known[others]]
+            doubtful, records.excess[others] = doubtful[np.argsort(-records.excess[doubtful], kind="stable")], 0.0
+            failing = yield from self._optimise(doubtful, failing)
+        return np.array(sorted(failing, key=lambda at: -records.excess[at])[: self._joining], dtype=np.int64)
 
-    def _binding_problem(self, part: tuple[int, ...], findings: Findings) -> Scopf:
-        return self._problem(tuple(state for state in part if state in findings.binding))
+    def _optimise(self, positions: Indices, failing: list[int]) -> Steps[list[int]]:
+        """Solves these states in ever larger waves, until enough of them fail. Securing those often secures more."""
+        found, count = self.findings, len(positions) if states_are_independent(self._study) else self._joining
+        while len(positions) and len(failing) < self._joining:
+            wave, positions, count = positions[:count], positions[count:], 3 * count
+            yield from self._examine(work.solve_outages, wave)
+            is_failing = ~found.records.is_known[wave] & ~np.isin(found.states[wave], list(self.unsecurable))
+            failing = failing + wave[is_failing].tolist()
+        return failing
 
-    def _problem(self, states: tuple[int, ...]) -> Scopf:
-        if self._latest is None or self._latest.states != states:
-            self._latest = Scopf(self._study, states)
-        return self._latest
+    def _examine(self, function: Callable[..., Arrays], positions: Indices) -> Steps[None]:
+        found, study = self.findings, self._study
+        size = max(BUSES_PER_TASK[function][study.is_linear(after_outage=True)] // len(study.grid.buses), 1)
+        batches, tasks = [positions[first : first + size] for first in range(0, len(positions), size)], []
+        for batch in batches:
+            states, intact = tuple(found.states[batch].tolist()), self._intact_rows(batch)
+            rows, position = np.unique(intact, return_inverse=True)
+            reach = work.Reach(found.size, found.intact_mw[rows], found.first_intact_mw[rows], position)
+            tasks.append(self._task(function, states, reach, found.starts_of(states), self._is_survey))
+        for batch, result in zip(batches, (yield from self._run(tasks)), strict=True):
+            found.records.put(batch, Records.of(result))
+            found.starts |= {key: start for key, start in result.items() if " " in key}
+            self._note_unsecurable(found.states[batch], result)
+
+    def _within_reach(self) -> Any:
+        found, limit_mw = self.findings, self._study.settings.security.redispatch_limit_mw
+        if limit_mw is None:
+            return True
+        moved_mw = found.intact_mw - found.first_intact_mw
+        moved_mw = moved_mw if len(moved_mw) == 1 else moved_mw[self._intact_rows(np.arange(len(found.states)))]
+        return ~(np.abs(found.records.move_mw - moved_mw) > limit_mw + REACH_NOISE_MW).any(axis=1)
+
+    def _intact_rows(self, positions: Indices) -> Indices:
+        states = self.findings.states[positions].tolist()
+        return np.searchsorted(self.findings.intact, [self._study.states[state].intact for state in states])
+
+    def _note_unsecurable(self, states: Indices, result: Arrays) -> bool:
+        found, reasons = self.findings, result.get("unmet", np.full(len(states), ""))
+        for state, reason in zip(states[reasons != ""].tolist(), reasons[reasons != ""].tolist(), strict=True):
+            if not (self._is_survey and self._study.states[state].outage):
+                raise SolveError(f"infeasible with {state_name(self._study, state)}, whatever is shed: {reason}")
+            self.unsecurable[state], found.is_joined[found.states == state] = reason, False
+        return bool((reasons != "").any())
+
+    def _task(self, function: Callable[..., Arrays], states: tuple[int, ...], *arguments: Any) -> Task:
+        limit_s = self._study.settings.solve.time_limit_s
+        if limit_s and self.seconds > limit_s:
+            raise SolveError(out_of_time(limit_s))
+        common = (function, self._plain, limit_s and limit_s - self.seconds, self._members, states)
+        unit = "states in the master problem" if function is work.solve_master else "outage states"
+        return Task(function.__name__, work.timed, (*common, *arguments), amount=len(states), unit=unit)
+
+    def _run(self, tasks: list[Task]) -> Steps[list[Arrays]]:
+        results = (yield tasks) if tasks else []
+        self.seconds += sum(float(result["seconds"]) for result in results)
+        self.iterations += sum(int(result["iterations"]) for result in results)
+        return results

@@ -1,114 +1,144 @@
-"""Witnesses: operating points that show an outage state to cost nothing with given investments."""
+"""The search for witnesses: what it shares for all models, and how it works for a nonlinear one."""
 
-from dataclasses import replace
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from ...cases.arrays import Flags, Floats
+from ...cases.studies.investment.parts import state_name, states_are_independent
 from ...cases.studies.investment.study import InvestmentStudy
 from ..backends.engine import Engine
 from ..backends.gauss_newton import corrected
-from ..checks.violation import Violation
+from ..modelling.assembly import evaluate
+from ..modelling.program import Bounds
 from ..modelling.warm_start import WarmStart
-from .operating_point import OperatingPoint
+from ..outcome import SolveError, resolution
+from .diagnosis import unmet_limits
+from .findings import Arrays, Records
+from .master import as_starts, warm_start
+from .recording import state_records
 from .scopf import Scopf
+from .states import state_data
+from .work import Reach
 
 MAX_BATCH_BUSES = 4000
 """States are corrected together up to this many buses in all."""
-MAX_KEPT_COLUMNS = 2_000_000
-"""The problems that a worker keeps may have this many columns together."""
-MIN_FAILING = 8
-"""The search ends after this many failing states, or as many as already bind."""
-HOPELESS_SHARE = 0.9
-Witness = tuple[OperatingPoint, Violation]
 
 
-class WitnessSearch:
+class StateOptimum(NamedTuple):
+    problem: Scopf
+    bounds: Bounds
+    objective: float
+    values: Floats
+    reduced_costs: Floats
+    starts: Arrays
+
+
+class Witnesses(ABC):
     def __init__(self, study: InvestmentStudy, engine: Engine) -> None:
         self._study, self._engine = study, engine
-        self._problems: dict[tuple[int, ...], Scopf] = {}
-        self._kept_columns = 0
 
-    def find(
-        self,
-        outages: tuple[int, ...],
-        binding: OperatingPoint,
-        binding_states: tuple[int, ...],
-        members: Flags,
-        start: WarmStart,
-    ) -> tuple[list[Witness], list[int]]:
-        """Verified points for the outage states that are not binding, and states for which none was found.
+    @abstractmethod
+    def correct(self, members: Flags, states: tuple[int, ...], reach: Reach, starts: Arrays) -> Records: ...
 
-        That none was found proves nothing, but adding such a state to the problem is never wrong.
-        `start` must hold every state, and takes in each witness.
-        """
-        dispatch_mw = dict(zip(binding_states, binding.operation.generation_mva.real, strict=True))
-        size = max(MAX_BATCH_BUSES // len(self._study.network.buses), 1)
-        found: list[Witness] = []
-        doubtful: dict[int, float] = {}
-        for batch in (outages[first : first + size] for first in range(0, len(outages), size)):
+    @abstractmethod
+    def _optima(
+        self, members: Flags, states: tuple[int, ...], reach: Reach, starts: Arrays | None
+    ) -> Iterator[StateOptimum | SolveError]:
+        """Without `starts`, it is a second and more careful try."""
+
+    def optimise(
+        self, members: Flags, states: tuple[int, ...], reach: Reach, starts: Arrays, is_survey: bool
+    ) -> Arrays:
+        study, is_independent = self._study, states_are_independent(self._study)
+        optima, unmet = list(self._optima(members, states, reach, starts)), [""] * len(states)
+        for at, state in enumerate(states):
+            # Where states are tied together, one that fails just joins the master problem.
+            if isinstance(optima[at], SolveError) and (is_independent or is_survey):
+                [unmet[at]] = unmet_limits(study, self._engine, members, (state,))
+                if is_independent and not unmet[at]:
+                    [optima[at]] = self._optima(
+                        members, (state,), reach._replace(intact_row=reach.intact_row[[at]]), None
+                    )
+                    if isinstance(optima[at], SolveError):
+                        raise SolveError(f"{state_name(study, state)}: {optima[at]}")
+        records, is_solved = (
+            Records.unknown(study, len(states)),
+            np.array([isinstance(each, StateOptimum) for each in optima]),
+        )
+        records.excess[:], solved = np.inf, [each for each in optima if isinstance(each, StateOptimum)]
+        if solved:
+            data = state_data(study, tuple(np.array(states)[is_solved].tolist()), members)
+            point = solved[0].problem.operating_point(np.array([each.values for each in solved]), data)
+            records.put(is_solved, self._judged(state_records(point, members, reach, is_solved), solved, members))
+        if is_independent and (is_solved & ~records.is_known).any():
+            name = state_name(study, states[int(np.argmax(is_solved & ~records.is_known))])
+            raise SolveError(f"{name}: the solver's answer fails the independent check")
+        new_starts = {key: start for each in solved for key, start in each.starts.items()}
+        return records.as_arrays() | new_starts | {"unmet": np.array(unmet)}
+
+    def _judged(self, records: Records, optima: list[StateOptimum], members: Flags) -> Records:
+        """A state that costs nothing cannot cost less, unless generation has a price. The others need their duals."""
+        for at, (problem, bounds, objective, values, reduced_costs, _) in enumerate(optima):
+            if self._study.settings.objective == "cost":
+                records.cost[at] = objective - problem.price @ values[problem.size]
+                reduced_costs[problem.size] -= problem.price
+            if records.cost[at] > resolution(0.0) / 4 or self._study.prices_generation(after_outage=True):
+                records.gains[at], excess = problem.gains_and_excess(reduced_costs, bounds, members)
+                if excess > resolution(records.cost[at]) / 2:
+                    records.is_known[at], records.excess[at] = False, min(excess, abs(records.cost[at]) + 1e-9)
+        return records
+
+
+class NonlinearWitnesses(Witnesses):
+    """A few Gauss-Newton steps on many states at once, and Ipopt for each state where those fail."""
+
+    def correct(self, members: Flags, states: tuple[int, ...], reach: Reach, starts: Arrays) -> Records:
+        study, records = self._study, Records.unknown(self._study, len(states))
+        size = 1 << max(MAX_BATCH_BUSES // len(study.grid.buses), 1).bit_length() - 1
+        for first in range(0, len(states), size):
             self._engine.check_clock()
-            if (is_wanted := ~np.isin(batch, binding_states)).any():
-                intact_mw = np.array([dispatch_mw[self._study.states[state].intact] for state in batch])
-                witnesses, violations = self._by_correction(batch, is_wanted, binding.size, intact_mw, members, start)
-                found += witnesses
-                doubtful |= {batch[at]: violations[at] for at in np.flatnonzero(is_wanted & (violations > 0))}
-        failing: list[int] = []
-        for state in sorted(doubtful, key=lambda state: -doubtful[state]):
-            intact_mw = dispatch_mw[self._study.states[state].intact]
-            if witness := self._by_solver(state, binding.size, intact_mw, members, start):
-                found.append(witness)
-            else:
-                failing.append(state)
-            if len(failing) >= max(MIN_FAILING, len(binding_states)):
-                # Securing the worst often secures the rest. But if that was tried, and nearly every outage still
-                # breaks the dispatch, then all will bind.
-                unsecured = len(set(outages) - set(binding_states))
-                is_hopeless = unsecured < len(outages) and len(doubtful) >= HOPELESS_SHARE * unsecured
-                return found, list(doubtful) if is_hopeless else failing
-        return found, failing
+            count = min(size, len(states) - first)
+            # Batches are filled up to a power of two, so that few programs are ever compiled.
+            rows = first + np.minimum(np.arange(1 << (count - 1).bit_length()), count - 1)
+            batch, is_wanted = tuple(states[row] for row in rows), np.arange(len(rows)) < count
+            problem = Scopf(study, state_data(study, batch, members))
+            program, functions = problem.program, self._engine.compiled(problem.program).functions
+            bounds = problem.bounds_within_reach(reach.size, reach.intact_mw[reach.intact_row[rows]])
+            has_price = evaluate(functions.gradient, np.zeros(program.column_count), program.data)[1] != 0
+            bounds.fix(np.setdiff1d(np.append(np.flatnonzero(has_price), problem.shed), problem.size), 0.0)
+            start = warm_start(study, starts, batch).point(program, batch)
+            values, left = corrected(functions, program, bounds, start.values, is_wanted)
+            records.excess[rows[is_wanted]] = left[is_wanted]
+            if (is_found := is_wanted & (left == 0)).any():
+                found = np.isin(np.arange(len(states)), rows[is_found])
+                records.put(
+                    found, state_records(problem.operating_point(values).of_states(is_found), members, reach, found)
+                )
+        return records
 
-    def _by_correction(
-        self,
-        states: tuple[int, ...],
-        is_wanted: Flags,
-        size: Floats,
-        intact_mw: Floats,
-        members: Flags,
-        start: WarmStart,
-    ) -> tuple[list[Witness], Floats]:
-        """One operating point for all the states that could be corrected, and each state's remaining violation."""
-        problem = self._problem(states)
-        program, point = problem.program, start.point(problem.program, states)
-        bounds = problem.costless_bounds(size, intact_mw)
-        values, left = corrected(self._engine.compiled(program).functions, program, bounds, point.values, is_wanted)
-        if not (is_found := is_wanted & (left == 0)).any():
-            return [], left
-        operated = problem.operating_point(values).of_states(is_found)
-        if not (violation := operated.check(members, intact_mw[is_found])).is_tolerable:
-            return [], left + violation.size_pu
-        vectors = WarmStart.of(program, states, replace(point, values=values)).by_state
-        start.by_state.update((states[at], vectors[states[at]]) for at in np.flatnonzero(is_found))
-        return [(operated, violation)], left
+    def _optima(
+        self, members: Flags, states: tuple[int, ...], reach: Reach, starts: Arrays | None
+    ) -> Iterator[StateOptimum | SolveError]:
+        for state, intact_mw in zip(states, reach.intact_mw[reach.intact_row], strict=True):
+            try:
+                yield self._optimum(members, state, reach.size, intact_mw, starts)
+            except SolveError as error:
+                yield error
 
-    def _by_solver(
-        self, state: int, size: Floats, intact_mw: Floats, members: Flags, start: WarmStart
-    ) -> Witness | None:
-        problem = self._problem((state,))
-        bounds, point = problem.costless_bounds(size, intact_mw), start.point(problem.program, (state,))
-        if (found := self._engine.find_feasible(problem.program, bounds, point)) is None:
-            return None
-        operated = problem.operating_point(found.values)
-        if not (violation := operated.check(members, intact_mw)).is_tolerable:
-            return None
-        start.by_state.update(WarmStart.of(problem.program, (state,), found).by_state)
-        return operated, violation
-
-    def _problem(self, states: tuple[int, ...]) -> Scopf:
-        if states in self._problems:
-            return self._problems[states]
-        problem = Scopf(self._study, states)
-        if self._kept_columns < MAX_KEPT_COLUMNS:
-            self._problems[states] = problem
-            self._kept_columns += problem.program.column_count
-        return problem
+    def _optimum(
+        self, members: Flags, state: int, size: Floats, intact_mw: Floats, starts: Arrays | None
+    ) -> StateOptimum:
+        problem = Scopf(self._study, state_data(self._study, (state,), members))
+        program, bounds = problem.program, problem.bounds_within_reach(size, intact_mw)
+        solution, _ = self._engine.solve(
+            program,
+            bounds,
+            warm_start(self._study, starts, (state,)).point(program, (state,)) if starts else None,
+            lambda found: problem.operating_point(found.point.values).check(members, intact_mw),
+            retries=not starts,
+        )
+        own = as_starts(WarmStart.of(program, (state,), solution.point))
+        return StateOptimum(problem, bounds, solution.objective, solution.point.values, solution.reduced_costs, own)

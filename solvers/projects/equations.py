@@ -72,7 +72,7 @@ class Equations(Generic[Terms]):
         raise NotImplementedError
 
     def needed_size(self, size: Floats, setpoints: Setpoints, overload_mva: Floats) -> Floats:
-        """The smallest size that allows the same operation. `overload_mva` is each flow less its rating."""
+        """By state, the smallest size that allows the same operation. `overload_mva` is each flow less its rating."""
         return size
 
     def max_power_pu(self) -> Floats:

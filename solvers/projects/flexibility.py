@@ -43,4 +43,4 @@ class Flexibilities(Equations[Flexibility]):
 
     def needed_size(self, size: Floats, setpoints: Setpoints, overload_mva: Floats) -> Floats:
         moved_pu = np.maximum(abs(setpoints["given"] - setpoints["taken"]), abs(setpoints["q"]))
-        return moved_pu.max(axis=0) / np.maximum(self.max_power_pu(), 1e-300)
+        return moved_pu / np.maximum(self.max_power_pu(), 1e-300)

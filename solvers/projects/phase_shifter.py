@@ -24,7 +24,7 @@ class PhaseShifters(Equations[PhaseShifter]):
         effects.excess_pu["a phase shifter's range"] = abs(angle_rad) - size * np.radians(self.key("max_angle_deg"))
 
     def needed_size(self, size: Floats, setpoints: Setpoints, overload_mva: Floats) -> Floats:
-        return abs(setpoints["angle"]).max(axis=0) / np.radians(self.key("max_angle_deg"))
+        return abs(setpoints["angle"]) / np.radians(self.key("max_angle_deg"))
 
     def _signs(self) -> Floats:
         """-1 for a circuit that is drawn the other way round."""

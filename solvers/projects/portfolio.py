@@ -11,9 +11,11 @@ from ...cases.arrays import Flags, Floats, Indices
 from ...cases.projects import catalogue
 from ...cases.projects.project import Project
 from ..conditions import States
-from ..modelling.program import ABSENT, Bounds, Program
+from ..modelling.program import ABSENT, Bounds, Program, values_at
 from ..network.grid import BranchControls, Grid, Terminals, place_grid
 from .circuit import Circuits
+from .compensator import Compensators
+from .dc_line import DcLines
 from .equations import Effects, Equations, Setpoints
 from .flexibility import Flexibilities
 from .phase_shifter import PhaseShifters
@@ -25,6 +27,8 @@ EQUATIONS: dict[type[catalogue.ProjectType], type[Equations[Any]]] = {
     catalogue.Circuit: Circuits,
     catalogue.Reinforcement: Reinforcements,
     catalogue.PhaseShifter: PhaseShifters,
+    catalogue.DcLine: DcLines,
+    catalogue.Compensator: Compensators,
     catalogue.Flexibility: Flexibilities,
     catalogue.Storage: Stores,
     catalogue.ShiftableDemand: ShiftableDemands,
@@ -78,28 +82,41 @@ class Portfolio:
                 bounds.lift(rows[..., fixed])
 
     def gains(self, reduced_costs: Floats, size: Indices) -> Floats:
-        """For each project that is fixed at size 0, what it would save in full at these shadow prices."""
+        """For each project of a fixed size, what a whole further one would save at these shadow prices."""
         gains = -reduced_costs[size]
         for at, equations in self._types:
             for columns, lower, upper, _ in equations.ranges:
                 gains[at] += np.maximum(-reduced_costs[columns] * lower, -reduced_costs[columns] * upper).sum(axis=0)
         return np.maximum(gains, 0.0)
 
+    def two_sided_columns(self) -> Indices:
+        """The setpoints that may be negative."""
+        ranges = [each for _, equations in self._types for each in equations.ranges]
+        return np.concatenate(
+            [np.zeros(0, dtype=np.int64), *(each.columns[:, each.lower < 0].ravel() for each in ranges)]
+        )
+
     def setpoints(self, values: Floats) -> Setpoints:
-        return {name: values[columns] for name, columns in self.columns.items()}
+        return {name: values_at(values, columns) for name, columns in self.columns.items()}
 
     def check(self, size: Floats, setpoints: Setpoints) -> Effects:
         share, by_bus = self.states.conditions.branch_share, self.states.conditions.load_mw
-        effects = Effects(0j * by_bus, 0 * share, 0 * share, share.copy(), np.zeros(len(share)))
+        effects = Effects(
+            np.zeros(by_bus.shape, complex),
+            np.zeros(share.shape),
+            np.zeros(share.shape),
+            share.copy(),
+            np.zeros(len(share)),
+        )
         for at, equations in self._types:
             equations.check(size[at], {name: values[:, at] for name, values in setpoints.items()}, effects)
         return effects
 
     def needed_size(self, size: Floats, setpoints: Setpoints, overload_mva: Floats) -> Floats:
-        needed = np.zeros(len(size))
+        needed = np.zeros((len(self.states), len(size)))
         for at, equations in self._types:
             own = {name: values[:, at] for name, values in setpoints.items()}
-            needed[at] = equations.needed_size(size[at], own, overload_mva)
+            needed[:, at] = equations.needed_size(size[at], own, overload_mva)
         return np.clip(needed, 0.0, np.maximum(size, 0.0))
 
     def max_power_pu(self) -> Floats:

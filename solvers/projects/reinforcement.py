@@ -26,9 +26,11 @@ class Reinforcements(Equations[Reinforcement]):
 
     def needed_size(self, size: Floats, setpoints: Setpoints, overload_mva: Floats) -> Floats:
         """Reinforcements of one corridor share its need by their size."""
-        (project, branch), added_mva, used_share = self.circuits(), self._added_mva(size), np.zeros(len(size))
-        by_branch = np.where(added_mva > 0, overload_mva, 0.0) / np.maximum(added_mva, 1e-9)
-        np.maximum.at(used_share, project, by_branch.max(axis=0)[branch])
+        (project, branch), added_mva = self.circuits(), self._added_mva(size)
+        by_circuit = np.where(added_mva[:, branch] > 0, overload_mva[:, branch], 0.0) / np.maximum(
+            added_mva[:, branch], 1e-9
+        )
+        np.maximum.at((used_share := np.zeros((len(added_mva), len(size)))).T, project, by_circuit.T)
         return size * used_share
 
     def _added_mva(self, size: Floats) -> Floats:
@@ -37,8 +39,11 @@ class Reinforcements(Equations[Reinforcement]):
 
     def _shares(self) -> Floats:
         """By state and branch."""
-        rating_mva, is_closed = self.states.network.branches.rating_mva, self.states.conditions.branch_share > 0
-        weight, shares = is_closed * np.where(np.isinf(rating_mva), 0.0, np.maximum(rating_mva, 1e-9)), 0.0 * is_closed
-        for circuits in {project.branches for project in self.projects}:
-            shares[:, circuits] = weight[:, circuits] / np.maximum(weight[:, circuits].sum(axis=1)[:, None], 1e-300)
+        rating_mva, share = self.states.network.branches.rating_mva, self.states.conditions.branch_share
+        corridors = sorted({project.branches for project in self.projects})
+        branch, counts = np.concatenate(corridors), [len(each) for each in corridors]
+        weight = (share[:, branch] > 0) * np.where(np.isinf(rating_mva), 0.0, np.maximum(rating_mva, 1e-9))[branch]
+        totals = np.add.reduceat(weight, np.cumsum([0, *counts[:-1]]), axis=1)
+        shares = np.zeros(share.shape)
+        shares[:, branch] = weight / np.maximum(np.repeat(totals, counts, axis=1), 1e-300)
         return shares

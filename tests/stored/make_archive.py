@@ -8,6 +8,7 @@ For each run the archive holds `finished/`, `killed/` and `run.json`, which has 
 
 import json
 import os
+import shutil
 import signal
 import socket
 import subprocess
@@ -23,11 +24,9 @@ class Run(NamedTuple):
     study: str
     overrides: tuple[str, ...]
     watched: str
-    """A pattern of arrays in results.zarr. Once one exists, the driver goes on in steps until it is half-way."""
+    """A pattern of arrays in results.zarr. Once one exists, the driver is watched until it is half-way."""
     half_way: str = "game"
     """What is to be partly done: "game", "dc" (the second game of a redispatch study) or "plans"."""
-    pause_s: float = 0.005
-    """Between steps. The driver saves by the clock, so pauses make it save within a game of a few milliseconds."""
 
 
 FREE_OPTIONS = (
@@ -41,11 +40,11 @@ FEW_OUTAGES = "security.contingencies=[[1,3],[1,4]]"
 SMALL_STAGES = ("stages=[{year=2030},{year=2040,renewable_scale=1.5}]", "snapshots.count=1")
 LOG, GAME_LOG, PLAN = "solves/numbers", "game_solves-*/numbers", "records/plan-*"
 RUNS = {
-    "investment-scenarios": Run("five-bus-cost", (*SEPARABLE, FEW_OUTAGES), LOG, pause_s=0.1),
-    "investment-sampled": Run("five-bus", ('game.method="sampled"', "game.budget=80", FEW_OUTAGES), LOG, pause_s=0.1),
-    "investment-screened": Run("five-bus", ('game.method="screen"', "game.keep=3", FEW_OUTAGES), LOG, pause_s=0.1),
-    "redispatch-ac": Run("redispatch-small", (), LOG, pause_s=0.25),
-    "redispatch-dc": Run("redispatch-small", (), "dc_solves/numbers", "dc", pause_s=0.5),
+    "investment-scenarios": Run("five-bus-cost", (*SEPARABLE, FEW_OUTAGES), LOG),
+    "investment-sampled": Run("five-bus", ('game.method="sampled"', "game.budget=80", FEW_OUTAGES), LOG),
+    "investment-screened": Run("five-bus", ('game.method="screen"', "game.keep=3", FEW_OUTAGES), LOG),
+    "redispatch-ac": Run("redispatch-small", (), LOG),
+    "redispatch-dc": Run("redispatch-small", (), "dc/status", "dc"),
     "scenario-tree-plans": Run("tree-small", ('compare=["inflexible"]', "game={}"), PLAN, "plans"),
     "scenario-tree-game": Run("tree-small", ("compare=[]", 'game.players=["storage","phase-shifter"]'), GAME_LOG),
     "multi-stage-plans": Run("stages-small", (*SMALL_STAGES, "game={}"), PLAN, "plans"),
@@ -54,7 +53,7 @@ RUNS = {
     "tso-dso-game": Run("tso-dso-small", ('cases=["tso-led"]', 'products=["capacity"]'), GAME_LOG),
 }
 KEPT = ("results.zarr", "starts.bin", "driver.json")
-STEP_S = 0.02
+STEP_S, PAUSE_S, ATTEMPTS = 0.003, 1.0, 12
 
 
 def show(program, folder):
@@ -64,27 +63,33 @@ def show(program, folder):
 def is_half_way(shown, what):
     if what == "plans":
         return {"proved", "pending"} <= {plan["status"] for plan in shown.get("plans", {}).values()}
-    game = shown.get("dc", {}) if what == "dc" else shown
-    return game.get("solves", 0) >= 2 and game["done"] < game["coalitions"]
+    if what == "dc":
+        return "dc" in shown and shown["dc"]["done"] < shown["dc"]["coalitions"]
+    return shown.get("solves", 0) >= 2 and shown["done"] < shown["coalitions"]
 
 
-def kill_half_way(command, folder, run):
-    """The driver is stopped while `show` looks, so that it cannot finish meanwhile."""
+def kill_half_way(command, folder, run, delay_s):
+    """False if it was never seen half-way. The driver saves by the clock, so one pause, `delay_s` into its work, makes
+    it save even within a short game. It is also stopped while `show` looks, so that it cannot finish meanwhile."""
+    shutil.rmtree(folder, ignore_errors=True)
     driver = subprocess.Popen([*command, "--out", folder], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
     store, seen = folder / "results.zarr", set()
     try:
-        while driver.poll() is None:
-            if any(store.glob(run.watched)):
-                driver.send_signal(signal.SIGSTOP)
-                time.sleep(run.pause_s)
-                files = [*store.glob(f"{run.watched}/c/**/0"), *store.glob("**/status/c/0")]
-                chunks = {(file, file.stat().st_mtime_ns) for file in files}
-                if chunks != seen and is_half_way(show(command[0], folder), run.half_way):
-                    return
-                seen = chunks
-                driver.send_signal(signal.SIGCONT)
+        while driver.poll() is None and not any(store.glob(run.watched)):
             time.sleep(STEP_S)
-        sys.exit(f"{folder}: the run was never seen half-way")
+        time.sleep(delay_s)
+        driver.send_signal(signal.SIGSTOP)
+        time.sleep(PAUSE_S)
+        while driver.poll() is None:
+            files = [file for pattern in ("status", "*/status", PLAN) for file in store.glob(f"{pattern}/c/0")]
+            if (chunks := {(file, file.stat().st_mtime_ns) for file in files}) != seen:
+                driver.send_signal(signal.SIGSTOP)
+                if is_half_way(show(command[0], folder), run.half_way):
+                    return True
+                seen = chunks
+            driver.send_signal(signal.SIGCONT)
+            time.sleep(STEP_S)
+        return False
     finally:
         driver.kill()
         driver.wait()
@@ -93,7 +98,8 @@ def kill_half_way(command, folder, run):
 def record(program, run, home):
     command = [program, "run", run.study, "--workers", "0", *(f"--set={each}" for each in run.overrides)]
     subprocess.run([*command, "--out", home / "finished"], check=True, stdout=subprocess.DEVNULL)
-    kill_half_way(command, home / "killed", run)
+    if not any(kill_half_way(command, home / "killed", run, 0.03 * (1.5**attempt - 1)) for attempt in range(ATTEMPTS)):
+        sys.exit(f"{home}: the run was never seen half-way")
     (home / "killed/driver.json").write_text(json.dumps({"host": "elsewhere.invalid", "pid": 0, "started": 0.0}))
     os.utime(home / "killed/driver.json", (0, 0))  # silent for so long that nobody waits for its heartbeat
     shown = {state: show(program, home / state) for state in ("finished", "killed")}

@@ -33,7 +33,7 @@ def solve_requests(cache: WorkerCache, name: str, recipe: SolverRecipe, requests
     outcomes = []
     for part, coalition, start, via, keep_start in requests:
         try:
-            solver = cache.kept(name, lambda: recipe(cache.study))
+            solver = cache.kept(name, lambda: recipe(cache))
             for earlier in via:
                 start = solver.solve(earlier, start, part).start
             outcome = solver.solve(coalition, start, part)

@@ -8,9 +8,10 @@ import numpy as np
 
 from ...cases.arrays import Flags, Floats
 from ...solvers.outcome import CoalitionSolver
+from ...solvers.tasks import WorkerCache
 
-SolverRecipe = Callable[[Any], CoalitionSolver]
-"""Builds a game's solver from the study, on a worker. It travels with every task, so it must be small."""
+SolverRecipe = Callable[[WorkerCache], CoalitionSolver]
+"""Builds a game's solver on a worker. It travels with every task, so it must be small."""
 
 
 @dataclass(frozen=True)
@@ -50,14 +51,15 @@ class Game:
     parts: tuple[Part, ...] = (Part(),)
 
     def to_json(self) -> dict[str, Any]:
-        """Without the parts, of which there may be thousands."""
-        return {name: value for name, value in asdict(replace(self, parts=())).items() if name != "parts"}
+        """Of the parts it gives only the count, since there may be thousands."""
+        return asdict(replace(self, parts=())) | {"parts": len(self.parts)}
 
     @classmethod
     def from_json(cls, data: dict[str, Any]) -> "Game":
         typed: dict[str, Any] = {
             "players": tuple(data["players"]),
             "descriptions": tuple(data["descriptions"]),
+            "parts": (Part(),) * data.get("parts", 1),
             "harmful": tuple(data.get("harmful", ())),
             "metrics": {name: Quantity(**quantity) for name, quantity in data["metrics"].items()},
             "decisions": tuple(Quantity(**quantity) for quantity in data["decisions"]),

@@ -2,9 +2,10 @@
 
 import heapq
 from collections import deque
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Container
+from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 from ...cases.arrays import Floats
 from ...solvers.outcome import Outcome, SolveError, mask_of
@@ -24,12 +25,17 @@ MAX_BATCH_SOLVES = 256
 MIN_SPREAD_S = 20.0
 
 
-@dataclass(frozen=True)
-class GameSolver:
+class Spread(NamedTuple):
+    """For the parts whose solves may be long, the same solve as many tasks. Each returns a dictionary of arrays."""
+
+    parts: Container[int]
+    steps: Callable[[int, Floats | None, int], Steps[Outcome]]
+
+
+class GameSolver(NamedTuple):
     label: str
     recipe: SolverRecipe
-    steps: Callable[[int, Floats | None, int], Steps[Outcome]] | None = None
-    """The same solve as many tasks, each of which returns a dictionary of arrays. Only a large study needs it."""
+    spread: Spread | None
 
 
 class Dispatcher:
@@ -99,7 +105,7 @@ class Dispatcher:
 
     def _is_long(self, job: Job) -> bool:
         """A solve is taken for long if it starts cold, or on another topology, or from a solve that was long."""
-        if self._solver.steps is None:
+        if not (self._solver.spread and job.part in self._solver.spread.parts):
             return False
         source = self._log.solves[job.source] if job.source >= 0 else None
         return not source or source.seconds > MIN_SPREAD_S or bool((source.coalition ^ job.coalition) & self._harmful)
@@ -123,10 +129,10 @@ class Dispatcher:
         return list(map(self.record, jobs, outcomes))
 
     def _spread(self, job: Job, journal: Journal) -> Steps[list[tuple[Job, Solve]]]:
-        assert self._solver.steps
+        assert self._solver.spread
         start, via = self._start_of(job.source)
         for coalition in (*via, job.coalition):
-            outcome = yield from self._solver.steps(coalition, start, job.part)
+            outcome = yield from self._solver.spread.steps(coalition, start, job.part)
             start = outcome.start
         self._spent_journals.append(journal)
         return [self.record(job, outcome)]

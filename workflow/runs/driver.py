@@ -18,6 +18,7 @@ from ..store.folder import open_store_for
 from ..store.lock import DriverRecord, drive
 from ..store.results import Results, read_results
 from ..store.starts import StartFile
+from .memory import refuse_if_too_large
 from .placement import Placement
 from .progress import Progress
 from .run import Run
@@ -54,6 +55,7 @@ def drive_study(
     plain: bool,
 ) -> Results:
     """Call `solve` and then `report`, while this process holds the lock on the folder."""
+    refuse_if_too_large(study, placement, plain=plain)
     is_remote = bool(placement.profile or placement.scheduler or {"SLURM_JOB_ID", "SSH_CONNECTION"} & set(os.environ))
     try:
         with drive(folder, lambda: progress.activity) as driver:

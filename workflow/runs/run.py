@@ -25,12 +25,13 @@ from ..games.search import Job
 from ..games.table import GameTable
 from ..store.arrays import folder_of
 from ..store.folder import PREPARED
+from ..store.journal import Journal
 from ..store.plans import read_plans, write_plan_arrays
 from ..store.records import Records
 from ..store.results import read_results
-from ..store.solve_log import SolveLog, stored_part_count
+from ..store.solve_log import SolveLog, stored_split
 from ..store.starts import StartFile
-from .dispatcher import Dispatcher, GameSolver
+from .dispatcher import Dispatcher, GameSolver, Spread
 from .progress import Progress
 from .stored_game import StoredGame
 
@@ -69,14 +70,24 @@ class Run:
         if activity := next(told, ""):
             self.progress.show_activity(activity)
 
-    def part_count(self, possible: int, player_count: int, group: str = "") -> int:
-        """Into how many parts to split a game: as many as its stored solves have, or else as the driver can hold."""
-        fitting = max(MAX_CELLS // self.study.settings.game.max_coalitions(player_count), 1)
-        count = stored_part_count(self.root, _log_path(group)) or min(possible, fitting)
-        if count > fitting:
-            cause = f"its solves are in {count:,} parts, and this many coalitions allow only {fitting:,}"
-            raise InputError(f"{self.folder}: {cause}. Use another --out")
-        return count
+    def run_steps(self, algorithms: Mapping[str, Steps[Any]], journal: str) -> list[Any]:
+        """Each algorithm's result or its SolveError. A kill loses only the tasks that are running."""
+        runner: StepRunner = StepRunner(self.pool, self.stop, lambda: self.show_progress_of(runner))
+        results = dict(runner.run(algorithms, Journal(self.journals, journal)))
+        self.progress.end()
+        return [results[name] for name in algorithms]
+
+    def note(self, text: str) -> None:
+        """Adds to the notes that every result of the study carries."""
+        self.root.update_attributes({"notes": [*cast(list[str], self.root.attrs["notes"]), text]})
+
+    def stored_split(self, group: str = "") -> dict[str, Any] | None:
+        """The `split` that the game's stored solves were played with, or None if there are none."""
+        return stored_split(self.root, _log_path(group))
+
+    def max_parts(self, player_count: int) -> int:
+        """As many as the driver can hold."""
+        return max(MAX_CELLS // self.study.settings.game.max_coalitions(player_count), 1)
 
     def play(
         self,
@@ -86,21 +97,25 @@ class Run:
         *,
         log_path: str = "",
         in_driver: bool = False,
-        steps: Callable[..., Steps[Outcome]] | None = None,
+        split: dict[str, Any] | None = None,
+        spread: Spread | None = None,
         empty: Mapping[int, Outcome] | None = None,
     ) -> None:
         """Solve a game into the store's root, or into a group if the study has more.
 
-        A solver that runs `in_driver` gets one coalition at a time, and may hand out tasks of its own. `steps` gives a
-        long solve as many tasks. `empty` holds, by part, the empty coalition's outcomes if they are known already.
+        A solver that runs `in_driver` gets one coalition at a time, and may hand out tasks of its own. `split` is the
+        kind's own record of the game's parts. `empty` holds, by part, outcomes of the empty coalition that are known.
         """
-        log = SolveLog(self.root, log_path or _log_path(group), game, self.progress.say)
+        if len(game.parts) > (fitting := self.max_parts(len(game.players))):
+            cause = f"its solves are in {len(game.parts):,} parts, and this many coalitions allow only {fitting:,}"
+            raise InputError(f"{self.folder}: {cause}. Use another --out")
+        log = SolveLog(self.root, log_path or _log_path(group), game, split or {}, self.progress.say)
         pool = cache(lambda: InProcessPool(self.study)) if in_driver else self.pool
-        solver = GameSolver(re.sub(r"\W+", "_", game.title), recipe, steps)
+        solver = GameSolver(re.sub(r"\W+", "_", game.title), recipe, spread)
         dispatcher = Dispatcher(game, solver, log, self.starts, self.journals)
         for part, outcome in (empty or {}).items():
-            if not log.find(Job(part, 0)):
-                dispatcher.record(Job(part, 0), outcome)
+            dispatcher.record(Job(part, 0), outcome)
+        dispatcher.save()
 
         def begin(suffix: str, table: GameTable) -> StoredGame:
             name = f"{group}_{suffix}".strip("_")
@@ -110,7 +125,7 @@ class Run:
                 self.root.update_attributes({"groups": [*listed, name]})
             return StoredGame(self, node, table, log, dispatcher, pool)
 
-        is_grand_cold = self.plain or (len(game.parts) == 1 and steps is None)
+        is_grand_cold = self.plain or (len(game.parts) == 1 and spread is None)
         Methods(game, self.study.settings.game, log.solves, begin, self.plain, is_grand_cold).play()
 
     def conclude(self) -> None:

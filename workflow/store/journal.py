@@ -48,9 +48,9 @@ def _header(entry: bytes) -> bytes:
 
 
 def _digest(value: Any) -> bytes:
-    """Of plain values and arrays, in tuples, lists and dictionaries."""
+    """Of plain values, functions and arrays, in tuples, lists and dictionaries."""
     if isinstance(value, dict | list | tuple):
         content = b"".join(map(_digest, value.items() if isinstance(value, dict) else value))
     else:
-        content = value.tobytes() if isinstance(value, np.ndarray) else str(value).encode()
+        content = value.tobytes() if isinstance(value, np.ndarray) else getattr(value, "__name__", str(value)).encode()
     return hashlib.blake2b(content, digest_size=KEY_BYTES).digest()

@@ -23,7 +23,7 @@ from .folder import GRID, PREPARED, open_store
 from .lock import running_driver
 from .plans import PlanResults, read_plans
 from .records import Records
-from .solve_log import read_solve_columns, stored_part_count
+from .solve_log import read_solve_columns
 
 INDICES_BY_METHOD = {
     "exact": ("shapley", "pint", "toot"),
@@ -43,7 +43,7 @@ class GameResults:
         self.is_reduced: bool = self.attributes["reduced"]
         self.status = status_codes(group)
         self.counts = status_counts(self.status)
-        self.part_count = stored_part_count(root, self.attributes["solves"]) or 1
+        self.part_count = len(self.game.parts)
         self.has_value = (self.status == SOLVED) | (self.status == INFERRED)
         if np.isnan(read_array(group, "objective")[self.has_value]).any():
             raise DamagedStore(f"{folder_of(group) / 'objective'} has lost a chunk")

@@ -26,24 +26,28 @@ FIELDS = ("has_failed", "part", "source", "is_retry", "seconds", "iterations", "
 """The first columns of `numbers`. The game's metrics follow, and then its decisions. Format 1 lacks "part"."""
 
 
-def stored_part_count(root: zarr.Group, path: str) -> int | None:
-    """How many parts the stored solves are for, if there is a log."""
-    return open_node(root, path).attrs.get("parts", 1) if _exists(root, path) else None
+def stored_split(root: zarr.Group, path: str) -> dict[str, Any] | None:
+    """How the kind split the game whose solves are here into parts, or None if there are no solves."""
+    return open_node(root, path).attrs.get("split", {}) if _has_rows(root, path) else None
 
 
-def _exists(root: zarr.Group, path: str) -> bool:
-    return (folder_of(root) / path / "numbers" / "zarr.json").exists()
+def _has_rows(root: zarr.Group, path: str) -> bool:
+    return (folder_of(root) / path / "numbers" / "zarr.json").exists() and open_node(root, f"{path}/numbers").shape[
+        0
+    ] > 0
 
 
 class SolveLog:
-    def __init__(self, root: zarr.Group, path: str, game: Game, warn: Callable[[str], None]) -> None:
+    def __init__(
+        self, root: zarr.Group, path: str, game: Game, split: dict[str, Any], warn: Callable[[str], None]
+    ) -> None:
         self.path, self._game = path, game
         self.solves: list[Solve | None] = []
         """None where a row was lost."""
         self.starts: list[Extent] = []
         self._known: dict[tuple[int, int, int | None], Solve] = {}
         self._unsaved: list[tuple[str | None, tuple[int, int, int], list[float]]] = []
-        group = open_node(root, path) if _exists(root, path) else self._create(root)
+        group = open_node(root, path) if _has_rows(root, path) else self._create(root, split)
         self._fields: list[str] = group.attrs["fields"]  # type: ignore[assignment]
         self._arrays = {name: open_node(group, name) for name in ("failure", "sets", "numbers")}
         for rows in row_blocks(self._arrays["numbers"].shape[0], LOG_CHUNK_ROWS):
@@ -104,9 +108,9 @@ class SolveLog:
             self._known[part, coalition, source if row["is_retry"] else None] = solve
         return solve
 
-    def _create(self, root: zarr.Group) -> zarr.Group:
+    def _create(self, root: zarr.Group, split: dict[str, Any]) -> zarr.Group:
         game, fields = self._game, [*FIELDS, *self._game.metrics]
-        attributes: dict[str, Any] = {"fields": fields, "parts": len(game.parts)}
+        attributes: dict[str, Any] = {"fields": fields, "split": split}
         group = root.create_group(self.path, attributes=attributes, overwrite=True)
         layouts: dict[str, tuple[tuple[str, ...], tuple[int, ...], type]] = {
             "failure": (("solve",), (0,), str),

@@ -6,10 +6,10 @@ from typing import Any
 from ...errors import Faults, nearest
 from ...network.elements import Network
 from ...projects.catalogue import Flexibility
-from ...projects.project import Project
+from ...projects.project import Project, with_circuits
 from ...projects.sites import find_bus
 from ...time.economics import Cost
-from .settings import InvestmentSettings
+from .settings import AnyOption, InvestmentSettings
 
 
 @dataclass(frozen=True)
@@ -25,15 +25,34 @@ class Player:
 
 
 def resolve_options(network: Network, settings: InvestmentSettings, file: str, faults: Faults) -> tuple[Option, ...]:
-    options: dict[str, Option] = {}
-    for entry in settings.options:
+    """A phase shifter acts on all circuits of its corridor, new ones too. A reinforcement acts on the existing ones,
+    or on new ones where there are no others."""
+
+    def placed(entry: AnyOption, grid: Network) -> list[Option]:
         place, cost = f"{file}: option '{entry.name}'", Cost(per_h=entry.cost_per_h() * (settings.objective == "cost"))
-        if not (sites := entry.sites(network, place, faults)):
+        if entry.NEEDS_AC and settings.model != "ac":
+            faults.add(place, f'a {entry.NOUN} needs model = "ac"')
+        if not entry.size:
+            faults.add(place, "its range is empty")
+        if not (sites := entry.sites(grid, place, faults)):
             faults.add(place, "the rule finds no rated corridor, or no bus with load")
-        for site in sites:
-            if (name := entry.name + site.suffix) in options:
-                faults.add(f"{file}: option '{name}'", "two options have this name")
-            options[name] = Option(name, entry, site.buses, site.branches, cost, f"{entry.NOUN} {site.words}")
+        return [
+            Option(entry.name + site.suffix, entry, site.buses, site.branches, cost, f"{entry.NOUN} {site.words}")
+            for site in sites
+        ]
+
+    circuits = [each for entry in settings.options if entry.ACTS_ON == "topology" for each in placed(entry, network)]
+    for circuit in circuits:
+        if circuit.name in network.branches.name:
+            faults.add(f"{file}: option '{circuit.name}'", "a branch of the network has this name")
+    grown, options = with_circuits(network, circuits), dict[str, Option]()
+    for entry in settings.options:
+        corridor = getattr(entry, "corridor", "all")
+        is_on_new = corridor != "all" and (entry.ACTS_ON == "angle" or frozenset(corridor) not in network.corridors)
+        for option in placed(entry, grown if is_on_new else network):
+            if option.name in options:
+                faults.add(f"{file}: option '{option.name}'", "two options have this name")
+            options[option.name] = option
     return tuple(options.values())
 
 

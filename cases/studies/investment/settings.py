@@ -4,9 +4,18 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from ...network.settings import ContingencySettings
-from ...projects.catalogue import Flexibility, FlexibilityTerms, ProjectType, Reinforcement
-from ...projects.sites import AtBus, Located, OnCorridor
+from ...network.settings import TabledContingencies
+from ...projects.catalogue import (
+    Circuit,
+    Compensator,
+    DcLine,
+    Flexibility,
+    FlexibilityTerms,
+    PhaseShifter,
+    ProjectType,
+    Reinforcement,
+)
+from ...projects.sites import AtBus, BetweenBuses, Located, OnCorridor
 from ...sections import BusName, Name, NonNegative, Positive, Section
 from ..settings import CoalitionSettings
 
@@ -25,8 +34,14 @@ class ScenarioSettings(Section):
     )
 
 
-class SecuritySettings(ContingencySettings):
+class SecuritySettings(TabledContingencies):
     generator_outages: Literal["all"] | list[Name] = Field(default=[], description='Generator names, or "all"')
+    unsecurable: Literal["stop", "skip"] = Field(
+        default="stop", description="What to do with an outage that no shedding secures without options"
+    )
+    islanding: Literal["skip", "shed"] = Field(
+        default="skip", description="Leave out an outage that splits the grid, or let each island balance alone"
+    )
     redispatch_limit_mw: NonNegative | None = Field(
         default=None, description="How far each generator may move after an outage; 0 is preventive. Default: no limit"
     )
@@ -68,6 +83,27 @@ class FlexibilityOption(Flexibility, AtBus, PricedOption):
     type: Literal["flexibility"]
 
 
+class CircuitOption(Circuit, BetweenBuses, Option):
+    type: Literal["circuit"]
+
+
+class DcLineOption(DcLine, BetweenBuses, Option):
+    type: Literal["dc-line"]
+
+
+class PhaseShifterOption(PhaseShifter, OnCorridor, Option):
+    type: Literal["phase-shifter"]
+
+
+class CompensatorOption(Compensator, AtBus, Option):
+    type: Literal["compensator"]
+
+
+AnyOption = (
+    ReinforcementOption | FlexibilityOption | CircuitOption | DcLineOption | PhaseShifterOption | CompensatorOption
+)
+
+
 class ExistingFlexibility(FlexibilityTerms):
     bus: BusName = Field(description="Where it stands")
     capacity_mw: NonNegative = Field(description="Capacity that every coalition has")
@@ -83,7 +119,7 @@ class InvestmentSettings(CoalitionSettings):
     scenarios: ScenarioSettings = ScenarioSettings()
     security: SecuritySettings = SecuritySettings()
     prices: Prices = Prices()
-    options: list[Annotated[ReinforcementOption | FlexibilityOption, Field(discriminator="type")]] = []
+    options: list[Annotated[AnyOption, Field(discriminator="type")]] = []
     groups: dict[Name, Annotated[list[Name], Field(min_length=1)]] = Field(
         default={}, description="Options that play as one"
     )

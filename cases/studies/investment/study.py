@@ -3,22 +3,28 @@
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 
+from ...arrays import Flags
 from ...digests import digest
 from ...errors import Faults, count_of
 from ...limits import LARGEST_LIKELY_FACTOR, MAX_STATES
 from ...network.checks import check_dc_model
+from ...network.elements import Network
 from ...network.outages import Outage, resolve_outages
-from ...projects.project import Project
+from ...projects.project import Project, with_circuits
+from ...readers.outage_table import read_outage_table
 from ..study import Study, read_settings_and_network
 from .options import Option, Player, resolve_existing, resolve_options, resolve_players
 from .scenario_table import Scenarios, resolve_scenarios
-from .settings import InvestmentSettings
+from .settings import InvestmentSettings, SecuritySettings
 
 MIN_OUTAGES_TO_SCREEN = 10
+PROCESS_BYTES = 200e6
+BYTES_PER_ELEMENT = {"ac": 10_000, "dc": 2_500}
+"""What a solver needs for each bus and each branch of each state that it holds."""
 
 
 @dataclass(frozen=True)
@@ -33,14 +39,6 @@ class State:
     """The state whose dispatch it starts from."""
 
 
-class StudyPart(NamedTuple):
-    """States that share no decision with the others."""
-
-    name: str
-    weight: float
-    states: tuple[int, ...]
-
-
 @dataclass(frozen=True, eq=False)
 class InvestmentStudy(Study):
     settings: InvestmentSettings
@@ -50,14 +48,26 @@ class InvestmentStudy(Study):
     scenarios: Scenarios
     outages: tuple[Outage, ...]
     roster: tuple[Player, ...]
+    grid: Network
+    """The network with every new circuit."""
+    tabled_outages: tuple[Outage, ...]
 
-    FREE_KEYS: ClassVar[tuple[str, ...]] = (*Study.FREE_KEYS, "metric", "scenarios.table")
+    FREE_KEYS: ClassVar[tuple[str, ...]] = (
+        *Study.FREE_KEYS,
+        "metric",
+        "scenarios.table",
+        "security.outage_table",
+        "security.unsecurable",
+    )
 
     def fingerprint(self) -> dict[str, Any]:
         columns = vars(self.scenarios) if self.settings.scenarios.table else {}
-        return super().fingerprint() | {
-            f"the scenarios' {name}": digest(each.tolist()) for name, each in columns.items()
-        }
+        tabled = {"the outage table": digest(self.tabled_outages)} if self.tabled_outages else {}
+        return (
+            super().fingerprint()
+            | tabled
+            | {f"the scenarios' {name}": digest(each.tolist()) for name, each in columns.items()}
+        )
 
     @property
     def players(self) -> tuple[str, ...]:
@@ -70,25 +80,54 @@ class InvestmentStudy(Study):
 
     @property
     def screens_outages(self) -> bool:
-        """Screening is exact only if a secure outage state costs nothing, and pays only on a problem of some size."""
-        is_exact = self.settings.objective == "curtailment" or not self.settings.security.price_corrective_generation
-        return is_exact and len(self.outages) >= MIN_OUTAGES_TO_SCREEN
+        """Screening pays only on a problem of some size."""
+        return len(self.outages) >= MIN_OUTAGES_TO_SCREEN
+
+    @cached_property
+    def has_priced_options(self) -> bool:
+        return any(option.cost.per_h for option in self.options)
+
+    @cached_property
+    def can_harm(self) -> Flags:
+        """By project."""
+        return np.array([project.terms.CAN_HARM for project in self.projects], dtype=bool)
+
+    def prices_generation(self, *, after_outage: bool) -> bool:
+        settings = self.settings
+        return settings.objective == "cost" and (settings.security.price_corrective_generation or not after_outage)
+
+    def is_linear(self, *, after_outage: bool) -> bool:
+        return self.settings.model == "dc" and not (
+            self.prices_generation(after_outage=after_outage) and self._is_curved
+        )
+
+    @cached_property
+    def _is_curved(self) -> bool:
+        return any(curve.degree > 1 for curve in self.network.generators.cost)
+
+    def memory_bytes(self, *, plain: bool) -> tuple[float, float]:
+        """Screening keeps a record of each state, and its master problem starts with the intact states alone."""
+        screens, network = self.screens_outages and not plain, self.grid
+        together = len(self.scenarios) // (1 if plain else self.max_scenario_groups)
+        program_bytes = (
+            together * (1 if screens else 1 + len(self.outages)) * (len(network.buses) + len(network.branches))
+        )
+        program_bytes *= BYTES_PER_ELEMENT[self.settings.model]
+        has_limit = self.settings.security.redispatch_limit_mw is not None
+        record_bytes = 8 * (1 + len(self.outages)) * (6 + 2 * len(self.projects) + has_limit * len(network.generators))
+        return PROCESS_BYTES + program_bytes + 3 * together * record_bytes, PROCESS_BYTES + len(
+            self.scenarios
+        ) * record_bytes
 
     @property
-    def max_part_count(self) -> int:
+    def max_scenario_groups(self) -> int:
         """Scenarios share no decision if each has its own intact state, and every option is free and so taken."""
-        has_price = any(option.cost.per_h for option in self.options)
-        return len(self.scenarios) if self.settings.security.normal_state == "per-scenario" and not has_price else 1
+        is_separable = self.settings.security.normal_state == "per-scenario" and not self.has_priced_options
+        return len(self.scenarios) if is_separable else 1
 
-    def parts(self, count: int) -> list[StudyPart]:
-        """The states in `count` parts, each of one or more scenarios."""
-        scenario, parts = np.array([state.scenario for state in self.states]), []
-        for first, *others in np.array_split(np.arange(len(self.scenarios)), count):
-            states = np.flatnonzero((scenario >= first) & (scenario <= first + len(others)))
-            name = f"scenarios {first + 1} to {others[-1] + 1}" if others else f"scenario {first + 1}"
-            weight = self.time.periods.probability[[first, *others]].sum() if self.settings.objective == "cost" else 1.0
-            parts.append(StudyPart(name, float(weight) if count > 1 and weight else 1.0, tuple(states.tolist())))
-        return parts
+    def outage_of(self, state: int) -> int:
+        """Its position among the outages."""
+        return (state - len(self.states)) % len(self.outages)
 
     @cached_property
     def states(self) -> tuple[State, ...]:
@@ -101,11 +140,15 @@ class InvestmentStudy(Study):
             for scenario, probability in enumerate(probabilities if per_scenario else [1.0])
         ]
         after_outage = [
-            State(scenario, outage, probability * (security.contingency_weight or 0.0), scenario if per_scenario else 0)
+            State(scenario, outage, probability * _weight(outage, security), scenario if per_scenario else 0)
             for scenario, probability in enumerate(probabilities)
             for outage in self.outages
         ]
         return (*intact, *after_outage)
+
+
+def _weight(outage: Outage, security: SecuritySettings) -> float:
+    return (security.contingency_weight or 0.0) if outage.weight is None else outage.weight
 
 
 def load_investment(document: dict[str, Any], path: Path) -> InvestmentStudy:
@@ -121,26 +164,35 @@ def load_investment(document: dict[str, Any], path: Path) -> InvestmentStudy:
     if fault := settings.game.fault_with(len(roster)):
         faults.add(f"{path}: game", fault)
     scenarios = resolve_scenarios(network, settings.scenarios, path, faults)
-    security = settings.security
+    security, grid, tabled = settings.security, with_circuits(network, options), list[Outage]()
     lost_generators = (
         network.generators.name.tolist() if security.generator_outages == "all" else security.generator_outages
     )
-    outages, notes = resolve_outages(network, security, str(path), faults, lost_generators)
+    with faults.collecting():
+        tabled = read_outage_table(security.outage_table, grid, path)
+    outages, notes = resolve_outages(
+        network,
+        security,
+        str(path),
+        faults,
+        lost_generators,
+        tabled,
+        grown=grid,
+        may_split=security.islanding == "shed",
+    )
     if (state_count := len(scenarios) * (1 + len(outages))) > MAX_STATES:
         cause = f"{len(scenarios):,} scenarios and {len(outages):,} outages make {state_count:,} states"
         faults.add(f"{path}: scenarios", f"{cause}, and the limit is {MAX_STATES:,}; use fewer of either")
     if settings.objective == "cost" and outages:
-        if security.price_corrective_generation:
-            notes.append(
-                "Generation is priced in every state, so outages cannot be screened: each solve holds them all."
-            )
-        if security.contingency_weight is None:
+        if security.contingency_weight is None and any(outage.weight is None for outage in outages):
             faults.add(f"{path}: security.contingency_weight", "a cost study needs the weight of each outage, as 0.05")
-        elif (total := security.normal_weight + len(outages) * security.contingency_weight) > 1 + 1e-9:
+        elif (total := security.normal_weight + sum(_weight(outage, security) for outage in outages)) > 1 + 1e-9:
             notes.append(
                 f"The weights of the intact grid and {count_of(len(outages), 'outage')} add up to {total:g}, "
                 "not 1: the cost is a weighted sum, not an expectation."
             )
+    elif any(outage.weight is not None for outage in outages):
+        notes.append("Curtailment is summed over all states alike, so the weights of the outage table are not used.")
     if not outages and security.contingencies == "from-case":
         notes.append('No outage is studied, as the case lists none; security.contingencies = "n-1" takes every branch.')
     if len(network.renewables) and "scenarios" not in document and network.renewables.capacity_mw.any():
@@ -151,7 +203,7 @@ def load_investment(document: dict[str, Any], path: Path) -> InvestmentStudy:
         )
     if (largest := scenarios.load_factor.max()) > LARGEST_LIKELY_FACTOR:
         notes.append(f"A scenario has {largest:g} times the load. Factors are not percentages.")
-    unrated = np.isinf(network.branches.rating_mva)
+    unrated = np.isinf(grid.branches.rating_mva)
     if idle := [
         each.name
         for each in options
@@ -172,4 +224,6 @@ def load_investment(document: dict[str, Any], path: Path) -> InvestmentStudy:
         scenarios,
         outages,
         roster,
+        grid,
+        tuple(tabled),
     )

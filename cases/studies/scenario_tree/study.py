@@ -67,7 +67,7 @@ def load_tree(document: dict[str, Any], path: Path) -> TreeStudy:
         time = read_time_axis(settings, network, supply, path)
         check_blocks(settings.blocks, time.profiles, path, faults)
     outages, outage_notes = resolve_outages(network, settings.security, str(path), faults)
-    if lost_units := [outage.name for outage in outages if outage.branch is None]:
+    if lost_units := [outage.name for outage in outages if outage.generators]:
         faults.add(f"{path}: security", f"preventive dispatch cannot cover the loss of {', '.join(lost_units)}")
     tree, systems = resolve_tree(settings, network, supply, str(path), faults)
     time = replace(time, systems=systems, periods=tree, listed_blocks=tuple(settings.blocks))
@@ -94,7 +94,7 @@ def load_tree(document: dict[str, Any], path: Path) -> TreeStudy:
     if must_run := int(np.sum(supply.min_mw > 0)):
         notes.append(f"The least outputs of {count_of(must_run, 'generator')} are taken as 0: units may be off.")
     notes = [*network.notes, *notes, *time.profiles.notes, *supply_notes, *outage_notes]
-    lost = tuple(outage.branch for outage in outages if outage.branch is not None)
+    lost = tuple(branch for outage in outages for branch in outage.branches)
     return TreeStudy(path.stem, settings, network, (*notes,), time, supply, roster, tree, assets, lost)
 
 

@@ -81,8 +81,9 @@ def _needed_slack(problem: StagedProblem, form: LinearForm) -> str:
 class CoalitionPlanner:
     """The solver of the study's game."""
 
-    def __init__(self, study: MultiStageStudy, scope: Scope) -> None:
-        self.study, self._scope = study, scope
+    def __init__(self, cache: WorkerCache, scope: Scope) -> None:
+        self.study: MultiStageStudy = cache.study
+        self._scope = scope
 
     def solve(self, coalition: int, start: Floats | None, part: int = 0) -> Outcome:
         study = self.study

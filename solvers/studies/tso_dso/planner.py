@@ -148,8 +148,9 @@ def _found(decision: Decision, who: str) -> Decision:
 class CoalitionPlanner:
     """The solver of the study's game: its main case, with only the coalition's batteries."""
 
-    def __init__(self, study: TsoDsoStudy, habits: Habits) -> None:
-        self._study, self._habits = study, habits
+    def __init__(self, cache: WorkerCache, habits: Habits) -> None:
+        self._study: TsoDsoStudy = cache.study
+        self._habits = habits
 
     def solve(self, coalition: int, start: Floats | None, part: int = 0) -> Outcome:
         study = self._study

@@ -84,7 +84,7 @@ def test_outages_of_parallel_circuits_and_of_bridges(five_bus):
 
     def lost(settings):
         study = load_study(five_bus, {"options": [reinforcement("L", 2, 1)]} | settings)
-        return [outage.branch for outage in study.outages], " ".join(study.notes)
+        return [branch for outage in study.outages for branch in outage.branches], " ".join(study.notes)
 
     branches, notes = lost({})
     assert branches == list(range(8))

@@ -8,12 +8,12 @@ import pytest
 from gridworth.cases.examples import copy_example
 from gridworth.solvers.backends.engine import Engine
 from gridworth.solvers.operation.scopf import Scopf
+from gridworth.solvers.operation.states import state_data
 from gridworth.solvers.outcome import members_of
-from gridworth.solvers.studies.investment import InvestmentSolver
 from gridworth.workflow import load_study
 
 from reference_model import reference_optimum
-from support import edit, flexibility, reinforcement
+from support import edit, flexibility, investment_solver, reinforcement
 
 OPTIONS = [reinforcement("L", 4, 1, 60, cost=0.5), flexibility("F", 1, 50, cost=0.5, activation_cost=35)]
 AWKWARD_BRANCHES = """from_bus,to_bus,r_pu,x_pu,b_pu,g_pu,rating_mva,emergency_rating_mva,tap,shift_deg
@@ -58,8 +58,8 @@ def awkward_study(tmp_path_factory):
 
 
 def solved_in_full(study, coalition):
-    problem = Scopf(study, tuple(range(len(study.states))))
-    members = members_of(coalition, len(study.options))
+    members = members_of(coalition | -1 << len(study.options), len(study.projects))
+    problem = Scopf(study, state_data(study, tuple(range(len(study.states))), members))
     solution, _ = Engine(study.settings.solve).solve(
         problem.program,
         problem.bounds(members),
@@ -88,7 +88,7 @@ def test_without_a_power_factor_each_load_sheds_at_its_own(five_bus):
 
 def test_a_solve_does_not_depend_on_those_before_it():
     study = load_study("five-bus-cost")
-    fresh, used = InvestmentSolver(study), InvestmentSolver(study)
+    fresh, used = investment_solver(study), investment_solver(study)
     start = used.solve(0, None).start
     used.solve(77, start)
     one, other = fresh.solve(68, start), used.solve(68, start)
@@ -98,7 +98,7 @@ def test_a_solve_does_not_depend_on_those_before_it():
 
 @pytest.mark.parametrize("example", ["five-bus", "five-bus-cost"])
 def test_every_proved_coalition_has_the_proving_objective(example):
-    solver = InvestmentSolver(load_study(example))
+    solver = investment_solver(load_study(example))
     for coalition in (0, 4, 66, 255):
         proof = solver.solve(coalition, None)
         assert proof.required != proof.allowed
@@ -133,7 +133,7 @@ def test_the_independent_check_catches_each_spoilt_solution():
     ],
 )
 def test_only_a_verified_optimum_becomes_a_number(settings, reason):
-    outcome = InvestmentSolver(load_study("five-bus", settings)).solve(0, None)
+    outcome = investment_solver(load_study("five-bus", settings)).solve(0, None)
     assert reason in outcome.failure
     assert np.isnan(outcome.objective)
     assert not outcome.metrics

@@ -3,11 +3,10 @@
 import numpy as np
 import pytest
 
-from gridworth.solvers.operation.screening import Findings
-from gridworth.solvers.studies.investment import InvestmentSolver
+from gridworth.solvers.operation.findings import Findings
 from gridworth.workflow import load_study, run
 
-from support import accept, flexibility, gridworth, reinforcement, shown
+from support import accept, flexibility, gridworth, investment_solver, reinforcement, shown
 
 CORRIDORS = [(6, 10), (2, 6), (8, 9), (8, 10), (14, 16), (16, 17), (15, 21)]
 RTS = {
@@ -29,6 +28,7 @@ SCREENED_COST = COST | {"security.price_corrective_generation": False}
     [
         pytest.param({}, id="curtailment"),
         pytest.param(SCREENED_COST, id="cost"),
+        pytest.param(COST, id="generation priced in every state"),
         pytest.param({"model": "dc", "network.load_scale": 1.15, "security.redispatch_limit_mw": 10}, id="dc"),
         pytest.param(
             {"model": "dc", "security.generator_outages": ["generator-1", "generator-9"], "network.load_scale": 1.15}
@@ -45,26 +45,20 @@ def test_screening_equals_all_outages_written_out(tmp_path, settings):
         key: str(tmp_path / "table.csv") if value == "TABLE" else value for key, value in settings.items()
     }
     study = load_study("overnight-118", overrides)
-    fast, plain, start, objectives = InvestmentSolver(study), InvestmentSolver(study, plain=True), None, []
+    fast, plain, start, objectives = investment_solver(study), investment_solver(study, plain=True), None, []
     for coalition in (0, 2, 3):
         screened, full = fast.solve(coalition, start), plain.solve(coalition, None)
         assert (screened.failure, full.failure) == (None, None)
         assert screened.objective == pytest.approx(full.objective, rel=1e-6, abs=1e-3)
-        assert 1 < len(Findings.from_vector(screened.start).binding) < len(study.states)
+        assert 1 < len(Findings.from_vector(screened.start).joined) < len(study.states)
         start = screened.start
         objectives.append(full.objective)
     assert objectives[0] > objectives[1] > objectives[2]
 
 
-def test_the_summary_says_when_every_state_is_priced():
-    study = load_study("overnight-118", RTS | COST)
-    assert not study.screens_outages
-    assert "outages cannot be screened" in " ".join(study.notes)
-
-
 def test_the_uk_system_without_options(shared):
     for name, objective in (("uk-curtailment", 5368.304), ("uk-cost", 2852119.836)):
-        outcome = InvestmentSolver(load_study(shared / f"studies/investment/{name}.toml")).solve(0, None)
+        outcome = investment_solver(load_study(shared / f"studies/investment/{name}.toml")).solve(0, None)
         assert outcome.objective == pytest.approx(objective, abs=0.1)
 
 

@@ -24,7 +24,10 @@ def weighted(coalition):
 
 
 def test_rules_make_the_options_that_were_written_out():
-    assert load_study("five-bus", {"options": BY_RULE}).options == load_study("five-bus").options
+    def described(study):
+        return [(each.name, each.description, each.buses, each.branches, each.terms.size) for each in study.options]
+
+    assert described(load_study("five-bus", {"options": BY_RULE})) == described(load_study("five-bus"))
 
 
 def test_a_group_plays_as_one(five_bus_run, tmp_path):

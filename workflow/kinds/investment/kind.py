@@ -3,8 +3,10 @@
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from ....cases.errors import count_of
+from ....cases.studies.investment.parts import Split, StudyPart
 from ....cases.studies.investment.study import InvestmentStudy, load_investment
-from ....solvers.outcome import CoalitionSolver
+from ....solvers.tasks import WorkerCache
 from ...games.game import Game, Part, Quantity
 from . import tables as report
 
@@ -13,6 +15,8 @@ if TYPE_CHECKING:
     from ...runs.run import Run
     from ...store.results import Results
 
+MIN_BUSES_TO_SPREAD = (20_000, 200_000)
+"""A part's states times the buses, for a nonlinear model and for a linear one."""
 
 load, tables = load_investment, report.tables
 
@@ -29,12 +33,27 @@ def describe(study: InvestmentStudy) -> dict[str, Any]:
         "outage_screening": "yes" if study.screens_outages else "no",
         "method": study.settings.game.method,
         "most_solves": study.settings.game.max_coalitions(len(study.players)),
+        "min_worker_memory_mb": round(study.memory_bytes(plain=False)[0] / 1e6),
     }
 
 
 def solve(study: InvestmentStudy, run: "Run") -> None:
-    count = run.part_count(1 if run.plain else study.max_part_count, len(study.players))
-    run.play(_game(study, count), partial(_solver, part_count=count, plain=run.plain))
+    from ....solvers.studies.investment.solver import InvestmentSolver
+    from ...runs.dispatcher import Spread
+    from .survey import Survey, refuse_unsecurable, survey
+
+    split, empty = survey(study, run) if (stored := run.stored_split()) is None else Survey(Split(**stored), {})
+    refuse_unsecurable(study, split)
+    if skipped := [study.outages[at].name for at in split.skipped_outages]:
+        count = count_of(len(skipped), "outage")
+        run.note(
+            f"{count} cannot be secured without options, and went unstudied in every coalition: {', '.join(skipped)}."
+        )
+    recipe = partial(InvestmentSolver, split=split, plain=run.plain)
+    solver, min_buses = recipe(WorkerCache(study)), MIN_BUSES_TO_SPREAD[study.is_linear(after_outage=True)]
+    large = {at for at, part in enumerate(solver.parts) if len(part.states) * len(study.grid.buses) >= min_buses}
+    spread = Spread(large, solver.steps) if large and study.screens_outages and not run.plain else None
+    run.play(_game(study, split, solver.parts), recipe, split=split._asdict(), spread=spread, empty=empty)
 
 
 def findings(results: "Results") -> list[str]:
@@ -45,7 +64,7 @@ def figures(results: "Results") -> "list[Drawing]":
     return []
 
 
-def _game(study: InvestmentStudy, part_count: int) -> Game:
+def _game(study: InvestmentStudy, split: Split, parts: list[StudyPart]) -> Game:
     settings = study.settings
     is_expectation = abs(sum(state.weight for state in study.states) - 1) < 1e-3
     objectives = {
@@ -64,19 +83,17 @@ def _game(study: InvestmentStudy, part_count: int) -> Game:
         metric=settings.metric,
         decisions=tuple(Quantity(option.name, option.terms.SIZE[1]) for option in study.options),
         players_relax=True,
-        parts=tuple(Part(part.name, part.weight) for part in study.parts(part_count)),
+        parts=tuple(Part(part.name, part.weight) for part in parts),
+        harmful=tuple(player.name for player in study.roster if study.can_harm[list(player.options)].any()),
         facts={
             "option_descriptions": [option.description for option in study.options],
             "has_free_options": not all(option.cost.per_h for option in study.options),
             "sites": {
                 player.name: [list(study.options[option].buses) for option in player.options] for player in study.roster
             },
+            "unsecurable": [
+                [study.outages[at].name, why] for at, why in zip(split.skipped_outages, split.unmet_limits, strict=True)
+            ],
             "option_limits": [option.terms.size for option in study.options],
         },
     )
-
-
-def _solver(study: InvestmentStudy, *, part_count: int, plain: bool) -> CoalitionSolver:
-    from ....solvers.studies.investment import InvestmentSolver
-
-    return InvestmentSolver(study, part_count, plain=plain)

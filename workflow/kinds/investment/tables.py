@@ -1,11 +1,11 @@
-"""The table of what an investment study builds when all its players are available."""
+"""An investment study's own tables: what it builds with all players, and the outages that it cannot secure."""
 
 from typing import TYPE_CHECKING
 
 from ...report.tables import Table
 
 if TYPE_CHECKING:
-    from ...store.results import Results
+    from ...store.results import GameResults, Results
 
 NOTICEABLE_SHARE = 1e-4
 """The plan leaves out an option of which less is used."""
@@ -13,6 +13,14 @@ NOTICEABLE_SHARE = 1e-4
 
 def tables(results: "Results") -> list[Table]:
     main = results.games[""]
+    skipped, title = (
+        main.game.facts.get("unsecurable"),
+        "Outages that no shedding secures, which every coalition leaves out",
+    )
+    return _plan(main) + ([Table("unsecurable", title, ("outage", "limit"), skipped)] if skipped else [])
+
+
+def _plan(main: "GameResults") -> list[Table]:
     if main.grand_decisions is None:
         return []
     rows = [

@@ -79,7 +79,7 @@ def _congestion(cache: WorkerCache, model: FlowModel) -> dict[str, Any]:
     return find_congestion(cache.study, model)
 
 
-def _solver(study: RedispatchStudy, *, model: FlowModel, lifted_mva: dict[int, float], plain: bool) -> CoalitionSolver:
+def _solver(cache: WorkerCache, *, model: FlowModel, lifted_mva: dict[int, float], plain: bool) -> CoalitionSolver:
     from ....solvers.studies.redispatch.solver import RedispatchSolver
 
-    return RedispatchSolver(study, model, lifted_mva, plain=plain)
+    return RedispatchSolver(cache.study, model, lifted_mva, plain=plain)

@@ -1,0 +1,81 @@
+"""A table of outages, each of one or more branches and generators.
+
+Rows that share a name are one outage, and a cell may list several elements.
+"""
+
+import math
+import re
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+from ..errors import Faults, nearest
+from ..network.elements import Network
+from ..network.outages import Outage, find_corridor
+from . import existing_path
+from .sheets import read_table_file
+from .tables import Column, read_columns
+
+BRANCH_COLUMNS, GENERATOR_COLUMNS = ("branch", "branches"), ("generator", "generators")
+COLUMNS = dict.fromkeys((*BRANCH_COLUMNS, *GENERATOR_COLUMNS, "from_bus", "to_bus"), Column(str, "")) | {
+    "name": Column(str),
+    "weight": Column(default=math.nan),
+}
+
+
+def read_outage_table(table: str | None, network: Network, study_file: Path) -> list[Outage]:
+    if table is None:
+        return []
+    path = existing_path(table, study_file.parent, f"{study_file}: security.outage_table: ")
+    columns, faults = read_columns(read_table_file(path, None, "outages"), COLUMNS, finite=True), Faults()
+    if not columns["name"]:
+        faults.add(path, "the table has no outage")
+    labels = {network.branch_label(at): at for at in range(len(network.branches))}
+    units = {name: at for at, name in enumerate(network.generators.name.tolist())}
+
+    def branch_named(name: str) -> int | None:
+        return labels.get(name) if (found := network.find_branch(name)) is None else found
+
+    found: dict[str, tuple[dict[int, int], set[int], set[float]]] = {}
+    for row in (dict(zip(columns, cells, strict=True)) for cells in zip(*columns.values(), strict=True)):
+        (circuits, generators, weights), place = found.setdefault(row["name"], ({}, set(), set())), row["place"]
+        for column in BRANCH_COLUMNS:
+            for at in _listed(
+                row[column], branch_named, "branch", network.branches.name, f"{place}, column {column}", faults
+            ):
+                circuits.setdefault(at, 1)
+        for column in GENERATOR_COLUMNS:
+            generators.update(_listed(row[column], units.get, "generator", units, f"{place}, column {column}", faults))
+        if row["from_bus"] and row["to_bus"]:
+            for at in find_corridor(network, (row["from_bus"], row["to_bus"]), place, faults):
+                circuits[at] = int(network.branches.circuits[at])
+        elif row["from_bus"] or row["to_bus"]:
+            faults.add(place, "a corridor needs both from_bus and to_bus")
+        elif not any(row[column] for column in (*BRANCH_COLUMNS, *GENERATOR_COLUMNS)):
+            faults.add(place, "the row names no branch, corridor or generator")
+        if not math.isnan(row["weight"]):
+            weights.add(row["weight"])
+            if row["weight"] < 0 or len(weights) > 1:
+                faults.add(f"{place}, column weight", f"the outage '{row['name']}' needs one weight, of 0 or more")
+    faults.raise_any()
+    return [
+        Outage(
+            name, tuple(at for at in sorted(circuits) for _ in range(circuits[at])), tuple(sorted(generators)), *weights
+        )
+        for name, (circuits, generators, weights) in found.items()
+    ]
+
+
+def _listed(
+    cell: str, find: Callable[[str], int | None], noun: str, names: Iterable[str], place: str, faults: Faults
+) -> list[int]:
+    """A name may itself hold a separator, so text is split only where it names nothing as a whole."""
+    pieces = [cell]
+    for separator in (r"[;|+\n]", ",", r"\s"):
+        split = ([each] if find(each) is not None else re.split(separator, each) for each in pieces)
+        pieces = [piece.strip() for each in split for piece in each if piece.strip()]
+    for piece in pieces:
+        if find(piece) is None:
+            faults.add(place, f"there is no {noun} '{piece}' in service{nearest(piece, names)}")
+    if cell and not pieces:
+        faults.add(place, f"'{cell}' names no {noun}")
+    return [found for piece in pieces if (found := find(piece)) is not None]

@@ -1,0 +1,71 @@
+"""The tasks of contingency screening. They load the solvers only once they run, so that the driver need not."""
+
+import time
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from ...cases.arrays import Flags, Floats, Indices
+from ..outcome import SolveError
+from ..tasks import WorkerCache
+from .findings import Arrays
+
+if TYPE_CHECKING:
+    from .problems import Problems
+
+
+class Reach(NamedTuple):
+    """What the master problem has decided for some outage states."""
+
+    size: Floats
+    intact_mw: Floats
+    first_intact_mw: Floats
+    intact_row: Indices
+    """By state, its row in those two."""
+
+
+def timed(
+    cache: WorkerCache, function: Callable[..., Arrays], plain: bool, left_s: float | None, *arguments: Any
+) -> Arrays:
+    from .problems import Problems
+
+    problems = cache.kept(("SCOPF", plain), lambda: Problems(cache.study, plain=plain))
+    began = time.perf_counter()
+    with problems.engine.limited_to(left_s):
+        try:
+            result = function(problems, *arguments)
+        except (ArithmeticError, RuntimeError, ValueError) as error:  # such as a singular matrix
+            raise SolveError(f"{type(error).__name__}: {error}") from error
+    return result | {
+        "seconds": np.array(time.perf_counter() - began),
+        "iterations": np.array(problems.engine.iterations),
+    }
+
+
+def solve_master(
+    problems: "Problems", members: Flags, states: tuple[int, ...], start: tuple[Arrays, Floats] | None, may_fail: bool
+) -> Arrays:
+    """The master's record and starts. If it is infeasible, "unmet" says by state which limit cannot be met."""
+    try:
+        return problems.master.solve(members, states, start)
+    except SolveError:
+        if may_fail:
+            return {}
+        if not any(unmet := problems.unmet_limits(members, states)):
+            raise
+        return {"unmet": np.array(unmet)}
+
+
+def check_outages(
+    problems: "Problems", members: Flags, states: tuple[int, ...], reach: Reach, starts: Arrays, _: bool
+) -> Arrays:
+    """A quick search for witnesses that cost nothing. Where it finds none, "excess" is the violation that is left."""
+    return problems.witnesses.correct(members, states, reach, starts).as_arrays()
+
+
+def solve_outages(
+    problems: "Problems", members: Flags, states: tuple[int, ...], reach: Reach, starts: Arrays, is_survey: bool
+) -> Arrays:
+    """Each state's optimum within reach, which is a witness unless the reach or an option's size holds it back."""
+    return problems.witnesses.optimise(members, states, reach, starts, is_survey)

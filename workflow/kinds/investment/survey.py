@@ -1,0 +1,82 @@
+"""The empty coalition is solved before the game. It shows which outages cannot be secured, and which states cost."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from ....cases.errors import count_of
+from ....cases.network.outages import exclusion_line
+from ....cases.studies.investment.parts import MAX_STATES_AS_PARTS, Split, states_are_independent
+from ....cases.studies.investment.study import InvestmentStudy
+from ....solvers.operation.screening import Screening
+from ....solvers.outcome import Outcome, SolveError, resolution
+from ....solvers.studies.investment.solver import InvestmentSolver
+from ....solvers.tasks import WorkerCache
+from ...errors import Unsolvable
+
+if TYPE_CHECKING:
+    from ...runs.run import Run
+
+
+class Survey(NamedTuple):
+    split: Split
+    empty: dict[int, Outcome]
+    """By part."""
+
+
+def survey(study: InvestmentStudy, run: "Run") -> Survey:
+    max_parts, cache = 1 if run.plain else run.max_parts(len(study.players)), WorkerCache(study)
+    split, unmet = Split(min(study.max_scenario_groups, max_parts)), dict[int, str]()
+    solver = InvestmentSolver(cache, split, plain=run.plain)
+    screenings = [solver.screening(0, None, part) for part in solver.parts]
+    while True:
+        names = [f"Without options{f', {part.name}' * (len(screenings) > 1)}" for part in solver.parts]
+        ends = run.run_steps({name: each.survey() for name, each in zip(names, screenings, strict=True)}, "survey")
+        found = {
+            study.outage_of(state): reason for each in screenings[::-1] for state, reason in each.unsecurable.items()
+        }
+        unmet, errors = unmet | found, [end for end in ends if isinstance(end, SolveError)]
+        split = split._replace(skipped_outages=sorted(unmet), unmet_limits=[unmet[at] for at in sorted(unmet)])
+        refuse_unsecurable(study, split)
+        if errors and study.settings.security.unsecurable == "skip":
+            raise Unsolvable(
+                f"it cannot be told which outages to skip, since a solve without options failed: {errors[0]}"
+            )
+        if errors:
+            return Survey(split, {})  # the game tries again, and reports each failure with its coalition
+        if not found:
+            break
+        solver = InvestmentSolver(cache, split, plain=run.plain)
+        for screening, part in zip(screenings, solver.parts, strict=True):
+            screening.keep_only(part.states)
+    if study.screens_outages and states_are_independent(study) and len(study.states) <= MAX_STATES_AS_PARTS:
+        split = split._replace(apart=_costly_states(screenings, max_parts - len(screenings)))
+    solver, empty = InvestmentSolver(cache, split, plain=run.plain), {}
+    holder = {state: each for each in screenings for state in each.findings.states.tolist()}
+    for at, part in enumerate(solver.parts):
+        screening = holder[part.states[0]]
+        share = len(part.states) / len(screening.findings.states)
+        findings = screening.findings.of_states(part.states)
+        empty[at] = solver.outcome(0, findings, part, share * screening.seconds, round(share * screening.iterations))
+    return Survey(split, empty)
+
+
+def refuse_unsecurable(study: InvestmentStudy, split: Split) -> None:
+    security, outages = study.settings.security, [study.outages[at] for at in split.skipped_outages]
+    if outages and security.unsecurable == "stop":
+        lines = [f"  {outage.name}: {limit}" for outage, limit in zip(outages, split.unmet_limits, strict=True)]
+        heading = f"{count_of(len(outages), 'outage')} cannot be secured without options, whatever load is shed:"
+        advice = 'To play the game without, set unsecurable = "skip" under [security], or paste this line there:'
+        raise Unsolvable("\n".join([heading, *lines, advice, exclusion_line(study.grid, outages, security)]))
+
+
+def _costly_states(screenings: list[Screening], room: int) -> list[list[int]]:
+    """Each state that costs something becomes a part. Where there is too little room, neighbours share one."""
+    masters, outages = [], []
+    for found in (screening.findings for screening in screenings):
+        masters += [list(found.joined)] * bool(abs(found.master.cost[0]) > resolution(0.0))
+        outages.append(found.states[np.abs(found.records.cost) > resolution(0.0)].tolist())
+    if (room := room - len(masters) - len(screenings)) <= 0:
+        return []
+    size = max(-(-sum(map(len, outages)) // room), 1)
+    return masters + [states[first : first + size] for states in outages for first in range(0, len(states), size)]
