@@ -78,6 +78,10 @@ class Engine:
                 self.iterations += compiled.iterations
         raise SolveError("; ".join(dict.fromkeys(reasons)))
 
+    def with_default_tolerances(self) -> "Engine":
+        kept = {name: value for name, value in self._settings.ipopt.items() if not name.endswith("tol")}
+        return self if kept == self._settings.ipopt else Engine(self._settings.model_copy(update={"ipopt": kept}))
+
     def check_clock(self) -> None:
         if time.perf_counter() > self._deadline:
             raise SolveError(out_of_time(self._settings.time_limit_s))

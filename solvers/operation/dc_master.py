@@ -36,9 +36,10 @@ class DcMaster:
         own_rows = np.repeat(np.arange(len(blocks)), [block.model.matrix.shape[0] for block in blocks])
         owner = np.append(own_rows, owner)
         _restore(program, owner, [start and start[0].get(basis_key(state)) for state in states])
-        program.solve()
-        result = dict(zip(map(basis_key, states), _bases(program, owner), strict=True)) if start else {}
+        if not start:  # later solves are faster from the exact basis than by way of the price on moves
+            program.solve()
         solution, problem = program.solve_exactly(), blocks[0].model.problem
+        result = dict(zip(map(basis_key, states), _bases(program, owner), strict=True)) if start else {}
         point = problem.operating_point(np.array(program.values), data)
         tolerated(violation := point.check(members))
         gains = -problem.price

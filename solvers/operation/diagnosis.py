@@ -46,6 +46,7 @@ def unmet_limits(study: InvestmentStudy, engine: Engine, members: Flags, states:
         "reach": problem.reach,
     }.items():
         slacks |= {(name, sign): slack(name, rows, sign) for sign in (1.0, -1.0) if (rows != ABSENT).any()}
+    engine = engine.with_default_tolerances()  # loose ones would leave slack where none is needed
     try:
         values = engine.solve(program, problem.bounds(members), None, lambda _: largest({}))[0].point.values
     except SolveError:

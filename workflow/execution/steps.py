@@ -49,12 +49,13 @@ class StepRunner:
         self._ended: list[tuple[Any, Any]] = []
         self.running: list[Running] = []
 
-    def run(self, algorithms: Mapping[str, Steps[Any]], memory: Memory) -> Iterator[tuple[str, Any]]:
-        """Each algorithm's name and its result, or its SolveError, as they end."""
+    def run(self, algorithms: Mapping[str, Steps[Any]], memory: Memory, coming: int = 0) -> Iterator[tuple[str, Any]]:
+        """Each algorithm's name and its result, or its SolveError, as they end. `coming` is how many tasks will follow
+        them, for which a cluster can already queue."""
         for name, steps in algorithms.items():
             self.start(name, steps, memory)
         while self.is_busy:
-            yield from self.wait()
+            yield from self.wait(backlog=lambda: coming)
 
     @property
     def is_busy(self) -> bool:

@@ -30,6 +30,7 @@ class Solve(NamedTuple):
     """The number of the solve that it started from, or -1."""
     seconds: float
     start_bytes: int
+    iterations: int
 
 
 class Totals(NamedTuple):

@@ -17,6 +17,9 @@ from .search import Job
 from .table import INFERRED, PENDING, GameTable, Solve
 
 MAX_START_BYTES = 1e9
+QUICK_SHARE = 0.01
+"""A player is quick to add if it took at most this share of the empty coalition's iterations when it was added alone.
+A solve starts from the coalition without such a player where it can, since most of that solution will then stand."""
 
 
 class LatticeWalk:
@@ -33,6 +36,8 @@ class LatticeWalk:
         self._source = np.full(count, -1, dtype=np.int64)
         self._source_value = np.full(count, -np.inf)
         self._jobs: list[Job] = []
+        self._quick_iterations = {solve.part: QUICK_SHARE * solve.iterations for solve in empty}
+        self._is_quick = np.zeros((len(table.game.parts), player_count), dtype=bool)
         # Starts are kept for the smallest coalitions, up to the size at which they would fill the budget.
         start_bytes = sum(max(one.start_bytes, other.start_bytes, 1) for one, other in zip(empty, grand, strict=True))
         coalitions_up_to = accumulate(comb(player_count, size) for size in range(1, player_count + 1))
@@ -49,6 +54,8 @@ class LatticeWalk:
         cells, sign = [self._table.record(solve) for _, solve in finished], self._table.game.sign
         for cell, (job, solve) in zip(cells, finished, strict=True):
             self._note_proof(cell, solve, job.coalition)
+            if job.coalition.bit_count() == 1 and solve.iterations < self._quick_iterations[job.part]:
+                self._is_quick[job.part, self._lattice.members(np.array([cell]))[0]] = not solve.has_failed
             if job.keep_start and not solve.has_failed:
                 self._source[cell], self._source_value[cell] = solve.number, sign * solve.objective
         settled = np.array(cells, dtype=np.int64)
@@ -75,6 +82,8 @@ class LatticeWalk:
         # Clearing a bit that is not set gives the cell itself, which has no source yet.
         parents = ready[:, None] & ~lattice.bits
         merit = self._source_value[parents]
+        is_quick = self._is_quick[ready // len(lattice)] & (merit > -np.inf)
+        merit = np.where(is_quick.any(axis=1, keepdims=True) & ~is_quick, -np.inf, merit)
         merit[:, self._can_harm] = np.minimum(merit[:, self._can_harm], -1e300)  # another topology is the last choice
         best = parents[np.arange(len(ready)), merit.argmax(axis=1)]
         self._source[ready], self._source_value[ready] = self._source[best], self._source_value[best]

@@ -70,10 +70,10 @@ class Run:
         if activity := next(told, ""):
             self.progress.show_activity(activity)
 
-    def run_steps(self, algorithms: Mapping[str, Steps[Any]], journal: str) -> list[Any]:
+    def run_steps(self, algorithms: Mapping[str, Steps[Any]], journal: str, coming: int) -> list[Any]:
         """Each algorithm's result or its SolveError. A kill loses only the tasks that are running."""
         runner: StepRunner = StepRunner(self.pool, self.stop, lambda: self.show_progress_of(runner))
-        results = dict(runner.run(algorithms, Journal(self.journals, journal)))
+        results = dict(runner.run(algorithms, Journal(self.journals, journal), coming))
         self.progress.end()
         return [results[name] for name in algorithms]
 

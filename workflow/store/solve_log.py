@@ -101,7 +101,8 @@ class SolveLog:
             Extent(*(int(row[at]) for at in START_FIELDS)),
         )
         found = (bool(row["has_failed"]), row["objective"], row.get(self._game.metric, np.nan), required, allowed)
-        solve = Solve(len(self.solves), part, coalition, *found, source, row["seconds"], start.size_bytes)
+        effort = row["seconds"], start.size_bytes, int(row["iterations"])
+        solve = Solve(len(self.solves), part, coalition, *found, source, *effort)
         self.solves.append(solve)
         self.starts.append(start)
         if not solve.has_failed:

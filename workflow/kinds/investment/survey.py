@@ -31,7 +31,8 @@ def survey(study: InvestmentStudy, run: "Run") -> Survey:
     screenings = [solver.screening(0, None, part) for part in solver.parts]
     while True:
         names = [f"Without options{f', {part.name}' * (len(screenings) > 1)}" for part in solver.parts]
-        ends = run.run_steps({name: each.survey() for name, each in zip(names, screenings, strict=True)}, "survey")
+        surveys = {name: each.survey() for name, each in zip(names, screenings, strict=True)}
+        ends = run.run_steps(surveys, "survey", coming=len(study.players))
         found = {
             study.outage_of(state): reason for each in screenings[::-1] for state, reason in each.unsecurable.items()
         }
