@@ -58,11 +58,13 @@ class Engine:
         verify: Callable[[Solution], Violation],
         *,
         retries: bool = True,
+        warm: str = "",
     ) -> tuple[Solution, Violation]:
-        """The first attempt that ends optimal and passes `verify`. Else a SolveError with each different reason."""
+        """The first attempt that ends optimal and passes `verify`. Else a SolveError with each different reason.
+        `warm` names Ipopt's strategy for the first attempt, if that has a start."""
         compiled = self.compiled(program)
         reasons: list[str] = []
-        for strategy, point in islice(self._attempts(compiled, program, start), None if retries else 1):
+        for strategy, point in islice(self._attempts(compiled, program, start, warm), None if retries else 1):
             if time.perf_counter() > self._deadline:
                 reasons.append(out_of_time(self._settings.time_limit_s))
                 break
@@ -101,9 +103,11 @@ class Engine:
         self._compiled.move_to_end(program.structure)
         return self._compiled[program.structure][0]
 
-    def _attempts(self, compiled: Compiled, program: Program, start: Point | None) -> Iterator[tuple[str, Point]]:
+    def _attempts(
+        self, compiled: Compiled, program: Program, start: Point | None, warm: str
+    ) -> Iterator[tuple[str, Point]]:
         if start is not None:
-            yield "warm-adaptive" if self._adaptive_warm and not program.is_linear else "warm", start
+            yield "warm" if program.is_linear else warm or ("warm-adaptive" if self._adaptive_warm else "warm"), start
         no_duals = np.zeros(program.column_count + 1), np.zeros(program.row_count + 1)
         for strategy, flat in compiled.cold_attempts(plain=self._plain):
             yield strategy, Point(program.cold_start(flat=flat), *no_duals)

@@ -5,7 +5,7 @@ bounds. It is a heuristic, and far cheaper than an interior-point solve, which s
 """
 
 import numpy as np
-from scipy.sparse import csc_array, eye_array
+from scipy.sparse import csc_array, diags_array
 from scipy.sparse.linalg import splu
 
 from ...cases.arrays import Flags, Floats
@@ -13,11 +13,16 @@ from ..modelling.assembly import Functions, evaluate
 from ..modelling.program import Bounds, Program
 from ..modelling.warm_start import layout
 
-MAX_STEPS = 10
+MAX_STEPS = 14
+FREE_STEPS = 5
+"""After these, a state is given up unless its violation keeps falling."""
 TOLERANCE = 1e-7
-INSET_SHARE = 0.03
+INSET_SHARE = 0.05
 """A variable starts this share of its range inside its bounds, so that it can move."""
 ROW_MARGIN = 1e-3
+SLACK_SHARE = 0.1
+"""Inequalities give way by this share of their slack, since both ends of a branch cannot be held at their limit."""
+DAMPING = 1e-13
 
 
 def corrected(
@@ -32,13 +37,14 @@ def corrected(
     is_equality = bounds.row_lower == bounds.row_upper
     margin = np.minimum(ROW_MARGIN, (bounds.row_upper - bounds.row_lower) / 2)
     values = np.clip(start, lower, upper)
-    is_held = is_equality.copy()
+    is_held, history = is_equality.copy(), list[Floats]()
     for step in range(MAX_STEPS + 1):
         outputs, entries = evaluate(functions.jacobian, values[:-1], program.data)
         outputs = np.append(outputs, 0.0)
         excess = np.abs(outputs - np.clip(outputs, bounds.row_lower, bounds.row_upper))
         worst = excess[rows].max(axis=1)
-        is_open = is_wanted & (worst > TOLERANCE) & (worst < 1e6)
+        is_open = is_wanted & (worst > TOLERANCE) & (worst < (1e6 if step < FREE_STEPS else 0.9 * history[-2]))
+        history.append(worst)
         if step == MAX_STEPS or not is_open.any():
             break
         if step == 0:
@@ -55,8 +61,10 @@ def corrected(
             (entries * np.repeat(room, np.diff(column_starts)), row_indices, column_starts),
             shape=(program.row_count, program.column_count),
         ).tocsr()[held]
+        normal = scaled @ scaled.T
+        slack = np.abs(np.minimum(outputs - bounds.row_lower, bounds.row_upper - outputs))[held] * ~is_equality[held]
+        normal = (normal + diags_array(DAMPING * (1 + normal.diagonal()) + (SLACK_SHARE * slack) ** 2)).tocsc()
         try:
-            normal = (scaled @ scaled.T + 1e-12 * eye_array(len(held))).tocsc()
             factors = splu(normal, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
         except RuntimeError:
             break

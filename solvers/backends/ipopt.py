@@ -36,6 +36,15 @@ STRATEGIES: dict[str, Options] = {
         "mu_oracle": "loqo",
         "max_iter": 300,
     },
+    # For one outage state, which starts from its intact state.
+    "warm-eager": {
+        "warm_start_init_point": "yes",
+        "mu_init": 1e-2,
+        "mu_linear_decrease_factor": 0.05,
+        "barrier_tol_factor": 100,
+        "max_iter": 150,
+    },
+    "warm-own": {"warm_start_init_point": "yes", "mu_strategy": "adaptive", "max_iter": 150},
     "adaptive": {"mu_strategy": "adaptive", "max_iter": 150},
     "monotone": {},
     # On some large cases, rounding alone keeps the dual residual above 1e-8. PGLib's baseline uses 1e-6 throughout.

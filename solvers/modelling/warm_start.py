@@ -1,6 +1,6 @@
 """Solutions kept state by state, so that one can start a program over other states."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -14,6 +14,8 @@ class WarmStart:
 
     shared: Floats
     by_state: dict[int, Floats]
+    dual_scale: dict[int, float] = field(default_factory=dict)
+    """For the states that borrow the solution of one with another weight."""
 
     @classmethod
     def of(cls, program: Program, states: tuple[int, ...], point: Point) -> "WarmStart":
@@ -28,6 +30,8 @@ class WarmStart:
         for vectors, dimensions in ((self.shared, 1), (np.array([self.by_state[state] for state in states]), 2)):
             columns, rows = layout(program, dimensions)
             width = columns.shape[-1]
+            if dimensions == 2 and self.dual_scale:
+                vectors[:, width:] *= np.array([self.dual_scale.get(state, 1.0) for state in states])[:, None]
             point.values[columns], point.column_duals[columns], point.row_duals[rows] = np.split(
                 vectors, [width, 2 * width], axis=-1
             )

@@ -15,6 +15,7 @@ from .dc_program import Block, DcModels, DcProgram, worst_limits
 from .findings import SHARED, Arrays, basis_key, start_key
 from .recording import master_arrays
 from .states import StateData, state_data
+from .work import MasterStart
 
 KEPT_MARGIN_PU = 0.2
 """A limit that the solution stays further from is not passed on."""
@@ -24,18 +25,18 @@ class DcMaster:
     def __init__(self, study: InvestmentStudy, engine: Engine, models: DcModels) -> None:
         self._study, self._engine, self._models = study, engine, models
 
-    def solve(self, members: Flags, states: tuple[int, ...], start: tuple[Arrays, Floats] | None) -> Arrays:
-        """The intact states come first. The first intact dispatch is the reference of every later solve."""
+    def solve(self, members: Flags, states: tuple[int, ...], start: MasterStart | None, _: Floats) -> Arrays:
+        """The intact states come first. A linear master has no slope, since every state that is held back joins it."""
         study, blocks, data = self._study, [], state_data(self._study, states, members)
         for at, state in enumerate(states):
             model, loss = self._models.of(state, members, self._engine)
-            reference_mw = start and start[1][at if data.intact[at] < 0 else data.intact[at]]
+            reference_mw = start and start.first_intact_mw[at if data.intact[at] < 0 else data.intact[at]]
             blocks.append(Block(model, loss, model.problem.bounds(members), reference_mw))
         links, owner = self._links(blocks, data)
         program = DcProgram(blocks, self._engine, links)
         own_rows = np.repeat(np.arange(len(blocks)), [block.model.matrix.shape[0] for block in blocks])
         owner = np.append(own_rows, owner)
-        _restore(program, owner, [start and start[0].get(basis_key(state)) for state in states])
+        _restore(program, owner, [start and start.starts.get(basis_key(state)) for state in states])
         if not start:  # later solves are faster from the exact basis than by way of the price on moves
             program.solve()
         solution, problem = program.solve_exactly(), blocks[0].model.problem

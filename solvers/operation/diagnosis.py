@@ -51,7 +51,9 @@ def unmet_limits(study: InvestmentStudy, engine: Engine, members: Flags, states:
         values = engine.solve(program, problem.bounds(members), None, lambda _: largest({}))[0].point.values
     except SolveError:
         return [""] * len(states)
-    amounts = {key: values[columns] * (values[columns] > NOTICEABLE_PU) for key, columns in slacks.items()}
+    # An interior point method leaves a little of every slack, and the more the cheaper it is.
+    noise = {name: NOTICEABLE_PU * (1 if program.is_linear else max(3 / price, 1)) for name, price in PRICES.items()}
+    amounts = {key: values[columns] * (values[columns] > noise[key[0]]) for key, columns in slacks.items()}
     by_state = np.array([PRICES[name] * amount.max(axis=1, initial=0.0) for (name, _), amount in amounts.items()])
     is_reach = np.array([name == "reach" for name, _ in amounts])
     if by_state[~is_reach].any():

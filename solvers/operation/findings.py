@@ -82,6 +82,8 @@ class Findings:
     size: Floats
     intact_mw: Floats
     first_intact_mw: Floats
+    slope: Floats
+    """How the cost of the states outside the master problem grows with `decisions`. The master pays it as a price."""
     records: Records
     master: Records
     starts: Arrays = field(default_factory=dict)
@@ -94,7 +96,8 @@ class Findings:
         is_joined = np.array([state.outage is None or not screens for state in own])
         no_mw = np.zeros((len(intact), len(study.network.generators)))
         records = Records.unknown(study, len(own)), Records.unknown(study, 1)
-        return cls(np.array(states), intact, is_joined, nothing > 0, nothing, no_mw, no_mw, *records)
+        no_slope = np.append(nothing, no_mw)
+        return cls(np.array(states), intact, is_joined, nothing > 0, nothing, no_mw, no_mw, no_slope, *records)
 
     @classmethod
     def from_vector(cls, vector: Floats) -> "Findings":
@@ -112,6 +115,11 @@ class Findings:
                 del starts[key]
         own = {name: values for name, values in vars(self).items() if isinstance(values, np.ndarray)}
         return packed(own | self.records.as_arrays("records.") | self.master.as_arrays("master.") | starts)
+
+    @property
+    def decisions(self) -> Floats:
+        """What the master problem decides for the other states."""
+        return np.append(self.size, self.intact_mw)
 
     @property
     def joined(self) -> tuple[int, ...]:

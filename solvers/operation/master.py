@@ -9,6 +9,7 @@ from ...cases.arrays import Flags, Floats
 from ...cases.studies.investment.study import InvestmentStudy
 from ..backends.engine import Engine
 from ..checks.violation import Violation
+from ..modelling import costs
 from ..modelling.program import Solution
 from ..modelling.warm_start import WarmStart
 from ..outcome import SolveError
@@ -16,7 +17,8 @@ from .findings import SHARED, Arrays, start_key
 from .operating_point import OperatingPoint
 from .recording import master_arrays
 from .scopf import Scopf
-from .states import state_data
+from .states import StateData, state_data
+from .work import MasterStart
 
 WATCHED_LOADING = 0.5
 """A warm solve first holds only the ratings that its start loads beyond this share."""
@@ -27,8 +29,14 @@ THIN_ATTEMPTS = 2
 
 def warm_start(study: InvestmentStudy, starts: Arrays, states: Iterable[int]) -> WarmStart:
     """A state that has no solution of its own starts from that of its intact state."""
-    keys = {state: (start_key(state), start_key(study.states[state].intact)) for state in states}
-    return WarmStart(starts[SHARED], {state: starts.get(own, starts[intact]) for state, (own, intact) in keys.items()})
+    own = {number: study.states[number] for number in states}
+    by_state = {number: starts.get(start_key(number), starts[start_key(own[number].intact)]) for number in own}
+    dual_scale = {
+        number: state.weight / (study.states[state.intact].weight or 1.0)
+        for number, state in own.items()
+        if start_key(number) not in starts and study.settings.objective == "cost"
+    }
+    return WarmStart(starts[SHARED], by_state, dual_scale)
 
 
 def as_starts(start: WarmStart) -> Arrays:
@@ -40,11 +48,11 @@ class Master:
         self._study, self._engine = study, engine
         self._latest: tuple[object, Scopf] | None = None
 
-    def solve(self, members: Flags, states: tuple[int, ...], start: tuple[Arrays, Floats] | None) -> Arrays:
-        key = (states, (members & self._study.can_harm).tobytes())
+    def solve(self, members: Flags, states: tuple[int, ...], start: MasterStart | None, slope: Floats) -> Arrays:
+        key = (states, (members & self._study.can_harm).tobytes(), slope.tobytes())
         if self._latest is None or self._latest[0] != key:
-            self._latest = key, Scopf(self._study, state_data(self._study, states, members))
-        problem, warm = self._latest[1], start and warm_start(self._study, start[0], states)
+            self._latest = key, self._problem(state_data(self._study, states, members), slope)
+        problem, warm = self._latest[1], start and warm_start(self._study, start.starts, states)
         rating_mva, tried = problem.data.conditions.rating_mva, list[OperatingPoint]()
         if warm and rating_mva.size >= MIN_RATINGS_TO_THIN and not problem.program.is_linear:
             tried.append(problem.operating_point(warm.point(problem.program, states).values))
@@ -52,8 +60,17 @@ class Master:
                 if len(tried) > attempt:
                     is_watched = np.max([point.loading_mva() for point in tried], axis=0) > WATCHED_LOADING * rating_mva
                     with suppress(SolveError):
-                        return self._solve(Scopf(self._study, problem.data, is_watched), members, states, warm, tried)
+                        thin = self._problem(problem.data, slope, is_watched)
+                        return self._solve(thin, members, states, warm, tried)
         return self._solve(problem, members, states, warm, [])
+
+    def _problem(self, data: StateData, slope: Floats, watched: Flags | bool = True) -> Scopf:
+        problem = Scopf(self._study, data, watched)
+        if slope.any():
+            dispatch = problem.grid.generator_p[data.is_outage[:, 0] == 0].ravel()
+            unit = np.append(np.ones(len(problem.size)), np.full(len(dispatch), self._study.grid.base_mva))
+            problem.program.place(costs.linear, amount=np.append(problem.size, dispatch), price=slope * unit)
+        return problem
 
     def _solve(
         self,

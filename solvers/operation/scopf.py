@@ -1,6 +1,7 @@
 """The security-constrained optimal power flow (SCOPF) over some states, which share one investment decision."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,17 @@ from .states import StateData, shed_mvar_per_mw
 
 MAX_ROOM_PU = 100.0
 """Stands for the range of a generator without limits."""
+
+
+class Sensitivities(NamedTuple):
+    """What the shadow prices of one state say of its cost."""
+
+    gains: Floats
+    """By project outside the coalition, the most that it could save."""
+    excess: float
+    """The most that the state could save, were it free of the redispatch limit and had the members in full."""
+    slope: Floats
+    """How it grows with each project's size, and then with each MW of the intact dispatch."""
 
 
 class Scopf:
@@ -78,16 +90,16 @@ class Scopf:
             bounds.lower[p], bounds.upper[p] = [np.clip(side, bounds.lower[p], bounds.upper[p]) for side in reach]
         return bounds
 
-    def gains_and_excess(self, reduced_costs: Floats, bounds: Bounds, members: Flags) -> tuple[Floats, float]:
-        """For one state that was solved within reach, two bounds from its shadow prices. The first is what each
-        project outside the coalition could save. The second is what the state could save if it were free of the
-        redispatch limit, and had the coalition's projects in full."""
-        gains, p = self.portfolio.gains(reduced_costs, self.size), self.grid.generator_p
+    def sensitivities(self, reduced_costs: Floats, bounds: Bounds, members: Flags) -> Sensitivities:
+        """For one state that was solved within reach."""
+        gains, [p] = self.portfolio.gains(reduced_costs, self.size), self.grid.generator_p
         free = self.program.bounds()
         with np.errstate(invalid="ignore"):
             room = np.where(reduced_costs[p] > 0, bounds.lower[p] - free.lower[p], free.upper[p] - bounds.upper[p])
-        held_back = np.abs(reduced_costs[p]) * np.minimum(np.nan_to_num(room), MAX_ROOM_PU)
-        return gains * ~members, float(held_back.sum() + gains @ (members * (1 - bounds.upper[self.size])))
+        room = np.minimum(np.nan_to_num(room), MAX_ROOM_PU)
+        excess = np.abs(reduced_costs[p]) @ room + gains @ (members * (1 - bounds.upper[self.size]))
+        per_mw = reduced_costs[p] * (room > 0) / self.study.grid.base_mva
+        return Sensitivities(gains * ~members, float(excess), np.append(-gains * members * (self.price > 0), per_mw))
 
     def operating_point(self, values: Floats, data: StateData | None = None) -> OperatingPoint:
         """With `data`, this is a problem of one state, and `values` has a row for each state of `data`."""

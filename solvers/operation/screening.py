@@ -5,6 +5,9 @@ master's optimum plus the z(k) of all other states is a lower bound. It is the o
 of those states has a witness: an operating point that costs z(k), with the master's investments, within reach of its
 intact dispatch. The worst few states without one join the master, which is then solved again.
 
+Where generation has a price after outages, the limit can hold nearly every state back a little. In a nonlinear model,
+those that shed nothing stay outside. The master pays the slope of their cost instead, which gives a lower bound too.
+
 This module only decides what to solve. The solves are tasks, which `work.py` carries out.
 """
 
@@ -13,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from ...cases.arrays import Flags, Indices
+from ...cases.arrays import Flags, Floats, Indices
 from ...cases.studies.investment.parts import state_name, states_are_independent
 from ...cases.studies.investment.study import InvestmentStudy
 from ..outcome import SolveError, out_of_time, resolution
@@ -27,6 +30,11 @@ UNUSED_MW = 1e-4
 """Less of a project than this is the solver's noise, and well inside the independent check's tolerance."""
 REACH_NOISE_MW = 1e-4
 MAX_BUSES_TO_RESTART = 5000
+SAMPLE_STEP = 10
+MAX_SLOPES = 4
+MAX_GAP_SHARE = 0.02
+"""The states that are held back join after all once so many slopes have left a gap, or one has left this share of
+their excess. Their cost is then too far from linear."""
 BUSES_PER_TASK = {work.check_outages: (40_000, 400_000), work.solve_outages: (2000, 100_000)}
 """States times buses, for a nonlinear model and for a linear one. A task then takes a few seconds at most."""
 
@@ -36,7 +44,10 @@ class Screening:
         self._study, self._members, self.findings, self._plain = study, members, findings, plain
         self._noise = UNUSED_MW / np.maximum([project.terms.size for project in study.projects], UNUSED_MW)
         self._is_free = np.array([not project.cost.per_h for project in study.projects])
-        self._is_survey = False
+        self._is_survey, self._slopes_tried = False, 0
+        self._uses_slopes = study.prices_generation(after_outage=True) and not study.is_linear(after_outage=True)
+        self._held_back: dict[int, Floats] = {}
+        """By position, the slope of each state that stays outside, at the master's present decisions."""
         self.seconds, self.iterations = 0.0, 0
         self.unsecurable: dict[int, str] = {}
         """By state, the limit that cannot be met."""
@@ -47,7 +58,7 @@ class Screening:
         yield from self.solve()
 
     def keep_only(self, states: tuple[int, ...]) -> None:
-        self.findings, self.unsecurable = self.findings.of_states(states), {}
+        self.findings, self.unsecurable, self._held_back = self.findings.of_states(states), {}, {}
 
     def solve(self) -> Steps[None]:
         """Brings `findings` up to the optimum of this coalition."""
@@ -65,6 +76,8 @@ class Screening:
                 self._adopt(result)
             if len(failing := (yield from self._failing_states())):
                 found.is_joined[failing], found.master.is_known[:] = True, False
+            elif not (yield from self._close_gap()):
+                continue
             elif may_restart and was_warm and len(found.joined) * len(self._study.grid.buses) <= MAX_BUSES_TO_RESTART:
                 may_restart = False
                 yield from self._restart_master()
@@ -79,24 +92,58 @@ class Screening:
         """None if it failed. A part without an intact state solves those too, once, to have a start."""
         found = self.findings
         states = found.joined or tuple(found.intact.tolist())
-        start = (found.starts_of(states), found.first_intact_mw) if is_warm else None
-        [result] = yield from self._run([self._task(work.solve_master, states, start, may_fail)])
+        start = work.MasterStart(found.starts_of(states), found.first_intact_mw) if is_warm else None
+        [result] = yield from self._run([self._task(work.solve_master, states, start, found.slope, may_fail)])
         return None if self._note_unsecurable(np.array(states), result) or "cost" not in result else result
 
     def _restart_master(self) -> Steps[None]:
         """Rounds with too few states can lead to a poor local optimum, which every later coalition would inherit."""
-        result, cost = (yield from self._solve_master(is_warm=False, may_fail=True)), self.findings.master.cost
-        if result and (result["cost"] < cost - resolution(cost)).all():
+        result = yield from self._solve_master(is_warm=False, may_fail=True)
+        if result and self._saving(result) > resolution(self.findings.master.cost[0]):
             self._adopt(result)
+
+    def _saving(self, result: Arrays) -> float:
+        found = self.findings
+        return float(found.master.cost[0] + found.slope @ found.decisions - result["cost"][0])
+
+    def _slope_of(self, positions: list[int]) -> Floats:
+        count, by_size, by_mw = len(self.findings.size), 0.0 * self.findings.size, 0.0 * self.findings.intact_mw
+        for at, row in zip(positions, self._intact_rows(np.array(positions, dtype=np.int64)), strict=True):
+            by_size += self._held_back[at][:count]
+            by_mw[row] += self._held_back[at][count:]
+        return np.append(by_size, by_mw)
+
+    def _close_gap(self) -> Steps[bool]:
+        """Whether the master's decisions stay optimal when it pays the slope of the states that are held back."""
+        found, held, slope = self.findings, list(self._held_back), self._slope_of(list(self._held_back))
+        if found.joined and not found.master.is_known.all():
+            return False
+        if np.array_equal(slope, found.slope):
+            return True
+        if not 0 < len(held) <= MIN_JOINING:
+            found.slope, self._slopes_tried = slope, self._slopes_tried + 1
+            if not (result := (yield from self._solve_master(is_warm=True))):
+                found.master.is_known[:] = False
+                return False
+            total = found.master.cost[0] + found.records.cost[~found.is_joined].sum()
+            if (gap := self._saving(result)) <= resolution(total) / 2:
+                found.master.gains = result["gains"]
+                return True
+            if not held or (self._slopes_tried < MAX_SLOPES and gap < MAX_GAP_SHARE * found.records.excess[held].sum()):
+                self._adopt(result)
+                return False
+        found.is_joined[held], found.master.is_known[:], found.slope = True, False, np.zeros(len(slope))
+        return False
 
     def _adopt(self, result: Arrays) -> None:
         found = self.findings
         if not found.starts:
             found.first_intact_mw = result["intact_mw"]
-        found.intact_mw, found.size = result["intact_mw"], result["size"]
+        found.intact_mw, found.size, self._held_back = result["intact_mw"], result["size"], {}
         found.starts |= {key: start for key, start in result.items() if " " in key}
         if found.joined:
             found.master = Records.of(result).take(np.array([0]))
+            found.master.cost -= found.slope @ found.decisions
 
     def _failing_states(self) -> Steps[Indices]:
         """The positions of the worst states without a witness. The search ends once it has enough of them."""
@@ -104,27 +151,48 @@ class Screening:
         if found.is_joined.all():
             return np.zeros(0, dtype=np.int64)
         records.is_known &= records.still_optimal(self._members, found.size, self._noise) & self._within_reach()
-        is_open = ~(records.is_known | found.is_joined | np.isin(found.states, list(self.unsecurable)))
-        has_cost = (records.cost > resolution(0.0)) | self._study.prices_generation(after_outage=True)
-        suspects = np.flatnonzero(is_open & (has_cost | (records.excess > 0)))
-        failing = yield from self._optimise(suspects[np.argsort(-records.excess[suspects], kind="stable")], [])
+        is_open = ~(records.is_known | found.is_joined | self._is_set_aside(np.arange(len(found.states))))
+        is_priced, failing = self._study.prices_generation(after_outage=True), list[int]()
+        if self._uses_slopes:  # every state needs a solve of its own, so those that may shed go first
+            is_suspect = (records.shed_mw > UNUSED_MW) | states_are_independent(self._study)
+        else:
+            is_suspect = is_priced | (records.cost > resolution(0.0)) | (records.excess > 0)
+        suspects, others = np.flatnonzero(is_open & is_suspect), np.flatnonzero(is_open & ~is_suspect)
+        failing = yield from self._optimise(suspects, failing)
         if len(failing) < self._joining:
-            others = np.setdiff1d(np.flatnonzero(is_open), suspects)
             yield from self._examine(work.check_outages, others)
-            doubtful = others[~records.is_known[others]]
-            doubtful, records.excess[others] = doubtful[np.argsort(-records.excess[doubtful], kind="stable")], 0.0
-            failing = yield from self._optimise(doubtful, failing)
+            failing = yield from self._optimise(others[records.excess[others] > 0], failing)
+        if not failing:
+            is_left = ~(records.is_known[others] | self._is_set_aside(others))
+            failing = yield from self._optimise_the_rest(others[is_left])
         return np.array(sorted(failing, key=lambda at: -records.excess[at])[: self._joining], dtype=np.int64)
+
+    def _optimise_the_rest(self, positions: Indices) -> Steps[list[int]]:
+        """If a sample shows that many are held back, the master first gets an estimate of their slope."""
+        found, sample, failing = self.findings, positions[::SAMPLE_STEP], list[int]()
+        if self._uses_slopes and len(sample) >= MIN_JOINING and not (self._slopes_tried or found.slope.any()):
+            failing, positions = (yield from self._optimise(sample, [])), np.setdiff1d(positions, sample)
+            if held := [at for at in sample.tolist() if at in self._held_back]:
+                others = [at for at in self._held_back if at not in held]
+                found.slope = self._slope_of(others) + self._slope_of(held) * (1 + len(positions) / len(sample))
+                found.master.is_known[:], self._slopes_tried = False, 1
+                return failing
+        return (yield from self._optimise(positions, failing))
 
     def _optimise(self, positions: Indices, failing: list[int]) -> Steps[list[int]]:
         """Solves these states in ever larger waves, until enough of them fail. Securing those often secures more."""
         found, count = self.findings, len(positions) if states_are_independent(self._study) else self._joining
+        positions = positions[np.argsort(-found.records.excess[positions], kind="stable")]
         while len(positions) and len(failing) < self._joining:
             wave, positions, count = positions[:count], positions[count:], 3 * count
             yield from self._examine(work.solve_outages, wave)
-            is_failing = ~found.records.is_known[wave] & ~np.isin(found.states[wave], list(self.unsecurable))
-            failing = failing + wave[is_failing].tolist()
+            failing = failing + wave[~(found.records.is_known[wave] | self._is_set_aside(wave))].tolist()
+        found.records.excess[positions] = 0.0  # a violation that a quick check left says nothing of the next round
         return failing
+
+    def _is_set_aside(self, positions: Indices) -> Flags:
+        is_unsecurable = np.isin(self.findings.states[positions], list(self.unsecurable))
+        return is_unsecurable | np.isin(positions, list(self._held_back))
 
     def _examine(self, function: Callable[..., Arrays], positions: Indices) -> Steps[None]:
         found, study = self.findings, self._study
@@ -139,6 +207,9 @@ class Screening:
             found.records.put(batch, Records.of(result))
             found.starts |= {key: start for key, start in result.items() if " " in key}
             self._note_unsecurable(found.states[batch], result)
+            if self._uses_slopes and "slopes" in result:
+                stays = np.isfinite(result["slopes"]).all(axis=1) & (result["shed_mw"] <= UNUSED_MW)
+                self._held_back |= dict(zip(batch[stays].tolist(), result["slopes"][stays], strict=True))
 
     def _within_reach(self) -> Any:
         found, limit_mw = self.findings, self._study.settings.security.redispatch_limit_mw

@@ -16,14 +16,14 @@ from ..modelling.program import Bounds
 from ..modelling.warm_start import WarmStart
 from ..outcome import SolveError, resolution
 from .diagnosis import unmet_limits
-from .findings import Arrays, Records
+from .findings import Arrays, Records, start_key
 from .master import as_starts, warm_start
 from .recording import state_records
 from .scopf import Scopf
 from .states import state_data
 from .work import Reach
 
-MAX_BATCH_BUSES = 4000
+MAX_BATCH_BUSES = 1000
 """States are corrected together up to this many buses in all."""
 
 
@@ -69,27 +69,33 @@ class Witnesses(ABC):
             np.array([isinstance(each, StateOptimum) for each in optima]),
         )
         records.excess[:], solved = np.inf, [each for each in optima if isinstance(each, StateOptimum)]
+        slopes = np.full((len(states), len(study.projects) + len(study.grid.generators)), np.nan)
         if solved:
             data = state_data(study, tuple(np.array(states)[is_solved].tolist()), members)
             point = solved[0].problem.operating_point(np.array([each.values for each in solved]), data)
-            records.put(is_solved, self._judged(state_records(point, members, reach, is_solved), solved, members))
+            own = state_records(point, members, reach, is_solved)
+            slopes[is_solved] = self._judge(own, solved, members)
+            records.put(is_solved, own)
         if is_independent and (is_solved & ~records.is_known).any():
             name = state_name(study, states[int(np.argmax(is_solved & ~records.is_known))])
             raise SolveError(f"{name}: the solver's answer fails the independent check")
         new_starts = {key: start for each in solved for key, start in each.starts.items()}
-        return records.as_arrays() | new_starts | {"unmet": np.array(unmet)}
+        return records.as_arrays() | new_starts | {"unmet": np.array(unmet), "slopes": slopes}
 
-    def _judged(self, records: Records, optima: list[StateOptimum], members: Flags) -> Records:
-        """A state that costs nothing cannot cost less, unless generation has a price. The others need their duals."""
+    def _judge(self, records: Records, optima: list[StateOptimum], members: Flags) -> Floats:
+        """A state that costs nothing cannot cost less, unless generation has a price. The others need their duals.
+        Returns the slope of each verified state that is held back, and NaN for the others."""
+        slopes = np.full((len(optima), len(members) + len(self._study.grid.generators)), np.nan)
         for at, (problem, bounds, objective, values, reduced_costs, _) in enumerate(optima):
             if self._study.settings.objective == "cost":
                 records.cost[at] = objective - problem.price @ values[problem.size]
                 reduced_costs[problem.size] -= problem.price
             if records.cost[at] > resolution(0.0) / 4 or self._study.prices_generation(after_outage=True):
-                records.gains[at], excess = problem.gains_and_excess(reduced_costs, bounds, members)
+                records.gains[at], excess, slope = problem.sensitivities(reduced_costs, bounds, members)
                 if excess > resolution(records.cost[at]) / 2:
+                    slopes[at] = slope if records.is_known[at] else np.nan
                     records.is_known[at], records.excess[at] = False, min(excess, abs(records.cost[at]) + 1e-9)
-        return records
+        return slopes
 
 
 class NonlinearWitnesses(Witnesses):
@@ -108,11 +114,12 @@ class NonlinearWitnesses(Witnesses):
             program, functions = problem.program, self._engine.compiled(problem.program).functions
             bounds = problem.bounds_within_reach(reach.size, reach.intact_mw[reach.intact_row[rows]])
             has_price = evaluate(functions.gradient, np.zeros(program.column_count), program.data)[1] != 0
+            has_price &= not study.prices_generation(after_outage=True)  # then no witness is sought, only a suspect
             bounds.fix(np.setdiff1d(np.append(np.flatnonzero(has_price), problem.shed), problem.size), 0.0)
             start = warm_start(study, starts, batch).point(program, batch)
             values, left = corrected(functions, program, bounds, start.values, is_wanted)
             records.excess[rows[is_wanted]] = left[is_wanted]
-            if (is_found := is_wanted & (left == 0)).any():
+            if (is_found := is_wanted & (left == 0)).any() and not study.prices_generation(after_outage=True):
                 found = np.isin(np.arange(len(states)), rows[is_found])
                 records.put(
                     found, state_records(problem.operating_point(values).of_states(is_found), members, reach, found)
@@ -139,6 +146,7 @@ class NonlinearWitnesses(Witnesses):
             warm_start(self._study, starts, (state,)).point(program, (state,)) if starts else None,
             lambda found: problem.operating_point(found.point.values).check(members, intact_mw),
             retries=not starts,
+            warm="warm-own" if starts and start_key(state) in starts else "warm-eager",
         )
         own = as_starts(WarmStart.of(program, (state,), solution.point))
         return StateOptimum(problem, bounds, solution.objective, solution.point.values, solution.reduced_costs, own)

@@ -25,6 +25,12 @@ class Reach(NamedTuple):
     """By state, its row in those two."""
 
 
+class MasterStart(NamedTuple):
+    starts: Arrays
+    first_intact_mw: Floats
+    """The reference of every later solve."""
+
+
 def timed(
     cache: WorkerCache, function: Callable[..., Arrays], plain: bool, left_s: float | None, *arguments: Any
 ) -> Arrays:
@@ -44,11 +50,16 @@ def timed(
 
 
 def solve_master(
-    problems: "Problems", members: Flags, states: tuple[int, ...], start: tuple[Arrays, Floats] | None, may_fail: bool
+    problems: "Problems",
+    members: Flags,
+    states: tuple[int, ...],
+    start: MasterStart | None,
+    slope: Floats,
+    may_fail: bool,
 ) -> Arrays:
     """The master's record and starts. If it is infeasible, "unmet" says by state which limit cannot be met."""
     try:
-        return problems.master.solve(members, states, start)
+        return problems.master.solve(members, states, start, slope)
     except SolveError:
         if may_fail:
             return {}

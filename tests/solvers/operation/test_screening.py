@@ -100,3 +100,15 @@ def test_a_game_on_a_workbook_with_transformers_and_shunts(shared, tmp_path):
     assert summary["players"] == ["flexibility", "line"]
     assert sum(summary["shapley"]) == pytest.approx(summary["empty"] - summary["grand"])
     assert summary["empty"] > summary["grand"] + 1
+
+
+@pytest.mark.parametrize(("weight", "stay_outside"), [(0.0005, True), (0.2, False)])
+def test_states_that_are_held_back_a_little_leave_only_their_slope(weight, stay_outside):
+    settings = COST | {"security.contingency_weight": weight, "prices.load_curtailment": 10 / weight + 500}
+    study = load_study("overnight-118", RTS | settings)
+    fast, plain, start = investment_solver(study), investment_solver(study, plain=True), None
+    for coalition in (0, 1):
+        screened = fast.solve(coalition, start)
+        assert screened.objective == pytest.approx(plain.solve(coalition, None).objective, rel=1e-6)
+        start = screened.start
+        assert Findings.from_vector(start).slope.any() == stay_outside
