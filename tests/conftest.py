@@ -91,8 +91,8 @@ def no_report(monkeypatch):
 
 
 @pytest.fixture
-def toys_on_workers(monkeypatch):
-    monkeypatch.setenv("PYTHONPATH", str(ROOT / "tests"))
+def toys_on_workers(monkeypatch, request):
+    monkeypatch.setenv("PYTHONPATH", f"{ROOT / 'tests'}{os.pathsep}{request.path.parent}")
 
 
 @pytest.fixture(scope="session")

@@ -84,10 +84,12 @@ def run(
 
 
 def run_study(study: Study, folder: Path, placement: "Placement", progress: "Progress", *, plain: bool) -> "Results":
+    from .report.figures.canvas import matplotlib_loader
     from .report.files import write_report
     from .runs.driver import drive_study
 
     kind = kind_named(study.settings.kind)
+    matplotlib_loader()
     return drive_study(study, folder, placement, progress, kind.solve, partial(write_report, kind=kind), plain=plain)
 
 

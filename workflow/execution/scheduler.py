@@ -45,13 +45,32 @@ def own_scheduler(host: str, dashboard: str | None, security: Any = None) -> Ite
         from distributed import Client, LocalCluster
 
         addresses: dict[str, Any] = {"host": host, "dashboard_address": f"{dashboard_host}:{port}"}
+        addresses["scheduler_kwargs"] = {"dashboard": False}
         with (
             LocalCluster(n_workers=0, security=security, silence_logs=False, **addresses) as cluster,
             Client(cluster, set_as_default=False) as client,
         ):
+            _load_dashboard_on_first_visit(cluster.scheduler)
             shown_host = socket.gethostname() if dashboard_host == "0.0.0.0" else dashboard_host
             link = f"http://{shown_host}:{cluster.scheduler.http_server.port}/status"
             yield OwnScheduler(client, cluster.scheduler_address, link, cluster.scheduler)
+
+
+def _load_dashboard_on_first_visit(scheduler: Any) -> None:
+    """Bokeh takes longer to load than a small study takes to solve."""
+    from tornado.web import Application
+
+    pages = scheduler.http_application
+
+    class FirstVisit(Application):
+        def find_handler(self, request: Any, **keywords: Any) -> Any:
+            from distributed.dashboard.scheduler import connect
+
+            pages.applications.remove(self)
+            connect(pages, scheduler.http_server, scheduler)
+            return pages.find_handler(request, **keywords)
+
+    pages.add_application(FirstVisit())
 
 
 @contextmanager

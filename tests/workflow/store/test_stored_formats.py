@@ -65,7 +65,8 @@ def test_a_finished_run_of_each_kind_opens_and_resumes_without_solving(stored_ru
 def test_a_killed_run_of_each_kind_reports_and_carries_on_from_what_it_holds(stored_runs, name):
     record, folder = json.loads((stored_runs / name / "run.json").read_text()), stored_runs / name / "killed"
     assert_still_holds(shown_here(folder), record["killed"] | {"running": False})
-    assert "not finished" in write_report(results := read_results(folder), kind_of(results)).read_text()
+    results = read_results(folder)
+    assert "not finished" in write_report(results, kind_of(results)).read_text()
     before = logged_solves(folder)
     run(load_study(record["study"], parse_assignments(record["overrides"])), folder, workers=0)
     for log, (numbers, _) in before.items():

@@ -1,9 +1,12 @@
 """The style that all figures share, and the way from matplotlib to SVG."""
 
+import importlib
 import io
+import threading
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -43,8 +46,17 @@ class Drawing:
     svg: str
 
 
+@cache
+def matplotlib_loader() -> threading.Thread:
+    """Started early, it loads matplotlib while the driver waits for its workers."""
+    loader = threading.Thread(target=importlib.import_module, args=("matplotlib.backends.backend_svg",))
+    loader.start()
+    return loader
+
+
 def drawing(name: str, title: str, caption: str, height_in: float, draw: Callable[[Any], None]) -> Drawing:
     """`draw` fills a matplotlib figure."""
+    matplotlib_loader().join()
     import matplotlib
     from matplotlib.figure import Figure
 
