@@ -109,15 +109,12 @@ class InvestmentStudy(Study):
         """Screening keeps a record of each state, and its master problem starts with the intact states alone."""
         screens, network = self.screens_outages and not plain, self.grid
         together = len(self.scenarios) // (1 if plain else self.max_scenario_groups)
-        program_bytes = (
-            together * (1 if screens else 1 + len(self.outages)) * (len(network.buses) + len(network.branches))
-        )
-        program_bytes *= BYTES_PER_ELEMENT[self.settings.model]
+        held_states = together * (1 if screens else 1 + len(self.outages))
+        state_bytes = (len(network.buses) + len(network.branches)) * BYTES_PER_ELEMENT[self.settings.model]
         has_limit = self.settings.security.redispatch_limit_mw is not None
         record_bytes = 8 * (1 + len(self.outages)) * (6 + 2 * len(self.projects) + has_limit * len(network.generators))
-        return PROCESS_BYTES + program_bytes + 3 * together * record_bytes, PROCESS_BYTES + len(
-            self.scenarios
-        ) * record_bytes
+        worker_bytes = PROCESS_BYTES + held_states * state_bytes + 3 * together * record_bytes
+        return worker_bytes, PROCESS_BYTES + len(self.scenarios) * record_bytes
 
     @property
     def max_scenario_groups(self) -> int:
