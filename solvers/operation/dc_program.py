@@ -61,7 +61,9 @@ class DcModels:
         self._is_plain = np.pad(
             (branches.circuits == 1) & (branches.shift_deg == 0), (0, len(study.grid.branches) - len(branches))
         )
-        self._is_plain[[branch for project in study.projects for branch in project.branches]] = False
+        for project in study.projects:  # a reinforcement is shared out anew when one of several circuits is lost
+            if project.terms.ACTS_ON != "rating" or len(project.branches) > 1:
+                self._is_plain[list(project.branches)] = False
 
     def lost_branch(self, number: int) -> int | None:
         """None unless the state is of a shared model."""

@@ -1,6 +1,7 @@
 """Results on the terminal."""
 
 from dataclasses import replace
+from textwrap import shorten
 
 from ..store.results import Results
 from .kind_report import KindReport
@@ -10,6 +11,7 @@ from .tables import Table
 
 MAX_PLAYERS_SHOWN = 30
 MAX_PAIRS_SHOWN = 5
+MAX_NOTE_LETTERS, CUT = 800, " ... (the report has the whole note)"
 
 
 def results_text(results: Results, kind: KindReport) -> str:
@@ -34,7 +36,7 @@ def results_text(results: Results, kind: KindReport) -> str:
     if not results.plans:
         lines += _tables(results, kind)
     if notes := results.attributes["notes"]:
-        lines += ["", *(f"Note: {note}" for note in notes)]
+        lines += ["", *(f"Note: {shorten(note, MAX_NOTE_LETTERS, placeholder=CUT)}" for note in notes)]
     return "\n".join(lines)
 
 

@@ -47,7 +47,7 @@ def test_outage_states_of_1354_buses_hold_in_pandapowers_power_flow(shared, monk
     monkeypatch.setattr(witnesses, "state_records", lambda point, *more: points.append(point) or record(point, *more))
     study = load_study(shared / "studies/large/case1354-ac.toml", {"security.contingencies": rows})
     objective, shed_mw = investment_solver(study).solve(0, None).objective, []
-    for point, at in ((point, at) for point in points for at in range(len(point.shed_mw))):
+    for point, at in ((each, at) for each in points for at in range(len(each.shed_mw))):
         case, output, v_pu = pegase_case(), point.operation.generation_mva[at], point.operation.v_pu[at]
         bus, units, branch = case["bus"], case["gen"], case["branch"]
         [lost] = np.flatnonzero(point.data.conditions.branch_share[at] == 0)
