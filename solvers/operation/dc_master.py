@@ -25,13 +25,17 @@ class DcMaster:
     def __init__(self, study: InvestmentStudy, engine: Engine, models: DcModels) -> None:
         self._study, self._engine, self._models = study, engine, models
 
-    def solve(self, members: Flags, states: tuple[int, ...], start: MasterStart | None, _: Floats) -> Arrays:
-        """The intact states come first. A linear master has no slope, since every state that is held back joins it."""
+    def solve(self, members: Flags, states: tuple[int, ...], start: MasterStart | None, slope: Floats) -> Arrays:
+        """The intact states come first."""
         study, blocks, data = self._study, [], state_data(self._study, states, members)
         for at, state in enumerate(states):
             model, loss = self._models.of(state, members, self._engine)
             reference_mw = start and start.first_intact_mw[at if data.intact[at] < 0 else data.intact[at]]
             blocks.append(Block(model, loss, model.problem.bounds(members), reference_mw))
+        by_size, by_mw = np.split(slope, [len(members)])
+        blocks[0].cost[blocks[0].model.size] += by_size
+        for block, own in zip(blocks, by_mw.reshape(-1, len(study.grid.generators)), strict=False):
+            block.cost[block.model.generators] += own * study.grid.base_mva
         links, owner = self._links(blocks, data)
         program = DcProgram(blocks, self._engine, links)
         own_rows = np.repeat(np.arange(len(blocks)), [block.model.matrix.shape[0] for block in blocks])

@@ -105,6 +105,7 @@ class Block:
         self.lower = np.append(lower, np.zeros(len(model.split)))
         self.reference_angles = model.form.angles(self.reference)
         self.limits: list[int] = []
+        self.cost = model.cost.copy()
 
     def widened(self, by_x: Floats) -> Floats:
         return np.concatenate([by_x, -by_x[..., self.model.split]], axis=-1)
@@ -125,7 +126,7 @@ class DcProgram:
         """`links` are rows that tie the blocks together, with their bounds. Only the first block pays for projects."""
         self.blocks, self._engine = blocks, engine
         self.first_column = np.cumsum([0, *(len(block.lower) for block in blocks)])
-        costs = [block.model.cost.copy() for block in blocks]
+        costs = [block.cost for block in blocks]
         for block, cost in zip(blocks[1:], costs[1:], strict=True):
             cost[block.model.size] = 0.0
         sides = [

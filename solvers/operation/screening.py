@@ -5,24 +5,23 @@ master's optimum plus the z(k) of all other states is a lower bound. It is the o
 of those states has a witness: an operating point that costs z(k), with the master's investments, within reach of its
 intact dispatch. The worst few states without one join the master, which is then solved again.
 
-Where generation has a price after outages, the limit can hold nearly every state back a little. In a nonlinear model,
-those that shed nothing stay outside. The master pays the slope of their cost instead, which gives a lower bound too.
-
 This module only decides what to solve. The solves are tasks, which `work.py` carries out.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ...cases.arrays import Flags, Floats, Indices
+from ...cases.arrays import Flags, Indices
 from ...cases.studies.investment.parts import state_name, states_are_independent
 from ...cases.studies.investment.study import InvestmentStudy
 from ..outcome import SolveError, out_of_time, resolution
 from ..tasks import Steps, Task
 from . import work
 from .findings import Arrays, Findings, Records
+from .slopes import HeldBack
 
 MIN_JOINING = 8
 """This many states join at once, or as many as the master holds already."""
@@ -31,10 +30,10 @@ UNUSED_MW = 1e-4
 REACH_NOISE_MW = 1e-4
 MAX_BUSES_TO_RESTART = 5000
 SAMPLE_STEP = 10
-MAX_SLOPES = 4
+MAX_SLOPES = 3
 MAX_GAP_SHARE = 0.02
-"""The states that are held back join after all once so many slopes have left a gap, or one has left this share of
-their excess. Their cost is then too far from linear."""
+"""States that are held back join after all once so many slopes have left a gap, or one has left this share of their
+excess. Their cost is then too far from linear."""
 BUSES_PER_TASK = {work.check_outages: (40_000, 400_000), work.solve_outages: (2000, 100_000)}
 """States times buses, for a nonlinear model and for a linear one. A task then takes a few seconds at most."""
 
@@ -45,9 +44,8 @@ class Screening:
         self._noise = UNUSED_MW / np.maximum([project.terms.size for project in study.projects], UNUSED_MW)
         self._is_free = np.array([not project.cost.per_h for project in study.projects])
         self._is_survey, self._slopes_tried = False, 0
-        self._uses_slopes = study.prices_generation(after_outage=True) and not study.is_linear(after_outage=True)
-        self._held_back: dict[int, Floats] = {}
-        """By position, the slope of each state that stays outside, at the master's present decisions."""
+        self._uses_slopes = study.prices_generation(after_outage=True)
+        self._held_back = HeldBack()
         self.seconds, self.iterations = 0.0, 0
         self.unsecurable: dict[int, str] = {}
         """By state, the limit that cannot be met."""
@@ -58,7 +56,7 @@ class Screening:
         yield from self.solve()
 
     def keep_only(self, states: tuple[int, ...]) -> None:
-        self.findings, self.unsecurable, self._held_back = self.findings.of_states(states), {}, {}
+        self.findings, self.unsecurable, self._held_back = self.findings.of_states(states), {}, HeldBack()
 
     def solve(self) -> Steps[None]:
         """Brings `findings` up to the optimum of this coalition."""
@@ -106,16 +104,10 @@ class Screening:
         found = self.findings
         return float(found.master.cost[0] + found.slope @ found.decisions - result["cost"][0])
 
-    def _slope_of(self, positions: list[int]) -> Floats:
-        count, by_size, by_mw = len(self.findings.size), 0.0 * self.findings.size, 0.0 * self.findings.intact_mw
-        for at, row in zip(positions, self._intact_rows(np.array(positions, dtype=np.int64)), strict=True):
-            by_size += self._held_back[at][:count]
-            by_mw[row] += self._held_back[at][count:]
-        return np.append(by_size, by_mw)
-
     def _close_gap(self) -> Steps[bool]:
         """Whether the master's decisions stay optimal when it pays the slope of the states that are held back."""
-        found, held, slope = self.findings, list(self._held_back), self._slope_of(list(self._held_back))
+        found, held = self.findings, self._held_back.positions
+        slope = self._held_back.slope(found.size, found.intact_mw)
         if found.joined and not found.master.is_known.all():
             return False
         if np.array_equal(slope, found.slope):
@@ -132,14 +124,17 @@ class Screening:
             if not held or (self._slopes_tried < MAX_SLOPES and gap < MAX_GAP_SHARE * found.records.excess[held].sum()):
                 self._adopt(result)
                 return False
-        found.is_joined[held], found.master.is_known[:], found.slope = True, False, np.zeros(len(slope))
+            held, self._slopes_tried = self._held_back.most_curved(self._joining), 1
+        found.is_joined[held], found.master.is_known[:] = True, False
+        found.slope = self._held_back.slope(found.size, found.intact_mw, sorted({*self._held_back.positions} - {*held}))
         return False
 
     def _adopt(self, result: Arrays) -> None:
         found = self.findings
         if not found.starts:
             found.first_intact_mw = result["intact_mw"]
-        found.intact_mw, found.size, self._held_back = result["intact_mw"], result["size"], {}
+        found.intact_mw, found.size = result["intact_mw"], result["size"]
+        self._held_back.outdate()
         found.starts |= {key: start for key, start in result.items() if " " in key}
         if found.joined:
             found.master = Records.of(result).take(np.array([0]))
@@ -152,13 +147,13 @@ class Screening:
             return np.zeros(0, dtype=np.int64)
         records.is_known &= records.still_optimal(self._members, found.size, self._noise) & self._within_reach()
         is_open = ~(records.is_known | found.is_joined | self._is_set_aside(np.arange(len(found.states))))
-        is_priced, failing = self._study.prices_generation(after_outage=True), list[int]()
         if self._uses_slopes:  # every state needs a solve of its own, so those that may shed go first
             is_suspect = (records.shed_mw > UNUSED_MW) | states_are_independent(self._study)
+            is_suspect |= self._study.is_linear(after_outage=True)
         else:
-            is_suspect = is_priced | (records.cost > resolution(0.0)) | (records.excess > 0)
+            is_suspect = (records.cost > resolution(0.0)) | (records.excess > 0)
         suspects, others = np.flatnonzero(is_open & is_suspect), np.flatnonzero(is_open & ~is_suspect)
-        failing = yield from self._optimise(suspects, failing)
+        failing = yield from self._optimise(suspects, [])
         if len(failing) < self._joining:
             yield from self._examine(work.check_outages, others)
             failing = yield from self._optimise(others[records.excess[others] > 0], failing)
@@ -172,9 +167,9 @@ class Screening:
         found, sample, failing = self.findings, positions[::SAMPLE_STEP], list[int]()
         if self._uses_slopes and len(sample) >= MIN_JOINING and not (self._slopes_tried or found.slope.any()):
             failing, positions = (yield from self._optimise(sample, [])), np.setdiff1d(positions, sample)
-            if held := [at for at in sample.tolist() if at in self._held_back]:
-                others = [at for at in self._held_back if at not in held]
-                found.slope = self._slope_of(others) + self._slope_of(held) * (1 + len(positions) / len(sample))
+            if held := sorted({*sample.tolist()} & {*self._held_back.positions}):
+                slope_of = partial(self._held_back.slope, found.size, found.intact_mw)
+                found.slope = slope_of() + slope_of(held) * len(positions) / len(sample)
                 found.master.is_known[:], self._slopes_tried = False, 1
                 return failing
         return (yield from self._optimise(positions, failing))
@@ -192,7 +187,7 @@ class Screening:
 
     def _is_set_aside(self, positions: Indices) -> Flags:
         is_unsecurable = np.isin(self.findings.states[positions], list(self.unsecurable))
-        return is_unsecurable | np.isin(positions, list(self._held_back))
+        return is_unsecurable | np.isin(positions, self._held_back.positions)
 
     def _examine(self, function: Callable[..., Arrays], positions: Indices) -> Steps[None]:
         found, study = self.findings, self._study
@@ -209,7 +204,7 @@ class Screening:
             self._note_unsecurable(found.states[batch], result)
             if self._uses_slopes and "slopes" in result:
                 stays = np.isfinite(result["slopes"]).all(axis=1) & (result["shed_mw"] <= UNUSED_MW)
-                self._held_back |= dict(zip(batch[stays].tolist(), result["slopes"][stays], strict=True))
+                self._held_back.add(batch[stays], self._intact_rows(batch[stays]), result["slopes"][stays])
 
     def _within_reach(self) -> Any:
         found, limit_mw = self.findings, self._study.settings.security.redispatch_limit_mw
