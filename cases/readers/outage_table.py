@@ -38,6 +38,8 @@ def read_outage_table(table: str | None, network: Network, study_file: Path) -> 
     found: dict[str, tuple[dict[int, int], set[int], set[float]]] = {}
     for row in (dict(zip(columns, cells, strict=True)) for cells in zip(*columns.values(), strict=True)):
         (circuits, generators, weights), place = found.setdefault(row["name"], ({}, set(), set())), row["place"]
+        if row["name"].casefold() in ("total", "sum"):
+            faults.add(place, f"'{row['name']}' looks like a row of sums; remove it, or give the outage another name")
         for column in BRANCH_COLUMNS:
             for at in _listed(
                 row[column], branch_named, "branch", network.branches.name, f"{place}, column {column}", faults

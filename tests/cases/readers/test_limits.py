@@ -87,6 +87,7 @@ def test_deep_nesting(tmp_path, name, text):
     assert "the limit is 40" in capped(tmp_path / name)
 
 
+@pytest.mark.slow
 def test_too_many_players_states_and_nodes(five_bus, tmp_path):
     def rule(count):
         return (

@@ -43,6 +43,7 @@ def with_dc_lines():
 
 
 @pytest.mark.parametrize("case", ["example_multivoltage", "create_cigre_network_mv", "case89pegase", with_dc_lines])
+@pytest.mark.slow
 def test_pandapower_power_flows(tmp_path, case):
     import pandapower.networks
 
@@ -117,6 +118,7 @@ def pypsa_network():
 
 
 @pytest.mark.parametrize("name", ["net.nc", "folder"])
+@pytest.mark.slow
 def test_pypsa_power_flows(pypsa_network, tmp_path, name):
     n = pypsa_network
     (n.export_to_netcdf if name == "net.nc" else n.export_to_csv_folder)(tmp_path / name)

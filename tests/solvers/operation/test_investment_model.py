@@ -76,6 +76,7 @@ def confirmed_optimum(study, coalition):
 
 
 @pytest.mark.parametrize("variant", VARIANTS)
+@pytest.mark.slow
 def test_the_optimum_equals_that_of_a_second_formulation(awkward_study, variant):
     study = load_study(awkward_study, {"options": OPTIONS} | VARIANTS[variant])
     assert confirmed_optimum(study, 3) < confirmed_optimum(study, 0) - 1

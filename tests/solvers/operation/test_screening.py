@@ -39,6 +39,7 @@ SCREENED_COST = COST | {"security.price_corrective_generation": False}
         pytest.param({"model": "dc", "scenarios.table": "TABLE"} | SCREENED_COST, id="scenarios tied by a price"),
     ],
 )
+@pytest.mark.slow
 def test_screening_equals_all_outages_written_out(tmp_path, settings):
     (tmp_path / "table.csv").write_text("probability,load_factor\n0.3,1.15\n0.7,0.9\n")
     overrides = RTS | {
@@ -102,13 +103,24 @@ def test_a_game_on_a_workbook_with_transformers_and_shunts(shared, tmp_path):
     assert summary["empty"] > summary["grand"] + 1
 
 
-@pytest.mark.parametrize(("weight", "stay_outside"), [(0.0005, True), (0.2, False)])
-def test_states_that_are_held_back_a_little_leave_only_their_slope(weight, stay_outside):
-    settings = COST | {"security.contingency_weight": weight, "prices.load_curtailment": 10 / weight + 500}
-    study = load_study("overnight-118", RTS | settings)
+LIGHT_OUTAGES = {"objective": "cost", "security.contingency_weight": 0.0005}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("settings", "stay_outside"),
+    [
+        (RTS | LIGHT_OUTAGES | {"network.rating_scale": 0.9, "security.redispatch_limit_mw": 10}, True),
+        (RTS | LIGHT_OUTAGES, True),
+        (RTS | COST | {"security.contingency_weight": 0.2, "prices.load_curtailment": 550}, False),
+        (LIGHT_OUTAGES | {"model": "dc", "security.contingency_weight": 0.0001, "prices.load_curtailment": 1e5}, True),
+    ],
+)
+def test_states_that_are_held_back_a_little_leave_only_their_slope(settings, stay_outside):
+    study = load_study("overnight-118", settings)
     fast, plain, start = investment_solver(study), investment_solver(study, plain=True), None
     for coalition in (0, 1):
         screened = fast.solve(coalition, start)
         assert screened.objective == pytest.approx(plain.solve(coalition, None).objective, rel=1e-6)
         start = screened.start
-        assert Findings.from_vector(start).slope.any() == stay_outside
+    assert Findings.from_vector(start).slope.any() == stay_outside

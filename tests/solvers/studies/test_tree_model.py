@@ -99,6 +99,7 @@ def test_without_wind_the_papers_grid_needs_nothing_and_costs_the_merit_order(sh
 
 
 @pytest.mark.parametrize("seed", [0, 1, *LONG_SEEDS])
+@pytest.mark.slow
 def test_benders_equals_the_monolithic_optimum(tmp_path, seed):
     study = random_tree(tmp_path, seed)
     by_benders = plan(study, everything(study))
@@ -166,6 +167,7 @@ def test_lone_nodes_bound_the_optimum_and_their_trials_combine_into_a_plan(tmp_p
 
 
 @pytest.mark.parametrize("seed", [1, *LONG_SEEDS])
+@pytest.mark.slow
 def test_with_a_master_that_is_cut_short_the_optimum_is_the_same(tmp_path, seed, monkeypatch):
     study = random_tree(tmp_path, seed)
     monkeypatch.setattr(benders, "FIRST_NODES", 1)

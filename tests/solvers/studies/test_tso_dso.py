@@ -78,6 +78,7 @@ def test_case_a(rts24a):
 
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("product", ["capacity", "baseline"])
+@pytest.mark.slow
 def test_the_two_methods_agree_and_no_price_on_a_grid_beats_them(tmp_path, seed, product):
     study, by_kkt = random_feeders(tmp_path, seed), random_feeders(tmp_path, seed, **{"solve.method": "kkt"})
     best = solve(study, "tso-led", product).total_cost

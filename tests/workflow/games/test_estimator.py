@@ -18,12 +18,14 @@ def game(request, tmp_path_factory):
 
 
 @pytest.mark.parametrize("budget", [200, long(600)])
+@pytest.mark.slow
 def test_intervals_cover_and_the_error_is_at_most_half_that_of_permutations(game, budget):
     coverage, error_ratio = record(game, budget)
     assert coverage >= 0.9
     assert error_ratio <= 0.5
 
 
+@pytest.mark.slow
 def test_exact_shapley_and_interaction_values_agree_with_shapiq(game):
     import shapiq
 

@@ -140,6 +140,7 @@ def test_an_outage_table_in_each_layout(study_file, text):
         ("name,branch\na,", "row 2: the row names no branch"),
         ("name,branch,weight\na,1,0.1\na,2,0.2", "row 3, column weight: the outage 'a' needs one weight"),
         ("name,branch,weight\na,1,-1", "needs one weight, of 0 or more"),
+        ("name,branch\na,1\nb,2\nTotal,3", "row 4: 'Total' looks like a row of sums"),
         ("name,from_bus\na,1", "a corridor needs both"),
         ("name,branch\n", "the table has no outage"),
         ("name,brnch\na,1", "did you mean 'branch'"),

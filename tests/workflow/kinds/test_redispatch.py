@@ -45,6 +45,7 @@ def test_a_flip_of_the_ranking_is_named(tmp_path):
 
 
 @pytest.mark.parametrize("limit", ["removed", long("power-flow")])
+@pytest.mark.slow
 def test_the_fast_path_equals_the_plain_one_on_any_workers(tmp_path, limit):
     study = load_study("redispatch-small", {"congestion.outside_limit": limit, "congestion.players": [2, 4, 5, 6, 1]})
     for name, options in {
