@@ -41,7 +41,8 @@ def test_skips_fail_only_in_ci_with_shared_and_slow_tests_are_marked(tmp_path, h
     if has_shared:
         (tmp_path / "shared").mkdir()
     command = [sys.executable, "-m", "pytest", "--basetemp", tmp_path / "temp", *words]
-    done = subprocess.run(command, cwd=tests.parent, env=os.environ | {"CI": ci}, capture_output=True, text=True)
+    environment = os.environ | {"CI": ci, "PYTEST_ADDOPTS": ""}
+    done = subprocess.run(command, cwd=tests.parent, env=environment, capture_output=True, text=True)
     assert done.returncode == code, done.stdout
     assert f" {summary} in " in done.stdout
     assert ("../shared is absent" in done.stdout) is not has_shared

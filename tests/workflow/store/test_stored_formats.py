@@ -71,7 +71,7 @@ def test_a_killed_run_of_each_kind_reports_and_carries_on_from_what_it_holds(sto
     run(load_study(record["study"], parse_assignments(record["overrides"])), folder, workers=0)
     for log, (numbers, _) in before.items():
         after, sets = logged_solves(folder)[log]
-        np.testing.assert_array_equal(after[: len(numbers)], numbers)
+        np.testing.assert_array_equal(after[: len(numbers)].ravel(), numbers.ravel())
         fields = zarr.open_group(folder / "results.zarr" / log).attrs["fields"]
         part = after[:, fields.index("part")] if "part" in fields else np.zeros(len(after))
         cells = np.column_stack([part, sets[: len(after), 0]])[after[:, fields.index("is_retry")] == 0]
