@@ -84,13 +84,13 @@ def run(
 
 
 def run_study(study: Study, folder: Path, placement: "Placement", progress: "Progress", *, plain: bool) -> "Results":
-    from .report.figures.canvas import matplotlib_loader
+    from .report.figures.canvas import library_loader
     from .report.files import write_report
     from .runs.driver import drive_study
 
     kind = kind_named(study.settings.kind)
-    matplotlib_loader()
-    return drive_study(study, folder, placement, progress, kind.solve, partial(write_report, kind=kind), plain=plain)
+    report = partial(write_report, kind=kind)
+    return drive_study(study, folder, placement, progress, kind.solve, report, plain=plain, once_idle=library_loader)
 
 
 def open_results(out: PathLike, group: str | None = None) -> "xarray.Dataset":

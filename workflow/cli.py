@@ -62,6 +62,7 @@ def _options(
 
 @app.command()
 def run(
+    context: typer.Context,
     study: StudyArgument,
     out: OutOption = None,
     workers: Annotated[
@@ -77,6 +78,10 @@ def run(
     """Solve a study, or resume it, and write its report."""
     if "SLURM_JOB_ID" in os.environ:
         signal.signal(signal.SIGUSR1, signal.SIG_IGN)  # the warning of the wall time matters only while solving
+    if cluster is None and scheduler is None and workers != 0:
+        from .execution.local import usable_cores, workers_loading
+
+        context.with_resource(workers_loading(workers or usable_cores()))
     from .api import default_folder
     from .runs.placement import Placement
 

@@ -5,28 +5,48 @@ import subprocess
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ...cases.errors import count_of
 from ..errors import RunError
-from .pool import Listener, Pool
 from .scheduler import LOOPBACK, own_scheduler
 from .threads import ONE_THREAD
+
+if TYPE_CHECKING:
+    from .pool import Listener, Pool
+
+_started_early: "dict[int, subprocess.Popen[bytes]]" = {}
 
 
 def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def _start_workers(count: int) -> "subprocess.Popen[bytes]":
+    return subprocess.Popen(
+        [sys.executable, "-P", "-m", f"{__package__}.local_workers", str(count)],
+        stdin=subprocess.PIPE,
+        env=os.environ | ONE_THREAD,
+        start_new_session=True,  # Ctrl-C is for the driver, which saves first
+    )
+
+
 @contextmanager
-def local_pool(study: Any, worker_count: int, dashboard: str | None, listener: Listener) -> Iterator[Pool]:
+def workers_loading(count: int) -> Iterator[None]:
+    """Lets the workers of a later `local_pool` load their libraries while this process loads its own."""
+    _started_early[count] = _start_workers(count)
+    try:
+        yield
+    finally:
+        if unused := _started_early.pop(count, None):
+            with unused:
+                unused.kill()
+
+
+@contextmanager
+def local_pool(study: Any, worker_count: int, dashboard: str | None, listener: "Listener") -> "Iterator[Pool]":
     with ExitStack() as stack:
-        workers = subprocess.Popen(
-            [sys.executable, "-P", "-m", f"{__package__}.local_workers", str(worker_count)],
-            stdin=subprocess.PIPE,
-            env=os.environ | ONE_THREAD,
-            start_new_session=True,  # Ctrl-C is for the driver, which saves first
-        )
+        workers = _started_early.pop(worker_count, None) or _start_workers(worker_count)
         assert workers.stdin is not None
         pipe = workers.stdin
 

@@ -16,6 +16,7 @@ import sys
 import tempfile
 import threading
 import time
+from importlib import import_module
 from multiprocessing.connection import wait
 from typing import Any
 
@@ -72,8 +73,18 @@ def keep_alive(count: int, address: str, scratch: str) -> int:
             worker.join()
 
 
+def load_scipy_unseen_by_pyomo() -> None:
+    """Pyomo answers an import of SciPy by loading scipy.stats, which would take a third of the start-up."""
+    import_module("pyomo.core")
+    finders = sys.meta_path
+    sys.meta_path = [finder for finder in finders if not type(finder).__module__.startswith("pyomo.")]
+    import_module("scipy")
+    sys.meta_path = finders
+
+
 def main() -> None:
     gc.disable()
+    load_scipy_unseen_by_pyomo()
     import distributed  # noqa: F401
 
     from ...solvers.backends import engine  # noqa: F401

@@ -32,6 +32,7 @@ class Announcer:
     progress: Progress
     driver: DriverRecord
     is_remote: bool
+    once_idle: Callable[[], object]
 
     def say(self, message: str) -> None:
         self.progress.say(message)
@@ -42,6 +43,7 @@ class Announcer:
         self.say(f"Solving on {workers}." + (f" Dashboard: {dashboard_link}" if dashboard_link else ""))
         if tunnel and self.is_remote:
             self.say(f"To see it from your own computer: {tunnel}")
+        self.once_idle()
 
 
 def drive_study(
@@ -53,14 +55,18 @@ def drive_study(
     report: Callable[[Results], object],
     *,
     plain: bool,
+    once_idle: Callable[[], object] = lambda: None,
 ) -> Results:
-    """Call `solve` and then `report`, while this process holds the lock on the folder."""
+    """Call `solve` and then `report`, while this process holds the lock on the folder.
+
+    `once_idle` is called when Dask workers take over the solving.
+    """
     refuse_if_too_large(study, placement, plain=plain)
     is_remote = bool(placement.profile or placement.scheduler or {"SLURM_JOB_ID", "SSH_CONNECTION"} & set(os.environ))
     try:
         with drive(folder, lambda: progress.activity) as driver:
             _clear_leftovers(folder, progress)
-            _solve(study, folder, placement, Announcer(progress, driver, is_remote), solve, plain=plain)
+            _solve(study, folder, placement, Announcer(progress, driver, is_remote, once_idle), solve, plain=plain)
             results = read_results(folder, with_driver=False)
             report(results)
             return results

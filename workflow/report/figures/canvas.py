@@ -47,16 +47,17 @@ class Drawing:
 
 
 @cache
-def matplotlib_loader() -> threading.Thread:
-    """Started early, it loads matplotlib while the driver waits for its workers."""
-    loader = threading.Thread(target=importlib.import_module, args=("matplotlib.backends.backend_svg",))
+def library_loader() -> threading.Thread:
+    """Started early, it loads what figures need while the driver waits for its workers."""
+    modules = ("matplotlib.backends.backend_svg", "matplotlib.figure", "scipy.sparse.csgraph")
+    loader = threading.Thread(target=lambda: [importlib.import_module(name) for name in modules])
     loader.start()
     return loader
 
 
 def drawing(name: str, title: str, caption: str, height_in: float, draw: Callable[[Any], None]) -> Drawing:
     """`draw` fills a matplotlib figure."""
-    matplotlib_loader().join()
+    library_loader().join()
     import matplotlib
     from matplotlib.figure import Figure
 

@@ -1,8 +1,6 @@
 """Where to draw the buses: at their coordinates, or else so that distances match the steps between them."""
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import dijkstra
 
 from ....cases.arrays import Floats, Indices
 
@@ -15,6 +13,9 @@ def positions(coordinates_deg: Floats, ends: Indices, chosen: Indices) -> Floats
     latitude, longitude = coordinates_deg
     if not np.isnan(coordinates_deg).any():
         return np.column_stack([longitude * np.cos(np.radians(latitude.mean())), latitude])
+    from scipy import sparse
+    from scipy.sparse.csgraph import dijkstra
+
     graph = sparse.csr_array((np.ones(ends.shape[1]), tuple(ends)), shape=(len(latitude),) * 2)
     remoteness = dijkstra(graph, directed=False, unweighted=True, indices=chosen if len(chosen) else [0], min_only=True)
     shown = np.sort(np.argsort(remoteness, kind="stable")[:MAX_LAID_OUT])
