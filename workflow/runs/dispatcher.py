@@ -1,6 +1,7 @@
 """Runs a search's jobs on a pool. Stored solves are reused, short ones are batched, and long ones are spread."""
 
 import heapq
+import math
 from collections import deque
 from collections.abc import Callable, Container
 from dataclasses import replace
@@ -21,6 +22,8 @@ from ..store.starts import Extent, StartFile
 
 BATCH_S = 0.25
 """A Dask task costs a few milliseconds, which a batch of this length makes negligible."""
+MIN_BATCH_S = 0.01
+"""Less work than this is not worth sharing among idle workers."""
 MAX_BATCH_SOLVES = 256
 MIN_SPREAD_S = 20.0
 
@@ -97,7 +100,8 @@ class Dispatcher:
             journal = Journal(self._journals, self._log.path, job.part, job.coalition, job.is_retry and job.source)
             runner.start(self._game.names(job.coalition), self._spread(job, journal), journal)
         else:
-            jobs, size = [heapq.heappop(waiting)[1]], min(self._batch_size(), 1 + len(waiting) // capacity)
+            share = max(math.ceil(len(waiting) / capacity), int(MIN_BATCH_S / self._solve_s))
+            jobs, size = [heapq.heappop(waiting)[1]], min(self._batch_size(), share, len(waiting) + 1)
             while len(jobs) < size and not self._is_long(waiting[0][1]):
                 jobs.append(heapq.heappop(waiting)[1])
             runner.start("", self._batch(jobs))
