@@ -36,6 +36,13 @@ STRATEGIES: dict[str, Options] = {
         "mu_oracle": "loqo",
         "max_iter": 300,
     },
+    # For coupled states of a large grid. Their optimum is flat, and an adaptive barrier falls too early and stalls.
+    "warm-steady": {
+        "warm_start_init_point": "yes",
+        "warm_start_mult_bound_push": 0.1,
+        "mu_init": 0.1,
+        "max_iter": 500,
+    },
     # For one outage state, which starts from its intact state.
     "warm-eager": {
         "warm_start_init_point": "yes",

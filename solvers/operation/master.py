@@ -25,6 +25,7 @@ WATCHED_LOADING = 0.5
 MIN_RATINGS_TO_THIN = 200
 """Below this, compiling another program costs more than it saves."""
 THIN_ATTEMPTS = 2
+MIN_BUSES_FOR_STEADY_BARRIER = 1000
 
 
 def warm_start(study: InvestmentStudy, starts: Arrays, states: Iterable[int]) -> WarmStart:
@@ -87,8 +88,9 @@ class Master:
             return tried[-1].check(members)
 
         point = start.point(problem.program, states) if start else None
+        is_large = len(states) > 1 and len(self._study.grid.buses) >= MIN_BUSES_FOR_STEADY_BARRIER
         solution, violation = self._engine.solve(
-            problem.program, problem.bounds(members), point, check, retries=not tried
+            problem.program, problem.bounds(members), point, check, retries=not tried, warm="warm-steady" * is_large
         )
         gains = problem.portfolio.gains(solution.reduced_costs, problem.size) * ~members
         found = WarmStart.of(problem.program, states, solution.point)
