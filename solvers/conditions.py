@@ -1,6 +1,7 @@
 """A grid's states as plain arrays: what is given in each, and what a solution chose. The first axis is the state."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -58,7 +59,7 @@ class States:
     conditions: Conditions
     hours: Floats | float = 0.0
     """How many hours of each state count in the cost, as a column."""
-    step_h: float = 1.0
+    step_h: Floats | float = 1.0
     """The time from one state to the next, where the states are the steps of a block."""
     unbuilt_angle_rad: Floats | None = None
     """For each circuit that a MILP may build, its big-M as an angle. Without it, its flow obeys no angle equation."""
@@ -83,3 +84,21 @@ class Operation:
     dc_line_mw: Floats
     dc_line_from_mvar: Floats
     dc_line_to_mvar: Floats
+
+
+@dataclass(frozen=True)
+class FlowLimits:
+    """The range of each DC flow, per unit. The arrays are by state (intact, or after any outage), branch and step.
+    A single step stands for all. A branch that has lost some of its circuits counts as if it had them all."""
+
+    lower: Floats
+    upper: Floats
+    extra: Mapping[tuple[int, int], float] = field(default_factory=dict)
+    """By outage and branch, how much wider the range is to either side."""
+
+
+def ratings_mva(network: Network, *, emergency: bool) -> Floats:
+    """In the intact grid and after an outage, by branch."""
+    branches = network.branches
+    applies = emergency & ~np.isnan(branches.emergency_rating_mva)
+    return np.array([branches.rating_mva, np.where(applies, branches.emergency_rating_mva, branches.rating_mva)])

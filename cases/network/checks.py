@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Flags
 from ..errors import Faults, nearest
-from .elements import Network, Table
+from .elements import Network, StorageUnits, Table
 from .topology import topology
 
 BUS_COLUMNS = ("bus", "from_bus", "to_bus")
@@ -16,6 +16,7 @@ ELEMENT_NOUNS = {
     "generators": "generator",
     "renewables": "renewable site",
     "dc_lines": "DC line",
+    "storage": "store",
 }
 ORDERED_LIMITS = (
     ("v_min_pu", "v_max_pu"),
@@ -26,7 +27,7 @@ ORDERED_LIMITS = (
     ("q_to_min_mvar", "q_to_max_mvar"),
 )
 MAY_BE_INFINITE = {name for pair in ORDERED_LIMITS for name in pair} | {"rating_mva"}
-MAY_BE_ABSENT = {"emergency_rating_mva", "mvar_per_mw", "latitude_deg", "longitude_deg"}
+MAY_BE_ABSENT = {"emergency_rating_mva", "mvar_per_mw", "latitude_deg", "longitude_deg", "charge_mw", "initial_mwh"}
 
 
 def check_names(network: Network, faults: Faults) -> None:
@@ -63,9 +64,21 @@ def check_physics(network: Network, faults: Faults) -> None:
     negative = (branches.rating_mva < 0) | (branches.emergency_rating_mva < 0)
     _flag(faults, branches, "branch", negative, "its rating is negative")
     _flag(faults, network.renewables, "renewable site", network.renewables.capacity_mw < 0, "its capacity is negative")
+    _check_storage(network.storage, faults)
     for row, curves in enumerate(zip(generators.cost, generators.reactive_cost, strict=True)):
         for cause in filter(None, (curve.fault() for curve in curves)):
             faults.add(generators.place[row], f"generator '{generators.name[row]}': {cause}")
+
+
+def _check_storage(storage: StorageUnits, faults: Faults) -> None:
+    for name in ("power_mw", "energy_mwh", "charge_mw", "inflow_mw", "initial_mwh"):
+        _flag(faults, storage, "store", getattr(storage, name) < 0, f"{name} is negative")
+    for name in ("charge_efficiency", "discharge_efficiency", "standing_loss_per_h"):
+        _flag(faults, storage, "store", abs(getattr(storage, name) - 0.5) > 0.5, f"{name} is a share, from 0 to 1")
+    _flag(faults, storage, "store", storage.discharge_efficiency == 0, "discharge_efficiency must be above 0")
+    _flag(
+        faults, storage, "store", np.isinf([storage.charge_mw, storage.initial_mwh]).any(axis=0), "a size is infinite"
+    )
 
 
 def check_supply(network: Network, faults: Faults) -> None:
@@ -83,7 +96,7 @@ def check_plannable(network: Network, faults: Faults) -> None:
     check_dc_model(network, faults)
     generators = network.generators
     is_unlimited = np.isinf(generators.p_max_mw) | np.isinf(generators.p_min_mw)
-    _flag(faults, generators, "generator", is_unlimited, "a plan needs finite limits on its output")
+    _flag(faults, generators, "generator", is_unlimited, "this study needs finite limits on its output")
 
 
 def check_has_costs(network: Network, faults: Faults) -> None:
@@ -92,10 +105,11 @@ def check_has_costs(network: Network, faults: Faults) -> None:
 
 
 def supplied_buses(network: Network) -> Flags:
-    """The buses whose island holds a generator, a renewable site or the end of a DC line."""
+    """The buses whose island holds a generator, a renewable site, a store or the end of a DC line."""
     island = topology(network).island
     lines = network.dc_lines
     sources = np.concatenate([network.generators.bus, network.renewables.bus, lines.from_bus, lines.to_bus])
+    sources = np.append(sources, network.storage.bus)
     return np.isin(island, island[network.locate(sources)])
 
 

@@ -19,6 +19,10 @@ def prepare_network(network: Network, settings: NetworkSettings, study_file: str
     if faults.found:
         # Carry on without the elements at fault, so that one pass also shows the faults of the others.
         network = _keep(network, np.ones(len(network.buses), dtype=bool))
+    if network.snapshots and len(network.snapshots.labels) > 1:
+        for key in ("merge_generators", "merge_parallel_circuits"):
+            if getattr(settings, key):
+                faults.add(f"{study_file}: network.{key}", "the elements have time series of their own; remove this")
     network = _edit_ratings(network, settings, study_file, faults)
     network = _scale_load(network, settings.load_scale)
     network = _drop_out_of_service(network)
@@ -148,3 +152,11 @@ def _merged_corridor(circuits: Branches, faults: Faults) -> dict[str, Any]:
         "angle_max_deg": np.where(same_way, circuits.angle_max_deg, -circuits.angle_min_deg).min(),
         "circuits": len(circuits),
     }
+
+
+def without_angle_limits(network: Network, study: str) -> tuple[Network, list[str]]:
+    branches, free = network.branches, np.full(len(network.branches), np.inf)
+    if np.isinf([branches.angle_min_deg, branches.angle_max_deg]).all():
+        return network, []
+    unlimited = replace(branches, angle_min_deg=-free, angle_max_deg=free)
+    return replace(network, branches=unlimited), [f"The branches' angle limits are not applied in {study}."]

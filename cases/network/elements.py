@@ -10,6 +10,7 @@ import numpy as np
 from ..arrays import Array, Flags, Floats, Indices, Texts
 from ..errors import nearest
 from .costs import CostCurve
+from .snapshots import Snapshots
 
 REQUIRED = object()
 """In place of a default, for a column that must be given."""
@@ -127,6 +128,7 @@ class Generators(Table):
     mvar_per_mw: Floats = column(default=np.nan)
     """The fixed ratio of a dispatchable load; NaN where Q is free of P."""
     profile: Texts = column(str, "")
+    co2_t_per_mwh: Floats = column(default=0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,6 +157,25 @@ class DcLines(Table):
     v_to_pu: Floats = column(default=1.0)
 
 
+@dataclass(frozen=True, eq=False)
+class StorageUnits(Table):
+    bus: Texts = column(str)
+    power_mw: Floats = column()
+    energy_mwh: Floats = column()
+    charge_efficiency: Floats = column(default=1.0)
+    discharge_efficiency: Floats = column(default=1.0)
+    charge_mw: Floats = column(default=np.nan)
+    """NaN where it can take as much as it can give."""
+    standing_loss_per_h: Floats = column(default=0.0)
+    cost_per_mwh: Floats = column(default=0.0)
+    """Of what it gives."""
+    inflow_mw: Floats = column(default=0.0)
+    profile: Texts = column(str, "")
+    """The column that scales the inflow."""
+    initial_mwh: Floats = column(default=np.nan)
+    """NaN where it ends as it began."""
+
+
 @dataclass(frozen=True)
 class ListedOutage:
     """An outage as a file names it: a corridor, a branch or a generator."""
@@ -180,6 +201,9 @@ class Network:
     """Buses of the file that are out of service or cut off."""
     notes: tuple[str, ...] = ()
     """What the user should know about how the file was read."""
+    storage: StorageUnits = field(default_factory=StorageUnits.of)
+    snapshots: Snapshots | None = None
+    """These two are read only for a study that runs over time."""
 
     @property
     def tables(self) -> dict[str, Table]:

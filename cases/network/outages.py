@@ -30,6 +30,10 @@ class Outage:
     def of_branch(cls, network: Network, branch: int) -> "Outage":
         return cls(f"{network.branches.name[branch]} ({network.corridor_name(branch)})", (branch,))
 
+    def lost_shares(self, network: Network) -> dict[int, float]:
+        """By branch: 1, or less where it keeps some of its merged circuits."""
+        return {at: self.branches.count(at) / int(network.branches.circuits[at]) for at in self.branches}
+
     def splits(self, network: Network) -> bool:
         """`network` is without new circuits, so their loss is ignored."""
         shape, circuits = topology(network), network.branches.circuits

@@ -103,6 +103,20 @@ class Storage(ProjectType):
         return f"{super().in_words()} and {self.energy_mwh:g} MWh"
 
 
+class ScheduledStorage(Storage):
+    """A store that keeps its schedule after an outage."""
+
+
+class ExistingStorage(ScheduledStorage):
+    """A row of the network's storage table."""
+
+    charge_mw: float
+    standing_loss_per_h: float
+    cost_per_mwh: float
+    initial_mwh: float
+    """NaN where it ends a block as it began."""
+
+
 class ShiftableDemand(ProjectType):
     share: Share = Field(description="How much of the bus's load can be added or dropped at any time")
     window_steps: int = Field(default=24, ge=1, description="Energy is made up within windows of this many steps")

@@ -15,14 +15,17 @@ from .opentepes import is_opentepes, read_opentepes
 from .sheets import WORKBOOK_SUFFIXES, open_book
 
 
-def read_network(source: str, folder: Path, hour: int = 1, named_at: str = "") -> Network:
-    """Read `source`: a path relative to `folder`, or a collection's case. `named_at` is where the user gave it."""
+def read_network(source: str, folder: Path, hour: int = 1, named_at: str = "", *, over_time: bool = False) -> Network:
+    """Read `source`: a path relative to `folder`, or a collection's case. `named_at` is where the user gave it.
+
+    A study that runs `over_time` also gets the storage, and the time series of a network that has its own.
+    """
     prefix = f"{named_at}: " if named_at else ""
     collected = collection_file(source, prefix)
     path = collected or existing_path(source, folder, prefix)
     suffix = "" if path.is_dir() else path.suffix.lower()
     if is_pypsa(path):
-        return read_pypsa(path, hour)
+        return read_pypsa(path, hour, over_time=over_time)
     if suffix in (".m", ".mat"):
         network = read_matpower(path, source if collected else str(path))
     elif suffix == ".json":
@@ -33,7 +36,7 @@ def read_network(source: str, folder: Path, hour: int = 1, named_at: str = "") -
         book = open_book(path)
         if suffix and is_isctep(book):
             return read_isctep(book, str(path), hour)
-        network = read_native(book, str(path))
+        network = read_native(book, str(path), over_time=over_time)
     else:
         raise InputError(
             f"{prefix}{path} is no network: expected .m, .mat, .ods, .xlsx, .json, .nc, or a folder of tables"

@@ -1,4 +1,4 @@
-"""PyPSA networks, as netCDF or a folder of CSV files, at one snapshot."""
+"""PyPSA networks, as netCDF or a folder of CSV files, at one snapshot or over all of them."""
 
 import tempfile
 from pathlib import Path
@@ -13,6 +13,7 @@ from ..network.costs import CostCurve
 from ..network.elements import Branches, Buses, DcLines, Generators, Network
 from .foreign import coordinates, library, listing, numbers
 from .pypsa_folder import TABLES_AT_BUSES, write_tidy_copy
+from .pypsa_series import left_out_always, with_time_series
 from .text import check_size
 
 BASE_MVA = 100.0
@@ -31,7 +32,7 @@ def is_pypsa(path: Path) -> bool:
     return path.suffix.lower() == ".nc"
 
 
-def read_pypsa(path: Path, hour: int) -> Network:
+def read_pypsa(path: Path, hour: int, *, over_time: bool = False) -> Network:
     for file in path.glob("*.csv") if path.is_dir() else [path]:
         check_size(file, MAX_FILE_BYTES)
     with library("pypsa", path) as pypsa, pypsa.option_context("general.allow_network_requests", False):
@@ -40,10 +41,11 @@ def read_pypsa(path: Path, hour: int) -> Network:
             raise InputError(f"{path}: the network has scenarios of its own; export one of them")
         if hour > len(network.snapshots):
             raise InputError(f"{path}: network.hour is {hour}, but it has {len(network.snapshots)} snapshots")
-        _check_elements(network, str(path))
+        _check_elements(network, str(path), over_time)
         network.calculate_dependent_values()
         network.determine_network_topology()
-        return _Converter(network, str(path), hour - 1).network()
+        at_hour = _Converter(network, str(path), hour - 1).network()
+        return with_time_series(network, at_hour) if over_time else at_hour
 
 
 def _from_folder(pypsa: Any, folder: Path) -> Any:
@@ -52,13 +54,16 @@ def _from_folder(pypsa: Any, folder: Path) -> Any:
         return pypsa.Network(tidy)
 
 
-def _check_elements(network: Any, source: str) -> None:
+def _check_elements(network: Any, source: str, over_time: bool) -> None:
+    """A DC study can hold a bus of another carrier, such as a battery's, where only links reach it."""
     faults, buses = Faults(), network.buses.index
     for table in TABLES_AT_BUSES:
         for column, ends in getattr(network, table).filter(regex="^bus[01]?$").items():
             for name, bus in ends[~ends.isin(buses)][:MAX_FAULTS_SHOWN].items():
                 faults.add(f"{source}, {table}, {name}", f"{column} '{bus}' does not exist{nearest(bus, buses)}")
-    for name, carrier in network.buses.carrier[~network.buses.carrier.isin(["AC", ""])].items():
+    on_branches = [bus for frame in (network.lines, network.transformers) for bus in (*frame.bus0, *frame.bus1)]
+    is_unreadable = ~network.buses.carrier.isin(["AC", ""]) & (buses.isin(on_branches) | (not over_time))
+    for name, carrier in network.buses.carrier[is_unreadable].items():
         faults.add(f"{source}, bus {name}", f"its carrier is '{carrier}', and only AC buses can be read")
     for name in network.links.index[(network.links.filter(regex=r"^bus([2-9]|\d\d+)$").fillna("") != "").any(axis=1)]:
         faults.add(f"{source}, link {name}", "it has more than two buses")
@@ -73,17 +78,10 @@ class _Converter:
 
     def network(self) -> Network:
         n = self._n
-        sized = [frame.filter(like="_extendable") for frame in (n.generators, n.lines, n.transformers, n.links)]
         left_out = {
             "the other snapshots; network.hour chooses one": len(n.snapshots) - 1,
             "the energy and control of storage, which keeps its setpoint": len(n.storage_units) + len(n.stores),
-            "the expansion of extendable elements": sum(int(frame.to_numpy().sum()) for frame in sized),
-            "unit commitment": int(n.generators.committable.sum()),
-            "ramp and energy limits": int(
-                np.isfinite(n.generators.filter(regex="^(ramp_limit_(up|down)|e_sum_.*)$").to_numpy(dtype=float))
-                .any(axis=1)
-                .sum()
-            ),
+            **left_out_always(n),
             "the costs of links": int(np.count_nonzero(self._now("Link", "marginal_cost"))),
             "global constraints": len(n.global_constraints),
         }

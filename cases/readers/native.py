@@ -6,7 +6,17 @@ import numpy as np
 
 from ..errors import Faults, nearest
 from ..network.costs import CostCurve
-from ..network.elements import Branches, Buses, DcLines, Generators, ListedOutage, Network, Renewables, Table
+from ..network.elements import (
+    Branches,
+    Buses,
+    DcLines,
+    Generators,
+    ListedOutage,
+    Network,
+    Renewables,
+    StorageUnits,
+    Table,
+)
 from .sheets import Book, Sheet, plain_name
 from .tables import Column, declared_columns, read_columns
 
@@ -16,7 +26,7 @@ DERIVED_COLUMNS = {"place", "row", "circuits", "cost", "reactive_cost"}
 REQUIRED_TABLES = ("buses", "branches", "generators")
 
 
-def read_native(book: Book, source: str) -> Network:
+def read_native(book: Book, source: str, *, over_time: bool = False) -> Network:
     readers = {
         "system": _system,
         "buses": lambda sheet: {"buses": _buses(sheet)},
@@ -26,6 +36,8 @@ def read_native(book: Book, source: str) -> Network:
         "dc_lines": lambda sheet: {"dc_lines": DcLines.of(**_columns(sheet, DcLines, "dc-line"))},
         "outages": lambda sheet: {"outages": _outages(sheet)},
     }
+    if over_time:
+        readers["storage"] = lambda sheet: {"storage": StorageUnits.of(**_columns(sheet, StorageUnits, "store"))}
     faults = Faults()
     parts: dict[str, Any] = {"base_mva": 100.0}
     for name, reader in readers.items():

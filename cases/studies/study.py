@@ -44,11 +44,18 @@ class Study:
         found = {
             key: value
             for key, value in _flattened(self.settings.model_dump(mode="json", exclude_defaults=True))
-            if not any(key == free or key.startswith(f"{free}.") for free in self.FREE_KEYS)
+            if not any(key == free or key.startswith((f"{free}.", f"{free}[")) for free in self.FREE_KEYS)
         }
         network = self.network
         for table_name, table in network.tables.items():
             found |= table_digests(f"the network's {table_name}", table)
+        if snapshots := network.snapshots:
+            series = {
+                name: {key: each.tobytes() for key, each in own.items()} for name, own in snapshots.series.items()
+            }
+            found["the network's time series"] = digest(
+                (snapshots.weight_h.tolist(), snapshots.step_h.tolist(), series)
+            )
         found["the network's outage list"] = digest(network.outages)
         found["the network's base power"] = network.base_mva
         found["the network's shedding power factor"] = network.shedding_power_factor
@@ -64,7 +71,7 @@ def table_digests(label: str, table: Table) -> dict[str, str]:
 
 
 def read_settings_and_network(
-    model: type[Settings], document: dict[str, Any], path: Path, faults: Faults
+    model: type[Settings], document: dict[str, Any], path: Path, faults: Faults, *, over_time: bool = False
 ) -> tuple[Settings, Network]:
     """Both, as far as they can be made with `faults` still open. Raises all faults so far if either cannot."""
     settings = validate(model, document, path, faults)
@@ -72,7 +79,9 @@ def read_settings_and_network(
     network = None
     if edits:
         with faults.collecting():
-            as_read = read_network(edits.source, path.parent, edits.hour, f"{path}: network.source")
+            as_read = read_network(
+                edits.source, path.parent, edits.hour, f"{path}: network.source", over_time=over_time
+            )
             network = prepare_network(as_read, edits, str(path), grows=model.BUILDS_CIRCUITS)
     if settings is None or network is None:
         faults.raise_any()

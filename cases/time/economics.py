@@ -22,6 +22,11 @@ def annuity(rate: float, years: int) -> float:
     return float(np.sum((1 + rate) ** -np.arange(years, dtype=float)))
 
 
+def annuity_in_arrears(rate: float, years: int) -> float:
+    """Likewise, if each is paid at the end of its year."""
+    return annuity(rate, years) / (1 + rate)
+
+
 def ramp(rate: float, years: int) -> float:
     """The present value of a payment that grows evenly from 0, and would reach 1 in the year after the last."""
     elapsed = np.arange(years, dtype=float)

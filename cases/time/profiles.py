@@ -15,6 +15,7 @@ from ..readers import existing_path
 from ..readers.sheets import plain_name, read_table_file
 from ..readers.tables import Column, read_columns
 from ..sections import Name, Positive, Section
+from .calendar import Calendar, calendar_of
 
 HOURS_A_YEAR = 8760
 
@@ -34,6 +35,7 @@ class Profiles:
     columns: dict[str, Floats] = field(default_factory=dict)
     """By `plain_name`."""
     notes: tuple[str, ...] = ()
+    calendar: Calendar = field(default_factory=Calendar)
 
     def of(self, names: Iterable[str]) -> Floats:
         """By step and name. The empty name is the constant 1."""
@@ -45,10 +47,14 @@ class Profiles:
 
 
 def read_profiles(
-    settings: ProfileSettings, factors: Iterable[str], study_file: Path, prices: Iterable[str] = ()
+    settings: ProfileSettings,
+    factors: Iterable[str],
+    study_file: Path,
+    prices: Iterable[str] = (),
+    key: str = "profiles.table",
 ) -> Profiles:
     """The named columns, of which only `prices` may be negative. Without a table there is one step."""
-    place = f"{study_file}: profiles.table"
+    place = f"{study_file}: {key}"
     signed = {plain_name(name): name for name in prices if name}
     wanted = {plain_name(name): name for name in factors if name} | signed
     if settings.table is None:
@@ -74,4 +80,4 @@ def read_profiles(
         for plain, values in series.items()
         if plain not in signed and values.max() > LARGEST_LIKELY_FACTOR
     )
-    return Profiles(sheet.place, len(columns["place"]), series, notes)
+    return Profiles(sheet.place, len(columns["place"]), series, notes, calendar_of(sheet, len(columns["place"])))

@@ -34,6 +34,7 @@ class Supply:
     price_per_mwh: Floats
     profile: Texts
     is_renewable: Flags
+    co2_t_per_mwh: Floats
 
     def __len__(self) -> int:
         return len(self.name)
@@ -72,7 +73,9 @@ def supply_of(network: Network, profiles: ProfileSettings, faults: Faults) -> tu
     """The units, and a note if some costs had to be made linear."""
     generators, sites = network.generators, network.renewables
     for row in np.flatnonzero(np.isin(sites.name, generators.name)):
-        faults.add(sites.place[row], f"a generator is named '{sites.name[row]}' too, and a plan must tell them apart")
+        faults.add(
+            sites.place[row], f"a generator is named '{sites.name[row]}' too, and this study must tell them apart"
+        )
     prices = [
         (curve.at(most) - curve.at(least)) / (most - least) if most > least else curve.at(most + 1) - curve.at(most)
         for curve, least, most in zip(
@@ -90,6 +93,7 @@ def supply_of(network: Network, profiles: ProfileSettings, faults: Faults) -> tu
         price_per_mwh=np.append(prices, none),
         profile=np.append(generators.profile, or_else(sites.profile, profiles.renewables)),
         is_renewable=np.arange(len(generators) + len(sites)) >= len(generators),
+        co2_t_per_mwh=np.append(generators.co2_t_per_mwh, none),
     )
     return supply, [note] if curved else []
 

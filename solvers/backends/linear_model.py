@@ -7,6 +7,7 @@ from typing import Any
 import highspy
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from ...cases.arrays import Array, Floats, Indices
 from ..modelling.linear_form import LinearForm
@@ -14,6 +15,7 @@ from ..outcome import Infeasible, SolveError
 
 BASIS_STATUSES = {int(status): status for status in highspy.HighsBasisStatus.__members__.values()}
 AT_LOWER, BASIC = int(highspy.HighsBasisStatus.kLower), int(highspy.HighsBasisStatus.kBasic)
+AT_UPPER = int(highspy.HighsBasisStatus.kUpper)
 Status = highspy.HighsModelStatus
 Basis = tuple[Array, Array]
 """The status of each column, and of each row."""
@@ -102,6 +104,9 @@ class LinearSolution:
         return np.append(self._solution.row_dual, 0.0) * self._cost_unit
 
 
+_NOTHING = LinearForm(np.zeros(0), 0.0, sparse.csr_array((0, 0)), *np.zeros((5, 0)), np.zeros(0, dtype=bool))
+
+
 class LinearModel:
     def __init__(self, form: LinearForm, cost_unit: float | None = None, *, is_small: bool = False) -> None:
         """If it `is_small`, presolving would take longer than solving."""
@@ -115,6 +120,11 @@ class LinearModel:
             self._highs.setOptionValue("presolve", "off")
             self._highs.setOptionValue("simplex_strategy", 0)  # the primal simplex where only costs have changed
         load(self._highs, form.relaxed(), self._cost_unit)
+
+    @classmethod
+    def empty(cls, cost_unit: float) -> "LinearModel":
+        """A small one, to be built up from rows and columns."""
+        return cls(_NOTHING, cost_unit, is_small=True)
 
     def restart(self) -> None:
         """Forget the added rows and the basis, so that what follows does not depend on earlier solves."""
@@ -132,10 +142,22 @@ class LinearModel:
     def add_rows(self, matrix: Any, upper: Floats) -> None:
         self.add_rows_by_entry(np.diff(matrix.indptr), matrix.indices, matrix.data, upper)
 
-    def add_rows_by_entry(self, counts: Indices, columns: Indices, values: Floats, upper: Floats) -> None:
+    def add_rows_by_entry(
+        self, counts: Indices, columns: Indices, values: Floats, upper: Floats, lower: Floats | None = None
+    ) -> None:
         """`counts` says how many of the entries each row has."""
-        starts, lower = (np.cumsum(counts) - counts).astype(np.int32), np.full(len(upper), -np.inf)
-        self._highs.addRows(len(upper), lower, upper, len(values), starts, columns.astype(np.int32), values)
+        lower = np.full(len(upper), -np.inf) if lower is None else lower
+        self._highs.addRows(len(upper), lower, upper, *_entries(counts, columns, values))
+
+    def add_columns(
+        self, cost: Floats, lower: Floats, upper: Floats, counts: Indices, rows: Indices, values: Floats
+    ) -> None:
+        self._highs.addCols(len(cost), cost / self._cost_unit, lower, upper, *_entries(counts, rows, values))
+
+    def basics(self) -> tuple[Indices, Indices]:
+        """The basic columns, and the basic rows."""
+        basic = self._highs.getBasicVariables()[1]
+        return basic[basic >= 0], -1 - basic[basic < 0]
 
     def basis(self) -> Basis:
         return basis_of(self._highs)
@@ -157,3 +179,7 @@ class LinearModel:
                 raise failure_of(highs)
         self.iterations = highs.getInfoValue("simplex_iteration_count")[1]
         return LinearSolution(highs.getObjectiveValue() * self._cost_unit, highs.getSolution(), self._cost_unit)
+
+
+def _entries(counts: Indices, positions: Indices, values: Floats) -> tuple[int, Array, Array, Floats]:
+    return len(values), (np.cumsum(counts) - counts).astype(np.int32), positions.astype(np.int32), values

@@ -39,28 +39,43 @@ class DcPowerFlow:
         )
 
 
+class DcGrid:
+    """One topology, ready for many power flows. An island's imbalance is taken up at its first bus."""
+
+    def __init__(self, network: Network, is_closed: Flags | None = None) -> None:
+        branches, buses = network.branches, sparse.eye_array(len(network.buses), format="csr")
+        self.network, self.is_closed = network, np.ones(len(branches), dtype=bool) if is_closed is None else is_closed
+        self.incidence = buses[network.from_index] - buses[network.to_index]
+        self.leaving = self.incidence.T.tocsr()
+        self.mw_per_rad = self.is_closed * network.base_mva / (branches.x_pu * branches.tap)
+        links = abs(self.incidence[np.flatnonzero(self.is_closed)])
+        _, island = connected_components(links.T @ links)
+        self._islands = sparse.csr_array((np.ones(len(island)), (island, np.arange(len(island)))))
+        self._free = np.setdiff1d(np.arange(len(island)), np.unique(island, return_index=True)[1])
+        free = self.incidence[:, self._free]
+        laplacian = (free.T @ sparse.diags_array(self.mw_per_rad) @ free).tocsc()
+        self._factors = splu(laplacian, permc_spec="MMD_AT_PLUS_A") if len(self._free) else None
+
+    def across_rad(self, injection_mw: Floats) -> Floats:
+        """From injections by bus and state, the angle across each branch, by branch and state."""
+        angle = np.zeros(injection_mw.shape)
+        if self._factors:
+            angle[self._free] = self._factors.solve(injection_mw[self._free])
+        return self.incidence @ angle
+
+    def power_flow(self, injection_mw: Floats, steer_rad: ArrayLike = 0.0) -> DcPowerFlow:
+        """`injection_mw` is by state and bus."""
+        shift_rad = np.subtract(steer_rad, np.radians(self.network.branches.shift_deg))
+        driven_mw = np.zeros((len(injection_mw), 1)) + self.mw_per_rad * shift_rad
+        across = self.across_rad(injection_mw.T - self.leaving @ driven_mw.T).T
+        flow_mw, imbalance_mw = self.mw_per_rad * across + driven_mw, (self._islands @ injection_mw.T).T
+        return DcPowerFlow(self.network, flow_mw, np.degrees(across), imbalance_mw, self.is_closed)
+
+
 def dc_power_flow(
     network: Network, injection_mw: Floats, is_closed: Flags | None = None, steer_rad: ArrayLike = 0.0
 ) -> DcPowerFlow:
-    """`injection_mw` is by state and bus. An island's imbalance is taken up at its first bus."""
-    branches, bus_count = network.branches, len(network.buses)
-    is_closed = np.ones(len(branches), dtype=bool) if is_closed is None else is_closed
-    buses = sparse.eye_array(bus_count, format="csr")
-    incidence = buses[network.from_index] - buses[network.to_index]
-    mw_per_rad = is_closed * network.base_mva / (branches.x_pu * branches.tap)
-    links = abs(incidence[np.flatnonzero(is_closed)])
-    _, island = connected_components(links.T @ links)
-    is_free = np.ones(bus_count, dtype=bool)
-    is_free[np.unique(island, return_index=True)[1]] = False
-    driven_mw = np.zeros((len(injection_mw), 1)) + mw_per_rad * np.subtract(steer_rad, np.radians(branches.shift_deg))
-    angle = np.zeros(injection_mw.shape)
-    if is_free.any():
-        free = incidence[:, np.flatnonzero(is_free)]
-        laplacian = (free.T @ sparse.diags_array(mw_per_rad) @ free).tocsc()
-        angle[:, is_free] = splu(laplacian).solve((injection_mw - driven_mw @ incidence)[:, is_free].T).T
-    across = angle @ incidence.T
-    imbalance = injection_mw @ np.eye(island.max() + 1)[island]
-    return DcPowerFlow(network, mw_per_rad * across + driven_mw, np.degrees(across), imbalance, is_closed)
+    return DcGrid(network, is_closed).power_flow(injection_mw, steer_rad)
 
 
 def fixed_injection_mw(network: Network, load_mw: Floats, dc_line_mw: Floats) -> Floats:

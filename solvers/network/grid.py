@@ -4,14 +4,14 @@ All states have the same variables and rows. An outage only changes numbers, so 
 share their compiled functions.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ...cases.arrays import Array, Flags, Floats, Indices
-from ...cases.network.elements import Network
+from ...cases.network.elements import Branches, Network
 from ..conditions import Conditions, FlowModel, Operation
 from ..modelling import costs, links
 from ..modelling.program import ABSENT, Program, midpoint, values_at
@@ -201,6 +201,12 @@ def _place_sources(program: Program, grid: Grid) -> None:
             q_drawn_from=grid.q_balance[:, start],
             q_drawn_to=grid.q_balance[:, end],
         )
+
+
+def place_buses_alone(program: Program, network: Network, state_count: int = 1) -> Grid:
+    """DC states without their branches, for a solver that holds the flow limits itself, as rows of PTDF."""
+    alone = replace(network, branches=Branches.of())
+    return place_grid(program, alone, "dc", Conditions.intact(alone, state_count))
 
 
 def place_renewables(program: Program, grid: Grid, available_mw: Floats, spill_price: ArrayLike) -> Indices:

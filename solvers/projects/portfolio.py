@@ -20,6 +20,7 @@ from .equations import Effects, Equations, Setpoints
 from .flexibility import Flexibilities
 from .phase_shifter import PhaseShifters
 from .reinforcement import Reinforcements
+from .scheduled_storage import ScheduledStores
 from .shiftable_demand import ShiftableDemands
 from .storage import Stores
 
@@ -31,6 +32,7 @@ EQUATIONS: dict[type[catalogue.ProjectType], type[Equations[Any]]] = {
     catalogue.Compensator: Compensators,
     catalogue.Flexibility: Flexibilities,
     catalogue.Storage: Stores,
+    catalogue.ScheduledStorage: ScheduledStores,
     catalogue.ShiftableDemand: ShiftableDemands,
 }
 

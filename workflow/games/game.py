@@ -12,6 +12,13 @@ from ...solvers.tasks import WorkerCache
 
 SolverRecipe = Callable[[WorkerCache], CoalitionSolver]
 """Builds a game's solver on a worker. It travels with every task, so it must be small."""
+SCOPES = {
+    "exact": "",
+    "plan": ", plan only",
+    "screen": ", screening",
+    "sampled": ", sampled",
+    "listed": ", further coalitions",
+}
 
 
 @dataclass(frozen=True)
@@ -94,7 +101,7 @@ class Game:
     def played(self, method: str, players: tuple[int, ...]) -> "Game":
         """The game among some of its players, by a method of [game]."""
         names, descriptions = (tuple(labels[at] for at in players) for labels in (self.players, self.descriptions))
-        scope = {"exact": "", "plan": ", plan only", "screen": ", screening", "sampled": ", sampled"}[method]
+        scope = SCOPES[method]
         scope += f", best {len(names)} of {len(self.players)}" if len(names) < len(self.players) else ""
         return replace(self, title=self.title + scope, players=names, descriptions=descriptions, method=method)
 

@@ -42,7 +42,8 @@ class Methods:
     is_grand_cold: bool
     """If not, the grand coalition waits for the empty one, which may prove it or else gives its start."""
 
-    def play(self) -> None:
+    def play(self, also: Sequence[int] = ()) -> None:
+        """`also` are coalitions that need a value. Those that the method leaves out go into the group "further"."""
         everyone = tuple(range(len(self.game.players)))
         match self.settings.method if everyone else "exact":
             case "exact":
@@ -53,6 +54,10 @@ class Methods:
                 self._screen()
             case "sampled":
                 self._sample()
+        if self.settings.method in ("screen", "sampled") and set(also) - set(screening_coalitions(len(everyone))):
+            opened, search = self._open("further", "listed", [0, *also, (1 << len(everyone)) - 1])
+            search.settle(also)
+            opened.finish()
 
     def _exact(self, players: tuple[int, ...]) -> None:
         lattice = Lattice(players)

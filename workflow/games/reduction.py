@@ -55,7 +55,7 @@ def reduced(table: GameTable, by_solve: Mapping[str, Floats]) -> Iterator[Result
         yield Result("part_solve", BY_CELL, table.by_part(table.solve), "1", "row of the solve log that gives it")
         name = "objective" if game.metrics[game.metric].is_maximum else game.metric
         values = game.sign * game.weights[:, None] * (padded[name][solve] - padded[name][solve[:, :1]]) + 0.0
-        shares, meaning = _shapley(game, members, values)[0], f"what each part adds to the Shapley value ({name})"
+        shares, meaning = shapley_by_row(game, members, values)[0], f"what each part adds to the Shapley value ({name})"
         yield Result("part_shapley", ("part", "player"), shares, game.metrics[name].units, meaning)
 
 
@@ -76,7 +76,7 @@ def _indices(game: Game, members: Flags, metrics: dict[str, Floats]) -> Iterator
         without[members[lacks_one].argmin(axis=1)] = values[lacks_one]
     yield Result("toot", BY_PLAYER, values[-1] - without, units, "take out one at a time: v(N) - v(N - i)")
     for name, metric_values in values_by_metric.items():
-        [shapley], [errors] = _shapley(game, members, metric_values[None])
+        [shapley], [errors] = shapley_by_row(game, members, metric_values[None])
         meaning, own_units = (
             f"{'estimated ' * (game.method == 'sampled')}Shapley value ({name})",
             game.metrics[name].units,
@@ -91,7 +91,7 @@ def _indices(game: Game, members: Flags, metrics: dict[str, Floats]) -> Iterator
         yield Result("synergy", ("player", "other_player"), interaction_values(values), units, meaning)
 
 
-def _shapley(game: Game, members: Flags, values: Floats) -> tuple[Floats, Floats]:
+def shapley_by_row(game: Game, members: Flags, values: Floats) -> tuple[Floats, Floats]:
     """The Shapley values of each row of `values`, and their standard errors. NaN where the method gives none."""
     unknown = np.full((len(values), len(game.players)), np.nan)
     if game.method == "sampled":

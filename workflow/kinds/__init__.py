@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from ..runs.run import Run
     from ..store.results import Results
 
-KINDS = ("investment", "redispatch", "scenario-tree", "multi-stage", "tso-dso")
+KINDS = ("investment", "appraisal", "redispatch", "scenario-tree", "multi-stage", "tso-dso")
 
 
 class Kind(KindReport, Protocol):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..store.results import GameResults, Results
-from .kind_report import KindReport
+from .kind_report import KindReport, further_json
 from .plans import plans_json
 from .summary import kind_tables
 
@@ -29,6 +29,7 @@ def results_json(results: Results, kind: KindReport) -> dict[str, Any]:
         document |= _game_json(game) if name in ("", "game") else {name: _game_json(game)}
     if results.plans:
         document |= plans_json(results.plans)
+    document |= further_json(kind, results)
     document["tables"] = {
         table.name: [dict(zip(table.header, row, strict=True)) for row in table.rows]
         for table in kind_tables(results, kind)

@@ -13,7 +13,7 @@ from .figures.canvas import Drawing
 from .figures.network import value_map
 from .figures.synergy import synergy_map
 from .figures.violin import violin_plot
-from .kind_report import KindReport
+from .kind_report import KindReport, opens_report
 from .plans import trust_in_plans
 from .summary import GameSummary, answer, kind_tables, state_of, summarise
 from .tables import Cell, Table
@@ -39,7 +39,7 @@ def write_report(results: Results, kind: KindReport) -> Path:
             tables += _tables_by_coalition(game, prefix)
         if game.is_complete and game.part_count > 1 and "shapley" in INDICES_BY_METHOD[game.game.method]:
             tables.append(_shapley_by_part(game, prefix))
-        drawn = _game_figures(results, game, summary, prefix)
+        drawn = _game_figures(results, game, summary, prefix, {figure.name for figure in own_figures})
         figures += drawn
         sections.append((summary, drawn))
     texts = {f"tables/{table.name}.csv": table.as_csv() for table in tables}
@@ -51,6 +51,7 @@ def write_report(results: Results, kind: KindReport) -> Path:
         is_complete=results.is_complete,
         answer=answer(results, kind),
         is_plan=results.plans is not None,
+        own_first=opens_report(kind),
         sections=sections,
         tables=[table for table in own_tables if table.is_shown],
         figures=own_figures,
@@ -62,13 +63,15 @@ def write_report(results: Results, kind: KindReport) -> Path:
     return page
 
 
-def _game_figures(results: Results, game: GameResults, summary: GameSummary, prefix: str) -> list[Drawing]:
+def _game_figures(
+    results: Results, game: GameResults, summary: GameSummary, prefix: str, own: set[str]
+) -> list[Drawing]:
     drawn = []
     if summary.ranking and not np.isnan([game.by_player("pint"), game.by_player("toot")]).all():
         drawn.append(violin_plot(f"{prefix}marginal_contributions", game))
         if game.is_complete and "sites" in game.game.facts and results.grid:
             drawn.append(value_map(f"{prefix}network", results.grid, game))
-    if summary.synergy:
+    if summary.synergy and f"{prefix}overlap" not in own:
         drawn.append(synergy_map(f"{prefix}synergy", game))
     return drawn
 

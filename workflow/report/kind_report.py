@@ -1,6 +1,6 @@
 """What a study kind adds to the report."""
 
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 from .figures.canvas import Drawing
 from .tables import Table
@@ -18,3 +18,13 @@ class KindReport(Protocol):
 
     def tables(self, results: "Results") -> list[Table]:
         """The kind's own result tables, from the store alone."""
+
+
+def opens_report(kind: KindReport) -> bool:
+    """Whether a game's own findings, tables and figures stand first. Each figure then follows the table of its name."""
+    return getattr(kind, "OPENS_REPORT", False)
+
+
+def further_json(kind: KindReport, results: "Results") -> dict[str, Any]:
+    """The keys that a kind adds to `show --json`, if it has a function `as_json`."""
+    return kind.as_json(results) if hasattr(kind, "as_json") else {}

@@ -49,7 +49,7 @@ def synergy_table(name: str, results: GameResults) -> Table:
     """Every pair, the strongest first. An index within the solver's noise is no relation."""
     game, index = results.game, results.array("synergy")
     pairs = list(combinations(range(len(game.players)), 2))
-    noise = _noise(results)
+    noise = noise_of(results)
     rows: list[tuple[Cell, ...]] = []
     for one, other in (pairs[at] for at in by_merit(np.abs([index[pair] for pair in pairs]))):
         value = float(index[one, other])
@@ -68,7 +68,7 @@ def leaders_in_words(results: GameResults) -> list[str]:
     ranked = ranked_players(results)
     if game.method == "screen":
         return [f"Appraised one at a time, the best are {', '.join(game.players[at] for at in ranked[:MAX_LEADERS])}."]
-    if not (leaders := [at for at in ranked[:MAX_LEADERS] if shapley[at] > _noise(results)]):
+    if not (leaders := [at for at in ranked[:MAX_LEADERS] if shapley[at] > noise_of(results)]):
         return ["No player makes a difference."]
     shares = [
         f"{game.players[at]} ({amount(shapley[at], game.shared.units)}, {shapley[at] / shapley.sum():.0%})"
@@ -84,7 +84,7 @@ def leaders_in_words(results: GameResults) -> list[str]:
     return sentences
 
 
-def _noise(results: GameResults) -> float:
+def noise_of(results: GameResults) -> float:
     """Differences between players below this mean nothing."""
     return 4 * resolution(max(abs(results.empty), abs(results.grand)))
 
@@ -95,12 +95,12 @@ def _ranks(values: Floats, noise: float) -> Indices:
 
 
 def _other_ranks(results: GameResults) -> dict[str, Indices]:
-    return {name: _ranks(results.by_player(name.lower()), _noise(results)) for name in ("PINT", "TOOT")}
+    return {name: _ranks(results.by_player(name.lower()), noise_of(results)) for name in ("PINT", "TOOT")}
 
 
 def _disagreements(results: GameResults) -> list[str]:
     """For each player, what appraising one at a time would get wrong."""
-    shapley, noise = results.by_player("shapley"), _noise(results)
+    shapley, noise = results.by_player("shapley"), noise_of(results)
     margin = noise + (2 * results.by_player("stderr") if results.game.method == "sampled" else 0.0)
     best, worst = (
         1 + np.sum((shapley + side * margin)[None] > (shapley - side * margin)[:, None], axis=1) for side in (-1, 1)

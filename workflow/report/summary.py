@@ -9,8 +9,8 @@ import numpy as np
 from ...cases.errors import count_of
 from ..cluster.run_files import queued_driver
 from ..formatting import amount, number
-from ..store.results import GameResults, Results
-from .kind_report import KindReport
+from ..store.results import INDICES_BY_METHOD, GameResults, Results
+from .kind_report import KindReport, opens_report
 from .ranking import leaders_in_words, ranking_table, synergy_table
 from .tables import Table
 
@@ -58,7 +58,8 @@ def summarise(name: str, results: GameResults) -> GameSummary:
         target = results.study["game"]["target_error"]
         if target and (largest := results.by_player("stderr").max()) > target:
             findings.append(f"The budget ran out at a largest error of {largest:.3g}, above the target of {target:g}.")
-    ranking = ranking_table(name, results) if results.is_reduced and game.players and game.method != "plan" else None
+    is_ranked = results.is_reduced and game.players and INDICES_BY_METHOD[game.method]
+    ranking = ranking_table(name, results) if is_ranked else None
     has_synergy = results.is_complete and game.method == "exact" and len(game.players) > 1
     return GameSummary(
         game.title, findings, ranking, synergy_table(name, results) if has_synergy else None, _trust(results)
@@ -71,6 +72,8 @@ def answer(results: Results, kind: KindReport) -> list[str]:
     own = kind.findings(results) if results.plans or main else []
     if results.plans:
         return own + (leaders_in_words(main)[:1] if main else [])
+    if opens_report(kind):
+        return own
     return [*_span(main), *leaders_in_words(main), *own] if main else []
 
 

@@ -20,6 +20,8 @@ class Table:
     rows: Sequence[Sequence[Cell]]
     is_shown: bool = True
     """False for a table that is only written as CSV."""
+    legend: str = ""
+    """What its columns mean."""
 
     @property
     def numeric_columns(self) -> list[bool]:

@@ -1,16 +1,17 @@
 """Results on the terminal."""
 
 from dataclasses import replace
-from textwrap import shorten
+from textwrap import shorten, wrap
 
 from ..store.results import Results
-from .kind_report import KindReport
+from .kind_report import KindReport, opens_report
 from .plans import trust_in_plans
 from .summary import kind_tables, state_of, summarise
 from .tables import Table
 
 MAX_PLAYERS_SHOWN = 30
 MAX_PAIRS_SHOWN = 5
+LINE_LETTERS = 118
 MAX_NOTE_LETTERS, CUT = 800, " ... (the report has the whole note)"
 
 
@@ -21,19 +22,20 @@ def results_text(results: Results, kind: KindReport) -> str:
         lines.append(f"To see it from your own computer: {results.driver['tunnel']}")
     if results.driver and results.driver.get("activity"):
         lines.append(f"Now: {results.driver['activity']}")
+    own_first = results.plans is not None or opens_report(kind)
+    if own_first and (results.plans or "" in results.games):
+        lines += ["", *kind.findings(results), *_tables(results, kind)]
     if results.plans:
-        lines += ["", *kind.findings(results)]
-        lines += _tables(results, kind)
         lines += ["", *trust_in_plans(results.plans)]
     for name, game in results.games.items():
-        summary = summarise(name, game)
+        summary, is_told = summarise(name, game), not name and opens_report(kind) and results.is_complete
         lines += ["", summary.heading, *summary.findings]
-        if summary.ranking:
+        if summary.ranking and not is_told:
             lines += ["", *_shortened(summary.ranking, MAX_PLAYERS_SHOWN), summary.ranking.title]
-        if summary.synergy:
+        if summary.synergy and not is_told:
             lines += ["", summary.synergy.title, *_shortened(summary.synergy, MAX_PAIRS_SHOWN)]
         lines += ["", *summary.trust]
-    if not results.plans:
+    if not own_first:
         lines += _tables(results, kind)
     if notes := results.attributes["notes"]:
         lines += ["", *(f"Note: {shorten(note, MAX_NOTE_LETTERS, placeholder=CUT)}" for note in notes)]
@@ -42,7 +44,11 @@ def results_text(results: Results, kind: KindReport) -> str:
 
 def _tables(results: Results, kind: KindReport) -> list[str]:
     shown = [table for table in kind_tables(results, kind) if table.is_shown]
-    return [line for table in shown for line in ("", table.title, *_shortened(table, MAX_PLAYERS_SHOWN))]
+    lines = []
+    for at, table in enumerate(shown):
+        max_rows = MAX_PAIRS_SHOWN if at and opens_report(kind) else MAX_PLAYERS_SHOWN
+        lines += ["", table.title, *_shortened(table, max_rows), *wrap(table.legend, LINE_LETTERS)]
+    return lines
 
 
 def _shortened(table: Table, max_rows: int) -> list[str]:

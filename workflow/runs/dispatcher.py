@@ -51,6 +51,11 @@ class Dispatcher:
         self._spent_journals: list[Journal] = []
         self._solve_s = BATCH_S
 
+    @property
+    def solver_key(self) -> str:
+        """Under which a worker's cache keeps the game's solver."""
+        return self._log.path
+
     def run(self, search: Search, runner: StepRunner) -> None:
         self._take_jobs(search)
         while self._waiting or self._unbatched or runner.is_busy:
@@ -64,6 +69,11 @@ class Dispatcher:
             outcome = replace(outcome, failure=f"{self._game.parts[job.part].name}: {outcome.failure}")
         extent = self._starts.append(outcome.start) if job.keep_start and outcome.start is not None else Extent()
         return job, self._log.append(job, outcome, extent)
+
+    def start_near(self, part: int, coalition: int) -> Floats | None:
+        """The coalition's own solution if it was kept, or else that of the empty one."""
+        solve = self._log.find(Job(part, coalition)) or self._log.find(Job(part, 0))
+        return self._start_of(solve.number)[0] if solve else None
 
     def save(self) -> None:
         self._log.save()
@@ -120,7 +130,7 @@ class Dispatcher:
         for job in jobs:
             starts[job.source] = starts.get(job.source) or self._start_of(job.source)
         requests = [Request(job.part, job.coalition, *starts[job.source], job.keep_start) for job in jobs]
-        arguments = (self._log.path, self._solver.recipe, requests)
+        arguments = (self.solver_key, self._solver.recipe, requests)
         try:
             outcomes = yield from one(Task(label, solve_requests, arguments, is_divisible=len(jobs) > 1))
         except SolveError as error:

@@ -55,14 +55,27 @@ class Run:
     def journals(self) -> Path:
         return self.folder / "journals" / str(self.root.attrs["input_hash"])[-16:]
 
-    def remember(self, tasks: Sequence[Task]) -> list[Any]:
+    def remember(self, tasks: Sequence[Task], activity: str = "") -> list[Any]:
         """Each task's result: from the store, or else from a worker. Other inputs may replace these in the folder."""
         algorithms = {task.label: one(replace(task, keep_as=task.label)) for task in tasks}
         records = Records(self.root, PREPARED, self.progress.say)
-        results = dict(StepRunner(self.pool, self.stop, lambda: None).run(algorithms, records))
+        results: dict[str, Any] = {}
+
+        def tick() -> None:
+            if activity:
+                self.progress.show_activity(f"{activity}: {len(results):,} of {len(tasks):,} tasks")
+
+        for name, result in StepRunner(self.pool, self.stop, tick).run(algorithms, records):
+            results[name] = result
+        if activity:
+            self.progress.end()
         if failures := [str(results[task.label]) for task in tasks if isinstance(results[task.label], SolveError)]:
             raise Unsolvable("\n".join(failures))
         return [results[task.label] for task in tasks]
+
+    def keep(self, name: str, value: Any) -> None:
+        """Stores JSON data for the kind's report."""
+        Records(self.root, PREPARED).put(name, value)
 
     def show_progress_of(self, runner: StepRunner) -> None:
         """Of the oldest solve that is spread over the workers."""
@@ -100,11 +113,13 @@ class Run:
         split: dict[str, Any] | None = None,
         spread: Spread | None = None,
         empty: Mapping[int, Outcome] | None = None,
-    ) -> None:
+        also: Sequence[int] = (),
+    ) -> Dispatcher:
         """Solve a game into the store's root, or into a group if the study has more.
 
         A solver that runs `in_driver` gets one coalition at a time, and may hand out tasks of its own. `split` is the
         kind's own record of the game's parts. `empty` holds, by part, outcomes of the empty coalition that are known.
+        `also` are coalitions that need a value whatever the method.
         """
         if len(game.parts) > (fitting := self.max_parts(len(game.players))):
             cause = f"its solves are in {len(game.parts):,} parts, and this many coalitions allow only {fitting:,}"
@@ -126,7 +141,8 @@ class Run:
             return StoredGame(self, node, table, log, dispatcher, pool)
 
         is_grand_cold = self.plain or (len(game.parts) == 1 and spread is None)
-        Methods(game, self.study.settings.game, log.solves, begin, self.plain, is_grand_cold).play()
+        Methods(game, self.study.settings.game, log.solves, begin, self.plain, is_grand_cold).play(also)
+        return dispatcher
 
     def conclude(self) -> None:
         """Remove the groups that an earlier run played with another method, and say whether all is done."""

@@ -30,6 +30,7 @@ INDICES_BY_METHOD = {
     "sampled": ("shapley", "stderr", "pint", "toot"),
     "screen": ("pint", "toot"),
     "plan": (),
+    "listed": (),
 }
 REREADS = 10
 Found = TypeVar("Found")
@@ -123,7 +124,11 @@ class Results:
     @cached_property
     def grid(self) -> dict[str, Any] | None:
         """The buses' names and coordinates, and the branches' ends, for drawing."""
-        return Records(open_store(self.folder), PREPARED).get(GRID)
+        return self.record(GRID)
+
+    def record(self, name: str) -> Any:
+        """What the kind has stored beside its games, or None."""
+        return Records(open_store(self.folder), PREPARED).get(name)
 
     @property
     def is_complete(self) -> bool:

@@ -5,18 +5,10 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from ...network.settings import TabledContingencies
-from ...projects.catalogue import (
-    Circuit,
-    Compensator,
-    DcLine,
-    Flexibility,
-    FlexibilityTerms,
-    PhaseShifter,
-    ProjectType,
-    Reinforcement,
-)
-from ...projects.sites import AtBus, BetweenBuses, Located, OnCorridor
-from ...sections import BusName, Name, NonNegative, Positive, Section
+from ...projects.catalogue import Compensator, Flexibility, FlexibilityTerms, Reinforcement
+from ...projects.options import CircuitOption, DcLineOption, OptionEntry, PhaseShifterOption
+from ...projects.sites import AtBus, OnCorridor
+from ...sections import BusName, Name, Names, NonNegative, Positive, Section
 from ..settings import CoalitionSettings
 
 
@@ -61,18 +53,8 @@ class Prices(Section):
     renewable_curtailment: NonNegative = Field(default=0.0, description="Per MWh of renewable output spilled")
 
 
-class Option(Located):
-    name: Name = Field(description="Its name; with a rule, what the names begin with")
-
-    def cost_per_h(self) -> float:
-        return 0.0
-
-
-class PricedOption(Option, ProjectType):
+class PricedOption(OptionEntry):
     cost: NonNegative = Field(default=0.0, description="Per MVA or MW that is bought, and hour")
-
-    def cost_per_h(self) -> float:
-        return self.cost * self.size
 
 
 class ReinforcementOption(Reinforcement, OnCorridor, PricedOption):
@@ -83,19 +65,7 @@ class FlexibilityOption(Flexibility, AtBus, PricedOption):
     type: Literal["flexibility"]
 
 
-class CircuitOption(Circuit, BetweenBuses, Option):
-    type: Literal["circuit"]
-
-
-class DcLineOption(DcLine, BetweenBuses, Option):
-    type: Literal["dc-line"]
-
-
-class PhaseShifterOption(PhaseShifter, OnCorridor, Option):
-    type: Literal["phase-shifter"]
-
-
-class CompensatorOption(Compensator, AtBus, Option):
+class CompensatorOption(Compensator, AtBus, OptionEntry):
     type: Literal["compensator"]
 
 
@@ -120,7 +90,5 @@ class InvestmentSettings(CoalitionSettings):
     security: SecuritySettings = SecuritySettings()
     prices: Prices = Prices()
     options: list[Annotated[AnyOption, Field(discriminator="type")]] = []
-    groups: dict[Name, Annotated[list[Name], Field(min_length=1)]] = Field(
-        default={}, description="Options that play as one"
-    )
+    groups: dict[Name, Names] = Field(default={}, description="Options that play as one")
     existing_flexibility: list[ExistingFlexibility] = []

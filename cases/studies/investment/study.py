@@ -5,21 +5,22 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar
 
-import numpy as np
-
-from ...arrays import Flags
 from ...digests import digest
 from ...errors import Faults, count_of
 from ...limits import LARGEST_LIKELY_FACTOR, MAX_STATES
 from ...network.checks import check_dc_model
 from ...network.elements import Network
 from ...network.outages import Outage, resolve_outages
+from ...projects.catalogue import Flexibility
+from ...projects.options import Option, note_idle_reinforcements, resolve_options, resolve_players
 from ...projects.project import Project, with_circuits
+from ...projects.sites import find_bus
 from ...readers.outage_table import read_outage_table
+from ...time.economics import Cost
+from ..option_study import OptionStudy
 from ..study import Study, read_settings_and_network
-from .options import Option, Player, resolve_existing, resolve_options, resolve_players
 from .scenario_table import Scenarios, resolve_scenarios
-from .settings import InvestmentSettings, SecuritySettings
+from .settings import InvestmentSettings, PricedOption, SecuritySettings
 
 MIN_OUTAGES_TO_SCREEN = 10
 PROCESS_BYTES = 200e6
@@ -40,16 +41,9 @@ class State:
 
 
 @dataclass(frozen=True, eq=False)
-class InvestmentStudy(Study):
+class InvestmentStudy(OptionStudy):
     settings: InvestmentSettings
-    options: tuple[Option, ...]
-    projects: tuple[Project[Any], ...]
-    """The options, and then the projects that every coalition has."""
     scenarios: Scenarios
-    outages: tuple[Outage, ...]
-    roster: tuple[Player, ...]
-    grid: Network
-    """The network with every new circuit."""
     tabled_outages: tuple[Outage, ...]
 
     FREE_KEYS: ClassVar[tuple[str, ...]] = (
@@ -70,15 +64,6 @@ class InvestmentStudy(Study):
         )
 
     @property
-    def players(self) -> tuple[str, ...]:
-        return tuple(player.name for player in self.roster)
-
-    @property
-    def player_of_option(self) -> list[int]:
-        player_of = {option: at for at, player in enumerate(self.roster) for option in player.options}
-        return [player_of[option] for option in range(len(self.options))]
-
-    @property
     def screens_outages(self) -> bool:
         """Screening pays only on a problem of some size."""
         return len(self.outages) >= MIN_OUTAGES_TO_SCREEN
@@ -86,11 +71,6 @@ class InvestmentStudy(Study):
     @cached_property
     def has_priced_options(self) -> bool:
         return any(option.cost.per_h for option in self.options)
-
-    @cached_property
-    def can_harm(self) -> Flags:
-        """By project."""
-        return np.array([project.terms.CAN_HARM for project in self.projects], dtype=bool)
 
     def prices_generation(self, *, after_outage: bool) -> bool:
         settings = self.settings
@@ -155,8 +135,8 @@ def load_investment(document: dict[str, Any], path: Path) -> InvestmentStudy:
         check_dc_model(network, faults)
     if not document.get("options"):
         faults.add(f"{path}: options", "the study has no option; add an [[options]] table")
-    options = resolve_options(network, settings, str(path), faults)
-    projects = (*options, *resolve_existing(network, settings, str(path), faults))
+    options = _options(network, settings, str(path), faults)
+    projects = (*options, *_existing(network, settings, str(path), faults))
     roster = resolve_players(options, settings.groups, str(path), faults)
     if fault := settings.game.fault_with(len(roster)):
         faults.add(f"{path}: game", fault)
@@ -200,15 +180,7 @@ def load_investment(document: dict[str, Any], path: Path) -> InvestmentStudy:
         )
     if (largest := scenarios.load_factor.max()) > LARGEST_LIKELY_FACTOR:
         notes.append(f"A scenario has {largest:g} times the load. Factors are not percentages.")
-    unrated = np.isinf(grid.branches.rating_mva)
-    if idle := [
-        each.name
-        for each in options
-        if each.terms.ACTS_ON == "rating" and each.branches and unrated[list(each.branches)].all()
-    ]:
-        notes.append(
-            f"These options reinforce corridors that have no rating, and so are worth nothing: {', '.join(idle)}."
-        )
+    notes += note_idle_reinforcements(grid, options)
     faults.raise_any()
     return InvestmentStudy(
         path.stem,
@@ -218,9 +190,32 @@ def load_investment(document: dict[str, Any], path: Path) -> InvestmentStudy:
         scenarios.time_axis(network),
         options,
         projects,
-        scenarios,
-        outages,
         roster,
         grid,
+        outages,
+        scenarios,
         tuple(tabled),
     )
+
+
+def _options(network: Network, settings: InvestmentSettings, file: str, faults: Faults) -> tuple[Option, ...]:
+    entries = []
+    for entry in settings.options:
+        place = f"{file}: option '{entry.name}'"
+        if entry.NEEDS_AC and settings.model != "ac":
+            faults.add(place, f'a {entry.NOUN} needs model = "ac"')
+        price = entry.cost if isinstance(entry, PricedOption) and settings.objective == "cost" else 0.0
+        entries.append((entry, Cost(per_h=price * entry.size), place))
+    return resolve_options(network, entries, faults)
+
+
+def _existing(network: Network, settings: InvestmentSettings, file: str, faults: Faults) -> list[Project[Any]]:
+    """The projects that every coalition has."""
+    return [
+        Project(
+            f"the flexibility at bus {entry.bus}",
+            Flexibility.model_construct(max_mw=entry.capacity_mw, **entry.model_dump(exclude={"bus", "capacity_mw"})),
+            (find_bus(network, entry.bus, f"{file}: existing_flexibility: bus", faults),),
+        )
+        for entry in settings.existing_flexibility
+    ]

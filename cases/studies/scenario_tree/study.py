@@ -11,7 +11,7 @@ from ...arrays import Flags, Floats, Indices
 from ...errors import Faults, count_of
 from ...limits import MAX_POST_FAULT_POINTS, MAX_TREE_BRANCHES
 from ...network.checks import check_plannable
-from ...network.elements import Network
+from ...network.edits import without_angle_limits
 from ...network.outages import resolve_outages
 from ...projects.catalogue import Action
 from ...time.axis import TimeAxis, check_blocks
@@ -60,7 +60,7 @@ def load_tree(document: dict[str, Any], path: Path) -> TreeStudy:
     check_plannable(network, faults)
     if settings.network.merge_parallel_circuits:
         faults.add(f"{path}: network.merge_parallel_circuits", "a tree upgrades and loses single circuits; remove this")
-    network, notes = _without_angle_limits(network)
+    network, notes = without_angle_limits(network, "a scenario tree")
     supply, supply_notes = supply_of(network, settings.profiles, faults)
     time = TimeAxis(())
     with faults.collecting():
@@ -96,11 +96,3 @@ def load_tree(document: dict[str, Any], path: Path) -> TreeStudy:
     notes = [*network.notes, *notes, *time.profiles.notes, *supply_notes, *outage_notes]
     lost = tuple(branch for outage in outages for branch in outage.branches)
     return TreeStudy(path.stem, settings, network, (*notes,), time, supply, roster, tree, assets, lost)
-
-
-def _without_angle_limits(network: Network) -> tuple[Network, list[str]]:
-    branches, free = network.branches, np.full(len(network.branches), np.inf)
-    if np.isinf([branches.angle_min_deg, branches.angle_max_deg]).all():
-        return network, []
-    unlimited = replace(branches, angle_min_deg=-free, angle_max_deg=free)
-    return replace(network, branches=unlimited), ["The branches' angle limits are not applied in a scenario tree."]

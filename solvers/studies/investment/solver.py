@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from ....cases.arrays import Flags, Floats
+from ....cases.arrays import Floats
 from ....cases.studies.investment.parts import Split, StudyPart, parts_of
 from ....cases.studies.investment.study import InvestmentStudy
 from ...modelling.packing import MARK
 from ...operation.findings import Findings
 from ...operation.screening import UNUSED_MW, Screening
-from ...outcome import Outcome, SolveError, mask_of, members_of, resolution
+from ...outcome import Outcome, SolveError, resolution
+from ...projects.proofs import proved_coalitions
 from ...tasks import Steps, WorkerCache, run_here
 
 
@@ -17,7 +18,6 @@ class InvestmentSolver:
         self._cache, self._plain = cache, plain
         self.study: InvestmentStudy = cache.study
         self.parts = parts_of(self.study, split or Split())
-        self._player_of = np.array(self.study.player_of_option)
 
     def solve(self, coalition: int, start: Floats | None, part: int = 0) -> Outcome:
         return run_here(self.steps(coalition, start, part), self._cache)
@@ -32,12 +32,10 @@ class InvestmentSolver:
 
     def screening(self, coalition: int, start: Floats | Findings | None, part: StudyPart) -> Screening:
         study = self.study
-        players = members_of(coalition, len(study.players))
-        members = np.append(players[self._player_of], np.ones(len(study.projects) - len(study.options), dtype=bool))
         if isinstance(start, np.ndarray):
             start = Findings.from_vector(start) if start[0] == MARK else None
         findings = start or Findings.none_yet(study, part.states, screens=study.screens_outages and not self._plain)
-        return Screening(study, members, findings, plain=self._plain)
+        return Screening(study, study.built(coalition), findings, plain=self._plain)
 
     def outcome(self, coalition: int, findings: Findings, part: StudyPart, seconds: float, iterations: int) -> Outcome:
         study, count = self.study, len(self.study.options)
@@ -48,11 +46,10 @@ class InvestmentSolver:
             for name in ("violation_pu", "worst_bus_mw", "shed_mw", "used")
         )
         used = used[:count] * [option.terms.size for option in study.options]
-        gains = np.bincount(self._player_of, (both[0].gains[0] + both[1].gains.sum(axis=0))[:count]) / part.weight
+        gains = (both[0].gains[0] + both[1].gains.sum(axis=0)) / part.weight
         if study.settings.objective == "curtailment" and objective <= resolution(0.0) / 2:
             gains[:] = 0.0
-        can_harm = np.bincount(self._player_of, study.can_harm[:count]) > 0
-        may_join = ~members_of(coalition, len(study.players)) & ~can_harm
+        required, allowed = proved_coalitions(study, coalition, used > UNUSED_MW, gains, resolution(objective) / 2)
         return Outcome(
             coalition,
             objective=objective,
@@ -61,14 +58,7 @@ class InvestmentSolver:
             violation_pu=float(violation_pu),
             seconds=seconds,
             iterations=iterations,
-            required=coalition
-            & (mask_of(np.unique(self._player_of[used > UNUSED_MW])) | mask_of(can_harm.nonzero()[0])),
-            allowed=coalition | _worthless(gains, may_join, resolution(objective) / 2),
+            required=required,
+            allowed=allowed,
             start=findings.to_vector(),
         )
-
-
-def _worthless(gains: Floats, candidates: Flags, negligible: float) -> int:
-    """As many of the candidates as together gain no more than `negligible`."""
-    by_gain = np.flatnonzero(candidates)[np.argsort(gains[candidates], kind="stable")]
-    return mask_of(by_gain[np.cumsum(gains[by_gain]) <= negligible])

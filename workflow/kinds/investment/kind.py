@@ -84,13 +84,11 @@ def _game(study: InvestmentStudy, split: Split, parts: list[StudyPart]) -> Game:
         decisions=tuple(Quantity(option.name, option.terms.SIZE[1]) for option in study.options),
         players_relax=True,
         parts=tuple(Part(part.name, part.weight) for part in parts),
-        harmful=tuple(player.name for player in study.roster if study.can_harm[list(player.options)].any()),
+        harmful=study.harmful_players,
         facts={
             "option_descriptions": [option.description for option in study.options],
             "has_free_options": not all(option.cost.per_h for option in study.options),
-            "sites": {
-                player.name: [list(study.options[option].buses) for option in player.options] for player in study.roster
-            },
+            "sites": study.sites,
             "unsecurable": [
                 [study.outages[at].name, why] for at, why in zip(split.skipped_outages, split.unmet_limits, strict=True)
             ],

@@ -14,6 +14,7 @@ from .layout import MAX_LAID_OUT, positions
 
 MAX_NAMED_BUSES = 40
 MAX_NAMED_HIGHLIGHTS = 8
+MAX_NAMED_BRANCHES = 3
 SHAPES = "soD^vP"
 
 
@@ -86,13 +87,47 @@ def built_map(grid: dict[str, Any], groups: dict[str, list[Highlight]]) -> Drawi
     return drawing("network", "What is built where", caption, 5.5, draw)
 
 
+def branch_maps(
+    name: str, title: str, grid: dict[str, Any], branches: list[Highlight], panels: dict[str, Floats], units: str
+) -> Drawing:
+    """Maps side by side, each with a value of 0 or more for each of these branches."""
+    scale, units = scale_for(list(panels.values()), units)
+    largest = max(np.max(list(panels.values())), 1e-3)
+
+    def draw(figure: Any) -> None:
+        from matplotlib.cm import ScalarMappable
+        from matplotlib.colors import Normalize
+
+        colours = ScalarMappable(Normalize(0, largest / scale), "plasma_r")
+        for position, (heading, values) in enumerate(panels.items(), start=1):
+            axes, points = _base(figure, grid, branches, (1, len(panels), position), names_buses=False)
+            axes.set_title(heading, size=10)
+            for rank, at in reversed(
+                list(enumerate(np.argsort(-values, kind="stable")[: np.count_nonzero(values > 0)]))
+            ):
+                colour, weight = colours.to_rgba(values[at] / scale), 0.5 + 0.5 * values[at] / largest
+                _draw_highlight(
+                    axes, points, branches[at], colour, weight, "o", named=rank < MAX_NAMED_BRANCHES, beside=True
+                )
+        figure.colorbar(colours, ax=figure.axes, label=units, location="bottom", shrink=0.5, aspect=35)
+
+    return drawing(name, title, f"Darker and thicker is more.{_layout_note(grid)}", 5.2, draw)
+
+
 def _layout_note(grid: dict[str, Any]) -> str:
     if not np.isnan(grid["coordinates_deg"]).any():
         return ""
     return " The layout is automatic" + (", of the surroundings only." if len(grid["buses"]) > MAX_LAID_OUT else ".")
 
 
-def _base(figure: Any, grid: dict[str, Any], highlights: list[Highlight]) -> tuple[Any, Floats]:
+def _base(
+    figure: Any,
+    grid: dict[str, Any],
+    highlights: list[Highlight],
+    panel: tuple[int, ...] = (),
+    *,
+    names_buses: bool = True,
+) -> tuple[Any, Floats]:
     from matplotlib.collections import LineCollection
 
     ends = np.array(grid["ends"], dtype=np.int64)
@@ -104,13 +139,21 @@ def _base(figure: Any, grid: dict[str, Any], highlights: list[Highlight]) -> tup
     )
     coordinates_deg = np.array(grid["coordinates_deg"])
     points = positions(coordinates_deg, np.hstack([ends, links]), highlighted)
-    axes = figure.add_subplot(aspect="auto" if np.isnan(coordinates_deg).any() else "equal", adjustable="datalim")
+    axes = figure.add_subplot(
+        *panel, aspect="auto" if np.isnan(coordinates_deg).any() else "equal", adjustable="datalim"
+    )
     is_small = len(points) <= MAX_NAMED_BUSES
     axes.add_collection(
         LineCollection(list(points[ends.T]), colors=PALE, linewidths=1.5 if is_small else 0.8, zorder=1)
     )
     axes.scatter(*points.T, s=18 if is_small else 4, color=GREY, zorder=3)
-    for bus in range(len(points)) if is_small else highlighted if len(highlighted) <= MAX_NAMED_BUSES / 2 else ():
+    for bus in (
+        range(len(points))
+        if is_small
+        else highlighted
+        if names_buses and len(highlighted) <= MAX_NAMED_BUSES / 2
+        else ()
+    ):
         axes.annotate(
             short(grid["buses"][bus], 14), points[bus], (6, 6), textcoords="offset points", size=8, color="#59626B"
         )
@@ -120,7 +163,15 @@ def _base(figure: Any, grid: dict[str, Any], highlights: list[Highlight]) -> tup
 
 
 def _draw_highlight(
-    axes: Any, points: Floats, highlight: Highlight, colour: Any, weight: float, shape: str, *, named: bool
+    axes: Any,
+    points: Floats,
+    highlight: Highlight,
+    colour: Any,
+    weight: float,
+    shape: str,
+    *,
+    named: bool,
+    beside: bool = False,
 ) -> None:
     places = points[list(highlight.buses)]
     if len(places) == 2 and highlight.is_line:
@@ -133,7 +184,7 @@ def _draw_highlight(
         axes.annotate(
             short(highlight.label, 18),
             place,
-            (0, -16 if len(places) == 1 else 0),
+            (0, -16 if len(places) == 1 or beside else 0),
             textcoords="offset points",
             ha="center",
             va="center",

@@ -1,0 +1,108 @@
+"""The keys of a study file with kind = "appraisal"."""
+
+from typing import Annotated, ClassVar, Literal
+
+from pydantic import Field
+
+from ...network.settings import TabledContingencies
+from ...projects import options as shared
+from ...projects.catalogue import Flexibility, Reinforcement, ScheduledStorage, ShiftableDemand
+from ...projects.sites import AtBus, OnCorridor
+from ...sections import Name, Names, NonNegative, Positive, Section, Share
+from ...time.axis import Block
+from ...time.profiles import ProfileSettings
+from ...time.supply import SystemChanges
+from ..settings import StudySettings, TimeLimit
+
+USUAL_BLOCK_STEPS = 24
+
+
+class YearProfiles(ProfileSettings):
+    block_steps: int = Field(
+        default=USUAL_BLOCK_STEPS, ge=1, description="Without [[blocks]], the year is cut into blocks of this length"
+    )
+
+
+class Prices(Section):
+    load_curtailment: Positive = Field(default=10_000.0, description="Per MWh of load shed")
+    co2_per_t: NonNegative = Field(default=0.0, description="Times a generator's co2_t_per_mwh, it adds to its price")
+
+
+class Economics(Section):
+    discount_rate: float = Field(default=0.04, ge=0, lt=1, description="A share, such as 0.04 for 4% a year")
+    years: int = Field(default=25, ge=1, le=1000, description="For how long the projects save, and cost upkeep")
+
+
+class Scenario(SystemChanges):
+    name: Name = Field(description="Its name")
+    probability: Share | None = Field(default=None, description="Default: all are equally likely")
+    table: str | None = Field(default=None, description="Its own profile table. Default: profiles.table")
+    sheet: str | None = Field(default=None, description="Its own sheet. Default: profiles.sheet")
+    load_scale: NonNegative | None = Field(default=None, description="Factor on all load")
+    co2_per_t: NonNegative | None = Field(default=None, description="Its own price of CO2")
+    load_curtailment: Positive | None = Field(default=None, description="Its own price of load shed")
+
+
+class Costed(shared.OptionEntry):
+    capital_cost: NonNegative = Field(default=0.0, description="Paid at the start of the first year")
+    upkeep_per_year: NonNegative = Field(default=0.0, description="Paid at the end of each year")
+    in_reference: bool = Field(default=False, description="Whether the reference grid has it")
+
+
+class CircuitOption(shared.CircuitOption, Costed):
+    pass
+
+
+class DcLineOption(shared.DcLineOption, Costed):
+    pass
+
+
+class PhaseShifterOption(shared.PhaseShifterOption, Costed):
+    pass
+
+
+class ReinforcementOption(Reinforcement, OnCorridor, Costed):
+    type: Literal["reinforcement"]
+
+
+class StorageOption(ScheduledStorage, AtBus, Costed):
+    type: Literal["storage"]
+
+
+class FlexibilityOption(Flexibility, AtBus, Costed):
+    type: Literal["flexibility"]
+
+
+class ShiftableDemandOption(ShiftableDemand, AtBus, Costed):
+    type: Literal["shiftable-demand"]
+
+
+AnyOption = (
+    CircuitOption
+    | ReinforcementOption
+    | PhaseShifterOption
+    | DcLineOption
+    | StorageOption
+    | FlexibilityOption
+    | ShiftableDemandOption
+)
+
+
+class BlockTimeLimit(TimeLimit):
+    time_limit_s: Positive | None = Field(default=None, description="Most seconds for one coalition in one block")
+
+
+class AppraisalSettings(StudySettings):
+    kind: Literal["appraisal"] = Field(description="The study kind")
+    profiles: YearProfiles = YearProfiles()
+    blocks: list[Block] = []
+    security: TabledContingencies = TabledContingencies()
+    prices: Prices = Prices()
+    economics: Economics = Economics()
+    scenarios: list[Scenario] = []
+    options: list[Annotated[AnyOption, Field(discriminator="type")]] = []
+    option_table: str | None = Field(default=None, description="A CSV file or workbook of further options, a row each")
+    groups: dict[Name, Names] = Field(default={}, description="Options that play as one")
+    solve: BlockTimeLimit = BlockTimeLimit()
+
+    BUILDS_CIRCUITS: ClassVar[bool] = True

@@ -1,0 +1,152 @@
+"""A year of operation, cut into blocks: from a profile table, or from the network's own snapshots."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..arrays import Floats, Indices, Texts
+from ..errors import Faults, InputError
+from ..network.elements import Network
+from ..network.snapshots import Varying
+from .axis import Block, check_blocks
+from .profiles import HOURS_A_YEAR, Profiles, ProfileSettings, read_profiles
+from .supply import System, or_else
+
+NOTED_SHARE_OF_YEAR = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Year:
+    """Each method gives some rows of the year, by step and element."""
+
+    network: Network
+    system: System
+    profiles: Profiles
+    settings: ProfileSettings
+    blocks: tuple[Block, ...] = ()
+    has_own_weights: bool = False
+    """Whether the weights are those of the network's snapshots."""
+
+    def step_h(self, rows: slice) -> Floats:
+        if self.settings.table is None and self.network.snapshots:
+            return self.network.snapshots.step_h[rows]
+        return np.full(rows.stop - rows.start, self.settings.step_h)
+
+    def weight_h(self, block: Block) -> Floats:
+        """How many hours of the year each step stands for."""
+        if self.has_own_weights and self.network.snapshots:
+            return self.network.snapshots.weight_h[block.rows]
+        return block.repeats * self.step_h(block.rows)
+
+    def load_factor(self, rows: slice) -> Floats:
+        return self._factors("load", self.network.buses.name, rows)
+
+    def load_mw(self, rows: slice) -> Floats:
+        return self.load_factor(rows) * self.system.load_mw
+
+    def available_mw(self, rows: slice) -> Floats:
+        """The generators come first, and then the renewable sites."""
+        return self._factors("available", self.unit_names, rows) * self.system.capacity_mw
+
+    def inflow_mw(self, rows: slice) -> Floats:
+        return self._factors("inflow", self.network.storage.name, rows) * self.network.storage.inflow_mw
+
+    def own(self, quantity: Varying, names: Texts, rows: slice, otherwise: ArrayLike) -> Floats:
+        """The network's own series of these elements."""
+        values = np.zeros((rows.stop - rows.start, len(names))) + otherwise
+        if series := self.network.snapshots and self.network.snapshots.series[quantity]:
+            for at, name in enumerate(names.tolist()):
+                if name in series:
+                    values[:, at] = series[name][rows] if len(series[name]) > 1 else series[name]
+        return values
+
+    def label(self, step: int) -> str:
+        calendar, snapshots = self.profiles.calendar, self.network.snapshots
+        if self.settings.table is None and snapshots:
+            return snapshots.labels[step]
+        return calendar.labels[step] if calendar.has_dates else f"step {step + 1}"
+
+    @cached_property
+    def unit_names(self) -> Texts:
+        return np.append(self.network.generators.name, self.network.renewables.name)
+
+    def _factors(self, quantity: Varying, names: Texts, rows: slice) -> Floats:
+        table, position = self._tables[quantity]
+        return self.own(quantity, names, rows, table[rows][:, position])
+
+    @cached_property
+    def _tables(self) -> dict[Varying, tuple[Floats, Indices]]:
+        used = _profile_names(self.network, self.settings).items()
+        distinct = {quantity: np.unique(names, return_inverse=True) for quantity, names in used}
+        return {quantity: (self.profiles.of(names), position) for quantity, (names, position) in distinct.items()}
+
+
+def _profile_names(network: Network, settings: ProfileSettings) -> dict[Varying, Texts]:
+    return {
+        "load": or_else(network.buses.profile, settings.load),
+        "available": np.append(network.generators.profile, or_else(network.renewables.profile, settings.renewables)),
+        "inflow": network.storage.profile,
+    }
+
+
+def read_year(
+    network: Network,
+    system: System,
+    settings: ProfileSettings,
+    blocks: Sequence[Block] | int,
+    study_file: Path,
+    key: str = "profiles.table",
+) -> tuple[Year, list[str]]:
+    """`blocks` are the listed ones, or the number of steps into which the whole year is cut. Also returns notes."""
+    snapshots, faults = network.snapshots, Faults()
+    if settings.table is not None and snapshots and len(snapshots.labels) > 1:
+        raise InputError(
+            f"{study_file}: {key}: the network has {len(snapshots.labels):,} snapshots of its own; remove this"
+        )
+    used = [name for names in _profile_names(network, settings).values() for name in names.tolist()]
+    profiles = read_profiles(settings, used, study_file, key=key)
+    is_own = settings.table is None and snapshots is not None
+    if is_own and snapshots:
+        profiles = Profiles(network.source, len(snapshots.labels))
+    year, count = Year(network, system, profiles, settings), profiles.steps
+    if isinstance(blocks, int):
+        repeats = 1.0 if is_own else HOURS_A_YEAR / settings.step_h / count
+        whole = Block(name="year", steps=count, repeats=repeats)
+        cut = [piece.model_copy(update={"name": year.label(piece.first_step - 1)}) for piece in pieces(whole, blocks)]
+        year = replace(year, blocks=tuple(cut), has_own_weights=is_own)
+    else:
+        check_blocks(list(blocks), profiles, study_file, faults)
+        year = replace(year, blocks=tuple(blocks))
+    faults.raise_any()
+    is_joined = np.zeros(count, dtype=bool)
+    for block in year.blocks:
+        is_joined[block.rows.start : block.rows.stop - 1] = True
+    is_joined |= blocks == 1
+    notes = [*profiles.notes, *profiles.calendar.check(profiles.source, settings.step_h, is_joined.tolist(), faults)]
+    faults.raise_any()
+    hours = sum(year.weight_h(block).sum() for block in year.blocks)
+    if abs(hours / HOURS_A_YEAR - 1) > NOTED_SHARE_OF_YEAR:
+        what = "The network's snapshots" if year.has_own_weights else "The blocks"
+        notes.append(
+            f"{what} stand for {hours:,.0f} hours, not {HOURS_A_YEAR:,}. Each yearly figure is for those hours."
+        )
+    return year, notes
+
+
+def pieces(block: Block, max_steps: int) -> list[Block]:
+    if block.steps <= max_steps:
+        return [block]
+    return [
+        block.model_copy(
+            update={
+                "name": f"{block.name}, from its step {first + 1}",
+                "first_step": block.first_step + first,
+                "steps": min(max_steps, block.steps - first),
+            }
+        )
+        for first in range(0, block.steps, max_steps)
+    ]

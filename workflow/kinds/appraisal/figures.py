@@ -1,0 +1,83 @@
+"""An appraisal's figures. Each has the name of the table that it follows."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ...report.figures.canvas import BLUE, GREEN, INK, ORANGE, Drawing, drawing, scale_for, short
+from ...report.figures.network import Highlight, branch_maps
+from ...report.figures.synergy import synergy_map
+from ...report.ranking import ranked_players
+from ...report.tables import Table
+from ...store.results import Results
+from .operation import OPERATION, SIDES
+from .tables import LABELS, measures_of, tables
+from .worth import Worth, worth_of
+
+MAX_PROJECTS = 30
+MAX_BRANCHES = 25
+MEASURE_COLOURS = {"pint": ORANGE, "shapley": BLUE, "toot": GREEN}
+
+
+def figures(results: Results) -> list[Drawing]:
+    if not (worth := worth_of(results)):
+        return []
+    found, drawn = {table.name: table for table in tables(results)}, []
+    count = min(len(worth.main.game.players), MAX_PROJECTS)
+    shown = f" These are the best {MAX_PROJECTS}." * (len(worth.main.game.players) > count)
+    if "appraisal" in found:
+        caption = f"A project pays where its bar passes the black mark.{shown}"
+        drawn.append(
+            drawing(
+                "appraisal", "Yearly saving against yearly cost", caption, 1.6 + 0.5 * count, partial(_savings, worth)
+            )
+        )
+    if table := found.get("by_period"):
+        caption = f"Blue is a saving, and red a loss.{shown}"
+        drawn.append(drawing(table.name, table.title, caption, 1.4 + 0.32 * count, partial(_seasons, table)))
+    if "congestion" in found and results.grid:
+        operation = results.record(OPERATION)
+        rent = np.array(operation["rent"])
+        worst = np.argsort(-rent.max(axis=0), kind="stable")[:MAX_BRANCHES]
+        branches = [Highlight(*operation["branches"][at][1:]) for at in worst]
+        panels = {f"{side.capitalize()} the projects": own[worst] for side, own in zip(SIDES, rent, strict=True)}
+        drawn.append(
+            branch_maps("congestion", "Congestion rent", results.grid, branches, panels, worth.main.game.shared.units)
+        )
+    if "overlap" in found:
+        drawn.append(synergy_map("overlap", worth.main))
+    return drawn
+
+
+def _savings(worth: Worth, figure: Any) -> None:
+    main, order, axes = worth.main, ranked_players(worth.main)[:MAX_PROJECTS], figure.add_subplot()
+    savings, cost = {name: main.by_player(name)[order] for name in measures_of(main)}, worth.yearly_cost[order]
+    (scale, units), rows = scale_for([*savings.values(), cost], main.game.shared.units), np.arange(len(order))
+    handles, thickness = [], 0.72 / len(savings)
+    for at, (name, values) in enumerate(savings.items()):
+        offset, errors = (at - (len(savings) - 1) / 2) * thickness, None
+        if name == "shapley" and main.game.method == "sampled":
+            errors = 2 * main.by_player("stderr")[order] / scale
+        style = {"color": MEASURE_COLOURS[name], "edgecolor": "white", "xerr": errors}
+        handles.append(axes.barh(rows + offset, values / scale, thickness, label=f"saving, {LABELS[name]}", **style))
+    if cost.any():
+        axes.vlines(cost / scale, rows - 0.44, rows + 0.44, color=INK, linewidth=2.5, zorder=3)
+        handles += axes.plot([], [], "|", color=INK, markersize=12, markeredgewidth=2.5, label="cost")
+    axes.set_yticks(rows, [short(main.game.players[at], 36) for at in order])
+    axes.set(xlabel=units, ylim=(len(order) - 0.5, -0.5))
+    axes.grid(axis="x")
+    figure.legend(handles=handles, loc="outside lower center", ncols=4)
+
+
+def _seasons(table: Table, figure: Any) -> None:
+    rows, axes = table.rows[:MAX_PROJECTS], figure.add_subplot()
+    values = np.array([row[1:] for row in rows], dtype=float)
+    largest, (count, periods) = max(np.abs(values).max(), 1e-3), values.shape
+    cells = axes.pcolormesh(values, cmap="RdBu", vmin=-largest, vmax=largest, edgecolors="white")
+    slant = {"rotation": 30, "ha": "right"} if max(map(len, table.header[1:])) * periods > 60 else {}
+    axes.set_xticks(np.arange(periods) + 0.5, [short(name, 16) for name in table.header[1:]], **slant)
+    axes.set_yticks(np.arange(count) + 0.5, [short(str(row[0]), 36) for row in rows])
+    axes.invert_yaxis()
+    axes.spines[:].set_visible(False)
+    figure.colorbar(cells, aspect=25)

@@ -1,0 +1,111 @@
+"""The appraisal: players are projects, and a coalition's value is what it saves in a year of secure dispatch."""
+
+from collections import Counter
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ....cases.errors import InputError
+from ....cases.studies.appraisal.study import METRICS, AppraisalStudy, YearPart, load_appraisal
+from ....solvers.outcome import CoalitionSolver
+from ....solvers.tasks import WorkerCache
+from ...games.game import Game, Part, Quantity
+from . import figures as drawings
+from . import findings as words
+from . import tables as report
+from .worth import worth_of
+
+if TYPE_CHECKING:
+    from ...runs.run import Run
+    from ...store.results import Results
+
+OPENS_REPORT = True
+
+load, findings, tables, figures = load_appraisal, words.findings, report.tables, drawings.figures
+
+
+def describe(study: AppraisalStudy) -> dict[str, Any]:
+    years, max_coalitions = [each.year for each in study.futures], study.settings.game.max_coalitions(len(study.roster))
+    load_mwh = [
+        sum(year.weight_h(block) @ year.load_mw(block.rows).sum(axis=1) for block in year.blocks) for year in years
+    ]
+    return {
+        "stores": len(study.network.storage),
+        "players": list(study.players),
+        "scenarios": len(years),
+        "outages": len(study.outages),
+        "steps": sum(block.steps for year in years for block in year.blocks),
+        "blocks": (blocks := sum(len(year.blocks) for year in years)),
+        "load_mwh_a_year": round(float(study.time.periods.probability @ load_mwh)),
+        "method": study.settings.game.method,
+        "most_solves": max_coalitions * blocks,
+        "min_worker_memory_mb": round(study.memory_bytes(plain=False)[0] / 1e6),
+    }
+
+
+def solve(study: AppraisalStudy, run: "Run") -> None:
+    from ...store.results import read_results
+    from .operation import OPERATION, examine_operation
+
+    split = run.stored_split() or {"blocks_per_part": _blocks_per_part(study, run.max_parts(len(study.roster)))}
+    parts, reference = study.parts(**split), study.reference
+    recipe = partial(_solver, **split, plain=run.plain)
+    around_reference = [reference, *(reference ^ 1 << player for player in range(len(study.roster)))]
+    dispatcher = run.play(_game(study, parts), recipe, split=split, also=around_reference)
+    results = read_results(run.folder, with_driver=False)
+    if all(results.games[name].is_complete for name in run.played_groups) and (worth := worth_of(results)):
+        run.keep(OPERATION, examine_operation(study, run, parts, recipe, dispatcher))
+        worth.write_to(run.root)
+
+
+def as_json(results: "Results") -> dict[str, Any]:
+    return report.as_json(results)
+
+
+def _blocks_per_part(study: AppraisalStudy, max_parts: int) -> int:
+    """One, unless the driver could not hold so many parts."""
+    if len(study.futures) > max_parts:
+        cause = f"with this many coalitions, a study has at most {max_parts:,} scenarios"
+        raise InputError(f'{study.name}: game: {cause}. Use method = "sampled" or "screen", or fewer projects')
+    return -(-max(len(future.year.blocks) for future in study.futures) // (max_parts // len(study.futures)))
+
+
+def _solver(cache: WorkerCache, *, blocks_per_part: int, plain: bool) -> CoalitionSolver:
+    from ....solvers.studies.appraisal.solver import AppraisalSolver
+
+    return AppraisalSolver(cache, blocks_per_part, plain=plain)
+
+
+def _game(study: AppraisalStudy, parts: list[YearPart]) -> Game:
+    def name_of(part: YearPart) -> str:
+        blocks = part.blocks[0].name + f" to {part.blocks[-1].name}" * (len(part.blocks) > 1)
+        return f"{study.futures[part.scenario].name}, " * (len(study.futures) > 1) + blocks
+
+    quantities = (
+        Quantity("CO2", "t a year"),
+        Quantity("renewable energy spilled", "MWh a year"),
+        Quantity("energy not served", "MWh a year"),
+    )
+    cost = Quantity("expected " * (len(study.futures) > 1) + "cost of operation", f"{study.settings.currency} a year")
+    part_counts = Counter(part.scenario for part in parts)
+    return Game(
+        title="Appraisal",
+        players=study.players,
+        descriptions=tuple(player.description for player in study.roster),
+        metrics={"objective": cost, **dict(zip(METRICS, quantities, strict=True))},
+        metric="objective",
+        decisions=tuple(Quantity(option.name, option.terms.SIZE[1]) for option in study.options),
+        players_relax=True,
+        parts=tuple(Part(name_of(part), study.futures[part.scenario].probability) for part in parts),
+        harmful=study.harmful_players,
+        facts={
+            "sites": study.sites,
+            "costs": {
+                player.name: np.sum([study.options[at].cost[:2] for at in player.options], axis=0).tolist()
+                for player in study.roster
+            },
+            "reference": [name for at, name in enumerate(study.players) if study.reference >> at & 1],
+            "scenarios": [[each.name, each.probability, part_counts[at]] for at, each in enumerate(study.futures)],
+        },
+    )

@@ -1,0 +1,71 @@
+"""After the game: how the grid is operated with no project and with all, as a record for the report."""
+
+import re
+from collections.abc import Sequence
+from itertools import groupby
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ....cases.arrays import Floats
+from ....cases.studies.appraisal.study import METRICS, AppraisalStudy, YearPart
+from ....solvers.tasks import Task, WorkerCache
+from ...games.game import SolverRecipe
+
+if TYPE_CHECKING:
+    from ...runs.dispatcher import Dispatcher
+    from ...runs.run import Run
+
+OPERATION = "operation"
+SIDES = ("without", "with")
+PARTS_PER_TASK = 32
+MAX_PERIODS = 12
+MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
+
+
+def examine_operation(
+    study: AppraisalStudy, run: "Run", parts: list[YearPart], recipe: SolverRecipe, dispatcher: "Dispatcher"
+) -> dict[str, Any]:
+    """The figures are expected ones over the scenarios. Each has a first axis, for the two `SIDES`."""
+    grid, tasks, weights = study.grid, [], []
+    for side, coalition in enumerate((0, (1 << len(study.roster)) - 1)):
+        for (scenario, _), own in groupby(range(len(parts)), lambda at: (parts[at].scenario, at // PARTS_PER_TASK)):
+            starts = [(part, dispatcher.start_near(part, coalition)) for part in own]
+            label = f"congestion_{SIDES[side]}-{starts[0][0]}"
+            tasks.append(Task(label, _examine, (dispatcher.solver_key, recipe, coalition, starts)))
+            weights.append((side, study.futures[scenario].probability))
+    (hours, rent), ranges = np.zeros((2, 2, len(grid.branches))), np.zeros((2, 2, len(METRICS)))
+    for (side, weight), found in zip(weights, run.remember(tasks, "Finding where the grid is congested"), strict=True):
+        hours[side, found["branches"]] += weight * np.array(found["hours"])
+        rent[side, found["branches"]] += weight * np.array(found["rent"])
+        ranges[side] += weight * np.array(found["ranges"])
+    congested = np.flatnonzero(hours.any(axis=0))
+    return {
+        "branches": [
+            [str(grid.branches.name[at]), grid.branch_label(at), grid.ends_of(at)] for at in congested.tolist()
+        ],
+        "hours": hours[:, congested].tolist(),
+        "rent": rent[:, congested].tolist(),
+        "ranges": ranges.tolist(),
+        "periods": [name for _, own in groupby(parts, lambda part: part.scenario) for name in _periods(list(own))],
+    }
+
+
+def _periods(parts: list[YearPart]) -> list[str]:
+    """For each part of a scenario, its time of the year: its block, its month, or one of twelve runs of blocks."""
+    names = [part.blocks[0].name.partition(", from its step")[0] for part in parts]
+    months = [re.match(r"\d{4}-(\d\d)-|\d\d?\.(\d\d?)\.\d{4}", name) for name in names]
+    if len(set(names)) <= MAX_PERIODS:
+        return [name.removesuffix(" 00:00:00").removesuffix(" 00:00") for name in names]
+    if all(months) and len(set(by_month := [MONTHS[int(each[1] or each[2]) - 1] for each in months if each])) > 2:
+        return by_month
+    return [f"{at * MAX_PERIODS // len(parts) + 1}/{MAX_PERIODS}" for at in range(len(parts))]
+
+
+def _examine(
+    cache: WorkerCache, key: str, recipe: SolverRecipe, coalition: int, starts: Sequence[tuple[int, Floats | None]]
+) -> dict[str, Any]:
+    from ....solvers.studies.appraisal.congestion import examine
+
+    solver: Any = cache.kept(key, lambda: recipe(cache))
+    return examine(solver, coalition, starts)

@@ -1,0 +1,185 @@
+"""An appraisal's tables, in the order in which the report shows them."""
+
+from typing import Any
+
+import numpy as np
+
+from ....cases.arrays import Floats
+from ....cases.studies.appraisal.study import METRICS
+from ...report.figures.canvas import scale_for
+from ...report.ranking import merits, noise_of, ranked_players, synergy_table
+from ...report.tables import Cell, Table
+from ...store.results import GameResults, Results
+from .operation import OPERATION, SIDES
+from .worth import Worth, worth_of
+
+LABELS = {"pint": "built alone", "shapley": "fair share", "toot": "built last"}
+MEANINGS = {
+    "pint": "Built alone (PINT) is the saving if no other project is built.",
+    "shapley": "The fair share (Shapley value) is its average over all orders of building, and the shares add up to "
+    "what all projects save together.",
+    "toot": "Built last (TOOT) is what it adds once all the others are built.",
+}
+JSON_KEYS = ("reference_benefit", "npv", "benefit_cost_ratio", "best_portfolio")
+
+
+def as_json(results: Results) -> dict[str, Any]:
+    found: dict[str, Any] = dict.fromkeys(JSON_KEYS)
+    if worth := worth_of(results):
+        found |= {name: values.tolist() for name, values in worth.by_player.items()}
+        for name, portfolio in worth.portfolios.items():
+            found |= {f"{name}_portfolio": portfolio.names, f"{name}_portfolio_npv": portfolio.npv}
+        found |= {f"shapley_{name}": worth.main.by_player(f"shapley_{name}").tolist() for name in METRICS}
+    return found
+
+
+def measures_of(main: GameResults) -> list[str]:
+    return [name for name in LABELS if not np.isnan(main.by_player(name)).any()]
+
+
+def tables(results: Results) -> list[Table]:
+    if not (worth := worth_of(results)):
+        return []
+    operation, found = results.is_complete and results.record(OPERATION), list[Table | None]()
+    if has_players := bool(measures_of(worth.main)):
+        found.append(_appraisal(worth))
+    if operation:
+        found += [_by_period(worth, operation) if has_players else None, _congestion(worth.main, operation)]
+    if has_players:
+        found += [_overlap(worth.main), _present_values(worth), _by_scenario(worth), _by_block(worth)]
+    return [table for table in (*found, _metrics(worth.main)) if table]
+
+
+def _by_project(main: GameResults, name: str, title: str, columns: dict[str, Any], legend: str) -> Table:
+    rows = [(main.game.players[at], *(each[at] for each in columns.values())) for at in ranked_players(main)]
+    rows = [tuple(cell if isinstance(cell, str) else float(cell) for cell in row) for row in rows]
+    return Table(name, title, ("project", *columns), rows, legend=legend)
+
+
+def _in_money(main: GameResults, columns: dict[str, Floats], units: str = "") -> dict[str, Floats]:
+    scale, units = scale_for(list(columns.values()), units or main.game.shared.units)
+    return {f"{label} ({units})": values / scale for label, values in columns.items()}
+
+
+def _appraisal(worth: Worth) -> Table:
+    main, measures = worth.main, measures_of(worth.main)
+    savings = {LABELS[name]: main.by_player(name) for name in measures}
+    legend = [MEANINGS[name] for name in measures]
+    pays = np.array(list(savings.values())) > worth.yearly_cost + noise_of(main)
+    verdicts = [
+        "yes" if all(own) else "only " + " or ".join(np.array(list(savings))[own]) if any(own) else "no"
+        for own in pays.T
+    ]
+    if main.game.method == "sampled":
+        savings["its standard error"] = main.by_player("stderr")
+        savings = {
+            f"estimated {label}" if label == LABELS["shapley"] else label: each for label, each in savings.items()
+        }
+    if main.game.facts["reference"]:
+        savings["in the reference grid"] = worth.by_player["reference_benefit"]
+        legend.append(f"The reference grid has {', '.join(main.game.facts['reference'])}.")
+    columns = _in_money(main, {"cost": worth.yearly_cost, **savings}) | {"does it pay?": verdicts}
+    legend.append("The cost is the upkeep, plus the capital spread over the years with interest.")
+    return _by_project(
+        main, "appraisal", "What each project saves a year, and what it costs", columns, " ".join(legend)
+    )
+
+
+def _present_values(worth: Worth) -> Table:
+    main, economics = worth.main, worth.main.study["economics"]
+    suffixes = {LABELS[name]: f"_{name}" * (name != "shapley") for name in measures_of(main)}
+    present = {f"NPV, {label}": worth.by_player[f"npv{suffix}"] for label, suffix in suffixes.items()}
+    ratios = {
+        f"{label} (benefit/cost)": worth.by_player[f"benefit_cost_ratio{suffix}"] for label, suffix in suffixes.items()
+    }
+    legend = (
+        f"The net present value (NPV) is that of {economics['years']} years of saving less upkeep, at a discount "
+        f"rate of {100 * economics['discount_rate']:g}%, minus the capital."
+    )
+    return _by_project(
+        main, "present_values", "Present values", _in_money(main, present, main.study["currency"]) | ratios, legend
+    )
+
+
+def _by_period(worth: Worth, operation: dict[str, Any]) -> Table | None:
+    main, periods, (values, measure) = worth.main, np.array(operation["periods"]), worth.saving_by_part
+    weighted = np.array([each[1] for each in main.game.facts["scenarios"]])[worth.scenario_of_part, None] * values
+    columns = {name: weighted[periods == name].sum(axis=0) for name in dict.fromkeys(operation["periods"])}
+    scale, units = scale_for(merits(main), main.study["currency"])
+    columns = {name: each / scale for name, each in columns.items()}
+    title, legend = f"When in the year each project earns ({units})", f"Each figure is the {measure}."
+    return _by_project(main, "by_period", title, columns, legend) if len(columns) > 1 else None
+
+
+def _by_scenario(worth: Worth) -> Table | None:
+    main, (values, measure), scenarios = worth.main, worth.saving_by_part, worth.main.game.facts["scenarios"]
+    columns = {name: values[worth.scenario_of_part == at].sum(axis=0) for at, (name, *_) in enumerate(scenarios)}
+    legend = f"Each figure is the {measure}, if that scenario comes true."
+    table = _by_project(
+        main, "by_scenario", "What each project saves in each scenario", _in_money(main, columns), legend
+    )
+    return table if len(scenarios) > 1 else None
+
+
+def _by_block(worth: Worth) -> Table | None:
+    main, (values, measure) = worth.main, worth.saving_by_part
+    if main.part_count == 1:
+        return None
+    header = ("block", "probability", *(f"{name}, {measure} ({main.game.shared.units})" for name in main.game.players))
+    columns = main.array("part").tolist(), main.array("part_weight").tolist(), values.tolist()
+    rows = [(name, weight, *own) for name, weight, own in zip(*columns, strict=True)]
+    return Table("by_block", "What each project saves in each block", header, rows, is_shown=False)
+
+
+def _congestion(main: GameResults, operation: dict[str, Any]) -> Table | None:
+    hours, rent = np.array(operation["hours"]), np.array(operation["rent"])
+    columns = {f"at its limit {side} the projects (h a year)": each for side, each in zip(SIDES, hours, strict=True)}
+    columns |= _in_money(main, {f"rent {side}": each for side, each in zip(SIDES, rent, strict=True)})
+    rows: list[tuple[Cell, ...]] = [
+        (*operation["branches"][at][:2], *(float(each[at]) for each in columns.values()))
+        for at in np.lexsort((-hours.max(axis=0), -rent.max(axis=0)))
+    ]
+    legend = (
+        "A branch is at its limit if it is so in the intact grid or after any outage. Its congestion rent is its limit "
+        "times the shadow price of that limit."
+    )
+    return (
+        Table("congestion", "Where the grid is congested", ("branch", "buses", *columns), rows, legend=legend)
+        if rows
+        else None
+    )
+
+
+def _overlap(main: GameResults) -> Table | None:
+    if main.game.method != "exact" or len(main.game.players) < 2:
+        return None
+    pairs = [row for row in synergy_table("", main).rows if row[3] != "none"]
+    [(label, values)] = _in_money(main, {"effect": np.array([row[2] for row in pairs], dtype=float)}).items()
+    rows = [
+        (*row[:2], value, "overlap" if value < 0 else "help each other")
+        for row, value in zip(pairs, values.tolist(), strict=True)
+    ]
+    legend = (
+        "The effect is how much more the one saves once the other is built, on average over the remaining projects."
+    )
+    return (
+        Table("overlap", "Which projects overlap", ("project", "with", label, "they"), rows, legend=legend)
+        if rows
+        else None
+    )
+
+
+def _metrics(main: GameResults) -> Table:
+    totals = np.array(
+        [[main.array(name, rows)[0] for name in METRICS] for rows in (slice(1), slice(len(main.status) - 1, None))]
+    )
+    rows: list[tuple[Cell, ...]] = [
+        ("with no project", *totals[0].tolist()),
+        ("with all projects", *totals[1].tolist()),
+    ]
+    shares, legend = np.array([main.by_player(f"shapley_{name}") for name in METRICS]).T, ""
+    if not np.isnan(shares).any():
+        rows += [(f"avoided by {main.game.players[at]}", *shares[at].tolist()) for at in ranked_players(main)]
+        legend = "What the projects avoid is shared out as their saving is."
+    header = ("", *(f"{each.label} ({each.units})" for each in (main.game.metrics[name] for name in METRICS)))
+    return Table("metrics", "CO2, spilled energy and lost load", ("what", *header[1:]), rows, legend=legend)
