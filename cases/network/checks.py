@@ -76,9 +76,7 @@ def _check_storage(storage: StorageUnits, faults: Faults) -> None:
     for name in ("charge_efficiency", "discharge_efficiency", "standing_loss_per_h"):
         _flag(faults, storage, "store", abs(getattr(storage, name) - 0.5) > 0.5, f"{name} is a share, from 0 to 1")
     _flag(faults, storage, "store", storage.discharge_efficiency == 0, "discharge_efficiency must be above 0")
-    _flag(
-        faults, storage, "store", np.isinf([storage.charge_mw, storage.initial_mwh]).any(axis=0), "a size is infinite"
-    )
+    _flag(faults, storage, "store", np.isinf(storage.charge_mw) | np.isinf(storage.initial_mwh), "a size is infinite")
 
 
 def check_supply(network: Network, faults: Faults) -> None:

@@ -233,6 +233,10 @@ class Network:
         return self.locate(self.generators.bus)
 
     @cached_property
+    def renewable_index(self) -> Indices:
+        return self.locate(self.renewables.bus)
+
+    @cached_property
     def corridors(self) -> dict[frozenset[str], list[int]]:
         """The branches between each pair of buses, whichever way they are drawn."""
         found: dict[frozenset[str], list[int]] = {}

@@ -146,7 +146,7 @@ def _extendable(*frames: Any) -> int:
 
 
 def _left_out_over_time(n: Any) -> dict[str, int]:
-    def count(wanted: dict[str, tuple[str, ...]], test: Any) -> int:
+    def count(wanted: dict[str, Any], test: Any) -> int:
         tables = ((n.get_switchable_as_dense(kind, name) for name in names) for kind, names in wanted.items())
         return sum(
             int(np.any([test(each.to_numpy(dtype=float)) for each in own], axis=0).any(axis=0).sum()) for own in tables

@@ -7,15 +7,21 @@ from typing import Annotated, Any, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from ..errors import Faults, nearest
+from ..digests import digest
+from ..errors import Faults, InputError, nearest
 from ..network.checks import check_dc_model, check_has_costs
 from ..network.elements import Network
+from ..network.outages import Outage
+from ..network.settings import TabledContingencies
 from ..readers import existing_path
 from ..readers.sheets import read_table_file
 from ..readers.tables import Column, read_columns
 from ..sections import Section
 from ..time.axis import TimeAxis
+from ..time.profiles import ProfileSettings
 from ..time.supply import System
+from ..time.year import Year, read_year
+from .preventive import factor_bytes, preventive_outages
 from .settings import CoalitionSettings
 from .study import Study, read_settings_and_network
 
@@ -43,6 +49,8 @@ class RedispatchSettings(CoalitionSettings):
     model: Literal["ac", "dc", "both"] = Field(default="ac", description="The power flow equations")
     congestion: CongestionSettings = CongestionSettings()
     operators: OperatorSettings = OperatorSettings()
+    profiles: ProfileSettings | None = None
+    security: TabledContingencies | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,8 +60,25 @@ class RedispatchStudy(Study):
     """Positions among the branches in service, if the study lists its players."""
     bus_operators: tuple[str, ...]
     from_end_shares: dict[int, float]
+    outages: tuple[Outage, ...] = ()
+    year: Year | None = None
+    """If each of its steps is a game of its own."""
 
-    FREE_KEYS: ClassVar[tuple[str, ...]] = (*Study.FREE_KEYS, "operators")
+    FREE_KEYS: ClassVar[tuple[str, ...]] = (*Study.FREE_KEYS, "operators", "profiles.table", "security.outage_table")
+
+    def fingerprint(self) -> dict[str, Any]:
+        outages = {"the outages": digest(self.outages)} if self.outages else {}
+        return super().fingerprint() | outages | (self.year.digests() | {"a year": True} if self.year else {})
+
+    def memory_bytes(self, *, plain: bool) -> tuple[float, float]:
+        return factor_bytes(self.network, self.outages), 0.0
+
+    def snapshot(self, step: int = 0) -> Network:
+        return self.year.snapshot(step) if self.year else self.time.snapshot(self.network)
+
+    @property
+    def uses_emergency_ratings(self) -> bool:
+        return bool(self.settings.security and self.settings.security.emergency_ratings)
 
     @property
     def models(self) -> tuple[Literal["ac", "dc"], ...]:
@@ -70,13 +95,24 @@ class RedispatchStudy(Study):
 
 def load_redispatch(document: dict[str, Any], path: Path) -> RedispatchStudy:
     faults = Faults()
-    settings, network = read_settings_and_network(RedispatchSettings, document, path, faults)
+    has_own_steps = isinstance(document.get("profiles"), dict) and "table" not in document["profiles"]
+    settings, network = read_settings_and_network(RedispatchSettings, document, path, faults, over_time=has_own_steps)
+    year, outages, own_notes = None, tuple[Outage, ...](), list[str]()
+    if settings.profiles:
+        settings = _for_a_year(settings, path, faults)
+        with faults.collecting():
+            year, own_notes = _read_year(network, settings.profiles or ProfileSettings(), path)
+    if settings.security:
+        if settings.model != "dc":
+            faults.add(f"{path}: security", 'a redispatch game with outages needs model = "dc"')
+        outages, outage_notes = preventive_outages(network, network, settings.security, path, faults)
+        own_notes += outage_notes
     check_has_costs(network, faults)
     if settings.model != "ac":
         check_dc_model(network, faults)
     rows = settings.congestion.players
     players = _listed_players(network, rows, f"{path}: congestion.players", faults) if isinstance(rows, list) else None
-    if players is not None and (fault := settings.game.fault_with(len(players))):
+    if players is not None and not settings.profiles and (fault := settings.game.fault_with(len(players))):
         faults.add(f"{path}: game", fault)
     operators = tuple(f"area {area}" for area in network.buses.area)
     if settings.operators.table is not None:
@@ -94,7 +130,7 @@ def load_redispatch(document: dict[str, Any], path: Path) -> RedispatchStudy:
                 f"{path}: operators.tie_lines", f"both ends of row {network.branches.row[branch]} have one operator"
             )
     faults.raise_any()
-    notes = network.notes
+    notes = (*network.notes, *own_notes)
     load_mw = network.buses.load_mw.sum()
     dispatch_mw = network.generators.p_mw.sum() + network.renewables.capacity_mw.sum()
     if settings.congestion.players == "power-flow" and abs(dispatch_mw - load_mw) > UNBALANCED_SHARE * abs(load_mw):
@@ -103,13 +139,39 @@ def load_redispatch(document: dict[str, Any], path: Path) -> RedispatchStudy:
             "the players leaves the rest to the reference bus. "
             'congestion.players = "unconstrained-opf" needs no dispatch.',
         )
-    if network.renewables.capacity_mw.any():
+    if network.renewables.capacity_mw.any() and not year:
         notes += ("Renewable sites offer their full capacity at no cost.",)
     if np.isinf(network.branches.rating_mva).all():
         notes += ("No branch has a rating, so none can be congested; network.rating_mva sets one.",)
     return RedispatchStudy(
-        path.stem, settings, network, notes, TimeAxis((System.of(network),)), players, operators, shares
+        path.stem, settings, network, notes, TimeAxis((System.of(network),)), players, operators, shares, outages, year
     )
+
+
+def _for_a_year(settings: RedispatchSettings, path: Path, faults: Faults) -> RedispatchSettings:
+    """A case has one dispatch of its own, which fits no other step. So no power flow can find the players."""
+    congestion = settings.congestion
+    for key in sorted(congestion.model_fields_set):
+        if getattr(congestion, key) == "power-flow":
+            faults.add(
+                f"{path}: congestion.{key}", "with [profiles] there is no dispatch for a power flow; remove this"
+            )
+    for key in ("keep", "target_error"):
+        if getattr(settings.game, key):
+            faults.add(f"{path}: game.{key}", "with [profiles], each step has players of its own; remove this")
+    players = "unconstrained-opf" if congestion.players == "power-flow" else congestion.players
+    return settings.model_copy(update={"congestion": congestion.model_copy(update={"players": players})})
+
+
+def _read_year(network: Network, profiles: ProfileSettings, path: Path) -> tuple[Year, list[str]]:
+    if profiles.table is None and network.snapshots is None:
+        raise InputError(f"{path}: profiles.table: this key is required, unless the network has time series of its own")
+    year, notes = read_year(network, System.of(network), profiles, 1, path)
+    if len(network.storage):
+        notes.append("Each step is a game of its own, so the network's storage stays idle.")
+    if network.snapshots and network.snapshots.series["link_price"]:
+        notes.append("The costs of links are not counted.")
+    return year, notes
 
 
 def _branch_at(network: Network, row: int | str, place: str, faults: Faults) -> list[int]:

@@ -9,7 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Floats, Indices, Texts
+from ..digests import digest
 from ..errors import Faults, InputError
+from ..network.costs import CostCurve
 from ..network.elements import Network
 from ..network.snapshots import Varying
 from .axis import Block, check_blocks
@@ -50,19 +52,53 @@ class Year:
 
     def available_mw(self, rows: slice) -> Floats:
         """The generators come first, and then the renewable sites."""
-        return self._factors("available", self.unit_names, rows) * self.system.capacity_mw
+        factors = self._factors("available", self.unit_names, rows)
+        return factors * np.where(factors == 0, 0.0, self.system.capacity_mw)  # a capacity may be infinite
 
     def inflow_mw(self, rows: slice) -> Floats:
         return self._factors("inflow", self.network.storage.name, rows) * self.network.storage.inflow_mw
 
     def own(self, quantity: Varying, names: Texts, rows: slice, otherwise: ArrayLike) -> Floats:
         """The network's own series of these elements."""
-        values = np.zeros((rows.stop - rows.start, len(names))) + otherwise
+        values = np.full((rows.stop - rows.start, len(names)), otherwise, dtype=float)
         if series := self.network.snapshots and self.network.snapshots.series[quantity]:
             for at, name in enumerate(names.tolist()):
                 if name in series:
                     values[:, at] = series[name][rows] if len(series[name]) > 1 else series[name]
         return values
+
+    def snapshot(self, step: int) -> Network:
+        """The network as it is in one step. No unit must give more than it has."""
+        network, rows = self.network, slice(step, step + 1)
+        buses, branches, units, links = network.buses, network.branches, network.generators, network.dc_lines
+        [factor], (most_mw, sites_mw) = self.load_factor(rows), np.split(self.available_mw(rows)[0], [len(units)])
+        [least_mw], [added] = (
+            self.own("min_mw", units.name, rows, units.p_min_mw),
+            self.own("added_price", units.name, rows, 0.0),
+        )
+        cost = units.cost.copy()
+        for at in np.flatnonzero(added):
+            constant, linear, *others = cost[at].polynomial
+            cost[at] = CostCurve((constant, linear + added[at], *others))
+        rated = np.where(np.isinf(branches.rating_mva), 1.0, self.own("rating", branches.name, rows, 1.0)[0])
+        return replace(
+            network,
+            buses=replace(buses, load_mw=factor * buses.load_mw, load_mvar=factor * buses.load_mvar),
+            branches=replace(branches, rating_mva=rated * branches.rating_mva),
+            generators=replace(units, p_min_mw=np.minimum(least_mw, most_mw), p_max_mw=most_mw, cost=cost),
+            renewables=replace(network.renewables, capacity_mw=sites_mw),
+            dc_lines=replace(
+                links,
+                p_min_mw=self.own("link_min_mw", links.name, rows, links.p_min_mw)[0],
+                p_max_mw=self.own("link_max_mw", links.name, rows, links.p_max_mw)[0],
+            ),
+        )
+
+    def digests(self) -> dict[str, str]:
+        return {
+            f"the profile {name}": digest(each.astype("<f8").tobytes().hex())
+            for name, each in self.profiles.columns.items()
+        }
 
     def label(self, step: int) -> str:
         calendar, snapshots = self.profiles.calendar, self.network.snapshots

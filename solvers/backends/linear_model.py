@@ -1,7 +1,7 @@
 """A linear program that stays loaded in HiGHS while its bounds, costs and rows change."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import highspy
@@ -104,9 +104,6 @@ class LinearSolution:
         return np.append(self._solution.row_dual, 0.0) * self._cost_unit
 
 
-_NOTHING = LinearForm(np.zeros(0), 0.0, sparse.csr_array((0, 0)), *np.zeros((5, 0)), np.zeros(0, dtype=bool))
-
-
 class LinearModel:
     def __init__(self, form: LinearForm, cost_unit: float | None = None, *, is_small: bool = False) -> None:
         """If it `is_small`, presolving would take longer than solving."""
@@ -124,7 +121,7 @@ class LinearModel:
     @classmethod
     def empty(cls, cost_unit: float) -> "LinearModel":
         """A small one, to be built up from rows and columns."""
-        return cls(_NOTHING, cost_unit, is_small=True)
+        return cls(_empty_form(), cost_unit, is_small=True)
 
     def restart(self) -> None:
         """Forget the added rows and the basis, so that what follows does not depend on earlier solves."""
@@ -183,3 +180,9 @@ class LinearModel:
 
 def _entries(counts: Indices, positions: Indices, values: Floats) -> tuple[int, Array, Array, Floats]:
     return len(values), (np.cumsum(counts) - counts).astype(np.int32), positions.astype(np.int32), values
+
+
+@cache
+def _empty_form() -> LinearForm:
+    none = np.zeros(0)
+    return LinearForm(none, 0.0, sparse.csr_array((0, 0)), none, none, none, none, none, none > 0)

@@ -42,7 +42,7 @@ class CheckedFlows(NamedTuple):
 
 class OutageFlows:
     def __init__(self, network: Network, is_closed: Flags, outages: Sequence[Outage]) -> None:
-        self._grid, by_size = DcGrid(network, is_closed), defaultdict(dict)
+        self._grid, by_size = DcGrid(network, is_closed), defaultdict[int, dict[int, dict[int, float]]](dict)
         for at, outage in enumerate(outages):
             if lost := {branch: share for branch, share in outage.lost_shares(network).items() if is_closed[branch]}:
                 by_size[len(lost)][at] = lost

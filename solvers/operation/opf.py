@@ -20,7 +20,7 @@ class OptimalPowerFlow:
         by_branch = np.full(len(network.branches), ABSENT)
         by_branch[adjustable] = self.added
         self.grid = place_grid(self.program, network, model, self._conditions, BranchControls(by_branch))
-        self._spilled = place_renewables(self.program, self.grid, network.renewables.capacity_mw[None], 0.0)
+        self.spilled = place_renewables(self.program, self.grid, network.renewables.capacity_mw[None], 0.0)
         if priced:
             place_generation_cost(self.program, self.grid, np.ones((1, len(network.generators))))
 
@@ -35,7 +35,7 @@ class OptimalPowerFlow:
 
     def check(self, solution: Solution, limits_mva: Floats, other_supply_mva: Floats | float = 0.0) -> Violation:
         network, sites, values = self.network, self.network.renewables, solution.point.values
-        output_mw = sites.capacity_mw - values[self._spilled] * network.base_mva
+        output_mw = sites.capacity_mw - values[self.spilled] * network.base_mva
         supply_mva = other_supply_mva + summed_by_bus(network, network.locate(sites.bus), output_mw)
         return max(
             check_grid(network, self.model, self._conditions, self.grid.operation(values), limits_mva, supply_mva),

@@ -56,6 +56,8 @@ class Game:
     harmful: tuple[str, ...] = ()
     """The players of a monotone game that may move it either way nevertheless, as a new circuit does."""
     parts: tuple[Part, ...] = (Part(),)
+    summed: dict[str, int] = field(default_factory=dict)
+    """If it is a sum of small games: how many "games" there are, how many were "sampled", and their "solves"."""
 
     def to_json(self) -> dict[str, Any]:
         """Of the parts it gives only the count, since there may be thousands."""
@@ -72,6 +74,10 @@ class Game:
             "decisions": tuple(Quantity(**quantity) for quantity in data["decisions"]),
         }
         return cls(**{**data, **typed})
+
+    @property
+    def lists_every_coalition(self) -> bool:
+        return self.method == "exact" and not self.summed
 
     @property
     def sign(self) -> int:

@@ -25,9 +25,14 @@ class Result(NamedTuple):
     meaning: str | None = None
 
 
-def reduced(table: GameTable, by_solve: Mapping[str, Floats]) -> Iterator[Result]:
-    """`by_solve` holds the solve log's columns. A coalition without a value is NaN, and so is all that needs it."""
-    game, is_exact = table.game, table.game.method == "exact"
+def reduced(
+    table: GameTable, by_solve: Mapping[str, Floats], known: tuple[Floats, Floats] | None = None
+) -> Iterator[Result]:
+    """`by_solve` holds the solve log's columns. A coalition without a value is NaN, and so is all that needs it.
+
+    `known` are the Shapley values and their errors, of a game that is a sum of others.
+    """
+    game, is_exact = table.game, table.game.lists_every_coalition
     solve = table.by_part(np.where(np.isnan(table.objective), -1, table.solve))
     padded = {name: np.concatenate([each, np.full((1, *each.shape[1:]), np.nan)]) for name, each in by_solve.items()}
     metrics = {name: game.combined(name, padded[name][solve]) for name in game.metrics}
@@ -49,7 +54,7 @@ def reduced(table: GameTable, by_solve: Mapping[str, Floats]) -> Iterator[Result
     improvement, units = game.combined("objective", table.by_part(table.improvement)), game.metrics["objective"].units
     yield Result("improvement", BY_COALITION, improvement, units, "how far other starts lowered the first objective")
     members = table.coalitions.members(np.arange(0 if is_exact else table.row_count))
-    yield from _indices(game, members, metrics)
+    yield from _indices(game, members, metrics, known)
     if len(game.parts) > 1:
         yield Result("part_objective", BY_CELL, table.by_part(table.objective), units, "before it is weighted")
         yield Result("part_solve", BY_CELL, table.by_part(table.solve), "1", "row of the solve log that gives it")
@@ -59,8 +64,10 @@ def reduced(table: GameTable, by_solve: Mapping[str, Floats]) -> Iterator[Result
         yield Result("part_shapley", ("part", "player"), shares, game.metrics[name].units, meaning)
 
 
-def _indices(game: Game, members: Flags, metrics: dict[str, Floats]) -> Iterator[Result]:
-    units, player_count, is_exact = game.shared.units, len(game.players), game.method == "exact"
+def _indices(
+    game: Game, members: Flags, metrics: dict[str, Floats], known: tuple[Floats, Floats] | None
+) -> Iterator[Result]:
+    units, player_count, is_exact = game.shared.units, len(game.players), game.lists_every_coalition
     values_by_metric = {name: game.sign * (metric - metric[0]) + 0.0 for name, metric in metrics.items()}
     values = values_by_metric[game.metric]
     yield Result("value", BY_COALITION, values, units, game.shared.label)
@@ -76,7 +83,7 @@ def _indices(game: Game, members: Flags, metrics: dict[str, Floats]) -> Iterator
         without[members[lacks_one].argmin(axis=1)] = values[lacks_one]
     yield Result("toot", BY_PLAYER, values[-1] - without, units, "take out one at a time: v(N) - v(N - i)")
     for name, metric_values in values_by_metric.items():
-        [shapley], [errors] = shapley_by_row(game, members, metric_values[None])
+        shapley, errors = known or (each[0] for each in shapley_by_row(game, members, metric_values[None]))
         meaning, own_units = (
             f"{'estimated ' * (game.method == 'sampled')}Shapley value ({name})",
             game.metrics[name].units,

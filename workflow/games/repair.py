@@ -4,6 +4,8 @@ Both work in rounds whose jobs are fixed beforehand and whose results are applie
 depend on the number of workers.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ...cases.arrays import Indices
@@ -15,6 +17,14 @@ class Repairs:
     def __init__(self, table: GameTable, run: RunSearch, *, infer: bool) -> None:
         self._table, self._run, self._infer = table, run, infer
         self._tried: set[tuple[int, int]] = set()
+
+    def mend(self, *, polish: bool, before_polishing: Callable[[], None] = lambda: None) -> None:
+        """A plain run, which infers nothing, is only mended if it is to be polished."""
+        if polish or self._infer:
+            self.restore_order()
+        if polish:
+            before_polishing()
+            self.polish()
 
     def restore_order(self) -> None:
         """Solve each offender again, from the solution that beats it and is feasible for it."""

@@ -56,7 +56,7 @@ def _game_json(results: GameResults) -> dict[str, Any]:
         "failed": counts["failed"],
         "parts": results.part_count,
         "parts_done": results.cells_done,
-        "part_solves": int(np.sum(results.solves["has_failed"] == 0)),
+        "part_solves": game.summed.get("solves") or int(np.sum(results.solves["has_failed"] == 0)),
         "failures": [{"coalition": members, "reason": reason} for members, reason in results.failures()],
         "solver_seconds": float(np.nansum(results.solves["seconds"])),
     }

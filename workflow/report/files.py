@@ -68,7 +68,8 @@ def _game_figures(
 ) -> list[Drawing]:
     drawn = []
     if summary.ranking and not np.isnan([game.by_player("pint"), game.by_player("toot")]).all():
-        drawn.append(violin_plot(f"{prefix}marginal_contributions", game))
+        if not game.game.summed:
+            drawn.append(violin_plot(f"{prefix}marginal_contributions", game))
         if game.is_complete and "sites" in game.game.facts and results.grid:
             drawn.append(value_map(f"{prefix}network", results.grid, game))
     if summary.synergy and f"{prefix}overlap" not in own:

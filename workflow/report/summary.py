@@ -51,8 +51,11 @@ def summarise(name: str, results: GameResults) -> GameSummary:
         gap = np.max(results.array("objective") - results.array("lower_bound"))
         findings.append(f"Each coalition's cost is within {amount(gap, units)} of its optimum, and so is each value.")
     if game.method == "sampled":
+        sample = f"from {len(results.status):,} of the 2^{len(game.players)} coalitions"
+        if game.summed:
+            sample = f"in {game.summed['sampled']:,} of the {game.summed['games']:,} steps, which had too many players"
         findings.append(
-            f"The Shapley values are ESTIMATES from {len(results.status):,} of the 2^{len(game.players)} coalitions. "
+            f"The Shapley values are ESTIMATES {sample}. "
             "A 95% interval is the estimate plus or minus twice its standard error."
         )
         target = results.study["game"]["target_error"]
@@ -60,7 +63,7 @@ def summarise(name: str, results: GameResults) -> GameSummary:
             findings.append(f"The budget ran out at a largest error of {largest:.3g}, above the target of {target:g}.")
     is_ranked = results.is_reduced and game.players and INDICES_BY_METHOD[game.method]
     ranking = ranking_table(name, results) if is_ranked else None
-    has_synergy = results.is_complete and game.method == "exact" and len(game.players) > 1
+    has_synergy = results.is_complete and game.lists_every_coalition and len(game.players) > 1
     return GameSummary(
         game.title, findings, ranking, synergy_table(name, results) if has_synergy else None, _trust(results)
     )
@@ -93,6 +96,11 @@ def _trust(results: GameResults) -> list[str]:
     counts = ", ".join(f"{count:,} {status}" for status, count in results.counts.items() if count)
     solver_s = np.nansum(results.solves["seconds"])
     lines = [f"{count_of(len(results.status), 'coalition')}: {counts}. Solver time {solver_s:,.1f} s."]
+    if summed := results.game.summed:
+        games, solves = count_of(summed["games"], "step"), count_of(summed["solves"], "solve")
+        lines = [
+            f"The values are sums over {games}, each a game of its own, from {solves}. Solver time {solver_s:,.1f} s."
+        ]
     if (parts := results.part_count) > 1:
         lines.append(
             f"Each has {parts:,} parts, with proofs of their own. {results.cells_done:,} of the "
@@ -104,7 +112,7 @@ def _trust(results: GameResults) -> list[str]:
         if improved := int(np.count_nonzero(improvement)):
             most = f"{number(improvement.max())} {results.game.metrics['objective'].units}"
             lines.append(f"Starting from a neighbour improved {count_of(improved, 'coalition')}, by up to {most}.")
-        elif results.game.is_monotone and not results.attributes["out_of_order"]:
+        elif results.game.is_monotone and not summed and not results.attributes["out_of_order"]:
             lines.append("The lattice check found nothing to repair.")
         if out_of_order := results.attributes["out_of_order"]:
             lines.append(

@@ -8,6 +8,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any, cast
 
+import numpy as np
 import zarr
 
 from ...cases.errors import InputError
@@ -19,21 +20,27 @@ from ..errors import Unsolvable
 from ..execution.pool import InProcessPool, Pool
 from ..execution.signals import StopRequest
 from ..execution.steps import StepRunner
+from ..games.coalitions import CoalitionList
 from ..games.game import Game, SolverRecipe
 from ..games.methods import Methods
+from ..games.reduction import Result, reduced
 from ..games.search import Job
+from ..games.summed import Sum
 from ..games.table import GameTable
 from ..store.arrays import folder_of
+from ..store.coalition_arrays import CoalitionArrays
 from ..store.folder import PREPARED
 from ..store.journal import Journal
 from ..store.plans import read_plans, write_plan_arrays
 from ..store.records import Records
 from ..store.results import read_results
-from ..store.solve_log import SolveLog, stored_split
-from ..store.starts import StartFile
+from ..store.solve_log import SolveLog, read_solve_columns, stored_split
+from ..store.starts import Extent, StartFile
 from .dispatcher import Dispatcher, GameSolver, Spread
 from .progress import Progress
 from .stored_game import StoredGame
+
+MAX_FAILURES_SHOWN = 3
 
 
 @dataclass(frozen=True)
@@ -55,10 +62,13 @@ class Run:
     def journals(self) -> Path:
         return self.folder / "journals" / str(self.root.attrs["input_hash"])[-16:]
 
-    def remember(self, tasks: Sequence[Task], activity: str = "") -> list[Any]:
-        """Each task's result: from the store, or else from a worker. Other inputs may replace these in the folder."""
+    def remember(self, tasks: Sequence[Task], activity: str = "", group: str = PREPARED) -> list[Any]:
+        """Each task's result: from the store, or else from a worker.
+
+        Other inputs may replace those of the group PREPARED in the folder. Any other group counts as solves.
+        """
         algorithms = {task.label: one(replace(task, keep_as=task.label)) for task in tasks}
-        records = Records(self.root, PREPARED, self.progress.say)
+        records = Records(self.root, group, self.progress.say)
         results: dict[str, Any] = {}
 
         def tick() -> None:
@@ -70,7 +80,8 @@ class Run:
         if activity:
             self.progress.end()
         if failures := [str(results[task.label]) for task in tasks if isinstance(results[task.label], SolveError)]:
-            raise Unsolvable("\n".join(failures))
+            more = ["Further steps or parts fail too."] * (len(failures) > MAX_FAILURES_SHOWN)
+            raise Unsolvable("\n".join(failures[:MAX_FAILURES_SHOWN] + more))
         return [results[task.label] for task in tasks]
 
     def keep(self, name: str, value: Any) -> None:
@@ -133,16 +144,38 @@ class Run:
         dispatcher.save()
 
         def begin(suffix: str, table: GameTable) -> StoredGame:
-            name = f"{group}_{suffix}".strip("_")
-            node = self.root.require_group(name) if name else self.root
-            self.played_groups.add(name)
-            if name and name not in (listed := cast(list[str], self.root.attrs.get("groups", []))):
-                self.root.update_attributes({"groups": [*listed, name]})
-            return StoredGame(self, node, table, log, dispatcher, pool)
+            return StoredGame(self, self._node(f"{group}_{suffix}".strip("_")), table, log, dispatcher, pool)
 
         is_grand_cold = self.plain or (len(game.parts) == 1 and spread is None)
         Methods(game, self.study.settings.game, log.solves, begin, self.plain, is_grand_cold).play(also)
         return dispatcher
+
+    def store_sum(self, game: Game, total: Sum, labels: Sequence[str], group: str = "") -> None:
+        """Stores a game that is a sum of small ones, which have these labels. All of it is written anew each time."""
+        node, path = self._node(group), _log_path(group)
+        if "game" in node.attrs:
+            del node.attrs["game"]
+        shutil.rmtree(folder_of(self.root) / path, ignore_errors=True)
+        log = SolveLog(self.root, path, game, {}, self.progress.say)
+        table = GameTable(game, CoalitionList([each.coalition for each in total.outcomes], len(game.players)))
+        for outcome in total.outcomes:
+            table.record(log.append(Job(0, outcome.coalition), outcome, Extent()))
+        log.save()
+        (arrays := CoalitionArrays(node, table, log, self.progress.say)).save()
+        by_step = Result(
+            "step_shapley", ("step", "player"), total.shapley_by_game, game.shared.units, "what each step adds"
+        )
+        known = total.shapley_by_game.sum(axis=0), total.stderr
+        steps = Result("step", ("step",), np.array(labels, dtype=str))
+        arrays.finish(0, [*reduced(table, read_solve_columns(self.root, path), known), steps, by_step])
+
+    def _node(self, name: str) -> zarr.Group:
+        """The group of a game that this run plays."""
+        node = self.root.require_group(name) if name else self.root
+        self.played_groups.add(name)
+        if name and name not in (listed := cast(list[str], self.root.attrs.get("groups", []))):
+            self.root.update_attributes({"groups": [*listed, name]})
+        return node
 
     def conclude(self) -> None:
         """Remove the groups that an earlier run played with another method, and say whether all is done."""

@@ -53,15 +53,10 @@ class StoredGame:
     def finish(self) -> None:
         """Mend what local optima have spoilt, and reduce. A plain run only counts it, unless asked to polish."""
         run, table = self._run, self._table
-        polish, repairs = (
-            getattr(run.study.settings.solve, "polish", False),
-            Repairs(table, self.run, infer=not run.plain),
+        Repairs(table, self.run, infer=not run.plain).mend(
+            polish=getattr(run.study.settings.solve, "polish", False),
+            before_polishing=lambda: run.progress.say("Polishing: each solved coalition is tried from its neighbours."),
         )
-        if polish or not run.plain:
-            repairs.restore_order()
-        if polish:
-            run.progress.say("Polishing: each solved coalition is tried from its neighbours.")
-            repairs.polish()
         self.save()
         run.progress.end()
         offenders = {cell % table.row_count for cells, _ in table.offenders() for cell in cells.tolist()}

@@ -60,8 +60,7 @@ class AppraisalStudy(OptionStudy):
         for at, scenario in enumerate(self.settings.scenarios, start=1):
             found[f"scenario {at}"] = scenario.model_dump(exclude={"probability", "table"}, exclude_defaults=True)
         for future in self.futures:
-            for name, values in future.year.profiles.columns.items():
-                found[f"the profile {name} of {future.name}"] = digest(values.astype("<f8").tobytes().hex())
+            found |= {f"{name} of {future.name}": each for name, each in future.year.digests().items()}
         return found
 
     def memory_bytes(self, *, plain: bool) -> tuple[float, float]:

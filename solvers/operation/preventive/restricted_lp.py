@@ -94,7 +94,7 @@ class RestrictedLp:
         moves, self.duals = solution.values[:-1], solution.row_duals[:-1]
         self.x = self._rest.copy()
         self.x.reshape(-1)[self._columns[~is_miss]] += moves[~is_miss]
-        self.missed = np.bincount(self._missed_rows, moves[is_miss], len(self.duals))
+        self.missed = np.bincount(self._missed_rows, moves[is_miss], len(self.duals)).astype(float)
         """By row."""
         self.reduced_costs = self._offers.cost - (self._standing @ self.duals[: self.first_limit]).reshape(self.x.shape)
         if len(binding := np.flatnonzero(self.limit_duals)):

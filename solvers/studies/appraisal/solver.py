@@ -72,7 +72,7 @@ class BlockProblem:
 
     def gains(self, dispatch: Dispatch) -> Floats:
         """By project."""
-        gains = self.topology.gains(dispatch.limits, dispatch.shadow_price) + 0.0
+        gains = self.topology.gains(dispatch.limits, dispatch.shadow_price)
         gains[self.model.devices] = self.model.gains(dispatch.reduced_costs, dispatch.own_duals)
         return gains
 
@@ -111,7 +111,8 @@ class AppraisalSolver:
     def _problem(self, scenario: int, block: Block, is_built: Flags) -> BlockProblem:
         hours = self._hours(scenario, block)
         key = np.hstack([hours.weight_h, hours.step_h, hours.load_mw[:, self._shifted_buses]]).tobytes()
-        model = self._models[key] = self._models.pop(key, None) or BlockModel(self.study, hours, self.engine)
+        model = self._models.pop(key) if key in self._models else BlockModel(self.study, hours, self.engine)
+        self._models[key] = model
         if len(self._models) > MAX_MODELS:
             del self._models[next(iter(self._models))]
         self._steered = model.layout.steered

@@ -38,9 +38,10 @@ class Topology:
         """By project, what a reinforcement would save at the shadow prices of these rows of an LP."""
         branch, outage = limits[shadow_price > 0, 1:3].T[..., None]
         applies = (branch == self._branch) & ((outage == self._outage) | (self._outage == INTACT))
-        return np.bincount(
+        gains = np.bincount(
             self._project, shadow_price[shadow_price > 0] @ applies * self._added_pu, self._project_count
         )
+        return gains.astype(float)
 
     def used_share(self, is_built: Flags, flow_pu: Floats, rating_factor: Floats) -> Floats:
         """By project, how much of a reinforcement the flows would need if it were the only one."""

@@ -53,9 +53,19 @@ def tables(results: Results) -> list[Table]:
     operators = sorted({name for each in by_operator for name in each}, key=lambda name: (-by_operator[0][name], name))
     rows: list[tuple[Cell, ...]] = [(name, *(each[name] for each in by_operator)) for name in operators]
     found.append(Table("operators", "Shapley values by operator", ("operator", *columns), rows))
+    found += [_by_step(game) for game in games if game.game.summed]
     if len(games) == 2:
         found.append(_side_by_side(games, columns))
     return found
+
+
+def _by_step(game: GameResults) -> Table:
+    header = ("step", *(f"{name} ({game.game.shared.units})" for name in game.game.players))
+    rows = [
+        (name, *own) for name, own in zip(game.array("step").tolist(), game.array("step_shapley").tolist(), strict=True)
+    ]
+    name = f"{game.game.facts['model'].lower()}_shapley_by_step"
+    return Table(name, "What each step adds to the Shapley values", header, rows, is_shown=False)
 
 
 def _congested(game: GameResults) -> set[str]:

@@ -1,0 +1,41 @@
+"""The description of a redispatch game, of one hour or of a year."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from ....cases.studies.redispatch import RedispatchStudy
+from ....solvers.conditions import FlowModel
+from ...games.game import Game, Quantity
+
+
+def group_of(study: RedispatchStudy, model: FlowModel) -> str:
+    return "" if model == study.models[0] else model
+
+
+def game_of(study: RedispatchStudy, model: FlowModel, congestion: dict[str, Any], remarks: Sequence[str]) -> Game:
+    """`remarks` say how each player is congested."""
+    branches = congestion["branches"]
+    players = tuple(study.player_name(branch) for branch in branches)
+    return Game(
+        title=f"{model.upper()} redispatch game",
+        players=players,
+        descriptions=tuple(_description(study, *each) for each in zip(branches, remarks, strict=True)),
+        metrics={
+            "objective": Quantity("generation cost", study.settings.currency + (" a year" if study.year else "/h"))
+        },
+        metric="objective",
+        decisions=tuple(Quantity(player, "MVA") for player in players if not study.year),
+        players_relax=False,
+        facts={
+            "model": model.upper(),
+            "unconstrained_cost": congestion["unconstrained_cost"],
+            "constrained_cost": congestion["constrained_cost"],
+            "sites": {study.player_name(branch): [study.network.ends_of(branch)] for branch in branches},
+            "operator_shares": {study.player_name(branch): study.operator_shares(branch) for branch in branches},
+        },
+    )
+
+
+def _description(study: RedispatchStudy, branch: int, remark: str) -> str:
+    name, text = study.network.branches.name[branch], f"{study.network.corridor_name(branch)}, {remark}"
+    return text if name == study.player_name(branch) else f"{name}: {text}"
