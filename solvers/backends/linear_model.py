@@ -1,7 +1,9 @@
 """A linear program that stays loaded in HiGHS while its bounds, costs and rows change."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property
+from itertools import chain
 from typing import Any
 
 import highspy
@@ -13,7 +15,7 @@ from ...cases.arrays import Array, Floats, Indices
 from ..modelling.linear_form import LinearForm
 from ..outcome import Infeasible, SolveError
 
-BASIS_STATUSES = {int(status): status for status in highspy.HighsBasisStatus.__members__.values()}
+BASIS_STATUSES = np.array(sorted(highspy.HighsBasisStatus.__members__.values(), key=int), dtype=object)
 AT_LOWER, BASIC = int(highspy.HighsBasisStatus.kLower), int(highspy.HighsBasisStatus.kBasic)
 AT_UPPER = int(highspy.HighsBasisStatus.kUpper)
 Status = highspy.HighsModelStatus
@@ -65,7 +67,7 @@ def basis_of(highs: Any) -> Basis:
 
 def set_basis(highs: Any, statuses: Basis) -> None:
     basis = highspy.HighsBasis()
-    basis.col_status, basis.row_status = ([BASIS_STATUSES[code] for code in each.tolist()] for each in statuses)
+    basis.col_status, basis.row_status = (BASIS_STATUSES[each].tolist() for each in statuses)
     basis.alien = True
     highs.setBasis(basis)
 
@@ -92,16 +94,16 @@ class LinearSolution:
 
     @cached_property
     def values(self) -> Floats:
-        return np.append(self._solution.col_value, 0.0)
+        return _with_zero(self._solution.col_value)
 
     @cached_property
     def reduced_costs(self) -> Floats:
-        return np.append(self._solution.col_dual, 0.0) * self._cost_unit
+        return _with_zero(self._solution.col_dual) * self._cost_unit
 
     @cached_property
     def row_duals(self) -> Floats:
         """How the objective grows as each row's bounds rise."""
-        return np.append(self._solution.row_dual, 0.0) * self._cost_unit
+        return _with_zero(self._solution.row_dual) * self._cost_unit
 
 
 class LinearModel:
@@ -132,6 +134,21 @@ class LinearModel:
     def set_bounds(self, columns: Indices, lower: ArrayLike, upper: ArrayLike) -> None:
         sides = (np.broadcast_to(side, columns.shape).astype(float).ravel() for side in (lower, upper))
         self._highs.changeColsBounds(columns.size, columns.ravel().astype(np.int32), *sides)
+
+    def set_row_upper(self, rows: Indices, upper: Floats) -> None:
+        """For rows without a lower bound."""
+        self._highs.changeRowsBounds(len(rows), rows.astype(np.int32), np.full(len(rows), -np.inf), upper)
+
+    def bookmark(self) -> Callable[[], None]:
+        """A function that goes back to the present basis, and forgets all solves since."""
+        basis = self._highs.getBasis()
+
+        def go_back() -> None:
+            self._highs.clearSolver()
+            self._highs.setBasis(basis)
+
+        self._highs.setOptionValue("simplex_strategy", 1)  # the dual simplex, since only bounds will change
+        return go_back
 
     def set_costs(self, cost: Floats) -> None:
         self._highs.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost / self._cost_unit)
@@ -186,3 +203,7 @@ def _entries(counts: Indices, positions: Indices, values: Floats) -> tuple[int, 
 def _empty_form() -> LinearForm:
     none = np.zeros(0)
     return LinearForm(none, 0.0, sparse.csr_array((0, 0)), none, none, none, none, none, none > 0)
+
+
+def _with_zero(values: list[float]) -> Floats:
+    return np.fromiter(chain(values, (0.0,)), float, len(values) + 1)

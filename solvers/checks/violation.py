@@ -1,5 +1,6 @@
 """By how much a solution breaks its constraints."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -27,9 +28,9 @@ class Violation:
 
 def largest(excesses_pu: Mapping[str, Array]) -> Violation:
     """The worst of some named excesses, in which NaN counts as infinite."""
-    sizes = {name: float(np.max(excess, initial=0.0)) for name, excess in excesses_pu.items()}
-    return max(
-        Violation(np.inf if np.isnan(size) else size, name) for name, size in (sizes or {"nothing": 0.0}).items()
+    sizes = ((float(np.asarray(excess).max(initial=0.0)), name) for name, excess in excesses_pu.items())
+    return Violation(
+        *max(((np.inf if math.isnan(size) else size, name) for size, name in sizes), default=(0.0, "nothing"))
     )
 
 

@@ -60,6 +60,7 @@ class Equations(Generic[Terms]):
         self.bus = np.array([project.buses[0] for project in projects])
         self.columns: dict[str, Indices] = {}
         self.ranges: list[Range] = []
+        self._keys: dict[str, Any] = {}
 
     def place_on_branches(self, program: Program, size: Indices, is_open: Flags, controls: BranchControls) -> None:
         """Runs before the grid is placed. `is_open` says where the size is a decision."""
@@ -77,10 +78,13 @@ class Equations(Generic[Terms]):
 
     def max_power_pu(self) -> Floats:
         """The most that each project takes from or gives to its bus."""
-        return np.array([project.terms.size for project in self.projects]) / self.base_mva
+        return self.key("size") / self.base_mva
 
     def key(self, name: str) -> Any:
-        return np.array([getattr(project.terms, name) for project in self.projects])
+        if name not in self._keys:
+            self._keys[name] = np.array([getattr(project.terms, name) for project in self.projects])
+            self._keys[name].flags.writeable = False
+        return self._keys[name]
 
     def price_pu(self, per_mwh: ArrayLike) -> Floats:
         return self.states.hours * self.base_mva * np.asarray(per_mwh)

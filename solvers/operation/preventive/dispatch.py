@@ -21,10 +21,12 @@ from .start import AT_LOWER, AT_REST, AT_UPPER, BASIC, Start, merit_order
 
 NEAR_COLUMNS = 16
 """How many columns of each step a start holds beside the basic ones."""
+FEW_COLUMNS = 600
+"""So many cost less to hold than to choose among."""
 NEW_COLUMNS = 32
 NEW_LIMITS = 12
 """For each step, after one solve."""
-KEPT_SLACK_SHARE = 0.03
+KEPT_SLACK_SHARE = 0.003
 """A start keeps the limits whose flows come this close to them."""
 PRICE_TOLERANCE = 2e-7
 PENALTY_RISES, PENALTY_RISE = 2, 100.0
@@ -62,8 +64,21 @@ class Dispatch:
     """The step, branch, outage and side of each flow limit in the LP."""
     capacity: Floats
     shadow_price: Floats
+    signature: Floats
+    """Equal for limits that bind and are the same row, as for two lines in series. NaN where one does not bind."""
     start: Start
     iterations: int
+
+    def shadow_price_avoiding(self, is_avoided: Flags) -> Floats:
+        """Equally valid shadow prices, moved away from these branches wherever another one has the same row."""
+        price, (step, branch) = self.shadow_price.copy(), self.limits[:, :2].T
+        if len(avoided := np.flatnonzero(is_avoided[branch] & (price > 0))):
+            is_twin = np.abs(self.signature[avoided, None] - self.signature) < 1e-11
+            is_twin &= (step[avoided, None] == step) & ~is_avoided[branch]
+            moved = avoided[has_twin := is_twin.any(axis=1)]
+            np.add.at(price, is_twin[has_twin].argmax(axis=1), price[moved])
+            price[moved] = 0.0
+        return price
 
 
 def secure_dispatch(
@@ -77,6 +92,7 @@ def secure_dispatch(
     holds_all_columns: bool = False,
 ) -> Dispatch:
     can_move, distance = offers.lower < offers.upper, None
+    holds_all_columns |= offers.cost.size <= FEW_COLUMNS
     if start is None:
         status, distance = merit_order(layout, offers)
         is_near = _smallest(np.where(can_move, distance, np.inf), NEAR_COLUMNS)
@@ -93,7 +109,7 @@ def secure_dispatch(
         check_clock()
         lp.solve()
         iterations += lp.model.iterations
-        x, price = lp.x, lp.reduced_costs
+        x, price = lp.x, lp.reduced_costs()
         would_move = ~lp.is_active & (
             ((price < -tolerance) & (x < offers.upper)) | ((price > tolerance) & (x > offers.lower))
         )
@@ -108,11 +124,12 @@ def secure_dispatch(
         broken = _new_limits(
             lp, factors, factors.flows(layout.injection @ x.T - offers.demand.T, x.T[layout.steering]), limits
         )
-        lp.add_limits(broken, capacities(limits, broken))
+        if len(broken):
+            lp.add_limits(broken, capacities(limits, broken))
         if lacks_columns or len(broken):
             continue
-        if lp.missed.max(initial=0.0) <= 10 * TOLERANCE_PU:
-            return _dispatch(lp, layout, offers, iterations)
+        if lp.misses_nothing:
+            return _dispatch(lp, layout, offers, price, iterations)
         if (rises := rises + 1) > PENALTY_RISES:
             missed = lp.missed[lp.first_limit :]
             raise Insecure(lp.limits[missed > TOLERANCE_PU], missed[missed > TOLERANCE_PU])
@@ -138,18 +155,28 @@ def _smallest(sizes: Floats, count: int) -> Flags:
     return is_chosen
 
 
-def _dispatch(lp: RestrictedLp, layout: Layout, offers: Offers, iterations: int) -> Dispatch:
+def _dispatch(lp: RestrictedLp, layout: Layout, offers: Offers, reduced_costs: Floats, iterations: int) -> Dispatch:
     x, (is_basic, is_slack) = lp.x, lp.basics()
     at_lower, at_upper = (np.abs(x - side) <= TOLERANCE_PU for side in (offers.lower, offers.upper))
     status = np.where(is_basic, BASIC, np.where(at_lower, AT_LOWER, np.where(at_upper, AT_UPPER, AT_REST)))
     status[(offers.lower == offers.upper) & ~is_basic] = AT_REST
     is_candidate = (offers.lower < offers.upper) & ~is_basic & ~layout.is_tied
-    is_near = _smallest(np.where(is_candidate, np.abs(lp.reduced_costs), np.inf), NEAR_COLUMNS)
-    is_kept = lp.limit_slack() <= KEPT_SLACK_SHARE * np.abs(lp.capacity) + TOLERANCE_PU
+    is_near = _smallest(np.where(is_candidate, np.abs(reduced_costs), np.inf), NEAR_COLUMNS)
+    slack = lp.limit_slack()
+    signature = np.where(slack <= TOLERANCE_PU, lp.signatures(), np.nan)
+    is_kept = slack <= KEPT_SLACK_SHARE * np.abs(lp.capacity) + TOLERANCE_PU
     kept = np.column_stack([lp.limits, ~is_slack[lp.first_limit :]])[is_kept]
     own = slice(lp.balance_count, lp.first_limit)
     start = Start(status, is_basic | (is_near & (status != AT_REST)), kept, is_slack[own])
-    objective = float((offers.cost * x).sum()) + layout.form.constant
     return Dispatch(
-        objective, x, lp.reduced_costs, lp.duals[own], lp.limits, lp.capacity, -lp.limit_duals, start, iterations
+        lp.objective,
+        x,
+        reduced_costs,
+        lp.duals[own],
+        lp.limits,
+        lp.capacity,
+        -lp.limit_duals,
+        signature,
+        start,
+        iterations,
     )

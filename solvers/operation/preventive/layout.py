@@ -23,6 +23,15 @@ class Offers(NamedTuple):
     own_offsets: Floats
 
 
+class StandingRows(NamedTuple):
+    """The rows that every LP has: each island's balance in each step, and then the elements' own. All are sparse."""
+
+    islands: Any
+    """By island and bus."""
+    by_row: Any
+    by_column: Any
+
+
 class Layout:
     """Every step has the same columns, which act on the buses and the phase shifters in the same way."""
 
@@ -43,7 +52,7 @@ class Layout:
         self._own_by_column = self._own.T.tocsr()
         self.is_tied = np.diff(self._own_by_column.indptr)[self.columns] > 0
         """Whether a column stands in a row of its own element, such as a store's level."""
-        self._standing: dict[bytes, tuple[Any, Any]] = {}
+        self._standing: dict[bytes, StandingRows] = {}
 
     def position(self, columns: Indices) -> Indices:
         """Where the first step's columns stand in each step."""
@@ -57,22 +66,18 @@ class Layout:
         tables = (each[self.columns] for each in (self.form.cost, lower, upper))
         return Offers(next(tables), next(tables), next(tables), self.form.row_offsets[self._balance], offsets)
 
-    def standing_rows(self, island: Indices, offers: Offers) -> tuple[Any, Floats, Floats, int]:
-        """The rows that every LP has, by column: each island's balance in each step, and then the elements' own.
-        With them come their bounds, and the number of balances."""
+    def standing_rows(self, island: Indices) -> StandingRows:
         if (key := island.tobytes()) not in self._standing:
             islands = sparse.csr_array((np.ones(len(island)), (island, np.arange(len(island)))))
             balances = sparse.kron(sparse.eye_array(len(self.columns)), islands @ self.injection)
-            matrix = sparse.vstack([balances, self._own[:, self.columns.ravel()]]).T.tocsr()
+            matrix = sparse.vstack([balances, self._own[:, self.columns.ravel()]], format="csr")
             matrix.eliminate_zeros()
-            self._standing[key] = islands, matrix
-        islands, matrix = self._standing[key]
-        demand = (islands @ offers.demand.T).T.ravel()
-        lower, upper = (
-            np.append(demand, side[self._own_rows] - offers.own_offsets)
-            for side in (self.form.row_lower, self.form.row_upper)
-        )
-        return matrix, lower, upper, len(demand)
+            self._standing[key] = StandingRows(islands, matrix, matrix.T.tocsr())
+        return self._standing[key]
+
+    def standing_bounds(self, rows: StandingRows, offers: Offers) -> list[Floats]:
+        demand, sides = (rows.islands @ offers.demand.T).T.ravel(), (self.form.row_lower, self.form.row_upper)
+        return [np.concatenate([demand, side[self._own_rows] - offers.own_offsets]) for side in sides]
 
     def in_program(self, by_step: Floats) -> Floats:
         values = np.zeros(len(self.form.cost) + 1)

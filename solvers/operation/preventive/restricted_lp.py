@@ -12,13 +12,15 @@ from ....cases.arrays import Flags, Floats, Indices
 from ...backends import linear_model
 from ...backends.linear_model import LinearModel, usual_cost
 from ...conditions import FlowLimits
-from ...network.outage_factors import INTACT, OutageFactors
+from ...network.outage_factors import INTACT, TOLERANCE_PU, OutageFactors
 from .layout import Layout, Offers
 from .start import AT_UPPER, BASIC, Start
 
 PENALTY_FACTOR = 100.0
 """The penalty begins at this many times the highest cost."""
 NEGLIGIBLE_FACTOR = 1e-10
+HIGHS_STATUSES = np.full(4, linear_model.AT_LOWER)
+HIGHS_STATUSES[[AT_UPPER, BASIC]] = linear_model.AT_UPPER, linear_model.BASIC
 MISS = -1
 """In place of the column, for a miss."""
 
@@ -29,13 +31,15 @@ class RestrictedLp:
         self.cost_unit = usual_cost(offers.cost[0]) / 256
         self.model = LinearModel.empty(self.cost_unit)
         self._penalty = PENALTY_FACTOR * max(np.abs(offers.cost).max(initial=0.0), self.cost_unit)
-        self._standing, lower, upper, self.balance_count = layout.standing_rows(factors.island, offers)
+        standing = layout.standing_rows(factors.island)
+        self._standing, self.balance_count = standing.by_column, standing.islands.shape[0] * len(rest)
+        lower, upper = layout.standing_bounds(standing, offers)
         self.is_active, self._position = np.zeros(rest.shape, dtype=bool), np.zeros(rest.shape, dtype=np.int64)
         self._columns = self._missed_rows = none = np.zeros(0, dtype=np.int64)
         self.limits, self.capacity = np.zeros((0, 4), dtype=np.int64), np.zeros(0)
         """Each flow limit's step, branch, outage and side, and the most that side times the flow may be."""
-        self._rows, self._room, self.first_limit = np.zeros((0, rest.shape[1])), np.zeros(0), len(lower)
-        at_rest = rest.ravel() @ self._standing
+        self._rows, self._at_rest, self.first_limit = np.zeros((0, rest.shape[1])), np.zeros(0), len(lower)
+        at_rest = standing.by_row @ rest.ravel()
         self.model.add_rows_by_entry(
             np.zeros(len(lower), dtype=np.int64), none, np.zeros(0), upper - at_rest, lower - at_rest
         )
@@ -72,20 +76,25 @@ class RestrictedLp:
             "ij,ij->i", by_bus, self._offers.demand[step]
         )
         self.limits, self._rows = np.concatenate([self.limits, new]), np.concatenate([self._rows, rows])
-        self.capacity, self._room = (
+        self.capacity, self._at_rest = (
             np.append(self.capacity, capacity),
-            np.append(self._room, capacity - at_rest - constant[:, 0]),
+            np.append(self._at_rest, at_rest + constant[:, 0]),
         )
         limit, position, values = self._entries(first, self.is_active)
-        self.model.add_rows_by_entry(np.bincount(limit, minlength=len(new)), position, values, self._room[first:])
+        self.model.add_rows_by_entry(
+            np.bincount(limit, minlength=len(new)), position, values, capacity - self._at_rest[first:]
+        )
         self._add_misses(self.first_limit + first + np.arange(len(new)), np.full(len(new), -1.0))
+
+    def set_capacity(self, capacity: Floats) -> None:
+        """Of the limits that the LP has."""
+        self.capacity = capacity
+        self.model.set_row_upper(self.first_limit + np.arange(len(capacity)), capacity - self._at_rest)
 
     def start_from(self, start: Start, binds: Flags) -> None:
         """A column that is not basic rests at the bound that its status names, or else at any."""
         status = np.append(start.status.ravel(), 0)[self._columns]
-        columns = np.select(
-            [status == BASIC, status == AT_UPPER], [linear_model.BASIC, linear_model.AT_UPPER], linear_model.AT_LOWER
-        )
+        columns = HIGHS_STATUSES[status]
         is_slack = np.concatenate([np.zeros(self.balance_count, dtype=bool), start.is_slack, ~binds])
         self.model.start_from((columns, np.where(is_slack, linear_model.BASIC, linear_model.AT_UPPER)))
 
@@ -96,22 +105,42 @@ class RestrictedLp:
         self.x.reshape(-1)[self._columns[~is_miss]] += moves[~is_miss]
         self.missed = np.bincount(self._missed_rows, moves[is_miss], len(self.duals)).astype(float)
         """By row."""
-        self.reduced_costs = self._offers.cost - (self._standing @ self.duals[: self.first_limit]).reshape(self.x.shape)
+
+    def reduced_costs(self) -> Floats:
+        """By step and column, those outside the LP included."""
+        costs = self._offers.cost - (self._standing @ self.duals[: self.first_limit]).reshape(self.x.shape)
         if len(binding := np.flatnonzero(self.limit_duals)):
             binding = binding[np.argsort(self.limits[binding, 0], kind="stable")]
-            firsts = np.flatnonzero(np.diff(self.limits[binding, 0], prepend=-1))
-            by_step = np.add.reduceat(self.limit_duals[binding, None] * self._rows[binding], firsts)
-            self.reduced_costs[self.limits[binding[firsts], 0]] -= by_step
+            step = self.limits[binding, 0]
+            firsts = np.flatnonzero(np.concatenate([[True], step[1:] != step[:-1]]))
+            costs[step[firsts]] -= np.add.reduceat(self.limit_duals[binding, None] * self._rows[binding], firsts)
+        return costs
+
+    @property
+    def objective(self) -> float:
+        return float((self._offers.cost * self.x).sum()) + self._layout.form.constant
+
+    @property
+    def misses_nothing(self) -> bool:
+        return bool(self.missed.max(initial=0.0) <= 10 * TOLERANCE_PU)
 
     @property
     def limit_duals(self) -> Floats:
         return self.duals[self.first_limit :]
 
     def limit_slack(self) -> Floats:
-        return self._room - np.einsum("ij,ij->i", self._rows, (self.x - self._rest)[self.limits[:, 0]])
+        return (
+            self.capacity - self._at_rest - np.einsum("ij,ij->i", self._rows, (self.x - self._rest)[self.limits[:, 0]])
+        )
+
+    def signatures(self) -> Floats:
+        """One number for each limit's row: its factors under weights that follow no pattern."""
+        return np.einsum("ij,j->i", self._rows, np.sin(np.arange(1, self._rows.shape[1] + 1) ** 2.0))
 
     def penalised_steps(self) -> Flags:
         """Those whose shadow prices come from the penalty."""
+        if np.abs(self.duals).max() <= self._penalty / 2:
+            return np.zeros(len(self.x), dtype=bool)
         step = np.repeat(np.arange(len(self.x)), self.balance_count // len(self.x))
         duals = np.abs(np.append(self.duals[: self.balance_count], self.limit_duals))
         return np.bincount(np.append(step, self.limits[:, 0]), duals > self._penalty / 2, len(self.x)) > 0
@@ -145,4 +174,6 @@ def capacities(limits: FlowLimits, rows: Indices) -> Floats:
     step, branch, outage, side = rows.T[:4]
     cell = (outage != INTACT).astype(np.int64), branch, step % limits.upper.shape[2]
     capacity = np.where(side > 0, limits.upper[cell], -limits.lower[cell])
+    if not limits.extra:
+        return capacity
     return capacity + [limits.extra.get((state, own), 0.0) for own, state in rows[:, 1:3].tolist()]

@@ -1,6 +1,7 @@
 """The LP of a block without its branches: units, shed load, DC lines, and the projects that have setpoints."""
 
 from dataclasses import replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,8 @@ from ...operation.preventive.layout import Layout, Offers
 from ...projects.equations import Setpoints
 from ...projects.portfolio import Portfolio
 from .hours import Hours
+
+MAX_KEPT_COLUMNS = 200_000
 
 
 class Schedule(NamedTuple):
@@ -50,6 +53,7 @@ class BlockModel:
         self.portfolio.place_at_buses(program, self._size, Terminals.active(buses.p_balance, shed), is_open=False)
         steer = np.broadcast_to(controls.steer, (steps, len(grid.branches)))
         self.layout = Layout(program, linear_form(program, engine.compiled(program).functions), buses, steer)
+        self._offers_of_devices = lru_cache(maxsize=MAX_KEPT_COLUMNS // program.column_count)(self._device_offers)
         self.loaded = np.flatnonzero(shed[0] != ABSENT)
         self.output, self.shed, self._links, self._inflow = (
             self.layout.position(each)
@@ -62,10 +66,8 @@ class BlockModel:
         )
 
     def offers(self, hours: Hours, is_built: Flags) -> Offers:
-        bounds, size, base_mva = self._program.bounds(), is_built[self.devices] * 1.0, self._base_mva
-        bounds.fix(self._size, size)
-        self.portfolio.fix_sizes(bounds, size, np.ones(len(size), dtype=bool))
-        offers, load_mw = self.layout.offers(bounds.lower, bounds.upper), hours.load_mw[:, self.loaded]
+        offers = Offers(*(each.copy() for each in self._offers_of_devices(is_built[self.devices].tobytes())))
+        base_mva, load_mw = self._base_mva, hours.load_mw[:, self.loaded]
         for columns, least_mw, most_mw, price in (
             (self.output, hours.min_mw, hours.available_mw, hours.price),
             (self.shed, np.minimum(load_mw, 0), np.maximum(load_mw, 0), hours.shed_price[:, self.loaded]),
@@ -76,6 +78,12 @@ class BlockModel:
             offers.cost[:, columns] = price * (hours.weight_h * base_mva)
         offers.demand[:] += hours.load_mw / base_mva
         return offers
+
+    def _device_offers(self, built: bytes) -> Offers:
+        bounds, size = self._program.bounds(), np.frombuffer(built, dtype=bool) * 1.0
+        bounds.fix(self._size, size)
+        self.portfolio.fix_sizes(bounds, size, np.ones(len(size), dtype=bool))
+        return self.layout.offers(bounds.lower, bounds.upper)
 
     def schedule(self, x: Floats) -> Schedule:
         in_mw, shed_mw = x * self._base_mva, np.zeros((len(x), self.layout.injection.shape[0]))

@@ -72,7 +72,7 @@ class BlockProblem:
 
     def gains(self, dispatch: Dispatch) -> Floats:
         """By project."""
-        gains = self.topology.gains(dispatch.limits, dispatch.shadow_price)
+        gains = self.topology.gains(self.is_built, dispatch)
         gains[self.model.devices] = self.model.gains(dispatch.reduced_costs, dispatch.own_duals)
         return gains
 

@@ -9,6 +9,7 @@ from ....cases.studies.appraisal.study import AppraisalStudy
 from ...checks.outage_flows import OutageFlows
 from ...conditions import FlowLimits, States, ratings_mva
 from ...network.outage_factors import INTACT, OutageFactors
+from ...operation.preventive.dispatch import Dispatch
 from ...projects.portfolio import Portfolio
 
 
@@ -34,9 +35,11 @@ class Topology:
             extra[int(self._outage[at]), int(self._branch[at])] += added[at]
         return FlowLimits(-upper, upper, extra)
 
-    def gains(self, limits: Indices, shadow_price: Floats) -> Floats:
-        """By project, what a reinforcement would save at the shadow prices of these rows of an LP."""
-        branch, outage = limits[shadow_price > 0, 1:3].T[..., None]
+    def gains(self, is_built: Flags, dispatch: Dispatch) -> Floats:
+        """By project, what a reinforcement would save at the dispatch's shadow prices."""
+        may_rise = np.bincount(self._branch, ~is_built[self._project], len(self.is_closed)) > 0
+        shadow_price = dispatch.shadow_price_avoiding(may_rise)
+        branch, outage = dispatch.limits[shadow_price > 0, 1:3].T[..., None]
         applies = (branch == self._branch) & ((outage == self._outage) | (self._outage == INTACT))
         gains = np.bincount(
             self._project, shadow_price[shadow_price > 0] @ applies * self._added_pu, self._project_count

@@ -3,7 +3,8 @@
 Ratings are in MVA, for the intact grid and after an outage, and then by branch.
 """
 
-from functools import lru_cache
+from contextlib import suppress
+from functools import cached_property, lru_cache
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -23,11 +24,15 @@ from ...modelling.warm_start import WarmStart
 from ...network.grid import place_buses_alone, place_generation_cost, place_renewables
 from ...network.outage_factors import OutageFactors
 from ...operation.opf import OptimalPowerFlow
-from ...operation.preventive.dispatch import secure_dispatch
+from ...operation.preventive.dispatch import Dispatch, secure_dispatch
 from ...operation.preventive.layout import Layout
+from ...operation.preventive.pooled_lp import PooledLp
 from ...operation.preventive.restricted_lp import capacities
 from ...operation.preventive.start import Start
 from ...outcome import SolveError
+
+MIN_PLAYERS_TO_POOL, MAX_POOL_SAMPLES = 8, 100
+NO_START = np.zeros(1)
 
 
 class Redispatched(NamedTuple):
@@ -67,7 +72,8 @@ class SecuredStep:
         self.susceptance = 1 / (branches.x_pu * branches.tap)
         across_rad = np.radians([branches.angle_min_deg, branches.angle_max_deg]) - np.radians(branches.shift_deg)
         self._by_angle = np.sort(self.susceptance * across_rad, axis=0)[..., None]
-        rating = ratings_mva(network, emergency=study.uses_emergency_ratings)[..., None] / network.base_mva
+        self.rating_mva = ratings_mva(network, emergency=study.uses_emergency_ratings)
+        rating = self.rating_mva[..., None] / network.base_mva
         self._ratings, self._has_outages = FlowLimits(-rating, rating), bool(study.outages)
 
     def limits(self, limits_mva: Floats) -> FlowLimits:
@@ -120,21 +126,40 @@ class InFactors:
         self._offers = self._layout.offers(form.lower, form.upper)
 
     def solve(self, limits_mva: Floats, start: Floats | None) -> Redispatched:
-        step, limits = self._step, self._step.limits(limits_mva)
-        try:
-            dispatch = secure_dispatch(
-                self._layout, step.factors, self._offers, limits, Start.from_vector(start), self._engine.check_clock
-            )
-            values = self._layout.in_program(dispatch.x)
-            flow_pu, violation_pu = step.verified(self._grid.operation(values), values[self._spilled], limits)
-        except SolveError:
-            if start is None:
-                raise
-            return self.solve(limits_mva, None)
-        self._engine.iterations += dispatch.iterations
-        return Redispatched(
-            dispatch.objective, step.loading_mva(flow_pu, self._players), violation_pu, dispatch.start.to_vector()
-        )
+        """A warm solve among many players first tries the pooled LP, which needs no start."""
+        limits, is_pooled = self._step.limits(limits_mva), len(self._players) >= MIN_PLAYERS_TO_POOL
+        if start is not None:
+            with suppress(SolveError):
+                if not is_pooled:
+                    return self._in_full(limits, Start.from_vector(start))
+                if found := self._pooled.solve(limits):
+                    return self._verified(*found, limits, NO_START)
+        cold = self._in_full(limits, None)
+        return cold._replace(start=NO_START) if is_pooled else cold
+
+    def _dispatch(self, limits: FlowLimits, start: Start | None) -> Dispatch:
+        return secure_dispatch(self._layout, self._step.factors, self._offers, limits, start, self._engine.check_clock)
+
+    def _in_full(self, limits: FlowLimits, start: Start | None) -> Redispatched:
+        found = self._dispatch(limits, start)
+        return self._verified(found.objective, found.x, found.iterations, limits, found.start.to_vector())
+
+    def _verified(self, cost: float, x: Floats, iterations: int, limits: FlowLimits, start: Floats) -> Redispatched:
+        values, step = self._layout.in_program(x), self._step
+        flow_pu, violation_pu = step.verified(self._grid.operation(values), values[self._spilled], limits)
+        self._engine.iterations += iterations
+        return Redispatched(cost, step.loading_mva(flow_pu, self._players), violation_pu, start)
+
+    @cached_property
+    def _pooled(self) -> PooledLp:
+        """Its samples are fixed coalitions of all sizes, so that no result depends on earlier solves."""
+        count, chance, samples = len(self._players), np.random.default_rng(0), list[Dispatch]()
+        for share in np.linspace(1, 0, min(count**2 // 4, MAX_POOL_SAMPLES)):
+            limits_mva = self._step.rating_mva.copy()
+            limits_mva[:, self._players[chance.random(count) >= share]] = np.inf
+            samples.append(self._dispatch(self._step.limits(limits_mva), samples[-1].start if samples else None))
+        limits_mva[:, self._players[::2]] = self._step.rating_mva[:, self._players[::2]]
+        return PooledLp(self._layout, self._step.factors, self._offers, samples, self._step.limits(limits_mva))
 
 
 class InAngles:
