@@ -50,7 +50,18 @@ def stages_small():
     }
 
 
+def appraisal_small():
+    """A day of each month."""
+    hour, winter = np.arange(288) % 24, np.cos(2 * np.pi * (np.arange(288) // 24) / 12)
+    days = [wind(24, 0.4 + 0.17 * winter[24 * month], 0.9, month) for month in range(12)]
+    return {
+        "load": 0.55 + 0.33 * daily_load(hour) + 0.12 * winter,
+        "wind": np.concatenate(days),
+        "solar": np.maximum((0.42 - 0.25 * winter) * np.cos(np.pi * (hour - 12) / 12) + 0.1 - 0.1 * winter, 0),
+    }
+
+
 if __name__ == "__main__":
-    for make in (tree_rts, tree_small, stages_small):
+    for make in (tree_rts, tree_small, stages_small, appraisal_small):
         name = make.__name__.replace("_", "-")
         pd.DataFrame(make()).to_csv(EXAMPLES / name / f"{name}-profiles.csv", index=False, float_format="%.3f")

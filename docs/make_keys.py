@@ -7,6 +7,7 @@ from pathlib import Path
 
 from pydantic import BaseModel
 
+from gridworth.cases.studies.appraisal.settings import AppraisalSettings
 from gridworth.cases.studies.investment.settings import InvestmentSettings
 from gridworth.cases.studies.multi_stage.settings import MultiStageSettings
 from gridworth.cases.studies.redispatch import RedispatchSettings
@@ -15,6 +16,7 @@ from gridworth.cases.studies.tso_dso.settings import TsoDsoSettings
 
 KINDS = {
     "investment": InvestmentSettings,
+    "appraisal": AppraisalSettings,
     "redispatch": RedispatchSettings,
     "scenario-tree": TreeSettings,
     "multi-stage": MultiStageSettings,
@@ -92,11 +94,12 @@ def page():
     first, last = by_kind["investment"], by_kind["scenario-tree"]
     everywhere = [row for row in first if all(row in each for each in by_kind.values())]
     in_plans = [
-        row for row in last if row not in everywhere and all(row in each for each in list(by_kind.values())[2:])
+        row for row in last if row not in everywhere and all(row in each for each in list(by_kind.values())[3:])
     ]
     sections = {"Every kind": everywhere, "The three kinds of plan": in_plans}
     sections |= {
-        f'kind = "{kind}"': [row for row in each if row not in everywhere + in_plans] for kind, each in by_kind.items()
+        f'kind = "{kind}"': [row for row in each if row not in everywhere + in_plans * (at >= 3)]
+        for at, (kind, each) in enumerate(by_kind.items())
     }
     header = "| Key | Value | Default | Meaning |\n|---|---|---|---|\n"
     return HEAD + "".join(f"\n## {title}\n\n{header}" + "\n".join(lines) + "\n" for title, lines in sections.items())

@@ -89,9 +89,14 @@ class LinearProgram:
         self.bounds.append((low, high))
         return len(self.costs) - 1
 
+    def add(self, kind, terms, side):
+        self.rows[kind].append((terms, side))
+
     def minimum(self):
         sides = {}
         for kind, rows in self.rows.items():
+            if not rows:
+                continue
             row, column, factor = zip(
                 *((at, *term) for at, (terms, _) in enumerate(rows) for term in terms), strict=True
             )

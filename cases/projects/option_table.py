@@ -44,7 +44,7 @@ def read_option_table(
         fields, count = by_type[spelt].model_fields, len(faults.found)
         if "corridor" in fields:
             _join_corridor(row, network)
-        for key in [key for key in row if key not in fields and row.pop(key)]:
+        for key in [key for key in list(row) if key not in fields and row.pop(key)]:
             faults.add(place, f"the type {spelt} has no {key}; leave that cell empty")
         whole = {key: int(cell) for key, cell in row.items() if annotations[key] is int and cell == int(cell)}
         option = validate(by_type[spelt], row | whole | {"type": spelt}, place, faults)

@@ -45,10 +45,9 @@ class Calendar:
         gaps = np.flatnonzero((abs(self.elapsed - usual) > 2 * SECOND_H) & (self.has_dates | (self.elapsed >= 0)))
         for at in [at for at in gaps.tolist() if is_joined[at]][:10]:
             cause = f"the profile has a gap or a repeat: {self.labels[at + 1]} follows {self.labels[at]}"
-            clocks = ". If the clocks changed, give the times in UTC" * (
-                abs(self.elapsed[at] - usual) == self.has_dates
-            )
-            faults.add(f"{source}, row {self.rows[at + 1]}", cause + clocks)
+            if self.has_dates and abs(self.elapsed[at] - usual) == 1:
+                cause += ". If the clocks changed, give the times in UTC"
+            faults.add(f"{source}, row {self.rows[at + 1]}", cause)
         found = f"The times of {source} have {count_of(len(gaps), 'jump')} between blocks. The first is after"
         return [f"{found} {self.labels[gaps[0]]}."] if len(gaps) else []
 

@@ -162,7 +162,8 @@ def read_year(
     for block in year.blocks:
         is_joined[block.rows.start : block.rows.stop - 1] = True
     is_joined |= blocks == 1
-    notes = [*profiles.notes, *profiles.calendar.check(profiles.source, settings.step_h, is_joined.tolist(), faults)]
+    gaps = profiles.calendar.check(profiles.source, settings.step_h, is_joined.tolist(), faults)
+    notes = [*profiles.notes, *(gaps if isinstance(blocks, int) or profiles.calendar.elapsed is None else ())]
     faults.raise_any()
     hours = sum(year.weight_h(block).sum() for block in year.blocks)
     if abs(hours / HOURS_A_YEAR - 1) > NOTED_SHARE_OF_YEAR:

@@ -106,8 +106,10 @@ class CoalitionList(Coalitions):
         everyone = self._coalitions[-1]
         for coalition in (0, *(1 << player for player in range(self._player_count))):
             if coalition in self._rows:
-                above, below = self.rows_between(coalition, everyone), self.rows_between(0, everyone ^ coalition)
+                above = self.rows_between(coalition, everyone)
                 yield np.full(len(above), self._rows[coalition]), above
+            if everyone ^ coalition in self._rows:
+                below = self.rows_between(0, everyone ^ coalition)
                 yield below, np.full(len(below), self._rows[everyone ^ coalition])
 
     def neighbours(self, row: int) -> Indices:

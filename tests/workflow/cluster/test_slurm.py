@@ -197,3 +197,9 @@ def test_plans_run_on_the_cluster_too(example_run, profile, tmp_path, example):
     assert [ours[key] for key in ("total_cost", "lower_bound", "plan")] == [
         local[key] for key in ("total_cost", "lower_bound", "plan")
     ]
+
+
+def test_an_appraisal_runs_on_the_cluster(example_run, profile, tmp_path):
+    gridworth("run", "appraisal-small", "--cluster", profile(), "--out", tmp_path / "out")
+    ours, local = shown(tmp_path / "out"), shown(example_run("appraisal-small")[0])
+    assert (ours["shapley"], ours["tables"]) == (local["shapley"], local["tables"])

@@ -13,6 +13,7 @@ from support import BROWSER_FLAGS, gridworth
 
 PAGES = {
     "five-bus": ("L1-4 (83.96", {"marginal_contributions", "network", "synergy"}),
+    "appraisal-small": ("The best choice is to build", {"appraisal", "by_period", "congestion", "overlap"}),
     "redispatch-small": ("The DC model shares out", {"network", "dc_network", "operators", "ac_beside_dc"}),
     "tree-small": (
         "The option value of the flexible assets is 34.2",

@@ -1,0 +1,152 @@
+"""An appraisal's dispatch, beside a second formulation and beside PyPSA, and the check that guards it."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from gridworth.solvers.checks.dc_power_flow import dc_power_flow
+from gridworth.solvers.network.outage_factors import OutageFactors
+from gridworth.solvers.operation.preventive import dispatch
+from gridworth.solvers.studies.appraisal.solver import AppraisalSolver
+from gridworth.solvers.tasks import WorkerCache
+from gridworth.workflow import load_study, run
+
+from support import faults_of, long
+from year_reference import random_appraisal, yearly_cost
+
+
+@pytest.mark.parametrize("seed", [*range(6), *map(long, range(6, 100))])
+def test_every_coalition_equals_one_lp_in_angles(tmp_path, no_report, monkeypatch, seed):
+    """Most coalitions are proved or solved warm, from an LP that is made to lack most of its columns."""
+    for name, value in {"FEW_COLUMNS": 0, "NEAR_COLUMNS": 1, "NEW_COLUMNS": 2, "NEW_LIMITS": 2}.items():
+        monkeypatch.setattr(dispatch, name, value)
+    study = random_appraisal(tmp_path, seed)
+    expected = [yearly_cost(study, tmp_path, coalition) for coalition in range(16)]
+    assert run(study, tmp_path / "out", workers=0).objective.values == pytest.approx(expected, rel=1e-6)
+
+
+def test_the_plain_path_gives_the_same_from_more_solves(tmp_path, no_report):
+    study = random_appraisal(tmp_path, 0)
+    fast, plain = (run(study, tmp_path / str(plain), workers=0, plain=plain) for plain in (False, True))
+    assert fast.objective.values == pytest.approx(plain.objective.values, rel=1e-8)
+    assert (plain.status == "solved").all()
+
+
+def test_a_solve_does_not_depend_on_those_before_it(tmp_path):
+    study = random_appraisal(tmp_path, 3)
+    used, start = (solver := AppraisalSolver(WorkerCache(study))), solver.solve(0, None).start
+    for coalition in range(16):
+        used.solve(coalition, start)
+    again, fresh = (each.solve(13, start) for each in (used, AppraisalSolver(WorkerCache(study))))
+    assert replace(again, seconds=0) == replace(fresh, seconds=0)
+    assert again.start.tobytes() == fresh.start.tobytes()
+
+
+def test_a_dispatch_that_breaks_a_limit_after_an_outage_gives_no_number(tmp_path, monkeypatch):
+    found = OutageFactors.broken
+
+    def intact_only(self, flow, limits):
+        widened = np.array([1, 9])[:, None, None]
+        return found(self, flow, replace(limits, lower=widened * limits.lower, upper=widened * limits.upper))
+
+    monkeypatch.setattr(OutageFactors, "broken", intact_only)
+    outcome = AppraisalSolver(WorkerCache(random_appraisal(tmp_path, 0))).solve(0, None)
+    assert "fails the independent check: a branch's limit is violated" in outcome.failure
+    assert np.isnan(outcome.objective)
+
+
+@pytest.mark.parametrize("seed", [0, 2, 4, 6])
+def test_the_check_equals_a_power_flow_of_each_outage(tmp_path, seed):
+    study = random_appraisal(tmp_path, seed, **{"security.outage_table": "outages.csv"})
+    [(problem, _)], grid = AppraisalSolver(WorkerCache(study)).problems(1, None, 0), study.grid
+    injection_mw = np.random.default_rng(seed).normal(0, 40, (3, len(grid.buses)))
+    injection_mw -= injection_mw.mean(axis=1, keepdims=True)
+    limits, excesses = problem.limits, []
+    for lost in ((), *(outage.branches for outage in study.outages)):
+        is_closed = ~np.isin(np.arange(len(grid.branches)), lost)
+        flow_pu = dc_power_flow(grid, injection_mw, is_closed).flow_mw.T / grid.base_mva
+        excesses.append(np.where(is_closed[:, None], abs(flow_pu) - limits.upper[int(bool(lost))], -np.inf))
+    flows = problem.topology.power_flows
+    intact_pu = flows.check(injection_mw, 0.0, limits).flow_pu
+    assert flows.excess_pu(intact_pu, limits, margin=np.inf) == pytest.approx(np.max(excesses, axis=0), abs=1e-6)
+
+
+def pypsa_day(seed, steps=24):
+    """A meshed grid with every kind of time series that is read, a reservoir, and a battery behind two links."""
+    import pypsa
+
+    chance, network = np.random.default_rng(seed), pypsa.Network()
+    network.set_snapshots(pd.date_range("2030-01-01", periods=steps, freq="h"))
+    network.snapshot_weightings["objective"] = chance.uniform(300, 430, steps)
+    network.snapshot_weightings["stores"] = chance.choice([1.0, 2.0], steps)
+
+    def series(low, high):
+        return pd.Series(chance.uniform(low, high, steps), network.snapshots)
+
+    network.add("Carrier", ["coal", "gas", "wind"], co2_emissions=[0.34, 0.2, 0.0])
+    network.add("Bus", list("abcde"), v_nom=220)
+    network.add("Bus", "cells", carrier="battery")
+    for start, end in ("ab", "bc", "cd", "de", "ea", "bd"):
+        weather = {"s_max_pu": series(0.7, 1)} if start == "b" else {}
+        network.add("Line", start + end, bus0=start, bus1=end, x=chance.uniform(10, 40), s_nom=130, **weather)
+    for bus in "bcde":
+        network.add("Load", bus, bus=bus, p_set=series(20, 110))
+        network.add("Generator", f"oil {bus}", bus=bus, p_nom=120, marginal_cost=chance.uniform(150, 250))
+    network.add("Load", "roofs", bus="e", p_set=series(-60, 0))
+    network.add(
+        "Generator", "coal", bus="a", p_nom=300, p_min_pu=0.05, marginal_cost=20, carrier="coal", efficiency=0.4
+    )
+    network.add("Generator", "gas", bus="c", p_nom=90, marginal_cost=series(40, 90), carrier="gas", efficiency=0.55)
+    network.add("Generator", "wind", bus="a", p_nom=250, p_max_pu=series(0, 1), carrier="wind")
+    network.add("Generator", "fixed", bus="d", p_nom=20, p_set=series(0, 10), marginal_cost=300)
+    network.add(
+        "Link", "cable", bus0="a", bus1="d", p_nom=40, p_max_pu=series(0.3, 1), efficiency=0.96, marginal_cost=1.5
+    )
+    lake = {"p_nom": 30, "max_hours": 5, "p_min_pu": -0.5, "efficiency_store": 0.85, "efficiency_dispatch": 0.9}
+    ends = {"cyclic_state_of_charge": seed % 2 == 0, "state_of_charge_initial": 60}
+    network.add(
+        "StorageUnit", "lake", bus="d", inflow=series(0, 25), standing_loss=0.01, marginal_cost=2, **lake, **ends
+    )
+    network.add("Store", "cells", bus="cells", e_nom=80, e_max_pu=0.9, e_cyclic=seed % 2 == 1, e_initial=10)
+    network.add("Link", ["charger", "inverter"], bus0=["c", "cells"], bus1=["cells", "c"], p_nom=25, efficiency=0.95)
+    return network
+
+
+def pypsa_study(folder, network):
+    network.export_to_netcdf(folder / "grid.nc")
+    (folder / "study.toml").write_text(
+        'kind = "appraisal"\nnetwork.source = "grid.nc"\nsecurity.contingencies = "n-1"\nprices.co2_per_t = 40\n'
+        'options = [{ name = "new", type = "circuit", from_bus = "a", to_bus = "c", x_pu = 0.05, rating_mva = 100 }]\n'
+    )
+    return folder / "study.toml"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 1, *map(long, range(2, 8))])
+def test_a_day_of_a_pypsa_network_equals_its_security_constrained_optimum(tmp_path, no_report, seed):
+    results = run(pypsa_study(tmp_path, network := pypsa_day(seed)), tmp_path / "out", workers=0)
+    per_mwh = network.generators.carrier.map(network.carriers.co2_emissions).fillna(0) / network.generators.efficiency
+    network.generators["marginal_cost"] += 40 * per_mwh
+    network.generators_t.marginal_cost["gas"] += 40 * per_mwh["gas"]
+    for coalition in (0, 1):
+        priced = network.copy()
+        if coalition:
+            priced.add("Line", "new", bus0="a", bus1="c", x=0.05 * 220**2 / 100, s_nom=100)
+        assert priced.optimize.optimize_security_constrained(log_to_console=False)[1] == "optimal"
+        assert float(results.objective[coalition]) == pytest.approx(priced.objective, rel=1e-7)
+        emitted_t = priced.snapshot_weightings.objective @ priced.generators_t.p @ per_mwh
+        assert float(results.co2[coalition]) == pytest.approx(emitted_t, rel=1e-5)
+    assert not [note for note in results.attrs["notes"] if "not represented" in note]
+
+
+@pytest.mark.slow
+def test_what_a_pypsa_network_has_beyond_the_model_is_said(tmp_path):
+    network = pypsa_day(0, steps=48)
+    network.storage_units["spill_cost"] = 1.0
+    notes = " ".join(load_study(study := pypsa_study(tmp_path, network)).notes)
+    assert all(words in notes for words in ("spilling", "ends each block as it began", "snapshots stand for 17,"))
+    assert "48 snapshots of its own" in faults_of(study, {"profiles.table": "study.toml"})
+    network.loads_t.p_set.iloc[5, 0] = np.nan
+    assert "Load b: p_set has no value at 2030-01-01 05:00" in faults_of(pypsa_study(tmp_path, network))
