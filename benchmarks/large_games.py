@@ -8,7 +8,6 @@ are scaled by what it takes here.
 """
 
 import json
-import resource
 import subprocess
 import sys
 
@@ -86,15 +85,11 @@ def coalitions(release=None, *names):
             print(f"  beside 0.1.0: {against(before[name] / cpu_s, 5 if name == '118 AC cost' else 1)}", flush=True)
 
 
-def children_cpu_s():
-    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
-
-
 def games(*names):
     for name in names or ("500 DC", "500 AC", "1354 DC", "1354 AC", "2383 DC"):
-        (study, overrides, _, target), cold_s, before_s = STUDIES[name], cold(name), children_cpu_s()
+        (study, overrides, _, target), cold_s = STUDIES[name], cold(name)
         run = timed_run(study, "--workers", "2", *(f"--set={key}={value}" for key, value in overrides.items()))
-        ratio, summary = (cpu_s := children_cpu_s() - before_s) / cold_s, run.summary
+        ratio, summary = (cpu_s := run.cpu_s) / cold_s, run.summary
         verdict = f" (target {target}: {'met' if ratio <= target else 'MISSED'})" if target else ""
         print(f"  {summary['coalitions']} coalitions in {summary['parts']} parts, {summary['part_solves']} solves")
         print(f"  {run.wall_s:.0f} s, {cpu_s:.0f} s of CPU, largest process {run.largest_process_mb:.0f} MB")

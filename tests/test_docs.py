@@ -34,6 +34,8 @@ def test_commands(tmp_path, page, block):
         (tmp_path / name).write_text(text)
     for line in block.splitlines():
         assert gridworth(*shlex.split(line, comments=True)[1:], cwd=tmp_path).stdout
+    if page.name == "appraisal.md":
+        assert "second line" in (tmp_path / "results/wind/tables/appraisal.csv").read_text()
     if page.name == "first-study.md":
         synergy = (tmp_path / "results/town/tables/synergy.csv").read_text()
         assert re.search(r"line plant-works,line works-town,[\d.]+,complements", synergy)

@@ -111,8 +111,8 @@ class Dispatcher:
             runner.start(self._game.names(job.coalition), self._spread(job, journal), journal)
         else:
             share = max(math.ceil(len(waiting) / capacity), int(MIN_BATCH_S / self._solve_s))
-            jobs, size = [heapq.heappop(waiting)[1]], min(self._batch_size(), share, len(waiting) + 1)
-            while len(jobs) < size and not self._is_long(waiting[0][1]):
+            jobs, size = [heapq.heappop(waiting)[1]], min(self._batch_size(), share)
+            while waiting and len(jobs) < size and not self._is_long(waiting[0][1]):
                 jobs.append(heapq.heappop(waiting)[1])
             runner.start("", self._batch(jobs))
         return True

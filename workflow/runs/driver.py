@@ -55,7 +55,7 @@ def drive_study(
     report: Callable[[Results], object],
     *,
     plain: bool,
-    once_idle: Callable[[], object] = lambda: None,
+    once_idle: Callable[[], object],
 ) -> Results:
     """Call `solve` and then `report`, while this process holds the lock on the folder.
 

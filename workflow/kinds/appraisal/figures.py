@@ -80,4 +80,4 @@ def _seasons(table: Table, figure: Any) -> None:
     axes.set_yticks(np.arange(count) + 0.5, [short(str(row[0]), 36) for row in rows])
     axes.invert_yaxis()
     axes.spines[:].set_visible(False)
-    figure.colorbar(cells, aspect=25)
+    figure.colorbar(cells, aspect=25).ax.set_ylim(min(values.min(), 0), max(values.max(), largest / 20))

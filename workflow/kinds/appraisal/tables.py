@@ -14,6 +14,7 @@ from .operation import OPERATION, SIDES
 from .worth import Worth, worth_of
 
 LABELS = {"pint": "built alone", "shapley": "fair share", "toot": "built last"}
+WHEN = {"pint": "if built alone", "shapley": "by its fair share", "toot": "if built last"}
 MEANINGS = {
     "pint": "Built alone (PINT) is the saving if no other project is built.",
     "shapley": "The fair share (Shapley value) is its average over all orders of building, and the shares add up to "
@@ -66,10 +67,7 @@ def _appraisal(worth: Worth) -> Table:
     savings = {LABELS[name]: main.by_player(name) for name in measures}
     legend = [MEANINGS[name] for name in measures]
     pays = np.array(list(savings.values())) > worth.yearly_cost + noise_of(main)
-    verdicts = [
-        "yes" if all(own) else "only " + " or ".join(np.array(list(savings))[own]) if any(own) else "no"
-        for own in pays.T
-    ]
+    verdicts = [_verdict(dict(zip(measures, own, strict=True))) for own in pays.T.tolist()]
     if main.game.method == "sampled":
         savings["its standard error"] = main.by_player("stderr")
         savings = {
@@ -83,6 +81,13 @@ def _appraisal(worth: Worth) -> Table:
     return _by_project(
         main, "appraisal", "What each project saves a year, and what it costs", columns, " ".join(legend)
     )
+
+
+def _verdict(pays: dict[str, bool]) -> str:
+    yes, no = ([WHEN[name] for name, own in pays.items() if own == side] for side in (True, False))
+    if not (yes and no):
+        return "yes" if yes else "no"
+    return f"only {yes[0]}" if len(yes) == 1 else f"yes, but not {no[0]}"
 
 
 def _present_values(worth: Worth) -> Table:
@@ -141,7 +146,7 @@ def _congestion(main: GameResults, operation: dict[str, Any]) -> Table | None:
     ]
     legend = (
         "A branch is at its limit if it is so in the intact grid or after any outage. Its congestion rent is its limit "
-        "times the shadow price of that limit."
+        "times the shadow price of that limit. Branches that bind as one may share their rent in any way."
     )
     return (
         Table("congestion", "Where the grid is congested", ("branch", "buses", *columns), rows, legend=legend)
@@ -159,9 +164,7 @@ def _overlap(main: GameResults) -> Table | None:
         (*row[:2], value, "overlap" if value < 0 else "help each other")
         for row, value in zip(pairs, values.tolist(), strict=True)
     ]
-    legend = (
-        "The effect is how much more the one saves once the other is built, on average over the remaining projects."
-    )
+    legend = "The effect is the change in what the one saves once the other is built, on average."
     return (
         Table("overlap", "Which projects overlap", ("project", "with", label, "they"), rows, legend=legend)
         if rows

@@ -1,0 +1,166 @@
+"""Appraisals over a year, and DC redispatch among many congested branches. Needs ../shared.
+
+appraisal.py year                the exact game of rts-year, beside PyPSA, and on one and two workers
+appraisal.py texas               texas-year
+appraisal.py weather             one weather year beside ten
+appraisal.py redispatch RELEASE  1,888 buses; RELEASE is the Python of an install of version 0.1.0
+"""
+
+import json
+import logging
+import subprocess
+import sys
+import tempfile
+import time
+import tomllib
+import warnings
+from pathlib import Path
+
+from timing import SHARED, against, timed_run
+
+STUDIES = SHARED / "studies/appraisal"
+PYPSA_DAYS = (14, 105, 208, 287)
+REDISPATCH = """kind = "redispatch"
+model = "dc"
+network.source = "pglib:case1888_rte"
+congestion.players = "unconstrained-opf"
+"""
+WARM_SOLVES = """
+import json, random, sys, time
+from gridworth.workflow import load_study
+study, chance = load_study(sys.argv[1]), random.Random(0)
+try:
+    from gridworth.solvers.studies.redispatch import congestion, solver
+    players = congestion.find_congestion(study, "dc")
+except ImportError:
+    from gridworth.solvers.redispatch import congestion, solver
+    players = dict.fromkeys(congestion.find_congestion(study, "dc")["branches"], float("inf"))
+solve, costs = solver.RedispatchSolver(study, "dc", players).solve, []
+empty = solve(0, None)
+solve(1, empty.start)
+began = time.process_time()
+for _ in range(int(sys.argv[2])):
+    outcome = empty
+    for player in chance.sample(range(20), 20):
+        outcome = solve(outcome.coalition | 1 << player, outcome.start)
+        costs.append(outcome.objective)
+print(json.dumps([(time.process_time() - began) / len(costs), costs]))
+"""
+
+
+def pypsa_day(study, day):
+    """CPU seconds of PyPSA's own secure optimum of one day without projects, and its cost for the year."""
+    import numpy as np
+    import pandas as pd
+    import pypsa
+
+    from gridworth.solvers.studies.appraisal.hours import hours_of
+
+    grid, hours, network = study.network, hours_of(study, 0, study.futures[0].year.blocks[day]), pypsa.Network()
+    buses, branches, links = grid.buses.name, grid.branches, grid.dc_lines
+    network.set_snapshots(range(24))
+    network.snapshot_weightings["objective"] = hours.weight_h[:, 0]
+    network.add("Bus", buses)
+    ends = {"bus0": branches.from_bus, "bus1": branches.to_bus}
+    network.add(
+        "Line", branches.name, x=branches.x_pu * branches.tap / grid.base_mva, s_nom=branches.rating_mva, **ends
+    )
+    network.add("Link", links.name, bus0=links.from_bus, bus1=links.to_bus, p_nom=links.p_max_mw, p_min_pu=-1)
+    network.add("Load", buses, bus=buses, p_set=pd.DataFrame(hours.load_mw, network.snapshots, buses))
+    for names, at, most_mw, price in (
+        (study.supply.name, buses[study.supply.bus], hours.available_mw, hours.price[0]),
+        (np.char.add("shed ", buses), buses, hours.load_mw, hours.shed_price[0]),
+    ):
+        most = pd.DataFrame(most_mw, network.snapshots, names)
+        network.add("Generator", names, bus=at, p_nom=1.0, p_max_pu=most, marginal_cost=price)
+    lost, began = pd.Index([branches.name[outage.branches[0]] for outage in study.outages]), time.process_time()
+    network.optimize.optimize_security_constrained(branch_outages=lost, threads=1, log_to_console=False)
+    return time.process_time() - began, network.objective
+
+
+def pypsa_seconds():
+    """PyPSA has no emergency ratings, so both sides go without them here."""
+    from gridworth.solvers.studies.appraisal.solver import AppraisalSolver
+    from gridworth.solvers.tasks import WorkerCache
+    from gridworth.workflow import load_study
+
+    logging.disable(logging.WARNING)
+    warnings.simplefilter("ignore")
+    study = load_study(STUDIES / "rts-year.toml", {"security.emergency_ratings": False})
+    solver, days = AppraisalSolver(WorkerCache(study)), [pypsa_day(study, day) for day in PYPSA_DAYS]
+    for day, (_, cost) in zip(PYPSA_DAYS, days, strict=True):
+        assert abs(solver.solve(0, None, day).objective / cost - 1) < 1e-6
+    return sum(seconds for seconds, _ in days) / len(days)
+
+
+def told(name, run):
+    summary = run.summary
+    print(
+        f"{name}: {run.wall_s:.0f} s, {run.cpu_s:.0f} s of CPU, {summary['part_solves']:,} solves for "
+        f"{summary['parts_done']:,} cells; driver {run.driver_mb:.0f} MB, "
+        f"largest process {run.largest_process_mb:.0f} MB; {run.file_count:,} files of {run.files_mb:.1f} MB",
+        flush=True,
+    )
+    return run
+
+
+def year():
+    day_s = pypsa_seconds()
+    one, two = (
+        told(f"rts-year on {count}", timed_run(STUDIES / "rts-year.toml", "--workers", count)) for count in "12"
+    )
+    loop_s = day_s * one.summary["parts_done"]
+    print(f"PyPSA: {day_s:.1f} s a day, so {loop_s / 86400:.1f} days for all: {against(loop_s / one.cpu_s, 2000)}")
+    print(f"Two workers: {against(one.wall_s / two.wall_s, 1.8)}")
+
+
+def texas():
+    run = told("texas-year", timed_run(STUDIES / "texas-year.toml", "--workers", "2"))
+    print(f"  within an hour: {against(3600 / run.wall_s, 1)}")
+    print(f"  empty {run.summary['empty']:.0f}, grand {run.summary['grand']:.0f}")
+
+
+def weather():
+    """The exact game of three projects. Each further year has the wind of other days."""
+    import numpy as np
+    import pandas as pd
+
+    table = pd.read_csv(SHARED / "data/rts-gmlc/profiles.csv")
+    options = [tomllib.loads((STUDIES / "rts-year.toml").read_text())["options"][at] for at in (0, 6, 7)]
+    with tempfile.TemporaryDirectory() as folder:
+        scenarios = [{"name": f"year {at}", "table": f"{folder}/{at}.csv"} for at in range(10)]
+        for at, scenario in enumerate(scenarios):
+            winds = {name: np.roll(table[name], 24 * 5 * at) for name in table if "wind" in name}
+            table.assign(**winds).to_csv(scenario["table"], index=False)
+        for count in (1, 10):
+            keys = (
+                f"--set={key}={inline(each)}" for key, each in (("options", options), ("scenarios", scenarios[:count]))
+            )
+            told(f"{count} weather years", timed_run(STUDIES / "rts-year.toml", "--workers", "2", *keys))
+
+
+def inline(tables):
+    return (
+        "["
+        + ",".join("{" + ",".join(f"{key}={json.dumps(each)}" for key, each in own.items()) + "}" for own in tables)
+        + "]"
+    )
+
+
+def redispatch(release):
+    with tempfile.TemporaryDirectory() as folder:
+        (study := Path(folder, "case1888.toml")).write_text(REDISPATCH)
+        (before_s, theirs), (now_s, ours) = (
+            json.loads(subprocess.check_output([python, "-P", "-c", WARM_SOLVES, study, walks]))
+            for python, walks in ((release, "3"), (sys.executable, "100"))
+        )
+        assert max(abs(one / other - 1) for one, other in zip(ours, theirs, strict=False)) < 1e-7
+        print(
+            f"A warm solve: {1000 * now_s:.2f} ms against {1000 * before_s:.0f} ms: {against(before_s / now_s, 100)}",
+            flush=True,
+        )
+        told("The exact game", timed_run(study, "--workers", "2"))
+
+
+if __name__ == "__main__":
+    {"year": year, "texas": texas, "weather": weather, "redispatch": redispatch}[sys.argv[1]](*sys.argv[2:])
