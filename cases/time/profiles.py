@@ -1,6 +1,6 @@
 """Time series by name, from a study's profile table."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -18,6 +18,8 @@ from ..sections import Name, Positive, Section
 from .calendar import Calendar, calendar_of
 
 HOURS_A_YEAR = 8760
+SUM_WORDS = {"total", "totals", "sum", "mean", "average", "summe", "gesamt"}
+MIN_STEPS_IN_A_SUM = 6
 
 
 class ProfileSettings(Section):
@@ -74,6 +76,8 @@ def read_profiles(
         for row in np.flatnonzero(np.isinf(values) | ((values < 0) & (plain not in signed)))[:10]:
             expected = "a finite number" if plain in signed else "a factor of 0 or more"
             faults.add(f"{columns['place'][row]}, column {wanted[plain]}", f"expected {expected}")
+    if series and _ends_in_sums(sheet.rows[-1][1], np.array(list(series.values()))):
+        faults.add(columns["place"][-1], "this looks like a row of sums, and would count as a time step; remove it")
     faults.raise_any()
     notes = tuple(
         f"The profile {wanted[plain]} reaches {values.max():g}. Profiles are factors, not MW or percentages."
@@ -81,3 +85,14 @@ def read_profiles(
         if plain not in signed and values.max() > LARGEST_LIKELY_FACTOR
     )
     return Profiles(sheet.place, len(columns["place"]), series, notes, calendar_of(sheet, len(columns["place"])))
+
+
+def _ends_in_sums(last_row: Sequence[object], series: Floats) -> bool:
+    if series.shape[1] < 2:
+        return False
+    is_sum = (
+        np.allclose(series[:, -1], series[:, :-1].sum(axis=1), rtol=1e-3) and series[:, -1].max() > series[:, :-1].max()
+    )
+    return bool({plain_name(cell) for cell in last_row} & SUM_WORDS) or (
+        is_sum and series.shape[1] > MIN_STEPS_IN_A_SUM
+    )

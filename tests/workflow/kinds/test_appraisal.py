@@ -192,6 +192,7 @@ def test_profiles_of_unequal_length_or_with_gaps(two_buses, tmp_path):
     assert "row 4: the profile has a gap or a repeat: 2030-03-31 03:00 follows 2030-03-31 01:00" in faults(
         hours(0, 1, 3, 4, 5)
     )
+    assert "row 5: this looks like a row of sums" in faults(hours(0, 1, 2) + "Total,3\n")
     assert "its rows are 3 h apart, but profiles.step_h is 1" in faults(hours(0, 3, 6, 9))
     assert "row 5: the profile has a gap or a repeat: 5 follows 3" in faults("hour,load\n1,1\n2,1\n3,1\n5,1\n6,1\n")
 
