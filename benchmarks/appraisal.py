@@ -73,7 +73,8 @@ def pypsa_day(study, day):
     ):
         most = pd.DataFrame(most_mw, network.snapshots, names)
         network.add("Generator", names, bus=at, p_nom=1.0, p_max_pu=most, marginal_cost=price)
-    lost, began = pd.Index([branches.name[outage.branches[0]] for outage in study.outages]), time.process_time()
+    lost = pd.Index([branches.name[at] for outage in study.outages for at in outage.branches if at < len(branches)])
+    began = time.process_time()
     network.optimize.optimize_security_constrained(branch_outages=lost, threads=1, log_to_console=False)
     return time.process_time() - began, network.objective
 

@@ -54,3 +54,8 @@ def nearest(name: object, valid: Iterable[object]) -> str:
 def count_of(count: int, noun: str, plural: str = "") -> str:
     """'1 bus', '2,383 buses'."""
     return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
+
+
+def some_of(names: Iterable[object], most: int = 10) -> str:
+    listed = [str(name) for name in names]
+    return ", ".join(listed[:most]) + f" and {len(listed) - most:,} more" * (len(listed) > most)

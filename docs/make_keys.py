@@ -1,4 +1,4 @@
-"""Writes docs/keys.md from the settings' schema: `make docs`."""
+"""Writes docs/keys.md from the settings' schema, and docs/attributes.md from the readers' table: `make docs`."""
 
 import json
 import types
@@ -7,6 +7,7 @@ from pathlib import Path
 
 from pydantic import BaseModel
 
+from gridworth.cases.readers.attributes import rules_of
 from gridworth.cases.studies.appraisal.settings import AppraisalSettings
 from gridworth.cases.studies.investment.settings import InvestmentSettings
 from gridworth.cases.studies.multi_stage.settings import MultiStageSettings
@@ -30,6 +31,19 @@ written `[[name]]`, whose entries `--set` reaches by name or position: `--set op
 
 This page is generated from the schema by `make docs`. A cluster profile's keys are explained in `slurm/example.toml`.
 """
+ATTRIBUTES_HEAD = """# The attributes of PyPSA and pandapower
+
+This is what gridworth does with each attribute of those tools' components. A noted one is not used, and a note says
+so if any element in service has it off its default. A refused one ends the study. An attribute that is not listed is
+noted as unknown. The first row that names a table and an attribute holds.
+
+The readers work from the same table, from which `make docs` generates this page.
+"""
+ONLY = {
+    "year": "used in one hour, and noted over a year",
+    "ac": "noted in AC",
+    "varying": "used, and noted over a year if they vary",
+}
 
 
 def alternatives(annotation):
@@ -105,5 +119,20 @@ def page():
     return HEAD + "".join(f"\n## {title}\n\n{header}" + "\n".join(lines) + "\n" for title, lines in sections.items())
 
 
+def attributes_page():
+    def names(words):
+        return "Any" if words == ["*"] else ", ".join(f"`{word}`" for word in words)
+
+    text = ATTRIBUTES_HEAD
+    for tool in ("PyPSA", "pandapower"):
+        text += f"\n## {tool}\n\n| Table | Attributes | They are | Meaning |\n|---|---|---|---|\n"
+        for rule in rules_of(tool):
+            meaning = rule.meaning[0].upper() + rule.meaning[1:]
+            cells = names(rule.tables), names(rule.attributes), ONLY.get(rule.only, rule.treatment), meaning
+            text += f"| {' | '.join(cells)} |\n"
+    return text
+
+
 if __name__ == "__main__":
+    Path(__file__).with_name("attributes.md").write_text(attributes_page())
     Path(__file__).with_name("keys.md").write_text(page())

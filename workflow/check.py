@@ -6,13 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from ..cases.errors import Faults
+from ..cases.arrays import Floats
+from ..cases.errors import Faults, InputError
 from ..cases.examples import example_files
 from ..cases.network.edits import prepare_network
 from ..cases.network.elements import Network
+from ..cases.network.purpose import Purpose
 from ..cases.network.settings import NetworkSettings
 from ..cases.network.topology import topology
 from ..cases.readers import read_network
+from ..cases.readers.price_table import with_prices
 from ..cases.readers.toml_file import apply_overrides
 from ..cases.readers.validation import validate
 from ..cases.sections import Section
@@ -38,8 +41,24 @@ def check_file(source: str, overrides: Mapping[str, Any]) -> dict[str, Any]:
     settings = validate(NetworkOnly, document, "--set", faults)
     faults.raise_any()
     assert settings is not None
-    network = prepare_network(read_network(source, Path(), settings.network.hour), settings.network, "--set")
+    try:
+        network = _read(source, settings.network, Purpose())
+    except InputError as error:
+        try:
+            network = _read(source, settings.network, Purpose(is_ac=False, uses_costs=False))
+        except InputError:
+            raise error from None
+        network = network.noting(
+            f"It serves only a DC study of curtailment. Others would stop at this: {error.faults[0]}"
+        )
     return {**_network_summary(network), "outages": len(network.outages), "notes": list(network.notes)}
+
+
+def _read(source: str, settings: NetworkSettings, purpose: Purpose) -> Network:
+    as_read = read_network(source, Path(), settings.hour, purpose=purpose)
+    return prepare_network(
+        with_prices(as_read, settings.price_table, Path("--set"), purpose), settings, "--set", purpose
+    )
 
 
 def summary_text(source: str, summary: dict[str, Any]) -> str:
@@ -56,14 +75,32 @@ def summary_text(source: str, summary: dict[str, Any]) -> str:
 
 
 def _network_summary(network: Network) -> dict[str, Any]:
+    buses, branches, units = network.buses, network.branches, network.generators
+
+    def total(values: Floats) -> float:
+        """Of those that are finite."""
+        return float(values[np.isfinite(values)].sum())
+
+    has_ratio = (branches.tap != 1) | (branches.shift_deg != 0)
     return {
-        "buses": len(network.buses),
+        "format": network.format,
+        "buses": len(buses),
         "islands": len(topology(network).references),
-        "branches": len(network.branches),
-        "unlimited_branches": int(np.isinf(network.branches.rating_mva).sum()),
-        "generators": len(network.generators),
+        "areas": len(set(buses.area.tolist())),
+        "branches": len(branches),
+        "circuits": int(branches.circuits.sum()),
+        "transformers": int(np.sum(has_ratio | (buses.base_kv[network.from_index] != buses.base_kv[network.to_index]))),
+        "unlimited_branches": int(np.isinf(branches.rating_mva).sum()),
+        "rating_mva": total(branches.rating_mva),
+        "generators": len(units),
+        "unlimited_generators": int(np.isinf(units.p_max_mw).sum()),
+        "generation_min_mw": total(units.p_min_mw),
+        "generation_max_mw": total(units.p_max_mw),
+        "dispatch_mw": total(units.p_mw),
+        "renewable_mw": total(network.renewables.capacity_mw),
         "dc_lines": len(network.dc_lines),
-        "load_mw": float(network.buses.load_mw.sum()),
-        "load_mvar": float(network.buses.load_mvar.sum()),
-        "renewable_mw": float(network.renewables.capacity_mw.sum()),
+        "load_mw": total(buses.load_mw),
+        "load_mvar": total(buses.load_mvar),
+        "shunt_mvar": total(buses.shunt_mvar),
+        "buses_left_out": len(network.dropped_buses),
     }

@@ -1,10 +1,11 @@
 """Named checks of a network. Each lists every offending element; none repairs anything."""
 
 from collections import Counter
+from collections.abc import Collection
 
 import numpy as np
 
-from ..arrays import Flags
+from ..arrays import Flags, Floats
 from ..errors import Faults, nearest
 from .elements import Network, StorageUnits, Table
 from .topology import topology
@@ -26,7 +27,10 @@ ORDERED_LIMITS = (
     ("q_from_min_mvar", "q_from_max_mvar"),
     ("q_to_min_mvar", "q_to_max_mvar"),
 )
+MAX_AC_LOSS_SHARE = 0.3
+"""No AC grid can lose more of its generation than this."""
 MAY_BE_INFINITE = {name for pair in ORDERED_LIMITS for name in pair} | {"rating_mva"}
+AC_COLUMNS = {name for pair in ORDERED_LIMITS for name in pair if name[0] in "vq"} | {"v_pu", "q_mvar"}
 MAY_BE_ABSENT = {"emergency_rating_mva", "mvar_per_mw", "latitude_deg", "longitude_deg", "charge_mw", "initial_mwh"}
 
 
@@ -47,16 +51,16 @@ def check_names(network: Network, faults: Faults) -> None:
                     faults.add(table.place[row], f"{column} '{values[row]}' does not exist{hint}")
 
 
-def check_physics(network: Network, faults: Faults) -> None:
+def check_physics(network: Network, faults: Faults, *, is_ac: bool = True) -> None:
     """The elements in service describe a grid that the equations can hold."""
     if not (np.isfinite(network.base_mva) and network.base_mva > 0):
         faults.add(network.source, f"the base power must be positive, not {network.base_mva:g} MVA")
     if network.shedding_power_factor is not None and not 0 < network.shedding_power_factor <= 1:
         faults.add(network.source, f"the shedding power factor {network.shedding_power_factor:g} is outside (0, 1]")
     for key, table in network.tables.items():
-        _check_numbers(table, ELEMENT_NOUNS[key], faults)
+        _check_numbers(table, ELEMENT_NOUNS[key], faults, () if is_ac else AC_COLUMNS)
     buses, branches, generators = network.buses, network.branches, network.generators
-    _flag(faults, buses, "bus", buses.v_max_pu <= 0, "v_max_pu must be positive")
+    _flag(faults, buses, "bus", (buses.v_max_pu <= 0) & is_ac, "v_max_pu must be positive")
     _flag(faults, buses, "bus", np.abs(buses.latitude_deg) > 90, "its latitude is beyond 90 degrees")
     _flag(faults, branches, "branch", (branches.r_pu == 0) & (branches.x_pu == 0), "its impedance is zero")
     _flag(faults, branches, "branch", branches.from_bus == branches.to_bus, "both ends are at one bus")
@@ -68,6 +72,9 @@ def check_physics(network: Network, faults: Faults) -> None:
     for row, curves in enumerate(zip(generators.cost, generators.reactive_cost, strict=True)):
         for cause in filter(None, (curve.fault() for curve in curves)):
             faults.add(generators.place[row], f"generator '{generators.name[row]}': {cause}")
+    for row, curve in enumerate(network.dc_lines.cost):
+        if fault := curve.fault():
+            faults.add(network.dc_lines.place[row], fault)
 
 
 def _check_storage(storage: StorageUnits, faults: Faults) -> None:
@@ -90,11 +97,20 @@ def check_dc_model(network: Network, faults: Faults) -> None:
     _flag(faults, network.branches, "branch", network.branches.x_pu == 0, "the DC model needs a reactance other than 0")
 
 
-def check_plannable(network: Network, faults: Faults) -> None:
-    check_dc_model(network, faults)
-    generators = network.generators
-    is_unlimited = np.isinf(generators.p_max_mw) | np.isinf(generators.p_min_mw)
-    _flag(faults, generators, "generator", is_unlimited, "this study needs finite limits on its output")
+def check_least_output(network: Network, load_mw: Floats, faults: Faults, *, is_ac: bool, when: str = "") -> None:
+    """Generators must have somewhere to put their least output. `load_mw` is by bus."""
+    lines, island = network.dc_lines, topology(network).island * (not len(network.dc_lines))
+    least_mw = np.bincount(island[network.generator_index], network.generators.p_min_mw, island.max() + 1)
+    demand_mw = np.bincount(island, load_mw + network.buses.shunt_mw)
+    lost_mw = (
+        lines.loss_mw.sum() + lines.loss_share @ np.clip(lines.p_max_mw, 0, 1e9) + is_ac * MAX_AC_LOSS_SHARE * least_mw
+    )
+    for at in np.flatnonzero(least_mw - np.nan_to_num(lost_mw, neginf=0.0) > demand_mw + 1e-3):
+        where = f" in the island of bus {network.buses.name[np.argmax(island == at)]}" * (len(demand_mw) > 1)
+        figures = f"add up to {least_mw[at]:,.6g} MW{where}, and the whole load is {demand_mw[at]:,.6g} MW{when}"
+        faults.add(
+            network.source, f"the generators' least outputs {figures}; lower them, or take a unit out of service"
+        )
 
 
 def check_has_costs(network: Network, faults: Faults) -> None:
@@ -111,8 +127,8 @@ def supplied_buses(network: Network) -> Flags:
     return np.isin(island, island[network.locate(sources)])
 
 
-def _check_numbers(table: Table, noun: str, faults: Faults) -> None:
-    columns = dict(table.columns())
+def _check_numbers(table: Table, noun: str, faults: Faults, unused: Collection[str]) -> None:
+    columns = {name: values for name, values in table.columns() if name not in unused}
     for name, values in columns.items():
         if values.dtype == float and name not in MAY_BE_ABSENT:
             bad = np.isnan(values) if name in MAY_BE_INFINITE else ~np.isfinite(values)

@@ -1,7 +1,8 @@
 """Cost curves of generators."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import groupby, pairwise
 
 # Published curves are convex only up to their rounding. A segment may overshoot a point by this share of the range.
 CONVEXITY_TOLERANCE = 1e-3
@@ -15,6 +16,12 @@ class CostCurve:
     """Coefficients, the constant first."""
     points: tuple[tuple[float, float], ...] = ()
     """(output, cost per hour) pairs."""
+
+    @classmethod
+    def through(cls, points: Iterable[tuple[float, float]]) -> "CostCurve":
+        """A point that is given twice counts once."""
+        distinct = tuple(point for point, _ in groupby(points))
+        return cls((distinct[0][1],)) if len(distinct) == 1 else cls(points=distinct)
 
     @property
     def degree(self) -> int:
@@ -30,6 +37,18 @@ class CostCurve:
         if self.points:
             return max(slope * output + intercept for slope, intercept in self.segments)
         return sum(factor * output**power for power, factor in enumerate(self.polynomial))
+
+    def mirrored(self) -> "CostCurve":
+        """The same cost of a flow that is counted the other way."""
+        polynomial = tuple(factor * (-1) ** power for power, factor in enumerate(self.polynomial))
+        return CostCurve(polynomial, tuple((-output, cost) for output, cost in reversed(self.points)))
+
+    def mean_slope(self, least: float, most: float) -> float:
+        return (self.at(most) - self.at(least)) / (most - least) if most > least else self.at(most + 1) - self.at(most)
+
+    @property
+    def is_curved(self) -> bool:
+        return self.degree > 1 or len(self.points) > 2
 
     def fault(self) -> str | None:
         """Why the curve cannot be used, if so."""

@@ -5,40 +5,80 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Flags
+from ..arrays import Array
 from ..errors import Faults, count_of, nearest
-from .checks import BUS_COLUMNS, ELEMENT_NOUNS, check_names, check_physics, check_supply, supplied_buses
+from .capability import CapabilityCurve
+from .checks import check_dc_model, check_names, check_physics, check_supply
+from .costs import CostCurve
 from .elements import Branches, Network
+from .oddities import oddities
+from .purpose import Purpose
+from .service import in_service, with_buses, without_dead_islands
 from .settings import NetworkSettings
 
+UNREACHED_FACTOR = 20
+"""Times all load and renewable capacity."""
 
-def prepare_network(network: Network, settings: NetworkSettings, study_file: str, *, grows: bool = False) -> Network:
-    """If the network `grows` by new circuits, buses that are cut off stay in it."""
-    faults = Faults()
+
+def prepare_network(
+    network: Network, settings: NetworkSettings, study_file: str, purpose: Purpose | None = None
+) -> Network:
+    faults, purpose = Faults(), purpose or Purpose()
     check_names(network, faults)
     if faults.found:
         # Carry on without the elements at fault, so that one pass also shows the faults of the others.
-        network = _keep(network, np.ones(len(network.buses), dtype=bool))
+        network = with_buses(network, np.ones(len(network.buses), dtype=bool))
     if network.snapshots and len(network.snapshots.labels) > 1:
         for key in ("merge_generators", "merge_parallel_circuits"):
             if getattr(settings, key):
                 faults.add(f"{study_file}: network.{key}", "the elements have time series of their own; remove this")
     network = _edit_ratings(network, settings, study_file, faults)
     network = _scale_load(network, settings.load_scale)
-    network = _drop_out_of_service(network)
+    network = _without_unused_costs(network, purpose)
+    network = in_service(network, keeps_cut_off_buses=purpose.grows)
     if settings.merge_generators:
         network = _merge_generators(network)
-    check_physics(network, faults)
-    if not grows:
+    check_physics(network, faults, is_ac=purpose.is_ac)
+    if not purpose.grows:
         check_supply(network, faults)
     faults.raise_any()
     if settings.merge_parallel_circuits:
         network = _merge_circuits(network, faults)
-    if not grows:
-        network = _drop_dead_islands(network)
+    if not purpose.grows:
+        network = without_dead_islands(network)
     if not len(network.buses):
         faults.add(network.source, "no generator is in service")
     faults.raise_any()
+    return network.noting(*oddities(network))
+
+
+def _without_unused_costs(network: Network, purpose: Purpose) -> Network:
+    """A faulty curve that the study does not use is dropped."""
+
+    def kept(curves: Array, is_used: bool) -> Array:
+        return curves if is_used else np.array([CostCurve() if each.fault() else each for each in curves], dtype=object)
+
+    units, lines, uses_costs = network.generators, network.dc_lines, purpose.uses_costs
+    units = replace(
+        units, cost=kept(units.cost, uses_costs), reactive_cost=kept(units.reactive_cost, uses_costs and purpose.is_ac)
+    )
+    return replace(network, generators=units, dc_lines=replace(lines, cost=kept(lines.cost, uses_costs)))
+
+
+def for_one_price_a_unit(network: Network, faults: Faults, *, prices_dc_lines: bool = False) -> Network:
+    """For plans and appraisals, whose LPs need finite limits. An infinite one becomes one that no study can reach."""
+    check_dc_model(network, faults)
+    units, sizes_mw = (
+        network.generators,
+        np.abs(np.concatenate([network.buses.load_mw, network.renewables.capacity_mw])),
+    )
+    far_mw = UNREACHED_FACTOR * max(sizes_mw.sum(), network.base_mva)
+    least_mw, most_mw = (
+        np.where(np.isinf(each), np.sign(each) * far_mw, each) for each in (units.p_min_mw, units.p_max_mw)
+    )
+    network = replace(network, generators=replace(units, p_min_mw=least_mw, p_max_mw=most_mw))
+    if not prices_dc_lines and any(curve.points or curve.degree for curve in network.dc_lines.cost):
+        return network.noting("The costs of DC lines are not counted in a plan.")
     return network
 
 
@@ -64,50 +104,6 @@ def _scale_load(network: Network, factor: float) -> Network:
     return replace(network, buses=replace(buses, load_mw=factor * buses.load_mw, load_mvar=factor * buses.load_mvar))
 
 
-def _keep(network: Network, live_buses: Flags) -> Network:
-    """Only these buses, and the elements that hang on them alone."""
-    live_names = network.buses.name[live_buses]
-    tables: dict[str, Any] = {"buses": network.buses.take(live_buses)}
-    for key, table in network.tables.items():
-        if ends := [np.isin(values, live_names) for name, values in table.columns() if name in BUS_COLUMNS]:
-            tables[key] = table.take(np.logical_and.reduce(ends))
-    dropped = network.dropped_buses.union(network.buses.name[~live_buses].tolist())
-    return replace(network, dropped_buses=dropped, **tables)
-
-
-def _drop_out_of_service(network: Network) -> Network:
-    tables: dict[str, Any] = {key: table.take(table.in_service) for key, table in network.tables.items()}
-    del tables["buses"]
-    live = _keep(replace(network, **tables), network.buses.in_service)
-    dropped = [
-        count_of(lost, ELEMENT_NOUNS[key], key if key in ("buses", "branches") else "")
-        for key, table in network.tables.items()
-        if (lost := len(table) - len(live.tables[key]))
-    ]
-    if not dropped:
-        return live
-    # The case's outage list may still name what is gone.
-    corridors = set(network.corridors) - set(live.corridors)
-    branches = set(network.branches.name) - set(live.branches.name)
-    generators = set(network.generators.name) - set(live.generators.name)
-    outages = tuple(
-        outage
-        for outage in network.outages
-        if not (frozenset(outage.corridor or ()) in corridors or outage.branch in branches)
-        and outage.generator not in generators
-    )
-    return replace(live, outages=outages).noting(f"Out of service, and left out: {', '.join(dropped)}.")
-
-
-def _drop_dead_islands(network: Network) -> Network:
-    supplied = supplied_buses(network)
-    if supplied.all():
-        return network
-    dead = network.buses.name[~supplied]
-    names = ", ".join(dead[:10]) + (", ..." if len(dead) > 10 else "")
-    return _keep(network, supplied).noting(f"Cut off, with neither load nor supply, and left out: bus {names}.")
-
-
 def _merge_generators(network: Network) -> Network:
     """One generator per bus, with summed limits and the first one's costs."""
     generators = network.generators
@@ -118,6 +114,9 @@ def _merge_generators(network: Network) -> Network:
         for name in ("p_min_mw", "p_max_mw", "q_min_mvar", "q_max_mvar", "p_mw", "q_mvar")
     }
     summed["mvar_per_mw"] = np.where(np.bincount(group) > 1, np.nan, generators.mvar_per_mw[firsts])[order]
+    summed["capability"] = np.where(np.bincount(group) > 1, np.array(CapabilityCurve()), generators.capability[firsts])[
+        order
+    ]
     merged = replace(network, generators=replace(generators.take(firsts[order]), **summed))
     if repriced := int(np.sum(generators.cost != generators.cost[firsts][group])):
         return merged.noting(f"Merging gives {count_of(repriced, 'generator')} the cost of the first one at its bus.")
@@ -150,7 +149,9 @@ def _merged_corridor(circuits: Branches, faults: Faults) -> dict[str, Any]:
         "emergency_rating_mva": np.nan if lacks_emergency.all() else emergency.sum(),
         "angle_min_deg": np.where(same_way, circuits.angle_min_deg, -circuits.angle_max_deg).max(),
         "angle_max_deg": np.where(same_way, circuits.angle_max_deg, -circuits.angle_min_deg).min(),
-        "circuits": len(circuits),
+        "circuits": circuits.circuits.sum(),
+        "b_skew_pu": np.where(same_way, 1, -1) @ circuits.b_skew_pu,
+        "g_skew_pu": np.where(same_way, 1, -1) @ circuits.g_skew_pu,
     }
 
 

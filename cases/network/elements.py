@@ -1,6 +1,6 @@
 """The grid model that every study kind shares: frozen tables in MW, MVAr and per-unit impedance."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, Self
@@ -9,6 +9,7 @@ import numpy as np
 
 from ..arrays import Array, Flags, Floats, Indices, Texts
 from ..errors import nearest
+from .capability import CapabilityCurve
 from .costs import CostCurve
 from .snapshots import Snapshots
 
@@ -62,6 +63,10 @@ class Table:
             if not is_default.all():
                 yield name, values
 
+    @classmethod
+    def joined(cls, *tables: Self) -> Self:
+        return cls(**{spec.name: np.concatenate([getattr(each, spec.name) for each in tables]) for spec in fields(cls)})
+
     def take(self, rows: Array) -> Self:
         return replace(self, **{name: values[rows] for name, values in self.columns()})
 
@@ -110,7 +115,14 @@ class Branches(Table):
     angle_min_deg: Floats = column(default=-np.inf)
     angle_max_deg: Floats = column(default=np.inf)
     circuits: Indices = column(int, 1)
-    """How many circuits were merged into the branch."""
+    """How many equal circuits the row stands for. An outage takes out one of them."""
+    b_skew_pu: Floats = column(default=0.0)
+    g_skew_pu: Floats = column(default=0.0)
+    """By how much the shunt at the from end exceeds that at the to end."""
+    limits_current: Flags = column(bool, False)
+    """Whether its ratings are currents, given as MVA at nominal voltage."""
+    transformer: Texts = column(str, "")
+    """The three-winding transformer of which it is a winding."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,6 +141,7 @@ class Generators(Table):
     """The fixed ratio of a dispatchable load; NaN where Q is free of P."""
     profile: Texts = column(str, "")
     co2_t_per_mwh: Floats = column(default=0.0)
+    capability: Array = column(object, CapabilityCurve())
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,6 +168,8 @@ class DcLines(Table):
     p_mw: Floats = column(default=0.0)
     v_from_pu: Floats = column(default=1.0)
     v_to_pu: Floats = column(default=1.0)
+    cost: Array = column(object, CostCurve())
+    """Of P."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -204,6 +219,13 @@ class Network:
     storage: StorageUnits = field(default_factory=StorageUnits.of)
     snapshots: Snapshots | None = None
     """These two are read only for a study that runs over time."""
+    bus_aliases: Mapping[str, str] = field(default_factory=dict)
+    """Further names of buses, such as those of the buses that a closed switch has joined to them."""
+    generator_aliases: Mapping[str, str] = field(default_factory=dict)
+    """Their identifiers, in a format that has these beside their names."""
+    dropped_names: frozenset[str] = frozenset()
+    """Of the file's branches and generators that are out of service or cut off."""
+    format: str = "gridworth"
 
     @property
     def tables(self) -> dict[str, Table]:
@@ -211,10 +233,25 @@ class Network:
 
     @cached_property
     def bus_index(self) -> dict[str, int]:
-        return {name: index for index, name in enumerate(self.buses.name.tolist())}
+        """By name, and by alias."""
+        own = {name: index for index, name in enumerate(self.buses.name.tolist())}
+        return own | {alias: own[name] for alias, name in self.bus_aliases.items() if name in own and alias not in own}
+
+    def corridor_of(self, ends: Sequence[str]) -> frozenset[str]:
+        """The key of `corridors` for two buses, which may be named by alias."""
+        return frozenset(str(self.buses.name[self.bus_index[bus]]) if bus in self.bus_index else bus for bus in ends)
+
+    @cached_property
+    def capability_limits(self) -> tuple[Indices, Floats]:
+        """For each limit a P + b Q <= c of a capability curve: its generator, and a row of a, b and c."""
+        rows = [(at, *limit) for at, curve in enumerate(self.generators.capability) for limit in curve.limits]
+        table = np.array(rows).reshape(-1, 4)
+        return table[:, 0].astype(np.int64), table[:, 1:]
 
     def no_such_bus(self, name: object) -> str:
         """The cause, for a fault."""
+        if self.bus_aliases.get(str(name), name) in self.dropped_buses:
+            return f"bus '{name}' does not exist in the study: it is out of service, or cut off"
         return f"bus '{name}' does not exist{nearest(name, self.bus_index)}"
 
     def locate(self, bus_names: Texts) -> Indices:

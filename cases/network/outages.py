@@ -12,7 +12,17 @@ from .elements import ListedOutage, Network
 from .settings import ContingencySettings
 from .topology import islands_with, topology
 
-CIRCUIT_PROPERTIES = ("r_pu", "x_pu", "b_pu", "g_pu", "tap", "shift_deg", "rating_mva", "emergency_rating_mva")
+CIRCUIT_PROPERTIES = (
+    "r_pu",
+    "x_pu",
+    "b_pu",
+    "g_pu",
+    "tap",
+    "shift_deg",
+    "rating_mva",
+    "emergency_rating_mva",
+    "circuits",
+)
 
 
 @dataclass(frozen=True)
@@ -45,12 +55,13 @@ class Outage:
 
 def find_corridor(network: Network, ends: tuple[str, ...], place: str, faults: Faults) -> list[int]:
     """The branches between two buses, or none after adding a fault."""
-    if branches := network.corridors.get(frozenset(ends)):
+    if branches := network.corridors.get(network.corridor_of(ends)):
         return branches
     if unknown := [bus for bus in ends if bus not in network.bus_index]:
         faults.add(place, network.no_such_bus(unknown[0]))
     else:
-        reached = sorted(bus for pair in network.corridors if ends[0] in pair for bus in pair - {ends[0]})
+        start = network.corridor_of(ends[:1])
+        reached = sorted(bus for pair in network.corridors if start < pair for bus in pair - start)
         faults.add(place, f"no branch in service joins {ends[0]} and {ends[1]}; {ends[0]} reaches {', '.join(reached)}")
     return []
 
@@ -79,6 +90,8 @@ def resolve_outages(
             branches += _distinct_circuits(network, find_corridor(network, listed.corridor, listed.place, faults))
         elif listed.branch is not None and (branch := network.find_branch(listed.branch)) is not None:
             branches.append(branch)
+        elif listed.branch and listed.branch in network.branches.transformer.tolist():
+            tabled = (*tabled, of_transformer(network, str(listed.branch)))
         elif listed.generator in generator_index:
             generators.append(generator_index[listed.generator])
         else:
@@ -88,6 +101,8 @@ def resolve_outages(
     if branches or generators or tabled:
         branches += range(len(network.branches), len(grown.branches))
     outages = [Outage.of_branch(grown, at) for at in dict.fromkeys(branches)]
+    if security.contingencies == "n-1":
+        outages = _with_whole_transformers(grown, outages)
     outages += [Outage(str(network.generators.name[at]), generators=(at,)) for at in dict.fromkeys(generators)]
     in_table = {(outage.branches, outage.generators) for outage in tabled}
     outages = [*(outage for outage in outages if (outage.branches, outage.generators) not in in_table), *tabled]
@@ -96,6 +111,23 @@ def resolve_outages(
     skipped = [outage.name for outage, kept in zip(outages, is_kept, strict=True) if not kept]
     note = f"{count_of(len(skipped), 'outage')} would split the grid, and went unstudied: {', '.join(skipped)}."
     return tuple(compress(outages, is_kept)), [note] if skipped else []
+
+
+def of_transformer(network: Network, name: str) -> Outage:
+    """The loss of a three-winding transformer. Its star point stays on one winding, which then carries nothing, and so
+    does any winding that ends at an empty bus."""
+    windings, buses = np.flatnonzero(network.branches.transformer == name).tolist(), network.buses
+    branch_count = np.bincount(np.append(network.from_index, network.to_index), minlength=len(buses))
+    is_empty = (branch_count == 1) & (buses.load_mw == 0)
+    is_empty[np.append(network.generator_index, network.renewable_index)] = False
+    loaded = [at for at in windings if not is_empty[network.ends_of(at)].any()]
+    return Outage(name, tuple(loaded[:-1] if len(loaded) > 1 else windings))
+
+
+def _with_whole_transformers(network: Network, outages: list[Outage]) -> list[Outage]:
+    owners = [str(network.branches.transformer[outage.branches[0]]) for outage in outages]
+    whole = {name: of_transformer(network, name) for name in set(owners) - {""}}
+    return list(dict.fromkeys(whole.get(name, outage) for name, outage in zip(owners, outages, strict=True)))
 
 
 def exclusion_line(network: Network, outages: Sequence[Outage], security: ContingencySettings) -> str:
@@ -124,12 +156,14 @@ def _without_excluded(
 ) -> list[Outage]:
     """Excluding a branch removes its own outage, and leaves those in which it is lost with others."""
     named = {outage.name for outage in (*tabled, *(outage for outage in outages if outage.generators))}
+    named |= set(network.branches.transformer.tolist()) - {""}
     branches, names = set[int](), set[str]()
     for position, entry in enumerate(security.exclude, start=1):
         if isinstance(entry, list):
             branches.update(find_corridor(network, tuple(entry), f"{place}[{position}]", faults))
         elif (branch := network.find_branch(entry)) is not None:
             branches.add(branch)
+            names.add(str(network.branches.transformer[branch]))
         elif found := named & {str(entry), str(entry).removeprefix("outage ")}:
             names.add(max(found, key=len))
         else:

@@ -10,6 +10,9 @@ from ..sections import Corridor, Name, NonNegative, Positive, Section
 class NetworkSettings(Section):
     source: str = Field(description="A network file or folder, relative to the study file")
     hour: int = Field(default=1, ge=1, description="An i-SCTEP workbook's load column, or a PyPSA network's snapshot")
+    price_table: str | None = Field(
+        default=None, description="A CSV file or workbook with the generators' prices, by name"
+    )
     load_scale: NonNegative = Field(default=1.0, description="Factor on all active and reactive load")
     rating_mva: NonNegative | None = Field(default=None, description="One rating for every branch; 0 is unlimited")
     rating_scale: Positive = Field(default=1.0, description="Factor on every rating")
@@ -35,5 +38,5 @@ class ContingencySettings(Section):
 
 class TabledContingencies(ContingencySettings):
     outage_table: str | None = Field(
-        default=None, description="A CSV file or workbook of further outages, each of one or more elements"
+        default=None, description="Further outages: a CSV file or workbook, a PSS/E .con file, or a MATPOWER table"
     )

@@ -8,7 +8,7 @@ from ..arrays import Floats
 Varying = Literal[
     "load", "available", "inflow", "rating", "min_mw", "added_price", "link_min_mw", "link_max_mw", "link_price"
 ]
-"""The first four are factors on an element's own value."""
+"""The first four are factors on an element's own value, and the prices are added to its own."""
 
 
 @dataclass(frozen=True, eq=False)

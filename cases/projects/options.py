@@ -70,7 +70,7 @@ def resolve_options(
     grown, options = with_circuits(network, circuits), dict[str, Option]()
     for entry, cost, place in entries:
         corridor = getattr(entry, "corridor", "all")
-        is_on_new = corridor != "all" and frozenset(corridor) not in network.corridors
+        is_on_new = corridor != "all" and network.corridor_of(corridor) not in network.corridors
         for option in placed(entry, cost, place, grown if is_on_new else network):
             if option.name in options:
                 faults.add(place.replace(f"'{entry.name}'", f"'{option.name}'"), "two options have this name")

@@ -42,5 +42,4 @@ def with_circuits(network: Network, projects: Sequence[Project[Any]]) -> Network
         angle_max_deg=column("angle_max_deg", np.inf),
         **{key: column(key) for key in ("x_pu", "r_pu", "b_pu", "rating_mva", "emergency_rating_mva")},
     )
-    joined = {name: np.append(values, getattr(new, name)) for name, values in old.columns()}
-    return replace(network, branches=Branches(**joined))
+    return replace(network, branches=Branches.joined(old, new))

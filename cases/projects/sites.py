@@ -54,7 +54,7 @@ class BetweenBuses(Located):
     to_bus: BusName = Field(description="The other end")
 
     def sites(self, network: Network, place: str, faults: Faults) -> list[Site]:
-        if self.from_bus == self.to_bus:
+        if len(network.corridor_of((self.from_bus, self.to_bus))) == 1:
             faults.add(place, "both ends are at one bus")
         ends = (find_bus(network, getattr(self, key), f"{place}: {key}", faults) for key in ("from_bus", "to_bus"))
         return [Site("", f"{self.from_bus}-{self.to_bus}", tuple(ends))]

@@ -15,17 +15,15 @@ from ..errors import InputError
 
 
 @contextmanager
-def library(name: str, path: Path) -> Iterator[Any]:
+def library(name: str, path: Path, extra: str = "") -> Iterator[Any]:
     """The tool's module, kept quiet. Whatever it raises on a file becomes an input error."""
-    logger = logging.getLogger(name)
-    level = logger.level
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _no_logging():
         warnings.simplefilter("ignore")
         try:
             module = import_module(name)
         except ImportError:
-            raise InputError(f"{path}: reading this network needs {name}: pip install 'gridworth[{name}]'") from None
-        logger.setLevel(logging.CRITICAL + 1)
+            cause = f"reading this network needs {name}: pip install 'gridworth[{extra or name}]'"
+            raise InputError(f"{path}: {cause}") from None
         try:
             yield module
         except InputError:
@@ -34,8 +32,20 @@ def library(name: str, path: Path) -> Iterator[Any]:
             raise InputError(
                 f"{path}: {name} cannot read it as a network: {type(error).__name__}: {str(error)[:200]}"
             ) from None
-        finally:
-            logger.setLevel(level)
+
+
+@contextmanager
+def _no_logging() -> Iterator[None]:
+    """These libraries also set up the root logger, which is the calling program's to do."""
+    root = logging.getLogger()
+    disabled, level, handlers = root.manager.disable, root.level, root.handlers[:]
+    logging.disable()
+    try:
+        yield
+    finally:
+        logging.disable(disabled)
+        root.setLevel(level)
+        root.handlers[:] = handlers
 
 
 def numbers(frame: Any, column: str, default: Any) -> Floats:

@@ -6,18 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats, Texts
-from ..errors import InputError
+from ..arrays import Flags, Floats, Texts
+from ..errors import InputError, some_of
+from ..network.capability import CapabilityCurve
 from ..network.costs import CostCurve
 from ..network.elements import Branches, Buses, DcLines, Generators, Network, Renewables
+from ..network.purpose import Purpose
+from .attributes import Rule, review
 from .foreign import coordinates, library, listing, numbers
 from .matpower import BUS_TYPES
 from .text import read_text
 
-REFUSED_TABLES = ("svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar", "bus_dc", "line_dc")
+COSTED_TABLES = ("gen", "ext_grid", "sgen", "dcline")
 
 
-def read_pandapower(path: Path) -> Network:
+def read_pandapower(path: Path, purpose: Purpose) -> Network:
     text = read_text(path)
     with library("pandapower", path) as pandapower:
         from pandapower.converter.pypower import to_ppc
@@ -27,28 +30,46 @@ def read_pandapower(path: Path) -> Network:
         net = pandapower.from_json_string(text, convert=True)
         if not isinstance(net, pandapower.pandapowerNet):
             raise InputError(f"{path}: this JSON file holds no pandapower network")
-        if refused := [name for name in REFUSED_TABLES if name in net and net[name].in_service.any()]:
-            raise InputError(
-                f"{path}: gridworth has no model of the elements in {', '.join(refused)}; take them out of service"
-            )
+        notes = _review(net, str(path), purpose)
         sgen = net.sgen.copy()
         net.sgen["in_service"] = False  # or the converter would net them against the load
         to_ppc(net, init="flat", mode="pf", check_connectivity=False)
         # The public converter sets the options, but gives only what is in service, without saying which rows those are.
         matrices, _ = _pd2ppc(net)
-        if matrices["branch"][:, [BR_R_ASYM, BR_X_ASYM, BR_G_ASYM, BR_B_ASYM]].any():
+        if matrices["branch"][:, [BR_R_ASYM, BR_X_ASYM]].any():
             raise InputError(
                 f"{path}: an impedance or a transformer differs by direction, which gridworth cannot model"
             )
         net["sgen"] = sgen
-        return _Converter(net, str(path), matrices, matrices["branch"][:, BR_G].real).network()
+        shunts = matrices["branch"][:, [BR_G, BR_G_ASYM, BR_B_ASYM]].real.T
+        return _Converter(net, str(path), matrices, shunts, purpose).network().noting(*notes)
+
+
+def _review(net: Any, source: str, purpose: Purpose) -> tuple[str, ...]:
+    tables = {
+        name: frame
+        for name, frame in net.items()
+        if hasattr(frame, "columns") and len(frame) and not name.startswith(("_", "res_"))
+    }
+
+    def is_set(table: str, attribute: str, rule: Rule | None) -> Flags:
+        values = tables[table][attribute]
+        is_given = values.notna() & ~values.astype(str).isin(
+            ["", "0", "0.0", "False", "inf", str(rule and rule.default)]
+        )
+        return (is_given | bool(rule and rule.attributes == ["*"])).to_numpy(dtype=bool) & (
+            numbers(tables[table], "in_service", 1) > 0
+        )
+
+    return review("pandapower", source, {name: frame.columns for name, frame in tables.items()}, is_set, purpose)
 
 
 class _Converter:
     """From the matrices in MATPOWER's form that the converter makes, and the net's own tables."""
 
-    def __init__(self, net: Any, source: str, matrices: Any, branch_g_pu: Floats) -> None:
-        self._net, self._source, self._branch_g_pu = net, source, branch_g_pu
+    def __init__(self, net: Any, source: str, matrices: Any, branch_shunts: Floats, purpose: Purpose) -> None:
+        """`branch_shunts` are each branch's conductance, and what its to end has more of that and of susceptance."""
+        self._net, self._source, self._branch_shunts, self._purpose = net, source, branch_shunts, purpose
         self._bus = matrices["bus"].real
         self._branch = matrices["branch"].real
         self._row_of = net._pd2ppc_lookups["bus"]
@@ -62,17 +83,30 @@ class _Converter:
         net, sgen = self._net, self._net.sgen
         is_site = (numbers(sgen, "controllable", 0) == 0) & (sgen.p_mw.to_numpy() >= 0)
         sites = self._elements("sgen") | {"bus": self._at(sgen.bus), "capacity_mw": sgen.p_mw * sgen.scaling}
-        is_priced = [costs.et.isin(["gen", "ext_grid", "sgen"]) for costs in (net.poly_cost, net.pwl_cost)]
-        dependence = net.load.filter(regex="^const_[zi]")
         left_out = {
-            "the voltage dependence of loads": int((dependence.fillna(0) != 0).any(axis=1).sum()),
-            "the control of loads, which keep their setpoints": int(numbers(net.load, "controllable", 0).sum()),
-            "the energy and control of storage, which keeps its setpoint": len(net.storage),
-            "controllers, so taps stay as they are": len(net.controller),
-            "the unbalance of asymmetric elements": len(net.asymmetric_load) + len(net.asymmetric_sgen),
-            "costs of loads, storage and DC lines": sum(int((~each).sum()) for each in is_priced),
+            "the costs of loads and storage": sum(
+                int((~each.et.isin(COSTED_TABLES)).sum()) for each in (net.poly_cost, net.pwl_cost)
+            ),
             "buses that closed switches join to others": len(net.bus) - len(set(self._row_of[net.bus.index])),
         }
+        notes, idle = list(listing("pandapower", left_out)), net.dcline[(net.dcline.p_mw == 0) & net.dcline.in_service]
+        if len(idle):
+            names = some_of(np.array(self._names("dcline", "dcline "))[net.dcline.index.isin(idle.index)])
+            notes.append(
+                "These DC lines have p_mw = 0, so as in pandapower they can carry power only from to_bus to "
+                f"from_bus: {names}."
+            )
+        if unrated := [
+            table
+            for table in ("line", "trafo", "trafo3w")
+            if np.isnan(numbers(net[table], "max_loading_percent", np.nan)).any()
+        ]:
+            notes.append(
+                f"Without a max_loading_percent, elements of {', '.join(unrated)} may be loaded to 100%. "
+                "pandapower's own optimisation leaves them unlimited."
+            )
+        if np.any(is_site & sgen.in_service):
+            notes.append("Each sgen that is not controllable is a renewable site, whose output may be curtailed.")
         return Network(
             source=self._source,
             base_mva=float(net.sn_mva),
@@ -81,7 +115,10 @@ class _Converter:
             generators=self._generators(~is_site),
             renewables=Renewables.of(**sites).take(is_site),
             dc_lines=self._dc_lines(),
-            notes=listing("pandapower", left_out),
+            notes=tuple(notes),
+            bus_aliases=dict(
+                zip(self._names("bus", ""), self._bus_names[self._row_of[net.bus.index]].tolist(), strict=True)
+            ),
         )
 
     def _names(self, table: str, prefix: str) -> list[str]:
@@ -107,6 +144,9 @@ class _Converter:
         least, most, point = np.full(len(bus), 0.0), np.full(len(bus), np.inf), np.full((len(bus), 2), np.nan)
         np.maximum.at(least, rows, numbers(frame, "min_vm_pu", 0.0))
         np.minimum.at(most, rows, numbers(frame, "max_vm_pu", np.inf))
+        least, most = np.where(least > 0, least, 0.9), np.where(most < 2, most, 1.1)
+        if self._purpose.is_ac:
+            self._hold_generator_voltages(least, most)
         point[rows] = [
             json.loads(geo)["coordinates"][:2] if isinstance(geo, str) and "coordinates" in geo else [np.nan] * 2
             for geo in frame.geo
@@ -119,8 +159,8 @@ class _Converter:
             in_service=bus[:, 1] != 4,
             type=[BUS_TYPES[code] for code in bus[:, 1].astype(int).tolist()],
             area=area,
-            v_min_pu=np.where(least > 0, least, 0.9),
-            v_max_pu=np.where(most < 2, most, 1.1),
+            v_min_pu=least,
+            v_max_pu=most,
             injection_mvar=np.bincount(
                 self._row_of[sites.bus.to_numpy(dtype=int)], sites.q_mvar * sites.scaling, len(bus)
             ),
@@ -134,20 +174,64 @@ class _Converter:
             **coordinates(*point.T),
         ).take(self._is_used)
 
+    def _hold_generator_voltages(self, least: Floats, most: Floats) -> None:
+        """As in pandapower's optimisation, a generator narrows its bus's band, or fixes it if not controllable."""
+        for table in ("gen", "ext_grid"):
+            frame = self._net[table][self._net[table].in_service]
+            rows, is_held = (
+                self._row_of[frame.bus.to_numpy(dtype=int)],
+                numbers(frame, "controllable", table == "gen") == 0,
+            )
+            np.maximum.at(least, rows, numbers(frame, "min_vm_pu", 0.0))
+            np.minimum.at(most, rows, numbers(frame, "max_vm_pu", np.inf))
+            least[rows[is_held]] = most[rows[is_held]] = frame.vm_pu[is_held]
+
+    def _capabilities(self, table: str) -> list[CapabilityCurve]:
+        frame, points = self._net[table], self._net.get("q_capability_curve_table")
+        if points is None or not self._purpose.is_ac or "id_q_capability_characteristic" not in frame:
+            return [CapabilityCurve()] * len(frame)
+        curves = {
+            key: CapabilityCurve(
+                tuple(
+                    map(
+                        tuple,
+                        own.drop_duplicates("p_mw")
+                        .sort_values("p_mw")[["p_mw", "q_min_mvar", "q_max_mvar"]]
+                        .to_numpy(dtype=float)
+                        .tolist(),
+                    )
+                )
+            )
+            for key, own in points.groupby("id_q_capability_curve")
+        }
+        keys = np.where(
+            numbers(frame, "reactive_capability_curve", 0) > 0, numbers(frame, "id_q_capability_characteristic", -1), -1
+        )
+        return [curves.get(key, CapabilityCurve()) for key in keys.tolist()]
+
     def _branches(self) -> Branches:
-        net, branch = self._net, self._branch
+        net, branch, (g_pu, more_g_pu, more_b_pu) = self._net, self._branch, self._branch_shunts
         names = np.array([f"branch-{row + 1}" for row in range(len(branch))], dtype=object)
-        rating_mva = np.full(len(branch), np.inf)
+        rating_mva, circuits, whole = (
+            np.full(len(branch), np.inf),
+            np.ones(len(branch)),
+            np.full(len(branch), "", dtype=object),
+        )
         line_kv = net.bus.vn_kv.loc[net.line.from_bus].to_numpy()
         sizes_mva = {
             "line": [3**0.5 * line_kv * net.line.max_i_ka * net.line.df * net.line.parallel],
             "trafo": [net.trafo.sn_mva * net.trafo.df * net.trafo.parallel],
             "trafo3w": [net.trafo3w[f"sn_{side}_mva"] for side in ("hv", "mv", "lv")],
+            "impedance": [net.impedance.sn_mva],
         }
         for table, (first, last) in net._pd2ppc_lookups["branch"].items():
             if table in sizes_mva:
                 sides = ("",) if table != "trafo3w" else (" hv", " mv", " lv")
-                names[first:last] = [name + side for side in sides for name in self._names(table, f"{table} ")]
+                own = self._names(table, f"{table} ")
+                if table != "impedance":  # these have had the names of their rows from the first
+                    names[first:last] = [name + side for side in sides for name in own]
+                whole[first:last] = own * 3 if table == "trafo3w" else ""
+                circuits[first:last] = np.tile(np.maximum(numbers(net[table], "parallel", 1.0), 1), len(sides))
                 share = numbers(net[table], "max_loading_percent", 100.0) / 100
                 rating_mva[first:last] = np.concatenate([share * size for size in sizes_mva[table]])
         return Branches.of(
@@ -157,10 +241,16 @@ class _Converter:
             in_service=branch[:, 10] > 0,
             from_bus=self._bus_names[branch[:, 0].astype(int)],
             to_bus=self._bus_names[branch[:, 1].astype(int)],
-            g_pu=self._branch_g_pu,
+            circuits=circuits,
+            transformer=whole,
+            limits_current=self._purpose.is_ac,
+            g_pu=g_pu + more_g_pu / 2,
+            b_pu=branch[:, 4] + more_b_pu / 2,
+            g_skew_pu=0 - more_g_pu / 2,
+            b_skew_pu=0 - more_b_pu / 2,
             tap=np.where(branch[:, 8] == 0, 1.0, branch[:, 8]),
             rating_mva=np.where(rating_mva > 0, rating_mva, np.inf),
-            **dict(zip(("r_pu", "x_pu", "b_pu", "shift_deg"), branch.T[[2, 3, 4, 9]], strict=True)),
+            **dict(zip(("r_pu", "x_pu", "shift_deg"), branch.T[[2, 3, 9]], strict=True)),
         )
 
     def _generators(self, is_controlled_sgen: Any) -> Generators:
@@ -186,15 +276,12 @@ class _Converter:
                 "v_pu": self._bus[rows, 7],
                 "cost": self._costs(table, "p"),
                 "reactive_cost": self._costs(table, "q"),
+                "capability": self._capabilities(table),
             }
             parts.append(
-                dict(
-                    Generators.of(**columns)
-                    .take(is_controlled_sgen if table == "sgen" else np.arange(len(frame)))
-                    .columns()
-                )
+                Generators.of(**columns).take(is_controlled_sgen if table == "sgen" else np.arange(len(frame)))
             )
-        return Generators(**{name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
+        return Generators.joined(*parts)
 
     def _inner_ward_rows(self) -> Any:
         first, last = self._net._pd2ppc_lookups["branch"].get("xward", (0, 0))
@@ -214,14 +301,14 @@ class _Converter:
         for row in net.pwl_cost[(net.pwl_cost.et == table) & (net.pwl_cost.power_type == power)].itertuples():
             start, end, slope = np.array(row.points, dtype=float).T
             heights: Floats = np.cumsum([start[0] * slope[0], *((end - start) * slope)])
-            curves[row.element] = CostCurve(
-                points=tuple(zip([start[0].item(), *end.tolist()], heights.tolist(), strict=True))
+            curves[row.element] = CostCurve.through(
+                zip([start[0].item(), *end.tolist()], heights.tolist(), strict=True)
             )
         return [curves.get(index, CostCurve()) for index in net[table].index]
 
     def _dc_lines(self) -> DcLines:
         frame = self._net.dcline
-        is_reversed, columns = frame.p_mw.to_numpy() < 0, {}
+        is_reversed, columns = frame.p_mw.to_numpy() <= 0, {}
         for end, other in (("from", "to"), ("to", "from")):
             columns[f"{end}_bus"] = np.where(
                 is_reversed, self._at(frame[f"{other}_bus"]), self._at(frame[f"{end}_bus"])
@@ -236,6 +323,10 @@ class _Converter:
                 )
         p_mw = np.abs(numbers(frame, "p_mw", 0.0))
         limits = {"p_mw": p_mw, "p_min_mw": 0.0, "p_max_mw": numbers(frame, "max_p_mw", p_mw)}
+        limits["cost"] = [
+            curve.mirrored() if own else curve
+            for curve, own in zip(self._costs("dcline", "p"), is_reversed, strict=True)
+        ]
         return DcLines.of(
             **self._elements("dcline"), **columns, **limits, loss_mw=frame.loss_mw, loss_share=frame.loss_percent / 100
         )

@@ -7,13 +7,16 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats
-from ..errors import MAX_FAULTS_SHOWN, Faults, InputError, nearest
+from ..errors import MAX_FAULTS_SHOWN, Faults, InputError, nearest, some_of
 from ..limits import MAX_FILE_BYTES
 from ..network.costs import CostCurve
 from ..network.elements import Branches, Buses, DcLines, Generators, Network
+from ..network.purpose import Purpose
 from .foreign import coordinates, library, listing, numbers
+from .pypsa_edits import keep_electric_part, keep_to_period, take_found_sizes
 from .pypsa_folder import TABLES_AT_BUSES, write_tidy_copy
-from .pypsa_series import left_out_always, with_time_series
+from .pypsa_series import with_time_series
+from .pypsa_values import Values
 from .text import check_size
 
 BASE_MVA = 100.0
@@ -32,20 +35,30 @@ def is_pypsa(path: Path) -> bool:
     return path.suffix.lower() == ".nc"
 
 
-def read_pypsa(path: Path, hour: int, *, over_time: bool = False) -> Network:
+def read_pypsa(path: Path, hour: int, purpose: Purpose) -> Network:
     for file in path.glob("*.csv") if path.is_dir() else [path]:
         check_size(file, MAX_FILE_BYTES)
     with library("pypsa", path) as pypsa, pypsa.option_context("general.allow_network_requests", False):
-        network = _from_folder(pypsa, path) if path.is_dir() else pypsa.Network(path)
-        if network.has_scenarios:
+        n = _from_folder(pypsa, path) if path.is_dir() else pypsa.Network(path)
+        if n.has_scenarios:
             raise InputError(f"{path}: the network has scenarios of its own; export one of them")
-        if hour > len(network.snapshots):
-            raise InputError(f"{path}: network.hour is {hour}, but it has {len(network.snapshots)} snapshots")
-        _check_elements(network, str(path), over_time)
-        network.calculate_dependent_values()
-        network.determine_network_topology()
-        at_hour = _Converter(network, str(path), hour - 1).network()
-        return with_time_series(network, at_hour) if over_time else at_hour
+        if hour > len(n.snapshots):
+            raise InputError(f"{path}: network.hour is {hour}, but it has {len(n.snapshots)} snapshots")
+        _check_elements(n, str(path), purpose)
+        snapshots, notes = n.snapshots if purpose.over_time else n.snapshots[hour - 1 : hour], []
+        if n.has_periods:
+            snapshots = snapshots[snapshots.get_level_values(0) == (period := n.snapshots[hour - 1][0])]
+            notes += keep_to_period(n, period)
+        values = Values(n, str(path), snapshots, purpose)
+        notes += [*take_found_sizes(n, is_ac=purpose.is_ac), *keep_electric_part(values)]
+        values.faults.raise_any()
+        notes += values.notes()
+        n.calculate_dependent_values()
+        n.determine_network_topology()
+        network = _Converter(values).network().noting(*notes)
+        network = with_time_series(values, network) if purpose.over_time else network
+        values.faults.raise_any()
+        return network
 
 
 def _from_folder(pypsa: Any, folder: Path) -> Any:
@@ -54,44 +67,51 @@ def _from_folder(pypsa: Any, folder: Path) -> Any:
         return pypsa.Network(tidy)
 
 
-def _check_elements(network: Any, source: str, over_time: bool) -> None:
-    """A DC study can hold a bus of another carrier, such as a battery's, where only links reach it."""
+def _check_elements(network: Any, source: str, purpose: Purpose) -> None:
     faults, buses = Faults(), network.buses.index
     for table in TABLES_AT_BUSES:
         for column, ends in getattr(network, table).filter(regex="^bus[01]?$").items():
             for name, bus in ends[~ends.isin(buses)][:MAX_FAULTS_SHOWN].items():
                 faults.add(f"{source}, {table}, {name}", f"{column} '{bus}' does not exist{nearest(bus, buses)}")
-    on_branches = [bus for frame in (network.lines, network.transformers) for bus in (*frame.bus0, *frame.bus1)]
-    is_unreadable = ~network.buses.carrier.isin(["AC", ""]) & (buses.isin(on_branches) | (not over_time))
-    for name, carrier in network.buses.carrier[is_unreadable].items():
-        faults.add(f"{source}, bus {name}", f"its carrier is '{carrier}', and only AC buses can be read")
-    for name in network.links.index[(network.links.filter(regex=r"^bus([2-9]|\d\d+)$").fillna("") != "").any(axis=1)]:
-        faults.add(f"{source}, link {name}", "it has more than two buses")
-    if len(getattr(network, "processes", ())):
-        faults.add(source, "gridworth has no model of its processes")
+    for name in network.lines.index[network.lines.bus0.map(network.buses.carrier).eq("DC") & purpose.is_ac]:
+        faults.add(f"{source}, line {name}", 'it lies in a DC grid, which only a study with model = "dc" can hold')
     faults.raise_any()
 
 
 class _Converter:
-    def __init__(self, network: Any, source: str, snapshot: int) -> None:
-        self._n, self._source, self._snapshots = network, source, network.snapshots[snapshot : snapshot + 1]
+    """The network at the first of the snapshots."""
+
+    def __init__(self, values: Values) -> None:
+        self._n, self._source, self._values, self._purpose = values.n, values.source, values, values.purpose
 
     def network(self) -> Network:
-        n = self._n
-        left_out = {
-            "the other snapshots; network.hour chooses one": len(n.snapshots) - 1,
-            "the energy and control of storage, which keeps its setpoint": len(n.storage_units) + len(n.stores),
-            **left_out_always(n),
-            "the costs of links": int(np.count_nonzero(self._now("Link", "marginal_cost"))),
-            "global constraints": len(n.global_constraints),
-        }
-        tables = self._buses(), self._branches(), self._generators()
-        return Network(self._source, BASE_MVA, *tables, dc_lines=self._links(), notes=listing("PyPSA", left_out))
+        n, notes = self._n, list[str]()
+        fixed, reservoirs = self._storage()
+        if not self._purpose.over_time:
+            left_out = {
+                "the other snapshots; network.hour chooses one": len(n.snapshots) - 1,
+                "the energy and control of storage, which keeps its setpoint": len(n.storage_units)
+                + len(n.stores)
+                - len(reservoirs),
+            }
+            notes += listing("PyPSA", left_out)
+        if len(reservoirs):
+            notes.append(
+                "These stores are generators, of what flows into them or what they begin with: "
+                f"{some_of(reservoirs.name)}."
+            )
+        if self._values.is_power_flow_case() and not self._purpose.is_market:
+            notes.append("Every generator has a p_set, so these are taken as a power flow's dispatch, and fix nothing.")
+        tables = self._buses(fixed), self._branches(notes), Generators.joined(self._generators(), reservoirs)
+        return Network(self._source, BASE_MVA, *tables, dc_lines=self._links(), notes=tuple(notes))
 
-    def _now(self, component: str, attribute: str) -> Floats:
-        return np.nan_to_num(
-            self._n.get_switchable_as_dense(component, attribute, self._snapshots).to_numpy(dtype=float)[0]
-        )
+    def _now(self, table: str, attribute: str) -> Floats:
+        return self._values.of(table, attribute)[0]
+
+    def _dispatch_mw(self, table: str, result: str = "p") -> Floats:
+        """That of a solved network, or else the set point. NaN where there is neither."""
+        solved, given = self._values.solved(table, result), self._values.given(table, "p_set")[0]
+        return given if solved is None else solved[0]
 
     def _elements(self, frame: Any, noun: str) -> dict[str, Any]:
         names = [str(name) for name in frame.index]
@@ -105,15 +125,48 @@ class _Converter:
         at = self._n.buses.index.get_indexer(frame.bus)
         return np.bincount(at, amounts * numbers(frame, "active", 1), len(self._n.buses)).astype(float)
 
-    def _buses(self) -> Buses:
+    def _storage(self) -> tuple[dict[str, Floats], Generators]:
+        """In a study of one hour: by table, the power that storage keeps, and those stores that can give more."""
+        values, fixed, reservoirs = self._values, {}, [Generators.of()]
+        for table in ("storage_units", "stores") * (not self._purpose.over_time):
+            frame, given = values.static(table), values.given(table, "p_set")[0]
+            kept_mw = self._dispatch_mw(table) if self._purpose.is_market else given
+            # Only in a network of one snapshot is the initial energy there to be used up.
+            per_h = (len(self._n.snapshots) == 1) / self._n.snapshot_weightings.stores.iloc[0]
+            if table == "stores":
+                floor_mwh = values.sized(table, "e_nom", "e_min_pu")[0]
+                most_mw = per_h * np.where(frame.e_cyclic, 0.0, np.maximum(frame.e_initial - floor_mwh, 0.0))
+            else:
+                net_mw = (values.given(table, name)[0] for name in ("p_dispatch_set", "p_store_set"))
+                kept_mw = np.where(
+                    np.isnan(kept_mw) & ~np.isnan(parts := [*net_mw]).all(axis=0),
+                    np.subtract(*np.nan_to_num(parts)),
+                    kept_mw,
+                )
+                stock_mw = per_h * np.where(frame.cyclic_state_of_charge, 0.0, frame.state_of_charge_initial)
+                most_mw = (self._now(table, "inflow") + stock_mw) * self._now(table, "efficiency_dispatch")
+                most_mw = np.minimum(most_mw, values.sized(table, "p_nom", "p_max_pu")[0])
+            fixed[table], elements = np.nan_to_num(kept_mw), self._elements(frame, "store")
+            elements["name"] = [
+                f"{table[:-1]} {name}" if name in self._n.generators.index else name for name in elements["name"]
+            ]
+            cost = [CostCurve((0.0, price)) for price in self._now(table, "marginal_cost").tolist()]
+            own = Generators.of(**elements, bus=frame.bus, p_max_mw=most_mw, q_min_mvar=0.0, q_max_mvar=0.0, cost=cost)
+            reservoirs.append(own.take(np.isnan(kept_mw) & (most_mw > 0) & own.in_service))
+        return fixed, Generators.joined(*reservoirs)
+
+    def _buses(self, storage_mw: dict[str, Floats]) -> Buses:
         n, frame = self._n, self._n.buses
-        fixed = {"Load": n.loads, "StorageUnit": n.storage_units, "Store": n.stores}
+        active = {"loads": self._now("loads", "p_set"), **storage_mw}
         load_mw, load_mvar = (
             -np.sum(
-                [self._by_bus(table, table.sign.to_numpy() * self._now(name, power)) for name, table in fixed.items()],
+                [
+                    self._by_bus(own := self._values.static(table), own.sign.to_numpy() * each)
+                    for table, each in powers.items()
+                ],
                 axis=0,
             )
-            for power in ("p_set", "q_set")
+            for powers in (active, {table: np.nan_to_num(self._values.given(table, "q_set")[0]) for table in active})
         )
         least, most = numbers(frame, "v_mag_pu_min", 0.0), numbers(frame, "v_mag_pu_max", np.inf)
         return Buses.of(
@@ -127,16 +180,24 @@ class _Converter:
             load_mvar=load_mvar,
             shunt_mw=self._by_bus(n.shunt_impedances, n.shunt_impedances.g_pu.to_numpy()),
             shunt_mvar=self._by_bus(n.shunt_impedances, n.shunt_impedances.b_pu.to_numpy()),
-            v_pu=self._now("Bus", "v_mag_pu_set"),
+            v_pu=self._now("buses", "v_mag_pu_set"),
             **coordinates(numbers(frame, "x", np.nan), numbers(frame, "y", np.nan)),
         )
 
-    def _branches(self) -> Branches:
+    def _branches(self, notes: list[str]) -> Branches:
         parts = []
         for component, frame in (("Line", self._n.lines), ("Transformer", self._n.transformers)):
             # A tap at the far side is the same branch drawn the other way.
             is_reversed, elements = numbers(frame, "tap_side", 0) == 1, self._elements(frame, component.lower())
-            rating_mva = frame.s_nom.to_numpy() * self._now(component, "s_max_pu")
+            rating_mva = self._values.sized(f"{component.lower()}s", "s_nom", "s_max_pu")[0]
+            if self._purpose.is_ac:  # an AC branch that may carry nothing, not even its charging, is open
+                elements["in_service"] &= rating_mva != 0
+            circuits = np.maximum(np.floor(numbers(frame, "num_parallel", 1.0) + 1e-6), 1)
+            if len(uneven := frame.index[(frame.num_parallel > circuits + 1e-6) & frame.active]):
+                notes.append(
+                    f"For outages, num_parallel is rounded down to a whole number of circuits: {some_of(uneven)}."
+                )
+            in_dc_grid = frame.bus0.map(self._n.buses.carrier).eq("DC").to_numpy()
             tap = numbers(frame, "tap_ratio", 1.0)
             if component == "Transformer" and frame.index.isin(self._n.lines.index).any():
                 elements["name"] = [f"transformer {name}" for name in elements["name"]]
@@ -147,9 +208,11 @@ class _Converter:
                     "to_bus": np.where(is_reversed, frame.bus0, frame.bus1),
                     "tap": np.where(tap == 0, 1.0, tap),
                     "shift_deg": np.where(is_reversed, -1, 1) * numbers(frame, "phase_shift", 0.0),
-                    "rating_mva": np.where(rating_mva > 0, rating_mva, np.inf),
+                    "rating_mva": rating_mva,
+                    "circuits": circuits,
+                    "r_pu": frame.r_pu.to_numpy() * BASE_MVA,
+                    "x_pu": np.where(in_dc_grid, frame.r_pu, frame.x_pu) * BASE_MVA,
                 }
-                | {name: frame[name].to_numpy() * BASE_MVA for name in ("r_pu", "x_pu")}
                 | {name: frame[name].to_numpy() / BASE_MVA for name in ("g_pu", "b_pu")}
             )
         columns = {name: [value for part in parts for value in part[name]] for name in parts[0]}
@@ -158,12 +221,10 @@ class _Converter:
     def _generators(self) -> Generators:
         frame = self._n.generators
         sign = frame.sign.to_numpy()
-        limits_mw = np.sort(
-            [sign * frame.p_nom.to_numpy() * self._now("Generator", name) for name in ("p_min_pu", "p_max_pu")], axis=0
-        )
+        limits_mw = np.sort(sign * self._values.limits_mw("generators")[:, 0], axis=0)
         prices = zip(
-            self._now("Generator", "marginal_cost") / sign,
-            self._now("Generator", "marginal_cost_quadratic") / sign**2,
+            self._now("generators", "marginal_cost") / sign,
+            self._now("generators", "marginal_cost_quadratic") / sign**2,
             strict=True,
         )
         return Generators.of(
@@ -171,22 +232,24 @@ class _Converter:
             bus=frame.bus,
             p_min_mw=limits_mw[0],
             p_max_mw=limits_mw[1],
-            p_mw=sign * self._now("Generator", "p_set"),
-            q_mvar=sign * self._now("Generator", "q_set"),
-            v_pu=self._now("Bus", "v_mag_pu_set")[self._n.buses.index.get_indexer(frame.bus)],
+            p_mw=sign * np.nan_to_num(self._dispatch_mw("generators")),
+            q_mvar=sign * np.nan_to_num(self._values.given("generators", "q_set")[0]),
+            v_pu=self._now("buses", "v_mag_pu_set")[self._n.buses.index.get_indexer(frame.bus)],
             cost=[CostCurve((0.0, float(linear), float(quadratic))) for linear, quadratic in prices],
         )
 
     def _links(self) -> DcLines:
-        frame = self._n.links
+        frame, (least_mw, most_mw) = self._n.links, self._values.limits_mw("links")[:, 0]
+        prices = (self._now("links", name).tolist() for name in ("marginal_cost", "marginal_cost_quadratic"))
         return DcLines.of(
             **self._elements(frame, "link"),
             from_bus=frame.bus0,
             to_bus=frame.bus1,
-            p_min_mw=frame.p_nom.to_numpy() * self._now("Link", "p_min_pu"),
-            p_max_mw=frame.p_nom.to_numpy() * self._now("Link", "p_max_pu"),
-            p_mw=self._now("Link", "p_set"),
-            loss_share=1 - self._now("Link", "efficiency"),
+            p_min_mw=least_mw,
+            p_max_mw=most_mw,
+            p_mw=np.nan_to_num(self._dispatch_mw("links", "p0")),
+            loss_share=1 - self._now("links", "efficiency"),
+            cost=[CostCurve((0.0, *own)) if any(own) else CostCurve() for own in zip(*prices, strict=True)],
             v_from_pu=0.0,
             v_to_pu=0.0,
         )

@@ -34,6 +34,11 @@ INDEX_FUNCTIONS = {
         "QC2MIN QC2MAX RAMP_AGC RAMP_10 RAMP_30 RAMP_Q APF",
         [*range(1, 11), *range(22, 26), *range(11, 22)],
     ),
+    "idx_ct": (
+        "CT_LABEL CT_PROB CT_TABLE CT_TBUS CT_TGEN CT_TBRCH CT_TAREABUS CT_TAREAGEN CT_TAREABRCH CT_ROW CT_COL "
+        "CT_CHGTYPE CT_REP CT_REL CT_ADD CT_NEWVAL CT_TLOAD CT_TAREALOAD",
+        [1, 2, 3, 1, 2, 3, 4, 5, 6, 4, 5, 6, 1, 2, 3, 7, 7, 8],
+    ),
     "idx_cost": ("PW_LINEAR POLYNOMIAL MODEL STARTUP SHUTDOWN NCOST COST", [1, 2, 1, 2, 3, 4, 5]),
 }
 
@@ -46,6 +51,7 @@ class CaseFields:
 
 
 def read_case_script(text: str, file: str, wanted: tuple[str, ...]) -> CaseFields:
+    """The field "" is the result of a function that returns one matrix."""
     code = REMARK.sub(_without_remark, _without_block_comments(text))
     script = _Script(wanted)
     for count, (offset, statement) in enumerate(_statements(code)):
@@ -96,7 +102,7 @@ class _Script:
         self._wanted = wanted
         self._names: dict[str, Floats] = {}
         self._others: dict[str, None] = {}
-        self._prefix = "mpc."
+        self._prefix = "chgtab" if wanted == ("",) else "mpc."
         self._has_begun = False
         self._blocks: list[bool | None] = []
         """For each open block, whether its statements run. None where no branch of it does."""
@@ -118,7 +124,7 @@ class _Script:
         if word == "function" and is_first:
             # Version 1 returns its matrices one by one, and version 2 one structure.
             output = re.match(r"function[\s\[]+(\w+)[\s\]]*=", statement)
-            self._prefix = f"{output[1]}." if output else ""
+            self._prefix = output[1] + "." * (self._wanted != ("",)) if output else ""
         elif word in ("function", "return"):
             return False
         elif statement == "define_constants":
@@ -160,7 +166,7 @@ class _Script:
             if re.fullmatch(r"\s*(struct(\(\))?|\[\])", source) and not self.fields().matrices:
                 return
             raise NotUnderstood("the whole case is replaced here; save the result with MATPOWER's savecase")
-        if self._prefix and field_name and field_name not in self._wanted:
+        if self._prefix.endswith(".") and field_name and field_name not in self._wanted:
             self._others[field_name] = None
             return
         try:

@@ -8,45 +8,80 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import Faults, InputError, count_of
+from ..network.capability import CapabilityCurve
+from ..network.checks import check_names
 from ..network.costs import CostCurve
 from ..network.elements import Branches, Buses, DcLines, Generators, Network
+from ..network.purpose import Purpose
+from ..network.service import with_joined_buses
 from .matlab_script import CaseFields, read_case_script
 from .text import read_bytes, read_text
 
-MIN_COLUMNS = {"baseMVA": 1, "bus": 13, "gen": 10, "branch": 11, "gencost": 4, "dcline": 17, "dclinecost": 4}
+MIN_COLUMNS = {"baseMVA": 1, "bus": 13, "gen": 10, "branch": 11, "dcline": 17, "switch": 5}
+COST_FIELDS = ("gencost", "dclinecost")
 REQUIRED_FIELDS = ("baseMVA", "bus", "gen", "branch")
 LABEL_FIELDS = {"version", "areas", "bus_name", "gen_name", "branch_name", "gentype", "genfuel"}
-USER_MODEL_FIELDS = {"A", "N", "H", "Cw"}
-BUS_TYPES = {1: "pq", 2: "pv", 3: "reference", 4: "pq"}
+USER_CONSTRAINT_FIELDS, USER_COST_FIELDS = {"A"}, {"N", "H", "Cw"}
+BUS_TYPES = {0: "pq", 1: "pq", 2: "pv", 3: "reference", 4: "pq"}
 MAX_COST_DEGREE = 8
+MATPOWER_SUFFIXES = (".m", ".mat")
 
 
-def read_matpower(path: Path, source: str) -> Network:
-    """`source` is what messages call the file."""
+def read_fields(path: Path, source: str, wanted: tuple[str, ...]) -> CaseFields:
     if path.suffix.lower() == ".mat":
-        fields = _mat_fields(path)
-    else:
-        fields = read_case_script(read_text(path, has_names=False), source, tuple(MIN_COLUMNS))
-    case = _checked_matrices(fields, source)
-    faults = Faults()
+        return _mat_fields(path, wanted)
+    return read_case_script(read_text(path, has_names=False), source, wanted)
+
+
+def read_matpower(path: Path, source: str, purpose: Purpose) -> Network:
+    """`source` is what messages call the file."""
+    try:
+        fields = read_fields(path, source, (*MIN_COLUMNS, *COST_FIELDS))
+    except InputError:
+        if purpose.uses_costs:
+            raise
+        fields = read_fields(path, source, tuple(MIN_COLUMNS))
+    case, faults, cost_faults = _checked_matrices(fields, source, purpose), Faults(), Faults()
+    unit_costs = _curves(fields, "gencost", (len(case["gen"]), 2 * len(case["gen"])), source, cost_faults)
+    line_costs = _curves(fields, "dclinecost", (len(case["dcline"]),), source, cost_faults)
     network = Network(
         source=source,
         base_mva=float(case["baseMVA"][0, 0]),
-        buses=_buses(case["bus"], source, faults),
+        buses=_buses(case["bus"], case["gen"], source, faults),
         branches=_branches(case["branch"], source),
-        generators=_generators(case["gen"], case["gencost"], source, faults),
-        dc_lines=_dc_lines(case["dcline"], source),
+        generators=_generators(case["gen"], unit_costs, source, faults, has_curves=purpose.is_ac),
+        dc_lines=_dc_lines(case["dcline"], line_costs, source),
     )
+    faults.found += cost_faults.found * purpose.uses_costs
     faults.raise_any()
-    if unused := [name for name in fields.others if name not in LABEL_FIELDS]:
+    if unused := [
+        name
+        for name in fields.others
+        if name not in LABEL_FIELDS and not (name == "ne_branch" and purpose.grows and not purpose.over_time)
+    ]:
         network = network.noting(f"These fields of the case are not used: {', '.join(unused)}.")
-    gen = case["gen"]
-    if gen.shape[1] >= 16 and (curves := int(np.sum((gen[:, 10] != gen[:, 11]) & (gen[:, 7] > 0)))):
-        network = network.noting(f"{count_of(curves, 'PQ capability curve')} not used: only the box limits hold.")
-    return network
+    if untyped := int(np.sum(case["bus"][:, 1] == 0)):
+        network = network.noting(
+            f"{count_of(untyped, 'bus', 'buses')} of type 0 count as PV with a generator, and else as PQ."
+        )
+    return _with_switches(network, case["switch"]) if len(case["switch"]) else network
 
 
-def _mat_fields(path: Path) -> CaseFields:
+def _with_switches(network: Network, switch: Floats) -> Network:
+    """PowerModels' table: the two buses, two set points, the state, the rating and the status."""
+    faults, (starts, ends) = Faults(), (np.array(bus_labels(each), dtype=str) for each in switch.T[:2])
+    check_names(network, faults)
+    for row in np.flatnonzero(~(np.isin(starts, network.buses.name) & np.isin(ends, network.buses.name))):
+        bus = ends[row] if starts[row] in network.bus_index else starts[row]
+        faults.add(f"{network.source}, switch row {row + 1}", network.no_such_bus(bus))
+    faults.raise_any()
+    is_closed = (switch[:, 4] > 0) & (switch[:, 6] > 0 if switch.shape[1] > 6 else True)
+    closed = count_of(int(is_closed.sum()), "closed switch", "closed switches")
+    note = f"The buses of {closed} are joined, under the first one's name. The ratings of switches are not held."
+    return with_joined_buses(network, starts[is_closed], ends[is_closed]).noting(*[note] * bool(is_closed.any()))
+
+
+def _mat_fields(path: Path, wanted: tuple[str, ...]) -> CaseFields:
     from scipy.io import loadmat
 
     data = io.BytesIO(read_bytes(path))
@@ -58,14 +93,16 @@ def _mat_fields(path: Path) -> CaseFields:
         if value.size == 1 and "bus" in (value.dtype.names or ()):
             variables = {name: value[name].item() for name in value.dtype.names}
             break
+    if len(variables) == 1 or "chgtab" in variables:
+        variables[""] = variables.get("chgtab", next(iter(variables.values())))
     try:
-        matrices = {name: np.array(variables[name], dtype=float, ndmin=2) for name in MIN_COLUMNS if name in variables}
+        matrices = {name: np.array(variables[name], dtype=float, ndmin=2) for name in wanted if name in variables}
     except (TypeError, ValueError):
         raise InputError(f"{path}: the case's matrices must hold plain numbers") from None
-    return CaseFields(matrices, [name for name in variables if name not in MIN_COLUMNS])
+    return CaseFields(matrices, [name for name in variables if name and name not in wanted])
 
 
-def _checked_matrices(fields: CaseFields, source: str) -> dict[str, Floats]:
+def _checked_matrices(fields: CaseFields, source: str, purpose: Purpose) -> dict[str, Floats]:
     faults, case = Faults(), {}
     for name, width in MIN_COLUMNS.items():
         matrix = fields.matrices.get(name)
@@ -74,17 +111,18 @@ def _checked_matrices(fields: CaseFields, source: str) -> dict[str, Floats]:
             faults.add(source, f"mpc.{name} is missing; is this a MATPOWER case?")
         elif case[name].ndim != 2 or case[name].shape[1] < width:
             faults.add(source, f"mpc.{name} has {case[name].shape[1]} columns, and needs {width}")
-        elif name != "gen" and len(rows := np.flatnonzero(np.isnan(case[name][:, :width]).any(axis=1))):
+        elif name != "gen" and len(
+            rows := np.flatnonzero(np.isnan(case[name][:, : 11 if name == "bus" else width]).any(axis=1))
+        ):
             faults.add(f"{source}, {name} row {rows[0] + 1}", "an entry is not a number")
-    if np.any(case["dclinecost"][:, 4:]):
-        faults.add(source, "mpc.dclinecost prices the DC lines, which is not modelled; remove it to leave them free")
-    for name in sorted(USER_MODEL_FIELDS.intersection(fields.others)):
+    refused = USER_CONSTRAINT_FIELDS | (USER_COST_FIELDS if purpose.uses_costs else set())
+    for name in sorted(refused.intersection(fields.others)):
         faults.add(source, f"mpc.{name} adds constraints or costs of its own, which are not modelled")
     faults.raise_any()
     return case
 
 
-def _labels(numbers: Floats) -> list[str]:
+def bus_labels(numbers: Floats) -> list[str]:
     return [f"{number:.15g}" for number in numbers.tolist()]
 
 
@@ -93,17 +131,18 @@ def _rows(matrix: Floats, source: str, field: str, prefix: str) -> dict[str, Any
     return {"name": [f"{prefix}-{row}" for row in rows], "place": [f"{source}, {field} row {row}" for row in rows]}
 
 
-def _buses(bus: Floats, source: str, faults: Faults) -> Buses:
+def _buses(bus: Floats, gen: Floats, source: str, faults: Faults) -> Buses:
     number, code, pd, qd, gs, bs, area, vm, va, base_kv, _zone, v_max, v_min = bus.T[:13]
+    code = np.where((code == 0) & np.isin(number, gen[gen[:, 7] > 0, 0]), 2, code)
     places = _rows(bus, source, "bus", "")["place"]
     for row in np.flatnonzero(~np.isin(code, list(BUS_TYPES))):
         faults.add(places[row], f"the bus type must be 1, 2, 3 or 4, not {code[row]:g}")
     return Buses.of(
-        name=_labels(number),
+        name=bus_labels(number),
         place=places,
         in_service=code != 4,
         type=[BUS_TYPES.get(each, "") for each in code.tolist()],
-        area=_labels(area),
+        area=bus_labels(area),
         base_kv=base_kv,
         v_min_pu=v_min,
         v_max_pu=v_max,
@@ -124,8 +163,8 @@ def _branches(branch: Floats, source: str) -> Branches:
         **_rows(branch, source, "branch", "branch"),
         row=np.arange(1, len(branch) + 1),
         in_service=status > 0,
-        from_bus=_labels(start),
-        to_bus=_labels(end),
+        from_bus=bus_labels(start),
+        to_bus=bus_labels(end),
         r_pu=r,
         x_pu=x,
         b_pu=b,
@@ -138,15 +177,11 @@ def _branches(branch: Floats, source: str) -> Branches:
     )
 
 
-def _generators(gen: Floats, gencost: Floats, source: str, faults: Faults) -> Generators:
+def _generators(gen: Floats, curves: list[CostCurve], source: str, faults: Faults, *, has_curves: bool) -> Generators:
     bus, pg, qg, q_max, q_min, vg, _base, status, p_max, p_min = gen.T[:10]
     rows = _rows(gen, source, "gen", "generator")
     for row in np.flatnonzero(np.isnan(status)):
         faults.add(rows["place"][row], "the status is not a number")
-    curves = [_cost(row, f"{source}, gencost row {at}", faults) for at, row in enumerate(gencost.tolist(), start=1)]
-    if len(curves) not in (0, len(gen), 2 * len(gen)):
-        faults.add(source, f"mpc.gencost has {len(curves)} rows for {len(gen)} generators")
-    curves += [CostCurve()] * 2 * len(gen)
     # A dispatchable load keeps the power factor that its lower limit and its one reactive limit give.
     has_ratio = (p_min < 0) & (p_max == 0) & ((q_min == 0) != (q_max == 0))
     with np.errstate(all="ignore"):
@@ -154,7 +189,7 @@ def _generators(gen: Floats, gencost: Floats, source: str, faults: Faults) -> Ge
     return Generators.of(
         **rows,
         in_service=status > 0,
-        bus=_labels(bus),
+        bus=bus_labels(bus),
         p_min_mw=p_min,
         p_max_mw=p_max,
         q_min_mvar=q_min,
@@ -165,7 +200,33 @@ def _generators(gen: Floats, gencost: Floats, source: str, faults: Faults) -> Ge
         cost=curves[: len(gen)],
         reactive_cost=curves[len(gen) : 2 * len(gen)],
         mvar_per_mw=np.where(has_ratio & np.isfinite(ratio), ratio, np.nan),
+        capability=[
+            _capability(*row[10:16]) if has_curves and len(row) >= 16 else CapabilityCurve() for row in gen.tolist()
+        ],
     )
+
+
+def _capability(p1: float, p2: float, q1_min: float, q1_max: float, q2_min: float, q2_max: float) -> CapabilityCurve:
+    """As in MATPOWER, two equal powers or equal reactive limits mean that there is no curve."""
+    points = tuple(sorted([(p1, q1_min, q1_max), (p2, q2_min, q2_max)]))
+    is_sloped = p1 != p2 and (q1_min, q1_max) != (q2_min, q2_max) and np.isfinite(points).all()
+    return CapabilityCurve(points if is_sloped else ())
+
+
+def _curves(fields: CaseFields, name: str, counts: tuple[int, ...], source: str, faults: Faults) -> list[CostCurve]:
+    """As many as the last of `counts`, which are the numbers of rows that the field may have."""
+    matrix = fields.matrices.get(name, np.zeros((0, 4)))
+    rows = matrix.tolist() if matrix.size else []
+    if rows and (matrix.ndim != 2 or matrix.shape[1] < 4):
+        faults.add(source, f"mpc.{name} has {matrix.shape[1]} columns, and needs 4")
+        rows = []
+    if len(rows) not in (0, *counts):
+        faults.add(
+            source,
+            f"mpc.{name} has {len(rows)} rows for {counts[0]} {'generators' if name == 'gencost' else 'DC lines'}",
+        )
+    curves = [_cost(row, f"{source}, {name} row {at}", faults) for at, row in enumerate(rows, start=1)]
+    return (curves + [CostCurve()] * counts[-1])[: counts[-1]]
 
 
 def _cost(row: list[float], place: str, faults: Faults) -> CostCurve:
@@ -178,7 +239,7 @@ def _cost(row: list[float], place: str, faults: Faults) -> CostCurve:
     elif not np.isfinite(used := numbers[: int(needed)]).all():
         faults.add(place, "a cost is not a finite number")
     elif model == 1:
-        return CostCurve(points=tuple(zip(used[::2], used[1::2], strict=True)))
+        return CostCurve.through(zip(used[::2], used[1::2], strict=True))
     elif (curve := CostCurve(tuple(reversed(used)))).degree > MAX_COST_DEGREE:
         faults.add(place, f"a cost polynomial may have degree {MAX_COST_DEGREE} at most")
     else:
@@ -186,7 +247,10 @@ def _cost(row: list[float], place: str, faults: Faults) -> CostCurve:
     return CostCurve()
 
 
-def _dc_lines(dcline: Floats, source: str) -> DcLines:
+def _dc_lines(dcline: Floats, curves: list[CostCurve], source: str) -> DcLines:
+    """MATPOWER holds a negative limit at the to end, and we hold all limits at the from end."""
+    dcline, limits = dcline.copy(), dcline[:, 9:11]
+    dcline[:, 9:11] = np.where(limits < 0, (limits + dcline[:, [15]]) / np.maximum(1 - dcline[:, [16]], 1e-9), limits)
     columns = {
         "p_mw": 3,
         "v_from_pu": 7,
@@ -203,7 +267,8 @@ def _dc_lines(dcline: Floats, source: str) -> DcLines:
     return DcLines.of(
         **_rows(dcline, source, "dcline", "dc-line"),
         in_service=dcline[:, 2] > 0,
-        from_bus=_labels(dcline[:, 0]),
-        to_bus=_labels(dcline[:, 1]),
+        cost=[curve if any(curve.polynomial) or curve.points else CostCurve() for curve in curves],
+        from_bus=bus_labels(dcline[:, 0]),
+        to_bus=bus_labels(dcline[:, 1]),
         **{name: dcline[:, position] for name, position in columns.items()},
     )

@@ -22,7 +22,10 @@ from .tables import Column, declared_columns, read_columns
 
 BUS_TYPES = ("pq", "pv", "reference")
 COST_COLUMNS = ("cost_per_h", "cost_per_mwh", "cost_per_mw2h")
-DERIVED_COLUMNS = {"place", "row", "circuits", "cost", "reactive_cost"}
+DERIVED_COLUMNS = {
+    *("place", "row", "circuits", "cost", "reactive_cost", "capability"),
+    *("b_skew_pu", "g_skew_pu", "limits_current", "transformer"),
+}
 REQUIRED_TABLES = ("buses", "branches", "generators")
 
 

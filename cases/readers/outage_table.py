@@ -10,27 +10,43 @@ from pathlib import Path
 
 from ..errors import Faults, nearest
 from ..network.elements import Network
-from ..network.outages import Outage, find_corridor
+from ..network.outages import Outage, find_corridor, of_transformer
 from . import existing_path
+from .change_table import read_change_table
+from .con_file import read_con_file
+from .matpower import MATPOWER_SUFFIXES
 from .sheets import read_table_file
 from .tables import Column, read_columns
 
 BRANCH_COLUMNS, GENERATOR_COLUMNS = ("branch", "branches"), ("generator", "generators")
 COLUMNS = dict.fromkeys((*BRANCH_COLUMNS, *GENERATOR_COLUMNS, "from_bus", "to_bus"), Column(str, "")) | {
     "name": Column(str),
-    "weight": Column(default=math.nan),
+    "weight": Column(default=math.nan, is_share=True),
 }
 
 
-def read_outage_table(table: str | None, network: Network, study_file: Path) -> list[Outage]:
+def read_outage_table(table: str | None, network: Network, study_file: Path) -> tuple[list[Outage], list[str]]:
+    """The outages of a table, a PSS/E .con file or a MATPOWER table, and notes on what was left out."""
     if table is None:
-        return []
+        return [], []
     path = existing_path(table, study_file.parent, f"{study_file}: security.outage_table: ")
+    if path.suffix.lower() == ".con":
+        return read_con_file(path, network)
+    if path.suffix.lower() in MATPOWER_SUFFIXES:
+        return read_change_table(path, network)
+    return _from_table(path, network), []
+
+
+def _from_table(path: Path, network: Network) -> list[Outage]:
     columns, faults = read_columns(read_table_file(path, None, "outages"), COLUMNS, finite=True), Faults()
     if not columns["name"]:
         faults.add(path, "the table has no outage")
     labels = {network.branch_label(at): at for at in range(len(network.branches))}
     units = {name: at for at, name in enumerate(network.generators.name.tolist())}
+
+    units |= {
+        alias: units[name] for alias, name in network.generator_aliases.items() if name in units and alias not in units
+    }
 
     def branch_named(name: str) -> int | None:
         return labels.get(name) if (found := network.find_branch(name)) is None else found
@@ -41,6 +57,9 @@ def read_outage_table(table: str | None, network: Network, study_file: Path) -> 
         if row["name"].casefold() in ("total", "sum"):
             faults.add(place, f"'{row['name']}' looks like a row of sums; remove it, or give the outage another name")
         for column in BRANCH_COLUMNS:
+            if row[column] and row[column] in network.branches.transformer:
+                circuits.update(dict.fromkeys(of_transformer(network, row[column]).branches, 1))
+                continue
             for at in _listed(
                 row[column], branch_named, "branch", network.branches.name, f"{place}, column {column}", faults
             ):

@@ -11,6 +11,7 @@ from pathlib import Path
 from ..errors import InputError, nearest
 from ..limits import MAX_TABLE_CELLS
 from .text import read_bytes, read_text
+from .workbook_cells import unknown_cells
 from .workbook_size import check_workbook_size
 
 WORKBOOK_SUFFIXES = (".ods", ".xlsx", ".xlsm", ".xls")
@@ -23,6 +24,8 @@ class Sheet:
     rows: Sequence[tuple[int, Sequence[object]]]
     """The rows that are not empty, each with its number as an editor shows it."""
     comma_separated: bool = False
+    first_column: int = 0
+    """How many empty columns of a workbook's sheet stand before the cells."""
 
 
 Book = dict[str, Callable[[], Sheet]]
@@ -93,12 +96,22 @@ def _open_workbook(path: Path) -> Book:
     def read_sheet(name: str) -> Sheet:
         place = f"{path}, sheet {name}"
         try:
-            sheet = workbook.get_sheet_by_name(name)
-        except CalamineError as error:
+            sheet, unknown = workbook.get_sheet_by_name(name), unknown_cells(data, name)
+        except (CalamineError, ValueError) as error:
             raise InputError(f"{place}: cannot be read: {error}") from None
-        first_row = sheet.start[0] + 1 if sheet.start else 1
+        (rows_above, margin), rows = sheet.start or (0, 0), dict[int, list[object]]()
+        rows |= enumerate(map(list, sheet.to_python()), rows_above + 1)
+        first_column = min([margin, *(column for _, column in unknown)])
+        for cells in rows.values() if first_column < margin else ():
+            cells[:0] = [""] * (margin - first_column)
+        for (row, column), value in unknown.items():
+            cells = rows.setdefault(row, [])
+            cells += [""] * (column - first_column + 1 - len(cells))
+            cells[column - first_column] = value
         return Sheet(
-            place, [(row, cells) for row, cells in enumerate(sheet.to_python(), first_row) if _has_content(cells)]
+            place,
+            [(row, cells) for row, cells in sorted(rows.items()) if _has_content(cells)],
+            first_column=first_column,
         )
 
     return {plain_name(name): partial(read_sheet, name) for name in workbook.sheet_names}

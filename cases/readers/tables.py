@@ -9,15 +9,16 @@ from typing import Any
 
 from ..errors import Faults, InputError, nearest
 from ..network.elements import REQUIRED, Table
+from .numbers import number_reader
 from .sheets import Sheet, plain_name
+from .workbook_cells import UNCOMPUTED, cell_name
 
 MAX_TITLE_ROWS = 10
 REMARK_HEADERS = {"note", "notes", "comment", "comments", "description", "remark", "remarks"}
 TRUE_WORDS = {"1", "true", "yes", "y", "on"}
 FALSE_WORDS = {"0", "false", "no", "n", "off"}
-NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)", re.IGNORECASE | re.ASCII)
-COMMA_NUMBER = re.compile(r"[+-]?\d*,\d+(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
-MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+SHARE_NAMES = re.compile(r"share|efficiency|_loss_per_h|power_factor|_(min|max)_pu")
+ERROR_VALUE = re.compile(r"#(N/A|NV|[A-Z]+[!?]|DIV/0!)|Err:\d{3}")
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,8 @@ class Column:
     """float, str or bool. With object, the text stays as it is."""
     default: Any = REQUIRED
     """For an empty cell, or an absent column. Without one, both are faults."""
+    is_share: bool = False
+    """Whether 25% means 0.25 here. It does too in any column that has a share's name."""
 
 
 def declared_columns(table: type[Table], without: Collection[str]) -> dict[str, Column]:
@@ -44,10 +47,13 @@ def read_columns(
     numeric = [position for name, position in positions.items() if wanted[name].dtype is float]
     texts = [cells[at] for _, cells in body for at in numeric if at < len(cells) and isinstance(cells[at], str)]
     converters: dict[type, Callable[[Any], Any]] = {
-        float: _number_reader(texts, sheet.comma_separated),
+        float: number_reader(texts, comma_separated=sheet.comma_separated),
         str: _as_text,
         bool: _as_flag,
         object: str,
+    }
+    shares = {
+        name for name, each in wanted.items() if each.dtype is float and (each.is_share or SHARE_NAMES.search(name))
     }
     columns: dict[str, list[Any]] = {name: [] for name in ("place", *wanted)}
     for row, cells in body:
@@ -62,6 +68,10 @@ def read_columns(
             try:
                 if cell == "" and column.default is REQUIRED and position is not None:
                     raise ValueError("the cell is empty")
+                if isinstance(cell, str) and cell.startswith(("#", "Err:")):
+                    _refuse_if_unknown(cell, sheet.first_column + (position or 0), row)
+                if name in shares and isinstance(cell, str) and cell.endswith("%"):
+                    cell = converters[float](cell[:-1].rstrip()) / 100
                 columns[name].append(column.default if cell == "" else converters[column.dtype](cell))
                 if finite and cell != "" and columns[name][-1] in (math.inf, -math.inf):
                     raise ValueError("expected a finite number")
@@ -69,6 +79,14 @@ def read_columns(
                 faults.add(f"{place}, column {name}", str(error))
     faults.raise_any()
     return columns
+
+
+def _refuse_if_unknown(cell: str, position: int, row: int) -> None:
+    if cell == UNCOMPUTED:
+        cause = "holds a formula with no stored result; open the workbook in a spreadsheet program, and save it"
+        raise ValueError(f"the cell {cell_name(position, row)} {cause}")
+    if ERROR_VALUE.fullmatch(cell):
+        raise ValueError(f"the cell {cell_name(position, row)} holds the error value {cell}")
 
 
 def find_header(sheet: Sheet, wanted: Mapping[str, Column]) -> int:
@@ -116,26 +134,3 @@ def _as_flag(cell: object) -> bool:
     if word not in TRUE_WORDS | FALSE_WORDS:
         raise ValueError(f"expected true or false (or 1 or 0), but found '{cell}'")
     return word in TRUE_WORDS
-
-
-def _number_reader(texts: list[str], comma_separated: bool) -> Callable[[Any], float]:
-    """A reader for one table's numbers. A mark that could also group thousands needs the others to settle it."""
-    clear = [text for text in texts if not MAYBE_THOUSANDS.fullmatch(text)]
-    commas_seen = any(COMMA_NUMBER.fullmatch(text) for text in clear)
-    points_seen = any("." in text and NUMBER.fullmatch(text) for text in clear)
-
-    def as_number(cell: Any) -> float:
-        if isinstance(cell, int | float) and not isinstance(cell, bool) and not math.isnan(cell):
-            return float(cell)
-        text = str(cell).replace("\N{MINUS SIGN}", "-")
-        if MAYBE_THOUSANDS.fullmatch(text):
-            is_decimal = (commas_seen and not points_seen) if "," in text else (comma_separated or not commas_seen)
-            if not is_decimal:
-                raise ValueError(f"'{cell}' could be a decimal or thousands; write numbers without thousands marks")
-        if COMMA_NUMBER.fullmatch(text):
-            text = text.replace(",", ".")
-        if not NUMBER.fullmatch(text):
-            raise ValueError(f"expected a number, but found '{str(cell)[:80]}'")
-        return float(text)
-
-    return as_number

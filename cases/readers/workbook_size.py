@@ -8,10 +8,19 @@ from pathlib import Path
 
 from ..errors import InputError
 from ..limits import MAX_FILE_BYTES, MAX_TABLE_CELLS
+from .workbook_cells import column_number
 
 FILLED_XLSX_CELL = re.compile(rb'<(?:\w+:)?c r="([A-Z]+)(\d+)"[^<>]*(?<!/)>')
 ODS_ELEMENT = re.compile(rb"<table:(table|table-row|table-cell|covered-table-cell)((?:\s[^<>]*)?)/?>")
 REPEATS = re.compile(rb'number-(?:rows|columns)-repeated="(\d{1,30})"')
+
+
+def check_unpacked_size(archive: zipfile.ZipFile, path: Path, other_bytes: int = 0) -> int:
+    if (size := other_bytes + sum(member.file_size for member in archive.infolist())) > MAX_FILE_BYTES:
+        raise InputError(
+            f"{path}: unpacked it has {size / 1e6:,.0f} MB, and the limit is {MAX_FILE_BYTES / 1e6:,.0f} MB"
+        )
+    return size
 
 
 def check_workbook_size(data: bytes, path: Path) -> None:
@@ -19,10 +28,7 @@ def check_workbook_size(data: bytes, path: Path) -> None:
         return
     try:
         archive = zipfile.ZipFile(io.BytesIO(data))
-        if (size := sum(member.file_size for member in archive.infolist())) > MAX_FILE_BYTES:
-            raise InputError(
-                f"{path}: unpacked it has {size / 1e6:,.0f} MB, and the limit is {MAX_FILE_BYTES / 1e6:,.0f} MB"
-            )
+        check_unpacked_size(archive, path)
         sheets = [name for name in archive.namelist() if name == "content.xml" or name.startswith("xl/worksheets/")]
         extents = [(_ods_extent if name == "content.xml" else _xlsx_extent)(archive.read(name)) for name in sheets]
     except (zipfile.BadZipFile, zlib.error, RuntimeError, EOFError, ValueError) as error:
@@ -39,7 +45,7 @@ def _xlsx_extent(xml: bytes) -> tuple[int, int]:
     last_row, last_column = 0, (0, b"")
     for cell in FILLED_XLSX_CELL.finditer(xml):
         last_row, last_column = max(last_row, int(cell[2])), max(last_column, (len(cell[1]), cell[1]))
-    return last_row, sum((letter - ord("A") + 1) * 26**place for place, letter in enumerate(last_column[1][::-1]))
+    return last_row, column_number(last_column[1])
 
 
 def _ods_extent(xml: bytes) -> tuple[int, int]:

@@ -1,7 +1,7 @@
 """What every study of a plan has, beyond its network."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -44,7 +44,12 @@ class PlanStudy(Study):
     FREE_KEYS: ClassVar[tuple[str, ...]] = (*Study.FREE_KEYS, "profiles.table")
 
     def fingerprint(self) -> dict[str, Any]:
-        return super().fingerprint() | self.time.profiles.digests()
+        is_inferred = self.time.step_h != self.settings.profiles.step_h
+        return (
+            super().fingerprint()
+            | self.time.profiles.digests()
+            | ({"the time step": self.time.step_h} if is_inferred else {})
+        )
 
 
 def read_time_axis(
@@ -53,8 +58,9 @@ def read_time_axis(
     """The network's own system over the study's profiles. `more` and `price` name further columns to read."""
     loads = or_else(network.buses.profile, settings.profiles.load)
     profiles = read_profiles(settings.profiles, [*loads, *supply.profile, *more], path, [price])
+    profiles = replace(profiles, notes=(*profiles.notes, *profiles.calendar.notes(profiles.source, profiles.step_h)))
     system = System.of(network, supply.price_per_mwh)
-    return TimeAxis((system,), Periods.scenarios(), profiles, loads, supply.profile, settings.profiles.step_h)
+    return TimeAxis((system,), Periods.scenarios(), profiles, loads, supply.profile, profiles.step_h)
 
 
 def resolve_roster(

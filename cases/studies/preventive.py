@@ -18,10 +18,11 @@ def preventive_outages(
     network: Network, grid: Network, security: TabledContingencies, study_file: Path, faults: Faults
 ) -> tuple[tuple[Outage, ...], list[str]]:
     """`grid` is the network with its new circuits. Also returns notes on the outages that are left out."""
-    tabled: list[Outage] = []
+    tabled, table_notes = list[Outage](), list[str]()
     with faults.collecting():
-        tabled = read_outage_table(security.outage_table, grid, study_file)
+        tabled, table_notes = read_outage_table(security.outage_table, grid, study_file)
     outages, notes = resolve_outages(network, security, str(study_file), faults, (), tabled, grown=grid)
+    notes += table_notes
     if lost_units := [outage.name for outage in outages if outage.generators]:
         cause = f"preventive dispatch cannot cover the loss of a generator, as in {', '.join(lost_units)}"
         faults.add(f"{study_file}: security", f"{cause}; security.exclude leaves these out")

@@ -1,6 +1,6 @@
 """A redispatch study: its keys, and its players and operators located in the network."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal
 
@@ -9,9 +9,10 @@ from pydantic import Field
 
 from ..digests import digest
 from ..errors import Faults, InputError, nearest
-from ..network.checks import check_dc_model, check_has_costs
+from ..network.checks import check_dc_model, check_has_costs, check_least_output
 from ..network.elements import Network
 from ..network.outages import Outage
+from ..network.purpose import Purpose
 from ..network.settings import TabledContingencies
 from ..readers import existing_path
 from ..readers.sheets import read_table_file
@@ -51,6 +52,11 @@ class RedispatchSettings(CoalitionSettings):
     operators: OperatorSettings = OperatorSettings()
     profiles: ProfileSettings | None = None
     security: TabledContingencies | None = None
+
+    @classmethod
+    def purpose(cls, document: dict[str, Any]) -> Purpose:
+        has_own_steps = isinstance(document.get("profiles"), dict) and "table" not in document["profiles"]
+        return replace(super().purpose(document), is_market=True, over_time=has_own_steps)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,8 +101,7 @@ class RedispatchStudy(Study):
 
 def load_redispatch(document: dict[str, Any], path: Path) -> RedispatchStudy:
     faults = Faults()
-    has_own_steps = isinstance(document.get("profiles"), dict) and "table" not in document["profiles"]
-    settings, network = read_settings_and_network(RedispatchSettings, document, path, faults, over_time=has_own_steps)
+    settings, network = read_settings_and_network(RedispatchSettings, document, path, faults)
     year, outages, own_notes = None, tuple[Outage, ...](), list[str]()
     if settings.profiles:
         settings = _for_a_year(settings, path, faults)
@@ -108,6 +113,8 @@ def load_redispatch(document: dict[str, Any], path: Path) -> RedispatchStudy:
         outages, outage_notes = preventive_outages(network, network, settings.security, path, faults)
         own_notes += outage_notes
     check_has_costs(network, faults)
+    if not settings.profiles:
+        check_least_output(network, network.buses.load_mw, faults, is_ac=settings.model == "ac")
     if settings.model != "ac":
         check_dc_model(network, faults)
     rows = settings.congestion.players
@@ -169,8 +176,6 @@ def _read_year(network: Network, profiles: ProfileSettings, path: Path) -> tuple
     year, notes = read_year(network, System.of(network), profiles, 1, path)
     if len(network.storage):
         notes.append("Each step is a game of its own, so the network's storage stays idle.")
-    if network.snapshots and network.snapshots.series["link_price"]:
-        notes.append("The costs of links are not counted.")
     return year, notes
 
 
@@ -206,9 +211,11 @@ def _read_operators(network: Network, path: Path) -> tuple[str, ...]:
             faults.add(
                 place, f"bus '{bus}' does not exist{nearest(bus, network.bus_index) if len(faults.found) < 10 else ''}"
             )
-        if by_bus.setdefault(bus, operator) != operator:
-            faults.add(place, f"bus '{bus}' already belongs to {by_bus[bus]}")
+        [own] = network.corridor_of([bus])
+        if by_bus.setdefault(own, operator) != operator:
+            faults.add(place, f"bus '{bus}' already belongs to {by_bus[own]}")
     faults.raise_any()
     return tuple(
-        by_bus.get(bus, f"area {area}") for bus, area in zip(network.bus_index, network.buses.area, strict=True)
+        by_bus.get(bus, f"area {area}")
+        for bus, area in zip(network.buses.name.tolist(), network.buses.area, strict=True)
     )

@@ -1,9 +1,10 @@
 """The sections of a study file that all kinds share."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from pydantic import Field
 
+from ..network.purpose import Purpose
 from ..network.settings import NetworkSettings
 from ..sections import Name, Positive, Section
 from .game_settings import GameSettings
@@ -27,6 +28,12 @@ class StudySettings(Section):
     solve: TimeLimit
 
     BUILDS_CIRCUITS: ClassVar[bool] = False
+
+    @classmethod
+    def purpose(cls, document: dict[str, Any]) -> Purpose:
+        """From the study file as it stands, since the network is read even if some keys are at fault."""
+        is_ac = "model" in cls.model_fields and document.get("model") != "dc"
+        return Purpose(is_ac, uses_costs=document.get("objective") != "curtailment", grows=cls.BUILDS_CIRCUITS)
 
 
 class CoalitionSettings(StudySettings):

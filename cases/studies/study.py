@@ -11,6 +11,7 @@ from ..network.edits import prepare_network
 from ..network.elements import Network, Table
 from ..network.settings import NetworkSettings
 from ..readers import read_network
+from ..readers.price_table import with_prices
 from ..readers.validation import validate
 from ..time.axis import TimeAxis
 from .settings import StudySettings
@@ -29,7 +30,7 @@ class Study:
     notes: tuple[str, ...]
     time: TimeAxis
 
-    FREE_KEYS: ClassVar[tuple[str, ...]] = ("currency", "game", "network.source", "solve")
+    FREE_KEYS: ClassVar[tuple[str, ...]] = ("currency", "game", "network.source", "network.price_table", "solve")
     """Keys that may change between two runs into one folder, because stored solves stay right."""
 
     def memory_bytes(self, *, plain: bool) -> tuple[float, float]:
@@ -71,7 +72,7 @@ def table_digests(label: str, table: Table) -> dict[str, str]:
 
 
 def read_settings_and_network(
-    model: type[Settings], document: dict[str, Any], path: Path, faults: Faults, *, over_time: bool = False
+    model: type[Settings], document: dict[str, Any], path: Path, faults: Faults
 ) -> tuple[Settings, Network]:
     """Both, as far as they can be made with `faults` still open. Raises all faults so far if either cannot."""
     settings = validate(model, document, path, faults)
@@ -79,10 +80,9 @@ def read_settings_and_network(
     network = None
     if edits:
         with faults.collecting():
-            as_read = read_network(
-                edits.source, path.parent, edits.hour, f"{path}: network.source", over_time=over_time
-            )
-            network = prepare_network(as_read, edits, str(path), grows=model.BUILDS_CIRCUITS)
+            purpose = model.purpose(document)
+            as_read = read_network(edits.source, path.parent, edits.hour, f"{path}: network.source", purpose)
+            network = prepare_network(with_prices(as_read, edits.price_table, path, purpose), edits, str(path), purpose)
     if settings is None or network is None:
         faults.raise_any()
     assert settings is not None and network is not None

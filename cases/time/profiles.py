@@ -9,7 +9,7 @@ from pydantic import Field
 
 from ..arrays import Floats
 from ..digests import digest
-from ..errors import Faults, InputError
+from ..errors import Faults, InputError, count_of
 from ..limits import LARGEST_LIKELY_FACTOR
 from ..readers import existing_path
 from ..readers.sheets import plain_name, read_table_file
@@ -20,12 +20,14 @@ from .calendar import Calendar, calendar_of
 HOURS_A_YEAR = 8760
 SUM_WORDS = {"total", "totals", "sum", "mean", "average", "summe", "gesamt"}
 MIN_STEPS_IN_A_SUM = 6
+MAX_NOISE = 0.02
+"""How far a measured factor may lie below 0."""
 
 
 class ProfileSettings(Section):
     table: str | None = Field(default=None, description="A CSV file or workbook with a row for each time step")
     sheet: str | None = Field(default=None, description='Its sheet. Default: "profiles", or the only one')
-    step_h: Positive = Field(default=1.0, description="The length of a time step")
+    step_h: Positive = Field(default=1.0, description="The length of a time step, unless a column of times gives it")
     load: Name | None = Field(default=None, description="The column that scales each load without a profile of its own")
     renewables: Name | None = Field(default=None, description="Likewise for renewable sites")
 
@@ -38,6 +40,7 @@ class Profiles:
     """By `plain_name`."""
     notes: tuple[str, ...] = ()
     calendar: Calendar = field(default_factory=Calendar)
+    step_h: float = 1.0
 
     def of(self, names: Iterable[str]) -> Floats:
         """By step and name. The empty name is the constant 1."""
@@ -62,29 +65,45 @@ def read_profiles(
     if settings.table is None:
         if wanted:
             raise InputError(f"{place}: this key is required, for the profiles {', '.join(wanted.values())}")
-        return Profiles()
+        return Profiles(step_h=settings.step_h)
     path = existing_path(settings.table, study_file.parent, f"{place}: ")
     if not wanted:
         raise InputError(f"{place}: nothing uses the table; name its columns in profiles.load and profiles.renewables")
     sheet = read_table_file(path, settings.sheet, "profiles")
-    columns = read_columns(sheet, dict.fromkeys(wanted.values(), Column()), others_allowed=True)
+    columns = read_columns(
+        sheet, {name: Column(is_share=plain not in signed) for plain, name in wanted.items()}, others_allowed=True
+    )
     faults = Faults()
     if not columns["place"]:
         faults.add(sheet.place, "the table has no row under its header")
     series = {plain: np.array(columns[name]) for plain, name in wanted.items()}
+    notes = []
     for plain, values in series.items():
+        if plain not in signed and (is_noise := (values < 0) & (values >= -MAX_NOISE)).any():
+            count = count_of(int(is_noise.sum()), "step")
+            notes.append(
+                f"The profile {wanted[plain]} is just below 0 in {count}, down to {values.min():g}, and is taken as "
+                "0 there."
+            )
+            values[is_noise] = 0.0
         for row in np.flatnonzero(np.isinf(values) | ((values < 0) & (plain not in signed)))[:10]:
             expected = "a finite number" if plain in signed else "a factor of 0 or more"
             faults.add(f"{columns['place'][row]}, column {wanted[plain]}", f"expected {expected}")
     if series and _ends_in_sums(sheet.rows[-1][1], np.array(list(series.values()))):
         faults.add(columns["place"][-1], "this looks like a row of sums, and would count as a time step; remove it")
     faults.raise_any()
-    notes = tuple(
+    notes += (
         f"The profile {wanted[plain]} reaches {values.max():g}. Profiles are factors, not MW or percentages."
         for plain, values in series.items()
         if plain not in signed and values.max() > LARGEST_LIKELY_FACTOR
     )
-    return Profiles(sheet.place, len(columns["place"]), series, notes, calendar_of(sheet, len(columns["place"])))
+    calendar, step_h = calendar_of(sheet, len(columns["place"])), settings.step_h
+    if "step_h" not in settings.model_fields_set and calendar.step_h not in (None, step_h):
+        step_h = calendar.step_h or step_h
+        notes.append(
+            f"Each step lasts {step_h:g} h, as the times of {sheet.place} say. profiles.step_h overrides that."
+        )
+    return Profiles(sheet.place, len(columns["place"]), series, tuple(notes), calendar, step_h)
 
 
 def _ends_in_sums(last_row: Sequence[object], series: Floats) -> bool:

@@ -9,7 +9,7 @@ from pydantic import Field
 
 from ..arrays import Flags, Floats, Indices, Texts
 from ..errors import Faults, count_of, nearest
-from ..network.elements import Network
+from ..network.elements import DcLines, Generators, Network
 from ..sections import NonNegative, Section
 from .profiles import ProfileSettings
 
@@ -61,8 +61,9 @@ class System:
 
     def changed(self, changes: SystemChanges, network: Network, supply: Supply, place: str, faults: Faults) -> "System":
         unit = "generator or renewable site"
+        load_mw = {min(network.corridor_of([bus])): mw for bus, mw in changes.load_mw.items()}
         return System(
-            with_named(self.unscaled_load_mw, network.buses.name, changes.load_mw, "bus", f"{place}.load_mw", faults),
+            with_named(self.unscaled_load_mw, network.buses.name, load_mw, "bus", f"{place}.load_mw", faults),
             self.load_scale if changes.load_scale is None else changes.load_scale,
             with_named(self.capacity_mw, supply.name, changes.capacity_mw, unit, f"{place}.capacity_mw", faults),
             with_named(self.price_per_mwh, supply.name, changes.cost_per_mwh, unit, f"{place}.cost_per_mwh", faults),
@@ -76,13 +77,8 @@ def supply_of(network: Network, profiles: ProfileSettings, faults: Faults) -> tu
         faults.add(
             sites.place[row], f"a generator is named '{sites.name[row]}' too, and this study must tell them apart"
         )
-    prices = [
-        (curve.at(most) - curve.at(least)) / (most - least) if most > least else curve.at(most + 1) - curve.at(most)
-        for curve, least, most in zip(
-            generators.cost, generators.p_min_mw.tolist(), generators.p_max_mw.tolist(), strict=True
-        )
-    ]
-    curved = sum(curve.degree > 1 or len(curve.points) > 2 for curve in generators.cost)
+    prices = mean_prices(generators)
+    curved = sum(curve.is_curved for curve in generators.cost)
     note = f"Curved costs of {count_of(curved, 'generator')} are replaced by their mean slope between the limits."
     none = np.zeros(len(sites))
     supply = Supply(
@@ -96,6 +92,13 @@ def supply_of(network: Network, profiles: ProfileSettings, faults: Faults) -> tu
         co2_t_per_mwh=np.append(generators.co2_t_per_mwh, none),
     )
     return supply, [note] if curved else []
+
+
+def mean_prices(table: Generators | DcLines) -> Floats:
+    """Each cost's mean slope between the limits. Where a limit is infinite, it is the slope at 0."""
+    limits = np.array([table.p_min_mw, table.p_max_mw])
+    limits = np.where(np.isfinite(limits).all(axis=0), limits, 0.0).T.tolist()
+    return np.array([curve.mean_slope(*own) for curve, own in zip(table.cost, limits, strict=True)], dtype=float)
 
 
 def or_else(profiles: Texts, default: str | None) -> Texts:

@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Floats, Indices, Texts
+from ..arrays import Array, Floats, Indices, Texts
 from ..digests import digest
 from ..errors import Faults, InputError
 from ..network.costs import CostCurve
-from ..network.elements import Network
+from ..network.elements import DcLines, Generators, Network
 from ..network.snapshots import Varying
 from .axis import Block, check_blocks
 from .profiles import HOURS_A_YEAR, Profiles, ProfileSettings, read_profiles
@@ -72,30 +72,34 @@ class Year:
         network, rows = self.network, slice(step, step + 1)
         buses, branches, units, links = network.buses, network.branches, network.generators, network.dc_lines
         [factor], (most_mw, sites_mw) = self.load_factor(rows), np.split(self.available_mw(rows)[0], [len(units)])
-        [least_mw], [added] = (
-            self.own("min_mw", units.name, rows, units.p_min_mw),
-            self.own("added_price", units.name, rows, 0.0),
-        )
-        cost = units.cost.copy()
-        for at in np.flatnonzero(added):
-            constant, linear, *others = cost[at].polynomial
-            cost[at] = CostCurve((constant, linear + added[at], *others))
+        [least_mw] = self.own("min_mw", units.name, rows, units.p_min_mw)
+
+        def priced(quantity: Varying, table: Generators | DcLines) -> Array:
+            cost, [added] = table.cost.copy(), self.own(quantity, table.name, rows, 0.0)
+            for at in np.flatnonzero(added):
+                constant, linear, *others = cost[at].polynomial or (0.0, 0.0)
+                cost[at] = CostCurve((constant, linear + added[at], *others))
+            return cost
+
         rated = np.where(np.isinf(branches.rating_mva), 1.0, self.own("rating", branches.name, rows, 1.0)[0])
         return replace(
             network,
             buses=replace(buses, load_mw=factor * buses.load_mw, load_mvar=factor * buses.load_mvar),
             branches=replace(branches, rating_mva=rated * branches.rating_mva),
-            generators=replace(units, p_min_mw=np.minimum(least_mw, most_mw), p_max_mw=most_mw, cost=cost),
+            generators=replace(
+                units, p_min_mw=np.minimum(least_mw, most_mw), p_max_mw=most_mw, cost=priced("added_price", units)
+            ),
             renewables=replace(network.renewables, capacity_mw=sites_mw),
             dc_lines=replace(
                 links,
+                cost=priced("link_price", links),
                 p_min_mw=self.own("link_min_mw", links.name, rows, links.p_min_mw)[0],
                 p_max_mw=self.own("link_max_mw", links.name, rows, links.p_max_mw)[0],
             ),
         )
 
     def digests(self) -> dict[str, str]:
-        return {
+        return {"the time step": str(self.settings.step_h)} | {
             f"the profile {name}": digest(each.astype("<f8").tobytes().hex())
             for name, each in self.profiles.columns.items()
         }
@@ -145,6 +149,7 @@ def read_year(
         )
     used = [name for names in _profile_names(network, settings).values() for name in names.tolist()]
     profiles = read_profiles(settings, used, study_file, key=key)
+    settings = settings.model_copy(update={"step_h": profiles.step_h})
     is_own = settings.table is None and snapshots is not None
     if is_own and snapshots:
         profiles = Profiles(network.source, len(snapshots.labels))
@@ -162,8 +167,11 @@ def read_year(
     for block in year.blocks:
         is_joined[block.rows.start : block.rows.stop - 1] = True
     is_joined |= blocks == 1
-    gaps = profiles.calendar.check(profiles.source, settings.step_h, is_joined.tolist(), faults)
-    notes = [*profiles.notes, *(gaps if isinstance(blocks, int) or profiles.calendar.elapsed is None else ())]
+    profiles.calendar.check(profiles.source, settings.step_h, is_joined, faults)
+    notes = [
+        *profiles.notes,
+        *profiles.calendar.notes(profiles.source, settings.step_h, of_jumps=isinstance(blocks, int)),
+    ]
     faults.raise_any()
     hours = sum(year.weight_h(block).sum() for block in year.blocks)
     if abs(hours / HOURS_A_YEAR - 1) > NOTED_SHARE_OF_YEAR:

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from ...cases.arrays import Flags, Floats
+from ...cases.arrays import Array, Flags, Floats
 from ...cases.network.elements import Network
 from .grid import summed_by_bus
 from .violation import Violation, largest, outside
@@ -42,12 +42,14 @@ class DcPowerFlow:
 class DcGrid:
     """One topology, ready for many power flows. An island's imbalance is taken up at its first bus."""
 
-    def __init__(self, network: Network, is_closed: Flags | None = None) -> None:
+    def __init__(self, network: Network, share: Array | None = None) -> None:
+        """`share` says how much of each branch is in service."""
         branches, buses = network.branches, sparse.eye_array(len(network.buses), format="csr")
-        self.network, self.is_closed = network, np.ones(len(branches), dtype=bool) if is_closed is None else is_closed
+        share = np.ones(len(branches)) if share is None else share
+        self.network, self.is_closed = network, share > 0
         self.incidence = buses[network.from_index] - buses[network.to_index]
         self.leaving = self.incidence.T.tocsr()
-        self.mw_per_rad = self.is_closed * network.base_mva / (branches.x_pu * branches.tap)
+        self.mw_per_rad = share * network.base_mva / (branches.x_pu * branches.tap)
         links = abs(self.incidence[np.flatnonzero(self.is_closed)])
         _, island = connected_components(links.T @ links)
         self._islands = sparse.csr_array((np.ones(len(island)), (island, np.arange(len(island)))))
@@ -73,9 +75,9 @@ class DcGrid:
 
 
 def dc_power_flow(
-    network: Network, injection_mw: Floats, is_closed: Flags | None = None, steer_rad: ArrayLike = 0.0
+    network: Network, injection_mw: Floats, share: Array | None = None, steer_rad: ArrayLike = 0.0
 ) -> DcPowerFlow:
-    return DcGrid(network, is_closed).power_flow(injection_mw, steer_rad)
+    return DcGrid(network, share).power_flow(injection_mw, steer_rad)
 
 
 def fixed_injection_mw(network: Network, load_mw: Floats, dc_line_mw: Floats) -> Floats:

@@ -36,16 +36,25 @@ def branch_flows_mva(
     voltage = v_pu * np.exp(1j * angle_rad)
     behind_transformer = voltage[..., start] / (branches.tap * np.exp(1j * shift_rad))
     through = (behind_transformer - voltage[..., end]) / (branches.r_pu + 1j * branches.x_pu)
-    half_shunt = (branches.g_pu + 1j * branches.b_pu) / 2
+    half_shunt, skew = (branches.g_pu + 1j * branches.b_pu) / 2, (branches.g_skew_pu + 1j * branches.b_skew_pu) / 2
     return (
-        scale * behind_transformer * np.conj(through + half_shunt * behind_transformer),
-        scale * voltage[..., end] * np.conj(half_shunt * voltage[..., end] - through),
+        scale * behind_transformer * np.conj(through + (half_shunt + skew) * behind_transformer),
+        scale * voltage[..., end] * np.conj((half_shunt - skew) * voltage[..., end] - through),
     )
 
 
+def loading_of(network: Network, v_pu: Floats, flows_mva: tuple[Phasors, Phasors]) -> Floats:
+    """Each branch's apparent power at the end where it is larger, or its current as MVA at nominal voltage."""
+    at_from, at_to, is_current = *map(np.abs, flows_mva), network.branches.limits_current
+    if is_current.any():
+        per_volt = 1 / np.maximum(v_pu, 1e-9)
+        at_from = at_from * np.where(is_current, per_volt[..., network.from_index], 1.0)
+        at_to = at_to * np.where(is_current, per_volt[..., network.to_index], 1.0)
+    return np.maximum(at_from, at_to)
+
+
 def loading_mva(network: Network, model: FlowModel, v_pu: Floats, angle_rad: Floats) -> Floats:
-    """Each branch's apparent power, at the end where it is larger."""
-    return np.abs(branch_flows_mva(network, model, v_pu, angle_rad)).max(axis=0)
+    return loading_of(network, v_pu, branch_flows_mva(network, model, v_pu, angle_rad))
 
 
 def check_grid(
@@ -82,7 +91,7 @@ def check_grid(
     p_mw, q_mvar, on = operation.generation_mva.real, operation.generation_mva.imag, conditions.generator_on
     powers = {
         "an active power balance": surplus(np.real, conditions.load_mw + buses.shunt_mw * shunt_pu),
-        "a branch rating": np.maximum(np.abs(at_from), np.abs(at_to)) - capacity_mva,
+        "a branch rating": loading_of(network, operation.v_pu, (at_from, at_to)) - capacity_mva,
         "a generator's active limit": np.where(on, outside(p_mw, generators.p_min_mw, generators.p_max_mw), abs(p_mw)),
         "a DC line's limit": outside(operation.dc_line_mw, lines.p_min_mw, lines.p_max_mw),
     }
@@ -91,12 +100,14 @@ def check_grid(
     others = {"an angle limit": np.radians(np.where(conditions.branch_share > 0, excess_deg, 0.0))}
     if model == "ac":
         load_mvar = conditions.load_mvar - buses.injection_mvar - buses.shunt_mvar * shunt_pu
-        has_ratio = ~np.isnan(generators.mvar_per_mw)
+        has_ratio, (unit, curve) = ~np.isnan(generators.mvar_per_mw), network.capability_limits
         powers |= {
             "a reactive power balance": surplus(np.imag, load_mvar) * ~conditions.is_dark,
             "a generator's reactive limit": np.where(
                 on, outside(q_mvar, generators.q_min_mvar, generators.q_max_mvar), abs(q_mvar)
             ),
+            "a capability curve": (curve[:, 0] * p_mw[:, unit] + curve[:, 1] * q_mvar[:, unit] - curve[:, 2])
+            * on[:, unit],
             "a dispatchable load's power factor": np.abs(q_mvar - generators.mvar_per_mw * p_mw)[:, has_ratio],
             "a DC line's reactive limit": np.maximum(
                 outside(operation.dc_line_from_mvar, lines.q_from_min_mvar, lines.q_from_max_mvar),

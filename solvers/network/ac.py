@@ -17,27 +17,37 @@ def bus(m: Model) -> None:
 
 @Element
 def branch(m: Model) -> None:
-    """The pi model, with an ideal transformer at the from end. `g_end` and `b_end` are each end's shunt."""
+    """The pi model, with an ideal transformer at the from end. Each end has a shunt of its own."""
     declare_ports(m, "v_from", "v_to", "angle_from", "angle_to")
-    declare_data(m, "g", "b", "g_end", "b_end", "tap", "shift")
+    declare_data(m, "g", "b", "g_from", "b_from", "g_to", "b_to", "tap", "shift")
     v_inner = m.v_from / m.tap
     angle = m.angle_from - m.angle_to - m.shift + getattr(m, "steer", 0)
     in_phase = v_inner * m.v_to * cos(angle)
     quadrature = v_inner * m.v_to * sin(angle)
-    m.p_from = Expression(expr=(m.g + m.g_end) * v_inner**2 - m.g * in_phase - m.b * quadrature)
-    m.q_from = Expression(expr=-(m.b + m.b_end) * v_inner**2 + m.b * in_phase - m.g * quadrature)
-    m.p_to = Expression(expr=(m.g + m.g_end) * m.v_to**2 - m.g * in_phase + m.b * quadrature)
-    m.q_to = Expression(expr=-(m.b + m.b_end) * m.v_to**2 + m.b * in_phase + m.g * quadrature)
+    m.p_from = Expression(expr=(m.g + m.g_from) * v_inner**2 - m.g * in_phase - m.b * quadrature)
+    m.q_from = Expression(expr=-(m.b + m.b_from) * v_inner**2 + m.b * in_phase - m.g * quadrature)
+    m.p_to = Expression(expr=(m.g + m.g_to) * m.v_to**2 - m.g * in_phase + m.b * quadrature)
+    m.q_to = Expression(expr=-(m.b + m.b_to) * m.v_to**2 + m.b * in_phase + m.g * quadrature)
 
 
-@Element
-def rated_branch(m: Model) -> None:
+def _declare_limits(m: Model, *, of_current: bool) -> None:
     branch.declare(m)
     declare_ports(m, "added")
     declare_data(m, "rating", "added_share")
     capacity = m.rating + m.added_share * m.added
-    m.limit_from = Constraint(expr=m.p_from**2 + m.q_from**2 - capacity**2 <= 0)
-    m.limit_to = Constraint(expr=m.p_to**2 + m.q_to**2 - capacity**2 <= 0)
+    at_from, at_to = (capacity * m.v_from, capacity * m.v_to) if of_current else (capacity, capacity)
+    m.limit_from = Constraint(expr=m.p_from**2 + m.q_from**2 - at_from**2 <= 0)
+    m.limit_to = Constraint(expr=m.p_to**2 + m.q_to**2 - at_to**2 <= 0)
+
+
+@Element
+def rated_branch(m: Model) -> None:
+    _declare_limits(m, of_current=False)
+
+
+@Element
+def current_rated_branch(m: Model) -> None:
+    _declare_limits(m, of_current=True)
 
 
 @cache

@@ -21,6 +21,14 @@ def fixed_power_factor(m: Model) -> None:
 
 
 @Element
+def capability_limit(m: Model) -> None:
+    """One segment of a capability curve."""
+    declare_ports(m, "p", "q")
+    declare_data(m, "per_p", "per_q", "most")
+    m.limit = Constraint(expr=m.per_p * m.p + m.per_q * m.q - m.most <= 0)
+
+
+@Element
 def dc_line(m: Model) -> None:
     declare_ports(m, "p", "q_from", "q_to")
     declare_data(m, "loss", "loss_share")

@@ -29,7 +29,7 @@ class Factors:
     lost: Indices
     """By state. The intact grid has branch 0 here, and takes none of its flow."""
     lodf: Floats
-    """By state and branch, the share that it gets of the lost branch's flow; -1 for that branch itself."""
+    """By state and branch, the share that it gets of the lost branch's flow; -1 if that branch itself is gone."""
     rating: Floats
     """By state and branch."""
     added_rating: Any
@@ -56,8 +56,9 @@ def factors_of(network: Network, lost_branches: Sequence[int], rating: Floats, a
         ptdf[:, free] = splu(laplacian).solve(by_angle[:, free].T.toarray()).T
     by_transfer = ptdf @ incidence.T
     lost = np.array(lost_branches, dtype=np.int64)
-    lodf = (by_transfer[:, lost] / (1 - by_transfer[lost, lost])).T
-    lodf[np.arange(len(lost)), lost] = -1.0
+    share, own = 1 / branches.circuits[lost], (np.arange(len(lost)), lost)
+    lodf = (by_transfer[:, lost] * share / (1 - share * by_transfer[lost, lost])).T
+    lodf[own] = (1 - share) * (1 + lodf[own]) - 1
     return Factors(
         by_angle=by_angle,
         fixed_flow=-susceptance * np.radians(branches.shift_deg),

@@ -120,6 +120,8 @@ def place_grid(
     limits = _place_branches(program, network, model, conditions, ports, controls)
     grid = Grid(network, voltage, angle, p, q, dc_line, p_balance, q_balance, *limits)
     _place_sources(program, grid)
+    if model == "ac" and len(network.capability_limits[0]):
+        _place_capability_curves(program, grid, conditions.generator_on)
     return grid
 
 
@@ -152,18 +154,27 @@ def _place_branches(
     else:
         series = share / (branches.r_pu + 1j * branches.x_pu)
         ports |= {"g": series.real, "b": series.imag, "tap": branches.tap}
-        ports |= {"g_end": share * branches.g_pu / 2, "b_end": share * branches.b_pu / 2}
+        for end, sign in (("from", 1), ("to", -1)):
+            ports[f"g_{end}"] = share * (branches.g_pu + sign * branches.g_skew_pu) / 2
+            ports[f"b_{end}"] = share * (branches.b_pu + sign * branches.b_skew_pu) / 2
     is_rated, is_placed = np.isfinite(conditions.rating_mva), np.logical_not(controls.is_replaced)
     rated = {
         "rating": conditions.rating_mva / network.base_mva,
         "added": controls.added,
         "added_share": controls.added_share,
     }
-    equations, is_steered = dc if model == "dc" else ac, np.not_equal(controls.steer, ABSENT) & (model == "ac")
-    variants = [(equations.branch, equations.rated_branch, is_placed & ~is_steered, ports)]
-    if is_steered.any():
-        steered = ports | {"steer": controls.steer}
-        variants.append((ac.steered(ac.branch), ac.steered(ac.rated_branch), is_placed & is_steered, steered))
+    variants = [(dc.branch, dc.rated_branch, is_placed, ports)]
+    if model == "ac":
+        is_steered, variants = np.not_equal(controls.steer, ABSENT), []
+        for element, is_own in (
+            (ac.rated_branch, ~branches.limits_current),
+            (ac.current_rated_branch, branches.limits_current),
+        ):
+            if is_own.any() or element is ac.rated_branch:
+                variants.append((ac.branch, element, is_placed & is_own & ~is_steered, ports))
+            if (is_own & is_steered).any():
+                steered = ports | {"steer": controls.steer}
+                variants.append((ac.steered(ac.branch), ac.steered(element), is_placed & is_own & is_steered, steered))
     limits = []
     for unrated_element, rated_element, where, named in variants:
         program.place(unrated_element, where=where & ~is_rated, only=None, **named)
@@ -203,6 +214,18 @@ def _place_sources(program: Program, grid: Grid) -> None:
         )
 
 
+def _place_capability_curves(program: Program, grid: Grid, is_on: Flags) -> None:
+    unit, limits = grid.network.capability_limits
+    program.place(
+        devices.capability_limit,
+        p=grid.generator_p[:, unit],
+        q=grid.generator_q[:, unit],
+        per_p=limits[:, 0],
+        per_q=limits[:, 1],
+        most=np.where(is_on[:, unit], limits[:, 2] / grid.network.base_mva, 1.0),
+    )
+
+
 def place_buses_alone(program: Program, network: Network, state_count: int = 1) -> Grid:
     """DC states without their branches, for a solver that holds the flow limits itself, as rows of PTDF."""
     alone = replace(network, branches=Branches.of())
@@ -219,12 +242,14 @@ def place_renewables(program: Program, grid: Grid, available_mw: Floats, spill_p
     return spilled
 
 
-def place_generation_cost(program: Program, grid: Grid, weight: Floats) -> None:
-    """Price the generators' output, with a weight for each state and generator."""
-    generators, base_mva = grid.network.generators, grid.network.base_mva
-    _place_curves(program, generators.cost, grid.generator_p, weight, base_mva)
+def place_generation_cost(program: Program, grid: Grid, weight: Floats, is_on: Flags | bool = True) -> None:
+    """Price the generators' output and the DC lines' flow. `weight` is a column by state."""
+    generators, lines, base_mva = grid.network.generators, grid.network.dc_lines, grid.network.base_mva
+    by_unit = weight * np.broadcast_to(is_on, grid.generator_p.shape)
+    _place_curves(program, generators.cost, grid.generator_p, by_unit, base_mva)
     if np.any(grid.generator_q != ABSENT):
-        _place_curves(program, generators.reactive_cost, grid.generator_q, weight, base_mva)
+        _place_curves(program, generators.reactive_cost, grid.generator_q, by_unit, base_mva)
+    _place_curves(program, lines.cost, grid.dc_line[0], weight * np.ones(len(lines)), base_mva)
 
 
 def _place_curves(program: Program, curves: Array, amount: Indices, weight: Floats, base_mva: float) -> None:

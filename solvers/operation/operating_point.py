@@ -8,7 +8,7 @@ import numpy as np
 
 from ...cases.arrays import Flags, Floats, Phasors
 from ...cases.studies.investment.study import InvestmentStudy
-from ..checks.grid import branch_flows_mva, check_grid, summed_by_bus
+from ..checks.grid import branch_flows_mva, check_grid, loading_of, summed_by_bus
 from ..checks.violation import Violation, largest, outside
 from ..conditions import Operation, States
 from ..projects.equations import Effects, Setpoints
@@ -65,7 +65,7 @@ class OperatingPoint:
         )
 
     def loading_mva(self) -> Floats:
-        return np.maximum(*map(np.abs, self._flows_mva))
+        return loading_of(self.study.grid, self.operation.v_pu, self._flows_mva)
 
     def used_size(self) -> Floats:
         """By state, how much of each project it draws on."""

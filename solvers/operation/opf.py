@@ -22,7 +22,7 @@ class OptimalPowerFlow:
         self.grid = place_grid(self.program, network, model, self._conditions, BranchControls(by_branch))
         self.spilled = place_renewables(self.program, self.grid, network.renewables.capacity_mw[None], 0.0)
         if priced:
-            place_generation_cost(self.program, self.grid, np.ones((1, len(network.generators))))
+            place_generation_cost(self.program, self.grid, np.ones((1, 1)))
 
     def solve(self, engine: Engine, limits_mva: Floats, start: Point | None = None) -> tuple[Solution, Violation]:
         """`limits_mva` is for every branch, and differs from the rating only where it is adjustable or infinite."""

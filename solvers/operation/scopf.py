@@ -55,8 +55,7 @@ class Scopf:
         self.reach = self._place_redispatch_limits()
         if self._is_cost:
             is_priced = 1 - self.data.is_outage * (not settings.security.price_corrective_generation)
-            weight = self.data.weight * is_priced * self.data.conditions.generator_on
-            place_generation_cost(self.program, self.grid, weight)
+            place_generation_cost(self.program, self.grid, self.data.weight * is_priced, conditions.generator_on)
 
     def bounds(self, members: Flags) -> Bounds:
         """A project that costs nothing is taken in full, which is optimal and leaves the states less coupled."""

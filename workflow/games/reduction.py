@@ -34,18 +34,24 @@ def reduced(
     """
     game, is_exact = table.game, table.game.lists_every_coalition
     solve = table.by_part(np.where(np.isnan(table.objective), -1, table.solve))
-    padded = {name: np.concatenate([each, np.full((1, *each.shape[1:]), np.nan)]) for name, each in by_solve.items()}
-    metrics = {name: game.combined(name, padded[name][solve]) for name in game.metrics}
+
+    def of(name: str, numbers: Indices) -> Floats:
+        """NaN where there is no solve."""
+        found = np.full((*numbers.shape, *by_solve[name].shape[1:]), np.nan)
+        found[numbers >= 0] = by_solve[name][numbers[numbers >= 0]]
+        return found
+
+    metrics = {name: game.combined(name, of(name, solve)) for name in game.metrics}
     for name, quantity in game.metrics.items():
         if name != "objective":
             yield Result(variable_name(name), BY_COALITION, metrics[name], quantity.units, quantity.label)
-    violation = padded["violation_pu"][solve].max(axis=0)
+    violation = of("violation_pu", solve).max(axis=0)
     yield Result("violation", BY_COALITION, violation, "p.u.", "largest violation in the independent check")
 
     def decided(rows: Indices) -> Floats:
-        largest = padded["decisions"][solve[0, rows]]
+        largest = of("decisions", solve[0, rows])
         for numbers in solve[1:, rows]:
-            np.maximum(largest, padded["decisions"][numbers], out=largest)
+            np.maximum(largest, of("decisions", numbers), out=largest)
         return largest
 
     yield Result(
@@ -59,7 +65,7 @@ def reduced(
         yield Result("part_objective", BY_CELL, table.by_part(table.objective), units, "before it is weighted")
         yield Result("part_solve", BY_CELL, table.by_part(table.solve), "1", "row of the solve log that gives it")
         name = "objective" if game.metrics[game.metric].is_maximum else game.metric
-        values = game.sign * game.weights[:, None] * (padded[name][solve] - padded[name][solve[:, :1]]) + 0.0
+        values = game.sign * game.weights[:, None] * (of(name, solve) - of(name, solve[:, :1])) + 0.0
         shares, meaning = shapley_by_row(game, members, values)[0], f"what each part adds to the Shapley value ({name})"
         yield Result("part_shapley", ("part", "player"), shares, game.metrics[name].units, meaning)
 

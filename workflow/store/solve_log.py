@@ -4,6 +4,7 @@ The search is deterministic, so a resumed run simply searches again and finds it
 the store can be rebuilt from this log.
 """
 
+from array import array
 from collections.abc import Callable
 from typing import Any
 
@@ -44,8 +45,10 @@ class SolveLog:
         self.path, self._game = path, game
         self.solves: list[Solve | None] = []
         """None where a row was lost."""
-        self.starts: list[Extent] = []
-        self._known: dict[tuple[int, int, int | None], Solve] = {}
+        self._starts = array("q")
+        """The fields of each solve's Extent. A game may have millions of solves, so these are no objects."""
+        self._firsts: list[dict[int, Solve]] = [{} for _ in game.parts]
+        self._retries: dict[tuple[int, int, int], Solve] = {}
         self._unsaved: list[tuple[str | None, tuple[int, int, int], list[float]]] = []
         group = open_node(root, path) if _has_rows(root, path) else self._create(root, split)
         self._fields: list[str] = group.attrs["fields"]  # type: ignore[assignment]
@@ -55,14 +58,19 @@ class SolveLog:
         # Chunks that hold only the fill value are written too, so that a missing one always means damage.
         self._arrays["sets"] = self._arrays["sets"].with_config({"write_empty_chunks": True})
         while self.solves and self.solves[-1] is None:
-            del self.solves[-1], self.starts[-1]
+            del self.solves[-1], self._starts[-len(START_FIELDS) :]
 
     def holds(self, numbers: Indices) -> bool:
         return all(number < len(self.solves) and self.solves[number] for number in np.unique(numbers[numbers >= 0]))
 
     def find(self, job: Job) -> Solve | None:
         """A stored solve that succeeded: the cell's first, or its retry from the job's source."""
-        return self._known.get((job.part, job.coalition, job.source if job.is_retry else None))
+        if job.is_retry:
+            return self._retries.get((job.part, job.coalition, job.source))
+        return self._firsts[job.part].get(job.coalition)
+
+    def start_of(self, number: int) -> Extent:
+        return Extent(*self._starts[number * len(START_FIELDS) : (number + 1) * len(START_FIELDS)])
 
     def append(self, job: Job, outcome: Outcome, start: Extent) -> Solve:
         own = (outcome.failure is not None, job.part, job.source, job.is_retry, outcome.seconds, outcome.iterations)
@@ -88,10 +96,10 @@ class SolveLog:
             "numbers": np.array(numbers),
         }
         for name, block in blocks.items():
-            array = self._arrays[name]
-            array.resize((len(self.solves), *array.shape[1:]))
+            stored = self._arrays[name]
+            stored.resize((len(self.solves), *stored.shape[1:]))
             if block.size:
-                array[-len(block) :] = block
+                stored[-len(block) :] = block
         self._unsaved = []
 
     def _add(self, row: dict[str, float], coalition: int, required: int, allowed: int) -> Solve:
@@ -104,9 +112,11 @@ class SolveLog:
         effort = row["seconds"], start.size_bytes, int(row["iterations"])
         solve = Solve(len(self.solves), part, coalition, *found, source, *effort)
         self.solves.append(solve)
-        self.starts.append(start)
-        if not solve.has_failed:
-            self._known[part, coalition, source if row["is_retry"] else None] = solve
+        self._starts.extend(start)
+        if not solve.has_failed and row["is_retry"]:
+            self._retries[part, coalition, source] = solve
+        elif not solve.has_failed:
+            self._firsts[part][coalition] = solve
         return solve
 
     def _create(self, root: zarr.Group, split: dict[str, Any]) -> zarr.Group:
@@ -130,14 +140,14 @@ class SolveLog:
                 raise DamagedStore(f"{chunk} is missing")
         except DamagedStore as damage:
             warn(f"{damage}; the solves that it held are done again.")
-            for array in self._arrays.values():
-                chunk_file(array, rows.start).unlink(missing_ok=True)
+            for stored in self._arrays.values():
+                chunk_file(stored, rows.start).unlink(missing_ok=True)
             numbers, sets = np.full((rows.stop - rows.start, 1), np.nan), np.zeros((0, 3, 0), dtype=bool)
         masks = pack_masks(sets.reshape(3 * len(sets), sets.shape[2]))
         for at, row in enumerate(numbers[:, : len(self._fields)].tolist()):
             if np.isnan(row[0]):
                 self.solves.append(None)
-                self.starts.append(Extent())
+                self._starts.extend(Extent())
             else:
                 self._add(dict(zip(self._fields, row, strict=True)), *masks[3 * at : 3 * at + 3])
 
@@ -145,5 +155,7 @@ class SolveLog:
 def read_solve_columns(root: zarr.Group, path: str) -> dict[str, Floats]:
     """The log's numbers by field, and under "decisions" those by solve and decision."""
     group = open_node(root, path)
-    fields, numbers = group.attrs["fields"], read_array(group, "numbers")
+    fields, numbers = group.attrs["fields"], np.empty(open_node(group, "numbers").shape)
+    for rows in row_blocks(len(numbers), 16 * LOG_CHUNK_ROWS):  # all at once, Zarr would hold them twice
+        numbers[rows] = read_array(group, "numbers", rows)
     return dict(zip(fields, numbers.T, strict=False)) | {"decisions": numbers[:, len(fields) :]}

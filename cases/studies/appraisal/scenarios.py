@@ -73,7 +73,7 @@ def _check_lengths(years: list[Year], faults: Faults) -> None:
     """Weather years may differ by a leap day."""
     for year in years[1:]:
         first, own = years[0].profiles, year.profiles
-        lengths_h = np.sort([first.steps, own.steps]) * year.settings.step_h
-        if own.steps != first.steps and not np.allclose(lengths_h, [HOURS_A_YEAR, LEAP_YEAR_H]):
+        lengths_h = np.sort([first.steps * first.step_h, own.steps * own.step_h])
+        if not np.isclose(*lengths_h) and not np.allclose(lengths_h, [HOURS_A_YEAR, LEAP_YEAR_H]):
             cause = f"it has {own.steps:,} steps, and {first.source} has {first.steps:,}"
             faults.add(own.source, f"the profiles are of unequal length: {cause}")

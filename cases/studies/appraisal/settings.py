@@ -1,9 +1,10 @@
 """The keys of a study file with kind = "appraisal"."""
 
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
+from ...network.purpose import Purpose
 from ...network.settings import TabledContingencies
 from ...projects import options as shared
 from ...projects.catalogue import Flexibility, Reinforcement, ScheduledStorage, ShiftableDemand
@@ -105,4 +106,6 @@ class AppraisalSettings(StudySettings):
     groups: dict[Name, Names] = Field(default={}, description="Options that play as one")
     solve: BlockTimeLimit = BlockTimeLimit()
 
-    BUILDS_CIRCUITS: ClassVar[bool] = True
+    @classmethod
+    def purpose(cls, document: dict[str, Any]) -> Purpose:
+        return Purpose(is_ac=False, over_time=True, grows=True)

@@ -11,8 +11,8 @@ import numpy as np
 from ...arrays import Flags
 from ...digests import digest
 from ...errors import Faults, count_of
-from ...network.checks import check_has_costs, check_plannable, supplied_buses
-from ...network.edits import without_angle_limits
+from ...network.checks import check_has_costs, supplied_buses
+from ...network.edits import for_one_price_a_unit, without_angle_limits
 from ...network.elements import Network
 from ...projects.catalogue import ExistingStorage, ShiftableDemand, Storage
 from ...projects.option_table import read_option_table
@@ -88,8 +88,8 @@ class AppraisalStudy(OptionStudy):
 
 def load_appraisal(document: dict[str, Any], path: Path) -> AppraisalStudy:
     faults = Faults()
-    settings, network = read_settings_and_network(AppraisalSettings, document, path, faults, over_time=True)
-    check_plannable(network, faults)
+    settings, network = read_settings_and_network(AppraisalSettings, document, path, faults)
+    network = for_one_price_a_unit(network, faults, prices_dc_lines=True)
     if not (document.get("options") or document.get("option_table")):
         faults.add(f"{path}: options", "the study has no project; add an [[options]] table, or an option_table")
     options = _options(network, settings, path, faults)

@@ -60,8 +60,10 @@ def resolve_scenarios(network: Network, settings: ScenarioSettings, study_file: 
 def _from_table(network: Network, settings: ScenarioSettings, path: Path) -> Scenarios:
     sheet, sites = read_table_file(path, settings.sheet, "scenarios"), network.renewables.name.tolist()
     common = settings.renewable_column or "renewable_factor"
-    numbers = dict.fromkeys(("probability", "load_factor", *sites), Column(default=np.nan))
-    numbers[common] = Column() if settings.renewable_column else Column(default=np.nan)
+    numbers = dict.fromkeys(("probability", "load_factor", *sites), Column(default=np.nan, is_share=True))
+    if settings.renewable_column:
+        numbers[common] = Column(is_share=True)
+    numbers.setdefault(common, numbers["load_factor"])
     columns = read_columns(sheet, {"name": Column(str, "")} | numbers, others_allowed=bool(settings.renewable_column))
     faults, count = Faults(), len(columns["place"])
     if not count:

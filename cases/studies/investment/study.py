@@ -5,10 +5,12 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar
 
+import numpy as np
+
 from ...digests import digest
 from ...errors import Faults, count_of
 from ...limits import LARGEST_LIKELY_FACTOR, MAX_STATES
-from ...network.checks import check_dc_model
+from ...network.checks import check_dc_model, check_least_output
 from ...network.elements import Network
 from ...network.outages import Outage, resolve_outages
 from ...projects.catalogue import Flexibility
@@ -83,7 +85,7 @@ class InvestmentStudy(OptionStudy):
 
     @cached_property
     def _is_curved(self) -> bool:
-        return any(curve.degree > 1 for curve in self.network.generators.cost)
+        return any(curve.degree > 1 for curve in (*self.network.generators.cost, *self.network.dc_lines.cost))
 
     def memory_bytes(self, *, plain: bool) -> tuple[float, float]:
         """Screening keeps a record of each state, and its master problem starts with the intact states alone."""
@@ -141,12 +143,19 @@ def load_investment(document: dict[str, Any], path: Path) -> InvestmentStudy:
     if fault := settings.game.fault_with(len(roster)):
         faults.add(f"{path}: game", fault)
     scenarios = resolve_scenarios(network, settings.scenarios, path, faults)
+    lightest = int(np.argmin(scenarios.load_factor * network.buses.load_mw.sum()))
+    load_mw = scenarios.load_factor[lightest] * network.buses.load_mw
+    for project in projects[len(options) :]:
+        load_mw[project.buses[0]] += project.terms.size
+    when = f" in scenario {lightest + 1}" * (len(scenarios) > 1)
+    check_least_output(network, load_mw, faults, is_ac=settings.model == "ac", when=when)
     security, grid, tabled = settings.security, with_circuits(network, options), list[Outage]()
     lost_generators = (
         network.generators.name.tolist() if security.generator_outages == "all" else security.generator_outages
     )
+    table_notes: list[str] = []
     with faults.collecting():
-        tabled = read_outage_table(security.outage_table, grid, path)
+        tabled, table_notes = read_outage_table(security.outage_table, grid, path)
     outages, notes = resolve_outages(
         network,
         security,
@@ -180,7 +189,7 @@ def load_investment(document: dict[str, Any], path: Path) -> InvestmentStudy:
         )
     if (largest := scenarios.load_factor.max()) > LARGEST_LIKELY_FACTOR:
         notes.append(f"A scenario has {largest:g} times the load. Factors are not percentages.")
-    notes += note_idle_reinforcements(grid, options)
+    notes += table_notes + note_idle_reinforcements(grid, options)
     faults.raise_any()
     return InvestmentStudy(
         path.stem,

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from ...errors import Faults, nearest
-from ...network.checks import check_plannable
+from ...network.edits import for_one_price_a_unit
 from ...network.elements import Network
 from ...network.outages import find_corridor
-from ...projects.candidates import Candidates, read_candidates
+from ...projects.candidates import Candidates, candidates_of_case, read_candidates
 from ...time.axis import TimeAxis
 from ...time.periods import Periods
 from ...time.profiles import Profiles
@@ -28,7 +28,7 @@ MAX_STEPS_NAMED = 5
 def load_multi_stage(document: dict[str, Any], path: Path) -> MultiStageStudy:
     faults = Faults()
     settings, network = read_settings_and_network(MultiStageSettings, document, path, faults)
-    check_plannable(network, faults)
+    network = for_one_price_a_unit(network, faults)
     supply, notes = supply_of(network, settings.profiles, faults)
     systems = _systems(settings, network, supply, path, faults)
     time, candidates, given_mw = TimeAxis(()), Candidates.of(), None
@@ -102,6 +102,8 @@ def _check_snapshots(settings: MultiStageSettings, profiles: Profiles, place: st
 
 def _candidates(settings: MultiStageSettings, network: Network, path: Path, faults: Faults) -> Candidates:
     wanted = settings.candidates
+    if wanted.table is None and not (wanted.lines or wanted.transformer):
+        return candidates_of_case(settings.network.source, network, path)
     if wanted.table is None:
         return pool_from_coordinates(network, wanted, f"{path}: candidates")
     if wanted.lines or wanted.transformer:

@@ -10,8 +10,7 @@ import numpy as np
 from ...arrays import Flags, Floats, Indices
 from ...errors import Faults, count_of
 from ...limits import MAX_POST_FAULT_POINTS, MAX_TREE_BRANCHES
-from ...network.checks import check_plannable
-from ...network.edits import without_angle_limits
+from ...network.edits import for_one_price_a_unit, without_angle_limits
 from ...network.outages import resolve_outages
 from ...projects.catalogue import Action
 from ...time.axis import TimeAxis, check_blocks
@@ -37,6 +36,13 @@ class TreeStudy(PlanStudy):
         return np.array([asset.terms.ACTS_ON in actions for asset in self.assets], dtype=bool)
 
     @cached_property
+    def branch_share(self) -> Floats:
+        """By state and branch, the share of its circuits that is in service. The intact grid comes first."""
+        share, lost = np.ones((1 + len(self.lost_branches), len(self.network.branches))), list(self.lost_branches)
+        share[np.arange(1, len(share)), lost] -= 1 / self.network.branches.circuits[lost]
+        return share
+
+    @cached_property
     def sites(self) -> Indices:
         """For each asset, its branch or else its bus."""
         return np.array([(asset.branches or asset.buses)[0] for asset in self.assets], dtype=np.int64)
@@ -57,7 +63,7 @@ class TreeStudy(PlanStudy):
 def load_tree(document: dict[str, Any], path: Path) -> TreeStudy:
     faults = Faults()
     settings, network = read_settings_and_network(TreeSettings, document, path, faults)
-    check_plannable(network, faults)
+    network = for_one_price_a_unit(network, faults)
     if settings.network.merge_parallel_circuits:
         faults.add(f"{path}: network.merge_parallel_circuits", "a tree upgrades and loses single circuits; remove this")
     network, notes = without_angle_limits(network, "a scenario tree")
@@ -86,7 +92,7 @@ def load_tree(document: dict[str, Any], path: Path) -> TreeStudy:
     known = by_label(types, options, [asset.name for asset in assets])
     roster = resolve_roster(settings.game, known, rules, path, faults)
     faults.raise_any()
-    hours = settings.profiles.step_h * sum(block.steps * block.repeats for block in time.blocks)
+    hours = time.step_h * sum(block.steps * block.repeats for block in time.blocks)
     if abs(hours / HOURS_A_YEAR - 1) > 0.05:
         notes.append(f"The blocks stand for {hours:,.0f} hours a year, not {HOURS_A_YEAR:,}.")
     if late := [option.name for option in settings.options if option.build_epochs > tree.epoch.max()]:
@@ -94,5 +100,5 @@ def load_tree(document: dict[str, Any], path: Path) -> TreeStudy:
     if must_run := int(np.sum(supply.min_mw > 0)):
         notes.append(f"The least outputs of {count_of(must_run, 'generator')} are taken as 0: units may be off.")
     notes = [*network.notes, *notes, *time.profiles.notes, *supply_notes, *outage_notes]
-    lost = tuple(branch for outage in outages for branch in outage.branches)
+    lost = tuple(branch for outage in outages for branch in outage.branches)  # a transformer's windings one by one
     return TreeStudy(path.stem, settings, network, (*notes,), time, supply, roster, tree, assets, lost)

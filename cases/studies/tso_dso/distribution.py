@@ -77,6 +77,7 @@ class Day:
     security_factor: float = 1.0
     shed_price_per_mwh: float = 10_000.0
     notes: tuple[str, ...] = ()
+    step_h: float | None = None
 
 
 def content_digest(data: Any) -> str:

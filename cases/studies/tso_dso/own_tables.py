@@ -7,7 +7,7 @@ import numpy as np
 from ...arrays import Floats
 from ...errors import Faults, InputError, nearest
 from ...network.elements import Network
-from ...projects.candidates import Candidates, read_candidates
+from ...projects.candidates import Candidates, candidates_of_case, read_candidates
 from ...readers import existing_path
 from ...readers.sheets import read_table_file
 from ...readers.tables import Column, read_columns
@@ -39,8 +39,10 @@ def read_day(settings: TsoDsoSettings, network: Network, supply: Supply, path: P
         more = list(filter(None, (usual.load, usual.renewables, *own)))
         time = read_time_axis(settings, network, supply, path, more, settings.prices.spot or "")
     profiles = time.profiles if time else None
-    if settings.candidates.table is not None:
-        with faults.collecting():
+    with faults.collecting():
+        if settings.candidates.table is None:
+            candidates = candidates_of_case(settings.network.source, network, path)
+        else:
             candidates = read_candidates(settings.candidates.table, settings.candidates.sheet, network, path)
     for at, feeder in enumerate(settings.feeders):
         factor = profiles.of([feeder.load_profile or usual.load or ""]) if profiles else np.ones((1, 1))
@@ -57,7 +59,13 @@ def read_day(settings: TsoDsoSettings, network: Network, supply: Supply, path: P
     faults.raise_any()
     assert time is not None
     return Day(
-        time.load_mw(), time.available_mw(), candidates, (*feeders.values(),), (*microgrids,), notes=time.profiles.notes
+        time.load_mw(),
+        time.available_mw(),
+        candidates,
+        (*feeders.values(),),
+        (*microgrids,),
+        notes=time.profiles.notes,
+        step_h=time.step_h,
     )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...arrays import Flags
 from ...errors import Faults
-from ...network.checks import check_plannable
+from ...network.edits import for_one_price_a_unit
 from ...projects.catalogue import Circuit
 from ...projects.project import Project
 from ...time.axis import Block, TimeAxis
@@ -77,7 +77,7 @@ class TsoDsoStudy(PlanStudy):
 def load_tso_dso(document: dict[str, Any], path: Path) -> TsoDsoStudy:
     faults = Faults()
     settings, network = read_settings_and_network(TsoDsoSettings, document, path, faults)
-    check_plannable(network, faults)
+    network = for_one_price_a_unit(network, faults)
     supply, notes = supply_of(network, settings.profiles, faults)
     _check_prices(settings, path, faults)
     day = None
@@ -105,7 +105,10 @@ def load_tso_dso(document: dict[str, Any], path: Path) -> TsoDsoStudy:
         System.of(network, supply.price_per_mwh),
     )
     time = TimeAxis(
-        (system,), profiles=Profiles(steps=block.steps), step_h=settings.profiles.step_h, listed_blocks=(block,)
+        (system,),
+        profiles=Profiles(steps=block.steps),
+        step_h=day.step_h or settings.profiles.step_h,
+        listed_blocks=(block,),
     )
     if (hours := block.steps * time.step_h) * day.days < 0.9 * HOURS_A_YEAR and settings.days is None:
         notes.append(f"The day has {hours:g} hours, and counts {day.days:g} times a year. Is profiles.step_h right?")

@@ -36,8 +36,9 @@ class RestrictedLp:
         lower, upper = layout.standing_bounds(standing, offers)
         self.is_active, self._position = np.zeros(rest.shape, dtype=bool), np.zeros(rest.shape, dtype=np.int64)
         self._columns = self._missed_rows = none = np.zeros(0, dtype=np.int64)
-        self.limits, self.capacity = np.zeros((0, 4), dtype=np.int64), np.zeros(0)
-        """Each flow limit's step, branch, outage and side, and the most that side times the flow may be."""
+        self.capacity: Floats = np.zeros(0)
+        self.limits: Indices = np.zeros((0, 4), dtype=np.int64)
+        """Each flow limit's step, branch, outage and side. Side times the flow may be at most its capacity."""
         self._rows, self._at_rest, self.first_limit = np.zeros((0, rest.shape[1])), np.zeros(0), len(lower)
         at_rest = standing.by_row @ rest.ravel()
         self.model.add_rows_by_entry(

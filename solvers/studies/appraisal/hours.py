@@ -7,6 +7,7 @@ import numpy as np
 from ....cases.arrays import Floats
 from ....cases.studies.appraisal.study import AppraisalStudy
 from ....cases.time.axis import Block
+from ....cases.time.supply import mean_prices
 
 
 @dataclass(frozen=True)
@@ -42,12 +43,12 @@ def hours_of(study: AppraisalStudy, scenario: int, block: Block) -> Hours:
         step_h=year.step_h(rows)[:, None],
         load_mw=load_mw,
         shed_price=future.prices.load_curtailment * np.where(load_mw >= 0, 1.0, -1.0 * bool(snapshots)),
-        min_mw=np.minimum(min_mw, available_mw),
+        min_mw=np.clip(min_mw, np.minimum(supply.min_mw, 0.0), available_mw),
         available_mw=available_mw,
         price=price + year.own("added_price", supply.name, rows, 0.0),
         link_min_mw=year.own("link_min_mw", links.name, rows, links.p_min_mw),
         link_max_mw=year.own("link_max_mw", links.name, rows, links.p_max_mw),
-        link_price=year.own("link_price", links.name, rows, 0.0),
+        link_price=mean_prices(links) + year.own("link_price", links.name, rows, 0.0),
         inflow_mw=year.inflow_mw(rows),
         rating_factor=year.own("rating", study.grid.branches.name, rows, 1.0).T
         if has_rating_series

@@ -20,7 +20,7 @@ from ...operation.opf import OptimalPowerFlow
 from ...operation.preventive.dispatch import Insecure
 from ...outcome import SolveError
 from .diagnosis import explain_failure
-from .dispatchers import SecuredStep, dispatcher_for
+from .dispatchers import SecuredStep, dispatcher_for, has_linear_costs
 
 
 def find_congestion(
@@ -81,11 +81,13 @@ def _market(network: Network, model: FlowModel) -> Operation:
 
 def _secure_cost(study: RedispatchStudy, network: Network, rating_mva: Floats, engine: Engine) -> float:
     """Whether any dispatch is secure does not depend on the costs, so that is first asked of an LP without them."""
-    nobody, costless = np.zeros(0, dtype=np.int64), np.full(len(network.generators), CostCurve())
-    is_linear = all(curve.degree <= 1 for curve in network.generators.cost)
+    nobody = np.zeros(0, dtype=np.int64)
     try:
-        if not is_linear:
-            free = replace(network, generators=replace(network.generators, cost=costless))
+        if not has_linear_costs(network):
+            tables: dict[str, Any] = {"generators": network.generators, "dc_lines": network.dc_lines}
+            free = replace(
+                network, **{key: replace(each, cost=np.full(len(each), CostCurve())) for key, each in tables.items()}
+            )
             dispatcher_for(study, free, "dc", nobody, engine, plain=False).solve(rating_mva, None)
         return dispatcher_for(study, network, "dc", nobody, engine, plain=False).solve(rating_mva, None).cost
     except Insecure as error:

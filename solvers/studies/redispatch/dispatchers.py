@@ -50,11 +50,15 @@ class Dispatcher(Protocol):
 def dispatcher_for(
     study: RedispatchStudy, network: Network, model: FlowModel, players: Indices, engine: Engine, *, plain: bool
 ) -> Dispatcher:
-    if model == "dc" and not plain and all(curve.degree <= 1 for curve in network.generators.cost):
+    if model == "dc" and not plain and has_linear_costs(network):
         return InFactors(SecuredStep(study, network), players, engine)
     if study.outages:
         return InAngles(SecuredStep(study, network), players, engine)
     return Intact(OptimalPowerFlow(network, model, players), engine)
+
+
+def has_linear_costs(network: Network) -> bool:
+    return all(curve.degree <= 1 for curve in (*network.generators.cost, *network.dc_lines.cost))
 
 
 @lru_cache(maxsize=1)
@@ -121,7 +125,7 @@ class InFactors:
         self._step, self._players, self._engine, network, program = step, players, engine, step.network, Program()
         self._grid = place_buses_alone(program, network)
         self._spilled = place_renewables(program, self._grid, network.renewables.capacity_mw[None], 0.0)
-        place_generation_cost(program, self._grid, np.ones((1, len(network.generators))))
+        place_generation_cost(program, self._grid, np.ones((1, 1)))
         self._layout = Layout(program, form := linear_form(program, engine.compiled(program).functions), self._grid)
         self._offers = self._layout.offers(form.lower, form.upper)
 

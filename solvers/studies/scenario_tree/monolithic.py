@@ -27,8 +27,7 @@ def whole_program(study: TreeStudy, variant: Variant) -> tuple[Program, Indices]
     devices, others = (
         np.flatnonzero(variant.is_allowed & (study.acts_on("injection") == each)) for each in (True, False)
     )
-    share = np.ones(rating.shape)
-    share[np.arange(1, len(share)), list(study.lost_branches)] = 0.0
+    share = study.branch_share
     for node in np.flatnonzero(weights > 0):
         for block in (Block(study, study.tree.system[node], at) for at in range(len(study.time.blocks))):
             rating_mw = np.repeat(rating * study.network.base_mva, block.steps, axis=0)

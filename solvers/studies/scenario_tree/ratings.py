@@ -17,7 +17,7 @@ def ratings_pu(study: TreeStudy) -> Floats:
     rating = np.tile(branches.rating_mva, (1 + len(study.lost_branches), 1))
     if study.settings.security.emergency_ratings:
         rating[1:] = np.where(np.isnan(branches.emergency_rating_mva), rating[1:], branches.emergency_rating_mva)
-    return rating / study.network.base_mva
+    return rating * np.where(study.branch_share > 0, study.branch_share, 1.0) / study.network.base_mva
 
 
 def tree_factors(study: TreeStudy) -> Factors:

@@ -69,7 +69,7 @@ def _check_states(problem: Subproblem, size: Floats, values: Floats, injection_m
     # Shifters of several options may stand on one branch, and then share its angle by their range.
     range_rad = problem.factors.steering_range[screen.shifters][:, shifters].toarray() * size[shifters]
     violations = []
-    for state, lost in enumerate((-1, *study.lost_branches)):
+    for state, share in enumerate(study.branch_share):
         acts, angle, correction = actions.state == state, planned["angle"], planned["correction"]
         angle[:] = correction[:] = 0.0
         angle[np.ix_(actions.step[acts], shifters)] = actions.steer_rad[acts] @ (
@@ -77,9 +77,10 @@ def _check_states(problem: Subproblem, size: Floats, values: Floats, injection_m
         )
         correction[np.ix_(actions.step[acts], stores)] = actions.drawn_more[acts] * (state > 0)
         effects = portfolio.check(size[built], {name: each[:, built] for name, each in planned.items()})
-        flow = dc_power_flow(
-            network, injection_mw + effects.injection_mva.real, np.arange(len(branches)) != lost, effects.steer_rad
-        )
+        flow = dc_power_flow(network, injection_mw + effects.injection_mva.real, share, effects.steer_rad)
         rating_mw = np.where(has_emergency_rating & (state > 0), branches.emergency_rating_mva, branches.rating_mva)
-        violations += [flow.violation(rating_mw + effects.added_mva), largest(effects.excess_pu)]
+        violations += [
+            flow.violation(rating_mw * np.where(share > 0, share, 1.0) + effects.added_mva),
+            largest(effects.excess_pu),
+        ]
     return max(violations)

@@ -153,12 +153,12 @@ def test_a_pypsa_table_that_a_spreadsheet_has_saved(pypsa_network, tmp_path):
 
 
 def test_what_cannot_be_read_is_refused(pypsa_network, tmp_path, monkeypatch):
-    pypsa_network.add("Bus", "tank", carrier="H2")
+    pypsa_network.add("Link", "fork", bus0="a", bus1="b", bus2="c", p_nom=5)
     pypsa_network.export_to_netcdf(tmp_path / "net.nc")
     (tmp_path / "torn.nc").write_bytes((tmp_path / "net.nc").read_bytes()[:500])
     (tmp_path / "other.json").write_text("[1, 2]")
     for name, message in (
-        ("net.nc", "bus tank: its carrier is 'H2'"),
+        ("net.nc", "link fork: it has several electric ends"),
         ("torn.nc", "pypsa cannot read it"),
         ("other.json", "pandapower"),
     ):

@@ -17,7 +17,7 @@ from support import faults_of, long
 from year_reference import random_appraisal, yearly_cost
 
 
-@pytest.mark.parametrize("seed", [*range(6), *map(long, range(6, 100))])
+@pytest.mark.parametrize("seed", [*range(4), *map(long, range(4, 100))])
 def test_every_coalition_equals_one_lp_in_angles(tmp_path, no_report, monkeypatch, seed):
     """Most coalitions are proved or solved warm, from an LP that is made to lack most of its columns."""
     for name, value in {"FEW_COLUMNS": 0, "NEAR_COLUMNS": 1, "NEW_COLUMNS": 2, "NEW_LIMITS": 2}.items():
@@ -124,7 +124,7 @@ def pypsa_study(folder, network):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [0, 1, *map(long, range(2, 8))])
+@pytest.mark.parametrize("seed", [0, *map(long, range(1, 8))])
 def test_a_day_of_a_pypsa_network_equals_its_security_constrained_optimum(tmp_path, no_report, seed):
     results = run(pypsa_study(tmp_path, network := pypsa_day(seed)), tmp_path / "out", workers=0)
     per_mwh = network.generators.carrier.map(network.carriers.co2_emissions).fillna(0) / network.generators.efficiency

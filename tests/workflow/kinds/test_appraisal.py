@@ -53,7 +53,7 @@ def solved(study, folder, overrides=None):
     return results_json(read_results(folder), kind_named("appraisal"))
 
 
-@pytest.mark.parametrize("name", ["rts-days", "texas-days", "redispatch-year", long("rts-year"), long("texas-year")])
+@pytest.mark.parametrize("name", ["rts-days", "redispatch-year", *map(long, ("texas-days", "rts-year", "texas-year"))])
 def test_the_reference_studies(shared, name):
     accept(shared, [shared / f"studies/appraisal/{name}.toml"], "--workers", "0" if "days" in name else "2")
 
@@ -97,6 +97,7 @@ def test_costs_and_probabilities_change_without_a_new_solve(two_buses, tmp_path,
     "game",
     [{"method": "screen"}, {"method": "screen", "keep": 2}, {"method": "sampled", "budget": 16}, {"method": "plan"}],
 )
+@pytest.mark.slow
 def test_every_method_with_a_reference_grid(tmp_path, game):
     keys = {"options.circuit.in_reference": True, "options.storage.in_reference": True}
     study = random_appraisal(tmp_path, 0, game=game, **keys)
@@ -117,6 +118,7 @@ def test_several_blocks_share_a_part_where_the_driver_has_too_little_room(tmp_pa
     assert joined.objective.values == pytest.approx(apart.objective.values, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_equally_cheap_dispatches_leave_the_co2_undecided(two_buses, tmp_path):
     assert "undecided" not in (solved(two_buses, tmp_path / "a") and (tmp_path / "a/report.html").read_text())
     solved(two_buses, tmp_path / "b", {"scenarios": [{"name": "level", "cost_per_mwh": {"generator-2": 10}}]})
@@ -193,7 +195,9 @@ def test_profiles_of_unequal_length_or_with_gaps(two_buses, tmp_path):
         hours(0, 1, 3, 4, 5)
     )
     assert "row 5: this looks like a row of sums" in faults(hours(0, 1, 2) + "Total,3\n")
-    assert "its rows are 3 h apart, but profiles.step_h is 1" in faults(hours(0, 3, 6, 9))
+    assert "its rows are 3 h apart, but profiles.step_h is 1" in faults(
+        hours(0, 3, 6, 9), profiles={"table": "other.csv", "load": "load", "step_h": 1}
+    )
     assert "row 5: the profile has a gap or a repeat: 5 follows 3" in faults("hour,load\n1,1\n2,1\n3,1\n5,1\n6,1\n")
 
 

@@ -16,6 +16,7 @@ from paper_systems import write_tables
 from support import CASE, case_study, faults_of, gridworth, long, shown, started, wait_until
 from year_reference import STEPS, random_network
 
+pytestmark = pytest.mark.slow
 SECURE = {"security": {"contingencies": "n-1", "emergency_ratings": True}}
 YEAR = {"profiles": {"table": "profiles.csv", "load": "load"}}
 
@@ -92,7 +93,7 @@ def test_an_outage_that_cannot_be_secured_is_named_with_the_line_to_paste(tmp_pa
     assert str(error.value).endswith("exclude = [[3, 4]]")
 
 
-@pytest.mark.parametrize("keys", [{}, SECURE], ids=["intact", "n-1"])
+@pytest.mark.parametrize("keys", [long({}), SECURE], ids=["intact", "n-1"])
 def test_a_year_is_the_weighted_sum_of_its_hours(tmp_path, keys):
     file, expected = random_study(tmp_path, 1), pd.DataFrame()
     whole = run(load_study(file, YEAR | keys), tmp_path / "year", workers=0)

@@ -1,0 +1,15 @@
+"""What a study needs of a network file. A value that it does not use cannot stop it."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Purpose:
+    is_ac: bool = True
+    uses_costs: bool = True
+    is_market: bool = False
+    """Whether set points are the market's result, which a redispatch may change. Elsewhere they are fixed."""
+    over_time: bool = False
+    """Whether it takes the storage, and the time series of a network that has its own."""
+    grows: bool = False
+    """Whether new circuits may reach the buses that are cut off, which then stay in the network."""

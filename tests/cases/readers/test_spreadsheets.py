@@ -1,0 +1,127 @@
+"""Numbers, times and broken cells as spreadsheets save them."""
+
+import zipfile
+
+import openpyxl
+import pytest
+
+from gridworth.cases.readers.sheets import read_table_file
+from gridworth.cases.readers.tables import Column, read_columns
+from gridworth.cases.time.profiles import ProfileSettings, read_profiles
+from gridworth.workflow import InputError
+
+
+def column_of(file, **more):
+    return read_columns(
+        read_table_file(file, None, ""), {"name": Column(str, ""), "size": Column(default=0.0, **more)}
+    )["size"]
+
+
+@pytest.mark.parametrize(
+    ("cells", "numbers"),
+    [
+        (["7,250,000", "1,300", "12"], [7_250_000, 1300, 12]),
+        (["7.250.000", "1.300", "0,5"], [7_250_000, 1300, 0.5]),
+        (["1,234.5", "-2,000"], [1234.5, -2000]),
+        (["1.234,5", "2,125"], [1234.5, 2.125]),
+        (["1 300", "4\u00a0500\u00a0000,25", "9'000"], [1300, 4_500_000.25, 9000]),
+        (["35%", "2,5 %", "1"], [0.35, 0.025, 1]),
+        (["1,300"], "could be a decimal or thousands"),
+        (["12,34,567"], "expected a number"),
+        (["1,000,000", "0,5", "1,300"], "could be a decimal or thousands"),
+    ],
+)
+def test_numbers(tmp_path, cells, numbers):
+    (file := tmp_path / "table.csv").write_text("name;size\n" + "".join(f"a;{cell}\n" for cell in cells))
+    if isinstance(numbers, str):
+        with pytest.raises(InputError, match=numbers):
+            column_of(file, is_share=True)
+    else:
+        assert column_of(file, is_share=True) == pytest.approx(numbers)
+
+
+def test_only_a_share_may_be_in_per_cent(tmp_path):
+    (file := tmp_path / "table.csv").write_text("size\n35%\n")
+    with pytest.raises(InputError, match="expected a number, but found '35%'"):
+        column_of(file)
+
+
+@pytest.mark.parametrize(
+    ("cell", "value", "message"),
+    [
+        ("D5", "#DIV/0!", "sheet units, row 5, column size: the cell D5 holds the error value #DIV/0!"),
+        ("C4", "#REF!", "the cell C4 holds the error value #REF!"),
+        ("D6", "=D4*2", "row 6, column size: the cell D6 holds a formula with no stored result"),
+        ("E4", "#N/A", None),
+    ],
+)
+def test_a_cell_whose_value_is_unknown_is_refused_where_it_is_read(tmp_path, cell, value, message):
+    sheet = (book := openpyxl.Workbook()).active
+    sheet.title = "units"
+    for row in ([], [], ["name", "size", "note"], ["a", 4], ["b", 5]):
+        sheet.append([None, None, *row])
+    sheet[cell] = value
+    book.save(file := tmp_path / "table.xlsx")
+    if message is None:
+        assert column_of(file) == [4, 5]
+    else:
+        with pytest.raises(InputError, match=message):
+            column_of(file)
+
+
+@pytest.mark.parametrize(
+    ("cell", "message"),
+    [
+        (
+            'table:formula="of:=1/0" office:value-type="string" office:string-value=""><text:p>#DIV/0!</text:p>',
+            "B2 holds the error",
+        ),
+        ('table:formula="of:=2*3">', "B2 holds a formula with no stored result"),
+    ],
+)
+def test_likewise_in_an_open_document(tmp_path, cell, message):
+    def text(word):
+        return f'<table:table-cell office:value-type="string"><text:p>{word}</text:p></table:table-cell>'
+
+    spaces = " ".join(
+        f'xmlns:{name}="urn:oasis:names:tc:opendocument:xmlns:{name}:1.0"' for name in ("office", "table", "text")
+    )
+    rows = (text("name") + text("size"), f"{text('a')}<table:table-cell {cell}</table:table-cell>")
+    body = "".join(f"<table:table-row>{row}</table:table-row>" for row in rows)
+    with zipfile.ZipFile(file := tmp_path / "table.ods", "w") as book:
+        book.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        book.writestr("META-INF/manifest.xml", "<manifest/>")
+        table = f'<table:table table:name="one">{body}</table:table>'
+        table = f"<office:body><office:spreadsheet>{table}</office:spreadsheet></office:body>"
+        book.writestr("content.xml", f"<office:document-content {spaces}>{table}</office:document-content>")
+    with pytest.raises(InputError, match=message):
+        column_of(file)
+
+
+def profiles_of(folder, text, **keys):
+    (folder / "profiles.csv").write_text(text)
+    return read_profiles(ProfileSettings(table="profiles.csv", **keys), ["wind"], folder / "study.toml")
+
+
+@pytest.mark.parametrize(
+    ("header", "times", "step_h"),
+    [
+        ("Time", ["2031-05-01T22:00Z", "2031-05-02T00:00Z", "2031-05-02T02:00Z"], 2),
+        ("timestamp", ["01.05.2031 23:30", "01.05.2031 23:45", "02.05.2031 00:00"], 0.25),
+        ("Date/time", ["5/1/2031 6:00 PM", "5/2/2031 12:00 AM", "5/2/2031 6:00 AM"], 6),
+        ("time", ["16:00", "20:00", "00:00"], 4),
+        ("hour", [18, 21, 0, 3, 6], 3),
+        ("step", [10, 20, 30], 1),
+        ("time", ["2031-01-01 03:00", "2031-03-09 17:00", "2031-08-20 12:00", "2031-09-01 00:00"], 1),
+    ],
+)
+def test_a_column_of_times_gives_the_step_unless_the_study_does(tmp_path, header, times, step_h):
+    text = f"{header},wind\n" + "".join(f"{time},0.5\n" for time in times)
+    assert (profiles_of(tmp_path, text).step_h, profiles_of(tmp_path, text, step_h=1.0).step_h) == (step_h, 1)
+
+
+def test_noise_below_zero_is_taken_as_zero_and_more_is_refused(tmp_path):
+    profiles = profiles_of(tmp_path, "wind\n40%\n-0.004\n")
+    assert (profiles.columns["wind"].tolist(), "just below 0 in 1 step" in profiles.notes[0]) == ([0.4, 0], True)
+    with pytest.raises(InputError, match="row 3, column wind: expected a factor of 0 or more"):
+        profiles_of(tmp_path, "wind\n0.4\n-0.3\n")
