@@ -18,7 +18,7 @@ install: $(LINKED)
 quick: lint
 	$(BIN)/pytest --numprocesses 2 --dist worksteal -m 'not long and not slow'
 
-# A file stays in one process, so that only one SLURM cluster runs at a time.
+# A file stays in one process, so that its tests share one SLURM cluster.
 test: $(VENV)/.test-tools $(LINKED)
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
 

@@ -13,6 +13,7 @@
 #SBATCH --time=12:00:00
 #SBATCH --output=gridworth-%j.log
 #SBATCH --open-mode=append
+#SBATCH --no-kill
 #SBATCH --requeue
 #SBATCH --signal=B:USR1@300
 

@@ -87,7 +87,7 @@ def five_bus(tmp_path):
 @pytest.fixture
 def no_report(monkeypatch):
     """For tests of many small runs, in which drawing the figures would take most of the time."""
-    monkeypatch.setattr("gridworth.workflow.report.files.write_report", lambda results, kind: None)
+    monkeypatch.setattr("gridworth.workflow.report.files.write_report", lambda *_: None)
 
 
 @pytest.fixture

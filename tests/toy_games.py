@@ -16,6 +16,7 @@ from gridworth.workflow.games.game import Game, Part, Quantity
 from gridworth.workflow.runs.placement import Placement
 from gridworth.workflow.runs.progress import LoggedProgress
 from gridworth.workflow.runs.run import Run
+from gridworth.workflow.store.claim import Claim
 from gridworth.workflow.store.folder import open_store_for
 from gridworth.workflow.store.starts import StartFile
 
@@ -69,10 +70,10 @@ class ToyParts:
 
 
 class Mute:
-    def say(self, *_):
+    def say(self, *_, **__):
         pass
 
-    announce = say
+    announce = warn = wait_for = account = say
 
 
 def toy_game(player_count):
@@ -85,12 +86,12 @@ def fill(
 ):
     study = load_study("five-bus", settings)  # it only lends its settings
     folder.mkdir(exist_ok=True)
-    root = open_store_for(study, folder, plain=plain)
+    root = open_store_for(study, claim := Claim(folder), plain=plain)
     placement = Placement(client=client) if client else Placement(workers=workers)
     with ExitStack() as stack:
-        pool = cache(lambda: stack.enter_context(placement.open(study, folder, Mute())))
-        starts = stack.enter_context(closing(StartFile(folder / "starts.bin")))
-        run = Run(study, plain, root, starts, pool, LoggedProgress(), StopRequest())
+        pool = cache(lambda: stack.enter_context(placement.open(study, claim, Mute())))
+        starts = stack.enter_context(closing(StartFile(claim)))
+        run = Run(study, plain, claim, root, starts, pool, LoggedProgress(), StopRequest())
         parts = tuple(Part(f"part {at}", weight) for at, weight in enumerate(getattr(solver, "weights", [1.0])))
         run.play(replace(toy_game(player_count), parts=parts, harmful=harmful), solver, **play_options)
 

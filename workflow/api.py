@@ -3,7 +3,6 @@
 import os
 import warnings
 from collections.abc import Mapping
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +18,7 @@ if TYPE_CHECKING:
 
     from .runs.placement import Placement
     from .runs.progress import Progress
+    from .store.claim import Claim
     from .store.results import Results
 
 PathLike = str | os.PathLike[str]
@@ -89,7 +89,10 @@ def run_study(study: Study, folder: Path, placement: "Placement", progress: "Pro
     from .runs.driver import drive_study
 
     kind = kind_named(study.settings.kind)
-    report = partial(write_report, kind=kind)
+
+    def report(results: "Results", claim: "Claim") -> None:
+        write_report(results, kind, claim)
+
     return drive_study(study, folder, placement, progress, kind.solve, report, plain=plain, once_idle=library_loader)
 
 

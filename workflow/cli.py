@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from ..cases.errors import Faults, InputError
-from .errors import DamagedStore, RunError, Unsolvable, WallTimeNear
+from .errors import DamagedStore, FolderLost, NeedsRequeue, RunError, Unsolvable
 from .execution.threads import ONE_THREAD
 
 if TYPE_CHECKING:
@@ -79,7 +79,8 @@ def run(
     if "SLURM_JOB_ID" in os.environ:
         signal.signal(signal.SIGUSR1, signal.SIG_IGN)  # the warning of the wall time matters only while solving
     if cluster is None and scheduler is None and workers != 0:
-        from .execution.local import usable_cores, workers_loading
+        from .execution.local import workers_loading
+        from .execution.machine import usable_cores
 
         context.with_resource(workers_loading(workers or usable_cores()))
     from .api import default_folder
@@ -106,13 +107,14 @@ def run(
     progress = BarProgress() if sys.stderr.isatty() else LineProgress()
     try:
         results = run_study(loaded, folder, placement, progress, plain=plain)
-    except WallTimeNear:
-        from .cluster.submit import requeue_driver
+    except NeedsRequeue as cause:
+        from .cluster.driver_job import requeue_driver
+        from .cluster.run_files import RunFiles
 
-        progress.say("The wall time is near. All is saved, and this job now requeues itself.")
-        requeue_driver()
+        progress.say(f"{cause}. All is saved, and this job now requeues itself.")
+        requeue_driver(RunFiles(folder), progress.say)
         raise typer.Exit(UNFINISHED) from None
-    except Unsolvable:
+    except (Unsolvable, FolderLost):
         raise
     except DamagedStore as damage:
         raise RunError(f"{damage}. Restore it, or use another --out.") from None
@@ -149,7 +151,32 @@ def submit(
     if dry_run:
         print(dry_run_text(profile, folder, arguments))
     else:
-        print(submit_driver(loaded, profile, folder, arguments, plain=plain))
+        print(submit_driver(loaded, profile, folder, arguments, _say, plain=plain))
+
+
+@app.command()
+def probe(
+    cluster: Annotated[str, typer.Option(metavar="PROFILE", help="A SLURM profile: a file or a name.")],
+    study: Annotated[str | None, typer.Argument(metavar="[STUDY]", help="A study whose memory to check.")] = None,
+    out: OutOption = None,
+    assignments: SetOption = None,
+    wait: Annotated[float, typer.Option(metavar="SECONDS", min=1, help="How long the job may queue.")] = 900,
+) -> None:
+    """Try a cluster with one short worker job, and say what would go wrong in a run."""
+    from .api import default_folder
+    from .cluster.probe import probe as try_profile
+    from .cluster.profile import load_profile
+
+    loaded, profile = _load(study, assignments, cluster) if study else (None, load_profile(cluster))
+    assert profile is not None
+    folder = out or (default_folder(loaded) if loaded else Path("results"))
+    findings = try_profile(profile, folder, loaded.memory_bytes(plain=False) if loaded else (0, 0), wait, _say)
+    print("\n".join(f"{verdict:<8} {subject:<10} {text}" for verdict, subject, text in findings))
+    raise typer.Exit(UNFINISHED if any(each.verdict == "FAULT" for each in findings) else 0)
+
+
+def _say(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)
 
 
 def _load(study: str, assignments: list[str] | None, cluster: str | None) -> "tuple[Study, Profile | None]":

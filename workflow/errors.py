@@ -9,8 +9,12 @@ class Stopped(RunError):
     """A signal asked the run to stop."""
 
 
-class WallTimeNear(Stopped):
-    """SLURM has warned the driver's job, which should now requeue itself."""
+class NeedsRequeue(Stopped):
+    """The driver's job cannot go on, as when its wall time is near, and should now requeue itself."""
+
+
+class FolderLost(RunError):
+    """Another driver has taken the result folder over."""
 
 
 class Unsolvable(RunError):

@@ -1,12 +1,8 @@
 """A run's traces on the cluster: the folder DIR/slurm, and its jobs' names in the queue."""
 
 import hashlib
-import shutil
 from dataclasses import dataclass
 from pathlib import Path
-
-from ..errors import RunError
-from .commands import cancel, queued_jobs
 
 
 @dataclass(frozen=True)
@@ -31,8 +27,17 @@ class RunFiles:
 
     @property
     def jobs_flag(self) -> Path:
-        """Exists while worker jobs may be in the queue."""
+        """Exists while worker jobs may be in the queue, and lists those that are known."""
         return self.folder / "workers-submitted"
+
+    @property
+    def driver_job(self) -> Path:
+        """Names the job that `submit` made."""
+        return self.folder / "driver-job"
+
+    @property
+    def requeue_fault(self) -> Path:
+        return self.folder / "requeue-failed"
 
     def worker_log(self, job_id: str) -> Path:
         return self.folder / f"worker-{job_id}.log"
@@ -41,15 +46,13 @@ class RunFiles:
         """It follows from the folder's path alone, so a later run finds the jobs, and a copy of the folder does not."""
         return f"gridworth-{role}-{hashlib.sha256(bytes(self.folder)).hexdigest()[:12]}"
 
-    def clear_workers(self) -> list[str]:
-        """Remove the keys and cancel the worker jobs, whichever driver made them. Returns the jobs' ids."""
-        shutil.rmtree(self.keys, ignore_errors=True)
-        if not (self.jobs_flag.exists() and shutil.which("squeue")):
-            return []
-        job_ids = [job.id for job in queued_jobs(self.job_name("worker"))]
-        cancel(job_ids)
-        self.jobs_flag.unlink()
-        return job_ids
+
+def text_of(path: Path) -> str:
+    """Empty if the file is not there."""
+    try:
+        return path.read_text(errors="replace")
+    except OSError:
+        return ""
 
 
 def log_tail(path: Path, line_count: int = 15) -> str:
@@ -58,13 +61,3 @@ def log_tail(path: Path, line_count: int = 15) -> str:
     except OSError:
         return f"It left no log at {path}. Can the compute nodes write to that folder?"
     return "\n  ".join([f"The end of {path}:", *(lines or ["(empty)"])])
-
-
-def queued_driver(folder: Path) -> str | None:
-    """A few words on the folder's driver job, if SLURM is here and has one."""
-    files = RunFiles(folder)
-    try:
-        jobs = queued_jobs(files.job_name("driver")) if files.driver_script.exists() else []
-    except RunError:
-        return None
-    return f"SLURM job {jobs[0].id} is {jobs[0].state.lower()} (reason: {jobs[0].reason})" if jobs else None

@@ -5,6 +5,8 @@ import shlex
 import signal
 import sys
 import threading
+from collections.abc import Sequence
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -19,13 +21,16 @@ WORKER_SETTINGS = ONE_THREAD | {
     "DASK_DISTRIBUTED__WORKER__MEMORY__SPILL": "False",
     "DASK_DISTRIBUTED__WORKER__MEMORY__TARGET": "False",
 }
-WORKER_ARGUMENTS = ("--no-dashboard", "--dashboard-address", "127.0.0.1:0")
-"""Without the address, each worker would serve HTTP on all interfaces."""
+WORKER_MODULE = f"{__package__}.worker"
 SETUP_MARK = "# Modules and environment:"
 
 
 def python_of(profile: Profile) -> str:
     return profile.python or sys.executable
+
+
+def worker_arguments() -> list[str]:
+    return ["--driver-version", version("gridworth")]
 
 
 def worker_environment(files: RunFiles, *, tls: bool) -> dict[str, str]:
@@ -37,7 +42,10 @@ def worker_environment(files: RunFiles, *, tls: bool) -> dict[str, str]:
     return WORKER_SETTINGS | (secured if tls else {})
 
 
-def worker_script(profile: Profile, files: RunFiles, scheduler_address: str) -> str:
+def worker_script(
+    profile: Profile, files: RunFiles, scheduler_address: str, first_lines: Sequence[str] = (), **changed: Any
+) -> str:
+    """`first_lines` follow the setup, and `changed` replaces directives."""
     directives = {
         "job-name": files.job_name("worker"),
         "ntasks": 1,
@@ -46,7 +54,7 @@ def worker_script(profile: Profile, files: RunFiles, scheduler_address: str) -> 
         "time": profile.walltime,
         "output": _log_pattern(files.folder) + "/worker-%j.log",
         "no-requeue": None,
-    }
+    } | changed
     walltime_s = seconds_of(profile.walltime)
     environment = worker_environment(files, tls=scheduler_address.startswith("tls://"))
     job = _slurm_job_class()(
@@ -56,9 +64,10 @@ def worker_script(profile: Profile, files: RunFiles, scheduler_address: str) -> 
         processes=profile.cores,
         memory=f"{mebibytes_of(profile.memory)}MiB",
         interface=profile.interface,
-        python=f"exec {shlex.quote(python_of(profile))}",
+        python=f"exec {shlex.quote(python_of(profile))} -P",
+        worker_command=WORKER_MODULE,
         death_timeout=round(profile.connect_timeout_s),
-        worker_extra_args=list(WORKER_ARGUMENTS),
+        worker_extra_args=["--nworkers", str(profile.cores), *worker_arguments()],
         job_directives_skip=["#SBATCH"],  # ours follow, spelt as the driver's are, so one skip list serves both
         job_extra_directives=_directives(profile, directives),
         job_script_prologue=[
@@ -66,6 +75,7 @@ def worker_script(profile: Profile, files: RunFiles, scheduler_address: str) -> 
             f"export GRIDWORTH_LEAVE_BEFORE_S={profile.leave_before_s or walltime_s / 10:g}",
             *(f"export {name}={shlex.quote(value)}" for name, value in environment.items()),
             *_setup_lines(profile),
+            *first_lines,
         ],
     )
     return str(job.job_script())
@@ -77,7 +87,7 @@ def driver_script(profile: Profile, files: RunFiles, run_arguments: list[str]) -
     directives: dict[str, Any] = {"job-name": files.job_name("driver")}
     if profile.layout == "allocation":
         directives |= {"nodes": profile.nodes, "ntasks-per-node": profile.cores, "cpus-per-task": 1}
-        directives["mem"] = f"{mebibytes_of(profile.memory)}M"
+        directives |= {"mem": f"{mebibytes_of(profile.memory)}M", "no-kill": None}
     else:
         directives |= {"ntasks": 1, "cpus-per-task": driver.cores, "mem": f"{mebibytes_of(driver.memory)}M"}
         directives["partition"] = driver.partition or profile.partition or False

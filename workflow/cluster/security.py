@@ -14,7 +14,11 @@ from .profile import Profile
 def scheduler_host(profile: Profile) -> str:
     interface = profile.scheduler_interface or profile.interface
     if interface is None:
-        return socket.gethostbyname(socket.gethostname())
+        try:
+            return socket.gethostbyname(socket.gethostname())
+        except OSError:
+            cause = f"the name {socket.gethostname()} has no address; set scheduler_interface"
+            raise InputError(f"the cluster profile: {cause}") from None
     addresses = {
         name: address.address
         for name, entries in psutil.net_if_addrs().items()
@@ -35,6 +39,8 @@ def new_keys(folder: Path) -> Any:
     """A Dask `Security` with a fresh key, in files that only this user can read."""
     from distributed import Security
 
+    from ..execution.tls import Tls
+
     made: Any = Security.temporary()
     folder.mkdir(mode=0o700)
     key, certificate = folder / "key.pem", folder / "certificate.pem"
@@ -45,4 +51,4 @@ def new_keys(folder: Path) -> Any:
     roles: dict[str, Any] = {
         f"tls_{role}_{kind}": files[kind] for role in ("client", "scheduler", "worker") for kind in files
     }
-    return Security(require_encryption=True, tls_ca_file=str(certificate), **roles)
+    return Tls(require_encryption=True, tls_ca_file=str(certificate), **roles)

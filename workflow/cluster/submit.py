@@ -1,19 +1,22 @@
-"""The driver as a SLURM job: submitting it, and its requeueing before the wall time."""
+"""Submitting the driver as a SLURM job, and showing the scripts first."""
 
-import os
 import shlex
+import time
+from collections.abc import Callable
 from pathlib import Path
 
 from ...cases.errors import InputError
 from ...cases.studies.study import Study
-from ..errors import RunError
 from .allocation import srun_command
-from .commands import call, queued_jobs, sbatch
+from .commands import SlurmError, call, patiently
+from .driver_job import driver_job
 from .profile import Profile
+from .queue import QueuedJob, id_of, sbatch
 from .run_files import RunFiles
 from .scripts import driver_script, worker_script
+from .site import site_warnings
 
-MAX_REQUEUES = 100
+SETTLE_S = 5.0
 
 
 def dry_run_text(profile: Profile, folder: Path, run_arguments: list[str] | None) -> str:
@@ -31,32 +34,66 @@ def dry_run_text(profile: Profile, folder: Path, run_arguments: list[str] | None
     return "\n".join(parts)
 
 
-def submit_driver(study: Study, profile: Profile, folder: Path, run_arguments: list[str], *, plain: bool) -> str:
+def rehearse(script: str) -> None:
+    """Raises if SLURM would reject the job for good."""
+    try:
+        call("sbatch", "--test-only", script=script, timeout_s=30)
+    except SlurmError as error:
+        if error.will_last():
+            raise
+
+
+def submit_driver(
+    study: Study, profile: Profile, folder: Path, run_arguments: list[str], say: Callable[[str], None], *, plain: bool
+) -> str:
     """Returns what to tell the user. Whatever would make the job fail at once is found here, before it waits."""
     from ..store.folder import open_store_for
     from ..store.lock import drive
 
+    def warn(text: str) -> None:
+        say(f"Warning: {text}")
+
     files = RunFiles(folder)
     script = driver_script(profile, files, run_arguments)
-    if queued := queued_jobs(files.job_name("driver")):
-        raise InputError(f"{folder}: job {queued[0].id} is already {queued[0].state.lower()} for this folder")
+    for warning in site_warnings(profile):
+        warn(warning)
+    queued = patiently(lambda: driver_job(files), profile.patience_s, warn)
+    if queued and not queued.has_ended and queued.state != "COMPLETING":
+        raise InputError(f"{folder}: job {queued.id} is already {queued.state.lower()} for this folder")
     if profile.layout == "jobs":
-        call("sbatch", "--test-only", script=worker_script(profile, files, "tcp://127.0.0.1:1"))
-    with drive(folder):
-        open_store_for(study, folder, plain=plain)
-    files.folder.mkdir(exist_ok=True)
-    files.driver_script.write_text(script)
-    job_id = sbatch(script)
+        rehearse(worker_script(profile, files, "tcp://127.0.0.1:1"))
+    with drive(folder, say=say) as driver:
+        open_store_for(study, driver.claim, plain=plain)
+        driver.claim.write(files.driver_script, script.encode())
+        files.requeue_fault.unlink(missing_ok=True)
+    key = submit_once(script, lambda: driver_job(files, is_thorough=True), queued, profile.patience_s, warn)
+    files.driver_job.write_text(key)
+    cluster = "".join(f" --clusters={name}" for name in key.split(";")[1:])
     return (
-        f"Submitted job {job_id}.\n"
+        f"Submitted job {id_of(key)}.\n"
         f"Log:   {files.driver_log}\n"
         f"Watch: gridworth show {shlex.quote(str(folder))}   (it gives the dashboard's address once the job runs)\n"
-        f"Stop:  scancel {job_id}"
+        f"Stop:  scancel{cluster} {id_of(key)}"
     )
 
 
-def requeue_driver() -> None:
-    job_id = os.environ["SLURM_JOB_ID"]
-    if int(os.environ.get("SLURM_RESTART_COUNT", "0")) >= MAX_REQUEUES:
-        raise RunError(f"job {job_id} has been requeued {MAX_REQUEUES} times; submit it again with a longer wall time")
-    call("scontrol", "requeue", job_id)
+def submit_once(
+    script: str,
+    find: Callable[[], QueuedJob | None],
+    earlier: QueuedJob | None,
+    patience_s: float,
+    warn: Callable[[str], None],
+) -> str:
+    """The job may exist although sbatch failed, so each further try looks for it first."""
+    has_tried = False
+
+    def attempt() -> str:
+        nonlocal has_tried
+        if has_tried:
+            time.sleep(SETTLE_S)
+            if (job := find()) and job.id != (earlier and earlier.id):
+                return job.key
+        has_tried = True
+        return sbatch(script)
+
+    return patiently(attempt, patience_s, warn)

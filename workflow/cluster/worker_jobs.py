@@ -1,145 +1,223 @@
 """Workers as SLURM jobs, which grow and shrink with the work and are replaced when lost.
 
-dask-jobqueue writes their script. Its own scaling is not used: it only logs a rejected sbatch, does not notice
-workers that never connect, and does not replace a lost job that has several processes.
+A thread of its own talks to SLURM, so solving never waits for that. dask-jobqueue writes the jobs' script. Its own
+scaling is not used: it only logs a rejected sbatch, does not notice workers that never connect, and does not replace a
+lost job that has several processes.
 """
 
+import threading
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import suppress
 
+from ...cases.errors import count_of
 from ..errors import RunError
-from .commands import QueuedJob, cancel, queued_jobs, sbatch
+from ..execution.pool import Listener
+from ..store.claim import Claim
+from .commands import SlurmError, pauses_s
+from .job_ledger import JobLedger, WorkerJob
 from .profile import Profile
+from .queue import cancel
 from .run_files import RunFiles, log_tail
+from .site import loopback_warning
 
-MAX_FAILED_JOBS = 3
-BACKOFF_POLLS = 6
-MAX_SILENCE_S = 900
-"""How long squeue may keep failing, as it does while the controller restarts."""
-HOPELESS_REASONS = (
-    "PartitionTimeLimit",
-    "PartitionNodeLimit",
-    "PartitionConfig",
-    "BadConstraints",
-    "Invalid",
-    "PerJob",
-)
-
-
-@dataclass
-class WorkerJob:
-    running_since: float | None = None
-    has_connected: bool = False
+MAX_FAILED_ROUNDS = 3
+TICK_S = 0.1
+LAST_SBATCH_S = USUAL_START_S = 10.0
+FINAL_AFTER_POLLS, ACCOUNT_AFTER_POLLS = 3, 30
+"""How long a reason that cannot pass must stand. A new job shows InvalidAccount for a while on some versions of
+SLURM."""
+BLAMELESS_STATES = ("NODE_FAIL", "BOOT_FAIL", "PREEMPTED")
 
 
 class WorkerJobs:
     def __init__(
         self,
         profile: Profile,
-        files: RunFiles,
+        claim: Claim,
         script: str,
         tasks_by_job: Callable[[], dict[str, int]],
-        say: Callable[[str], None],
+        listener: Listener,
     ) -> None:
         """`tasks_by_job` gives, for each job with a connected worker, how many tasks it holds."""
-        self._profile = profile
-        self._files = files
-        self._script = script
-        self._tasks_by_job = tasks_by_job
-        self._say = say
-        self._jobs: dict[str, WorkerJob] = {}
-        self._failures = 0
-        self._next_poll = self._next_submission = 0.0
-        self._answered_at = self._needed_at = time.monotonic()
-        self._waiting_for = ""
+        self._profile, self._claim, self._files, self._script = profile, claim, RunFiles(claim.folder), script
+        self._tasks_by_job, self._listener = tasks_by_job, listener
+        self._closing, self._giving_up = threading.Event(), threading.Event()
+        self._ledger = JobLedger(profile, self._files, claim, self._closing)
+        self._demand = self._running_count = self._failed_rounds = self._failed_submissions = 0
+        self._next_poll = self._next_submission = self._failed_at = 0.0
+        self._needed_at = self._well_at = time.monotonic()
+        self._pauses_s, self._has_ever_connected = pauses_s(), False
+        self._poll_fault: SlurmError | None = None
+        self._submission_fault: SlurmError | None = None
+        self._error: BaseException | None = None
+        self._thread = threading.Thread(target=self._keep, daemon=True)
 
-    def supervise(self, demand: int) -> None:
-        now, connected = time.monotonic(), self._tasks_by_job()
-        for job_id in connected.keys() & self._jobs.keys():
-            if not self._jobs[job_id].has_connected:
-                self._jobs[job_id].has_connected, self._failures = True, 0
-        wanted = min(max(-(-demand // self._profile.cores), 1), self._profile.max_jobs)
-        if wanted >= len(self._jobs):
+    def supervise(self, demand: int) -> int:
+        self._demand = demand
+        if self._error:
+            raise self._error
+        if self._thread.ident is None:
+            self._thread.start()
+        return self._running_count * self._profile.cores
+
+    def close(self) -> None:
+        """An sbatch that is under way gets time to end, so that its job can be cancelled."""
+        self._closing.set()
+        if self._thread.ident is not None:
+            self._thread.join(LAST_SBATCH_S)
+            self._giving_up.set()
+            self._thread.join()
+        if not self._claim.is_held:
+            with suppress(SlurmError):
+                cancel([job.seen.key for job in self._ledger.jobs.values()], timeout_s=LAST_SBATCH_S)
+
+    def _keep(self) -> None:
+        try:
+            while not self._closing.is_set():
+                self._step()
+                self._closing.wait(TICK_S)
+        except Exception as error:
+            self._error = error
+
+    def _step(self) -> None:
+        ledger, profile = self._ledger, self._profile
+        if time.monotonic() >= self._next_poll and (len(ledger) or ledger.has_leftovers):
+            self._poll()
+            self._next_poll = time.monotonic() + profile.poll_s
+        now, connected = time.monotonic(), self._connected()
+        count = min(max(-(-self._demand // profile.cores), 1), profile.max_jobs)
+        if count >= len(ledger.wanted):
             self._needed_at = now
-        if now >= self._next_poll and self._jobs:
-            self._next_poll = now + self._profile.poll_s
-            self._poll(connected)
-        if now - self._needed_at > self._profile.idle_s:
-            self._shrink(wanted, connected)
-        if now >= self._next_submission:
-            self._grow(wanted)
+        if now - self._needed_at > profile.idle_s or len(ledger.wanted) > profile.max_jobs:
+            self._shrink(count, connected)
+        has_room = len(ledger.wanted) < count and len(ledger) < profile.max_jobs and not ledger.has_leftovers
+        if has_room and now >= self._next_submission and not self._closing.is_set():
+            self._submit()
+        if not self._closing.is_set():
+            self._listener.wait_for(None if connected else self._reason_to_wait())
 
-    def _grow(self, wanted: int) -> None:
-        while len(self._jobs) < wanted:
-            self._files.jobs_flag.touch()
-            try:
-                job_id = sbatch(self._script)
-            except RunError as error:
-                if not self._jobs:
-                    raise
-                self._back_off(f"{error}\nGoing on with {len(self._jobs)} worker jobs.")  # such as a limit on jobs
-                return
-            self._jobs[job_id] = WorkerJob()
-            self._say(f"Submitted worker job {job_id}.")
+    def _connected(self) -> dict[str, int]:
+        connected, jobs = self._tasks_by_job(), self._ledger.jobs
+        for job_id in connected.keys() & jobs.keys():
+            if not jobs[job_id].has_connected:
+                self._failed_rounds = 0
+            jobs[job_id].has_connected = self._has_ever_connected = True
+            jobs[job_id].since = time.monotonic()
+        self._running_count = sum(job.seen.state == "RUNNING" or at in connected for at, job in jobs.items())
+        if connected:
+            self._well_at = time.monotonic()
+        return connected
 
-    def _shrink(self, wanted: int, connected: dict[str, int]) -> None:
-        """Waiting jobs go first, then idle ones. A job that holds a task stays."""
-        spare = sorted((job_id for job_id in self._jobs if not connected.get(job_id)), key=connected.__contains__)
-        for job_id in spare[: len(self._jobs) - wanted]:
-            self._drop(job_id)
-            self._say(f"Cancelled worker job {job_id}, which the work left does not need.")
-
-    def _poll(self, connected: dict[str, int]) -> None:
+    def _submit(self) -> None:
         try:
-            queue = {job.id: job for job in queued_jobs(self._files.job_name("worker"))}
-        except RunError:
-            if time.monotonic() - self._answered_at > MAX_SILENCE_S:
+            self._listener.say(f"Submitted worker job {self._ledger.submit(self._script, self._giving_up)}.")
+        except SlurmError as error:
+            self._failed_submissions, self._submission_fault = self._failed_submissions + 1, error
+            if error.will_last(self._failed_submissions) and not self._ledger.wanted:
                 raise
-            return
-        now = self._answered_at = time.monotonic()
-        for job_id, job in list(self._jobs.items()):
-            if job_id not in queue:
-                del self._jobs[job_id]
-                if job.has_connected:
-                    self._say(f"Worker job {job_id} has ended.")
-                else:
-                    self._note_failure(job_id, "ended before it connected", connected)
-            elif queue[job_id].state != "RUNNING":
-                self._note_waiting(queue[job_id], connected)
-            elif job_id in connected or job.running_since is None:
-                job.running_since = now
-            elif now - job.running_since > self._profile.connect_timeout_s:
-                self._drop(job_id)
-                cause = (
-                    f"ran {self._profile.connect_timeout_s:g} s without reaching the scheduler (check the interfaces)"
-                )
-                self._note_failure(job_id, cause, connected)
-
-    def _note_waiting(self, job: QueuedJob, connected: dict[str, int]) -> None:
-        if any(reason in job.reason for reason in HOPELESS_REASONS):
-            raise RunError(f"SLURM will never start worker job {job.id}: {job.reason}")
-        if not connected and job.reason not in ("None", self._waiting_for) and job.id == next(iter(self._jobs)):
-            self._waiting_for = job.reason
-            self._say(f"The worker jobs are waiting in the queue: {job.reason}.")
-
-    def _note_failure(self, job_id: str, cause: str, connected: dict[str, int]) -> None:
-        self._failures += 1
-        message = f"worker job {job_id} {cause}"
-        if self._failures < MAX_FAILED_JOBS:
-            self._say(f"Warning: {message}; see {self._files.worker_log(job_id)}.")
-        elif connected:
-            self._back_off(f"{message}; see {self._files.worker_log(job_id)}.")
+            self._pause(str(error))
+            self._next_poll = self._next_submission  # the job may exist, so look before the next try
         else:
-            raise RunError(f"{message}. {log_tail(self._files.worker_log(job_id))}")
+            self._failed_submissions, self._submission_fault = 0, None
+            if not self._failed_rounds:
+                self._pauses_s = pauses_s()
 
-    def _back_off(self, warning: str) -> None:
-        self._next_submission = time.monotonic() + BACKOFF_POLLS * self._profile.poll_s
-        self._say(f"Warning: {warning}")
+    def _shrink(self, count: int, connected: dict[str, int]) -> None:
+        """Waiting jobs go first, then idle ones. A job that holds a task stays, unless there are too many."""
+        wanted = sorted(self._ledger.wanted, key=lambda job_id: connected.get(job_id, -1))
+        for job_id in wanted[: len(wanted) - count]:
+            if not connected.get(job_id) or len(self._ledger.wanted) > self._profile.max_jobs:
+                self._drop(self._ledger.jobs[job_id])
+                self._listener.say(f"Cancelled worker job {job_id}, which the work left does not need.")
 
-    def _drop(self, job_id: str) -> None:
-        del self._jobs[job_id]
+    def _poll(self) -> None:
         try:
-            cancel([job_id])
-        except RunError as error:
-            self._say(f"Warning: {error}")  # the run's end cancels all its jobs by name
+            ended, found = self._ledger.refresh()
+        except SlurmError as error:
+            if not (self._poll_fault or self._closing.is_set()):
+                self._listener.warn(f"{error}. The workers that are there go on, and SLURM is asked again.")
+            self._poll_fault = error
+            return
+        if self._poll_fault:
+            self._listener.say("SLURM answers again.")
+            self._next_submission, self._pauses_s = 0.0, pauses_s()
+        self._poll_fault, connected = None, self._connected()
+        for job_id in found:
+            self._listener.say(f"Found worker job {job_id}, although its sbatch had failed.")
+            self._submission_fault = None
+        for job in ended:
+            self._note_end(job, connected)
+        for job in self._ledger.wanted.values():
+            self._review(job, connected)
+        self._ledger.cancel_unwanted()
+
+    def _note_end(self, job: WorkerJob, connected: dict[str, int]) -> None:
+        seen = job.seen
+        if job.is_unwanted:
+            return
+        if seen.state in BLAMELESS_STATES or (seen.state == "OUT_OF_MEMORY" and job.has_connected):
+            self._listener.warn(f"worker job {seen.id} on {seen.nodes or 'its node'} has ended as {seen.state}.")
+        elif job.has_connected:
+            self._listener.say(f"Worker job {seen.id} has ended.")
+        else:
+            self._note_failure(job, f"ended as {seen.state} before it connected", connected)
+
+    def _review(self, job: WorkerJob, connected: dict[str, int]) -> None:
+        seen, age_s, profile = job.seen, time.monotonic() - job.since, self._profile
+        polls = ACCOUNT_AFTER_POLLS if seen.reason == "InvalidAccount" else FINAL_AFTER_POLLS
+        if seen.cannot_start and age_s > polls * profile.poll_s:
+            message = f"SLURM will never start worker job {seen.id}: {seen.reason}. Mend what the profile asks for"
+            if not connected:
+                raise RunError(message)
+            self._drop(job)
+            self._pause(message)
+        elif seen.state == "RUNNING" and age_s > profile.connect_timeout_s:
+            self._drop(job)
+            if job.has_connected:
+                self._listener.warn(f"worker job {seen.id} on {seen.nodes} has lost its workers, and is replaced.")
+            else:
+                cause = f"ran {profile.connect_timeout_s:g} s without reaching the scheduler (check the interfaces)"
+                self._note_failure(job, cause, connected)
+        elif seen.state in ("PENDING", "SUSPENDED", "CONFIGURING") and not self._failed_rounds:
+            self._well_at = time.monotonic()  # a queue may be long
+
+    def _note_failure(self, job: WorkerJob, cause: str, connected: dict[str, int]) -> None:
+        """Jobs that were submitted together may fail together, and so count once. Once any has worked, the profile is
+        known to be sound."""
+        message, log = f"worker job {job.seen.id} {cause}", self._files.worker_log(job.seen.id)
+        if job.submitted_at > self._failed_at:
+            self._failed_rounds, self._failed_at = self._failed_rounds + 1, time.monotonic()
+        is_patient = self._has_ever_connected and time.monotonic() - self._well_at < self._profile.patience_s
+        if self._failed_rounds < MAX_FAILED_ROUNDS:
+            self._listener.warn(f"{message}; see {log}.")
+        elif connected or is_patient:
+            self._pause(f"{message}; see {log}")
+        else:
+            hint = loopback_warning(self._profile)
+            raise RunError(f"{message}. {log_tail(log)}" + f"\nNote that {hint}" * bool(hint))
+
+    def _reason_to_wait(self) -> str | None:
+        jobs = [job.seen for job in self._ledger.wanted.values()]
+        if fault := self._poll_fault or (None if jobs else self._submission_fault):
+            if time.monotonic() - self._well_at > self._profile.patience_s:
+                remedy = "Run again once SLURM works, or raise patience_s"
+                raise SlurmError(f"no worker could be had for {self._profile.patience_s:g} s: {fault}. {remedy}")
+            return f"no worker is there, and {fault}"
+        is_queued = bool(jobs) and all(job.state != "RUNNING" for job in jobs)
+        if is_queued and (reasons := ", ".join(sorted({job.reason for job in jobs} - {"None"}))):
+            return f"{count_of(len(jobs), 'worker job')} in the queue ({reasons})"
+        changed_at = max((job.since for job in self._ledger.jobs.values()), default=self._well_at)
+        if time.monotonic() - changed_at < USUAL_START_S:
+            return None
+        return "the worker jobs are in the queue" if is_queued else "no worker has connected yet"
+
+    def _pause(self, warning: str) -> None:
+        pause_s = next(self._pauses_s)
+        self._next_submission = time.monotonic() + pause_s
+        if not self._closing.is_set():
+            self._listener.warn(f"{warning}. The next job is submitted in {pause_s:g} s.")
+
+    def _drop(self, job: WorkerJob) -> None:
+        job.is_unwanted = True
+        self._ledger.cancel_unwanted()

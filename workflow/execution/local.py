@@ -18,10 +18,6 @@ if TYPE_CHECKING:
 _started_early: "dict[int, subprocess.Popen[bytes]]" = {}
 
 
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def _start_workers(count: int) -> "subprocess.Popen[bytes]":
     return subprocess.Popen(
         [sys.executable, "-P", "-m", f"{__package__}.local_workers", str(count)],
@@ -54,16 +50,18 @@ def local_pool(study: Any, worker_count: int, dashboard: str | None, listener: "
             pipe.close()
             workers.wait()
 
-        def supervise(_demand: int) -> None:
+        def supervise(_demand: int) -> int:
             if workers.poll() is not None:
                 raise RunError(f"the local workers ended with exit code {workers.returncode}")
+            return worker_count
 
         stack.callback(stop_workers)
         scheduler = stack.enter_context(own_scheduler(LOOPBACK, dashboard))
         stack.callback(stop_workers)  # first, so that the scheduler has nobody to wait for
         from .dask_pool import DaskPool
 
-        pool = DaskPool(scheduler.client, study, supervise, min_threads=worker_count)
+        pool = DaskPool(scheduler.client, study, listener, scheduler, min_threads=worker_count)
+        stack.enter_context(pool.supervised(supervise))
         supervise(0)
         os.write(pipe.fileno(), f"{scheduler.address}\n".encode())
         listener.announce(count_of(worker_count, "local worker"), scheduler.dashboard_link)

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 from ...solvers.outcome import SolveError
@@ -16,11 +17,31 @@ class WorkerCrash(SolveError):
         super().__init__(reason)
 
 
+@dataclass
+class Usage:
+    core_hours: float = 0.0
+    """Held for the run, whether or not a worker was up on them."""
+    worker_hours: float = 0.0
+    busy_hours: float = 0.0
+    wall_hours: float = 0.0
+    workers: int = 0
+    worker_memory_mb: float = 0.0
+
+
 class Listener(Protocol):
     def say(self, message: str) -> None: ...
 
     def announce(self, workers: str, dashboard_link: str) -> None:
         """Called once the pool is up, with a few words on its workers."""
+
+    def warn(self, message: str) -> None:
+        """Of a fault that the run outlives. `show` repeats it."""
+
+    def wait_for(self, reason: str | None) -> None:
+        """Why no worker is at work, or None once one is."""
+
+    def account(self, usage: Usage, *, is_last: bool = False) -> None:
+        """Called regularly. Raises FolderLost if the run must stop for that."""
 
 
 class Pool(ABC):

@@ -5,7 +5,7 @@ import logging
 import os
 import socket
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -31,6 +31,10 @@ class OwnScheduler:
 
     def tasks_by_worker(self) -> dict[str, int]:
         return {str(worker.name): len(worker.processing) for worker in list(dict.values(self._state.workers))}
+
+    def on_message(self, operation: str, handler: Callable[..., None]) -> None:
+        """For what workers send on their own connections to the scheduler. It runs on the scheduler's thread."""
+        self._state.stream_handlers[operation] = handler
 
 
 @contextmanager

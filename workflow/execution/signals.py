@@ -7,7 +7,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from ..errors import Stopped, WallTimeNear
+from ..errors import NeedsRequeue, Stopped
 
 
 class StopRequest:
@@ -33,7 +33,7 @@ class StopRequest:
         if self._received:
             raise Stopped(f"stopped by {self._received.name}")
         if self._warned_at is not None and (not is_busy or time.monotonic() > self._warned_at + self._grace_s):
-            raise WallTimeNear("the job's wall time is near")
+            raise NeedsRequeue("The wall time is near")
 
 
 @contextmanager

@@ -8,15 +8,20 @@ import numpy as np
 from ..store.results import GameResults, Results
 from .kind_report import KindReport, further_json
 from .plans import plans_json
+from .state import missing_report, state_of
 from .summary import kind_tables
 
 
 def results_json(results: Results, kind: KindReport) -> dict[str, Any]:
-    attributes = results.attributes
+    attributes, state = results.attributes, state_of(results)
     document = {
         "name": attributes["name"],
         "kind": attributes["study"]["kind"],
         "complete": results.is_complete,
+        "state": state.name,
+        "state_in_words": state.in_words + missing_report(results),
+        "report": results.report and str(results.report),
+        "usage": results.usage,
         "running": results.driver is not None,
         "dashboard": (results.driver or {}).get("dashboard"),
         "tunnel": (results.driver or {}).get("tunnel"),

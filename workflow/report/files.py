@@ -8,6 +8,8 @@ import numpy as np
 from ..games.coalitions import pack_masks
 from ..games.reduction import variable_name
 from ..games.table import STATUSES
+from ..store.claim import Claim
+from ..store.folder import REPORT_DUE_FILE, REPORT_FILE
 from ..store.results import INDICES_BY_METHOD, GameResults, Results
 from .figures.canvas import Drawing
 from .figures.network import value_map
@@ -15,7 +17,8 @@ from .figures.synergy import synergy_map
 from .figures.violin import violin_plot
 from .kind_report import KindReport, opens_report
 from .plans import trust_in_plans
-from .summary import GameSummary, answer, kind_tables, state_of, summarise
+from .state import state_of, usage_in_words
+from .summary import GameSummary, answer, kind_tables, summarise
 from .tables import Cell, Table
 
 WRITTEN_LIST = ".written"
@@ -24,8 +27,8 @@ MAX_CSV_ROWS = 65_536
 """Tables by coalition are written up to this size. Larger ones are better read from the store."""
 
 
-def write_report(results: Results, kind: KindReport) -> Path:
-    """Returns the page's path."""
+def write_report(results: Results, kind: KindReport, claim: Claim | None = None) -> Path:
+    """Returns the page's path. A driver gives its claim on the folder."""
     import jinja2
 
     summaries = {name: summarise(name, game) for name, game in results.games.items()}
@@ -43,11 +46,11 @@ def write_report(results: Results, kind: KindReport) -> Path:
         figures += drawn
         sections.append((summary, drawn))
     texts = {f"tables/{table.name}.csv": table.as_csv() for table in tables}
-    _replace_files(results.folder, texts | {f"figures/{figure.name}.svg": figure.svg for figure in figures})
     template = jinja2.Template(Path(__file__).with_name("page.html").read_text("utf-8"), autoescape=True)
     html = template.render(
         study=results.attributes,
-        state=state_of(results),
+        state=state_of(results).in_words,
+        usage=usage_in_words(results),
         is_complete=results.is_complete,
         answer=answer(results, kind),
         is_plan=results.plans is not None,
@@ -59,8 +62,11 @@ def write_report(results: Results, kind: KindReport) -> Path:
         files=sorted(texts),
         as_base64=lambda svg: base64.b64encode(svg.encode()).decode(),
     )
-    (page := results.folder / "report.html").write_text(html, "utf-8")
-    return page
+    texts |= {f"figures/{figure.name}.svg": figure.svg for figure in figures}
+    _replace_files(results.folder, texts | {REPORT_FILE: html}, claim)
+    if claim or results.is_complete:
+        (results.folder / REPORT_DUE_FILE).unlink(missing_ok=True)
+    return results.folder / REPORT_FILE
 
 
 def _game_figures(
@@ -77,18 +83,19 @@ def _game_figures(
     return drawn
 
 
-def _replace_files(folder: Path, texts: dict[str, str]) -> None:
+def _replace_files(folder: Path, texts: dict[str, str], claim: Claim | None) -> None:
     """A table that this report no longer has, such as exact values beside new estimates, would mislead."""
-    listing = folder / WRITTEN_LIST
+    if claim:
+        claim.check()
+    listing, write = folder / WRITTEN_LIST, claim.write if claim else Path.write_bytes
     outdated = set(listing.read_text().split() if listing.exists() else ()) - set(texts)
     for kind in ("tables", "figures"):
         (folder / kind).mkdir(exist_ok=True)
         for file in (folder / kind).iterdir():
             if f"{kind}/{file.name}" in outdated:
                 file.unlink()
-    listing.write_text("\n".join(texts))
-    for name, text in texts.items():
-        (folder / name).write_text(text, "utf-8", newline="")
+    for name, text in ({WRITTEN_LIST: "\n".join(texts)} | texts).items():
+        write(folder / name, text.encode())
 
 
 def _tables_by_coalition(results: GameResults, prefix: str) -> list[Table]:

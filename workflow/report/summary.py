@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...cases.errors import count_of
-from ..cluster.run_files import queued_driver
 from ..formatting import amount, number
 from ..store.results import INDICES_BY_METHOD, GameResults, Results
 from .kind_report import KindReport, opens_report
@@ -24,23 +23,6 @@ class GameSummary:
     ranking: Table | None
     synergy: Table | None
     trust: list[str]
-
-
-def state_of(results: Results) -> str:
-    if results.is_complete:
-        return "complete"
-    if problem := results.attributes["problem"]:
-        return f"not finished: {problem}"
-    if driver := results.driver:
-        return f"running as process {driver['pid']} on {driver['host']}"
-    if queued := queued_driver(results.folder):
-        return queued
-    if results.plans and "pending" not in (statuses := list(map(results.plans.status, results.plans.layout.titles))):
-        if "failed" in statuses:
-            return f"not finished: {statuses.count('failed')} of {count_of(len(statuses), 'plan')} failed"
-        if "not proved" in statuses:
-            return "not finished: not every plan is proved; the same `gridworth run` command tries again"
-    return "not finished; the same `gridworth run` command carries on, and retries what failed"
 
 
 def summarise(name: str, results: GameResults) -> GameSummary:

@@ -6,7 +6,8 @@ from textwrap import shorten, wrap
 from ..store.results import Results
 from .kind_report import KindReport, opens_report
 from .plans import trust_in_plans
-from .summary import kind_tables, state_of, summarise
+from .state import missing_report, state_of, usage_in_words
+from .summary import kind_tables, summarise
 from .tables import Table
 
 MAX_PLAYERS_SHOWN = 30
@@ -16,7 +17,7 @@ MAX_NOTE_LETTERS, CUT = 800, " ... (the report has the whole note)"
 
 
 def results_text(results: Results, kind: KindReport) -> str:
-    lines = [f"{results.attributes['name']}: {state_of(results)}"]
+    lines = [f"{results.attributes['name']}: {state_of(results).in_words}{missing_report(results)}"]
     if results.driver and results.driver.get("dashboard"):
         lines.append(f"Dashboard: {results.driver['dashboard']}")
         lines.append(f"To see it from your own computer: {results.driver['tunnel']}")
@@ -37,6 +38,8 @@ def results_text(results: Results, kind: KindReport) -> str:
         lines += ["", *summary.trust]
     if not own_first:
         lines += _tables(results, kind)
+    if usage := usage_in_words(results):
+        lines += ["", *usage]
     if notes := results.attributes["notes"]:
         lines += ["", *(f"Note: {shorten(note, MAX_NOTE_LETTERS, placeholder=CUT)}" for note in notes)]
     return "\n".join(lines)

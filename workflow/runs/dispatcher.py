@@ -5,7 +5,6 @@ import math
 from collections import deque
 from collections.abc import Callable, Container
 from dataclasses import replace
-from pathlib import Path
 from typing import NamedTuple
 
 from ...cases.arrays import Floats
@@ -22,6 +21,8 @@ from ..store.starts import Extent, StartFile
 
 BATCH_S = 0.25
 """A Dask task costs a few milliseconds, which a batch of this length makes negligible."""
+BATCH_S_PER_SLOT = 0.01
+"""With hundreds of workers batches get longer, so that the driver has no more than 50 tasks a second to hand out."""
 MIN_BATCH_S = 0.01
 """Less work than this is not worth sharing among idle workers."""
 MAX_BATCH_SOLVES = 256
@@ -42,14 +43,16 @@ class GameSolver(NamedTuple):
 
 
 class Dispatcher:
-    def __init__(self, game: Game, solver: GameSolver, log: SolveLog, starts: StartFile, journals: Path) -> None:
-        self._game, self._solver, self._log, self._starts, self._journals = game, solver, log, starts, journals
+    def __init__(
+        self, game: Game, solver: GameSolver, log: SolveLog, starts: StartFile, journal: Callable[..., Journal]
+    ) -> None:
+        self._game, self._solver, self._log, self._starts, self._journal = game, solver, log, starts, journal
         self._harmful = mask_of(game.can_harm.nonzero()[0])
         self._waiting: list[tuple[int, Job]] = []
         self._unbatched: deque[Job] = deque()
         """The jobs of batches under which workers died."""
         self._spent_journals: list[Journal] = []
-        self._solve_s = BATCH_S
+        self._solve_s = self._batch_s = BATCH_S
 
     @property
     def solver_key(self) -> str:
@@ -94,20 +97,20 @@ class Dispatcher:
             search.accept(known)
 
     def _batch_size(self) -> int:
-        return max(1, min(int(BATCH_S / self._solve_s), MAX_BATCH_SOLVES))
+        return max(1, min(int(self._batch_s / self._solve_s), MAX_BATCH_SOLVES))
 
     def _backlog(self) -> int:
         return len(self._unbatched) + len(self._waiting) // self._batch_size()
 
     def _start(self, runner: StepRunner, capacity: int) -> bool:
-        waiting = self._waiting
+        waiting, self._batch_s = self._waiting, max(BATCH_S, BATCH_S_PER_SLOT * capacity)
         if self._unbatched:
             runner.start("", self._batch([self._unbatched.popleft()]))
         elif not waiting:
             return False
         elif self._is_long(waiting[0][1]):
             job = heapq.heappop(waiting)[1]
-            journal = Journal(self._journals, self._log.path, job.part, job.coalition, job.is_retry and job.source)
+            journal = self._journal(self._log.path, job.part, job.coalition, job.is_retry and job.source)
             runner.start(self._game.names(job.coalition), self._spread(job, journal), journal)
         else:
             share = max(math.ceil(len(waiting) / capacity), int(MIN_BATCH_S / self._solve_s))

@@ -3,21 +3,21 @@
 import os
 from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
-from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
 from ...cases.errors import InputError
 from ...cases.studies.study import Study
-from ..cluster.run_files import RunFiles
+from ..cluster.clearing import no_jobs_left
 from ..errors import RunError, Stopped
 from ..execution.pool import Pool
-from ..execution.scheduler import tunnel_command
 from ..execution.signals import deferred_stop
-from ..store.folder import open_store_for
-from ..store.lock import DriverRecord, drive
+from ..store.claim import Claim
+from ..store.folder import REPORT_DUE_FILE, open_store_for
+from ..store.lock import drive
 from ..store.results import Results, read_results
 from ..store.starts import StartFile
+from .announcer import Announcer
 from .memory import refuse_if_too_large
 from .placement import Placement
 from .progress import Progress
@@ -27,32 +27,13 @@ USUAL_GRACE_S = 30.0
 Solver = Callable[[Study, Run], None]
 
 
-@dataclass(frozen=True)
-class Announcer:
-    progress: Progress
-    driver: DriverRecord
-    is_remote: bool
-    once_idle: Callable[[], object]
-
-    def say(self, message: str) -> None:
-        self.progress.say(message)
-
-    def announce(self, workers: str, dashboard_link: str) -> None:
-        tunnel = tunnel_command(dashboard_link) if dashboard_link else None
-        self.driver.update(dashboard=dashboard_link, tunnel=tunnel)
-        self.say(f"Solving on {workers}." + (f" Dashboard: {dashboard_link}" if dashboard_link else ""))
-        if tunnel and self.is_remote:
-            self.say(f"To see it from your own computer: {tunnel}")
-        self.once_idle()
-
-
 def drive_study(
     study: Study,
     folder: Path,
     placement: Placement,
     progress: Progress,
     solve: Solver,
-    report: Callable[[Results], object],
+    report: Callable[[Results, Claim], object],
     *,
     plain: bool,
     once_idle: Callable[[], object],
@@ -64,39 +45,40 @@ def drive_study(
     refuse_if_too_large(study, placement, plain=plain)
     is_remote = bool(placement.profile or placement.scheduler or {"SLURM_JOB_ID", "SSH_CONNECTION"} & set(os.environ))
     try:
-        with drive(folder, lambda: progress.activity) as driver:
-            _clear_leftovers(folder, progress)
-            _solve(study, folder, placement, Announcer(progress, driver, is_remote, once_idle), solve, plain=plain)
-            results = read_results(folder, with_driver=False)
-            report(results)
+        with drive(folder, lambda: progress.activity, progress.say) as driver:
+            announcer, claim = Announcer(progress, driver, once_idle, is_remote=is_remote), driver.claim
+            with no_jobs_left(claim, placement.profile, announcer):
+                _solve(study, claim, placement, progress, announcer, solve, plain=plain)
+                results = read_results(folder, with_driver=False)
+                report(results, claim)
             return results
     except OSError as error:
         raise RunError(f"{error.filename or folder}: {error.strerror or error}") from error
 
 
-def _clear_leftovers(folder: Path, progress: Progress) -> None:
-    try:
-        if job_ids := RunFiles(folder).clear_workers():
-            progress.say(f"Cancelled the worker jobs that an earlier driver left: {', '.join(job_ids)}.")
-    except RunError as error:
-        progress.say(f"Warning: an earlier driver may have left worker jobs, but {error}")
-
-
 def _solve(
-    study: Study, folder: Path, placement: Placement, announcer: Announcer, solve: Solver, *, plain: bool
+    study: Study,
+    claim: Claim,
+    placement: Placement,
+    progress: Progress,
+    announcer: Announcer,
+    solve: Solver,
+    *,
+    plain: bool,
 ) -> None:
     grace_s = placement.profile.driver.signal_before_s / 2 if placement.profile else USUAL_GRACE_S
     with ExitStack() as stack:
         stop = stack.enter_context(deferred_stop(grace_s))
-        root = open_store_for(study, folder, plain=plain)
-        stack.callback(announcer.progress.end)
+        root = open_store_for(study, claim, plain=plain)
+        claim.write(claim.folder / REPORT_DUE_FILE, b"")
+        stack.callback(progress.end)
 
         @cache
         def pool() -> Pool:
-            return stack.enter_context(placement.open(study, folder, announcer))
+            return stack.enter_context(placement.open(study, claim, announcer))
 
-        starts = stack.enter_context(closing(StartFile(folder / "starts.bin")))
-        run = Run(study, plain, root, starts, pool, announcer.progress, stop)
+        starts = stack.enter_context(closing(StartFile(claim)))
+        run = Run(study, plain, claim, root, starts, pool, progress, stop)
         try:
             solve(study, run)
         except (RunError, InputError) as error:

@@ -1,28 +1,9 @@
 """Refusing a study that cannot fit in memory, before it starts."""
 
-import os
-from contextlib import suppress
-from pathlib import Path
-
-import psutil
-
 from ...cases.errors import InputError, count_of
 from ...cases.studies.study import Study
-from ..execution.local import usable_cores
+from ..execution.machine import machine_bytes, usable_cores
 from .placement import Placement
-
-CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-
-
-def machine_bytes() -> int:
-    """This machine's memory, or less in a container or a SLURM job."""
-    limits = [psutil.virtual_memory().total]
-    for file in CGROUP_LIMITS:
-        with suppress(OSError, ValueError):
-            limits.append(int(Path(file).read_text()))
-    with suppress(KeyError, ValueError):
-        limits.append(int(os.environ["SLURM_MEM_PER_NODE"]) * 2**20 or limits[0])
-    return min(limits)
 
 
 def refuse_if_too_large(study: Study, placement: Placement, *, plain: bool) -> None:

@@ -6,14 +6,15 @@ import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ...cases.errors import InputError
 from ..errors import RunError
-from ..execution.local import local_pool, usable_cores
+from ..execution.local import local_pool
+from ..execution.machine import usable_cores
 from ..execution.pool import InProcessPool, Listener, Pool
 from ..execution.scheduler import quiet_dask
+from ..store.claim import Claim
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -21,7 +22,6 @@ if TYPE_CHECKING:
     from ..cluster.profile import Profile
 
 CONNECT_TIMEOUT_S = 10
-REMINDER_INTERVAL_S = 300
 
 
 @dataclass(frozen=True)
@@ -44,14 +44,13 @@ class Placement:
             if not address or int(address[1]) > 65_535:
                 raise InputError(f"--dashboard {self.dashboard}: expected HOST:PORT, such as 127.0.0.1:8790")
 
-    def open(self, study: Any, folder: Path, listener: Listener) -> AbstractContextManager[Pool]:
+    def open(self, study: Any, claim: Claim, listener: Listener) -> AbstractContextManager[Pool]:
         if self.profile is not None:
             from ..cluster.pool import slurm_pool
-            from ..cluster.run_files import RunFiles
 
             if self.profile.layout == "allocation" and "SLURM_JOB_ID" not in os.environ:
                 raise InputError('a profile with layout = "allocation" runs inside a job; use `gridworth submit`')
-            return slurm_pool(study, self.profile, RunFiles(folder), self.dashboard, listener)
+            return slurm_pool(study, self.profile, claim, self.dashboard, listener)
         if self.scheduler is not None:
             return _joined_pool(self.scheduler, study, listener)
         if self.client is not None:
@@ -65,9 +64,12 @@ class Placement:
 def _joined_pool(address: str, study: Any, listener: Listener) -> Iterator[Pool]:
     from distributed import Client
 
+    from ..execution.tls import Tls
+
     with quiet_dask():
         try:
-            client = Client(address, timeout=CONNECT_TIMEOUT_S, set_as_default=False)
+            security = Tls() if address.startswith("tls://") else None
+            client = Client(address, security=security, timeout=CONNECT_TIMEOUT_S, set_as_default=False)
         except ValueError as error:
             raise InputError(f"--scheduler {address}: expected an address such as tcp://HOST:8786 ({error})") from None
         except (OSError, TypeError, RuntimeError) as error:
@@ -80,17 +82,16 @@ def _joined_pool(address: str, study: Any, listener: Listener) -> Iterator[Pool]
 def _borrowed_pool(client: "Client", study: Any, listener: Listener) -> Iterator[Pool]:
     from ..execution.dask_pool import DaskPool
 
-    next_reminder = time.monotonic() + 5
+    pool, since = DaskPool(client, study, listener), time.monotonic()
 
-    def supervise(_demand: int) -> None:
-        nonlocal next_reminder
-        if not pool.thread_count and time.monotonic() > next_reminder:
-            next_reminder = time.monotonic() + REMINDER_INTERVAL_S
-            listener.say("The Dask cluster has no worker; waiting for one.")
+    def supervise(_demand: int) -> int:
+        is_late = not pool.thread_count and time.monotonic() - since > CONNECT_TIMEOUT_S / 2
+        listener.wait_for("the Dask cluster has no worker" if is_late else None)
+        return pool.thread_count
 
-    pool = DaskPool(client, study, supervise)
     listener.announce(f"the Dask cluster at {client.scheduler_info()['address']}", client.dashboard_link)
     try:
-        yield pool
+        with pool.supervised(supervise):
+            yield pool
     finally:
         pool.withdraw()

@@ -28,6 +28,7 @@ from ..games.search import Job
 from ..games.summed import Sum
 from ..games.table import GameTable
 from ..store.arrays import folder_of
+from ..store.claim import Claim
 from ..store.coalition_arrays import CoalitionArrays
 from ..store.folder import PREPARED
 from ..store.journal import Journal
@@ -47,6 +48,7 @@ MAX_FAILURES_SHOWN = 3
 class Run:
     study: Study
     plain: bool
+    claim: Claim
     root: zarr.Group
     starts: StartFile
     pool: Callable[[], Pool]
@@ -56,11 +58,14 @@ class Run:
 
     @property
     def folder(self) -> Path:
-        return folder_of(self.root).parent
+        return self.claim.folder
 
     @property
     def journals(self) -> Path:
         return self.folder / "journals" / str(self.root.attrs["input_hash"])[-16:]
+
+    def journal(self, *subject: Any) -> Journal:
+        return Journal(self.claim, self.journals, *subject)
 
     def remember(self, tasks: Sequence[Task], activity: str = "", group: str = PREPARED) -> list[Any]:
         """Each task's result: from the store, or else from a worker.
@@ -97,7 +102,7 @@ class Run:
     def run_steps(self, algorithms: Mapping[str, Steps[Any]], journal: str, coming: int) -> list[Any]:
         """Each algorithm's result or its SolveError. A kill loses only the tasks that are running."""
         runner: StepRunner = StepRunner(self.pool, self.stop, lambda: self.show_progress_of(runner))
-        results = dict(runner.run(algorithms, Journal(self.journals, journal), coming))
+        results = dict(runner.run(algorithms, self.journal(journal), coming))
         self.progress.end()
         return [results[name] for name in algorithms]
 
@@ -138,7 +143,7 @@ class Run:
         log = SolveLog(self.root, log_path or _log_path(group), game, split or {}, self.progress.say)
         pool = cache(lambda: InProcessPool(self.study)) if in_driver else self.pool
         solver = GameSolver(re.sub(r"\W+", "_", game.title), recipe, spread)
-        dispatcher = Dispatcher(game, solver, log, self.starts, self.journals)
+        dispatcher = Dispatcher(game, solver, log, self.starts, self.journal)
         for part, outcome in (empty or {}).items():
             dispatcher.record(Job(part, 0), outcome)
         dispatcher.save()
@@ -155,6 +160,7 @@ class Run:
         node, path = self._node(group), _log_path(group)
         if "game" in node.attrs:
             del node.attrs["game"]
+        self.claim.check()
         shutil.rmtree(folder_of(self.root) / path, ignore_errors=True)
         log = SolveLog(self.root, path, game, {}, self.progress.say)
         table = GameTable(game, CoalitionList([each.coalition for each in total.outcomes], len(game.players)))

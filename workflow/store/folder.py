@@ -12,6 +12,8 @@ from ...cases.errors import InputError
 from ...cases.network.elements import Network
 from ...cases.studies.study import Study
 from ..errors import DamagedStore
+from .claim import Claim
+from .claimed_store import ClaimedStore
 from .records import Records
 
 FORMAT_VERSION = 2
@@ -21,18 +23,22 @@ MAX_CHANGES_SHOWN = 12
 PREPARED = "prepared"
 """The group of records that cost little to make again."""
 GRID = "grid"
+REPORT_FILE, REPORT_DUE_FILE = "report.html", ".report-due"
+"""The second exists from the start of a run until its report has been written."""
 
 
 def store_path(folder: Path) -> Path:
     return folder / "results.zarr"
 
 
-def open_store(folder: Path, *, writable: bool = False) -> zarr.Group:
+def open_store(folder: Path, claim: Claim | None = None) -> zarr.Group:
+    """With a claim, it can be written."""
     metadata = store_path(folder) / "zarr.json"
     if not metadata.is_file():
         raise InputError(f"{folder}: there are no results here (no results.zarr); give the folder that `run` printed")
+    store = ClaimedStore(store_path(folder), claim) if claim else store_path(folder)
     try:
-        root = zarr.open_group(store_path(folder), mode="r+" if writable else "r", use_consolidated=False)
+        root = zarr.open_group(store, mode="r+" if claim else "r", use_consolidated=False)
     except (ValueError, TypeError) as error:
         raise DamagedStore(f"{metadata} is damaged") from error
     stored_version = root.attrs.get("format_version")
@@ -43,9 +49,9 @@ def open_store(folder: Path, *, writable: bool = False) -> zarr.Group:
     return root
 
 
-def open_store_for(study: Study, folder: Path, *, plain: bool) -> zarr.Group:
-    """A new store, or the one to resume. The caller holds the folder's lock."""
-    inputs = fingerprint(study, plain=plain)
+def open_store_for(study: Study, claim: Claim, *, plain: bool) -> zarr.Group:
+    """A new store in the claimed folder, or the one to resume."""
+    folder, inputs = claim.folder, fingerprint(study, plain=plain)
     attributes: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
         "name": study.name,
@@ -57,9 +63,10 @@ def open_store_for(study: Study, folder: Path, *, plain: bool) -> zarr.Group:
         "versions": {package: version(package) for package in RECORDED_PACKAGES},
     }
     if not holds_solves(folder):
-        root = zarr.create_group(store_path(folder), attributes=attributes | {"complete": False}, overwrite=True)
+        store = ClaimedStore(store_path(folder), claim)
+        root = zarr.create_group(store, attributes=attributes | {"complete": False}, overwrite=True)
         return _with_grid(root, study.network)
-    root = open_store(folder, writable=True)
+    root = open_store(folder, claim)
     refuse_changed_inputs(root, inputs, folder)
     for leftover in store_path(folder).rglob("*.partial"):
         leftover.unlink()

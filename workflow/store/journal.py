@@ -10,6 +10,7 @@ import numpy as np
 
 from ...cases.arrays import Array
 from ...solvers.tasks import Task
+from .claim import Claim
 
 KEY_BYTES, HEADER_BYTES = 16, 12
 
@@ -17,8 +18,8 @@ KEY_BYTES, HEADER_BYTES = 16, 12
 class Journal:
     """A file that only grows. Each entry has its length, a checksum, a digest of the task, and the result's arrays."""
 
-    def __init__(self, folder: Path, *subject: Any) -> None:
-        self._path = folder / f"{_digest(subject).hex()}.journal"
+    def __init__(self, claim: Claim, folder: Path, *subject: Any) -> None:
+        self._claim, self._path = claim, folder / f"{_digest(subject).hex()}.journal"
         self._entries: dict[bytes, bytes] = {}
         data, end = self._path.read_bytes() if self._path.exists() else b"", 0
         while entry := data[end + HEADER_BYTES : end + HEADER_BYTES + int.from_bytes(data[end : end + 8])]:
@@ -26,7 +27,7 @@ class Journal:
                 break
             self._entries[entry[:KEY_BYTES]], end = entry[KEY_BYTES:], end + HEADER_BYTES + len(entry)
         if end < len(data):
-            self._path.write_bytes(data[:end])
+            claim.write(self._path, data[:end])
 
     def recall(self, task: Task) -> dict[str, Array] | None:
         entry = self._entries.pop(_digest((task.label, task.arguments)), None) if self._entries else None
@@ -35,11 +36,13 @@ class Journal:
     def keep(self, task: Task, result: dict[str, Any]) -> None:
         np.savez(arrays := io.BytesIO(), **result)
         entry = _digest((task.label, task.arguments)) + arrays.getvalue()
+        self._claim.check()
         self._path.parent.mkdir(parents=True, exist_ok=True)
         with self._path.open("ab") as file:
             file.write(_header(entry) + entry)
 
     def remove(self) -> None:
+        self._claim.check()
         self._path.unlink(missing_ok=True)
 
 

@@ -19,11 +19,12 @@ from ..games.reduction import variable_name
 from ..games.table import FAILED, INFERRED, SOLVED, status_counts
 from .arrays import folder_of, open_node, read_array
 from .coalition_arrays import status_codes
-from .folder import GRID, PREPARED, open_store
-from .lock import running_driver
+from .folder import GRID, PREPARED, REPORT_DUE_FILE, REPORT_FILE, open_store
+from .lock import last_driver, running_driver
 from .plans import PlanResults, read_plans
 from .records import Records
 from .solve_log import read_solve_columns
+from .usage import read_usage
 
 INDICES_BY_METHOD = {
     "exact": ("shapley", "pint", "toot"),
@@ -126,6 +127,16 @@ class Results:
         """The buses' names and coordinates, and the branches' ends, for drawing."""
         return self.record(GRID)
 
+    @cached_property
+    def usage(self) -> dict[str, Any] | None:
+        return read_usage(self.folder)
+
+    @property
+    def report(self) -> Path | None:
+        """Unless it is missing, or older than the latest run."""
+        page = self.folder / REPORT_FILE
+        return page if page.exists() and not (self.folder / REPORT_DUE_FILE).exists() else None
+
     def record(self, name: str) -> Any:
         """What the kind has stored beside its games, or None."""
         return Records(open_store(self.folder), PREPARED).get(name)
@@ -147,11 +158,11 @@ def read_results(folder: Path, *, with_driver: bool = True) -> Results:
 def rereading(folder: Path, read: Callable[[], Found]) -> Found:
     """Read a folder that a driver may be writing. An array caught as it is replaced is no damage, so try again."""
     for _ in range(REREADS):
-        was_running = running_driver(folder)
+        was_running = last_driver(folder)
         try:
             return read()
         except (DamagedStore, InputError):
-            if not was_running:
+            if not (was_running and (last_driver(folder) is None or running_driver(folder))):
                 raise
             time.sleep(0.2)
     return read()

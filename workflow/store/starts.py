@@ -2,12 +2,12 @@
 
 import os
 import zlib
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from ...cases.arrays import Floats
+from .claim import Claim
 
 
 class Extent(NamedTuple):
@@ -17,11 +17,12 @@ class Extent(NamedTuple):
 
 
 class StartFile:
-    def __init__(self, path: Path) -> None:
-        self._file = path.open("a+b")
+    def __init__(self, claim: Claim) -> None:
+        self._claim, self._file = claim, (claim.folder / "starts.bin").open("a+b")
 
     def append(self, start: Floats) -> Extent:
         data = start.astype("<f8").tobytes()
+        self._claim.check()
         offset = self._file.seek(0, os.SEEK_END)
         self._file.write(data)
         self._file.flush()

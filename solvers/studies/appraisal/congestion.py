@@ -1,5 +1,6 @@
 """What some parts' dispatches show beyond their cost: where the grid is congested, and what the optimum leaves open."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -41,5 +42,5 @@ def _nudged(problem: BlockProblem, dispatch: Dispatch, sign: int) -> Floats:
     offers, prices = model.offers(hours, problem.is_built), np.abs(hours.price[hours.price != 0])
     nudge = sign * NUDGE * (np.median(prices) if len(prices) else 1.0) * hours.weight_h * study.grid.base_mva
     offers.cost[:, model.output] += nudge * (study.supply.co2_t_per_mwh - study.is_renewable)
-    offers.cost[:, model.shed] += nudge * np.e  # no sum of the other two cancels this
+    offers.cost[:, model.shed] += nudge * math.e  # no sum of the other two cancels this
     return problem.solve(dispatch.start, offers)[1].metrics

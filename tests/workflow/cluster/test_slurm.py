@@ -1,71 +1,15 @@
-"""Runs on a real one-node SLURM. Each test must leave its queue empty."""
+"""Runs on a real SLURM of three nodes."""
 
-import os
 import re
-import shutil
 import signal
 import subprocess
-import tempfile
-from pathlib import Path
 
 import pytest
 
+from real_slurm import finished_log, queue, submit
 from support import ROOT, assert_same_values, done_count, gridworth, long, shown, slow_study, started, wait_until
 
-PROFILE = {"partition": "local", "cores": 1, "memory": "1G", "walltime": "00:20:00", "interface": "lo", "poll_s": 0.5}
-
-
-@pytest.fixture(scope="module")
-def slurm_home():
-    if not shutil.which("sbatch"):
-        pytest.skip("SLURM is not installed; .ci/run installs it")
-    script = ROOT / "slurm/local-slurm.sh"
-    with tempfile.TemporaryDirectory(prefix="slurm", dir="/tmp") as home, pytest.MonkeyPatch.context() as patch:
-        os.chmod(home, 0o755)  # noqa: PTH101 (munge insists)
-        done = subprocess.run(["bash", script, "start", home], capture_output=True, text=True)
-        if done.returncode:
-            pytest.skip(f"SLURM cannot start here: {done.stderr.strip()[-200:]}")
-        patch.setenv("SLURM_CONF", f"{home}/slurm.conf")
-        yield Path(home)
-        subprocess.run(["bash", script, "stop", home], check=True)
-
-
-@pytest.fixture(autouse=True)
-def empty_queue_afterwards(slurm_home):
-    yield
-    try:
-        wait_until(lambda: not queue(), 30, "an empty queue")
-    finally:
-        subprocess.run(["scancel", "--quiet", "0", *queue()], capture_output=True)
-
-
-@pytest.fixture
-def profile(tmp_path):
-    def write(*lines, **keys):
-        settings = [f"{key} = {value!r}" for key, value in (PROFILE | {"max_jobs": 2} | keys).items()]
-        (tmp_path / "site.toml").write_text("\n".join([*settings, *lines]))
-        return tmp_path / "site.toml"
-
-    return write
-
-
-def queue(role="", state=""):
-    lines = subprocess.check_output(["squeue", "--noheader", "--format=%A %j %T"], text=True).splitlines()
-    return [line.split()[0] for line in lines if role in line and state in line]
-
-
-def submit(*words, out):
-    said = gridworth("submit", *words, "--out", out).stdout
-    assert f"{out}/slurm/driver.log" in said
-    assert "gridworth show" in said
-    return re.search(r"job (\d+)", said)[1]
-
-
-def finished_log(out, seconds=180):
-    wait_until(lambda: not queue("driver"), seconds, "the driver's job to end")
-    log = (out / "slurm/driver.log").read_text()
-    assert "Traceback" not in log, log
-    return log
+pytestmark = pytest.mark.usefixtures("empty_queue_afterwards")
 
 
 def test_submit_to_finish_with_the_signal_and_a_requeue_on_the_way(unbroken, tmp_path):

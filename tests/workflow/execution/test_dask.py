@@ -13,6 +13,7 @@ from gridworth.solvers.tasks import Task, one
 from gridworth.workflow.execution.signals import StopRequest
 from gridworth.workflow.execution.steps import StepRunner
 from gridworth.workflow.runs.placement import Placement
+from gridworth.workflow.store.claim import Claim
 from gridworth.workflow.store.records import Records
 
 from support import BROWSER_FLAGS, assert_same_values, done_count, gridworth, slow_study, started, wait_until
@@ -87,7 +88,7 @@ def test_a_task_that_kills_its_worker_fails_only_its_own_plan(toys_on_workers, t
         for name, number in (("a", 1), ("b", -1), ("c", 3))
     }
     records = Records(zarr.create_group(tmp_path), "kept")
-    with Placement(workers=1).open(None, tmp_path, Mute()) as pool:
+    with Placement(workers=1).open(None, Claim(tmp_path), Mute()) as pool:
         results = dict(StepRunner(lambda: pool, StopRequest(), lambda: None).run(algorithms, records))
     assert (results["a"], results["c"], records.names()) == (2, 6, ["a", "c"])
     assert "b: its worker died" in str(results["b"])

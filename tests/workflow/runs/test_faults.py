@@ -1,19 +1,14 @@
 """Kills, damage and a full disk end, after resuming, with the values of an unbroken run."""
 
-import json
 import os
 import random
 import shutil
 import signal
 import subprocess
-import threading
 import time
 
 import psutil
 import pytest
-
-from gridworth.workflow import InputError
-from gridworth.workflow.store import lock
 
 from support import assert_same_values, done_count, edit, gridworth, long, shown, slow_study, started, wait_until
 
@@ -126,14 +121,3 @@ def test_changed_inputs_are_refused_by_name(five_bus_run, five_bus, tmp_path):
     assert "the network's buses (load_mw) changed" in refusal
     assert "--plain was false, and is now true" in refusal
     assert shown(out)["complete"] is True
-
-
-def test_a_driver_on_another_host_blocks_only_while_it_lives(tmp_path, monkeypatch):
-    monkeypatch.setattr(lock, "SILENCE_S", 1.5)
-    record = tmp_path / "driver.json"
-    record.write_text(json.dumps({"host": "another-node", "pid": 7}))
-    threading.Timer(0.3, record.touch).start()
-    with pytest.raises(InputError, match="process 7 on another-node"), lock.drive(tmp_path):
-        pass
-    with lock.drive(tmp_path):
-        assert json.loads(record.read_text())["pid"] == os.getpid()

@@ -7,6 +7,7 @@ from gridworth.solvers.tasks import Task
 from gridworth.workflow.execution.pool import InProcessPool
 from gridworth.workflow.execution.signals import deferred_stop
 from gridworth.workflow.execution.steps import StepRunner
+from gridworth.workflow.store.claim import Claim
 from gridworth.workflow.store.journal import Journal
 
 from support import gridworth, shown, started, wait_until
@@ -26,7 +27,11 @@ def test_a_journal_spares_all_but_its_torn_last_entry(tmp_path):
     def total():
         with deferred_stop(1) as stop:
             pool = InProcessPool(None)
-            return dict(StepRunner(lambda: pool, stop, lambda: None).run({"sum": steps()}, Journal(tmp_path, "sum")))
+            return dict(
+                StepRunner(lambda: pool, stop, lambda: None).run(
+                    {"sum": steps()}, Journal(Claim(tmp_path), tmp_path, "sum")
+                )
+            )
 
     assert total() == {"sum": 30}
     [file] = tmp_path.iterdir()

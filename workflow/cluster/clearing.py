@@ -1,0 +1,61 @@
+"""Leaving no worker job behind, whichever driver made it."""
+
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING
+
+from ..errors import FolderLost, Stopped
+from ..execution.pool import Listener
+from ..store.claim import Claim
+from .commands import SlurmError, patiently
+from .queue import cancel_named, jobs_named
+from .run_files import RunFiles, text_of
+
+if TYPE_CHECKING:
+    from .profile import Profile
+
+QUICK_S = 15.0
+
+
+def clear_workers(files: RunFiles, claim: Claim) -> None:
+    """The jobs and keys of a folder that is lost belong to its new driver."""
+    if claim.is_held:
+        shutil.rmtree(files.keys, ignore_errors=True)
+        if files.jobs_flag.exists() and shutil.which("scancel"):
+            cancel_named(files.job_name("worker"), text_of(files.jobs_flag).split(), timeout_s=QUICK_S)
+            files.jobs_flag.unlink()
+
+
+@contextmanager
+def no_jobs_left(claim: Claim, profile: "Profile | None", listener: Listener) -> Iterator[None]:
+    """Clears what an earlier driver left. If SLURM is away at the end, this waits for it, unless a signal ended the
+    run."""
+    files, patience_s = RunFiles(claim.folder), profile.patience_s if profile else 0.0
+    files.requeue_fault.unlink(missing_ok=True)
+    _clear_leftovers(files, claim, listener)
+    try:
+        yield
+    except (Stopped, FolderLost, SlurmError, KeyboardInterrupt):
+        patience_s = 0.0
+        raise
+    finally:
+        with suppress(SlurmError):
+            if patience_s:
+                cause = "The worker jobs are not yet cancelled:"
+                patiently(lambda: clear_workers(files, claim), patience_s, lambda text: listener.say(f"{cause} {text}"))
+        if files.jobs_flag.exists() and claim.is_held and shutil.which("scancel"):
+            remedy = f"Cancel them with: scancel --name={files.job_name('worker')}"
+            listener.say(f"Warning: SLURM could not be reached, so worker jobs may be left. {remedy}")
+
+
+def _clear_leftovers(files: RunFiles, claim: Claim, listener: Listener) -> None:
+    left = []
+    if files.jobs_flag.exists():
+        with suppress(SlurmError):
+            jobs = jobs_named(files.job_name("worker"), text_of(files.jobs_flag).split(), timeout_s=QUICK_S / 5)
+            left = [job.id for job in jobs.values() if not job.has_ended]
+    with suppress(SlurmError):
+        clear_workers(files, claim)
+        if left:
+            listener.say(f"Cancelled the worker jobs that an earlier driver left: {', '.join(left)}.")

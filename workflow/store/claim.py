@@ -1,0 +1,69 @@
+"""The right to write a result folder, which a later driver can take away.
+
+A driver writes each file in a private folder and then renames it into place. Its successor removes that folder, so the
+file system itself refuses the older driver's next write, at whatever moment that driver was paused.
+"""
+
+import errno
+import os
+import shutil
+import uuid
+from contextlib import suppress
+from pathlib import Path
+
+from ..errors import FolderLost
+
+PREFIX = ".writer-"
+
+
+class Claim:
+    def __init__(self, folder: Path) -> None:
+        """Each claim exists before it removes the others, so two that begin together cannot both survive."""
+        self.folder, self.token = folder, uuid.uuid4().hex
+        self._drafts = folder / f"{PREFIX}{self.token}"
+        self._drafts.mkdir()
+        for other in set(folder.glob(f"{PREFIX}*")) - {self._drafts}:
+            _remove(other)
+
+    @property
+    def is_held(self) -> bool:
+        try:
+            os.close(os.open(self._drafts, os.O_RDONLY))  # opening makes an NFS client ask its server
+        except OSError as error:
+            return error.errno not in (errno.ENOENT, errno.ESTALE)
+        return True
+
+    def check(self) -> None:
+        if not self.is_held:
+            raise FolderLost(
+                f"{self.folder}: another run has taken this folder over, or it was removed. "
+                "This run has stopped, and has written nothing since"
+            )
+
+    def write(self, path: Path, data: bytes | memoryview) -> None:
+        """Replaces the file in one step."""
+        draft = self._drafts / uuid.uuid4().hex
+        try:
+            draft.write_bytes(data)
+            path.parent.mkdir(parents=True, exist_ok=True)
+            self._move(draft, path)
+        except OSError:
+            self.check()
+            draft.unlink(missing_ok=True)
+            raise
+
+    def release(self) -> None:
+        _remove(self._drafts)
+
+    def _move(self, draft: Path, path: Path) -> None:
+        try:
+            draft.replace(path)
+        except OSError as error:
+            if error.errno != errno.EXDEV:  # the store may be a link to another file system
+                raise
+            Path(shutil.move(draft, path.with_name(f"{draft.name}.partial"))).replace(path)
+
+
+def _remove(drafts: Path) -> None:
+    with suppress(FileNotFoundError):
+        shutil.rmtree(drafts.rename(drafts.with_name(f"{PREFIX}{uuid.uuid4().hex}")), ignore_errors=True)

@@ -1,0 +1,34 @@
+"""A Zarr store on disk that can be written only while a claim on its folder holds."""
+
+import asyncio
+from pathlib import Path
+
+from zarr.abc.buffer import Buffer
+from zarr.storage import LocalStore
+
+from .claim import Claim
+
+
+class ClaimedStore(LocalStore):
+    def __init__(self, root: Path, claim: Claim) -> None:
+        super().__init__(root)
+        self._claim = claim
+
+    async def set(self, key: str, value: Buffer) -> None:
+        await asyncio.to_thread(self._claim.write, self.root / key, value.to_bytes())
+
+    async def set_if_not_exists(self, key: str, value: Buffer) -> None:
+        if not await self.exists(key):
+            await self.set(key, value)
+
+    async def delete(self, key: str) -> None:
+        self._claim.check()
+        await super().delete(key)
+
+    async def delete_dir(self, prefix: str) -> None:
+        self._claim.check()
+        await super().delete_dir(prefix)
+
+    async def clear(self) -> None:
+        self._claim.check()
+        await super().clear()
