@@ -10,6 +10,8 @@ import numpy as np
 from ..cases.arrays import Flags, Floats
 
 Size = TypeVar("Size", float, Floats)
+OTHER_STARTS = ("given", "flat", "random")
+"""The case's own operating point, the middle of all bounds, and a seeded point between them."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,6 +32,10 @@ class Outcome:
     """The solution is optimal for every coalition that holds `required` and lies within `allowed`."""
     start: Floats | None = field(default=None, repr=False, compare=False)
     """The solution, in a form that only the solver reads, for another solve to start from."""
+
+    shares: Floats | None = field(default=None, repr=False, compare=False)
+    """Pairs of a cause's number, such as a state's, and what it adds to the objective. If the worst case that is shared
+    out lies in cause k, the last pair is -1 - k and that worst case."""
 
     def proves(self, coalition: int) -> bool:
         return self.failure is None and not self.required & ~coalition and not coalition & ~self.allowed

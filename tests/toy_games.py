@@ -28,13 +28,17 @@ class ToySolver:
     worth: Callable
     null_players: int = 0
     traps: dict = field(default_factory=dict)
-    """By coalition, the only coalitions from whose solution it escapes a local optimum that is 5 worse."""
+    """By coalition, the only coalitions from whose solution it escapes a local optimum that is 5 worse. -1 stands
+    for its own other starts."""
     failing: tuple = ()
     crashing: tuple = ()
     seconds: float = 0.0
 
     def __call__(self, _study):
         return self
+
+    def restart(self, coalition, start, part):
+        return self.solve(coalition, np.array([-1.0]), part)
 
     def solve(self, coalition, start, part):
         if self.seconds:
@@ -82,7 +86,17 @@ def toy_game(player_count):
 
 
 def fill(
-    folder, player_count, solver, *, workers=0, client=None, plain=False, settings=None, harmful=(), **play_options
+    folder,
+    player_count,
+    solver,
+    *,
+    workers=0,
+    client=None,
+    plain=False,
+    settings=None,
+    harmful=(),
+    is_convex=True,
+    **play_options,
 ):
     study = load_study("five-bus", settings)  # it only lends its settings
     folder.mkdir(exist_ok=True)
@@ -93,7 +107,9 @@ def fill(
         starts = stack.enter_context(closing(StartFile(claim)))
         run = Run(study, plain, claim, root, starts, pool, LoggedProgress(), StopRequest())
         parts = tuple(Part(f"part {at}", weight) for at, weight in enumerate(getattr(solver, "weights", [1.0])))
-        run.play(replace(toy_game(player_count), parts=parts, harmful=harmful), solver, **play_options)
+        run.play(
+            replace(toy_game(player_count), parts=parts, harmful=harmful, is_convex=is_convex), solver, **play_options
+        )
 
 
 def play(folder, player_count, solver, **options):

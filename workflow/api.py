@@ -1,16 +1,15 @@
 """The Python functions behind the commands."""
 
-import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ..cases.digests import digest
 from ..cases.errors import InputError, nearest
-from ..cases.examples import example_files
-from ..cases.readers.toml_file import apply_overrides, read_toml
 from ..cases.studies.study import Study
-from .kinds import KINDS, kind_named
+from .kinds import kind_named, kind_of
+from .loading import PathLike, load_study, load_sweep
 
 if TYPE_CHECKING:
     import xarray
@@ -18,82 +17,83 @@ if TYPE_CHECKING:
 
     from .runs.placement import Placement
     from .runs.progress import Progress
+    from .runs.run import Run
+    from .runs.sweep import Sweep
     from .store.claim import Claim
     from .store.results import Results
 
-PathLike = str | os.PathLike[str]
+__all__ = ["default_folder", "load_study", "open_results", "run", "run_study"]
 
 
-def load_study(source: PathLike, overrides: Mapping[str, Any] | None = None) -> Study:
-    """Read and validate a study file, or a bundled example by name. Raises InputError with every fault found.
-
-    `overrides` maps dotted keys to values, as `--set` does.
-    """
-    path = find_study(source)
-    document = read_toml(path)
-    apply_overrides(document, overrides or {})
-    kind = document.get("kind")
-    if not (isinstance(kind, str) and kind in KINDS):
-        cause = "this key is required" if kind is None else f"unknown kind {kind!r}"
-        raise InputError(f"{path}: kind: {cause}{nearest(kind, KINDS)}")
-    study = kind_named(kind).load(document, path)
-    if options := getattr(study.settings.solve, "ipopt", None):
-        from ..solvers.backends.ipopt import option_faults
-
-        if faults := [f"{path}: solve.ipopt.{name}: {cause}" for name, cause in option_faults(options).items()]:
-            raise InputError(*faults)
-    return study
-
-
-def find_study(source: PathLike) -> Path:
-    path, examples = Path(source), example_files()
-    if os.path.isfile(path):
-        return path
-    if str(source) in examples:
-        return examples[str(source)]
-    files = [str(file) for file in sorted(path.parent.glob("*.toml"))]
-    raise InputError(f"{source}: neither a study file nor a bundled example{nearest(source, [*files, *examples])}")
-
-
-def default_folder(study: Study) -> Path:
-    return Path("results") / study.name
+def default_folder(study: Study, *, is_sweep: bool = False) -> Path:
+    return Path("results") / (study.name + "-sweep" * is_sweep)
 
 
 def run(
-    study: Study | PathLike,
+    study: Study | PathLike | Mapping[str, Any],
     out: PathLike | None = None,
     *,
     client: "Client | None" = None,
     workers: int | None = None,
     plain: bool = False,
+    sweep: Mapping[str, Iterable[Any]] | None = None,
 ) -> "xarray.Dataset":
     """Solve a study into the folder `out`, or resume it there, write its report, and return its results.
 
     The solves go to `client` if one is given, and otherwise to `workers` local processes (one per core by
     default; 0 solves in this process). If solves fail, this warns, and every value that needs them is NaN.
+
+    Without `out`, the folder is one under `results/`, and the attribute `folder` names it. `sweep` maps dotted keys to
+    the values to try, and gives the results a dimension for each.
     """
     from .runs.placement import Placement
     from .runs.progress import LoggedProgress
 
     study = study if isinstance(study, Study) else load_study(study)
-    folder = default_folder(study) if out is None else Path(out)
-    results = run_study(study, folder, Placement(workers=workers, client=client), LoggedProgress(), plain=plain)
+    points = load_sweep(study, sweep)
+    folder = _free_folder(study, points, plain=plain) if out is None else Path(out)
+    results = run_study(
+        study, folder, Placement(workers=workers, client=client), LoggedProgress(), plain=plain, sweep=points
+    )
     if not results.is_complete:
         warnings.warn(f"some solves failed; `gridworth show {folder}` gives the reasons", stacklevel=2)
-    return open_results(folder)
+    return open_results(folder).assign_attrs(folder=str(folder))
 
 
-def run_study(study: Study, folder: Path, placement: "Placement", progress: "Progress", *, plain: bool) -> "Results":
+def _free_folder(study: Study, sweep: "Sweep | None", *, plain: bool) -> Path:
+    """The usual one, unless that holds other inputs, or the study has no name of its own. The same inputs get the
+    same."""
+    from .store.folder import fingerprint, holds_solves, open_store
+
+    folder, inputs = default_folder(study), fingerprint(study, plain=plain)
+    has_name = not sweep and (study.origin is None or study.origin.is_file)
+    if has_name and not (holds_solves(folder) and open_store(folder).attrs["inputs"] != inputs):
+        return folder
+    return folder.with_name(f"{study.name}-{digest((sorted(inputs.items()), sweep and sorted(sweep.values)))[-8:]}")
+
+
+def run_study(
+    study: Study,
+    folder: Path,
+    placement: "Placement",
+    progress: "Progress",
+    *,
+    plain: bool,
+    sweep: "Sweep | None" = None,
+) -> "Results":
     from .report.figures.canvas import library_loader
     from .report.files import write_report
     from .runs.driver import drive_study
 
-    kind = kind_named(study.settings.kind)
+    def solve(study: Study, run: "Run") -> None:
+        kind_named(study.settings.kind).solve(study, run)
 
     def report(results: "Results", claim: "Claim") -> None:
-        write_report(results, kind, claim)
+        write_report(results, kind_of(results), claim)
 
-    return drive_study(study, folder, placement, progress, kind.solve, report, plain=plain, once_idle=library_loader)
+    return drive_study(
+        study, folder, placement, progress, solve, report, plain=plain, once_idle=library_loader, sweep=sweep
+    )
 
 
 def open_results(out: PathLike, group: str | None = None) -> "xarray.Dataset":

@@ -18,6 +18,7 @@ from .execution.threads import ONE_THREAD
 if TYPE_CHECKING:
     from ..cases.studies.study import Study
     from .cluster.profile import Profile
+    from .runs.sweep import Sweep
 
 UNFINISHED, BAD_INPUT = 1, 2
 
@@ -42,6 +43,9 @@ DashboardOption = Annotated[
     str | None, typer.Option(metavar="HOST:PORT", help="Where the dashboard listens. [default: 127.0.0.1:8787]")
 ]
 DryRunOption = Annotated[bool, typer.Option("--dry-run", help="Print the SLURM scripts, and submit nothing.")]
+SweepOption = Annotated[
+    list[str] | None, typer.Option("--sweep", metavar="KEY=A,B,C", help="Run the study at each value; repeatable.")
+]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 
 
@@ -71,6 +75,7 @@ def run(
     cluster: ClusterOption = None,
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Join a running Dask cluster.")] = None,
     assignments: SetOption = None,
+    sweeps: SweepOption = None,
     plain: PlainOption = False,
     dashboard: DashboardOption = None,
     dry_run: DryRunOption = False,
@@ -88,7 +93,8 @@ def run(
 
     loaded, profile = _load(study, assignments, cluster)
     placement = Placement(workers=workers, profile=profile, scheduler=scheduler, dashboard=dashboard)
-    folder = out or default_folder(loaded)
+    sweep = _sweep(loaded, sweeps)
+    folder = out or default_folder(loaded, is_sweep=bool(sweep))
     if dry_run:
         from .cluster.submit import dry_run_text
 
@@ -106,7 +112,7 @@ def run(
 
     progress = BarProgress() if sys.stderr.isatty() else LineProgress()
     try:
-        results = run_study(loaded, folder, placement, progress, plain=plain)
+        results = run_study(loaded, folder, placement, progress, plain=plain, sweep=sweep)
     except NeedsRequeue as cause:
         from .cluster.driver_job import requeue_driver
         from .cluster.run_files import RunFiles
@@ -130,28 +136,32 @@ def submit(
     cluster: Annotated[str, typer.Option(metavar="PROFILE", help="A SLURM profile: a file or a name.")],
     out: OutOption = None,
     assignments: SetOption = None,
+    sweeps: SweepOption = None,
     plain: PlainOption = False,
     dashboard: DashboardOption = None,
     dry_run: DryRunOption = False,
 ) -> None:
     """Run a study as a SLURM job, which requeues itself until it is done."""
-    from .api import default_folder, find_study
+    from .api import default_folder
     from .cluster.profile import find_profile
     from .cluster.submit import dry_run_text, submit_driver
+    from .loading import find_study
     from .runs.memory import refuse_if_too_large
     from .runs.placement import Placement
 
     loaded, profile = _load(study, assignments, cluster)
     assert profile is not None
     refuse_if_too_large(loaded, Placement(profile=profile, dashboard=dashboard), plain=plain)
-    folder = out or default_folder(loaded)
+    sweep = _sweep(loaded, sweeps)
+    folder = out or default_folder(loaded, is_sweep=bool(sweep))
     arguments = [str(find_study(study).absolute()), f"--cluster={find_profile(cluster).absolute()}"]
     arguments += [f"--out={folder.absolute()}", *(f"--set={assignment}" for assignment in assignments or ())]
+    arguments += [f"--sweep={word}" for word in sweeps or ()]
     arguments += ["--plain"] * plain + [f"--dashboard={dashboard}"] * bool(dashboard)
     if dry_run:
         print(dry_run_text(profile, folder, arguments))
     else:
-        print(submit_driver(loaded, profile, folder, arguments, _say, plain=plain))
+        print(submit_driver(loaded, profile, folder, arguments, _say, plain=plain, swept=sweep.values if sweep else ()))
 
 
 @app.command()
@@ -173,6 +183,13 @@ def probe(
     findings = try_profile(profile, folder, loaded.memory_bytes(plain=False) if loaded else (0, 0), wait, _say)
     print("\n".join(f"{verdict:<8} {subject:<10} {text}" for verdict, subject, text in findings))
     raise typer.Exit(UNFINISHED if any(each.verdict == "FAULT" for each in findings) else 0)
+
+
+def _sweep(study: "Study", words: list[str] | None) -> "Sweep | None":
+    from ..cases.readers.toml_file import parse_sweeps
+    from .loading import load_sweep
+
+    return load_sweep(study, parse_sweeps(words or ()))
 
 
 def _say(message: str) -> None:
@@ -197,8 +214,33 @@ def _load(study: str, assignments: list[str] | None, cluster: str | None) -> "tu
 
 
 @app.command()
-def show(folder: FolderArgument, as_json: JsonOption = False) -> None:
-    """Print a study's results, or its progress while it runs."""
+def show(
+    folder: FolderArgument,
+    as_json: JsonOption = False,
+    coalition: Annotated[
+        str | None, typer.Option(metavar="A,B,C", help="Show the grid with these players, or with none or all.")
+    ] = None,
+    state: Annotated[str, typer.Option(metavar="TEXT", help="Only its states with this in their names.")] = "",
+    step: Annotated[int | None, typer.Option(metavar="N", min=1, help="Its time step, in a study of a year.")] = None,
+    matpower: Annotated[Path | None, typer.Option(metavar="FILE", help="Write its first state as a case.")] = None,
+    study: Annotated[str | None, typer.Option(metavar="FILE", help="The study's file, if it has moved.")] = None,
+    assignments: SetOption = None,
+) -> None:
+    """Print a study's results, its progress while it runs, or the grid of one coalition."""
+    if coalition is not None:
+        from ..cases.readers.toml_file import parse_assignments
+        from .coalition import inspect_coalition
+        from .report.matpower_case import write_case
+        from .report.states import states_json, states_text
+
+        shown = inspect_coalition(folder, coalition, state, step, study, parse_assignments(assignments or ()))
+        if matpower:
+            write_case(shown.views[0], matpower)
+            _say(f"Wrote {shown.views[0].name} to {matpower}.")
+        print(json.dumps(states_json(*shown)) if as_json else states_text(*shown))
+        return
+    if state or step or matpower or study or assignments:
+        raise InputError("--state, --step, --matpower, --study and --set need --coalition, such as --coalition none")
     from .kinds import kind_of
     from .report import terminal
     from .report.as_json import results_json

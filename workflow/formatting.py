@@ -26,3 +26,10 @@ def amount(value: float, units: str, like: float | None = None) -> str:
     size = abs(value if like is None or not math.isfinite(like) else like)
     scale, word = (MILLION, " million") if size >= MILLION else (1.0, "")
     return f"{number(value / scale, decimals_for([size / scale]))}{word} {units}"
+
+
+def duration(seconds: float) -> str:
+    for name, unit_s in (("days", 86_400), ("hours", 3600)):
+        if seconds >= 2 * unit_s:
+            return f"{seconds / unit_s:,.0f} {name}"
+    return f"{max(seconds / 60, 2):.0f} minutes"

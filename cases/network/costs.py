@@ -4,6 +4,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import groupby, pairwise
 
+import numpy as np
+
+from ..arrays import Array, Floats
+
 # Published curves are convex only up to their rounding. A segment may overshoot a point by this share of the range.
 CONVEXITY_TOLERANCE = 1e-3
 
@@ -61,3 +65,14 @@ class CostCurve:
         if overshoot > CONVEXITY_TOLERANCE * (max(costs) - min(costs)) + 1e-9:
             return f"the piecewise-linear cost is not convex: a segment passes {overshoot:g} above it at {output:g} MW"
         return None
+
+
+def cost_at(curves: Array, outputs: Floats) -> Floats:
+    """Of outputs by state and curve."""
+    costs = np.zeros(outputs.shape)
+    for at, curve in enumerate(curves):
+        if curve.points:
+            costs[:, at] = np.max([slope * outputs[:, at] + height for slope, height in curve.segments], axis=0)
+        for power, factor in enumerate(curve.polynomial):
+            costs[:, at] += factor * outputs[:, at] ** power
+    return costs

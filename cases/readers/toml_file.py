@@ -46,6 +46,19 @@ def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
     return overrides
 
 
+def parse_sweeps(words: Iterable[str]) -> dict[str, list[Any]]:
+    """KEY=a,b,c words as a mapping. The values are TOML, or else bare strings."""
+    sweeps = {}
+    for word in words:
+        key, _, text = (each.strip() for each in word.partition("="))
+        if not (key and text) or key in sweeps:
+            raise InputError(f"--sweep {word}: expected each key once, with its values: network.load_scale=1,1.05,1.1")
+        if not isinstance(values := parse_assignments([f"{key}=[{text}]"])[key], list):
+            values = [parse_assignments([f"{key}={each.strip()}"])[key] for each in text.split(",")]
+        sweeps[key] = values
+    return sweeps
+
+
 def apply_overrides(document: dict[str, Any], overrides: Mapping[str, Any]) -> None:
     """Set dotted keys. In a list of tables, a part of the key is an entry's name or its position from 1."""
     for key, value in overrides.items():

@@ -2,6 +2,7 @@
 
 import re
 import typing
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -42,11 +43,14 @@ def validate(model: type[Model], document: Any, file: object, faults: Faults) ->
 
 
 def copied(node: Any) -> Any:
-    if isinstance(node, dict):
-        return {key: copied(value) for key, value in node.items()}
+    """In the types that TOML has. The numbers, arrays and series of NumPy and pandas become plain ones."""
+    if isinstance(node, Mapping):
+        return {str(copied(key)): copied(value) for key, value in node.items()}
     if isinstance(node, Path):
         return str(node)
-    return [copied(value) for value in node] if isinstance(node, list | tuple) else node
+    if hasattr(node, "tolist"):
+        node = node.tolist()
+    return [copied(value) for value in node] if isinstance(node, list | tuple | range) else node
 
 
 def _path_in(document: Any, detail: ErrorDetails) -> tuple[int | str, ...]:

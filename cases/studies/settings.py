@@ -16,6 +16,10 @@ class TimeLimit(Section):
 
 class SolveSettings(TimeLimit):
     polish: bool = Field(default=False, description="Try every solved coalition again from each of its neighbours")
+    multistart: bool = Field(
+        default=True, description="In AC, try the empty and the grand coalition from other starts and from neighbours"
+    )
+    relaxation: bool = Field(default=False, description="In AC, bracket each Shapley value by a convex relaxation")
     time_limit_s: Positive | None = Field(default=None, description="Most seconds for one coalition, retries included")
     ipopt: dict[str, bool | int | float | str] = Field(default={}, description="Options passed to Ipopt")
 

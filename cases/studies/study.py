@@ -1,9 +1,9 @@
 """What every study has: its settings, its network, and a fingerprint of the inputs that decide its solves."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 from ..digests import digest
 from ..errors import Faults
@@ -20,6 +20,14 @@ NOT_SOLVED_FROM = ("place", "latitude_deg", "longitude_deg")
 Settings = TypeVar("Settings", bound=StudySettings)
 
 
+class Origin(NamedTuple):
+    """All that is needed to load a study again, perhaps with other keys."""
+
+    document: dict[str, Any]
+    path: Path
+    is_file: bool
+
+
 @dataclass(frozen=True, eq=False)
 class Study:
     """A validated study. Make one with `load_study`."""
@@ -29,6 +37,7 @@ class Study:
     network: Network
     notes: tuple[str, ...]
     time: TimeAxis
+    origin: Origin | None = field(default=None, kw_only=True, repr=False)
 
     FREE_KEYS: ClassVar[tuple[str, ...]] = ("currency", "game", "network.source", "network.price_table", "solve")
     """Keys that may change between two runs into one folder, because stored solves stay right."""

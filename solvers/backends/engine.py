@@ -10,7 +10,8 @@ from itertools import islice
 import numpy as np
 
 from ...cases.studies.settings import SolveSettings
-from ..checks.violation import Violation
+from ..checks.violation import Violation, largest, outside
+from ..modelling.assembly import evaluate
 from ..modelling.program import Bounds, Point, Program, Solution
 from ..outcome import Outcome, SolveError, out_of_time
 from .highs import HighsProgram
@@ -28,7 +29,7 @@ class Engine:
         self._settings = settings
         self._plain, self._adaptive_warm = plain, adaptive_warm
         self._compiled: OrderedDict[bytes, tuple[Compiled, int]] = OrderedDict()
-        self._deadline = np.inf
+        self._deadline, self._other_start = np.inf, ""
         self.iterations = 0
 
     def outcome(self, coalition: int, find: Callable[[], Outcome]) -> Outcome:
@@ -49,6 +50,15 @@ class Engine:
             yield
         finally:
             self._deadline = np.inf
+
+    @contextmanager
+    def only_from(self, other_start: str) -> Iterator[None]:
+        """Each nonlinear solve then makes one attempt, from one of OTHER_STARTS."""
+        self._other_start = other_start
+        try:
+            yield
+        finally:
+            self._other_start = ""
 
     def solve(
         self,
@@ -80,6 +90,15 @@ class Engine:
                 self.iterations += compiled.iterations
         raise SolveError("; ".join(dict.fromkeys(reasons)))
 
+    def lower_bound(self, program: Program, bounds: Bounds) -> float:
+        """The optimum of a convex relaxation. No grid runs at that point, so it is checked against its own rows."""
+
+        def check(solution: Solution) -> Violation:
+            rows = evaluate(self.compiled(program).functions.jacobian, solution.point.values[:-1], program.data)[0]
+            return largest({"a row of the relaxation": outside(rows, bounds.row_lower[:-1], bounds.row_upper[:-1])})
+
+        return self.solve(program, bounds, None, check)[0].objective
+
     def with_default_tolerances(self) -> "Engine":
         kept = {name: value for name, value in self._settings.ipopt.items() if not name.endswith("tol")}
         return self if kept == self._settings.ipopt else Engine(self._settings.model_copy(update={"ipopt": kept}))
@@ -106,8 +125,15 @@ class Engine:
     def _attempts(
         self, compiled: Compiled, program: Program, start: Point | None, warm: str
     ) -> Iterator[tuple[str, Point]]:
+        no_duals = np.zeros(program.column_count + 1), np.zeros(program.row_count + 1)
+        if self._other_start and not program.is_linear:
+            values, bounds = program.cold_start(flat=self._other_start != "given"), program.bounds()
+            if self._other_start == "random":
+                span = np.nan_to_num(bounds.upper - bounds.lower, posinf=0.0)
+                values += np.minimum(span, 10.0) * np.random.default_rng(0).uniform(-0.4, 0.4, len(values))
+            yield "monotone-brief", Point(values, *no_duals)
+            return
         if start is not None:
             yield "warm" if program.is_linear else warm or ("warm-adaptive" if self._adaptive_warm else "warm"), start
-        no_duals = np.zeros(program.column_count + 1), np.zeros(program.row_count + 1)
         for strategy, flat in compiled.cold_attempts(plain=self._plain):
             yield strategy, Point(program.cold_start(flat=flat), *no_duals)

@@ -53,7 +53,9 @@ class HighsProgram:
         solution = highs.getSolution()
         column_duals, row_duals = (np.append(statuses, 0.0) for statuses in basis_of(highs))
         point = Point(np.append(solution.col_value, 0.0), column_duals, row_duals)
-        return Solution(highs.getObjectiveValue(), point, np.append(solution.col_dual, 0.0))
+        return Solution(
+            highs.getObjectiveValue(), point, *(np.append(each, 0.0) for each in (solution.col_dual, solution.row_dual))
+        )
 
     def _load(self, program: Program) -> None:
         form = linear_form(program, self.functions)

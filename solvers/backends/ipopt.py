@@ -54,6 +54,7 @@ STRATEGIES: dict[str, Options] = {
     "warm-own": {"warm_start_init_point": "yes", "mu_strategy": "adaptive", "max_iter": 150},
     "adaptive": {"mu_strategy": "adaptive", "max_iter": 150},
     "monotone": {},
+    "monotone-brief": {"max_iter": 200},
     # On some large cases, rounding alone keeps the dual residual above 1e-8. PGLib's baseline uses 1e-6 throughout.
     "careful": {"tol": 1e-6, "mumps_permuting_scaling": 7, "mumps_pivtol": 1e-4, "min_refinement_steps": 1},
 }
@@ -63,6 +64,8 @@ class IpoptProgram:
     """Compiled once for a program's structure, and then solved with any data, bounds and start."""
 
     def __init__(self, program: Program, user_options: Options, time_limit_s: float | None) -> None:
+        if any(block.size for block in program.binary_blocks):
+            raise SolveError("the problem is nonlinear and has integer variables, which Ipopt would take as continuous")
         self.functions = assemble(program)
         self._options = ({"max_wall_time": time_limit_s} if time_limit_s else {}) | dict(user_options)
         self._solvers: dict[str, Any] = {}
@@ -93,7 +96,7 @@ class IpoptProgram:
         if statistics["return_status"] != "Solve_Succeeded":
             raise SolveError(f"Ipopt: {statistics['return_status'].replace('_', ' ').lower()}")
         point = Point(outputs["x"], outputs["lam_x"], outputs["lam_g"])
-        return Solution(float(outputs["f"][0]), point, -outputs["lam_x"])
+        return Solution(float(outputs["f"][0]), point, -outputs["lam_x"], -outputs["lam_g"])
 
     def solver(self, strategy: str) -> Any:
         if strategy not in self._solvers:

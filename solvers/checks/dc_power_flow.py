@@ -52,18 +52,23 @@ class DcGrid:
         self.mw_per_rad = share * network.base_mva / (branches.x_pu * branches.tap)
         links = abs(self.incidence[np.flatnonzero(self.is_closed)])
         _, island = connected_components(links.T @ links)
+        self.island = island
         self._islands = sparse.csr_array((np.ones(len(island)), (island, np.arange(len(island)))))
         self._free = np.setdiff1d(np.arange(len(island)), np.unique(island, return_index=True)[1])
         free = self.incidence[:, self._free]
         laplacian = (free.T @ sparse.diags_array(self.mw_per_rad) @ free).tocsc()
         self._factors = splu(laplacian, permc_spec="MMD_AT_PLUS_A") if len(self._free) else None
 
-    def across_rad(self, injection_mw: Floats) -> Floats:
-        """From injections by bus and state, the angle across each branch, by branch and state."""
+    def angle_rad(self, injection_mw: Floats) -> Floats:
+        """Both are by bus and state."""
         angle = np.zeros(injection_mw.shape)
         if self._factors:
             angle[self._free] = self._factors.solve(injection_mw[self._free])
-        return self.incidence @ angle
+        return angle
+
+    def across_rad(self, injection_mw: Floats) -> Floats:
+        """From injections by bus and state, the angle across each branch, by branch and state."""
+        return self.incidence @ self.angle_rad(injection_mw)
 
     def power_flow(self, injection_mw: Floats, steer_rad: ArrayLike = 0.0) -> DcPowerFlow:
         """`injection_mw` is by state and bus."""

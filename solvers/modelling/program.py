@@ -57,6 +57,8 @@ class Solution:
     point: Point
     reduced_costs: Floats
     """How the objective grows as each column's bounds rise."""
+    row_prices: Floats
+    """Likewise for the rows."""
 
 
 class Program:

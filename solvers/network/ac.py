@@ -1,10 +1,13 @@
 """The AC network in polar voltages. A bus's balance adds up all that is drawn from it, and is zero."""
 
 from functools import cache
+from typing import Any
 
 from pyomo.core import Constraint, Expression, cos, sin
 
 from ..modelling.element import Element, Model, declare_data, declare_ports
+
+BRANCH_DATA = ("g", "b", "g_from", "b_from", "g_to", "b_to", "tap", "shift")
 
 
 @Element
@@ -19,15 +22,18 @@ def bus(m: Model) -> None:
 def branch(m: Model) -> None:
     """The pi model, with an ideal transformer at the from end. Each end has a shunt of its own."""
     declare_ports(m, "v_from", "v_to", "angle_from", "angle_to")
-    declare_data(m, "g", "b", "g_from", "b_from", "g_to", "b_to", "tap", "shift")
+    declare_data(m, *BRANCH_DATA)
     v_inner = m.v_from / m.tap
     angle = m.angle_from - m.angle_to - m.shift + getattr(m, "steer", 0)
-    in_phase = v_inner * m.v_to * cos(angle)
-    quadrature = v_inner * m.v_to * sin(angle)
-    m.p_from = Expression(expr=(m.g + m.g_from) * v_inner**2 - m.g * in_phase - m.b * quadrature)
-    m.q_from = Expression(expr=-(m.b + m.b_from) * v_inner**2 + m.b * in_phase - m.g * quadrature)
-    m.p_to = Expression(expr=(m.g + m.g_to) * m.v_to**2 - m.g * in_phase + m.b * quadrature)
-    m.q_to = Expression(expr=-(m.b + m.b_to) * m.v_to**2 + m.b * in_phase + m.g * quadrature)
+    declare_flows(m, v_inner**2, m.v_to**2, v_inner * m.v_to * cos(angle), v_inner * m.v_to * sin(angle))
+
+
+def declare_flows(m: Model, inner_square: Any, to_square: Any, in_phase: Any, quadrature: Any) -> None:
+    """From the squares of the voltages at the series impedance, and the two parts of their product."""
+    m.p_from = Expression(expr=(m.g + m.g_from) * inner_square - m.g * in_phase - m.b * quadrature)
+    m.q_from = Expression(expr=-(m.b + m.b_from) * inner_square + m.b * in_phase - m.g * quadrature)
+    m.p_to = Expression(expr=(m.g + m.g_to) * to_square - m.g * in_phase + m.b * quadrature)
+    m.q_to = Expression(expr=-(m.b + m.b_to) * to_square + m.b * in_phase + m.g * quadrature)
 
 
 def _declare_limits(m: Model, *, of_current: bool) -> None:

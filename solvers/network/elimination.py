@@ -98,11 +98,21 @@ class AngleFreeForm:
 
     def limit_rows(self, limits: Indices, loss: BranchLoss | None) -> Floats:
         """How the excess of these limits changes with x."""
+        return _dense_rows(self._by_x, limits) - (self._drawn_by_bus @ self._by_injection(limits, loss)).T
+
+    def prices(
+        self, row_duals: Floats, limits: Indices, limit_duals: Floats, loss: BranchLoss | None
+    ) -> tuple[Floats, Floats]:
+        """From the duals of `matrix` and of these limits, the price of load at each bus and of each branch's limits."""
+        by_bus = -(self._islands.T @ row_duals[: self._islands.shape[0]])
+        by_bus += self._by_injection(limits, loss) @ limit_duals if len(limits) else 0.0
+        return by_bus, np.bincount(self._branch[limits], -limit_duals, len(self._network.branches)).astype(float)
+
+    def _by_injection(self, limits: Indices, loss: BranchLoss | None) -> Floats:
         by_angle = _dense_rows(self._by_angle, limits)
         if loss:
             by_angle[:, [loss.start, loss.end]] += (by_angle * loss.response).sum(axis=1)[:, None] * [1.0, -1.0]
-        by_injection = self._factors.solve((by_angle * self._is_free).T)
-        return _dense_rows(self._by_x, limits) - (self._drawn_by_bus @ by_injection).T
+        return self._factors.solve((by_angle * self._is_free).T)
 
 
 def _dense_rows(matrix: Any, rows: Indices) -> Floats:

@@ -14,8 +14,9 @@ from ...cases.arrays import Array, Flags, Floats, Indices
 from ...cases.network.elements import Branches, Network
 from ..conditions import Conditions, FlowModel, Operation
 from ..modelling import costs, links
-from ..modelling.program import ABSENT, Program, midpoint, values_at
-from . import ac, dc, devices
+from ..modelling.element import Element
+from ..modelling.program import ABSENT, Program, Solution, midpoint, values_at
+from . import ac, cone, dc, devices
 from .cold_start import starting_voltages
 
 
@@ -68,6 +69,14 @@ class Grid:
     """The thermal limits' rows: by end, state and branch."""
     angle_limits: Indices
 
+    def prices(self, solution: Solution, capacity_mva: Floats) -> tuple[Floats, Floats, Floats]:
+        """By state: of load by the MW, of ratings by the MVA, and of voltage limits per unit."""
+        base_mva, rows = self.network.base_mva, solution.row_prices
+        rating = -rows[self.limits].sum(axis=0)
+        if (self.voltage != ABSENT).any():  # these rows limit the square
+            rating *= 2 * np.nan_to_num(capacity_mva, posinf=0.0) / base_mva
+        return -rows[self.p_balance] / base_mva, rating / base_mva, solution.reduced_costs[self.voltage]
+
     def operation(self, values: Floats) -> Operation:
         base_mva = self.network.base_mva
         return Operation(
@@ -84,7 +93,10 @@ def place_grid(
     model: FlowModel,
     conditions: Conditions,
     controls: BranchControls | None = None,
+    *,
+    relaxed: bool = False,
 ) -> Grid:
+    """A `relaxed` AC grid is the second-order cone relaxation. Its voltages are then squares, and it has no angles."""
     controls = controls or BranchControls()
     buses, generators, lines, base_mva = network.buses, network.generators, network.dc_lines, network.base_mva
 
@@ -100,8 +112,9 @@ def place_grid(
 
     v_pu, angle_rad = starting_voltages(network)
     margin = conditions.voltage_margin_pu
-    voltage = variables(np.maximum(buses.v_min_pu - margin, 0), buses.v_max_pu + margin, v_pu, ac_only=True)
-    swing = np.where(conditions.is_reference, 0.0, np.inf)
+    band_pu = np.maximum(buses.v_min_pu - margin, 0), buses.v_max_pu + margin
+    voltage = variables(*(each ** (1 + relaxed) for each in (*band_pu, v_pu)), ac_only=True)
+    swing = np.where(conditions.is_reference | relaxed, 0.0, np.inf)
     angle = variables(-swing, swing, angle_rad)
     p = output(generators.p_min_mw, generators.p_max_mw, generators.p_mw)
     q = output(generators.q_min_mvar, generators.q_max_mvar, generators.q_mvar, ac_only=True)
@@ -110,14 +123,20 @@ def place_grid(
         variables(lines.q_from_min_mvar / base_mva, lines.q_from_max_mvar / base_mva, 0.0, ac_only=True),
         variables(lines.q_to_min_mvar / base_mva, lines.q_to_max_mvar / base_mva, 0.0, ac_only=True),
     )
-    p_balance, q_balance = _place_buses(program, network, model, conditions, voltage)
+    p_balance, q_balance = _place_buses(program, network, model, conditions, voltage, cone.bus if relaxed else ac.bus)
     ends = (network.from_index, network.to_index)
     ports: dict[str, Any] = {"steer": controls.steer} if model == "dc" else {}
     for end, at in zip(("from", "to"), ends, strict=True):
         ports |= {f"angle_{end}": angle[:, at], f"p_{end}": p_balance[:, at]}
         if model == "ac":
             ports |= {f"v_{end}": voltage[:, at], f"q_{end}": q_balance[:, at]}
-    limits = _place_branches(program, network, model, conditions, ports, controls)
+    ports |= _branch_data(network, model, conditions.branch_share)
+    rated = {"rating": conditions.rating_mva / base_mva, "added": controls.added, "added_share": controls.added_share}
+    if relaxed:
+        is_free = (conditions.branch_share == 0) | np.not_equal(controls.steer, ABSENT)
+        limits = cone.place_branches(program, network, voltage, band_pu, ports, rated, is_free)
+    else:
+        limits = _place_branches(program, network, model, conditions, ports, rated, controls)
     grid = Grid(network, voltage, angle, p, q, dc_line, p_balance, q_balance, *limits)
     _place_sources(program, grid)
     if model == "ac" and len(network.capability_limits[0]):
@@ -126,7 +145,7 @@ def place_grid(
 
 
 def _place_buses(
-    program: Program, network: Network, model: FlowModel, conditions: Conditions, voltage: Indices
+    program: Program, network: Network, model: FlowModel, conditions: Conditions, voltage: Indices, ac_bus: Element
 ) -> tuple[Indices, Indices]:
     buses, base_mva = network.buses, network.base_mva
     per_mva = ~conditions.is_dark / base_mva
@@ -134,8 +153,21 @@ def _place_buses(
     if model == "dc":
         return program.place(dc.bus, **active)["p_balance"], np.full(voltage.shape, ABSENT)
     q_demand = (conditions.load_mvar - buses.injection_mvar) / base_mva
-    rows = program.place(ac.bus, voltage=voltage, q_demand=q_demand, b_shunt=buses.shunt_mvar * per_mva, **active)
+    rows = program.place(ac_bus, voltage=voltage, q_demand=q_demand, b_shunt=buses.shunt_mvar * per_mva, **active)
     return rows["p_balance"], rows["q_balance"]
+
+
+def _branch_data(network: Network, model: FlowModel, share: Floats) -> dict[str, Any]:
+    branches = network.branches
+    data: dict[str, Any] = {"shift": np.radians(branches.shift_deg)}
+    if model == "dc":
+        return data | {"susceptance": share / (branches.x_pu * branches.tap)}
+    series = share / (branches.r_pu + 1j * branches.x_pu)
+    data |= {"g": series.real, "b": series.imag, "tap": branches.tap}
+    for end, sign in (("from", 1), ("to", -1)):
+        data[f"g_{end}"] = share * (branches.g_pu + sign * branches.g_skew_pu) / 2
+        data[f"b_{end}"] = share * (branches.b_pu + sign * branches.b_skew_pu) / 2
+    return data
 
 
 def _place_branches(
@@ -144,25 +176,12 @@ def _place_branches(
     model: FlowModel,
     conditions: Conditions,
     ports: dict[str, Any],
+    rated: dict[str, Any],
     controls: BranchControls,
 ) -> tuple[Indices, Indices]:
     """Returns the rows of the thermal limits, and those of the angle limits."""
     branches, share = network.branches, conditions.branch_share
-    ports = ports | {"shift": np.radians(branches.shift_deg)}
-    if model == "dc":
-        ports["susceptance"] = share / (branches.x_pu * branches.tap)
-    else:
-        series = share / (branches.r_pu + 1j * branches.x_pu)
-        ports |= {"g": series.real, "b": series.imag, "tap": branches.tap}
-        for end, sign in (("from", 1), ("to", -1)):
-            ports[f"g_{end}"] = share * (branches.g_pu + sign * branches.g_skew_pu) / 2
-            ports[f"b_{end}"] = share * (branches.b_pu + sign * branches.b_skew_pu) / 2
     is_rated, is_placed = np.isfinite(conditions.rating_mva), np.logical_not(controls.is_replaced)
-    rated = {
-        "rating": conditions.rating_mva / network.base_mva,
-        "added": controls.added,
-        "added_share": controls.added_share,
-    }
     variants = [(dc.branch, dc.rated_branch, is_placed, ports)]
     if model == "ac":
         is_steered, variants = np.not_equal(controls.steer, ABSENT), []

@@ -8,11 +8,12 @@ from scipy import sparse
 from ...cases.arrays import Array, Flags, Floats, Indices
 from ...cases.studies.investment.study import InvestmentStudy
 from ..backends.engine import Engine
-from ..backends.linear_model import AT_LOWER, BASIC, Basis
+from ..backends.linear_model import AT_LOWER, BASIC, Basis, LinearSolution
 from ..checks.violation import tolerated
 from ..modelling.warm_start import layout
 from .dc_program import Block, DcModels, DcProgram, worst_limits
 from .findings import SHARED, Arrays, basis_key, start_key
+from .operating_point import OperatingPoint
 from .recording import master_arrays
 from .states import StateData, state_data
 from .work import MasterStart
@@ -25,8 +26,10 @@ class DcMaster:
     def __init__(self, study: InvestmentStudy, engine: Engine, models: DcModels) -> None:
         self._study, self._engine, self._models = study, engine, models
 
-    def solve(self, members: Flags, states: tuple[int, ...], start: MasterStart | None, slope: Floats) -> Arrays:
-        """The intact states come first."""
+    def optimum(
+        self, members: Flags, states: tuple[int, ...], start: MasterStart | None, slope: Floats
+    ) -> tuple[DcProgram, LinearSolution, OperatingPoint, Indices]:
+        """The intact states come first. The last is the block of each row that is no flow limit."""
         study, blocks, data = self._study, [], state_data(self._study, states, members)
         for at, state in enumerate(states):
             model, loss = self._models.of(state, members, self._engine)
@@ -43,9 +46,13 @@ class DcMaster:
         _restore(program, owner, [start and start.starts.get(basis_key(state)) for state in states])
         if not start:  # later solves are faster from the exact basis than by way of the price on moves
             program.solve()
-        solution, problem = program.solve_exactly(), blocks[0].model.problem
+        solution = program.solve_exactly()
+        return program, solution, blocks[0].model.problem.operating_point(np.array(program.values), data), owner
+
+    def solve(self, members: Flags, states: tuple[int, ...], start: MasterStart | None, slope: Floats) -> Arrays:
+        program, solution, point, owner = self.optimum(members, states, start, slope)
+        study, blocks, problem = self._study, program.blocks, program.blocks[0].model.problem
         result = dict(zip(map(basis_key, states), _bases(program, owner), strict=True)) if start else {}
-        point = problem.operating_point(np.array(program.values), data)
         tolerated(violation := point.check(members))
         gains = -problem.price
         for at, block in enumerate(blocks):

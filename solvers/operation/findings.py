@@ -11,6 +11,8 @@ from ..modelling.packing import packed, unpacked
 from ..outcome import resolution
 
 Arrays = dict[str, Array]
+UNUSED_MW = 1e-4
+"""Less of a project than this is the solver's noise, and well inside the independent check's tolerance."""
 MAX_SPARE_START_BYTES = 2e6
 """A start holds the solutions of states outside the master problem up to this size."""
 SHARED = "start shared"
@@ -88,6 +90,8 @@ class Findings:
     master: Records
     starts: Arrays = field(default_factory=dict)
     """What the solvers restart from."""
+    joined_shares: Floats = field(default_factory=lambda: np.zeros((0, 3)))
+    """By state of the master problem, its share of the objective, and its shedding at the worst bus and in all."""
 
     @classmethod
     def none_yet(cls, study: InvestmentStudy, states: Iterable[int], *, screens: bool) -> "Findings":
@@ -125,6 +129,12 @@ class Findings:
     def joined(self) -> tuple[int, ...]:
         return tuple(self.states[self.is_joined].tolist())
 
+    def by_state(self) -> Floats:
+        """The columns of `joined_shares`, for all states."""
+        shares = np.column_stack([self.records.cost, self.records.worst_bus_mw, self.records.shed_mw])
+        shares[self.is_joined] = self.joined_shares if len(self.joined_shares) == self.is_joined.sum() else np.nan
+        return shares
+
     def starts_of(self, states: Iterable[int]) -> Arrays:
         keys = [SHARED, *(key(state) for state in (*self.intact.tolist(), *states) for key in (start_key, basis_key))]
         return {key: self.starts[key] for key in keys if key in self.starts}
@@ -143,4 +153,5 @@ class Findings:
             records=self.records.take(rows),
             master=master,
             starts=starts,
+            joined_shares=self.by_state()[rows][is_joined],
         )

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...cases.arrays import Flags, Floats, Phasors
+from ...cases.network.costs import cost_at
 from ...cases.studies.investment.study import InvestmentStudy
 from ..checks.grid import branch_flows_mva, check_grid, loading_of, summed_by_bus
 from ..checks.violation import Violation, largest, outside
@@ -42,7 +43,7 @@ class OperatingPoint:
     def check(self, members: Flags, intact_mw: Floats | None = None) -> Violation:
         """`intact_mw` is the intact dispatch, for outage states that were solved without their intact state."""
         study, conditions, network = self.study, self.data.conditions, self.study.grid
-        effects = self._effects
+        effects = self.effects
         supply_mva = effects.injection_mva + self.shed_mw * (1 + 1j * shed_mvar_per_mw(study))
         if len(sites := network.renewables):
             supply_mva += summed_by_bus(network, network.locate(sites.bus), self.data.available_mw - self.spilled_mw)
@@ -64,6 +65,19 @@ class OperatingPoint:
             largest(effects.excess_pu | {"an option's size": outside(self.size, 0.0, members + 0.0)}),
         )
 
+    def objective_by_state(self) -> Floats:
+        """What each state adds to the objective. The options' own cost is in none of them."""
+        settings, data, shed_mw = self.study.settings, self.data, np.maximum(self.shed_mw, 0.0).sum(axis=1)
+        if settings.objective == "curtailment":
+            return data.weight[:, 0] * shed_mw
+        units, lines, output = self.study.grid.generators, self.study.grid.dc_lines, self.operation.generation_mva
+        curves = [(units.cost, output.real), *[(units.reactive_cost, output.imag)] * (settings.model == "ac")]
+        generation = sum((cost_at(*each) * data.conditions.generator_on).sum(axis=1) for each in curves)
+        generation += cost_at(lines.cost, self.operation.dc_line_mw).sum(axis=1)
+        is_priced, prices = (data.is_outage[:, 0] == 0) | settings.security.price_corrective_generation, settings.prices
+        curtailment = prices.load_curtailment * shed_mw + prices.renewable_curtailment * self.spilled_mw.sum(axis=1)
+        return data.weight[:, 0] * (is_priced * generation + curtailment + self.effects.cost_per_h)
+
     def loading_mva(self) -> Floats:
         return loading_of(self.study.grid, self.operation.v_pu, self._flows_mva)
 
@@ -74,13 +88,13 @@ class OperatingPoint:
 
     @cached_property
     def _flows_mva(self) -> tuple[Phasors, Phasors]:
-        state, share, steer_rad = self.operation, self._effects.branch_share, self._effects.steer_rad
+        state, share, steer_rad = self.operation, self.effects.branch_share, self.effects.steer_rad
         return branch_flows_mva(
             self.study.grid, self.study.settings.model, state.v_pu, state.angle_rad, share, steer_rad
         )
 
     @cached_property
-    def _effects(self) -> Effects:
+    def effects(self) -> Effects:
         return self._portfolio.check(self.size, self.setpoints)
 
     @cached_property

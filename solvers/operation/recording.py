@@ -31,12 +31,13 @@ def master_arrays(point: OperatingPoint, violation: Violation, objective: float,
     record.is_known[0], record.violation_pu[0], record.gains[0] = True, violation.size_pu, gains
     record.cost[0] = objective if point.study.settings.objective == "cost" else by_state.cost.sum()
     intact_mw = point.operation.generation_mva.real[point.data.is_outage[:, 0] == 0]
-    return record.as_arrays() | {"size": np.clip(point.size, 0.0, 1.0), "intact_mw": intact_mw}
+    shares = np.column_stack([point.objective_by_state(), by_state.worst_bus_mw, by_state.shed_mw])
+    return record.as_arrays() | {"by_state": shares, "size": np.clip(point.size, 0.0, 1.0), "intact_mw": intact_mw}
 
 
 def _records(point: OperatingPoint) -> Records:
     records, shed_mw = Records.unknown(point.study, len(point.shed_mw)), np.maximum(point.shed_mw, 0.0)
     records.shed_mw, records.worst_bus_mw, records.used = shed_mw.sum(axis=1), shed_mw.max(axis=1), point.used_size()
     if point.study.settings.objective == "curtailment":
-        records.cost[:] = records.shed_mw
+        records.cost[:] = point.objective_by_state()
     return records

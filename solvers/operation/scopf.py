@@ -33,7 +33,13 @@ class Sensitivities(NamedTuple):
 
 class Scopf:
     def __init__(
-        self, study: InvestmentStudy, data: StateData, watched: Flags | bool = True, *, priced: bool = True
+        self,
+        study: InvestmentStudy,
+        data: StateData,
+        watched: Flags | bool = True,
+        *,
+        priced: bool = True,
+        relaxed: bool = False,
     ) -> None:
         """`watched` says, by state and branch, which ratings the program holds. The check covers them all."""
         self.study, self.data, self.program = study, data, Program()
@@ -48,7 +54,7 @@ class Scopf:
         self.portfolio = Portfolio(
             study.projects, States(study.grid, settings.model, conditions, self._is_cost * self.data.weight)
         )
-        self.grid = self.portfolio.place_grid(self.program, self.size, self.price > 0)
+        self.grid = self.portfolio.place_grid(self.program, self.size, self.price > 0, relaxed=relaxed)
         self.shed = self._place_shedding(priced)
         spill_price = self._operating_price(settings.prices.renewable_curtailment)
         self.spilled = place_renewables(self.program, self.grid, self.data.available_mw, spill_price)
@@ -123,7 +129,7 @@ class Scopf:
             q_per_p=shed_mvar_per_mw(self.study)[at],
             price=self._operating_price(self.study.settings.prices.load_curtailment)
             if self._is_cost
-            else priced * network.base_mva,
+            else priced * network.base_mva * self.data.weight,
             p_drawn=self.grid.p_balance[:, at],
             q_drawn=self.grid.q_balance[:, at],
         )

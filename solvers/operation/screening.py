@@ -8,7 +8,7 @@ intact dispatch. The worst few states without one join the master, which is then
 This module only decides what to solve. The solves are tasks, which `work.py` carries out.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
@@ -20,15 +20,14 @@ from ...cases.studies.investment.study import InvestmentStudy
 from ..outcome import SolveError, out_of_time, resolution
 from ..tasks import Steps, Task
 from . import work
-from .findings import Arrays, Findings, Records
+from .findings import UNUSED_MW, Arrays, Findings, Records
 from .slopes import HeldBack
 
 MIN_JOINING = 8
 """This many states join at once, or as many as the master holds already."""
-UNUSED_MW = 1e-4
-"""Less of a project than this is the solver's noise, and well inside the independent check's tolerance."""
 REACH_NOISE_MW = 1e-4
 MAX_BUSES_TO_RESTART = 5000
+MAX_BUSES_FOR_OTHER_STARTS = 20_000
 SAMPLE_STEP = 10
 MAX_SLOPES = 3
 MAX_GAP_SHARE = 0.02
@@ -39,8 +38,12 @@ BUSES_PER_TASK = {work.check_outages: (40_000, 400_000), work.solve_outages: (20
 
 
 class Screening:
-    def __init__(self, study: InvestmentStudy, members: Flags, findings: Findings, *, plain: bool) -> None:
+    def __init__(
+        self, study: InvestmentStudy, members: Flags, findings: Findings, *, plain: bool, least: str = ""
+    ) -> None:
+        """`least` names a worst case to make least among the optima."""
         self._study, self._members, self.findings, self._plain = study, members, findings, plain
+        self._least = least
         self._noise = UNUSED_MW / np.maximum([project.terms.size for project in study.projects], UNUSED_MW)
         self._is_free = np.array([not project.cost.per_h for project in study.projects])
         self._is_survey, self._slopes_tried = False, 0
@@ -65,6 +68,7 @@ class Screening:
         if (found.built != (built := members & self._study.can_harm)).any():
             found.built, found.records.is_known[:], found.master.is_known[:] = built, False, False
             found.starts = {key: start for key, start in found.starts.items() if not key.startswith("basis")}
+        found.master.is_known &= len(found.joined_shares) == found.is_joined.sum()
         found.size = np.where(self._is_free, members, np.minimum(found.size, members))
         while True:
             has_optimum = found.master.still_optimal(members, found.size, self._noise).all()
@@ -72,7 +76,7 @@ class Screening:
                 if not (result := (yield from self._solve_master(is_warm=(was_warm := bool(found.starts))))):
                     continue
                 self._adopt(result)
-            if len(failing := (yield from self._failing_states())):
+            if len(failing := (yield from self._failing_states())) or len(failing := self._worse_states()):
                 found.is_joined[failing], found.master.is_known[:] = True, False
             elif not (yield from self._close_gap()):
                 continue
@@ -81,6 +85,38 @@ class Screening:
                 yield from self._restart_master()
             else:
                 return
+
+    def restart(self, other_starts: Iterable[str]) -> Steps[None]:
+        """As `solve`. The master problem and the states that shed most are then tried from other starts."""
+        yield from self.solve()
+        found, study = self.findings, self._study
+        for start in other_starts:
+            is_small = 0 < len(found.joined) * len(study.grid.buses) <= MAX_BUSES_FOR_OTHER_STARTS
+            if is_small and abs(found.master.cost[0]) > resolution(0.0):
+                arguments = (start, work.solve_master, None, found.slope, True, self._least)
+                [result] = yield from self._run([self._task(work.from_other_start, found.joined, *arguments)])
+                if "cost" in result and self._saving(result) > resolution(found.master.cost[0]):
+                    self._adopt(result)
+                    yield from self.solve()
+            shed_mw = found.records.shed_mw * ~found.is_joined
+            shedding = [at for at in np.argsort(-shed_mw, kind="stable")[:MIN_JOINING] if shed_mw[at] > UNUSED_MW]
+            tasks = [
+                self._task(
+                    work.from_other_start,
+                    (int(found.states[at]),),
+                    start,
+                    work.solve_outages,
+                    self._reach(np.array([at])),
+                    {},
+                    False,
+                )
+                for at in shedding
+            ]
+            for at, result in zip(shedding, (yield from self._run(tasks)), strict=True):
+                cost = found.records.cost[at]
+                if "cost" in result and result["is_known"][0] and result["cost"][0] < cost - resolution(cost):
+                    found.records.put(np.array([at]), Records.of(result))
+                    found.starts |= {key: each for key, each in result.items() if " " in key}
 
     @property
     def _joining(self) -> int:
@@ -91,7 +127,9 @@ class Screening:
         found = self.findings
         states = found.joined or tuple(found.intact.tolist())
         start = work.MasterStart(found.starts_of(states), found.first_intact_mw) if is_warm else None
-        [result] = yield from self._run([self._task(work.solve_master, states, start, found.slope, may_fail)])
+        [result] = yield from self._run(
+            [self._task(work.solve_master, states, start, found.slope, may_fail, self._least)]
+        )
         return None if self._note_unsecurable(np.array(states), result) or "cost" not in result else result
 
     def _restart_master(self) -> Steps[None]:
@@ -139,6 +177,14 @@ class Screening:
         if found.joined:
             found.master = Records.of(result).take(np.array([0]))
             found.master.cost -= found.slope @ found.decisions
+            found.joined_shares = result["by_state"]
+
+    def _worse_states(self) -> Indices:
+        """Those outside the master problem whose worst case exceeds its own, and might be less in another optimum."""
+        found, name = self.findings, "worst_bus_mw" if self._least == "worst-bus" else "shed_mw"
+        worst = getattr(found.records, name) * (bool(self._least) & ~found.is_joined & found.records.is_known)
+        first = np.argsort(-worst, kind="stable")[:MIN_JOINING]
+        return first[worst[first] > getattr(found.master, name)[0] + UNUSED_MW]
 
     def _failing_states(self) -> Steps[Indices]:
         """The positions of the worst states without a witness. The search ends once it has enough of them."""
@@ -194,17 +240,19 @@ class Screening:
         size = max(BUSES_PER_TASK[function][study.is_linear(after_outage=True)] // len(study.grid.buses), 1)
         batches, tasks = [positions[first : first + size] for first in range(0, len(positions), size)], []
         for batch in batches:
-            states, intact = tuple(found.states[batch].tolist()), self._intact_rows(batch)
-            rows, position = np.unique(intact, return_inverse=True)
-            reach = work.Reach(found.size, found.intact_mw[rows], found.first_intact_mw[rows], position)
-            tasks.append(self._task(function, states, reach, found.starts_of(states), self._is_survey))
+            states = tuple(found.states[batch].tolist())
+            tasks.append(self._task(function, states, self._reach(batch), found.starts_of(states), self._is_survey))
         for batch, result in zip(batches, (yield from self._run(tasks)), strict=True):
             found.records.put(batch, Records.of(result))
             found.starts |= {key: start for key, start in result.items() if " " in key}
             self._note_unsecurable(found.states[batch], result)
-            if self._uses_slopes and "slopes" in result:
+            if self._uses_slopes and "slopes" in result and not self._least:
                 stays = np.isfinite(result["slopes"]).all(axis=1) & (result["shed_mw"] <= UNUSED_MW)
                 self._held_back.add(batch[stays], self._intact_rows(batch[stays]), result["slopes"][stays])
+
+    def _reach(self, positions: Indices) -> work.Reach:
+        found, (rows, position) = self.findings, np.unique(self._intact_rows(positions), return_inverse=True)
+        return work.Reach(found.size, found.intact_mw[rows], found.first_intact_mw[rows], position)
 
     def _within_reach(self) -> Any:
         found, limit_mw = self.findings, self._study.settings.security.redispatch_limit_mw

@@ -16,6 +16,7 @@ class StateData:
     available_mw: Floats
     """By renewable site."""
     weight: Floats
+    """Of each state's cost or curtailment in the objective."""
     intact: Indices
     """The position here of the intact state that limits the dispatch; -1 if there is none."""
     is_outage: Floats
@@ -30,8 +31,9 @@ def state_data(
     states = [study.states[number] for number in numbers]
     systems = [study.time.systems[state.scenario] for state in states]
     conditions = Conditions.intact(network, len(states))
+    factors = {each: study.scenarios.load_factor_by_bus(network, each) for each in {state.scenario for state in states}}
     for load in (conditions.load_mw, conditions.load_mvar):
-        load *= [[system.load_scale] for system in systems]
+        load *= [factors[state.scenario] for state in states]
     available_mw = np.array([system.capacity_mw[len(network.generators) :] for system in systems])
     is_built = members[[project.terms.ACTS_ON == "topology" for project in study.projects]]
     conditions.branch_share[:, len(study.network.branches) :] = is_built
@@ -53,7 +55,7 @@ def state_data(
     return StateData(
         conditions=conditions,
         available_mw=available_mw,
-        weight=np.array([[state.weight] for state in states]),
+        weight=np.array([[study.objective_weight(number)] for number in numbers]),
         intact=np.array([position_of.get(state.intact, -1) if state.outage else -1 for state in states]),
         is_outage=np.array([[float(state.outage is not None)] for state in states]),
     )

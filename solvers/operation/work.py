@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -56,16 +57,32 @@ def solve_master(
     start: MasterStart | None,
     slope: Floats,
     may_fail: bool,
+    least: str,
 ) -> Arrays:
     """The master's record and starts. If it is infeasible, "unmet" says by state which limit cannot be met."""
     try:
-        return problems.master.solve(members, states, start, slope)
+        optimum = problems.master.solve(members, states, start, slope)
+        return problems.with_least_worst(members, states, least, optimum) if least else optimum
     except SolveError:
         if may_fail:
             return {}
         if not any(unmet := problems.unmet_limits(members, states)):
             raise
         return {"unmet": np.array(unmet)}
+
+
+def from_other_start(
+    problems: "Problems",
+    members: Flags,
+    states: tuple[int, ...],
+    start: str,
+    function: Callable[..., Arrays],
+    *more: Any,
+) -> Arrays:
+    """What `function` gives from one of the engine's other starts, or nothing if that fails."""
+    with problems.engine.only_from(start), suppress(SolveError):
+        return function(problems, members, states, *more)
+    return {}
 
 
 def check_outages(

@@ -53,10 +53,12 @@ class Portfolio:
         self.columns: dict[str, Indices] = defaultdict(lambda: np.full((len(states), len(projects)), ABSENT))
         """The setpoints by name, and then by state and project."""
 
-    def place_grid(self, program: Program, size: Indices, is_open: ArrayLike = True) -> Grid:
+    def place_grid(self, program: Program, size: Indices, is_open: ArrayLike = True, *, relaxed: bool = False) -> Grid:
         """Places the states with these projects in them. `is_open` says where the size is a decision."""
         controls = self.place_on_branches(program, size, is_open)
-        grid = place_grid(program, self.states.network, self.states.model, self.states.conditions, controls)
+        grid = place_grid(
+            program, self.states.network, self.states.model, self.states.conditions, controls, relaxed=relaxed
+        )
         terminals = Terminals(grid.p_balance, grid.q_balance, grid.angle, np.full(grid.angle.shape, ABSENT))
         self.place_at_buses(program, size, terminals, is_open)
         return grid

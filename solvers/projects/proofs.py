@@ -15,7 +15,7 @@ def proved_coalitions(
     A member that is not used may leave. Others may join, as many as together gain no more than `negligible` at the
     solution's shadow prices. A player that can harm may do neither.
     """
-    player_of, count = np.array(study.player_of_option), len(study.options)
+    player_of, count = np.array(study.player_of_option, dtype=np.int64), len(study.options)
     can_harm, gain = (np.bincount(player_of, each[:count]) for each in (study.can_harm, gains))
     candidates = np.flatnonzero(~members_of(coalition, len(study.roster)) & (can_harm == 0))
     by_gain = candidates[np.argsort(gain[candidates], kind="stable")]

@@ -2,7 +2,7 @@
 
 import shlex
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pathlib import Path
 
 from ...cases.errors import InputError
@@ -44,7 +44,14 @@ def rehearse(script: str) -> None:
 
 
 def submit_driver(
-    study: Study, profile: Profile, folder: Path, run_arguments: list[str], say: Callable[[str], None], *, plain: bool
+    study: Study,
+    profile: Profile,
+    folder: Path,
+    run_arguments: list[str],
+    say: Callable[[str], None],
+    *,
+    plain: bool,
+    swept: Collection[str] = (),
 ) -> str:
     """Returns what to tell the user. Whatever would make the job fail at once is found here, before it waits."""
     from ..store.folder import open_store_for
@@ -63,7 +70,7 @@ def submit_driver(
     if profile.layout == "jobs":
         rehearse(worker_script(profile, files, "tcp://127.0.0.1:1"))
     with drive(folder, say=say) as driver:
-        open_store_for(study, driver.claim, plain=plain)
+        open_store_for(study, driver.claim, plain=plain, swept=swept)
         driver.claim.write(files.driver_script, script.encode())
         files.requeue_fault.unlink(missing_ok=True)
     key = submit_once(script, lambda: driver_job(files, is_thorough=True), queued, profile.patience_s, warn)

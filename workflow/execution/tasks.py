@@ -17,6 +17,7 @@ class Request(NamedTuple):
     via: tuple[int, ...]
     """Coalitions to solve first, each from the one before, to rebuild a start that was not kept."""
     keep_start: bool
+    restarts: bool
 
 
 def attempt(cache: WorkerCache, task: Task) -> Any:
@@ -31,12 +32,12 @@ def attempt(cache: WorkerCache, task: Task) -> Any:
 
 def solve_requests(cache: WorkerCache, name: str, recipe: SolverRecipe, requests: list[Request]) -> list[Outcome]:
     outcomes = []
-    for part, coalition, start, via, keep_start in requests:
+    for part, coalition, start, via, keep_start, restarts in requests:
         try:
-            solver = cache.kept(name, lambda: recipe(cache))
+            solver: Any = cache.kept(name, lambda: recipe(cache))
             for earlier in via:
                 start = solver.solve(earlier, start, part).start
-            outcome = solver.solve(coalition, start, part)
+            outcome = (solver.restart if restarts else solver.solve)(coalition, start, part)
         except RunError:
             raise  # only a solver in the driver, which hands out tasks itself, can be stopped like this
         except Exception as error:  # one solve's trouble, such as a lack of memory, must not end the others

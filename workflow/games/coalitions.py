@@ -13,6 +13,9 @@ class Coalitions(ABC):
     def __len__(self) -> int: ...
 
     @abstractmethod
+    def __contains__(self, coalition: int) -> bool: ...
+
+    @abstractmethod
     def coalition(self, row: int) -> int: ...
 
     @abstractmethod
@@ -44,6 +47,9 @@ class Lattice(Coalitions):
 
     def __len__(self) -> int:
         return 1 << len(self.players)
+
+    def __contains__(self, coalition: int) -> bool:
+        return self.coalition(self.row(coalition)) == coalition
 
     def coalition(self, row: int) -> int:
         if self._is_identity:
@@ -87,6 +93,9 @@ class CoalitionList(Coalitions):
 
     def __len__(self) -> int:
         return len(self._coalitions)
+
+    def __contains__(self, coalition: int) -> bool:
+        return coalition in self._rows
 
     def coalition(self, row: int) -> int:
         return self._coalitions[row]

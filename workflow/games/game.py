@@ -56,6 +56,10 @@ class Game:
     harmful: tuple[str, ...] = ()
     """The players of a monotone game that may move it either way nevertheless, as a new circuit does."""
     parts: tuple[Part, ...] = (Part(),)
+    is_convex: bool = True
+    """If not, a solve may end in a local optimum, and the solver has a method `restart`."""
+    floor: float | None = None
+    """No part's objective can be lower."""
     summed: dict[str, int] = field(default_factory=dict)
     """If it is a sum of small games: how many "games" there are, how many were "sampled", and their "solves"."""
 

@@ -1,16 +1,19 @@
-"""Escaping local optima: the lattice check, and polishing.
+"""Escaping local optima: other starts for the empty and the grand coalition, the lattice check, and polishing.
 
-Both work in rounds whose jobs are fixed beforehand and whose results are applied in order, so that they too do not
+All work in rounds whose jobs are fixed beforehand and whose results are applied in order, so that they too do not
 depend on the number of workers.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
 from ...cases.arrays import Indices
+from ...solvers.outcome import resolution
 from .search import Job, RunSearch, solve_all
-from .table import SOLVED, GameTable
+from .table import SOLVED, GameTable, Solve
+
+MAX_NEIGHBOURS = 6
 
 
 class Repairs:
@@ -18,13 +21,46 @@ class Repairs:
         self._table, self._run, self._infer = table, run, infer
         self._tried: set[tuple[int, int]] = set()
 
-    def mend(self, *, polish: bool, before_polishing: Callable[[], None] = lambda: None) -> None:
+    def mend(
+        self, *, polish: bool, multistart: bool = False, before_polishing: Callable[[], None] = lambda: None
+    ) -> None:
         """A plain run, which infers nothing, is only mended if it is to be polished."""
+        if multistart:
+            self.guard_ends()
         if polish or self._infer:
             self.restore_order()
         if polish:
             before_polishing()
             self.polish()
+
+    def guard_ends(self) -> None:
+        """Every value depends on these two coalitions. Where one improves, so may its neighbours, and then theirs."""
+        table, floor = self._table, -np.inf if self._table.game.floor is None else self._table.game.floor
+        rows = np.unique([0, table.row_count - 1])
+        ends = (table.row_count * np.arange(len(table.game.parts))[:, None] + rows).ravel()
+        attempts = []
+        for cell in ends[table.objective[ends] > floor + resolution(0.0)].tolist():
+            others = self._with_value(table.neighbours(cell))
+            unlike = others[np.argsort(-np.abs(table.objective[others] - table.objective[cell]), kind="stable")]
+            sources = [each for each in dict.fromkeys(table.solve[unlike].tolist()) if each != table.solve[cell]]
+            attempts += [(cell, source) for source in (-1, *sources[:MAX_NEIGHBOURS])]
+        while improved := self._retry(attempts):
+            attempts = [
+                (other, int(table.solve[cell]))
+                for cell in dict.fromkeys(improved)
+                for other in self._with_value(table.neighbours(cell)).tolist()
+                if table.solve[other] != table.solve[cell] and (other, int(table.solve[cell])) not in self._tried
+            ]
+
+    def keep_best_of(self, solves: Iterable[Solve | None]) -> None:
+        """An earlier run with other settings may have found better solutions than this one."""
+        table, has_improved = self._table, False
+        for solve in solves:
+            if solve and not solve.has_failed and solve.coalition in table.coalitions:
+                is_better = solve.objective < table.objective[table.cell(solve.part, solve.coalition)]
+                has_improved |= is_better and table.improve(solve, infer=self._infer)
+        if has_improved and self._infer:
+            self.restore_order()
 
     def restore_order(self) -> None:
         """Solve each offender again, from the solution that beats it and is feasible for it."""
@@ -63,9 +99,9 @@ class Repairs:
         first_size = (min if table.game.players_relax else max)(sizes.values())
         return [(cell, int(table.solve[best[cell][1]])) for cell, size in sizes.items() if size == first_size]
 
-    def _retry(self, attempts: list[tuple[int, int]]) -> bool:
-        """Solve each cell from the numbered solve. True if any improved."""
+    def _retry(self, attempts: list[tuple[int, int]]) -> list[int]:
+        """Solve each cell from the numbered solve. Returns the cells that improved."""
         self._tried.update(attempts)
         jobs = [Job(*self._table.part_and_coalition(cell), source, is_retry=True) for cell, source in attempts]
-        improved = [self._table.improve(solve, infer=self._infer) for solve in solve_all(self._run, jobs)]
-        return any(improved)
+        solves = zip(attempts, solve_all(self._run, jobs), strict=True)
+        return [cell for (cell, _), solve in solves if self._table.improve(solve, infer=self._infer)]

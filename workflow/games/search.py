@@ -15,6 +15,11 @@ class Job(NamedTuple):
     is_retry: bool = False
     """Whether the coalition has a value already, which another start might improve."""
 
+    @property
+    def restarts(self) -> bool:
+        """A retry without a source is from the solver's own other starts."""
+        return self.is_retry and self.source < 0
+
 
 class Search(Protocol):
     def ready_jobs(self) -> list[Job]:

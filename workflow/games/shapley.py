@@ -34,6 +34,13 @@ def interaction_values(values: Floats) -> Floats:
     return index
 
 
+def shapley_leeway(gaps: Floats) -> tuple[Floats, Floats]:
+    """If each coalition's value may be higher by up to its gap, how far each Shapley value may be lower, and higher."""
+    halves = [gaps.reshape(-1, 2, 1 << player) for player in range(player_count_of(gaps))]
+    lower, higher = (np.array([_weighted_by_size(each[:, side].ravel()) for each in halves]) for side in (0, 1))
+    return lower, higher
+
+
 def by_merit(merit: Floats) -> list[int]:
     """Players from best to worst. Those that differ only by the solver's noise keep their order."""
     scale = np.nanmax(np.abs(merit), initial=1.0)

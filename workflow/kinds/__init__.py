@@ -31,5 +31,7 @@ def kind_named(name: str) -> Kind:
     return cast(Kind, import_module(f".{name.replace('-', '_')}.kind", __name__))
 
 
-def kind_of(results: "Results") -> Kind:
+def kind_of(results: "Results") -> KindReport:
+    if "--sweep" in results.attributes["inputs"]:
+        return cast(KindReport, import_module("..report.sweep", __name__))
     return kind_named(results.attributes["study"]["kind"])

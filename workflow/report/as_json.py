@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from ..store.results import GameResults, Results
-from .kind_report import KindReport, further_json
+from .kind_report import KindReport, further_json, snippet_of
 from .plans import plans_json
 from .state import missing_report, state_of
-from .summary import kind_tables
+from .summary import answer, kind_tables
 
 
 def results_json(results: Results, kind: KindReport) -> dict[str, Any]:
@@ -35,12 +35,11 @@ def results_json(results: Results, kind: KindReport) -> dict[str, Any]:
     if results.plans:
         document |= plans_json(results.plans)
     document |= further_json(kind, results)
-    document["tables"] = {
-        table.name: [dict(zip(table.header, row, strict=True)) for row in table.rows]
-        for table in kind_tables(results, kind)
-        if table.is_shown
-    }
-    return _without_nan(document)
+    document["answer"] = answer(results, kind)
+    if text := snippet_of(kind, results):
+        document["proposed_options"] = text
+    document["tables"] = {table.name: table.as_records() for table in kind_tables(results, kind) if table.is_shown}
+    return without_nan(document)
 
 
 def _game_json(results: GameResults) -> dict[str, Any]:
@@ -52,6 +51,7 @@ def _game_json(results: GameResults) -> dict[str, Any]:
         "players": list(game.players),
         **{name: results.by_player(name).tolist() for name in ("shapley", "pint", "toot")},
         **({"stderr": results.by_player("stderr").tolist()} if game.method == "sampled" else {}),
+        **{name: results.array(name).tolist() for name in ("shapley_lower", "shapley_upper") if results.has(name)},
         "empty": results.empty,
         "grand": results.grand,
         "coalitions": len(results.status),
@@ -67,9 +67,9 @@ def _game_json(results: GameResults) -> dict[str, Any]:
     }
 
 
-def _without_nan(node: Any) -> Any:
+def without_nan(node: Any) -> Any:
     if isinstance(node, dict):
-        return {key: _without_nan(value) for key, value in node.items()}
+        return {key: without_nan(value) for key, value in node.items()}
     if isinstance(node, list):
-        return [_without_nan(value) for value in node]
+        return [without_nan(value) for value in node]
     return None if isinstance(node, float) and not math.isfinite(node) else node

@@ -1,6 +1,7 @@
 """The report's files: CSV tables, plots and the page."""
 
 import base64
+import hashlib
 from pathlib import Path
 
 import numpy as np
@@ -11,11 +12,13 @@ from ..games.table import STATUSES
 from ..store.claim import Claim
 from ..store.folder import REPORT_DUE_FILE, REPORT_FILE
 from ..store.results import INDICES_BY_METHOD, GameResults, Results
+from .assumptions import assumptions
 from .figures.canvas import Drawing
 from .figures.network import value_map
 from .figures.synergy import synergy_map
 from .figures.violin import violin_plot
-from .kind_report import KindReport, opens_report
+from .figures.zoom import map_data
+from .kind_report import KindReport, opens_report, snippet_of
 from .plans import trust_in_plans
 from .state import state_of, usage_in_words
 from .summary import GameSummary, answer, kind_tables, summarise
@@ -33,7 +36,7 @@ def write_report(results: Results, kind: KindReport, claim: Claim | None = None)
 
     summaries = {name: summarise(name, game) for name, game in results.games.items()}
     own_tables = kind_tables(results, kind)
-    own_figures = kind.figures(results) if results.plans or "" in results.games else []
+    own_figures = kind.figures(results) if results.has_own_results else []
     tables, figures, sections = list(own_tables), list(own_figures), []
     for name, game in results.games.items():
         prefix, summary = f"{name}_".lstrip("_"), summaries[name]
@@ -46,6 +49,10 @@ def write_report(results: Results, kind: KindReport, claim: Claim | None = None)
         figures += drawn
         sections.append((summary, drawn))
     texts = {f"tables/{table.name}.csv": table.as_csv() for table in tables}
+    if snippet := snippet_of(kind, results):
+        texts["tables/proposed-options.toml"] = snippet
+    layers = [layer for figure in (*figures[len(own_figures) :], *own_figures) for layer in figure.layers]
+    script = Path(__file__).with_name("page.js").read_text("utf-8")
     template = jinja2.Template(Path(__file__).with_name("page.html").read_text("utf-8"), autoescape=True)
     html = template.render(
         study=results.attributes,
@@ -53,10 +60,16 @@ def write_report(results: Results, kind: KindReport, claim: Claim | None = None)
         usage=usage_in_words(results),
         is_complete=results.is_complete,
         answer=answer(results, kind),
+        assumptions=assumptions(results, kind),
+        snippet=snippet,
+        map=map_data(results.grid, layers) if layers and results.grid else None,
+        script=script,
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
         is_plan=results.plans is not None,
-        own_first=opens_report(kind),
+        own_first=opens_report(kind)
+        or (not any(game.game.players for game in results.games.values()) and not results.plans),
         sections=sections,
-        tables=[table for table in own_tables if table.is_shown],
+        tables=[table for table in own_tables if table.is_shown and (table.rows or not table.terminal_rows)],
         figures=own_figures,
         trust=trust_in_plans(results.plans) if results.plans else [],
         files=sorted(texts),

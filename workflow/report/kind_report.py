@@ -28,3 +28,8 @@ def opens_report(kind: KindReport) -> bool:
 def further_json(kind: KindReport, results: "Results") -> dict[str, Any]:
     """The keys that a kind adds to `show --json`, if it has a function `as_json`."""
     return kind.as_json(results) if hasattr(kind, "as_json") else {}
+
+
+def snippet_of(kind: KindReport, results: "Results") -> str:
+    """Keys for the user to paste into the study, if the kind has a function `snippet`."""
+    return kind.snippet(results) if hasattr(kind, "snippet") and results.has_own_results else ""

@@ -30,6 +30,7 @@ def ranking_table(name: str, results: GameResults) -> Table:
     shapley = "estimated Shapley" if game.method == "sampled" else "Shapley"
     labels = {"shapley": shapley, "stderr": "std. error", "pint": "PINT", "toot": "TOOT"}
     columns = {labels[variable]: variable for variable in INDICES_BY_METHOD[game.method]}
+    columns |= {"at least": "shapley_lower", "at most": "shapley_upper"} if results.has("shapley_upper") else {}
     values = np.column_stack([results.by_player(variable) for variable in columns.values()]).tolist()
     rows: list[tuple[Cell, ...]] = [
         (rank, game.players[player], game.descriptions[player], *values[player])
@@ -69,19 +70,36 @@ def leaders_in_words(results: GameResults) -> list[str]:
     if game.method == "screen":
         return [f"Appraised one at a time, the best are {', '.join(game.players[at] for at in ranked[:MAX_LEADERS])}."]
     if not (leaders := [at for at in ranked[:MAX_LEADERS] if shapley[at] > noise_of(results)]):
-        return ["No player makes a difference."]
+        return [f"No {game.facts.get('player_noun', 'player')} makes a difference."]
     shares = [
         f"{game.players[at]} ({amount(shapley[at], game.shared.units)}, {shapley[at] / shapley.sum():.0%})"
         for at in leaders
     ]
-    sentences = [f"The largest {'estimated ' * (game.method == 'sampled')}Shapley values: {', '.join(shares)}."]
+    sentences = [
+        f"The largest {'estimated ' * (game.method == 'sampled')}fair shares of the difference: {', '.join(shares)}."
+    ]
     if rivals := [
-        f"{ONE_AT_A_TIME[name]} ({name}) would rank {game.players[ranks.argmin()]} first"
+        f"{ONE_AT_A_TIME[name]} would rank {game.players[ranks.argmin()]} first"
         for name, ranks in _other_ranks(results).items()
         if ranks[ranked[0]] > 1
     ]:
         sentences.append(f"Appraising one at a time misleads: {', and '.join(rivals)}.")
     return sentences
+
+
+def brackets_in_words(results: GameResults) -> list[str]:
+    if not results.has("shapley_upper"):
+        return []
+    lower, upper, (first, *others) = (
+        results.array("shapley_lower"),
+        results.array("shapley_upper"),
+        ranked_players(results),
+    )
+    width, name = amount(float(np.max(upper - lower)), results.game.shared.units), results.game.players[first]
+    told = f"A convex relaxation brackets each Shapley value, whatever the global optima are, to {width}."
+    if lower[first] > upper[others].max(initial=0.0):
+        return [f"{told} They prove that {name} is first."]
+    return [f"{told} They are too wide to help with the ranking: they do not even prove that {name} is first."]
 
 
 def noise_of(results: GameResults) -> float:

@@ -10,7 +10,7 @@ from ...cases.errors import count_of
 from ..formatting import amount, number
 from ..store.results import INDICES_BY_METHOD, GameResults, Results
 from .kind_report import KindReport, opens_report
-from .ranking import leaders_in_words, ranking_table, synergy_table
+from .ranking import brackets_in_words, leaders_in_words, ranking_table, synergy_table
 from .tables import Table
 
 MAX_REASONS_SHOWN = 5
@@ -28,7 +28,7 @@ class GameSummary:
 def summarise(name: str, results: GameResults) -> GameSummary:
     game, units = results.game, results.game.shared.units
     findings = [f"Shared out: the {game.shared.label}, in {units} (metric: {game.metric})."]
-    findings += _span(results)
+    findings = findings * bool(game.players) + _span(results) + brackets_in_words(results)
     if "lower-bound" in game.metrics and results.is_complete:
         gap = np.max(results.array("objective") - results.array("lower_bound"))
         findings.append(f"Each coalition's cost is within {amount(gap, units)} of its optimum, and so is each value.")
@@ -54,10 +54,10 @@ def summarise(name: str, results: GameResults) -> GameSummary:
 def answer(results: Results, kind: KindReport) -> list[str]:
     """What the report opens with."""
     main = results.games.get("") or results.games.get("game")
-    own = kind.findings(results) if results.plans or main else []
+    own = kind.findings(results) if results.has_own_results else []
     if results.plans:
         return own + (leaders_in_words(main)[:1] if main else [])
-    if opens_report(kind):
+    if opens_report(kind) or not main:
         return own
     return [*_span(main), *leaders_in_words(main), *own] if main else []
 
@@ -67,11 +67,12 @@ def _span(results: GameResults) -> list[str]:
     if not game.players or math.isnan(results.empty) or math.isnan(results.grand):
         return []
     label, empty, grand = game.metrics[game.metric].label, amount(results.empty, units), amount(results.grand, units)
-    return [f"The {label} is {empty} with no player, and {grand} with all {len(game.players)}."]
+    noun = game.facts.get("player_noun", "player")
+    return [f"The {label} is {empty} with no {noun}, and {grand} with all {len(game.players)}."]
 
 
 def kind_tables(results: Results, kind: KindReport) -> list[Table]:
-    return kind.tables(results) if "" in results.games or results.plans else []
+    return kind.tables(results) if results.has_own_results else []
 
 
 def _trust(results: GameResults) -> list[str]:
@@ -91,9 +92,19 @@ def _trust(results: GameResults) -> list[str]:
     if results.is_reduced and results.has_value.any():
         lines[0] += f" Largest violation {np.nanmax(results.array('violation')):.1g} p.u."
         improvement = results.array("improvement")
+        if results.attributes.get("multistart"):
+            gains = [amount(float(improvement[at]), results.game.metrics["objective"].units) for at in (0, -1)]
+            effect = (
+                f"lowered their objectives by {gains[0]} and {gains[1]}"
+                if improvement[[0, -1]].any()
+                else "found nothing better"
+            )
+            lines.append(
+                f"Trying the empty and the grand coalition from other starts and from their neighbours {effect}."
+            )
         if improved := int(np.count_nonzero(improvement)):
             most = f"{number(improvement.max())} {results.game.metrics['objective'].units}"
-            lines.append(f"Starting from a neighbour improved {count_of(improved, 'coalition')}, by up to {most}.")
+            lines.append(f"Other starts improved {count_of(improved, 'coalition')}, by up to {most}.")
         elif results.game.is_monotone and not summed and not results.attributes["out_of_order"]:
             lines.append("The lattice check found nothing to repair.")
         if out_of_order := results.attributes["out_of_order"]:

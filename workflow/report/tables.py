@@ -22,6 +22,7 @@ class Table:
     """False for a table that is only written as CSV."""
     legend: str = ""
     """What its columns mean."""
+    terminal_rows: int | None = None
 
     @property
     def numeric_columns(self) -> list[bool]:
@@ -42,6 +43,9 @@ class Table:
             ]
             for row in self.rows
         ]
+
+    def as_records(self) -> list[dict[str, Cell]]:
+        return [dict(zip(self.header, row, strict=True)) for row in self.rows]
 
     def as_csv(self) -> str:
         text = io.StringIO()

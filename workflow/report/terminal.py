@@ -4,7 +4,7 @@ from dataclasses import replace
 from textwrap import shorten, wrap
 
 from ..store.results import Results
-from .kind_report import KindReport, opens_report
+from .kind_report import KindReport, opens_report, snippet_of
 from .plans import trust_in_plans
 from .state import missing_report, state_of, usage_in_words
 from .summary import kind_tables, summarise
@@ -24,7 +24,7 @@ def results_text(results: Results, kind: KindReport) -> str:
     if results.driver and results.driver.get("activity"):
         lines.append(f"Now: {results.driver['activity']}")
     own_first = results.plans is not None or opens_report(kind)
-    if own_first and (results.plans or "" in results.games):
+    if own_first and results.has_own_results:
         lines += ["", *kind.findings(results), *_tables(results, kind)]
     if results.plans:
         lines += ["", *trust_in_plans(results.plans)]
@@ -32,12 +32,14 @@ def results_text(results: Results, kind: KindReport) -> str:
         summary, is_told = summarise(name, game), not name and opens_report(kind) and results.is_complete
         lines += ["", summary.heading, *summary.findings]
         if summary.ranking and not is_told:
-            lines += ["", *_shortened(summary.ranking, MAX_PLAYERS_SHOWN), summary.ranking.title]
+            lines += ["", *aligned(summary.ranking, MAX_PLAYERS_SHOWN), summary.ranking.title]
         if summary.synergy and not is_told:
-            lines += ["", summary.synergy.title, *_shortened(summary.synergy, MAX_PAIRS_SHOWN)]
+            lines += ["", summary.synergy.title, *aligned(summary.synergy, MAX_PAIRS_SHOWN)]
         lines += ["", *summary.trust]
-    if not own_first:
-        lines += _tables(results, kind)
+    if not own_first and results.has_own_results:
+        lines += [*(line for each in kind.findings(results) for line in ("", each)), *_tables(results, kind)]
+    if text := snippet_of(kind, results):
+        lines += ["", "Options that the shadow prices favour, to paste into the study:", "", text.rstrip()]
     if usage := usage_in_words(results):
         lines += ["", *usage]
     if notes := results.attributes["notes"]:
@@ -46,17 +48,21 @@ def results_text(results: Results, kind: KindReport) -> str:
 
 
 def _tables(results: Results, kind: KindReport) -> list[str]:
-    shown = [table for table in kind_tables(results, kind) if table.is_shown]
+    shown = [
+        table for table in kind_tables(results, kind) if table.is_shown and (table.rows or not table.terminal_rows)
+    ]
     lines = []
     for at, table in enumerate(shown):
-        max_rows = MAX_PAIRS_SHOWN if at and opens_report(kind) else MAX_PLAYERS_SHOWN
-        lines += ["", table.title, *_shortened(table, max_rows), *wrap(table.legend, LINE_LETTERS)]
+        max_rows = table.terminal_rows or (
+            MAX_PAIRS_SHOWN if at and opens_report(kind) and results.games else MAX_PLAYERS_SHOWN
+        )
+        lines += ["", table.title, *aligned(table, max_rows), *wrap(table.legend, LINE_LETTERS)]
     return lines
 
 
-def _shortened(table: Table, max_rows: int) -> list[str]:
+def aligned(table: Table, max_rows: int, rest: str = "") -> list[str]:
     hidden = len(table.rows) - max_rows
-    more = [f"... and {hidden} more, in tables/{table.name}.csv"] if hidden > 0 else []
+    more = [f"... and {hidden} more" + (f"; {rest}" if rest else f", in tables/{table.name}.csv")] * (hidden > 0)
     return _aligned(replace(table, rows=table.rows[:max_rows])) + more
 
 

@@ -33,7 +33,8 @@ class Spread(NamedTuple):
     """For the parts whose solves may be long, the same solve as many tasks. Each returns a dictionary of arrays."""
 
     parts: Container[int]
-    steps: Callable[[int, Floats | None, int], Steps[Outcome]]
+    steps: Callable[..., Steps[Outcome]]
+    """Takes a coalition, a start, a part, and whether it `restarts`."""
 
 
 class GameSolver(NamedTuple):
@@ -75,8 +76,7 @@ class Dispatcher:
 
     def start_near(self, part: int, coalition: int) -> Floats | None:
         """The coalition's own solution if it was kept, or else that of the empty one."""
-        solve = self._log.find(Job(part, coalition)) or self._log.find(Job(part, 0))
-        return self._start_of(solve.number)[0] if solve else None
+        return self._start_of(self._source_of(Job(part, coalition, is_retry=True)))[0]
 
     def save(self) -> None:
         self._log.save()
@@ -131,8 +131,9 @@ class Dispatcher:
         label = f"{'retry' if jobs[0].is_retry else 'solve'}_{self._solver.label}"
         starts: dict[int, tuple[Floats | None, tuple[int, ...]]] = {}
         for job in jobs:
-            starts[job.source] = starts.get(job.source) or self._start_of(job.source)
-        requests = [Request(job.part, job.coalition, *starts[job.source], job.keep_start) for job in jobs]
+            if (source := self._source_of(job)) not in starts:
+                starts[source] = self._start_of(source)
+        requests = [Request(*job[:2], *starts[self._source_of(job)], job.keep_start, job.restarts) for job in jobs]
         arguments = (self.solver_key, self._solver.recipe, requests)
         try:
             outcomes = yield from one(Task(label, solve_requests, arguments, is_divisible=len(jobs) > 1))
@@ -147,12 +148,17 @@ class Dispatcher:
 
     def _spread(self, job: Job, journal: Journal) -> Steps[list[tuple[Job, Solve]]]:
         assert self._solver.spread
-        start, via = self._start_of(job.source)
+        start, via = self._start_of(self._source_of(job))
         for coalition in (*via, job.coalition):
-            outcome = yield from self._solver.spread.steps(coalition, start, job.part)
+            restarts = job.restarts and coalition == job.coalition
+            outcome = yield from self._solver.spread.steps(coalition, start, job.part, restarts=restarts)
             start = outcome.start
         self._spent_journals.append(journal)
         return [self.record(job, outcome)]
+
+    def _source_of(self, job: Job) -> int:
+        own = job.restarts and (self._log.find(Job(job.part, job.coalition)) or self._log.find(Job(job.part, 0)))
+        return own.number if own else job.source
 
     def _start_of(self, number: int) -> tuple[Floats | None, tuple[int, ...]]:
         """Follows the sources back to a start that was kept. Solves are repeatable, so those between can be redone."""

@@ -1,8 +1,8 @@
 """One run of a study, from the lock on its folder to its report."""
 
 import os
-from collections.abc import Callable
-from contextlib import ExitStack, closing, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
@@ -15,6 +15,7 @@ from ..execution.signals import deferred_stop
 from ..store.claim import Claim
 from ..store.folder import REPORT_DUE_FILE, open_store_for
 from ..store.lock import drive
+from ..store.origin import write_origin
 from ..store.results import Results, read_results
 from ..store.starts import StartFile
 from .announcer import Announcer
@@ -22,6 +23,7 @@ from .memory import refuse_if_too_large
 from .placement import Placement
 from .progress import Progress
 from .run import Run
+from .sweep import Sweep, run_sweep
 
 USUAL_GRACE_S = 30.0
 Solver = Callable[[Study, Run], None]
@@ -37,18 +39,25 @@ def drive_study(
     *,
     plain: bool,
     once_idle: Callable[[], object],
+    sweep: Sweep | None = None,
 ) -> Results:
     """Call `solve` and then `report`, while this process holds the lock on the folder.
 
     `once_idle` is called when Dask workers take over the solving.
     """
-    refuse_if_too_large(study, placement, plain=plain)
+    for each in sweep.studies if sweep else (study,):
+        refuse_if_too_large(each, placement, plain=plain)
     is_remote = bool(placement.profile or placement.scheduler or {"SLURM_JOB_ID", "SSH_CONNECTION"} & set(os.environ))
     try:
         with drive(folder, lambda: progress.activity, progress.say) as driver:
             announcer, claim = Announcer(progress, driver, once_idle, is_remote=is_remote), driver.claim
             with no_jobs_left(claim, placement.profile, announcer):
-                _solve(study, claim, placement, progress, announcer, solve, plain=plain)
+                with _running(study, sweep, claim, placement, progress, announcer, plain=plain) as run:
+                    if sweep:
+                        run.conclude(is_complete=run_sweep(sweep, run, solve, report))
+                    else:
+                        solve(study, run)
+                        run.conclude()
                 results = read_results(folder, with_driver=False)
                 report(results, claim)
             return results
@@ -56,34 +65,35 @@ def drive_study(
         raise RunError(f"{error.filename or folder}: {error.strerror or error}") from error
 
 
-def _solve(
+@contextmanager
+def _running(
     study: Study,
+    sweep: Sweep | None,
     claim: Claim,
     placement: Placement,
     progress: Progress,
     announcer: Announcer,
-    solve: Solver,
     *,
     plain: bool,
-) -> None:
+) -> Iterator[Run]:
     grace_s = placement.profile.driver.signal_before_s / 2 if placement.profile else USUAL_GRACE_S
     with ExitStack() as stack:
         stop = stack.enter_context(deferred_stop(grace_s))
-        root = open_store_for(study, claim, plain=plain)
+        root = open_store_for(study, claim, plain=plain, swept=sweep.values if sweep else ())
+        if study.origin and not sweep:
+            write_origin(claim, study.origin)
         claim.write(claim.folder / REPORT_DUE_FILE, b"")
         stack.callback(progress.end)
 
         @cache
         def pool() -> Pool:
-            return stack.enter_context(placement.open(study, claim, announcer))
+            return stack.enter_context(placement.open(sweep.studies if sweep else study, claim, announcer))
 
         starts = stack.enter_context(closing(StartFile(claim)))
-        run = Run(study, plain, claim, root, starts, pool, progress, stop)
         try:
-            solve(study, run)
+            yield Run(study, plain, claim, root, starts, pool, progress, stop, placement.worker_count)
         except (RunError, InputError) as error:
             if not isinstance(error, Stopped):
                 with suppress(OSError):
                     root.update_attributes({"problem": str(error)})
             raise
-        run.conclude()

@@ -44,6 +44,13 @@ class Placement:
             if not address or int(address[1]) > 65_535:
                 raise InputError(f"--dashboard {self.dashboard}: expected HOST:PORT, such as 127.0.0.1:8790")
 
+    @property
+    def worker_count(self) -> int:
+        """The most that a run may get, as far as that is known."""
+        if profile := self.profile:
+            return profile.cores * (profile.max_jobs if profile.layout == "jobs" else profile.nodes)
+        return usable_cores() if self.workers is None else self.workers or 1
+
     def open(self, study: Any, claim: Claim, listener: Listener) -> AbstractContextManager[Pool]:
         if self.profile is not None:
             from ..cluster.pool import slurm_pool

@@ -11,6 +11,7 @@ from typing import Any, cast
 import numpy as np
 import zarr
 
+from ...cases.digests import digest
 from ...cases.errors import InputError
 from ...cases.limits import MAX_CELLS
 from ...cases.studies.study import Study
@@ -20,6 +21,7 @@ from ..errors import Unsolvable
 from ..execution.pool import InProcessPool, Pool
 from ..execution.signals import StopRequest
 from ..execution.steps import StepRunner
+from ..games.breakdown import Grouping
 from ..games.coalitions import CoalitionList
 from ..games.game import Game, SolverRecipe
 from ..games.methods import Methods
@@ -34,7 +36,7 @@ from ..store.folder import PREPARED
 from ..store.journal import Journal
 from ..store.plans import read_plans, write_plan_arrays
 from ..store.records import Records
-from ..store.results import read_results
+from ..store.results import GameResults, read_results
 from ..store.solve_log import SolveLog, read_solve_columns, stored_split
 from ..store.starts import Extent, StartFile
 from .dispatcher import Dispatcher, GameSolver, Spread
@@ -54,6 +56,8 @@ class Run:
     pool: Callable[[], Pool]
     progress: Progress
     stop: StopRequest
+    worker_count: int = 1
+    """The most that it may get."""
     played_groups: set[str] = field(default_factory=set)
 
     @property
@@ -89,6 +93,15 @@ class Run:
             raise Unsolvable("\n".join(failures[:MAX_FAILURES_SHOWN] + more))
         return [results[task.label] for task in tasks]
 
+    def remember_all(
+        self, label: str, function: Callable[..., Any], batches: Sequence[Any], subject: Any, activity: str
+    ) -> list[Any]:
+        """As `remember`, for `function(cache, *batch)`. The results are reused only for the same `subject`."""
+        key = digest(subject)[-12:]
+        return self.remember(
+            [Task(f"{label}-{at}{key}", function, batch) for at, batch in enumerate(batches)], activity
+        )
+
     def keep(self, name: str, value: Any) -> None:
         """Stores JSON data for the kind's report."""
         Records(self.root, PREPARED).put(name, value)
@@ -106,13 +119,17 @@ class Run:
         self.progress.end()
         return [results[name] for name in algorithms]
 
+    def results_of(self, group: str = "") -> GameResults:
+        """Of a game that has been played."""
+        return GameResults(self.root, self.root.require_group(group) if group else self.root)
+
     def note(self, text: str) -> None:
         """Adds to the notes that every result of the study carries."""
         self.root.update_attributes({"notes": [*cast(list[str], self.root.attrs["notes"]), text]})
 
-    def stored_split(self, group: str = "") -> dict[str, Any] | None:
+    def stored_split(self, log_path: str = "solves") -> dict[str, Any] | None:
         """The `split` that the game's stored solves were played with, or None if there are none."""
-        return stored_split(self.root, _log_path(group))
+        return stored_split(self.root, log_path)
 
     def max_parts(self, player_count: int) -> int:
         """As many as the driver can hold."""
@@ -130,17 +147,21 @@ class Run:
         spread: Spread | None = None,
         empty: Mapping[int, Outcome] | None = None,
         also: Sequence[int] = (),
+        groupings: Mapping[str, Grouping] | None = None,
     ) -> Dispatcher:
         """Solve a game into the store's root, or into a group if the study has more.
 
         A solver that runs `in_driver` gets one coalition at a time, and may hand out tasks of its own. `split` is the
         kind's own record of the game's parts. `empty` holds, by part, outcomes of the empty coalition that are known.
-        `also` are coalitions that need a value whatever the method.
+        `also` are coalitions that need a value whatever the method. With `groupings` of the outcomes' causes, the
+        Shapley values are split by each.
         """
         if len(game.parts) > (fitting := self.max_parts(len(game.players))):
             cause = f"its solves are in {len(game.parts):,} parts, and this many coalitions allow only {fitting:,}"
             raise InputError(f"{self.folder}: {cause}. Use another --out")
-        log = SolveLog(self.root, log_path or _log_path(group), game, split or {}, self.progress.say)
+        log = SolveLog(
+            self.root, log_path or _log_path(group), game, split or {}, self.progress.say, has_shares=bool(groupings)
+        )
         pool = cache(lambda: InProcessPool(self.study)) if in_driver else self.pool
         solver = GameSolver(re.sub(r"\W+", "_", game.title), recipe, spread)
         dispatcher = Dispatcher(game, solver, log, self.starts, self.journal)
@@ -149,7 +170,9 @@ class Run:
         dispatcher.save()
 
         def begin(suffix: str, table: GameTable) -> StoredGame:
-            return StoredGame(self, self._node(f"{group}_{suffix}".strip("_")), table, log, dispatcher, pool)
+            return StoredGame(
+                self, self._node(f"{group}_{suffix}".strip("_")), table, log, dispatcher, pool, groupings or {}
+            )
 
         is_grand_cold = self.plain or (len(game.parts) == 1 and spread is None)
         Methods(game, self.study.settings.game, log.solves, begin, self.plain, is_grand_cold).play(also)
@@ -183,14 +206,14 @@ class Run:
             self.root.update_attributes({"groups": [*listed, name]})
         return node
 
-    def conclude(self) -> None:
+    def conclude(self, *, is_complete: bool = True) -> None:
         """Remove the groups that an earlier run played with another method, and say whether all is done."""
         listed = cast(list[str], self.root.attrs.get("groups", []))
         self.root.update_attributes({"groups": [name for name in listed if name in self.played_groups]})
         for name in set(listed) - self.played_groups:
             del self.root[name]
         games = read_results(self.folder, with_driver=False).games
-        is_complete = all(games[name].is_complete for name in self.played_groups)
+        is_complete &= all(games[name].is_complete for name in self.played_groups)
         if plans := read_plans(self.root):
             write_plan_arrays(self.root, plans)
             is_complete &= plans.is_complete

@@ -1,24 +1,30 @@
 """One table of a game being filled in: the searches run, and the store follows them."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from itertools import chain
 from typing import TYPE_CHECKING
 
+import numpy as np
 import zarr
 
+from ...cases.studies.game_settings import min_budget
 from ..execution.pool import Pool
 from ..execution.steps import StepRunner
+from ..formatting import duration
+from ..games.breakdown import Grouping, broken_down
 from ..games.reduction import reduced
 from ..games.repair import Repairs
 from ..games.search import Search
 from ..games.table import GameTable
 from ..store.coalition_arrays import CoalitionArrays
-from ..store.solve_log import SolveLog, read_solve_columns
+from ..store.solve_log import SolveLog, read_shares, read_solve_columns
 from .dispatcher import Dispatcher
 
 if TYPE_CHECKING:
     from .run import Run
 
+LONG_RUN_S = 86_400.0
 SAVE_INTERVAL_S = 0.5
 SAVE_SHARE = 0.05
 """Saving takes at most this share of the driver's time, however large the store."""
@@ -33,7 +39,12 @@ class StoredGame:
         log: SolveLog,
         dispatcher: Dispatcher,
         pool: Callable[[], Pool],
+        groupings: Mapping[str, Grouping],
     ) -> None:
+        self._groupings, self._has_forecast = groupings, False
+        # A game that version 0.1.0 has finished stays as it is, unless the study asks.
+        is_asked = "multistart" in run.study.settings.solve.model_fields_set
+        self._may_restart = is_asked or "multistart" in group.attrs or not group.attrs.get("reduced")
         self._run, self._table, self._log, self._dispatcher = run, table, log, dispatcher
         self._arrays = CoalitionArrays(group, table, log, run.progress.say)
         self._runner = StepRunner(pool, run.stop, self._tick)
@@ -49,18 +60,50 @@ class StoredGame:
         except BaseException:
             self.save()
             raise
+        self._warn_if_long()
 
     def finish(self) -> None:
         """Mend what local optima have spoilt, and reduce. A plain run only counts it, unless asked to polish."""
-        run, table = self._run, self._table
-        Repairs(table, self.run, infer=not run.plain).mend(
-            polish=getattr(run.study.settings.solve, "polish", False),
+        run, table, settings = self._run, self._table, self._run.study.settings.solve
+        is_local = self._may_restart and not (table.game.is_convex or run.plain)
+        multistart = is_local and getattr(settings, "multistart", False)
+        (repairs := Repairs(table, self.run, infer=not run.plain)).mend(
+            polish=getattr(settings, "polish", False),
+            multistart=multistart,
             before_polishing=lambda: run.progress.say("Polishing: each solved coalition is tried from its neighbours."),
         )
+        if self._log.has_retries or not table.game.is_convex:
+            repairs.keep_best_of(list(self._log.solves))
         self.save()
         run.progress.end()
         offenders = {cell % table.row_count for cells, _ in table.offenders() for cell in cells.tolist()}
-        self._arrays.finish(len(offenders), reduced(table, read_solve_columns(run.root, self._log.path)))
+        by_solve = read_solve_columns(run.root, self._log.path)
+        results = reduced(table, by_solve)
+        if self._groupings and (shares := read_shares(run.root, self._log.path)):
+            results = chain(results, broken_down(table, by_solve, shares, self._groupings))
+        if self._may_restart:
+            self._arrays.mark(multistart=multistart)
+        self._arrays.finish(len(offenders), results)
+
+    def _warn_if_long(self) -> None:
+        """Once the empty and the grand coalition have shown what a solve takes."""
+        table, run, count = self._table, self._run, len(self._table.game.players)
+        ends = table.by_part(table.solve)[:, [0, -1]]
+        if self._has_forecast or table.game.method != "exact" or (ends < 0).any():
+            return
+        self._has_forecast = True
+        seconds = np.reshape([(solve := self._log.solves[at]) and solve.seconds for at in ends.ravel()], ends.shape)
+        each_s = float(seconds.min(axis=1) @ (ends[:, 0] != ends[:, 1])) / run.worker_count
+        if each_s * table.row_count > LONG_RUN_S and min_budget(count) < table.row_count:
+            run.progress.say(
+                f"Warning: this exact game may take {duration(each_s * table.row_count)}, unless proofs spare most "
+                "of its "
+                f"{table.row_count:,} coalitions. --set game.method=sampled --set game.budget={min_budget(count)} "
+                "would "
+                f"estimate the values within about {duration(each_s * min_budget(count))}, and --set "
+                "game.method=screen "
+                f"would rank the players within {duration(each_s * 2 * count)}. Either reuses this run's solves."
+            )
 
     def save(self) -> None:
         """Progress is shown only once it is on disk."""

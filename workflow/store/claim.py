@@ -4,6 +4,7 @@ A driver writes each file in a private folder and then renames it into place. It
 file system itself refuses the older driver's next write, at whatever moment that driver was paused.
 """
 
+import copy
 import errno
 import os
 import shutil
@@ -24,6 +25,13 @@ class Claim:
         self._drafts.mkdir()
         for other in set(folder.glob(f"{PREFIX}*")) - {self._drafts}:
             _remove(other)
+
+    def within(self, name: str) -> "Claim":
+        """The same claim, for a result folder inside this one."""
+        self.check()
+        (inner := copy.copy(self)).folder = self.folder / name
+        inner.folder.mkdir(parents=True, exist_ok=True)
+        return inner
 
     @property
     def is_held(self) -> bool:

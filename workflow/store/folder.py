@@ -1,6 +1,7 @@
 """Opening a result folder, and refusing one that belongs to other inputs."""
 
 import json
+from collections.abc import Collection
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,6 @@ import zarr
 
 from ...cases.digests import digest
 from ...cases.errors import InputError
-from ...cases.network.elements import Network
 from ...cases.studies.study import Study
 from ..errors import DamagedStore
 from .claim import Claim
@@ -22,7 +22,7 @@ RECORDED_PACKAGES = ("gridworth", "pyomo", "casadi", "highspy")
 MAX_CHANGES_SHOWN = 12
 PREPARED = "prepared"
 """The group of records that cost little to make again."""
-GRID = "grid"
+GRID, SWEEP = "grid", "sweep"
 REPORT_FILE, REPORT_DUE_FILE = "report.html", ".report-due"
 """The second exists from the start of a run until its report has been written."""
 
@@ -49,9 +49,10 @@ def open_store(folder: Path, claim: Claim | None = None) -> zarr.Group:
     return root
 
 
-def open_store_for(study: Study, claim: Claim, *, plain: bool) -> zarr.Group:
-    """A new store in the claimed folder, or the one to resume."""
-    folder, inputs = claim.folder, fingerprint(study, plain=plain)
+def open_store_for(study: Study, claim: Claim, *, plain: bool, swept: Collection[str] = ()) -> zarr.Group:
+    """A new store in the claimed folder, or the one to resume. With `swept` keys, it only gathers the results of
+    others."""
+    folder, inputs = claim.folder, {"--sweep": sorted(swept)} if swept else fingerprint(study, plain=plain)
     attributes: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
         "name": study.name,
@@ -65,20 +66,22 @@ def open_store_for(study: Study, claim: Claim, *, plain: bool) -> zarr.Group:
     if not holds_solves(folder):
         store = ClaimedStore(store_path(folder), claim)
         root = zarr.create_group(store, attributes=attributes | {"complete": False}, overwrite=True)
-        return _with_grid(root, study.network)
+        return _with_grid(root, study)
     root = open_store(folder, claim)
     refuse_changed_inputs(root, inputs, folder)
     for leftover in store_path(folder).rglob("*.partial"):
         leftover.unlink()
     if root.attrs["study"] != attributes["study"]:
         attributes["complete"] = False
-    return _with_grid(root.update_attributes(attributes), study.network)
+    return _with_grid(root.update_attributes(attributes), study)
 
 
-def _with_grid(root: zarr.Group, network: Network) -> zarr.Group:
+def _with_grid(root: zarr.Group, study: Study) -> zarr.Group:
+    network, outages = study.network, len(getattr(study, "outages", ()))
     buses, ends = network.buses, [network.from_index.tolist(), network.to_index.tolist()]
     coordinates = [buses.latitude_deg.tolist(), buses.longitude_deg.tolist()]
-    Records(root, PREPARED).put(GRID, {"buses": buses.name.tolist(), "coordinates_deg": coordinates, "ends": ends})
+    grid = {"buses": buses.name.tolist(), "coordinates_deg": coordinates, "ends": ends, "outages": outages}
+    Records(root, PREPARED).put(GRID, grid)
     return root
 
 
@@ -104,6 +107,8 @@ def refuse_changed_inputs(root: zarr.Group, inputs: dict[str, Any], folder: Path
         return f"{key} changed" if "sha256:" in before + now else f"{key} was {before}, and is now {now}"
 
     changes = [change(key) for key in stored | inputs if stored.get(key) != inputs.get(key)]
+    if stored.get("--sweep") != inputs.get("--sweep"):
+        changes = [change("--sweep")]
     if len(changes) > MAX_CHANGES_SHOWN:
         changes[MAX_CHANGES_SHOWN:] = [f"and {len(changes) - MAX_CHANGES_SHOWN} more"]
     if changes:

@@ -1,7 +1,8 @@
 """A result folder as the terminal and the report see it, finished or not. It needs no xarray."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -10,8 +11,9 @@ from typing import Any, TypeVar, cast
 import numpy as np
 import zarr
 
-from ...cases.arrays import Array, Floats
+from ...cases.arrays import Array, Floats, Indices
 from ...cases.errors import InputError
+from ...solvers.outcome import mask_of
 from ..errors import DamagedStore
 from ..games.coalitions import pack_masks
 from ..games.game import Game
@@ -19,11 +21,12 @@ from ..games.reduction import variable_name
 from ..games.table import FAILED, INFERRED, SOLVED, status_counts
 from .arrays import folder_of, open_node, read_array
 from .coalition_arrays import status_codes
-from .folder import GRID, PREPARED, REPORT_DUE_FILE, REPORT_FILE, open_store
+from .folder import GRID, PREPARED, REPORT_DUE_FILE, REPORT_FILE, SWEEP, open_store
 from .lock import last_driver, running_driver
 from .plans import PlanResults, read_plans
 from .records import Records
-from .solve_log import read_solve_columns
+from .solve_log import START_FIELDS, read_shares, read_solve_columns
+from .starts import STARTS_FILE, Extent, read_start
 from .usage import read_usage
 
 INDICES_BY_METHOD = {
@@ -100,6 +103,41 @@ class GameResults:
     def solves(self) -> dict[str, Floats]:
         return read_solve_columns(self._root, self.attributes["solves"])
 
+    @cached_property
+    def shares(self) -> list[Floats] | None:
+        return read_shares(self._root, self.attributes["solves"])
+
+    def has(self, name: str) -> bool:
+        return self.is_reduced and name in self.group
+
+    def row_of(self, names: Collection[str]) -> int | None:
+        """Of the coalition of these players, if the game has it."""
+        wanted = np.isin(self.game.players, list(names))
+        if wanted.sum() < len(set(names)):
+            return None
+        if self.game.lists_every_coalition:
+            return mask_of(np.flatnonzero(wanted))
+        return next(iter(np.flatnonzero((self.array("member") == wanted).all(axis=1)).tolist()), None)
+
+    def names_at(self, row: int) -> list[str]:
+        return np.compress(self.array("member", slice(row, row + 1))[0], self.game.players).tolist()
+
+    @cached_property
+    def solve_by_cell(self) -> Indices:
+        """By part and coalition, once the game is reduced."""
+        return self.array("part_solve") if self.part_count > 1 else self.array("solve")[None]
+
+    def start_of(self, part: int, row: int) -> Floats | None:
+        """The solution of a cell if it was kept, and else the nearest one from which that was reached."""
+        number = int(self.solve_by_cell[part, row])
+        with suppress(OSError), (folder_of(self._root).parent / STARTS_FILE).open("rb") as file:
+            while number >= 0:
+                extent = Extent(*(int(self.solves[name][number]) for name in START_FIELDS))
+                if (start := read_start(file, extent)) is not None:
+                    return start
+                number = int(self.solves["source"][number])
+        return None
+
     def failures(self) -> list[tuple[str, str]]:
         """(members, reason) for each coalition that failed."""
         rows = np.flatnonzero(self.status == FAILED)
@@ -128,6 +166,16 @@ class Results:
         return self.record(GRID)
 
     @cached_property
+    def sweep(self) -> dict[str, Any] | None:
+        """Its keys and its points, if the folder holds a sweep."""
+        return Records(open_store(self.folder), SWEEP).get("points") if "--sweep" in self.attributes["inputs"] else None
+
+    @property
+    def has_own_results(self) -> bool:
+        """Whether the kind has anything to report yet."""
+        return bool("" in self.games or self.plans or self.sweep)
+
+    @cached_property
     def usage(self) -> dict[str, Any] | None:
         return read_usage(self.folder)
 
@@ -144,7 +192,8 @@ class Results:
     @property
     def is_complete(self) -> bool:
         contents: list[GameResults | PlanResults] = [*self.games.values(), *filter(None, [self.plans])]
-        return self.attributes["complete"] and bool(contents) and all(each.is_complete for each in contents)
+        has_contents = bool(contents or self.sweep)
+        return self.attributes["complete"] and has_contents and all(each.is_complete for each in contents)
 
 
 def read_results(folder: Path, *, with_driver: bool = True) -> Results:

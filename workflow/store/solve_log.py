@@ -5,7 +5,9 @@ the store can be rebuilt from this log.
 """
 
 from array import array
+from base64 import b64decode, b64encode
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -22,6 +24,8 @@ from .arrays import chunk_file, create_array, folder_of, open_node, read_array, 
 from .starts import Extent
 
 LOG_CHUNK_ROWS = 4096
+SHARES_CHUNK_ROWS = 1024
+"""It divides the other. A row may hold a number for each outage."""
 START_FIELDS = ("start_offset", "start_bytes", "start_checksum")
 FIELDS = ("has_failed", "part", "source", "is_retry", "seconds", "iterations", "violation_pu", *START_FIELDS)
 """The first columns of `numbers`. The game's metrics follow, and then its decisions. Format 1 lacks "part"."""
@@ -40,8 +44,16 @@ def _has_rows(root: zarr.Group, path: str) -> bool:
 
 class SolveLog:
     def __init__(
-        self, root: zarr.Group, path: str, game: Game, split: dict[str, Any], warn: Callable[[str], None]
+        self,
+        root: zarr.Group,
+        path: str,
+        game: Game,
+        split: dict[str, Any],
+        warn: Callable[[str], None],
+        *,
+        has_shares: bool = False,
     ) -> None:
+        """A log that was begun without the outcomes' shares goes on without them."""
         self.path, self._game = path, game
         self.solves: list[Solve | None] = []
         """None where a row was lost."""
@@ -49,14 +61,16 @@ class SolveLog:
         """The fields of each solve's Extent. A game may have millions of solves, so these are no objects."""
         self._firsts: list[dict[int, Solve]] = [{} for _ in game.parts]
         self._retries: dict[tuple[int, int, int], Solve] = {}
-        self._unsaved: list[tuple[str | None, tuple[int, int, int], list[float]]] = []
-        group = open_node(root, path) if _has_rows(root, path) else self._create(root, split)
+        self._unsaved: list[tuple[str | None, str, tuple[int, int, int], list[float]]] = []
+        group = open_node(root, path) if _has_rows(root, path) else self._create(root, split, has_shares)
         self._fields: list[str] = group.attrs["fields"]  # type: ignore[assignment]
-        self._arrays = {name: open_node(group, name) for name in ("failure", "sets", "numbers")}
+        names = ("failure", *["shares"] * bool(group.attrs.get("has_shares")), "sets", "numbers")
+        self._arrays = {name: open_node(group, name) for name in names}
         for rows in row_blocks(self._arrays["numbers"].shape[0], LOG_CHUNK_ROWS):
             self._load(group, rows, warn)
         # Chunks that hold only the fill value are written too, so that a missing one always means damage.
-        self._arrays["sets"] = self._arrays["sets"].with_config({"write_empty_chunks": True})
+        for name in {"sets", "shares"} & self._arrays.keys():
+            self._arrays[name] = self._arrays[name].with_config({"write_empty_chunks": True})
         while self.solves and self.solves[-1] is None:
             del self.solves[-1], self._starts[-len(START_FIELDS) :]
 
@@ -78,8 +92,15 @@ class SolveLog:
         row |= {"objective": outcome.objective, **outcome.metrics}
         sets = (outcome.coalition, outcome.required, outcome.allowed)
         decisions = outcome.decisions or [np.nan] * len(self._game.decisions)
-        self._unsaved.append((outcome.failure, sets, [*(row.get(name, np.nan) for name in self._fields), *decisions]))
+        shares = "" if outcome.shares is None else b64encode(outcome.shares.astype("<f8").tobytes()).decode()
+        self._unsaved.append(
+            (outcome.failure, shares, sets, [*(row.get(name, np.nan) for name in self._fields), *decisions])
+        )
         return self._add(row, *sets)
+
+    @property
+    def has_retries(self) -> bool:
+        return bool(self._retries)
 
     @property
     def has_unsaved(self) -> bool:
@@ -89,14 +110,15 @@ class SolveLog:
         """`numbers` is written last: a row counts once it stands there."""
         if not self._unsaved:
             return
-        (failures, sets, numbers), players = zip(*self._unsaved, strict=True), len(self._game.players)
+        (failures, shares, sets, numbers), players = zip(*self._unsaved, strict=True), len(self._game.players)
         blocks = {
             "failure": np.array([failure or "" for failure in failures], dtype=object),
+            "shares": np.array(shares, dtype=object),
             "sets": unpack_masks([mask for masks in sets for mask in masks], players).reshape(len(sets), 3, players),
             "numbers": np.array(numbers),
         }
-        for name, block in blocks.items():
-            stored = self._arrays[name]
+        for name, stored in self._arrays.items():
+            block = blocks[name]
             stored.resize((len(self.solves), *stored.shape[1:]))
             if block.size:
                 stored[-len(block) :] = block
@@ -119,9 +141,9 @@ class SolveLog:
             self._firsts[part][coalition] = solve
         return solve
 
-    def _create(self, root: zarr.Group, split: dict[str, Any]) -> zarr.Group:
+    def _create(self, root: zarr.Group, split: dict[str, Any], has_shares: bool) -> zarr.Group:
         game, fields = self._game, [*FIELDS, *self._game.metrics]
-        attributes: dict[str, Any] = {"fields": fields, "split": split}
+        attributes: dict[str, Any] = {"fields": fields, "split": split, "has_shares": has_shares}
         group = root.create_group(self.path, attributes=attributes, overwrite=True)
         layouts: dict[str, tuple[tuple[str, ...], tuple[int, ...], type]] = {
             "failure": (("solve",), (0,), str),
@@ -130,18 +152,26 @@ class SolveLog:
         }
         for name, layout in layouts.items():
             create_array(group, name, *layout, chunk_rows=LOG_CHUNK_ROWS)
+        if has_shares:
+            create_array(group, "shares", ("solve",), (0,), str, chunk_rows=SHARES_CHUNK_ROWS)
         return group
+
+    def _chunks(self, name: str, rows: slice) -> list[Path]:
+        stored = self._arrays[name]
+        return [chunk_file(stored, row) for row in range(rows.start, rows.stop, stored.chunks[0])]
 
     def _load(self, group: zarr.Group, rows: slice, warn: Callable[[str], None]) -> None:
         try:
-            numbers, sets, _ = (read_array(group, name, rows) for name in ("numbers", "sets", "failure"))
-            chunk = chunk_file(self._arrays["sets"], rows.start)
-            if sets.size and not chunk.exists() and not np.isnan(numbers[:, 0]).all():
-                raise DamagedStore(f"{chunk} is missing")
+            read = {name: read_array(group, name, rows) for name in self._arrays}
+            numbers, sets = read["numbers"], read["sets"]
+            for name in ("sets", "shares") if not np.isnan(numbers[:, 0]).all() else ():
+                for chunk in self._chunks(name, rows) if name in read and read[name].size else ():
+                    if not chunk.exists():
+                        raise DamagedStore(f"{chunk} is missing")
         except DamagedStore as damage:
             warn(f"{damage}; the solves that it held are done again.")
-            for stored in self._arrays.values():
-                chunk_file(stored, rows.start).unlink(missing_ok=True)
+            for chunk in (each for name in self._arrays for each in self._chunks(name, rows)):
+                chunk.unlink(missing_ok=True)
             numbers, sets = np.full((rows.stop - rows.start, 1), np.nan), np.zeros((0, 3, 0), dtype=bool)
         masks = pack_masks(sets.reshape(3 * len(sets), sets.shape[2]))
         for at, row in enumerate(numbers[:, : len(self._fields)].tolist()):
@@ -159,3 +189,11 @@ def read_solve_columns(root: zarr.Group, path: str) -> dict[str, Floats]:
     for rows in row_blocks(len(numbers), 16 * LOG_CHUNK_ROWS):  # all at once, Zarr would hold them twice
         numbers[rows] = read_array(group, "numbers", rows)
     return dict(zip(fields, numbers.T, strict=False)) | {"decisions": numbers[:, len(fields) :]}
+
+
+def read_shares(root: zarr.Group, path: str) -> list[Floats] | None:
+    """By solve, as in an Outcome. None if the log does not keep them."""
+    if not (group := open_node(root, path)).attrs.get("has_shares"):
+        return None
+    texts = read_array(group, "shares", slice(open_node(group, "numbers").shape[0])).tolist()
+    return [np.frombuffer(b64decode(text), dtype="<f8").reshape(-1, 2) for text in texts]

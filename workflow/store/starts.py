@@ -2,12 +2,14 @@
 
 import os
 import zlib
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
 import numpy as np
 
 from ...cases.arrays import Floats
 from .claim import Claim
+
+STARTS_FILE = "starts.bin"
 
 
 class Extent(NamedTuple):
@@ -18,7 +20,7 @@ class Extent(NamedTuple):
 
 class StartFile:
     def __init__(self, claim: Claim) -> None:
-        self._claim, self._file = claim, (claim.folder / "starts.bin").open("a+b")
+        self._claim, self._file = claim, (claim.folder / STARTS_FILE).open("a+b")
 
     def append(self, start: Floats) -> Extent:
         data = start.astype("<f8").tobytes()
@@ -29,9 +31,13 @@ class StartFile:
         return Extent(offset, len(data), zlib.crc32(data))
 
     def read(self, extent: Extent) -> Floats | None:
-        self._file.seek(extent.offset)
-        data = self._file.read(extent.size_bytes)
-        return np.frombuffer(data, dtype="<f8") if data and zlib.crc32(data) == extent.checksum else None
+        return read_start(self._file, extent)
 
     def close(self) -> None:
         self._file.close()
+
+
+def read_start(file: IO[bytes], extent: Extent) -> Floats | None:
+    file.seek(extent.offset)
+    data = file.read(extent.size_bytes)
+    return np.frombuffer(data, dtype="<f8") if data and zlib.crc32(data) == extent.checksum else None

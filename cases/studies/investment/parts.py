@@ -25,6 +25,8 @@ class Split(NamedTuple):
     """For each of those, why it cannot be secured."""
     apart: Sequence[Sequence[int]] = ()
     """Sets of states that leave their scenario group, each to be a part of its own."""
+    least: str = ""
+    """The worst case that each solve makes least among its optima: "worst-bus", "worst-state" or none."""
 
 
 def states_are_independent(study: InvestmentStudy) -> bool:

@@ -1,12 +1,12 @@
 """The scenarios of an investment study, from the study file or from a table."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
 from ...arrays import Floats
-from ...errors import Faults
+from ...errors import Faults, some_of
 from ...limits import PROBABILITY_TOLERANCE
 from ...network.elements import Network
 from ...readers import existing_path
@@ -24,9 +24,17 @@ class Scenarios:
     load_factor: Floats
     renewable_factor: Floats
     """By scenario and renewable site."""
+    profile_factor: dict[str, Floats] = field(default_factory=dict)
+    """By the name of a profile that has a column, and then by scenario."""
 
     def __len__(self) -> int:
         return len(self.probability)
+
+    def load_factor_by_bus(self, network: Network, scenario: int) -> Floats:
+        factor = np.full(len(network.buses), self.load_factor[scenario])
+        for name, by_scenario in self.profile_factor.items():
+            factor[network.buses.profile == name] *= by_scenario[scenario]
+        return factor
 
     def time_axis(self, network: Network) -> TimeAxis:
         """Each scenario is a single hour."""
@@ -60,7 +68,9 @@ def resolve_scenarios(network: Network, settings: ScenarioSettings, study_file: 
 def _from_table(network: Network, settings: ScenarioSettings, path: Path) -> Scenarios:
     sheet, sites = read_table_file(path, settings.sheet, "scenarios"), network.renewables.name.tolist()
     common = settings.renewable_column or "renewable_factor"
-    numbers = dict.fromkeys(("probability", "load_factor", *sites), Column(default=np.nan, is_share=True))
+    named = {*network.buses.profile.tolist(), *network.renewables.profile.tolist()} - {"", "name", *sites}
+    profiles = [] if settings.renewable_column else sorted(named - {"probability", "load_factor", common})
+    numbers = dict.fromkeys(("probability", "load_factor", *sites, *profiles), Column(default=np.nan, is_share=True))
     if settings.renewable_column:
         numbers[common] = Column(is_share=True)
     numbers.setdefault(common, numbers["load_factor"])
@@ -75,13 +85,17 @@ def _from_table(network: Network, settings: ScenarioSettings, path: Path) -> Sce
                 faults.add(f"{place}, column {name}", "expected a number of 0 or more")
     faults.raise_any()
     by_site = np.array([columns[site] for site in sites]).reshape(len(sites), count).T
+    by_profile = {name: np.array(columns[name]) for name in profiles if not np.isnan(columns[name]).all()}
+    for name, factor in by_profile.items():
+        by_site = np.where(np.isnan(by_site) & (network.renewables.profile == name), factor[:, None], by_site)
     renewable_factor = np.where(np.isnan(by_site), np.array(columns[common])[:, None], by_site)
     for site in np.flatnonzero(np.isnan(renewable_factor).any(axis=0) & (network.renewables.capacity_mw > 0)):
         faults.add(sheet.place, f"the site '{sites[site]}' lacks a factor: give it a column, or add {common} for all")
     given = None if np.isnan(columns["probability"]).all() else columns["probability"]
     probability = _probabilities(given, count, f"{sheet.place}, column probability", faults)
     faults.raise_any()
-    return Scenarios(probability, np.nan_to_num(columns["load_factor"], nan=1.0), np.nan_to_num(renewable_factor))
+    load_factor = np.nan_to_num(columns["load_factor"], nan=1.0)
+    return Scenarios(probability, load_factor, np.nan_to_num(renewable_factor), by_profile)
 
 
 def _probabilities(given: list[float] | None, count: int, place: str, faults: Faults) -> Floats:
@@ -92,3 +106,21 @@ def _probabilities(given: list[float] | None, count: int, place: str, faults: Fa
     elif given is not None:
         return np.array(given)
     return np.full(count, 1 / count)
+
+
+def unused_notes(network: Network, scenarios: Scenarios, *, ignores_probabilities: bool) -> list[str]:
+    notes = []
+    if ignores_probabilities and np.ptp(scenarios.probability) > PROBABILITY_TOLERANCE:
+        notes.append(
+            "Curtailment is summed over all scenarios alike, so their probabilities are not used. "
+            "scenarios.weigh_curtailment = true uses them."
+        )
+    named = {*network.buses.profile.tolist(), *network.renewables.profile.tolist()}
+    if unused := sorted(named - {"", *scenarios.profile_factor, *network.renewables.name.tolist()}):
+        notes.append(
+            f"These profiles of buses and renewable sites are not used: {some_of(unused)}. "
+            "To use one, give scenarios.table a column of that name."
+        )
+    if unused := sorted(set(network.generators.profile.tolist()) - {""}):
+        notes.append(f"An investment study does not use the profiles of generators: {some_of(unused)}.")
+    return notes

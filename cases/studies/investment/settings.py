@@ -18,6 +18,9 @@ class ScenarioSettings(Section):
         description="Renewable output as a share of capacity, one per scenario. Default: one scenario at 1",
     )
     probabilities: list[NonNegative] | None = Field(default=None, description="One per scenario. Default: all equal")
+    weigh_curtailment: bool = Field(
+        default=False, description="Weight each scenario's curtailment by its probability, as its cost always is"
+    )
     table: str | None = Field(default=None, description="A CSV file or workbook with a row for each scenario")
     sheet: str | None = Field(default=None, description='Its sheet. Default: "scenarios", or the only one')
     renewable_column: str | None = Field(

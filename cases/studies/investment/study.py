@@ -21,7 +21,7 @@ from ...readers.outage_table import read_outage_table
 from ...time.economics import Cost
 from ..option_study import OptionStudy
 from ..study import Study, read_settings_and_network
-from .scenario_table import Scenarios, resolve_scenarios
+from .scenario_table import Scenarios, resolve_scenarios, unused_notes
 from .settings import InvestmentSettings, PricedOption, SecuritySettings
 
 MIN_OUTAGES_TO_SCREEN = 10
@@ -57,7 +57,8 @@ class InvestmentStudy(OptionStudy):
     )
 
     def fingerprint(self) -> dict[str, Any]:
-        columns = vars(self.scenarios) if self.settings.scenarios.table else {}
+        columns = dict(vars(self.scenarios)) if self.settings.scenarios.table else {}
+        columns |= {f"profile {name}": each for name, each in columns.pop("profile_factor", {}).items()}
         tabled = {"the outage table": digest(self.tabled_outages)} if self.tabled_outages else {}
         return (
             super().fingerprint()
@@ -104,6 +105,15 @@ class InvestmentStudy(OptionStudy):
         is_separable = self.settings.security.normal_state == "per-scenario" and not self.has_priced_options
         return len(self.scenarios) if is_separable else 1
 
+    def objective_weight(self, number: int) -> float:
+        """Of a state's cost, or of its curtailment."""
+        state, settings = self.states[number], self.settings
+        if settings.objective == "cost":
+            return state.weight
+        is_shared = state.outage is None and settings.security.normal_state == "first-scenario"
+        is_weighted = settings.scenarios.weigh_curtailment and not is_shared
+        return float(self.scenarios.probability[state.scenario]) if is_weighted else 1.0
+
     def outage_of(self, state: int) -> int:
         """Its position among the outages."""
         return (state - len(self.states)) % len(self.outages)
@@ -135,8 +145,6 @@ def load_investment(document: dict[str, Any], path: Path) -> InvestmentStudy:
     settings, network = read_settings_and_network(InvestmentSettings, document, path, faults)
     if settings.model == "dc":
         check_dc_model(network, faults)
-    if not document.get("options"):
-        faults.add(f"{path}: options", "the study has no option; add an [[options]] table")
     options = _options(network, settings, str(path), faults)
     projects = (*options, *_existing(network, settings, str(path), faults))
     roster = resolve_players(options, settings.groups, str(path), faults)
@@ -144,7 +152,7 @@ def load_investment(document: dict[str, Any], path: Path) -> InvestmentStudy:
         faults.add(f"{path}: game", fault)
     scenarios = resolve_scenarios(network, settings.scenarios, path, faults)
     lightest = int(np.argmin(scenarios.load_factor * network.buses.load_mw.sum()))
-    load_mw = scenarios.load_factor[lightest] * network.buses.load_mw
+    load_mw = scenarios.load_factor_by_bus(network, lightest) * network.buses.load_mw
     for project in projects[len(options) :]:
         load_mw[project.buses[0]] += project.terms.size
     when = f" in scenario {lightest + 1}" * (len(scenarios) > 1)
@@ -189,6 +197,8 @@ def load_investment(document: dict[str, Any], path: Path) -> InvestmentStudy:
         )
     if (largest := scenarios.load_factor.max()) > LARGEST_LIKELY_FACTOR:
         notes.append(f"A scenario has {largest:g} times the load. Factors are not percentages.")
+    is_unweighted = settings.objective == "curtailment" and not settings.scenarios.weigh_curtailment
+    notes += unused_notes(network, scenarios, ignores_probabilities=is_unweighted)
     notes += table_notes + note_idle_reinforcements(grid, options)
     faults.raise_any()
     return InvestmentStudy(

@@ -19,7 +19,7 @@ from ...checks.violation import tolerated
 from ...conditions import FlowLimits, FlowModel, Operation, ratings_mva
 from ...modelling import links
 from ...modelling.linear_form import linear_form
-from ...modelling.program import Program
+from ...modelling.program import Program, Solution
 from ...modelling.warm_start import WarmStart
 from ...network.grid import place_buses_alone, place_generation_cost, place_renewables
 from ...network.outage_factors import OutageFactors
@@ -174,12 +174,18 @@ class InAngles:
         self._step, self._players, self._engine = step, players, engine
 
     def solve(self, limits_mva: Floats, start: Floats | None) -> Redispatched:
+        return self.optimum(limits_mva, start)[0]
+
+    def optimum(
+        self, limits_mva: Floats, start: Floats | None
+    ) -> tuple[Redispatched, OptimalPowerFlow, Solution, Indices]:
+        """The last is the row of each limit that is held."""
         step, network, limits = self._step, self._step.network, self._step.limits(limits_mva)
         held = np.zeros((0, 4), dtype=np.int64) if start is None else start[1:].astype(np.int64).reshape(-1, 4)
         held = held[np.isfinite(capacities(limits, held))]
         while True:
             opf = OptimalPowerFlow(network, "dc", self._players)
-            self._place_limits(opf, held, capacities(limits, held))
+            rows = self._place_limits(opf, held, capacities(limits, held))
             solution, _ = opf.solve(self._engine, limits_mva[0])
             operation, spilled_pu = opf.grid.operation(solution.point.values), solution.point.values[opf.spilled]
             across = operation.angle_rad[0, network.from_index] - operation.angle_rad[0, network.to_index]
@@ -188,10 +194,15 @@ class InAngles:
             if len(grown := np.unique(np.concatenate([held, broken]), axis=0)) == len(held):
                 flow_pu, violation_pu = step.verified(operation, spilled_pu, limits)
                 loading_mva = step.loading_mva(flow_pu, self._players)
-                return Redispatched(solution.objective, loading_mva, violation_pu, np.append(0.0, held))
+                return (
+                    Redispatched(solution.objective, loading_mva, violation_pu, np.append(0.0, held)),
+                    opf,
+                    solution,
+                    rows,
+                )
             held = grown
 
-    def _place_limits(self, opf: OptimalPowerFlow, held: Indices, capacity: Floats) -> None:
+    def _place_limits(self, opf: OptimalPowerFlow, held: Indices, capacity: Floats) -> Indices:
         step, network = self._step, self._step.network
         weights = [side * step.factors.weights(branch, outage) for _, branch, outage, side in held.tolist()]
         by_angle = np.reshape(weights, (len(held), len(step.susceptance))) * step.susceptance
@@ -201,3 +212,4 @@ class InAngles:
         for ends, sign in ((network.from_index, 1.0), (network.to_index, -1.0)):
             angle = opf.grid.angle[0, ends[branch]]
             opf.program.place(links.term, amount=angle, factor=sign * by_angle[limit, branch], added=rows[limit])
+        return rows

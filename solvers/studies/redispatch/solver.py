@@ -1,5 +1,6 @@
 """One coalition of a redispatch game."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,8 @@ from ....cases.arrays import Floats
 from ....cases.studies.redispatch import RedispatchStudy
 from ...backends.engine import Engine
 from ...conditions import FlowModel, ratings_mva
-from ...outcome import Outcome, mask_of, members_of
+from ...operation.opf import OptimalPowerFlow
+from ...outcome import OTHER_STARTS, Outcome, mask_of, members_of
 from .dispatchers import dispatcher_for
 
 SLACK_SHARE = 1e-3
@@ -28,6 +30,7 @@ class RedispatchSolver:
     ) -> None:
         """`congestion` is from `find_congestion`. It gives the players' branches, and their lifted limits."""
         self._engine, network = engine or Engine(study.settings.solve, plain=plain), study.snapshot(step)
+        self.network = network
         self._players = np.array(congestion["branches"], dtype=np.int64)
         self._dispatcher = dispatcher_for(study, network, model, self._players, self._engine, plain=plain)
         self._rating_mva = ratings_mva(network, emergency=study.uses_emergency_ratings)
@@ -37,10 +40,28 @@ class RedispatchSolver:
     def solve(self, coalition: int, start: Floats | None, part: int = 0) -> Outcome:
         return self._engine.outcome(coalition, lambda: self._find(coalition, start))
 
-    def _find(self, coalition: int, start: Floats | None) -> Outcome:
+    def restart(self, coalition: int, start: Floats | None, part: int = 0) -> Outcome:
+        """The best that the other starts give."""
+        outcomes = []
+        for other_start in OTHER_STARTS:
+            with self._engine.only_from(other_start):
+                outcomes.append(self.solve(coalition, None))
+        best = min(outcomes, key=lambda each: np.inf if each.failure else each.objective)
+        return replace(best, seconds=sum(each.seconds for each in outcomes))
+
+    def lower_bound(self, coalition: int) -> float:
+        """In AC, a cost that no solution can beat."""
+        opf = OptimalPowerFlow(self.network, "ac", self._players, relaxed=True)
+        return self._engine.lower_bound(opf.program, opf.bounds(self.limits_mva(coalition)[0]))
+
+    def limits_mva(self, coalition: int) -> Floats:
+        """In the intact grid and after an outage, by branch."""
         limits_mva, players = self._rating_mva.copy(), self._players
-        rating_mva = limits_mva[:, players]
-        limits_mva[:, players] = np.where(members_of(coalition, len(players)), rating_mva, self._lifted_mva)
+        limits_mva[:, players] = np.where(members_of(coalition, len(players)), limits_mva[:, players], self._lifted_mva)
+        return limits_mva
+
+    def _find(self, coalition: int, start: Floats | None) -> Outcome:
+        limits_mva, rating_mva = self.limits_mva(coalition), self._rating_mva[:, self._players]
         cost, loading_mva, violation_pu, own_start = self._dispatcher.solve(limits_mva, start)
         return Outcome(
             coalition,

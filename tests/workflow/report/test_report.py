@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from gridworth.workflow.report.figures.layout import MAX_LAID_OUT, positions
+from gridworth.workflow import load_study, run
+from gridworth.workflow.report.figures.layout import MAX_LAID_OUT, all_positions, positions
 
-from support import BROWSER_FLAGS, gridworth
+from support import BROWSER_FLAGS, flexibility, gridworth, long
 
 PAGES = {
     "five-bus": ("L1-4 (83.96", {"marginal_contributions", "network", "synergy"}),
@@ -53,6 +54,43 @@ def test_the_page_stands_alone_and_opens_with_the_answer(browser, example_run, t
     assert all(ElementTree.parse(file).getroot().tag.endswith("svg") for file in files)
     assert page.evaluate("document.documentElement.scrollWidth <= window.innerWidth")
     assert len(list((folder / "tables").iterdir())) >= page.locator("table").count()
+    assert all(text in page.inner_text("#assumed") for text in ("power flow", "Outages", "Prices", "Values"))
+    assert page.locator("#map line").count() > 0
+
+
+@pytest.mark.parametrize("size", ["small", long("large")])
+def test_tables_sort_and_the_map_zooms(browser, five_bus_run, tmp_path, size):
+    folder = five_bus_run[0] if size == "small" else tmp_path
+    if size == "large":
+        study = {"kind": "investment", "model": "dc", "objective": "curtailment", "game": {"method": "screen"}}
+        study |= {"network": {"source": "pglib:case2383wp_k"}, "security": {"contingencies": "n-1"}}
+        buses = (grid := load_study(study).network.buses).name[np.argsort(-grid.load_mw)[:80]]
+        run(study | {"options": [flexibility(f"F{bus}", bus, 20) for bus in buses]}, folder, workers=2)
+        assert (folder / "report.html").stat().st_size < 3e6
+    page = browser.new_page()
+    page.goto(f"file://{folder}/report.html")
+    table = page.locator("table").first
+    table.get_by_role("button", name="PINT (MW)").click()
+    column = table.locator("th").all_inner_texts().index("PINT (MW)")
+    values = [
+        float(text.replace(",", ""))
+        for text in table.locator(f"tr:visible td:nth-child({column + 1})").all_inner_texts()
+    ]
+    assert values == sorted(values, reverse=True)
+    assert (len(values), values[0] > values[-1]) == (8 if size == "small" else 20, True)
+    widths = [float(page.get_attribute("#map svg", "viewBox").split()[2])]
+    page.get_by_role("button", name="Loading with no option").click()
+    page.get_by_role("button", name="Zoom in").click()
+    assert float(page.get_attribute("#map svg", "viewBox").split()[2]) == pytest.approx(widths[0] / 2)
+    assert any(title.endswith(": 100 %") for title in page.locator("#map title").all_text_contents())
+
+
+def test_a_large_grid_without_coordinates_keeps_its_neighbours_near():
+    side = np.arange(1600).reshape(40, 40)
+    ends = np.hstack([[side[:-1].ravel(), side[1:].ravel()], [side[:, :-1].ravel(), side[:, 1:].ravel()]])
+    points = all_positions(np.full((2, 1600), np.nan), ends)
+    lengths = np.hypot(*(points[ends[0]] - points[ends[1]]).T)
+    assert lengths.max() < 3 * np.median(lengths) < np.ptp(points, axis=0).min() / 8
 
 
 def test_the_ranking_flags_where_one_at_a_time_differs(five_bus_run):

@@ -46,9 +46,9 @@ def test_a_kill_in_the_first_coalition(tmp_path):
     words += ["--set=options=[{name='L',type='reinforcement',corridor=[15,17],max_mva=50}]"]
     with started(*words, "--workers", 2, log=log) as driver:
         wait_until(lambda: "Without options: round" in log.read_text())
-        [journal] = wait_until(lambda: list(out.glob("journals/*/*")))
+        [journal] = wait_until(lambda: [file for file in out.glob("journals/*/*") if file.stat().st_size])
         driver.kill()
-    assert journal.stat().st_size
+    assert journal.exists()
     assert not shown(out)["complete"]
     gridworth(*words, "--workers", 0)
     assert (shown(out)["empty"], shown(out)["grand"]) == pytest.approx((291.418, 136.916), abs=0.01)

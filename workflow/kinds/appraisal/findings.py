@@ -6,6 +6,7 @@ import numpy as np
 
 from ....cases.studies.appraisal.study import METRICS
 from ...formatting import amount
+from ...report import weak_points
 from ...report.ranking import noise_of, ranked_players
 from ...store.results import GameResults, Results
 from .operation import OPERATION, SIDES
@@ -19,6 +20,8 @@ UNDECIDED_SHARE = 0.01
 def findings(results: Results) -> list[str]:
     if not (worth := worth_of(results)):
         return []
+    if not worth.main.game.players:
+        return weak_points.findings(results)
     main, units = worth.main, worth.main.game.shared.units
     saved, count = main.empty - main.grand, len(main.game.players)
     kept = " that were kept" * (count < len(main.game.facts["costs"]))
@@ -37,7 +40,7 @@ def findings(results: Results) -> list[str]:
         else:
             regret = amount(portfolio.worst_regret, currency)
             sentences.append(f"To regret least, build {built}. In no scenario does that forgo more than {regret}.")
-    operation = results.is_complete and results.record(OPERATION)
+    operation, sentences = results.is_complete and results.record(OPERATION), sentences + weak_points.findings(results)
     return sentences + (_undecided(results.games.get("screen", main), operation) if operation else [])
 
 

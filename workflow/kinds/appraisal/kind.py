@@ -8,7 +8,7 @@ import numpy as np
 
 from ....cases.errors import InputError
 from ....cases.studies.appraisal.study import METRICS, AppraisalStudy, YearPart, load_appraisal
-from ....solvers.outcome import CoalitionSolver
+from ....solvers.outcome import CoalitionSolver, mask_of
 from ....solvers.tasks import WorkerCache
 from ...games.game import Game, Part, Quantity
 from . import figures as drawings
@@ -57,6 +57,37 @@ def solve(study: AppraisalStudy, run: "Run") -> None:
     if all(results.games[name].is_complete for name in run.played_groups) and (worth := worth_of(results)):
         run.keep(OPERATION, examine_operation(study, run, parts, recipe, dispatcher))
         worth.write_to(run.root)
+
+
+def inspect(study: AppraisalStudy, results: "Results", names: list[str], state: str, step: int | None) -> Any:
+    """Without a step, the most congested one of the block in which the projects save most."""
+    from ....solvers.studies.appraisal.inspection import step_views
+    from ...store.folder import open_store
+    from ...store.solve_log import stored_split
+
+    main, split = results.games[""], stored_split(open_store(results.folder), "solves") or {"blocks_per_part": 1}
+    solver: Any = _solver(WorkerCache(study), **split, plain=False)
+    cost = main.array("part_objective") if main.part_count > 1 else np.zeros((1, 1))
+    part = int(np.nan_to_num(cost[:, 0] - cost[:, -1] * bool(main.game.players)).argmax())
+    if step:
+        holds = [any(block.rows.start < step <= block.rows.stop for block in each.blocks) for each in solver.parts]
+        if not any(holds):
+            raise InputError(f"--step {step}: no block of the study has this row of the profiles")
+        part = holds.index(True)
+    row, coalition = main.row_of(names), mask_of(map(study.players.index, names))
+    return np.nan if row is None else main.metric_of(row), step_views(solver, coalition, part, step and step - 1, state)
+
+
+def values_are(_study: dict[str, Any]) -> str:
+    return (
+        "Each saving is before the project's own cost, which stands beside it. A net present value is after that cost."
+    )
+
+
+def snippet(results: "Results") -> str:
+    from ...report import weak_points
+
+    return weak_points.snippet(results)
 
 
 def as_json(results: "Results") -> dict[str, Any]:

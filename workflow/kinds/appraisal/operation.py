@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from functools import partial
 from itertools import groupby
 from typing import TYPE_CHECKING, Any
 
@@ -27,18 +28,24 @@ def examine_operation(
     study: AppraisalStudy, run: "Run", parts: list[YearPart], recipe: SolverRecipe, dispatcher: "Dispatcher"
 ) -> dict[str, Any]:
     """The figures are expected ones over the scenarios. Each has a first axis, for the two `SIDES`."""
+    from ...report.weak_points import WEAK_POINTS
+    from .explanation import explain
+
     grid, tasks, weights = study.grid, [], []
     for side, coalition in enumerate((0, (1 << len(study.roster)) - 1)):
         for (scenario, _), own in groupby(range(len(parts)), lambda at: (parts[at].scenario, at // PARTS_PER_TASK)):
-            starts = [(part, dispatcher.start_near(part, coalition)) for part in own]
-            label = f"congestion_{SIDES[side]}-{starts[0][0]}"
-            tasks.append(Task(label, _examine, (dispatcher.solver_key, recipe, coalition, starts)))
+            some = list(own)
+            tasks.append(Task(f"limits_{SIDES[side]}-{some[0]}", _examine, _batch(dispatcher, recipe, coalition, some)))
             weights.append((side, study.futures[scenario].probability))
     (hours, rent), ranges = np.zeros((2, 2, len(grid.branches))), np.zeros((2, 2, len(METRICS)))
+    bare = []
     for (side, weight), found in zip(weights, run.remember(tasks, "Finding where the grid is congested"), strict=True):
+        bare += [(weight, found)] * (not side)
         hours[side, found["branches"]] += weight * np.array(found["hours"])
         rent[side, found["branches"]] += weight * np.array(found["rent"])
         ranges[side] += weight * np.array(found["ranges"])
+    periods = [name for _, own in groupby(parts, lambda part: part.scenario) for name in _periods(list(own))]
+    run.keep(WEAK_POINTS, explain(study, run, bare, periods, partial(_batch, dispatcher, recipe), _examine))
     congested = np.flatnonzero(hours.any(axis=0))
     return {
         "branches": [
@@ -47,8 +54,12 @@ def examine_operation(
         "hours": hours[:, congested].tolist(),
         "rent": rent[:, congested].tolist(),
         "ranges": ranges.tolist(),
-        "periods": [name for _, own in groupby(parts, lambda part: part.scenario) for name in _periods(list(own))],
+        "periods": periods,
     }
+
+
+def _batch(dispatcher: "Dispatcher", recipe: SolverRecipe, coalition: int, parts: Sequence[int]) -> tuple[Any, ...]:
+    return dispatcher.solver_key, recipe, coalition, [(part, dispatcher.start_near(part, coalition)) for part in parts]
 
 
 def _periods(parts: list[YearPart]) -> list[str]:

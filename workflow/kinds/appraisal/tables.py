@@ -6,6 +6,7 @@ import numpy as np
 
 from ....cases.arrays import Floats
 from ....cases.studies.appraisal.study import METRICS
+from ...report import weak_points
 from ...report.figures.canvas import scale_for
 from ...report.ranking import merits, noise_of, ranked_players, synergy_table
 from ...report.tables import Cell, Table
@@ -48,7 +49,7 @@ def tables(results: Results) -> list[Table]:
         found += [_by_period(worth, operation) if has_players else None, _congestion(worth.main, operation)]
     if has_players:
         found += [_overlap(worth.main), _present_values(worth), _by_scenario(worth), _by_block(worth)]
-    return [table for table in (*found, _metrics(worth.main)) if table]
+    return [table for table in (*found, _metrics(worth.main), *weak_points.tables(results)) if table]
 
 
 def _by_project(main: GameResults, name: str, title: str, columns: dict[str, Any], legend: str) -> Table:

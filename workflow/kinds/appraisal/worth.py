@@ -42,7 +42,9 @@ class Worth:
     @cached_property
     def yearly_cost(self) -> Floats:
         """Upkeep, and the capital spread over the years with interest."""
-        capital, upkeep = np.array([self.main.game.facts["costs"][name] for name in self.main.game.players]).T
+        capital, upkeep = (
+            np.array([self.main.game.facts["costs"][name] for name in self.main.game.players]).reshape(-1, 2).T
+        )
         return capital / self.annuity + upkeep
 
     @cached_property

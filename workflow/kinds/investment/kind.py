@@ -3,7 +3,7 @@
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from ....cases.errors import count_of
+from ....cases.errors import InputError, count_of
 from ....cases.studies.investment.parts import Split, StudyPart
 from ....cases.studies.investment.study import InvestmentStudy, load_investment
 from ....solvers.tasks import WorkerCache
@@ -17,6 +17,10 @@ if TYPE_CHECKING:
 
 MIN_BUSES_TO_SPREAD = (20_000, 200_000)
 """A part's states times the buses, for a nonlinear model and for a linear one."""
+EARLIER_FOLDER = (
+    "An earlier version began this folder, and it goes on as it began. A new folder would also split each value by "
+    "outage, and take the least worst case where there are several optima."
+)
 
 load, tables = load_investment, report.tables
 
@@ -39,10 +43,20 @@ def describe(study: InvestmentStudy) -> dict[str, Any]:
 
 def solve(study: InvestmentStudy, run: "Run") -> None:
     from ....solvers.studies.investment.solver import InvestmentSolver
+    from ...report import weak_points
+    from ...runs.brackets import bracket
     from ...runs.dispatcher import Spread
+    from .explanation import explain, groupings
     from .survey import Survey, refuse_unsecurable, survey
 
-    split, empty = survey(study, run) if (stored := run.stored_split()) is None else Survey(Split(**stored), {})
+    # A worst case needs solves that made it least. Those of any log serve the objective.
+    least, log_path, first = study.settings.metric.replace("objective", ""), "solves", run.stored_split()
+    if first is not None and "least" not in first:
+        run.progress.say(EARLIER_FOLDER)
+    elif least and first is not None and first["least"] != least:
+        log_path = f"solves_{least}"
+    stored = run.stored_split(log_path)
+    split, empty = survey(study, run, least) if stored is None else Survey(Split(**stored), {})
     refuse_unsecurable(study, split)
     if skipped := [study.outages[at].name for at in split.skipped_outages]:
         count = count_of(len(skipped), "outage")
@@ -53,22 +67,61 @@ def solve(study: InvestmentStudy, run: "Run") -> None:
     solver, min_buses = recipe(WorkerCache(study)), MIN_BUSES_TO_SPREAD[study.is_linear(after_outage=True)]
     large = {at for at, part in enumerate(solver.parts) if len(part.states) * len(study.grid.buses) >= min_buses}
     spread = Spread(large, solver.steps) if large and study.screens_outages and not run.plain else None
-    run.play(_game(study, split, solver.parts), recipe, split=split._asdict(), spread=spread, empty=empty)
+    game, causes = _game(study, split, solver.parts), groupings(study)
+    run.play(game, recipe, log_path=log_path, split=split._asdict(), spread=spread, empty=empty, groupings=causes)
+    bracket(run, main := run.results_of(), study.players, recipe, _lower_bound)
+    run.keep(weak_points.WEAK_POINTS, explain(study, run, main, solver, recipe))
+
+
+def _lower_bound(*arguments: Any) -> float:
+    from ....solvers.studies.investment.relaxation import lower_bound
+
+    return lower_bound(*arguments)
+
+
+def inspect(study: InvestmentStudy, results: "Results", names: list[str], state: str, step: int | None) -> Any:
+    from .examination import inspect_coalition
+
+    if step:
+        raise InputError(
+            '--step: an investment study has scenarios; choose one with --state, such as --state "scenario 2"'
+        )
+    return inspect_coalition(study, results, names, state)
+
+
+def values_are(study: dict[str, Any]) -> str:
+    if study["objective"] == "cost" and any(option.get("cost") for option in study["options"]):
+        return "Each is what an option saves after its own cost. Options without a cost key count as free."
+    return "Each is what an option saves before its own cost, which is not counted."
 
 
 def findings(results: "Results") -> list[str]:
-    return []
+    from ...report import weak_points
+
+    return weak_points.findings(results)
+
+
+def snippet(results: "Results") -> str:
+    from ...report import weak_points
+
+    return weak_points.snippet(results)
 
 
 def figures(results: "Results") -> "list[Drawing]":
-    return []
+    from ...report.figures.network import loading_maps
+    from ...report.weak_points import loading_layers
+
+    layers = [layer for layer in loading_layers(results) if layer.marks]
+    return [loading_maps(results.grid, layers)] if layers and results.grid else []
 
 
 def _game(study: InvestmentStudy, split: Split, parts: list[StudyPart]) -> Game:
     settings = study.settings
     is_expectation = abs(sum(state.weight for state in study.states) - 1) < 1e-3
     objectives = {
-        "curtailment": Quantity("load curtailment over all states", "MW"),
+        "curtailment": Quantity(
+            "expected " * settings.scenarios.weigh_curtailment + "load curtailment over all states", "MW"
+        ),
         "cost": Quantity("expected cost" if is_expectation else "weighted cost", f"{settings.currency}/h"),
     }
     return Game(
@@ -85,7 +138,10 @@ def _game(study: InvestmentStudy, split: Split, parts: list[StudyPart]) -> Game:
         players_relax=True,
         parts=tuple(Part(part.name, part.weight) for part in parts),
         harmful=study.harmful_players,
+        is_convex=settings.model == "dc",
+        floor=0.0 if settings.objective == "curtailment" else None,
         facts={
+            "player_noun": "option",
             "option_descriptions": [option.description for option in study.options],
             "has_free_options": not all(option.cost.per_h for option in study.options),
             "sites": study.sites,

@@ -24,15 +24,15 @@ class Survey(NamedTuple):
     """By part."""
 
 
-def survey(study: InvestmentStudy, run: "Run") -> Survey:
+def survey(study: InvestmentStudy, run: "Run", least: str) -> Survey:
     max_parts, cache = 1 if run.plain else run.max_parts(len(study.players)), WorkerCache(study)
-    split, unmet = Split(min(study.max_scenario_groups, max_parts)), dict[int, str]()
+    split, unmet = Split(min(study.max_scenario_groups, max_parts), least=least), dict[int, str]()
     solver = InvestmentSolver(cache, split, plain=run.plain)
     screenings = [solver.screening(0, None, part) for part in solver.parts]
     while True:
         names = [f"Without options{f', {part.name}' * (len(screenings) > 1)}" for part in solver.parts]
         surveys = {name: each.survey() for name, each in zip(names, screenings, strict=True)}
-        ends = run.run_steps(surveys, "survey", coming=len(study.players))
+        ends = run.run_steps(surveys, f"survey{least}", coming=len(study.players))
         found = {
             study.outage_of(state): reason for each in screenings[::-1] for state, reason in each.unsecurable.items()
         }
@@ -50,7 +50,12 @@ def survey(study: InvestmentStudy, run: "Run") -> Survey:
         solver = InvestmentSolver(cache, split, plain=run.plain)
         for screening, part in zip(screenings, solver.parts, strict=True):
             screening.keep_only(part.states)
-    if study.screens_outages and states_are_independent(study) and len(study.states) <= MAX_STATES_AS_PARTS:
+    if (
+        study.screens_outages
+        and states_are_independent(study)
+        and len(study.states) <= MAX_STATES_AS_PARTS
+        and not least
+    ):
         split = split._replace(apart=_costly_states(screenings, max_parts - len(screenings)))
     solver, empty = InvestmentSolver(cache, split, plain=run.plain), {}
     holder = {state: each for each in screenings for state in each.findings.states.tolist()}

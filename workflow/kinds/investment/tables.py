@@ -1,6 +1,8 @@
-"""An investment study's own tables: what it builds with all players, and the outages that it cannot secure."""
+"""An investment study's own tables: each value by its causes, what it builds, and the outages that it cannot secure."""
 
 from typing import TYPE_CHECKING
+
+import numpy as np
 
 from ...report.tables import Table
 
@@ -17,11 +19,31 @@ def tables(results: "Results") -> list[Table]:
         main.game.facts.get("unsecurable"),
         "Outages that no shedding secures, which every coalition leaves out",
     )
-    return _plan(main) + ([Table("unsecurable", title, ("outage", "limit"), skipped)] if skipped else [])
+    from ...report import weak_points
+
+    own = [*_by_cause(main, "outage"), *_by_cause(main, "scenario"), *_plan(main), *weak_points.tables(results)]
+    return own + ([Table("unsecurable", title, ("outage", "limit"), skipped)] if skipped else [])
+
+
+def _by_cause(main: "GameResults", cause: str) -> list[Table]:
+    from ...report.ranking import noise_of, ranked_players
+
+    if not (main.is_complete and main.has(f"shapley_by_{cause}")) or len(labels := main.array(cause).tolist()) < 2:
+        return []
+    values, noise = main.array(f"shapley_by_{cause}"), noise_of(main)
+    rows = [
+        (main.game.players[player], labels[at], float(values[player, at]))
+        for player in ranked_players(main)
+        for at in np.argsort(-np.abs(values[player]), kind="stable")[: np.sum(np.abs(values[player]) > noise)]
+    ]
+    header, legend = ("option", cause, f"share ({main.game.shared.units})"), "An option's shares add up to its value."
+    return [
+        Table(f"shapley_by_{cause}", f"Each option's value, by {cause}", header, rows, legend=legend, terminal_rows=8)
+    ]
 
 
 def _plan(main: "GameResults") -> list[Table]:
-    if main.grand_decisions is None:
+    if main.grand_decisions is None or not main.game.players:
         return []
     rows = [
         (decision.label, description, used, limit, decision.units)

@@ -59,6 +59,10 @@ def describe(study: MultiStageStudy) -> dict[str, Any]:
     }
 
 
+def values_are(_study: dict[str, Any]) -> str:
+    return "Each plan's cost includes that of what it builds, so every value is after an asset's own cost."
+
+
 def solve(study: MultiStageStudy, run: "Run") -> None:
     from ....solvers.studies.multi_stage.planner import CoalitionPlanner, plan_all_stages, plan_myopically
     from ....solvers.studies.multi_stage.preparation import prepare

@@ -26,7 +26,9 @@ def game_of(study: RedispatchStudy, model: FlowModel, congestion: dict[str, Any]
         metric="objective",
         decisions=tuple(Quantity(player, "MVA") for player in players if not study.year),
         players_relax=False,
+        is_convex=model == "dc",
         facts={
+            "player_noun": "congested branch's limit",
             "model": model.upper(),
             "unconstrained_cost": congestion["unconstrained_cost"],
             "constrained_cost": congestion["constrained_cost"],

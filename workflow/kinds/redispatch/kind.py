@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from ....cases.errors import InputError
 from ....cases.studies.redispatch import RedispatchStudy, load_redispatch
 from ....solvers.conditions import FlowModel
-from ....solvers.outcome import CoalitionSolver
+from ....solvers.outcome import CoalitionSolver, mask_of
 from ....solvers.tasks import Task, WorkerCache
 from . import figures as drawings
 from . import tables as report
@@ -14,6 +14,7 @@ from .game import game_of, group_of
 
 if TYPE_CHECKING:
     from ...runs.run import Run
+    from ...store.results import Results
 
 load = load_redispatch
 findings, tables, figures = report.findings, report.tables, drawings.figures
@@ -35,6 +36,8 @@ def describe(study: RedispatchStudy) -> dict[str, Any]:
 
 
 def solve(study: RedispatchStudy, run: "Run") -> None:
+    from ...runs.brackets import bracket
+
     if study.year:
         from .year import play_year
 
@@ -52,6 +55,35 @@ def solve(study: RedispatchStudy, run: "Run") -> None:
             f"{own:,.0f} of {most:,.0f} MVA" for own, most in zip(congestion["loading_mva"], ratings, strict=True)
         ]
         run.play(game_of(study, model, congestion, loadings), recipe, group=group_of(study, model))
+        main = run.results_of(group_of(study, model))
+        if model == study.models[0]:
+            bracket(run, main, tuple(map(study.player_name, congestion["branches"])), recipe, _lower_bound)
+
+
+def inspect(study: RedispatchStudy, results: "Results", names: list[str], state: str, step: int | None) -> Any:
+    """In a year, a player that is not congested in the step has no effect there."""
+    from ....solvers.studies.redispatch.congestion import find_congestion
+    from ....solvers.studies.redispatch.inspection import inspect as inspect_step
+
+    main, model, steps = results.games[""], study.models[0], study.year.profiles.steps if study.year else 1
+    if (step or 1) > steps:
+        raise InputError(f"--step {step}: the study's last step is {steps:,}")
+    if study.year:
+        step = step or 1 + int(main.array("step_shapley").sum(axis=1).argmax())
+        congestion, starts = find_congestion(study, model, step - 1), (None, None)
+    else:
+        congestion = results.record(f"find_{model}_congestion") or find_congestion(study, model)
+        starts = (main.start_of(0, 0), main.start_of(0, main.row_of(names) or 0))  # type: ignore[assignment]
+    coalition = mask_of(at for at, branch in enumerate(congestion["branches"]) if study.player_name(branch) in names)
+    return inspect_step(study, model, congestion, (step or 1) - 1, coalition, starts, state)
+
+
+def values_are(_study: dict[str, Any]) -> str:
+    return "Each is a branch's share of the cost of redispatch. What it would cost to reinforce it is not counted."
+
+
+def _lower_bound(solver: Any, coalition: int, *_: Any) -> float:
+    return solver.lower_bound(coalition)
 
 
 def _congestion(cache: WorkerCache, model: FlowModel) -> dict[str, Any]:

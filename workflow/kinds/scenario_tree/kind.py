@@ -34,6 +34,10 @@ def describe(study: TreeStudy) -> dict[str, Any]:
     }
 
 
+def values_are(_study: dict[str, Any]) -> str:
+    return "Each plan's cost includes that of what it builds, so every value is after an asset's own cost."
+
+
 def solve(study: TreeStudy, run: "Run") -> None:
     from ....solvers.studies.scenario_tree.variant import Variant
     from ...runs.plans import PlanRunner

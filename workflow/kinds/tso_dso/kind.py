@@ -43,6 +43,10 @@ def describe(study: TsoDsoStudy) -> dict[str, Any]:
     }
 
 
+def values_are(_study: dict[str, Any]) -> str:
+    return "Each cost includes that of new lines. The batteries exist already, so their own cost is not counted."
+
+
 def solve(study: TsoDsoStudy, run: "Run") -> None:
     from ....solvers.studies.tso_dso.planner import CoalitionPlanner, find_plan, study_habits
     from ...runs.plans import PlanRunner, PlanSearch

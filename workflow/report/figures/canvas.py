@@ -4,13 +4,16 @@ import importlib
 import io
 import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+
+if TYPE_CHECKING:
+    from .zoom import Layer
 
 # Okabe and Ito's colours, which stay apart for the colour-blind.
 BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY = COLOURS = (
@@ -44,6 +47,8 @@ class Drawing:
     """Of its file."""
     caption: str
     svg: str
+    layers: Sequence["Layer"] = ()
+    """If it is a map, the same for the map that can be zoomed."""
 
 
 @cache

@@ -6,6 +6,7 @@ from ....cases.arrays import Floats, Indices
 
 MAX_LAID_OUT = 300
 RELAXATIONS = 150
+PIVOTS = 50
 
 
 def positions(coordinates_deg: Floats, ends: Indices, chosen: Indices) -> Floats:
@@ -23,6 +24,38 @@ def positions(coordinates_deg: Floats, ends: Indices, chosen: Indices) -> Floats
     placed = np.full((len(latitude), 2), np.nan)
     placed[shown] = _least_stress(np.minimum(distance, distance[np.isfinite(distance)].max() + 1))
     return placed
+
+
+def all_positions(coordinates_deg: Floats, ends: Indices) -> Floats:
+    """A place for every bus. A large grid keeps only each bus's distances from its near neighbours and from a few far
+    ones, as in the sparse stress model of Ortmann, Klimenta and Brandes."""
+    count = coordinates_deg.shape[1]
+    if count <= MAX_LAID_OUT or not np.isnan(coordinates_deg).any():
+        return positions(coordinates_deg, ends, np.zeros(0, dtype=np.int64))
+    from scipy import sparse
+    from scipy.sparse.csgraph import dijkstra
+
+    graph = sparse.csr_array((np.ones(ends.size), (ends.ravel(), ends[::-1].ravel())), shape=(count, count))
+    pivots, far = [0], np.zeros((0, count))
+    while len(far) < PIVOTS:
+        far = np.vstack([far, dijkstra(graph, unweighted=True, indices=pivots[-1])])
+        pivots.append(int(far.min(axis=0).argmax()))
+    far = np.minimum(far, far[np.isfinite(far)].max() + 1)
+    centred = far**2 - (far**2).mean(axis=0) - (far**2).mean(axis=1)[:, None] + (far**2).mean()
+    points = np.linalg.svd(centred, full_matrices=False)[2][:2].T
+    points = points / np.ptp(points, axis=0).max() * far.max() + np.random.default_rng(0).normal(0, 0.3, (count, 2))
+    near, second = (each.tocoo() for each in (graph, graph @ graph))
+    bus, other = np.append(near.row, second.row), np.append(near.col, second.col)
+    length = np.append(np.ones(near.nnz), np.full(second.nnz, 2.0))
+    bus, other = np.append(bus, np.tile(np.arange(count), PIVOTS)), np.append(other, np.repeat(pivots[:-1], count))
+    length = np.append(length, far)
+    weight = (bus != other) * np.where(length > 2, count / PIVOTS / 2, 1.0) / np.maximum(length, 1.0) ** 2
+    places = points @ [1, 1j]
+    for _ in range(RELAXATIONS // 2):
+        apart = places[bus] - places[other]
+        wanted = weight * (places[other] + length * apart / np.maximum(np.abs(apart), 1e-9))
+        places = (np.bincount(bus, wanted.real) + 1j * np.bincount(bus, wanted.imag)) / np.bincount(bus, weight)
+    return np.column_stack([places.real, places.imag])
 
 
 def _least_stress(distance: Floats) -> Floats:

@@ -1,7 +1,8 @@
 """The grid, with players coloured by their value or with what a plan builds."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from heapq import nlargest
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,12 @@ from ...store.results import GameResults
 from ..ranking import merits, ranked_players
 from .canvas import COLOURS, GREY, INK, PALE, Drawing, drawing, scale_for, short
 from .layout import MAX_LAID_OUT, positions
+from .zoom import Layer
 
 MAX_NAMED_BUSES = 40
 MAX_NAMED_HIGHLIGHTS = 8
 MAX_NAMED_BRANCHES = 3
+MAX_LOADED = 20
 SHAPES = "soD^vP"
 
 
@@ -56,9 +59,11 @@ def value_map(name: str, grid: dict[str, Any], results: GameResults) -> Drawing:
         figure.colorbar(colours, ax=axes, label=f"{what} ({units})", shrink=0.7)
 
     named = f" The best {MAX_NAMED_HIGHLIGHTS} are named." * (len(ranked) > MAX_NAMED_HIGHLIGHTS)
-    return drawing(
-        name, "Where the value lies", f"Darker and thicker is worth more.{named}{_layout_note(grid)}", 5.5, draw
+    caption = f"Darker and thicker is worth more.{named}{_layout_note(grid)}"
+    layer = Layer(
+        f"Value, {game.title}", units, [(each.label, each.buses, values[at] / scale) for at, each in highlights]
     )
+    return replace(drawing(name, "Where the value lies", caption, 5.5, draw), layers=[layer])
 
 
 def built_map(grid: dict[str, Any], groups: dict[str, list[Highlight]]) -> Drawing:
@@ -84,7 +89,8 @@ def built_map(grid: dict[str, Any], groups: dict[str, list[Highlight]]) -> Drawi
             figure.legend(loc="outside lower center", ncols=3)
 
     caption = ("Grey is the grid as it stands." if highlights else "Nothing is built.") + _layout_note(grid)
-    return drawing("network", "What is built where", caption, 5.5, draw)
+    marks = [(f"{title}: {each.label}", each.buses, at) for at, title in enumerate(groups) for each in groups[title]]
+    return replace(drawing("network", "What is built where", caption, 5.5, draw), layers=[Layer("Built", "", marks)])
 
 
 def branch_maps(
@@ -111,7 +117,33 @@ def branch_maps(
                 )
         figure.colorbar(colours, ax=figure.axes, label=units, location="bottom", shrink=0.5, aspect=35)
 
-    return drawing(name, title, f"Darker and thicker is more.{_layout_note(grid)}", 5.2, draw)
+    layers = [
+        Layer(
+            f"{title}: {heading.lower()}",
+            units,
+            [
+                (each.label, each.buses, value / scale)
+                for each, value in zip(branches, values.tolist(), strict=True)
+                if value > 0
+            ],
+        )
+        for heading, values in panels.items()
+    ]
+    return replace(drawing(name, title, f"Darker and thicker is more.{_layout_note(grid)}", 5.2, draw), layers=layers)
+
+
+def loading_maps(grid: dict[str, Any], layers: list[Layer]) -> Drawing:
+    """The most loaded branches of each layer."""
+    loaded = {mark[0]: mark for layer in layers for mark in nlargest(MAX_LOADED, layer.marks, lambda mark: mark[2])}
+    by_name = {
+        layer.title.partition(" ")[2].capitalize(): {mark[0]: mark[2] for mark in layer.marks} for layer in layers
+    }
+    panels = {title: np.array([own.get(name, 0.0) for name in loaded]) for title, own in by_name.items()}
+    branches = [Highlight(name, buses) for name, buses, _ in loaded.values()]
+    drawn = branch_maps("loading", "The most loaded branches", grid, branches, panels, "loading (%)")
+    return replace(
+        drawn, caption=f"Each is at its highest over the states that were examined.{_layout_note(grid)}", layers=layers
+    )
 
 
 def _layout_note(grid: dict[str, Any]) -> str:

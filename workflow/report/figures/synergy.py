@@ -21,9 +21,8 @@ def synergy_map(name: str, results: GameResults) -> Drawing:
 
     def draw(figure: Any) -> None:
         axes, positions = figure.add_subplot(), np.arange(len(index))
-        cells = axes.pcolormesh(
-            positions, positions, index, cmap="PuOr_r", vmin=-largest, vmax=largest, edgecolors="white"
-        )
+        edges = np.arange(len(index) + 1) - 0.5
+        cells = axes.pcolormesh(edges, edges, index, cmap="PuOr_r", vmin=-largest, vmax=largest, edgecolors="white")
         axes.set_xticks(positions, names[:-1], rotation=40, ha="right")
         axes.set_yticks(positions, names[1:])
         axes.invert_yaxis()

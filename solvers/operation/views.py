@@ -1,0 +1,94 @@
+"""One solved state of a grid as a person wants to see it, whichever kind of study it comes from."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...cases.arrays import Flags, Floats, Phasors
+from ...cases.network.elements import Network
+from ...cases.network.outages import Outage
+from ..checks.dc_power_flow import DcGrid
+from ..checks.grid import branch_flows_mva, loading_of
+from ..conditions import FlowModel
+
+INTACT = "the intact grid"
+
+
+class Prices(NamedTuple):
+    """How far the objective would fall with a MW less load at each bus, a MVA more on each branch, and a per unit more
+    room for each bus's voltage. That is negative at the upper limit. A state's weight is in them."""
+
+    load: Floats
+    rating: Floats
+    voltage: Floats
+
+
+@dataclass(frozen=True)
+class StateView:
+    network: Network
+    model: FlowModel
+    outage: str
+    when: str
+    """Its scenario or step, if there are several."""
+    weight: float
+    v_pu: Floats
+    angle_rad: Floats
+    shed_mw: Floats
+    generation_mva: Phasors
+    generator_on: Flags
+    before_mw: Floats
+    """The dispatch that the generators have moved from."""
+    branch_share: Floats
+    steer_rad: Floats
+    capacity_mva: Floats
+    prices: Prices
+
+    @property
+    def name(self) -> str:
+        name = self.outage if self.outage == INTACT else f"the outage of {self.outage}"
+        return name + f" in {self.when}" * bool(self.when)
+
+    @property
+    def flows_mva(self) -> tuple[Phasors, Phasors]:
+        return branch_flows_mva(self.network, self.model, self.v_pu, self.angle_rad, self.branch_share, self.steer_rad)
+
+    @property
+    def loading_percent(self) -> Floats:
+        """NaN for a branch that is out, or has no limit."""
+        capacity = np.where((self.branch_share > 0) & np.isfinite(self.capacity_mva), self.capacity_mva, np.nan)
+        return 100 * loading_of(self.network, self.v_pu, self.flows_mva) / np.maximum(capacity, 1e-9)
+
+    @property
+    def is_binding(self) -> Flags:
+        """By branch. An interior point leaves tiny prices on limits that are not reached."""
+        return (self.prices.rating > 1e-6 * self.weight) & (np.nan_to_num(self.loading_percent) > 99.9)
+
+    @property
+    def rent(self) -> Floats:
+        return np.where(self.is_binding, self.capacity_mva, 0.0) * self.prices.rating
+
+    def after(self, outage: Outage, capacity_mva: Floats, rating_price: Floats) -> "StateView":
+        """A DC state with the same injections, as in a preventive dispatch. `capacity_mva` is of whole branches."""
+        remaining, lost = np.ones(len(self.branch_share)), outage.lost_shares(self.network)
+        remaining[list(lost)] -= list(lost.values())
+        grid = DcGrid(self.network, share := self.branch_share * remaining)
+        return replace(
+            self,
+            outage=outage.name,
+            angle_rad=dc_angles(grid, grid.leaving @ self.flows_mva[0].real, self.steer_rad),
+            branch_share=share,
+            capacity_mva=capacity_mva * np.where(remaining > 0, remaining, 1.0),
+            prices=self.prices._replace(rating=rating_price / np.maximum(remaining, 1e-9)),
+        )
+
+
+class Inspection(NamedTuple):
+    objective: float
+    """NaN if only some steps were solved."""
+    views: list[StateView]
+
+
+def dc_angles(grid: DcGrid, injection_mw: Floats, steer_rad: Floats) -> Floats:
+    driven_mw = grid.mw_per_rad * (steer_rad - np.radians(grid.network.branches.shift_deg))
+    return grid.angle_rad((injection_mw - grid.leaving @ driven_mw)[:, None])[:, 0]

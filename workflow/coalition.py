@@ -1,0 +1,83 @@
+"""`show --coalition`: the grid with some of the players, solved again from the stored solutions."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ..cases.errors import InputError, nearest, some_of
+from ..cases.studies.study import Study
+from ..solvers.operation.views import StateView
+from ..solvers.outcome import SolveError
+from .errors import RunError
+from .kinds import kind_named
+from .loading import from_origin, load_study
+from .store.folder import fingerprint
+from .store.origin import read_origin
+from .store.results import GameResults, read_results
+
+
+class Shown(NamedTuple):
+    main: GameResults
+    names: list[str]
+    objective: float
+    views: list[StateView]
+
+
+def inspect_coalition(
+    folder: Path, listed: str, state: str, step: int | None, study_file: str | None, overrides: Mapping[str, Any]
+) -> Shown:
+    results = read_results(folder)
+    kind: Any = kind_named(results.attributes["study"]["kind"])
+    if results.sweep:
+        raise InputError(
+            f"{folder}: this is a sweep; give one of its points, such as "
+            f"{folder / results.sweep['points'][0]['folder']}"
+        )
+    if not hasattr(kind, "inspect"):
+        raise InputError(f"{folder}: --coalition is for games of operation; a plan's tables say what it builds")
+    if not (results.games.get("") and results.games[""].is_reduced):
+        raise InputError(f"{folder}: --coalition needs a run that has ended")
+    whole = results.games.get("screen", results.games[""])
+    names, study = _players(listed, whole.game.players), _study(folder, results.attributes, study_file, overrides)
+    try:
+        objective, views = kind.inspect(study, results, names, state, step)
+    except SolveError as error:
+        raise RunError(f"this coalition cannot be solved: {error}") from None
+    if not (named := [view for view in views if state in view.name]):
+        raise InputError(
+            f"--state {state}: no state has that in its name{nearest(state, (each.outage for each in views))}"
+        )
+    return Shown(whole, names, objective, named)
+
+
+def _players(listed: str, players: tuple[str, ...]) -> list[str]:
+    """A name may itself hold a comma."""
+    if listed.strip() in ("", "none", "all") and listed.strip() not in players:
+        return list(players) * (listed.strip() == "all")
+    pieces, chosen = listed.split(","), set()
+    while pieces:
+        joined = (",".join(pieces[:count]).strip() for count in range(len(pieces), 0, -1))
+        if (name := next((each for each in joined if each in players), None)) is None:
+            advice = nearest(pieces[0].strip(), players) or f"; the players are {some_of(players)}"
+            raise InputError(f"--coalition: there is no player '{pieces[0].strip()}'{advice}")
+        chosen.add(name)
+        del pieces[: name.count(",") + 1]
+    return [name for name in players if name in chosen]
+
+
+def _study(folder: Path, attributes: dict[str, Any], file: str | None, overrides: Mapping[str, Any]) -> Study:
+    remedy = "Give the study's file with --study, and the run's own --set"
+    if file:
+        study = load_study(file, overrides)
+    else:
+        try:
+            study = (
+                from_origin(origin) if (origin := read_origin(folder)) else load_study(attributes["name"], overrides)
+            )
+        except InputError as error:
+            raise InputError(f"{folder}: its study cannot be loaded again: {error.faults[0]}. {remedy}") from None
+    stored = attributes["inputs"]
+    ours = fingerprint(study, plain=stored["--plain"])
+    if changed := [key for key in stored | ours if stored.get(key) != ours.get(key)]:
+        raise InputError(f"{folder}: its study's input has changed since the run: {some_of(changed)}. {remedy}")
+    return study

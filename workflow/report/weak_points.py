@@ -1,0 +1,135 @@
+"""Where a grid is weak without options, as a record that a kind stores, and as the tables that show it."""
+
+import json
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ...cases.network.elements import Network
+from ..formatting import amount
+from ..store.results import Results
+from .figures.zoom import Layer
+from .tables import Table
+
+WEAK_POINTS = "weak_points"
+MAX_PROPOSED = 4
+"""Of each type."""
+
+
+@dataclass
+class WeakPoints:
+    """Each list has its most important row first."""
+
+    shed_units: str
+    outages: list[tuple[str, float, float, float, str]] = field(default_factory=list)
+    """Its name, its cost, the load shed, the rent of its limits, and the dearest of them."""
+    shedding: list[tuple[str, float, str]] = field(default_factory=list)
+    limits: list[tuple[str, str, float, str]] = field(default_factory=list)
+    """The limit, the state in which it binds, its shadow price, and what that is per."""
+    proposals: list[tuple[dict[str, Any], str]] = field(default_factory=list)
+    """An option's keys, and the reason for it."""
+    reasons: list[str] = field(default_factory=list)
+    """A sentence on each leading option."""
+    loading: dict[str, list[tuple[str, list[int], float]]] = field(default_factory=dict)
+    """By the title of a map, each branch's name, ends and loading."""
+    coverage: str = ""
+
+
+def rating_of(network: Network, branch: int) -> str:
+    return f"the rating of {network.branches.name[branch]} ({network.corridor_name(branch)})"
+
+
+def round_size(size: float) -> float:
+    """Up to two significant digits."""
+    unit = 10.0 ** (np.floor(np.log10(max(size, 1e-3))) - 1)
+    return float(f"{np.ceil(size / unit - 1e-6) * unit:.2g}")
+
+
+def proposed_reinforcements(network: Network, price: dict[int, float], units: str) -> list[tuple[dict[str, Any], str]]:
+    """`price` is by branch, over all states. Each gets half of its rating again."""
+    corridors: dict[frozenset[int], int] = {}
+    for branch in sorted(price, key=lambda at: -price[at]):
+        corridors.setdefault(frozenset(network.ends_of(branch)), branch)
+    return [
+        (
+            {
+                "name": f"line {network.corridor_name(at)}",
+                "type": "reinforcement",
+                "corridor": network.buses.name[network.ends_of(at)].tolist(),
+                "max_mva": round_size(network.branches.rating_mva[at] / 2) or 100.0,
+            },
+            f"One more MVA would save {amount(price[at], units)}.",
+        )
+        for at in list(corridors.values())[:MAX_PROPOSED]
+    ]
+
+
+def stored(results: Results) -> WeakPoints | None:
+    record = results.is_complete and results.record(WEAK_POINTS)
+    return WeakPoints(**record) if record else None
+
+
+def findings(results: Results) -> list[str]:
+    main, weak = results.games[""], stored(results)
+    if weak is None or main.game.players:
+        return weak.reasons if weak else []
+    quantity = main.game.metrics["objective"]
+    sentences = [f"The study has no options. The {quantity.label} is {amount(main.empty, quantity.units)}."]
+    for name, cost, _, rent, limit in [row for row in weak.outages if row[1] > 0 or row[3] > 0][:1]:
+        costs = f"costs {amount(cost, quantity.units)}" if cost > 0 else f"has a rent of {amount(rent, quantity.units)}"
+        sentences.append(f"The weakest point is {name}, which {costs}" + f"; {limit} binds" * bool(limit) + ".")
+    return sentences + ["No limit binds and no load is shed, so no option is proposed."] * (not weak.proposals)
+
+
+def tables(results: Results) -> list[Table]:
+    if (weak := stored(results)) is None:
+        return []
+    main = results.games[""]
+    units, rows = main.game.metrics["objective"].units, 5 if main.game.players else 15
+    columns = ["outage", f"cost ({units})", f"shed ({weak.shed_units})", f"rent ({units})", "dearest limit"]
+    known = [at for at in range(len(columns)) if not at or any(row[at] == row[at] for row in weak.outages)]
+    outages = [[row[at] for at in known] for row in weak.outages]
+    rent = "Rent is each binding rating times its shadow price."
+    meaning = "A shadow price is what one more unit of that limit would save."
+    found = [
+        Table(
+            "outages",
+            "The outages, without options",
+            [columns[at] for at in known],
+            outages,
+            legend=f"{rent} {weak.coverage}".strip(),
+            terminal_rows=rows,
+        ),
+        Table(
+            "shedding",
+            "The buses that shed load",
+            ("bus", f"shed ({weak.shed_units})", "most in"),
+            weak.shedding,
+            terminal_rows=rows,
+        ),
+        Table(
+            "limits",
+            "The limits that bind",
+            ("limit", "in", f"shadow price ({units})", "per"),
+            weak.limits,
+            legend=meaning,
+            terminal_rows=rows,
+        ),
+    ]
+    return [table for table in found if table.rows or table.name == "outages"]
+
+
+def snippet(results: Results) -> str:
+    """The proposed options, to paste into the study's file."""
+    weak = stored(results)
+    return "\n".join(
+        f"[[options]]   # {reason}\n"
+        + "".join(f"{key} = {json.dumps(value, ensure_ascii=False)}\n" for key, value in keys.items())
+        for keys, reason in (weak.proposals if weak and not results.games[""].game.players else ())
+    )
+
+
+def loading_layers(results: Results) -> list[Layer]:
+    weak = stored(results)
+    return [Layer(title, "%", marks, is_loading=True) for title, marks in (weak.loading.items() if weak else ())]
