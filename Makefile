@@ -8,7 +8,7 @@ FILE_LIST := $(shell find $(PACKAGES) -type f ! -name '*.pyc' | sort | cksum | c
 LINKED := $(VENV)/.linked-$(FILE_LIST)
 export PATH := $(BIN):$(PATH)
 
-.PHONY: demo install quick test lint acceptance docs clean
+.PHONY: demo install quick test lint environments acceptance docs clean
 
 demo: install
 	$(BIN)/gridworth run five-bus
@@ -22,7 +22,11 @@ quick: lint
 test: $(VENV)/.test-tools $(LINKED)
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
-acceptance: $(VENV)/.test-tools $(LINKED)
+environments:
+	PYTHON=$(PYTHON) tests/environments.sh lowest
+	tests/environments.sh conda
+
+acceptance: environments $(VENV)/.test-tools $(LINKED)
 	$(BIN)/pytest --numprocesses 2 --dist loadfile -m long --timeout 7200 --durations 20
 
 lint: $(VENV)/.test-tools $(LINKED)

@@ -1,6 +1,5 @@
-"""How runs scale: two workers beside one, the driver's cost as games grow, and the use of many workers."""
+"""How runs scale: two workers beside one, and the driver's cost as games grow."""
 
-import asyncio
 import os
 import resource
 import subprocess
@@ -41,37 +40,8 @@ def driver_cost(player_count):
     print(f"2^{player_count} coalitions: {each_us:.0f} us of driver CPU each, {peak_mb:.0f} MB, {files} files")
 
 
-async def simulated_workers(address, count):
-    from distributed import Worker
-
-    options = {"nthreads": 1, "memory_limit": 0, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    workers = [await Worker(address, silence_logs=50, **options) for _ in range(count)]
-    await workers[0].finished()
-
-
-def worker_use(worker_count, player_count, solve_s):
-    """Real Dask workers, all in one other process, whose stand-in solve sleeps."""
-    from gridworth.workflow.execution.scheduler import own_scheduler
-
-    with tempfile.TemporaryDirectory() as out, own_scheduler("127.0.0.1", None) as scheduler:
-        command = [sys.executable, __file__, "workers", scheduler.address, str(worker_count)]
-        workers = subprocess.Popen(command, stderr=subprocess.DEVNULL)
-        try:
-            scheduler.client.wait_for_workers(worker_count, timeout=180)
-            began_s, began_cpu_s = time.perf_counter(), time.process_time()
-            fill(Path(out), player_count, ToySolver(int.bit_count, seconds=solve_s), client=scheduler.client)
-            wall_s, cpu_s = time.perf_counter() - began_s, time.process_time() - began_cpu_s
-        finally:
-            workers.kill()
-    count = 2**player_count
-    print(f"{worker_count} workers, {count} solves of {solve_s} s: {count * solve_s / worker_count / wall_s:.0%} used")
-    print(f"  (target 80%); the driver and its scheduler take {cpu_s / count * 1e3:.1f} ms of CPU a task")
-
-
 if __name__ == "__main__":
     match sys.argv[1:]:
-        case ["workers", address, count]:
-            asyncio.run(simulated_workers(address, int(count)))
         case ["driver", players]:
             driver_cost(int(players))
         case ["real"]:
@@ -80,4 +50,3 @@ if __name__ == "__main__":
             real_solves()
             for players in ("14", "18"):
                 subprocess.run([sys.executable, __file__, "driver", players], check=True)
-            worker_use(64, 12, 1.0)

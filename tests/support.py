@@ -1,6 +1,7 @@
 """Helpers that several test modules share."""
 
 import json
+import re
 import subprocess
 import sys
 import time
@@ -50,6 +51,13 @@ def faults_of(study, overrides=None):
     with pytest.raises(InputError) as caught:
         load_study(study, overrides)
     return str(caught.value)
+
+
+def write_files_of(page, folder):
+    """The blocks of a page of the manual whose fences name a file."""
+    for name, text in re.findall(r"```\w+ (\S+)\n(.*?)```", page.read_text(), re.DOTALL):
+        (folder / name).parent.mkdir(exist_ok=True)
+        (folder / name).write_text(text)
 
 
 def edit(path, old, new):

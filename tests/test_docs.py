@@ -10,7 +10,7 @@ import pytest
 
 from gridworth.workflow import load_study
 
-from support import ROOT, gridworth
+from support import ROOT, gridworth, write_files_of
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -28,17 +28,19 @@ def test_study_files(tmp_path, page, block):
 
 @pytest.mark.parametrize(("page", "block"), blocks("console"))
 def test_commands(tmp_path, page, block):
-    """A block whose fence names a file is written there first."""
-    for name, text in re.findall(r"```\w+ (\S+)\n(.*?)```", page.read_text(), re.DOTALL):
-        (tmp_path / name).parent.mkdir(exist_ok=True)
-        (tmp_path / name).write_text(text)
+    write_files_of(page, tmp_path)
     for line in block.splitlines():
         assert gridworth(*shlex.split(line, comments=True)[1:], cwd=tmp_path).stdout
     if page.name == "appraisal.md":
         assert "second line" in (tmp_path / "results/wind/tables/appraisal.csv").read_text()
     if page.name == "first-study.md":
-        synergy = (tmp_path / "results/town/tables/synergy.csv").read_text()
+        synergy = (tmp_path / "results/options/tables/synergy.csv").read_text()
         assert re.search(r"line plant-works,line works-town,[\d.]+,complements", synergy)
+        assert "(plant-town)" in (tmp_path / "results/town/tables/outages.csv").read_text().splitlines()[1]
+        assert re.search(
+            r"line plant-works,[^,]*,[1-9][\d.]+,[^,]*,.*PINT misses it",
+            (tmp_path / "results/options/tables/shapley.csv").read_text(),
+        )
 
 
 @pytest.mark.parametrize(("page", "block"), blocks("python"))

@@ -1,11 +1,13 @@
 """Games given by a formula, played through the real dispatcher, store and reduction."""
 
 import os
+import pickle
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field, replace
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 
@@ -71,6 +73,27 @@ class ToyParts:
 
     def solve(self, coalition, start, part):
         return self.solvers[part].solve(coalition, start, 0)
+
+
+@dataclass(frozen=True)
+class Replay:
+    """Sleeps, and then gives an outcome from a file of those of a real run."""
+
+    path: str
+    seconds: float
+
+    def __call__(self, _study):
+        return self
+
+    def solve(self, coalition, start, part):
+        time.sleep(self.seconds)
+        outcome, start_length = _outcomes(self.path)[part, coalition]
+        return replace(outcome, seconds=self.seconds, start=np.ones(max(start_length, 1)))
+
+
+@cache
+def _outcomes(path):
+    return pickle.loads(Path(path).read_bytes())
 
 
 class Mute:

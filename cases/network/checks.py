@@ -103,9 +103,11 @@ def check_least_output(network: Network, load_mw: Floats, faults: Faults, *, is_
     least_mw = np.bincount(island[network.generator_index], network.generators.p_min_mw, island.max() + 1)
     demand_mw = np.bincount(island, load_mw + network.buses.shunt_mw)
     lost_mw = (
-        lines.loss_mw.sum() + lines.loss_share @ np.clip(lines.p_max_mw, 0, 1e9) + is_ac * MAX_AC_LOSS_SHARE * least_mw
+        lines.loss_mw.sum()
+        + lines.loss_share @ np.clip(lines.p_max_mw, 0, 1e9)
+        + is_ac * MAX_AC_LOSS_SHARE * np.maximum(least_mw, 0.0)
     )
-    for at in np.flatnonzero(least_mw - np.nan_to_num(lost_mw, neginf=0.0) > demand_mw + 1e-3):
+    for at in np.flatnonzero(least_mw - lost_mw > demand_mw + 1e-3):
         where = f" in the island of bus {network.buses.name[np.argmax(island == at)]}" * (len(demand_mw) > 1)
         figures = f"add up to {least_mw[at]:,.6g} MW{where}, and the whole load is {demand_mw[at]:,.6g} MW{when}"
         faults.add(

@@ -1,13 +1,25 @@
 """Runs on a real SLURM of three nodes."""
 
 import re
+import shlex
 import signal
 import subprocess
 
 import pytest
 
 from real_slurm import finished_log, queue, submit
-from support import ROOT, assert_same_values, done_count, gridworth, long, shown, slow_study, started, wait_until
+from support import (
+    ROOT,
+    assert_same_values,
+    done_count,
+    gridworth,
+    long,
+    shown,
+    slow_study,
+    started,
+    wait_until,
+    write_files_of,
+)
 
 pytestmark = pytest.mark.usefixtures("empty_queue_afterwards")
 
@@ -147,3 +159,15 @@ def test_an_appraisal_runs_on_the_cluster(example_run, profile, tmp_path):
     gridworth("run", "appraisal-small", "--cluster", profile(), "--out", tmp_path / "out")
     ours, local = shown(tmp_path / "out"), shown(example_run("appraisal-small")[0])
     assert (ours["shapley"], ours["tables"]) == (local["shapley"], local["tables"])
+
+
+def test_the_tutorials_commands_probe_and_submit(profile, tmp_path):
+    write_files_of(page := ROOT / "docs/first-study.md", tmp_path)
+    block, said = re.search(r"```sh\n(.*?)```", page.read_text(), re.DOTALL)[1], {}
+    for words in map(shlex.split, block.splitlines()):
+        said[words[1]] = gridworth(*words[1:], cwd=tmp_path).stdout
+        profile("tls = true").replace(tmp_path / "site/example.toml")
+    subjects = ["queue", "folder", "scheduler", "versions", "memory", "memory"]
+    assert [line.split()[:2] for line in said["probe"].splitlines()] == [["ok", subject] for subject in subjects]
+    assert not list(tmp_path.glob("**/.probe-*"))
+    assert "demand response is worth" in finished_log(tmp_path / "results/night")

@@ -202,13 +202,6 @@ def test_a_driver_that_lost_its_folder_spares_the_new_drivers_jobs(unbroken, pro
     assert_same_values(out, unbroken[1])
 
 
-def test_a_probe_of_a_sound_profile_leaves_nothing(profile, tmp_path):
-    said = gridworth("probe", "five-bus", "--cluster", profile("tls = true"), cwd=tmp_path).stdout
-    subjects = ["queue", "folder", "scheduler", "versions", "memory", "memory"]
-    assert [line.split()[:2] for line in said.splitlines()] == [["ok", subject] for subject in subjects]
-    assert [file.name for file in tmp_path.iterdir()] == ["site.toml"]
-
-
 @pytest.mark.parametrize("subject", ["versions", *map(long, ["queue", "folder", "scheduler", "memory", "python"])])
 def test_a_probe_names_what_would_go_wrong(profile, wrap, tmp_path, subject):
     (out := tmp_path / "out").mkdir()

@@ -146,9 +146,9 @@ def test_show_gives_a_coalition_and_says_what_is_wrong_with_a_request(five_bus_r
     )
     assert found["objective"] == pytest.approx(float(open_results(out).objective[0b1000100]), abs=1e-3)
     assert sum(state["shed_mw"] for state in found["states"]) == pytest.approx(found["objective"], abs=0.01)
-    assert max(abs(unit["redispatch (MW)"]) for unit in found["states"][0]["generators"]) == pytest.approx(
-        200, abs=0.01
-    )
+    assert max(
+        abs(unit["redispatch (MW)"]) for state in found["states"] for unit in state["generators"]
+    ) == pytest.approx(200, abs=0.01)
     with pytest.raises(InputError, match="no player 'L1-5'; did you mean"):
         views(out, "F1,L1-5")
     with pytest.raises(InputError, match="no state has that"):

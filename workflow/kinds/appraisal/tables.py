@@ -36,7 +36,7 @@ def as_json(results: Results) -> dict[str, Any]:
 
 
 def measures_of(main: GameResults) -> list[str]:
-    return [name for name in LABELS if not np.isnan(main.by_player(name)).any()]
+    return [name for name in LABELS if main.game.players and not np.isnan(main.by_player(name)).any()]
 
 
 def tables(results: Results) -> list[Table]:
