@@ -51,6 +51,8 @@ def with_prices(network: Network, table: str | None, study_file: Path, purpose: 
         else:
             cost[at], is_priced[at] = CostCurve((row["cost_per_h"], row["cost_per_mwh"], row["cost_per_mw2h"])), True
             co2[at], profile[at] = np.nan_to_num(row["co2_t_per_mwh"], nan=co2[at]), row["profile"] or profile[at]
+    if not columns["place"]:
+        faults.add(path, "the table has no price")
     lacks = ~is_priced & units.in_service & (units.p_max_mw > units.p_min_mw)
     if lacks.any() and purpose.uses_costs and not has_prices:
         faults.add(path, f"these generators have no price: {some_of(units.name[lacks])}")

@@ -17,6 +17,7 @@ MAX_TITLE_ROWS = 10
 REMARK_HEADERS = {"note", "notes", "comment", "comments", "description", "remark", "remarks"}
 TRUE_WORDS = {"1", "true", "yes", "y", "on"}
 FALSE_WORDS = {"0", "false", "no", "n", "off"}
+TOTAL_NAMES = ("total", "totals", "grand total", "sum", "summe", "gesamt")
 SHARE_NAMES = re.compile(r"share|efficiency|_loss_per_h|power_factor|_(min|max)_pu")
 ERROR_VALUE = re.compile(r"#(N/A|NV|[A-Z]+[!?]|DIV/0!)|Err:\d{3}")
 
@@ -77,8 +78,20 @@ def read_columns(
                     raise ValueError("expected a finite number")
             except ValueError as error:
                 faults.add(f"{place}, column {name}", str(error))
+    if not faults.found and _ends_in_total(columns):
+        faults.add(columns["place"][-1], "this looks like a row of sums; remove it, or give it another name")
     faults.raise_any()
     return columns
+
+
+def _ends_in_total(columns: dict[str, list[Any]]) -> bool:
+    """An element may be called Total, so one of its numbers must also be the sum of those above."""
+    if not any(
+        isinstance(cell, str) and cell.casefold() in TOTAL_NAMES for own in columns.values() for cell in own[-1:]
+    ):
+        return False
+    numbers = (own for own in columns.values() if all(isinstance(cell, float) for cell in own))
+    return any(0 < abs(own[-1]) < math.inf and math.isclose(own[-1], sum(own[:-1]), rel_tol=1e-3) for own in numbers)
 
 
 def _refuse_if_unknown(cell: str, position: int, row: int) -> None:

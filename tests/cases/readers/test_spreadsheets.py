@@ -8,7 +8,9 @@ import pytest
 from gridworth.cases.readers.sheets import read_table_file
 from gridworth.cases.readers.tables import Column, read_columns
 from gridworth.cases.time.profiles import ProfileSettings, read_profiles
-from gridworth.workflow import InputError
+from gridworth.workflow import InputError, load_study
+
+from support import faults_of
 
 
 def column_of(file, **more):
@@ -125,3 +127,12 @@ def test_noise_below_zero_is_taken_as_zero_and_more_is_refused(tmp_path):
     assert (profiles.columns["wind"].tolist(), "just below 0 in 1 step" in profiles.notes[0]) == ([0.4, 0], True)
     with pytest.raises(InputError, match="row 3, column wind: expected a factor of 0 or more"):
         profiles_of(tmp_path, "wind\n0.4\n-0.3\n")
+
+
+def test_a_row_of_sums_is_refused_and_a_plant_called_total_is_not(five_bus):
+    (table := five_bus.parent / "five-bus-network/generators.csv").write_text(
+        "name,bus,p_max_mw\nA,1,900\nB,2,800\nTotal,3,1700"
+    )
+    assert "row 4: this looks like a row of sums" in faults_of(five_bus)
+    table.write_text(table.read_text().replace("1700", "600"))
+    assert load_study(five_bus).network.generators.name[-1] == "Total"
