@@ -36,9 +36,9 @@ def test_commands(tmp_path, page, block):
     if page.name == "first-study.md":
         synergy = (tmp_path / "results/options/tables/synergy.csv").read_text()
         assert re.search(r"line plant-works,line works-town,[\d.]+,complements", synergy)
-        assert "(plant-town)" in (tmp_path / "results/town/tables/outages.csv").read_text().splitlines()[1]
+        assert "),58." in (tmp_path / "results/town/tables/outages.csv").read_text().splitlines()[1]
         assert re.search(
-            r"line plant-works,[^,]*,[1-9][\d.]+,[^,]*,.*PINT misses it",
+            r"line works-town,[^,]*,[1-9][\d.]+,[^,]*,.*PINT misses it",
             (tmp_path / "results/options/tables/shapley.csv").read_text(),
         )
 

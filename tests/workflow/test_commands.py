@@ -80,9 +80,9 @@ def test_another_metric_needs_no_new_solve_and_no_worker(five_bus_run, tmp_path)
 
 
 def test_failed_solves_exit_1_with_the_reason_and_no_values(tmp_path):
-    words = "run", "five-bus", "--out", tmp_path, "--workers", 0
+    words = "run", "five-bus", "--out", tmp_path, "--workers", 0, "--set", "game.method=screen"
     done = gridworth(*words, "--set", "solve.ipopt.max_iter=0", expect=1)
-    assert "256 coalitions, such as (no player): Ipopt: maximum iterations exceeded" in done.stdout
+    assert "18 coalitions, such as (no player): Ipopt: maximum iterations exceeded" in done.stdout
     summary = shown(tmp_path)
     assert (summary["complete"], summary["done"], summary["empty"], summary["shapley"]) == (False, 0, None, [None] * 8)
     gridworth(*words)

@@ -84,6 +84,10 @@ class Game:
         return self.method == "exact" and not self.summed
 
     @property
+    def player_noun(self) -> str:
+        return "option" if self.players_relax else "congested branch's limit"
+
+    @property
     def sign(self) -> int:
         """v(S) = sign * (metric of S - metric of the empty coalition)."""
         return -1 if self.players_relax else 1

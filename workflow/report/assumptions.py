@@ -60,7 +60,7 @@ def _limits(study: dict[str, Any]) -> str:
     if security.get("emergency_ratings"):
         sentences.append("After an outage, a branch has its emergency rating if it has one.")
     if margin_pu := security.get("voltage_margin_pu"):
-        sentences.append(f"The voltage band then widens by {margin_pu:g} p.u.")
+        sentences.append(f"After an outage, the voltage band widens by {margin_pu:g} p.u.")
     return " ".join(sentences)
 
 

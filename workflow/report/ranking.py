@@ -70,7 +70,7 @@ def leaders_in_words(results: GameResults) -> list[str]:
     if game.method == "screen":
         return [f"Appraised one at a time, the best are {', '.join(game.players[at] for at in ranked[:MAX_LEADERS])}."]
     if not (leaders := [at for at in ranked[:MAX_LEADERS] if shapley[at] > noise_of(results)]):
-        return [f"No {game.facts.get('player_noun', 'player')} makes a difference."]
+        return [f"No {game.player_noun} makes a difference."]
     shares = [
         f"{game.players[at]} ({amount(shapley[at], game.shared.units)}, {shapley[at] / shapley.sum():.0%})"
         for at in leaders

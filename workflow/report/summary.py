@@ -67,8 +67,7 @@ def _span(results: GameResults) -> list[str]:
     if not game.players or math.isnan(results.empty) or math.isnan(results.grand):
         return []
     label, empty, grand = game.metrics[game.metric].label, amount(results.empty, units), amount(results.grand, units)
-    noun = game.facts.get("player_noun", "player")
-    return [f"The {label} is {empty} with no {noun}, and {grand} with all {len(game.players)}."]
+    return [f"The {label} is {empty} with no {game.player_noun}, and {grand} with all {len(game.players)}."]
 
 
 def kind_tables(results: Results, kind: KindReport) -> list[Table]:

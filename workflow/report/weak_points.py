@@ -103,14 +103,14 @@ def tables(results: Results) -> list[Table]:
         ),
         Table(
             "shedding",
-            "The buses that shed load",
+            "The buses that shed load, without options",
             ("bus", f"shed ({weak.shed_units})", "most in"),
             weak.shedding,
             terminal_rows=rows,
         ),
         Table(
             "limits",
-            "The limits that bind",
+            "The limits that bind, without options",
             ("limit", "in", f"shadow price ({units})", "per"),
             weak.limits,
             legend=meaning,

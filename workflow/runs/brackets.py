@@ -42,7 +42,9 @@ def bracket(run: Run, main: GameResults, players: tuple[str, ...], recipe: Solve
         requests.append((pack_masks(sets[numbers[part, row], [which]] & plays)[0], main.start_of(part, row), int(part)))
     batches = [(recipe, bound, requests[at : at + BOUNDS_PER_TASK]) for at in range(0, len(requests), BOUNDS_PER_TASK)]
     subject = game.title, main.attributes["solves"], [each[::2] for each in requests]
-    found = [each for own in run.remember_all("relax", _bounds, batches, subject, "Relaxing") for each in own]
+    found = [
+        each for own in run.remember_all("relax", _bounds, batches, subject, "Relaxing", is_light=False) for each in own
+    ]
     if failures := [each for each in found if isinstance(each, str)]:
         run.note(f"The Shapley values have no brackets, since {len(failures):,} relaxations failed: {failures[0]}.")
         return

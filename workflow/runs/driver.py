@@ -91,7 +91,18 @@ def _running(
 
         starts = stack.enter_context(closing(StartFile(claim)))
         try:
-            yield Run(study, plain, claim, root, starts, pool, progress, stop, placement.worker_count)
+            yield Run(
+                study,
+                plain,
+                claim,
+                root,
+                starts,
+                pool,
+                progress,
+                stop,
+                placement.worker_count,
+                lambda: pool.cache_info().currsize > 0,
+            )
         except (RunError, InputError) as error:
             if not isinstance(error, Stopped):
                 with suppress(OSError):

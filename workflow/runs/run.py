@@ -44,6 +44,7 @@ from .progress import Progress
 from .stored_game import StoredGame
 
 MAX_FAILURES_SHOWN = 3
+MAX_BUSES_IN_DRIVER = 300
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,8 @@ class Run:
     stop: StopRequest
     worker_count: int = 1
     """The most that it may get."""
+    has_workers: Callable[[], bool] = bool
+    """Whether `pool` has been called."""
     played_groups: set[str] = field(default_factory=set)
 
     @property
@@ -94,13 +97,21 @@ class Run:
         return [results[task.label] for task in tasks]
 
     def remember_all(
-        self, label: str, function: Callable[..., Any], batches: Sequence[Any], subject: Any, activity: str
+        self,
+        label: str,
+        function: Callable[..., Any],
+        batches: Sequence[Any],
+        subject: Any,
+        activity: str,
+        *,
+        is_light: bool = True,
     ) -> list[Any]:
-        """As `remember`, for `function(cache, *batch)`. The results are reused only for the same `subject`."""
-        key = digest(subject)[-12:]
-        return self.remember(
-            [Task(f"{label}-{at}{key}", function, batch) for at, batch in enumerate(batches)], activity
-        )
+        """As `remember`, for `function(cache, *batch)`. The results are reused only for the same `subject`. Workers
+        are not started just for light tasks on a small grid."""
+        key, run = digest(subject)[-12:], self
+        if is_light and not self.has_workers() and len(self.study.network.buses) <= MAX_BUSES_IN_DRIVER:
+            run = replace(self, pool=cache(lambda: InProcessPool(self.study)))
+        return run.remember([Task(f"{label}-{at}{key}", function, batch) for at, batch in enumerate(batches)], activity)
 
     def keep(self, name: str, value: Any) -> None:
         """Stores JSON data for the kind's report."""

@@ -137,7 +137,7 @@ def test_one_allocation_holds_the_driver_and_its_workers(profile, tmp_path):
     assert shown(tmp_path / "out")["complete"] is True
 
 
-@pytest.mark.parametrize(("script", "layout"), [long("driver.sbatch", "jobs"), ("allocation.sbatch", "allocation")])
+@pytest.mark.parametrize(("script", "layout"), [long("driver.sbatch", "jobs"), long("allocation.sbatch", "allocation")])
 def test_the_templates_can_be_submitted_by_hand(five_bus_run, profile, tmp_path, script, layout):
     options = ["--wait", "--ntasks-per-node=1", ROOT / "slurm" / script]
     subprocess.run(
@@ -155,6 +155,7 @@ def test_plans_run_on_the_cluster_too(example_run, profile, tmp_path, example):
     ]
 
 
+@pytest.mark.long
 def test_an_appraisal_runs_on_the_cluster(example_run, profile, tmp_path):
     gridworth("run", "appraisal-small", "--cluster", profile(), "--out", tmp_path / "out")
     ours, local = shown(tmp_path / "out"), shown(example_run("appraisal-small")[0])

@@ -16,7 +16,9 @@ BY_RULE = [{"name": "L", "type": "reinforcement", "corridor": "all", "max_mva": 
 
 
 def logged_coalitions(folder):
-    return [row.tobytes() for row in zarr.open_array(folder / "results.zarr/solves/sets")[:, 0]]
+    """Without the retries from other starts."""
+    log = zarr.open_group(folder / "results.zarr/solves")
+    return [row.tobytes() for row in log["sets"][:, 0][log["numbers"][:, log.attrs["fields"].index("is_retry")] == 0]]
 
 
 def weighted(coalition):
@@ -62,7 +64,11 @@ def test_scenarios_from_a_table(tmp_path):
     study = load_study(
         *scenarios("name;probability;load_factor;renewable_factor;wind\na;0,25;1,1;0,5;\nb;0,75;0,9;0,5;0,2")
     )
-    assert [each.tolist() for each in vars(study.scenarios).values()] == [[0.25, 0.75], [1.1, 0.9], [[0.5], [0.2]]]
+    assert [each.tolist() for each in list(vars(study.scenarios).values())[:3]] == [
+        [0.25, 0.75],
+        [1.1, 0.9],
+        [[0.5], [0.2]],
+    ]
     assert (
         load_study(*scenarios("wind\n0.5\n0.3")).fingerprint() != load_study(*scenarios("wind\n0.5\n0.2")).fingerprint()
     )

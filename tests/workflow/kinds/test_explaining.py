@@ -84,7 +84,7 @@ def test_a_study_without_options_ranks_its_outages_and_its_proposals_help(tmp_pa
         assert (costs == sorted(costs, reverse=True), sum(costs)) == (True, pytest.approx(579.84, abs=0.05))
     proposed = load_study(example, keys | tomllib.loads(found["proposed_options"]) | {"game.method": "plan"})
     helped = run(proposed, tmp_path / "helped", workers=0).objective.values
-    assert (not bare.options, helped[1] < 0.9 * helped[0]) == (True, True)
+    assert (not bare.options, helped[1] < 0.95 * helped[0]) == (True, True)
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from gridworth.workflow import load_study, open_results, run
 from support import accept, long, shown
 
 
-@pytest.mark.parametrize("workers", [long(0), long(1), 2])
+@pytest.mark.parametrize("workers", [0, long(1), long(2)])
 def test_the_four_reference_studies_agree(shared, workers):
     studies = sorted((shared / "studies/investment").glob("five-bus-*.toml"))
     assert len(studies) == 4

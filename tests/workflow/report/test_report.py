@@ -63,7 +63,10 @@ def test_tables_sort_and_the_map_zooms(browser, five_bus_run, tmp_path, size):
     folder = five_bus_run[0] if size == "small" else tmp_path
     if size == "large":
         study = {"kind": "investment", "model": "dc", "objective": "curtailment", "game": {"method": "screen"}}
-        study |= {"network": {"source": "pglib:case2383wp_k"}, "security": {"contingencies": "n-1"}}
+        study |= {
+            "network": {"source": "pglib:case2383wp_k"},
+            "security": {"contingencies": "n-1", "unsecurable": "skip"},
+        }
         buses = (grid := load_study(study).network.buses).name[np.argsort(-grid.load_mw)[:80]]
         run(study | {"options": [flexibility(f"F{bus}", bus, 20) for bus in buses]}, folder, workers=2)
         assert (folder / "report.html").stat().st_size < 3e6

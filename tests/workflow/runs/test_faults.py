@@ -10,6 +10,8 @@ import time
 import psutil
 import pytest
 
+from gridworth.workflow import open_results
+
 from support import assert_same_values, done_count, edit, gridworth, long, shown, slow_study, started, wait_until
 
 
@@ -18,7 +20,7 @@ def copied(unbroken, tmp_path):
     return shutil.copytree(unbroken[1], tmp_path / "out")
 
 
-@pytest.mark.parametrize("seed", [*range(3), *map(long, range(3, 20))])
+@pytest.mark.parametrize("seed", [0, *map(long, range(1, 20))])
 def test_sigkill_of_the_driver_loses_nothing(unbroken, tmp_path, seed):
     words, reference, seconds = unbroken
     out, done = tmp_path / "out", 0
@@ -75,7 +77,7 @@ def test_a_signal_saves_and_exits_1(tmp_path, stop):
     assert "not finished" in (out / "report.html").read_text()
 
 
-@pytest.mark.parametrize("chunk", ["objective/c/0", "status/c/0", "shapley/c/0", "solves/numbers/c/0/0"])
+@pytest.mark.parametrize("chunk", [*map(long, ["objective/c/0", "shapley/c/0"]), "status/c/0", "solves/numbers/c/0/0"])
 @pytest.mark.parametrize("harm", ["truncate", "delete"])
 def test_a_damaged_chunk_is_named_and_mended(unbroken, copied, chunk, harm):
     file = copied / "results.zarr" / chunk
@@ -86,6 +88,13 @@ def test_a_damaged_chunk_is_named_and_mended(unbroken, copied, chunk, harm):
         file.unlink()
     gridworth("run", *unbroken[0], "--out", copied, "--workers", 0)
     assert_same_values(copied, unbroken[1])
+
+
+@pytest.mark.long
+def test_lost_shares_are_solved_again(unbroken, copied):
+    (copied / "results.zarr/solves/shares/c/0").unlink()
+    assert "shares/c/0 is missing" in gridworth("run", *unbroken[0], "--out", copied, "--workers", 0).stderr
+    assert open_results(copied).shapley_by_outage.equals(open_results(unbroken[1]).shapley_by_outage)
 
 
 def test_damaged_metadata_is_named(unbroken, copied):

@@ -34,7 +34,7 @@ def test_a_journal_spares_all_but_its_torn_last_entry(tmp_path):
             )
 
     assert total() == {"sum": 30}
-    [file] = tmp_path.iterdir()
+    [file] = tmp_path.glob("*.journal")
     file.write_bytes(file.read_bytes()[:-7])
     assert total() == total() == {"sum": 30}
     assert calls == [0, 1, 2, 3, 4, 4]

@@ -91,7 +91,7 @@ def test_a_stored_study_opens_and_resumes_without_solving(tmp_path):
     assert open_results(tmp_path).load().shapley.sel(player="L1-4") == pytest.approx(83.96, abs=0.01)
     before = shown(tmp_path)
     assert "Solving on" not in gridworth("run", "five-bus", "--out", tmp_path).stderr
-    assert shown(tmp_path) == before
+    assert shown(tmp_path) == before | {"report": str(tmp_path / "report.html"), "state_in_words": "complete"}
 
 
 STORED_PLANS = {

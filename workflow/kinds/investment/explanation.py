@@ -224,11 +224,11 @@ def _reason(study: InvestmentStudy, main: "GameResults", player: int, state: int
     share = ""
     if main.has("shapley_by_outage"):
         largest = float(main.array("shapley_by_outage")[player, : 1 + len(study.outages)].max())
-        rest = ", of which some is lost elsewhere" * bool(largest > value + noise_of(main))
-        share = f" ({amount(largest, main.game.shared.units, value)}{rest})"
+        rest = " before what it loses elsewhere" * bool(largest > value + noise_of(main))
+        share = f", {amount(largest, main.game.shared.units, value)}{rest},"
     source = where.partition(" in scenario")[0]
     return (
-        f"{name} is worth {amount(value, main.game.shared.units)}, and earns most in {source}{share}, where {relief}."
+        f"{name} is worth {amount(value, main.game.shared.units)}, and earns most{share} in {source}, where {relief}."
     )
 
 

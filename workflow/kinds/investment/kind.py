@@ -141,7 +141,6 @@ def _game(study: InvestmentStudy, split: Split, parts: list[StudyPart]) -> Game:
         is_convex=settings.model == "dc",
         floor=0.0 if settings.objective == "curtailment" else None,
         facts={
-            "player_noun": "option",
             "option_descriptions": [option.description for option in study.options],
             "has_free_options": not all(option.cost.per_h for option in study.options),
             "sites": study.sites,

@@ -28,7 +28,6 @@ def game_of(study: RedispatchStudy, model: FlowModel, congestion: dict[str, Any]
         players_relax=False,
         is_convex=model == "dc",
         facts={
-            "player_noun": "congested branch's limit",
             "model": model.upper(),
             "unconstrained_cost": congestion["unconstrained_cost"],
             "constrained_cost": congestion["constrained_cost"],
