@@ -7,18 +7,27 @@ import os
 import signal
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
-from ..cases.errors import Faults, InputError
+from ..cases.errors import InputError
+from .arguments import (
+    ClusterOption,
+    DashboardOption,
+    DryRunOption,
+    FolderArgument,
+    JsonOption,
+    OutOption,
+    PlainOption,
+    SetOption,
+    StudyArgument,
+    SweepOption,
+    study_and_profile,
+    sweep_of,
+)
 from .errors import DamagedStore, FolderLost, NeedsRequeue, RunError, Unsolvable
 from .execution.threads import ONE_THREAD
-
-if TYPE_CHECKING:
-    from ..cases.studies.study import Study
-    from .cluster.profile import Profile
-    from .runs.sweep import Sweep
 
 UNFINISHED, BAD_INPUT = 1, 2
 
@@ -30,23 +39,6 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-
-StudyArgument = Annotated[str, typer.Argument(metavar="STUDY", help="A study file, or a bundled example's name.")]
-FolderArgument = Annotated[Path, typer.Argument(metavar="DIR", help="A run's result folder.")]
-OutOption = Annotated[Path | None, typer.Option(metavar="DIR", help="The result folder. [default: results/NAME]")]
-SetOption = Annotated[
-    list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override a key of the study; repeatable.")
-]
-PlainOption = Annotated[bool, typer.Option("--plain", help="Solve every coalition cold, with all outages.")]
-ClusterOption = Annotated[str | None, typer.Option(metavar="PROFILE", help="A SLURM profile: a file or a name.")]
-DashboardOption = Annotated[
-    str | None, typer.Option(metavar="HOST:PORT", help="Where the dashboard listens. [default: 127.0.0.1:8787]")
-]
-DryRunOption = Annotated[bool, typer.Option("--dry-run", help="Print the SLURM scripts, and submit nothing.")]
-SweepOption = Annotated[
-    list[str] | None, typer.Option("--sweep", metavar="KEY=A,B,C", help="Run the study at each value; repeatable.")
-]
-JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 
 
 def _print_version(wanted: bool) -> None:
@@ -91,9 +83,9 @@ def run(
     from .api import default_folder
     from .runs.placement import Placement
 
-    loaded, profile = _load(study, assignments, cluster)
+    loaded, profile = study_and_profile(study, assignments, cluster)
     placement = Placement(workers=workers, profile=profile, scheduler=scheduler, dashboard=dashboard)
-    sweep = _sweep(loaded, sweeps)
+    sweep = sweep_of(loaded, sweeps)
     folder = out or default_folder(loaded, is_sweep=bool(sweep))
     if dry_run:
         from .cluster.submit import dry_run_text
@@ -149,10 +141,10 @@ def submit(
     from .runs.memory import refuse_if_too_large
     from .runs.placement import Placement
 
-    loaded, profile = _load(study, assignments, cluster)
+    loaded, profile = study_and_profile(study, assignments, cluster)
     assert profile is not None
     refuse_if_too_large(loaded, Placement(profile=profile, dashboard=dashboard), plain=plain)
-    sweep = _sweep(loaded, sweeps)
+    sweep = sweep_of(loaded, sweeps)
     folder = out or default_folder(loaded, is_sweep=bool(sweep))
     arguments = [str(find_study(study).absolute()), f"--cluster={find_profile(cluster).absolute()}"]
     arguments += [f"--out={folder.absolute()}", *(f"--set={assignment}" for assignment in assignments or ())]
@@ -177,7 +169,7 @@ def probe(
     from .cluster.probe import probe as try_profile
     from .cluster.profile import load_profile
 
-    loaded, profile = _load(study, assignments, cluster) if study else (None, load_profile(cluster))
+    loaded, profile = study_and_profile(study, assignments, cluster) if study else (None, load_profile(cluster))
     assert profile is not None
     folder = out or (default_folder(loaded) if loaded else Path("results"))
     findings = try_profile(profile, folder, loaded.memory_bytes(plain=False) if loaded else (0, 0), wait, _say)
@@ -185,32 +177,8 @@ def probe(
     raise typer.Exit(UNFINISHED if any(each.verdict == "FAULT" for each in findings) else 0)
 
 
-def _sweep(study: "Study", words: list[str] | None) -> "Sweep | None":
-    from ..cases.readers.toml_file import parse_sweeps
-    from .loading import load_sweep
-
-    return load_sweep(study, parse_sweeps(words or ()))
-
-
 def _say(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
-
-
-def _load(study: str, assignments: list[str] | None, cluster: str | None) -> "tuple[Study, Profile | None]":
-    """The study and the profile, or the faults of both."""
-    from ..cases.readers.toml_file import parse_assignments
-    from .api import load_study
-
-    faults, profile = Faults(), None
-    with faults.collecting():
-        loaded = load_study(study, parse_assignments(assignments or ()))
-    if cluster is not None:
-        from .cluster.profile import load_profile
-
-        with faults.collecting():
-            profile = load_profile(cluster)
-    faults.raise_any()
-    return loaded, profile
 
 
 @app.command()

@@ -5,6 +5,8 @@ import numpy as np
 from ..errors import some_of
 from .elements import Network
 
+MAX_LIKELY_SPAN_RAD = 20.0
+
 
 def oddities(network: Network) -> list[str]:
     branches, lines, notes = network.branches, network.dc_lines, []
@@ -28,5 +30,11 @@ def oddities(network: Network) -> list[str]:
         notes.append(
             "These branches have a rating of 0, so they carry nothing and tie the angles of their ends: "
             f"{some_of(closed)}."
+        )
+    spans_rad = (np.abs(branches.x_pu) * branches.rating_mva / network.base_mva)[np.isfinite(branches.rating_mva)]
+    if len(spans_rad) and np.median(spans_rad) > MAX_LIKELY_SPAN_RAD:
+        notes.append(
+            "Most branches could not reach their ratings at any angle. Are the reactances in ohms? They must be "
+            "per unit."
         )
     return notes

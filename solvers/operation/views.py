@@ -9,7 +9,7 @@ from ...cases.arrays import Flags, Floats, Phasors
 from ...cases.network.elements import Network
 from ...cases.network.outages import Outage
 from ..checks.dc_power_flow import DcGrid
-from ..checks.grid import branch_flows_mva, loading_of
+from ..checks.grid import branch_flows_mva, loading_of, summed_by_bus
 from ..conditions import FlowModel
 
 INTACT = "the intact grid"
@@ -34,6 +34,7 @@ class StateView:
     weight: float
     v_pu: Floats
     angle_rad: Floats
+    load_mw: Floats
     shed_mw: Floats
     generation_mva: Phasors
     generator_on: Flags
@@ -58,6 +59,14 @@ class StateView:
         """NaN for a branch that is out, or has no limit."""
         capacity = np.where((self.branch_share > 0) & np.isfinite(self.capacity_mva), self.capacity_mva, np.nan)
         return 100 * loading_of(self.network, self.v_pu, self.flows_mva) / np.maximum(capacity, 1e-9)
+
+    @property
+    def demand_mva(self) -> Phasors:
+        """By bus, its load less what is shed, and less all supply but that of generators."""
+        network, (at_from, at_to) = self.network, self.flows_mva
+        buses = np.concatenate([network.generator_index, network.from_index, network.to_index])
+        left = summed_by_bus(network, buses, np.concatenate([self.generation_mva, -at_from, -at_to])[None] + 0j)[0]
+        return left - (network.buses.shunt_mw - 1j * network.buses.shunt_mvar) * self.v_pu**2
 
     @property
     def is_binding(self) -> Flags:

@@ -57,10 +57,7 @@ def _matrices(view: StateView) -> dict[str, list[Any]]:
     # MATPOWER's branches have no conductance, and the same charging at both ends. The rest goes to the buses.
     rest, skew = share * branches.g_pu / 2, share * (branches.g_skew_pu + 1j * branches.b_skew_pu) / 2
     moved = by_bus(network.from_index, (rest + skew) / branches.tap**2) + by_bus(network.to_index, rest - skew)
-    shunt = buses.shunt_mw + 1j * buses.shunt_mvar
-    leaving = by_bus(network.from_index, view.flows_mva[0]) + by_bus(network.to_index, view.flows_mva[1])
-    load = by_bus(at, view.generation_mva) - leaving - np.conj(shunt) * view.v_pu**2
-    shunt = shunt + is_ac * network.base_mva * moved
+    load, shunt = view.demand_mva, buses.shunt_mw + 1j * buses.shunt_mvar + is_ac * network.base_mva * moved
     island, has_unit = islands_with(network, share > 0), np.isin(np.arange(len(buses)), at[view.generator_on])
     kind = np.where(np.isin(island, island[has_unit]), np.where(has_unit, PV, PQ), ISOLATED)
     for reference in references_of(network, island):

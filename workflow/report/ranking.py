@@ -96,7 +96,7 @@ def brackets_in_words(results: GameResults) -> list[str]:
         ranked_players(results),
     )
     width, name = amount(float(np.max(upper - lower)), results.game.shared.units), results.game.players[first]
-    told = f"A convex relaxation brackets each Shapley value, whatever the global optima are, to {width}."
+    told = f"With global optima, each Shapley value would lie within its bracket. These are up to {width} wide."
     if lower[first] > upper[others].max(initial=0.0):
         return [f"{told} They prove that {name} is first."]
     return [f"{told} They are too wide to help with the ranking: they do not even prove that {name} is first."]

@@ -67,7 +67,8 @@ def _span(results: GameResults) -> list[str]:
     if not game.players or math.isnan(results.empty) or math.isnan(results.grand):
         return []
     label, empty, grand = game.metrics[game.metric].label, amount(results.empty, units), amount(results.grand, units)
-    return [f"The {label} is {empty} with no {game.player_noun}, and {grand} with all {len(game.players)}."]
+    everyone = f"all {len(game.players)}" if len(game.players) > 1 else game.players[0]
+    return [f"The {label} is {empty} with no {game.player_noun}, and {grand} with {everyone}."]
 
 
 def kind_tables(results: Results, kind: KindReport) -> list[Table]:

@@ -35,6 +35,10 @@ def _ranked(values: dict[str, float]) -> list[str]:
     return [list(values)[at] for at in by_merit(np.array(list(values.values())))]
 
 
+def _leaders(values: dict[str, float]) -> str:
+    return " and ".join(name for name, value in values.items() if value > max(values.values()) * (1 - 1e-4))
+
+
 def _players(points: list[dict[str, Any]]) -> list[str]:
     by_point = list(map(_values, points))
     return _ranked({name: sum(each.get(name, 0.0) for each in by_point) for own in by_point for name in own})
@@ -44,15 +48,17 @@ def findings(results: Results) -> list[str]:
     points = _points(results)
     valued = [(point, values) for point in points if (values := _values(point)) and max(values.values()) > 1e-3]
     sentences = [f"{sum(bool(point.get('complete')) for point in points)} of the {len(points)} points are complete."]
-    leaders = [(_ranked(values)[0], point, max(values.values())) for point, values in valued]
-    if len({name for name, *_ in leaders}) == 1:
+    leaders = [(_leaders(values), point, max(values.values())) for point, values in valued]
+    if len({names for names, *_ in leaders}) == 1:
         is_stable = len({tuple(name for name in _ranked(values) if values[name] > 1e-3) for _, values in valued}) == 1
-        rest = "The whole ranking holds too." if is_stable else "The ranking below it changes."
+        rest = "The whole ranking holds too." if is_stable else "The ranking below changes."
         where = "at every point" + " at which any has a value" * (len(valued) < len(points))
-        sentences.append(f"{leaders[0][0]} is worth most {where}. {rest}")
+        sentences.append(f"The first place goes to {leaders[0][0]} {where}. {rest}")
     elif leaders:
-        told = (f"{name} at {in_words(point['at'])} ({amount(most, point['units'])})" for name, point, most in leaders)
-        sentences.append(f"The leader changes: {'; '.join(list(told)[:MAX_LEADERS_TOLD])}.")
+        told = (
+            f"{names} at {in_words(point['at'])} ({amount(most, point['units'])})" for names, point, most in leaders
+        )
+        sentences.append(f"The first place changes: {'; '.join(list(told)[:MAX_LEADERS_TOLD])}.")
     problems = [(in_words(point["at"]), point["problem"].splitlines()[0]) for point in points if point.get("problem")]
     return sentences + [f"At {at} there is no result: {problem}" for at, problem in problems[:MAX_LEADERS_TOLD]]
 

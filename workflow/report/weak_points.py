@@ -1,11 +1,13 @@
 """Where a grid is weak without options, as a record that a kind stores, and as the tables that show it."""
 
 import json
+from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from ...cases.arrays import Flags
 from ...cases.network.elements import Network
 from ..formatting import amount
 from ..store.results import Results
@@ -46,11 +48,19 @@ def round_size(size: float) -> float:
     return float(f"{np.ceil(size / unit - 1e-6) * unit:.2g}")
 
 
+def corridor_share(network: Network, branch: int, is_closed: Flags) -> float:
+    """Of a reinforcement of its corridor, what a branch gets."""
+    circuits = [at for at in network.corridors[frozenset(network.buses.name[network.ends_of(branch)])] if is_closed[at]]
+    ratings = np.nan_to_num(network.branches.rating_mva, posinf=0.0)
+    return float(ratings[branch] / (ratings[circuits].sum() or ratings[branch] or 1.0))
+
+
 def proposed_reinforcements(network: Network, price: dict[int, float], units: str) -> list[tuple[dict[str, Any], str]]:
-    """`price` is by branch, over all states. Each gets half of its rating again."""
-    corridors: dict[frozenset[int], int] = {}
-    for branch in sorted(price, key=lambda at: -price[at]):
-        corridors.setdefault(frozenset(network.ends_of(branch)), branch)
+    """`price` is by branch, over all states, for each MVA of its corridor. Each gets half of its rating again."""
+    first: dict[frozenset[int], int] = {}
+    total = Counter[int]()
+    for branch in sorted(price):
+        total.update({first.setdefault(frozenset(network.ends_of(branch)), branch): price[branch]})
     return [
         (
             {
@@ -59,9 +69,9 @@ def proposed_reinforcements(network: Network, price: dict[int, float], units: st
                 "corridor": network.buses.name[network.ends_of(at)].tolist(),
                 "max_mva": round_size(network.branches.rating_mva[at] / 2) or 100.0,
             },
-            f"One more MVA would save {amount(price[at], units)}.",
+            f"One more MVA would save {amount(saving, units)}.",
         )
-        for at in list(corridors.values())[:MAX_PROPOSED]
+        for at, saving in total.most_common(MAX_PROPOSED)
     ]
 
 
@@ -79,6 +89,11 @@ def findings(results: Results) -> list[str]:
     for name, cost, _, rent, limit in [row for row in weak.outages if row[1] > 0 or row[3] > 0][:1]:
         costs = f"costs {amount(cost, quantity.units)}" if cost > 0 else f"has a rent of {amount(rent, quantity.units)}"
         sentences.append(f"The weakest point is {name}, which {costs}" + f"; {limit} binds" * bool(limit) + ".")
+    for name, _, _, rent, limit in sorted(weak.outages, key=lambda row: -np.nan_to_num(row[3]))[:1]:
+        if rent > 0 and name != weak.outages[0][0]:
+            sentences.append(
+                f"The limits are dearest with {name} out, where {limit} binds.".replace("intact grid out", "no outage")
+            )
     return sentences + ["No limit binds and no load is shed, so no option is proposed."] * (not weak.proposals)
 
 
@@ -90,7 +105,7 @@ def tables(results: Results) -> list[Table]:
     columns = ["outage", f"cost ({units})", f"shed ({weak.shed_units})", f"rent ({units})", "dearest limit"]
     known = [at for at in range(len(columns)) if not at or any(row[at] == row[at] for row in weak.outages)]
     outages = [[row[at] for at in known] for row in weak.outages]
-    rent = "Rent is each binding rating times its shadow price."
+    rent = "Rent is each binding rating times its shadow price. Equal circuits may share theirs in any way."
     meaning = "A shadow price is what one more unit of that limit would save."
     found = [
         Table(
@@ -104,7 +119,7 @@ def tables(results: Results) -> list[Table]:
         Table(
             "shedding",
             "The buses that shed load, without options",
-            ("bus", f"shed ({weak.shed_units})", "most in"),
+            ("bus", f"most shed ({weak.shed_units})", "in"),
             weak.shedding,
             terminal_rows=rows,
         ),
@@ -120,14 +135,18 @@ def tables(results: Results) -> list[Table]:
     return [table for table in found if table.rows or table.name == "outages"]
 
 
-def snippet(results: Results) -> str:
+def snippet(results: Results, cost_keys: str) -> str:
     """The proposed options, to paste into the study's file."""
     weak = stored(results)
-    return "\n".join(
+    entries = [
         f"[[options]]   # {reason}\n"
         + "".join(f"{key} = {json.dumps(value, ensure_ascii=False)}\n" for key, value in keys.items())
         for keys, reason in (weak.proposals if weak and not results.games[""].game.players else ())
+    ]
+    advice = (
+        f"# The sizes are first guesses.{f' Each option is free until you give it {cost_keys}.' * bool(cost_keys)}\n"
     )
+    return "\n".join([advice, *entries]) * bool(entries)
 
 
 def loading_layers(results: Results) -> list[Layer]:

@@ -41,6 +41,7 @@ def step_views(solver: AppraisalSolver, coalition: int, part: int, row: int | No
         float(problem.hours.weight_h[step, 0]),
         np.ones(len(grid.buses)),
         dc_angles(flows, injection_mw, effects.steer_rad[step]),
+        problem.hours.load_mw[step],
         schedule.shed_mw[step],
         schedule.output_mw[step, :units] + 0j,
         np.ones(units, dtype=bool),

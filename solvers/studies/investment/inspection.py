@@ -105,6 +105,7 @@ def _view(
         study.objective_weight(number),
         operation.v_pu[at],
         operation.angle_rad[at],
+        conditions.load_mw[at],
         point.shed_mw[at],
         operation.generation_mva[at],
         conditions.generator_on[at],

@@ -55,6 +55,7 @@ def inspect(
         1.0,
         state.v_pu[0],
         state.angle_rad[0],
+        network.buses.load_mw,
         np.zeros(len(network.buses)),
         state.generation_mva[0],
         np.ones(len(network.generators), dtype=bool),

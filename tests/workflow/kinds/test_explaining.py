@@ -11,6 +11,7 @@ from scipy.optimize import linprog
 from gridworth.cases.readers.matpower import read_fields
 from gridworth.workflow import InputError, load_study, open_results, run
 from gridworth.workflow.coalition import inspect_coalition
+from gridworth.workflow.formatting import amount
 from gridworth.workflow.games.shapley import shapley_values
 from gridworth.workflow.kinds import kind_of
 from gridworth.workflow.report.as_json import results_json
@@ -102,6 +103,25 @@ def test_the_shadow_price_of_a_rating_is_what_a_little_more_of_it_saves(tmp_path
     assert total == pytest.approx(float(results.shapley[0]) / STEP_MW, rel=0.02)
 
 
+@pytest.mark.parametrize(
+    "kind", [{"kind": "investment", "model": "dc", "objective": "curtailment"}, {"kind": "appraisal"}]
+)
+def test_a_proposal_on_a_double_circuit_saves_what_it_says(tmp_path, no_report, kind):
+    write_tables(
+        tmp_path,
+        buses={"name": ["a", "b"], "load_mw": [0, 150]},
+        branches={"from_bus": ["a", "a"], "to_bus": ["b", "b"], "x_pu": 0.1, "rating_mva": 100},
+        generators={"bus": ["a"], "p_max_mw": [500], "cost_per_mwh": 10},
+    )
+    keys = kind | {"network": {"source": tmp_path}, "security": {"contingencies": "n-1"}}
+    run(keys, tmp_path / "bare", workers=0)
+    saving = run(keys | {"options": [reinforcement("A", "a", "b", 1)]}, tmp_path / "one", workers=0).shapley
+    assert (
+        f"One more MVA would save {amount(float(saving[0]), saving.units)}"
+        in summary(tmp_path / "bare")["proposed_options"]
+    )
+
+
 @pytest.mark.parametrize("limit_mw", [None, 20])
 def test_nodal_prices_are_what_a_little_less_load_saves(tmp_path, no_report, limit_mw):
     keys = RTS | {"security": {"contingencies": [[2, 6]], "redispatch_limit_mw": limit_mw}}
@@ -129,6 +149,13 @@ def test_each_state_is_a_power_flow_of_pypowers_within_its_limits(example_run, t
         assert np.nanmax(view.loading_percent) < 100.001
 
 
+def test_a_study_of_both_models_shows_either(example_run):
+    folder = example_run("redispatch-small")[0]
+    for model, group in (("ac", None), ("dc", "dc")):
+        found = inspect_coalition(folder, "all", "", None, None, {"model": model})
+        assert found.objective == pytest.approx(float(open_results(folder, group).objective[-1]), rel=1e-6)
+
+
 def test_an_appraisals_nodal_prices_are_those_of_its_marginal_units(example_run):
     [intact, after] = views(example_run("appraisal-small")[0], "none", step=1)[:2]
     units, price = intact.network.generators, intact.prices.load / intact.weight
@@ -154,7 +181,7 @@ def test_show_gives_a_coalition_and_says_what_is_wrong_with_a_request(five_bus_r
     with pytest.raises(InputError, match="no state has that"):
         views(out, "F1", "branch-99")
     edit(five_bus, "redispatch_limit_mw = 200", "redispatch_limit_mw = 150")
-    with pytest.raises(InputError, match=r"has changed since the run: security\.redispatch_limit_mw"):
+    with pytest.raises(InputError, match=r"differs from that of the run in security\.redispatch_limit_mw"):
         inspect_coalition(out, "F1", "", None, str(five_bus), {})
 
 

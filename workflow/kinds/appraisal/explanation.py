@@ -12,7 +12,14 @@ from ....solvers.operation.views import INTACT
 from ....solvers.outcome import mask_of
 from ...formatting import amount
 from ...report.ranking import MAX_LEADERS, merits, noise_of, ranked_players
-from ...report.weak_points import MAX_PROPOSED, WeakPoints, proposed_reinforcements, rating_of, round_size
+from ...report.weak_points import (
+    MAX_PROPOSED,
+    WeakPoints,
+    corridor_share,
+    proposed_reinforcements,
+    rating_of,
+    round_size,
+)
 from ...store.results import read_results
 from .worth import worth_of
 
@@ -66,6 +73,15 @@ def _state(study: AppraisalStudy, outage: int) -> str:
     return INTACT if outage < 0 else f"the outage of {study.outages[outage].name}"
 
 
+def _share_of_upgrade(study: AppraisalStudy, branch: int, outage: int) -> float:
+    """A branch that has lost some of its merged circuits is priced as if it had them all."""
+    remaining = np.ones(len(study.grid.branches))
+    remaining[len(study.network.branches) :] = 0.0
+    for at, share in study.outages[outage].lost_shares(study.grid).items() if outage >= 0 else ():
+        remaining[at] -= share
+    return corridor_share(study.grid, branch, remaining > 0) / float(remaining[branch] or 1.0)
+
+
 def _weak_points(study: AppraisalStudy, bare: list[tuple[float, Examined]], units: str) -> WeakPoints:
     """A preventive dispatch pays for all outages at once, so each has a rent and no cost of its own."""
     price, rent, by_branch, shed_mwh = (Counter[Any]() for _ in range(4))
@@ -74,7 +90,7 @@ def _weak_points(study: AppraisalStudy, bare: list[tuple[float, Examined]], unit
         for branch, outage, own_price, own_rent in found["limits"]:
             price[branch, outage] += probability * own_price
             rent[branch, outage] += probability * own_rent
-            by_branch[branch] += probability * own_price
+            by_branch[branch] += probability * own_price * _share_of_upgrade(study, branch, outage)
     grid, weak, by_outage = study.grid, WeakPoints("MWh a year"), dict[int, list[tuple[int, float]]]()
     for (branch, outage), own_rent in rent.most_common():
         by_outage.setdefault(outage, []).append((branch, own_rent))
@@ -82,7 +98,7 @@ def _weak_points(study: AppraisalStudy, bare: list[tuple[float, Examined]], unit
         name = study.outages[outage].name if outage >= 0 else "intact grid"
         weak.outages.append((name, np.nan, np.nan, sum(each for _, each in own), rating_of(grid, own[0][0])))
     weak.outages.sort(key=lambda row: -row[3])
-    weak.coverage = "Outages that are not listed never bind."
+    weak.coverage = "The outages that are not listed have none."
     weak.limits = [
         (rating_of(grid, at), _state(study, outage), each, "MVA") for (at, outage), each in price.most_common()
     ]

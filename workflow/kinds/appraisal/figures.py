@@ -41,7 +41,10 @@ def figures(results: Results) -> list[Drawing]:
         rent = np.array(operation["rent"])
         worst = np.argsort(-rent.max(axis=0), kind="stable")[:MAX_BRANCHES]
         branches = [Highlight(*operation["branches"][at][1:]) for at in worst]
-        panels = {f"{side.capitalize()} the projects": own[worst] for side, own in zip(SIDES, rent, strict=True)}
+        panels = {
+            f"{side.capitalize()} the projects": own[worst]
+            for side, own in zip(SIDES[: 1 + bool(count)], rent, strict=False)
+        }
         drawn.append(
             branch_maps("congestion", "Congestion rent", results.grid, branches, panels, worth.main.game.shared.units)
         )

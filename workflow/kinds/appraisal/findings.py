@@ -30,6 +30,10 @@ def findings(results: Results) -> list[str]:
         f"The {main.game.metrics['objective'].label} is {amount(main.empty, units)}. Of that, {who} "
         f"{amount(saved, units)}, at a cost of {amount(float(worth.yearly_cost.sum()), units, saved)}."
     ]
+    if free := [name for name, cost in zip(main.game.players, worth.yearly_cost, strict=True) if not cost]:
+        sentences.append(
+            f"No capital_cost or upkeep_per_year is given for {_listed(free)}, so building is taken as free."
+        )
     if main.game.method in ("exact", "sampled"):
         sentences += _verdicts(worth)
     for name, portfolio in worth.portfolios.items():

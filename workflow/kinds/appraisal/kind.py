@@ -87,7 +87,7 @@ def values_are(_study: dict[str, Any]) -> str:
 def snippet(results: "Results") -> str:
     from ...report import weak_points
 
-    return weak_points.snippet(results)
+    return weak_points.snippet(results, "a capital_cost")
 
 
 def as_json(results: "Results") -> dict[str, Any]:

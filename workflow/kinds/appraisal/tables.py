@@ -138,9 +138,10 @@ def _by_block(worth: Worth) -> Table | None:
 
 
 def _congestion(main: GameResults, operation: dict[str, Any]) -> Table | None:
-    hours, rent = np.array(operation["hours"]), np.array(operation["rent"])
-    columns = {f"at its limit {side} the projects (h a year)": each for side, each in zip(SIDES, hours, strict=True)}
-    columns |= _in_money(main, {f"rent {side}": each for side, each in zip(SIDES, rent, strict=True)})
+    sides = SIDES[: 1 + bool(main.game.players)]
+    hours, rent = (np.array(operation[name])[: len(sides)] for name in ("hours", "rent"))
+    columns = {f"at its limit {side} the projects (h a year)": each for side, each in zip(sides, hours, strict=True)}
+    columns |= _in_money(main, {f"rent {side}": each for side, each in zip(sides, rent, strict=True)})
     rows: list[tuple[Cell, ...]] = [
         (*operation["branches"][at][:2], *(float(each[at]) for each in columns.values()))
         for at in np.lexsort((-hours.max(axis=0), -rent.max(axis=0)))
@@ -181,8 +182,9 @@ def _metrics(main: GameResults) -> Table:
         ("with no project", *totals[0].tolist()),
         ("with all projects", *totals[1].tolist()),
     ]
+    rows = rows[: 1 + bool(main.game.players)]
     shares, legend = np.array([main.by_player(f"shapley_{name}") for name in METRICS]).T, ""
-    if not np.isnan(shares).any():
+    if main.game.players and not np.isnan(shares).any():
         rows += [(f"avoided by {main.game.players[at]}", *shares[at].tolist()) for at in ranked_players(main)]
         legend = "What the projects avoid is shared out as their saving is."
     header = ("", *(f"{each.label} ({each.units})" for each in (main.game.metrics[name] for name in METRICS)))

@@ -1,6 +1,5 @@
-"""After the game: where the grid is weak without options, and why each leading option is worth what it is."""
+"""After the game: examines the states that matter, and says why each leading option is worth what it is."""
 
-from collections import Counter
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
@@ -9,42 +8,23 @@ import numpy as np
 from ....cases.arrays import Floats
 from ....cases.studies.investment.parts import state_name
 from ....cases.studies.investment.study import InvestmentStudy
-from ....solvers.operation.views import INTACT, StateView
-from ....solvers.outcome import SolveError, mask_of, resolution
+from ....solvers.outcome import SolveError, mask_of
 from ....solvers.studies.investment.solver import InvestmentSolver
 from ....solvers.tasks import WorkerCache
 from ...formatting import amount
-from ...games.breakdown import Grouping
 from ...games.game import SolverRecipe
 from ...report.ranking import MAX_LEADERS, merits, noise_of, ranked_players
-from ...report.weak_points import MAX_PROPOSED, WeakPoints, proposed_reinforcements, rating_of, round_size
+from .causes import groupings
 from .examination import costliest, optimum, own_cost, views_of
+from .weaknesses import Summary, summary_of, weak_points_of
 
 if TYPE_CHECKING:
     from ...runs.run import Run
     from ...store.results import GameResults
 
-INTACT_LABEL, OWN_COST_LABEL = "intact grid", "the options' own cost"
 MAX_STATES, MAX_STATES_WITHOUT_OPTIONS = 8, 40
 MAX_PARTS = 4
 """So many of the costliest parts are examined, beside those that hold the costliest states."""
-NOTICEABLE_MW, BINDING_PU = 1e-3, 1e-4
-Summary = dict[str, Any]
-
-
-def groupings(study: InvestmentStudy) -> dict[str, Grouping]:
-    """The causes are the states, and then the options' own cost."""
-    outage = [1 + study.outage_of(at) if state.outage else 0 for at, state in enumerate(study.states)]
-    outages, scenarios = [INTACT_LABEL, *(each.name for each in study.outages)], range(1, len(study.scenarios) + 1)
-    found = {
-        "outage": (outages, outage),
-        "scenario": ([f"scenario {number}" for number in scenarios], [state.scenario for state in study.states]),
-    }
-    is_priced = study.has_priced_options
-    return {
-        name: Grouping([*labels, *[OWN_COST_LABEL] * is_priced], np.array([*of_state, len(labels) * is_priced]))
-        for name, (labels, of_state) in found.items()
-    }
 
 
 def explain(
@@ -81,13 +61,13 @@ def explain(
     )
     seen: dict[int, list[Summary]] = {row: [] for row in asked}
     for (row, _), found in zip(
-        requests, run.remember_all("examine", _examine, batches, subject, "Explaining"), strict=True
+        requests, run.remember_all("explain", _examine, batches, subject, "Explaining"), strict=True
     ):
         if isinstance(found, str):
             run.note(f"Some states could not be examined, so the tables of limits may lack rows: {found}.")
         else:
             seen[row] += found
-    weak = _weak_points(study, main.game.metrics["objective"].units, shares[0], seen[0], part_of)
+    weak = weak_points_of(study, main.game.metrics["objective"].units, shares[0], seen[0], part_of)
     weak.reasons = [_reason(study, main, at, state, seen[row]) for at, (row, state) in leaders.items()]
     titles = {grand: "Loading with all options", 0: "Loading with no option"}
     weak.loading = {titles[row]: _loading(study, seen[row]) for row in sorted(titles) if seen[row]}
@@ -122,87 +102,13 @@ def _examine(
 ) -> list[Summary] | str:
     try:
         return list(
-            map(_summary, views_of(solver := recipe(cache), coalition, optimum(solver, coalition, start, part), wanted))
+            map(
+                summary_of,
+                views_of(solver := recipe(cache), coalition, optimum(solver, coalition, start, part), wanted),
+            )
         )
     except SolveError as error:
         return str(error)
-
-
-def _summary(view: StateView) -> Summary:
-    """Each limit has its name, its branch or bus, its shadow price, its rent and the unit of that price."""
-    network, prices, rent = view.network, view.prices, view.rent
-    limits = [
-        (rating_of(network, at), at, prices.rating[at].item(), rent[at].item(), "MVA")
-        for at in np.flatnonzero(view.is_binding).tolist()
-    ]
-    for bus in np.flatnonzero(np.abs(prices.voltage) > BINDING_PU * view.weight * network.base_mva).tolist():
-        name = f"the {'lower' if prices.voltage[bus] > 0 else 'upper'} voltage limit at bus {network.buses.name[bus]}"
-        limits.append((name, bus, abs(prices.voltage[bus].item()) / 100, 0.0, "0.01 p.u."))
-    return {
-        "name": view.name,
-        "outage": INTACT_LABEL if view.outage == INTACT else view.outage,
-        "limits": sorted(limits, key=lambda limit: (-limit[3], -limit[2])),
-        "shed": [(bus, view.shed_mw[bus].item()) for bus in np.flatnonzero(view.shed_mw > NOTICEABLE_MW).tolist()],
-        "premium": np.round(np.maximum(prices.load - max(float(prices.load.min()), 0.0), 0.0), 6).tolist(),
-        "loading": np.round(np.nan_to_num(view.loading_percent, nan=-1.0), 1).tolist(),
-    }
-
-
-def _weak_points(
-    study: InvestmentStudy, units: str, shares: Floats, seen: list[Summary], studied: dict[int, int]
-) -> WeakPoints:
-    (labels, of_cause), names, weak = groupings(study)["outage"], study.grid.buses.name, WeakPoints("MW")
-    cost = np.bincount(of_cause[:-1], own_cost(study, shares))
-    cost[np.abs(cost) < resolution(shares.sum())] = 0.0
-    for at in np.unique(of_cause[list(studied)]).tolist():
-        own = [state for state in seen if state["outage"] == labels[at]]
-        limits = sorted((limit for state in own for limit in state["limits"]), key=lambda limit: (-limit[3], -limit[2]))
-        shed_mw = sum((mw for state in own for _, mw in state["shed"]), 0.0) if own else np.nan
-        rent, dearest = sum((limit[3] for limit in limits), 0.0) if own else np.nan, limits[0][0] if limits else ""
-        weak.outages += [(labels[at], cost[at].item(), shed_mw, rent, dearest)] * bool(
-            at or cost[at] or limits or shed_mw > 0
-        )
-    weak.outages.sort(key=lambda row: (-row[1], -np.nan_to_num(row[3])))
-    weak.coverage = (
-        "An outage's cost is what it adds over all scenarios. The other figures are of the costliest states."
-    )
-    by_bus: dict[int, list[tuple[float, str]]] = {}
-    for state in seen:
-        weak.limits += [(limit[0], state["name"], limit[2], limit[4]) for limit in state["limits"]]
-        for bus, mw in state["shed"]:
-            by_bus.setdefault(bus, []).append((mw, state["name"]))
-    weak.limits.sort(key=lambda row: (row[3] != "MVA", -row[2]))
-    weak.shedding = sorted(
-        ((str(names[bus]), sum(mw for mw, _ in own), max(own)[1]) for bus, own in by_bus.items()),
-        key=lambda row: -row[1],
-    )
-    weak.proposals = _proposals(study, units, seen, {bus: max(own)[0] for bus, own in by_bus.items()})
-    return weak
-
-
-def _proposals(
-    study: InvestmentStudy, units: str, seen: list[Summary], shed_mw: dict[int, float]
-) -> list[tuple[dict[str, Any], str]]:
-    network, rating, voltage = study.grid, Counter[int](), Counter[int]()
-    for name, at, price, _, per in (limit for state in seen for limit in state["limits"]):
-        (rating if per == "MVA" else voltage).update({at: price} if "upper voltage" not in name else {})
-    proposals = proposed_reinforcements(network, dict(rating), units)
-    premium = np.sum([np.zeros(len(network.buses)), *(state["premium"] for state in seen)], axis=0)
-    premium *= (network.buses.load_mw > 0) * bool(rating or voltage or shed_mw)
-    for bus in costliest(premium, MAX_PROPOSED).tolist() or sorted(shed_mw, key=lambda at: -shed_mw[at])[:MAX_PROPOSED]:
-        name, size_mw = str(network.buses.name[bus]), round_size(shed_mw.get(bus, network.buses.load_mw[bus] / 5))
-        keys = {"name": f"flexibility {name}", "type": "flexibility", "bus": name, "max_mw": size_mw}
-        proposals.append(
-            (keys, f"One MW less load would save {amount(premium[bus], units)}." if premium[bus] else "It sheds load.")
-        )
-    for bus, _ in voltage.most_common(MAX_PROPOSED // 2):
-        name, size_mvar = (
-            str(network.buses.name[bus]),
-            round_size(max(network.buses.load_mvar[bus], network.base_mva / 5)),
-        )
-        keys = {"name": f"compensator {name}", "type": "compensator", "bus": name, "q_max_mvar": size_mvar}
-        proposals.append((keys, "Its lower voltage limit binds."))
-    return proposals
 
 
 def _reason(study: InvestmentStudy, main: "GameResults", player: int, state: int, seen: list[Summary]) -> str:
@@ -220,7 +126,7 @@ def _reason(study: InvestmentStudy, main: "GameResults", player: int, state: int
     limits.sort(key=rank)
     relief = "it makes up for supply that is dear or lacking"
     if limits:
-        relief = f"it relieves {limits[0][1]}" + f" in {limits[0][0]}" * (limits[0][0] != where)
+        relief = f"it relieves {limits[0][1]}" + f", which would bind in {limits[0][0]}" * (limits[0][0] != where)
     share = ""
     if main.has("shapley_by_outage"):
         largest = float(main.array("shapley_by_outage")[player, : 1 + len(study.outages)].max())

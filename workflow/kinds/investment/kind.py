@@ -46,7 +46,8 @@ def solve(study: InvestmentStudy, run: "Run") -> None:
     from ...report import weak_points
     from ...runs.brackets import bracket
     from ...runs.dispatcher import Spread
-    from .explanation import explain, groupings
+    from .causes import groupings
+    from .explanation import explain
     from .survey import Survey, refuse_unsecurable, survey
 
     # A worst case needs solves that made it least. Those of any log serve the objective.
@@ -104,7 +105,8 @@ def findings(results: "Results") -> list[str]:
 def snippet(results: "Results") -> str:
     from ...report import weak_points
 
-    return weak_points.snippet(results)
+    is_priced = results.attributes["study"]["objective"] == "cost"
+    return weak_points.snippet(results, "a cost or an activation_cost" * is_priced)
 
 
 def figures(results: "Results") -> "list[Drawing]":

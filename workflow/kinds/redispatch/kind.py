@@ -65,7 +65,8 @@ def inspect(study: RedispatchStudy, results: "Results", names: list[str], state:
     from ....solvers.studies.redispatch.congestion import find_congestion
     from ....solvers.studies.redispatch.inspection import inspect as inspect_step
 
-    main, model, steps = results.games[""], study.models[0], study.year.profiles.steps if study.year else 1
+    main, steps = results.games[""], study.year.profiles.steps if study.year else 1
+    model = main.game.facts["model"].lower()
     if (step or 1) > steps:
         raise InputError(f"--step {step}: the study's last step is {steps:,}")
     if study.year:

@@ -174,11 +174,12 @@ def _base(
     axes = figure.add_subplot(
         *panel, aspect="auto" if np.isnan(coordinates_deg).any() else "equal", adjustable="datalim"
     )
-    is_small = len(points) <= MAX_NAMED_BUSES
+    is_small, is_placed = len(points) <= MAX_NAMED_BUSES, ~np.isnan(points[:, 0])
+    ends = ends[:, is_placed[ends].all(axis=0)]
     axes.add_collection(
         LineCollection(list(points[ends.T]), colors=PALE, linewidths=1.5 if is_small else 0.8, zorder=1)
     )
-    axes.scatter(*points.T, s=18 if is_small else 4, color=GREY, zorder=3)
+    axes.scatter(*points[is_placed].T, s=18 if is_small else 4, color=GREY, zorder=3)
     for bus in (
         range(len(points))
         if is_small
