@@ -47,7 +47,7 @@ class TsoDsoStudy(PlanStudy):
             for name, part in vars(self.day).items()
             if name not in ("candidates", "notes", "step_h")
         }
-        parts |= {"the day's step": self.time.step_h} if self.time.step_h != self.settings.profiles.step_h else {}
+        parts |= {"the day's step": str(self.time.step_h)} if self.time.step_h != self.settings.profiles.step_h else {}
         return super().fingerprint() | parts | table_digests("the candidates", self.day.candidates)
 
     @cached_property

@@ -1,14 +1,9 @@
 """What a value is split by: the outage and the scenario of each state."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from ....cases.studies.investment.study import InvestmentStudy
 from ...games.breakdown import Grouping
-
-if TYPE_CHECKING:
-    pass
 
 INTACT_LABEL, OWN_COST_LABEL = "intact grid", "the options' own cost"
 

@@ -1,7 +1,7 @@
 """From the examined states of the grid without options to its weak points, and to the options that they favour."""
 
 from collections import Counter
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -20,9 +20,6 @@ from ...report.weak_points import (
 )
 from .causes import INTACT_LABEL, groupings
 from .examination import costliest, own_cost
-
-if TYPE_CHECKING:
-    pass
 
 NOTICEABLE_MW, BINDING_PU = 1e-3, 1e-4
 Summary = dict[str, Any]
