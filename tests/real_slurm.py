@@ -22,7 +22,7 @@ def cluster(home, action, *node):
 
 def queue(role="", state="", field="%A"):
     """The truth, whatever a test has done to the squeue that gridworth finds."""
-    words = [SQUEUE, "--all", "--noheader", f"--format={field} %j %T"]
+    words = [SQUEUE, "--all", "--noheader", f"--format={field} %j %T %r"]
     lines = subprocess.check_output(words, text=True, env={"SLURM_CONF": os.environ["SLURM_CONF"]}).splitlines()
     return [line.split()[0] for line in lines if role in line and state in line]
 

@@ -41,7 +41,7 @@ def queued_driver(files: RunFiles, dead: dict[str, Any] | None) -> DriverInQueue
     if job is None or job.state == "FORGOTTEN":
         return DriverInQueue(fault)
     told = f"SLURM job {job.id} is {job.state.lower()} (reason: {job.reason})"
-    if job.state in ("REQUEUE_HOLD", "SPECIAL_EXIT") or job.reason.startswith(("JobHe", "JobHold", "launch failed")):
+    if job.reason.startswith(("JobHe", "JobHold", "launch failed")):
         return DriverInQueue(f"{told}; it is held until `scontrol release {job.id}`", will_run=True)
     if job.cannot_start:
         return DriverInQueue(f"{told}, and will never start, so cancel it and mend the profile")

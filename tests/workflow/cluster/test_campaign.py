@@ -68,7 +68,7 @@ def test_every_run_ends_with_the_values_of_an_unbroken_one(slurm_home, profile, 
                 if not queue("driver"):
                     assert "error:" not in driver_log(out)
                     submit(*words, "--cluster", site, out=out)
-                for job in queue("driver", "REQUEUE_HOLD"):  # as SLURM does after the fifth loss of its node
+                for job in queue("driver", "JobHoldMaxRequeue"):  # as SLURM does after the fifth loss of its node
                     assert f"scontrol release {job}" in shown(out)["state_in_words"] or shown(out)["complete"]
                     subprocess.run(["scontrol", "release", job], check=True)
                 wait_until(lambda: worker_processes(slurm_home) or not queue("driver", "PENDING"), 200)
