@@ -25,14 +25,16 @@ def clear_workers(files: RunFiles, claim: Claim) -> None:
         if files.jobs_flag.exists() and shutil.which("scancel"):
             cancel_named(files.job_name("worker"), text_of(files.jobs_flag).split(), timeout_s=QUICK_S)
             files.jobs_flag.unlink()
+        files.jobs_ending_flag.unlink(missing_ok=True)
 
 
 @contextmanager
 def no_jobs_left(claim: Claim, profile: "Profile | None", listener: Listener) -> Iterator[None]:
-    """Clears what an earlier driver left. If SLURM is away at the end, this waits for it, unless a signal ended the
-    run."""
+    """Clears what an earlier driver left. If SLURM is away at the end and a job is still queued, this waits for it,
+    unless a signal ended the run."""
     files, patience_s = RunFiles(claim.folder), profile.patience_s if profile else 0.0
-    files.requeue_fault.unlink(missing_ok=True)
+    for outdated in (files.requeue_fault, files.jobs_ending_flag):
+        outdated.unlink(missing_ok=True)
     _clear_leftovers(files, claim, listener)
     try:
         yield
@@ -40,11 +42,12 @@ def no_jobs_left(claim: Claim, profile: "Profile | None", listener: Listener) ->
         patience_s = 0.0
         raise
     finally:
+        may_outlast = not files.jobs_ending_flag.exists()
         with suppress(SlurmError):
-            if patience_s:
+            if patience_s and may_outlast:
                 cause = "The worker jobs are not yet cancelled:"
                 patiently(lambda: clear_workers(files, claim), patience_s, lambda text: listener.say(f"{cause} {text}"))
-        if files.jobs_flag.exists() and claim.is_held and shutil.which("scancel"):
+        if may_outlast and files.jobs_flag.exists() and claim.is_held and shutil.which("scancel"):
             remedy = f"Cancel them with: scancel --name={files.job_name('worker')}"
             listener.say(f"Warning: SLURM could not be reached, so worker jobs may be left. {remedy}")
 

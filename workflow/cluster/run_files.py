@@ -31,6 +31,11 @@ class RunFiles:
         return self.folder / "workers-submitted"
 
     @property
+    def jobs_ending_flag(self) -> Path:
+        """Exists if all of those jobs have reached the scheduler, and so end with it."""
+        return self.folder / "workers-ending"
+
+    @property
     def driver_job(self) -> Path:
         """Names the job that `submit` made."""
         return self.folder / "driver-job"

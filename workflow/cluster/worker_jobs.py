@@ -68,7 +68,11 @@ class WorkerJobs:
             self._thread.join(LAST_SBATCH_S)
             self._giving_up.set()
             self._thread.join()
-        if not self._claim.is_held:
+        if self._claim.is_held:
+            if sum(job.has_connected for job in self._ledger.jobs.values()) == len(self._ledger):
+                with suppress(OSError):
+                    self._files.jobs_ending_flag.touch()
+        else:
             with suppress(SlurmError):
                 cancel([job.seen.key for job in self._ledger.jobs.values()], timeout_s=LAST_SBATCH_S)
 

@@ -94,16 +94,20 @@ def test_neither_a_squeue_that_hangs_nor_a_firewall_around_the_workers_holds_up_
     assert "timed out" not in log
 
 
-@pytest.mark.long
-def test_solving_goes_on_while_the_controller_is_away_and_no_job_is_left(slurm_home, unbroken, profile, tmp_path):
+@pytest.mark.parametrize("has_queued_job", [long(False), long(True)])
+def test_solving_goes_on_while_the_controller_is_away_and_no_job_is_left(
+    slurm_home, unbroken, profile, wrap, tmp_path, has_queued_job
+):
     out, log = tmp_path / "out", tmp_path / "log"
-    site = profile(setup=["(sleep 300) &"])
+    site = profile(max_jobs=1 + has_queued_job)
+    wrap("sbatch", 'first 1 || set -- --hold "$@"')
     with started("run", *unbroken[0], "--cluster", site, "--out", out, log=log) as driver:
         wait_until(lambda: done_count(out))
         cluster(slurm_home, "controller-down")
-        wait_until(lambda: "not yet cancelled" in log.read_text(), 120)
-        assert shown(out)["report"] == str(out / "report.html")
-        cluster(slurm_home, "controller-up")
+        if has_queued_job:
+            wait_until(lambda: "not yet cancelled" in log.read_text(), 120)
+            assert shown(out)["report"] == str(out / "report.html")
+            cluster(slurm_home, "controller-up")
         assert driver.wait(120) == 0
     assert_same_values(out, unbroken[1])
 
