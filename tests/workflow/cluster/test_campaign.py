@@ -23,7 +23,7 @@ STUDIES = {
     "tree": (("tree-small", "--set", "game.players=technologies"), {}),
     "stages": (("stages-small",), {}),
 }
-VALUES = ("shapley", "pint", "toot", "empty", "grand", "total_cost", "lower_bound", "plan", "failed")
+VALUES = {"shapley", "pint", "toot", "empty", "grand", "total_cost", "lower_bound", "failed"}
 
 
 def counted(out):
@@ -81,5 +81,8 @@ def test_every_run_ends_with_the_values_of_an_unbroken_one(slurm_home, profile, 
         wait_until(lambda: not queue(), 60, "an empty queue")
         ours = shown(out)
         assert (max(counts) <= 2, ours["complete"], "Traceback" in driver_log(out)) == (True, True, False)
-        assert [ours.get(key) for key in VALUES] == [expected.get(key) for key in VALUES]
+        assert ours.get("plan") == expected.get("plan")
+        # A resumed plan builds its LPs anew, which can change the last digit.
+        for key in VALUES & expected.keys():
+            assert ours[key] == pytest.approx(expected[key], rel=0, abs=1e-12 * expected.get("total_cost", 0))
     print(f"{name}: {dict(kills)} in {runs} runs")
