@@ -132,6 +132,7 @@ def test_a_damaged_case_gives_a_network_or_an_input_error(tmp_path):
     assert 100 < refused < 300
 
 
+@pytest.mark.long
 def test_every_reference_file_reads_to_its_totals(shared):
     with (shared / "reference/matpower-files.csv").open() as file:
         rows = list(csv.DictReader(file))

@@ -13,7 +13,7 @@ from gridworth.solvers.outcome import members_of
 from gridworth.workflow import load_study
 
 from reference_model import reference_optimum
-from support import edit, flexibility, investment_solver, reinforcement
+from support import edit, flexibility, investment_solver, long, reinforcement
 
 OPTIONS = [reinforcement("L", 4, 1, 60, cost=0.5), flexibility("F", 1, 50, cost=0.5, activation_cost=35)]
 AWKWARD_BRANCHES = """from_bus,to_bus,r_pu,x_pu,b_pu,g_pu,rating_mva,emergency_rating_mva,tap,shift_deg
@@ -75,7 +75,7 @@ def confirmed_optimum(study, coalition):
     return objective
 
 
-@pytest.mark.parametrize("variant", VARIANTS)
+@pytest.mark.parametrize("variant", [name if at % 3 == 0 else long(name) for at, name in enumerate(VARIANTS)])
 @pytest.mark.slow
 def test_the_optimum_equals_that_of_a_second_formulation(awkward_study, variant):
     study = load_study(awkward_study, {"options": OPTIONS} | VARIANTS[variant])

@@ -37,7 +37,7 @@ def pegase_case():
     return case | {"version": "2", "baseMVA": 100.0}
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore")
 def test_outage_states_of_1354_buses_hold_in_pandapowers_power_flow(shared, monkeypatch):
     import pandapower

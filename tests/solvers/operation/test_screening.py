@@ -6,7 +6,7 @@ import pytest
 from gridworth.solvers.operation.findings import Findings
 from gridworth.workflow import load_study, run
 
-from support import accept, flexibility, gridworth, investment_solver, reinforcement, shown
+from support import accept, flexibility, gridworth, investment_solver, long, reinforcement, shown
 
 CORRIDORS = [(6, 10), (2, 6), (8, 9), (8, 10), (14, 16), (16, 17), (15, 21)]
 RTS = {
@@ -111,8 +111,8 @@ LIGHT_OUTAGES = {"objective": "cost", "security.contingency_weight": 0.0005}
     ("settings", "stay_outside"),
     [
         (RTS | LIGHT_OUTAGES | {"network.rating_scale": 0.9, "security.redispatch_limit_mw": 10}, True),
-        (RTS | LIGHT_OUTAGES, True),
-        (RTS | COST | {"security.contingency_weight": 0.2, "prices.load_curtailment": 550}, False),
+        long(RTS | LIGHT_OUTAGES, True),
+        long(RTS | COST | {"security.contingency_weight": 0.2, "prices.load_curtailment": 550}, False),
         (LIGHT_OUTAGES | {"model": "dc", "security.contingency_weight": 0.0001, "prices.load_curtailment": 1e5}, True),
     ],
 )

@@ -133,6 +133,7 @@ def test_a_new_circuit_may_reach_a_bus_that_was_cut_off(two_buses, tmp_path, no_
     assert all(words in " ".join(found["notes"]) for words in ("join separate grids", "load of bus isle"))
 
 
+@pytest.mark.long
 def test_a_killed_run_resumes_to_the_same_values(example_run, tmp_path):
     out, unbroken = tmp_path / "out", shown(example_run("appraisal-small")[0])
     with started("run", "appraisal-small", "--out", out, "--workers", 1, log=tmp_path / "log"):

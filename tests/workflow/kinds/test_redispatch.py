@@ -11,8 +11,8 @@ from support import CASE, accept, case_study, faults_of, gridworth, long, shown
 @pytest.mark.parametrize("is_large", [False, pytest.param(True, marks=pytest.mark.long)])
 def test_the_reference_studies_agree(shared, is_large):
     studies = sorted((shared / "studies/redispatch").glob("*.toml"))
-    chosen = [study for study in studies if study.stem.startswith(("case1354", "case2383", "case793")) == is_large]
-    assert (len(studies), len(chosen) >= 5) == (14, True)
+    chosen = [study for study in studies if study.stem.startswith(("case5-", "case30-", "case118-dc")) != is_large]
+    assert (len(studies), len(chosen) >= 4) == (14, True)
     accept(shared, chosen, *(() if is_large else ("--workers", "0")))
 
 
@@ -102,7 +102,7 @@ def test_no_congestion_is_a_result(tmp_path, model):
     assert open_results(tmp_path / "out").load().sizes["player"] == 0
 
 
-@pytest.mark.parametrize("model", ["ac", "dc"])
+@pytest.mark.parametrize("model", ["ac", long("dc")])
 @pytest.mark.parametrize(
     ("setting", "advice"),
     [("network.ratings={2=50,3=80}", "MVA, and is rated"), ("network.load_scale=3", "The load is 750.0 MW")],
