@@ -42,11 +42,23 @@ def recorded(folder):
     return replace(main.game, parts=tuple(map(Part, main.array("part").tolist()))), outcomes
 
 
-async def simulated_workers(address, count):
+async def simulated_workers(address, outcomes_file):
+    import dask
     from distributed import Worker
 
+    from toy_games import outcomes_in
+
+    outcomes_in(outcomes_file)  # once, and not by each of the threads
+    # A real worker does this housekeeping on its own core. Here that of all 256 would fill the machine.
+    dask.config.set(
+        {
+            "distributed.worker.profile.enabled": False,
+            "distributed.admin.tick.interval": "2s",
+            "distributed.admin.system-monitor.interval": "10s",
+        }
+    )
     options = {"nthreads": 1, "memory_limit": 0, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    workers = [await Worker(address, silence_logs=50, **options) for _ in range(count)]
+    workers = [await Worker(address, silence_logs=50, **options) for _ in range(WORKERS // PROCESSES)]
     await workers[0].finished()
 
 
@@ -67,7 +79,7 @@ def replay(game, outcomes_file, solve_s, out):
     root = open_store_for(study := load_study("appraisal-small"), claim := Claim(out), plain=False)
     with own_scheduler("127.0.0.1", None) as scheduler, closing(StartFile(claim)) as starts:
         pool = DaskPool(scheduler.client, None, Mute(), scheduler)
-        command = [sys.executable, __file__, "workers", scheduler.address, str(WORKERS // PROCESSES)]
+        command = [sys.executable, __file__, "workers", scheduler.address, outcomes_file]
         processes = [subprocess.Popen(command, stderr=subprocess.DEVNULL) for _ in range(PROCESSES)]
         try:
             scheduler.client.wait_for_workers(WORKERS, timeout=300)
@@ -89,7 +101,7 @@ def replay(game, outcomes_file, solve_s, out):
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["workers"]:
-        asyncio.run(simulated_workers(sys.argv[2], int(sys.argv[3])))
+        asyncio.run(simulated_workers(sys.argv[2], sys.argv[3]))
         sys.exit()
     from gridworth.workflow import open_results
 

@@ -87,12 +87,12 @@ class Replay:
 
     def solve(self, coalition, start, part):
         time.sleep(self.seconds)
-        outcome, start_length = _outcomes(self.path)[part, coalition]
+        outcome, start_length = outcomes_in(self.path)[part, coalition]
         return replace(outcome, seconds=self.seconds, start=np.ones(max(start_length, 1)))
 
 
 @cache
-def _outcomes(path):
+def outcomes_in(path):
     return pickle.loads(Path(path).read_bytes())
 
 
