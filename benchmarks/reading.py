@@ -56,6 +56,28 @@ def matpower_case(folder, count):
     return study_of(folder, "case.m")
 
 
+def raw_file(folder, count):
+    buses = range(1, count + 1)
+    sections = [
+        [f"{bus},'B{bus}',230.0,{3 if bus == 1 else 1},1,1,1,1.0,0.0" for bus in buses],
+        [f"{bus},'1',1,1,1,1.5,0.0,0,0,0,0,1,1,0" for bus in buses],
+        [],
+        ["1,'1',0.0,0.0,9.0,-9.0,1.0,0,100.0,0,1,0,0,1,1,100.0,1000000.0,0.0,1,1.0"],
+        [f"{bus},{bus % count + 1},'1',0.0,0.01,0.0,100.0,0.0,0.0,0,0,0,0,1,1,0.0,1,1.0" for bus in buses],
+    ]
+    rows = [row for section in sections for row in (*section, "0 /")]
+    (folder / "grid.raw").write_text("\n".join(["0, 100.0, 33, 0, 0, 50.0 /", "A ring", "", *rows, "Q", ""]))
+    return study_of(folder, "grid.raw")
+
+
+def con_file(folder, count):
+    (folder / "list.con").write_text(
+        "".join(f"CONTINGENCY c{bus}\nOPEN LINE FROM BUS {bus} TO BUS {bus + 1}\nEND\n" for bus in range(1, count))
+    )
+    study, overrides = matpower_case(folder, count)
+    return study, overrides | {"security.contingencies": "none", "security.outage_table": "list.con"}
+
+
 def listed_options(folder, count):
     write_tables(folder / "network", **ring(1000))
     return study_of(
@@ -98,6 +120,8 @@ if __name__ == "__main__":
         csv_network: 3000,
         workbook_network: 3000,
         matpower_case: 3000,
+        raw_file: 3000,
+        con_file: 3000,
         listed_options: 1000,
         scenario_table: 8760,
         profile_table: 8760,
