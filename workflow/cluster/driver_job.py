@@ -40,13 +40,13 @@ def queued_driver(files: RunFiles, dead: dict[str, Any] | None) -> DriverInQueue
         )
     if job is None or job.state == "FORGOTTEN":
         return DriverInQueue(fault)
+    if job.has_ended or job.state == "COMPLETING":  # a cancelled job keeps the reason for which it waited
+        return DriverInQueue(fault or f"SLURM job {job.id} has ended as {job.state}; its log is {files.driver_log}")
     told = f"SLURM job {job.id} is {job.state.lower()} (reason: {job.reason})"
     if job.reason.startswith(("JobHe", "JobHold", "launch failed")):
         return DriverInQueue(f"{told}; it is held until `scontrol release {job.id}`", will_run=True)
     if job.cannot_start:
         return DriverInQueue(f"{told}, and will never start, so cancel it and mend the profile")
-    if job.has_ended or job.state == "COMPLETING":
-        return DriverInQueue(fault or f"SLURM job {job.id} has ended as {job.state}; its log is {files.driver_log}")
     if job.state != "RUNNING":
         return DriverInQueue(told, will_run=True)
     if fault or (dead and dead.get("job") == job.id):
