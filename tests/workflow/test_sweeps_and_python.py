@@ -3,12 +3,14 @@
 import json
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from gridworth.workflow import InputError, load_study, open_results, run
 from gridworth.workflow.coalition import inspect_coalition
+from gridworth.workflow.report.sweep import findings
 
 from support import ROOT, flexibility, gridworth, long, shown, started, wait_until
 
@@ -41,6 +43,16 @@ def test_a_sweep_can_grow_and_a_point_that_fails_spares_the_others(tmp_path):
     with pytest.warns(UserWarning, match="failed"):
         grown = run(keys, tmp_path, workers=0, sweep={"network.rating_scale": [0.01, 1.0]})
     assert (grown.shapley[0].isnull().all(), grown.shapley[1].equals(first.shapley[0])) == (True, True)
+    assert "network.rating_scale = 0.01, 1.0. At each point" in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.parametrize(("later", "words"), [([90, 20, 20.01, 0.01], "No others"), ([90, 20, 21, 0], "Some of the")])
+def test_only_a_clear_change_of_places_is_told(later, words):
+    points = [
+        {"players": list("abcd"), "shapley": values, "pint": values, "toot": values}
+        for values in ([50, 12, 10, 0], later)
+    ]
+    assert f"goes to a at every point. {words}" in findings(SimpleNamespace(sweep={"points": points}))[1]
 
 
 @pytest.mark.parametrize(

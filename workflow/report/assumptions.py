@@ -23,7 +23,10 @@ def assumptions(results: Results, kind: KindReport) -> list[tuple[str, str]]:
         else ""
     )
     source = str(study["network"].get("source", "the study's tables")).rstrip("/").rpartition("/")[2]
+    swept = results.sweep["values"] if results.sweep else {}
+    varied = "; ".join(f"{key} = {', '.join(map(str, values))}" for key, values in swept.items())
     found = {
+        "Swept": varied and f"{varied}. At each point, these take the place of what stands below.",
         "Model": f"{MODELS[study.get('model', 'dc')]}.",
         "Network": f"{source}{size}.",
         "Outages": _outages(study.get("security") or {}, grid.get("outages")),

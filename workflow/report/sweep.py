@@ -1,7 +1,7 @@
 """The report of a sweep: each point's totals, and the players' values along each key."""
 
 from functools import partial
-from itertools import cycle
+from itertools import cycle, permutations
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from .tables import Table
 OPENS_REPORT = True
 MAX_LINES = 12
 MAX_LEADERS_TOLD = 6
+CLEAR_LEAD_SHARE = 1e-3
 
 
 def _points(results: Results) -> list[dict[str, Any]]:
@@ -39,6 +40,15 @@ def _leaders(values: dict[str, float]) -> str:
     return " and ".join(name for name, value in values.items() if value > max(values.values()) * (1 - 1e-4))
 
 
+def _any_trade_places(by_point: list[dict[str, float]]) -> bool:
+    """Whether one player is clearly ahead of another at one point, and clearly behind it at another."""
+    ahead: set[tuple[str, str]] = set()
+    for values in by_point:
+        margin = CLEAR_LEAD_SHARE * max(values.values())
+        ahead |= {(one, other) for one, other in permutations(values, 2) if values[one] > values[other] + margin}
+    return any((other, one) in ahead for one, other in ahead)
+
+
 def _players(points: list[dict[str, Any]]) -> list[str]:
     by_point = list(map(_values, points))
     return _ranked({name: sum(each.get(name, 0.0) for each in by_point) for own in by_point for name in own})
@@ -50,8 +60,8 @@ def findings(results: Results) -> list[str]:
     sentences = [f"{sum(bool(point.get('complete')) for point in points)} of the {len(points)} points are complete."]
     leaders = [(_leaders(values), point, max(values.values())) for point, values in valued]
     if len({names for names, *_ in leaders}) == 1:
-        is_stable = len({tuple(name for name in _ranked(values) if values[name] > 1e-3) for _, values in valued}) == 1
-        rest = "The whole ranking holds too." if is_stable else "The ranking below changes."
+        is_shuffled = _any_trade_places([values for _, values in valued])
+        rest = "Some of the others trade places." if is_shuffled else "No others trade places either."
         where = "at every point" + " at which any has a value" * (len(valued) < len(points))
         sentences.append(f"The first place goes to {leaders[0][0]} {where}. {rest}")
     elif leaders:
