@@ -15,6 +15,7 @@ from ..modelling.program import ABSENT, Program
 from .ac import BRANCH_DATA, declare_flows
 
 PAIR_PORTS = ("v_from", "v_to", "real", "imaginary")
+FLOWS = ("p_from", "q_from", "p_to", "q_to")
 
 
 @Element
@@ -51,12 +52,15 @@ def branch(m: Model) -> None:
 @Element
 def rated_branch(m: Model) -> None:
     """A limit on the current grows with the voltage. What is added to it counts at the highest voltage, to stay
-    convex."""
+    convex. The limits hold on copies of the flows, as on a large grid Ipopt does not get far from flows that start far
+    beyond them."""
     branch.declare(m)
-    declare_ports(m, "added")
+    declare_ports(m, "added", *(f"own_{name}" for name in FLOWS))
     declare_data(m, "rating", "added_share", "of_current", "highest")
+    for name in FLOWS:
+        m.add_component(f"is_{name}", Constraint(expr=getattr(m, name) - getattr(m, f"own_{name}") == 0))
     for end in ("from", "to"):
-        p, q, square = (getattr(m, f"{name}_{end}") for name in "pqv")
+        p, q, square = (getattr(m, f"{name}_{end}") for name in ("own_p", "own_q", "v"))
         capacity = m.rating * (1 + m.of_current * (square**0.5 - 1)) + m.highest * m.added_share * m.added
         m.add_component(f"limit_{end}", Constraint(expr=p**2 + q**2 - capacity**2 <= 0))
 
@@ -91,6 +95,8 @@ def place_branches(
     highest = np.where(branches.limits_current, np.maximum(band_pu[1][:, start], band_pu[1][:, end]), 1.0)
     is_rated, of_current = np.isfinite(rated["rating"]), branches.limits_current
     program.place(branch, where=~is_rated, **named)
+    most_flow = np.where(is_rated, np.inf, 0.0)
+    named |= {f"own_{name}": program.variables(is_rated.shape, -most_flow, most_flow) for name in FLOWS}
     rows = program.place(rated_branch, where=is_rated, of_current=of_current, highest=highest, **named, **rated)
     return np.array([rows["limit_from"], rows["limit_to"]]), np.full(is_rated.shape, ABSENT)
 
