@@ -65,6 +65,7 @@ class JobLedger:
         asked_at, name = time.monotonic(), self._files.job_name("worker")
         is_thorough = bool(self._doubted_at or self.has_leftovers)
         listed = jobs_named(name, self._keys(), is_thorough=is_thorough, stop=self._closing)
+        self._claim.check()  # a successor's jobs have the same name, and must not be taken for ours
         now, ended, found = time.monotonic(), [], []
         for job_id, seen in listed.items():
             if job_id not in self.jobs:

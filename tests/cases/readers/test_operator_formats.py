@@ -103,7 +103,7 @@ def assert_same_power_flow(path):
         long("four_substations_node_breaker_network", "raw"),
         long("micro_grid_be_network", "raw"),
         long("ieee300", "raw"),
-        long("ieee30", "zip"),
+        long("eurostag_tutorial_example1_network", "zip"),
     ],
 )
 def test_power_flows_of_powsybls_own_grids(tmp_path, grid, suffix):

@@ -6,8 +6,15 @@ import signal
 import socket
 import subprocess
 import sys
+import threading
 
 import pytest
+
+from gridworth.workflow.cluster.job_ledger import JobLedger
+from gridworth.workflow.cluster.profile import load_profile
+from gridworth.workflow.cluster.run_files import RunFiles
+from gridworth.workflow.errors import FolderLost
+from gridworth.workflow.store.claim import Claim
 
 from real_slurm import TIMED_OUT, cluster, driver_log, finished_log, most_jobs, queue, submit
 from support import assert_same_values, done_count, gridworth, long, shown, slow_study, started, wait_until
@@ -204,6 +211,17 @@ def test_a_driver_that_lost_its_folder_spares_the_new_drivers_jobs(unbroken, pro
             subprocess.run(["scontrol", "release", ",".join(new)], check=True)
             assert second.wait(120) == 0
     assert_same_values(out, unbroken[1])
+
+
+def test_a_ledger_whose_folder_is_lost_takes_in_no_job_of_its_successors(profile, tmp_path):
+    site, files = load_profile(str(profile())), RunFiles(tmp_path)
+    files.folder.mkdir()
+    older, newer = (JobLedger(site, files, Claim(tmp_path), threading.Event()) for _ in range(2))
+    job = newer.submit(f"#!/bin/sh\n#SBATCH --hold --job-name={files.job_name('worker')}\n", threading.Event())
+    with pytest.raises(FolderLost):
+        older.refresh()
+    subprocess.run(["scancel", job], check=True)
+    assert not older.jobs
 
 
 @pytest.mark.parametrize("subject", ["versions", *map(long, ["queue", "folder", "scheduler", "memory", "python"])])
