@@ -164,7 +164,7 @@ class Dispatcher:
         """Follows the sources back to a start that was kept. Solves are repeatable, so those between can be redone."""
         start, via = None, []
         while number >= 0 and (source := self._log.solves[number]):
-            if (start := self._starts.read(self._log.start_of(number))) is not None:
+            if (start := self._starts.read(self._log.solves.start_of(number))) is not None:
                 break
             via.append(source.coalition)
             number = source.source

@@ -25,9 +25,10 @@ if TYPE_CHECKING:
     from .run import Run
 
 LONG_RUN_S = 86_400.0
-SAVE_INTERVAL_S = 0.5
+MIN_SAVE_INTERVAL_S, MAX_SAVE_INTERVAL_S = 0.5, 60.0
 SAVE_SHARE = 0.05
-"""Saving takes at most this share of the driver's time, however large the store."""
+"""Of the driver's time, however large the store. The longest interval keeps one stalled save from putting off the
+next for hours."""
 
 
 class StoredGame:
@@ -111,7 +112,8 @@ class StoredGame:
         self._dispatcher.save()
         self._arrays.save()
         self._run.progress.update(self._arrays.counts())
-        self._next_save = time.monotonic() + max(SAVE_INTERVAL_S, (time.monotonic() - began) / SAVE_SHARE)
+        interval_s = (time.monotonic() - began) / SAVE_SHARE
+        self._next_save = time.monotonic() + min(max(MIN_SAVE_INTERVAL_S, interval_s), MAX_SAVE_INTERVAL_S)
 
     def _tick(self) -> None:
         if (self._log.has_unsaved or not self._next_save) and time.monotonic() >= self._next_save:

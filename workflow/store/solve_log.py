@@ -4,7 +4,6 @@ The search is deterministic, so a resumed run simply searches again and finds it
 the store can be rebuilt from this log.
 """
 
-from array import array
 from base64 import b64decode, b64encode
 from collections.abc import Callable
 from pathlib import Path
@@ -21,6 +20,7 @@ from ..games.game import Game
 from ..games.search import Job
 from ..games.table import Solve
 from .arrays import chunk_file, create_array, folder_of, open_node, read_array, row_blocks
+from .packed_solves import PackedSolves
 from .starts import Extent
 
 LOG_CHUNK_ROWS = 4096
@@ -55,12 +55,10 @@ class SolveLog:
     ) -> None:
         """A log that was begun without the outcomes' shares goes on without them."""
         self.path, self._game = path, game
-        self.solves: list[Solve | None] = []
-        """None where a row was lost."""
-        self._starts = array("q")
-        """The fields of each solve's Extent. A game may have millions of solves, so these are no objects."""
-        self._firsts: list[dict[int, Solve]] = [{} for _ in game.parts]
-        self._retries: dict[tuple[int, int, int], Solve] = {}
+        self.solves = PackedSolves(len(game.players))
+        self._firsts: list[dict[int, int]] = [{} for _ in game.parts]
+        self._retries: dict[tuple[int, int, int], int] = {}
+        """These two give the numbers of solves."""
         self._unsaved: list[tuple[str | None, str, tuple[int, int, int], list[float]]] = []
         group = open_node(root, path) if _has_rows(root, path) else self._create(root, split, has_shares)
         self._fields: list[str] = group.attrs["fields"]  # type: ignore[assignment]
@@ -71,8 +69,7 @@ class SolveLog:
         # Chunks that hold only the fill value are written too, so that a missing one always means damage.
         for name in {"sets", "shares"} & self._arrays.keys():
             self._arrays[name] = self._arrays[name].with_config({"write_empty_chunks": True})
-        while self.solves and self.solves[-1] is None:
-            del self.solves[-1], self._starts[-len(START_FIELDS) :]
+        self.solves.drop_last_lost()
 
     def holds(self, numbers: Indices) -> bool:
         return all(number < len(self.solves) and self.solves[number] for number in np.unique(numbers[numbers >= 0]))
@@ -80,11 +77,10 @@ class SolveLog:
     def find(self, job: Job) -> Solve | None:
         """A stored solve that succeeded: the cell's first, or its retry from the job's source."""
         if job.is_retry:
-            return self._retries.get((job.part, job.coalition, job.source))
-        return self._firsts[job.part].get(job.coalition)
-
-    def start_of(self, number: int) -> Extent:
-        return Extent(*self._starts[number * len(START_FIELDS) : (number + 1) * len(START_FIELDS)])
+            number = self._retries.get((job.part, job.coalition, job.source))
+        else:
+            number = self._firsts[job.part].get(job.coalition)
+        return None if number is None else self.solves[number]
 
     def append(self, job: Job, outcome: Outcome, start: Extent) -> Solve:
         own = (outcome.failure is not None, job.part, job.source, job.is_retry, outcome.seconds, outcome.iterations)
@@ -133,12 +129,11 @@ class SolveLog:
         found = (bool(row["has_failed"]), row["objective"], row.get(self._game.metric, np.nan), required, allowed)
         effort = row["seconds"], start.size_bytes, int(row["iterations"])
         solve = Solve(len(self.solves), part, coalition, *found, source, *effort)
-        self.solves.append(solve)
-        self._starts.extend(start)
+        self.solves.append(solve, start)
         if not solve.has_failed and row["is_retry"]:
-            self._retries[part, coalition, source] = solve
+            self._retries[part, coalition, source] = solve.number
         elif not solve.has_failed:
-            self._firsts[part][coalition] = solve
+            self._firsts[part][coalition] = solve.number
         return solve
 
     def _create(self, root: zarr.Group, split: dict[str, Any], has_shares: bool) -> zarr.Group:
@@ -176,8 +171,7 @@ class SolveLog:
         masks = pack_masks(sets.reshape(3 * len(sets), sets.shape[2]))
         for at, row in enumerate(numbers[:, : len(self._fields)].tolist()):
             if np.isnan(row[0]):
-                self.solves.append(None)
-                self._starts.extend(Extent())
+                self.solves.append_lost()
             else:
                 self._add(dict(zip(self._fields, row, strict=True)), *masks[3 * at : 3 * at + 3])
 
