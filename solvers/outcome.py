@@ -10,8 +10,6 @@ import numpy as np
 from ..cases.arrays import Flags, Floats
 
 Size = TypeVar("Size", float, Floats)
-OTHER_STARTS = ("given", "flat", "random")
-"""The case's own operating point, the middle of all bounds, and a seeded point between them."""
 
 
 @dataclass(frozen=True, slots=True)

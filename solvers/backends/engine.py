@@ -16,6 +16,7 @@ from ..modelling.program import Bounds, Point, Program, Solution
 from ..outcome import Outcome, SolveError, out_of_time
 from .highs import HighsProgram
 from .ipopt import IpoptProgram
+from .other_starts import OtherStart
 
 MAX_COMPILED_COLUMNS = 400_000
 """The compiled programs that a worker keeps may have this many columns together."""
@@ -29,7 +30,8 @@ class Engine:
         self._settings = settings
         self._plain, self._adaptive_warm = plain, adaptive_warm
         self._compiled: OrderedDict[bytes, tuple[Compiled, int]] = OrderedDict()
-        self._deadline, self._other_start = np.inf, ""
+        self._deadline = np.inf
+        self.other_start: OtherStart | None = None
         self.iterations = 0
 
     def outcome(self, coalition: int, find: Callable[[], Outcome]) -> Outcome:
@@ -52,13 +54,13 @@ class Engine:
             self._deadline = np.inf
 
     @contextmanager
-    def only_from(self, other_start: str) -> Iterator[None]:
-        """Each nonlinear solve then makes one attempt, from one of OTHER_STARTS."""
-        self._other_start = other_start
+    def only_from(self, other_start: OtherStart) -> Iterator[None]:
+        """Each nonlinear solve then makes one attempt, from this start."""
+        self.other_start = other_start
         try:
             yield
         finally:
-            self._other_start = ""
+            self.other_start = None
 
     def solve(
         self,
@@ -126,12 +128,8 @@ class Engine:
         self, compiled: Compiled, program: Program, start: Point | None, warm: str
     ) -> Iterator[tuple[str, Point]]:
         no_duals = np.zeros(program.column_count + 1), np.zeros(program.row_count + 1)
-        if self._other_start and not program.is_linear:
-            values, bounds = program.cold_start(flat=self._other_start != "given"), program.bounds()
-            if self._other_start == "random":
-                span = np.nan_to_num(bounds.upper - bounds.lower, posinf=0.0)
-                values += np.minimum(span, 10.0) * np.random.default_rng(0).uniform(-0.4, 0.4, len(values))
-            yield "monotone-brief", Point(values, *no_duals)
+        if self.other_start and not program.is_linear:
+            yield self.other_start.strategy, Point(self.other_start.values(program), *no_duals)
             return
         if start is not None:
             yield "warm" if program.is_linear else warm or ("warm-adaptive" if self._adaptive_warm else "warm"), start

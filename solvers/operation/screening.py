@@ -8,7 +8,7 @@ intact dispatch. The worst few states without one join the master, which is then
 This module only decides what to solve. The solves are tasks, which `work.py` carries out.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -17,6 +17,7 @@ import numpy as np
 from ...cases.arrays import Flags, Indices
 from ...cases.studies.investment.parts import state_name, states_are_independent
 from ...cases.studies.investment.study import InvestmentStudy
+from ..backends.other_starts import other_starts
 from ..outcome import SolveError, out_of_time, resolution
 from ..tasks import Steps, Task
 from . import work
@@ -86,11 +87,11 @@ class Screening:
             else:
                 return
 
-    def restart(self, other_starts: Iterable[str]) -> Steps[None]:
+    def restart(self) -> Steps[None]:
         """As `solve`. The master problem and the states that shed most are then tried from other starts."""
         yield from self.solve()
         found, study = self.findings, self._study
-        for start in other_starts:
+        for start in other_starts(len(study.grid.buses)):
             is_small = 0 < len(found.joined) * len(study.grid.buses) <= MAX_BUSES_FOR_OTHER_STARTS
             if is_small and abs(found.master.cost[0]) > resolution(0.0):
                 arguments = (start, work.solve_master, None, found.slope, True, self._least)

@@ -56,7 +56,8 @@ class Witnesses(ABC):
         optima, unmet = list(self._optima(members, states, reach, starts)), [""] * len(states)
         for at, state in enumerate(states):
             # Where states are tied together, one that fails just joins the master problem.
-            if isinstance(optima[at], SolveError) and (is_independent or is_survey):
+            # One that fails from another start keeps the optimum that it has.
+            if isinstance(optima[at], SolveError) and (is_independent or is_survey) and not self._engine.other_start:
                 [unmet[at]] = unmet_limits(study, self._engine, members, (state,))
                 if is_independent and not unmet[at]:
                     [optima[at]] = self._optima(

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ...cases.arrays import Flags, Floats, Indices
+from ..backends.other_starts import OtherStart
 from ..outcome import SolveError
 from ..tasks import WorkerCache
 from .findings import Arrays
@@ -75,7 +76,7 @@ def from_other_start(
     problems: "Problems",
     members: Flags,
     states: tuple[int, ...],
-    start: str,
+    start: OtherStart,
     function: Callable[..., Arrays],
     *more: Any,
 ) -> Arrays:

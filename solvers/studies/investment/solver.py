@@ -8,7 +8,7 @@ from ....cases.studies.investment.study import InvestmentStudy
 from ...modelling.packing import MARK
 from ...operation.findings import UNUSED_MW, Findings
 from ...operation.screening import Screening
-from ...outcome import OTHER_STARTS, Outcome, SolveError, resolution
+from ...outcome import Outcome, SolveError, resolution
 from ...projects.proofs import proved_coalitions
 from ...tasks import Steps, WorkerCache, run_here
 
@@ -30,7 +30,7 @@ class InvestmentSolver:
     def steps(self, coalition: int, start: Floats | None, part: int = 0, *, restarts: bool = False) -> Steps[Outcome]:
         screening = self.screening(coalition, start, self.parts[part])
         try:
-            yield from screening.restart(OTHER_STARTS) if restarts else screening.solve()
+            yield from screening.restart() if restarts else screening.solve()
         except SolveError as error:
             return Outcome(coalition, failure=str(error), seconds=screening.seconds)
         return self.outcome(coalition, screening.findings, self.parts[part], screening.seconds, screening.iterations)

@@ -8,9 +8,10 @@ import numpy as np
 from ....cases.arrays import Floats
 from ....cases.studies.redispatch import RedispatchStudy
 from ...backends.engine import Engine
+from ...backends.other_starts import other_starts
 from ...conditions import FlowModel, ratings_mva
 from ...operation.opf import OptimalPowerFlow
-from ...outcome import OTHER_STARTS, Outcome, mask_of, members_of
+from ...outcome import Outcome, mask_of, members_of
 from .dispatchers import dispatcher_for
 
 SLACK_SHARE = 1e-3
@@ -43,7 +44,7 @@ class RedispatchSolver:
     def restart(self, coalition: int, start: Floats | None, part: int = 0) -> Outcome:
         """The best that the other starts give."""
         outcomes = []
-        for other_start in OTHER_STARTS:
+        for other_start in other_starts(len(self.network.buses)):
             with self._engine.only_from(other_start):
                 outcomes.append(self.solve(coalition, None))
         best = min(outcomes, key=lambda each: np.inf if each.failure else each.objective)

@@ -1,7 +1,13 @@
 """The guard on the empty and the grand coalition, what a folder keeps, and the warning of a long game."""
 
+import numpy as np
 import pytest
 
+from gridworth.solvers.backends.engine import Engine
+from gridworth.solvers.backends.other_starts import other_starts
+from gridworth.solvers.checks.violation import largest
+from gridworth.solvers.operation.opf import OptimalPowerFlow
+from gridworth.workflow import load_study
 from gridworth.workflow.runs import stored_game
 
 from toy_games import ToySolver, play, squared_size
@@ -50,3 +56,15 @@ def test_a_long_game_names_a_quicker_method_at_its_start(tmp_path, monkeypatch, 
     with caplog.at_level("INFO", "gridworth"):
         play(tmp_path, 7, ToySolver(squared_size, seconds=0.001))
     assert caplog.text.index("--set game.method=sampled --set game.budget=56") < caplog.text.index("128/128")
+
+
+@pytest.mark.parametrize(("case", "optimum"), [("case30_ieee", 8208.5), ("case500_goc", 454950)])
+def test_every_other_start_reaches_pglibs_optimum(case, optimum):
+    study = load_study({"kind": "redispatch", "model": "ac", "network": {"source": f"pglib:{case}"}})
+    engine, opf = Engine(study.settings.solve), OptimalPowerFlow(study.network, "ac", np.zeros(0, dtype=int))
+    for start in other_starts(len(study.network.buses)):
+        with engine.only_from(start):
+            solution, _ = engine.solve(
+                opf.program, opf.bounds(study.network.branches.rating_mva), None, lambda _: largest({})
+            )
+        assert solution.objective == pytest.approx(optimum, rel=1e-4)
