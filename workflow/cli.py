@@ -81,8 +81,10 @@ def run(
 
         context.with_resource(workers_loading(workers or usable_cores()))
     from .api import default_folder
+    from .execution.libraries import load_scipy_unseen_by_pyomo
     from .runs.placement import Placement
 
+    load_scipy_unseen_by_pyomo()
     loaded, profile = study_and_profile(study, assignments, cluster)
     placement = Placement(workers=workers, profile=profile, scheduler=scheduler, dashboard=dashboard)
     sweep = sweep_of(loaded, sweeps)

@@ -157,3 +157,10 @@ def test_a_script_needs_no_main_guard(tmp_path):
 def test_help_loads_nothing_heavy():
     script = "import sys, gridworth.workflow.cli; print({'numpy', 'distributed', 'pydantic'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "set()\n"
+
+
+def test_a_run_does_not_load_scipys_statistics(tmp_path):
+    command = [sys.executable, "-X", "importtime", "-m", "gridworth.workflow", "run", "five-bus", "--workers", "0"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
+    assert " scipy.sparse." in done.stderr
+    assert " scipy.stats." not in done.stderr

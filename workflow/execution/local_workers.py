@@ -16,9 +16,10 @@ import sys
 import tempfile
 import threading
 import time
-from importlib import import_module
 from multiprocessing.connection import wait
 from typing import Any
+
+from .libraries import load_scipy_unseen_by_pyomo
 
 MAX_FAILED_STARTS = 5
 FAILED_TO_START = 3
@@ -71,15 +72,6 @@ def keep_alive(count: int, address: str, scratch: str) -> int:
             worker.kill()
         for worker in workers:
             worker.join()
-
-
-def load_scipy_unseen_by_pyomo() -> None:
-    """Pyomo answers an import of SciPy by loading scipy.stats, which would take a third of the start-up."""
-    import_module("pyomo.core")
-    finders = sys.meta_path
-    sys.meta_path = [finder for finder in finders if not type(finder).__module__.startswith("pyomo.")]
-    import_module("scipy")
-    sys.meta_path = finders
 
 
 def main() -> None:
