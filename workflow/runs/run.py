@@ -1,7 +1,6 @@
 """What a study kind works with while it runs: games to play, and single tasks whose results are remembered."""
 
 import re
-import shutil
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
@@ -194,8 +193,7 @@ class Run:
         node, path = self._node(group), _log_path(group)
         if "game" in node.attrs:
             del node.attrs["game"]
-        self.claim.check()
-        shutil.rmtree(folder_of(self.root) / path, ignore_errors=True)
+        self.claim.remove(folder_of(self.root) / path)
         log = SolveLog(self.root, path, game, {}, self.progress.say)
         table = GameTable(game, CoalitionList([each.coalition for each in total.outcomes], len(game.players)))
         for outcome in total.outcomes:
@@ -229,7 +227,7 @@ class Run:
             write_plan_arrays(self.root, plans)
             is_complete &= plans.is_complete
         self.root.update_attributes({"complete": is_complete})
-        shutil.rmtree(self.journals.parent, ignore_errors=True)
+        self.claim.remove(self.journals.parent)
 
 
 def _log_path(group: str) -> str:

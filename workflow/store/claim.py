@@ -1,7 +1,8 @@
 """The right to write a result folder, which a later driver can take away.
 
-A driver writes each file in a private folder and then renames it into place. Its successor removes that folder, so the
-file system itself refuses the older driver's next write, at whatever moment that driver was paused.
+A driver writes each file in a private folder and then renames it into place, and removes one by renaming it into that
+folder. Its successor removes the folder, so the file system itself refuses the older driver's next change, at whatever
+moment that driver was paused.
 """
 
 import copy
@@ -59,6 +60,21 @@ class Claim:
             self.check()
             draft.unlink(missing_ok=True)
             raise
+
+    def remove(self, path: Path) -> None:
+        """Removes a file or a folder in one step, if it is there, so that a kill never leaves half of it."""
+        try:
+            path = path.rename(self._drafts / uuid.uuid4().hex)
+        except OSError as error:
+            self.check()
+            if error.errno == errno.ENOENT:
+                return
+            if error.errno != errno.EXDEV:
+                raise
+        if path.is_dir() and not path.is_symlink():
+            shutil.rmtree(path, ignore_errors=path.parent == self._drafts)
+        else:
+            path.unlink(missing_ok=True)
 
     def release(self) -> None:
         _remove(self._drafts)

@@ -22,13 +22,16 @@ class ClaimedStore(LocalStore):
             await self.set(key, value)
 
     async def delete(self, key: str) -> None:
-        self._claim.check()
-        await super().delete(key)
+        self._claim.remove(self.root / key)
 
     async def delete_dir(self, prefix: str) -> None:
-        self._claim.check()
-        await super().delete_dir(prefix)
+        if prefix:
+            await self.delete(prefix)
+        else:
+            await self.clear()
 
     async def clear(self) -> None:
+        """Spares the root's own metadata, which Zarr replaces next, so that a reader always finds a store."""
         self._claim.check()
-        await super().clear()
+        for entry in sorted(set(self.root.glob("*")) - {self.root / "zarr.json"}):
+            self._claim.remove(entry)

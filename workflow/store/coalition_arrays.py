@@ -1,6 +1,5 @@
 """The arrays of a game: those that the driver keeps current during a run, and those of the reduction."""
 
-import shutil
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -110,9 +109,9 @@ class CoalitionArrays:
         group, game, count = self._group, self._game, len(self._coalitions)
         if "game" in group.attrs:
             del group.attrs["game"]
-        for folder in folder_of(group).iterdir():
+        for folder in sorted(folder_of(group).iterdir()):
             if folder.is_dir() and not _is_group(folder):
-                shutil.rmtree(folder)
+                del group[folder.name]
         self._write_labels()
         member = create_array(group, "member", ("coalition", "player"), (count, len(game.players)), bool, "1")
         for block in row_blocks(count) if game.players else ():

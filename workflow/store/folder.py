@@ -70,7 +70,7 @@ def open_store_for(study: Study, claim: Claim, *, plain: bool, swept: Collection
     root = open_store(folder, claim)
     refuse_changed_inputs(root, inputs, folder)
     for leftover in store_path(folder).rglob("*.partial"):
-        leftover.unlink()
+        claim.remove(leftover)
     if root.attrs["study"] != attributes["study"]:
         attributes["complete"] = False
     return _with_grid(root.update_attributes(attributes), study)

@@ -42,8 +42,7 @@ class Journal:
             file.write(_header(entry) + entry)
 
     def remove(self) -> None:
-        self._claim.check()
-        self._path.unlink(missing_ok=True)
+        self._claim.remove(self._path)
 
 
 def _header(entry: bytes) -> bytes:

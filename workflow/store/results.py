@@ -12,7 +12,6 @@ import numpy as np
 import zarr
 
 from ...cases.arrays import Array, Floats, Indices
-from ...cases.errors import InputError
 from ...solvers.outcome import mask_of
 from ..errors import DamagedStore
 from ..games.coalitions import pack_masks
@@ -205,13 +204,21 @@ def read_results(folder: Path, *, with_driver: bool = True) -> Results:
 
 
 def rereading(folder: Path, read: Callable[[], Found]) -> Found:
-    """Read a folder that a driver may be writing. An array caught as it is replaced is no damage, so try again."""
+    """Read a folder that a driver may be writing. A read that meets arrays from before and after a change can fail in
+    any way, and is no sign of damage. So a failure counts only if no driver was at work, and nothing changed."""
     for _ in range(REREADS):
-        was_running = last_driver(folder)
+        before = _last_change(folder)
         try:
             return read()
-        except (DamagedStore, InputError):
-            if not (was_running and (last_driver(folder) is None or running_driver(folder))):
+        except Exception:
+            if not running_driver(folder) and _last_change(folder) == before:
                 raise
             time.sleep(0.2)
     return read()
+
+
+def _last_change(folder: Path) -> tuple[object, ...]:
+    """Differs after a driver has come or gone, since each makes and removes files in the folder itself."""
+    with suppress(OSError):
+        return last_driver(folder), folder.stat().st_mtime_ns
+    return ()

@@ -59,6 +59,8 @@ def test_no_way_of_writing_outlasts_the_claim(tmp_path):
         lambda: root.update_attributes({"complete": True}),
         lambda: root.create_group("prepared", overwrite=True),
         lambda: Records(root, "prepared").put("grid", 1),
+        lambda: root.__delitem__("prepared"),
+        lambda: claim.remove(tmp_path / "results.zarr/zarr.json"),
         lambda: starts.append(np.ones(3)),
         lambda: journal.keep(Task("task", print, ()), {"x": np.ones(3)}),
     ):
