@@ -146,3 +146,11 @@ def squared_size(coalition):
 
 def double_or_die(_cache, number):
     return 2 * number if number > 0 else os._exit(9)
+
+
+def wait_for_file(_cache, path):
+    """Returns the hours that it waited."""
+    began = time.monotonic()
+    while not path.exists():
+        time.sleep(0.01)
+    return (time.monotonic() - began) / 3600

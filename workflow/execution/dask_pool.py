@@ -6,6 +6,7 @@ import time
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from itertools import islice
 from typing import Any, NamedTuple
 
 from distributed import Client, Future, KilledWorker, WorkerPlugin, get_worker
@@ -63,6 +64,8 @@ class DaskPool(Pool):
         self._name = f"gridworth-{uuid.uuid4().hex}"
         self._in_flight: dict[str, tuple[Any, Future[Any]]] = {}
         self._done_since: dict[str, float] = {}
+        self._presumed_hours: dict[str, float] = {}
+        """How long each task in flight seems to have run. That counts as busy until its answer gives the true time."""
         self._arrivals: queue.SimpleQueue[tuple[str, Answer | bytes | BaseException]] = queue.SimpleQueue()
         self._supervise: Supervisor = lambda _: self.thread_count
         self._usage, self._counted_at = Usage(), time.monotonic()
@@ -121,7 +124,7 @@ class DaskPool(Pool):
             ticket, future = self._in_flight.pop(key)
             future.release()  # a future that is still held would be computed again when its worker leaves
             results.append((ticket, answer.result))
-            self._usage.busy_hours += answer.seconds / 3600
+            self._usage.busy_hours += answer.seconds / 3600 - self._presumed_hours.pop(key, 0.0)
             self._usage.worker_memory_mb = max(self._usage.worker_memory_mb, answer.memory_mb)
         return results
 
@@ -157,6 +160,9 @@ class DaskPool(Pool):
         usage.core_hours += hours * max(self._core_count, threads)
         usage.worker_hours += hours * (threads + self.thread_count) / 2
         usage.workers = max(usage.workers, threads)
+        for key in islice(self._in_flight, min(threads, self.thread_count)):
+            self._presumed_hours[key] = self._presumed_hours.get(key, 0.0) + hours
+            usage.busy_hours += hours
 
     def _fetch_soon(self, key: str, future: "Future[Any]") -> None:
         """On the client's own loop, so that the driver never blocks on a result whose worker has just died."""

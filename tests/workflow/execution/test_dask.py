@@ -17,7 +17,7 @@ from gridworth.workflow.store.claim import Claim
 from gridworth.workflow.store.records import Records
 
 from support import BROWSER_FLAGS, assert_same_values, done_count, gridworth, slow_study, started, wait_until
-from toy_games import Mute, ToySolver, double_or_die, play, squared_size
+from toy_games import Mute, ToySolver, double_or_die, play, squared_size, wait_for_file
 
 
 @pytest.fixture
@@ -92,3 +92,21 @@ def test_a_task_that_kills_its_worker_fails_only_its_own_plan(toys_on_workers, t
         results = dict(StepRunner(lambda: pool, StopRequest(), lambda: None).run(algorithms, records))
     assert (results["a"], results["c"], records.names()) == (2, 6, ["a", "c"])
     assert "b: its worker died" in str(results["b"])
+
+
+def test_a_task_counts_as_busy_time_while_it_runs_and_only_once(toys_on_workers, tmp_path):
+    class Accountant(Mute):
+        def account(self, usage, **_):
+            self.usage = usage
+
+    with Placement(workers=1).open(None, Claim(tmp_path), books := Accountant()) as pool:
+        for ticket in ("running", "queued"):
+            pool.submit(ticket, "wait", wait_for_file, tmp_path / "go")
+        try:
+            wait_until(lambda: not pool.collect(0.1) and books.usage.busy_hours > 1 / 3600, what="a busy second")
+            assert books.usage.busy_hours <= books.usage.worker_hours
+        finally:
+            (tmp_path / "go").touch()
+        waited = []
+        wait_until(lambda: waited.extend(pool.collect(0.1)) or len(waited) == 2)
+    assert books.usage.busy_hours == pytest.approx(sum(hours for _, hours in waited), abs=0.5 / 3600)
