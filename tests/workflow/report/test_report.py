@@ -1,6 +1,7 @@
 """Each kind's page in a browser, and what its figures and flags rest on."""
 
 import shutil
+from itertools import combinations
 from xml.etree import ElementTree
 
 import numpy as np
@@ -8,6 +9,8 @@ import pandas as pd
 import pytest
 
 from gridworth.workflow import load_study, run
+from gridworth.workflow.report.figures.canvas import drawing
+from gridworth.workflow.report.figures.labels import name_marks
 from gridworth.workflow.report.figures.layout import MAX_LAID_OUT, all_positions, positions
 
 from support import BROWSER_FLAGS, flexibility, gridworth, long
@@ -86,6 +89,22 @@ def test_tables_sort_and_the_map_zooms(browser, five_bus_run, tmp_path, size):
     page.get_by_role("button", name="Zoom in").click()
     assert float(page.get_attribute("#map svg", "viewBox").split()[2]) == pytest.approx(widths[0] / 2)
     assert any(title.endswith(": 100 %") for title in page.locator("#map title").all_text_contents())
+
+
+@pytest.mark.parametrize("corner", [0.5, 0.08], ids=["in the middle", "near a corner"])
+def test_the_names_of_crowded_marks_stay_apart_and_on_the_map(browser, corner):
+    places = corner + np.random.default_rng(0).uniform(0, 0.03, (8, 2, 2))
+    named = [(f"flexibility {at}", ends[: 1 + at % 2]) for at, ends in enumerate(places)]
+    svg = drawing("map", "Map", "", 5.5, lambda figure: name_marks(figure, {figure.add_subplot(): named})).svg
+    (page := browser.new_page()).set_content(svg)
+    whole, boxes = page.locator("svg").bounding_box(), [page.get_by_text(name).bounding_box() for name, _ in named]
+
+    def meet(one, other):
+        sides = (("x", "width"), ("y", "height"))
+        return all(one[at] < other[at] + other[size] and other[at] < one[at] + one[size] for at, size in sides)
+
+    assert not [pair for pair in combinations(boxes, 2) if meet(*pair)]
+    assert all(whole["x"] <= box["x"] and box["y"] + box["height"] <= whole["y"] + whole["height"] for box in boxes)
 
 
 def test_a_large_grid_without_coordinates_keeps_its_neighbours_near():

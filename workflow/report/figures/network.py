@@ -10,7 +10,8 @@ import numpy as np
 from ....cases.arrays import Floats
 from ...store.results import GameResults
 from ..ranking import merits, ranked_players
-from .canvas import COLOURS, GREY, INK, PALE, Drawing, drawing, scale_for, short
+from .canvas import COLOURS, GREY, PALE, Drawing, drawing, scale_for, short
+from .labels import Named, name_marks
 from .layout import MAX_LAID_OUT, positions
 from .zoom import Layer
 
@@ -47,16 +48,10 @@ def value_map(name: str, grid: dict[str, Any], results: GameResults) -> Drawing:
         colours = ScalarMappable(Normalize(min(values.min(), 0) / scale, max(values.max() / scale, 1e-3)), "viridis_r")
         for at, highlight in highlights:
             weight = 0.35 + 0.65 * abs(values[at]) / max(np.abs(values).max(), 1e-3)
-            _draw_highlight(
-                axes,
-                points,
-                highlight,
-                colours.to_rgba(values[at] / scale),
-                weight,
-                "o",
-                named=at in ranked[:MAX_NAMED_HIGHLIGHTS],
-            )
+            _draw_highlight(axes, points, highlight, colours.to_rgba(values[at] / scale), weight, "o")
         figure.colorbar(colours, ax=axes, label=f"{what} ({units})", shrink=0.7)
+        best = [highlight for at, highlight in highlights[::-1] if at in ranked[:MAX_NAMED_HIGHLIGHTS]]
+        name_marks(figure, {axes: _named(points, best)})
 
     named = f" The best {MAX_NAMED_HIGHLIGHTS} are named." * (len(ranked) > MAX_NAMED_HIGHLIGHTS)
     caption = f"Darker and thicker is worth more.{named}{_layout_note(grid)}"
@@ -77,7 +72,7 @@ def built_map(grid: dict[str, Any], groups: dict[str, list[Highlight]]) -> Drawi
             colour, shape = COLOURS[at % len(COLOURS)], SHAPES[at % len(SHAPES)]
             weight = max(1 - 0.15 * are_lines[:at].count(is_line), 0.4)  # so that what lies below still shows
             for highlight in group:
-                _draw_highlight(axes, points, highlight, colour, weight, shape, named=False)
+                _draw_highlight(axes, points, highlight, colour, weight, shape)
             axes.plot(
                 [],
                 [],
@@ -105,17 +100,17 @@ def branch_maps(
         from matplotlib.colors import Normalize
 
         colours = ScalarMappable(Normalize(0, largest / scale), "plasma_r")
+        named = {}
         for position, (heading, values) in enumerate(panels.items(), start=1):
             axes, points = _base(figure, grid, branches, (1, len(panels), position), names_buses=False)
             axes.set_title(heading, size=10)
-            for rank, at in reversed(
-                list(enumerate(np.argsort(-values, kind="stable")[: np.count_nonzero(values > 0)]))
-            ):
+            ranked = np.argsort(-values, kind="stable")[: np.count_nonzero(values > 0)]
+            for at in ranked[::-1]:
                 colour, weight = colours.to_rgba(values[at] / scale), 0.5 + 0.5 * values[at] / largest
-                _draw_highlight(
-                    axes, points, branches[at], colour, weight, "o", named=rank < MAX_NAMED_BRANCHES, beside=True
-                )
+                _draw_highlight(axes, points, branches[at], colour, weight, "o")
+            named[axes] = _named(points, [branches[at] for at in ranked[:MAX_NAMED_BRANCHES]])
         figure.colorbar(colours, ax=figure.axes, label=units, location="bottom", shrink=0.5, aspect=35)
+        name_marks(figure, named)
 
     layers = [
         Layer(
@@ -195,35 +190,15 @@ def _base(
     return axes, points
 
 
-def _draw_highlight(
-    axes: Any,
-    points: Floats,
-    highlight: Highlight,
-    colour: Any,
-    weight: float,
-    shape: str,
-    *,
-    named: bool,
-    beside: bool = False,
-) -> None:
+def _draw_highlight(axes: Any, points: Floats, highlight: Highlight, colour: Any, weight: float, shape: str) -> None:
     places = points[list(highlight.buses)]
     if len(places) == 2 and highlight.is_line:
         axes.plot(*places.T, color=colour, linewidth=6 * weight**2 + 0.8, solid_capstyle="round", zorder=2)
     else:
         axes.scatter(*places.mean(axis=0), s=200 * weight**2, color=colour, marker=shape, edgecolors="white", zorder=4)
-    if named:
-        box = {"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": "none", "alpha": 0.8}
-        place = places.mean(axis=0) if len(places) == 1 else 0.42 * places[0] + 0.58 * places[1]
-        axes.annotate(
-            short(highlight.label, 18),
-            place,
-            (0, -16 if len(places) == 1 or beside else 0),
-            textcoords="offset points",
-            ha="center",
-            va="center",
-            size=8.5,
-            weight="bold",
-            color=INK,
-            bbox=box,
-            zorder=5,
-        )
+
+
+def _named(points: Floats, highlights: list[Highlight]) -> list[Named]:
+    """Those that lie in the part of the grid that is drawn."""
+    named = [(highlight.label, points[list(highlight.buses)]) for highlight in highlights]
+    return [(label, places) for label, places in named if np.isfinite(places).all()]
