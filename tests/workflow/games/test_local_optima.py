@@ -2,14 +2,16 @@
 
 import numpy as np
 import pytest
+from pypower.api import case9
 
 from gridworth.solvers.backends.engine import Engine
 from gridworth.solvers.backends.other_starts import other_starts
 from gridworth.solvers.checks.violation import largest
 from gridworth.solvers.operation.opf import OptimalPowerFlow
-from gridworth.workflow import load_study
+from gridworth.workflow import load_study, run
 from gridworth.workflow.runs import stored_game
 
+from support import reinforcement
 from toy_games import ToySolver, play, squared_size
 
 TRUE_VALUES = [3.0] * 3
@@ -22,6 +24,27 @@ def test_a_poor_optimum_of_the_empty_coalition_is_escaped(tmp_path, traps):
     assert unguarded.shapley.values == pytest.approx([3 + 5 / 3] * 3)
     guarded = play(tmp_path / "b", 3, solver, is_convex=False)
     assert (guarded.shapley.values, guarded.improvement[0]) == (pytest.approx(TRUE_VALUES), 5)
+
+
+def test_the_guard_finds_the_global_optimum_of_a_grid_with_poor_ones(tmp_path, no_report):
+    """case9mod, of Bukhsh, Grothey, McKinnon and Trodden, "Local Solutions of the Optimal Power Flow Problem", 2013."""
+    global_optimum, case = 3087.84, case9()
+    bus, gen, branch, gencost = (case[name].astype(float) for name in ("bus", "gen", "branch", "gencost"))
+    bus[:, 2:4] *= 0.6
+    gen[:, 4] = -5
+    tables = {"bus": bus, "gen": gen, "branch": branch, "gencost": gencost}
+    fields = [f"mpc.{name} = [{';'.join(' '.join(map(str, row)) for row in rows)}];" for name, rows in tables.items()]
+    (tmp_path / "case.m").write_text("\n".join(["mpc.version = '2';", "mpc.baseMVA = 100;", *fields]))
+
+    def costs(name, **solve):
+        study = {"kind": "investment", "objective": "cost", "network": {"source": tmp_path / "case.m"}, "solve": solve}
+        study |= {"security": {"contingencies": []}, "options": [reinforcement("of no use", 1, 4)]}
+        return run(study, tmp_path / name, workers=0).objective.values
+
+    assert costs("unguarded", multistart=False)[0] > 1.05 * global_optimum
+    assert costs("exact bounds", ipopt={"bound_relax_factor": 0.0}) == pytest.approx([global_optimum] * 2, abs=0.01)
+    widened_bounds_save = 3 * 1e-6 * 10_000  # load buses, MW below zero shedding at each, and its price
+    assert costs("default") == pytest.approx([global_optimum - widened_bounds_save] * 2, abs=0.01)
 
 
 def test_a_better_optimum_spreads_to_the_coalitions_that_started_from_the_poor_one(tmp_path):
