@@ -11,6 +11,7 @@ from gridworth.solvers.operation.opf import OptimalPowerFlow
 from gridworth.workflow import load_study, run
 from gridworth.workflow.runs import stored_game
 
+from small_grids import matpower_case
 from support import reinforcement
 from toy_games import ToySolver, play, squared_size
 
@@ -32,12 +33,10 @@ def test_the_guard_finds_the_global_optimum_of_a_grid_with_poor_ones(tmp_path, n
     bus, gen, branch, gencost = (case[name].astype(float) for name in ("bus", "gen", "branch", "gencost"))
     bus[:, 2:4] *= 0.6
     gen[:, 4] = -5
-    tables = {"bus": bus, "gen": gen, "branch": branch, "gencost": gencost}
-    fields = [f"mpc.{name} = [{';'.join(' '.join(map(str, row)) for row in rows)}];" for name, rows in tables.items()]
-    (tmp_path / "case.m").write_text("\n".join(["mpc.version = '2';", "mpc.baseMVA = 100;", *fields]))
+    source = tmp_path / matpower_case(tmp_path, bus=bus, gen=gen, branch=branch, gencost=gencost)
 
     def costs(name, **solve):
-        study = {"kind": "investment", "objective": "cost", "network": {"source": tmp_path / "case.m"}, "solve": solve}
+        study = {"kind": "investment", "objective": "cost", "network": {"source": source}, "solve": solve}
         study |= {"security": {"contingencies": []}, "options": [reinforcement("of no use", 1, 4)]}
         return run(study, tmp_path / name, workers=0).objective.values
 
