@@ -101,8 +101,12 @@ def open_results(out: PathLike, group: str | None = None) -> "xarray.Dataset":
     import xarray
 
     from .store.folder import open_store, store_path
+    from .store.results import rereading
 
-    root = open_store(Path(out))
-    if group and group not in root:
-        raise InputError(f"{out}: the results have no group '{group}'{nearest(group, root.group_keys())}")
-    return xarray.open_zarr(store_path(Path(out)), group=group, consolidated=False, chunks=None)
+    def read() -> "xarray.Dataset":
+        root = open_store(Path(out))
+        if group and group not in root:
+            raise InputError(f"{out}: the results have no group '{group}'{nearest(group, root.group_keys())}")
+        return xarray.open_zarr(store_path(Path(out)), group=group, consolidated=False, chunks=None)
+
+    return rereading(Path(out), read)

@@ -231,14 +231,10 @@ def show(
 def report(folder: FolderArgument) -> None:
     """Write DIR/report.html, the CSV tables and the plots."""
     from .kinds import kind_of
-    from .report.files import write_report
-    from .store.results import read_results, rereading
+    from .report.files import write_latest_report
+    from .store.results import rereading
 
-    def write() -> Path:
-        results = read_results(folder)
-        return write_report(results, kind_of(results))
-
-    print(f"Report: {rereading(folder, write)}")
+    print(f"Report: {rereading(folder, lambda: write_latest_report(folder, kind_of))}")
 
 
 @app.command()

@@ -20,12 +20,12 @@ QUICK_S = 15.0
 
 def clear_workers(files: RunFiles, claim: Claim) -> None:
     """The jobs and keys of a folder that is lost belong to its new driver."""
-    if claim.is_held:
-        shutil.rmtree(files.keys, ignore_errors=True)
+    with suppress(FolderLost):
+        claim.remove(files.keys)
         if files.jobs_flag.exists() and shutil.which("scancel"):
             cancel_named(files.job_name("worker"), text_of(files.jobs_flag).split(), timeout_s=QUICK_S)
-            files.jobs_flag.unlink()
-        files.jobs_ending_flag.unlink(missing_ok=True)
+            claim.remove(files.jobs_flag)
+        claim.remove(files.jobs_ending_flag)
 
 
 @contextmanager
@@ -34,7 +34,7 @@ def no_jobs_left(claim: Claim, profile: "Profile | None", listener: Listener) ->
     unless a signal ended the run."""
     files, patience_s = RunFiles(claim.folder), profile.patience_s if profile else 0.0
     for outdated in (files.requeue_fault, files.jobs_ending_flag):
-        outdated.unlink(missing_ok=True)
+        claim.remove(outdated)
     _clear_leftovers(files, claim, listener)
     try:
         yield

@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,7 @@ from ..games.reduction import variable_name
 from ..games.table import STATUSES
 from ..store.claim import Claim
 from ..store.folder import REPORT_DUE_FILE, REPORT_FILE
-from ..store.results import INDICES_BY_METHOD, GameResults, Results
+from ..store.results import INDICES_BY_METHOD, GameResults, Results, read_results
 from .assumptions import assumptions
 from .figures.canvas import Drawing
 from .figures.network import value_map
@@ -78,8 +79,19 @@ def write_report(results: Results, kind: KindReport, claim: Claim | None = None)
     texts |= {f"figures/{figure.name}.svg": figure.svg for figure in figures}
     _replace_files(results.folder, texts | {REPORT_FILE: html}, claim)
     if claim or results.is_complete:
-        (results.folder / REPORT_DUE_FILE).unlink(missing_ok=True)
+        _remove(results.folder / REPORT_DUE_FILE, claim)
     return results.folder / REPORT_FILE
+
+
+def write_latest_report(folder: Path, kind_of: Callable[[Results], KindReport]) -> Path:
+    """For whoever is not the folder's driver. A run that ends meanwhile must not be left with an unfinished page."""
+    results = read_results(folder)
+    page = write_report(results, kind_of(results))
+    if results.driver and not results.is_complete:
+        latest = read_results(folder)
+        if latest.is_complete or not latest.driver:
+            write_report(latest, kind_of(latest))
+    return page
 
 
 def _game_figures(
@@ -106,9 +118,16 @@ def _replace_files(folder: Path, texts: dict[str, str], claim: Claim | None) -> 
         (folder / kind).mkdir(exist_ok=True)
         for file in (folder / kind).iterdir():
             if f"{kind}/{file.name}" in outdated:
-                file.unlink()
+                _remove(file, claim)
     for name, text in ({WRITTEN_LIST: "\n".join(texts)} | texts).items():
         write(folder / name, text.encode())
+
+
+def _remove(file: Path, claim: Claim | None) -> None:
+    if claim:
+        claim.remove(file)
+    else:
+        file.unlink(missing_ok=True)
 
 
 def _tables_by_coalition(results: GameResults, prefix: str) -> list[Table]:

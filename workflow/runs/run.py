@@ -169,9 +169,8 @@ class Run:
         if len(game.parts) > (fitting := self.max_parts(len(game.players))):
             cause = f"its solves are in {len(game.parts):,} parts, and this many coalitions allow only {fitting:,}"
             raise InputError(f"{self.folder}: {cause}. Use another --out")
-        log = SolveLog(
-            self.root, log_path or _log_path(group), game, split or {}, self.progress.say, has_shares=bool(groupings)
-        )
+        path = log_path or _log_path(group)
+        log = SolveLog(self.root, self.claim, path, game, split or {}, self.progress.say, has_shares=bool(groupings))
         pool = cache(lambda: InProcessPool(self.study)) if in_driver else self.pool
         solver = GameSolver(re.sub(r"\W+", "_", game.title), recipe, spread)
         dispatcher = Dispatcher(game, solver, log, self.starts, self.journal)
@@ -194,7 +193,7 @@ class Run:
         if "game" in node.attrs:
             del node.attrs["game"]
         self.claim.remove(folder_of(self.root) / path)
-        log = SolveLog(self.root, path, game, {}, self.progress.say)
+        log = SolveLog(self.root, self.claim, path, game, {}, self.progress.say)
         table = GameTable(game, CoalitionList([each.coalition for each in total.outcomes], len(game.players)))
         for outcome in total.outcomes:
             table.record(log.append(Job(0, outcome.coalition), outcome, Extent()))

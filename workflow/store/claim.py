@@ -69,7 +69,7 @@ class Claim:
             self.check()
             if error.errno == errno.ENOENT:
                 return
-            if error.errno != errno.EXDEV:
+            if error.errno not in (errno.EXDEV, errno.ENOSPC, errno.EDQUOT):  # a rename may need room
                 raise
         if path.is_dir() and not path.is_symlink():
             shutil.rmtree(path, ignore_errors=path.parent == self._drafts)

@@ -102,8 +102,8 @@ def drive(
         finally:
             stop.set()
             heart.join()
-            if claim.is_held:
-                (folder / DRIVER_FILE).unlink(missing_ok=True)
+            with suppress(FolderLost):
+                claim.remove(folder / DRIVER_FILE)
                 claim.release()
 
 

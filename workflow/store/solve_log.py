@@ -20,6 +20,7 @@ from ..games.game import Game
 from ..games.search import Job
 from ..games.table import Solve
 from .arrays import chunk_file, create_array, folder_of, open_node, read_array, row_blocks
+from .claim import Claim
 from .packed_solves import PackedSolves
 from .starts import Extent
 
@@ -46,6 +47,7 @@ class SolveLog:
     def __init__(
         self,
         root: zarr.Group,
+        claim: Claim,
         path: str,
         game: Game,
         split: dict[str, Any],
@@ -54,7 +56,7 @@ class SolveLog:
         has_shares: bool = False,
     ) -> None:
         """A log that was begun without the outcomes' shares goes on without them."""
-        self.path, self._game = path, game
+        self.path, self._claim, self._game = path, claim, game
         self.solves = PackedSolves(len(game.players))
         self._firsts: list[dict[int, int]] = [{} for _ in game.parts]
         self._retries: dict[tuple[int, int, int], int] = {}
@@ -166,7 +168,7 @@ class SolveLog:
         except DamagedStore as damage:
             warn(f"{damage}; the solves that it held are done again.")
             for chunk in (each for name in self._arrays for each in self._chunks(name, rows)):
-                chunk.unlink(missing_ok=True)
+                self._claim.remove(chunk)
             numbers, sets = np.full((rows.stop - rows.start, 1), np.nan), np.zeros((0, 3, 0), dtype=bool)
         masks = pack_masks(sets.reshape(3 * len(sets), sets.shape[2]))
         for at, row in enumerate(numbers[:, : len(self._fields)].tolist()):

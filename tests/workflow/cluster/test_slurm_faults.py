@@ -10,6 +10,7 @@ import threading
 
 import pytest
 
+from gridworth.workflow.cluster.clearing import clear_workers
 from gridworth.workflow.cluster.job_ledger import JobLedger
 from gridworth.workflow.cluster.profile import load_profile
 from gridworth.workflow.cluster.run_files import RunFiles
@@ -222,6 +223,15 @@ def test_a_ledger_whose_folder_is_lost_takes_in_no_job_of_its_successors(profile
         older.refresh()
     subprocess.run(["scancel", job], check=True)
     assert not older.jobs
+
+
+def test_a_driver_that_loses_its_folder_during_scancel_keeps_its_successors_record_of_jobs(wrap, tmp_path):
+    (files := RunFiles(tmp_path / "out")).folder.mkdir(parents=True)
+    files.jobs_flag.touch()
+    claim = Claim(files.out)
+    wrap("scancel", f"rmdir {files.out}/.writer-*")
+    clear_workers(files, claim)
+    assert (claim.is_held, files.jobs_flag.exists()) == (False, True)
 
 
 @pytest.mark.parametrize("subject", ["versions", *map(long, ["queue", "folder", "scheduler", "memory", "python"])])

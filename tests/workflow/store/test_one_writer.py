@@ -15,9 +15,11 @@ from gridworth.workflow import InputError, load_study
 from gridworth.workflow.errors import FolderLost
 from gridworth.workflow.store import lock
 from gridworth.workflow.store.claim import Claim
-from gridworth.workflow.store.folder import open_store_for
+from gridworth.workflow.store.folder import open_store, open_store_for
 from gridworth.workflow.store.journal import Journal
 from gridworth.workflow.store.records import Records
+from gridworth.workflow.store.results import read_results
+from gridworth.workflow.store.solve_log import SolveLog
 from gridworth.workflow.store.starts import StartFile
 
 from support import assert_same_values, done_count, gridworth, shown, started, wait_until
@@ -68,6 +70,16 @@ def test_no_way_of_writing_outlasts_the_claim(tmp_path):
             write()
     starts.close()
     assert contents(tmp_path) == before
+
+
+def test_a_driver_that_lost_its_folder_leaves_a_damaged_chunk_to_its_successor(five_bus_run, tmp_path):
+    out = shutil.copytree(five_bus_run[0], tmp_path / "out")
+    root, game = open_store(out, claim := Claim(out)), read_results(out).games[""].game
+    os.truncate(out / "results.zarr/solves/numbers/c/0/0", 10)
+    before = contents(out)
+    with pytest.raises(FolderLost):
+        SolveLog(root, claim, "solves", game, {}, warn=lambda _: Claim(out))
+    assert contents(out) == before
 
 
 def test_a_paused_driver_that_lost_its_folder_writes_nothing_more(unbroken, tmp_path):

@@ -1,6 +1,7 @@
 """`show` and `report` may read a folder at any moment of a driver's work."""
 
 import os
+import shutil
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -9,6 +10,8 @@ import pytest
 
 from gridworth.workflow import load_study
 from gridworth.workflow.errors import DamagedStore
+from gridworth.workflow.kinds import kind_of
+from gridworth.workflow.report.files import write_latest_report
 from gridworth.workflow.store.folder import PREPARED, open_store, open_store_for, store_path
 from gridworth.workflow.store.lock import drive
 from gridworth.workflow.store.records import Records
@@ -68,6 +71,19 @@ def test_a_read_is_tried_again_if_a_driver_came_and_went_meanwhile(tmp_path):
         return "whole"
 
     assert rereading(tmp_path, read) == "whole"
+
+
+def test_a_run_that_ends_while_report_is_at_work_is_left_with_its_finished_page(five_bus_run, tmp_path):
+    out = shutil.copytree(five_bus_run[0], tmp_path / "out")
+    with drive(out) as driver:
+        (root := open_store(out, driver.claim)).update_attributes({"complete": False})
+        assert "running as process" in write_latest_report(out, kind_of).read_text()
+
+        def end_the_run(results):
+            root.update_attributes({"complete": True})
+            return kind_of(results)
+
+        assert "running as process" not in write_latest_report(out, end_the_run).read_text()
 
 
 def test_damage_in_a_folder_at_rest_is_told_at_once(tmp_path):
