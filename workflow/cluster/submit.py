@@ -72,7 +72,7 @@ def submit_driver(
     with drive(folder, say=say) as driver:
         open_store_for(study, driver.claim, plain=plain, swept=swept)
         driver.claim.write(files.driver_script, script.encode())
-        files.requeue_fault.unlink(missing_ok=True)
+        driver.claim.remove(files.requeue_fault)
     key = submit_once(script, lambda: driver_job(files, is_thorough=True), queued, profile.patience_s, warn)
     files.driver_job.write_text(key)
     cluster = "".join(f" --clusters={name}" for name in key.split(";")[1:])
