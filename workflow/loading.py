@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..cases.errors import InputError, nearest
 from ..cases.examples import example_files
+from ..cases.network.unmodelled import refuse_unless_ignored
 from ..cases.readers.in_memory import with_networks_saved
 from ..cases.readers.toml_file import apply_overrides, read_toml
 from ..cases.readers.validation import copied
@@ -45,6 +46,7 @@ def from_origin(origin: Origin, overrides: Mapping[str, Any] | None = None) -> S
         cause = "this key is required" if kind is None else f"unknown kind {kind!r}"
         raise InputError(f"{path}: kind: {cause}{nearest(kind, KINDS)}")
     study = kind_named(kind).load(copied(document), path)
+    refuse_unless_ignored(study.network.unmodelled, study.settings.network.ignore, str(path))
     if options := getattr(study.settings.solve, "ipopt", None):
         from ..solvers.backends.ipopt import option_faults
 

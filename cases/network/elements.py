@@ -12,6 +12,7 @@ from ..errors import nearest
 from .capability import CapabilityCurve
 from .costs import CostCurve
 from .snapshots import Snapshots
+from .unmodelled import Unmodelled
 
 REQUIRED = object()
 """In place of a default, for a column that must be given."""
@@ -142,6 +143,9 @@ class Generators(Table):
     profile: Texts = column(str, "")
     co2_t_per_mwh: Floats = column(default=0.0)
     capability: Array = column(object, CapabilityCurve())
+    ramp_up_mw: Floats = column(default=np.inf)
+    ramp_down_mw: Floats = column(default=np.inf)
+    """The most by which its output may change from one step to the next."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,6 +174,9 @@ class DcLines(Table):
     v_to_pu: Floats = column(default=1.0)
     cost: Array = column(object, CostCurve())
     """Of P."""
+    ramp_up_mw: Floats = column(default=np.inf)
+    ramp_down_mw: Floats = column(default=np.inf)
+    """The most by which P may change from one step to the next."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -184,11 +191,24 @@ class StorageUnits(Table):
     standing_loss_per_h: Floats = column(default=0.0)
     cost_per_mwh: Floats = column(default=0.0)
     """Of what it gives."""
+    charge_cost_per_mwh: Floats = column(default=0.0)
+    """Of what it takes."""
     inflow_mw: Floats = column(default=0.0)
     profile: Texts = column(str, "")
     """The column that scales the inflow."""
     initial_mwh: Floats = column(default=np.nan)
     """NaN where it ends as it began."""
+
+
+@dataclass(frozen=True)
+class EnergyLimit:
+    """Bounds on a weighted sum of generators' energy over all snapshots, such as a cap on CO2."""
+
+    name: str
+    per_mwh: tuple[tuple[str, float], ...]
+    """Each generator's name, and what one MWh of it counts."""
+    lower: float = -np.inf
+    upper: float = np.inf
 
 
 @dataclass(frozen=True)
@@ -226,6 +246,11 @@ class Network:
     dropped_names: frozenset[str] = frozenset()
     """Of the file's branches and generators that are out of service or cut off."""
     format: str = "gridworth"
+    energy_limits: tuple[EnergyLimit, ...] = ()
+    lost_load_price: float | None = None
+    """Per MWh, if the file has generators that stand for lost load. These are not among the generators."""
+    unmodelled: tuple[Unmodelled, ...] = ()
+    """What would change a result and is left out. A study is refused unless its `network.ignore` names each."""
 
     @property
     def tables(self) -> dict[str, Table]:
@@ -304,3 +329,6 @@ class Network:
 
     def noting(self, *notes: str) -> "Network":
         return replace(self, notes=self.notes + notes)
+
+    def leaving_out(self, name: str, description: str) -> "Network":
+        return replace(self, unmodelled=(*self.unmodelled, Unmodelled(name, description)))

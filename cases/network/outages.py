@@ -10,7 +10,7 @@ import numpy as np
 from ..errors import Faults, count_of, nearest
 from .elements import ListedOutage, Network
 from .settings import ContingencySettings
-from .topology import islands_with, topology
+from .topology import islands_with, topology, used_buses
 
 CIRCUIT_PROPERTIES = (
     "r_pu",
@@ -27,7 +27,7 @@ CIRCUIT_PROPERTIES = (
 
 @dataclass(frozen=True)
 class Outage:
-    """The loss of some circuits and generators at once."""
+    """The loss of some circuits, generators and DC lines at once."""
 
     name: str
     branches: tuple[int, ...] = ()
@@ -35,6 +35,12 @@ class Outage:
     generators: tuple[int, ...] = ()
     weight: float | None = None
     """In the cost, if it is not that of all other outages."""
+    dc_lines: tuple[int, ...] = ()
+    """Positions among the network's DC lines, which are followed by the study's new ones."""
+
+    @property
+    def elements(self) -> tuple[tuple[int, ...], ...]:
+        return self.branches, self.generators, self.dc_lines
 
     @classmethod
     def of_branch(cls, network: Network, branch: int) -> "Outage":
@@ -45,12 +51,13 @@ class Outage:
         return {at: self.branches.count(at) / int(network.branches.circuits[at]) for at in self.branches}
 
     def splits(self, network: Network) -> bool:
-        """`network` is without new circuits, so their loss is ignored."""
+        """`network` is without new circuits, so their loss is ignored. Cutting off empty buses splits nothing."""
         shape, circuits = topology(network), network.branches.circuits
         opened = [at for at in set(self.branches) if at < len(circuits) and self.branches.count(at) == circuits[at]]
-        if len(opened) < 2:
-            return bool(shape.is_bridge[opened].any())
-        return bool(islands_with(network, ~np.isin(np.arange(len(circuits)), opened)).max() >= len(shape.references))
+        if len(opened) < 2 and not shape.is_bridge[opened].any():
+            return False
+        island, is_used = islands_with(network, ~np.isin(np.arange(len(circuits)), opened)), used_buses(network)
+        return len(np.unique(island[is_used])) > len(np.unique(shape.island[is_used]))
 
 
 def find_corridor(network: Network, ends: tuple[str, ...], place: str, faults: Faults) -> list[int]:
@@ -75,16 +82,19 @@ def resolve_outages(
     tabled: Sequence[Outage] = (),
     *,
     grown: Network | None = None,
-    may_split: bool = False,
+    new_dc_lines: Sequence[str] = (),
 ) -> tuple[tuple[Outage, ...], list[str]]:
     """The outages, each once, and a note on those left out because they would split the grid.
 
     `grown` is the network with its new circuits. If any outage is studied, so is the outage of each of those.
+    `new_dc_lines` are the names of the projects that are DC lines.
     """
     grown = grown or network
     generator_index = {name: index for index, name in enumerate(network.generators.name.tolist())}
     branches: list[int] = []
     generators: list[int] = []
+    link_names = [*network.dc_lines.name.tolist(), *new_dc_lines]
+    links = list(range(len(link_names))) if security.contingencies == "n-1" and security.dc_line_outages else []
     for listed in _listed(network, security, generator_names, f"{study_file}: security"):
         if listed.corridor:
             branches += _distinct_circuits(network, find_corridor(network, listed.corridor, listed.place, faults))
@@ -92,22 +102,25 @@ def resolve_outages(
             branches.append(branch)
         elif listed.branch and listed.branch in network.branches.transformer.tolist():
             tabled = (*tabled, of_transformer(network, str(listed.branch)))
+        elif listed.branch in link_names:
+            links.append(link_names.index(listed.branch))
         elif listed.generator in generator_index:
             generators.append(generator_index[listed.generator])
         else:
             noun, name = ("branch", listed.branch) if listed.generator is None else ("generator", listed.generator)
-            hint = nearest(name, network.branches.name if listed.generator is None else generator_index)
+            hint = nearest(name, [*network.branches.name, *link_names] if listed.generator is None else generator_index)
             faults.add(listed.place, f"there is no {noun} '{name}' in service{hint}")
-    if branches or generators or tabled:
+    if branches or generators or links or tabled:
         branches += range(len(network.branches), len(grown.branches))
     outages = [Outage.of_branch(grown, at) for at in dict.fromkeys(branches)]
     if security.contingencies == "n-1":
         outages = _with_whole_transformers(grown, outages)
     outages += [Outage(str(network.generators.name[at]), generators=(at,)) for at in dict.fromkeys(generators)]
-    in_table = {(outage.branches, outage.generators) for outage in tabled}
-    outages = [*(outage for outage in outages if (outage.branches, outage.generators) not in in_table), *tabled]
+    outages += [Outage(link_names[at], dc_lines=(at,)) for at in dict.fromkeys(links)]
+    in_table = {outage.elements for outage in tabled}
+    outages = [*(outage for outage in outages if outage.elements not in in_table), *tabled]
     outages = _without_excluded(grown, outages, tabled, security, f"{study_file}: security.exclude", faults)
-    is_kept = [may_split or not outage.splits(network) for outage in outages]
+    is_kept = [security.islanding == "shed" or not outage.splits(network) for outage in outages]
     skipped = [outage.name for outage, kept in zip(outages, is_kept, strict=True) if not kept]
     note = f"{count_of(len(skipped), 'outage')} would split the grid, and went unstudied: {', '.join(skipped)}."
     return tuple(compress(outages, is_kept)), [note] if skipped else []
@@ -155,7 +168,7 @@ def _without_excluded(
     faults: Faults,
 ) -> list[Outage]:
     """Excluding a branch removes its own outage, and leaves those in which it is lost with others."""
-    named = {outage.name for outage in (*tabled, *(outage for outage in outages if outage.generators))}
+    named = {outage.name for outage in (*tabled, *(outage for outage in outages if not outage.branches))}
     named |= set(network.branches.transformer.tolist()) - {""}
     branches, names = set[int](), set[str]()
     for position, entry in enumerate(security.exclude, start=1):
@@ -169,8 +182,8 @@ def _without_excluded(
         else:
             hint = nearest(entry, [*network.branches.name, *sorted(named)])
             faults.add(f"{place}[{position}]", f"there is no branch in service and no outage named '{entry}'{hint}")
-    alone = {((branch,), ()) for branch in branches}
-    return [each for each in outages if each.name not in names and (each.branches, each.generators) not in alone]
+    alone = {((branch,), (), ()) for branch in branches}
+    return [each for each in outages if each.name not in names and each.elements not in alone]
 
 
 def _listed(

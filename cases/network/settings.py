@@ -21,12 +21,16 @@ class NetworkSettings(Section):
     )
     merge_parallel_circuits: bool = Field(default=False, description="One branch per corridor")
     merge_generators: bool = Field(default=False, description="One generator per bus, with the first one's costs")
+    ignore: list[Name] = Field(
+        default=[], description="What to solve without, although it would change the result, by the refusal's names"
+    )
 
 
 class ContingencySettings(Section):
     contingencies: Literal["from-case", "n-1", "none"] | list[Corridor | Name | int] = Field(
         default="from-case",
-        description="The case's own list, every branch, none, or a list of corridors, and branches by name or row",
+        description="The case's own list, every branch, none, or a list of corridors, "
+        "branches by name or row, and DC lines by name",
     )
     exclude: list[Corridor | Name | int] = Field(
         default=[], description="Corridors, branches by name or row, and other outages by name, to leave out"
@@ -34,9 +38,23 @@ class ContingencySettings(Section):
     emergency_ratings: bool = Field(
         default=False, description="After an outage, use emergency ratings where there are any"
     )
+    islanding: Literal["shed", "skip"] = Field(
+        default="shed", description="Let each island balance alone after an outage that splits the grid, or skip it"
+    )
+    dc_line_outages: bool = Field(default=True, description='Under "n-1", whether existing and new DC lines fail too')
+    contingency_weight: NonNegative = Field(
+        default=0.001, description="The share of the time for which each outage lasts, unless its table gives one"
+    )
 
 
 class TabledContingencies(ContingencySettings):
     outage_table: str | None = Field(
         default=None, description="Further outages: a CSV file or workbook, a PSS/E .con file, or a MATPOWER table"
+    )
+
+
+class SheddingRule(Section):
+    shedding: Literal["after-outage", "preventive"] = Field(
+        default="after-outage",
+        description="Shed load only once an outage has happened, or beforehand so that none overloads anything",
     )

@@ -36,6 +36,16 @@ def islands_with(network: Network, is_closed: Flags) -> Indices:
     )[1]
 
 
+@lru_cache(maxsize=8)
+def used_buses(network: Network) -> Flags:
+    """Those that take or give power. The others are empty."""
+    buses, links = network.buses, network.dc_lines
+    is_used = (buses.load_mw != 0) | (buses.load_mvar != 0) | (buses.shunt_mw != 0)
+    for names in (network.generators.bus, network.renewables.bus, network.storage.bus, links.from_bus, links.to_bus):
+        is_used[network.locate(names)] = True
+    return is_used
+
+
 def references_of(network: Network, island: Indices) -> Indices:
     """The reference is the island's marked bus if that has a generator, else its first bus that holds a voltage."""
     has_generator = np.bincount(network.generator_index, minlength=len(island)) > 0

@@ -61,7 +61,7 @@ class Year:
     def own(self, quantity: Varying, names: Texts, rows: slice, otherwise: ArrayLike) -> Floats:
         """The network's own series of these elements."""
         values = np.full((rows.stop - rows.start, len(names)), otherwise, dtype=float)
-        if series := self.network.snapshots and self.network.snapshots.series[quantity]:
+        if series := self.network.snapshots and self.network.snapshots.series.get(quantity):
             for at, name in enumerate(names.tolist()):
                 if name in series:
                     values[:, at] = series[name][rows] if len(series[name]) > 1 else series[name]

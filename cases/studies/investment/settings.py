@@ -34,17 +34,11 @@ class SecuritySettings(TabledContingencies):
     unsecurable: Literal["stop", "skip"] = Field(
         default="stop", description="What to do with an outage that no shedding secures without options"
     )
-    islanding: Literal["skip", "shed"] = Field(
-        default="skip", description="Leave out an outage that splits the grid, or let each island balance alone"
-    )
     redispatch_limit_mw: NonNegative | None = Field(
         default=None, description="How far each generator may move after an outage; 0 is preventive. Default: no limit"
     )
     voltage_margin_pu: NonNegative = Field(default=0.0, description="How far the voltage band widens after an outage")
     normal_weight: NonNegative = Field(default=1.0, description="Weight of the intact grid in the cost")
-    contingency_weight: NonNegative | None = Field(
-        default=None, description="Weight of each outage in the cost; required for a cost study with outages"
-    )
     normal_state: Literal["per-scenario", "first-scenario"] = Field(
         default="per-scenario", description="An intact state for each scenario, or only for the first"
     )

@@ -172,7 +172,6 @@ def load_investment(document: dict[str, Any], path: Path) -> InvestmentStudy:
         lost_generators,
         tabled,
         grown=grid,
-        may_split=security.islanding == "shed",
     )
     if (state_count := len(scenarios) * (1 + len(outages))) > MAX_STATES:
         cause = f"{len(scenarios):,} scenarios and {len(outages):,} outages make {state_count:,} states"
