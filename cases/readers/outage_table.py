@@ -80,7 +80,10 @@ def _from_table(path: Path, network: Network) -> list[Outage]:
     faults.raise_any()
     return [
         Outage(
-            name, tuple(at for at in sorted(circuits) for _ in range(circuits[at])), tuple(sorted(generators)), *weights
+            name,
+            tuple(at for at in sorted(circuits) for _ in range(circuits[at])),
+            tuple(sorted(generators)),
+            min(weights, default=None),
         )
         for name, (circuits, generators, weights) in found.items()
     ]
