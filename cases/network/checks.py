@@ -29,7 +29,7 @@ ORDERED_LIMITS = (
 )
 MAX_AC_LOSS_SHARE = 0.3
 """No AC grid can lose more of its generation than this."""
-MAY_BE_INFINITE = {"ramp_up_mw", "ramp_down_mw", name for pair in ORDERED_LIMITS for name in pair} | {"rating_mva"}
+MAY_BE_INFINITE = {name for pair in ORDERED_LIMITS for name in pair} | {"rating_mva", "ramp_up_mw", "ramp_down_mw"}
 AC_COLUMNS = {name for pair in ORDERED_LIMITS for name in pair if name[0] in "vq"} | {"v_pu", "q_mvar"}
 MAY_BE_ABSENT = {"emergency_rating_mva", "mvar_per_mw", "latitude_deg", "longitude_deg", "charge_mw", "initial_mwh"}
 
