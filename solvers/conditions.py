@@ -27,6 +27,10 @@ class Conditions:
     """By bus, whether its angle is fixed. Each island has one such bus."""
     is_dark: Flags
     """By bus, whether it is cut off without a supply that could hold its voltage."""
+    is_built: Flags | bool = True
+    """By branch, for all states alike. It is false for a new circuit that the coalition lacks."""
+    keeps_reinforcement: bool = False
+    """Whether a merged corridor that loses a circuit keeps its whole reinforcement, as in the tool i-SCTEP."""
 
     @classmethod
     def intact(cls, network: Network, state_count: int = 1) -> "Conditions":

@@ -139,8 +139,9 @@ def dc_optimum(study, coalition):
         for option in members:
             terms, own = option.terms, [at for at in option.branches if at in closed]
             if terms.type == "reinforcement":
+                whole_mva = sum(branches.rating_mva[at] for at in option.branches if exists[at])
                 for at in own:
-                    added[at].append((size[option.name], -branches.rating_mva[at] / branches.rating_mva[own].sum()))
+                    added[at].append((size[option.name], -branches.rating_mva[at] / whole_mva))
             elif terms.type == "phase-shifter":
                 setting = lp.variable(-np.radians(terms.max_angle_deg), np.radians(terms.max_angle_deg))
                 for at in own:

@@ -102,9 +102,8 @@ def reference_optimum(study, members, near):
                 rating = (branches.emergency_rating_mva if use_emergency else branches.rating_mva)[k] * left[k] / base
                 for option, x in zip(study.options, size, strict=True):
                     if k in option.branches:
-                        rating += (
-                            x * branches.rating_mva[k] / sum(branches.rating_mva[c] for c in option.branches if left[c])
-                        )
+                        kept = 1 if settings.network.merge_parallel_circuits else left[k]
+                        rating += x * kept * branches.rating_mva[k] / branches.rating_mva[list(option.branches)].sum()
                 ends = network.from_index[k], network.to_index[k]
                 y = 1 / complex(branches.r_pu[k], branches.x_pu[k])
                 shunt = complex(branches.g_pu[k], branches.b_pu[k]) / 2

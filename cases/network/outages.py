@@ -9,7 +9,7 @@ import numpy as np
 
 from ..errors import Faults, count_of, nearest
 from .elements import ListedOutage, Network
-from .settings import ContingencySettings
+from .settings import ContingencySettings, GeneratorOutages
 from .topology import islands_with, topology, used_buses
 
 CIRCUIT_PROPERTIES = (
@@ -78,16 +78,16 @@ def resolve_outages(
     security: ContingencySettings,
     study_file: str,
     faults: Faults,
-    generator_names: Sequence[str] = (),
-    tabled: Sequence[Outage] = (),
     *,
+    tabled: Sequence[Outage] = (),
     grown: Network | None = None,
     new_dc_lines: Sequence[str] = (),
 ) -> tuple[tuple[Outage, ...], list[str]]:
     """The outages, each once, and a note on those left out because they would split the grid.
 
     `grown` is the network with its new circuits. If any outage is studied, so is the outage of each of those.
-    `new_dc_lines` are the names of the projects that are DC lines.
+    `new_dc_lines` are the names of the projects that are DC lines. Generators fail if `security` is also a
+    `GeneratorOutages`.
     """
     grown = grown or network
     generator_index = {name: index for index, name in enumerate(network.generators.name.tolist())}
@@ -95,7 +95,7 @@ def resolve_outages(
     generators: list[int] = []
     link_names = [*network.dc_lines.name.tolist(), *new_dc_lines]
     links = list(range(len(link_names))) if security.contingencies == "n-1" and security.dc_line_outages else []
-    for listed in _listed(network, security, generator_names, f"{study_file}: security"):
+    for listed in _listed(network, security, f"{study_file}: security"):
         if listed.corridor:
             branches += _distinct_circuits(network, find_corridor(network, listed.corridor, listed.place, faults))
         elif listed.branch is not None and (branch := network.find_branch(listed.branch)) is not None:
@@ -186,9 +186,7 @@ def _without_excluded(
     return [each for each in outages if each.name not in names and each.elements not in alone]
 
 
-def _listed(
-    network: Network, security: ContingencySettings, generator_names: Sequence[str], place: str
-) -> Iterator[ListedOutage]:
+def _listed(network: Network, security: ContingencySettings, place: str) -> Iterator[ListedOutage]:
     if security.contingencies == "from-case":
         yield from network.outages
     elif security.contingencies == "n-1":
@@ -199,7 +197,8 @@ def _listed(
             yield (
                 ListedOutage(at, (entry[0], entry[1])) if isinstance(entry, list) else ListedOutage(at, branch=entry)
             )
-    for name in generator_names:
+    lost = security.generator_outages if isinstance(security, GeneratorOutages) else []
+    for name in network.generators.name.tolist() if lost == "all" else lost:
         yield ListedOutage(f"{place}.generator_outages", generator=name)
 
 

@@ -53,6 +53,10 @@ class TabledContingencies(ContingencySettings):
     )
 
 
+class GeneratorOutages(Section):
+    generator_outages: Literal["all"] | list[Name] = Field(default=[], description='Generator names, or "all"')
+
+
 class SheddingRule(Section):
     shedding: Literal["after-outage", "preventive"] = Field(
         default="after-outage",

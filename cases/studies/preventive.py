@@ -21,7 +21,7 @@ def preventive_outages(
     tabled, table_notes = list[Outage](), list[str]()
     with faults.collecting():
         tabled, table_notes = read_outage_table(security.outage_table, grid, study_file)
-    outages, notes = resolve_outages(network, security, str(study_file), faults, (), tabled, grown=grid)
+    outages, notes = resolve_outages(network, security, str(study_file), faults, tabled=tabled, grown=grid)
     notes += table_notes
     if lost_units := [outage.name for outage in outages if outage.generators]:
         cause = f"preventive dispatch cannot cover the loss of a generator, as in {', '.join(lost_units)}"

@@ -61,8 +61,8 @@ class DcModels:
         self._is_plain = np.pad(
             (branches.circuits == 1) & (branches.shift_deg == 0), (0, len(study.grid.branches) - len(branches))
         )
-        for project in study.projects:  # a reinforcement is shared out anew when one of several circuits is lost
-            if project.terms.ACTS_ON != "rating" or len(project.branches) > 1:
+        for project in study.projects:
+            if project.terms.ACTS_ON == "angle":
                 self._is_plain[list(project.branches)] = False
 
     def lost_branch(self, number: int) -> int | None:

@@ -33,6 +33,7 @@ class OperatingPoint:
 
         def taken(record: Any) -> Any:
             arrays = {name: values for name, values in vars(record).items() if isinstance(values, np.ndarray)}
+            arrays.pop("is_built", None)
             return replace(record, **{name: values[chosen] for name, values in arrays.items()})
 
         data = replace(taken(self.data), conditions=taken(self.data.conditions))

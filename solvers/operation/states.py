@@ -1,6 +1,6 @@
 """The data of some of an investment study's states, as arrays whose first axis is the state."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -37,6 +37,11 @@ def state_data(
     available_mw = np.array([system.capacity_mw[len(network.generators) :] for system in systems])
     is_built = members[[project.terms.ACTS_ON == "topology" for project in study.projects]]
     conditions.branch_share[:, len(study.network.branches) :] = is_built
+    conditions = replace(
+        conditions,
+        is_built=conditions.branch_share[0] > 0,
+        keeps_reinforcement=study.settings.network.merge_parallel_circuits,
+    )
     has_emergency_rating = security.emergency_ratings & ~np.isnan(branches.emergency_rating_mva)
     may_split = len(topology(study.network).references) > len(topology(network).references)
     for position, state in enumerate(states):

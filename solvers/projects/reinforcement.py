@@ -1,4 +1,5 @@
-"""A reinforcement raises the ratings of its circuits. Those in service share it in proportion to their ratings."""
+"""A reinforcement raises the ratings of its circuits, which share it in proportion to their ratings. A circuit that
+fails takes its part with it."""
 
 import numpy as np
 
@@ -38,12 +39,10 @@ class Reinforcements(Equations[Reinforcement]):
         return self._shares() * np.bincount(branch, (size * self.key("max_mva"))[project], count)
 
     def _shares(self) -> Floats:
-        """By state and branch."""
-        rating_mva, share = self.states.network.branches.rating_mva, self.states.conditions.branch_share
-        corridors = sorted({project.branches for project in self.projects})
-        branch, counts = np.concatenate(corridors), [len(each) for each in corridors]
-        weight = (share[:, branch] > 0) * np.where(np.isinf(rating_mva), 0.0, np.maximum(rating_mva, 1e-9))[branch]
-        totals = np.add.reduceat(weight, np.cumsum([0, *counts[:-1]]), axis=1)
-        shares = np.zeros(share.shape)
-        shares[:, branch] = weight / np.maximum(np.repeat(totals, counts, axis=1), 1e-300)
-        return shares
+        """By state and branch, what it has of a reinforcement of its corridor."""
+        rating_mva, conditions = self.states.network.branches.rating_mva, self.states.conditions
+        weight = conditions.is_built * np.where(np.isinf(rating_mva), 0.0, np.maximum(rating_mva, 1e-9))
+        shares = np.zeros(len(rating_mva))
+        for corridor in map(list, {project.branches for project in self.projects}):
+            shares[corridor] = weight[corridor] / (weight[corridor].sum() or 1.0)
+        return shares * (conditions.branch_share > 0 if conditions.keeps_reinforcement else conditions.branch_share)

@@ -48,9 +48,9 @@ def round_size(size: float) -> float:
     return float(f"{np.ceil(size / unit - 1e-6) * unit:.2g}")
 
 
-def corridor_share(network: Network, branch: int, is_closed: Flags) -> float:
-    """Of a reinforcement of its corridor, what a branch gets."""
-    circuits = [at for at in network.corridors[frozenset(network.buses.name[network.ends_of(branch)])] if is_closed[at]]
+def corridor_share(network: Network, branch: int, is_built: Flags) -> float:
+    """Of a reinforcement of its corridor, what a branch gets. An outage of another circuit does not change that."""
+    circuits = [at for at in network.corridors[frozenset(network.buses.name[network.ends_of(branch)])] if is_built[at]]
     ratings = np.nan_to_num(network.branches.rating_mva, posinf=0.0)
     return float(ratings[branch] / (ratings[circuits].sum() or ratings[branch] or 1.0))
 

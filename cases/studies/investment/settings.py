@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from ...network.settings import TabledContingencies
+from ...network.settings import GeneratorOutages, TabledContingencies
 from ...projects.catalogue import Compensator, Flexibility, FlexibilityTerms, Reinforcement
 from ...projects.options import CircuitOption, DcLineOption, OptionEntry, PhaseShifterOption
 from ...projects.sites import AtBus, OnCorridor
@@ -29,8 +29,7 @@ class ScenarioSettings(Section):
     )
 
 
-class SecuritySettings(TabledContingencies):
-    generator_outages: Literal["all"] | list[Name] = Field(default=[], description='Generator names, or "all"')
+class SecuritySettings(GeneratorOutages, TabledContingencies):
     unsecurable: Literal["stop", "skip"] = Field(
         default="stop", description="What to do with an outage that no shedding secures without options"
     )

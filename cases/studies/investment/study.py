@@ -158,21 +158,10 @@ def load_investment(document: dict[str, Any], path: Path) -> InvestmentStudy:
     when = f" in scenario {lightest + 1}" * (len(scenarios) > 1)
     check_least_output(network, load_mw, faults, is_ac=settings.model == "ac", when=when)
     security, grid, tabled = settings.security, with_circuits(network, options), list[Outage]()
-    lost_generators = (
-        network.generators.name.tolist() if security.generator_outages == "all" else security.generator_outages
-    )
     table_notes: list[str] = []
     with faults.collecting():
         tabled, table_notes = read_outage_table(security.outage_table, grid, path)
-    outages, notes = resolve_outages(
-        network,
-        security,
-        str(path),
-        faults,
-        lost_generators,
-        tabled,
-        grown=grid,
-    )
+    outages, notes = resolve_outages(network, security, str(path), faults, tabled=tabled, grown=grid)
     if (state_count := len(scenarios) * (1 + len(outages))) > MAX_STATES:
         cause = f"{len(scenarios):,} scenarios and {len(outages):,} outages make {state_count:,} states"
         faults.add(f"{path}: scenarios", f"{cause}, and the limit is {MAX_STATES:,}; use fewer of either")

@@ -40,7 +40,7 @@ def summary_of(view: StateView) -> Summary:
         "outage": INTACT_LABEL if view.outage == INTACT else view.outage,
         "weight": view.weight,
         "corridors": [
-            (at, prices.rating[at].item() * corridor_share(network, at, view.branch_share > 0))
+            (at, prices.rating[at].item(), view.branch_share[at].item())
             for at in np.flatnonzero(view.is_binding).tolist()
         ],
         "limits": sorted(limits, key=lambda limit: (-limit[3], -limit[2])),
@@ -95,8 +95,11 @@ def _proposals(
     study: InvestmentStudy, units: str, seen: list[Summary], shed_mw: dict[int, float]
 ) -> list[tuple[dict[str, Any], str]]:
     network, rating, voltage = study.grid, Counter[int](), Counter[int]()
+    is_built = np.arange(len(network.branches)) < len(study.network.branches)
     for state in seen:
-        rating.update(dict(state["corridors"]))
+        for at, price, in_service in state["corridors"]:
+            kept = 1.0 if study.settings.network.merge_parallel_circuits else in_service
+            rating.update({at: price * kept * corridor_share(network, at, is_built)})
         voltage.update({at: price for name, at, price, *_ in state["limits"] if "lower voltage" in name})
     proposals = proposed_reinforcements(network, dict(rating), units)
     premium = np.sum([np.zeros(len(network.buses)), *(state["premium"] for state in seen)], axis=0)
