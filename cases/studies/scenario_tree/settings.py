@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from ...network.settings import ContingencySettings
+from ...network.settings import ContingencySettings, SheddingRule
 from ...projects.catalogue import PhaseShifter, ShiftableDemand, Storage
 from ...sections import BusName, Corridor, Name, NonNegative, Positive, Section, Share
 from ...time.axis import Block
@@ -62,7 +62,7 @@ class ShiftableDemandOption(ShiftableDemand, BusOption):
 Option = UpgradeOption | PhaseShifterOption | StorageOption | ShiftableDemandOption
 
 
-class TreeSecurity(ContingencySettings):
+class TreeSecurity(ContingencySettings, SheddingRule):
     contingencies: Literal["from-case", "n-1", "none"] | list[Corridor | Name | int] = Field(
         default="n-1", description="Every branch, the case's own list, none, or a list of corridors and branches"
     )
