@@ -33,16 +33,19 @@ This page is generated from the schema by `make docs`. A cluster profile's keys 
 """
 ATTRIBUTES_HEAD = """# The attributes of PyPSA and pandapower
 
-This is what gridworth does with each attribute of those tools' components. A noted one is not used, and a note says
-so if any element in service has it off its default. A refused one ends the study. An attribute that is not listed is
-noted as unknown. The first row that names a table and an attribute holds.
+This is what gridworth does with each attribute of those tools' components. An unmodelled one refuses the study if an
+element in service has it off its default, unless [`network.ignore`](networks.md) has the name beside it. An attribute
+that is not listed is one that the tool does not define, and a note names it. The first row that names a table and an
+attribute holds.
 
 The readers work from the same table, from which `make docs` generates this page.
 """
 ONLY = {
-    "year": "used in one hour, and noted over a year",
-    "ac": "noted in AC",
-    "varying": "used, and noted over a year if they vary",
+    "year": "over a year",
+    "ac": "in AC",
+    "costs": "in a study of costs",
+    "market": "in a redispatch",
+    "varying": "where they vary",
 }
 
 
@@ -128,7 +131,10 @@ def attributes_page():
         text += f"\n## {tool}\n\n| Table | Attributes | They are | Meaning |\n|---|---|---|---|\n"
         for rule in rules_of(tool):
             meaning = rule.meaning[0].upper() + rule.meaning[1:]
-            cells = names(rule.tables), names(rule.attributes), ONLY.get(rule.only, rule.treatment), meaning
+            treatment = " ".join([rule.treatment, *(ONLY[each] for each in rule.only)])
+            if rule.ignore:
+                treatment += f': `"{rule.ignore}"`'
+            cells = names(rule.tables), names(rule.attributes), treatment, meaning
             text += f"| {' | '.join(cells)} |\n"
     return text
 

@@ -13,3 +13,5 @@ class Purpose:
     """Whether it takes the storage, and the time series of a network that has its own."""
     grows: bool = False
     """Whether new circuits may reach the buses that are cut off, which then stay in the network."""
+    ignored: frozenset[str] = frozenset()
+    """The names in `network.ignore`."""

@@ -1,4 +1,4 @@
-"""What becomes of each attribute of PyPSA and pandapower, and the notes and refusals that follow from that."""
+"""What becomes of each attribute of PyPSA and pandapower, and the refusals that follow from that."""
 
 import tomllib
 from collections.abc import Callable, Iterable, Mapping
@@ -7,12 +7,9 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from ..arrays import Flags
-from ..errors import Faults, some_of
+from ..errors import some_of
 from ..network.purpose import Purpose
-from .foreign import listing
+from ..network.unmodelled import Unmodelled
 
 
 @dataclass(frozen=True)
@@ -21,18 +18,23 @@ class Rule:
     attributes: list[str]
     treatment: str
     meaning: str
-    only: str = ""
+    only: list[str]
+    ignore: str = ""
     default: Any = None
 
     def applies(self, purpose: Purpose) -> bool:
-        is_so = {"": True, "ac": purpose.is_ac}.get(self.only, purpose.over_time)
-        return is_so and self.treatment in ("noted", "refused")
+        """Whether the attribute is a reason to refuse, once it is set. A reader decides for itself on commitment."""
+        holds = {"ac": purpose.is_ac, "costs": purpose.uses_costs, "market": purpose.is_market}
+        holds |= dict.fromkeys(("year", "varying"), purpose.over_time)
+        return (
+            self.treatment == "unmodelled" and self.ignore != "committable" and all(holds[each] for each in self.only)
+        )
 
 
 @cache
 def rules_of(tool: str) -> list[Rule]:
     entries = tomllib.loads(Path(__file__).with_suffix(".toml").read_text("utf-8"))[tool]
-    lists = ({key: entry.pop(key).split() for key in ("tables", "attributes")} for entry in entries)
+    lists = ({key: entry.pop(key, "").split() for key in ("tables", "attributes", "only")} for entry in entries)
     return [
         Rule(**own, **entry | {"meaning": " ".join(entry["meaning"].split())})
         for own, entry in zip(lists, entries, strict=True)
@@ -48,32 +50,24 @@ def rule_for(tool: str, table: str, attribute: str) -> Rule | None:
 
 def review(
     tool: str,
-    source: str,
     attributes: Mapping[str, Iterable[str]],
-    is_set: Callable[[str, str, Rule | None], Flags],
+    set_in: Callable[[str, str, Rule | None], list[str]],
     purpose: Purpose,
-) -> tuple[str, ...]:
-    """Notes on what a network sets and we do not use. Raises InputError for what is refused.
+) -> tuple[list[Unmodelled], tuple[str, ...]]:
+    """What a network sets and we do not model, and a note on the attributes that its tool does not define.
 
-    `attributes` are by table. `is_set` says which elements in service have one of them off its default.
+    `attributes` are by table. `set_in` names the elements in service that have one of them off its default.
     """
-    faults, unknown, found = Faults(), [], dict[str, dict[str, Flags]]()
+    unknown, found = [], dict[tuple[str, str], dict[str, None]]()
     for table, names in attributes.items():
         for name in names:
             rule = rule_for(tool, table, name)
-            if (rule and not rule.applies(purpose)) or not (flags := is_set(table, name, rule)).any():
+            if (rule and not rule.applies(purpose)) or not (elements := set_in(table, name, rule)):
                 continue
             if rule is None:
                 unknown.append(f"{table}.{name}")
-            elif rule.treatment == "refused":
-                faults.add(
-                    source,
-                    f"gridworth has no model of the elements in {table} ({rule.meaning}); take them out of service",
-                )
             else:
-                own = found.setdefault(rule.meaning, {})
-                own[table] = flags | own.get(table, False)
-    faults.raise_any()
-    counts = {meaning: sum(map(int, map(np.count_nonzero, own.values()))) for meaning, own in found.items()}
+                found.setdefault((rule.ignore, rule.meaning), {}).update(dict.fromkeys(elements))
+    unmodelled = [Unmodelled(name, f"{meaning} ({some_of(own)})") for (name, meaning), own in found.items()]
     note = f"These attributes are unknown to gridworth, and are not used: {some_of(unknown, 30)}."
-    return (*listing(tool, counts), *[note] * bool(unknown))
+    return unmodelled, (note,) if unknown else ()

@@ -1,23 +1,39 @@
 """pandapower networks in JSON. Its own converter resolves switches, standard types and transformer models."""
 
 import json
+import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..arrays import Flags, Floats, Texts
-from ..errors import InputError, some_of
+from ..arrays import Floats, Texts
+from ..errors import InputError, count_of, some_of
 from ..network.capability import CapabilityCurve
 from ..network.costs import CostCurve
 from ..network.elements import Branches, Buses, DcLines, Generators, Network, Renewables
 from ..network.purpose import Purpose
+from ..network.unmodelled import Unmodelled
 from .attributes import Rule, review
-from .foreign import coordinates, library, listing, numbers
+from .foreign import coordinates, library, numbers
 from .matpower import BUS_TYPES
 from .text import read_text
 
-COSTED_TABLES = ("gen", "ext_grid", "sgen", "dcline")
+POWER_ELECTRONICS = (
+    "svc",
+    "ssc",
+    "tcsc",
+    "vsc",
+    "vsc_stacked",
+    "vsc_bipolar",
+    "bus_dc",
+    "line_dc",
+    "source_dc",
+    "load_dc",
+)
+VOLTAGE_CONTROLLERS = r"Tap|Shunt|BinarySearch|Droop"
+"""In the names of their classes."""
 
 
 def read_pandapower(path: Path, purpose: Purpose) -> Network:
@@ -30,7 +46,10 @@ def read_pandapower(path: Path, purpose: Purpose) -> Network:
         net = pandapower.from_json_string(text, convert=True)
         if not isinstance(net, pandapower.pandapowerNet):
             raise InputError(f"{path}: this JSON file holds no pandapower network")
-        notes = _review(net, str(path), purpose)
+        unmodelled, notes = _review(net, purpose)
+        for table in POWER_ELECTRONICS:
+            if table in net:
+                net[table] = net[table].iloc[:0]
         sgen = net.sgen.copy()
         net.sgen["in_service"] = False  # or the converter would net them against the load
         to_ppc(net, init="flat", mode="pf", check_connectivity=False)
@@ -42,26 +61,29 @@ def read_pandapower(path: Path, purpose: Purpose) -> Network:
             )
         net["sgen"] = sgen
         shunts = matrices["branch"][:, [BR_G, BR_G_ASYM, BR_B_ASYM]].real.T
-        return _Converter(net, str(path), matrices, shunts, purpose).network().noting(*notes)
+        network = _Converter(net, str(path), matrices, shunts, purpose).network()
+        return replace(network.noting(*notes), unmodelled=tuple(unmodelled))
 
 
-def _review(net: Any, source: str, purpose: Purpose) -> tuple[str, ...]:
+def _review(net: Any, purpose: Purpose) -> tuple[list[Unmodelled], tuple[str, ...]]:
     tables = {
         name: frame
         for name, frame in net.items()
         if hasattr(frame, "columns") and len(frame) and not name.startswith(("_", "res_"))
     }
 
-    def is_set(table: str, attribute: str, rule: Rule | None) -> Flags:
-        values = tables[table][attribute]
-        is_given = values.notna() & ~values.astype(str).isin(
-            ["", "0", "0.0", "False", "inf", str(rule and rule.default)]
-        )
-        return (is_given | bool(rule and rule.attributes == ["*"])).to_numpy(dtype=bool) & (
-            numbers(tables[table], "in_service", 1) > 0
-        )
+    def set_in(table: str, attribute: str, rule: Rule | None) -> list[str]:
+        frame = tables[table]
+        unset = ["", "0", "0.0", "False", "inf", str(rule and rule.default)]
+        is_given = (frame[attribute].notna() & ~frame[attribute].astype(str).isin(unset)).to_numpy(dtype=bool)
+        matters = (is_given | bool(rule and rule.attributes == ["*"])) & (numbers(frame, "in_service", 1) > 0)
+        if table == "controller" and not purpose.is_ac:
+            matters &= [not re.search(VOLTAGE_CONTROLLERS, type(each).__name__) for each in frame.object]
+        if attribute == "curve_style":
+            matters &= numbers(frame, "reactive_capability_curve", 0) > 0
+        return [f"{table} {index}" for index in frame.index[matters]]
 
-    return review("pandapower", source, {name: frame.columns for name, frame in tables.items()}, is_set, purpose)
+    return review("pandapower", {name: frame.columns for name, frame in tables.items()}, set_in, purpose)
 
 
 class _Converter:
@@ -83,13 +105,9 @@ class _Converter:
         net, sgen = self._net, self._net.sgen
         is_site = (numbers(sgen, "controllable", 0) == 0) & (sgen.p_mw.to_numpy() >= 0)
         sites = self._elements("sgen") | {"bus": self._at(sgen.bus), "capacity_mw": sgen.p_mw * sgen.scaling}
-        left_out = {
-            "the costs of loads and storage": sum(
-                int((~each.et.isin(COSTED_TABLES)).sum()) for each in (net.poly_cost, net.pwl_cost)
-            ),
-            "buses that closed switches join to others": len(net.bus) - len(set(self._row_of[net.bus.index])),
-        }
-        notes, idle = list(listing("pandapower", left_out)), net.dcline[(net.dcline.p_mw == 0) & net.dcline.in_service]
+        notes, idle = [], net.dcline[(net.dcline.p_mw == 0) & net.dcline.in_service]
+        if joined := len(net.bus) - len(set(self._row_of[net.bus.index])):
+            notes.append(f"Closed switches join {count_of(joined, 'bus', 'buses')} to others, whose names they take.")
         if len(idle):
             names = some_of(np.array(self._names("dcline", "dcline "))[net.dcline.index.isin(idle.index)])
             notes.append(

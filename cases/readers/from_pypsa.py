@@ -1,20 +1,23 @@
 """PyPSA networks, as netCDF or a folder of CSV files, at one snapshot or over all of them."""
 
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Flags, Floats
 from ..errors import MAX_FAULTS_SHOWN, Faults, InputError, nearest, some_of
 from ..limits import MAX_FILE_BYTES
 from ..network.costs import CostCurve
 from ..network.elements import Branches, Buses, DcLines, Generators, Network
 from ..network.purpose import Purpose
-from .foreign import coordinates, library, listing, numbers
-from .pypsa_edits import keep_electric_part, keep_to_period, take_found_sizes
+from .foreign import coordinates, library, numbers
+from .pypsa_carriers import keep_electric_part
+from .pypsa_edits import free_to_grow, keep_to_period, take_found_sizes, take_lost_load
 from .pypsa_folder import TABLES_AT_BUSES, write_tidy_copy
+from .pypsa_limits import Accounts
 from .pypsa_series import with_time_series
 from .pypsa_values import Values
 from .text import check_size
@@ -50,15 +53,24 @@ def read_pypsa(path: Path, hour: int, purpose: Purpose) -> Network:
             snapshots = snapshots[snapshots.get_level_values(0) == (period := n.snapshots[hour - 1][0])]
             notes += keep_to_period(n, period)
         values = Values(n, str(path), snapshots, purpose)
-        notes += [*take_found_sizes(n, is_ac=purpose.is_ac), *keep_electric_part(values)]
+        if n.has_periods and purpose.over_time:
+            what = f"the investment periods beside {period}, which network.hour chooses"
+            values.leave_out("other-periods", what, n.periods.drop(period))
+        values.free_to_grow |= free_to_grow(n)
+        notes += take_found_sizes(n, is_ac=purpose.is_ac)
+        n.stores.loc[n.stores.carrier == "", "carrier"] = n.stores.bus.map(n.buses.carrier)
+        accounts = Accounts(values)
+        lost_load_price, lost_load_notes = take_lost_load(values)
+        notes += [*lost_load_notes, *keep_electric_part(values, accounts)]
         values.faults.raise_any()
-        notes += values.notes()
+        notes += values.review()
         n.calculate_dependent_values()
         n.determine_network_topology()
         network = _Converter(values).network().noting(*notes)
+        network = replace(network, energy_limits=accounts.limits(), lost_load_price=lost_load_price)
         network = with_time_series(values, network) if purpose.over_time else network
         values.faults.raise_any()
-        return network
+        return replace(network, unmodelled=tuple(values.unmodelled))
 
 
 def _from_folder(pypsa: Any, folder: Path) -> Any:
@@ -87,20 +99,15 @@ class _Converter:
     def network(self) -> Network:
         n, notes = self._n, list[str]()
         fixed, reservoirs = self._storage()
-        if not self._purpose.over_time:
-            left_out = {
-                "the other snapshots; network.hour chooses one": len(n.snapshots) - 1,
-                "the energy and control of storage, which keeps its setpoint": len(n.storage_units)
-                + len(n.stores)
-                - len(reservoirs),
-            }
-            notes += listing("PyPSA", left_out)
+        if not self._purpose.over_time and len(n.snapshots) > 1:
+            when = self._values.snapshots.get_level_values(-1)[0]
+            notes.append(f"The study is of the snapshot {when}, which network.hour chooses among {len(n.snapshots):,}.")
         if len(reservoirs):
             notes.append(
                 "These stores are generators, of what flows into them or what they begin with: "
                 f"{some_of(reservoirs.name)}."
             )
-        if self._values.is_power_flow_case() and not self._purpose.is_market:
+        if self._values.is_power_flow_case and not self._purpose.is_market:
             notes.append("Every generator has a p_set, so these are taken as a power flow's dispatch, and fix nothing.")
         tables = self._buses(fixed), self._branches(notes), Generators.joined(self._generators(), reservoirs)
         return Network(self._source, BASE_MVA, *tables, dc_lines=self._links(), notes=tuple(notes))
@@ -128,14 +135,16 @@ class _Converter:
     def _storage(self) -> tuple[dict[str, Floats], Generators]:
         """In a study of one hour: by table, the power that storage keeps, and those stores that can give more."""
         values, fixed, reservoirs = self._values, {}, [Generators.of()]
-        for table in ("storage_units", "stores") * (not self._purpose.over_time):
+        for table in () if self._purpose.over_time else ("storage_units", "stores"):
             frame, given = values.static(table), values.given(table, "p_set")[0]
             kept_mw = self._dispatch_mw(table) if self._purpose.is_market else given
             # Only in a network of one snapshot is the initial energy there to be used up.
-            per_h = (len(self._n.snapshots) == 1) / self._n.snapshot_weightings.stores.iloc[0]
+            per_h = (len(values.throughout.snapshots) == 1) / self._n.snapshot_weightings.stores.loc[
+                values.snapshots[0]
+            ]
             if table == "stores":
                 floor_mwh = values.sized(table, "e_nom", "e_min_pu")[0]
-                most_mw = per_h * np.where(frame.e_cyclic, 0.0, np.maximum(frame.e_initial - floor_mwh, 0.0))
+                max_mw = per_h * np.where(values.is_cyclic(table), 0.0, np.maximum(frame.e_initial - floor_mwh, 0.0))
             else:
                 net_mw = (values.given(table, name)[0] for name in ("p_dispatch_set", "p_store_set"))
                 kept_mw = np.where(
@@ -143,17 +152,38 @@ class _Converter:
                     np.subtract(*np.nan_to_num(parts)),
                     kept_mw,
                 )
-                stock_mw = per_h * np.where(frame.cyclic_state_of_charge, 0.0, frame.state_of_charge_initial)
-                most_mw = (self._now(table, "inflow") + stock_mw) * self._now(table, "efficiency_dispatch")
-                most_mw = np.minimum(most_mw, values.sized(table, "p_nom", "p_max_pu")[0])
+                stock_mw = per_h * np.where(values.is_cyclic(table), 0.0, frame.state_of_charge_initial)
+                max_mw = (self._now(table, "inflow") + stock_mw) * self._now(table, "efficiency_dispatch")
+                max_mw = np.minimum(max_mw, values.sized(table, "p_nom", "p_max_pu")[0])
             fixed[table], elements = np.nan_to_num(kept_mw), self._elements(frame, "store")
             elements["name"] = [
                 f"{table[:-1]} {name}" if name in self._n.generators.index else name for name in elements["name"]
             ]
-            cost = [CostCurve((0.0, price)) for price in self._now(table, "marginal_cost").tolist()]
-            own = Generators.of(**elements, bus=frame.bus, p_max_mw=most_mw, q_min_mvar=0.0, q_max_mvar=0.0, cost=cost)
-            reservoirs.append(own.take(np.isnan(kept_mw) & (most_mw > 0) & own.in_service))
+            sign = frame.sign.to_numpy(dtype=float)
+            cost = [CostCurve((0.0, price)) for price in (self._now(table, "marginal_cost") / sign).tolist()]
+            own = Generators.of(
+                **elements, bus=frame.bus, p_max_mw=sign * max_mw, q_min_mvar=0.0, q_max_mvar=0.0, cost=cost
+            )
+            reservoirs.append(own.take(np.isnan(kept_mw) & (max_mw > 0) & own.in_service))
+            is_free = np.isnan(given) if self._purpose.is_market else np.isnan(kept_mw)
+            values.leave_out(
+                "storage",
+                "the energy that stores carry from one snapshot to another",
+                frame.index[is_free & own.in_service & self._needs_other_hours(table)],
+            )
         return fixed, Generators.joined(*reservoirs)
+
+    def _needs_other_hours(self, table: str) -> Flags:
+        """Whether each store can shift energy to or from the study's hour, or must reach a level in it."""
+        values, frame = self._values, self._values.static(table)
+        if len(values.throughout.snapshots) > 1:
+            return np.array(frame.e_nom if table == "stores" else frame.p_nom * frame.max_hours) > 0
+        if table == "storage_units":
+            return ~np.isnan(values.given(table, "state_of_charge_set")[0])
+        must_fill = (values.sized(table, "e_nom", "e_min_pu")[0] > frame.e_initial.to_numpy()) & ~values.is_cyclic(
+            table
+        )
+        return must_fill | ~np.isnan(values.given(table, "e_set")[0])
 
     def _buses(self, storage_mw: dict[str, Floats]) -> Buses:
         n, frame = self._n, self._n.buses
@@ -221,7 +251,7 @@ class _Converter:
     def _generators(self) -> Generators:
         frame = self._n.generators
         sign = frame.sign.to_numpy()
-        limits_mw = np.sort(sign * self._values.limits_mw("generators")[:, 0], axis=0)
+        limits_mw = np.sort(sign * self._values.operating_limits_mw("generators")[:, 0], axis=0)
         prices = zip(
             self._now("generators", "marginal_cost") / sign,
             self._now("generators", "marginal_cost_quadratic") / sign**2,
@@ -239,14 +269,14 @@ class _Converter:
         )
 
     def _links(self) -> DcLines:
-        frame, (least_mw, most_mw) = self._n.links, self._values.limits_mw("links")[:, 0]
+        frame, (min_mw, max_mw) = self._n.links, self._values.operating_limits_mw("links")[:, 0]
         prices = (self._now("links", name).tolist() for name in ("marginal_cost", "marginal_cost_quadratic"))
         return DcLines.of(
             **self._elements(frame, "link"),
             from_bus=frame.bus0,
             to_bus=frame.bus1,
-            p_min_mw=least_mw,
-            p_max_mw=most_mw,
+            p_min_mw=min_mw,
+            p_max_mw=max_mw,
             p_mw=np.nan_to_num(self._dispatch_mw("links", "p0")),
             loss_share=1 - self._now("links", "efficiency"),
             cost=[CostCurve((0.0, *own)) if any(own) else CostCurve() for own in zip(*prices, strict=True)],

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import count_of, some_of
+from ..errors import some_of
+from .pypsa_carriers import electric_buses
 from .pypsa_values import Values
 
 SIZES = {
@@ -16,23 +17,12 @@ SIZES = {
     "lines": "s_nom",
     "transformers": "s_nom",
 }
-ELECTRIC_CARRIERS = {
-    "",
-    "ac",
-    "dc",
-    "electricity",
-    "electric",
-    "elec",
-    "el",
-    "power",
-    "low voltage",
-    "lv",
-    "mv",
-    "hv",
-    "ehv",
-}
-AT_ONE_BUS = ("generators", "loads", "storage_units", "stores", "shunt_impedances")
 UNBUILT_MVA = 1e-3
+LOST_LOAD = (
+    r"load ?shed(ding)?|(demand )?shedding|(value of )?lost ?load|loss of load|voll|(load|demand) curtailment"
+    r"|(unserved|unmet|non ?served)( (energy|load|demand))?|energy not (served|supplied)|e?ens"
+)
+"""How a carrier or a name says that a generator stands for lost load. PyPSA's own carrier for it is "load"."""
 
 
 def keep_to_period(n: Any, period: int) -> list[str]:
@@ -42,14 +32,13 @@ def keep_to_period(n: Any, period: int) -> list[str]:
         stands = (static.build_year <= period) & (period < static.build_year + static.lifetime)
         absent += static.index[static.active & ~stands].tolist()
         static["active"] &= stands
-    return [
-        f"The grid is that of the investment period {period}. Not yet built then, or retired: {some_of(absent)}."
-    ] * bool(absent)
+    note = f"The grid is that of the investment period {period}. Not yet built then, or retired: {some_of(absent)}."
+    return [note] if absent else []
 
 
 def take_found_sizes(n: Any, *, is_ac: bool) -> list[str]:
     """An extendable branch without a size is not built. In AC, no branch without a rating can be held."""
-    resized, unbuilt = [], []
+    resized, unbuilt, unsolved = [], [], []
     is_solved = not n.generators_t.p.empty or any(
         n.components[table].static[f"{size}_opt"].any()
         for table, size in SIZES.items()
@@ -70,109 +59,58 @@ def take_found_sizes(n: Any, *, is_ac: bool) -> list[str]:
             )
             unbuilt += static.index[is_unbuilt].tolist()
             static["active"] &= ~is_unbuilt
-    notes = [
-        f"These extendable elements have the size that PyPSA found, or that is set for them: {some_of(resized)}."
-    ] * bool(resized)
-    return notes + [f"These branches have no capacity, so they count as not built: {some_of(unbuilt)}."] * bool(unbuilt)
-
-
-def keep_electric_part(values: Values) -> list[str]:
-    """A link that burns a fuel becomes a generator, and one that draws power becomes a load if its flow is known.
-    Over a year, a bus that only holds stores stays, as a battery's does."""
-    n, links = values.n, values.n.links
-    on_branches = [bus for frame in (n.lines, n.transformers) for bus in (*frame.bus0, *frame.bus1)]
-    is_kept = n.buses.carrier.str.strip().str.lower().isin(ELECTRIC_CARRIERS) | n.buses.index.isin(on_branches)
-    ports = [name.removeprefix("bus") for name in links.columns if re.fullmatch(r"bus\d+", name)]
-    if values.purpose.over_time:
-        electric = n.buses.index[is_kept]
-        is_plain = (links[[f"bus{port}" for port in ports[2:]]].fillna("") == "").all(axis=1)
-        others = links[~(is_plain & (links.bus0.isin(electric) | links.bus1.isin(electric)))]
-        busy = [*n.loads.bus, *n.generators.bus, *(bus for port in ports for bus in others[f"bus{port}"])]
-        is_kept |= n.buses.index.isin(n.stores.bus) & ~n.buses.index.isin(busy)
-    kept = n.buses.index[is_kept]
-    is_at_kept = np.array([links[f"bus{port}"].isin(kept) for port in ports]).reshape(len(ports), len(links))
-    is_line = is_at_kept[0] & is_at_kept[1]
-    for name in links.index[is_at_kept.sum(axis=0) > np.where(is_line, 2, 1)]:
-        values.faults.add(
-            f"{values.source}, link {name}", "it has several electric ends, and is no link between two buses"
-        )
-    if is_kept.all() or values.faults.found:
-        return []
-    crossing = {
-        int(at): ports[is_at_kept[:, at].argmax()]
-        for at in np.flatnonzero(is_at_kept.any(axis=0) & ~is_line & links.active)
-    }
-    burners, drawing = _as_generators(values, crossing), _as_loads(values, crossing)
-    idle = [name for name in links.index[list(crossing)] if name not in {*burners, *drawing}]
-    carriers, count = some_of(n.buses.carrier[~is_kept].unique()), count_of(int((~is_kept).sum()), "bus", "buses")
-    n.remove("Link", links.index[~is_line])
-    for table in AT_ONE_BUS:
-        static = n.components[table].static
-        n.remove(n.components[table].name, static.index[~static.bus.isin(kept)])
-    n.remove("Bus", n.buses.index[~is_kept])
+            unsolved += static.index[static.s_nom_extendable & static.active].tolist()
     sentences = {
-        "These links are generators, whose fuel is unlimited and costs what its cheapest supply does": burners,
-        "These links are loads, at their set or solved flow": drawing,
-        "These links to other carriers stay idle": idle,
+        "These extendable elements have the size that PyPSA found, or that is set for them": resized,
+        "These branches have no capacity, so they count as not built": unbuilt,
+        "These extendable branches stand at their present size, and only the study's projects add to it": unsolved,
     }
-    note = f"Only the electric part is read, without {count} of other carriers ({carriers}) and what stands there."
-    return [" ".join([note, *(f"{words}: {some_of(names)}." for words, names in sentences.items() if names)])]
+    return [f"{words}: {some_of(names)}." for words, names in sentences.items() if names]
 
 
-def _efficiency(port: str) -> str:
-    return "efficiency" if port == "1" else f"efficiency{port}"
+def free_to_grow(n: Any) -> set[tuple[str, str]]:
+    """The extendable generators and stores whose size costs nothing. That is how a fuel is made unlimited."""
+    found = set()
+    for table in ("generators", "stores"):
+        static = n.components[table].static
+        is_free = static[["capital_cost", "overnight_cost", "fom_cost"]].fillna(0).eq(0).all(axis=1)
+        found |= {(table, name) for name in static.index[static[f"{SIZES[table]}_extendable"] & is_free]}
+    return found
 
 
-def _as_generators(values: Values, crossing: dict[int, str]) -> list[str]:
-    import pandas as pd
-
-    n, links, added = values.n, values.n.links, []
-    fuel_price, price, (least, most) = (
-        values.of("generators", "marginal_cost"),
-        values.of("links", "marginal_cost"),
-        values.limits_mw("links"),
+def take_lost_load(values: Values) -> tuple[float | None, list[str]]:
+    """Removes the generators that stand for lost load. Returns their price per MWh, and a note."""
+    n, units = values.n, values.n.generators
+    carriers, names = (
+        [re.sub(r"[\W_]+", " ", text).strip().lower() for text in each] for each in (units.carrier, units.index)
     )
-    supplies = n.generators.assign(position=range(len(n.generators)), mean=fuel_price.mean(axis=0))
-    cheapest = (
-        supplies[supplies.active & (supplies.sign > 0)].sort_values("mean").drop_duplicates("bus").set_index("bus")
-    )
-    efficiencies = {port: values.given("links", _efficiency(port)) for port in set(crossing.values()) - {"0"}}
-    dispatch = {port: values.solved("links", f"p{port}") for port in efficiencies}
-    for at, port in crossing.items():
-        link = links.iloc[at]
-        if port == "0" or link.bus0 not in cheapest.index or not ((efficiency := efficiencies[port][:, at]) > 0).all():
-            continue
-        fuel, name = cheapest.loc[link.bus0], f"link {link.name}" if link.name in n.generators.index else link.name
-        series = {"p_min_pu": least[:, at] * efficiency, "p_max_pu": most[:, at] * efficiency}
-        series["marginal_cost"] = (price[:, at] + fuel_price[:, fuel.position]) / efficiency
-        own = {
-            key: pd.Series(each, values.snapshots).reindex(n.snapshots, fill_value=0.0) for key, each in series.items()
-        }
-        n.add(
-            "Generator",
-            name,
-            bus=link[f"bus{port}"],
-            p_nom=1.0,
-            carrier=fuel.carrier,
-            efficiency=efficiency[0] * fuel.efficiency,
-            **own,
+    is_named = [
+        bool(
+            re.fullmatch(f"load|{LOST_LOAD}", carrier)
+            if carrier
+            else re.search(r"\b(load ?shed(ding)?|lost load|voll)\b", name)
         )
-        if (solved := dispatch[port]) is not None:
-            n.generators_t.p[name] = pd.Series(-solved[:, at], values.snapshots)
-        added.append(link.name)
-    return added
-
-
-def _as_loads(values: Values, crossing: dict[int, str]) -> list[str]:
-    import pandas as pd
-
-    n, links, added = values.n, values.n.links, []
-    set_mw, solved_mw = values.given("links", "p_set"), values.solved("links", "p0")
-    flow_mw = np.where(np.isnan(set_mw), 0.0 if solved_mw is None else solved_mw, set_mw)
-    per_mw = {port: -values.given("links", _efficiency(port)) for port in set(crossing.values()) - {"0"}}
-    for at, port in crossing.items():
-        if (drawn_mw := flow_mw[:, at] * (per_mw[port][:, at] if port != "0" else 1.0)).max() > 0:
-            series = pd.Series(drawn_mw, values.snapshots).reindex(n.snapshots, fill_value=0.0)
-            n.add("Load", f"link {links.index[at]}", bus=links[f"bus{port}"].iloc[at], p_set=series)
-            added.append(links.index[at])
-    return added
+        for carrier, name in zip(carriers, names, strict=True)
+    ]
+    if not any(is_named):
+        return None, []
+    sign, (min_mw, max_mw) = units.sign.to_numpy(), values.limits_mw("generators")
+    price = values.of("generators", "marginal_cost") / sign
+    is_lost = np.array(is_named) & units.active.to_numpy() & (sign > 0) & (price > 0).all(axis=0) & ~min_mw.any(axis=0)
+    is_electric = units.bus.isin(electric_buses(n)).to_numpy()
+    own, lost_names = is_lost & is_electric, units.index[is_lost]
+    highest = float(price[:, own].max()) if own.any() else None
+    if highest is not None and values.purpose.uses_costs:
+        # What PyPSA cannot shed stands in for a higher price, which matters if a unit costs more.
+        spare_mw = np.zeros((len(n.buses), len(price)))
+        np.add.at(spare_mw, n.buses.index.get_indexer(units.bus[own]), (sign * max_mw)[:, own].T)
+        is_limited = (values.load("p_set") - 1e-6 > spare_mw.T)[:, n.buses.index.isin(electric_buses(n))].any()
+        has_dearer = (price[:, ~is_lost & is_electric & units.active.to_numpy()] > highest).any()
+        is_curved = values.of("generators", "marginal_cost_quadratic")[:, own].any()
+        if not np.allclose(price[:, own], highest) or is_curved or (is_limited and has_dearer):
+            what = f"prices of lost load that differ by place, time or amount, and would all be {highest:,.6g} a MWh"
+            values.leave_out("lost-load-prices", what, units.index[own])
+    n.remove("Generator", lost_names)
+    return highest, [
+        f"These generators stand for lost load, and count as that: {some_of(lost_names)}."
+    ] if own.any() else []

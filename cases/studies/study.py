@@ -1,7 +1,7 @@
 """What every study has: its settings, its network, and a fingerprint of the inputs that decide its solves."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
@@ -89,7 +89,7 @@ def read_settings_and_network(
     network = None
     if edits:
         with faults.collecting():
-            purpose = model.purpose(document)
+            purpose = replace(model.purpose(document), ignored=frozenset(edits.ignore))
             as_read = read_network(edits.source, path.parent, edits.hour, f"{path}: network.source", purpose)
             network = prepare_network(with_prices(as_read, edits.price_table, path, purpose), edits, str(path), purpose)
     if settings is None or network is None:

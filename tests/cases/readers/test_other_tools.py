@@ -54,7 +54,6 @@ def test_pandapower_power_flows(tmp_path, case):
     names = [str(name) for name in (net.bus.name if net.bus.name.is_unique else net.bus.index)]
     assert_same_voltages(network, names, net.res_bus.vm_pu.to_numpy(), np.radians(net.res_bus.va_degree.to_numpy()))
     if case is with_dc_lines:
-        assert "storage, which keeps its setpoint (1)" in " ".join(network.notes)
         assert network.generators.cost[-2].at(9) == 19
 
 
@@ -71,8 +70,7 @@ def test_a_pandapower_network_keeps_its_costs_and_ratings_through_the_command(tm
     assert shown(tmp_path / "out")["grand"] == pytest.approx(net.res_cost, rel=1e-6)
     pandapower.create_svc(net, 1, 1, -10, 1.0, 90)
     pandapower.to_json(net, tmp_path / "net.json")
-    with pytest.raises(InputError, match="no model of the elements in svc"):
-        read(tmp_path / "net.json")
+    assert [each.name for each in read(tmp_path / "net.json").unmodelled] == ["facts"]
 
 
 @pytest.fixture
@@ -132,7 +130,7 @@ def test_pypsa_power_flows(pypsa_network, tmp_path, name):
         40,
         51,
     )
-    assert all(text in network.notes[0] for text in ("the other snapshots", "storage, which keeps its setpoint (1)"))
+    assert "snapshot 1, which network.hour chooses among 2" in network.notes[0]
 
 
 def test_a_pypsa_table_that_a_spreadsheet_has_saved(pypsa_network, tmp_path):

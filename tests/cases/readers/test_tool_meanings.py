@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from gridworth.cases.readers.attributes import rule_for
-from gridworth.workflow import InputError, load_study, run
+from gridworth.workflow import load_study, run
 
 from small_grids import notes_of, optimum, pandapower_town, pypsa_town, saved, study_of
 
@@ -78,7 +78,12 @@ PYPSA_CASES = {
         "",
     ),
     "inflow": (lambda: added("StorageUnit", bus="town", p_nom=45, inflow=30, efficiency_dispatch=0.9), {}, 23, "more"),
-    "other carriers": (sector_coupled, COST, 80 * 12 + 100 * 22 + 15 * 1000, "gas, heat"),
+    "other carriers": (
+        sector_coupled,
+        COST | {"network__ignore": ["other-carriers"]},
+        80 * 12 + 100 * 22 + 15 * 1000,
+        "gas, heat",
+    ),
     "two-way link": (
         lambda: added("Link", bus0="town", bus1="plant", p_nom=10, p_min_pu=-1, efficiency=0.9),
         {},
@@ -205,15 +210,12 @@ def test_the_table_knows_every_attribute_of_both_tools():
     assert [each for each in names if not rule_for("pandapower", *each)] == []
 
 
-def test_an_attribute_that_is_unknown_or_unused_is_noticed_once_it_is_set(tmp_path):
+def test_an_attribute_that_is_unknown_is_noticed_once_it_is_set(tmp_path):
     assert study_of(tmp_path, saved(tmp_path, pypsa_town())).notes == ()
-    n = added("Generator", bus="town", p_nom=9, ramp_limit_up=0.5, committable=True, derating=0.9)
-    notes = notes_of(study_of(tmp_path, saved(tmp_path, n)))
-    assert all(each in notes for each in ("unit commitment (1)", "ramp and energy limits (1)", "generators.derating"))
+    n = added("Generator", bus="town", p_nom=9, ramp_limit_up=0.5, derating=0.9)
+    assert "generators.derating" in notes_of(study_of(tmp_path, saved(tmp_path, n)))
     net = pandapower_town()
     assert study_of(tmp_path, saved(tmp_path, net)).notes == ()
     net["heat_pump"] = pd.DataFrame({"p_mw": [3.0]})
-    notes = notes_of(study_of(tmp_path, saved(tmp_path, changed(net, "line", sag_m=2.0, tdpf=True))))
-    assert all(each in notes for each in ("temperature on resistance (1)", "line.sag_m", "heat_pump.p_mw"))
-    with pytest.raises(InputError, match="no model of the elements in processes"):
-        study_of(tmp_path, saved(tmp_path, added("Process", bus0="plant", bus1="town", p_nom=5)))
+    notes = notes_of(study_of(tmp_path, saved(tmp_path, changed(net, "line", sag_m=2.0))))
+    assert all(each in notes for each in ("line.sag_m", "heat_pump.p_mw"))
