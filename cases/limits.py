@@ -3,7 +3,7 @@
 PROBABILITY_TOLERANCE = 1e-4
 """By how much probabilities may miss a sum of 1."""
 LARGEST_LIKELY_FACTOR = 5
-"""A larger factor on a load or an output earns a note: it is probably in MW or in percent."""
+"""A larger factor on a load or an output is probably in MW or in per cent."""
 MAX_FILE_BYTES = 500_000_000
 """Also for a workbook once it is unpacked."""
 MAX_TOML_BYTES = 10_000_000

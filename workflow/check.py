@@ -9,6 +9,7 @@ import numpy as np
 from ..cases.arrays import Floats
 from ..cases.errors import Faults, InputError
 from ..cases.examples import example_files
+from ..cases.network import unmodelled
 from ..cases.network.edits import prepare_network
 from ..cases.network.elements import Network
 from ..cases.network.purpose import Purpose
@@ -24,6 +25,7 @@ from .kinds import kind_named
 
 MAX_NAMES_SHOWN = 24
 """`--json` gives them all."""
+LEFT_OUT = {"ignored": "Ignored", "unmodelled": "A study of one hour in AC would have to ignore"}
 
 
 class NetworkOnly(Section):
@@ -35,7 +37,8 @@ def check_file(source: str, overrides: Mapping[str, Any]) -> dict[str, Any]:
         study = load_study(source, overrides)
         kind = study.settings.kind
         described = kind_named(kind).describe(study)
-        return {"kind": kind, **_network_summary(study.network), **described, "notes": list(study.notes)}
+        remarks = {"ignored": unmodelled.described(study.network.unmodelled), "notes": list(study.notes)}
+        return {"kind": kind, **_network_summary(study.network), **described, **remarks}
     faults, document = Faults(), {"network": {"source": source}}
     apply_overrides(document, overrides)
     settings = validate(NetworkOnly, document, "--set", faults)
@@ -51,7 +54,9 @@ def check_file(source: str, overrides: Mapping[str, Any]) -> dict[str, Any]:
         network = network.noting(
             f"It serves only a DC study of curtailment. Others would stop at this: {error.faults[0]}"
         )
-    return {**_network_summary(network), "outages": len(network.outages), "notes": list(network.notes)}
+    unmodelled.check_ignored_names(network.unmodelled, settings.network.ignore, "--set")
+    remarks = {"unmodelled": unmodelled.described(network.unmodelled), "notes": list(network.notes)}
+    return {**_network_summary(network), "outages": len(network.outages), **remarks}
 
 
 def _read(source: str, settings: NetworkSettings, purpose: Purpose) -> Network:
@@ -68,9 +73,13 @@ def summary_text(source: str, summary: dict[str, Any]) -> str:
             return ", ".join(value[:MAX_NAMES_SHOWN]) + more
         return value if isinstance(value, str) else f"{round(value, 3):,}"
 
-    facts = {key: shown(value) for key, value in summary.items() if key != "notes" and value is not None}
+    facts = {
+        key: shown(value) for key, value in summary.items() if key not in ("notes", *LEFT_OUT) and value is not None
+    }
     width = max(len(key) for key in facts)
     lines = [f"{source} is valid.", *(f"  {key:<{width}}  {value}" for key, value in facts.items())]
+    for key, heading in LEFT_OUT.items():
+        lines += [f'{heading}, "{name}": {what}.' for name, what in summary.get(key, {}).items()]
     return "\n".join([*lines, *(f"Note: {note}" for note in summary["notes"])])
 
 

@@ -46,7 +46,7 @@ def from_origin(origin: Origin, overrides: Mapping[str, Any] | None = None) -> S
         cause = "this key is required" if kind is None else f"unknown kind {kind!r}"
         raise InputError(f"{path}: kind: {cause}{nearest(kind, KINDS)}")
     study = kind_named(kind).load(copied(document), path)
-    refuse_unless_ignored(study.network.unmodelled, study.settings.network.ignore, str(path))
+    refuse_unless_ignored(study.network.unmodelled, study.settings.ignored, str(path))
     if options := getattr(study.settings.solve, "ipopt", None):
         from ..solvers.backends.ipopt import option_faults
 

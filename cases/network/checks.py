@@ -68,6 +68,8 @@ def check_physics(network: Network, faults: Faults, *, is_ac: bool = True) -> No
     negative = (branches.rating_mva < 0) | (branches.emergency_rating_mva < 0)
     _flag(faults, branches, "branch", negative, "its rating is negative")
     _flag(faults, network.renewables, "renewable site", network.renewables.capacity_mw < 0, "its capacity is negative")
+    for table, noun in ((generators, "generator"), (network.dc_lines, "DC line")):
+        _flag(faults, table, noun, (table.ramp_up_mw < 0) | (table.ramp_down_mw < 0), "a ramp limit is negative")
     _check_storage(network.storage, faults)
     for row, curves in enumerate(zip(generators.cost, generators.reactive_cost, strict=True)):
         for cause in filter(None, (curve.fault() for curve in curves)):

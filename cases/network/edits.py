@@ -11,6 +11,7 @@ from .capability import CapabilityCurve
 from .checks import check_dc_model, check_names, check_physics, check_supply
 from .costs import CostCurve
 from .elements import Branches, Network
+from .ignoring import without_ignored
 from .oddities import oddities
 from .purpose import Purpose
 from .service import in_service, with_buses, without_dead_islands
@@ -36,8 +37,9 @@ def prepare_network(
     network = _scale_load(network, settings.load_scale)
     network = _without_unused_costs(network, purpose)
     network = in_service(network, keeps_cut_off_buses=purpose.grows)
+    network = without_ignored(network, settings.ignore)
     if settings.merge_generators:
-        network = _merge_generators(network)
+        network = _merge_generators(network, f"{study_file}: network.merge_generators", faults)
     check_physics(network, faults, is_ac=purpose.is_ac)
     if not purpose.grows:
         check_supply(network, faults)
@@ -100,19 +102,30 @@ def _edit_ratings(network: Network, settings: NetworkSettings, study_file: str, 
 
 
 def _scale_load(network: Network, factor: float) -> Network:
-    buses = network.buses
+    buses, snapshots = network.buses, network.snapshots
+    if snapshots and (reactive := snapshots.series.get("load_mvar")):
+        scaled = {name: factor * own for name, own in reactive.items()}
+        network = replace(network, snapshots=replace(snapshots, series={**snapshots.series, "load_mvar": scaled}))
     return replace(network, buses=replace(buses, load_mw=factor * buses.load_mw, load_mvar=factor * buses.load_mvar))
 
 
-def _merge_generators(network: Network) -> Network:
+def _merge_generators(network: Network, place: str, faults: Faults) -> Network:
     """One generator per bus, with summed limits and the first one's costs."""
     generators = network.generators
     _, firsts, group = np.unique(generators.bus, return_index=True, return_inverse=True)
     order = np.argsort(firsts)
+    if network.energy_limits or np.any(generators.profile != generators.profile[firsts][group]):
+        faults.add(place, "the generators have profiles or energy limits of their own; remove this")
+    if snapshots := network.snapshots:  # there is only one, whose least outputs are the generators' own
+        network = replace(network, snapshots=replace(snapshots, series={**snapshots.series, "min_mw": {}}))
     summed: dict[str, Any] = {
         name: np.bincount(group, getattr(generators, name))[order]
         for name in ("p_min_mw", "p_max_mw", "q_min_mvar", "q_max_mvar", "p_mw", "q_mvar")
     }
+    for name in ("ramp_up_mw", "ramp_down_mw"):
+        ramp_mw, range_mw = getattr(generators, name), generators.p_max_mw - generators.p_min_mw
+        has_ramp = np.bincount(group, np.isfinite(ramp_mw)) > 0
+        summed[name] = np.where(has_ramp, np.bincount(group, np.minimum(ramp_mw, range_mw)), np.inf)[order]
     summed["mvar_per_mw"] = np.where(np.bincount(group) > 1, np.nan, generators.mvar_per_mw[firsts])[order]
     summed["capability"] = np.where(np.bincount(group) > 1, np.array(CapabilityCurve()), generators.capability[firsts])[
         order

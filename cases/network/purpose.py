@@ -13,5 +13,7 @@ class Purpose:
     """Whether it takes the storage, and the time series of a network that has its own."""
     grows: bool = False
     """Whether new circuits may reach the buses that are cut off, which then stay in the network."""
+    reads_opentepes_day: bool = False
+    """Whether it reads the time series of an openTEPES folder itself."""
     ignored: frozenset[str] = frozenset()
     """The names in `network.ignore`."""

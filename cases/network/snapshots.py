@@ -10,6 +10,7 @@ Varying = Literal[
     "available",
     "inflow",
     "rating",
+    "load_mvar",
     "min_mw",
     "added_price",
     "link_min_mw",

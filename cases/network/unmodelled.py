@@ -4,7 +4,21 @@ import json
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ..errors import InputError
+from ..errors import InputError, nearest
+
+IGNORABLE = (
+    *("least-outputs", "ramps", "energy-limits"),
+    *("storage", "committable", "angle-limits", "varying-ratings", "non-convex-costs", "unread-tables"),
+    *("extendable", "other-periods", "other-carriers", "processes", "global-constraints", "lost-load-prices"),
+    *("storage-set-points", "storage-costs", "stored-emissions", "negative-levels", "link-delays"),
+    *("varying-storage", "varying-ramps", "varying-efficiencies", "varying-costs"),
+    *("facts", "dc-grids", "controllers", "controllable-loads", "voltage-dependent-loads", "line-temperatures"),
+    *("stepped-capability", "redispatch-prices"),
+    *("interface-limits", "reserves", "soft-limits", "switch-ratings", "user-constraints", "user-costs"),
+    *("tap-control", "phase-shifter-control", "remote-voltage-control", "hvdc-emulation"),
+    *("opentepes-details", "opentepes-series"),
+)
+"""The names that `network.ignore` takes. docs/networks.md explains each."""
 
 
 class Unmodelled(NamedTuple):
@@ -14,7 +28,15 @@ class Unmodelled(NamedTuple):
     """Such as "the unit commitment of 3 generators (coal, gas, oil)"."""
 
 
+def check_ignored_names(found: Sequence[Unmodelled], ignored: Sequence[str], study_file: str) -> None:
+    known = [*IGNORABLE, *(each.name for each in found)]
+    if unknown := [name for name in ignored if name not in known]:
+        place = f"{study_file}: network.ignore"
+        raise InputError(*(f"{place}: nothing goes by the name '{name}'{nearest(name, known)}" for name in unknown))
+
+
 def refuse_unless_ignored(found: Sequence[Unmodelled], ignored: Sequence[str], study_file: str) -> None:
+    check_ignored_names(found, ignored, study_file)
     if refused := [each for each in dict.fromkeys(found) if each.name not in ignored]:
         names = list(dict.fromkeys([*ignored, *(each.name for each in refused)]))
         listed = "".join(f"\n    {each.name}: {each.description}" for each in refused)
@@ -23,3 +45,8 @@ def refuse_unless_ignored(found: Sequence[Unmodelled], ignored: Sequence[str], s
             f"  To solve without it, paste this line at the top of the file (or its last part under [network]):\n"
             f"    network.ignore = {json.dumps(names)}"
         )
+
+
+def described(found: Sequence[Unmodelled]) -> dict[str, str]:
+    """By name."""
+    return {name: "; ".join(dict.fromkeys(text for own, text in found if own == name)) for name, _ in found}

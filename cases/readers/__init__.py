@@ -34,7 +34,7 @@ def read_network(
     elif suffix == ".json":
         network = replace(read_pandapower(path, purpose), format="pandapower")
     elif is_opentepes(path):
-        network = replace(read_opentepes(path), format="openTEPES")
+        network = replace(read_opentepes(path, purpose), format="openTEPES")
     elif is_powsybl(path):
         network = read_powsybl(path, purpose)
     elif path.is_dir() or suffix in WORKBOOK_SUFFIXES:

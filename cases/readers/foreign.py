@@ -60,9 +60,3 @@ def coordinates(x: Floats, y: Floats) -> dict[str, Floats]:
     if not (x[is_given].any() or y[is_given].any()) or (abs(x[is_given]) > 180).any() or (abs(y[is_given]) > 90).any():
         return {}
     return {"longitude_deg": x, "latitude_deg": y}
-
-
-def listing(tool: str, found: dict[str, int]) -> tuple[str, ...]:
-    """A note on those of the things that the network has."""
-    listed = [f"{what} ({count:,})" for what, count in found.items() if count]
-    return (f"From {tool}, not represented: {'; '.join(listed)}.",) if listed else ()

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Flags, Floats, Texts
-from ..errors import InputError
+from ..errors import InputError, count_of, some_of
 from ..network.capability import CapabilityCurve
 from ..network.checks import supplied_buses
 from ..network.elements import Branches, Buses, DcLines, Generators, Network
 from ..network.purpose import Purpose
 from ..network.service import lost_load_note, with_joined_buses
-from .foreign import library, listing
+from ..network.unmodelled import Unmodelled
+from .foreign import library
 from .powsybl_branches import BranchParts, BranchReader
 from .powsybl_buses import BASE_MVA, BusView, finite_or_unlimited
 from .powsybl_files import load
@@ -41,7 +42,7 @@ def read_powsybl(path: Path, purpose: Purpose) -> Network:
 class _Converter:
     def __init__(self, network: Any, view: BusView, purpose: Purpose) -> None:
         self._n, self._view, self._is_ac = network, view, purpose.is_ac
-        self._keeps_cut_off_buses = purpose.grows
+        self._keeps_cut_off_buses, self._is_market = purpose.grows, purpose.is_market
 
     def _table(self, name: str) -> Any:
         return getattr(self._n, f"get_{name}")(all_attributes=True)
@@ -66,6 +67,7 @@ class _Converter:
                 *self._notes(units),
                 *lost_load_note(np.array(view.names_of(loads))[is_off].tolist(), loads.p0[is_off].tolist()),
             ),
+            unmodelled=self._unmodelled(units),
         )
         network = _without_couplers(network, view.extras.couplers if view.extras else set())
         if self._keeps_cut_off_buses:
@@ -209,30 +211,57 @@ class _Converter:
         )
         return DcLines.joined(forward, backward), (np.append(forward.from_bus, forward.to_bus), drawn_mvar)
 
-    def _notes(self, units: Any) -> tuple[str, ...]:
-        taps = [self._table(f"{kind}_tap_changers") for kind in ("ratio", "phase")]
+    def _unmodelled(self, units: Any) -> tuple[Unmodelled, ...]:
+        view, is_ac = self._view, self._is_ac
+        windings = [self._table(f"{count}_windings_transformers") for count in "23"]
+        live = [
+            key
+            for frame in windings
+            for key in frame.index[view.is_connected(frame, "1") & view.is_connected(frame, "2")]
+        ]
+
+        def regulating(kind: str) -> list[str]:
+            changers = self._table(f"{kind}_tap_changers")
+            can_move = changers.regulating & (changers.high_tap > changers.low_tap) & changers.index.isin(live)
+            return list(dict.fromkeys(changers.index[can_move]))
+
+        batteries, emulating = self._table("batteries"), self._n.get_extensions("hvdcAngleDroopActivePowerControl")
         is_remote = units.regulating & units.connected & (units.regulated_bus_id != units.bus_id)
-        left_out = {
-            "the control of taps and phase shifters, which stay as they are": sum(
-                int(each.regulating.sum()) for each in taps
+        steady_mw = view.extras.voltage_dependent_mw if view.extras and is_ac else 0.0
+        found = {
+            ("tap-control", "the control of taps, which would stay as they are"): regulating("ratio") if is_ac else [],
+            ("phase-shifter-control", "the control of phase shifters, which would stay as they are"): regulating(
+                "phase"
             ),
-            "the switching of shunts, which stay as they are": int(self._table("shunt_compensators").regulating.sum()),
-            "remote voltage control, so that each generator holds its own bus": int(is_remote.sum()) * self._is_ac,
-            "the energy and control of batteries, which keep their set points": len(self._table("batteries")),
-            "the AC emulation of HVDC links": len(self._n.get_extensions("hvdcAngleDroopActivePowerControl")),
-            "the grids beyond boundary lines, whose exchanges count as loads": int(
-                (~self._table("boundary_lines").paired.astype(bool)).sum()
+            # Only a redispatch runs a power flow. An optimisation chooses every generator's voltage.
+            (
+                "remote-voltage-control",
+                "the control of other buses' voltages by generators, which would hold their own",
+            ): (units.index[is_remote] if is_ac and self._is_market else []),
+            ("storage", "the energy and control of batteries, which would keep their set points"): batteries.index[
+                view.is_connected(batteries) & (batteries.max_p > batteries.min_p)
+            ],
+            ("hvdc-emulation", "the AC emulation of HVDC links, which would be dispatched freely"): emulating.index[
+                emulating.enabled.astype(bool)
+            ],
+            ("voltage-dependent-loads", "load of constant current or admittance, which would be of constant power"): (
+                [f"{steady_mw:,.6g} MW"] if steady_mw else []
             ),
         }
-        notes = listing(self._n.source_format, left_out)
-        if (unstated := int(np.sum((units.max_p >= UNSTATED_LIMIT_MW) & units.connected))) > 0:
-            notes += (
-                f"The file gives no real limit on the output of {unstated:,} of its generators, so they can supply "
-                "any load.",
+        return tuple(Unmodelled(name, f"{what} ({some_of(own)})") for (name, what), own in found.items() if len(own))
+
+    def _notes(self, units: Any) -> list[str]:
+        banks, notes = self._table("shunt_compensators"), []
+        if self._is_ac and (switched := int((banks.regulating & banks.connected).sum())):
+            notes.append(
+                f"As in powsybl's power flow, switched shunts keep the step that the file gives ({switched:,})."
             )
-        if self._view.extras and self._is_ac and (steady_mw := self._view.extras.voltage_dependent_mw):
-            notes += (
-                f"{steady_mw:,.6g} MW of load has a constant current or admittance, and counts as constant power.",
+        if alone := int((~self._table("boundary_lines").paired.astype(bool)).sum()):
+            notes.append(f"The model ends at {count_of(alone, 'boundary line')}, whose scheduled exchanges are loads.")
+        if unstated := int(np.sum((units.max_p >= UNSTATED_LIMIT_MW) & units.connected)):
+            notes.append(
+                f"The file gives no real limit on the output of {unstated:,} of its generators, so they can supply "
+                "any load."
             )
         return notes
 

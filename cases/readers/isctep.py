@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import Faults, InputError, count_of, nearest
+from ..errors import Faults, InputError, nearest, some_of
 from ..network.costs import CostCurve
 from ..network.elements import Branches, Buses, Generators, ListedOutage, Network, Renewables
+from ..network.unmodelled import Unmodelled
 from .matpower import BUS_TYPES
 from .sheets import Book, plain_name
 from .tables import Column, read_columns
@@ -67,8 +68,7 @@ def read_isctep(book: Book, source: str, hour: int) -> Network:
     dimension = _first_row(sheets, "Dimension")
     sites, listed = sheets["RES"], sheets["contingencies"]
     notes = []
-    if stores := len(sheets["Storage"]["Bus"]):
-        notes.append(f"The sheet Storage has {count_of(stores, 'row')}, which this model does not use.")
+    stores = [f"bus {bus}" for bus in sheets["Storage"]["Bus"]]
     if dimension["NSC"] > 1:
         notes.append(f"The workbook counts {dimension['NSC']:g} scenarios; their factors come from [scenarios].")
     return Network(
@@ -89,6 +89,7 @@ def read_isctep(book: Book, source: str, hour: int) -> Network:
         ),
         shedding_power_factor=dimension["PF"],
         notes=tuple(notes),
+        unmodelled=(Unmodelled("storage", f"the sheet Storage ({some_of(stores)})"),) if stores else (),
     )
 
 

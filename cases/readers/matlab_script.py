@@ -167,7 +167,8 @@ class _Script:
                 return
             raise NotUnderstood("the whole case is replaced here; save the result with MATPOWER's savecase")
         if self._prefix.endswith(".") and field_name and field_name not in self._wanted:
-            self._others[field_name] = None
+            if not re.fullmatch(r"\s*(\[[\s;]*\]|\{\s*\})\s*", source):
+                self._others[field_name] = None
             return
         try:
             value = evaluate(source, self._names)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats
-from ..errors import Faults, InputError, count_of
+from ..errors import Faults, InputError, count_of, some_of
 from ..network.capability import CapabilityCurve
 from ..network.checks import check_names
 from ..network.costs import CostCurve
@@ -21,7 +21,20 @@ MIN_COLUMNS = {"baseMVA": 1, "bus": 13, "gen": 10, "branch": 11, "dcline": 17, "
 COST_FIELDS = ("gencost", "dclinecost")
 REQUIRED_FIELDS = ("baseMVA", "bus", "gen", "branch")
 LABEL_FIELDS = {"version", "areas", "bus_name", "gen_name", "branch_name", "gentype", "genfuel"}
-USER_CONSTRAINT_FIELDS, USER_COST_FIELDS = {"A"}, {"N", "H", "Cw"}
+UNMODELLED_FIELDS = {
+    "user-constraints": ("the case's own constraints", ("A", "l", "u", "z0", "zl", "zu", "user_constraints")),
+    "user-costs": ("the case's own costs", ("N", "H", "Cw", "fparm")),
+    "interface-limits": ("limits on the flow across interfaces", ("if",)),
+    "reserves": ("reserve requirements", ("reserves",)),
+    "soft-limits": ("limits that may be broken at a price", ("softlims",)),
+    "storage": ("the case's stores", ("storage",)),
+    "dc-grids": (
+        "DC grids and their converters",
+        ("busdc", "convdc", "branchdc", "dcbus", "dcconv", "dcbranch", "bus_dc", "branch_dc", "vsc"),
+    ),
+    "facts": ("FACTS devices", ("svc", "ssc", "tcsc")),
+}
+"""By the name that ignores them: what they are, and the fields that MATPOWER and tools of its format keep them in."""
 BUS_TYPES = {0: "pq", 1: "pq", 2: "pv", 3: "reference", 4: "pq"}
 MAX_COST_DEGREE = 8
 MATPOWER_SUFFIXES = (".m", ".mat")
@@ -41,7 +54,7 @@ def read_matpower(path: Path, source: str, purpose: Purpose) -> Network:
         if purpose.uses_costs:
             raise
         fields = read_fields(path, source, tuple(MIN_COLUMNS))
-    case, faults, cost_faults = _checked_matrices(fields, source, purpose), Faults(), Faults()
+    case, faults, cost_faults = _checked_matrices(fields, source), Faults(), Faults()
     unit_costs = _curves(fields, "gencost", (len(case["gen"]), 2 * len(case["gen"])), source, cost_faults)
     line_costs = _curves(fields, "dclinecost", (len(case["dcline"]),), source, cost_faults)
     network = Network(
@@ -54,17 +67,22 @@ def read_matpower(path: Path, source: str, purpose: Purpose) -> Network:
     )
     faults.found += cost_faults.found * purpose.uses_costs
     faults.raise_any()
-    if unused := [
-        name
-        for name in fields.others
-        if name not in LABEL_FIELDS and not (name == "ne_branch" and purpose.grows and not purpose.over_time)
-    ]:
-        network = network.noting(f"These fields of the case are not used: {', '.join(unused)}.")
+    network = _with_other_fields(network, fields.others, purpose)
     if untyped := int(np.sum(case["bus"][:, 1] == 0)):
         network = network.noting(
             f"{count_of(untyped, 'bus', 'buses')} of type 0 count as PV with a generator, and else as PQ."
         )
     return _with_switches(network, case["switch"]) if len(case["switch"]) else network
+
+
+def _with_other_fields(network: Network, names: list[str], purpose: Purpose) -> Network:
+    known = LABEL_FIELDS | ({"ne_branch"} if purpose.grows else set())
+    for name, (what, own) in UNMODELLED_FIELDS.items():
+        known |= set(own)
+        if (found := [f"mpc.{each}" for each in own if each in names]) and (purpose.uses_costs or name != "user-costs"):
+            network = network.leaving_out(name, f"{what} ({', '.join(found)})")
+    unused = [name for name in names if name not in known]
+    return network.noting(f"These fields of the case are not used: {', '.join(unused)}.") if unused else network
 
 
 def _with_switches(network: Network, switch: Floats) -> Network:
@@ -76,9 +94,30 @@ def _with_switches(network: Network, switch: Floats) -> Network:
         faults.add(f"{network.source}, switch row {row + 1}", network.no_such_bus(bus))
     faults.raise_any()
     is_closed = (switch[:, 4] > 0) & (switch[:, 6] > 0 if switch.shape[1] > 6 else True)
+    if not is_closed.any():
+        return network
+    # A switch carries no more than all else at either of its buses can.
+    buses, branches, units, lines = network.buses, network.branches, network.generators, network.dc_lines
+    reach_mva = np.hypot(buses.load_mw, buses.load_mvar) + np.hypot(buses.shunt_mw, buses.shunt_mvar)
+    rating_mva = (
+        np.where(switch[:, 5] > 0, switch[:, 5], np.inf) if switch.shape[1] > 5 else np.full(len(switch), np.inf)
+    )
+    for table, ends_of, size_mva in (
+        (branches, (branches.from_bus, branches.to_bus), np.fmax(branches.rating_mva, branches.emergency_rating_mva)),
+        (units, (units.bus,), np.maximum(units.p_max_mw, -units.p_min_mw)),
+        (lines, (lines.from_bus, lines.to_bus), np.maximum(lines.p_max_mw, -lines.p_min_mw)),
+    ):
+        for names in ends_of:
+            np.add.at(reach_mva, network.locate(names[table.in_service]), size_mva[table.in_service])
+    sides = np.array([network.locate(starts), network.locate(ends)])
+    is_alone = np.bincount(sides[:, is_closed].ravel(), minlength=len(buses)) == 1
+    can_bind = is_closed & (rating_mva < np.where(is_alone, reach_mva, np.inf)[sides].min(axis=0))
+    if can_bind.any():
+        rows = some_of(f"row {row + 1}" for row in np.flatnonzero(can_bind))
+        network = network.leaving_out("switch-ratings", f"the ratings of closed switches ({rows})")
     closed = count_of(int(is_closed.sum()), "closed switch", "closed switches")
-    note = f"The buses of {closed} are joined, under the first one's name. The ratings of switches are not held."
-    return with_joined_buses(network, starts[is_closed], ends[is_closed]).noting(*[note] * bool(is_closed.any()))
+    note = f"The buses of {closed} are joined, under the first one's name."
+    return with_joined_buses(network, starts[is_closed], ends[is_closed]).noting(note)
 
 
 def _mat_fields(path: Path, wanted: tuple[str, ...]) -> CaseFields:
@@ -99,10 +138,12 @@ def _mat_fields(path: Path, wanted: tuple[str, ...]) -> CaseFields:
         matrices = {name: np.array(variables[name], dtype=float, ndmin=2) for name in wanted if name in variables}
     except (TypeError, ValueError):
         raise InputError(f"{path}: the case's matrices must hold plain numbers") from None
-    return CaseFields(matrices, [name for name in variables if name and name not in wanted])
+    return CaseFields(
+        matrices, [name for name, own in variables.items() if name and name not in wanted and np.size(own)]
+    )
 
 
-def _checked_matrices(fields: CaseFields, source: str, purpose: Purpose) -> dict[str, Floats]:
+def _checked_matrices(fields: CaseFields, source: str) -> dict[str, Floats]:
     faults, case = Faults(), {}
     for name, width in MIN_COLUMNS.items():
         matrix = fields.matrices.get(name)
@@ -115,9 +156,6 @@ def _checked_matrices(fields: CaseFields, source: str, purpose: Purpose) -> dict
             rows := np.flatnonzero(np.isnan(case[name][:, : 11 if name == "bus" else width]).any(axis=1))
         ):
             faults.add(f"{source}, {name} row {rows[0] + 1}", "an entry is not a number")
-    refused = USER_CONSTRAINT_FIELDS | (USER_COST_FIELDS if purpose.uses_costs else set())
-    for name in sorted(refused.intersection(fields.others)):
-        faults.add(source, f"mpc.{name} adds constraints or costs of its own, which are not modelled")
     faults.raise_any()
     return case
 

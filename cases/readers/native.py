@@ -1,10 +1,12 @@
 """gridworth's own network format: a folder of CSV files, or the same tables as a workbook's sheets."""
 
+import difflib
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..errors import Faults, nearest
+from ..errors import Faults, nearest, some_of
 from ..network.costs import CostCurve
 from ..network.elements import (
     Branches,
@@ -27,6 +29,8 @@ DERIVED_COLUMNS = {
     *("b_skew_pu", "g_skew_pu", "limits_current", "transformer"),
 }
 REQUIRED_TABLES = ("buses", "branches", "generators")
+MIN_LIKENESS = 0.8
+"""A table whose name is this like that of one which the network lacks was meant as that."""
 
 
 def read_native(book: Book, source: str, *, over_time: bool = False) -> Network:
@@ -37,10 +41,9 @@ def read_native(book: Book, source: str, *, over_time: bool = False) -> Network:
         "generators": lambda sheet: {"generators": _generators(sheet)},
         "renewables": lambda sheet: {"renewables": Renewables.of(**_columns(sheet, Renewables, "renewable"))},
         "dc_lines": lambda sheet: {"dc_lines": DcLines.of(**_columns(sheet, DcLines, "dc-line"))},
+        "storage": lambda sheet: {"storage": StorageUnits.of(**_columns(sheet, StorageUnits, "store"))},
         "outages": lambda sheet: {"outages": _outages(sheet)},
     }
-    if over_time:
-        readers["storage"] = lambda sheet: {"storage": StorageUnits.of(**_columns(sheet, StorageUnits, "store"))}
     faults = Faults()
     parts: dict[str, Any] = {"base_mva": 100.0}
     for name, reader in readers.items():
@@ -51,8 +54,19 @@ def read_native(book: Book, source: str, *, over_time: bool = False) -> Network:
             faults.add(source, f"the table '{name}' is missing: a file {name}.csv, or a sheet of that name")
     faults.raise_any()
     unread = sorted(set(book) - {plain_name(name) for name in readers})
-    notes = (f"Not part of the network, and not read: {', '.join(unread)}.",) if unread else ()
-    return Network(source=source, notes=notes, **parts)
+    absent = [plain_name(name) for name in readers if plain_name(name) not in book]
+    meant = {name: close[0] for name in unread if (close := difflib.get_close_matches(name, absent, 1, MIN_LIKENESS))}
+    others = [name for name in unread if name not in meant]
+    notes = (f"Not part of the network, and not read: {', '.join(others)}.",) if others else ()
+    network = Network(source=source, notes=notes, **parts)
+    for name, known in meant.items():
+        proper = next(each for each in readers if plain_name(each) == known)
+        network = network.leaving_out("unread-tables", f"the table {name}, which is read only if it is called {proper}")
+    if over_time:
+        return network
+    stores = network.storage.name[network.storage.in_service]
+    network = replace(network, storage=StorageUnits.of())
+    return network.leaving_out("storage", f"the network's stores ({some_of(stores)})") if len(stores) else network
 
 
 def _columns(sheet: Sheet, table: type[Table], name_prefix: str | None, **extra: Column) -> dict[str, Any]:

@@ -9,15 +9,25 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats
-from ..errors import InputError
+from ..errors import InputError, some_of
 from ..network.costs import CostCurve
 from ..network.elements import Branches, Buses, Generators, Network
+from ..network.purpose import Purpose
+from ..network.unmodelled import Unmodelled
 from .sheets import Sheet, read_csv
 from .tables import Column, read_columns
 
 PREFIX = "oT_Data_"
 LINE_KEYS = ("from_bus", "to_bus", "circuit")
 BLANK_IS_0, BLANK = Column(default=0.0), Column(default=np.nan)
+UNREAD_COLUMNS = {
+    "Network": ("LossFactor", "TTCBck", "AngMin", "AngMax", "Switching"),
+    "Generation": (
+        *("BinaryCommitment", "StartUpCost", "ShutDownCost", "ConstantTerm", "UpTime", "DownTime", "RampUp"),
+        *("RampDown", "MaximumCharge", "MaximumStorage", "EFOR", "FixedCost"),
+    ),
+}
+UNREAD_IN_AC = {"Network": ("Tap", "Susceptance"), "Generation": ("MaximumReactivePower", "MinimumReactivePower")}
 
 
 def is_opentepes(path: Path) -> bool:
@@ -80,7 +90,7 @@ class OpenTepes:
         return sheet
 
 
-def read_opentepes(folder: Path) -> Network:
+def read_opentepes(folder: Path, purpose: Purpose) -> Network:
     """With the loads of the first time step. Units are free to be off, unless they must run."""
     case = OpenTepes(folder)
     lines = case.lines()
@@ -120,5 +130,27 @@ def read_opentepes(folder: Path) -> Network:
             p_max_mw=units["MaximumPower"],
             cost=[CostCurve((0.0, price)) for price in prices.tolist()],
         ),
-        notes=("From openTEPES, taps, losses, angle limits, unit commitment and energy limits are not read.",),
+        unmodelled=_unmodelled(case, lines, purpose),
     )
+
+
+def _unmodelled(case: OpenTepes, lines: dict[str, Any], purpose: Purpose) -> tuple[Unmodelled, ...]:
+    details = []
+    for table, keys in (("Network", LINE_KEYS), ("Generation", ("name",))):
+        names = (*UNREAD_COLUMNS[table], *(UNREAD_IN_AC[table] if purpose.is_ac else ()))
+        columns = case.table(table, keys, dict.fromkeys((*names, "LineType"), Column(str, "")))
+        idle = {name: {"", "0", "0.0", "no", *(("1", "1.0") if name == "Tap" else ())} for name in names}
+        details += [name for name in names if {cell.lower() for cell in columns[name]} - idle[name]]
+        if "DC" in columns["LineType"]:
+            details.append("LineType")
+    series = [name for name in ("VariableMaxGeneration",) if case.has(name)]
+    if len(case.series(case.demand_table(), lines["from_bus"][:1].tolist())) > 1:
+        series.append("the demand after the first step")
+    if (lines["SecurityFactor"] != 1).any():
+        series.append("SecurityFactor")
+    found = [Unmodelled("opentepes-details", f"these columns of openTEPES: {some_of(details, 30)}")] if details else []
+    if series and not purpose.reads_opentepes_day:
+        found.append(
+            Unmodelled("opentepes-series", f"what only [opentepes] of a tso-dso study reads: {some_of(series)}")
+        )
+    return tuple(found)

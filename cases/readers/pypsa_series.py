@@ -44,6 +44,8 @@ def with_time_series(values: Values, first: Network) -> Network:
     min_mw, max_mw = np.sort(sign * values.operating_limits_mw("generators"), axis=0)
     price, link_price = values.of("generators", "marginal_cost") / sign, values.of("links", "marginal_cost")
     link_min_mw, link_max_mw = values.operating_limits_mw("links")
+    if values.purpose.is_ac:
+        series["load_mvar"] = dict(zip(buses.name.tolist(), values.load("q_set").T, strict=True))
     keep("min_mw", units.name, min_mw, 0)
     keep("added_price", units.name, price - price[0], 0)
     keep("link_min_mw", links.name, link_min_mw, links.p_min_mw)

@@ -57,7 +57,7 @@ def read_time_axis(
 ) -> TimeAxis:
     """The network's own system over the study's profiles. `more` and `price` name further columns to read."""
     loads = or_else(network.buses.profile, settings.profiles.load)
-    profiles = read_profiles(settings.profiles, [*loads, *supply.profile, *more], path, [price])
+    profiles = read_profiles(settings.profiles, [*loads, *supply.profile, *more], path, [price], network=network)
     profiles = replace(profiles, notes=(*profiles.notes, *profiles.calendar.notes(profiles.source, profiles.step_h)))
     system = System.of(network, supply.price_per_mwh)
     return TimeAxis((system,), Periods.scenarios(), profiles, loads, supply.profile, profiles.step_h)

@@ -33,6 +33,10 @@ class StudySettings(Section):
 
     BUILDS_CIRCUITS: ClassVar[bool] = False
 
+    @property
+    def ignored(self) -> list[str]:
+        return self.network.ignore
+
     @classmethod
     def purpose(cls, document: dict[str, Any]) -> Purpose:
         """From the study file as it stands, since the network is read even if some keys are at fault."""

@@ -7,10 +7,11 @@ from pathlib import Path
 import numpy as np
 from pydantic import Field
 
-from ..arrays import Floats
+from ..arrays import Floats, Texts
 from ..digests import digest
-from ..errors import Faults, InputError, count_of
+from ..errors import Faults, InputError, count_of, some_of
 from ..limits import LARGEST_LIKELY_FACTOR
+from ..network.elements import Network
 from ..readers import existing_path
 from ..readers.sheets import plain_name, read_table_file
 from ..readers.tables import Column, read_columns
@@ -22,6 +23,10 @@ SUM_WORDS = {"total", "totals", "sum", "mean", "average", "summe", "gesamt"}
 MIN_STEPS_IN_A_SUM = 6
 MAX_NOISE = 0.02
 """How far a measured factor may lie below 0."""
+MAX_OUTPUT_FACTOR, MAX_GROWTH = 1.2, 2.0
+"""Up to these, a profile of a unit or a load is a factor even if it is as large as the MW that it scales."""
+CONSTANT = "constant"
+"""The name of the profile that is 1 throughout, unless the table has such a column."""
 
 
 class ProfileSettings(Section):
@@ -29,7 +34,9 @@ class ProfileSettings(Section):
     sheet: str | None = Field(default=None, description='Its sheet. Default: "profiles", or the only one')
     step_h: Positive = Field(default=1.0, description="The length of a time step, unless a column of times gives it")
     load: Name | None = Field(default=None, description="The column that scales each load without a profile of its own")
-    renewables: Name | None = Field(default=None, description="Likewise for renewable sites")
+    renewables: Name | None = Field(
+        default=None, description='Likewise for renewable sites. "constant" is full capacity in every step'
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +51,8 @@ class Profiles:
 
     def of(self, names: Iterable[str]) -> Floats:
         """By step and name. The empty name is the constant 1."""
-        series = [self.columns[plain_name(name)] if name else np.ones(self.steps) for name in names]
+        columns = {"": np.ones(self.steps), CONSTANT: np.ones(self.steps)} | self.columns
+        series = [columns[plain_name(name)] for name in names]
         return np.array(series).reshape(len(series), self.steps).T
 
     def digests(self) -> dict[str, str]:
@@ -57,22 +65,27 @@ def read_profiles(
     study_file: Path,
     prices: Iterable[str] = (),
     key: str = "profiles.table",
+    *,
+    network: Network,
 ) -> Profiles:
     """The named columns, of which only `prices` may be negative. Without a table there is one step."""
     place = f"{study_file}: {key}"
     signed = {plain_name(name): name for name in prices if name}
     wanted = {plain_name(name): name for name in factors if name} | signed
     if settings.table is None:
+        wanted.pop(CONSTANT, None)
         if wanted:
             raise InputError(f"{place}: this key is required, for the profiles {', '.join(wanted.values())}")
         return Profiles(step_h=settings.step_h)
     path = existing_path(settings.table, study_file.parent, f"{place}: ")
+    _check_sites(network, settings, study_file)
     if not wanted:
         raise InputError(f"{place}: nothing uses the table; name its columns in profiles.load and profiles.renewables")
     sheet = read_table_file(path, settings.sheet, "profiles")
-    columns = read_columns(
-        sheet, {name: Column(is_share=plain not in signed) for plain, name in wanted.items()}, others_allowed=True
-    )
+    kinds = {name: Column(is_share=plain not in signed) for plain, name in wanted.items()}
+    if CONSTANT in wanted:
+        kinds[wanted[CONSTANT]] = Column(default=1.0, is_share=True)
+    columns = read_columns(sheet, kinds, others_allowed=True)
     faults = Faults()
     if not columns["place"]:
         faults.add(sheet.place, "the table has no row under its header")
@@ -92,11 +105,14 @@ def read_profiles(
     if series and _ends_in_sums(sheet.rows[-1][1], np.array(list(series.values()))):
         faults.add(columns["place"][-1], "this looks like a row of sums, and would count as a time step; remove it")
     faults.raise_any()
-    notes += (
-        f"The profile {wanted[plain]} reaches {values.max():g}. Profiles are factors, not MW or percentages."
-        for plain, values in series.items()
-        if plain not in signed and values.max() > LARGEST_LIKELY_FACTOR
-    )
+    for plain, values in series.items():
+        if plain not in signed and _is_no_factor(plain, values, network, settings):
+            faults.add(
+                f"{columns['place'][values.argmax()]}, column {wanted[plain]}",
+                f"the profile reaches {values.max():g}, and each value is a factor on the MW that the network has. "
+                "Divide a column in MW by that figure, and write per cent with its sign, as 85%",
+            )
+    faults.raise_any()
     calendar, step_h = calendar_of(sheet, len(columns["place"])), settings.step_h
     if "step_h" not in settings.model_fields_set and calendar.step_h not in (None, step_h):
         step_h = calendar.step_h or step_h
@@ -104,6 +120,41 @@ def read_profiles(
             f"Each step lasts {step_h:g} h, as the times of {sheet.place} say. profiles.step_h overrides that."
         )
     return Profiles(sheet.place, len(columns["place"]), series, tuple(notes), calendar, step_h)
+
+
+def _check_sites(network: Network, settings: ProfileSettings, study_file: Path) -> None:
+    """Beside a profile table, every renewable site needs a profile."""
+    sites = network.renewables
+    if settings.renewables is None and len(bare := sites.name[sites.profile == ""]):
+        raise InputError(
+            f"{study_file}: profiles.renewables: this key is required, as these renewable sites have no profile of "
+            f'their own: {some_of(bare)}. Name a column of the table, or "{CONSTANT}" for full capacity in every step'
+        )
+
+
+def _is_no_factor(name: str, values: Floats, network: Network, settings: ProfileSettings) -> bool:
+    """Whether a column is in MW or in per cent: it is too large for a factor, or about as large as what it scales."""
+
+    def scaled_mw(sizes_mw: Floats, profiles: Texts, default: str | None = None) -> Floats:
+        users = [each for each in set(profiles.tolist()) if plain_name(each or default or "") == name]
+        return sizes_mw[np.isin(profiles, users) & (sizes_mw != 0)]
+
+    buses, units, sites, storage = network.buses, network.generators, network.renewables, network.storage
+    load_mw, inflow_mw = (
+        scaled_mw(buses.load_mw, buses.profile, settings.load),
+        scaled_mw(storage.inflow_mw, storage.profile),
+    )
+    supply_mw = np.append(
+        scaled_mw(units.p_max_mw, units.profile), scaled_mw(sites.capacity_mw, sites.profile, settings.renewables)
+    )
+    sizes_mw = np.abs(np.concatenate([load_mw, supply_mw, inflow_mw]))
+    if len(sizes_mw) and (sizes_mw == 1).all():  # on 1 MW, a factor and MW are the same
+        return False
+    height = values.mean() if len(inflow_mw) == len(sizes_mw) > 0 else values.max()  # a flood is many times the usual
+    fits_size = 0.5 * sizes_mw.sum() <= height <= 1.5 * sizes_mw.sum()
+    return bool(
+        height > LARGEST_LIKELY_FACTOR or (fits_size and height > (MAX_OUTPUT_FACTOR if len(supply_mw) else MAX_GROWTH))
+    )
 
 
 def _ends_in_sums(last_row: Sequence[object], series: Floats) -> bool:

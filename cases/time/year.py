@@ -81,10 +81,11 @@ class Year:
                 cost[at] = CostCurve((constant, linear + added[at], *others))
             return cost
 
+        [load_mvar] = self.own("load_mvar", buses.name, rows, factor * buses.load_mvar)
         rated = np.where(np.isinf(branches.rating_mva), 1.0, self.own("rating", branches.name, rows, 1.0)[0])
         return replace(
             network,
-            buses=replace(buses, load_mw=factor * buses.load_mw, load_mvar=factor * buses.load_mvar),
+            buses=replace(buses, load_mw=factor * buses.load_mw, load_mvar=load_mvar),
             branches=replace(branches, rating_mva=rated * branches.rating_mva),
             generators=replace(
                 units, p_min_mw=np.minimum(least_mw, most_mw), p_max_mw=most_mw, cost=priced("added_price", units)
@@ -148,7 +149,7 @@ def read_year(
             f"{study_file}: {key}: the network has {len(snapshots.labels):,} snapshots of its own; remove this"
         )
     used = [name for names in _profile_names(network, settings).values() for name in names.tolist()]
-    profiles = read_profiles(settings, used, study_file, key=key)
+    profiles = read_profiles(settings, used, study_file, key=key, network=network)
     settings = settings.model_copy(update={"step_h": profiles.step_h})
     is_own = settings.table is None and snapshots is not None
     if is_own and snapshots:

@@ -27,6 +27,7 @@ def results_json(results: Results, kind: KindReport) -> dict[str, Any]:
         "tunnel": (results.driver or {}).get("tunnel"),
         "activity": (results.driver or {}).get("activity"),
         "problem": attributes["problem"],
+        "ignored": attributes.get("ignored", {}),
         "notes": attributes["notes"],
         "done": 0,
     }

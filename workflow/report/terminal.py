@@ -42,6 +42,8 @@ def results_text(results: Results, kind: KindReport) -> str:
         lines += ["", "Options that the shadow prices favour, to paste into the study:", "", text.rstrip()]
     if usage := usage_in_words(results):
         lines += ["", *usage]
+    if ignored := results.attributes.get("ignored"):
+        lines += ["", *(f'Ignored, "{name}": {what}.' for name, what in ignored.items())]
     if notes := results.attributes["notes"]:
         lines += ["", *(f"Note: {shorten(note, MAX_NOTE_LETTERS, placeholder=CUT)}" for note in notes)]
     return "\n".join(lines)

@@ -10,6 +10,7 @@ import zarr
 
 from ...cases.digests import digest
 from ...cases.errors import InputError
+from ...cases.network.unmodelled import described
 from ...cases.studies.study import Study
 from ..errors import DamagedStore
 from .claim import Claim
@@ -58,6 +59,7 @@ def open_store_for(study: Study, claim: Claim, *, plain: bool, swept: Collection
         "name": study.name,
         "study": study.settings.model_dump(mode="json"),
         "notes": list(study.notes),
+        "ignored": described(study.network.unmodelled),
         "problem": None,
         "inputs": inputs,
         "input_hash": digest(sorted(inputs.items())),

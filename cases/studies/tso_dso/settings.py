@@ -1,9 +1,11 @@
 """The keys of a study file with kind = "tso-dso"."""
 
-from typing import Annotated, ClassVar, Literal, Self
+from dataclasses import replace
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
+from ...network.purpose import Purpose
 from ...projects.candidates import CandidateTable
 from ...sections import BusName, Efficiency, Name, NonNegative, Positive, Section, Share
 from ..plan_settings import PlanSettings, PlanSolveSettings
@@ -121,3 +123,12 @@ class TsoDsoSettings(PlanSettings):
     solve: BilevelSolveSettings = BilevelSolveSettings()
 
     BUILDS_CIRCUITS: ClassVar[bool] = True
+
+    @classmethod
+    def purpose(cls, document: dict[str, Any]) -> Purpose:
+        return replace(super().purpose(document), reads_opentepes_day="opentepes" in document)
+
+    @property
+    def ignored(self) -> list[str]:
+        """[opentepes] asks for the model of Alvarez et al., which uses only some of their columns."""
+        return [*super().ignored, *(["opentepes-details"] if self.opentepes else [])]

@@ -94,7 +94,7 @@ def test_any_other_statement_is_refused_with_its_line(tmp_path, statement):
         ("2 0 0 2 10 0 0 0 0 0;\n", "", "mpc.gencost has 1 rows for 2 generators"),
         ("mpc.gencost", "mpc.unused", "no generator has a cost"),
         ("mpc.branch", "mpc.branches", "mpc.branch is missing"),
-        ("mpc.version", "mpc.A = sparse(1, 9);\nmpc.version", "mpc.A adds constraints"),
+        ("mpc.version", "mpc.A = sparse(1, 9);\nmpc.version", "own constraints (mpc.A)"),
     ],
 )
 def test_a_bad_case_names_the_element(tmp_path, old, new, message):

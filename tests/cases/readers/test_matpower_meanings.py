@@ -76,7 +76,7 @@ def test_a_closed_switch_joins_two_buses_and_both_names_still_work(tmp_path):
     opened, closed = (
         study_of(
             tmp_path,
-            matpower_case(tmp_path, **fields, switch=[[3, 2, 0, 0, state, 99, 1]]),
+            matpower_case(tmp_path, **fields, switch=[[3, 2, 0, 0, state, 199, 1]]),
             security__contingencies=[[1, 3]] * state,
         )
         for state in (0, 1)

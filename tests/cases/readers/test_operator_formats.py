@@ -163,7 +163,7 @@ def test_a_raw_file_keeps_its_numbers_ratings_and_whole_transformers(tmp_path, r
     assert optimum(study) == pytest.approx((185 - 100) + (185 - 120) + 0 + (45 - 35), abs=1e-3)
     assert all(each in notes_of(study) for each in ("bus 41 (9 MW)", "no outages: L-12-13-1"))
     summary = check_file(str(tmp_path / raw), {})
-    assert "4 MW of load has a constant current" in " ".join(summary["notes"])
+    assert "(4 MW)" in summary["unmodelled"]["voltage-dependent-loads"]
     assert [summary[key] for key in ("format", "load_mw", "generation_max_mw", "areas")] == ["PSS/E", 210, 425, 2]
     assert (study.network.buses.v_max_pu[0], study.network.bus_index["13"], study.network.bus_index["Town"]) == (
         1.07,

@@ -130,7 +130,7 @@ def test_pypsa_power_flows(pypsa_network, tmp_path, name):
         40,
         51,
     )
-    assert "snapshot 1, which network.hour chooses among 2" in network.notes[0]
+    assert "which network.hour chooses among 2" in network.notes[0]
 
 
 def test_a_pypsa_table_that_a_spreadsheet_has_saved(pypsa_network, tmp_path):

@@ -5,6 +5,7 @@ import zipfile
 import openpyxl
 import pytest
 
+from gridworth.cases.network.elements import Branches, Buses, Generators, Network
 from gridworth.cases.readers.sheets import read_table_file
 from gridworth.cases.readers.tables import Column, read_columns
 from gridworth.cases.time.profiles import ProfileSettings, read_profiles
@@ -102,7 +103,8 @@ def test_likewise_in_an_open_document(tmp_path, cell, message):
 
 def profiles_of(folder, text, **keys):
     (folder / "profiles.csv").write_text(text)
-    return read_profiles(ProfileSettings(table="profiles.csv", **keys), ["wind"], folder / "study.toml")
+    bare = Network("grid", 100.0, Buses.of(), Branches.of(), Generators.of())
+    return read_profiles(ProfileSettings(table="profiles.csv", **keys), ["wind"], folder / "study.toml", network=bare)
 
 
 @pytest.mark.parametrize(

@@ -123,4 +123,4 @@ def test_transformers_shunts_and_unused_storage(shared):
     network = read_network("C60.ods", shared / "data/isctep")
     assert len(network.branches) == 57 + 31
     assert network.buses.injection_mvar[0] == pytest.approx(-340.12, abs=0.01)
-    assert "Storage has 2 rows" in network.notes[0]
+    assert [each.name for each in network.unmodelled] == ["storage"]
