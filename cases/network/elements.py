@@ -177,6 +177,8 @@ class DcLines(Table):
     ramp_up_mw: Floats = column(default=np.inf)
     ramp_down_mw: Floats = column(default=np.inf)
     """The most by which P may change from one step to the next."""
+    is_converter: Flags = column(bool, False)
+    """Whether it joins a store or a fuel to the grid, as a battery's inverter does. "n-1" has no outage of these."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -95,6 +95,7 @@ def resolve_outages(
     generators: list[int] = []
     link_names = [*network.dc_lines.name.tolist(), *new_dc_lines]
     links = list(range(len(link_names))) if security.contingencies == "n-1" and security.dc_line_outages else []
+    links = [at for at in links if at >= len(network.dc_lines) or not network.dc_lines.is_converter[at]]
     for listed in _listed(network, security, f"{study_file}: security"):
         if listed.corridor:
             branches += _distinct_circuits(network, find_corridor(network, listed.corridor, listed.place, faults))

@@ -14,7 +14,7 @@ from ..network.costs import CostCurve
 from ..network.elements import Branches, Buses, DcLines, Generators, Network
 from ..network.purpose import Purpose
 from .foreign import coordinates, library, numbers
-from .pypsa_carriers import keep_electric_part
+from .pypsa_carriers import electric_buses, keep_electric_part
 from .pypsa_edits import free_to_grow, keep_to_period, take_found_sizes, take_lost_load
 from .pypsa_folder import TABLES_AT_BUSES, write_tidy_copy
 from .pypsa_limits import Accounts
@@ -280,6 +280,7 @@ class _Converter:
             p_mw=np.nan_to_num(self._dispatch_mw("links", "p0")),
             loss_share=1 - self._now("links", "efficiency"),
             cost=[CostCurve((0.0, *own)) if any(own) else CostCurve() for own in zip(*prices, strict=True)],
+            is_converter=~frame[["bus0", "bus1"]].isin(electric_buses(self._n)).all(axis=1),
             v_from_pu=0.0,
             v_to_pu=0.0,
         )

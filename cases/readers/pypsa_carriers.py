@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -61,12 +62,24 @@ class _Carriers:
             for at in np.flatnonzero(links.active)
         }
         """Of each link in service, by its position: the bus at each port."""
+        # What is added comes last in its table, so these stay right for the elements that are looked up by position.
+        self._of, self._given, self._sized = (
+            cache(each) for each in (self._values.of, self._values.given, self._values.sized)
+        )
         self._min_mw, self._max_mw = self._values.limits_mw("links")
         self._gain = {
             port: np.nan_to_num(self._values.given("links", "efficiency" if port == "1" else f"efficiency{port}"))
             for port in ports[1:]
         } | {"0": -np.ones(self._max_mw.shape)}
         """By port, snapshot and link: what arrives there of each MW that enters the link."""
+
+    @cached_property
+    def _unit_limits_mw(self) -> Floats:
+        return self._values.limits_mw("generators") * self._n.generators.sign.to_numpy()
+
+    @cached_property
+    def _unit_co2_t_per_mwh(self) -> Floats:
+        return self._values.co2_t_per_mwh()
 
     def remove(self) -> list[str]:
         n, links, kept = self._n, self._n.links, set(self._electric)
@@ -145,7 +158,7 @@ class _Carriers:
 
     def _load_mw(self, buses: set[str]) -> Floats:
         loads = self._at("loads", buses)
-        return -np.nan_to_num(self._values.given("loads", "p_set"))[:, loads.position] @ loads.sign.to_numpy()
+        return -np.nan_to_num(self._given("loads", "p_set")[:, loads.position]) @ loads.sign.to_numpy()
 
     def _is_fixed_draw(self, link: int) -> bool:
         is_fixed = np.array_equal(self._min_mw[:, link], self._max_mw[:, link]) and not self._is_line(link)
@@ -160,7 +173,7 @@ class _Carriers:
             self._is_fixed_draw(at) or (self._port(at) == "0" and not self._min_mw[:, at].any()) for at in crossing
         ):
             return False
-        max_mw = self._values.limits_mw("generators")[1] * self._n.generators.sign.to_numpy()
+        max_mw = self._unit_limits_mw[1]
         return not any(self._is_line(at) for at in crossing) and all(
             (max_mw[:, self._at("generators", {bus}).position].sum(axis=1) >= self._load_mw({bus})).all()
             for bus in buses
@@ -198,25 +211,25 @@ class _Carriers:
         if units.empty:
             return self._stock(stores.iloc[0], is_one_way=bool(min_mw.min() >= 0 or max_mw.max() <= 0))
         unit = units.iloc[0]
-        price, supply_mw = values.of("generators", "marginal_cost")[:, unit.position], values.limits_mw("generators")
+        price, supply_mw = self._of("generators", "marginal_cost")[:, unit.position], self._unit_limits_mw
         if ("generators", unit.name) in values.free_to_grow:
             supply_mw = values.sized_at_most("generators", "p_nom", "p_min_pu", "p_max_pu")
         is_ample = (supply_mw[0][:, unit.position] <= min_mw).all() and (supply_mw[1][:, unit.position] >= max_mw).all()
         is_plain = unit.sign == 1 and not unit.committable
         is_plain &= not any(
-            np.nan_to_num(values.given("generators", name)[:, unit.position]).any()
+            np.nan_to_num(self._given("generators", name)[:, unit.position]).any()
             for name in ("marginal_cost_quadratic", *LINKING_STEPS)
         )
         # Beside an ample supply at a constant price, a store that brings no energy of its own changes nothing.
         is_empty = values.is_cyclic("stores")[stores.position] | ((stores.e_initial == 0) & (stores.e_min_pu == 0))
         if not (is_ample and is_plain and (stores.empty or (is_empty.all() and not np.ptp(price)))):
             return None
-        return Commodity(("generators", unit.name), price, values.co2_t_per_mwh()[:, unit.position])
+        return Commodity(("generators", unit.name), price, self._unit_co2_t_per_mwh[:, unit.position])
 
     def _stock(self, store: Any, *, is_one_way: bool) -> Commodity | None:
         """A store that only empties, or only fills, is bound only by its last level."""
         values, at = self._values, store.position
-        floor_mwh, ceiling_mwh = (values.sized("stores", "e_nom", name)[:, at] for name in ("e_min_pu", "e_max_pu"))
+        floor_mwh, ceiling_mwh = (self._sized("stores", "e_nom", name)[:, at] for name in ("e_min_pu", "e_max_pu"))
         if ("stores", store.name) in values.free_to_grow:
             floor_mwh, ceiling_mwh = values.sized_at_most("stores", "e_nom", "e_min_pu", "e_max_pu")[:, :, at]
         elif store.e_nom_extendable:
@@ -224,9 +237,9 @@ class _Carriers:
         weightings = self._n.snapshot_weightings.loc[values.snapshots]
         ratio = (weightings.stores / weightings.generators).to_numpy()
         is_plain = store.sign == 1 and not values.is_cyclic("stores")[at]
-        is_plain &= all(np.isnan(values.given("stores", name)[:, at]).all() for name in ("p_set", "e_set"))
+        is_plain &= all(np.isnan(self._given("stores", name)[:, at]).all() for name in ("p_set", "e_set"))
         is_plain &= not any(
-            values.of("stores", name)[:, at].any()
+            self._of("stores", name)[:, at].any()
             for name in ("standing_loss", "marginal_cost_quadratic", "marginal_cost_storage")
         )
         is_steady = all((each == each[0]).all() for each in (floor_mwh, ceiling_mwh))
@@ -237,7 +250,7 @@ class _Carriers:
             return None
         co2 = np.full(len(ratio), self._n.carriers.co2_emissions.get(store.carrier, 0.0))
         bounds_mwh = store.e_initial - ceiling_mwh[0], store.e_initial - floor_mwh[0]
-        return Commodity(("stores", store.name), values.of("stores", "marginal_cost")[:, at], co2, ratio[0], bounds_mwh)
+        return Commodity(("stores", store.name), self._of("stores", "marginal_cost")[:, at], co2, ratio[0], bounds_mwh)
 
     def _add_burners(self, links: list[int], commodities: dict[str, Commodity]) -> list[int]:
         energy_h = self._n.snapshot_weightings.generators.loc[self._values.snapshots].to_numpy()
@@ -268,9 +281,9 @@ class _Carriers:
         supplies = units.position[units.sign > 0].to_numpy()
         if port == "0" or not len(supplies) or not ((output := self._gain[port][:, link]) > 0).all():
             return False
-        prices = self._values.of("generators", "marginal_cost")
+        prices = self._of("generators", "marginal_cost")
         fuel = supplies[prices[:, supplies].mean(axis=0).argmin()]
-        self._add_generator(link, prices[:, fuel] / output, self._values.co2_t_per_mwh()[:, fuel] / output)
+        self._add_generator(link, prices[:, fuel] / output, self._unit_co2_t_per_mwh[:, fuel] / output)
         return True
 
     def _add_generator(self, at: int, fuel_price: Any, co2_t_per_mwh: Any) -> str:
@@ -281,10 +294,10 @@ class _Carriers:
         series = {
             "p_min_pu": self._min_mw[:, at] * output,
             "p_max_pu": self._max_mw[:, at] * output,
-            "marginal_cost": values.of("links", "marginal_cost")[:, at] / output + fuel_price,
-            "marginal_cost_quadratic": values.of("links", "marginal_cost_quadratic")[:, at] / output**2,
-            "stand_by_cost": values.of("links", "stand_by_cost")[:, at],
-            **{each: values.given("links", each)[:, at] * link.p_nom * output for each in LINKING_STEPS},
+            "marginal_cost": self._of("links", "marginal_cost")[:, at] / output + fuel_price,
+            "marginal_cost_quadratic": self._of("links", "marginal_cost_quadratic")[:, at] / output**2,
+            "stand_by_cost": self._of("links", "stand_by_cost")[:, at],
+            **{each: self._given("links", each)[:, at] * link.p_nom * output for each in LINKING_STEPS},
         }
         static = {each: link[each] for each in (*COMMITMENT, "committable", "up_time_before", "p_nom_extendable")}
         static |= {
@@ -302,7 +315,7 @@ class _Carriers:
         values, port = self._values, str(self._port(link))
         if self._is_line(link):
             return False
-        set_mw, solved_mw = values.given("links", "p_set")[:, link], values.solved("links", "p0")
+        set_mw, solved_mw = self._given("links", "p_set")[:, link], values.solved("links", "p0")
         flow_mw = np.where(np.isnan(set_mw), 0.0 if solved_mw is None else solved_mw[:, link], set_mw)
         if self._is_fixed_draw(link):
             flow_mw = self._min_mw[:, link]

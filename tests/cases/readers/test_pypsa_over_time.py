@@ -5,9 +5,11 @@ import pandas as pd
 import pytest
 from scipy.optimize import linprog
 
+from gridworth.cases.errors import Faults
 from gridworth.cases.network.edits import prepare_network
+from gridworth.cases.network.outages import resolve_outages
 from gridworth.cases.network.purpose import Purpose
-from gridworth.cases.network.settings import NetworkSettings
+from gridworth.cases.network.settings import ContingencySettings, NetworkSettings
 from gridworth.cases.readers import read_network
 from gridworth.cases.time.profiles import ProfileSettings
 from gridworth.cases.time.supply import System
@@ -112,7 +114,7 @@ def change(n, table, name, **values):
 def ramps(n):
     change(n, "generators", "coal", ramp_limit_up=0.2, p_init=0.0)
     change(n, "links", "border", ramp_limit_down=0.05)
-    change(n, "generators", "oil", ramp_limit_up=0.9, up_time_before=1)
+    n.add("Generator", "cold", bus="south", p_nom=20, marginal_cost=5, ramp_limit_up=0.5, up_time_before=0)
 
 
 def cap(n, tonnes=600, **more):
@@ -220,6 +222,12 @@ def test_a_burner_emits_what_it_draws_or_releases(tmp_path):
     assert read(tmp_path, n).generators.co2_t_per_mwh == pytest.approx([0.35 / 0.4, 0, 0.2 / 0.5])
 
 
+def test_a_link_to_another_carrier_is_no_outage_of_a_dc_line(tmp_path):
+    two_supplies_and_a_store(n := zones())
+    outages, _ = resolve_outages(read(tmp_path, n), ContingencySettings(contingencies="n-1"), "", Faults())
+    assert [outage.name for outage in outages] == ["border"]
+
+
 def test_lost_load_is_no_generator(tmp_path):
     n = zones()
     n.add("Generator", "ens", bus="south", p_nom=1e3, marginal_cost=4000, carrier="Load_Shedding")
@@ -235,7 +243,7 @@ def test_what_is_modelled_can_be_ignored(tmp_path):
     change(n, "generators", "oil", p_min_pu=[0.1, 0, 0, 0.2])
     network = read(tmp_path, n, ignore=["ramps", "energy-limits", "least-outputs"])
     assert {each.name for each in network.unmodelled} == {"ramps", "energy-limits", "least-outputs"}
-    assert least_cost(network, tmp_path) == pytest.approx(2190 * (20 * 350 + 150 * 110))
+    assert least_cost(network, tmp_path) == pytest.approx(2190 * (5 * 80 + 20 * 310 + 150 * 70))
 
 
 def test_each_step_has_its_own_reactive_load(tmp_path):
