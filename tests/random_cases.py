@@ -1,6 +1,7 @@
 """Seeded small studies of the three kinds of plan, and a DC power flow that shares no code with gridworth."""
 
 import numpy as np
+import pandas as pd
 
 from gridworth.workflow import load_study
 
@@ -96,6 +97,45 @@ def random_tree(folder, seed, **keys):
         ],
     }
     return study_in(folder, "scenario-tree", **settings | keys)
+
+
+def awkward_tree(folder, seed, **keys):
+    """A random tree with a town on one line, another behind a chain of weak ones, DC lines within and between islands,
+    a unit with a curved cost, and a dear one that must run where the grid cannot always take it."""
+    settings = random_tree(folder, seed).settings.model_dump(exclude_defaults=True)
+    random, network = np.random.default_rng([seed, 1]), folder / "network"
+    old = {name: pd.read_csv(network / f"{name}.csv") for name in ("buses", "branches", "generators")}
+    new = {
+        "buses": {"name": [5, 6, 7], "load_mw": [random.uniform(20, 60), random.uniform(60, 110), 30]},
+        "branches": {
+            "from_bus": [2, 4, 4],
+            "to_bus": [5, 6, 6],
+            "x_pu": 0.1,
+            "rating_mva": random.uniform(25, 45, 3),
+        },
+        "generators": {
+            "bus": [5, 7, 3],
+            "p_min_mw": [random.uniform(40, 90), 0, 10],
+            "p_max_mw": [90, 15, 120],
+            "cost_per_mwh": [160, 90, 20],
+            "cost_per_mw2h": [0, 0, 0.01],
+        },
+    }
+    tables = {name: pd.concat([old[name], pd.DataFrame(new[name])]) for name in old}
+    links = {
+        "from_bus": [1, 3],
+        "to_bus": [4, 7],
+        "p_min_mw": -40,
+        "p_max_mw": 40,
+        "loss_share": [0.02, 0],
+        "loss_mw": 0,
+    }
+    write_tables(network, **tables, **({"dc_lines": links} if seed % 2 else {}))
+    spur = {"name": "C", "type": "upgrade", "added_mw": 30, "branches": [7, 8, 9]}
+    options = [*settings["options"][1:], spur | {"cost_per_year": random.uniform(2e5, 3e6)}]
+    options[2]["buses"] = [int(options[2]["buses"][0]), 6]
+    changes = {"options": options, "prices.overload": random.uniform(200, 1500), "security.contingency_weight": 0.01}
+    return load_study(folder / "study.toml", settings | changes | keys)
 
 
 def random_stages(folder, seed, **keys):

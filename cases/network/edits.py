@@ -67,7 +67,7 @@ def _without_unused_costs(network: Network, purpose: Purpose) -> Network:
     return replace(network, generators=units, dc_lines=replace(lines, cost=kept(lines.cost, uses_costs)))
 
 
-def for_one_price_a_unit(network: Network, faults: Faults, *, prices_dc_lines: bool = False) -> Network:
+def for_one_price_a_unit(network: Network, faults: Faults) -> Network:
     """For plans and appraisals, whose LPs need finite limits. An infinite one becomes one that no study can reach."""
     check_dc_model(network, faults)
     units, sizes_mw = (
@@ -78,10 +78,7 @@ def for_one_price_a_unit(network: Network, faults: Faults, *, prices_dc_lines: b
     least_mw, most_mw = (
         np.where(np.isinf(each), np.sign(each) * far_mw, each) for each in (units.p_min_mw, units.p_max_mw)
     )
-    network = replace(network, generators=replace(units, p_min_mw=least_mw, p_max_mw=most_mw))
-    if not prices_dc_lines and any(curve.points or curve.degree for curve in network.dc_lines.cost):
-        return network.noting("The costs of DC lines are not counted in a plan.")
-    return network
+    return replace(network, generators=replace(units, p_min_mw=least_mw, p_max_mw=most_mw))
 
 
 def _edit_ratings(network: Network, settings: NetworkSettings, study_file: str, faults: Faults) -> Network:

@@ -1,7 +1,11 @@
 """The sections of a study file that all kinds of plan share."""
 
+from dataclasses import replace
+from typing import Any
+
 from pydantic import Field
 
+from ..network.purpose import Purpose
 from ..sections import Name, Names, Positive
 from ..time.profiles import ProfileSettings
 from .game_settings import GameSettings
@@ -25,3 +29,7 @@ class PlanSettings(StudySettings):
     profiles: ProfileSettings = ProfileSettings()
     game: PlanGameSettings = PlanGameSettings()
     solve: PlanSolveSettings = PlanSolveSettings()
+
+    @classmethod
+    def purpose(cls, document: dict[str, Any]) -> Purpose:
+        return replace(super().purpose(document), over_time=True)

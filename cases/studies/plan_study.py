@@ -1,7 +1,7 @@
 """What every study of a plan has, beyond its network."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -9,13 +9,10 @@ import numpy as np
 
 from ..arrays import Flags, Indices
 from ..errors import Faults, nearest
-from ..network.elements import Network
-from ..time.axis import TimeAxis
-from ..time.periods import Periods
-from ..time.profiles import read_profiles
-from ..time.supply import Supply, System, or_else
+from ..time.supply import Supply
 from .plan_settings import PlanGameSettings, PlanSettings
-from .study import Study
+from .plan_time import PlanTime
+from .study import Settings, Study
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +35,7 @@ class Roster:
 @dataclass(frozen=True, eq=False)
 class PlanStudy(Study):
     settings: PlanSettings
+    time: PlanTime
     supply: Supply
     roster: Roster
 
@@ -52,15 +50,9 @@ class PlanStudy(Study):
         )
 
 
-def read_time_axis(
-    settings: PlanSettings, network: Network, supply: Supply, path: Path, more: Sequence[str] = (), price: str = ""
-) -> TimeAxis:
-    """The network's own system over the study's profiles. `more` and `price` name further columns to read."""
-    loads = or_else(network.buses.profile, settings.profiles.load)
-    profiles = read_profiles(settings.profiles, [*loads, *supply.profile, *more], path, [price], network=network)
-    profiles = replace(profiles, notes=(*profiles.notes, *profiles.calendar.notes(profiles.source, profiles.step_h)))
-    system = System.of(network, supply.price_per_mwh)
-    return TimeAxis((system,), Periods.scenarios(), profiles, loads, supply.profile, profiles.step_h)
+def with_prices(settings: Settings, **prices: float) -> Settings:
+    """With the prices as they were resolved, so that the report and the fingerprint show them."""
+    return settings.model_copy(update={"prices": dict(settings)["prices"].model_copy(update=prices)})
 
 
 def resolve_roster(

@@ -1,4 +1,4 @@
-"""Generators and renewable sites as a plan sees them: one list of units, each with one price."""
+"""Generators and renewable sites as one list of units, and what a scenario, a node or a stage changes."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -32,6 +32,7 @@ class Supply:
     min_mw: Floats
     capacity_mw: Floats
     price_per_mwh: Floats
+    """The mean slope of its cost."""
     profile: Texts
     is_renewable: Flags
     co2_t_per_mwh: Floats
@@ -48,6 +49,7 @@ class System:
     load_scale: float
     capacity_mw: Floats
     price_per_mwh: Floats
+    """NaN where the unit keeps its own cost curve."""
 
     @classmethod
     def of(cls, network: Network, price_per_mwh: ArrayLike = np.nan) -> "System":

@@ -3,10 +3,15 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from ...cases.errors import count_of
-from ..formatting import amount
+from ..formatting import amount, number
 from ..store.plans import PlanResults
 from .tables import Cell, Table
+
+PARTS_OF_COST = ("expected_lost_load_cost", "expected_overload_penalty")
+"""Of a plan's total cost, in the kinds that study outages."""
 
 
 def plans_table(plans: PlanResults) -> Table:
@@ -54,6 +59,15 @@ def headline(plans: PlanResults, cost: str) -> list[str]:
     return [f"{title}: not found yet."]
 
 
+def giving_way(plans: PlanResults, places: list[str]) -> list[str]:
+    """A sentence if the main plan's least outputs give way. `places` name the entries of "gave_way_a_year"."""
+    by_place = np.ravel(plans.main.details.get("gave_way_a_year", 0.0) if plans.main else 0.0).tolist()
+    found = [
+        f"{number(mwh)} MWh a year {place}".strip() for place, mwh in zip(places, by_place, strict=False) if mwh > 0
+    ]
+    return [f"Least outputs give way by {', '.join(found)}."] if found else []
+
+
 def with_bounds(difference: tuple[float, ...], units: str) -> str:
     value, least, most = (amount(each, units, like=max(map(abs, difference))) for each in difference)
     return value if least == most else f"{value} (between {least.split()[0]} and {most.split()[0]})"
@@ -82,6 +96,7 @@ def plans_json(plans: PlanResults) -> dict[str, Any]:
         return {
             "status": plans.status(name),
             "total_cost": outcome and outcome.total_cost,
+            **{key: outcome.details[key] for key in PARTS_OF_COST if outcome and key in outcome.details},
             "lower_bound": outcome and outcome.lower_bound,
             "gap": outcome and outcome.gap,
             "plan": outcome and outcome.built,

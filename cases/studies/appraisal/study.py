@@ -89,7 +89,7 @@ class AppraisalStudy(OptionStudy):
 def load_appraisal(document: dict[str, Any], path: Path) -> AppraisalStudy:
     faults = Faults()
     settings, network = read_settings_and_network(AppraisalSettings, document, path, faults)
-    network = for_one_price_a_unit(network, faults, prices_dc_lines=True)
+    network = for_one_price_a_unit(network, faults)
     options = _options(network, settings, path, faults)
     roster = resolve_players(options, settings.groups, str(path), faults)
     _check_roster(roster, options, settings, path, faults)

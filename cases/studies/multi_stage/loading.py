@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from ...errors import Faults, nearest
-from ...network.edits import for_one_price_a_unit
 from ...network.elements import Network
 from ...network.outages import find_corridor
 from ...projects.candidates import Candidates, candidates_of_case, read_candidates
-from ...time.axis import TimeAxis
 from ...time.periods import Periods
 from ...time.profiles import Profiles
-from ...time.supply import Supply, System, supply_of
-from ..plan_study import by_label, read_time_axis, resolve_roster
+from ...time.supply import Supply, System
+from ..plan_network import for_a_plan, plan_supply, without_energy_limits, without_ramps
+from ..plan_study import by_label, resolve_roster
+from ..plan_time import read_plan_time
 from ..study import read_settings_and_network
 from .pool import is_transformer, pool_from_coordinates
 from .schedule import BALANCE_TOLERANCE_MW, read_schedule
@@ -28,12 +28,12 @@ MAX_STEPS_NAMED = 5
 def load_multi_stage(document: dict[str, Any], path: Path) -> MultiStageStudy:
     faults = Faults()
     settings, network = read_settings_and_network(MultiStageSettings, document, path, faults)
-    network = for_one_price_a_unit(network, faults)
-    supply, notes = supply_of(network, settings.profiles, faults)
+    network = without_ramps(without_energy_limits(for_a_plan(network, faults)))
+    supply = plan_supply(network, settings.profiles, faults)
     systems = _systems(settings, network, supply, path, faults)
-    time, candidates, given_mw = TimeAxis(()), Candidates.of(), None
+    time, candidates, given_mw = None, Candidates.of(), None
     with faults.collecting():
-        time = read_time_axis(settings, network, supply, path)
+        time = read_plan_time(settings.profiles, network, path)
         _check_snapshots(settings, time.profiles, f"{path}: snapshots", faults)
         if settings.schedule.table is not None:
             given_mw = read_schedule(settings, supply, time.profiles.steps, path)
@@ -49,11 +49,12 @@ def load_multi_stage(document: dict[str, Any], path: Path) -> MultiStageStudy:
     rules = {"technologies": ["phase-shifters"] * bool(sites) + ["redispatch"]}
     roster = resolve_roster(settings.game, known, rules, path, faults)
     faults.raise_any()
+    assert time is not None
     study = MultiStageStudy(
         path.stem,
         settings,
         network,
-        (*network.notes, *notes, *time.profiles.notes),
+        (*network.notes, *time.profiles.notes),
         replace(
             time,
             systems=systems,
@@ -76,7 +77,7 @@ def load_multi_stage(document: dict[str, Any], path: Path) -> MultiStageStudy:
 def _systems(
     settings: MultiStageSettings, network: Network, supply: Supply, path: Path, faults: Faults
 ) -> tuple[System, ...]:
-    system, renewable_scale, systems = System.of(network, supply.price_per_mwh), 1.0, []
+    system, renewable_scale, systems = System.of(network), 1.0, []
     for at, stage in enumerate(settings.stages):
         place = f"{path}: stages[{at + 1}]"
         if at and stage.year <= (before := settings.stages[at - 1].year):
@@ -148,7 +149,7 @@ def _check_schedule(study: MultiStageStudy, stage: int, place: object, faults: F
             cause += f"; all units together can give only {capacity_mw:,.4f} MW"
         faults.add(place, f"step {steps[at] + 1} of {year} {'has no row' if np.isnan(output_mw[at]).any() else cause}")
     is_outside = (output_mw > schedule.available_mw + BALANCE_TOLERANCE_MW) | (
-        output_mw < np.minimum(study.supply.min_mw, 0)
+        output_mw < np.minimum(schedule.min_mw, 0) - BALANCE_TOLERANCE_MW
     )
     for at, unit in np.argwhere(is_outside)[:MAX_STEPS_NAMED]:
         max_mw = schedule.available_mw[at, unit]

@@ -10,6 +10,7 @@ from ...errors import Faults
 from ...readers import existing_path
 from ...readers.sheets import read_table_file
 from ...readers.tables import Column, read_columns
+from ...time.offers import Offers
 from ...time.supply import Supply
 from .settings import MultiStageSettings
 
@@ -23,25 +24,37 @@ class Schedule:
 
     load_mw: Floats
     """By bus, with the exports."""
+    min_mw: Floats
     available_mw: Floats
     output_mw: Floats
     """By unit."""
     export_mw: Floats
 
 
-def merit_order(
-    demand_mw: Floats, available_mw: Floats, price: Floats, is_renewable: Flags, *, exports: bool
-) -> Floats:
-    """Renewables first, and then the cheapest, with ties shared by capacity. If it can be exported, all renewable
-    output runs."""
-    output_mw, left_mw = np.zeros(available_mw.shape), demand_mw.copy()
-    rank = np.where(is_renewable, -np.inf, price)
-    for level in np.unique(rank):
-        offered_mw = np.maximum(available_mw[:, rank == level], 0.0)
-        share = np.clip(left_mw / np.maximum(offered_mw.sum(axis=1), 1e-300), 0.0, 1.0)
-        output_mw[:, rank == level] = offered_mw * (1.0 if exports and np.isinf(level) else share[:, None])
-        left_mw -= output_mw[:, rank == level].sum(axis=1)
-    return output_mw
+def merit_order(demand_mw: Floats, units: Offers, is_renewable: Flags, *, exports: bool) -> Floats:
+    """Least outputs first, then renewables, and then the cheapest. If a surplus can be exported, the first two run in
+    full. Otherwise the dearest least outputs give way where the demand cannot take them."""
+    owner, price = units.pieces.owner, units.piece_price
+    drawn_mw = units.by_piece(np.minimum(units.max_mw, 0.0))
+    held_mw, max_mw = units.by_piece(units.must_run_mw), units.by_piece(np.maximum(units.max_mw, 0.0))
+    free_mw = (max_mw - held_mw) * is_renewable[owner]
+    piece_mw = drawn_mw
+    for offered_mw, is_all_run in ((held_mw, exports), (free_mw, exports), (max_mw - held_mw - free_mw, False)):
+        piece_mw = piece_mw + (
+            offered_mw if is_all_run else _cheapest(demand_mw - piece_mw.sum(axis=1), offered_mw, price)
+        )
+    return np.add.reduceat(piece_mw, np.searchsorted(owner, np.arange(len(is_renewable))), axis=1)
+
+
+def _cheapest(wanted_mw: Floats, offered_mw: Floats, price: Floats) -> Floats:
+    """By step and offer, what is taken. Ties are shared by size."""
+    order = np.argsort(price, axis=1)
+    is_short = np.take_along_axis(offered_mw, order, axis=1).cumsum(axis=1) < wanted_mw[:, None]
+    last = np.minimum(is_short.sum(axis=1, keepdims=True), price.shape[1] - 1)
+    marginal = np.take_along_axis(price, np.take_along_axis(order, last, axis=1), axis=1)
+    below_mw, tied_mw = offered_mw * (price < marginal), offered_mw * (price == marginal)
+    share = (wanted_mw - below_mw.sum(axis=1)) / np.maximum(tied_mw.sum(axis=1), 1e-200)
+    return below_mw + tied_mw * np.clip(share, 0.0, 1.0)[:, None]
 
 
 def read_schedule(settings: MultiStageSettings, supply: Supply, step_count: int, study_file: Path) -> Floats:

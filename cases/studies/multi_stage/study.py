@@ -65,10 +65,10 @@ class MultiStageStudy(PlanStudy):
     def given_snapshots(self) -> tuple[list[int], list[float]] | None:
         """Steps from 0 and their hours a year, unless they must be found by clustering."""
         wanted = self.settings.snapshots
-        steps = [step - 1 for step in wanted.steps] or list(
-            range(self.time.profiles.steps) if self.time.profiles.steps <= wanted.count else ()
-        )
-        return (steps, wanted.weights_h or [HOURS_A_YEAR / len(steps)] * len(steps)) if steps else None
+        if steps := [step - 1 for step in wanted.steps]:
+            return steps, wanted.weights_h or [HOURS_A_YEAR / len(steps)] * len(steps)
+        count = self.time.profiles.steps
+        return (list(range(count)), self.time.weight_h().tolist()) if count <= wanted.count else None
 
     @cached_property
     def shifters(self) -> list[Project[PhaseShifter]]:
@@ -89,7 +89,8 @@ class MultiStageStudy(PlanStudy):
 
     def curtailment_price(self, stage: int) -> float:
         given = self.settings.prices.renewable_curtailment
-        prices = self.time.systems[stage].price_per_mwh[~self.supply.is_renewable]
+        own = self.time.systems[stage].price_per_mwh
+        prices = np.where(np.isnan(own), self.supply.price_per_mwh, own)[~self.supply.is_renewable]
         return CURTAILMENT_OVER_MEAN_PRICE * float(prices.sum()) / max(len(prices), 1) if given is None else given
 
     def assets_of(self, portfolio: Portfolio) -> Flags:
@@ -102,19 +103,19 @@ class MultiStageStudy(PlanStudy):
         return float(self.network.buses.shunt_mw.sum() + np.sum(lines.loss_mw + lines.loss_share * lines.p_mw))
 
     def schedule(self, stage: int, steps: Indices) -> Schedule:
-        system, supply, exits = self.time.systems[stage], self.supply, self.settings.schedule.export_buses
-        load_mw, available_mw = self.time.load_mw(stage, steps), self.time.available_mw(stage, steps)
+        units, supply, exits = self.time.units(stage, steps), self.supply, self.settings.schedule.export_buses
+        load_mw, available_mw = self.time.load_mw(stage, steps), units.max_mw
         demand_mw = load_mw.sum(axis=1) + self.own_use_mw()
         if self.given_schedule_mw is not None:
             output_mw, export_mw = self.given_schedule_mw[stage, steps, :-1], self.given_schedule_mw[stage, steps, -1]
         elif self.settings.schedule.source == "network":
             output_mw, export_mw = available_mw.copy(), np.zeros(len(steps))
-            output_mw[:, ~supply.is_renewable] = self.network.generators.p_mw
+            output_mw[:, ~supply.is_renewable] = np.pad(
+                self.network.generators.p_mw, (0, len(self.network.renewables))
+            )[~supply.is_renewable]
         else:
-            output_mw = merit_order(
-                demand_mw, available_mw, system.price_per_mwh, supply.is_renewable, exports=bool(exits)
-            )
+            output_mw = merit_order(demand_mw, units, supply.is_renewable, exports=bool(exits))
             export_mw = np.maximum(output_mw.sum(axis=1) - demand_mw, 0.0)
         for bus in exits:
             load_mw[:, self.network.bus_index[bus]] += export_mw / len(exits)
-        return Schedule(load_mw, available_mw, output_mw, export_mw)
+        return Schedule(load_mw, units.min_mw, available_mw, output_mw, export_mw)

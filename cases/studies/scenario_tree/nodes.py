@@ -43,7 +43,7 @@ def resolve_tree(
     options = np.array([option.name for option in settings.options], dtype=str)
     rows: list[tuple[int, float, System, Floats]] = []
     for node, before in zip(nodes, parent.tolist(), strict=True):
-        root = -1, 1.0, System.of(network, supply.price_per_mwh), np.ones(len(options))
+        root = -1, 1.0, System.of(network), np.ones(len(options))
         epoch, probability, system, cost_scale = rows[before] if before >= 0 else root
         place = f"{study_file}: nodes.{node.name}"
         probability *= node.probability / sum(each.probability for each in nodes if each.parent == node.parent)

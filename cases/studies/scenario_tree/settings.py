@@ -69,7 +69,14 @@ class TreeSecurity(ContingencySettings, SheddingRule):
 
 
 class TreePrices(Section):
-    load_curtailment: Positive = Field(default=10_000.0, description="Per MWh of load shed")
+    load_curtailment: Positive | None = Field(
+        default=None,
+        description="Per MWh of lost load. Default: 10,000, or more if a unit is dear; or the network's own",
+    )
+    overload: Positive | None = Field(
+        default=None,
+        description="Per MW and hour of a branch's largest overload after an outage. Default: a fifth of that",
+    )
 
 
 class TreeSolveSettings(PlanSolveSettings):

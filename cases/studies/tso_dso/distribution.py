@@ -10,6 +10,7 @@ from ...arrays import Floats, Indices
 from ...digests import digest
 from ...errors import Faults, InputError, nearest
 from ...projects.candidates import Candidates
+from ...time.profiles import Profiles
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,11 +74,11 @@ class Day:
     candidates: Candidates
     feeders: tuple[Feeder, ...]
     microgrids: tuple[Microgrid, ...]
-    days: float = 365.0
+    profiles: Profiles
+    days: float = 0.0
+    """0 until the source or the study sets it, and likewise the price."""
     security_factor: float = 1.0
-    shed_price_per_mwh: float = 10_000.0
-    notes: tuple[str, ...] = ()
-    step_h: float | None = None
+    shed_price_per_mwh: float = 0.0
 
 
 def content_digest(data: Any) -> str:

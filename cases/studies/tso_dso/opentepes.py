@@ -12,6 +12,7 @@ from ...readers import existing_path
 from ...readers.opentepes import BLANK, LINE_KEYS, OpenTepes, is_opentepes
 from ...readers.sheets import read_table_file
 from ...readers.tables import Column, read_columns
+from ...time.profiles import Profiles
 from ...time.supply import Supply
 from .distribution import Battery, Day, Feeder, Microgrid, check_samples, radial_order
 from .settings import OpenTepesSettings, TsoDsoSettings
@@ -57,6 +58,7 @@ def read_opentepes_day(settings: TsoDsoSettings, network: Network, supply: Suppl
         checked(candidates, network),
         feeders,
         microgrids,
+        Profiles(str(folder), own.steps, step_h=settings.profiles.step_h),
         days=case.table("Stage", ("stage",), {"Weight": Column()})["Weight"][0],
         security_factor=float(lines["SecurityFactor"][0]),
         shed_price_per_mwh=case.parameters["ENSCost"],

@@ -12,15 +12,14 @@ from ...readers import existing_path
 from ...readers.sheets import read_table_file
 from ...readers.tables import Column, read_columns
 from ...time.profiles import Profiles
-from ...time.supply import Supply
-from ..plan_study import read_time_axis
+from ..plan_time import read_plan_time
 from .distribution import Battery, Day, Feeder, Microgrid, check_samples, radial_order
 from .settings import BatterySettings, FeederSettings, MicrogridSettings, TsoDsoSettings
 
 MODES = ("charge", "discharge")
 
 
-def read_day(settings: TsoDsoSettings, network: Network, supply: Supply, path: Path) -> Day:
+def read_day(settings: TsoDsoSettings, network: Network, path: Path) -> Day:
     faults, usual = Faults(), settings.profiles
     if settings.prices.spot is None:
         faults.add(f"{path}: prices.spot", "this key is required: the profiles' column with the spot price")
@@ -37,7 +36,7 @@ def read_day(settings: TsoDsoSettings, network: Network, supply: Supply, path: P
     time, candidates, feeders, microgrids = None, Candidates.of(), {}, []
     with faults.collecting():
         more = list(filter(None, (usual.load, usual.renewables, *own)))
-        time = read_time_axis(settings, network, supply, path, more, settings.prices.spot or "")
+        time = read_plan_time(settings.profiles, network, path, more, settings.prices.spot or "")
     profiles = time.profiles if time else None
     with faults.collecting():
         if settings.candidates.table is None:
@@ -60,12 +59,11 @@ def read_day(settings: TsoDsoSettings, network: Network, supply: Supply, path: P
     assert time is not None
     return Day(
         time.load_mw(),
-        time.available_mw(),
+        time.units().max_mw,
         candidates,
         (*feeders.values(),),
         (*microgrids,),
-        notes=time.profiles.notes,
-        step_h=time.step_h,
+        time.profiles,
     )
 
 

@@ -90,7 +90,9 @@ class RetailPrices(Section):
     import_tariff: float = Field(default=0.0, description="Per MWh that a microgrid imports, beyond the spot price")
     export_bonus: float = Field(default=0.0, description="Per MWh that it exports, beyond the spot price")
     peak_per_kw: NonNegative | None = Field(default=None, description="What a DSO pays a day for its feeder's peak")
-    load_curtailment: Positive | None = Field(default=None, description="Per MWh shed. Default: 10,000, or openTEPES's")
+    load_curtailment: Positive | None = Field(
+        default=None, description="Per MWh shed. Default: 10,000, or more if a unit is dear; or the network's own"
+    )
 
 
 class BilevelSolveSettings(PlanSolveSettings):
@@ -103,7 +105,7 @@ class BilevelSolveSettings(PlanSolveSettings):
 class TsoDsoSettings(PlanSettings):
     kind: Literal["tso-dso"] = Field(description="The study kind")
     days: Positive | None = Field(
-        default=None, description="How often a year the day occurs. Default: 365, or openTEPES's"
+        default=None, description="How often a year the day occurs. Default: as often as fills a year, or openTEPES's"
     )
     security_factor: Annotated[float, Field(gt=0, le=1)] | None = Field(
         default=None, description="The share of each rating that may be used. Default: 1, or openTEPES's"

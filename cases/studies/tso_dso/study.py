@@ -9,14 +9,17 @@ import numpy as np
 
 from ...arrays import Flags
 from ...errors import Faults
-from ...network.edits import for_one_price_a_unit
+from ...network.elements import Network
+from ...network.lost_load_price import default_lost_load_price
 from ...projects.catalogue import Circuit
 from ...projects.project import Project
-from ...time.axis import Block, TimeAxis
+from ...time.axis import Block
 from ...time.economics import Cost
-from ...time.profiles import HOURS_A_YEAR, Profiles
-from ...time.supply import System, supply_of
-from ..plan_study import PlanStudy, by_label, resolve_roster
+from ...time.offers import Offers
+from ...time.profiles import HOURS_A_YEAR, ProfileSettings
+from ..plan_network import for_a_plan, plan_supply, without_energy_limits
+from ..plan_study import PlanStudy, by_label, resolve_roster, with_prices
+from ..plan_time import PlanTime, time_of
 from ..study import read_settings_and_network, table_digests
 from .distribution import Day, content_digest
 from .opentepes import read_opentepes_day
@@ -45,14 +48,18 @@ class TsoDsoStudy(PlanStudy):
         parts = {
             f"the day's {name}": content_digest(part)
             for name, part in vars(self.day).items()
-            if name not in ("candidates", "notes", "step_h")
+            if name not in ("candidates", "profiles")
         }
-        parts |= {"the day's step": str(self.time.step_h)} if self.time.step_h != self.settings.profiles.step_h else {}
         return super().fingerprint() | parts | table_digests("the candidates", self.day.candidates)
 
     @cached_property
     def circuits(self) -> list[Project[Circuit]]:
         return self.day.candidates.projects(self.network, lambda yearly: Cost(per_year=yearly))
+
+    @cached_property
+    def units(self) -> Offers:
+        units, max_mw = self.time.units(), self.day.available_mw
+        return replace(units, min_mw=np.minimum(units.min_mw, max_mw), max_mw=max_mw)
 
     @cached_property
     def is_in_window(self) -> Flags:
@@ -78,16 +85,20 @@ class TsoDsoStudy(PlanStudy):
 def load_tso_dso(document: dict[str, Any], path: Path) -> TsoDsoStudy:
     faults = Faults()
     settings, network = read_settings_and_network(TsoDsoSettings, document, path, faults)
-    network = for_one_price_a_unit(network, faults)
-    supply, notes = supply_of(network, settings.profiles, faults)
+    network = _with_equal_weights(without_energy_limits(for_a_plan(network, faults)))
+    supply = plan_supply(network, settings.profiles, faults)
     _check_prices(settings, path, faults)
     day = None
     with faults.collecting():
-        day = (read_opentepes_day if settings.opentepes else read_day)(settings, network, supply, path)
+        day = (
+            read_opentepes_day(settings, network, supply, path)
+            if settings.opentepes
+            else read_day(settings, network, path)
+        )
     if day is None:
         faults.raise_any()
     assert day is not None
-    day = _with_settings(day, settings, path, faults)
+    day = _with_settings(day, settings, network, path, faults)
     names = [each.name for each in day.microgrids]
     feeders = [day.feeders[each.feeder].name for each in day.microgrids]
     roster = resolve_roster(
@@ -101,24 +112,16 @@ def load_tso_dso(document: dict[str, Any], path: Path) -> TsoDsoStudy:
         faults.add(
             f"{path}: flexibility.baseline_prices", 'enumeration is exact for one price only; use solve.method = "kkt"'
         )
-    block, system = (
-        Block.model_construct(name="day", steps=len(day.load_mw), repeats=float(day.days)),
-        System.of(network, supply.price_per_mwh),
-    )
-    time = TimeAxis(
-        (system,),
-        profiles=Profiles(steps=block.steps),
-        step_h=day.step_h or settings.profiles.step_h,
-        listed_blocks=(block,),
-    )
-    if (hours := block.steps * time.step_h) * day.days < 0.9 * HOURS_A_YEAR and settings.days is None:
-        notes.append(f"The day has {hours:g} hours, and counts {day.days:g} times a year. Is profiles.step_h right?")
+    time, hours, notes = _time(settings, network, day), len(day.load_mw) * day.profiles.step_h, [*day.profiles.notes]
+    if abs(hours - 24) > 1e-6 and settings.days is None:
+        notes.append(f"The day has {hours:g} hours, and so counts {day.days:g} times a year.")
     if max(settings.flexibility.window_h) > hours:
         faults.add(
             f"{path}: flexibility.window_h",
             f"the day ends at hour {hours:g}; a window past midnight is written [22, 6]",
         )
-    study = TsoDsoStudy(path.stem, settings, network, (*network.notes, *notes, *day.notes), time, supply, roster, day)
+    settings = with_prices(settings, load_curtailment=day.shed_price_per_mwh)
+    study = TsoDsoStudy(path.stem, settings, network, (*network.notes, *notes), time, supply, roster, day)
     if not study.is_in_window.any():
         faults.add(
             f"{path}: flexibility.window_h",
@@ -126,6 +129,20 @@ def load_tso_dso(document: dict[str, Any], path: Path) -> TsoDsoStudy:
         )
     faults.raise_any()
     return study
+
+
+def _with_equal_weights(network: Network) -> Network:
+    if network.snapshots and np.ptp(network.snapshots.weight_h):
+        return network.leaving_out("snapshot-weights", "snapshots of unequal weight, as the day's steps count alike")
+    return network
+
+
+def _time(settings: TsoDsoSettings, network: Network, day: Day) -> PlanTime:
+    time = time_of(network, ProfileSettings() if settings.opentepes else settings.profiles, day.profiles)
+    drawn_kw = sum(feeder.copies * np.abs(feeder.load_kw).sum(axis=1).max() for feeder in day.feeders)
+    drawn_kw += sum(day.feeders[each.feeder].copies * np.abs(each.net_load_kw).max() for each in day.microgrids)
+    block = Block(name="day", steps=len(day.load_mw), repeats=day.days)
+    return replace(time, blocks=(block,), has_listed_blocks=True, further_load_mw=float(drawn_kw) / 1000)
 
 
 def _check_prices(settings: TsoDsoSettings, path: Path, faults: Faults) -> None:
@@ -139,7 +156,7 @@ def _check_prices(settings: TsoDsoSettings, path: Path, faults: Faults) -> None:
         faults.add(f"{path}: prices.peak_per_kw", 'this key is required for the case "dso-led"')
 
 
-def _with_settings(day: Day, settings: TsoDsoSettings, path: Path, faults: Faults) -> Day:
+def _with_settings(day: Day, settings: TsoDsoSettings, network: Network, path: Path, faults: Faults) -> Day:
     """What the study file sets replaces what the tables give."""
     share, microgrids = settings.flexibility.capacity_limit_share, []
     is_needed = "capacity" in settings.products and set(LED_CASES) & set(settings.cases)
@@ -153,10 +170,14 @@ def _with_settings(day: Day, settings: TsoDsoSettings, path: Path, faults: Fault
     for feeder in day.feeders:
         if not feeder.v_min_pu <= 1 <= feeder.v_max_pu:
             faults.add(f"{path}: feeder '{feeder.name}'", "v_min_pu and v_max_pu must enclose the substation's 1 p.u.")
+    hours = len(day.load_mw) * day.profiles.step_h
+    is_a_year = abs(day.days * hours / HOURS_A_YEAR - 1) <= 0.01
     return replace(
         day,
         microgrids=tuple(microgrids),
-        days=settings.days or day.days,
+        days=settings.days or (day.days if is_a_year else HOURS_A_YEAR / hours),
         security_factor=settings.security_factor or day.security_factor,
-        shed_price_per_mwh=settings.prices.load_curtailment or day.shed_price_per_mwh,
+        shed_price_per_mwh=settings.prices.load_curtailment
+        or day.shed_price_per_mwh
+        or default_lost_load_price(network),
     )

@@ -8,6 +8,7 @@ import numpy as np
 from ....cases.studies.multi_stage.study import MultiStageStudy
 from ...backends.linear_model import LinearModel
 from ...tasks import Steps, Task, WorkerCache, one
+from ..least_outputs import least_shortfall
 from .problem import Scope, StagedProblem
 from .snapshots import choose_snapshots
 
@@ -37,7 +38,13 @@ def prepare(study: MultiStageStudy) -> Steps[Scope | None]:
         for first, *_ in study.shifter_sites
     ]
     is_allowed = np.array([*is_kept, *(not follows or each in corridors for each in ends), True], dtype=bool)
-    return None if stop_after else replace(scope, unexpanded_costs=costs, is_allowed=is_allowed)
+    if stop_after:
+        return None
+    scope = replace(scope, unexpanded_costs=costs, is_allowed=is_allowed)
+    if not any(study.time.units(stage, np.array(scope.steps)).must_run_mw.any() for stage in range(len(study.years))):
+        return scope
+    give_way_mw = yield from one(Task("hold_least_outputs", least_giving_way, (scope,)))
+    return replace(scope, give_way_mw=give_way_mw)
 
 
 def unexpanded_costs(cache: WorkerCache, scope: Scope) -> list[float]:
@@ -46,10 +53,20 @@ def unexpanded_costs(cache: WorkerCache, scope: Scope) -> list[float]:
     only_redispatch = replace(scope, is_allowed=np.arange(len(scope.is_allowed)) == len(scope.is_allowed) - 1)
     dearest = np.abs(StagedProblem(study, only_redispatch).form.cost).max(initial=1.0) / study.network.base_mva
     problem = StagedProblem(study, only_redispatch, slack_price=SLACK_OVER_DEAREST * dearest)
-    costs = problem.congestion_costs(LinearModel(problem.form).solve().values)
-    return np.where(
-        np.abs(costs) > 1e-7 * np.abs(problem.prices).max(initial=0.0) * sum(scope.weights_h), costs, 0.0
-    ).tolist()
+    costs = problem.congestion_costs(LinearModel(problem.form).solve().values).sum(axis=1)
+    max_price = max(np.abs(each.piece_price).max(initial=0.0) for each in problem.units)
+    return np.where(np.abs(costs) > 1e-7 * max_price * sum(scope.weights_h), costs, 0.0).tolist()
+
+
+def least_giving_way(cache: WorkerCache, scope: Scope) -> list[list[float]] | None:
+    """By stage and snapshot, how far least outputs must give way under the plan that holds the most of them. None if
+    some plan holds them all, or if there is no plan at all."""
+    study: MultiStageStudy = cache.study
+    shape = len(study.years), len(scope.steps)
+    problem = StagedProblem(study, replace(scope, give_way_mw=np.full(shape, np.inf).tolist()))
+    weights = np.tile(scope.weights_h, len(study.years))[:, None]
+    given_way = least_shortfall(problem.form, problem.owned, problem.gave_way, weights)
+    return None if given_way is None else (given_way.reshape(shape) * study.network.base_mva).tolist()
 
 
 def reduce_pool(cache: WorkerCache, scope: Scope) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """The expansion problem over some stages, each with the same snapshots."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -8,16 +8,21 @@ from typing import Any
 import numpy as np
 
 from ....cases.arrays import Flags, Floats, Indices
+from ....cases.network.elements import DcLines
 from ....cases.projects.project import Project, with_circuits
 from ....cases.studies.multi_stage.schedule import Schedule
 from ....cases.studies.multi_stage.study import MultiStageStudy
 from ....cases.time.economics import ramp
+from ....cases.time.offers import Offers
 from ....cases.time.periods import Periods
+from ...checks.dc_power_flow import fixed_injection_mw
 from ...checks.grid import summed_by_bus
 from ...conditions import States
+from ...modelling import links
 from ...modelling.linear_form import LinearForm, linear_form
-from ...modelling.program import Program
+from ...modelling.program import ABSENT, Program
 from ...network.dc_states import place_injection
+from ...network.plan_supply import place_cap, place_dc_lines, place_floors, place_offers
 from ...projects.circuit import widest_angles_rad
 from ...projects.ownership import place_order, place_ownership
 from ...projects.portfolio import Portfolio
@@ -32,6 +37,8 @@ class Scope:
     unexpanded_costs: list[float]
     is_allowed: Flags
     """By the study's assets."""
+    give_way_mw: list[list[float]] | None = None
+    """By stage and snapshot, how far redispatch may take the units below their least outputs, if at all."""
 
 
 def congestion_values(rate: float, years: list[int], unexpanded_costs: list[float]) -> Floats:
@@ -72,22 +79,30 @@ class StagedProblem:
         self.owned = place_ownership(program, np.arange(len(self.stages)) - 1, prices[self.stages])
         place_order(program, self.owned, self.row)
         schedule, grown = self.schedule, with_circuits(network, projects)
-        net_load_mw = schedule.load_mw - summed_by_bus(network, study.supply.bus, schedule.output_mw).real
+        scheduled_mw = fixed_injection_mw(
+            network, schedule.load_mw, np.tile(network.dc_lines.p_mw, (len(schedule.load_mw), 1))
+        )
+        scheduled_mw += summed_by_bus(network, study.supply.bus, schedule.output_mw).real
+        net_load_mw = -scheduled_mw - network.buses.shunt_mw
         limit_mw = study.settings.security_factor * grown.branches.rating_mva
         transfer_mw = np.abs(np.hstack([schedule.available_mw, schedule.load_mw])).sum(axis=1).max()
         widest_rad = (
             None if big_m_scale is None else big_m_scale * widest_angles_rad(grown, projects, limit_mw, transfer_mw)
         )
         self.portfolio = Portfolio(
-            projects, States.passive_dc(grown, net_load_mw, limit_mw, unbuilt_angle_rad=widest_rad)
+            projects,
+            States.passive_dc(
+                replace(grown, dc_lines=DcLines.of()), net_load_mw, limit_mw, unbuilt_angle_rad=widest_rad
+            ),
         )
         self.grid = self.portfolio.place_grid(program, np.repeat(self.owned, len(scope.steps), axis=0))
-        min_mw, max_mw = self.redispatch_limits_mw
-        weight = (self.congestion_value[self.stages, None] * scope.weights_h).reshape(-1, 1) * network.base_mva
-        balance = self.grid.p_balance[:, study.supply.bus]
-        self.change = place_injection(
-            program, balance, min_mw / network.base_mva, max_mw / network.base_mva, weight * self.prices
+        self.operating_columns: list[Indices] = []
+        """By stage, all that have a cost of operation."""
+        self.change, self.flow_change = map(
+            np.vstack, zip(*(self._place_stage(program, at) for at in range(len(self.stages))), strict=True)
         )
+        """From the schedule, by state and unit, and by state and DC line."""
+        self.gave_way = self._place_giving_way(program)
         self.slack = (
             self._place_slack(program, slack_price)
             if slack_price
@@ -106,28 +121,74 @@ class StagedProblem:
         return Schedule(*map(np.concatenate, zip(*parts, strict=True)))
 
     @cached_property
-    def prices(self) -> Floats:
-        """By state and unit, of a MWh more. Less fuel is refunded, and less renewable output is compensated."""
-        study = self.study
-        by_stage = [
-            np.where(
-                study.supply.is_renewable, -study.curtailment_price(stage), study.time.systems[stage].price_per_mwh
-            )
-            for stage in self.stages
-        ]
-        return np.repeat(by_stage, len(self.scope.steps), axis=0)
+    def units(self) -> list[Offers]:
+        """By stage. Less fuel is refunded, and less renewable output is compensated."""
+        study, by_stage = self.study, []
+        for stage in self.stages:
+            units = study.time.units(stage, np.array(self.scope.steps))
+            compensation = study.curtailment_price(stage) * study.supply.is_renewable
+            by_stage.append(replace(units, added_price=units.added_price - compensation))
+        return by_stage
 
-    @property
+    @cached_property
+    def lines(self) -> Offers:
+        return self.study.time.links(np.array(self.scope.steps))
+
+    @cached_property
+    def held_mw(self) -> Floats:
+        """By state and unit, its least output, or its schedule where that is lower."""
+        return np.minimum(self.schedule.min_mw, self.schedule.output_mw)
+
+    @cached_property
     def redispatch_limits_mw(self) -> tuple[Floats, Floats]:
-        supply, schedule, is_allowed = self.study.supply, self.schedule, self.scope.is_allowed[-1]
-        down_mw = np.maximum(schedule.output_mw - supply.min_mw, 0.0)
-        up_mw = np.maximum(schedule.available_mw - schedule.output_mw, 0.0) * ~supply.is_renewable
+        schedule, is_allowed = self.schedule, self.scope.is_allowed[-1]
+        down_mw = schedule.output_mw - (self.held_mw if self.scope.give_way_mw is None else np.minimum(self.held_mw, 0))
+        up_mw = np.maximum(schedule.available_mw - schedule.output_mw, 0.0) * ~self.study.supply.is_renewable
         return -down_mw * is_allowed, up_mw * is_allowed
 
     def congestion_costs(self, values: Floats) -> Floats:
-        """Of a year, by stage."""
-        by_state = np.sum(values[self.change] * self.prices, axis=1) * self.study.network.base_mva
-        return by_state.reshape(len(self.stages), -1) @ self.scope.weights_h
+        """Of a year, by stage: for the generators and the DC lines, and for the renewables."""
+        network, is_renewable, costs = self.study.network, self.study.supply.is_renewable, []
+        flow_mw = np.tile(network.dc_lines.p_mw, (len(self.scope.steps), 1))
+        for at, units in enumerate(self.units):
+            rows = self.states_of(at)
+            output_mw, change_mw = self.schedule.output_mw[rows], values[self.change[rows]] * network.base_mva
+            by_unit = units.cost_per_h(output_mw + change_mw) - units.cost_per_h(output_mw)
+            by_line = self.lines.cost_per_h(flow_mw + values[self.flow_change[rows]] * network.base_mva)
+            by_line -= self.lines.cost_per_h(flow_mw)
+            by_step = by_unit[:, ~is_renewable].sum(axis=1) + by_line.sum(axis=1), by_unit[:, is_renewable].sum(axis=1)
+            costs.append(np.dot(by_step, self.scope.weights_h))
+        return np.array(costs)
+
+    def states_of(self, at: int) -> slice:
+        """Of the stage that stands at this place among the problem's."""
+        return slice(at * len(self.scope.steps), (at + 1) * len(self.scope.steps))
+
+    def _place_stage(self, program: Program, at: int) -> tuple[Indices, Indices]:
+        network, rows, first, lines = self.study.network, self.states_of(at), program.column_count, self.lines
+        hours, balance = (
+            self.congestion_value[self.stages[at]] * np.array(self.scope.weights_h),
+            self.grid.p_balance[rows],
+        )
+        output_mw = self.schedule.output_mw[rows]
+        min_mw, max_mw = (output_mw + mw[rows] for mw in self.redispatch_limits_mw)
+        change = place_offers(program, self.units[at], min_mw, max_mw, hours, network.base_mva, output_mw)
+        program.place(links.term, amount=change, factor=-1.0, added=balance[:, self.study.supply.bus])
+        flow = place_offers(program, lines, lines.min_mw, lines.max_mw, hours, network.base_mva, network.dc_lines.p_mw)
+        place_dc_lines(program, network, balance, flow, 0.0)
+        self.operating_columns.append(np.arange(first, program.column_count))
+        return change, flow
+
+    def _place_giving_way(self, program: Program) -> Indices:
+        """By state and unit."""
+        if self.scope.give_way_mw is None:
+            return np.full(self.change.shape, ABSENT)
+        base_mva = self.study.network.base_mva
+        gave_way = place_floors(
+            program, self.change, (self.held_mw - self.schedule.output_mw) / base_mva, self.held_mw > 0
+        )
+        place_cap(program, gave_way, np.ravel([self.scope.give_way_mw[stage] for stage in self.stages]) / base_mva)
+        return gave_way
 
     def _place_slack(self, program: Program, price_per_mw: float) -> Indices:
         """What is shed, and minus what is spilled, by state and bus."""

@@ -83,9 +83,7 @@ class StageSearch:
         self._incumbent = min(self._incumbent or offered, offered, key=lambda each: each.objective)
 
     def _with_stage_bound(self, form: LinearForm, stage: int, bound: float) -> LinearForm:
-        columns = np.append(
-            self._problem.owned[stage], np.split(self._problem.change, len(self._problem.stages))[stage]
-        )
+        columns = np.append(self._problem.owned[stage], self._problem.operating_columns[stage])
         unit = usual_cost(form.cost)
         row = sparse_rows(len(form.cost), (columns, form.cost[None, columns] / unit))
         return form.with_rows(row, (bound - 1e-7 * abs(bound)) / unit, np.inf)

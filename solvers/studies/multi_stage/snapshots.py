@@ -9,7 +9,6 @@ from scipy.cluster.vq import kmeans2
 from ....cases.arrays import Floats, Indices
 from ....cases.studies.multi_stage.schedule import Schedule
 from ....cases.studies.multi_stage.study import MultiStageStudy
-from ....cases.time.profiles import HOURS_A_YEAR
 from ...checks.dc_power_flow import DcPowerFlow, dc_power_flow, fixed_injection_mw
 from ...checks.grid import summed_by_bus
 from ...outcome import SolveError
@@ -42,21 +41,21 @@ def choose_snapshots(cache: WorkerCache) -> dict[str, Any]:
     if given := study.given_snapshots:
         steps, weights_h = given
     else:
-        yearly = [overloads_mw(study, stage, year) for stage in stages]
-        found["yearly_overload_mwh"] = [float(HOURS_A_YEAR * each.sum(axis=1).mean()) for each in yearly]
+        yearly, hours = [overloads_mw(study, stage, year) for stage in stages], study.time.weight_h()
+        found["yearly_overload_mwh"] = [float(hours @ each.sum(axis=1)) for each in yearly]
         if not yearly[study.clustered_stage].any():
             raise SolveError(
                 f"no branch is overloaded in {study.years[study.clustered_stage]}, so there is nothing to cluster; "
                 "set snapshots.year to another stage, or list snapshots.steps"
             )
         steps, weights_h = representatives(
-            yearly[study.clustered_stage], study.settings.snapshots.count, study.settings.snapshots.seed
+            yearly[study.clustered_stage], hours, study.settings.snapshots.count, study.settings.snapshots.seed
         )
     by_stage = [overloads_mw(study, stage, np.array(steps)).sum(axis=1).tolist() for stage in stages]
     return found | {"steps": steps, "weights_h": weights_h, "overload_mw": by_stage}
 
 
-def representatives(overload_mw: Floats, count: int, seed: int) -> tuple[list[int], list[float]]:
+def representatives(overload_mw: Floats, hours: Floats, count: int, seed: int) -> tuple[list[int], list[float]]:
     """The step nearest to each cluster's centre, with the weight that gives it the cluster's overloaded energy."""
     overloaded = np.flatnonzero(overload_mw.any(axis=1))
     points, random = overload_mw[overloaded][:, overload_mw.any(axis=0)], np.random.default_rng(seed)
@@ -69,7 +68,7 @@ def representatives(overload_mw: Floats, count: int, seed: int) -> tuple[list[in
     for members in (np.flatnonzero(cluster == at) for at in np.unique(cluster)):
         nearest = members[np.sum((points[members] - centres[cluster[members]]) ** 2, axis=1).argmin()]
         weights_h[int(overloaded[nearest])] = float(
-            points[members].sum() / points[nearest].sum() * HOURS_A_YEAR / len(overload_mw)
+            hours[overloaded[members]] @ points[members].sum(axis=1) / points[nearest].sum()
         )
     steps = sorted(weights_h, key=lambda step: -weights_h[step])
     return steps, [weights_h[step] for step in steps]

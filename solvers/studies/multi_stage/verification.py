@@ -8,6 +8,7 @@ from ....cases.arrays import Flags, Floats
 from ....cases.errors import count_of
 from ...checks.dc_power_flow import dc_power_flow, fixed_injection_mw
 from ...checks.grid import summed_by_bus
+from ...checks.plan_supply import gave_way_mw
 from ...checks.violation import largest, outside, tolerated
 from ...plan_outcome import Clock, PlanOutcome
 from .problem import StagedProblem
@@ -24,15 +25,12 @@ def checked_outcome(problem: StagedProblem, values: Floats, lower_bound: float, 
     is_circuit = np.arange(len(problem.capital)) < len(problem.row)
     invested = np.diff(is_owned * problem.capital, axis=0, prepend=0.0)
     by_state = (len(study.years), len(problem.scope.steps), -1)
-    paid = np.einsum("suk,u->sk", (change_mw * problem.prices).reshape(by_state), problem.scope.weights_h)
+    short_mw = gave_way_mw(problem.schedule.min_mw, problem.schedule.output_mw + change_mw)
     costs = np.column_stack(
         [
             *(periods.start_value * invested[:, kind].sum(axis=1) for kind in (is_circuit, ~is_circuit)),
             periods.years_value * study.settings.upkeep_share * (is_owned @ problem.capital),
-            *(
-                problem.congestion_value * paid[:, kind].sum(axis=1)
-                for kind in (~study.supply.is_renewable, study.supply.is_renewable)
-            ),
+            problem.congestion_value[:, None] * problem.congestion_costs(values),
         ]
     )
     in_service = np.zeros((len(study.years), len(study.candidates) + len(study.shifter_sites)))
@@ -42,6 +40,7 @@ def checked_outcome(problem: StagedProblem, values: Floats, lower_bound: float, 
     details = {
         "in_service": in_service,
         "cost": costs + 0.0,
+        "gave_way_a_year": short_mw.reshape(by_state[:2]) @ problem.scope.weights_h,
         "redispatch": np.where(np.abs(change_mw) > MIN_REDISPATCH_MW, change_mw, 0.0).reshape(by_state),
         "loading_before": np.where(
             is_balanced, np.abs(before.flow_mw) / study.network.branches.rating_mva, np.nan
@@ -70,11 +69,17 @@ def _check_flows(problem: StagedProblem, is_owned: Flags, values: Floats, change
     """The largest violation, and each existing branch's loading as a share of its rating."""
     study, schedule = problem.study, problem.schedule
     network, old = study.network, len(study.network.branches)
-    injection_mw = fixed_injection_mw(network, schedule.load_mw, values[problem.grid.dc_line[0]] * network.base_mva)
+    flow_mw = network.dc_lines.p_mw + values[problem.flow_change] * network.base_mva
+    injection_mw = fixed_injection_mw(network, schedule.load_mw, flow_mw)
     injection_mw += summed_by_bus(network, study.supply.bus, schedule.output_mw + change_mw).real
-    violations = [
-        largest({"a limit of redispatch": outside(change_mw, *problem.redispatch_limits_mw) / network.base_mva})
-    ]
+    given_way_mw = gave_way_mw(np.minimum(schedule.min_mw, schedule.output_mw), schedule.output_mw + change_mw)
+    line_limits_mw = (np.tile(mw, (len(is_owned), 1)) for mw in (problem.lines.min_mw, problem.lines.max_mw))
+    excesses_mw = {
+        "a limit of redispatch": outside(change_mw, *problem.redispatch_limits_mw),
+        "a least output": given_way_mw - np.ravel(problem.scope.give_way_mw or 0.0),
+        "a DC line's limit": outside(flow_mw, *line_limits_mw),
+    }
+    violations = [largest({name: excess / network.base_mva for name, excess in excesses_mw.items()})]
     loading, states, setpoints = [], problem.portfolio.states, problem.portfolio.setpoints(values)
     for size, rows in zip(is_owned + 0.0, np.split(np.arange(len(injection_mw)), len(is_owned)), strict=True):
         effects = problem.portfolio.check(size, setpoints)

@@ -12,6 +12,7 @@ from ...tasks import Steps, Task, WorkerCache
 from .cuts import cuts_of
 from .dispatch import is_store
 from .limits import Limits
+from .screening import TOLERANCE_PU
 from .subproblem import Memory, subproblem_of
 from .verification import Operated, verify_block
 
@@ -23,27 +24,30 @@ class Trial:
     system: int
     size: Floats
     is_exact: bool
-    """Whether every outage is secured. If not, the costs are lower bounds."""
+    """Whether every outage is secured and every cap kept. If not, the costs are lower bounds."""
     costs: Floats
     cuts: Floats
     """By block and cut, as `cuts_of` gives them."""
+    falls_short: bool = False
+    """Whether it uses a shortfall that is capped. Further assets may then lower the cap, and so raise the cost."""
 
     def as_json(self) -> dict[str, Any]:
         return {name: np.asarray(value).tolist() for name, value in vars(self).items()}
 
     @classmethod
     def from_json(cls, data: dict[str, Any]) -> "Trial":
-        return cls(
-            data["system"], np.array(data["size"]), data["is_exact"], np.array(data["costs"]), np.array(data["cuts"])
-        )
+        arrays: dict[str, Any] = {name: np.array(data[name]) for name in ("size", "costs", "cuts")}
+        return cls(**data | arrays)
 
 
 def evaluate_block(
     cache: WorkerCache, system: int, block: int, size: Floats, memory: Memory | None, exact: bool
-) -> tuple[float, Floats, Memory]:
+) -> tuple[float, Floats, Memory, bool, bool]:
+    """Its cost, its cuts and its memory; whether it keeps its own caps; and whether it falls short."""
     problem = subproblem_of(cache, system, block, size)
-    solution, limits = problem.secure(size, memory, exact=exact)
-    return solution.objective, cuts_of(cache, problem, solution, limits, size), problem.remembered(limits)
+    found = problem.secure(size, memory, exact=exact)
+    falls_short = bool(found.solution.values[problem.dispatch.shortfalls].max() > TOLERANCE_PU or np.any(found.premium))
+    return found.solution.objective, cuts_of(cache, problem, found, size), found.memory, found.is_capped, falls_short
 
 
 def can_correct(study: TreeStudy, size: Floats) -> bool:
@@ -73,8 +77,9 @@ class Archive:
         }
         results = yield from self._by_block("operate_block", evaluate_block, list(new.values()), exact)
         for (system, size), by_block in zip(new.values(), results, strict=True):
-            costs, cuts, memories = zip(*by_block, strict=True)
-            self.add(Trial(system, size, exact or not can_correct(self._study, size), np.array(costs), np.array(cuts)))
+            costs, cuts, memories, is_capped, falls_short = zip(*by_block, strict=True)
+            is_exact = exact or (all(is_capped) and not can_correct(self._study, size))
+            self.add(Trial(system, size, is_exact, np.array(costs), np.array(cuts), any(falls_short)))
             self.memories |= {self._slot(system, block, size): memory for block, memory in enumerate(memories)}
         return [float(self._known[system, size.tobytes()].costs.sum()) for system, size in points]
 
@@ -116,7 +121,7 @@ class Archive:
         if (trial := self._known.get((system, size.tobytes()))) and trial.is_exact >= exact:
             return True
         for trial in self._known.values():
-            if trial.system == system and trial.is_exact >= exact:
+            if trial.system == system and trial.is_exact >= exact and not trial.falls_short:
                 more = size - trial.size
                 if (more >= 0).all() and not trial.cuts[:, 0, 1:][:, more > 0].any():
                     self.add(replace(trial, size=size))
@@ -133,5 +138,5 @@ class Archive:
     def restore_limits(self, lists: list[dict[str, Any]]) -> None:
         for data in lists:
             self.memories[data["system"], data["block"], data.get("all_shifters", False)] = Memory(
-                Limits.from_json(data, len(self._study.network.branches))
+                Limits.from_json(data, len(self._study.network.branches) + len(self._study.network.dc_lines))
             )

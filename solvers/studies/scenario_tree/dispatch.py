@@ -1,22 +1,46 @@
-"""The operation of one block of hours: units, shed load, and the assets that stand at buses. Both methods use it."""
+"""The operation of one block of hours: units, DC lines, shed load, overloads, and the assets that stand at buses. Both
+methods use it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ....cases.arrays import Flags, Floats, Indices
+from ....cases.network.elements import DcLines
+from ....cases.projects.catalogue import Storage
 from ....cases.studies.scenario_tree.study import TreeStudy
+from ....cases.time.offers import Offers
 from ...conditions import States
-from ...modelling.program import Program
-from ...network.dc_states import place_injection, place_shedding
+from ...modelling import costs, links
+from ...modelling.program import ABSENT, Program
+from ...network.dc_states import place_shedding
+from ...network.plan_supply import Supplied, place_supply, place_total
 from ...projects.portfolio import Portfolio, equations_of
 
 
 def is_store(study: TreeStudy) -> Flags:
     """The assets that can change what they draw after an outage."""
     return np.array([equations_of(asset).CORRECTS for asset in study.assets], dtype=bool)
+
+
+def passive_states(study: TreeStudy, load_mw: Floats, rating_mw: ArrayLike, **more: Any) -> States:
+    return States.passive_dc(replace(study.network, dc_lines=DcLines.of()), load_mw, rating_mw, **more)
+
+
+@dataclass(frozen=True)
+class Dispatch:
+    """Columns by step."""
+
+    supplied: Supplied
+    shed: Indices
+    overload: Indices
+    """By branch, its largest after any outage. ABSENT where none is allowed."""
+    shortfalls: Indices
+    """Two sums over the block: of the load that is shed, and of what least outputs give way. ABSENT where the sum
+    needs no cap."""
 
 
 @dataclass(frozen=True)
@@ -28,43 +52,82 @@ class Block:
     block: int
 
     @property
+    def rows(self) -> slice:
+        return self.study.time.blocks[self.block].rows
+
+    @property
     def steps(self) -> int:
         return self.study.time.blocks[self.block].steps
 
+    @cached_property
+    def hours(self) -> Floats:
+        """By step, how many of a year it stands for."""
+        return self.study.time.weight_h(self.block)
+
     @property
-    def mwh_a_year(self) -> float:
-        """What one per-unit of power in one step comes to."""
-        return self.study.time.hours_a_year(self.block) * self.study.network.base_mva
+    def mwh_a_year(self) -> Floats:
+        """By step, what one per-unit of power comes to."""
+        return self.hours * self.study.network.base_mva
+
+    @property
+    def step_weight(self) -> Floats:
+        """In the sums of `Dispatch.shortfalls`."""
+        return self.hours / (self.hours.mean() or 1.0)
 
     @cached_property
-    def hourly_mw(self) -> tuple[Floats, Floats]:
-        """The load by step and bus, and the available output by step and unit."""
-        time, rows = self.study.time, self.study.time.blocks[self.block].rows
-        return time.load_mw(self.system, rows), time.available_mw(self.system, rows)
+    def load_mw(self) -> Floats:
+        return self.study.time.load_mw(self.system, self.rows)
 
-    @property
-    def hourly_pu(self) -> list[Floats]:
-        return [each / self.study.network.base_mva for each in self.hourly_mw]
+    @cached_property
+    def units(self) -> Offers:
+        return self.study.time.units(self.system, self.rows)
 
-    @property
-    def min_output_pu(self) -> Floats:
-        """Below 0 only for a dispatchable load."""
-        return np.minimum(self.study.supply.min_mw, 0.0) / self.study.network.base_mva
+    @cached_property
+    def links(self) -> Offers:
+        return self.study.time.links(self.rows)
 
     @cached_property
     def device_power_pu(self) -> Floats:
         """By step and asset, the most that it takes from or gives to its bus."""
         return self.portfolio(range(len(self.study.assets))).max_power_pu() * self.study.acts_on("injection")
 
+    @cached_property
+    def outage_power_pu(self) -> Floats:
+        """Likewise for a whole step after an outage."""
+        study = self.study
+        energy_mwh = [each.terms.energy_mwh if isinstance(each.terms, Storage) else np.inf for each in study.assets]
+        lasting_mw = np.array(energy_mwh) / study.time.year.step_h(self.rows)[:, None]
+        return np.minimum(self.device_power_pu, lasting_mw / study.network.base_mva)
+
+    def of_loads(self, shed: Indices) -> Indices:
+        """Without the columns that spill a negative load."""
+        return np.where(self.load_mw > 0, shed, ABSENT)
+
     def portfolio(self, assets: ArrayLike, weight: float = 1.0) -> Portfolio:
         """These assets in the intact grid without ratings. A year's cost counts `weight` times."""
-        study, hours = self.study, weight * self.study.time.hours_a_year(self.block)
-        states = States.passive_dc(study.network, self.hourly_mw[0], np.inf, hours=hours, step_h=study.time.step_h)
+        study, step_h = self.study, self.study.time.year.step_h(self.rows)[:, None]
+        states = passive_states(study, self.load_mw, np.inf, hours=weight * self.hours[:, None], step_h=step_h)
         return Portfolio([study.assets[at] for at in np.ravel(assets)], states)
 
-    def place_units(self, program: Program, balance: Indices, weight: float) -> tuple[Indices, Indices]:
-        """Output and shed load, whose cost for a year counts `weight` times."""
-        study, (load, available), mwh = self.study, self.hourly_pu, weight * self.mwh_a_year
-        prices = mwh * study.time.systems[self.system].price_per_mwh
-        output = place_injection(program, balance[..., study.supply.bus], self.min_output_pu, available, prices)
-        return output, place_shedding(program, balance, load, mwh * study.settings.prices.load_curtailment)
+    def place(self, program: Program, balance: Indices, weight: float) -> Dispatch:
+        """A year's cost counts `weight` times."""
+        study, network, mwh = self.study, self.study.network, weight * self.mwh_a_year[:, None]
+        supplied = place_supply(
+            program, network, study.supply.bus, balance, self.units, self.links, weight * self.hours
+        )
+        shed = place_shedding(program, balance, self.load_mw / network.base_mva, mwh * study.lost_load_price)
+        overload, shortfalls = np.full((self.steps, len(network.branches)), ABSENT), np.full(2, ABSENT)
+        if study.allows_overloads:
+            overload = program.variables(overload.shape, 0.0)
+            program.place(costs.linear, amount=overload, price=mwh * study.overload_price)
+        if study.settings.security.shedding == "after-outage" and (study.outages or study.unbalancing):
+            shortfalls[0] = place_total(program, self.of_loads(shed), self.step_weight[:, None])
+        if self.units.must_run_mw.any():
+            shortfalls[1] = place_total(program, supplied.gave_way, self.step_weight[:, None])
+        for limit, per_mw in study.energy_limits:
+            scale = np.abs(per_mw).sum() * network.base_mva or 1.0
+            row = program.place(links.bounded_sum, lower=limit.lower / scale, upper=limit.upper / scale, constant=0.0)
+            program.place(
+                links.term, amount=supplied.output, factor=per_mw * network.base_mva / scale, added=row["sum"]
+            )
+        return Dispatch(supplied, shed, overload, shortfalls)

@@ -45,7 +45,7 @@ def estimates_of(study: TreeStudy, trials: list[Trial], system: int, is_allowed:
         [_tightened(trial, by_size.get(with_all_shifters(study, trial.size).tobytes())) for trial in by_size.values()]
     )
     heights, savings = cuts[..., 0] - floor.costs[:, None], cuts[..., 1:] * is_allowed
-    is_small = savings < NEGLIGIBLE_SLOPE * unit
+    is_small = np.abs(savings) < NEGLIGIBLE_SLOPE * unit
     heights -= np.maximum(savings * is_small, 0).sum(axis=-1)
     rows = np.concatenate([heights[..., None], savings * ~is_small], axis=-1) / unit
     kept = [_undominated(rows[:, block].reshape(-1, rows.shape[-1])) for block in range(rows.shape[1])]

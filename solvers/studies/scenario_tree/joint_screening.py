@@ -6,13 +6,11 @@ steps are examined first, and what they show is tried on all.
 
 import numpy as np
 
-from ....cases.arrays import Floats, Indices
+from ....cases.arrays import Indices
 from .limits import Limits
-from .screening import Screen
+from .screening import Point, Screen
 
 SAMPLED_STEPS = 8
-Point = tuple[Floats, Floats, Floats]
-"""By step: the natural flows, and the stores' headroom both ways."""
 
 
 class JointScreen:
@@ -23,16 +21,16 @@ class JointScreen:
         """For each step, the point at which it was last found secure."""
 
     def recurring_limits(self, point: Point) -> Limits:
-        return self._screen.recurring_limits(self._patterns, *point)
+        return self._screen.recurring_limits(self._patterns, point)
 
     def new_limits(self, point: Point) -> Limits:
         is_cleared = (np.abs(np.hstack(point) - self._cleared) < 1e-9).all(axis=1)
-        doubted = self._screen.overloaded_steps(point[0])
+        doubted = self._screen.overloaded_steps(point)
         doubted = doubted[~is_cleared[doubted]]
         examined = _sample(doubted)
-        found = self._screen.joint_limits(examined, *point)
+        found = self._screen.joint_limits(examined, point)
         if self._exact and not len(found):
-            found, examined = self._screen.joint_limits(np.setdiff1d(doubted, examined), *point), doubted
+            found, examined = self._screen.joint_limits(np.setdiff1d(doubted, examined), point), doubted
         is_cleared[np.setdiff1d(examined, found.step)] = True
         self._cleared = np.where(is_cleared[:, None], np.hstack(point), np.nan)
         if not len(found):

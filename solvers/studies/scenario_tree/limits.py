@@ -2,10 +2,10 @@
 
 Weights w on the branches give, for one step and state, the limit
 
-    w . flow  <=  |w| . rating  +  the most that the phase shifters and the stores can take off w . flow
+    w . flow  <=  |w| . (rating + overload)  +  the most that the phase shifters and the stores can take off w . flow
 
-It holds for every secure dispatch, whatever is built, and all such limits together are also enough. So an outage
-needs no variables of its own. Most limits weigh a single branch.
+Only an outage's state may have an overload. The limit holds for every secure dispatch, whatever is built, and all such
+limits together are also enough. So an outage needs no variables of its own. Most limits weigh a single branch.
 """
 
 from dataclasses import dataclass
@@ -69,15 +69,18 @@ class Limits:
     def natural_weights(self, factors: Factors) -> Any:
         """The same sums, as weights on the natural flows."""
         entries = self.weights.tocoo()
-        shares = entries.data * factors.lodf[self.state[entries.row], entries.col]
-        on_lost = sparse.csr_array((shares, (entries.row, factors.lost[self.state[entries.row]])), shape=entries.shape)
-        return self.weights + on_lost
+        state = self.state[entries.row]
+        shares = entries.data[:, None] * factors.lodf[state, entries.col]
+        places = np.repeat(entries.row, shares.shape[1]), factors.lost[state].ravel()
+        return self.weights + sparse.csr_array((shares.ravel(), places), shape=entries.shape)
 
     def room(self, factors: Factors, natural: Any) -> tuple[Floats, Floats]:
-        """Each limit's right side with nothing built, and what each asset adds to it."""
+        """Each limit's right side with nothing built and no overload, and what each asset adds to it."""
         entries = abs(self.weights).tocoo()
-        rated = np.bincount(entries.row, entries.data * factors.rating[self.state[entries.row], entries.col], len(self))
-        by_asset = np.abs(natural @ factors.psdf) @ factors.steering_range + entries @ factors.added_rating
+        at = self.state[entries.row], entries.col
+        rated = np.bincount(entries.row, entries.data * factors.rating[at], len(self))
+        left = sparse.csr_array((entries.data * factors.share[at], (entries.row, entries.col)), shape=entries.shape)
+        by_asset = np.abs(natural @ factors.psdf) @ factors.steering_range + left @ factors.added_rating
         return rated - natural @ factors.fixed_flow, by_asset
 
     def store_relief(self, factors: Factors, natural: Any, buses: Indices) -> Floats:

@@ -128,8 +128,8 @@ def propose_for_node(
 
 
 def combine_trials(cache: WorkerCache, variant: Variant, trials: list[Trial], search: Search) -> Proposal:
-    """The best plan that gives each node at least the assets of one of these secure trials. More assets never make
-    operation dearer, so this rating is a promise."""
+    """The best plan that gives each node at least the assets of one of these secure trials. Where no trial falls short,
+    more assets never make operation dearer, and this rating is a promise."""
     study, program = cache.study, Program()
     owned, weights = variant.place(program, study), variant.weights(study)
     choices = []

@@ -21,6 +21,7 @@ from .verification import Operated
 
 COST_AGREEMENT = 1e-6
 """The share by which the checked operation's cost may differ from the one that the search found."""
+YEARLY_COSTS = ("operating_cost", "lost_load_cost", "overload_penalty")
 
 
 def find_plan(
@@ -47,9 +48,11 @@ def find_plan(
     operated = yield from archive.verified([(int(study.tree.system[node]), size[node]) for node in nodes])
     by_node = dict(zip(nodes, operated, strict=True))
     violation_pu = tolerated(max(block.violation for blocks in operated for block in blocks))
-    details = _details(study, bounds.is_owned, by_node) | {"bounds": bounds.history}
+    details: dict[str, Any] = _details(study, bounds.is_owned, by_node) | {"bounds": bounds.history}
     total = variant.investment_cost(study, bounds.is_owned)
-    total += sum(variant.weights(study)[node] * details["operating_cost_a_year"][node] for node in nodes)
+    for name in YEARLY_COSTS:
+        details[f"expected_{name}"] = float(variant.weights(study)[nodes] @ np.array(details[f"{name}_a_year"])[nodes])
+        total += details[f"expected_{name}"]
     slack = COST_AGREEMENT * max(abs(total), 1.0)
     if not bounds.lower - slack <= total <= bounds.upper + slack:
         raise SolveError(
@@ -72,19 +75,21 @@ def _details(study: TreeStudy, is_owned: Flags, by_node: dict[int, list[Operated
             for node in range(len(tree))
         ]
 
-    ordered, operating = orders(tree.parent, is_owned), yearly("cost")
+    ordered = orders(tree.parent, is_owned)
     ordered_a_year = (ordered * study.cost_per_year).sum(axis=1)
     paths = [tree.path(leaf) for leaf in tree.leaves]
     return {
         "ordered": ordered.astype(float).tolist(),
-        "operating_cost_a_year": operating,
-        "shed_a_year": yearly("shed_mwh"),
-        "spilled_a_year": yearly("spilled_mwh"),
+        **{f"{name}_a_year": yearly(name) for name in YEARLY_COSTS},
+        **{f"{name}_a_year": yearly(f"{name}_mwh") for name in ("shed", "lost", "overload", "gave_way", "spilled")},
         "investment_cost": [
             float(ordered_a_year[path].cumsum() @ tree.years_value[path]) if path[-1] in by_node else math.nan
             for path in paths
         ],
-        "operating_cost": [float(np.array(operating)[path] @ tree.years_value[path]) for path in paths],
+        **{
+            name: [float(np.array(yearly(name))[path] @ tree.years_value[path]) for path in paths]
+            for name in YEARLY_COSTS
+        },
         "stored": [
             np.concatenate([each.stored_mwh for each in by_node[node]]).tolist()
             if node in by_node

@@ -23,7 +23,7 @@ class PriceTaker:
         program, nowhere = Program(), np.full((block.steps, len(block.study.network.buses)), ABSENT)
         self._portfolio = block.portfolio([asset])
         self._portfolio.place_at_buses(program, program.variables((1,), 1.0, 1.0), Terminals.active(nowhere, nowhere))
-        self.model = LinearModel(linear_form(program), cost_unit=100 * block.mwh_a_year)
+        self.model = LinearModel(linear_form(program), cost_unit=100 * block.mwh_a_year.mean())
 
     def profit(self, energy_price: Floats, more_value: Floats, less_value: Floats) -> float:
         cost = np.append(self.model.form.cost, 0.0)

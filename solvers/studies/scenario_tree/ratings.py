@@ -1,4 +1,4 @@
-"""A tree's distribution factors, with the ratings and what the assets add to them. All per unit."""
+"""A tree's distribution factors, with the ratings and what the assets add to them."""
 
 from typing import Any
 
@@ -6,18 +6,24 @@ import numpy as np
 from scipy import sparse
 
 from ....cases.arrays import Floats
+from ....cases.network.outages import Outage
 from ....cases.projects.catalogue import Action
 from ....cases.studies.scenario_tree.study import TreeStudy
+from ...conditions import ratings_mva
 from ...network.factors import Factors, factors_of
 
 
-def ratings_pu(study: TreeStudy) -> Floats:
+def rating_after_mw(study: TreeStudy, outage: Outage) -> Floats:
+    """By branch. One that is wholly lost keeps its rating, and carries nothing."""
+    share = study.share_after(outage)
+    return ratings_mva(study.network, emergency=study.settings.security.emergency_ratings)[1] * np.where(
+        share > 0, share, 1
+    )
+
+
+def ratings_mw(study: TreeStudy) -> Floats:
     """By state and branch, with the intact grid first."""
-    branches = study.network.branches
-    rating = np.tile(branches.rating_mva, (1 + len(study.lost_branches), 1))
-    if study.settings.security.emergency_ratings:
-        rating[1:] = np.where(np.isnan(branches.emergency_rating_mva), rating[1:], branches.emergency_rating_mva)
-    return rating * np.where(study.branch_share > 0, study.branch_share, 1.0) / study.network.base_mva
+    return np.array([study.network.branches.rating_mva, *(rating_after_mw(study, each) for each in study.outages)])
 
 
 def tree_factors(study: TreeStudy) -> Factors:
@@ -27,5 +33,6 @@ def tree_factors(study: TreeStudy) -> Factors:
             ([per_unit * study.assets[each].terms.size for each in at], (study.sites[at], at)), shape
         )
 
-    added, steering = by_branch("rating", 1 / study.network.base_mva), by_branch("angle", np.radians(1))
-    return factors_of(study.network, study.lost_branches, ratings_pu(study), added, steering)
+    base_mva = study.network.base_mva
+    added, steering = by_branch("rating", 1 / base_mva), by_branch("angle", np.radians(1))
+    return factors_of(study.network, study.outages, ratings_mw(study) / base_mva, added, steering)

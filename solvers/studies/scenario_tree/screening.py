@@ -1,11 +1,12 @@
 """Finding the limits that a dispatch breaks: by distribution factors first, and by an LP where those leave doubt."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from ....cases.arrays import Floats, Indices
+from ....cases.arrays import Flags, Floats, Indices
 from ...backends.linear_model import LinearModel
 from ...modelling.linear_form import LinearForm, sparse_rows
 from ...network.factors import Factors
@@ -17,9 +18,24 @@ MAX_STEPS_AN_LP = 8
 """The points are independent, and many small LPs are faster than a large one."""
 
 
+class Point(NamedTuple):
+    """A dispatch, by step."""
+
+    natural: Floats
+    """The natural flows."""
+    more: Floats
+    less: Floats
+    """The stores' headroom, both ways."""
+    overload: Floats
+    """By branch, what the dispatch pays to be allowed after an outage."""
+
+    def take(self, steps: Indices) -> "Point":
+        return Point(*(each[steps] for each in self))
+
+
 @dataclass(frozen=True)
 class Corrections:
-    """For some points (step, state), the best corrective action, and the overload that it leaves."""
+    """For some points (step, state), the best corrective action, and what it leaves beyond the allowed overloads."""
 
     step: Indices
     state: Indices
@@ -33,11 +49,11 @@ class Corrections:
 
 
 class Screen:
-    """For one set of assets in service. `more` and `less` are the stores' headroom, by step and store."""
+    """For one set of assets in service."""
 
     def __init__(self, factors: Factors, size: Floats, store_buses: Indices) -> None:
         self._factors, self._size, self._buses = factors, size, store_buses
-        self.rating = factors.rating + factors.added_rating @ size
+        self.rating = factors.rating + factors.share * (factors.added_rating @ size)
         range_rad = factors.steering_range @ size
         self.shifters = np.flatnonzero(range_rad)
         self._range_rad = range_rad[self.shifters]
@@ -52,51 +68,60 @@ class Screen:
         """A single store cannot act, as nothing else would make up for it."""
         return len(self.shifters) > 0 or len(self._buses) > 1
 
-    def single_branch_limits(self, natural: Floats, more: Floats, less: Floats) -> Limits:
+    def single_branch_limits(self, point: Point) -> Limits:
         """Where a branch stays overloaded even if every device serves it alone: the worst few of each step."""
-        factors = self._factors
-        step, state, branch, flow = self._overloads(natural, self._steered_rating)
-        sign, excess = np.sign(flow), np.abs(flow) - self._steered_rating[state, branch]
+        factors, (natural, more, less, _) = self._factors, point
+        step, state, branch, sign, excess = self._overloads(point, self._steered_rating)
         by_store = sign[:, None] * factors.after(state, branch, -self._by_drawing)
         worst, pivot = self._worst_after_stores(step, state, branch, excess, by_store, more, less)
         rows = np.arange(len(worst))
         weights = sparse.csr_array((sign[worst], (rows, branch[worst])), shape=(len(worst), natural.shape[1]))
         return self._limits(step[worst], state[worst], weights, pivot)
 
-    def recurring_limits(self, patterns: Limits, natural: Floats, more: Floats, less: Floats) -> Limits:
+    def recurring_limits(self, patterns: Limits, point: Point) -> Limits:
         """Where the weights of these limits, which hold in any step, are broken."""
         factors, weights = self._factors, patterns.natural_weights(self._factors)
-        room, by_asset = patterns.room(factors, weights)
+        (room, by_asset), (natural, more, less, overload) = patterns.room(factors, weights), point
         excess = (natural - factors.fixed_flow) @ weights.T - room - by_asset @ self._size
+        excess -= overload @ abs(patterns.weights).T * (patterns.state > 0)
         step, row = np.nonzero(excess > TOLERANCE_PU)
         state, by_store = patterns.state[row], -(weights @ self._by_drawing)[row]
         worst, pivot = self._worst_after_stores(step, state, state, excess[step, row], by_store, more, less)
         return self._limits(step[worst], state[worst], patterns.weights[row[worst]], pivot)
 
-    def overloaded_steps(self, natural: Floats) -> Indices:
+    def overloaded_steps(self, point: Point) -> Indices:
         """Those that need corrective action, with the step that has the largest sum of overloads first."""
-        step, state, branch, flow = self._overloads(natural, self.rating)
-        overload = np.bincount(step, np.abs(flow) - self.rating[state, branch])
+        step, _, _, _, excess = self._overloads(point, self.rating)
+        overload = np.bincount(step, excess)
         return np.argsort(-overload, kind="stable")[: np.count_nonzero(overload)]
 
-    def joint_limits(self, steps: Indices, natural: Floats, more: Floats, less: Floats) -> Limits:
+    def insecure_points(self, point: Point) -> Flags:
+        """By step and state, where an overload may be left of those that the dispatch allows."""
+        is_insecure = np.zeros((len(point.natural), len(self.rating)), dtype=bool)
+        if len(steps := np.flatnonzero(point.overload.any(axis=1))):
+            strict = point.take(steps)._replace(overload=0 * point.overload[steps])
+            step, state, *_ = self._overloads(strict, self.rating)
+            is_insecure[steps[step], state] = True
+        return is_insecure
+
+    def joint_limits(self, steps: Indices, point: Point) -> Limits:
         """Where, in these steps, relieving one branch overloads another."""
         limits = Limits.none(self._factors)
         for first in range(0, len(steps), MAX_STEPS_AN_LP):
             some = steps[first : first + MAX_STEPS_AN_LP]
-            found = self.corrections(natural[some], more[some], less[some])
+            found = self.corrections(point.take(some))
             worst = np.flatnonzero(found.overload > TOLERANCE_PU)
             new = found.limits.take(worst[_largest_by(found.step[worst], found.overload[worst], MAX_NEW_LIMITS_A_STEP)])
             limits = limits.joined(self._limits(some[new.step], new.state, new.weights, new.pivot))
         return limits
 
-    def corrections(self, natural: Floats, more: Floats, less: Floats) -> Corrections:
+    def corrections(self, dispatch: Point) -> Corrections:
         """One LP for all points that the factors show overloaded. A branch gets its row once it is overloaded."""
         factors, state_count = self._factors, len(self._factors.lost)
-        step, state, _, _ = self._overloads(natural, self.rating)
+        (natural, more, less, overload), (step, state, *_) = dispatch, self._overloads(dispatch, self.rating)
         step, state = np.divmod(np.unique(step * state_count + state), state_count)
         count, shifter_count, island_count = len(step), len(self.shifters), factors.island.max() + 1
-        before = natural[step] + factors.lodf[state] * natural[step, factors.lost[state], None]
+        before, rating = factors.flows(state, natural[step]), self.rating[state] + overload[step] * (state > 0)[:, None]
         by_action = np.hstack([self._psdf, self._by_drawing])
         values = np.zeros((count, by_action.shape[1] + 1))
         columns = np.arange(values.size).reshape(values.shape)
@@ -106,9 +131,8 @@ class Screen:
         held = np.zeros((3, 0), dtype=np.int64)
         duals = np.zeros(count * island_count)
         while True:
-            change = values[:, :-1] @ by_action.T
-            flow = before + change + factors.lodf[state] * change[np.arange(count), factors.lost[state], None]
-            excess = np.abs(flow) - self.rating[state] - values[:, -1:]
+            flow = before + factors.flows(state, values[:, :-1] @ by_action.T)
+            excess = np.abs(flow) - rating - values[:, -1:]
             excess[held[0], held[1]] *= np.sign(flow[held[0], held[1]]) != held[2]
             point, branch = np.nonzero(excess > TOLERANCE_PU / 2)
             if not len(point):
@@ -119,7 +143,7 @@ class Screen:
             entries = np.column_stack(
                 [sign[:, None] * factors.after(state[point], branch, by_action), -np.ones(len(point))]
             )
-            room = self.rating[state[point], branch] - sign * before[point, branch]
+            room = rating[point, branch] - sign * before[point, branch]
             model.add_rows(sparse_rows(values.size, (columns[point], entries)), room)
             held = np.hstack([held, [point, branch, sign.astype(np.int64)]])
             solution = model.solve()
@@ -143,15 +167,17 @@ class Screen:
         is_binary = np.zeros(columns.size, dtype=bool)
         return LinearForm(cost.ravel(), 0.0, balances, zeros, zeros, zeros, lower.ravel(), upper.ravel(), is_binary)
 
-    def _overloads(self, natural: Floats, rating: Floats) -> tuple[Indices, Indices, Indices, Floats]:
-        """Step, state, branch and flow, wherever a flow without corrective action exceeds `rating`."""
-        found = []
-        for state, lost in enumerate(self._factors.lost):
-            flow = natural + natural[:, lost, None] * self._factors.lodf[state]
-            step, branch = np.nonzero(np.abs(flow) > rating[state] + TOLERANCE_PU)
-            found.append((step, np.full(len(step), state), branch, flow[step, branch]))
-        step, states, branch, flow = (np.concatenate(column) for column in zip(*found, strict=True))
-        return step, states, branch, flow
+    def _overloads(self, point: Point, rating: Floats) -> tuple[Indices, Indices, Indices, Floats, Floats]:
+        """Step, state, branch, the flow's sign and its excess, wherever a flow without corrective action exceeds
+        `rating` and the allowed overload."""
+        found, allowed = [], point.overload if point.overload.any() else 0.0
+        for state, own in enumerate(rating):
+            flow = self._factors.flows(state, point.natural)
+            excess = np.abs(flow) - (own + allowed if state else own)
+            at = np.nonzero(excess > TOLERANCE_PU)
+            found.append((at[0], np.full(len(at[0]), state), at[1], np.sign(flow[at]), excess[at]))
+        step, states, branch, sign, excess = (np.concatenate(column) for column in zip(*found, strict=True))
+        return step, states, branch, sign, excess
 
     def _worst_after_stores(
         self,

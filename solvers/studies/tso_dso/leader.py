@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ....cases.arrays import Array, Floats, Indices
+from ....cases.network.elements import DcLines
 from ....cases.projects.project import with_circuits
 from ....cases.studies.tso_dso.settings import Product
 from ....cases.studies.tso_dso.study import TsoDsoStudy
@@ -16,11 +17,14 @@ from ...conditions import States
 from ...modelling import costs, links
 from ...modelling.linear_form import LinearForm, linear_form
 from ...modelling.program import ABSENT, Program
-from ...network.dc_states import place_injection, place_shedding
+from ...network.dc_states import place_shedding
+from ...network.plan_supply import place_cap, place_supply
 from ...outcome import Infeasible
 from ...projects.circuit import widest_angles_rad
 from ...projects.ownership import place_order, place_ownership
 from ...projects.portfolio import Portfolio
+from ...tasks import WorkerCache
+from ..least_outputs import least_shortfall
 from . import distribution
 from .microgrid import KW_PER_MW, Follower
 
@@ -35,6 +39,8 @@ class Market:
     product: Product | None = None
     feeder: int | None = None
     """Whose DSO leads. With none, the TSO does."""
+    give_way_mw: Floats | None = None
+    """By step, how far the units may stay below their least outputs, if at all."""
 
     def follower(self, study: TsoDsoStudy, index: int) -> Follower:
         return Follower(study, index, self.product, self.net_import_kw[index])
@@ -142,15 +148,24 @@ class Leader:
         limit_mw = day.security_factor * grown.branches.rating_mva
         widest_rad = widest_angles_rad(grown, circuits, limit_mw, self._max_transfer_mw())
         self.portfolio = Portfolio(
-            circuits, States.passive_dc(grown, day.load_mw, limit_mw, unbuilt_angle_rad=widest_rad)
+            circuits,
+            States.passive_dc(
+                replace(grown, dc_lines=DcLines.of()), day.load_mw, limit_mw, unbuilt_angle_rad=widest_rad
+            ),
         )
         self.grid = self.portfolio.place_grid(program, self.built)
-        balance, mwh_a_year = self.grid.p_balance, study.time.hours_a_year() * base_mva
-        least = np.minimum(study.supply.min_mw, day.available_mw) / base_mva
-        prices = mwh_a_year * study.supply.price_per_mwh
-        self.output = place_injection(program, balance[:, study.supply.bus], least, day.available_mw / base_mva, prices)
+        balance, hours, allowed_mw = self.grid.p_balance, study.time.weight_h(), self.market.give_way_mw
+        self.supplied = place_supply(
+            program, study.network, study.supply.bus, balance, study.units, study.time.links(), hours
+        )
+        place_cap(
+            program, self.supplied.gave_way, np.zeros(len(hours)) if allowed_mw is None else allowed_mw / base_mva
+        )
         self.shed = place_shedding(
-            program, balance, np.maximum(day.load_mw, 0.0) / base_mva, mwh_a_year * day.shed_price_per_mwh
+            program,
+            balance,
+            np.maximum(day.load_mw, 0.0) / base_mva,
+            hours[:, None] * base_mva * day.shed_price_per_mwh,
         )
         for at, feeder in enumerate(day.feeders):
             imported = self._place_feeder(program, at)
@@ -168,6 +183,13 @@ class Leader:
                 day.feeders[microgrid.feeder].copies * (np.abs(microgrid.net_load_kw).max() + battery_kw) / KW_PER_MW
             )
         return float(total_mw)
+
+
+def least_giving_way(cache: WorkerCache, net_import_kw: Floats) -> Floats | None:
+    """By step, how far least outputs must give way under the plan that holds the most of them, in MW."""
+    leader = Leader(cache.study, Market(net_import_kw, give_way_mw=np.full(net_import_kw.shape[1], np.inf)))
+    given_way = least_shortfall(leader.form, leader.built, leader.supplied.gave_way, 1.0, leader.shed)
+    return None if given_way is None else given_way * leader.study.network.base_mva
 
 
 def solved(leader: Leader, form: LinearForm, search: Search, prices: Array, start: list[bool]) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from ...outcome import Infeasible, Outcome, SolveError
 from ...plan_outcome import Clock, PlanOutcome, gap_between
 from ...tasks import Steps, Task, WorkerCache, one, run_here, together
 from .kkt import lead_by_kkt
-from .leader import Decision, Market
+from .leader import Decision, Market, least_giving_way
 from .microgrid import Follower
 from .prices import best_price, breakpoints, expand_alone
 from .settlement import Deal, settle
@@ -62,6 +62,7 @@ def find_plan(
     clock, settings = Clock(study.settings.solve.time_limit_s), study.settings.solve
     market = _market(study, habits, product, has_battery & (case != "no-batteries"))
     if is_tso_led := case == "tso-led" and bool(market.followers):
+        market = replace(market, give_way_mw=(yield from _giving_way(study, market.net_import_kw)))
         try:
             decision = yield from _lead(study, habits, market, settings.gap, name)
         except Infeasible:
@@ -78,7 +79,9 @@ def find_plan(
         else:
             deal = Deal(market, {at: habits.alone[study.day.microgrids[at].twin_key] for at in market.followers})
         check_voltages(study, net_import_kw := deal.net_import_kw(study))
-        arguments = Market(net_import_kw), Search(settings.gap, clock.left_s)
+        give_way_mw = yield from _giving_way(study, net_import_kw)
+        deal = replace(deal, market=replace(market, give_way_mw=give_way_mw))
+        arguments = Market(net_import_kw, give_way_mw=give_way_mw), Search(settings.gap, clock.left_s)
         # Cases in which the microgrids end up doing the same share this solve.
         keep_as = name and f"lines-{content_digest([net_import_kw.round(6) + 0.0, settings.gap])[-12:]}"
         task = Task("expand_transmission", expand_alone, arguments, keep_as)
@@ -94,6 +97,12 @@ def find_plan(
     return replace(
         outcome, total_cost=min(outcome.total_cost, max(decision.cost, outcome.lower_bound)), seconds=clock.elapsed_s
     )
+
+
+def _giving_way(study: TsoDsoStudy, net_import_kw: Floats) -> Steps[Floats | None]:
+    if not study.units.must_run_mw.any():
+        return None
+    return (yield from one(Task("hold_least_outputs", least_giving_way, (net_import_kw,))))
 
 
 def _market(study: TsoDsoStudy, habits: Habits, product: Product | None, has_battery: Flags) -> Market:
@@ -139,9 +148,7 @@ def _found(decision: Decision, who: str) -> Decision:
     if math.isfinite(decision.cost):
         return decision
     if decision.lower_bound == math.inf:
-        raise Infeasible(
-            f"{who} has no feasible plan: look at the feeders' voltages, the ratings and the units that must run"
-        )
+        raise Infeasible(f"{who} has no feasible plan: look at the feeders' voltages and the ratings")
     raise SolveError(f"the time limit ran out before {who} had any plan")
 
 

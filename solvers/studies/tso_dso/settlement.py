@@ -11,6 +11,7 @@ from ....cases.studies.tso_dso.study import TsoDsoStudy
 from ...backends.mixed_integer import with_binaries_fixed
 from ...checks.dc_power_flow import MIN_SHED_MW, dc_power_flow, fixed_injection_mw
 from ...checks.grid import summed_by_bus
+from ...checks.plan_supply import gave_way_mw, supply_cost_per_h, supply_excesses_mw
 from ...checks.violation import Violation, largest, outside, tolerated
 from ...plan_outcome import PlanOutcome
 from ...tasks import WorkerCache
@@ -47,7 +48,7 @@ def settle(cache: WorkerCache, deal: Deal, is_built: list[bool], lower_bound: fl
             day.days * feeder.copies * (study.settings.prices.peak_per_kw or 0.0) * imports_kw.max(axis=1)
         )
     details["peak_cost"], details["peak_cost_without_batteries"] = np.transpose(peak_costs)
-    leader = Leader(study, Market(net_import_kw))
+    leader = Leader(study, Market(net_import_kw, give_way_mw=deal.market.give_way_mw))
     grid_details, grid_violation = _transmission(leader, np.array(is_built, dtype=bool), load_mw)
     resource_cost = grid_details["line_cost"] + grid_details["operating_cost"]
     tso_payment = details["payment"].sum() * tso_pays
@@ -107,20 +108,23 @@ def _transmission(leader: Leader, is_built: Flags, load_mw: Floats) -> tuple[dic
     study, day, states = leader.study, leader.study.day, leader.portfolio.states
     network, supply = study.network, study.supply
     in_mw = with_binaries_fixed(leader.form, leader.built, is_built).values * network.base_mva
-    output_mw, shed_mw = in_mw[leader.output], in_mw[leader.shed]
-    injection_mw = fixed_injection_mw(network, load_mw - shed_mw, in_mw[leader.grid.dc_line[0]])
+    output_mw, flow_mw, shed_mw = in_mw[leader.supplied.output], in_mw[leader.supplied.flow], in_mw[leader.shed]
+    injection_mw = fixed_injection_mw(network, load_mw - shed_mw, flow_mw)
     is_closed = leader.portfolio.check(is_built + 0.0, {}).branch_share[0] > 0
     flow = dc_power_flow(states.network, injection_mw + summed_by_bus(network, supply.bus, output_mw).real, is_closed)
-    excesses_mw = {
-        "a unit's limit": outside(output_mw, np.minimum(supply.min_mw, day.available_mw), day.available_mw),
+    units, lines, allowed_mw = study.units, study.time.links(), leader.market.give_way_mw
+    short_mw = gave_way_mw(units.min_mw, output_mw)
+    excesses_mw = supply_excesses_mw(network, units, lines, output_mw, flow_mw) | {
+        "a least output": short_mw - (0.0 if allowed_mw is None else allowed_mw),
         "a limit on shedding": outside(shed_mw, 0.0, np.maximum(day.load_mw, 0.0)),
     }
-    hours = study.time.hours_a_year()
+    hours, cost_per_h = study.time.weight_h(), supply_cost_per_h(units, lines, output_mw, flow_mw)
     return {
         "circuits": np.bincount(day.candidates.by_circuit()[0], is_built, len(day.candidates)),
         "line_cost": is_built @ [circuit.cost.per_year for circuit in study.circuits],
-        "operating_cost": hours * (np.sum(output_mw @ supply.price_per_mwh) + day.shed_price_per_mwh * shed_mw.sum()),
-        "shed_a_year": hours * shed_mw[shed_mw > MIN_SHED_MW].sum(),
+        "operating_cost": hours @ (cost_per_h + day.shed_price_per_mwh * shed_mw.sum(axis=1)),
+        "shed_a_year": hours @ np.where(shed_mw > MIN_SHED_MW, shed_mw, 0.0).sum(axis=1),
+        "gave_way_a_year": hours @ short_mw,
     }, max(
         flow.violation(states.conditions.rating_mva),
         largest({name: excess / network.base_mva for name, excess in excesses_mw.items()}),

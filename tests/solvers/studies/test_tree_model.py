@@ -8,16 +8,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from gridworth.solvers.backends.linear_model import LinearModel, usual_cost
-from gridworth.solvers.backends.mixed_integer import Search
-from gridworth.solvers.modelling.linear_form import linear_form
+from gridworth.solvers.backends.linear_model import usual_cost
+from gridworth.solvers.backends.mixed_integer import Search, with_binaries_fixed
 from gridworth.solvers.plan_outcome import Clock
 from gridworth.solvers.studies.scenario_tree import benders, verification
 from gridworth.solvers.studies.scenario_tree.archive import Archive
 from gridworth.solvers.studies.scenario_tree.benders import Bounds
 from gridworth.solvers.studies.scenario_tree.estimates import estimates_of, floor_size, with_all_shifters
 from gridworth.solvers.studies.scenario_tree.master import combine_trials, propose
-from gridworth.solvers.studies.scenario_tree.monolithic import whole_program
+from gridworth.solvers.studies.scenario_tree.monolithic import WholeTree
 from gridworth.solvers.studies.scenario_tree.node_search import NodeSearches
 from gridworth.solvers.studies.scenario_tree.planner import find_plan
 from gridworth.solvers.studies.scenario_tree.subproblem import subproblem_of
@@ -112,16 +111,16 @@ def test_benders_equals_the_monolithic_optimum(tmp_path, seed):
 def test_screening_equals_all_outages_written_out_and_every_cut_holds_everywhere(tmp_path, seed):
     study, random = random_tree(tmp_path, seed), np.random.default_rng(seed)
     variant, archive, cache = everything(study), Archive(study), WorkerCache(study)
-    program, owned = whole_program(study, variant)
-    written_out = LinearModel(linear_form(program))
+    whole = WholeTree(cache, variant)
     for _ in range(8):
         is_owned = random_ownership(study, random)
-        written_out.set_bounds(owned, is_owned, is_owned)
+        while whole.add_broken_caps((written_out := with_binaries_fixed(whole.form, whole.owned, is_owned)).values):
+            pass
         costs = run_here(
             archive.costs(list(zip(study.tree.system, in_service(study, is_owned), strict=True)), exact=True), cache
         )
         screened = variant.weights(study) @ costs + variant.investment_cost(study, is_owned)
-        assert screened == pytest.approx(written_out.solve().objective, rel=1e-7)
+        assert screened == pytest.approx(written_out.objective, rel=1e-7)
         freer = [with_all_shifters(study, size) for size in in_service(study, is_owned)]
         run_here(archive.costs(list(zip(study.tree.system, freer, strict=True)), exact=False), cache)
     run_here(
@@ -205,13 +204,13 @@ def test_islands_dc_lines_and_negative_loads(tmp_path):
 
 
 def test_a_separate_power_flow_finds_a_plan_of_upgrades_secure(tmp_path):
-    study = random_tree(tmp_path, 0)
+    study = random_tree(tmp_path, 0, **{"security.shedding": "preventive"})
     network, branches = study.network, study.network.branches
     outcome = plan(study, Variant(study.tree.probability, study.acts_on("rating")))
     size = in_service(study, np.cumsum(np.array(outcome.details["ordered"])[[0, 1, 3, 3]], axis=0)[[0, 1, 0, 2]] > 0)[3]
     problem = subproblem_of(WorkerCache(study), study.tree.system[3], 0, size)
-    in_mw = 100 * problem.secure(size, None, exact=True)[0].values
-    injection_mw = in_mw[problem.output] @ np.eye(4)[study.supply.bus] + in_mw[problem.shed]
+    in_mw = 100 * problem.secure(size, None, exact=True).solution.values
+    injection_mw = in_mw[problem.dispatch.supplied.output] @ np.eye(4)[study.supply.bus] + in_mw[problem.dispatch.shed]
     injection_mw -= study.time.load_mw(study.tree.system[3], study.time.blocks[0].rows)
     rating_mw = branches.rating_mva + np.bincount(
         [asset.branches[0] for asset in study.assets[:4]], size[:4] * [40, 40, 120, 120], 6

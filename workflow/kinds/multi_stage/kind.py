@@ -116,6 +116,7 @@ def _layout(study: MultiStageStudy, plans: "PlanRunner") -> PlanLayout:
     variables = {
         "in_service": Variable(("stage", "asset"), "1", "new circuits, or 1 for a phase shifter"),
         "cost": Variable(("stage", "cost_type"), settings.currency, "present cost"),
+        "gave_way_a_year": Variable(("stage",), "MWh", "how far least outputs give way in a year of the snapshots"),
         "redispatch": Variable(("stage", "snapshot", "unit"), "MW", "change from the schedule"),
         "loading_before": Variable(by_branch, "1", "scheduled flow on the unexpanded grid, over the rating"),
         "loading_after": Variable(by_branch, "1", "flow under the plan, over the rating"),

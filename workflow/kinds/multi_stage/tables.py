@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ....cases.errors import count_of
-from ...report.plans import built_tables, headline, plans_table, with_bounds
+from ...report.plans import built_tables, giving_way, headline, plans_table, with_bounds
 from ...report.tables import Cell, Table
 from ...store.plans import PlanResults
 from ...store.results import Results
@@ -18,6 +18,7 @@ def findings(results: Results) -> list[str]:
         return []
     layout, main = plans.layout, plans.layout.main
     sentences = headline(plans, "a present cost") if layout.titles else ["The study stops before the plans."]
+    sentences += giving_way(plans, [f"from {year}" for year in layout.labels["stage"]])
     for other, words in (("circuits", "new circuits alone"), (MYOPIC.format(main), "planning stage by stage")):
         if other != main and plans.main and other in plans.usable:
             saving, cost = plans.difference(other, main), plans.usable[other].total_cost

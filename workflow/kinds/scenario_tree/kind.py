@@ -19,16 +19,16 @@ findings, tables, figures = report.findings, report.tables, drawings.figures
 
 
 def describe(study: TreeStudy) -> dict[str, Any]:
-    steps = sum(block.steps for block in study.time.blocks)
+    steps, outages = sum(block.steps for block in study.time.blocks), len(study.outages) + len(study.unbalancing)
     return {
         "method": study.settings.solve.method,
         "nodes": len(study.tree),
         "scenarios": len(study.tree.leaves),
         "blocks": len(study.time.blocks),
         "steps": steps,
-        "outages": len(study.lost_branches),
+        "outages": outages,
         "binaries": len(study.tree) * len(study.assets),
-        "post_fault_points": len(study.tree) * steps * len(study.lost_branches),
+        "post_fault_points": len(study.tree) * steps * outages,
         "plans": len(_layout(study).titles),
         "players": list(study.roster.names) or None,
     }
@@ -79,7 +79,16 @@ def _layout(study: TreeStudy) -> PlanLayout:
         "investment_cost": Variable(("scenario",), currency, "present cost of the scenario's assets"),
         "operating_cost": Variable(("scenario",), currency, "present cost of the scenario's operation"),
         "operating_cost_a_year": Variable(("node",), currency, "cost of a year's operation"),
+        "lost_load_cost": Variable(
+            ("scenario",), currency, "present cost of the load expected to be lost after outages"
+        ),
+        "lost_load_cost_a_year": Variable(("node",), currency, "a year's cost of that load"),
+        "overload_penalty": Variable(("scenario",), currency, "present penalty on overloads after outages"),
+        "overload_penalty_a_year": Variable(("node",), currency, "a year's penalty"),
         "shed_a_year": Variable(("node",), "MWh", "load shed in a year"),
+        "lost_a_year": Variable(("node",), "MWh", "further load expected to be lost after outages in a year"),
+        "overload_a_year": Variable(("node",), "MWh", "the branches' largest overloads after outages, over a year"),
+        "gave_way_a_year": Variable(("node",), "MWh", "how far least outputs give way in a year"),
         "spilled_a_year": Variable(("node",), "MWh", "renewable output spilled in a year"),
         "stored": Variable(("node", "step"), "MWh", "energy in all stores, block after block"),
     }

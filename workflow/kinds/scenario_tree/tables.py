@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from ...formatting import number
-from ...report.plans import built_tables, headline, plans_table, with_bounds
+from ....cases.arrays import Floats
+from ...formatting import amount, number
+from ...report.plans import built_tables, giving_way, headline, plans_table, with_bounds
 from ...report.tables import Cell, Table
 from ...store.plans import PlanResults
 from ...store.results import Results
@@ -14,6 +15,12 @@ STOCHASTIC, INFLEXIBLE, DETERMINISTIC, FIXED_ROOT = "stochastic", "inflexible", 
 OPTION_VALUE = "option value of the flexible assets"
 STOCHASTIC_VALUE = "value of the stochastic solution"
 FORESIGHT_VALUE = "value of perfect foresight"
+COSTS = {
+    "investment_cost": "investment",
+    "operating_cost": "operation",
+    "lost_load_cost": "expected lost load",
+    "overload_penalty": "overload penalty",
+}
 
 
 def findings(results: Results) -> list[str]:
@@ -24,11 +31,26 @@ def findings(results: Results) -> list[str]:
         shed = zip(nodes, plans.main.details["shed_a_year"], strict=True)
         if places := [f"{number(mwh)} MWh a year at {node}" for node, mwh in shed if mwh > 0]:
             sentences.insert(0, f"WARNING: the plan SHEDS LOAD: {', '.join(places)}.")
+        sentences += _shortfalls(plans)
         now = [item["asset"] for item in plans.main.built if item["epoch"] == 1]
         sentences.append(f"Its orders now: {', '.join(now) or 'none'}.")
     return sentences + [
         f"The {name} is {with_bounds(value, plans.layout.units)}." for name, value in _values(plans).items()
     ]
+
+
+def _shortfalls(plans: PlanResults) -> list[str]:
+    assert plans.main is not None
+    details, units, sentences = plans.main.details, plans.layout.units, []
+    if cost := details.get("expected_lost_load_cost"):
+        sentences.append(f"Of that, {amount(cost, units)} is for load that is expected to be lost after outages.")
+    if penalty := details.get("expected_overload_penalty"):
+        rest = amount(plans.main.total_cost - penalty, units)
+        sentences.append(
+            f"Of that, {amount(penalty, units)} is the penalty on overloads after outages, which steers the plan and "
+            f"is nobody's money. Without it, the cost is {rest}."
+        )
+    return sentences + giving_way(plans, [f"at {node}" for node in plans.layout.labels["node"]])
 
 
 def tables(results: Results) -> list[Table]:
@@ -76,12 +98,21 @@ def _values(plans: PlanResults) -> dict[str, tuple[float, ...]]:
     }
 
 
+def _costs_of(plans: PlanResults) -> dict[str, str]:
+    """Those that the store has."""
+    return {name: label for name, label in COSTS.items() if name in plans.layout.variables}
+
+
+def _by_scenario(plans: PlanResults, name: str) -> Floats:
+    """A plan's present costs, by scenario and type."""
+    return np.array([plans.usable[name].details[cost] for cost in _costs_of(plans)]).T
+
+
 def _costs(plans: PlanResults, names: list[str], file: str, title: str, *, is_shown: bool) -> Table:
     weights, units = _probabilities(plans), plans.layout.units
     rows: list[tuple[Cell, ...]] = []
     for name in filter(plans.usable.__contains__, names):
-        details = plans.usable[name].details
-        costs = np.array([details["investment_cost"], details["operating_cost"]]).T
+        costs = _by_scenario(plans, name)
         costs = np.column_stack([costs, costs.sum(axis=1)])
         rows += [
             (name, *scenario, *row)
@@ -94,7 +125,7 @@ def _costs(plans: PlanResults, names: list[str], file: str, title: str, *, is_sh
         "plan",
         "scenario",
         "probability",
-        *(f"{cost} ({units})" for cost in ("investment", "operation", "total")),
+        *(f"{cost} ({units})" for cost in (*_costs_of(plans).values(), "total")),
     )
     return Table(file, title, header, rows, is_shown)
 
@@ -107,10 +138,12 @@ def _nodes(plans: PlanResults) -> list[Table]:
         "node": plans.layout.labels["node"],
         "epoch": [epoch + 1 for epoch in facts["epoch"]],
         "probability": facts["probability"],
-        f"operation ({plans.layout.units}/year)": details["operating_cost_a_year"],
-        "shed (MWh/year)": details["shed_a_year"],
-        "spilled (MWh/year)": details["spilled_a_year"],
     }
+    yearly = {name: f"{label} ({plans.layout.units}/year)" for name, label in COSTS.items()}
+    yearly |= {
+        name: f"{name.replace('_', ' ')} (MWh/year)" for name in ("shed", "lost", "overload", "gave_way", "spilled")
+    }
+    columns |= {label: details[f"{name}_a_year"] for name, label in yearly.items() if f"{name}_a_year" in details}
     return [Table("nodes", "Its operation by node", list(columns), list(zip(*columns.values(), strict=True)))]
 
 
@@ -118,9 +151,8 @@ def _regret(plans: PlanResults) -> list[Table]:
     rows: list[tuple[Cell, ...]] = []
     for at, name in enumerate(plans.layout.labels["scenario"]):
         if plans.main and (best := plans.usable.get(DETERMINISTIC.format(name))):
-            cost = plans.main.details["investment_cost"][at] + plans.main.details["operating_cost"][at]
+            cost = float(_by_scenario(plans, STOCHASTIC)[at].sum())
             rows.append((name, best.total_cost, max(cost - best.total_cost, 0.0), max(cost - best.lower_bound, 0.0)))
     header = ("scenario", *(f"{cost} ({plans.layout.units})" for cost in ("cost if certain", "regret", "at most")))
-    return [Table("regret", "Its regret: what it costs beyond the best plan for each scenario", header, rows)] * bool(
-        rows
-    )
+    title = "Its regret: what it costs beyond the best plan for each scenario"
+    return [Table("regret", title, header, rows)] if rows else []

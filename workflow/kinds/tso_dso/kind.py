@@ -88,10 +88,11 @@ def _layout(study: TsoDsoStudy) -> PlanLayout:
     variables = {
         "circuits": Variable(("candidate",), "1", "new circuits"),
         "line_cost": Variable((), yearly, "cost of the new circuits"),
-        "operating_cost": Variable((), yearly, "cost of generation and of shed load"),
+        "operating_cost": Variable((), yearly, "cost of generation, DC lines and shed load"),
         "resource_cost": Variable((), yearly, "lines and operation, without transfers"),
         "tso_payment": Variable((), yearly, "what the TSO pays for flexibility"),
         "shed_a_year": Variable((), "MWh", "load shed in a year"),
+        "gave_way_a_year": Variable((), "MWh", "how far least outputs give way in a year"),
         "net_load": Variable(("bus", "hour"), "MW", "load with the feeders"),
         "price": Variable(by_feeder, f"{currency}/MWh", "flexibility price"),
         "export_price": Variable(by_feeder, f"{currency}/MWh", "price of more export, under the baseline product"),

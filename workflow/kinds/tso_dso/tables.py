@@ -7,7 +7,7 @@ import numpy as np
 from ....cases.errors import count_of
 from ....solvers.plan_outcome import PlanOutcome
 from ...formatting import amount, number
-from ...report.plans import built_tables, headline, plans_table, with_bounds
+from ...report.plans import built_tables, giving_way, headline, plans_table, with_bounds
 from ...report.tables import Cell, Table
 from ...store.plans import PlanResults
 from ...store.results import Results
@@ -25,6 +25,7 @@ def findings(results: Results) -> list[str]:
         return sentences
     if shed_mwh := main.details["shed_a_year"]:
         sentences.insert(0, f"WARNING: the plan SHEDS LOAD: {number(shed_mwh)} MWh a year.")
+    sentences += giving_way(plans, [""])
     if not np.isnan(prices := main.details["price"]).all():
         span = " to ".join(dict.fromkeys(number(price) for price in (np.nanmin(prices), np.nanmax(prices))))
         paid = sum(main.details["payment"])

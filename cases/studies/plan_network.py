@@ -1,0 +1,74 @@
+"""The network as a plan takes it. What a kind does not model is taken out, and recorded so that it is refused."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..errors import Faults, count_of, some_of
+from ..network.costs import CostCurve
+from ..network.edits import for_one_price_a_unit
+from ..network.elements import Network, StorageUnits
+from ..time.offers import is_convex
+from ..time.profiles import ProfileSettings
+from ..time.supply import Supply, supply_of
+
+FREE_SHARE = 0.01
+"""A price below this share of the dearest unit's is next to nothing."""
+
+
+def for_a_plan(network: Network, faults: Faults) -> Network:
+    network = _with_convex_costs(for_one_price_a_unit(network, faults))
+    if len(storage := network.storage):
+        what = f"the network's own {count_of(len(storage), 'store')} ({some_of(storage.name)})"
+        network = replace(network, storage=StorageUnits.of()).leaving_out("storage", what)
+    series = network.snapshots.series.get("rating", {}) if network.snapshots else {}
+    if varying := [name for name in network.branches.name.tolist() if name in series]:
+        what = f"ratings that change over time, of which the highest would be used ({some_of(varying)})"
+        network = network.leaving_out("varying-ratings", what)
+    return network
+
+
+def without_ramps(network: Network) -> Network:
+    tables: dict[str, Any] = {"generators": network.generators, "dc_lines": network.dc_lines}
+    limited = [
+        name
+        for table in tables.values()
+        for name in table.name[np.minimum(table.ramp_up_mw, table.ramp_down_mw) < table.p_max_mw - table.p_min_mw]
+    ]
+    for key, table in tables.items():
+        tables[key] = replace(table, ramp_up_mw=np.full(len(table), np.inf), ramp_down_mw=np.full(len(table), np.inf))
+    network = replace(network, **tables)
+    return network.leaving_out("ramps", f"the ramp limits of {some_of(limited)}") if limited else network
+
+
+def without_energy_limits(network: Network) -> Network:
+    if not network.energy_limits:
+        return network
+    what = f"limits on energy or CO2 over all snapshots ({some_of([limit.name for limit in network.energy_limits])})"
+    return replace(network, energy_limits=()).leaving_out("energy-limits", what)
+
+
+def plan_supply(network: Network, profiles: ProfileSettings, faults: Faults) -> Supply:
+    """A network with its own series has no renewable sites. There, the renewables are the generators whose available
+    power varies, and which emit nothing and cost next to nothing."""
+    supply = supply_of(network, profiles, faults)[0]
+    varies = np.isin(supply.name, list(network.snapshots.series.get("available", ())) if network.snapshots else [])
+    is_free = (supply.co2_t_per_mwh == 0) & (supply.price_per_mwh <= FREE_SHARE * supply.price_per_mwh.max(initial=0))
+    return replace(supply, is_renewable=supply.is_renewable | (varies & is_free & (supply.capacity_mw > 0)))
+
+
+def _with_convex_costs(network: Network) -> Network:
+    tables: dict[str, Any] = {"generators": network.generators, "dc_lines": network.dc_lines}
+    names = []
+    for key, table in tables.items():
+        cost, limits = table.cost.copy(), np.clip([table.p_min_mw, table.p_max_mw], -1e6, 1e6).T.tolist()
+        for at, (min_mw, max_mw) in enumerate(limits):
+            if not is_convex(cost[at], min(min_mw, 0.0), max_mw):
+                cost[at] = CostCurve((0.0, cost[at].mean_slope(min_mw, max_mw)))
+                names.append(table.name[at])
+        tables[key] = replace(table, cost=cost)
+    if not names:
+        return network
+    what = f"marginal costs that fall as the output rises, of which the mean would be used ({some_of(names)})"
+    return replace(network, **tables).leaving_out("non-convex-costs", what)
