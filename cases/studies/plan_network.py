@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import Faults, count_of, some_of
+from ..errors import Faults, some_of
 from ..network.costs import CostCurve
 from ..network.edits import for_one_price_a_unit
 from ..network.elements import Network, StorageUnits
@@ -19,9 +19,9 @@ FREE_SHARE = 0.01
 
 def for_a_plan(network: Network, faults: Faults) -> Network:
     network = _with_convex_costs(for_one_price_a_unit(network, faults))
-    if len(storage := network.storage):
-        what = f"the network's own {count_of(len(storage), 'store')} ({some_of(storage.name)})"
-        network = replace(network, storage=StorageUnits.of()).leaving_out("storage", what)
+    storage, network = network.storage, replace(network, storage=StorageUnits.of())
+    if len(names := storage.name[(storage.power_mw > 0) & (storage.energy_mwh + storage.inflow_mw > 0)]):
+        network = network.leaving_out("storage", f"the network's own stores ({some_of(names)})")
     series = network.snapshots.series.get("rating", {}) if network.snapshots else {}
     if varying := [name for name in network.branches.name.tolist() if name in series]:
         what = f"ratings that change over time, of which the highest would be used ({some_of(varying)})"

@@ -47,7 +47,9 @@ class PlanTime(TimeAxis):
         own = self.blocks[block]
         if self.has_listed_blocks:
             return own.repeats * self.year.step_h(own.rows)
-        return self.year.weight_h(self.year.blocks[0])[own.rows]
+        weight_h = self.year.weight_h(self.year.blocks[0])
+        share = weight_h.sum() / HOURS_A_YEAR
+        return weight_h[own.rows] / (1.0 if abs(share - 1) <= 0.01 else share)
 
     def load_mw(self, system: int = 0, steps: Steps = slice(None)) -> Floats:
         """By step and bus."""

@@ -29,6 +29,8 @@ def load_multi_stage(document: dict[str, Any], path: Path) -> MultiStageStudy:
     faults = Faults()
     settings, network = read_settings_and_network(MultiStageSettings, document, path, faults)
     network = without_ramps(without_energy_limits(for_a_plan(network, faults)))
+    if network.lost_load_price is not None:
+        network = network.leaving_out("lost-load", "generators that stand for lost load, as this kind serves all load")
     supply = plan_supply(network, settings.profiles, faults)
     systems = _systems(settings, network, supply, path, faults)
     time, candidates, given_mw = None, Candidates.of(), None

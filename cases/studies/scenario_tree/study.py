@@ -139,8 +139,8 @@ def load_tree(document: dict[str, Any], path: Path) -> TreeStudy:
     assert time is not None
     time = replace(time, systems=systems, periods=tree)
     hours = sum(time.weight_h(block).sum() for block in range(len(time.blocks)))
-    if abs(hours / HOURS_A_YEAR - 1) > 0.05:
-        notes.append(f"The blocks stand for {hours:,.0f} hours a year, not {HOURS_A_YEAR:,}.")
+    if abs(hours / HOURS_A_YEAR - 1) > 0.01:
+        notes.append(f"The blocks stand for {hours:,.0f} hours of each year, as their repeats say.")
     if late := [option.name for option in settings.options if option.build_epochs > tree.epoch.max()]:
         notes.append(f"These options take longer to build than the tree lasts: {', '.join(late)}.")
     return TreeStudy(

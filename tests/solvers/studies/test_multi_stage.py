@@ -94,7 +94,8 @@ def test_portfolios_are_in_order_and_the_big_m_cuts_nothing_off(tmp_path, seed):
     noise = 1e-6 * cost["both"]
     assert cost["both"] - noise <= min(cost["redispatch"], cost["phase-shifters"])
     assert max(cost["redispatch"], cost["phase-shifters"]) <= cost["circuits"] + noise
-    assert cost["both"] < cost["circuits"] - noise or seed > 1  # with some others, circuits alone are best
+    if seed < 2:  # with some others, circuits alone are best
+        assert cost["both"] < cost["circuits"] - noise
     assert cost["both"] - noise <= cost_or_infinity(plan_myopically, cache, by_name["both"])
     doubled = solve_mixed(StagedProblem(study, by_name["both"], big_m_scale=2.0).form, Search(1e-7))
     assert doubled.objective == pytest.approx(cost["both"], abs=noise)

@@ -26,7 +26,7 @@ from gridworth.workflow import load_study
 from gridworth.workflow.check import check_file
 
 from paper_systems import rts_tree, write_tables
-from random_cases import dc_flows_mw, random_tree
+from random_cases import awkward_tree, dc_flows_mw, random_tree
 from support import long
 
 LONG_SEEDS = list(map(long, range(2, 20)))
@@ -107,9 +107,24 @@ def test_benders_equals_the_monolithic_optimum(tmp_path, seed):
     assert by_benders.total_cost == pytest.approx(monolithic_optimum(seed), rel=1e-6)
 
 
-@pytest.mark.parametrize("seed", [0, 1, 4, *map(long, (2, 3, *range(5, 20)))])
-def test_screening_equals_all_outages_written_out_and_every_cut_holds_everywhere(tmp_path, seed):
-    study, random = random_tree(tmp_path, seed), np.random.default_rng(seed)
+@pytest.mark.parametrize("seed", [1, *map(long, (0, *range(2, 20)))])
+@pytest.mark.slow
+def test_benders_equals_the_monolith_with_lost_load_overloads_and_least_outputs(tmp_path, seed):
+    study = awkward_tree(tmp_path, seed, **{"security.shedding": "preventive" if seed % 4 == 2 else "after-outage"})
+    by_benders, whole = (plan(study, everything(study), plain=plain) for plain in (False, True))
+    assert by_benders.is_within(1e-7)
+    assert by_benders.total_cost == pytest.approx(whole.total_cost, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("make", "seed"),
+    [
+        *((random_tree, 1), (awkward_tree, 4)),
+        *(long(make, seed) for make in (random_tree, awkward_tree) for seed in (0, 2, 3, *range(5, 20))),
+    ],
+)
+def test_screening_equals_all_outages_written_out_and_every_cut_holds_everywhere(tmp_path, make, seed):
+    study, random = make(tmp_path, seed), np.random.default_rng(seed)
     variant, archive, cache = everything(study), Archive(study), WorkerCache(study)
     whole = WholeTree(cache, variant)
     for _ in range(8):
@@ -173,7 +188,8 @@ def test_with_a_master_that_is_cut_short_the_optimum_is_the_same(tmp_path, seed,
     search = benders.Benders(study, everything(study), Archive(study), bounds := Bounds(), lambda: None)
     run_here(search.search([]), WorkerCache(study))
     optimum = monolithic_optimum(seed)
-    assert search._lone_nodes.proved or seed > 1  # with other seeds, one node may be enough
+    if seed == 1:  # with other seeds, one branching node may be enough
+        assert search._lone_nodes.proved
     assert (bounds.lower, bounds.upper) == pytest.approx((optimum, optimum), rel=1e-6)
 
 

@@ -99,7 +99,8 @@ def test_the_two_methods_agree_and_no_price_on_a_grid_beats_them(tmp_path, seed,
             form = form.with_rows(row, -np.inf, follower.answer(follower.model(), price).objective + 1e-7)
         on_grid.append(solve_mixed(form, Search(1e-7)).objective)
     assert best <= min(on_grid) * (1 + 1e-6)
-    assert min(on_grid) * (1 + 1e-6) < max(on_grid) or seed > 1  # with some others, no price changes anything
+    if seed < 2:  # with some others, no price changes anything
+        assert min(on_grid) * (1 + 1e-6) < max(on_grid)
 
 
 def test_two_baseline_prices_do_no_worse_than_one(tmp_path):
