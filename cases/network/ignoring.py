@@ -36,9 +36,12 @@ def without_ramps(network: Network) -> Network:
     tables: dict[str, Any] = {"generators": network.generators, "dc_lines": network.dc_lines}
     limited = []
     for key, table in tables.items():
-        limited += table.name[np.isfinite(table.ramp_up_mw) | np.isfinite(table.ramp_down_mw)].tolist()
+        # Over a network's snapshots the range varies, and its reader has dropped the ramps that cannot bind.
+        range_mw = np.inf if network.snapshots else table.p_max_mw - np.minimum(table.p_min_mw, 0.0)
+        limited += table.name[np.minimum(table.ramp_up_mw, table.ramp_down_mw) < range_mw].tolist()
         tables[key] = replace(table, ramp_up_mw=np.full(len(table), np.inf), ramp_down_mw=np.full(len(table), np.inf))
-    return replace(network, **tables).leaving_out("ramps", f"ramp limits ({some_of(limited)})") if limited else network
+    network = replace(network, **tables)
+    return network.leaving_out("ramps", f"ramp limits ({some_of(limited)})") if limited else network
 
 
 def without_energy_limits(network: Network) -> Network:

@@ -16,7 +16,7 @@ IGNORABLE = (
     *("stepped-capability", "redispatch-prices"),
     *("interface-limits", "reserves", "soft-limits", "switch-ratings", "user-constraints", "user-costs"),
     *("tap-control", "phase-shifter-control", "remote-voltage-control", "hvdc-emulation"),
-    *("opentepes-details", "opentepes-series"),
+    *("opentepes-details", "opentepes-series", "lost-load", "snapshot-weights"),
 )
 """The names that `network.ignore` takes. docs/networks.md explains each."""
 

@@ -29,26 +29,6 @@ def for_a_plan(network: Network, faults: Faults) -> Network:
     return network
 
 
-def without_ramps(network: Network) -> Network:
-    tables: dict[str, Any] = {"generators": network.generators, "dc_lines": network.dc_lines}
-    limited = [
-        name
-        for table in tables.values()
-        for name in table.name[np.minimum(table.ramp_up_mw, table.ramp_down_mw) < table.p_max_mw - table.p_min_mw]
-    ]
-    for key, table in tables.items():
-        tables[key] = replace(table, ramp_up_mw=np.full(len(table), np.inf), ramp_down_mw=np.full(len(table), np.inf))
-    network = replace(network, **tables)
-    return network.leaving_out("ramps", f"the ramp limits of {some_of(limited)}") if limited else network
-
-
-def without_energy_limits(network: Network) -> Network:
-    if not network.energy_limits:
-        return network
-    what = f"limits on energy or CO2 over all snapshots ({some_of([limit.name for limit in network.energy_limits])})"
-    return replace(network, energy_limits=()).leaving_out("energy-limits", what)
-
-
 def plan_supply(network: Network, profiles: ProfileSettings, faults: Faults) -> Supply:
     """A network with its own series has no renewable sites. There, the renewables are the generators whose available
     power varies, and which emit nothing and cost next to nothing."""

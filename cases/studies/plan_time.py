@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..arrays import Array, Floats, Indices
-from ..errors import InputError
+from ..errors import Faults, InputError
 from ..network.costs import CostCurve
 from ..network.elements import Network
 from ..time.axis import Block, TimeAxis
@@ -79,6 +79,13 @@ class PlanTime(TimeAxis):
             year.own("link_price", lines.name, rows, 0.0)[taken],
             self._link_curves,
         )
+
+    def check_calendar(self, faults: Faults, *, is_linked: bool) -> None:
+        """Where a store or a ramp links the steps of a block, the table may have no gap within one."""
+        is_joined = np.zeros(self.profiles.steps, dtype=bool)
+        for block in self.blocks:
+            is_joined[block.rows.start : block.rows.stop - 1] = is_linked
+        self.profiles.calendar.check(self.profiles.source, self.step_h, is_joined, faults)
 
     def _rows(self, steps: Steps) -> tuple[slice, Steps]:
         """Rows of the year that hold these steps, and where the steps stand among them."""

@@ -8,12 +8,13 @@ import numpy as np
 
 from ...errors import Faults, nearest
 from ...network.elements import Network
+from ...network.ignoring import without_energy_limits, without_ramps
 from ...network.outages import find_corridor
 from ...projects.candidates import Candidates, candidates_of_case, read_candidates
 from ...time.periods import Periods
 from ...time.profiles import Profiles
 from ...time.supply import Supply, System
-from ..plan_network import for_a_plan, plan_supply, without_energy_limits, without_ramps
+from ..plan_network import for_a_plan, plan_supply
 from ..plan_study import by_label, resolve_roster
 from ..plan_time import read_plan_time
 from ..study import read_settings_and_network
@@ -36,6 +37,7 @@ def load_multi_stage(document: dict[str, Any], path: Path) -> MultiStageStudy:
     time, candidates, given_mw = None, Candidates.of(), None
     with faults.collecting():
         time = read_plan_time(settings.profiles, network, path)
+        time.check_calendar(faults, is_linked=False)
         _check_snapshots(settings, time.profiles, f"{path}: snapshots", faults)
         if settings.schedule.table is not None:
             given_mw = read_schedule(settings, supply, time.profiles.steps, path)

@@ -11,6 +11,7 @@ from ...arrays import Flags, Floats, Indices
 from ...errors import Faults, some_of
 from ...limits import MAX_POST_FAULT_POINTS, MAX_TREE_BRANCHES
 from ...network.elements import EnergyLimit, Network
+from ...network.ignoring import without_energy_limits
 from ...network.lost_load_price import OVERLOAD_SHARE, default_lost_load_price
 from ...network.outages import Outage, resolve_outages
 from ...network.topology import islands_with, topology, used_buses
@@ -18,7 +19,7 @@ from ...projects.catalogue import Action, ShiftableDemand
 from ...time.axis import check_blocks
 from ...time.profiles import HOURS_A_YEAR
 from ...time.year import pieces
-from ..plan_network import for_a_plan, plan_supply, without_energy_limits
+from ..plan_network import for_a_plan, plan_supply
 from ..plan_study import PlanStudy, by_label, resolve_roster, with_prices
 from ..plan_time import PlanTime, read_plan_time
 from ..study import read_settings_and_network
@@ -167,8 +168,13 @@ def _in_blocks(time: PlanTime, settings: TreeSettings, path: Path, faults: Fault
     is_linked = links_steps(time.year.network) or any(isinstance(each, BusOption) for each in settings.options)
     if settings.blocks:
         check_blocks(settings.blocks, time.profiles, path, faults)
-        return replace(time, blocks=tuple(settings.blocks), has_listed_blocks=True)
-    return time if is_linked else replace(time, blocks=tuple(pieces(time.blocks[0], MAX_UNLINKED_STEPS)))
+        time = replace(time, blocks=tuple(settings.blocks), has_listed_blocks=True)
+    time.check_calendar(faults, is_linked=is_linked)
+    return (
+        time
+        if is_linked or settings.blocks
+        else replace(time, blocks=tuple(pieces(time.blocks[0], MAX_UNLINKED_STEPS)))
+    )
 
 
 def _with_default_prices(settings: TreeSettings, network: Network) -> TreeSettings:

@@ -10,6 +10,7 @@ import numpy as np
 from ...arrays import Flags
 from ...errors import Faults
 from ...network.elements import Network
+from ...network.ignoring import without_energy_limits
 from ...network.lost_load_price import default_lost_load_price
 from ...projects.catalogue import Circuit
 from ...projects.project import Project
@@ -17,7 +18,7 @@ from ...time.axis import Block
 from ...time.economics import Cost
 from ...time.offers import Offers
 from ...time.profiles import HOURS_A_YEAR, ProfileSettings
-from ..plan_network import for_a_plan, plan_supply, without_energy_limits
+from ..plan_network import for_a_plan, plan_supply
 from ..plan_study import PlanStudy, by_label, resolve_roster, with_prices
 from ..plan_time import PlanTime, time_of
 from ..study import read_settings_and_network, table_digests
