@@ -1,13 +1,12 @@
 """A grid's states as plain arrays: what is given in each, and what a solution chose. The first axis is the state."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..cases.arrays import Flags, Floats, Phasors
+from ..cases.arrays import Flags, Floats, Indices, Phasors
 from ..cases.network.elements import Generators, Network
 from ..cases.network.topology import topology
 
@@ -35,7 +34,7 @@ class Conditions:
     @classmethod
     def intact(cls, network: Network, state_count: int = 1) -> "Conditions":
         def repeated(values: Floats) -> Floats:
-            return np.tile(values, (state_count, 1))
+            return np.repeat(values[None], state_count, axis=0)
 
         return cls(
             load_mw=repeated(network.buses.load_mw),
@@ -97,8 +96,15 @@ class FlowLimits:
 
     lower: Floats
     upper: Floats
-    extra: Mapping[tuple[int, int], float] = field(default_factory=dict)
-    """By outage and branch, how much wider the range is to either side."""
+
+    def intact_only(self) -> "FlowLimits":
+        unlimited = np.full(self.upper.shape[1:], np.inf)
+        return FlowLimits(np.array([self.lower[0], -unlimited]), np.array([self.upper[0], unlimited]))
+
+    def after_outage(self, steps: Indices) -> "FlowLimits":
+        """Those of some steps, for a grid whose only state is one after an outage."""
+        own = steps if self.upper.shape[2] > 1 else slice(None)
+        return FlowLimits(self.lower[1:, :, own], self.upper[1:, :, own])
 
 
 def ratings_mva(network: Network, *, emergency: bool) -> Floats:

@@ -104,6 +104,7 @@ class LinearProgram:
             sides[f"b_{kind}"] = [side for _, side in rows]
         result = linprog(self.costs, bounds=self.bounds, **sides)
         assert result.success, result.message
+        self.values = result.x
         return result.fun
 
 

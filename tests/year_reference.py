@@ -1,6 +1,7 @@
 """Seeded appraisals with every type of project, and their optimum from a second formulation.
 
-That formulation is one LP in angles with every step and outage, written from docs/appraisal.md and solved by SciPy.
+That formulation is one LP in angles with every step and outage, and one more for the load that each of these loses.
+It is written from docs/appraisal.md and solved by SciPy.
 It reads the study's settings and tables, and uses nothing of `gridworth.solvers`.
 """
 
@@ -13,6 +14,7 @@ from dc_reference import LinearProgram
 from paper_systems import write_tables
 
 STEPS = 6
+PAPERS_RULES = {"shedding": "preventive", "islanding": "skip", "dc_line_outages": False}
 
 
 def random_network(folder, chance, rating_scale=1.0, **costs):
@@ -50,12 +52,15 @@ def random_network(folder, chance, rating_scale=1.0, **costs):
 
 
 def random_appraisal(folder, seed, **keys):
+    """Every fifth seed has the papers' rules."""
     chance = np.random.default_rng(seed)
-    random_network(folder, chance)
 
     def pick(*choices):
         return choices[chance.integers(len(choices))]
 
+    limits = {"p_min_mw": pick([0] * 5, [0, 0, 20, 0, 10], [0, 0, 150, 0, 80])}
+    limits |= pick({}, {}, dict.fromkeys(("ramp_up_mw", "ramp_down_mw"), (40, 30, 200, 200, 200)))
+    random_network(folder, chance, pick(0.6, 1.0, 1.0), **limits)
     if seed % 3 == 0:
         store = {"bus": [7], "power_mw": [15], "energy_mwh": [20], "inflow_mw": [6], "profile": ["wind"]}
         write_tables(folder / "network", storage=store | {"standing_loss_per_h": [0.02], "cost_per_mwh": [3]})
@@ -76,6 +81,8 @@ def random_appraisal(folder, seed, **keys):
         "profiles": {"table": "profiles.csv", "load": "load", "block_steps": pick(3, 6), "step_h": pick(1, 2)},
         "prices": {"load_curtailment": 2000, "co2_per_t": pick(0, 50)},
         "security": {"contingencies": "n-1", "emergency_ratings": pick(False, True)}
+        | {"contingency_weight": 0.02, "generator_outages": pick([], ["A", "E"])}
+        | (PAPERS_RULES if seed % 5 == 4 else pick({}, {}, {}, {"shedding": "preventive"}))
         | ({} if merges else pick({}, {"outage_table": "outages.csv"})),
         "options": [each | {"name": each["type"], "capital_cost": chance.uniform(0, 3e7)} for each in chosen],
     }
@@ -83,21 +90,49 @@ def random_appraisal(folder, seed, **keys):
     return load_study(folder / "study.toml", settings | keys)
 
 
-def yearly_cost(study, folder, coalition):
-    settings, table = study.settings, pd.read_csv(folder / "profiles.csv")
-    built, length = (
-        [each for at, each in enumerate(study.options) if coalition >> at & 1],
-        settings.profiles.block_steps,
-    )
+def yearly_figures(study, folder, coalition):
+    """The cost, the energy not served, the shortfall of least outputs, and the mean overload."""
+    table, length = pd.read_csv(folder / "profiles.csv"), study.settings.profiles.block_steps or STEPS
+    built = [each for at, each in enumerate(study.options) if coalition >> at & 1]
     blocks = (table[first : first + length] for first in range(0, STEPS, length))
-    return 8760 / STEPS * sum(_block_cost(study, built, block) for block in blocks)
+    return np.array([8760, 8760, 8760, 1]) / STEPS * sum(_block_figures(study, built, block) for block in blocks)
 
 
-def _block_cost(study, built, block):
+def _block_figures(study, built, block):
+    security, voll = study.settings.security, study.settings.prices.load_curtailment
+    outages = [each for each in study.outages if _takes_place(study, built, each)]
+    is_ring = any(each.terms.type == "circuit" and 8 in each.buses for each in built)
+    spur = None if is_ring else (len(study.network.branches) - 1,)
+    secured = [each for each in outages if not each.generators and each.branches != spur]
+    if security.shedding == "preventive":
+        cost, shed_mw, short_mw, overload_mw = _dispatch(study, built, block, secured, None, None)
+    else:
+        _, *caps_mw, _ = _dispatch(study, built, block, [], None, None)
+        cost, shed_mw, short_mw, overload_mw = _dispatch(study, built, block, secured, voll / 5, caps_mw)
+    lost_mw = security.contingency_weight * sum(
+        max(_least_lost_mw(study, built, block.iloc[step], outage) - shed_mw[step], 0)
+        for step in range(len(block))
+        for outage in outages
+    )
+    return np.array([cost + voll * lost_mw, shed_mw.sum() + lost_mw, short_mw.sum(), overload_mw])
+
+
+def _takes_place(study, built, outage):
+    names = [*study.network.branches.name, *study.network.dc_lines.name, *(each.name for each in built)]
+    lost = [*study.grid.branches.name[list(outage.branches)], *(_link_names(study)[at] for at in outage.dc_lines)]
+    return bool(outage.generators) or any(name in names for name in lost)
+
+
+def _link_names(study):
+    return [*study.network.dc_lines.name, *(each.name for each in study.options if each.terms.type == "dc-line")]
+
+
+def _dispatch(study, built, block, outages, overload_price, caps_mw):
+    """Its cost, by step what is shed and what falls short, and the sum of the overloads."""
     lp, grid, prices, step_h = LinearProgram(), study.grid, study.settings.prices, study.settings.profiles.step_h
-    units, links, steps = grid.generators, grid.dc_lines, range(len(block))
+    units, steps, voll = grid.generators, range(len(block)), prices.load_curtailment
     load_mw = np.outer(block.load, grid.buses.load_mw)
-    supply = [[[] for _ in grid.buses.name] for _ in steps]
+    supply, links = [[[] for _ in grid.buses.name] for _ in steps], [_links(lp, study, built) for _ in steps]
 
     def inject(step, bus, low, high, cost=0.0, sign=1.0):
         supply[step][bus].append((column := lp.variable(low, high, cost), sign))
@@ -107,89 +142,142 @@ def _block_cost(study, built, block):
         level = [lp.variable(0, energy_mwh) for _ in steps]
         for step in steps:
             taken, given = inject(step, bus, 0, power_mw, sign=-1.0), inject(step, bus, 0, power_mw, price)
-            gain = [
-                (taken, charging),
-                (given, -1 / discharging),
-                (lp.variable(0, inflow_mw * block.wind.iloc[step]), 1),
-            ]
-            kept = [(level[step], -1), (level[step - 1], (1 - loss) ** step_h)]
-            lp.add("eq", kept + [(column, step_h * factor) for column, factor in gain], 0)
+            inflow = lp.variable(0, inflow_mw * block.wind.iloc[step])
+            gain, kept = [(taken, charging), (given, -1 / discharging), (inflow, 1)], (1 - loss) ** step_h
+            lp.add("eq", [(level[step], -1), (level[step - 1], kept), *((at, step_h * by) for at, by in gain)], 0)
 
-    shed = [
-        [inject(step, bus, 0, mw, prices.load_curtailment) for bus, mw in enumerate(load_mw[step])] for step in steps
-    ]
-    steer = [{} for _ in steps]
+    # Of equally cheap dispatches, the one that sheds earliest.
+    shed_price = voll * np.linspace(1, 1 + 1e-6, len(block))
+    shed = [[inject(step, bus, 0, mw, shed_price[step]) for bus, mw in enumerate(load_mw[step])] for step in steps]
+    unit_price = [each.polynomial[1] for each in units.cost] + prices.co2_per_t * units.co2_t_per_mwh
+    give_way_price, short = max(voll, 10 * unit_price.max()), [[] for _ in steps]
+    for at, bus in enumerate(grid.generator_index):
+        output = [inject(step, bus, 0, units.p_max_mw[at], unit_price[at]) for step in steps]
+        for step in steps:
+            short[step].append(lp.variable(0, None, give_way_price))
+            lp.add("ub", [(output[step], -1), (short[step][-1], -1)], -units.p_min_mw[at])
+            if step and np.isfinite(units.ramp_up_mw[at]):
+                lp.add("ub", [(output[step], 1), (output[step - 1], -1)], units.ramp_up_mw[at])
+                lp.add("ub", [(output[step], -1), (output[step - 1], 1)], units.ramp_down_mw[at])
     for step in steps:
-        for at, bus in enumerate(grid.generator_index):
-            inject(
-                step,
-                bus,
-                0,
-                units.p_max_mw[at],
-                units.cost[at].polynomial[1] + prices.co2_per_t * units.co2_t_per_mwh[at],
-            )
         inject(step, grid.renewable_index[0], 0, grid.renewables.capacity_mw[0] * block.wind.iloc[step])
-        sent = inject(step, grid.bus_index[links.from_bus[0]], links.p_min_mw[0], links.p_max_mw[0], sign=-1.0)
-        supply[step][grid.bus_index[links.to_bus[0]]].append((sent, 1 - links.loss_share[0]))
     if len(own := grid.storage):
-        store(
-            6,
-            own.power_mw[0],
-            own.energy_mwh[0],
-            1,
-            1,
-            own.inflow_mw[0],
-            own.standing_loss_per_h[0],
-            own.cost_per_mwh[0],
-        )
+        losses = own.inflow_mw[0], own.standing_loss_per_h[0], own.cost_per_mwh[0]
+        store(6, own.power_mw[0], own.energy_mwh[0], 1, 1, *losses)
+    steer, relief = [{} for _ in steps], [[[(column, 1)] for column in shed[step]] for step in steps]
     for option in built:
-        terms, bus = option.terms, option.buses[0]
+        terms, bus, windows = option.terms, option.buses[0], {}
         if terms.type == "storage":
             store(bus, terms.power_mw, terms.energy_mwh, terms.charge_efficiency, terms.discharge_efficiency)
-        windows = {}
         for step in steps:
-            if terms.type == "dc-line":
-                for start, end in (option.buses, option.buses[::-1]):
-                    supply[step][end].append((inject(step, start, 0, terms.rating_mw, sign=-1.0), 1 - terms.loss_share))
-            elif terms.type == "flexibility":
-                for sign in (1.0, -1.0):
-                    inject(step, bus, 0, terms.max_mw, terms.activation_cost, sign)
+            if terms.type == "flexibility":
+                relief[step][bus].append((inject(step, bus, 0, terms.max_mw, terms.activation_cost), 1))
+                inject(step, bus, 0, terms.max_mw, terms.activation_cost, -1.0)
             elif terms.type == "shiftable-demand":
                 dropped = inject(step, bus, 0, terms.share * load_mw[step, bus], terms.activation_cost)
                 added = inject(step, bus, 0, terms.share * load_mw[step, bus], sign=-1.0)
                 windows.setdefault(step // terms.window_steps, []).extend([(dropped, 1), (added, -1)])
-                lp.add("ub", [(dropped, 1), (shed[step][bus], 1)], load_mw[step, bus])
+                relief[step][bus].append((dropped, 1))
             elif terms.type == "phase-shifter":
-                angle = lp.variable(-np.radians(terms.max_angle_deg), np.radians(terms.max_angle_deg))
-                steer[step] = {at: [(angle, 1 if grid.from_index[at] == bus else -1)] for at in option.branches}
+                steer[step] = _steering(lp, grid, option)
         for window in windows.values():
             lp.add("eq", window, 0)
+    overloads = []
     for step in steps:
-        for outage in (None, *study.outages):
-            _add_state(lp, study, built, outage, supply[step], steer[step], load_mw[step] + grid.buses.shunt_mw)
+        for terms, mw in zip(relief[step], load_mw[step], strict=True):
+            lp.add("ub", terms, mw)
+        overload = overload_price and [lp.variable(0, None, overload_price) for _ in grid.branches.name]
+        overloads += overload or []
+        for outage in (None, *outages):
+            at_buses = _with_links(study, supply[step], links[step], outage, is_rerouted=True)
+            _add_state(lp, study, built, outage, at_buses, steer[step], load_mw[step], outage and overload)
+    for columns, cap_mw in zip((shed, short), caps_mw or (), strict=False):
+        for group in [list(steps)] if study.links_steps else [[step] for step in steps]:
+            lp.add("ub", [(column, 1) for step in group for column in columns[step]], cap_mw[group].sum() + 1e-9)
+    total, x = lp.minimum(), lp.values
+    shed_mw, short_mw, overload_mw = x[shed].sum(axis=1), x[short].sum(axis=1), x[overloads].sum()
+    total -= give_way_price * short_mw.sum() + (overload_price or 0) * overload_mw + (shed_price - voll) @ shed_mw
+    return total, shed_mw, short_mw, overload_mw
+
+
+def _least_lost_mw(study, built, factors, outage):
+    lp, grid, step_h, steer = LinearProgram(), study.grid, study.settings.profiles.step_h, {}
+    load_mw, stores = factors.load * grid.buses.load_mw, grid.storage
+    supply = [[(lp.variable(0, mw, 1.0), 1)] for mw in load_mw]
+    relief = [list(terms) for terms in supply]
+    for at, bus in enumerate(grid.generator_index):
+        supply[bus].append((lp.variable(0, grid.generators.p_max_mw[at] * (at not in outage.generators)), 1))
+    supply[grid.renewable_index[0]].append((lp.variable(0, grid.renewables.capacity_mw[0] * factors.wind), 1))
+    for mw in np.minimum(stores.power_mw, stores.energy_mwh / step_h):
+        supply[6].append((lp.variable(-mw, mw), 1))
+    for option in built:
+        terms, bus = option.terms, option.buses[0]
+        if terms.type == "storage":
+            supply[bus].append((lp.variable(-(mw := min(terms.power_mw, terms.energy_mwh / step_h)), mw), 1))
+        elif terms.type in ("flexibility", "shiftable-demand"):
+            mw = terms.max_mw if terms.type == "flexibility" else terms.share * load_mw[bus]
+            supply[bus].append((lp.variable(-mw, mw), 1))
+            relief[bus].append(supply[bus][-1])
+        elif terms.type == "phase-shifter":
+            steer = _steering(lp, grid, option)
+    for terms, mw in zip(relief, load_mw, strict=True):
+        lp.add("ub", terms, mw)
+    supply = _with_links(study, supply, _links(lp, study, built), outage, is_rerouted=False)
+    _add_state(lp, study, built, outage, supply, steer, load_mw, None)
     return lp.minimum()
 
 
-def _add_state(lp, study, built, outage, supply, steer, demand_mw):
+def _links(lp, study, built):
+    """Each way of each DC line: its name, its column, the buses where it starts and ends, and its efficiency."""
+    grid, own = study.grid, study.grid.dc_lines
+    ends = grid.bus_index[own.from_bus[0]], grid.bus_index[own.to_bus[0]]
+    found = [(own.name[0], lp.variable(own.p_min_mw[0], own.p_max_mw[0]), *ends, 1 - own.loss_share[0])]
+    for option in built:
+        if option.terms.type == "dc-line":
+            for ends in (option.buses, option.buses[::-1]):
+                found.append((option.name, lp.variable(0, option.terms.rating_mw), *ends, 1 - option.terms.loss_share))
+    return found
+
+
+def _with_links(study, supply, links, outage, *, is_rerouted):
+    """If the power of a line that fails `is_rerouted`, the sending end is left with what would have arrived."""
+    supply, lost = (
+        [list(terms) for terms in supply],
+        [_link_names(study)[at] for at in outage.dc_lines] if outage else [],
+    )
+    for name, column, start, end, efficiency in links:
+        if name not in lost:
+            supply[start].append((column, -1))
+            supply[end].append((column, efficiency))
+        elif is_rerouted:
+            supply[start].append((column, efficiency - 1))
+    return supply
+
+
+def _steering(lp, grid, option):
+    angle = lp.variable(-np.radians(option.terms.max_angle_deg), np.radians(option.terms.max_angle_deg))
+    return {at: [(angle, 1 if grid.from_index[at] == option.buses[0] else -1)] for at in option.branches}
+
+
+def _add_state(lp, study, built, outage, supply, steer, load_mw, overload):
     grid, branches = study.grid, study.grid.branches
     is_there = np.isin(branches.name, [*study.network.branches.name, *(each.name for each in built)])
     lost = np.bincount(np.array(outage.branches if outage else (), dtype=int), minlength=len(branches))
-    if outage and not (lost * is_there).any():
-        return
-    share, rating_mw = is_there * (1 - lost / branches.circuits), branches.rating_mva
+    share, rating_mw = is_there * (1 - lost / branches.circuits), branches.rating_mva.copy()
     if outage and study.settings.security.emergency_ratings:
         rating_mw = np.where(np.isnan(branches.emergency_rating_mva), rating_mw, branches.emergency_rating_mva)
-    rating_mw = share * rating_mw
     for option in built:
-        if option.terms.type == "reinforcement" and (own := [at for at in option.branches if share[at]]):
+        if option.terms.type == "reinforcement" and (own := [at for at in option.branches if is_there[at]]):
             rating_mw[own] += option.terms.max_mva * branches.rating_mva[own] / branches.rating_mva[own].sum()
     angle, balance = [lp.variable(0, 0), *(lp.variable() for _ in supply[1:])], [list(each) for each in supply]
     for at in np.flatnonzero(share):
-        (start, end), flow = grid.ends_of(at), lp.variable(-rating_mw[at], rating_mw[at])
+        (start, end), flow = grid.ends_of(at), lp.variable()
+        for side in (1, -1):
+            lp.add("ub", [(flow, side), *([(overload[at], -1)] if overload else [])], share[at] * rating_mw[at])
         rad_per_mw = branches.x_pu[at] * branches.tap[at] / share[at] / grid.base_mva
         across = [(angle[start], 1), (angle[end], -1), *steer.get(at, [])]
         lp.add("eq", [*across, (flow, -rad_per_mw)], np.radians(branches.shift_deg[at]))
         balance[start].append((flow, -1))
         balance[end].append((flow, 1))
-    for terms, mw in zip(balance, demand_mw, strict=True):
+    for terms, mw in zip(balance, load_mw + grid.buses.shunt_mw, strict=True):
         lp.add("eq", terms, mw)

@@ -8,7 +8,15 @@ from ..errors import InputError, nearest
 
 IGNORABLE = (
     *("least-outputs", "ramps", "energy-limits"),
-    *("storage", "committable", "angle-limits", "varying-ratings", "non-convex-costs", "unread-tables"),
+    *(
+        "storage",
+        "committable",
+        "angle-limits",
+        "varying-ratings",
+        "non-convex-costs",
+        "unread-tables",
+        "initial-levels",
+    ),
     *("extendable", "other-periods", "other-carriers", "processes", "global-constraints", "lost-load-prices"),
     *("storage-set-points", "storage-costs", "stored-emissions", "negative-levels", "link-delays"),
     *("varying-storage", "varying-ramps", "varying-efficiencies", "varying-costs"),

@@ -113,6 +113,7 @@ class ExistingStorage(ScheduledStorage):
     charge_mw: float
     standing_loss_per_h: float
     cost_per_mwh: float
+    charge_cost_per_mwh: float
     initial_mwh: float
     """NaN where it ends a block as it began."""
 

@@ -8,12 +8,14 @@ import numpy as np
 from pydantic import Field
 
 from ..digests import digest
-from ..errors import Faults, InputError, nearest
-from ..network.checks import check_dc_model, check_has_costs, check_least_output
+from ..errors import Faults, InputError, nearest, some_of
+from ..network.checks import check_dc_model, check_has_costs
 from ..network.elements import Network
+from ..network.lost_load_price import default_lost_load_price
 from ..network.outages import Outage
 from ..network.purpose import Purpose
 from ..network.settings import TabledContingencies
+from ..network.topology import topology
 from ..readers import existing_path
 from ..readers.sheets import read_table_file
 from ..readers.tables import Column, read_columns
@@ -22,7 +24,7 @@ from ..time.axis import TimeAxis
 from ..time.profiles import ProfileSettings
 from ..time.supply import System
 from ..time.year import Year, read_year
-from .preventive import factor_bytes, preventive_outages
+from .secure_operation import OverloadPrice, factor_bytes, studied_outages, with_convex_costs
 from .settings import CoalitionSettings
 from .study import Study, read_settings_and_network
 
@@ -31,7 +33,9 @@ UNBALANCED_SHARE = 0.1
 
 class CongestionSettings(Section):
     players: Literal["power-flow", "unconstrained-opf"] | list[int | str] = Field(
-        default="power-flow", description="Where overloaded branches are looked for, or a list of branch rows or names"
+        default="power-flow",
+        description="Where overloaded branches are looked for, or a list of branch rows or names. "
+        "A network without a dispatch has no power flow, and starts from its unconstrained optimum",
     )
     outside_limit: Literal["removed", "power-flow"] = Field(
         default="removed", description="A lifted limit is gone, or rises to the branch's loading in the power flow"
@@ -45,13 +49,21 @@ class OperatorSettings(Section):
     )
 
 
+class RedispatchSecurity(TabledContingencies):
+    shedding: Literal["after-outage", "preventive"] = Field(
+        default="after-outage",
+        description="Redispatch against an outage only as far as that helps, or stop if any outage overloads anything",
+    )
+
+
 class RedispatchSettings(CoalitionSettings):
     kind: Literal["redispatch"] = Field(description="The study kind")
     model: Literal["ac", "dc", "both"] = Field(default="ac", description="The power flow equations")
     congestion: CongestionSettings = CongestionSettings()
     operators: OperatorSettings = OperatorSettings()
     profiles: ProfileSettings | None = None
-    security: TabledContingencies | None = None
+    security: RedispatchSecurity | None = None
+    prices: OverloadPrice = OverloadPrice()
 
     @classmethod
     def purpose(cls, document: dict[str, Any]) -> Purpose:
@@ -87,6 +99,18 @@ class RedispatchStudy(Study):
         return bool(self.settings.security and self.settings.security.emergency_ratings)
 
     @property
+    def overload_price(self) -> float | None:
+        """If an outage may leave an overload."""
+        security = self.settings.security
+        return (
+            self.settings.prices.overload if self.outages and security and security.shedding == "after-outage" else None
+        )
+
+    @property
+    def has_dispatch(self) -> bool:
+        return not self.year and bool(self.network.generators.p_mw.any())
+
+    @property
     def models(self) -> tuple[Literal["ac", "dc"], ...]:
         return ("ac", "dc") if self.settings.model == "both" else (self.settings.model,)
 
@@ -103,18 +127,25 @@ def load_redispatch(document: dict[str, Any], path: Path) -> RedispatchStudy:
     faults = Faults()
     settings, network = read_settings_and_network(RedispatchSettings, document, path, faults)
     year, outages, own_notes = None, tuple[Outage, ...](), list[str]()
-    if settings.profiles:
-        settings = _for_a_year(settings, path, faults)
-        with faults.collecting():
-            year, own_notes = _read_year(network, settings.profiles or ProfileSettings(), path)
     if settings.security:
         if settings.model != "dc":
             faults.add(f"{path}: security", 'a redispatch game with outages needs model = "dc"')
-        outages, outage_notes = preventive_outages(network, network, settings.security, path, faults)
-        own_notes += outage_notes
+        outages, own_notes = _outages(network, settings.security, path, faults)
+    if outages:
+        network, price = with_convex_costs(network), settings.prices.of_overload(default_lost_load_price(network))
+        settings = settings.model_copy(update={"prices": OverloadPrice(overload=price)})
+    if settings.profiles:
+        settings, network = _for_a_year(settings, path, faults), _without_links_over_time(network)
+        with faults.collecting():
+            year, time_notes = _read_year(network, settings.profiles or ProfileSettings(), path)
+            own_notes += time_notes
+    elif settings.congestion.players == "power-flow" and _lacks_dispatch(network, settings.congestion):
+        congestion = settings.congestion.model_copy(update={"players": "unconstrained-opf"})
+        settings = settings.model_copy(update={"congestion": congestion})
+        own_notes.append(
+            "The network has no dispatch that meets its load, so the game starts from the unconstrained optimum."
+        )
     check_has_costs(network, faults)
-    if not settings.profiles:
-        check_least_output(network, network.buses.load_mw, faults, is_ac=settings.model == "ac")
     if settings.model != "ac":
         check_dc_model(network, faults)
     rows = settings.congestion.players
@@ -155,6 +186,45 @@ def load_redispatch(document: dict[str, Any], path: Path) -> RedispatchStudy:
     )
 
 
+def _outages(
+    network: Network, security: RedispatchSecurity, path: Path, faults: Faults
+) -> tuple[tuple[Outage, ...], list[str]]:
+    outages, notes = studied_outages(network, network, security, path, faults)
+    if lost_units := [outage.name for outage in outages if outage.generators]:
+        cause = f"no dispatch can stay as it is after the loss of a generator, as in {', '.join(lost_units)}"
+        faults.add(f"{path}: security", f"{cause}; security.exclude leaves these out")
+    return outages, notes
+
+
+def _lacks_dispatch(network: Network, congestion: CongestionSettings) -> bool:
+    """A dispatch may leave it to the reference buses' generators to balance the load, if they can. Where the study
+    asks for the power flow itself, any dispatch will do."""
+    units, load_mw = network.generators, network.buses.load_mw.sum()
+    if not units.p_mw.any() or "players" in congestion.model_fields_set:
+        return not units.p_mw.any()
+    is_slack = np.isin(network.generator_index, topology(network).references)
+    left_mw = load_mw - units.p_mw[~is_slack].sum() - network.renewables.capacity_mw.sum()
+    held_mw = np.clip(
+        left_mw,
+        min(units.p_min_mw[is_slack].sum(), 0.0),
+        max(units.p_max_mw[is_slack].sum(), units.p_mw[is_slack].sum()),
+    )
+    return bool(abs(left_mw - held_mw) > UNBALANCED_SHARE * abs(load_mw))
+
+
+def _without_links_over_time(network: Network) -> Network:
+    """Each step is a game of its own."""
+    units, lines, found = network.generators, network.dc_lines, dict[str, tuple[str, list[str]]]()
+    ramped = [each.name[np.isfinite(each.ramp_up_mw) | np.isfinite(each.ramp_down_mw)] for each in (units, lines)]
+    found["storage"] = "stores, which would stay idle", network.storage.name.tolist()
+    found["ramps"] = "ramp limits", np.concatenate(ramped).tolist()
+    found["energy-limits"] = "limits on energy", [each.name for each in network.energy_limits]
+    for name, (words, own) in found.items():
+        if own:
+            network = network.leaving_out(name, f"{words} ({some_of(own)}), as each step is a game of its own")
+    return network
+
+
 def _for_a_year(settings: RedispatchSettings, path: Path, faults: Faults) -> RedispatchSettings:
     """A case has one dispatch of its own, which fits no other step. So no power flow can find the players."""
     congestion = settings.congestion
@@ -173,10 +243,7 @@ def _for_a_year(settings: RedispatchSettings, path: Path, faults: Faults) -> Red
 def _read_year(network: Network, profiles: ProfileSettings, path: Path) -> tuple[Year, list[str]]:
     if profiles.table is None and network.snapshots is None:
         raise InputError(f"{path}: profiles.table: this key is required, unless the network has time series of its own")
-    year, notes = read_year(network, System.of(network), profiles, 1, path)
-    if len(network.storage):
-        notes.append("Each step is a game of its own, so the network's storage stays idle.")
-    return year, notes
+    return read_year(network, System.of(network), profiles, 1, path)
 
 
 def _branch_at(network: Network, row: int | str, place: str, faults: Faults) -> list[int]:

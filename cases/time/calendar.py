@@ -51,6 +51,11 @@ class Calendar:
             return None
         return round(3600 * self._usual()) / 3600 if self._usual() > 0 else None
 
+    @property
+    def jumps(self) -> Indices:
+        """The steps that do not follow on from the one before."""
+        return np.zeros(0, dtype=np.int64) if self.elapsed is None else np.flatnonzero(self._is_gap()) + 1
+
     def notes(self, source: str, step_h: float, *, of_jumps: bool = True) -> list[str]:
         if self.elapsed is None:
             found = f"{source} has empty rows, which are no time steps. The first is row"

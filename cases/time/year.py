@@ -18,7 +18,8 @@ from .axis import Block, check_blocks
 from .profiles import HOURS_A_YEAR, Profiles, ProfileSettings, read_profiles
 from .supply import System, or_else
 
-NOTED_SHARE_OF_YEAR = 0.05
+YEAR_TOLERANCE = 0.01
+"""Weights that add up to a year within this share are taken as they are."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +32,7 @@ class Year:
     settings: ProfileSettings
     blocks: tuple[Block, ...] = ()
     has_own_weights: bool = False
-    """Whether the weights are those of the network's snapshots."""
+    """Whether the weights are those of the network's snapshots, times each block's repeats."""
 
     def step_h(self, rows: slice) -> Floats:
         if self.settings.table is None and self.network.snapshots:
@@ -41,8 +42,23 @@ class Year:
     def weight_h(self, block: Block) -> Floats:
         """How many hours of the year each step stands for."""
         if self.has_own_weights and self.network.snapshots:
-            return self.network.snapshots.weight_h[block.rows]
+            return block.repeats * self.network.snapshots.weight_h[block.rows]
         return block.repeats * self.step_h(block.rows)
+
+    @cached_property
+    def hours_h(self) -> float:
+        """For how many hours of a year all its blocks stand."""
+        return float(sum(self.weight_h(block).sum() for block in self.blocks))
+
+    def cut(self, max_steps: int, breaks: Sequence[int] = ()) -> "Year":
+        """All its steps, in blocks that are named after their first. A block also begins at each of the `breaks`."""
+        firsts, repeats = sorted({0, *breaks}), self.blocks[0].repeats
+        blocks = [
+            Block(name=self.label(first), first_step=first + 1, steps=min(max_steps, end - first), repeats=repeats)
+            for start, end in zip(firsts, [*firsts[1:], self.profiles.steps], strict=True)
+            for first in range(start, end, max_steps)
+        ]
+        return replace(self, blocks=tuple(blocks))
 
     def load_factor(self, rows: slice) -> Floats:
         return self._factors("load", self.network.buses.name, rows)
@@ -155,11 +171,15 @@ def read_year(
     if is_own and snapshots:
         profiles = Profiles(network.source, len(snapshots.labels))
     year, count = Year(network, system, profiles, settings), profiles.steps
+    notes = list(profiles.notes)
     if isinstance(blocks, int):
-        repeats = 1.0 if is_own else HOURS_A_YEAR / settings.step_h / count
-        whole = Block(name="year", steps=count, repeats=repeats)
-        cut = [piece.model_copy(update={"name": year.label(piece.first_step - 1)}) for piece in pieces(whole, blocks)]
-        year = replace(year, blocks=tuple(cut), has_own_weights=is_own)
+        covered_h = float(snapshots.weight_h.sum()) if is_own and snapshots else settings.step_h * count
+        is_a_year = is_own and abs(covered_h / HOURS_A_YEAR - 1) <= YEAR_TOLERANCE
+        if is_own and not is_a_year:
+            notes.append(f"The network's snapshots, whose weights add up to {covered_h:,g} h, stand for a year.")
+        whole = Block(name="year", steps=count, repeats=1.0 if is_a_year else HOURS_A_YEAR / covered_h)
+        year = replace(year, blocks=(whole,), has_own_weights=is_own)
+        year = year.cut(blocks)
     else:
         check_blocks(list(blocks), profiles, study_file, faults)
         year = replace(year, blocks=tuple(blocks))
@@ -169,17 +189,10 @@ def read_year(
         is_joined[block.rows.start : block.rows.stop - 1] = True
     is_joined |= blocks == 1
     profiles.calendar.check(profiles.source, settings.step_h, is_joined, faults)
-    notes = [
-        *profiles.notes,
-        *profiles.calendar.notes(profiles.source, settings.step_h, of_jumps=isinstance(blocks, int)),
-    ]
+    notes += profiles.calendar.notes(profiles.source, settings.step_h, of_jumps=isinstance(blocks, int))
     faults.raise_any()
-    hours = sum(year.weight_h(block).sum() for block in year.blocks)
-    if abs(hours / HOURS_A_YEAR - 1) > NOTED_SHARE_OF_YEAR:
-        what = "The network's snapshots" if year.has_own_weights else "The blocks"
-        notes.append(
-            f"{what} stand for {hours:,.0f} hours, not {HOURS_A_YEAR:,}. Each yearly figure is for those hours."
-        )
+    if abs((hours := year.hours_h) / HOURS_A_YEAR - 1) > YEAR_TOLERANCE:
+        notes.append(f"The blocks stand for {hours:,.0f} hours of each year, as their repeats say.")
     return year, notes
 
 

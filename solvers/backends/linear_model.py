@@ -173,6 +173,11 @@ class LinearModel:
         basic = self._highs.getBasicVariables()[1]
         return basic[basic >= 0], -1 - basic[basic < 0]
 
+    def row_duals_at(self, cost: Floats) -> Floats:
+        """Of the present basis, if the columns had these costs."""
+        basic = self._highs.getBasicVariables()[1]
+        return np.array(self._highs.getBasisTransposeSolve(np.where(basic >= 0, cost[np.maximum(basic, 0)], 0.0))[1])
+
     def basis(self) -> Basis:
         return basis_of(self._highs)
 

@@ -54,6 +54,8 @@ class Equations(Generic[Terms]):
     """Whether it keeps the setpoints "more" and "less": by how much it could change its draw after an outage."""
     MOVES_LOAD: ClassVar[bool] = False
     """Whether its limits depend on the load at its bus."""
+    RELIEVES_LOAD: ClassVar[bool] = False
+    """Whether its setpoint "given" is load that its bus no longer draws, and so cannot shed."""
 
     def __init__(self, projects: Sequence[Project[Terms]], states: States) -> None:
         self.projects, self.states, self.base_mva = projects, states, states.network.base_mva
@@ -79,6 +81,11 @@ class Equations(Generic[Terms]):
     def max_power_pu(self) -> Floats:
         """The most that each project takes from or gives to its bus."""
         return self.key("size") / self.base_mva
+
+    def corrective_ranges(self) -> dict[str, tuple[ArrayLike, ArrayLike]]:
+        """By setpoint, its range at the full size for one step after an outage. It is known once it is placed."""
+        names = {id(columns): name for name, columns in self.columns.items()}
+        return {names[id(each.columns)]: (each.lower, each.upper) for each in self.ranges}
 
     def key(self, name: str) -> Any:
         if name not in self._keys:

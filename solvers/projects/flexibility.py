@@ -21,6 +21,8 @@ def flexibility(m: Model) -> None:
 
 
 class Flexibilities(Equations[Flexibility]):
+    RELIEVES_LOAD = True
+
     def place_at_buses(self, program: Program, size: Indices, is_open: Flags, terminals: Terminals) -> None:
         max_pu = self.max_power_pu()
         max_q_pu = max_pu * self.key("reactive") * (self.states.model == "ac")

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -92,6 +93,15 @@ class Portfolio:
             for columns, lower, upper, _ in equations.ranges:
                 gains[at] += np.maximum(-reduced_costs[columns] * lower, -reduced_costs[columns] * upper).sum(axis=0)
         return np.maximum(gains, 0.0)
+
+    @cached_property
+    def corrective_ranges(self) -> dict[str, Floats]:
+        """By setpoint, its lower and upper bounds after an outage, by state and project."""
+        ranges = defaultdict[str, Floats](lambda: np.zeros((2, len(self.states), len(self.projects))))
+        for at, equations in self._types:
+            for name, (lower, upper) in equations.corrective_ranges().items():
+                ranges[name][0][:, at], ranges[name][1][:, at] = lower, upper
+        return dict(ranges)
 
     def two_sided_columns(self) -> Indices:
         """The setpoints that may be negative."""

@@ -1,6 +1,7 @@
 """Shiftable demand moves a share of a bus's load between the steps of a window."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pyomo.core import Constraint, Expression, Objective
 
 from ...cases.arrays import Flags, Floats, Indices
@@ -25,7 +26,7 @@ def shiftable_demand(m: Model) -> None:
 
 
 class ShiftableDemands(Equations[ShiftableDemand]):
-    MOVES_LOAD = True
+    MOVES_LOAD = RELIEVES_LOAD = True
 
     def place_at_buses(self, program: Program, size: Indices, is_open: Flags, terminals: Terminals) -> None:
         steps, limit = np.arange(len(self.states))[:, None], self.max_power_pu()
@@ -55,6 +56,9 @@ class ShiftableDemands(Equations[ShiftableDemand]):
         effects.excess_pu["a limit of shiftable demand"] = np.maximum(
             abs(moved) - size * self.max_power_pu(), abs(unmet)
         )
+
+    def corrective_ranges(self) -> dict[str, tuple[ArrayLike, ArrayLike]]:
+        return dict.fromkeys(("taken", "given"), (0.0, self.max_power_pu()))
 
     def max_power_pu(self) -> Floats:
         return self.key("share") * self._load_pu()

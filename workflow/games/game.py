@@ -53,6 +53,8 @@ class Game:
     method: str = "exact"
     is_monotone: bool = True
     """False if a player that joins may move the objective either way, so that the lattice check does not apply."""
+    minimised: str = "objective"
+    """The metric that each solve minimises, by which the lattice check goes."""
     harmful: tuple[str, ...] = ()
     """The players of a monotone game that may move it either way nevertheless, as a new circuit does."""
     parts: tuple[Part, ...] = (Part(),)

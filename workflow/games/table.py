@@ -89,10 +89,17 @@ class GameTable:
         self.status[better[better == own]] = SOLVED
         return bool(len(better))
 
-    def offenders(self) -> Iterator[tuple[Indices, Indices]]:
+    def offenders(self, minimised: Floats | None = None) -> Iterator[tuple[Indices, Indices]]:
         """The lattice check. It gives blocks of (cell, other cell), where the first has the looser problem and yet
-        the higher objective. Coalitions that differ in a player that can harm are not compared."""
-        objective, members, can_harm = self.by_part(self.objective), self.coalitions.members, self.game.can_harm
+        the higher objective. Coalitions that differ in a player that can harm are not compared. Where the solves
+        minimise another metric, it needs that one's values by solve."""
+        if self.game.minimised == "objective":
+            by_cell = self.objective
+        elif minimised is None:
+            return
+        else:
+            by_cell = np.where(np.isnan(self.objective), np.nan, np.append(minimised, np.nan)[self.solve])
+        objective, members, can_harm = self.by_part(by_cell), self.coalitions.members, self.game.can_harm
         for smaller, larger in self.coalitions.nested_pairs() if self.game.is_monotone else ():
             looser, tighter = (larger, smaller) if self.game.players_relax else (smaller, larger)
             part, pair = np.nonzero(objective[:, looser] > objective[:, tighter] + resolution(objective[:, tighter]))

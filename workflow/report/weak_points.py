@@ -55,12 +55,17 @@ def corridor_share(network: Network, branch: int, is_built: Flags) -> float:
     return float(ratings[branch] / (ratings[circuits].sum() or ratings[branch] or 1.0))
 
 
-def proposed_reinforcements(network: Network, price: dict[int, float], units: str) -> list[tuple[dict[str, Any], str]]:
-    """`price` is by branch, over all states, for each MVA of its corridor. Each gets half of its rating again."""
+def proposed_reinforcements(
+    network: Network, price: dict[int, float], units: str, cost: dict[int, float] | None = None
+) -> list[tuple[dict[str, Any], str]]:
+    """`price` is by branch, over all states, for each MVA of its corridor. Each gets half of its rating again.
+    Those with the highest `cost` come first, or else those with the highest price."""
     first: dict[frozenset[int], int] = {}
-    total = Counter[int]()
+    total, rank = Counter[int](), Counter[int]()
     for branch in sorted(price):
-        total.update({first.setdefault(frozenset(network.ends_of(branch)), branch): price[branch]})
+        corridor = first.setdefault(frozenset(network.ends_of(branch)), branch)
+        total.update({corridor: price[branch]})
+        rank.update({corridor: (cost or price)[branch]})
     return [
         (
             {
@@ -69,9 +74,9 @@ def proposed_reinforcements(network: Network, price: dict[int, float], units: st
                 "corridor": network.buses.name[network.ends_of(at)].tolist(),
                 "max_mva": round_size(network.branches.rating_mva[at] / 2) or 100.0,
             },
-            f"One more MVA would save {amount(saving, units)}.",
+            f"One more MVA would save {amount(total[at], units)}.",
         )
-        for at, saving in total.most_common(MAX_PROPOSED)
+        for at, _ in rank.most_common(MAX_PROPOSED)
     ]
 
 

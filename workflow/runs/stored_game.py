@@ -77,8 +77,9 @@ class StoredGame:
             repairs.keep_best_of(list(self._log.solves))
         self.save()
         run.progress.end()
-        offenders = {cell % table.row_count for cells, _ in table.offenders() for cell in cells.tolist()}
         by_solve = read_solve_columns(run.root, self._log.path)
+        out_of_order = table.offenders(by_solve[table.game.minimised])
+        offenders = {cell % table.row_count for cells, _ in out_of_order for cell in cells.tolist()}
         results = reduced(table, by_solve)
         if self._groupings and (shares := read_shares(run.root, self._log.path)):
             results = chain(results, broken_down(table, by_solve, shares, self._groupings))

@@ -11,8 +11,9 @@ from ...limits import PROBABILITY_TOLERANCE
 from ...network.elements import Network
 from ...time.profiles import HOURS_A_YEAR
 from ...time.supply import Supply, System
-from ...time.year import Year, pieces, read_year
-from .settings import USUAL_BLOCK_STEPS, AppraisalSettings, Prices, Scenario
+from ...time.year import Year, read_year
+from .blocks import UNLINKED_STEPS, TimeLinks, in_blocks
+from .settings import AppraisalSettings, Scenario
 
 LEAP_YEAR_H = HOURS_A_YEAR + 24
 
@@ -22,15 +23,17 @@ class Future:
     name: str
     probability: float
     year: Year
-    prices: Prices
+    co2_per_t: float
+    lost_load_price: float
+    overload_price: float
 
 
 def resolve_futures(
-    network: Network, supply: Supply, settings: AppraisalSettings, path: Path, faults: Faults, *, links_steps: bool
+    network: Network, supply: Supply, settings: AppraisalSettings, links: TimeLinks, path: Path, faults: Faults
 ) -> tuple[tuple[Future, ...], list[str]]:
-    """Unless something `links_steps`, as a store does, long blocks are cut into pieces that are quick to solve."""
-    scenarios, own = settings.scenarios or [Scenario(name="the year")], System.of(network, supply.price_per_mwh)
-    if settings.blocks and "block_steps" in settings.profiles.model_fields_set:
+    """`settings.prices` has its price of lost load by now."""
+    scenarios, own, prices = settings.scenarios or [Scenario(name="the year")], System.of(network), settings.prices
+    if settings.blocks and settings.profiles.block_steps:
         faults.add(f"{path}: profiles.block_steps", "the study lists its [[blocks]]; remove either")
     years, futures, notes = dict[object, Year | None](), list[Future](), list[str]()
     for at, (scenario, probability) in enumerate(zip(scenarios, _probabilities(scenarios, path, faults), strict=True)):
@@ -41,21 +44,16 @@ def resolve_futures(
         if (source := (profiles.table, profiles.sheet)) not in years:
             years[source], key = None, f"scenarios[{at + 1}].table" if scenario.table else "profiles.table"
             with faults.collecting():
-                years[source], found = read_year(
-                    network, own, profiles, settings.blocks or profiles.block_steps, path, key
-                )
+                blocks = settings.blocks or profiles.block_steps or UNLINKED_STEPS
+                read, found = read_year(network, own, profiles, blocks, path, key)
+                years[source] = in_blocks(read, links, is_chosen=bool(settings.blocks or profiles.block_steps))
                 notes += found
         system = own.changed(scenario, network, supply, place, faults)
-        prices = settings.prices.model_copy(update={key: given[key] for key in Prices.model_fields if key in given})
         if year := years[source]:
-            blocks = [
-                each
-                for block in year.blocks
-                for each in pieces(block, block.steps if links_steps else USUAL_BLOCK_STEPS)
-            ]
-            futures.append(
-                Future(scenario.name, probability, replace(year, system=system, blocks=tuple(blocks)), prices)
-            )
+            lost_load_price = scenario.load_curtailment or prices.load_curtailment
+            assert lost_load_price
+            own_prices = given.get("co2_per_t", prices.co2_per_t), lost_load_price, prices.of_overload(lost_load_price)
+            futures.append(Future(scenario.name, probability, replace(year, system=system), *own_prices))
     _check_lengths([year for year in years.values() if year], faults)
     return tuple(futures), list(dict.fromkeys(notes))
 

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from ...network.purpose import Purpose
-from ...network.settings import TabledContingencies
+from ...network.settings import GeneratorOutages, SheddingRule, TabledContingencies
 from ...projects import options as shared
 from ...projects.catalogue import Flexibility, Reinforcement, ScheduledStorage, ShiftableDemand
 from ...projects.sites import AtBus, OnCorridor
@@ -13,19 +13,26 @@ from ...sections import Name, Names, NonNegative, Positive, Section, Share
 from ...time.axis import Block
 from ...time.profiles import ProfileSettings
 from ...time.supply import SystemChanges
+from ..secure_operation import OverloadPrice
 from ..settings import StudySettings, TimeLimit
-
-USUAL_BLOCK_STEPS = 24
 
 
 class YearProfiles(ProfileSettings):
-    block_steps: int = Field(
-        default=USUAL_BLOCK_STEPS, ge=1, description="Without [[blocks]], the year is cut into blocks of this length"
+    block_steps: int | None = Field(
+        default=None,
+        ge=1,
+        description="Cut the year into blocks of this length, each of which balances alone. Default: unbroken time",
     )
 
 
-class Prices(Section):
-    load_curtailment: Positive = Field(default=10_000.0, description="Per MWh of load shed")
+class Security(GeneratorOutages, SheddingRule, TabledContingencies):
+    pass
+
+
+class Prices(OverloadPrice):
+    load_curtailment: Positive | None = Field(
+        default=None, description="Per MWh of lost load. Default: 10,000, or more if a unit costs over half of that"
+    )
     co2_per_t: NonNegative = Field(default=0.0, description="Times a generator's co2_t_per_mwh, it adds to its price")
 
 
@@ -72,6 +79,7 @@ class StorageOption(ScheduledStorage, AtBus, Costed):
 
 class FlexibilityOption(Flexibility, AtBus, Costed):
     type: Literal["flexibility"]
+    activation_cost: NonNegative = Field(description="Per MWh by which it lowers or raises its bus's load")
 
 
 class ShiftableDemandOption(ShiftableDemand, AtBus, Costed):
@@ -97,7 +105,7 @@ class AppraisalSettings(StudySettings):
     kind: Literal["appraisal"] = Field(description="The study kind")
     profiles: YearProfiles = YearProfiles()
     blocks: list[Block] = []
-    security: TabledContingencies = TabledContingencies()
+    security: Security = Security()
     prices: Prices = Prices()
     economics: Economics = Economics()
     scenarios: list[Scenario] = []

@@ -8,13 +8,14 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from ...arrays import Flags
+from ...arrays import Flags, Floats
 from ...digests import digest
-from ...errors import Faults, count_of
+from ...errors import Faults
 from ...network.checks import check_has_costs, supplied_buses
-from ...network.edits import for_one_price_a_unit, without_angle_limits
+from ...network.edits import for_one_price_a_unit
 from ...network.elements import Network
-from ...projects.catalogue import ExistingStorage, ShiftableDemand, Storage
+from ...network.lost_load_price import default_lost_load_price
+from ...projects.catalogue import DcLine, ExistingStorage
 from ...projects.option_table import read_option_table
 from ...projects.options import Option, Player, note_idle_reinforcements, resolve_options, resolve_players
 from ...projects.project import Project, with_circuits
@@ -23,14 +24,13 @@ from ...time.economics import Cost
 from ...time.periods import Periods
 from ...time.supply import Supply, supply_of
 from ..option_study import OptionStudy
-from ..preventive import factor_bytes, preventive_outages
+from ..secure_operation import factor_bytes, studied_outages, with_convex_costs
 from ..study import Study, read_settings_and_network
+from .blocks import time_links, without_links_between_blocks
 from .scenarios import Future, resolve_futures
 from .settings import AnyOption, AppraisalSettings, Costed
 
 PROCESS_BYTES = 200e6
-METRICS = ("co2", "spilled", "unserved")
-"""What each dispatch measures beside its cost."""
 
 
 class YearPart(NamedTuple):
@@ -45,6 +45,7 @@ class AppraisalStudy(OptionStudy):
     settings: AppraisalSettings
     supply: Supply
     futures: tuple[Future, ...]
+    links_steps: bool
 
     FREE_KEYS: ClassVar[tuple[str, ...]] = (
         *Study.FREE_KEYS,
@@ -61,10 +62,28 @@ class AppraisalStudy(OptionStudy):
             found[f"scenario {at}"] = scenario.model_dump(exclude={"probability", "table"}, exclude_defaults=True)
         for future in self.futures:
             found |= {f"{name} of {future.name}": each for name, each in future.year.digests().items()}
+            found[f"the blocks of {future.name}"] = digest(
+                [(each.first_step, each.steps) for each in future.year.blocks]
+            )
         return found
 
     def memory_bytes(self, *, plain: bool) -> tuple[float, float]:
         return PROCESS_BYTES + factor_bytes(self.grid, self.outages), PROCESS_BYTES
+
+    @cached_property
+    def can_harm(self) -> Flags:
+        """Where a rating is lower after an outage, a new DC line that may fail adds a state in which that one holds."""
+        can_harm, branches = super().can_harm.copy(), self.grid.branches
+        if self.settings.security.emergency_ratings and (branches.emergency_rating_mva < branches.rating_mva).any():
+            new_lines = [at for at, each in enumerate(self.projects) if isinstance(each.terms, DcLine)]
+            failing = {at - len(self.grid.dc_lines) for outage in self.outages for at in outage.dc_lines}
+            can_harm[[project for at, project in enumerate(new_lines) if at in failing]] = True
+        return can_harm
+
+    @cached_property
+    def outage_weights(self) -> Floats:
+        usual = self.settings.security.contingency_weight
+        return np.array([usual if each.weight is None else each.weight for each in self.outages])
 
     @property
     def reference(self) -> int:
@@ -89,40 +108,54 @@ class AppraisalStudy(OptionStudy):
 def load_appraisal(document: dict[str, Any], path: Path) -> AppraisalStudy:
     faults = Faults()
     settings, network = read_settings_and_network(AppraisalSettings, document, path, faults)
-    network = for_one_price_a_unit(network, faults)
+    network = with_convex_costs(for_one_price_a_unit(network, faults))
     options = _options(network, settings, path, faults)
+    settings = _with_lost_load_price(settings, network)
     roster = resolve_players(options, settings.groups, str(path), faults)
     _check_roster(roster, options, settings, path, faults)
-    grid, notes = without_angle_limits(with_circuits(network, options), "an appraisal")
-    outages, outage_notes = preventive_outages(network, grid, settings.security, path, faults)
-    supply, supply_notes = supply_of(network, settings.profiles, faults)
-    links_steps = bool(len(network.storage)) or any(
-        isinstance(each.terms, Storage | ShiftableDemand) for each in options
-    )
-    futures, time_notes = resolve_futures(network, supply, settings, path, faults, links_steps=links_steps)
+    grid = with_circuits(network, options)
+    new_dc_lines = [each.name for each in options if isinstance(each.terms, DcLine)]
+    outages, outage_notes = studied_outages(network, grid, settings.security, path, faults, new_dc_lines)
+    supply, _ = supply_of(network, settings.profiles, faults)
+    links = time_links(network, options, len(roster))
+    futures, time_notes = resolve_futures(network, supply, settings, links, path, faults)
     if not (network.snapshots or any(each.cost_per_mwh for each in settings.scenarios)):
         check_has_costs(network, faults)
     faults.raise_any()
+    if not settings.scenarios:
+        prices = settings.prices.model_copy(update={"overload": futures[0].overload_price})
+        settings = settings.model_copy(update={"prices": prices})
+    notes = [*time_notes, *outage_notes, *note_idle_reinforcements(grid, options), *_notes(network, supply, futures)]
     is_one_block = all(len(future.year.blocks) == 1 for future in futures)
-    notes += [*time_notes, *supply_notes, *outage_notes, *note_idle_reinforcements(grid, options)]
-    notes += _notes(network, supply, futures, is_one_block)
+    if not is_one_block:
+        network = without_links_between_blocks(
+            network, is_chosen=bool(settings.blocks or settings.profiles.block_steps)
+        )
     periods = Periods.scenarios([future.probability for future in futures])
-    time = TimeAxis(tuple(future.year.system for future in futures), periods)
-    projects = (*options, *_existing_storage(network, is_one_block))
     return AppraisalStudy(
         path.stem,
         settings,
         network,
         (*network.notes, *notes),
-        time,
+        TimeAxis(tuple(future.year.system for future in futures), periods),
         options,
-        projects,
+        (*options, *_existing_storage(network)),
         roster,
-        grid,
+        with_circuits(network, options),
         outages,
         supply,
         futures,
+        links.links_steps,
     )
+
+
+def _with_lost_load_price(settings: AppraisalSettings, network: Network) -> AppraisalSettings:
+    if settings.prices.load_curtailment is not None:
+        return settings
+    co2_per_t = max(settings.prices.co2_per_t, *(each.co2_per_t or 0.0 for each in settings.scenarios), 0.0)
+    others = [price for scenario in settings.scenarios for price in scenario.cost_per_mwh.values()]
+    price = default_lost_load_price(network, others, co2_per_t)
+    return settings.model_copy(update={"prices": settings.prices.model_copy(update={"load_curtailment": price})})
 
 
 def _options(network: Network, settings: AppraisalSettings, path: Path, faults: Faults) -> tuple[Option, ...]:
@@ -144,11 +177,9 @@ def _check_roster(
             faults.add(f"{path}: groups.{player.name}", "either all of its options are in_reference, or none")
 
 
-def _existing_storage(network: Network, is_one_block: bool) -> list[Project[Any]]:
-    """A store's initial energy holds only where the whole year is one block."""
+def _existing_storage(network: Network) -> list[Project[Any]]:
     table = dict(network.storage.columns())
     table["charge_mw"] = np.where(np.isnan(table["charge_mw"]), table["power_mw"], table["charge_mw"])
-    table["initial_mwh"] = np.where(is_one_block, table["initial_mwh"], np.nan)
     return [
         Project(
             name,
@@ -159,22 +190,12 @@ def _existing_storage(network: Network, is_one_block: bool) -> list[Project[Any]
     ]
 
 
-def _notes(network: Network, supply: Supply, futures: tuple[Future, ...], is_one_block: bool) -> list[str]:
-    storage, year, notes = network.storage, futures[0].year, []
-    if not network.snapshots and (must_run := int(np.sum(supply.min_mw > 0))):
-        notes.append(f"The least outputs of {count_of(must_run, 'generator')} are taken as 0: units may be off.")
-    if year.profiles.steps == 1:
+def _notes(network: Network, supply: Supply, futures: tuple[Future, ...]) -> list[str]:
+    notes = []
+    if futures[0].year.profiles.steps == 1:
         notes.append("The study has a single time step, which stands for the whole year.")
-    block_h = max(year.step_h(block.rows).sum() for block in year.blocks)
-    is_held_back = (storage.energy_mwh > storage.power_mw * block_h) | ~np.isnan(storage.initial_mwh)
-    if is_held_back.any() and not is_one_block:
-        notes.append(
-            f"Every store ends each block as it began, so none carries energy for more than {block_h:g} hours, and no "
-            f"initial energy is used. That matters for {', '.join(storage.name[is_held_back])}. "
-            "profiles.block_steps makes the blocks longer."
-        )
     if len(cut_off := network.buses.name[~supplied_buses(network) & (network.buses.load_mw > 0)]):
         notes.append(f"Without projects, no generator can reach the load of bus {', '.join(cut_off)}, so it is shed.")
-    if any(future.prices.co2_per_t for future in futures) and not supply.co2_t_per_mwh.any():
+    if any(future.co2_per_t for future in futures) and not supply.co2_t_per_mwh.any():
         notes.append("CO2 has a price, but no generator has a co2_t_per_mwh.")
     return notes

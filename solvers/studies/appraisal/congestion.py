@@ -1,56 +1,153 @@
-"""What some parts' dispatches show beyond their cost: where the grid is congested, and what the optimum leaves open."""
+"""What some parts' dispatches show beyond their cost: where the grid is weak, and what the optimum leaves open."""
 
 import math
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ....cases.arrays import Floats
-from ....cases.studies.appraisal.study import METRICS
+from ....cases.studies.appraisal.scenarios import Future
 from ...checks.violation import TOLERANCE_PU
-from ...operation.preventive.dispatch import Dispatch
-from .solver import AppraisalSolver, BlockProblem
+from ...conditions import FlowLimits
+from ...operation.views import StateView
+from ...security.block import Block, Solved
+from ...security.dispatch import Dispatch
+from ...security.emergency import Emergency
+from ...security.lost_load import LostLoad
+from ...security.views import step_views
+from .solver import AppraisalSolver, BlockStart
 
 MIN_SHED_MWH = 0.01
 NUDGE = 1e-5
 """To tell equally cheap dispatches apart, a unit of each metric is priced at this share of the usual price."""
 
 
-def examine(solver: AppraisalSolver, coalition: int, starts: Sequence[tuple[int, Floats | None]]) -> dict[str, Any]:
-    """As JSON data, summed over the parts that `starts` names. For each congested branch it gives the hours at its
-    limit and its rent, and for each metric the least and the most that equally cheap dispatches were found to give.
-    "limits" has the branch, outage, shadow price and rent of each that binds, and "shed" the energy lost by bus."""
-    (hours_h, rent), ranges = np.zeros((2, len(solver.study.grid.branches))), np.zeros((2, len(METRICS)))
-    limits, shed_mwh = defaultdict[tuple[int, int], Floats](lambda: np.zeros(2)), np.zeros(len(solver.study.grid.buses))
+class Survey:
+    """Sums over blocks. An outage of -1 is the intact grid."""
+
+    def __init__(self, solver: AppraisalSolver, ranged: Sequence[str]) -> None:
+        self._solver, self._base_mva = solver, solver.study.grid.base_mva
+        self.at_limit_h, self.rent, self.overload_mwh = np.zeros((3, len(solver.study.grid.branches)))
+        self._ranged, self.ranges = ranged, np.zeros((2, len(ranged)))
+        """Of these metrics, the least and the most that equally cheap dispatches were found to give."""
+        self.limits = defaultdict[tuple[int, int], Floats](lambda: np.zeros(3))
+        """By branch and outage: what one more MW would save, its rent, and what it costs."""
+        self.outages = defaultdict[int, Floats](lambda: np.zeros(2))
+        """What it costs, and the energy that is lost."""
+        self.shed_mwh = defaultdict[tuple[int, int], float](float)
+        """By bus and outage."""
+
+    def add(self, future: Future, block: Block, start: BlockStart, *, is_brief: bool) -> None:
+        solved, lost, *_ = self._solver.appraise(block, start)
+        dispatch, weight_h = block.priced_in_money(solved), block.hours.weight_h[:, 0]
+        price = np.maximum(dispatch.shadow_price, 0.0)
+        cost = np.zeros(len(price)) if is_brief else _costs_of_limits(self._solver, block, solved)
+        for at in np.flatnonzero((price > 0) | (cost > 0)):
+            found = [price[at] / self._base_mva, price[at] * dispatch.capacity[at], cost[at]]
+            self.limits[tuple(dispatch.limits[at, 1:3].tolist())] += found
+            self.outages[int(dispatch.limits[at, 2])][0] += cost[at]
+        if lost:
+            self._add_lost_load(future, block, solved, lost)
+        if is_brief:
+            return
+        is_at_limit = (solved.verified.flows.excess_pu > -TOLERANCE_PU) & block.topology.is_closed[:, None]
+        self.at_limit_h += is_at_limit @ weight_h
+        self.rent += np.bincount(dispatch.limits[:, 1], price * dispatch.capacity, len(self.rent))
+        if dispatch.overload is not None:
+            self.overload_mwh += dispatch.overload @ weight_h * self._base_mva
+        shed_mwh = weight_h @ np.maximum(solved.verified.schedule.shed_mw, 0.0)
+        for bus in np.flatnonzero(shed_mwh > MIN_SHED_MWH).tolist():
+            self.shed_mwh[bus, -1] += shed_mwh[bus]
+        own = [solved, *(_nudged(self._solver, block, solved, sign) for sign in (1, -1))]
+        measures = [self._solver.measures(future, block, each, None) for each in own]
+        found = [[each[name] for name in self._ranged] for each in measures]
+        self.ranges += np.min(found, axis=0), np.max(found, axis=0)
+
+    def _add_lost_load(self, future: Future, block: Block, solved: Solved, lost: LostLoad) -> None:
+        """The limits that bind after an outage share its cost by their shadow prices."""
+        emergency, lost_mwh = Emergency(block, solved), self._solver.lost_mwh(block, lost)
+        for outage in np.unique(lost.outage).tolist():
+            own = np.flatnonzero(lost.outage == outage)
+            found, mwh = emergency.solve(outage, steps := lost.step[own]), lost_mwh[own]
+            self.outages[outage] += future.lost_load_price * mwh.sum(), mwh.sum()
+            more_mw = np.maximum(found.witness.shed_mw - solved.verified.schedule.shed_mw[steps], 0.0)
+            by_bus = (mwh / np.maximum(more_mw.sum(axis=1), 1e-9)) @ more_mw
+            for bus in np.flatnonzero(by_bus > MIN_SHED_MWH).tolist():
+                self.shed_mwh[bus, outage] += by_bus[bus]
+            step, branch = found.limits.T
+            per_mw = future.lost_load_price * self._solver.study.outage_weights[outage] * block.hours.weight_h[step, 0]
+            share = found.shadow_price / np.bincount(step, found.shadow_price)[step]
+            cost = future.lost_load_price * np.bincount(steps, mwh, len(block.hours.weight_h))[step] * share
+            for at, own_branch in enumerate(branch.tolist()):
+                self.limits[own_branch, outage] += per_mw[at] * found.shadow_price[at], 0.0, cost[at]
+
+
+def examine(
+    solver: AppraisalSolver,
+    coalition: int,
+    starts: Sequence[tuple[int, Floats | None]],
+    ranged: Sequence[str],
+    *,
+    is_brief: bool = False,
+) -> dict[str, Any]:
+    """A `Survey` of the parts that `starts` names, as JSON data. A brief one has only the limits' prices."""
+    survey = Survey(solver, ranged)
     for part, start in starts:
-        for problem, own_start in solver.problems(coalition, start, part):
-            dispatch, verified = problem.solve(own_start)
-            is_at_limit = (verified.flows.excess_pu > -TOLERANCE_PU) & problem.topology.is_closed[:, None]
-            hours_h += is_at_limit @ problem.hours.weight_h[:, 0]
-            rent += np.bincount(dispatch.limits[:, 1], dispatch.shadow_price * dispatch.capacity, len(rent))
-            for at in np.flatnonzero(dispatch.shadow_price > 0):
-                per_pu = np.array([1 / solver.study.grid.base_mva, dispatch.capacity[at]])
-                limits[tuple(dispatch.limits[at, 1:3].tolist())] += dispatch.shadow_price[at] * per_pu
-            shed_mwh += problem.hours.weight_h[:, 0] @ np.maximum(problem.model.schedule(dispatch.x).shed_mw, 0.0)
-            found = [verified.metrics, *(_nudged(problem, dispatch, sign) for sign in (1, -1))]
-            ranges += np.min(found, axis=0), np.max(found, axis=0)
-    congested = np.flatnonzero(hours_h)
+        for block, own_start in solver.blocks(coalition, start, part):
+            survey.add(solver.study.futures[solver.parts[part].scenario], block, own_start, is_brief=is_brief)
+    congested = np.flatnonzero(survey.at_limit_h)
     return {
         "branches": congested.tolist(),
-        "hours": hours_h[congested].tolist(),
-        "rent": rent[congested].tolist(),
-        "ranges": ranges.tolist(),
-        "limits": [[*key, *amounts.tolist()] for key, amounts in limits.items()],
-        "shed": [[bus, shed_mwh[bus].item()] for bus in np.flatnonzero(shed_mwh > MIN_SHED_MWH).tolist()],
+        "hours": survey.at_limit_h[congested].tolist(),
+        "rent": survey.rent[congested].tolist(),
+        "overload": survey.overload_mwh[congested].tolist(),
+        "ranges": survey.ranges.tolist(),
+        "limits": [[*key, *amounts.tolist()] for key, amounts in survey.limits.items()],
+        "outages": [[outage, *amounts.tolist()] for outage, amounts in survey.outages.items()],
+        "shed": [[*key, float(mwh)] for key, mwh in survey.shed_mwh.items()],
     }
 
 
-def _nudged(problem: BlockProblem, dispatch: Dispatch, sign: int) -> Floats:
-    study, hours, model = problem.study, problem.hours, problem.model
-    offers, prices = model.offers(hours, problem.is_built), np.abs(hours.price[hours.price != 0])
-    nudge = sign * NUDGE * (np.median(prices) if len(prices) else 1.0) * hours.weight_h * study.grid.base_mva
-    offers.cost[:, model.output] += nudge * (study.supply.co2_t_per_mwh - study.is_renewable)
-    offers.cost[:, model.shed] += nudge * math.e  # no sum of the other two cancels this
-    return problem.solve(dispatch.start, offers)[1].metrics
+def inspect_step(solver: AppraisalSolver, coalition: int, part: int, row: int | None, named: str) -> list[StateView]:
+    """Without a `row` of the profiles, the step of this part in which congestion costs most. Generators have moved from
+    the dispatch without projects."""
+    study, (scenario, blocks) = solver.study, solver.parts[part]
+    at = next((at for at, block in enumerate(blocks) if block.rows.start <= (row or 0) < block.rows.stop), 0)
+    (block, cold), (bare, _) = (solver.blocks(each, None, part)[at] for each in (coalition, 0))
+    solved = solver.dispatch(block, cold)
+    dispatch: Dispatch = solved.secure.dispatch
+    rent = np.bincount(dispatch.limits[:, 0], dispatch.shadow_price * dispatch.capacity, len(dispatch.x))
+    step = int(rent.argmax()) if row is None else row - blocks[at].rows.start
+    when = f"step {blocks[at].rows.start + step + 1}"
+    if len(study.futures) > 1:
+        when += f" of {study.futures[scenario].name}"
+    before_mw = solver.dispatch(bare, cold).verified.schedule.power_mw[step]
+    return step_views(block, solved, step, when, before_mw, named, study.outage_weights)
+
+
+def _costs_of_limits(solver: AppraisalSolver, block: Block, solved: Solved) -> Floats:
+    """What the dispatch costs beyond one without any flow limit, shared among its limits. Each counts with its shadow
+    price times the flow that it has turned away."""
+    dispatch, factors, layout = solved.secure.dispatch, block.topology.factors, block.model.layout
+    if not len(binding := np.flatnonzero(dispatch.shadow_price > 0)):
+        return np.zeros(len(dispatch.limits))
+    unlimited = np.full(block.limits.upper.shape, np.inf)
+    free = solver.dispatch(replace(block, limits=FlowLimits(-unlimited, unlimited)), BlockStart())
+    moved, weights = layout.effects @ (free.secure.dispatch.x - dispatch.x).T, np.zeros(len(dispatch.limits))
+    for at, (step, branch, outage, side) in zip(binding, dispatch.limits[binding].tolist(), strict=True):
+        weights[at] = dispatch.shadow_price[at] * max(side * factors.row(branch, outage)[:-1] @ moved[:, step], 0.0)
+    return max(solved.verified.cost - free.verified.cost, 0.0) * weights / (weights.sum() or 1.0)
+
+
+def _nudged(solver: AppraisalSolver, block: Block, solved: Solved, sign: int) -> Solved:
+    study, hours, model, owner = solver.study, block.hours, block.model, block.model.segments.owner
+    prices, nudge = np.abs(hours.price[hours.price != 0]), np.zeros(solved.secure.dispatch.x.shape)
+    size = sign * NUDGE * (np.median(prices) if len(prices) else 1.0) * hours.weight_h * study.grid.base_mva
+    per_mwh = np.pad(study.supply.co2_t_per_mwh - study.is_renewable, (0, len(study.grid.dc_lines)))
+    nudge[:, model.offered] = size * per_mwh[owner]
+    nudge[:, model.shed] = size * math.e * (hours.load_mw[:, model.loaded] > 0)  # no sum of the other two cancels this
+    start = BlockStart(solved.secure.start, solved.intact.start if solved.intact else None)
+    return solver.dispatch(replace(block, nudge=nudge), start)

@@ -1,4 +1,4 @@
-"""Three ways to find the cheapest dispatch of one step under given ratings. Each verifies its answer.
+"""Two ways to find the cheapest dispatch of one step under given ratings. Each verifies its answer.
 
 Ratings are in MVA, for the intact grid and after an outage, and then by branch.
 """
@@ -12,27 +12,25 @@ import numpy as np
 from ....cases.arrays import Floats, Indices
 from ....cases.network.elements import Network
 from ....cases.studies.redispatch import RedispatchStudy
+from ....cases.studies.settings import SolveSettings
 from ...backends.engine import Engine
-from ...checks.outage_flows import OutageFlows
-from ...checks.supply import check_supply
-from ...checks.violation import tolerated
-from ...conditions import FlowLimits, FlowModel, Operation, ratings_mva
-from ...modelling import links
-from ...modelling.linear_form import linear_form
-from ...modelling.program import Program, Solution
+from ...conditions import FlowLimits, FlowModel, ratings_mva
 from ...modelling.warm_start import WarmStart
-from ...network.grid import place_buses_alone, place_generation_cost, place_renewables
-from ...network.outage_factors import OutageFactors
 from ...operation.opf import OptimalPowerFlow
-from ...operation.preventive.dispatch import Dispatch, secure_dispatch
-from ...operation.preventive.layout import Layout
-from ...operation.preventive.pooled_lp import PooledLp
-from ...operation.preventive.restricted_lp import capacities
-from ...operation.preventive.start import Start
 from ...outcome import SolveError
+from ...security.block import Block, StageStart
+from ...security.block_model import BlockModel
+from ...security.curves import cost_parts
+from ...security.dispatch import Dispatch, PooledLp, secure_dispatch
+from ...security.layout import Offers
+from ...security.start import as_vector, from_vector
+from ...security.system import Hours, PowerSystem, offerers_curves
+from ...security.topology import Topology
+from ...security.verification import Verified
 
 MIN_PLAYERS_TO_POOL, MAX_POOL_SAMPLES = 8, 100
 NO_START = np.zeros(1)
+NO_PROJECTS = np.zeros(0, dtype=bool)
 
 
 class Redispatched(NamedTuple):
@@ -41,6 +39,8 @@ class Redispatched(NamedTuple):
     """Of the players' branches."""
     violation_pu: float
     start: Floats
+    penalty: float = 0.0
+    """Of the overloads that remain after outages."""
 
 
 class Dispatcher(Protocol):
@@ -50,58 +50,10 @@ class Dispatcher(Protocol):
 def dispatcher_for(
     study: RedispatchStudy, network: Network, model: FlowModel, players: Indices, engine: Engine, *, plain: bool
 ) -> Dispatcher:
-    if model == "dc" and not plain and has_linear_costs(network):
-        return InFactors(SecuredStep(study, network), players, engine)
-    if study.outages:
-        return InAngles(SecuredStep(study, network), players, engine)
+    is_linear = all(curve.degree <= 1 for curve in offerers_curves(network))
+    if study.outages or (model == "dc" and is_linear and not plain):
+        return InKernel(study, network, players, engine, plain=plain)
     return Intact(OptimalPowerFlow(network, model, players), engine)
-
-
-def has_linear_costs(network: Network) -> bool:
-    return all(curve.degree <= 1 for curve in (*network.generators.cost, *network.dc_lines.cost))
-
-
-@lru_cache(maxsize=1)
-def _factors_of(study: RedispatchStudy) -> tuple[OutageFactors, OutageFlows]:
-    network, is_closed = study.network, np.ones(len(study.network.branches), dtype=bool)
-    factors = OutageFactors(network, is_closed, study.outages, np.zeros(0, dtype=np.int64))
-    return factors, OutageFlows(network, is_closed, study.outages)
-
-
-class SecuredStep:
-    """One step's DC grid with the study's outages."""
-
-    def __init__(self, study: RedispatchStudy, network: Network) -> None:
-        self.network, (self.factors, self.power_flows), branches = network, _factors_of(study), network.branches
-        self.susceptance = 1 / (branches.x_pu * branches.tap)
-        across_rad = np.radians([branches.angle_min_deg, branches.angle_max_deg]) - np.radians(branches.shift_deg)
-        self._by_angle = np.sort(self.susceptance * across_rad, axis=0)[..., None]
-        self.rating_mva = ratings_mva(network, emergency=study.uses_emergency_ratings)
-        rating = self.rating_mva[..., None] / network.base_mva
-        self._ratings, self._has_outages = FlowLimits(-rating, rating), bool(study.outages)
-
-    def limits(self, limits_mva: Floats) -> FlowLimits:
-        """The angle limits hold in every state, and are never lifted."""
-        rating = limits_mva[..., None] / self.network.base_mva
-        return FlowLimits(np.maximum(-rating, self._by_angle[0]), np.minimum(rating, self._by_angle[1]))
-
-    def loading_mva(self, flow_pu: Floats, branches: Indices) -> Floats:
-        """The rating, plus what the flow exceeds its limit by in the state that is worst for it."""
-        if not self._has_outages:
-            return np.abs(flow_pu[branches, 0]) * self.network.base_mva
-        rating = self._ratings.upper[0, branches, 0]
-        loading = np.abs(flow_pu[branches, 0])
-        rated = np.flatnonzero(np.isfinite(rating))
-        loading[rated] = (
-            rating[rated] + self.power_flows.excess_pu(flow_pu, self._ratings, branches[rated], np.inf)[:, 0]
-        )
-        return loading * self.network.base_mva
-
-    def verified(self, operation: Operation, spilled_pu: Floats, limits: FlowLimits) -> tuple[Floats, float]:
-        """The flows, and the largest violation. Raises SolveError if that is too large."""
-        injection_mw, violation = check_supply(self.network, operation, spilled_pu * self.network.base_mva)
-        flows = self.power_flows.check(injection_mw, 0.0, limits)
-        return flows.flow_pu, tolerated(max(violation, flows.violation))
 
 
 class Intact:
@@ -118,98 +70,92 @@ class Intact:
         return Redispatched(solution.objective, opf.loading_mva(solution)[opf.adjustable], violation.size_pu, own_start)
 
 
-class InFactors:
-    """DC with linear costs: a small LP in PTDF and LODF, in which neighbouring coalitions differ by a few rows."""
+class InKernel:
+    """One step on the DC kernel, where neighbouring coalitions differ by a few rows."""
 
-    def __init__(self, step: SecuredStep, players: Indices, engine: Engine) -> None:
-        self._step, self._players, self._engine, network, program = step, players, engine, step.network, Program()
-        self._grid = place_buses_alone(program, network)
-        self._spilled = place_renewables(program, self._grid, network.renewables.capacity_mw[None], 0.0)
-        place_generation_cost(program, self._grid, np.ones((1, 1)))
-        self._layout = Layout(program, form := linear_form(program, engine.compiled(program).functions), self._grid)
-        self._offers = self._layout.offers(form.lower, form.upper)
+    def __init__(
+        self, study: RedispatchStudy, network: Network, players: Indices, engine: Engine, *, plain: bool = False
+    ) -> None:
+        self._players, self._engine, self._plain, self._base_mva = players, engine, plain, network.base_mva
+        self._hours, (self._model, self._topology) = _hours_of(study, network), _kernel_of(study)
+        self._rating_mva = ratings_mva(network, emergency=study.uses_emergency_ratings)
+        rating_pu = self._rating_mva[..., None] / network.base_mva
+        self._ratings, self._has_outages = FlowLimits(-rating_pu, rating_pu), bool(study.outages)
+        self._is_pooled = len(players) >= MIN_PLAYERS_TO_POOL and not len(self._model.segments.chord_columns)
+
+    def block(self, limits_mva: Floats) -> Block:
+        """The angle limits are never lifted."""
+        limits = self._topology.within_angles(limits_mva[..., None] / self._base_mva)
+        return Block(self._hours, self._model, self._topology, NO_PROJECTS, limits, self._engine, self._plain)
 
     def solve(self, limits_mva: Floats, start: Floats | None) -> Redispatched:
         """A warm solve among many players first tries the pooled LP, which needs no start."""
-        limits, is_pooled = self._step.limits(limits_mva), len(self._players) >= MIN_PLAYERS_TO_POOL
-        if start is not None:
+        block = self.block(limits_mva)
+        if start is not None and self._is_pooled:
             with suppress(SolveError):
-                if not is_pooled:
-                    return self._in_full(limits, Start.from_vector(start))
-                if found := self._pooled.solve(limits):
-                    return self._verified(*found, limits, NO_START)
-        cold = self._in_full(limits, None)
-        return cold._replace(start=NO_START) if is_pooled else cold
+                if found := self._pooled.solve(block.limits):
+                    self._engine.iterations += found[2]
+                    return self._redispatched(*block.verified(self._offers, *found[:2]), NO_START)
+        own_start = None if start is None or self._is_pooled else StageStart.from_arrays(*from_vector(start))
+        solved = block.solve(own_start)
+        kept = NO_START if self._is_pooled else as_vector([solved.secure.start.to_arrays()])
+        return self._redispatched(solved.verified, solved.penalty, kept)
 
-    def _dispatch(self, limits: FlowLimits, start: Start | None) -> Dispatch:
-        return secure_dispatch(self._layout, self._step.factors, self._offers, limits, start, self._engine.check_clock)
+    def loading_mva(self, flow_pu: Floats, branches: Indices) -> Floats:
+        """The rating, plus what the flow exceeds its limit by in the state that is worst for it. `flow_pu` has the
+        branches and then what the DC lines deliver, as a column."""
+        loading = np.abs(flow_pu[branches, 0])
+        if self._has_outages:
+            rated = np.flatnonzero(np.isfinite(rating := self._ratings.upper[0, branches, 0]))
+            excess = self._topology.power_flows.excess_pu(flow_pu, self._ratings, branches[rated], np.inf)
+            loading[rated] = rating[rated] + excess[:, 0]
+        return loading * self._base_mva
 
-    def _in_full(self, limits: FlowLimits, start: Start | None) -> Redispatched:
-        found = self._dispatch(limits, start)
-        return self._verified(found.objective, found.x, found.iterations, limits, found.start.to_vector())
+    def _redispatched(self, verified: Verified, penalty: float, start: Floats) -> Redispatched:
+        loading_mva = self.loading_mva(verified.flows.flow_pu, self._players)
+        return Redispatched(verified.cost, loading_mva, verified.violation_pu, start, penalty)
 
-    def _verified(self, cost: float, x: Floats, iterations: int, limits: FlowLimits, start: Floats) -> Redispatched:
-        values, step = self._layout.in_program(x), self._step
-        flow_pu, violation_pu = step.verified(self._grid.operation(values), values[self._spilled], limits)
-        self._engine.iterations += iterations
-        return Redispatched(cost, step.loading_mva(flow_pu, self._players), violation_pu, start)
+    @cached_property
+    def _offers(self) -> Offers:
+        return self._model.offers(self._hours, NO_PROJECTS, None)
 
     @cached_property
     def _pooled(self) -> PooledLp:
         """Its samples are fixed coalitions of all sizes, so that no result depends on earlier solves."""
         count, chance, samples = len(self._players), np.random.default_rng(0), list[Dispatch]()
+        problem = self._model.layout, self._topology.factors, self._offers
         for share in np.linspace(1, 0, min(count**2 // 4, MAX_POOL_SAMPLES)):
-            limits_mva = self._step.rating_mva.copy()
+            limits_mva, start = self._rating_mva.copy(), samples[-1].start if samples else None
             limits_mva[:, self._players[chance.random(count) >= share]] = np.inf
-            samples.append(self._dispatch(self._step.limits(limits_mva), samples[-1].start if samples else None))
-        limits_mva[:, self._players[::2]] = self._step.rating_mva[:, self._players[::2]]
-        return PooledLp(self._layout, self._step.factors, self._offers, samples, self._step.limits(limits_mva))
+            samples.append(secure_dispatch(*problem, self.block(limits_mva).limits, start, self._engine.check_clock))
+        limits_mva[:, self._players[::2]] = self._rating_mva[:, self._players[::2]]
+        return PooledLp(*problem, samples, self.block(limits_mva).limits)
 
 
-class InAngles:
-    """DC with outages and any costs: the optimal power flow, with a row for each limit that an outage has broken.
-    Those limits are its start."""
+@lru_cache(maxsize=1)
+def _kernel_of(study: RedispatchStudy) -> tuple[BlockModel, Topology]:
+    """They serve every step. No load is shed, and least outputs have given way beforehand."""
+    network = study.network
+    nowhere, nobody = (np.zeros(count, dtype=bool) for count in (len(network.buses), len(offerers_curves(network))))
+    system = PowerSystem(network, study.outages, study.uses_emergency_ratings, nowhere, nobody)
+    model = BlockModel(system, _hours_of(study, network), Engine(SolveSettings()))
+    return model, Topology(system, NO_PROJECTS, model.steered)
 
-    def __init__(self, step: SecuredStep, players: Indices, engine: Engine) -> None:
-        self._step, self._players, self._engine = step, players, engine
 
-    def solve(self, limits_mva: Floats, start: Floats | None) -> Redispatched:
-        return self.optimum(limits_mva, start)[0]
-
-    def optimum(
-        self, limits_mva: Floats, start: Floats | None
-    ) -> tuple[Redispatched, OptimalPowerFlow, Solution, Indices]:
-        """The last is the row of each limit that is held."""
-        step, network, limits = self._step, self._step.network, self._step.limits(limits_mva)
-        held = np.zeros((0, 4), dtype=np.int64) if start is None else start[1:].astype(np.int64).reshape(-1, 4)
-        held = held[np.isfinite(capacities(limits, held))]
-        while True:
-            opf = OptimalPowerFlow(network, "dc", self._players)
-            rows = self._place_limits(opf, held, capacities(limits, held))
-            solution, _ = opf.solve(self._engine, limits_mva[0])
-            operation, spilled_pu = opf.grid.operation(solution.point.values), solution.point.values[opf.spilled]
-            across = operation.angle_rad[0, network.from_index] - operation.angle_rad[0, network.to_index]
-            flow = step.susceptance * (across - np.radians(network.branches.shift_deg))
-            broken = np.column_stack(step.factors.broken(flow[:, None], limits))
-            if len(grown := np.unique(np.concatenate([held, broken]), axis=0)) == len(held):
-                flow_pu, violation_pu = step.verified(operation, spilled_pu, limits)
-                loading_mva = step.loading_mva(flow_pu, self._players)
-                return (
-                    Redispatched(solution.objective, loading_mva, violation_pu, np.append(0.0, held)),
-                    opf,
-                    solution,
-                    rows,
-                )
-            held = grown
-
-    def _place_limits(self, opf: OptimalPowerFlow, held: Indices, capacity: Floats) -> Indices:
-        step, network = self._step, self._step.network
-        weights = [side * step.factors.weights(branch, outage) for _, branch, outage, side in held.tolist()]
-        by_angle = np.reshape(weights, (len(held), len(step.susceptance))) * step.susceptance
-        constant = -by_angle @ np.radians(network.branches.shift_deg)
-        rows = opf.program.place(links.bounded_sum, lower=-np.inf, upper=capacity, constant=constant)["sum"]
-        limit, branch = np.nonzero(by_angle)
-        for ends, sign in ((network.from_index, 1.0), (network.to_index, -1.0)):
-            angle = opf.grid.angle[0, ends[branch]]
-            opf.program.place(links.term, amount=angle, factor=sign * by_angle[limit, branch], added=rows[limit])
-        return rows
+def _hours_of(study: RedispatchStudy, network: Network) -> Hours:
+    units, sites, lines, costs = (
+        network.generators,
+        network.renewables,
+        network.dc_lines,
+        cost_parts(offerers_curves(network)),
+    )
+    return Hours(
+        weight_h=np.ones((1, 1)),
+        step_h=np.ones((1, 1)),
+        load_mw=network.buses.load_mw[None],
+        min_mw=np.concatenate([units.p_min_mw, np.zeros(len(sites)), lines.p_min_mw])[None],
+        max_mw=np.concatenate([units.p_max_mw, sites.capacity_mw, lines.p_max_mw])[None],
+        price=costs.price[None],
+        fixed_cost_per_h=float(costs.constant.sum()),
+        overload_price=study.overload_price,
+    )

@@ -12,6 +12,7 @@ from ...backends.other_starts import other_starts
 from ...conditions import FlowModel, ratings_mva
 from ...operation.opf import OptimalPowerFlow
 from ...outcome import Outcome, mask_of, members_of
+from .congestion import given_way
 from .dispatchers import dispatcher_for
 
 SLACK_SHARE = 1e-3
@@ -30,12 +31,12 @@ class RedispatchSolver:
         plain: bool = False,
     ) -> None:
         """`congestion` is from `find_congestion`. It gives the players' branches, and their lifted limits."""
-        self._engine, network = engine or Engine(study.settings.solve, plain=plain), study.snapshot(step)
-        self.network = network
+        self._engine, self._overload_price = engine or Engine(study.settings.solve, plain=plain), study.overload_price
+        self.network = network = given_way(study.snapshot(step), congestion["shortfall_mw"])
         self._players = np.array(congestion["branches"], dtype=np.int64)
         self._dispatcher = dispatcher_for(study, network, model, self._players, self._engine, plain=plain)
         self._rating_mva = ratings_mva(network, emergency=study.uses_emergency_ratings)
-        lifted = congestion["lifted_mva"], congestion.get("lifted_after_mva", congestion["lifted_mva"])
+        lifted = congestion["lifted_mva"], congestion["lifted_after_mva"]
         self._lifted_mva = np.nan_to_num(np.array(lifted, dtype=float), nan=np.inf)
 
     def solve(self, coalition: int, start: Floats | None, part: int = 0) -> Outcome:
@@ -63,10 +64,12 @@ class RedispatchSolver:
 
     def _find(self, coalition: int, start: Floats | None) -> Outcome:
         limits_mva, rating_mva = self.limits_mva(coalition), self._rating_mva[:, self._players]
-        cost, loading_mva, violation_pu, own_start = self._dispatcher.solve(limits_mva, start)
+        cost, loading_mva, violation_pu, own_start, penalty = self._dispatcher.solve(limits_mva, start)
+        price = self._overload_price
         return Outcome(
             coalition,
             objective=cost,
+            metrics={"overload": penalty / price, "dispatch_objective": cost + penalty} if price else {},
             decisions=tuple(loading_mva.tolist()),
             violation_pu=violation_pu,
             required=coalition & mask_of(np.flatnonzero(loading_mva > (1 - SLACK_SHARE) * rating_mva[0])),

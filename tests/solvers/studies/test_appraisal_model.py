@@ -7,24 +7,28 @@ import pandas as pd
 import pytest
 
 from gridworth.solvers.checks.dc_power_flow import dc_power_flow
-from gridworth.solvers.network.outage_factors import OutageFactors
-from gridworth.solvers.operation.preventive import dispatch
+from gridworth.solvers.security import dispatch
+from gridworth.solvers.security.factors import OutageFactors
 from gridworth.solvers.studies.appraisal.solver import AppraisalSolver
 from gridworth.solvers.tasks import WorkerCache
 from gridworth.workflow import load_study, run
 
 from support import faults_of, long
-from year_reference import random_appraisal, yearly_cost
+from year_reference import random_appraisal, yearly_figures
 
 
-@pytest.mark.parametrize("seed", [*range(4), *map(long, range(4, 100))])
+@pytest.mark.parametrize("seed", [*range(6), *map(long, range(6, 100))])
 def test_every_coalition_equals_one_lp_in_angles(tmp_path, no_report, monkeypatch, seed):
     """Most coalitions are proved or solved warm, from an LP that is made to lack most of its columns."""
     for name, value in {"FEW_COLUMNS": 0, "NEAR_COLUMNS": 1, "NEW_COLUMNS": 2, "NEW_LIMITS": 2}.items():
         monkeypatch.setattr(dispatch, name, value)
     study = random_appraisal(tmp_path, seed)
-    expected = [yearly_cost(study, tmp_path, coalition) for coalition in range(16)]
-    assert run(study, tmp_path / "out", workers=0).objective.values == pytest.approx(expected, rel=1e-6)
+    results, rows = run(study, tmp_path / "out", workers=0), range(16) if seed > 5 else (0, 3, 6, 12, 15)
+    expected = np.array([yearly_figures(study, tmp_path, coalition) for coalition in rows])
+    assert results.objective.values[list(rows)] == pytest.approx(expected[:, 0], rel=1e-6)
+    for name, own in zip(("unserved", "shortfall", "overload"), expected.T[1:], strict=True):
+        assert results[name].values[list(rows)] == pytest.approx(own, rel=1e-5, abs=0.05)
+    assert results.attrs["out_of_order"] == 0
 
 
 def test_the_plain_path_gives_the_same_from_more_solves(tmp_path, no_report):

@@ -1,12 +1,13 @@
 """Where the grid is weak over a year without projects, and why each leading project is worth what it is."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ....cases.arrays import Floats
 from ....cases.studies.appraisal.study import AppraisalStudy
 from ....solvers.operation.views import INTACT
 from ....solvers.outcome import mask_of
@@ -57,8 +58,8 @@ def explain(
         subject.append((others, bit, parts))
     found = run.remember_all("reason", examine, batches, subject, "Explaining")
     for at, before, after in zip(leaders, found[::2], found[1::2], strict=True):
-        fall = Counter({(branch, outage): price for branch, outage, price, _ in before["limits"]})
-        fall.subtract({(branch, outage): price for branch, outage, price, _ in after["limits"]})
+        fall = Counter({(branch, outage): price for branch, outage, price, *_ in before["limits"]})
+        fall.subtract({(branch, outage): price for branch, outage, price, *_ in after["limits"]})
         relief = "it replaces dearer supply"
         for (branch, outage), _ in [each for each in fall.most_common(1) if each[1] > 0]:
             relief = f"it relieves {rating_of(study.grid, branch)} in {_state(study, outage)}"
@@ -73,37 +74,42 @@ def _state(study: AppraisalStudy, outage: int) -> str:
     return INTACT if outage < 0 else f"the outage of {study.outages[outage].name}"
 
 
-def _share_of_upgrade(study: AppraisalStudy, branch: int, outage: int) -> float:
-    """A branch that has lost some of its merged circuits is priced as if it had them all."""
-    remaining = np.ones(len(study.grid.branches))
-    remaining[len(study.network.branches) :] = 0.0
-    for at, share in study.outages[outage].lost_shares(study.grid).items() if outage >= 0 else ():
-        remaining[at] -= share
-    return corridor_share(study.grid, branch, remaining > 0) / float(remaining[branch] or 1.0)
-
-
 def _weak_points(study: AppraisalStudy, bare: list[tuple[float, Examined]], units: str) -> WeakPoints:
-    """A preventive dispatch pays for all outages at once, so each has a rent and no cost of its own."""
-    price, rent, by_branch, shed_mwh = (Counter[Any]() for _ in range(4))
+    limits, outages = defaultdict[Any, Floats](lambda: np.zeros(3)), defaultdict[int, Floats](lambda: np.zeros(2))
+    by_state, shed_mwh, price, cost = (Counter[Any]() for _ in range(4))
     for probability, found in bare:
-        shed_mwh.update({bus: probability * mwh for bus, mwh in found["shed"]})
-        for branch, outage, own_price, own_rent in found["limits"]:
-            price[branch, outage] += probability * own_price
-            rent[branch, outage] += probability * own_rent
-            by_branch[branch] += probability * own_price * _share_of_upgrade(study, branch, outage)
-    grid, weak, by_outage = study.grid, WeakPoints("MWh a year"), dict[int, list[tuple[int, float]]]()
-    for (branch, outage), own_rent in rent.most_common():
-        by_outage.setdefault(outage, []).append((branch, own_rent))
-    for outage, own in by_outage.items():
-        name = study.outages[outage].name if outage >= 0 else "intact grid"
-        weak.outages.append((name, np.nan, np.nan, sum(each for _, each in own), rating_of(grid, own[0][0])))
-    weak.outages.sort(key=lambda row: -row[3])
-    weak.coverage = "The outages that are not listed have none."
-    weak.limits = [
-        (rating_of(grid, at), _state(study, outage), each, "MVA") for (at, outage), each in price.most_common()
-    ]
-    weak.shedding = [(str(grid.buses.name[bus]), mwh, "the year") for bus, mwh in shed_mwh.most_common()]
-    weak.proposals = proposed_reinforcements(grid, dict(by_branch), units)
+        by_state.update({(bus, outage): probability * mwh for bus, outage, mwh in found["shed"]})
+        for branch, outage, *amounts in found["limits"]:
+            limits[branch, outage] += probability * np.array(amounts)
+        for outage, *amounts in found["outages"]:
+            outages[outage] += probability * np.array(amounts)
+    grid, weak, by_outage = study.grid, WeakPoints("MWh a year"), defaultdict[int, list[tuple[int, float]]](list)
+    is_existing = np.arange(len(grid.branches)) < len(study.network.branches)
+    for (branch, outage), (own_price, rent, own_cost) in sorted(
+        limits.items(), key=lambda each: (-each[1][2], -each[1][0])
+    ):
+        by_outage[outage].append((branch, rent))
+        price[branch] += own_price * corridor_share(grid, branch, is_existing)
+        cost[branch] += own_cost
+        if own_price > 0:
+            weak.limits.append((rating_of(grid, branch), _state(study, outage), float(own_price), "MVA"))
+    for outage, (own_cost, lost_mwh) in outages.items():
+        name, own = study.outages[outage].name if outage >= 0 else "intact grid", by_outage[outage]
+        if outage < 0:
+            lost_mwh = sum(mwh for (_, state), mwh in by_state.items() if state < 0)
+        rent, limit = float(sum(each for _, each in own)), rating_of(grid, own[0][0]) if own else ""
+        weak.outages.append((name, float(own_cost), float(lost_mwh), rent, limit))
+    weak.outages.sort(key=lambda row: (-row[1], -row[3]))
+    weak.coverage = (
+        "An outage's cost is that of the load that it is expected to lose, and its part of what the limits add to the "
+        "cost of the dispatch. The outages that are not listed cost nothing."
+    )
+    worst: dict[int, int] = {}
+    for (bus, outage), mwh in by_state.most_common():
+        shed_mwh[bus] += mwh
+        worst.setdefault(bus, outage)
+    weak.shedding = [(str(grid.buses.name[bus]), mwh, _state(study, worst[bus])) for bus, mwh in shed_mwh.most_common()]
+    weak.proposals = proposed_reinforcements(grid, dict(+price), units, dict(cost))
     for bus, mwh in shed_mwh.most_common(MAX_PROPOSED):
         name, size_mw = str(grid.buses.name[bus]), round_size(max(grid.buses.load_mw[bus], 1.0) / 5)
         keys = {

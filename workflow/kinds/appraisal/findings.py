@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from ....cases.studies.appraisal.study import METRICS
 from ...formatting import amount
 from ...report import weak_points
 from ...report.ranking import noise_of, ranked_players
 from ...store.results import GameResults, Results
-from .operation import OPERATION, SIDES
+from .operation import OPERATION, SIDES, UNDECIDED_METRICS
 from .worth import Worth, worth_of
 
 MAX_NAMED = 6
+NOTICEABLE_MW = 1e-3
 UNDECIDED_SHARE = 0.01
 """A metric is called undecided if equally cheap dispatches differ by this share of what the projects change of it."""
 
@@ -21,7 +21,7 @@ def findings(results: Results) -> list[str]:
     if not (worth := worth_of(results)):
         return []
     if not worth.main.game.players:
-        return weak_points.findings(results)
+        return [*weak_points.findings(results), *_security(worth.main)]
     main, units = worth.main, worth.main.game.shared.units
     saved, count = main.empty - main.grand, len(main.game.players)
     kept = " that were kept" * (count < len(main.game.facts["costs"]))
@@ -34,17 +34,19 @@ def findings(results: Results) -> list[str]:
         sentences.append(
             f"No capital_cost or upkeep_per_year is given for {_listed(free)}, so building is taken as free."
         )
-    if main.game.method in ("exact", "sampled"):
-        sentences += _verdicts(worth)
     for name, portfolio in worth.portfolios.items():
         built, currency = _listed(portfolio.names) or "nothing", main.study["currency"]
         if name == "best":
             value = f", for a net present value of {amount(portfolio.npv, currency)}" * bool(portfolio.names)
-            sentences.append(f"The best choice is to build {built}{value}.")
+            compared = "Of all combinations of projects, the" if count > 1 else "The"
+            sentences.append(f"{compared} best choice is to build {built}{value}.")
         else:
             regret = amount(portfolio.worst_regret, currency)
             sentences.append(f"To regret least, build {built}. In no scenario does that forgo more than {regret}.")
-    operation, sentences = results.is_complete and results.record(OPERATION), sentences + weak_points.findings(results)
+    if main.game.method in ("exact", "sampled"):
+        sentences += _verdicts(worth)
+    sentences += [*weak_points.findings(results), *_security(main)]
+    operation = results.is_complete and results.record(OPERATION)
     return sentences + (_undecided(results.games.get("screen", main), operation) if operation else [])
 
 
@@ -54,14 +56,57 @@ def _verdicts(worth: Worth) -> list[str]:
         [main.game.players[at] for at in ranked_players(main) if is_so[at]]
         for is_so in (shapley > worth.yearly_cost + noise, shapley < -noise)
     )
-    share = "estimated " * (main.game.method == "sampled") + "fair share of the saving"
-    sentences = [f"The {share} covers the cost of {_listed(paying) or 'no project'}."]
-    return sentences + [f"On average, the cost of operation rises with {_listed(harming)}."] * bool(harming)
+    share = "estimated fair share" if main.game.method == "sampled" else "fair share"
+    sentences = [f"The {share} of the saving covers the cost of {_listed(paying) or 'no project'}."]
+    if (best := worth.portfolios.get("best")) and set(best.names) != set(paying):
+        sentences[0] += (
+            " That is another question: a fair share is an average over all combinations, the poor ones too."
+        )
+        if spare := [name for name in paying if name not in best.names]:
+            sentences[0] += f" Beside the best choice, {_listed(spare)} would add less than the cost."
+        if needed := [name for name in best.names if name not in paying]:
+            sentences[0] += f" Within the best choice, what is added by {_listed(needed)} is worth the cost."
+    if harming:
+        sentences.append(f"On average, the cost of operation rises with {_listed(harming)}.")
+    if harming and "overload" in main.game.metrics:
+        relief_mw = dict(zip(main.game.players, main.by_player("shapley_overload").tolist(), strict=True))
+        sentences += [
+            f"With {name}, redispatch can remove {amount(relief_mw[name], 'MW')} more of the overloads after outages. "
+            "That redispatch is a cost, and the security that it buys counts only as far as it saves lost load."
+            for name in harming[:MAX_NAMED]
+            if relief_mw[name] > NOTICEABLE_MW
+        ]
+    return sentences
+
+
+def _security(main: GameResults) -> list[str]:
+    """Of the grid without projects. A store of an earlier release does not have these metrics."""
+    if "overload" not in main.game.metrics:
+        return []
+    overload_mw, unserved_mwh, cost, short_mwh = (
+        float(main.array(name, slice(1))[0]) for name in ("overload", "unserved", "lost_load_cost", "shortfall")
+    )
+    sentences, start = [], "Without projects, " if main.game.players else "In a year, "
+    if unserved_mwh > 0:
+        sentences.append(
+            f"{start}{amount(unserved_mwh, 'MWh')} of load are expected to be lost, which makes "
+            f"{amount(cost, main.game.shared.units)} of the cost."
+        )
+    if overload_mw > NOTICEABLE_MW:
+        sentences.append(
+            f"The grid is not secure against every outage: the overloads that redispatch leaves add up to "
+            f"{amount(overload_mw, 'MW')} on average, and are dealt with after the outage."
+        )
+    if short_mwh > 0:
+        sentences.append(
+            f"The grid cannot take all least outputs, so they give way by {amount(short_mwh, 'MWh a year')}."
+        )
+    return sentences
 
 
 def _undecided(game: GameResults, operation: dict[str, Any]) -> list[str]:
     ranges, sentences = np.array(operation["ranges"]), []
-    for at, name in enumerate(METRICS):
+    for at, name in enumerate(UNDECIDED_METRICS):
         widths, quantity = ranges[:, 1, at] - ranges[:, 0, at], game.game.metrics[name]
         side, change = int(widths.argmax()), abs(np.diff(ranges[..., at].mean(axis=1))[0])
         if widths[side] > max(UNDECIDED_SHARE * change, 1e-6 * ranges[side, 1, at], 1e-3):

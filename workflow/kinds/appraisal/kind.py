@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ....cases.errors import InputError
-from ....cases.studies.appraisal.study import METRICS, AppraisalStudy, YearPart, load_appraisal
+from ....cases.studies.appraisal.study import AppraisalStudy, YearPart, load_appraisal
 from ....solvers.outcome import CoalitionSolver, mask_of
 from ....solvers.tasks import WorkerCache
 from ...games.game import Game, Part, Quantity
@@ -61,7 +61,7 @@ def solve(study: AppraisalStudy, run: "Run") -> None:
 
 def inspect(study: AppraisalStudy, results: "Results", names: list[str], state: str, step: int | None) -> Any:
     """Without a step, the most congested one of the block in which the projects save most."""
-    from ....solvers.studies.appraisal.inspection import step_views
+    from ....solvers.studies.appraisal.congestion import inspect_step
     from ...store.folder import open_store
     from ...store.solve_log import stored_split
 
@@ -75,7 +75,9 @@ def inspect(study: AppraisalStudy, results: "Results", names: list[str], state: 
             raise InputError(f"--step {step}: no block of the study has this row of the profiles")
         part = holds.index(True)
     row, coalition = main.row_of(names), mask_of(map(study.players.index, names))
-    return np.nan if row is None else main.metric_of(row), step_views(solver, coalition, part, step and step - 1, state)
+    return np.nan if row is None else main.metric_of(row), inspect_step(
+        solver, coalition, part, step and step - 1, state
+    )
 
 
 def values_are(_study: dict[str, Any]) -> str:
@@ -113,18 +115,26 @@ def _game(study: AppraisalStudy, parts: list[YearPart]) -> Game:
         blocks = part.blocks[0].name + f" to {part.blocks[-1].name}" * (len(part.blocks) > 1)
         return f"{study.futures[part.scenario].name}, " * (len(study.futures) > 1) + blocks
 
-    quantities = (
-        Quantity("CO2", "t a year"),
-        Quantity("renewable energy spilled", "MWh a year"),
-        Quantity("energy not served", "MWh a year"),
-    )
     cost = Quantity("expected " * (len(study.futures) > 1) + "cost of operation", f"{study.settings.currency} a year")
+    metrics = {
+        "objective": cost,
+        "co2": Quantity("CO2", "t a year"),
+        "spilled": Quantity("renewable energy spilled", "MWh a year"),
+        "unserved": Quantity("energy not served", "MWh a year"),
+        "overload": Quantity("overload left after outages", "MW"),
+        "shortfall": Quantity("shortfall of least outputs", "MWh a year"),
+        "fuel_cost": Quantity("fuel", cost.units),
+        "co2_cost": Quantity("CO2", cost.units),
+        "lost_load_cost": Quantity("lost load", cost.units),
+        "dispatch_objective": Quantity("cost of the dispatch with its penalties", cost.units),
+    }
     part_counts = Counter(part.scenario for part in parts)
     return Game(
         title="Appraisal",
         players=study.players,
         descriptions=tuple(player.description for player in study.roster),
-        metrics={"objective": cost, **dict(zip(METRICS, quantities, strict=True))},
+        metrics=metrics,
+        minimised="dispatch_objective",
         metric="objective",
         decisions=tuple(Quantity(option.name, option.terms.SIZE[1]) for option in study.options),
         players_relax=True,

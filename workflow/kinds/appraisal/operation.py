@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ....cases.arrays import Floats
-from ....cases.studies.appraisal.study import METRICS, AppraisalStudy, YearPart
+from ....cases.studies.appraisal.study import AppraisalStudy, YearPart
 from ....solvers.tasks import Task, WorkerCache
 from ...games.game import SolverRecipe
 
@@ -19,7 +19,9 @@ if TYPE_CHECKING:
 
 OPERATION = "operation"
 SIDES = ("without", "with")
-PARTS_PER_TASK = 32
+STEPS_PER_TASK = 768
+UNDECIDED_METRICS = ("co2", "spilled", "unserved")
+"""Those whose ranges over equally cheap dispatches are recorded."""
 MAX_PERIODS = 12
 MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 
@@ -32,20 +34,25 @@ def examine_operation(
     from .explanation import explain
 
     grid, tasks, weights = study.grid, [], []
+    parts_per_task = max(STEPS_PER_TASK // sum(block.steps for block in parts[0].blocks), 1)
     for side, coalition in enumerate((0, (1 << len(study.roster)) - 1)):
-        for (scenario, _), own in groupby(range(len(parts)), lambda at: (parts[at].scenario, at // PARTS_PER_TASK)):
+        for (scenario, _), own in groupby(range(len(parts)), lambda at: (parts[at].scenario, at // parts_per_task)):
             some = list(own)
             tasks.append(Task(f"limits_{SIDES[side]}-{some[0]}", _examine, _batch(dispatcher, recipe, coalition, some)))
             weights.append((side, study.futures[scenario].probability))
-    (hours, rent), ranges = np.zeros((2, 2, len(grid.branches))), np.zeros((2, 2, len(METRICS)))
+    (hours, rent, overload), ranges = np.zeros((3, 2, len(grid.branches))), np.zeros((2, 2, len(UNDECIDED_METRICS)))
     bare = []
     for (side, weight), found in zip(weights, run.remember(tasks, "Finding where the grid is congested"), strict=True):
         bare += [(weight, found)] * (not side)
         hours[side, found["branches"]] += weight * np.array(found["hours"])
         rent[side, found["branches"]] += weight * np.array(found["rent"])
+        overload[side, found["branches"]] += weight * np.array(found["overload"]) / study.futures[0].year.hours_h
         ranges[side] += weight * np.array(found["ranges"])
     periods = [name for _, own in groupby(parts, lambda part: part.scenario) for name in _periods(list(own))]
-    run.keep(WEAK_POINTS, explain(study, run, bare, periods, partial(_batch, dispatcher, recipe), _examine))
+    run.keep(
+        WEAK_POINTS,
+        explain(study, run, bare, periods, partial(_batch, dispatcher, recipe), partial(_examine, is_brief=True)),
+    )
     congested = np.flatnonzero(hours.any(axis=0))
     return {
         "branches": [
@@ -53,6 +60,7 @@ def examine_operation(
         ],
         "hours": hours[:, congested].tolist(),
         "rent": rent[:, congested].tolist(),
+        "overload": overload[:, congested].tolist(),
         "ranges": ranges.tolist(),
         "periods": periods,
     }
@@ -74,9 +82,15 @@ def _periods(parts: list[YearPart]) -> list[str]:
 
 
 def _examine(
-    cache: WorkerCache, key: str, recipe: SolverRecipe, coalition: int, starts: Sequence[tuple[int, Floats | None]]
+    cache: WorkerCache,
+    key: str,
+    recipe: SolverRecipe,
+    coalition: int,
+    starts: Sequence[tuple[int, Floats | None]],
+    *,
+    is_brief: bool = False,
 ) -> dict[str, Any]:
     from ....solvers.studies.appraisal.congestion import examine
 
     solver: Any = cache.kept(key, lambda: recipe(cache))
-    return examine(solver, coalition, starts)
+    return examine(solver, coalition, starts, UNDECIDED_METRICS, is_brief=is_brief)

@@ -1,11 +1,11 @@
 """An appraisal's tables, in the order in which the report shows them."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ....cases.arrays import Floats
-from ....cases.studies.appraisal.study import METRICS
 from ...report import weak_points
 from ...report.figures.canvas import scale_for
 from ...report.ranking import merits, noise_of, ranked_players, synergy_table
@@ -22,6 +22,8 @@ MEANINGS = {
     "what all projects save together.",
     "toot": "Built last (TOOT) is what it adds once all the others are built.",
 }
+METRICS = ("co2", "spilled", "unserved", "overload", "shortfall")
+COSTS = ("fuel_cost", "co2_cost", "lost_load_cost")
 JSON_KEYS = ("reference_benefit", "npv", "benefit_cost_ratio", "best_portfolio")
 
 
@@ -31,7 +33,9 @@ def as_json(results: Results) -> dict[str, Any]:
         found |= {name: values.tolist() for name, values in worth.by_player.items()}
         for name, portfolio in worth.portfolios.items():
             found |= {f"{name}_portfolio": portfolio.names, f"{name}_portfolio_npv": portfolio.npv}
-        found |= {f"shapley_{name}": worth.main.by_player(f"shapley_{name}").tolist() for name in METRICS}
+        for name in _among(worth.main, (*METRICS, *COSTS)):
+            found[f"empty_{name}"], found[f"grand_{name}"] = _ends(worth.main, name)
+            found[f"shapley_{name}"] = worth.main.by_player(f"shapley_{name}").tolist()
     return found
 
 
@@ -49,7 +53,9 @@ def tables(results: Results) -> list[Table]:
         found += [_by_period(worth, operation) if has_players else None, _congestion(worth.main, operation)]
     if has_players:
         found += [_overlap(worth.main), _present_values(worth), _by_scenario(worth), _by_block(worth)]
-    return [table for table in (*found, _metrics(worth.main), *weak_points.tables(results)) if table]
+    return [
+        table for table in (*found, _costs(worth.main), _metrics(worth.main), *weak_points.tables(results)) if table
+    ]
 
 
 def _by_project(main: GameResults, name: str, title: str, columns: dict[str, Any], legend: str) -> Table:
@@ -79,6 +85,11 @@ def _appraisal(worth: Worth) -> Table:
         legend.append(f"The reference grid has {', '.join(main.game.facts['reference'])}.")
     columns = _in_money(main, {"cost": worth.yearly_cost, **savings}) | {"does it pay?": verdicts}
     legend.append("The cost is the upkeep, plus the capital spread over the years with interest.")
+    if "best" in worth.portfolios and len(main.game.players) > 1:
+        legend.append(
+            '"Does it pay?" sets each project\'s saving against its own cost in those three cases. It does not say '
+            "what to build: the best choice does, which compares every combination of projects."
+        )
     return _by_project(
         main, "appraisal", "What each project saves a year, and what it costs", columns, " ".join(legend)
     )
@@ -142,6 +153,9 @@ def _congestion(main: GameResults, operation: dict[str, Any]) -> Table | None:
     hours, rent = (np.array(operation[name])[: len(sides)] for name in ("hours", "rent"))
     columns = {f"at its limit {side} the projects (h a year)": each for side, each in zip(sides, hours, strict=True)}
     columns |= _in_money(main, {f"rent {side}": each for side, each in zip(sides, rent, strict=True)})
+    overload = np.array(operation.get("overload", 0 * rent))[: len(sides)]
+    if overload.any():
+        columns |= {f"overload {side} (MW)": each for side, each in zip(sides, overload, strict=True)}
     rows: list[tuple[Cell, ...]] = [
         (*operation["branches"][at][:2], *(float(each[at]) for each in columns.values()))
         for at in np.lexsort((-hours.max(axis=0), -rent.max(axis=0)))
@@ -150,6 +164,8 @@ def _congestion(main: GameResults, operation: dict[str, Any]) -> Table | None:
         "A branch is at its limit if it is so in the intact grid or after any outage. Its congestion rent is its limit "
         "times the shadow price of that limit. Branches that bind as one may share their rent in any way."
     )
+    if overload.any():
+        legend += " Its overload is the yearly mean of its largest after any outage. The penalty on that is in no rent."
     return (
         Table("congestion", "Where the grid is congested", ("branch", "buses", *columns), rows, legend=legend)
         if rows
@@ -174,18 +190,48 @@ def _overlap(main: GameResults) -> Table | None:
     )
 
 
-def _metrics(main: GameResults) -> Table:
-    totals = np.array(
-        [[main.array(name, rows)[0] for name in METRICS] for rows in (slice(1), slice(len(main.status) - 1, None))]
+def _among(main: GameResults, names: Sequence[str]) -> list[str]:
+    """A store of an earlier release lacks some."""
+    return [name for name in names if name in main.game.metrics]
+
+
+def _ends(main: GameResults, name: str) -> list[float]:
+    return [float(main.array(name, rows)[0]) for rows in (slice(1), slice(len(main.status) - 1, None))]
+
+
+def _by_metric(main: GameResults, names: Sequence[str], verb: str) -> tuple[list[str], Floats]:
+    """The labels of the rows, and the values by row and metric: the totals, and then each project's fair share."""
+    labels = ["with no project", "with all projects"][: 1 + bool(main.game.players)]
+    values = np.array([_ends(main, name) for name in names]).T[: len(labels)]
+    shares, order = np.array([main.by_player(f"shapley_{name}") for name in names]).T, ranked_players(main)
+    if not main.game.players or np.isnan(shares).any():
+        return labels, values
+    return [*labels, *(f"{verb} by {main.game.players[at]}" for at in order)], np.vstack([values, shares[order]])
+
+
+def _costs(main: GameResults) -> Table | None:
+    if not (names := _among(main, COSTS)):
+        return None
+    labels, values = _by_metric(main, names, "saved")
+    columns = {main.game.metrics[name].label: each for name, each in zip(names, values.T, strict=True)}
+    columns = _in_money(main, columns | {"together": values.sum(axis=1)})
+    legend = (
+        "Fuel stands for every cost of supply but CO2. Lost load is what the intact grid sheds, and what outages are "
+        "expected to lose. What a project saves is its fair share."
     )
-    rows: list[tuple[Cell, ...]] = [
-        ("with no project", *totals[0].tolist()),
-        ("with all projects", *totals[1].tolist()),
-    ]
-    rows = rows[: 1 + bool(main.game.players)]
-    shares, legend = np.array([main.by_player(f"shapley_{name}") for name in METRICS]).T, ""
-    if main.game.players and not np.isnan(shares).any():
-        rows += [(f"avoided by {main.game.players[at]}", *shares[at].tolist()) for at in ranked_players(main)]
-        legend = "What the projects avoid is shared out as their saving is."
-    header = ("", *(f"{each.label} ({each.units})" for each in (main.game.metrics[name] for name in METRICS)))
-    return Table("metrics", "CO2, spilled energy and lost load", ("what", *header[1:]), rows, legend=legend)
+    rows = [(label, *own) for label, own in zip(labels, np.transpose(list(columns.values())).tolist(), strict=True)]
+    return Table("costs", "What the cost of operation is made of", ("what", *columns), rows, legend=legend)
+
+
+def _metrics(main: GameResults) -> Table:
+    names = [name for at, name in enumerate(_among(main, METRICS)) if at < 3 or max(_ends(main, name)) > 0]
+    labels, values = _by_metric(main, names, "avoided")
+    legend = ["What the projects avoid is shared out as their saving is."] if len(labels) > 2 else []
+    if "overload" in names:
+        legend.append(
+            "The overload is the yearly mean of the sum of each branch's largest one after any outage, before "
+            "operators act on it."
+        )
+    header = ("what", *(f"{each.label} ({each.units})" for each in (main.game.metrics[name] for name in names)))
+    rows = [(label, *own) for label, own in zip(labels, values.tolist(), strict=True)]
+    return Table("metrics", "CO2, spilled energy and lost load", header, rows, legend=" ".join(legend))

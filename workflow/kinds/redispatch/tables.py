@@ -10,6 +10,7 @@ from ...report.tables import Cell, Table
 from ...store.results import GameResults, Results
 
 LEFT_OUT = "redispatch cost of the branches that were not kept"
+NOTICEABLE_MW = 1e-3
 
 
 def findings(results: Results) -> list[str]:
@@ -24,6 +25,17 @@ def findings(results: Results) -> list[str]:
         ac, dc = (amount(game.grand - game.empty, game.game.shared.units) for game in main_games(results))
         sentences.append(
             f"The DC model shares out {dc} where AC shares {ac}, and {found['ac_beside_dc'].title.split(': ')[1]}."
+        )
+    game = main_games(results)[0].game
+    mean = " on average" if game.summed else ""
+    if (overload_mw := game.facts.get("overload_mw", 0.0)) > NOTICEABLE_MW:
+        sentences.append(
+            f"Redispatch does not make the grid secure: the branches' largest overloads after an outage still add up "
+            f"to {amount(overload_mw, 'MW')}{mean}. They are in no cost."
+        )
+    if (shortfall_mw := game.facts.get("shortfall_mw", 0.0)) > NOTICEABLE_MW:
+        sentences.append(
+            f"The grid cannot take all least outputs, so they give way by {amount(shortfall_mw, 'MW')}{mean}."
         )
     return sentences
 

@@ -44,10 +44,22 @@ def play_year(study: RedispatchStudy, run: "Run") -> None:
         costs = {
             key: float(weights @ [each[key] for each in steps]) for key in ("unconstrained_cost", "constrained_cost")
         }
+        shares = weights / weights.sum()
+        means = {
+            "overload_mw": float(shares @ [each["overload_mw"] for each in steps]),
+            "shortfall_mw": [
+                (unit, share * mw)
+                for each, share in zip(steps, shares.tolist(), strict=True)
+                for unit, mw in each["shortfall_mw"]
+            ],
+        }
         remarks = [
             f"congested for {hours[branch]:,.0f} h" if study.listed_players is None else "listed" for branch in position
         ]
-        game, method = game_of(study, model, costs | {"branches": list(position)}, remarks), study.settings.game.method
+        game, method = (
+            game_of(study, model, costs | means | {"branches": list(position)}, remarks),
+            study.settings.game.method,
+        )
         counts = {
             "games": len(games),
             "sampled": sum(each.is_sampled for each in games),
@@ -145,6 +157,7 @@ def _play(
     for step, congestion, settings in batch:
         names = tuple(map(study.player_name, congestion["branches"]))
         game = Game("", names, names, {"objective": Quantity("", "")}, "objective", (), players_relax=False)
+        game = replace(game, minimised="dispatch_objective") if study.overload_price else game
         solver = RedispatchSolver(study, model, congestion, step, engine, plain=plain)
         try:
             games.append(InMemory(solver, plain=plain, polish=study.settings.solve.polish).play(game, settings))

@@ -1,4 +1,4 @@
-"""The cheapest dispatch that keeps every flow limit in the intact grid and after each outage.
+"""The cheapest dispatch under the flow limits of the intact grid and of each outage, by row and column generation.
 
 Few limits bind, and few units are near the margin. So the LP begins with those of its start. After each solve it
 gains the limits that are broken, and the columns whose reduced costs show that they would lower the cost.
@@ -9,12 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ....cases.arrays import Flags, Floats, Indices
-from ....cases.network.elements import Network
-from ....cases.network.outages import Outage
-from ...conditions import FlowLimits
-from ...network.outage_factors import INTACT, TOLERANCE_PU, OutageFactors
-from ...outcome import Infeasible
+from ...cases.arrays import Flags, Floats, Indices
+from ...cases.network.elements import Network
+from ...cases.network.outages import Outage
+from ..conditions import FlowLimits
+from ..outcome import Infeasible
+from .factors import INTACT, TOLERANCE_PU, Factors
 from .layout import Layout, Offers
 from .restricted_lp import RestrictedLp, capacities
 from .start import AT_LOWER, AT_REST, AT_UPPER, BASIC, Start, merit_order
@@ -34,7 +34,7 @@ MAX_NAMED = 10
 
 
 class Insecure(Infeasible):
-    """No dispatch keeps all limits. `limits` are those that the nearest one breaks, by `excess_pu`."""
+    """No dispatch keeps all hard limits. `limits` are those that the nearest one breaks, by `excess_pu`."""
 
     def __init__(self, limits: Indices, excess_pu: Floats) -> None:
         super().__init__(
@@ -43,23 +43,31 @@ class Insecure(Infeasible):
         self.limits, self.excess_pu = limits, excess_pu
 
     def in_words(self, network: Network, outages: Sequence[Outage]) -> str:
+        if not len(self.limits):
+            return str(self)
         worst = np.argsort(-self.excess_pu, kind="stable")
         lines = [
             f"{Outage.of_branch(network, branch).name} is overloaded by {excess * network.base_mva:,.1f} MW"
             + (" in the intact grid" if outage == INTACT else f" after the outage of {outages[outage].name}")
             for (_, branch, outage, _), excess in zip(self.limits[worst].tolist(), self.excess_pu[worst], strict=True)
         ]
-        more = [f"and {len(lines) - MAX_NAMED} more"] * (len(lines) > MAX_NAMED)
-        return "\n  ".join([f"{self}{'. With the least total overload:' * bool(lines)}", *lines[:MAX_NAMED], *more])
+        if len(lines) > MAX_NAMED:
+            lines[MAX_NAMED:] = [f"and {len(lines) - MAX_NAMED} more"]
+        return "\n  ".join([f"{self}. With the least total overload:", *lines])
 
 
 @dataclass(frozen=True)
 class Dispatch:
-    objective: float
     x: Floats
     reduced_costs: Floats
     """These two are by step and column."""
+    balance_price: Floats
+    """By step and island."""
     own_duals: Floats
+    flow: Floats
+    """In the intact grid, by flow and step."""
+    overload: Floats | None
+    """By branch and step, the largest after any outage, if overloads are allowed."""
     limits: Indices
     """The step, branch, outage and side of each flow limit in the LP."""
     capacity: Floats
@@ -69,41 +77,52 @@ class Dispatch:
     start: Start
     iterations: int
 
-    def shadow_price_avoiding(self, is_avoided: Flags) -> Floats:
-        """Equally valid shadow prices, moved away from these branches wherever another one has the same row."""
-        price, (step, branch) = self.shadow_price.copy(), self.limits[:, :2].T
+    def shadow_price_avoiding(self, is_avoided: Flags, max_price: Floats | None) -> Floats:
+        """Equally valid shadow prices, moved away from these branches wherever another one has the same row.
+        `max_price` is by step: the most that a branch's limits after outages may be priced at together."""
+        price, (step, branch, outage) = self.shadow_price.copy(), self.limits[:, :3].T
         if len(avoided := np.flatnonzero(is_avoided[branch] & (price > 0))):
             is_twin = np.abs(self.signature[avoided, None] - self.signature) < 1e-11
             is_twin &= (step[avoided, None] == step) & ~is_avoided[branch]
             moved = avoided[has_twin := is_twin.any(axis=1)]
             np.add.at(price, is_twin[has_twin].argmax(axis=1), price[moved])
             price[moved] = 0.0
+            if max_price is not None and len(moved):
+                _, cell = np.unique(step * len(is_avoided) + branch, return_inverse=True)
+                if (np.bincount(cell, price * (outage != INTACT))[cell] > max_price[step] * (1 + 1e-9)).any():
+                    return self.shadow_price
         return price
 
 
 def secure_dispatch(
     layout: Layout,
-    factors: OutageFactors,
+    factors: Factors,
     offers: Offers,
     limits: FlowLimits,
     start: Start | None,
     check_clock: Callable[[], None],
     *,
     holds_all_columns: bool = False,
+    prices_overloads: bool = True,
 ) -> Dispatch:
+    """Unless it `prices_overloads`, their penalty is left out of the shadow prices."""
     can_move, distance = offers.lower < offers.upper, None
-    holds_all_columns |= offers.cost.size <= FEW_COLUMNS
-    if start is None:
+    is_held = layout.is_tied | (holds_all_columns or offers.cost.size <= FEW_COLUMNS)
+    if is_cold := start is None:
         status, distance = merit_order(layout, offers)
         is_near = _smallest(np.where(can_move, distance, np.inf), NEAR_COLUMNS)
-        start = Start(status, is_near, np.zeros((0, 5), dtype=np.int64), np.zeros(0, dtype=bool))
+        start = Start.at_rest(status.shape)._replace(status=status, is_active=is_near)
+    assert start
+    is_held = is_held | start.is_active
+    for cap in offers.caps:
+        is_held.reshape(-1)[cap.columns] = True
     lp = RestrictedLp(layout, factors, offers, start.resting_point(offers))
-    lp.add_columns((start.is_active | layout.is_tied | holds_all_columns) & can_move)
+    lp.add_columns(is_held & can_move)
     capacity = capacities(limits, start.limits)
-    applies = np.isfinite(capacity) & factors.has_outage(start.limits[:, 2])
+    applies = np.isfinite(capacity) & (factors.remaining(start.limits[:, 1], start.limits[:, 2]) > 0)
     lp.add_limits(start.limits[applies, :4], capacity[applies])
-    if distance is None:
-        lp.start_from(start, start.limits[applies, 4] > 0)
+    if not is_cold and start.status.any():
+        lp.start_from(start, start.limits[applies, 4])
     iterations, rises, tolerance = 0, 0, PRICE_TOLERANCE * lp.cost_unit
     while True:
         check_clock()
@@ -115,31 +134,60 @@ def secure_dispatch(
         )
         is_penalised = lp.penalised_steps()
         if distance is None:
-            distance = merit_order(layout, offers)[1] if is_penalised.any() else np.zeros(x.shape)
+            distance = (
+                merit_order(layout, offers)[1] if is_penalised.any() and layout.has_merit_order else np.zeros(x.shape)
+            )
         if lacks_columns := would_move.any():
             # On the way from the earlier prices to these, the columns whose reduced costs change sign first.
             turn = 1 / (1 + np.abs(price) / np.clip(distance, tolerance, 1e100))
-            lp.add_columns(_smallest(np.where(would_move, np.where(layout.is_supply, turn, 0.0), np.inf), NEW_COLUMNS))
+            rank = np.where(layout.is_supply & layout.has_merit_order, turn, -np.abs(price))
+            lp.add_columns(_smallest(np.where(would_move, rank, np.inf), NEW_COLUMNS))
         distance[~is_penalised] = np.abs(price[~is_penalised])
-        broken = _new_limits(
-            lp, factors, factors.flows(layout.injection @ x.T - offers.demand.T, x.T[layout.steering]), limits
-        )
-        if len(broken):
+        flow, overload = factors.flows(layout.net_effects(x, offers.demand)), lp.overload(limits.upper.shape[1])
+        if len(broken := _new_limits(lp, factors.broken(flow, limits, overload))):
             lp.add_limits(broken, capacities(limits, broken))
         if lacks_columns or len(broken):
             continue
         if lp.misses_nothing:
-            return _dispatch(lp, layout, offers, price, iterations)
+            if not prices_overloads:
+                lp.drop_overload_prices()
+                price = lp.reduced_costs()
+            return _dispatch(lp, layout, offers, price, flow, overload, iterations)
         if (rises := rises + 1) > PENALTY_RISES:
             missed = lp.missed[lp.first_limit :]
             raise Insecure(lp.limits[missed > TOLERANCE_PU], missed[missed > TOLERANCE_PU])
         lp.raise_penalty(PENALTY_RISE)
 
 
-def _new_limits(lp: RestrictedLp, factors: OutageFactors, flow: Floats, limits: FlowLimits) -> Indices:
-    broken, new = np.column_stack(factors.broken(flow, limits)).tolist(), []
-    held, counts = set(map(tuple, lp.limits.tolist() if broken else ())), [0] * flow.shape[1]
-    for limit in broken:
+class PooledLp:
+    """For very many dispatches that differ only in their limits: one LP that stays loaded, with a fixed pool of
+    rows."""
+
+    def __init__(
+        self, layout: Layout, factors: Factors, offers: Offers, samples: Sequence[Dispatch], usual: FlowLimits
+    ) -> None:
+        """The pool holds the limits that the samples needed. Every solve begins at the optimum of the `usual` ones."""
+        pool = np.unique(np.concatenate([each.limits for each in samples]), axis=0)
+        self._lp = lp = RestrictedLp(layout, factors, offers, np.clip(0.0, offers.lower, offers.upper))
+        lp.add_columns(offers.lower < offers.upper)
+        lp.add_limits(pool, capacities(usual, pool))
+        lp.solve()
+        self._return_to_basis = lp.model.bookmark()
+
+    def solve(self, limits: FlowLimits) -> tuple[Floats, Floats | None, int] | None:
+        """The columns, the overloads and the iterations. It is the optimum if it keeps the other limits too."""
+        lp = self._lp
+        lp.set_capacity(capacities(limits, lp.limits))
+        self._return_to_basis()
+        lp.solve()
+        return (lp.x, lp.overload(limits.upper.shape[1]), lp.model.iterations) if lp.misses_nothing else None
+
+
+def _new_limits(lp: RestrictedLp, broken: Indices) -> Indices:
+    if not len(broken):
+        return broken
+    held, counts, new = set(map(tuple, lp.limits.tolist())), [0] * len(lp.x), []
+    for limit in broken.tolist():
         if counts[limit[0]] < NEW_LIMITS and tuple(limit) not in held:
             counts[limit[0]] += 1
             new.append(limit)
@@ -155,28 +203,35 @@ def _smallest(sizes: Floats, count: int) -> Flags:
     return is_chosen
 
 
-def _dispatch(lp: RestrictedLp, layout: Layout, offers: Offers, reduced_costs: Floats, iterations: int) -> Dispatch:
-    x, (is_basic, is_slack) = lp.x, lp.basics()
+def _dispatch(
+    lp: RestrictedLp,
+    layout: Layout,
+    offers: Offers,
+    reduced_costs: Floats,
+    flow: Floats,
+    overload: Floats | None,
+    iterations: int,
+) -> Dispatch:
+    x, (is_basic, is_slack, states) = lp.x, lp.basics()
     at_lower, at_upper = (np.abs(x - side) <= TOLERANCE_PU for side in (offers.lower, offers.upper))
     status = np.where(is_basic, BASIC, np.where(at_lower, AT_LOWER, np.where(at_upper, AT_UPPER, AT_REST)))
     status[(offers.lower == offers.upper) & ~is_basic] = AT_REST
     is_candidate = (offers.lower < offers.upper) & ~is_basic & ~layout.is_tied
     is_near = _smallest(np.where(is_candidate, np.abs(reduced_costs), np.inf), NEAR_COLUMNS)
     slack = lp.limit_slack()
-    signature = np.where(slack <= TOLERANCE_PU, lp.signatures(), np.nan)
     is_kept = slack <= KEPT_SLACK_SHARE * np.abs(lp.capacity) + TOLERANCE_PU
-    kept = np.column_stack([lp.limits, ~is_slack[lp.first_limit :]])[is_kept]
-    own = slice(lp.balance_count, lp.first_limit)
-    start = Start(status, is_basic | (is_near & (status != AT_REST)), kept, is_slack[own])
+    kept = np.column_stack([lp.limits, states])[is_kept]
     return Dispatch(
-        lp.objective,
         x,
         reduced_costs,
-        lp.duals[own],
+        lp.duals[: lp.balance_count].reshape(len(x), -1),
+        lp.duals[lp.balance_count : lp.first_cap],
+        flow,
+        overload,
         lp.limits,
         lp.capacity,
         -lp.limit_duals,
-        signature,
-        start,
+        np.where(slack <= TOLERANCE_PU, lp.signatures(), np.nan),
+        Start(status, is_basic | (is_near & (status != AT_REST)), kept, is_slack),
         iterations,
     )

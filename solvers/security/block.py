@@ -1,0 +1,206 @@
+"""One block with some projects built: its verified dispatch, and what that says of the other projects.
+
+Where overloads after an outage only cost a penalty, that penalty must not make the intact grid shed load, nor make
+units fall short of their least outputs. So both are capped at what the dispatch without outages needs.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ...cases.arrays import Array, Flags, Floats
+from ..backends.engine import Engine
+from ..conditions import FlowLimits
+from ..outcome import SolveError, resolution
+from .block_model import BlockModel
+from .curves import Chords
+from .dispatch import Dispatch, Insecure, secure_dispatch
+from .factors import TOLERANCE_PU
+from .layout import Cap, Offers
+from .start import Start
+from .system import Hours
+from .topology import Topology
+from .verification import Verified, verify
+
+UNUSED_SHARE = 1e-7
+GAP_SHARE = 0.1
+"""Of the resolution of the objective, how large the duality gap of curved costs may stay."""
+MAX_REFINEMENTS = 60
+
+
+class StageStart(NamedTuple):
+    lp: Start
+    chords: Chords | None
+
+    def to_arrays(self) -> list[Array]:
+        return [*self.lp.to_arrays(), *(self.chords or ())]
+
+    @classmethod
+    def from_arrays(cls, arrays: list[Array]) -> "StageStart | None":
+        if not arrays:
+            return None
+        return cls(Start.from_arrays(*arrays[:3]), Chords(*arrays[3:]) if arrays[3:] else None)
+
+
+class Stage(NamedTuple):
+    """One LP and its optimum."""
+
+    dispatch: Dispatch
+    offers: Offers
+    chords: Chords | None
+
+    @property
+    def start(self) -> StageStart:
+        return StageStart(self.dispatch.start, self.chords)
+
+
+class Solved(NamedTuple):
+    secure: Stage
+    intact: Stage | None
+    """The dispatch without outages, if the secure one depends on it."""
+    verified: Verified
+    penalty: float
+    """Of overloads, and of falling short of least outputs."""
+
+
+@dataclass(frozen=True)
+class Block:
+    hours: Hours
+    model: BlockModel
+    topology: Topology
+    is_built: Flags
+    limits: FlowLimits
+    engine: Engine
+    plain: bool = False
+    nudge: Floats | None = None
+    """By step and column, a cost that only the LP sees."""
+
+    def solve(self, start: StageStart | None, intact_start: StageStart | None = None) -> Solved:
+        """If the solve from a start fails, a cold one follows. Raises Insecure if no dispatch keeps the hard limits."""
+        try:
+            secure, intact = self._stages(start, intact_start)
+            return Solved(secure, intact, *self.verified(secure.offers, secure.dispatch.x, secure.dispatch.overload))
+        except Insecure:
+            raise
+        except SolveError:
+            if start is None:
+                raise
+            return self.solve(None)
+
+    def verified(self, offers: Offers, x: Floats, overload: Floats | None) -> tuple[Verified, float]:
+        """With the penalty. Raises SolveError unless the independent check agrees with the LP."""
+        model, hours = self.model, self.hours
+        verified = verify(hours, model, self.topology, self.is_built, model.schedule(x), self.limits, overload)
+        penalty = 0.0
+        if len(model.shortfall):
+            short_mwh = hours.weight_h[:, 0] @ x[:, model.shortfall].sum(axis=1) * model.system.grid.base_mva
+            penalty += hours.give_way_price * short_mwh
+        if self.nudge is None and not model.system.costs.is_curved.any():
+            terms, fixed = offers.cost * x, np.sum(hours.fixed_cost_per_h * hours.weight_h[:, 0])
+            slack = resolution(np.abs(terms).sum()) + 2e-6 * np.abs(terms[:, model.shed]).sum()
+            if abs(verified.cost + penalty - terms.sum() - fixed) > slack:
+                raise SolveError("the solver's answer fails the independent check: its cost is not what it says")
+        if overload is not None and offers.overload_cost is not None:
+            penalty += overload.sum(axis=0) @ offers.overload_cost
+        return verified, float(penalty)
+
+    def priced_in_money(self, solved: Solved) -> Dispatch:
+        """The same dispatch, with shadow prices in which the penalty on overloads has no part."""
+        dispatch, offers, _ = solved.secure
+        if dispatch.overload is None or not dispatch.overload.any():
+            return dispatch
+        problem = self.model.layout, self.topology.factors, offers, self.limits, dispatch.start, self.engine.check_clock
+        return secure_dispatch(*problem, prices_overloads=False)
+
+    def used_share(self, solved: Solved) -> Floats:
+        """By project, how much of it the solution needs."""
+        model, system, share = self.model, self.model.system, np.zeros(len(self.is_built))
+        for stage in filter(None, (solved.secure, solved.intact)):
+            flow, is_intact = stage.dispatch.flow, stage is solved.intact
+            own = self.topology.used_share(self.is_built, flow, self.hours.rating_factor, intact=is_intact)
+            setpoints = model.portfolio.setpoints(model.table.in_program(stage.dispatch.x))
+            size = self.is_built[system.devices] * 1.0
+            own[system.devices] = model.portfolio.needed_size(size, setpoints, np.zeros(0)).max(axis=0)
+            share = np.maximum(share, own)
+        return np.where(system.is_topological, self.is_built, share * (share > UNUSED_SHARE))
+
+    def gains(self, solved: Solved) -> Floats:
+        """By project, what it would save at the solution's shadow prices."""
+        gains = np.zeros(len(self.is_built))
+        for dispatch, offers, _ in filter(None, (solved.secure, solved.intact)):
+            gains += self.topology.gains(self.is_built, dispatch, offers.overload_cost)
+            gains[self.model.system.devices] += self.model.gains(dispatch.reduced_costs, dispatch.own_duals)
+        return gains
+
+    def _stages(self, start: StageStart | None, intact_start: StageStart | None) -> tuple[Stage, Stage | None]:
+        model = self.model
+        is_soft = self.hours.overload_price is not None and self.topology.is_secured.any()
+        if not (is_soft and len(model.shed) + len(model.shortfall)):
+            return self._optimum(self.limits, start), None
+        if start is not None and intact_start is None:
+            secure = self._optimum(self.limits, start)
+            if not self._resorts(secure).any():
+                return secure, None
+            intact_start = start = secure.start
+        intact = self._optimum(self.limits.intact_only(), intact_start, is_rough=True)
+        secure = self._optimum(self.limits, start or intact.start, allowed := self._resorts(intact))
+        columns, (dispatch, offers, _) = np.append(model.shed, model.shortfall), secure
+        would_resort = dispatch.reduced_costs[:, columns] * np.sign(offers.cost[:, columns]) < 0
+        return secure, intact if allowed.any() or would_resort.any() else None
+
+    def _resorts(self, stage: Stage) -> Floats:
+        """By step, the priced load that is shed, and then the shortfall of least outputs."""
+        x, cost = stage.dispatch.x, stage.offers.cost
+        found = [
+            (np.abs(x[:, own]) * (cost[:, own] != 0)).sum(axis=1) for own in (self.model.shed, self.model.shortfall)
+        ]
+        return np.where(np.greater(found, TOLERANCE_PU), found, 0.0)
+
+    def _offers(self, chords: Chords | None, allowed: Floats | None = None) -> Offers:
+        """With no more shedding and shortfall than is `allowed`: in each step, or over all if they are linked."""
+        offers, caps = self.model.offers(self.hours, self.is_built, chords), []
+        if allowed is not None:
+            weight, width = self.hours.weight_h[:, 0] / self.hours.weight_h.max(), offers.cost.shape[1]
+            for columns, amount in zip((self.model.shed, self.model.shortfall), allowed, strict=True):
+                groups = np.flatnonzero(amount)[:, None]
+                if self.model.system.links_steps and len(groups):
+                    groups = np.arange(len(amount))[None]
+                sign = np.sign(offers.cost[:, columns])
+                is_barred = (sign != 0) & ~np.isin(np.arange(len(amount)), groups)[:, None]
+                for side in (offers.lower, offers.upper):
+                    side[:, columns] *= ~is_barred
+                for steps in groups:
+                    share = weight[steps] if len(steps) > 1 else np.ones(1)
+                    cells, factors = steps[:, None] * width + columns, share[:, None] * sign[steps]
+                    caps.append(Cap(cells.ravel(), factors.ravel(), share @ amount[steps]))
+        if self.nudge is not None:
+            offers.cost[:] += self.nudge
+        return offers._replace(caps=tuple(caps))
+
+    def _optimum(
+        self, limits: FlowLimits, start: StageStart | None, allowed: Floats | None = None, *, is_rough: bool = False
+    ) -> Stage:
+        """If it `is_rough`, curved costs are refined only where something is shed or falls short."""
+        model, hours, segments = self.model, self.hours, self.model.segments
+        lp_start, chords = start or (None, segments.first_chords(hours.min_mw, hours.max_mw))
+        for _ in range(MAX_REFINEMENTS):
+            offers = self._offers(chords, allowed)
+            problem = model.layout, self.topology.factors, offers, limits, lp_start, self.engine.check_clock
+            dispatch = secure_dispatch(*problem, holds_all_columns=self.plain)
+            self.engine.iterations += dispatch.iterations
+            stage = Stage(dispatch, offers, chords)
+            if chords is None or (is_rough and not self._resorts(stage).any()):
+                return stage
+            owner, power_mw = segments.chord_columns[:, 0], model.power_mw(dispatch.x)
+            per_pu, first = hours.weight_h * model.system.grid.base_mva, model.offered[owner]
+            paid = offers.cost[:, first] - dispatch.reduced_costs[:, first]
+            paid -= 0.0 if self.nudge is None else self.nudge[:, first]
+            curve_price = paid / np.maximum(per_pu, 1e-300) - hours.price[:, owner]
+            chords, gap = segments.refined(chords, power_mw, curve_price, hours.min_mw, hours.max_mw)
+            gap *= hours.weight_h * np.broadcast_to(hours.keeps_curve, power_mw.shape[1])[owner]
+            if gap.sum() <= GAP_SHARE * resolution(np.abs(offers.cost * dispatch.x)[:, model.offered].sum()):
+                return stage
+            is_at_top = power_mw[:, owner] >= hours.max_mw[:, owner] - 1e-9
+            lp_start = segments.recentred(dispatch.start, model.offered, gap > 0, is_at_top)
+        raise SolveError("the approximation of the curved costs does not converge")

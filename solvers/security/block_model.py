@@ -1,0 +1,240 @@
+"""The LP of a block without its branches: units, shed load, DC lines, and the projects that have setpoints."""
+
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ...cases.arrays import Flags, Floats, Indices
+from ...cases.network.elements import DcLines, Generators
+from ..backends.engine import Engine
+from ..conditions import States
+from ..modelling import links
+from ..modelling.linear_form import linear_form
+from ..modelling.program import ABSENT, Program
+from ..network import devices
+from ..network.dc_states import place_shedding
+from ..network.grid import Terminals, place_buses_alone
+from ..projects.equations import Setpoints
+from ..projects.portfolio import Portfolio, equations_of
+from .curves import Chords, Segments
+from .layout import Layout, Offers, ProgramTable
+from .system import Hours, PowerSystem
+
+MAX_KEPT_COLUMNS = 400_000
+EARLIER_SHEDDING = 1e-6
+"""Where a store lets load be shed sooner or later at the same cost, the last step is dearer by this share. That makes
+each step's shedding unique, and with it the load that outages lose beyond that."""
+
+
+class Schedule(NamedTuple):
+    """What a dispatch does, by step."""
+
+    power_mw: Floats
+    """By offerer."""
+    shed_mw: Floats
+    setpoints: Setpoints
+
+
+class BlockModel:
+    """It serves every block with the same steps and weights, and with the same load where demand can be shifted.
+
+    Its attributes `offered`, `shortfall` and `shed` say where those columns stand in each step.
+    """
+
+    def __init__(self, system: PowerSystem, hours: Hours, engine: Engine) -> None:
+        grid, self._program, steps = system.grid, (program := Program()), len(hours.load_mw)
+        self.system, self.segments, self._base_mva = system, Segments(system.costs), grid.base_mva
+        states = States.passive_dc(grid, hours.load_mw, np.inf, hours=hours.weight_h, step_h=hours.step_h)
+        self.portfolio = Portfolio([system.projects[at] for at in system.devices], states)
+        self._size = program.variables(system.devices.shape, 0.0, 1.0)
+        controls = self.portfolio.place_on_branches(program, self._size, is_open=False)
+        unloaded = replace(grid.buses, load_mw=np.zeros(len(grid.buses)))
+        buses = place_buses_alone(
+            program, replace(grid, buses=unloaded, generators=Generators.of(), dc_lines=DcLines.of()), steps
+        )
+        self.yielding = np.flatnonzero(system.may_give_way)
+        offered, shortfall = self._place_offerers(buses.p_balance)
+        self._place_ramps(offered, shortfall)
+        if hours.energy_h is not None:
+            self._place_energy_limits(offered, shortfall, hours.energy_h)
+        shed = place_shedding(program, buses.p_balance, np.tile(system.may_shed * 1.0, (steps, 1)), 0.0)
+        self.portfolio.place_at_buses(program, self._size, Terminals.active(buses.p_balance, shed), is_open=False)
+        relief_rows = self._place_relief(shed)
+        blocks = [each for each in program.column_blocks if each.ndim == 2 and each is not buses.angle]
+        form = linear_form(program, engine.compiled(program).functions)
+        self.table = table = ProgramTable(form, np.hstack(blocks), buses.p_balance)
+        self.loaded, self._relief_rows = np.flatnonzero(system.may_shed), table.own_position(relief_rows)
+        self.offered, self.shortfall, self.shed = map(table.position, (offered[0], shortfall[0], shed[0, self.loaded]))
+        self._inflow, self._level = (
+            table.position(self.portfolio.columns[name][0, system.existing_stores]) for name in ("inflow", "energy")
+        )
+        self.device_of = np.full(table.columns.shape[1], -1)
+        """By column, the device whose setpoint it is."""
+        for columns in self.portfolio.columns.values():
+            own = np.flatnonzero(columns[0] != ABSENT)
+            self.device_of[table.position(columns[0, own])] = own
+        self.link_of = self._link_of()
+        steer = np.broadcast_to(controls.steer, (steps, len(grid.branches)))[0]
+        self.steered = np.flatnonzero(steer != ABSENT)
+        effects = [table.injection, self._steering(table.position(steer[self.steered])), self._deliveries()]
+        self.layout = Layout(sparse.vstack(effects, format="csr"), len(grid.buses), table.own)
+        self._offers_of_devices = lru_cache(maxsize=MAX_KEPT_COLUMNS // (program.column_count + 1))(self._device_offers)
+
+    def offers(self, hours: Hours, is_built: Flags, chords: Chords | None) -> Offers:
+        offers = self._offers_of_devices(is_built[self.system.devices].tobytes()).copy()
+        base_mva, load_mw, per_pu = self._base_mva, hours.load_mw[:, self.loaded], hours.weight_h * self._base_mva
+        min_mw, max_mw, slope = self.segments.offered(hours.min_mw, hours.max_mw, hours.keeps_curve, chords)
+        price, shed_price = hours.price[:, self.segments.owner] + slope, hours.shed_price
+        if isinstance(shed_price, np.ndarray):
+            shed_price = shed_price[:, self.loaded]
+            if self.system.links_steps and self.system.outages:
+                shed_price = shed_price * np.linspace(1, 1 + EARLIER_SHEDDING, len(load_mw))[:, None]
+        tables: list[tuple[Indices, Any, Any, Any]] = [
+            (self.offered, min_mw, max_mw, price),
+            (self.shed, np.minimum(load_mw, 0), np.maximum(load_mw, 0), shed_price),
+            (self._inflow, 0.0, hours.inflow_mw, 0.0),
+        ]
+        if len(own := self.yielding):
+            tables.append((self.shortfall, 0.0, np.maximum(min_mw[:, own], 0), hours.give_way_price - price[:, own]))
+        if hours.level_mwh is not None:
+            tables.append((self._level, hours.level_mwh[0], hours.level_mwh[1], 0.0))
+        for columns, lower_mw, upper_mw, own_price in tables:
+            if len(columns):
+                offers.lower[:, columns], offers.upper[:, columns] = lower_mw / base_mva, upper_mw / base_mva
+                offers.cost[:, columns] = own_price * per_pu
+        offers.demand[:] += hours.load_mw / base_mva
+        if len(self.relieved):
+            offers.own_upper[self._relief_rows] = np.maximum(hours.load_mw[:, self.relieved], 0.0) / base_mva
+        if hours.overload_price is None or not self.system.outages:
+            return offers
+        return offers._replace(overload_cost=hours.overload_price * per_pu[:, 0])
+
+    def power_mw(self, x: Floats) -> Floats:
+        """By step and offerer, before any falls short of its least output."""
+        return self.segments.summed(x[:, self.offered]) * self._base_mva
+
+    def schedule(self, x: Floats) -> Schedule:
+        power_mw, shed_mw = self.power_mw(x), np.zeros((len(x), self.layout.bus_count))
+        power_mw[:, self.yielding] -= x[:, self.shortfall] * self._base_mva
+        shed_mw[:, self.loaded] = x[:, self.shed] * self._base_mva
+        return Schedule(power_mw, shed_mw, self.portfolio.setpoints(self.table.in_program(x)))
+
+    def gains(self, reduced_costs: Floats, own_duals: Floats) -> Floats:
+        """By device, what it would save at these shadow prices."""
+        return self.portfolio.gains(self.table.reduced_costs(reduced_costs, own_duals), self._size)
+
+    def _device_offers(self, built: bytes) -> Offers:
+        bounds, size = self._program.bounds(), np.frombuffer(built, dtype=bool) * 1.0
+        bounds.fix(self._size, size)
+        self.portfolio.fix_sizes(bounds, size, np.ones(len(size), dtype=bool))
+        return self.table.offers(bounds.lower, bounds.upper)
+
+    def _place_offerers(self, balance: Indices) -> tuple[Indices, Indices]:
+        """Returns the columns of their segments, and those by which units fall short of their least outputs."""
+        program, system, owner = self._program, self.system, self.segments.owner
+        offered, is_unit = program.variables((len(balance), len(owner)), 0.0, 0.0), owner < len(system.unit_bus)
+        program.place(
+            links.term, amount=offered[:, is_unit], factor=-1.0, added=balance[:, system.unit_bus[owner[is_unit]]]
+        )
+        lines, line = system.grid.dc_lines, owner[~is_unit] - len(system.unit_bus)
+        program.place(
+            devices.dc_line,
+            p=offered[:, ~is_unit],
+            q_from=ABSENT,
+            q_to=ABSENT,
+            loss=lines.loss_mw[line] / self._base_mva * (np.arange(len(line)) < len(lines)),
+            loss_share=lines.loss_share[line],
+            p_drawn_from=balance[:, system.link_ends[0, line]],
+            p_drawn_to=balance[:, system.link_ends[1, line]],
+            q_drawn_from=ABSENT,
+            q_drawn_to=ABSENT,
+        )
+        shortfall = program.variables((len(balance), len(self.yielding)), 0.0, 0.0)
+        program.place(links.term, amount=shortfall, factor=1.0, added=balance[:, system.unit_bus[self.yielding]])
+        return offered, shortfall
+
+    def _place_ramps(self, offered: Indices, shortfall: Indices) -> None:
+        down_mw, up_mw = ramps_mw(self.system)
+        if len(offered) < 2 or not (is_ramped := np.isfinite(down_mw) | np.isfinite(up_mw)).any():
+            return
+        bounds = {"lower": -down_mw / self._base_mva, "upper": up_mw / self._base_mva}
+        zeros = np.zeros((len(offered) - 1, 1))
+        rows = self._program.place(links.bounded_sum, where=is_ramped, only=None, constant=zeros, **bounds)["sum"]
+        for columns, owner, sign in ((offered, self.segments.owner, 1.0), (shortfall, self.yielding, -1.0)):
+            for amount, factor in ((columns[1:], sign), (columns[:-1], -sign)):
+                self._program.place(
+                    links.term, where=is_ramped[owner], amount=amount, factor=factor, added=rows[:, owner]
+                )
+
+    def _place_energy_limits(self, offered: Indices, shortfall: Indices, energy_h: Floats) -> None:
+        """Each row counts in units that bring its entries near 1."""
+        per_mwh, limits = energy_factors(self.system), self.system.grid.energy_limits
+        unit = np.maximum(abs(per_mwh).max(axis=1).toarray().ravel(), 1e-9) * energy_h.max()
+        lower, upper = np.array([(each.lower, each.upper) for each in limits]).T / (unit * self._base_mva)
+        rows = self._program.place(links.bounded_sum, lower=lower, upper=upper, constant=0.0)["sum"]
+        for columns, owner, sign in ((offered, self.segments.owner, 1.0), (shortfall, self.yielding, -1.0)):
+            own = per_mwh[:, owner].tocoo()
+            factor = sign * energy_h[:, None] * own.data / unit[own.row]
+            self._program.place(links.term, amount=columns[:, own.col], factor=factor, added=rows[own.row])
+
+    def _place_relief(self, shed: Indices) -> Indices:
+        """What is shed at a bus and what projects take off its load add up to that load at most. Returns the rows."""
+        projects = self.portfolio.projects
+        self.relieving = np.flatnonzero([equations_of(each).RELIEVES_LOAD for each in projects])
+        self.relieving_bus = np.array([projects[at].buses[0] for at in self.relieving.tolist()], dtype=np.int64)
+        self.relieved, position = np.unique(self.relieving_bus, return_inverse=True)
+        zeros = np.zeros((len(shed), len(self.relieved)))
+        rows = self._program.place(links.bounded_sum, lower=-np.inf, upper=0.0, constant=zeros)["sum"]
+        if len(self.relieving):
+            given = self.portfolio.columns["given"][:, self.relieving]
+            self._program.place(links.term, amount=shed[:, self.relieved], factor=1.0, added=rows)
+            self._program.place(links.term, amount=given, factor=1.0, added=rows[:, position])
+        return rows
+
+    def _link_of(self) -> Indices:
+        """By column, the DC line that it sets, or -1."""
+        system, link_of = self.system, np.full(len(self.device_of), -1)
+        link_of[self.offered] = np.maximum(self.segments.owner - len(system.unit_bus), -1)
+        for at, device in enumerate(np.searchsorted(system.devices, system.new_links)):
+            link_of[self.device_of == device] = len(system.grid.dc_lines) + at
+        return link_of
+
+    def _steering(self, steer: Indices) -> Any:
+        """By steered branch and column. A branch's angle may be a sum of setpoints, which an own row defines."""
+        matrix = sparse.lil_array((len(steer), len(self.device_of)))
+        for at, column in enumerate(steer.tolist()):
+            if self.device_of[column] >= 0:
+                matrix[at, column] = 1.0
+            else:
+                definition = self.table.own[self.table.own[:, [column]].nonzero()[0]][:, : matrix.shape[1]].toarray()[0]
+                matrix[[at]] = definition * (self.device_of >= 0)
+        return matrix.tocsr()
+
+    def _deliveries(self) -> Any:
+        """By DC line and column, the power that arrives, counted from its first bus to its second."""
+        columns = np.flatnonzero(self.link_of >= 0)
+        link, injection = self.link_of[columns], self.table.injection[:, columns].toarray()
+        at_first, at_second = injection[self.system.link_ends[:, link], np.arange(len(columns))]
+        shape = self.system.link_ends.shape[1], len(self.link_of)
+        return sparse.csr_array((np.where(at_second > 0, at_second, -at_first), (link, columns)), shape=shape)
+
+
+def ramps_mw(system: PowerSystem) -> Floats:
+    """Down and up, by offerer."""
+    units, lines, free = system.grid.generators, system.grid.dc_lines, np.full(len(system.grid.renewables), np.inf)
+    sides = (units.ramp_down_mw, free, lines.ramp_down_mw), (units.ramp_up_mw, free, lines.ramp_up_mw)
+    return np.array([np.concatenate(side) for side in sides])
+
+
+def energy_factors(system: PowerSystem) -> Any:
+    """A sparse matrix by energy limit and offerer."""
+    position = {name: at for at, name in enumerate(system.grid.generators.name.tolist())}
+    matrix = sparse.lil_array((len(system.grid.energy_limits), len(system.costs.price)))
+    for row, limit in enumerate(system.grid.energy_limits):
+        for name, factor in limit.per_mwh:
+            if name in position:
+                matrix[row, position[name]] = factor
+    return matrix.tocsr()

@@ -1,0 +1,288 @@
+"""One topology's PTDF and LODF, from one sparse factorisation and only as far as they are needed. All is per unit.
+
+An outage acts as a transfer across each branch or DC line that it loses, here called a term. So the flow of a branch
+after it is f + H y, where H holds the branch's share of each transfer, and y the transfers that the intact flows f
+call for. A vector of flows has the branches first, and then what each DC line delivers.
+
+A dispatch acts on the grid through its effects: the injection at each bus, then the angle of each steered branch, and
+last what each DC line delivers.
+"""
+
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from ...cases.arrays import Flags, Floats, Indices
+from ...cases.network.elements import Network
+from ...cases.network.topology import islands_with
+from ..conditions import FlowLimits
+
+INTACT = -1
+TOLERANCE_PU = 1e-7
+NEAR_SHARE = 0.05
+"""A term is near a branch if it can change that one's flow by this share of its rating. Only the near factors are
+tabulated. A branch that has less room than this gets its whole row, so that no overload stays hidden."""
+WORST_SHARE = 0.3
+"""For a branch that is overloaded in the intact grid, only terms this close to its largest are tried."""
+OUTAGES_AT_ONCE = 128
+MAX_ROW_BYTES = 30e6
+SINGULAR_VALUE = 1e-9
+"""A smaller one belongs to a part of the grid that the outage cuts off."""
+
+Loss = Mapping[int, float]
+"""By position among the flows, the share that an outage takes out of service."""
+
+
+class Factors(Protocol):
+    """What a dispatch needs of a grid."""
+
+    island: Indices
+
+    def flows(self, effects: Floats) -> Floats:
+        """By flow and step, from effects by step along the second axis."""
+
+    def broken(self, flow: Floats, limits: FlowLimits, overload: Floats | None) -> Indices:
+        """Rows of step, branch, outage and side, the worst first. Each step and branch stands there once, in its worst
+        state. The side is 1 for the upper limit and -1 for the lower. `overload` is allowed after an outage."""
+
+    def row(self, branch: int, outage: int) -> Floats:
+        """The flow of a branch in one state: its factors by effect, and last a constant."""
+
+    def remaining(self, branch: Indices, outage: Indices) -> Floats:
+        """The share of each branch that is in service in its state. It is 0 in a state that does not exist."""
+
+
+class Excesses(NamedTuple):
+    """Limits that are exceeded after an outage."""
+
+    step: Indices
+    branch: Indices
+    outage: Indices
+    side: Indices
+    size: Floats
+
+
+class OutageFactors:
+    def __init__(
+        self, network: Network, is_closed: Flags, losses: Sequence[Loss], steered: Indices, link_ends: Indices
+    ) -> None:
+        """`losses` are by outage. `steered` are the branches on which a phase shifter may act, and `link_ends` the
+        two buses of each DC line."""
+        branches, buses = network.branches, sparse.eye_array(len(network.buses), format="csr")
+        self.island, self._steered, self._branch_count = islands_with(network, is_closed), steered, len(branches)
+        self._susceptance = is_closed / (branches.x_pu * branches.tap)
+        self._ends = np.hstack([[network.from_index, network.to_index], link_ends]).astype(np.int64)
+        incidence = buses[network.from_index] - buses[network.to_index]
+        self._by_angle, self._leaving = (sparse.diags_array(self._susceptance) @ incidence).tocsr(), incidence.T.tocsr()
+        self._shift_rad = np.radians(branches.shift_deg)
+        self._is_free = np.ones(len(self.island))
+        self._is_free[np.unique(self.island, return_index=True)[1]] = 0.0
+        free = sparse.diags_array(self._is_free)
+        grounded = free @ self._leaving @ self._by_angle @ free + sparse.diags_array(1 - self._is_free)
+        self._factors = splu(
+            grounded.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options={"SymmetricMode": True}
+        )
+        self._term_count = np.array([*map(len, losses), 0], dtype=np.int64)
+        self._first_term = np.cumsum(self._term_count) - self._term_count
+        self._outage = np.repeat(np.arange(len(self._term_count)), self._term_count)
+        self._lost = np.array([at for each in losses for at in each], dtype=np.int64)
+        self._lost_share = np.array([share for each in losses for share in each.values()])
+        if len(self._lost):
+            self._tabulate(losses, network)
+        self._rows = lru_cache(maxsize=int(MAX_ROW_BYTES / 8 / len(self.island)))(self._row)
+
+    def flows(self, effects: Floats) -> Floats:
+        first_steer, first_link = len(self.island), len(self.island) + len(self._steered)
+        driven = np.zeros(effects.shape[1]) - (self._susceptance * self._shift_rad)[:, None]
+        driven[self._steered] += self._susceptance[self._steered, None] * effects[first_steer:first_link]
+        angles = self._angles(effects[:first_steer] - self._leaving @ driven)
+        return np.concatenate([self._by_angle @ angles + driven, effects[first_link:]])
+
+    def broken(self, flow: Floats, limits: FlowLimits, overload: Floats | None) -> Indices:
+        own = flow[: self._branch_count]
+        over = np.maximum(own - limits.upper[0], limits.lower[0] - own)
+        outage, side = np.full(own.shape, INTACT), np.where(own > limits.upper[0], 1, -1)
+        if len(self._lost):
+            found = self._excesses(flow, limits, overload, over.max(axis=1) > 100 * TOLERANCE_PU)
+            cell = found.branch * own.shape[1] + found.step
+            np.maximum.at(over.reshape(-1), cell, found.size)
+            is_worst = found.size == over.reshape(-1)[cell]
+            outage.reshape(-1)[cell[is_worst]] = found.outage[is_worst]
+            side.reshape(-1)[cell[is_worst]] = found.side[is_worst]
+        return _worst_first(over, outage, side)
+
+    def overloading(self, flow: Floats, limits: FlowLimits) -> Flags:
+        """By outage and step, whether it leaves any overload."""
+        flags = np.zeros((len(self._term_count) - 1, flow.shape[1]), dtype=bool)
+        if len(self._lost):
+            found = self._excesses(flow, limits, None, np.zeros(self._branch_count, dtype=bool))
+            is_noticeable = found.size > 20 * TOLERANCE_PU
+            flags[found.outage[is_noticeable], found.step[is_noticeable]] = True
+        return flags
+
+    def row(self, branch: int, outage: int) -> Floats:
+        return self._rows(branch, outage)
+
+    def remaining(self, branch: Indices, outage: Indices) -> Floats:
+        term, count = self._first_term[outage], self._term_count[outage]
+        share = ((count > 0) | (outage == INTACT)) * 1.0
+        for further in range(count.max(initial=0)):
+            at = np.flatnonzero(count > further)
+            share[at] -= self._lost_share[term[at] + further] * (self._lost[term[at] + further] == branch[at])
+        return share
+
+    def weights(self, branch: int, outage: int) -> Floats:
+        """The flow of a branch in one state, as a weighted sum of the intact flows."""
+        weights = np.zeros(self._ends.shape[1])
+        weights[branch] = 1.0
+        if outage != INTACT:
+            lost = self._lost[self._first_term[outage] :][: self._term_count[outage]]
+            ptdf, (start, end) = self._ptdf(weights), self._ends[:, lost]
+            weights[lost] += (ptdf[start] - ptdf[end]) @ self._blocks[outage]
+        return weights
+
+    def row_of(self, weights: Floats) -> Floats:
+        """Of a weighted sum of the intact flows."""
+        ptdf, count = self._ptdf(weights), self._branch_count
+        psdf = self._susceptance * (weights[:count] - ptdf[self._ends[0, :count]] + ptdf[self._ends[1, :count]])
+        return np.concatenate([ptdf, psdf[self._steered], weights[count:], [-(psdf * self._shift_rad).sum()]])
+
+    def transfer_shares(self, lost: Indices) -> Floats:
+        """The columns of H for these positions among the flows."""
+        sent, column = np.zeros((len(self.island), len(lost))), np.arange(len(lost))
+        sent[self._ends[0, lost], column] += 1.0
+        sent[self._ends[1, lost], column] -= 1.0
+        return np.pad(self._by_angle @ self._angles(sent), ((0, self._ends.shape[1] - self._branch_count), (0, 0)))
+
+    def _row(self, branch: int, outage: int) -> Floats:
+        return self.row_of(self.weights(branch, outage))
+
+    def _ptdf(self, weights: Floats) -> Floats:
+        return self._angles((self._leaving @ (self._susceptance * weights[: self._branch_count]))[:, None])[:, 0]
+
+    def _angles(self, injection: Floats) -> Floats:
+        return self._factors.solve(injection * self._is_free[:, None])
+
+    def _tabulate(self, losses: Sequence[Loss], network: Network) -> None:
+        rating = network.branches.rating_mva / network.base_mva
+        highest = rating[np.isfinite(rating)].max(initial=1.0)
+        rating = np.pad(rating, (0, self._ends.shape[1] - len(rating)), constant_values=np.inf)
+        usual_flow, self._far_reach = np.clip(rating, 1e-3, highest), NEAR_SHARE * np.maximum(rating, 1e-3)
+        self._blocks: dict[int, Floats] = {}
+        self._usual_transfer, near = np.empty(len(self._lost)), list[Any]()
+        for first in range(0, len(losses), OUTAGES_AT_ONCE):
+            last = min(first + OUTAGES_AT_ONCE, len(losses))
+            terms = np.arange(self._first_term[first], self._first_term[last])
+            shares = self.transfer_shares(self._lost[terms])
+            for outage in (first + np.flatnonzero(self._term_count[first:last])).tolist():
+                own = self._first_term[outage] + np.arange(self._term_count[outage])
+                lost = self._lost[own]
+                block = self._blocks[outage] = transfers_of(
+                    shares[lost[:, None], own - terms[0]], self._lost_share[own]
+                )
+                self._usual_transfer[own] = np.maximum(np.abs(block) @ usual_flow[lost], 1e-9)
+            shares[self._lost[terms], np.arange(len(terms))] *= self._lost_share[terms] < 1
+            branch, column = np.nonzero(np.abs(shares) * self._usual_transfer[terms] > self._far_reach[:, None])
+            near.append((branch, terms[column], np.abs(shares[branch, column])))
+        self._near_branch, self._near_term, self._near_share = map(np.concatenate, zip(*near, strict=True))
+        self._transfers = sparse.block_diag(list(self._blocks.values()), format="csr")
+        self._slot = np.full(self._branch_count, -1)
+        self._shares = np.zeros((0, len(self._lost)), dtype=np.float32)
+        """The rows of H that have been needed. They only find broken limits, whose rows are in full precision."""
+
+    def _slots_of(self, branches: Indices) -> Indices:
+        """Where their rows of H stand."""
+        if len(new := np.unique(branches[self._slot[branches] < 0])):
+            first = self._slot.max() + 1
+            if first + len(new) > len(self._shares):
+                room = min(2 * (first + len(new)), self._branch_count) - len(self._shares)
+                self._shares = np.pad(self._shares, ((0, room), (0, 0)))
+            self._slot[new], (start, end) = first + np.arange(len(new)), self._ends[:, self._lost]
+            for branch in new.tolist():
+                ptdf = self._ptdf(np.arange(self._branch_count) == branch)
+                is_lost = (self._lost == branch) & (self._lost_share == 1)
+                self._shares[self._slot[branch]] = np.where(is_lost, 0.0, ptdf[start] - ptdf[end])
+        return self._slot[branches]
+
+    def _excesses(self, flow: Floats, limits: FlowLimits, overload: Floats | None, is_overloaded: Flags) -> Excesses:
+        own, transfer = flow[: self._branch_count], self._transfers @ flow[self._lost]
+        room = np.minimum(limits.upper[1] - own, own - limits.lower[1])
+        room = (room if overload is None else room + overload).min(axis=1) + TOLERANCE_PU
+        branch, outage = self._suspects(np.abs(transfer).max(axis=1), room, is_overloaded)
+        remaining = self.remaining(branch, outage)
+        branch, outage, remaining = branch[is_there := remaining > 0], outage[is_there], remaining[is_there]
+        term, count, slot = self._first_term[outage], self._term_count[outage], self._slots_of(branch)
+        after = own[branch] + self._shares[slot, term][:, None] * transfer[term]
+        for further in range(1, count.max(initial=0)):
+            at = np.flatnonzero(count > further)
+            after[at] += self._shares[slot[at], term[at] + further][:, None] * transfer[term[at] + further]
+        excess = np.maximum(after - limits.upper[1, branch], limits.lower[1, branch] - after)
+        if overload is not None:
+            excess = excess * remaining[:, None] - overload[branch]
+        pair, step = np.divmod(np.flatnonzero(excess > TOLERANCE_PU), flow.shape[1])
+        is_above = after[pair, step] > limits.upper[1, branch[pair], step % limits.upper.shape[2]]
+        return Excesses(step, branch[pair], outage[pair], np.where(is_above, 1, -1), excess[pair, step])
+
+    def _suspects(self, largest_transfer: Floats, room: Floats, is_overloaded: Flags) -> tuple[Indices, Indices]:
+        """The pairs of a branch and an outage whose bound over all steps passes the branch's room."""
+        size = largest_transfer * self._term_count[self._outage]  # a sum of m terms is at most m times the largest
+        far_reach = self._far_reach[: self._branch_count] * max((size / self._usual_transfer).max(), 1e-9)
+        is_tight = (room <= far_reach) & np.isfinite(room)
+        near = np.flatnonzero(
+            self._near_share * size[self._near_term] > np.where(is_tight, np.inf, room)[self._near_branch]
+        )
+        slots = self._slots_of(tight := np.flatnonzero(is_tight))
+        reach = np.abs(self._shares[slots]) * size.astype(np.float32)
+        least = np.where(is_overloaded[tight], WORST_SHARE * reach.max(axis=1), room[tight])
+        row, term = np.divmod(np.flatnonzero(reach > least[:, None].astype(np.float32)), len(size))
+        return np.append(self._near_branch[near], tight[row]), self._outage[np.append(self._near_term[near], term)]
+
+
+class AfterOutage:
+    """The grid that one outage leaves, as an update of the intact one's factors. Its only state counts as intact, and
+    its flows hold only where each of its islands balances."""
+
+    def __init__(self, intact: OutageFactors, lost_branches: Loss, island: Indices) -> None:
+        self._intact, self.island = intact, island
+        self._lost, share = np.array(list(lost_branches), dtype=np.int64), np.array(list(lost_branches.values()))
+        shares = intact.transfer_shares(self._lost)
+        self._detours = shares @ transfers_of(shares[self._lost], share)
+        self._is_open = np.isin(np.arange(len(shares)), self._lost[share == 1])
+
+    def flows(self, effects: Floats) -> Floats:
+        flow = self._intact.flows(effects)
+        return (flow + self._detours @ flow[self._lost]) * ~self._is_open[:, None]
+
+    def broken(self, flow: Floats, limits: FlowLimits, overload: Floats | None) -> Indices:
+        own = flow[: limits.upper.shape[1]]
+        over = np.maximum(own - limits.upper[0], limits.lower[0] - own)
+        over[self._is_open[: len(own)]] = 0.0
+        return _worst_first(over, np.full(own.shape, INTACT), np.where(own > limits.upper[0], 1, -1))
+
+    def row(self, branch: int, outage: int) -> Floats:
+        own, lost = self._intact.row(branch, INTACT), [self._intact.row(at, INTACT) for at in self._lost.tolist()]
+        return own + self._detours[branch] @ np.reshape(lost, (len(lost), len(own)))
+
+    def remaining(self, branch: Indices, outage: Indices) -> Floats:
+        return np.ones(len(branch))
+
+
+def transfers_of(own_shares: Floats, lost_share: Floats) -> Floats:
+    """The matrix that gives an outage's transfers from the intact flows of what it loses. `own_shares` are those rows
+    of H. Where the outage cuts buses off, any transfer across the cut will do, and this one is 0."""
+    matrix = np.eye(len(lost_share)) - own_shares * lost_share
+    if len(matrix) < 2:
+        return np.divide(lost_share, matrix, out=np.zeros(matrix.shape), where=np.abs(matrix) > SINGULAR_VALUE)
+    left, values, right = np.linalg.svd(matrix)
+    inverse = (right.T / np.where(values > SINGULAR_VALUE, values, np.inf)) @ left.T
+    return lost_share[:, None] * inverse
+
+
+def _worst_first(over: Floats, outage: Indices, side: Indices) -> Indices:
+    cell = np.flatnonzero(over > TOLERANCE_PU)
+    branch, step = np.divmod(cell[np.argsort(-over.reshape(-1)[cell], kind="stable")], over.shape[1])
+    return np.column_stack([step, branch, outage[branch, step], side[branch, step]])

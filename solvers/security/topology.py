@@ -1,0 +1,132 @@
+"""The grid with some of its new circuits: its outages, its factors, its independent power flow, and its limits."""
+
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from ...cases.arrays import Flags, Floats, Indices
+from ...cases.network.outages import Outage
+from ...cases.network.topology import islands_with, topology
+from ..checks.outage_flows import OutageFlows
+from ..conditions import FlowLimits, States, ratings_mva
+from ..projects.portfolio import Portfolio
+from .dispatch import Dispatch
+from .factors import AfterOutage, OutageFactors
+from .system import PowerSystem
+
+MAX_KEPT_OUTAGE_BYTES = 30e6
+
+
+class Topology:
+    def __init__(self, system: PowerSystem, is_built: Flags, steered: Indices) -> None:
+        """`is_built` is by project, and counts for the topological ones only."""
+        grid, self._system = system.grid, system
+        self.is_closed = np.ones(len(grid.branches), dtype=bool)
+        self.is_closed[len(grid.branches) - len(system.circuits) :] = is_built[system.circuits]
+        self._is_bridge = np.zeros(len(grid.branches), dtype=bool)
+        if system.outages:
+            closed = replace(grid, branches=grid.branches.take(self.is_closed))
+            self._is_bridge[self.is_closed] = topology(closed).is_bridge
+        self._island = islands_with(grid, self.is_closed)
+        self.lost_branches = [
+            {at: share for at, share in each.lost_shares(grid).items() if self.is_closed[at]} for each in system.outages
+        ]
+        """By outage, the share that each of them loses."""
+        self.is_secured = np.array([self._is_secured(at, each) for at, each in enumerate(system.outages)], dtype=bool)
+        """By outage, whether the dispatch could stay as it is after it: no unit is lost, and no power is cut off."""
+        has_link = system.links_built(is_built | np.logical_not(system.is_topological))
+        losses = [
+            lost | {len(grid.branches) + at: 1.0 for at in outage.dc_lines if has_link[at]} if is_secured else {}
+            for outage, lost, is_secured in zip(system.outages, self.lost_branches, self.is_secured, strict=True)
+        ]
+        self.factors = OutageFactors(grid, self.is_closed, losses, steered, system.link_ends)
+        self.power_flows = OutageFlows(grid, self.is_closed, losses, system.link_ends)
+        self.after = lru_cache(maxsize=int(MAX_KEPT_OUTAGE_BYTES / 32 / len(grid.buses)))(self._after)
+        branches = grid.branches
+        self._rating_pu = ratings_mva(grid, emergency=system.emergency_ratings)[..., None] / grid.base_mva
+        across_rad = np.radians([branches.angle_min_deg, branches.angle_max_deg]) - np.radians(branches.shift_deg)
+        by_angle = np.sort(across_rad / (branches.x_pu * branches.tap), axis=0)
+        self._by_angle = np.where(self.is_closed, by_angle, [[-np.inf], [np.inf]])[..., None]
+        self._project, self._branch, self._added_pu = self._reinforcements()
+
+    def takes_place(self, is_built: Flags) -> Flags:
+        """By outage. One of projects that are not built does not."""
+        has_link = self._system.links_built(is_built).tolist()
+        return np.array(
+            [
+                bool(lost or outage.generators) or any(has_link[at] for at in outage.dc_lines)
+                for outage, lost in zip(self._system.outages, self.lost_branches, strict=True)
+            ],
+            dtype=bool,
+        )
+
+    def limits(self, is_built: Flags, rating_factor: Floats | float) -> FlowLimits:
+        rating = self._rating_pu * np.where(np.isinf(self._rating_pu), 1.0, rating_factor)
+        rating += np.bincount(self._branch, self._added_pu * is_built[self._project], rating.shape[1])[:, None]
+        return self.within_angles(rating)
+
+    def within_angles(self, rating_pu: Floats) -> FlowLimits:
+        """The angle limits hold in every state."""
+        return FlowLimits(np.maximum(-rating_pu, self._by_angle[0]), np.minimum(rating_pu, self._by_angle[1]))
+
+    def gains(self, is_built: Flags, dispatch: Dispatch, overload_cost: Floats | None) -> Floats:
+        """By project, what a reinforcement would save at the dispatch's shadow prices."""
+        if not len(self._project):
+            return np.zeros(len(is_built))
+        may_rise = np.bincount(self._branch, ~is_built[self._project], len(self.is_closed)) > 0
+        price = dispatch.shadow_price_avoiding(may_rise, overload_cost)
+        by_branch = np.bincount(dispatch.limits[:, 1], np.maximum(price, 0.0), len(self.is_closed))
+        return np.bincount(self._project, by_branch[self._branch] * self._added_pu, len(is_built)).astype(float)
+
+    def reinforcing(self, is_wanted: Flags) -> Flags:
+        """From flags whose last axis is the branch, the same by project: whether it reinforces any of them."""
+        found = np.zeros((*is_wanted.shape[:-1], len(self._system.projects)), dtype=bool)
+        np.logical_or.at(found.T, self._project, is_wanted[..., self._branch].T)
+        return found
+
+    def used_share(self, is_built: Flags, flow_pu: Floats, rating_factor: Floats | float, *, intact: bool) -> Floats:
+        """By project, how much of a reinforcement the flows would need if it were the only one."""
+        share = np.zeros(len(is_built))
+        if len(own := np.flatnonzero(is_built[self._project])):
+            unreinforced = self.limits(np.zeros_like(is_built), rating_factor)
+            unreinforced = unreinforced.intact_only() if intact else unreinforced
+            excess = self.power_flows.excess_pu(flow_pu, unreinforced, self._branch[own]).max(axis=1)
+            np.maximum.at(share, self._project[own], np.minimum(excess / self._added_pu[own], 1.0))
+        return share
+
+    def _islands_after(self, outage: int) -> Indices:
+        opened = [at for at, share in self.lost_branches[outage].items() if share == 1]
+        if len(opened) < 2 and not self._is_bridge[opened].any():
+            return self._island
+        is_closed = self.is_closed.copy()
+        is_closed[opened] = False
+        return islands_with(self._system.grid, is_closed)
+
+    def _is_secured(self, at: int, outage: Outage) -> bool:
+        island, is_used = self._islands_after(at), self._system.is_used
+        start, end = island[self._system.link_ends[:, list(outage.dc_lines)]]
+        if outage.generators or (start != end).any():
+            return False
+        return island is self._island or len(np.unique(island[is_used])) == len(np.unique(self._island[is_used]))
+
+    def _after(self, outage: int) -> AfterOutage:
+        return AfterOutage(self.factors, self.lost_branches[outage], self._islands_after(outage))
+
+    def _reinforcements(self) -> tuple[Indices, Indices, Floats]:
+        """Each pair of a project and a branch, with the rating that the one adds to the other."""
+        grid, entries = self._system.grid, list[tuple[int, int, float]]()
+        for at, project in enumerate(self._system.projects):
+            if project.terms.ACTS_ON == "rating":
+                states = States.passive_dc(grid, np.zeros((1, len(grid.buses))), np.inf)
+                conditions = replace(
+                    states.conditions, branch_share=self.is_closed[None] * 1.0, is_built=self.is_closed
+                )
+                [added_mva] = (
+                    Portfolio([project], replace(states, conditions=conditions)).check(np.ones(1), {}).added_mva
+                )
+                entries += [
+                    (at, branch, added_mva[branch] / grid.base_mva) for branch in np.flatnonzero(added_mva).tolist()
+                ]
+        table = np.array(entries).reshape(-1, 3).T
+        return table[0].astype(np.int64), table[1].astype(np.int64), table[2]

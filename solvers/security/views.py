@@ -1,0 +1,120 @@
+"""One step of a block in full: its flows, prices and shedding, in the intact grid and after the outages that matter."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...cases.arrays import Floats
+from ..checks.dc_power_flow import DcGrid
+from ..operation.views import INTACT, Prices, StateView, dc_angles
+from .block import Block, Solved
+from .dispatch import Dispatch
+from .emergency import NOISE_PU, Emergency, Found
+from .factors import INTACT as NO_OUTAGE
+from .verification import effects_of
+
+
+def step_views(
+    block: Block, solved: Solved, step: int, when: str, before_mw: Floats, named: str, weights: Floats | None
+) -> list[StateView]:
+    """The outages are the `named` one, and those after which a limit binds or load is lost. `weights` are by outage,
+    if lost load counts. The generators have moved from `before_mw`."""
+    system, grid, (power_mw, shed_mw, _) = block.model.system, block.model.system.grid, solved.verified.schedule
+    dispatch, units, steer_rad = block.priced_in_money(solved), len(grid.generators), solved.verified.steer_rad[step]
+    flows = DcGrid(grid, share := block.topology.is_closed * 1.0)
+    capacity_mva = block.limits.upper[..., min(step, block.limits.upper.shape[2] - 1)] * grid.base_mva
+    is_own = dispatch.limits[:, 0] == step
+    (branch, state), price = dispatch.limits[is_own, 1:3].T, np.maximum(dispatch.shadow_price[is_own], 0.0)
+
+    def rating_price(outage: int) -> Floats:
+        return np.bincount(branch, price * (state == outage), len(share)) / grid.base_mva
+
+    injection_mw = flows.leaving @ solved.verified.flows.flow_pu[: len(share), step] * grid.base_mva
+    intact = StateView(
+        grid,
+        "dc",
+        INTACT,
+        when,
+        float(block.hours.weight_h[step, 0]),
+        np.ones(len(grid.buses)),
+        dc_angles(flows, injection_mw, steer_rad),
+        block.hours.load_mw[step],
+        shed_mw[step],
+        power_mw[step, :units] + 0j,
+        np.ones(units, dtype=bool),
+        before_mw[:units],
+        share,
+        steer_rad,
+        capacity_mva[0],
+        Prices(_nodal_prices(block, dispatch, step), rating_price(NO_OUTAGE), np.zeros(len(grid.buses))),
+    )
+    steering = solved.secure.dispatch
+    binding = set(steering.limits[(steering.limits[:, 0] == step) & (steering.shadow_price > 0), 2].tolist())
+    views, emergency = [intact], Emergency(block, solved)
+    is_insecure, takes_place = emergency.is_insecure()[:, step], block.topology.takes_place(block.is_built)
+    for at in np.flatnonzero(takes_place).tolist():
+        outage, is_secured = system.outages[at], block.topology.is_secured[at]
+        is_named = bool(named) and named in outage.name
+        if is_insecure[at] and (weights is not None or is_named):
+            found = emergency.solve(at, np.array([step]))
+            if found.lost_pu[0] > emergency.threshold_pu[step] + NOISE_PU or (is_named and not is_secured):
+                weight = 1.0 if weights is None else float(weights[at])
+                views.append(_emergency_view(block, intact, found, capacity_mva[1], weight))
+                continue
+        if is_secured and (is_named or at in binding):
+            sent_mw, ends = np.zeros(len(grid.buses)), system.link_ends[:, list(outage.dc_lines)]
+            delivered_mw = solved.verified.flows.flow_pu[len(share) :][list(outage.dc_lines), step] * grid.base_mva
+            np.add.at(sent_mw, ends, [delivered_mw, -delivered_mw])
+            rerouted = replace(intact, angle_rad=dc_angles(flows, injection_mw + sent_mw, steer_rad))
+            views.append(rerouted.after(outage, capacity_mva[1], rating_price(at)))
+    return views
+
+
+def _emergency_view(block: Block, intact: StateView, found: Found, capacity_mva: Floats, weight: float) -> StateView:
+    """The units of a bus share its supply in proportion to what they have."""
+    system, witness, grid = block.model.system, found.witness, intact.network
+    outage, remaining, units = system.outages[witness.outage], np.ones(len(grid.branches)), len(system.unit_bus)
+    lost = block.topology.lost_branches[witness.outage]
+    remaining[list(lost)] -= list(lost.values())
+    is_on = ~np.isin(np.arange(units), outage.generators)
+    ranges_mw = (
+        np.where(
+            witness.supply_mw[0, system.unit_bus] < 0,
+            *np.clip(
+                [-block.hours.min_mw[witness.steps[0], :units], block.hours.max_mw[witness.steps[0], :units]], 0.0, 1e9
+            ),
+        )
+        * is_on
+    )
+    by_bus_mw = np.bincount(system.unit_bus, ranges_mw, len(grid.buses))
+    output_mw = (witness.supply_mw[0] / np.maximum(by_bus_mw, 1e-9))[system.unit_bus] * ranges_mw
+    [injection_mw], [steer_rad] = effects_of(witness, block.hours, block.model)
+    share, weight = intact.branch_share * remaining, intact.weight * weight
+    price = np.max(block.hours.shed_price) * weight / np.maximum(remaining, 1e-9)
+    return replace(
+        intact,
+        outage=outage.name,
+        weight=weight,
+        angle_rad=dc_angles(DcGrid(grid, share), injection_mw, steer_rad),
+        shed_mw=witness.shed_mw[0],
+        generation_mva=output_mw[: len(grid.generators)] + 0j,
+        generator_on=is_on[: len(grid.generators)],
+        before_mw=intact.generation_mva.real,
+        branch_share=share,
+        steer_rad=steer_rad,
+        capacity_mva=capacity_mva * np.where(remaining > 0, remaining, 1.0),
+        prices=intact.prices._replace(
+            load=np.full(len(grid.buses), np.nan),
+            rating=np.bincount(found.limits[:, 1], found.shadow_price, len(share)) * price,
+        ),
+    )
+
+
+def _nodal_prices(block: Block, dispatch: Dispatch, step: int) -> Floats:
+    """The limits' prices give the differences within each island, and the balance's own price gives its level."""
+    factors, bus_count = block.topology.factors, block.model.layout.bus_count
+    prices = dispatch.balance_price[step, factors.island].copy()
+    for (own_step, branch, outage, side), price in zip(dispatch.limits.tolist(), dispatch.shadow_price, strict=True):
+        if own_step == step and price:
+            prices -= side * price * factors.row(branch, outage)[:bus_count]
+    return prices / block.model.system.grid.base_mva
