@@ -30,6 +30,12 @@ class Conditions:
     """By branch, for all states alike. It is false for a new circuit that the coalition lacks."""
     keeps_reinforcement: bool = False
     """Whether a merged corridor that loses a circuit keeps its whole reinforcement, as in the tool i-SCTEP."""
+    dc_line_on: Flags | bool = True
+    """By existing DC line. One that is off carries no P or Q, and has no fixed loss."""
+    new_dc_line_on: Flags | bool = True
+    """By project that is a DC line, whether it has not failed."""
+    give_way_mw: Floats | float = 0.0
+    """By generator, how far it may run below its least output."""
 
     @classmethod
     def intact(cls, network: Network, state_count: int = 1) -> "Conditions":

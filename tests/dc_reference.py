@@ -14,7 +14,7 @@ from paper_systems import write_tables
 from support import flexibility, reinforcement
 
 
-def random_study(folder, seed, **keys):
+def random_study(folder, seed, min_mw=(0,) * 5, **keys):
     """Nine meshed buses and two on a spur. The seed also chooses the objective and the rules of security."""
     chance = np.random.default_rng(seed)
     ends = [(at, at % 9 + 1) for at in range(1, 10)] + [(1, 5), (2, 7), (3, 8), (7, 2), (4, 10), (10, 11)]
@@ -34,6 +34,7 @@ def random_study(folder, seed, **keys):
         generators={
             "name": ["A", "B", "C", "D", "E"],
             "bus": [1, 3, 6, 8, 11],
+            "p_min_mw": min_mw,
             "p_max_mw": [300, 200, 150, 100, 40],
             "cost_per_mwh": np.sort(chance.uniform(10, 150, 5)),
         },
@@ -153,7 +154,7 @@ def dc_optimum(study, coalition):
                         (moved := lp.variable(0, None, weight * terms.activation_cost), sign)
                     )
                     lp.rows["ub"].append(([(moved, 1), (size[option.name], -1)], 0))
-            elif terms.type == "dc-line":
+            elif terms.type == "dc-line" and not (outage and outage.name == option.name):
                 for start, end in (option.buses, option.buses[::-1]):
                     balance[start].append((sent := lp.variable(0, terms.rating_mw), -1))
                     balance[end].append((sent, 1 - terms.loss_share))

@@ -1,6 +1,7 @@
 """Which outages a study secures against."""
 
 import json
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import compress
@@ -50,14 +51,36 @@ class Outage:
         """By branch: 1, or less where it keeps some of its merged circuits."""
         return {at: self.branches.count(at) / int(network.branches.circuits[at]) for at in self.branches}
 
+    def opened(self, network: Network) -> list[int]:
+        """The branches of this network that lose all their circuits."""
+        circuits = network.branches.circuits
+        return [at for at in set(self.branches) if at < len(circuits) and self.branches.count(at) == circuits[at]]
+
+    def may_cut_off(self, network: Network) -> bool:
+        """False if it surely cuts off no bus, not even an empty one."""
+        opened = self.opened(network)
+        return len(opened) > 1 or bool(topology(network).is_bridge[opened].any())
+
     def splits(self, network: Network) -> bool:
         """`network` is without new circuits, so their loss is ignored. Cutting off empty buses splits nothing."""
-        shape, circuits = topology(network), network.branches.circuits
-        opened = [at for at in set(self.branches) if at < len(circuits) and self.branches.count(at) == circuits[at]]
-        if len(opened) < 2 and not shape.is_bridge[opened].any():
+        if not self.may_cut_off(network):
             return False
-        island, is_used = islands_with(network, ~np.isin(np.arange(len(circuits)), opened)), used_buses(network)
-        return len(np.unique(island[is_used])) > len(np.unique(shape.island[is_used]))
+        is_closed, is_used = ~np.isin(np.arange(len(network.branches)), self.opened(network)), used_buses(network)
+        after, before = islands_with(network, is_closed), topology(network).island
+        return len(np.unique(after[is_used])) > len(np.unique(before[is_used]))
+
+
+def dc_links(network: Network, new_dc_lines: Sequence[str] = ()) -> dict[str, tuple[int, ...]]:
+    """By the name of a DC line, the rows that fail with it. A link with losses in both directions is two rows, of which
+    the second has the ends swapped and "reversed" after its name."""
+    lines = network.dc_lines
+    position = {name: at for at, name in enumerate(lines.name.tolist())}
+    rows: dict[str, tuple[int, ...]] = {name: (at,) for name, at in position.items()}
+    for name, at in position.items():
+        first = position.get(forward := re.sub(r"[ _-]reversed$", "", name), at)
+        if (lines.from_bus[first], lines.to_bus[first]) == (lines.to_bus[at], lines.from_bus[at]) and first != at:
+            rows[forward] = rows[name] = (min(first, at), max(first, at))
+    return rows | {name: (len(lines) + at,) for at, name in enumerate(new_dc_lines)}
 
 
 def find_corridor(network: Network, ends: tuple[str, ...], place: str, faults: Faults) -> list[int]:
@@ -93,9 +116,12 @@ def resolve_outages(
     generator_index = {name: index for index, name in enumerate(network.generators.name.tolist())}
     branches: list[int] = []
     generators: list[int] = []
+    link_rows = dc_links(network, new_dc_lines)
     link_names = [*network.dc_lines.name.tolist(), *new_dc_lines]
-    links = list(range(len(link_names))) if security.contingencies == "n-1" and security.dc_line_outages else []
-    links = [at for at in links if at >= len(network.dc_lines) or not network.dc_lines.is_converter[at]]
+    links = list(link_rows.values()) if security.contingencies == "n-1" and security.dc_line_outages else []
+    links = [rows for rows in links if rows[0] not in np.flatnonzero(network.dc_lines.is_converter)]
+    for taken in sorted(set(new_dc_lines) & set(network.dc_lines.name.tolist())):
+        faults.add(f"{study_file}: option '{taken}'", "a DC line of the network has this name")
     for listed in _listed(network, security, f"{study_file}: security"):
         if listed.corridor:
             branches += _distinct_circuits(network, find_corridor(network, listed.corridor, listed.place, faults))
@@ -103,8 +129,8 @@ def resolve_outages(
             branches.append(branch)
         elif listed.branch and listed.branch in network.branches.transformer.tolist():
             tabled = (*tabled, of_transformer(network, str(listed.branch)))
-        elif listed.branch in link_names:
-            links.append(link_names.index(listed.branch))
+        elif listed.branch in link_rows:
+            links.append(link_rows[str(listed.branch)])
         elif listed.generator in generator_index:
             generators.append(generator_index[listed.generator])
         else:
@@ -117,7 +143,7 @@ def resolve_outages(
     if security.contingencies == "n-1":
         outages = _with_whole_transformers(grown, outages)
     outages += [Outage(str(network.generators.name[at]), generators=(at,)) for at in dict.fromkeys(generators)]
-    outages += [Outage(link_names[at], dc_lines=(at,)) for at in dict.fromkeys(links)]
+    outages += [Outage(min((link_names[at] for at in rows), key=len), dc_lines=rows) for rows in dict.fromkeys(links)]
     in_table = {outage.elements for outage in tabled}
     outages = [*(outage for outage in outages if outage.elements not in in_table), *tabled]
     outages = _without_excluded(grown, outages, tabled, security, f"{study_file}: security.exclude", faults)

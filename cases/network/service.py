@@ -45,6 +45,7 @@ def in_service(network: Network, *, keeps_cut_off_buses: bool) -> Network:
     corridors = set(network.corridors) - set(live.corridors)
     branches = set(network.branches.name) - set(live.branches.name)
     generators = set(network.generators.name) - set(live.generators.name)
+    dc_lines = set(network.dc_lines.name) - set(live.dc_lines.name)
     outages = tuple(
         outage
         for outage in network.outages
@@ -52,7 +53,7 @@ def in_service(network: Network, *, keeps_cut_off_buses: bool) -> Network:
         and outage.generator not in generators
     )
     live = replace(
-        live, outages=outages, dropped_names=network.dropped_names.union(map(str, branches | generators))
+        live, outages=outages, dropped_names=network.dropped_names.union(map(str, branches | generators | dc_lines))
     ).noting(f"Out of service, and left out: {', '.join(dropped)}.")
     buses = network.buses.take(~np.isin(network.buses.name, live.buses.name))
     return live.noting(*lost_load_note([f"bus {name}" for name in buses.name], buses.load_mw.tolist()))

@@ -1,16 +1,17 @@
-"""A table of outages, each of one or more branches and generators.
+"""A table of outages, each of one or more branches, generators and DC lines.
 
 Rows that share a name are one outage, and a cell may list several elements.
 """
 
 import math
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
+from typing import TypeVar
 
 from ..errors import Faults, nearest
 from ..network.elements import Network
-from ..network.outages import Outage, find_corridor, of_transformer
+from ..network.outages import Outage, dc_links, find_corridor, of_transformer
 from . import existing_path
 from .change_table import read_change_table
 from .con_file import read_con_file
@@ -19,14 +20,22 @@ from .sheets import read_table_file
 from .tables import Column, read_columns
 
 BRANCH_COLUMNS, GENERATOR_COLUMNS = ("branch", "branches"), ("generator", "generators")
-COLUMNS = dict.fromkeys((*BRANCH_COLUMNS, *GENERATOR_COLUMNS, "from_bus", "to_bus"), Column(str, "")) | {
+DC_LINE_COLUMNS = ("dc_line", "dc_lines")
+ELEMENT_COLUMNS = (*BRANCH_COLUMNS, *GENERATOR_COLUMNS, *DC_LINE_COLUMNS)
+COLUMNS = dict.fromkeys((*ELEMENT_COLUMNS, "from_bus", "to_bus"), Column(str, "")) | {
     "name": Column(str),
     "weight": Column(default=math.nan, is_share=True),
 }
+Found = TypeVar("Found")
 
 
-def read_outage_table(table: str | None, network: Network, study_file: Path) -> tuple[list[Outage], list[str]]:
-    """The outages of a table, a PSS/E .con file or a MATPOWER table, and notes on what was left out."""
+def read_outage_table(
+    table: str | None, network: Network, study_file: Path, new_dc_lines: Sequence[str] = ()
+) -> tuple[list[Outage], list[str]]:
+    """The outages of a table, a PSS/E .con file or a MATPOWER table, and notes on what was left out.
+
+    `new_dc_lines` are the names of the projects that are DC lines.
+    """
     if table is None:
         return [], []
     path = existing_path(table, study_file.parent, f"{study_file}: security.outage_table: ")
@@ -34,10 +43,10 @@ def read_outage_table(table: str | None, network: Network, study_file: Path) -> 
         return read_con_file(path, network)
     if path.suffix.lower() in MATPOWER_SUFFIXES:
         return read_change_table(path, network)
-    return _from_table(path, network), []
+    return _from_table(path, network, dc_links(network, new_dc_lines)), []
 
 
-def _from_table(path: Path, network: Network) -> list[Outage]:
+def _from_table(path: Path, network: Network, links: dict[str, tuple[int, ...]]) -> list[Outage]:
     columns, faults = read_columns(read_table_file(path, None, "outages"), COLUMNS, finite=True), Faults()
     if not columns["name"]:
         faults.add(path, "the table has no outage")
@@ -48,22 +57,28 @@ def _from_table(path: Path, network: Network) -> list[Outage]:
         alias: units[name] for alias, name in network.generator_aliases.items() if name in units and alias not in units
     }
 
-    def branch_named(name: str) -> int | None:
-        return labels.get(name) if (found := network.find_branch(name)) is None else found
+    def branch_named(name: str) -> int | tuple[int, ...] | None:
+        """A DC line may stand among the branches, as it may in `security.contingencies`."""
+        return labels.get(name, links.get(name)) if (found := network.find_branch(name)) is None else found
 
-    found: dict[str, tuple[dict[int, int], set[int], set[float]]] = {}
+    names = [*network.branches.name, *links]
+    found: dict[str, tuple[dict[int, int], set[int], set[int], set[float]]] = {}
     for row in (dict(zip(columns, cells, strict=True)) for cells in zip(*columns.values(), strict=True)):
-        (circuits, generators, weights), place = found.setdefault(row["name"], ({}, set(), set())), row["place"]
+        circuits, generators, dc_lines, weights = found.setdefault(row["name"], ({}, set(), set(), set()))
+        place = row["place"]
         if row["name"].casefold() in ("total", "sum"):
             faults.add(place, f"'{row['name']}' looks like a row of sums; remove it, or give the outage another name")
         for column in BRANCH_COLUMNS:
             if row[column] and row[column] in network.branches.transformer:
                 circuits.update(dict.fromkeys(of_transformer(network, row[column]).branches, 1))
                 continue
-            for at in _listed(
-                row[column], branch_named, "branch", network.branches.name, f"{place}, column {column}", faults
-            ):
-                circuits.setdefault(at, 1)
+            for at in _listed(row[column], branch_named, "branch", names, f"{place}, column {column}", faults):
+                if isinstance(at, tuple):
+                    dc_lines.update(at)
+                else:
+                    circuits.setdefault(at, 1)
+        for column in DC_LINE_COLUMNS:
+            dc_lines.update(*_listed(row[column], links.get, "DC line", links, f"{place}, column {column}", faults))
         for column in GENERATOR_COLUMNS:
             generators.update(_listed(row[column], units.get, "generator", units, f"{place}, column {column}", faults))
         if row["from_bus"] and row["to_bus"]:
@@ -71,8 +86,8 @@ def _from_table(path: Path, network: Network) -> list[Outage]:
                 circuits[at] = int(network.branches.circuits[at])
         elif row["from_bus"] or row["to_bus"]:
             faults.add(place, "a corridor needs both from_bus and to_bus")
-        elif not any(row[column] for column in (*BRANCH_COLUMNS, *GENERATOR_COLUMNS)):
-            faults.add(place, "the row names no branch, corridor or generator")
+        elif not any(row[column] for column in ELEMENT_COLUMNS):
+            faults.add(place, "the row names no branch, corridor, generator or DC line")
         if not math.isnan(row["weight"]):
             weights.add(row["weight"])
             if row["weight"] < 0 or len(weights) > 1:
@@ -84,14 +99,15 @@ def _from_table(path: Path, network: Network) -> list[Outage]:
             tuple(at for at in sorted(circuits) for _ in range(circuits[at])),
             tuple(sorted(generators)),
             min(weights, default=None),
+            tuple(sorted(dc_lines)),
         )
-        for name, (circuits, generators, weights) in found.items()
+        for name, (circuits, generators, dc_lines, weights) in found.items()
     ]
 
 
 def _listed(
-    cell: str, find: Callable[[str], int | None], noun: str, names: Iterable[str], place: str, faults: Faults
-) -> list[int]:
+    cell: str, find: Callable[[str], Found | None], noun: str, names: Iterable[str], place: str, faults: Faults
+) -> list[Found]:
     """A name may itself hold a separator, so text is split only where it names nothing as a whole."""
     pieces = [cell]
     for separator in (r"[;|+\n]", ",", r"\s"):

@@ -72,7 +72,8 @@ def check_grid(
     at_from, at_to = flows_mva or branch_flows_mva(
         network, model, operation.v_pu, operation.angle_rad, conditions.branch_share
     )
-    delivered_mw = operation.dc_line_mw * (1 - lines.loss_share) - lines.loss_mw
+    line_on = conditions.dc_line_on
+    delivered_mw = operation.dc_line_mw * (1 - lines.loss_share) - lines.loss_mw * line_on
     sources = np.concatenate([network.generator_index, network.locate(lines.from_bus), network.locate(lines.to_bus)])
     at_converters = (
         1j * operation.dc_line_from_mvar - operation.dc_line_mw,
@@ -92,8 +93,10 @@ def check_grid(
     powers = {
         "an active power balance": surplus(np.real, conditions.load_mw + buses.shunt_mw * shunt_pu),
         "a branch rating": loading_of(network, operation.v_pu, (at_from, at_to)) - capacity_mva,
-        "a generator's active limit": np.where(on, outside(p_mw, generators.p_min_mw, generators.p_max_mw), abs(p_mw)),
-        "a DC line's limit": outside(operation.dc_line_mw, lines.p_min_mw, lines.p_max_mw),
+        "a generator's active limit": _beyond(
+            on, p_mw, generators.p_min_mw - conditions.give_way_mw, generators.p_max_mw
+        ),
+        "a DC line's limit": _beyond(line_on, operation.dc_line_mw, lines.p_min_mw, lines.p_max_mw),
     }
     across_deg = np.degrees(operation.angle_rad[:, network.from_index] - operation.angle_rad[:, network.to_index])
     excess_deg = outside(across_deg, branches.angle_min_deg, branches.angle_max_deg)
@@ -103,18 +106,21 @@ def check_grid(
         has_ratio, (unit, curve) = ~np.isnan(generators.mvar_per_mw), network.capability_limits
         powers |= {
             "a reactive power balance": surplus(np.imag, load_mvar) * ~conditions.is_dark,
-            "a generator's reactive limit": np.where(
-                on, outside(q_mvar, generators.q_min_mvar, generators.q_max_mvar), abs(q_mvar)
-            ),
+            "a generator's reactive limit": _beyond(on, q_mvar, generators.q_min_mvar, generators.q_max_mvar),
             "a capability curve": (curve[:, 0] * p_mw[:, unit] + curve[:, 1] * q_mvar[:, unit] - curve[:, 2])
             * on[:, unit],
             "a dispatchable load's power factor": np.abs(q_mvar - generators.mvar_per_mw * p_mw)[:, has_ratio],
             "a DC line's reactive limit": np.maximum(
-                outside(operation.dc_line_from_mvar, lines.q_from_min_mvar, lines.q_from_max_mvar),
-                outside(operation.dc_line_to_mvar, lines.q_to_min_mvar, lines.q_to_max_mvar),
+                _beyond(line_on, operation.dc_line_from_mvar, lines.q_from_min_mvar, lines.q_from_max_mvar),
+                _beyond(line_on, operation.dc_line_to_mvar, lines.q_to_min_mvar, lines.q_to_max_mvar),
             ),
         }
         others["a voltage limit"] = (
             outside(operation.v_pu, buses.v_min_pu, buses.v_max_pu) - conditions.voltage_margin_pu
         )
     return largest({name: excess / network.base_mva for name, excess in powers.items()} | others)
+
+
+def _beyond(is_on: ArrayLike, power: Floats, lower: Floats, upper: Floats) -> Floats:
+    """How far each element is outside its range, which is 0 if it is off."""
+    return np.where(is_on, outside(power, lower, upper), np.abs(power))

@@ -106,8 +106,10 @@ def place_grid(
             return np.full(shape, ABSENT)
         return program.variables(shape, lower, upper, given, midpoint(lower, upper))
 
-    def output(lower_mva: Floats, upper_mva: Floats, given_mva: Floats, *, ac_only: bool = False) -> Indices:
-        lower, upper = (np.where(conditions.generator_on, limit / base_mva, 0.0) for limit in (lower_mva, upper_mva))
+    def power(
+        is_on: Flags | bool, lower_mva: Floats, upper_mva: Floats, given_mva: Floats | float, *, ac_only: bool = False
+    ) -> Indices:
+        lower, upper = (np.where(is_on, limit / base_mva, 0.0) for limit in (lower_mva, upper_mva))
         return variables(lower, upper, given_mva / base_mva, ac_only=ac_only)
 
     v_pu, angle_rad = starting_voltages(network)
@@ -116,12 +118,13 @@ def place_grid(
     voltage = variables(*(each ** (1 + relaxed) for each in (*band_pu, v_pu)), ac_only=True)
     swing = np.where(conditions.is_reference | relaxed, 0.0, np.inf)
     angle = variables(-swing, swing, angle_rad)
-    p = output(generators.p_min_mw, generators.p_max_mw, generators.p_mw)
-    q = output(generators.q_min_mvar, generators.q_max_mvar, generators.q_mvar, ac_only=True)
+    unit_on, line_on = conditions.generator_on, conditions.dc_line_on
+    p = power(unit_on, generators.p_min_mw - conditions.give_way_mw, generators.p_max_mw, generators.p_mw)
+    q = power(unit_on, generators.q_min_mvar, generators.q_max_mvar, generators.q_mvar, ac_only=True)
     dc_line = (
-        variables(lines.p_min_mw / base_mva, lines.p_max_mw / base_mva, lines.p_mw / base_mva),
-        variables(lines.q_from_min_mvar / base_mva, lines.q_from_max_mvar / base_mva, 0.0, ac_only=True),
-        variables(lines.q_to_min_mvar / base_mva, lines.q_to_max_mvar / base_mva, 0.0, ac_only=True),
+        power(line_on, lines.p_min_mw, lines.p_max_mw, lines.p_mw),
+        power(line_on, lines.q_from_min_mvar, lines.q_from_max_mvar, 0.0, ac_only=True),
+        power(line_on, lines.q_to_min_mvar, lines.q_to_max_mvar, 0.0, ac_only=True),
     )
     p_balance, q_balance = _place_buses(program, network, model, conditions, voltage, cone.bus if relaxed else ac.bus)
     ends = (network.from_index, network.to_index)
@@ -138,7 +141,7 @@ def place_grid(
     else:
         limits = _place_branches(program, network, model, conditions, ports, rated, controls)
     grid = Grid(network, voltage, angle, p, q, dc_line, p_balance, q_balance, *limits)
-    _place_sources(program, grid)
+    _place_sources(program, grid, line_on)
     if model == "ac" and len(network.capability_limits[0]):
         _place_capability_curves(program, grid, conditions.generator_on)
     return grid
@@ -210,7 +213,7 @@ def _place_branches(
     return np.max(limits, axis=0), angle_limits["difference"]
 
 
-def _place_sources(program: Program, grid: Grid) -> None:
+def _place_sources(program: Program, grid: Grid, dc_line_on: Flags | bool) -> None:
     network, p, q = grid.network, grid.generator_p, grid.generator_q
     at = network.generator_index
     program.place(devices.generator, p=p, q=q, p_drawn=grid.p_balance[:, at], q_drawn=grid.q_balance[:, at])
@@ -224,7 +227,7 @@ def _place_sources(program: Program, grid: Grid) -> None:
             p=grid.dc_line[0],
             q_from=grid.dc_line[1],
             q_to=grid.dc_line[2],
-            loss=lines.loss_mw / network.base_mva,
+            loss=lines.loss_mw * dc_line_on / network.base_mva,
             loss_share=lines.loss_share,
             p_drawn_from=grid.p_balance[:, start],
             p_drawn_to=grid.p_balance[:, end],
@@ -261,14 +264,16 @@ def place_renewables(program: Program, grid: Grid, available_mw: Floats, spill_p
     return spilled
 
 
-def place_generation_cost(program: Program, grid: Grid, weight: Floats, is_on: Flags | bool = True) -> None:
+def place_generation_cost(
+    program: Program, grid: Grid, weight: Floats, is_on: Flags | bool = True, dc_line_on: Flags | bool = True
+) -> None:
     """Price the generators' output and the DC lines' flow. `weight` is a column by state."""
     generators, lines, base_mva = grid.network.generators, grid.network.dc_lines, grid.network.base_mva
     by_unit = weight * np.broadcast_to(is_on, grid.generator_p.shape)
     _place_curves(program, generators.cost, grid.generator_p, by_unit, base_mva)
     if np.any(grid.generator_q != ABSENT):
         _place_curves(program, generators.reactive_cost, grid.generator_q, by_unit, base_mva)
-    _place_curves(program, lines.cost, grid.dc_line[0], weight * np.ones(len(lines)), base_mva)
+    _place_curves(program, lines.cost, grid.dc_line[0], weight * np.ones(len(lines)) * dc_line_on, base_mva)
 
 
 def _place_curves(program: Program, curves: Array, amount: Indices, weight: Floats, base_mva: float) -> None:

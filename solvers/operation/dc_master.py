@@ -72,8 +72,8 @@ class DcMaster:
         """The rows of the redispatch limit and of the options with a price, and the block that each belongs to."""
         network, limit_mw, model = self._study.grid, self._study.settings.security.redispatch_limit_mw, blocks[0].model
         limit_pu = np.inf if limit_mw is None else limit_mw / network.base_mva
-        can_exceed = network.generators.p_max_mw - network.generators.p_min_mw > limit_pu * network.base_mva
-        is_limited = can_exceed & data.conditions.generator_on & (data.intact >= 0)[:, None]
+        can_exceed = self._study.output_range_mw > limit_pu * network.base_mva
+        is_limited = can_exceed & data.is_held & (data.intact >= 0)[:, None]
         (block, unit), width = is_limited.nonzero(), len(blocks[0].lower)
         later, priced = ((np.arange(len(blocks)) > 0)[:, None] & (model.problem.price > 0)).nonzero()
         up, down, rows = model.generators[unit], len(model.cost) + unit, np.arange(len(block))

@@ -68,13 +68,10 @@ class DcModels:
     def lost_branch(self, number: int) -> int | None:
         """None unless the state is of a shared model."""
         outage = self._study.states[number].outage
-        if outage is None or len(outage.branches) != 1 or outage.generators or outage.weight is not None:
+        if outage is None or outage.elements != (outage.branches[:1], (), ()) or outage.weight is not None:
             return None
-        return (
-            outage.branches[0]
-            if self._is_plain[outage.branches[0]] and not outage.splits(self._study.network)
-            else None
-        )
+        is_own = number in self._study.concessions or outage.may_cut_off(self._study.network)
+        return outage.branches[0] if self._is_plain[outage.branches[0]] and not is_own else None
 
     def of(self, number: int, members: Flags, engine: Engine) -> tuple[DcModel, BranchLoss | None]:
         study, lost = self._study, self.lost_branch(number)

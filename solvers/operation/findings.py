@@ -43,7 +43,7 @@ class Records:
     gains: Floats
     """By project, the most that it could lower the cost. It is 0 for those that were available."""
     move_mw: Floats
-    """By generator, its output less that of the first intact solution. NaN where it is out of service."""
+    """By generator, its output less that of the first intact solution. NaN where no redispatch limit applies."""
 
     @classmethod
     def unknown(cls, study: InvestmentStudy, count: int) -> "Records":

@@ -40,7 +40,7 @@ def least_worst(
     then the only one."""
     data, base_mva, cost = state_data(study, states, members), study.grid.base_mva, float(optimum["cost"][0])
     per_mw = data.weight[data.weight > 0].min(initial=1.0)
-    per_mw *= study.settings.prices.load_curtailment if study.settings.objective == "cost" else 1.0
+    per_mw *= study.lost_load_price if study.settings.objective == "cost" else 1.0
     for share in PRICE_SHARES:
         problem, price = Scopf(study, data), share * per_mw * base_mva
         program = problem.program

@@ -55,7 +55,7 @@ class OperatingPoint:
         if (limit_mw := study.settings.security.redispatch_limit_mw) is not None:
             p_mw = self.operation.generation_mva.real
             before_mw = p_mw[self.data.intact] if intact_mw is None else intact_mw
-            is_limited = conditions.generator_on & (self.data.is_outage > 0)
+            is_limited = self.data.is_held & (self.data.is_outage > 0)
             excess_mw["the redispatch limit"] = np.abs(p_mw - before_mw)[is_limited] - limit_mw
         capacity_mva = conditions.rating_mva + effects.added_mva
         return max(
@@ -74,9 +74,10 @@ class OperatingPoint:
         units, lines, output = self.study.grid.generators, self.study.grid.dc_lines, self.operation.generation_mva
         curves = [(units.cost, output.real), *[(units.reactive_cost, output.imag)] * (settings.model == "ac")]
         generation = sum((cost_at(*each) * data.conditions.generator_on).sum(axis=1) for each in curves)
-        generation += cost_at(lines.cost, self.operation.dc_line_mw).sum(axis=1)
-        is_priced, prices = (data.is_outage[:, 0] == 0) | settings.security.price_corrective_generation, settings.prices
-        curtailment = prices.load_curtailment * shed_mw + prices.renewable_curtailment * self.spilled_mw.sum(axis=1)
+        generation += (cost_at(lines.cost, self.operation.dc_line_mw) * data.conditions.dc_line_on).sum(axis=1)
+        is_priced = (data.is_outage[:, 0] == 0) | settings.security.price_corrective_generation
+        curtailment = self.study.lost_load_price * shed_mw
+        curtailment += settings.prices.renewable_curtailment * self.spilled_mw.sum(axis=1)
         return data.weight[:, 0] * (is_priced * generation + curtailment + self.effects.cost_per_h)
 
     def loading_mva(self) -> Floats:

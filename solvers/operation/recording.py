@@ -20,7 +20,7 @@ def state_records(point: OperatingPoint, members: Flags, reach: Reach, rows: Fla
             records.violation_pu[at], records.is_known[at] = violation.size_pu, violation.is_tolerable
     if records.move_mw.size:
         move_mw = point.operation.generation_mva.real - reach.first_intact_mw[intact]
-        records.move_mw[:] = np.where(point.data.conditions.generator_on, move_mw * (np.abs(move_mw) > 1e-9), np.nan)
+        records.move_mw[:] = np.where(point.data.is_held, move_mw * (np.abs(move_mw) > 1e-9), np.nan)
     return records
 
 

@@ -61,7 +61,8 @@ class Scopf:
         self.reach = self._place_redispatch_limits()
         if self._is_cost:
             is_priced = 1 - self.data.is_outage * (not settings.security.price_corrective_generation)
-            place_generation_cost(self.program, self.grid, self.data.weight * is_priced, conditions.generator_on)
+            weight = self.data.weight * is_priced
+            place_generation_cost(self.program, self.grid, weight, conditions.generator_on, conditions.dc_line_on)
 
     def bounds(self, members: Flags) -> Bounds:
         """A project that costs nothing is taken in full, which is optimal and leaves the states less coupled."""
@@ -73,16 +74,9 @@ class Scopf:
         self.portfolio.fix_sizes(bounds, max_size, min_size == max_size)
         if (is_dark := self.data.conditions.is_dark).any():
             network, is_idle = self.study.grid, is_dark & (self.data.conditions.load_mw == 0)
-            is_idle[
-                :,
-                [
-                    bus
-                    for project in self.study.projects
-                    if project.terms.ACTS_ON == "injection"
-                    for bus in project.buses
-                ],
-            ] = False
-            is_idle[:, network.locate(network.renewables.bus)] = False
+            state, branch = (self.data.conditions.branch_share > 0).nonzero()
+            is_idle[state, network.from_index[branch]] = is_idle[state, network.to_index[branch]] = False
+            is_idle[:, np.append(self.study.injection_buses, network.renewable_index)] = False
             bounds.lift(self.grid.q_balance[is_dark])
             bounds.lift(self.grid.p_balance[is_idle])  # these rows are empty, which would make the Jacobian singular
         return bounds
@@ -91,7 +85,8 @@ class Scopf:
         """For outage states alone: these investments, and a dispatch within reach of the intact one."""
         bounds, p = self.bounds_between(size, size), self.grid.generator_p
         if (limit_mw := self.study.settings.security.redispatch_limit_mw) is not None:
-            reach = ((intact_mw + move) / self.study.grid.base_mva for move in (-limit_mw, limit_mw))
+            room_mw = np.where(self.data.is_held, limit_mw, np.inf)
+            reach = ((intact_mw + move) / self.study.grid.base_mva for move in (-room_mw, room_mw))
             bounds.lower[p], bounds.upper[p] = [np.clip(side, bounds.lower[p], bounds.upper[p]) for side in reach]
         return bounds
 
@@ -127,7 +122,7 @@ class Scopf:
             devices.load_shedding,
             shed=shed,
             q_per_p=shed_mvar_per_mw(self.study)[at],
-            price=self._operating_price(self.study.settings.prices.load_curtailment)
+            price=self._operating_price(self.study.lost_load_price)
             if self._is_cost
             else priced * network.base_mva * self.data.weight,
             p_drawn=self.grid.p_balance[:, at],
@@ -139,11 +134,10 @@ class Scopf:
         network, limit_mw = self.study.network, self.study.settings.security.redispatch_limit_mw
         if limit_mw is None:
             return np.full(self.grid.generator_p.shape, ABSENT)
-        can_exceed = network.generators.p_max_mw - network.generators.p_min_mw > limit_mw
-        limit = np.where(self.data.conditions.generator_on, limit_mw / network.base_mva, np.inf)
+        limit = np.where(self.data.is_held, limit_mw / network.base_mva, np.inf)
         return self.program.place(
             links.bounded_difference,
-            where=(self.data.intact[:, None] >= 0) & can_exceed,
+            where=(self.data.intact[:, None] >= 0) & (self.study.output_range_mw > limit_mw),
             value=self.grid.generator_p,
             reference=self.grid.generator_p[self.data.intact],
             lower=-limit,

@@ -16,12 +16,12 @@ import numpy as np
 
 from ...cases.arrays import Flags, Indices
 from ...cases.studies.investment.parts import state_name, states_are_independent
-from ...cases.studies.investment.study import InvestmentStudy
+from ...cases.studies.investment.study import Concession, InvestmentStudy
 from ..backends.other_starts import other_starts
 from ..outcome import SolveError, out_of_time, resolution
 from ..tasks import Steps, Task
 from . import work
-from .findings import UNUSED_MW, Arrays, Findings, Records
+from .findings import UNUSED_MW, Arrays, Findings, Records, basis_key
 from .slopes import HeldBack
 
 MIN_JOINING = 8
@@ -59,8 +59,19 @@ class Screening:
         self._is_survey = True
         yield from self.solve()
 
-    def keep_only(self, states: tuple[int, ...]) -> None:
+    def concessions(self, states: list[int]) -> Steps[list[Concession]]:
+        """For those of these unsecurable states that one secures."""
+        results = yield from self._run([self._task(work.find_concession, (state,)) for state in states])
+        return [
+            Concession.of(*(each[name].tolist() for name in Concession._fields)) for each in results if "state" in each
+        ]
+
+    def keep_only(self, states: tuple[int, ...], study: InvestmentStudy) -> None:
+        """`study` may make concessions for outage states that were unsecurable."""
+        for state in self.unsecurable:
+            self.findings.starts.pop(basis_key(state), None)
         self.findings, self.unsecurable, self._held_back = self.findings.of_states(states), {}, HeldBack()
+        self._study = study
 
     def solve(self) -> Steps[None]:
         """Brings `findings` up to the optimum of this coalition."""
@@ -269,17 +280,20 @@ class Screening:
 
     def _note_unsecurable(self, states: Indices, result: Arrays) -> bool:
         found, reasons = self.findings, result.get("unmet", np.full(len(states), ""))
-        for state, reason in zip(states[reasons != ""].tolist(), reasons[reasons != ""].tolist(), strict=True):
+        unmet = dict(zip(states[reasons != ""].tolist(), reasons[reasons != ""].tolist(), strict=True))
+        self.unsecurable |= unmet
+        for state, reason in unmet.items():
             if not (self._is_survey and self._study.states[state].outage):
                 raise SolveError(f"infeasible with {state_name(self._study, state)}, whatever is shed: {reason}")
-            self.unsecurable[state], found.is_joined[found.states == state] = reason, False
+            found.is_joined[found.states == state] = False
         return bool((reasons != "").any())
 
     def _task(self, function: Callable[..., Arrays], states: tuple[int, ...], *arguments: Any) -> Task:
         limit_s = self._study.settings.solve.time_limit_s
         if limit_s and self.seconds > limit_s:
             raise SolveError(out_of_time(limit_s))
-        common = (function, self._plain, limit_s and limit_s - self.seconds, self._members, states)
+        concessions = tuple(self._study.concessions.values())
+        common = (function, concessions, self._plain, limit_s and limit_s - self.seconds, self._members, states)
         unit = "states in the master problem" if function is work.solve_master else "outage states"
         return Task(function.__name__, work.timed, (*common, *arguments), amount=len(states), unit=unit)
 

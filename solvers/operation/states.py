@@ -5,7 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...cases.arrays import Flags, Floats, Indices
+from ...cases.network.outages import Outage
 from ...cases.network.topology import islands_with, references_of, topology
+from ...cases.projects.catalogue import DcLine
 from ...cases.studies.investment.study import InvestmentStudy
 from ..conditions import Conditions
 
@@ -20,6 +22,8 @@ class StateData:
     intact: Indices
     """The position here of the intact state that limits the dispatch; -1 if there is none."""
     is_outage: Floats
+    is_held: Flags
+    """By generator, whether the redispatch limit applies. It does not to one that is off, or has to give way."""
 
 
 def state_data(
@@ -37,24 +41,37 @@ def state_data(
     available_mw = np.array([system.capacity_mw[len(network.generators) :] for system in systems])
     is_built = members[[project.terms.ACTS_ON == "topology" for project in study.projects]]
     conditions.branch_share[:, len(study.network.branches) :] = is_built
+    new_dc_lines = sum(isinstance(project.terms, DcLine) for project in study.projects)
+    line_on = np.ones((len(states), len(network.dc_lines) + new_dc_lines), dtype=bool)
+    give_way_mw, gives_way = np.zeros(conditions.generator_on.shape), np.zeros_like(conditions.generator_on)
     conditions = replace(
         conditions,
         is_built=conditions.branch_share[0] > 0,
         keeps_reinforcement=study.settings.network.merge_parallel_circuits,
+        dc_line_on=line_on[:, : len(network.dc_lines)],
+        new_dc_line_on=line_on[:, len(network.dc_lines) :],
+        give_way_mw=give_way_mw,
     )
     has_emergency_rating = security.emergency_ratings & ~np.isnan(branches.emergency_rating_mva)
-    may_split = len(topology(study.network).references) > len(topology(network).references)
-    for position, state in enumerate(states):
+    joins_islands = len(topology(study.network).references) > len(topology(network).references)
+    for position, (number, state) in enumerate(zip(numbers, states, strict=True)):
+        own = study.concessions.get(number)
+        for concession in filter(None, (study.concessions.get(state.intact) if state.outage else None, own)):
+            give_way_mw[position, list(concession.generators)] += concession.give_way_mw
+        gives_way[position, list(own.generators if own else ())] = True
         if outage := state.outage:
             conditions.voltage_margin_pu[position] = security.voltage_margin_pu
             conditions.rating_mva[position, has_emergency_rating] = branches.emergency_rating_mva[has_emergency_rating]
             conditions.generator_on[position, list(outage.generators)] = False
+            line_on[position, list(outage.dc_lines)] = False
             for lost in set(outage.branches) if loses_branches else ():
                 remaining = 1 - outage.branches.count(lost) / branches.circuits[lost]
                 conditions.branch_share[position, lost] *= remaining
                 conditions.rating_mva[position, lost] *= remaining or 1.0  # a branch that is out carries nothing anyway
-        if may_split or (outage and security.islanding == "shed" and outage.splits(study.network)):
-            _split_into_islands(study, conditions, position, available_mw[position])
+        may_isolate = outage and (outage.generators or outage.dc_lines or outage.may_cut_off(study.network))
+        if joins_islands or may_isolate:
+            islands = _Islands(study, conditions, position, line_on[position])
+            islands.settle(outage if loses_branches else None, available_mw[position], bool(own and own.goes_dark))
 
     position_of = {number: position for position, number in enumerate(numbers)}
     return StateData(
@@ -63,39 +80,69 @@ def state_data(
         weight=np.array([[study.objective_weight(number)] for number in numbers]),
         intact=np.array([position_of.get(state.intact, -1) if state.outage else -1 for state in states]),
         is_outage=np.array([[float(state.outage is not None)] for state in states]),
+        is_held=conditions.generator_on & ~gives_way,
     )
 
 
-def _split_into_islands(study: InvestmentStudy, conditions: Conditions, state: int, available_mw: Floats) -> None:
-    """Gives each island its reference. One that is cut off goes dark if its generators cannot follow its load."""
-    network, is_on, load_mw = study.grid, conditions.generator_on[state], conditions.load_mw[state]
-    island, generators, lines = (
-        islands_with(network, conditions.branch_share[state] > 0),
-        network.generators,
-        network.dc_lines,
-    )
+class _Islands:
+    """The islands of one state. `settle` edits that state's conditions."""
 
-    def total(buses: Indices | slice, amounts: Floats | Flags) -> Floats:
-        return np.bincount(island[buses], amounts, island.max() + 1).astype(float)
+    def __init__(self, study: InvestmentStudy, conditions: Conditions, state: int, line_on: Flags) -> None:
+        self._study, self._conditions, self._state, self._line_on = study, conditions, state, line_on
+        network, lines = study.grid, study.grid.dc_lines
+        self._island = islands_with(network, conditions.branch_share[state] > 0)
+        existing = np.column_stack([network.locate(lines.from_bus), network.locate(lines.to_bus)])
+        new = [project.buses for project in study.projects if isinstance(project.terms, DcLine)]
+        self._line_ends = np.vstack([existing, *new])
+        self._is_existing = np.arange(len(line_on)) < len(lines)
 
-    capacity_mw = total(network.generator_index, is_on * np.clip(generators.p_max_mw, 0.0, 1e9))
-    if study.settings.model == "dc":  # in AC, a renewable site holds no voltage
-        capacity_mw += total(network.locate(network.renewables.bus), available_mw)
-    min_mw, demand_mw = (
-        total(network.generator_index, np.where(is_on, generators.p_min_mw, 0.0)),
-        total(slice(None), load_mw),
-    )
-    is_dark = (capacity_mw <= 0) | (min_mw > demand_mw) | (total(slice(None), load_mw > 0) == 0)
-    is_dark[island[network.locate(np.append(lines.from_bus, lines.to_bus))]] = False
-    before = topology(study.network).island
-    for whole in range(before.max() + 1):
-        is_dark[np.bincount(island[before == whole]).argmax()] = False
-    dark = conditions.is_dark[state] = is_dark[island]
-    conditions.generator_on[state] &= ~dark[network.generator_index]
-    conditions.branch_share[state, dark[network.from_index]] = 0.0
-    load_mw[dark] = np.maximum(load_mw[dark], 0.0)
-    conditions.is_reference[state] = dark
-    conditions.is_reference[state, references_of(network, island)] = True
+    def settle(self, outage: Outage | None, available_mw: Floats, cut_off_go_dark: bool) -> None:
+        """Gives each island its reference. One that the outage leaves without supply, or without demand, goes dark.
+        In one with a surplus, negative loads are tripped as far as needed."""
+        network, conditions, state = self._study.grid, self._conditions, self._state
+        generators, is_on, load_mw = network.generators, conditions.generator_on[state], conditions.load_mw[state]
+        at_units, is_dc = network.generator_index, self._study.settings.model == "dc"
+        is_touched = self._touched_by(outage)
+        is_linked = self._holds(self._line_ends[self._line_on & self._is_existing])
+        injected_mw = self._total(np.maximum(-load_mw, 0.0))
+        capacity_mw = self._total(is_on * np.clip(generators.p_max_mw, 0.0, 1e9), at_units)
+        if is_dc:  # in AC, these hold no voltage
+            capacity_mw += injected_mw + self._total(available_mw, network.renewable_index)
+        has_demand = self._holds(np.flatnonzero((load_mw > 0) | (network.buses.shunt_mw > 0)))
+        has_demand |= self._holds(at_units[is_on & (generators.p_min_mw < 0)])
+        has_demand |= self._holds(self._line_ends[self._line_on])
+        is_dark = is_touched & ~((is_linked | (capacity_mw > 0)) & has_demand)
+        if cut_off_go_dark:
+            is_dark |= is_touched & (np.arange(len(is_dark)) != np.where(is_touched, capacity_mw, -1.0).argmax())
+        surplus_mw = self._total(np.where(is_on, generators.p_min_mw, 0.0), at_units)
+        surplus_mw -= self._total(load_mw + network.buses.shunt_mw)
+        tripped = np.clip(surplus_mw, 0.0, injected_mw) / np.maximum(injected_mw, 1e-9) * (is_touched & ~is_linked)
+        load_mw[load_mw < 0] *= 1 - np.maximum(tripped, is_dark)[self._island[load_mw < 0]]
+        self._darken(is_dark)
+
+    def _darken(self, is_dark: Flags) -> None:
+        """In DC, a project can feed a dark island over its branches, which therefore stay in service."""
+        study, conditions, state, island = self._study, self._conditions, self._state, self._island
+        dark = conditions.is_dark[state] = is_dark[island]
+        conditions.generator_on[state] &= ~dark[study.grid.generator_index]
+        self._line_on &= ~(self._is_existing & dark[self._line_ends].any(axis=1))
+        is_open = dark & ~(self._holds(study.injection_buses)[island] & (study.settings.model == "dc"))
+        conditions.branch_share[state, is_open[study.grid.from_index]] = 0.0
+        conditions.is_reference[state] = is_open
+        conditions.is_reference[state, references_of(study.grid, island)] = True
+
+    def _touched_by(self, outage: Outage | None) -> Flags:
+        network, buses = self._study.grid, list[int]()
+        if outage:
+            buses += [bus for at in outage.branches for bus in network.ends_of(at)]
+            buses += [*network.generator_index[list(outage.generators)], *self._line_ends[list(outage.dc_lines)].flat]
+        return self._holds(np.array(buses, dtype=np.int64))
+
+    def _holds(self, buses: Indices) -> Flags:
+        return np.bincount(self._island[buses.ravel()], minlength=self._island.max() + 1) > 0
+
+    def _total(self, amounts: Floats, buses: Indices | slice = slice(None)) -> Floats:
+        return np.bincount(self._island[buses], amounts, self._island.max() + 1).astype(float)
 
 
 def shed_mvar_per_mw(study: InvestmentStudy) -> Floats:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ...cases.arrays import Flags, Floats, Indices
+from ...cases.studies.investment.study import Concession
 from ..backends.other_starts import OtherStart
 from ..outcome import SolveError
 from ..tasks import WorkerCache
@@ -33,12 +34,21 @@ class MasterStart(NamedTuple):
     """The reference of every later solve."""
 
 
-def timed(
-    cache: WorkerCache, function: Callable[..., Arrays], plain: bool, left_s: float | None, *arguments: Any
-) -> Arrays:
+def problems_of(cache: WorkerCache, concessions: tuple[Concession, ...], plain: bool) -> "Problems":
     from .problems import Problems
 
-    problems = cache.kept(("SCOPF", plain), lambda: Problems(cache.study, plain=plain))
+    return cache.kept(("SCOPF", concessions, plain), lambda: Problems(cache.study.conceding(concessions), plain=plain))
+
+
+def timed(
+    cache: WorkerCache,
+    function: Callable[..., Arrays],
+    concessions: tuple[Concession, ...],
+    plain: bool,
+    left_s: float | None,
+    *arguments: Any,
+) -> Arrays:
+    problems = problems_of(cache, concessions, plain)
     began = time.perf_counter()
     with problems.engine.limited_to(left_s):
         try:
@@ -70,6 +80,14 @@ def solve_master(
         if not any(unmet := problems.unmet_limits(members, states)):
             raise
         return {"unmet": np.array(unmet)}
+
+
+def find_concession(problems: "Problems", members: Flags, states: tuple[int, ...]) -> Arrays:
+    """The fields of the one state's concession, or nothing if none secures it."""
+    from .concessions import concession_for
+
+    found = concession_for(problems.study, problems.engine, members, states[0])
+    return {name: np.array(value) for name, value in found._asdict().items()} if found else {}
 
 
 def from_other_start(

@@ -14,10 +14,11 @@ from .equations import Effects, Equations, Setpoints
 
 @Element
 def dc_line(m: Model) -> None:
+    """The setpoints of a line that has failed have no effect."""
     declare_ports(m, "forward", "backward")
-    declare_data(m, "efficiency")
-    m.p_drawn_from = Expression(expr=m.forward - m.efficiency * m.backward)
-    m.p_drawn_to = Expression(expr=m.backward - m.efficiency * m.forward)
+    declare_data(m, "efficiency", "is_on")
+    m.p_drawn_from = Expression(expr=m.is_on * (m.forward - m.efficiency * m.backward))
+    m.p_drawn_to = Expression(expr=m.is_on * (m.backward - m.efficiency * m.forward))
 
 
 class DcLines(Equations[DcLine]):
@@ -31,13 +32,14 @@ class DcLines(Equations[DcLine]):
             forward=self.setpoint(program, "forward", size, is_open, 0.0, self.max_power_pu()),
             backward=self.setpoint(program, "backward", size, is_open, 0.0, self.max_power_pu()),
             efficiency=1 - self.key("loss_share"),
+            is_on=self.states.conditions.new_dc_line_on,
             p_drawn_from=terminals.p_balance[..., self.bus],
             p_drawn_to=terminals.p_balance[..., self._far_bus],
         )
 
     def check(self, size: Floats, setpoints: Setpoints, effects: Effects) -> None:
         for name, start, end in (("forward", self.bus, self._far_bus), ("backward", self._far_bus, self.bus)):
-            sent_mw = setpoints[name] * self.base_mva
+            sent_mw = setpoints[name] * self.base_mva * self.states.conditions.new_dc_line_on
             effects.inject(start, -sent_mw)
             effects.inject(end, sent_mw - sent_mw * self.key("loss_share"))
             effects.excess_pu[f"a new DC line's {name} limit"] = outside(
@@ -48,4 +50,4 @@ class DcLines(Equations[DcLine]):
         """Without losses, opposite flows cancel."""
         forward, backward = setpoints["forward"], setpoints["backward"]
         sent = np.where(self.key("loss_share") > 0, np.maximum(forward, backward), abs(forward - backward))
-        return sent / self.max_power_pu()
+        return sent * self.states.conditions.new_dc_line_on / self.max_power_pu()

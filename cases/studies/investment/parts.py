@@ -1,7 +1,7 @@
 """How an investment study's states fall into parts, which share no decision with each other."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,6 +27,8 @@ class Split(NamedTuple):
     """Sets of states that leave their scenario group, each to be a part of its own."""
     least: str = ""
     """The worst case that each solve makes least among its optima: "worst-bus", "worst-state" or none."""
+    concessions: Sequence[Sequence[Any]] = ()
+    """The fields of each `Concession`."""
 
 
 def states_are_independent(study: InvestmentStudy) -> bool:

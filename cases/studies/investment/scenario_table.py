@@ -7,7 +7,7 @@ import numpy as np
 
 from ...arrays import Floats
 from ...errors import Faults, some_of
-from ...limits import PROBABILITY_TOLERANCE
+from ...limits import LARGEST_LIKELY_FACTOR, PROBABILITY_TOLERANCE
 from ...network.elements import Network
 from ...readers import existing_path
 from ...readers.sheets import read_table_file
@@ -61,6 +61,8 @@ def resolve_scenarios(network: Network, settings: ScenarioSettings, study_file: 
     factors = np.array(settings.renewable_factors or [1.0])
     if settings.renewable_factors and not len(network.renewables):
         faults.add(f"{place}.renewable_factors", "the network has no renewable site to apply them to")
+    if factors.max() > LARGEST_LIKELY_FACTOR:
+        faults.add(f"{place}.renewable_factors", _no_factor(factors.max()))
     probability = _probabilities(settings.probabilities, len(factors), f"{place}.probabilities", faults)
     return Scenarios(probability, np.ones(len(factors)), np.repeat(factors[:, None], len(network.renewables), axis=1))
 
@@ -83,6 +85,8 @@ def _from_table(network: Network, settings: ScenarioSettings, path: Path) -> Sce
         for place, value in zip(columns["place"], columns[name], strict=True):
             if value < 0 or np.isinf(value) or (np.isnan(value) and is_given and name not in sites):
                 faults.add(f"{place}, column {name}", "expected a number of 0 or more")
+        if (largest := np.nan_to_num(columns[name]).max(initial=0.0)) > LARGEST_LIKELY_FACTOR and name != "probability":
+            faults.add(f"{sheet.place}, column {name}", _no_factor(largest))
     faults.raise_any()
     by_site = np.array([columns[site] for site in sites]).reshape(len(sites), count).T
     by_profile = {name: np.array(columns[name]) for name in profiles if not np.isnan(columns[name]).all()}
@@ -98,6 +102,10 @@ def _from_table(network: Network, settings: ScenarioSettings, path: Path) -> Sce
     return Scenarios(probability, load_factor, np.nan_to_num(renewable_factor), by_profile)
 
 
+def _no_factor(value: float) -> str:
+    return f"{value:g} looks like MW or per cent, and a factor is due, such as 0.8 for 80%"
+
+
 def _probabilities(given: list[float] | None, count: int, place: str, faults: Faults) -> Floats:
     if given is not None and len(given) != count:
         faults.add(place, f"there are {len(given)} probabilities for {count} scenarios")
@@ -108,13 +116,8 @@ def _probabilities(given: list[float] | None, count: int, place: str, faults: Fa
     return np.full(count, 1 / count)
 
 
-def unused_notes(network: Network, scenarios: Scenarios, *, ignores_probabilities: bool) -> list[str]:
+def unused_notes(network: Network, scenarios: Scenarios) -> list[str]:
     notes = []
-    if ignores_probabilities and np.ptp(scenarios.probability) > PROBABILITY_TOLERANCE:
-        notes.append(
-            "Curtailment is summed over all scenarios alike, so their probabilities are not used. "
-            "scenarios.weigh_curtailment = true uses them."
-        )
     named = {*network.buses.profile.tolist(), *network.renewables.profile.tolist()}
     if unused := sorted(named - {"", *scenarios.profile_factor, *network.renewables.name.tolist()}):
         notes.append(

@@ -19,7 +19,9 @@ class ScenarioSettings(Section):
     )
     probabilities: list[NonNegative] | None = Field(default=None, description="One per scenario. Default: all equal")
     weigh_curtailment: bool = Field(
-        default=False, description="Weight each scenario's curtailment by its probability, as its cost always is"
+        default=False,
+        description="Weight each scenario's curtailment by its probability, as its cost always is. "
+        "Required if the probabilities differ",
     )
     table: str | None = Field(default=None, description="A CSV file or workbook with a row for each scenario")
     sheet: str | None = Field(default=None, description='Its sheet. Default: "scenarios", or the only one')
@@ -37,7 +39,11 @@ class SecuritySettings(GeneratorOutages, TabledContingencies):
         default=None, description="How far each generator may move after an outage; 0 is preventive. Default: no limit"
     )
     voltage_margin_pu: NonNegative = Field(default=0.0, description="How far the voltage band widens after an outage")
-    normal_weight: NonNegative = Field(default=1.0, description="Weight of the intact grid in the cost")
+    normal_weight: NonNegative | None = Field(
+        default=None,
+        description="Weight of the intact grid in the cost. Default: the time that the outages leave, "
+        "or 1 if generation has no price in them",
+    )
     normal_state: Literal["per-scenario", "first-scenario"] = Field(
         default="per-scenario", description="An intact state for each scenario, or only for the first"
     )
@@ -45,7 +51,9 @@ class SecuritySettings(GeneratorOutages, TabledContingencies):
 
 
 class Prices(Section):
-    load_curtailment: Positive = Field(default=10_000.0, description="Per MWh of load shed")
+    load_curtailment: Positive | None = Field(
+        default=None, description="Per MWh of load shed. Default: the network's, or 10,000, or more if a unit is dear"
+    )
     renewable_curtailment: NonNegative = Field(default=0.0, description="Per MWh of renewable output spilled")
 
 

@@ -1,19 +1,22 @@
 """An investment study, resolved against its network: options, scenarios, outages and the states they make."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from ...arrays import Floats, Indices
 from ...digests import digest
 from ...errors import Faults, count_of
-from ...limits import LARGEST_LIKELY_FACTOR, MAX_STATES
+from ...limits import MAX_STATES, PROBABILITY_TOLERANCE
 from ...network.checks import check_dc_model, check_least_output
 from ...network.elements import Network
+from ...network.lost_load_price import default_lost_load_price
 from ...network.outages import Outage, resolve_outages
-from ...projects.catalogue import Flexibility
+from ...projects.catalogue import DcLine, Flexibility
 from ...projects.options import Option, note_idle_reinforcements, resolve_options, resolve_players
 from ...projects.project import Project, with_circuits
 from ...projects.sites import find_bus
@@ -42,11 +45,29 @@ class State:
     """The state whose dispatch it starts from."""
 
 
+class Concession(NamedTuple):
+    """What a state that no shedding secures gives up instead, in every coalition."""
+
+    state: int
+    goes_dark: bool = False
+    """Whether the islands that its outage cuts off go dark."""
+    generators: tuple[int, ...] = ()
+    give_way_mw: tuple[float, ...] = ()
+    """How far each of those may run below its least output, beyond what it may in the intact grid."""
+
+    @classmethod
+    def of(cls, state: int, goes_dark: bool, generators: Sequence[int], give_way_mw: Sequence[float]) -> "Concession":
+        """From stored data."""
+        return cls(state, goes_dark, tuple(generators), tuple(give_way_mw))
+
+
 @dataclass(frozen=True, eq=False)
 class InvestmentStudy(OptionStudy):
     settings: InvestmentSettings
     scenarios: Scenarios
     tabled_outages: tuple[Outage, ...]
+    concessions: Mapping[int, Concession] = field(default_factory=dict)
+    """By state. They are found by solving, so a study is loaded without any."""
 
     FREE_KEYS: ClassVar[tuple[str, ...]] = (
         *Study.FREE_KEYS,
@@ -65,6 +86,30 @@ class InvestmentStudy(OptionStudy):
             | tabled
             | {f"the scenarios' {name}": digest(each.tolist()) for name, each in columns.items()}
         )
+
+    def conceding(self, concessions: Sequence[Concession]) -> "InvestmentStudy":
+        added = {each.state: each for each in concessions}
+        return replace(self, concessions={**self.concessions, **added}) if added else self
+
+    @cached_property
+    def output_range_mw(self) -> Floats:
+        """By generator, the most by which its output can differ between an intact state and one after an outage."""
+        units, give_way_mw = self.network.generators, np.zeros(len(self.network.generators))
+        for each in self.concessions.values():
+            if self.states[each.state].outage is None:
+                np.maximum.at(give_way_mw, list(each.generators), each.give_way_mw)
+        return units.p_max_mw - units.p_min_mw + give_way_mw
+
+    @cached_property
+    def injection_buses(self) -> Indices:
+        """Those at which a project gives or takes power."""
+        buses = [bus for project in self.projects if project.terms.ACTS_ON == "injection" for bus in project.buses]
+        return np.array(buses, dtype=np.int64)
+
+    @property
+    def lost_load_price(self) -> float:
+        assert self.settings.prices.load_curtailment is not None
+        return self.settings.prices.load_curtailment
 
     @property
     def screens_outages(self) -> bool:
@@ -122,6 +167,7 @@ class InvestmentStudy(OptionStudy):
     def states(self) -> tuple[State, ...]:
         """The intact states first, then each scenario's outages."""
         security = self.settings.security
+        assert security.normal_weight is not None
         probabilities = self.time.periods.probability.tolist()
         per_scenario = security.normal_state == "per-scenario"
         intact = [
@@ -137,7 +183,7 @@ class InvestmentStudy(OptionStudy):
 
 
 def _weight(outage: Outage, security: SecuritySettings) -> float:
-    return (security.contingency_weight or 0.0) if outage.weight is None else outage.weight
+    return security.contingency_weight if outage.weight is None else outage.weight
 
 
 def load_investment(document: dict[str, Any], path: Path) -> InvestmentStudy:
@@ -151,43 +197,43 @@ def load_investment(document: dict[str, Any], path: Path) -> InvestmentStudy:
     if fault := settings.game.fault_with(len(roster)):
         faults.add(f"{path}: game", fault)
     scenarios = resolve_scenarios(network, settings.scenarios, path, faults)
-    lightest = int(np.argmin(scenarios.load_factor * network.buses.load_mw.sum()))
-    load_mw = scenarios.load_factor_by_bus(network, lightest) * network.buses.load_mw
+    heaviest = int(np.argmax(scenarios.load_factor * network.buses.load_mw.sum()))
+    load_mw = scenarios.load_factor_by_bus(network, heaviest) * network.buses.load_mw
     for project in projects[len(options) :]:
         load_mw[project.buses[0]] += project.terms.size
-    when = f" in scenario {lightest + 1}" * (len(scenarios) > 1)
+    when = " in the heaviest scenario" if len(scenarios) > 1 else ""
     check_least_output(network, load_mw, faults, is_ac=settings.model == "ac", when=when)
     security, grid, tabled = settings.security, with_circuits(network, options), list[Outage]()
     table_notes: list[str] = []
+    links = [option.name for option in options if isinstance(option.terms, DcLine)]
     with faults.collecting():
-        tabled, table_notes = read_outage_table(security.outage_table, grid, path)
-    outages, notes = resolve_outages(network, security, str(path), faults, tabled=tabled, grown=grid)
+        tabled, table_notes = read_outage_table(security.outage_table, grid, path, links)
+    outages, notes = resolve_outages(
+        network, security, str(path), faults, tabled=tabled, grown=grid, new_dc_lines=links
+    )
     if (state_count := len(scenarios) * (1 + len(outages))) > MAX_STATES:
         cause = f"{len(scenarios):,} scenarios and {len(outages):,} outages make {state_count:,} states"
         faults.add(f"{path}: scenarios", f"{cause}, and the limit is {MAX_STATES:,}; use fewer of either")
-    if settings.objective == "cost" and outages:
-        if security.contingency_weight is None and any(outage.weight is None for outage in outages):
-            faults.add(f"{path}: security.contingency_weight", "a cost study needs the weight of each outage, as 0.05")
-        elif (total := security.normal_weight + sum(_weight(outage, security) for outage in outages)) > 1 + 1e-9:
+    settings = _with_defaults(settings, network, projects, outages, str(path), faults)
+    if settings.objective == "cost":
+        total = (security.normal_weight or 0.0) + sum(_weight(outage, security) for outage in outages)
+        if outages and security.normal_weight is not None and total > 1 + 1e-9:
             notes.append(
                 f"The weights of the intact grid and {count_of(len(outages), 'outage')} add up to {total:g}, "
                 "not 1: the cost is a weighted sum, not an expectation."
             )
-    elif any(outage.weight is not None for outage in outages):
+    elif np.ptp(scenarios.probability) > PROBABILITY_TOLERANCE and (
+        "weigh_curtailment" not in settings.scenarios.model_fields_set
+    ):
+        cause = "their probabilities differ, so say whether these weight the curtailment"
+        faults.add(f"{path}: scenarios", f"{cause}: weigh_curtailment = true, or false to sum over all scenarios alike")
+    if settings.objective == "curtailment" and any(outage.weight is not None for outage in outages):
         notes.append("Curtailment is summed over all states alike, so the weights of the outage table are not used.")
     if not outages and security.contingencies == "from-case":
         notes.append('No outage is studied, as the case lists none; security.contingencies = "n-1" takes every branch.')
     if len(network.renewables) and "scenarios" not in document and network.renewables.capacity_mw.any():
         notes.append("There is no [scenarios] table, so renewable sites offer their full capacity.")
-    if (largest := scenarios.renewable_factor.max(initial=0.0)) > 1:
-        notes.append(
-            f"A renewable factor of {largest:g} gives more than a site's capacity. Factors are not percentages."
-        )
-    if (largest := scenarios.load_factor.max()) > LARGEST_LIKELY_FACTOR:
-        notes.append(f"A scenario has {largest:g} times the load. Factors are not percentages.")
-    is_unweighted = settings.objective == "curtailment" and not settings.scenarios.weigh_curtailment
-    notes += unused_notes(network, scenarios, ignores_probabilities=is_unweighted)
-    notes += table_notes + note_idle_reinforcements(grid, options)
+    notes += unused_notes(network, scenarios) + table_notes + note_idle_reinforcements(grid, options)
     faults.raise_any()
     return InvestmentStudy(
         path.stem,
@@ -203,6 +249,33 @@ def load_investment(document: dict[str, Any], path: Path) -> InvestmentStudy:
         scenarios,
         tuple(tabled),
     )
+
+
+def _with_defaults(
+    settings: InvestmentSettings,
+    network: Network,
+    projects: Sequence[Project[Any]],
+    outages: Sequence[Outage],
+    file: str,
+    faults: Faults,
+) -> InvestmentSettings:
+    """With the price of lost load and the intact grid's weight filled in, where the study leaves them open."""
+    security, prices = settings.security, settings.prices
+    if prices.load_curtailment is None:
+        activation = [project.terms.activation_cost for project in projects if isinstance(project.terms, Flexibility)]
+        prices = prices.model_copy(update={"load_curtailment": default_lost_load_price(network, activation)})
+    if security.normal_weight is None:
+        is_priced = settings.objective == "cost" and security.price_corrective_generation
+        rest = round(1 - sum(_weight(outage, security) for outage in outages), 12) if is_priced else 1.0
+        if rest <= 0:
+            faults.add(
+                f"{file}: security.contingency_weight",
+                f"{len(outages):,} outages would together last {1 - rest:g} of the time, which leaves none for the "
+                "intact grid. Lower their weight, or set price_corrective_generation = false to count only what they "
+                "curtail",
+            )
+        security = security.model_copy(update={"normal_weight": rest})
+    return settings.model_copy(update={"security": security, "prices": prices})
 
 
 def _options(network: Network, settings: InvestmentSettings, file: str, faults: Faults) -> tuple[Option, ...]:

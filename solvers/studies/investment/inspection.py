@@ -17,7 +17,7 @@ from ...operation.problems import Problems
 from ...operation.scopf import Scopf
 from ...operation.states import state_data
 from ...operation.views import INTACT, Prices, StateView
-from ...operation.work import MasterStart
+from ...operation.work import MasterStart, problems_of
 from .solver import InvestmentSolver
 
 Priced = tuple[OperatingPoint, list[Prices]]
@@ -27,7 +27,7 @@ def state_views(solver: InvestmentSolver, coalition: int, found: Findings, wante
     """Of a part's optimum: the wanted states, its intact ones, and those of its master problem in which a limit
     binds."""
     study, members = solver.study, solver.study.built(coalition)
-    problems = solver.cache.kept(("SCOPF", solver.plain), lambda: Problems(study, plain=solver.plain))
+    problems = problems_of(solver.cache, tuple(study.concessions.values()), solver.plain)
     views = []
     if states := found.joined:
         point, prices = (_from_lp if study.is_linear(after_outage=False) else _from_starts)(problems, members, found)

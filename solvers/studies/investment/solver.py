@@ -4,7 +4,7 @@ import numpy as np
 
 from ....cases.arrays import Floats
 from ....cases.studies.investment.parts import Split, StudyPart, parts_of
-from ....cases.studies.investment.study import InvestmentStudy
+from ....cases.studies.investment.study import Concession, InvestmentStudy
 from ...modelling.packing import MARK
 from ...operation.findings import UNUSED_MW, Findings
 from ...operation.screening import Screening
@@ -17,9 +17,10 @@ NEGLIGIBLE_SHARE = 1e-6
 
 class InvestmentSolver:
     def __init__(self, cache: WorkerCache, split: Split | None = None, *, plain: bool = False) -> None:
-        self.cache, self.plain, self.least = cache, plain, split.least if split else ""
-        self.study: InvestmentStudy = cache.study
-        self.parts = parts_of(self.study, split or Split())
+        split = split or Split()
+        self.cache, self.plain, self.least = cache, plain, split.least
+        self.study: InvestmentStudy = cache.study.conceding([Concession.of(*each) for each in split.concessions])
+        self.parts = parts_of(self.study, split)
 
     def solve(self, coalition: int, start: Floats | None, part: int = 0) -> Outcome:
         return run_here(self.steps(coalition, start, part), self.cache)

@@ -3,8 +3,8 @@
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from ....cases.errors import InputError, count_of
-from ....cases.studies.investment.parts import Split, StudyPart
+from ....cases.errors import InputError, count_of, some_of
+from ....cases.studies.investment.parts import Split, StudyPart, state_name
 from ....cases.studies.investment.study import InvestmentStudy, load_investment
 from ....solvers.tasks import WorkerCache
 from ...games.game import Game, Part, Quantity
@@ -66,12 +66,26 @@ def solve(study: InvestmentStudy, run: "Run") -> None:
         )
     recipe = partial(InvestmentSolver, split=split, plain=run.plain)
     solver, min_buses = recipe(WorkerCache(study)), MIN_BUSES_TO_SPREAD[study.is_linear(after_outage=True)]
+    for note in _concession_notes(solver.study):
+        run.note(note)
     large = {at for at, part in enumerate(solver.parts) if len(part.states) * len(study.grid.buses) >= min_buses}
     spread = Spread(large, solver.steps) if large and study.screens_outages and not run.plain else None
-    game, causes = _game(study, split, solver.parts), groupings(study)
+    game, causes = _game(solver.study, split, solver.parts), groupings(study)
     run.play(game, recipe, log_path=log_path, split=split._asdict(), spread=spread, empty=empty, groupings=causes)
     bracket(run, main := run.results_of(), study.players, recipe, _lower_bound)
     run.keep(weak_points.WEAK_POINTS, explain(study, run, main, solver, recipe))
+
+
+def _concession_notes(study: InvestmentStudy) -> list[str]:
+    notes, concessions = [], study.concessions.values()
+    if lowered := sorted((each for each in concessions if each.generators), key=lambda each: -sum(each.give_way_mw)):
+        notes.append(
+            f"Least outputs give way in {count_of(len(lowered), 'state')}, in every coalition, and by at most "
+            f"{sum(lowered[0].give_way_mw):,.5g} MW, in {state_name(study, lowered[0].state)}."
+        )
+    if dark := [state_name(study, each.state) for each in concessions if each.goes_dark]:
+        notes.append(f"An island cannot be kept within its limits, and goes dark, in {some_of(dark)}.")
+    return notes
 
 
 def _lower_bound(*arguments: Any) -> float:
@@ -118,7 +132,7 @@ def figures(results: "Results") -> "list[Drawing]":
 
 
 def _game(study: InvestmentStudy, split: Split, parts: list[StudyPart]) -> Game:
-    settings = study.settings
+    settings, units = study.settings, study.network.generators
     is_expectation = abs(sum(state.weight for state in study.states) - 1) < 1e-3
     objectives = {
         "curtailment": Quantity(
@@ -148,6 +162,11 @@ def _game(study: InvestmentStudy, split: Split, parts: list[StudyPart]) -> Game:
             "sites": study.sites,
             "unsecurable": [
                 [study.outages[at].name, why] for at, why in zip(split.skipped_outages, split.unmet_limits, strict=True)
+            ],
+            "give_way": [
+                [state_name(study, each.state), str(units.name[unit]), float(units.p_min_mw[unit]), mw]
+                for each in study.concessions.values()
+                for unit, mw in zip(each.generators, each.give_way_mw, strict=True)
             ],
             "option_limits": [option.terms.size for option in study.options],
         },

@@ -7,7 +7,7 @@ import numpy as np
 from ....cases.errors import count_of
 from ....cases.network.outages import exclusion_line
 from ....cases.studies.investment.parts import MAX_STATES_AS_PARTS, Split, states_are_independent
-from ....cases.studies.investment.study import InvestmentStudy
+from ....cases.studies.investment.study import Concession, InvestmentStudy
 from ....solvers.operation.screening import Screening
 from ....solvers.outcome import Outcome, SolveError, resolution
 from ....solvers.studies.investment.solver import InvestmentSolver
@@ -33,8 +33,21 @@ def survey(study: InvestmentStudy, run: "Run", least: str) -> Survey:
         names = [f"Without options{f', {part.name}' * (len(screenings) > 1)}" for part in solver.parts]
         surveys = {name: each.survey() for name, each in zip(names, screenings, strict=True)}
         ends = run.run_steps(surveys, f"survey{least}", coming=len(study.players))
+        if conceded := _new_concessions(run, solver.study, screenings, f"concessions{least}"):
+            split = split._replace(concessions=[*split.concessions, *conceded])
+            solver = InvestmentSolver(cache, split, plain=run.plain)
+            is_intact = any(study.states[each.state].outage is None for each in conceded)
+            for at, part in enumerate(solver.parts):
+                if is_intact or run.plain or not study.screens_outages or isinstance(ends[at], SolveError):
+                    screenings[at] = solver.screening(0, None, part)
+                else:
+                    screenings[at].keep_only(part.states, solver.study)
+            continue
         found = {
-            study.outage_of(state): reason for each in screenings[::-1] for state, reason in each.unsecurable.items()
+            study.outage_of(state): reason
+            for each in screenings[::-1]
+            for state, reason in each.unsecurable.items()
+            if study.states[state].outage
         }
         unmet, errors = unmet | found, [end for end in ends if isinstance(end, SolveError)]
         split = split._replace(skipped_outages=sorted(unmet), unmet_limits=[unmet[at] for at in sorted(unmet)])
@@ -49,7 +62,7 @@ def survey(study: InvestmentStudy, run: "Run", least: str) -> Survey:
             break
         solver = InvestmentSolver(cache, split, plain=run.plain)
         for screening, part in zip(screenings, solver.parts, strict=True):
-            screening.keep_only(part.states)
+            screening.keep_only(part.states, solver.study)
     if (
         study.screens_outages
         and states_are_independent(study)
@@ -65,6 +78,19 @@ def survey(study: InvestmentStudy, run: "Run", least: str) -> Survey:
         findings = screening.findings.of_states(part.states)
         empty[at] = solver.outcome(0, findings, part, share * screening.seconds, round(share * screening.iterations))
     return Survey(split, empty)
+
+
+def _new_concessions(run: "Run", study: InvestmentStudy, screenings: list[Screening], journal: str) -> list[Concession]:
+    """For the unsecurable states that have none yet. The intact states come first, as the others inherit theirs."""
+    lacking = [[state for state in each.unsecurable if state not in study.concessions] for each in screenings]
+    intact = [[state for state in states if study.states[state].outage is None] for states in lacking]
+    searches = {
+        f"Least outputs and islands, part {at + 1}": screenings[at].concessions(states)
+        for at, states in enumerate(intact if any(intact) else lacking)
+        if states
+    }
+    ends = run.run_steps(searches, journal, coming=len(study.players)) if searches else []
+    return [each for end in ends if not isinstance(end, SolveError) for each in end]
 
 
 def refuse_unsecurable(study: InvestmentStudy, split: Split) -> None:

@@ -22,6 +22,10 @@ def tables(results: "Results") -> list[Table]:
     from ...report import weak_points
 
     own = [*_by_cause(main, "outage"), *_by_cause(main, "scenario"), *_plan(main), *weak_points.tables(results)]
+    if give_way := main.game.facts.get("give_way"):
+        header = ("in", "generator", "least output (MW)", "gives way by (MW)")
+        legend = "The least that secures the state without options. An outage also has what its intact state has."
+        own.append(Table("give_way", "Least outputs that give way", header, give_way, legend=legend, terminal_rows=5))
     return own + ([Table("unsecurable", title, ("outage", "limit"), skipped)] if skipped else [])
 
 

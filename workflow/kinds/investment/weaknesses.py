@@ -57,9 +57,7 @@ def weak_points_of(
     cost = np.bincount(of_cause[:-1], own_cost(study, shares))
     if study.settings.objective == "cost":
         intact = (state for state in seen if state["outage"] == INTACT_LABEL)
-        cost[0] = study.settings.prices.load_curtailment * sum(
-            each["weight"] * mw for each in intact for _, mw in each["shed"]
-        )
+        cost[0] = study.lost_load_price * sum(each["weight"] * mw for each in intact for _, mw in each["shed"])
     cost[np.abs(cost) < resolution(shares.sum())] = 0.0
     for at in np.unique(of_cause[list(studied)]).tolist():
         own = [state for state in seen if state["outage"] == labels[at]]
