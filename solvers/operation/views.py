@@ -13,6 +13,8 @@ from ..checks.grid import branch_flows_mva, loading_of, summed_by_bus
 from ..conditions import FlowModel
 
 INTACT = "the intact grid"
+SLACK_RANGE = (1e-7, 1e-3)
+"""Less slack than the first is within the solvers' tolerance. A limit with more than the second is not reached."""
 
 
 class Prices(NamedTuple):
@@ -44,6 +46,7 @@ class StateView:
     steer_rad: Floats
     capacity_mva: Floats
     prices: Prices
+    voltage_margin_pu: float = 0.0
 
     @property
     def name(self) -> str:
@@ -70,8 +73,22 @@ class StateView:
 
     @property
     def is_binding(self) -> Flags:
-        """By branch. An interior point leaves tiny prices on limits that are not reached."""
-        return (self.prices.rating > 1e-6 * self.weight) & (np.nan_to_num(self.loading_percent) > 99.9)
+        """By branch."""
+        return self._binds(1 - np.nan_to_num(self.loading_percent) / 100, self.prices.rating)
+
+    @property
+    def voltage_binds(self) -> Flags:
+        """By bus. The sign of the price says which of its two limits is meant."""
+        buses, price = self.network.buses, self.prices.voltage
+        slack_pu = np.where(price > 0, self.v_pu - buses.v_min_pu, buses.v_max_pu - self.v_pu) + self.voltage_margin_pu
+        return self._binds(slack_pu, np.abs(price) / self.network.base_mva)
+
+    def _binds(self, slack: Floats, price: Floats) -> Flags:
+        """The complementarity test of an active set. An interior point method ends with slack times multiplier at its
+        tiny barrier parameter on every limit, so the smaller of the two is the one that is 0 at the optimum. To
+        compare them, the slack is per unit, and the multiplier a share of the state's highest nodal price."""
+        unit = max(np.abs(np.nan_to_num(self.prices.load)).max(), self.weight)
+        return (price > unit * np.maximum(slack, SLACK_RANGE[0])) & (slack < SLACK_RANGE[1])
 
     @property
     def rent(self) -> Floats:

@@ -114,4 +114,5 @@ def _view(
         effects.steer_rad[at],
         conditions.rating_mva[at] + effects.added_mva[at],
         prices,
+        conditions.voltage_margin_pu[at].item(),
     )

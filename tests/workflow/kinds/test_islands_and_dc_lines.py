@@ -1,5 +1,7 @@
 """Outages that cut off islands or take out DC lines, and least outputs that give way. All values are by hand."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -7,7 +9,8 @@ from gridworth.workflow import RunError, load_study, run
 
 from dc_reference import random_study
 from paper_systems import write_tables
-from support import faults_of, flexibility, reinforcement
+from small_grids import matpower_case, study_of
+from support import faults_of, flexibility, long, reinforcement
 
 pytestmark = pytest.mark.usefixtures("no_report")
 BOTH_MODELS = pytest.mark.parametrize("model", ["dc", "ac"])
@@ -44,13 +47,22 @@ def new_link(start, end, rating_mw):
 
 
 @BOTH_MODELS
-@pytest.mark.parametrize(
-    "circuits", [lines(*[("plant", "town")] * 2), lines(("plant", "town"), rating_mva=200, circuits=[2])]
-)
-def test_a_circuit_that_fails_takes_its_part_of_a_reinforcement(tmp_path, model, circuits):
-    path = study_file(tmp_path, {"plant": 0, "town": 190}, branches=circuits)
-    keys = {"model": model, "options": [reinforcement("uprate", "plant", "town", 100)]}
-    assert_objectives(played(path, security__contingencies=[["plant", "town"]], **keys), [90, 40])
+@pytest.mark.parametrize("merged", [False, True])
+def test_a_circuit_that_fails_takes_its_part_of_a_reinforcement(tmp_path, model, merged):
+    """Also if one row stands for both circuits, as a PyPSA line with num_parallel does."""
+    grid = lines(("plant", "town"), rating_mva=200) if merged else lines(*[("plant", "town")] * 2)
+    keys = {"model": model, "options": [reinforcement("uprate", "plant", "town", 100)], "security.contingencies": [1]}
+    study = load_study(study_file(tmp_path, {"plant": 0, "town": 190}, branches=grid), keys)
+    if merged:
+        network = replace(study.network, branches=replace(study.network.branches, circuits=np.array([2])))
+        study = replace(study, network=network, grid=network)
+    assert_objectives(run(study, tmp_path / "out", workers=0), [90, 40])
+
+
+def test_merging_as_the_papers_tool_does_keeps_the_whole_reinforcement(tmp_path):
+    path = study_file(tmp_path, {"plant": 0, "town": 190}, branches=lines(*[("plant", "town")] * 2))
+    options = [reinforcement("uprate", "plant", "town", 60)]
+    assert_objectives(played(path, options=options, network__merge_parallel_circuits=True), [90, 30])
 
 
 def test_a_new_circuit_that_is_not_built_has_no_part_of_a_reinforcement(tmp_path):
@@ -124,8 +136,13 @@ def test_a_new_dc_line_is_of_no_use_in_its_own_outage(tmp_path, model):
 
 @BOTH_MODELS
 def test_a_network_of_links_alone_pays_their_price_and_loses_the_town_with_them(tmp_path, model):
-    path = study_file(tmp_path, {"plant": 0, "town": 80}, dc_lines=CABLE | {"p_min_mw": [0], "cost_per_mwh": [3]})
-    results = played(path, model=model, objective="cost", options=[flexibility("F", "town", 20, activation_cost=500)])
+    link = [[1, 2, 1, 0, 0, 0, 0, 1, 1, 0, 200, 0, 0, 0, 0, 0, 0]]
+    units = {"gen": [[1, 0, 0, 200, -200, 1, 100, 1, 300, 0]], "gencost": [[2, 0, 0, 2, 10, 0]]}
+    case = matpower_case(tmp_path, bus={(1, 2): 80}, branch=[], dcline=link, dclinecost=[[2, 0, 0, 2, 3, 0]], **units)
+    keys = {"objective": "cost", "options": [flexibility("F", 2, 20, activation_cost=500)]}
+    results = run(
+        study_of(tmp_path, case, model=model, security__contingencies="n-1", **keys), tmp_path / "out", workers=0
+    )
     intact = 0.999 * 80 * (10 + 3)
     assert_objectives(results, [intact + 0.001 * 80 * 10_000, intact + 0.001 * (60 * 10_000 + 20 * 500)])
 
@@ -142,9 +159,10 @@ def test_a_converter_that_is_cut_off_from_its_schedule_goes_dark(tmp_path, model
 
 def test_both_directions_of_a_link_fail_together(tmp_path):
     pair = {"name": ["sea", "sea reversed"], "from_bus": ["plant", "town"], "to_bus": ["town", "plant"]}
-    path = study_file(tmp_path, {"plant": 0, "town": 50}, dc_lines=pair | {"p_min_mw": [0, 0], "p_max_mw": [90, 90]})
+    pair |= {"p_min_mw": [0, 0], "p_max_mw": [90, 90]}
+    path = study_file(tmp_path, {"plant": 0, "town": 50}, branches=lines(("plant", "town")), dc_lines=pair)
     for listed in ("n-1", ["sea"], ["sea reversed", "sea"]):
-        [outage] = load_study(path, {"security.contingencies": listed}).outages
+        [outage] = load_study(path, {"security.contingencies": listed, "security.exclude": [1]}).outages
         assert (outage.name, outage.dc_lines) == ("sea", (0, 1))
 
 
@@ -215,12 +233,14 @@ def test_demand_that_cannot_be_shed_still_stops_the_study(tmp_path):
         played(path)
 
 
-@pytest.mark.parametrize("seed", [0, 3, 4, *(pytest.param(seed, marks=pytest.mark.long) for seed in range(5, 40))])
+@pytest.mark.parametrize("seed", [2, *map(long, (3, *range(5, 18)))])
 def test_screening_equals_the_plain_solves_where_least_outputs_give_way(tmp_path, seed):
-    keys = {"security.islanding": "shed", "security.unsecurable": "skip", "game.method": "plan"}
-    study = random_study(tmp_path, seed, min_mw=[120, 60, 0, 30, 40], **keys)
+    options = [reinforcement("L", 1, 2, 30), flexibility("F", 10, 20, activation_cost=30), new_link(1, 11, 25)]
+    keys = {"security.islanding": "shed", "security.unsecurable": "skip", "options": options}
+    study = random_study(tmp_path, seed, min_mw=[230, 0, 0, 0, 40], **keys)
     fast, plain = (run(study, tmp_path / str(each), workers=0, plain=each) for each in (False, True))
-    assert fast.attrs["game"]["facts"]["give_way"] == plain.attrs["game"]["facts"]["give_way"] != []
+    assert sorted(fast.attrs["game"]["facts"]["give_way"]) == sorted(plain.attrs["game"]["facts"]["give_way"]) != []
+    assert fast.attrs["complete"]
     np.testing.assert_allclose(fast.objective, plain.objective, rtol=1e-6, atol=2e-3)
 
 

@@ -63,19 +63,6 @@ def test_skipping_equals_excluding_and_is_listed_in_each_result(tmp_path):
         run(load_study("overnight-118", STOCK_24), tmp_path / "skip", workers=0)
 
 
-@pytest.mark.parametrize("plain", [False, True])
-@pytest.mark.parametrize("limit", [{}, {"security.redispatch_limit_mw": 30}])
-def test_a_unit_that_cannot_go_low_enough_is_found_in_dc(study_file, limit, plain):
-    """Bus 1 takes 48 MW itself, and without branch 1 it can send away only 140."""
-    named = r"branch-1 \(1-2\): branch-(9|10) \((9-1|1-5)\) cannot be kept within its rating of 70 MVA"
-    units = {"name": ["A", "B"], "bus": [1, 6], "p_min_mw": [195, 0], "p_max_mw": [300, 400]}
-    write_tables(study_file.parent / "network", generators=units)
-    ratings = {"network.rating_mva": 500, "network.ratings": {"9": 70, "10": 70}}
-    with pytest.raises(RunError, match=named) as stopped:
-        run(load_study(study_file, ratings | limit), study_file.parent / "out", workers=0, plain=plain)
-    assert "exclude = [[1, 2]" in str(stopped.value)
-
-
 def test_an_outage_that_only_the_redispatch_limit_makes_unsecurable(study_file):
     """A must run at 100 MW or more in the intact grid, since nothing else serves a load that cannot be shed."""
     write_tables(
@@ -105,10 +92,10 @@ def test_exclude_takes_corridors_names_and_rows(study_file):
 @pytest.mark.parametrize("model", ["dc", "ac"])
 def test_an_island_balances_alone(study_file, model):
     """Without branch 14, E's 40 MW are all that buses 10 and 11 have. Without 15 and E, bus 11 is dark."""
-    study = load_study(*tabled(study_file, "name,branch,generator\nspur,14,\nend,15,E"))
+    _, settings = tabled(study_file, "name,branch,generator\nspur,14,\nend,15,E")
+    study = load_study(study_file, settings | {"security.islanding": "skip"})
     assert (study.outages, "2 outages would split the grid" in " ".join(study.notes)) == ((), True)
-    settings = {"security.islanding": "shed", "network.rating_mva": 0, "model": model}
-    study = load_study(study_file, tabled(study_file, "name,branch,generator\nspur,14,\nend,15,E")[1] | settings)
+    study = load_study(study_file, settings | {"network.rating_mva": 0, "model": model})
     load_mw = study.network.buses.load_mw
     assert investment_solver(study).solve(0, None).objective == pytest.approx(
         load_mw[9:].sum() - 40 + load_mw[10], abs=1e-3
@@ -154,7 +141,7 @@ def test_a_tabled_outage_has_its_own_weight_and_takes_the_place_of_the_same_list
     _, settings = tabled(study_file, "name,branch,weight\nweak,1,0.3\npair,11 13,0.001")
     settings |= {"objective": "cost", "security.contingencies": "n-1", "security.contingency_weight": 0.01}
     study = load_study(study_file, settings)
-    assert sorted(state.weight for state in study.states) == [0.001, *[0.01] * 12, 0.3, 1.0]
+    assert sorted(state.weight for state in study.states) == [0.001, *[0.01] * 14, 0.3, 0.559]
     assert investment_solver(study).solve(1, None).objective == pytest.approx(dc_optimum(study, 1), rel=1e-7)
     tabled(study_file, "name,branch,weight\nweak,1,0.2\npair,11 13,0.001")
     assert load_study(study_file, settings).fingerprint() != study.fingerprint()

@@ -21,7 +21,7 @@ from ...report.weak_points import (
 from .causes import INTACT_LABEL, groupings
 from .examination import costliest, own_cost
 
-NOTICEABLE_MW, BINDING_PU = 1e-3, 1e-4
+NOTICEABLE_MW = 1e-3
 Summary = dict[str, Any]
 
 
@@ -32,7 +32,7 @@ def summary_of(view: StateView) -> Summary:
         (rating_of(network, at), at, prices.rating[at].item(), rent[at].item(), "MVA")
         for at in np.flatnonzero(view.is_binding).tolist()
     ]
-    for bus in np.flatnonzero(np.abs(prices.voltage) > BINDING_PU * view.weight * network.base_mva).tolist():
+    for bus in np.flatnonzero(view.voltage_binds).tolist():
         name = f"the {'lower' if prices.voltage[bus] > 0 else 'upper'} voltage limit at bus {network.buses.name[bus]}"
         limits.append((name, bus, abs(prices.voltage[bus].item()) / 100, 0.0, "0.01 p.u."))
     return {
