@@ -20,7 +20,7 @@ REFERENCE_S = 6.3
 
 
 def stock(case):
-    security = {"contingencies": "n-1", "redispatch_limit_mw": 100, "unsecurable": "skip"}
+    security = {"contingencies": "n-1", "redispatch_limit_mw": 100, "unsecurable": "skip", "islanding": "skip"}
     options = [{"name": "F", "type": "flexibility", "bus": 1, "max_mw": 1}]
     return {"model": "dc", "network": {"source": f"pglib:{case}"}, "security": security, "options": options, "game": {}}
 

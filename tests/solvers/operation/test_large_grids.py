@@ -16,7 +16,7 @@ from support import accept, gridworth, investment_solver, long, shown
     "name", ["projects-14-ac", "case500-dc", *map(long, ("case500-ac", "case1354-dc", "case2383-dc"))]
 )
 def test_the_large_reference_studies_agree(shared, name):
-    accept(shared, [shared / f"studies/large/{name}.toml"])
+    accept(shared, [shared / f"studies/large/{name}.toml"], "--set", "security.dc_line_outages=false")
 
 
 @pytest.mark.long

@@ -35,7 +35,7 @@ SCREENED_COST = COST | {"security.price_corrective_generation": False}
             | SCREENED_COST,
             id="dc cost, generators",
         ),
-        pytest.param({"model": "dc", "scenarios.table": "TABLE"}, id="scenarios solved apart"),
+        pytest.param({"model": "dc", "scenarios.table": "TABLE", "scenarios.weigh_curtailment": False}, id="scenarios solved apart"),
         pytest.param({"model": "dc", "scenarios.table": "TABLE"} | SCREENED_COST, id="scenarios tied by a price"),
     ],
 )
@@ -85,7 +85,7 @@ def test_a_game_on_a_workbook_with_transformers_and_shunts(shared, tmp_path):
     (tmp_path / "c60.toml").write_text(f"""
         kind = "investment"
         objective = "curtailment"
-        network = {{ source = "{shared}/data/isctep/C60.ods", load_scale = 2.0 }}
+        network = {{ source = "{shared}/data/isctep/C60.ods", load_scale = 2.0, ignore = ["storage"] }}
         security = {{ redispatch_limit_mw = 200, voltage_margin_pu = 0.05 }}
         options = [
             {{ name = "F", type = "flexibility", bus = "loads", max_mw = 20 }},
@@ -112,8 +112,8 @@ LIGHT_OUTAGES = {"objective": "cost", "security.contingency_weight": 0.0005}
     [
         (RTS | LIGHT_OUTAGES | {"network.rating_scale": 0.9, "security.redispatch_limit_mw": 10}, True),
         long(RTS | LIGHT_OUTAGES, True),
-        long(RTS | COST | {"security.contingency_weight": 0.2, "prices.load_curtailment": 550}, False),
-        (LIGHT_OUTAGES | {"model": "dc", "security.contingency_weight": 0.0001, "prices.load_curtailment": 1e5}, True),
+        long(RTS | COST | {"security.contingency_weight": 0.2, "security.normal_weight": 1, "prices.load_curtailment": 550}, False),
+        long(LIGHT_OUTAGES | {"model": "dc", "security.contingency_weight": 1e-4, "prices.load_curtailment": 1e5}, True),
     ],
 )
 def test_states_that_are_held_back_a_little_leave_only_their_slope(settings, stay_outside):

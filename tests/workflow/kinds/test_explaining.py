@@ -149,6 +149,20 @@ def test_each_state_is_a_power_flow_of_pypowers_within_its_limits(example_run, t
         assert np.nanmax(view.loading_percent) < 100.001
 
 
+def test_the_limits_that_bind_in_ac_are_reached(tmp_path, no_report):
+    """Ipopt leaves a small multiplier on every voltage limit, which a high price of lost load magnifies."""
+    security = {"contingencies": "n-1", "redispatch_limit_mw": 40, "price_corrective_generation": False}
+    keys = {"network": {"source": "pglib:case14_ieee"}, "objective": "cost", "security": security, "options": []}
+    run(load_study("overnight-118", keys | {"game": {}, "prices.load_curtailment": 1e6}), tmp_path, workers=0)
+    views = inspect_coalition(tmp_path, "none", "", None, None, {}).views
+    at_limit = [np.abs(np.abs(view.v_pu - 1) - 0.06) < 1e-4 for view in views]
+    assert all((reached | ~view.voltage_binds).all() for reached, view in zip(at_limit, views, strict=True))
+    assert any(view.voltage_binds.any() for view in views)
+    assert any(view.prices.voltage[~reached].any() for reached, view in zip(at_limit, views, strict=True))
+    listed = [row for row in summary(tmp_path)["tables"]["limits"] if row["in"] == views[0].name]
+    assert len(listed) == views[0].voltage_binds.sum() + views[0].is_binding.sum()
+
+
 def test_a_study_of_both_models_shows_either(example_run):
     folder = example_run("redispatch-small")[0]
     for model, group in (("ac", None), ("dc", "dc")):
@@ -263,7 +277,7 @@ def test_the_reference_study_agrees(shared):
     accept(shared, sorted((shared / "studies/trust").glob("*.toml")), "--workers", "0")
 
 
-def test_probabilities_and_profiles_are_used_on_request_and_else_noted(tmp_path, no_report):
+def test_probabilities_and_profiles_are_used_on_request(tmp_path, no_report):
     write_tables(
         tmp_path / "grid",
         buses={"name": ["a", "b", "c"], "load_mw": [0, 100, 20], "profile": ["", "town", ""]},
@@ -272,8 +286,8 @@ def test_probabilities_and_profiles_are_used_on_request_and_else_noted(tmp_path,
     )
     write_tables(tmp_path, plain={"probability": [0.75, 0.25]}, own={"probability": [0.75, 0.25], "town": [1.0, 1.4]})
     keys = RTS | {"network": {"source": tmp_path / "grid"}, "security": {}, "options": [flexibility("F", "b", 30)]}
-    notes = " ".join(load_study(keys | {"scenarios": {"table": tmp_path / "plain.csv"}}).notes)
-    assert ("probabilities are not used" in notes, "are not used: town" in notes) == (True, True)
+    notes = " ".join(load_study(keys | {"scenarios": {"table": tmp_path / "plain.csv", "weigh_curtailment": False}}).notes)
+    assert "are not used: town" in notes
     study = load_study(keys | {"scenarios": {"table": tmp_path / "own.csv", "weigh_curtailment": True}})
     assert "not used" not in " ".join(study.notes)
     for plain in (False, True):

@@ -73,6 +73,7 @@ def test_an_outage_that_only_the_redispatch_limit_makes_unsecurable(study_file):
         renewables={"name": ["wind"], "bus": [2], "capacity_mw": [0]},
     )
     settings = {"security.generator_outages": ["A"], "security.redispatch_limit_mw": 60, "options.F.bus": 2}
+    settings["security.contingencies"] = "none"
     with pytest.raises(RunError, match=r"(?s)A: generator B .* 40 MW beyond the redispatch limit.*exclude = \[.A.\]"):
         run(load_study(study_file, settings), study_file.parent / "out", workers=0)
     assert not load_study(study_file, settings | {"security.exclude": ["A"]}).outages
