@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 from ..cases.errors import InputError, nearest, some_of
 from ..cases.network.outages import Outage
-from ..cases.studies.study import Study
+from ..cases.studies.study import MODEL_REVISION, Study
 from ..solvers.operation.views import StateView
 from ..solvers.outcome import SolveError
 from .errors import RunError
 from .kinds import kind_named
 from .loading import from_origin, load_study
-from .store.folder import fingerprint
+from .store.folder import fingerprint, model_revision, other_model
 from .store.origin import read_origin
 from .store.results import GameResults, read_results
 
@@ -37,6 +37,11 @@ def inspect_coalition(
         )
     if not hasattr(kind, "inspect"):
         raise InputError(f"{folder}: --coalition is for games of operation; a plan's tables say what it builds")
+    if (revision := model_revision(results.attributes)) != MODEL_REVISION:
+        raise InputError(
+            f"{folder}: {other_model(revision)}, and --coalition would solve under this one's. "
+            "Run the study anew with another --out, and ask there"
+        )
     if not (results.games.get("") and results.games[""].is_reduced):
         raise InputError(f"{folder}: --coalition needs a run that has ended")
     overrides = dict(overrides)

@@ -56,14 +56,6 @@ class Table:
     def columns(self) -> Iterator[tuple[str, Array]]:
         return ((spec.name, getattr(self, spec.name)) for spec in fields(self))
 
-    def given_columns(self) -> Iterator[tuple[str, Array]]:
-        """The columns that are not all at their default."""
-        for spec, (name, values) in zip(fields(self), self.columns(), strict=True):
-            default = spec.metadata["default"]
-            is_default = np.isnan(values) if default is np.nan else values == np.array(default, dtype=object)
-            if not is_default.all():
-                yield name, values
-
     @classmethod
     def joined(cls, *tables: Self) -> Self:
         return cls(**{spec.name: np.concatenate([getattr(each, spec.name) for each in tables]) for spec in fields(cls)})

@@ -16,6 +16,8 @@ from ..readers.validation import validate
 from ..time.axis import TimeAxis
 from .settings import StudySettings
 
+MODEL_REVISION = 2
+"""It rises with each change of the model that no key shows. A folder that names none is of revision 1."""
 NOT_SOLVED_FROM = ("place", "latitude_deg", "longitude_deg")
 Settings = TypeVar("Settings", bound=StudySettings)
 
@@ -46,14 +48,15 @@ class Study:
         """The least that one worker will need, and that the driver will. 0 where it is not known."""
         return 0.0, 0.0
 
-    def fingerprint(self) -> dict[str, Any]:
-        """Each setting that decides the solves, and a digest of each column of data, by name.
+    @property
+    def outage_count(self) -> int:
+        return len(getattr(self, "outages", ()))
 
-        Whatever is at its default is left out, so that a release which adds a key or a column can still resume.
-        """
+    def fingerprint(self) -> dict[str, Any]:
+        """Each setting that decides the solves, given or by default, and a digest of each column of data, by name."""
         found = {
             key: value
-            for key, value in _flattened(self.settings.model_dump(mode="json", exclude_defaults=True))
+            for key, value in _flattened(self.settings.model_dump(mode="json"))
             if not any(key == free or key.startswith((f"{free}.", f"{free}[")) for free in self.FREE_KEYS)
         }
         network = self.network
@@ -63,10 +66,11 @@ class Study:
             series = {
                 name: {key: each.tobytes() for key, each in own.items()} for name, own in snapshots.series.items()
             }
-            found["the network's time series"] = digest(
-                (snapshots.weight_h.tolist(), snapshots.step_h.tolist(), series)
-            )
+            hours = snapshots.weight_h, snapshots.step_h, snapshots.energy_h
+            found["the network's time series"] = digest(([each.tolist() for each in hours if each is not None], series))
         found["the network's outage list"] = digest(network.outages)
+        found["the network's energy limits"] = digest(network.energy_limits)
+        found["the network's price of lost load"] = network.lost_load_price
         found["the network's base power"] = network.base_mva
         found["the network's shedding power factor"] = network.shedding_power_factor
         return found
@@ -74,8 +78,8 @@ class Study:
 
 def table_digests(label: str, table: Table) -> dict[str, str]:
     return {
-        f"{label} ({name})": digest(values.tolist())
-        for name, values in table.given_columns()
+        f"{label} ({name})": digest((values + 0.0 if values.dtype == float else values).tolist())  # -0.0 is 0.0
+        for name, values in table.columns()
         if name not in NOT_SOLVED_FROM
     }
 

@@ -7,9 +7,6 @@ import numpy as np
 
 from ...cases.arrays import Array, Floats
 
-MARK = -3.0
-"""The first number of such a vector. The starts of format 1 begin with another."""
-
 
 def packed(arrays: Mapping[str, Array]) -> Floats:
     """An array that is mostly zeros is stored as the positions and values of its other entries."""
@@ -21,12 +18,12 @@ def packed(arrays: Mapping[str, Array]) -> Floats:
         header.append((name, array.dtype.str, array.shape, len(pieces[-1]), bool(is_sparse)))
     text = json.dumps(header).encode()
     words = np.frombuffer(text.ljust(-(-len(text) // 8) * 8), dtype="<f8")
-    return np.concatenate([[MARK, len(words)], words, *pieces])
+    return np.concatenate([[len(words)], words, *pieces])
 
 
 def unpacked(vector: Floats) -> dict[str, Array]:
-    end, arrays = 2 + int(vector[1]), {}
-    for name, dtype, shape, length, is_sparse in json.loads(vector[2:end].astype("<f8").tobytes()):
+    end, arrays = 1 + int(vector[0]), {}
+    for name, dtype, shape, length, is_sparse in json.loads(vector[1:end].astype("<f8").tobytes()):
         piece, end = vector[end : end + length], end + length
         array = arrays[name] = np.zeros(shape, dtype)
         array.ravel()[piece[: length // 2].astype(int) if is_sparse else slice(None)] = piece[is_sparse * length // 2 :]

@@ -1,6 +1,6 @@
 """Stores what a release leaves in its result folders, for test_stored_formats.py.
 
-    python tests/stored/make_archive.py PATH/TO/gridworth tests/stored/format-N-runs.tar.xz
+    python tests/stored/make_archive.py PATH/TO/gridworth tests/stored/format-N-runs.tar.xz [RUN...]
 
 For each run the archive holds `finished/`, `killed/` and `run.json`, which has the study, its overrides, and what
 `show --json` printed for both folders.
@@ -26,7 +26,8 @@ class Run(NamedTuple):
     watched: str
     """A pattern of arrays in results.zarr. Once one exists, the driver is watched until it is half-way."""
     half_way: str = "game"
-    """What is to be partly done: "game", "dc" (the second game of a redispatch study) or "plans"."""
+    """What is to be partly done: "game", "dc" (the second game of a redispatch study) or "plans". With none, no
+    run is killed."""
 
 
 FREE_OPTIONS = (
@@ -38,11 +39,21 @@ FREE_OPTIONS = (
 SEPARABLE = ('security.normal_state="per-scenario"', "scenarios.renewable_factors=[0.05,0.1,0.16]", FREE_OPTIONS)
 FEW_OUTAGES = "security.contingencies=[[1,3],[1,4]]"
 SMALL_STAGES = ("stages=[{year=2030},{year=2040,renewable_scale=1.5}]", "snapshots.count=1")
+ONE_DAY = 'blocks=[{name="day",first_step=1,steps=24,repeats=365}]'
+YEAR = (
+    'network.source="../appraisal-small/appraisal-small-network"',
+    'profiles={table="../appraisal-small/appraisal-small-profiles.csv",load="load"}',
+    'security.contingencies="n-1"',
+    'model="dc"',
+    "congestion={}",
+)
 LOG, GAME_LOG, PLAN = "solves/numbers", "game_solves-*/numbers", "records/plan-*"
 RUNS = {
     "investment-scenarios": Run("five-bus-cost", (*SEPARABLE, FEW_OUTAGES), LOG),
     "investment-sampled": Run("five-bus", ('game.method="sampled"', "game.budget=80", FEW_OUTAGES), LOG),
     "investment-screened": Run("five-bus", ('game.method="screen"', "game.keep=3", FEW_OUTAGES), LOG),
+    "appraisal": Run("appraisal-small", (ONE_DAY,), LOG),
+    "redispatch-year": Run("redispatch-small", YEAR, LOG, ""),
     "redispatch-ac": Run("redispatch-small", (), LOG),
     "redispatch-dc": Run("redispatch-small", (), "dc/status", "dc"),
     "scenario-tree-plans": Run("tree-small", ('compare=["inflexible"]', "game={}"), PLAN, "plans"),
@@ -98,11 +109,15 @@ def kill_half_way(command, folder, run, delay_s):
 def record(program, run, home):
     command = [program, "run", run.study, "--workers", "0", *(f"--set={each}" for each in run.overrides)]
     subprocess.run([*command, "--out", home / "finished"], check=True, stdout=subprocess.DEVNULL)
-    if not any(kill_half_way(command, home / "killed", run, 0.03 * (1.5**attempt - 1)) for attempt in range(ATTEMPTS)):
-        sys.exit(f"{home}: the run was never seen half-way")
-    (home / "killed/driver.json").write_text(json.dumps({"host": "elsewhere.invalid", "pid": 0, "started": 0.0}))
-    os.utime(home / "killed/driver.json", (0, 0))  # silent for so long that nobody waits for its heartbeat
-    shown = {state: show(program, home / state) for state in ("finished", "killed")}
+    if run.half_way:
+        delays_s = (0.03 * (1.5**attempt - 1) for attempt in range(ATTEMPTS))
+        if not any(kill_half_way(command, home / "killed", run, delay_s) for delay_s in delays_s):
+            sys.exit(f"{home}: the run was never seen half-way")
+        (home / "killed/driver.json").write_text(json.dumps({"host": "elsewhere.invalid", "pid": 0, "started": 0.0}))
+        os.utime(home / "killed/driver.json", (0, 0))  # silent for so long that nobody waits for its heartbeat
+    shown = {folder.name: show(program, folder) for folder in sorted(home.iterdir())}
+    for each in shown.values():
+        each.pop("report", None)  # a path of this machine
     (home / "run.json").write_text(json.dumps({"study": run.study, "overrides": run.overrides} | shown))
 
 
@@ -123,8 +138,8 @@ def pack(home, archive):
 
 
 if __name__ == "__main__":
-    program, archive = sys.argv[1:]
+    program, archive, *names = sys.argv[1:]
     with tempfile.TemporaryDirectory() as folder:
-        for name, run in RUNS.items():
-            record(program, run, Path(folder) / name)
+        for name in names or RUNS:
+            record(program, RUNS[name], Path(folder) / name)
         pack(Path(folder), archive)

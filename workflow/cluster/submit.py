@@ -54,12 +54,13 @@ def submit_driver(
     swept: Collection[str] = (),
 ) -> str:
     """Returns what to tell the user. Whatever would make the job fail at once is found here, before it waits."""
-    from ..store.folder import open_store_for
+    from ..store.folder import open_store_for, refuse_other_model
     from ..store.lock import drive
 
     def warn(text: str) -> None:
         say(f"Warning: {text}")
 
+    refuse_other_model(folder)
     files = RunFiles(folder)
     script = driver_script(profile, files, run_arguments)
     for warning in site_warnings(profile):

@@ -3,8 +3,10 @@
 from typing import Literal, NamedTuple
 
 from ...cases.errors import count_of
+from ...cases.studies.study import MODEL_REVISION
 from ..cluster.driver_job import queued_driver
 from ..cluster.run_files import RunFiles
+from ..store.folder import model_revision, other_model
 from ..store.lock import last_driver
 from ..store.results import Results
 
@@ -40,7 +42,10 @@ def state_of(results: Results) -> State:
             cause = "not every plan is proved; the same `gridworth run` command tries again"
             return State("stopped", f"not finished: {cause}")
     killed = f"its driver, process {dead['pid']} on {dead['host']}, gives no sign of life" if dead else ""
-    cause = "; ".join(filter(None, (killed, queued.in_words, f"to resume, {CARRY_ON}")))
+    advice = f"to resume, {CARRY_ON}"
+    if (revision := model_revision(results.attributes)) != MODEL_REVISION:
+        advice = f"{other_model(revision)}, so it cannot be resumed"
+    cause = "; ".join(filter(None, (killed, queued.in_words, advice)))
     return State("stopped", f"not finished, and stopped: {cause}")
 
 

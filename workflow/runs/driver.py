@@ -13,7 +13,7 @@ from ..errors import RunError, Stopped
 from ..execution.pool import Pool
 from ..execution.signals import deferred_stop
 from ..store.claim import Claim
-from ..store.folder import REPORT_DUE_FILE, open_store_for
+from ..store.folder import REPORT_DUE_FILE, open_store_for, refuse_other_model
 from ..store.lock import drive
 from ..store.origin import write_origin
 from ..store.results import Results, read_results
@@ -45,6 +45,7 @@ def drive_study(
 
     `once_idle` is called when Dask workers take over the solving.
     """
+    refuse_other_model(folder)
     for each in sweep.studies if sweep else (study,):
         refuse_if_too_large(each, placement, plain=plain)
     is_remote = bool(placement.profile or placement.scheduler or {"SLURM_JOB_ID", "SSH_CONNECTION"} & set(os.environ))

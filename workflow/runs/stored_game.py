@@ -43,9 +43,6 @@ class StoredGame:
         groupings: Mapping[str, Grouping],
     ) -> None:
         self._groupings, self._has_forecast = groupings, False
-        # A game that version 0.1.0 has finished stays as it is, unless the study asks.
-        is_asked = "multistart" in run.study.settings.solve.model_fields_set
-        self._may_restart = is_asked or "multistart" in group.attrs or not group.attrs.get("reduced")
         self._run, self._table, self._log, self._dispatcher = run, table, log, dispatcher
         self._arrays = CoalitionArrays(group, table, log, run.progress.say)
         self._runner = StepRunner(pool, run.stop, self._tick)
@@ -66,7 +63,7 @@ class StoredGame:
     def finish(self) -> None:
         """Mend what local optima have spoilt, and reduce. A plain run only counts it, unless asked to polish."""
         run, table, settings = self._run, self._table, self._run.study.settings.solve
-        is_local = self._may_restart and not (table.game.is_convex or run.plain)
+        is_local = not (table.game.is_convex or run.plain)
         multistart = is_local and getattr(settings, "multistart", False)
         (repairs := Repairs(table, self.run, infer=not run.plain)).mend(
             polish=getattr(settings, "polish", False),
@@ -83,8 +80,7 @@ class StoredGame:
         results = reduced(table, by_solve)
         if self._groupings and (shares := read_shares(run.root, self._log.path)):
             results = chain(results, broken_down(table, by_solve, shares, self._groupings))
-        if self._may_restart:
-            self._arrays.mark(multistart=multistart)
+        self._arrays.mark(multistart=multistart)
         self._arrays.finish(len(offenders), results)
 
     def _warn_if_long(self) -> None:

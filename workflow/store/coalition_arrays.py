@@ -95,7 +95,7 @@ class CoalitionArrays:
     def _has_same_rows(self) -> bool:
         table = self._coalitions
         stored: Any = self._group.attrs["game"]
-        if self._group.attrs["solves"] != self._attributes["solves"] or stored.get("parts", 1) != len(self._game.parts):
+        if self._group.attrs["solves"] != self._attributes["solves"] or stored["parts"] != len(self._game.parts):
             return False
         if (stored["method"], tuple(stored["players"])) != (self._game.method, self._game.players):
             return False

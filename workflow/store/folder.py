@@ -1,7 +1,7 @@
 """Opening a result folder, and refusing one that belongs to other inputs."""
 
 import json
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -11,18 +11,19 @@ import zarr
 from ...cases.digests import digest
 from ...cases.errors import InputError
 from ...cases.network.unmodelled import described
-from ...cases.studies.study import Study
+from ...cases.studies.study import MODEL_REVISION, Study
 from ..errors import DamagedStore
 from .claim import Claim
 from .claimed_store import ClaimedStore
 from .records import Records
 
 FORMAT_VERSION = 2
-"""Format 2 adds parts. A store of format 1 reads as one of a single part, so only its number changes on resuming."""
+"""Format 2 adds parts. A store of format 1 reads as one of a single part."""
 RECORDED_PACKAGES = ("gridworth", "pyomo", "casadi", "highspy")
 MAX_CHANGES_SHOWN = 12
 PREPARED = "prepared"
 """The group of records that cost little to make again."""
+REVISION_KEY = "the model's revision"
 GRID, SWEEP = "grid", "sweep"
 REPORT_FILE, REPORT_DUE_FILE = "report.html", ".report-due"
 """The second exists from the start of a run until its report has been written."""
@@ -53,7 +54,8 @@ def open_store(folder: Path, claim: Claim | None = None) -> zarr.Group:
 def open_store_for(study: Study, claim: Claim, *, plain: bool, swept: Collection[str] = ()) -> zarr.Group:
     """A new store in the claimed folder, or the one to resume. With `swept` keys, it only gathers the results of
     others."""
-    folder, inputs = claim.folder, {"--sweep": sorted(swept)} if swept else fingerprint(study, plain=plain)
+    folder = claim.folder
+    inputs = {"--sweep": sorted(swept), REVISION_KEY: MODEL_REVISION} if swept else fingerprint(study, plain=plain)
     attributes: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
         "name": study.name,
@@ -79,7 +81,7 @@ def open_store_for(study: Study, claim: Claim, *, plain: bool, swept: Collection
 
 
 def _with_grid(root: zarr.Group, study: Study) -> zarr.Group:
-    network, outages = study.network, len(getattr(study, "outages", ()))
+    network, outages = study.network, study.outage_count
     buses, ends = network.buses, [network.from_index.tolist(), network.to_index.tolist()]
     coordinates = [buses.latitude_deg.tolist(), buses.longitude_deg.tolist()]
     grid = {"buses": buses.name.tolist(), "coordinates_deg": coordinates, "ends": ends, "outages": outages}
@@ -98,7 +100,30 @@ def holds_solves(folder: Path) -> bool:
 
 
 def fingerprint(study: Study, *, plain: bool) -> dict[str, Any]:
-    return json.loads(json.dumps(study.fingerprint() | {"--plain": plain}))
+    return json.loads(json.dumps(study.fingerprint() | {"--plain": plain, REVISION_KEY: MODEL_REVISION}))
+
+
+def model_revision(attributes: Mapping[str, Any]) -> int:
+    """That under which a store with these attributes was solved."""
+    return attributes["inputs"].get(REVISION_KEY, 1)
+
+
+def refuse_other_model(folder: Path) -> None:
+    """Reads only, so that a folder which is refused stays as it is. Other faults are for the run to find."""
+    try:
+        revision = model_revision(open_store(folder).attrs) if holds_solves(folder) else MODEL_REVISION
+    except (InputError, DamagedStore, OSError, KeyError):
+        return
+    if revision != MODEL_REVISION:
+        raise InputError(
+            f"{folder}: {other_model(revision)}, so this one adds nothing to them. "
+            "`gridworth show` and `gridworth report` still open them. To solve the study anew, use another --out"
+        )
+
+
+def other_model(revision: int) -> str:
+    release = "an earlier" if revision < MODEL_REVISION else "a later"
+    return f"its results are of {release} release of gridworth, whose model differs"
 
 
 def refuse_changed_inputs(root: zarr.Group, inputs: dict[str, Any], folder: Path) -> None:

@@ -117,7 +117,7 @@ def _acquire(lock: IO[str]) -> bool:
 
 def _is_in_use(folder: Path, *, is_locked: bool, say: Callable[[str], object]) -> bool:
     other, job = last_driver(folder), _own_job()
-    if other and job and other.get("job") == job["job"] and other.get("restarts", 0) < job["restarts"]:
+    if other and job and other.get("job") == job["job"] and other["restarts"] < job["restarts"]:
         say("SLURM has requeued this job, which now takes over from its earlier self.")
         return False
     is_alive_here = bool(other and _is_here(other) and _process_state(other))
@@ -157,7 +157,7 @@ def _machine() -> str:
 
 
 def _is_here(record: dict[str, Any]) -> bool:
-    return (record["host"], record.get("machine", _machine())) == (socket.gethostname(), _machine())
+    return (record["host"], record.get("machine")) == (socket.gethostname(), _machine())
 
 
 def _process_state(record: dict[str, Any]) -> str | None:

@@ -34,7 +34,7 @@ FIELDS = ("has_failed", "part", "source", "is_retry", "seconds", "iterations", "
 
 def stored_split(root: zarr.Group, path: str) -> dict[str, Any] | None:
     """How the kind split the game whose solves are here into parts, or None if there are no solves."""
-    return open_node(root, path).attrs.get("split", {}) if _has_rows(root, path) else None
+    return open_node(root, path).attrs["split"] if _has_rows(root, path) else None
 
 
 def _has_rows(root: zarr.Group, path: str) -> bool:
@@ -55,16 +55,15 @@ class SolveLog:
         *,
         has_shares: bool = False,
     ) -> None:
-        """A log that was begun without the outcomes' shares goes on without them."""
         self.path, self._claim, self._game = path, claim, game
+        self._fields = [*FIELDS, *game.metrics]
         self.solves = PackedSolves(len(game.players))
         self._firsts: list[dict[int, int]] = [{} for _ in game.parts]
         self._retries: dict[tuple[int, int, int], int] = {}
         """These two give the numbers of solves."""
         self._unsaved: list[tuple[str | None, str, tuple[int, int, int], list[float]]] = []
         group = open_node(root, path) if _has_rows(root, path) else self._create(root, split, has_shares)
-        self._fields: list[str] = group.attrs["fields"]  # type: ignore[assignment]
-        names = ("failure", *["shares"] * bool(group.attrs.get("has_shares")), "sets", "numbers")
+        names = ("failure", "shares", "sets", "numbers") if has_shares else ("failure", "sets", "numbers")
         self._arrays = {name: open_node(group, name) for name in names}
         for rows in row_blocks(self._arrays["numbers"].shape[0], LOG_CHUNK_ROWS):
             self._load(group, rows, warn)
@@ -124,7 +123,7 @@ class SolveLog:
 
     def _add(self, row: dict[str, float], coalition: int, required: int, allowed: int) -> Solve:
         part, source, start = (
-            int(row.get("part", 0)),
+            int(row["part"]),
             int(row["source"]),
             Extent(*(int(row[at]) for at in START_FIELDS)),
         )
@@ -139,7 +138,7 @@ class SolveLog:
         return solve
 
     def _create(self, root: zarr.Group, split: dict[str, Any], has_shares: bool) -> zarr.Group:
-        game, fields = self._game, [*FIELDS, *self._game.metrics]
+        game, fields = self._game, self._fields
         attributes: dict[str, Any] = {"fields": fields, "split": split, "has_shares": has_shares}
         group = root.create_group(self.path, attributes=attributes, overwrite=True)
         layouts: dict[str, tuple[tuple[str, ...], tuple[int, ...], type]] = {

@@ -56,10 +56,10 @@ class AppraisalStudy(OptionStudy):
         """What the projects cost decides no solve, and neither do the scenarios' probabilities."""
         found = super().fingerprint() | {"the outages": digest(self.outages)}
         for at, option in enumerate(self.options, start=1):
-            terms = option.terms.model_dump(exclude=set(Costed.model_fields), exclude_defaults=True)
+            terms = option.terms.model_dump(exclude=set(Costed.model_fields))
             found[f"option {at}"] = {"name": option.name, **terms}
         for at, scenario in enumerate(self.settings.scenarios, start=1):
-            found[f"scenario {at}"] = scenario.model_dump(exclude={"probability", "table"}, exclude_defaults=True)
+            found[f"scenario {at}"] = scenario.model_dump(exclude={"probability", "table"})
         for future in self.futures:
             found |= {f"{name} of {future.name}": each for name, each in future.year.digests().items()}
             found[f"the blocks of {future.name}"] = digest(

@@ -47,6 +47,10 @@ class TreeStudy(PlanStudy):
         return np.array([asset.terms.ACTS_ON in actions for asset in self.assets], dtype=bool)
 
     @property
+    def outage_count(self) -> int:
+        return len(self.outages) + len(self.unbalancing)
+
+    @property
     def lost_load_price(self) -> float:
         return self.settings.prices.load_curtailment or 0.0
 

@@ -5,7 +5,6 @@ import numpy as np
 from ....cases.arrays import Floats
 from ....cases.studies.investment.parts import Split, StudyPart, parts_of
 from ....cases.studies.investment.study import Concession, InvestmentStudy
-from ...modelling.packing import MARK
 from ...operation.findings import UNUSED_MW, Findings
 from ...operation.screening import Screening
 from ...outcome import Outcome, SolveError, resolution
@@ -39,7 +38,7 @@ class InvestmentSolver:
     def screening(self, coalition: int, start: Floats | Findings | None, part: StudyPart) -> Screening:
         study = self.study
         if isinstance(start, np.ndarray):
-            start = Findings.from_vector(start) if start[0] == MARK else None
+            start = Findings.from_vector(start)
         findings = start or Findings.none_yet(study, part.states, screens=study.screens_outages and not self.plain)
         return Screening(study, study.built(coalition), findings, plain=self.plain, least=self.least)
 

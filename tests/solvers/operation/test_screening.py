@@ -35,7 +35,10 @@ SCREENED_COST = COST | {"security.price_corrective_generation": False}
             | SCREENED_COST,
             id="dc cost, generators",
         ),
-        pytest.param({"model": "dc", "scenarios.table": "TABLE", "scenarios.weigh_curtailment": False}, id="scenarios solved apart"),
+        pytest.param(
+            {"model": "dc", "scenarios.table": "TABLE", "scenarios.weigh_curtailment": False},
+            id="scenarios solved apart",
+        ),
         pytest.param({"model": "dc", "scenarios.table": "TABLE"} | SCREENED_COST, id="scenarios tied by a price"),
     ],
 )
@@ -112,8 +115,15 @@ LIGHT_OUTAGES = {"objective": "cost", "security.contingency_weight": 0.0005}
     [
         (RTS | LIGHT_OUTAGES | {"network.rating_scale": 0.9, "security.redispatch_limit_mw": 10}, True),
         long(RTS | LIGHT_OUTAGES, True),
-        long(RTS | COST | {"security.contingency_weight": 0.2, "security.normal_weight": 1, "prices.load_curtailment": 550}, False),
-        long(LIGHT_OUTAGES | {"model": "dc", "security.contingency_weight": 1e-4, "prices.load_curtailment": 1e5}, True),
+        long(
+            RTS
+            | COST
+            | {"security.contingency_weight": 0.2, "security.normal_weight": 1, "prices.load_curtailment": 550},
+            False,
+        ),
+        long(
+            LIGHT_OUTAGES | {"model": "dc", "security.contingency_weight": 1e-4, "prices.load_curtailment": 1e5}, True
+        ),
     ],
 )
 def test_states_that_are_held_back_a_little_leave_only_their_slope(settings, stay_outside):

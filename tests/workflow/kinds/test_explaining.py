@@ -286,7 +286,9 @@ def test_probabilities_and_profiles_are_used_on_request(tmp_path, no_report):
     )
     write_tables(tmp_path, plain={"probability": [0.75, 0.25]}, own={"probability": [0.75, 0.25], "town": [1.0, 1.4]})
     keys = RTS | {"network": {"source": tmp_path / "grid"}, "security": {}, "options": [flexibility("F", "b", 30)]}
-    notes = " ".join(load_study(keys | {"scenarios": {"table": tmp_path / "plain.csv", "weigh_curtailment": False}}).notes)
+    notes = " ".join(
+        load_study(keys | {"scenarios": {"table": tmp_path / "plain.csv", "weigh_curtailment": False}}).notes
+    )
     assert "are not used: town" in notes
     study = load_study(keys | {"scenarios": {"table": tmp_path / "own.csv", "weigh_curtailment": True}})
     assert "not used" not in " ".join(study.notes)

@@ -1,31 +1,57 @@
-"""Results in every released format still open and resume. The archives hold bundled examples, and never change."""
+"""Results of earlier releases open whole, and are never resumed. The archives of examples never change."""
 
 import json
-import runpy
 import shutil
+import tarfile
+from dataclasses import replace
 
 import numpy as np
 import pytest
-import zarr
 
+from gridworth.cases.network.elements import EnergyLimit
+from gridworth.cases.network.snapshots import Snapshots
 from gridworth.cases.readers.toml_file import parse_assignments
-from gridworth.workflow import load_study, open_results, run
+from gridworth.workflow import InputError, load_study, open_results, run
+from gridworth.workflow.coalition import inspect_coalition
 from gridworth.workflow.kinds import kind_of
 from gridworth.workflow.report.as_json import results_json
+from gridworth.workflow.report.assumptions import assumptions
 from gridworth.workflow.report.files import write_report
-from gridworth.workflow.store.folder import FORMAT_VERSION
 from gridworth.workflow.store.results import read_results
 
 from support import ROOT, gridworth, shown
 
-RUNS = runpy.run_path(ROOT / "tests/stored/make_archive.py")["RUNS"]
+STORED = ROOT / "tests/stored"
+ARCHIVES = ("format-1-runs", "format-2-runs", "model-1-runs")
+"""The last is in format 2, from the last release with the first model."""
+WORDING = ("answer", "state_in_words", "report")
+NOT_RESUMED = "its results are of an earlier release of gridworth, whose model differs"
 
 
-@pytest.fixture(scope="module", params=range(1, FORMAT_VERSION + 1), ids="format {}".format)
-def stored_runs(request, tmp_path_factory):
+def runs_in(archive):
+    with tarfile.open(STORED / f"{archive}.tar.xz") as tar:
+        return [f"{archive}/{name.removesuffix('/run.json')}" for name in tar.getnames() if name.endswith("/run.json")]
+
+
+RUNS = [name for archive in ARCHIVES for name in runs_in(archive)]
+
+
+@pytest.fixture(scope="module")
+def stored_runs(tmp_path_factory):
     folder = tmp_path_factory.mktemp("stored")
-    shutil.unpack_archive(ROOT / f"tests/stored/format-{request.param}-runs.tar.xz", folder)
+    for archive in ARCHIVES:
+        shutil.unpack_archive(STORED / f"{archive}.tar.xz", folder / archive)
     return folder
+
+
+def record_of(folder):
+    return json.loads((folder / "run.json").read_text())
+
+
+def contents(folder):
+    return {
+        path: (path.stat().st_mtime_ns, path.is_file() and path.read_bytes()) for path in (folder, *folder.rglob("*"))
+    }
 
 
 def shown_here(folder):
@@ -43,82 +69,75 @@ def assert_still_holds(now, before, place=""):
         assert now == (pytest.approx(before, rel=1e-9, abs=1e-9) if isinstance(before, float) else before), place
 
 
-def logged_solves(folder):
-    logs = (file.parent for file in (folder / "results.zarr").glob("*solves*/numbers"))
-    return {log.name: (zarr.open_array(log / "numbers")[:], zarr.open_array(log / "sets")[:]) for log in logs}
+@pytest.mark.slow
+@pytest.mark.parametrize("name", RUNS)
+def test_a_stored_run_opens_whole_and_is_not_resumed(stored_runs, name):
+    record = record_of(stored_runs / name)
+    for state in {"finished", "killed"} & set(record):
+        folder, before = stored_runs / name / state, record[state] | {"running": False}
+        assert_still_holds(now := shown_here(folder), {key: each for key, each in before.items() if key not in WORDING})
+        assert ("cannot be resumed" in now["state_in_words"]) == (state == "killed")
+        assert open_results(folder).load().attrs["complete"] == (state == "finished")
+        files = contents(folder)
+        with pytest.raises(InputError, match=f"{NOT_RESUMED}.*use another --out"):
+            run(load_study(record["study"], parse_assignments(record["overrides"])), folder, workers=0)
+        assert contents(folder) == files
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", RUNS)
-def test_a_finished_run_of_each_kind_opens_and_resumes_without_solving(stored_runs, name, caplog):
-    record, folder = json.loads((stored_runs / name / "run.json").read_text()), stored_runs / name / "finished"
-    assert_still_holds(shown_here(folder), record["finished"])
-    assert open_results(folder).load().attrs["complete"]
-    with caplog.at_level("INFO", "gridworth"):
-        run(load_study(record["study"], parse_assignments(record["overrides"])), folder, workers=1)
-    assert "Solving on" not in caplog.text
-    assert_still_holds(shown_here(folder), record["finished"])
+def test_a_stored_run_reports(stored_runs, tmp_path, name):
+    """The finished ones of the latest archive, and the killed ones of the others."""
+    state = "finished" if name.startswith(ARCHIVES[-1]) else "killed"
+    results = read_results(shutil.copytree(stored_runs / name / state, tmp_path / "copy"))
+    page = write_report(results, kind_of(results)).read_text()
+    assert ("not finished" in page) == (state == "killed")
+    assert "as an earlier release modelled it" in page
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", RUNS)
-def test_a_killed_run_of_each_kind_reports_and_carries_on_from_what_it_holds(stored_runs, name):
-    record, folder = json.loads((stored_runs / name / "run.json").read_text()), stored_runs / name / "killed"
-    assert_still_holds(shown_here(folder), record["killed"] | {"running": False})
-    results = read_results(folder)
-    assert "not finished" in write_report(results, kind_of(results)).read_text()
-    before = logged_solves(folder)
-    run(load_study(record["study"], parse_assignments(record["overrides"])), folder, workers=0)
-    for log, (numbers, _) in before.items():
-        after, sets = logged_solves(folder)[log]
-        np.testing.assert_array_equal(after[: len(numbers)].ravel(), numbers.ravel())
-        fields = zarr.open_group(folder / "results.zarr" / log).attrs["fields"]
-        part = after[:, fields.index("part")] if "part" in fields else np.zeros(len(after))
-        cells = np.column_stack([part, sets[: len(after), 0]])[after[:, fields.index("is_retry")] == 0]
-        assert len(np.unique(cells, axis=0)) == len(cells)
-    now, finished = shown_here(folder), record["finished"]
-    assert now["complete"]
-    for key in {"empty", "grand", "total_cost"} & set(finished):
-        assert now[key] == pytest.approx(finished[key], rel=1e-3 if "total_cost" in now else 1e-6, abs=1e-3)
-    if "total_cost" not in now:
-        assert now["shapley"] == pytest.approx(finished["shapley"], abs=0.01)
-    for plan, proved in record["killed"].get("plans", {}).items():
-        assert proved["status"] != "proved" or now["plans"][plan] == proved
+@pytest.mark.parametrize("name", ["appraisal", "scenario-tree-plans", "redispatch-year"])
+def test_a_stored_run_is_described_by_the_rules_that_it_was_solved_under(stored_runs, name):
+    results = read_results(stored_runs / ARCHIVES[-1] / name / "finished")
+    assumed = dict(assumptions(results, kind_of(results)))
+    assert assumed["Security"].startswith("Preventive")
+    assert "DC lines are not among the branches. Those that would split the grid are left out." in assumed["Outages"]
 
 
-def test_a_stored_study_opens_and_resumes_without_solving(tmp_path):
-    shutil.unpack_archive(ROOT / "tests/stored/format-1.zip", tmp_path)
-    assert open_results(tmp_path).load().shapley.sel(player="L1-4") == pytest.approx(83.96, abs=0.01)
-    before = shown(tmp_path)
-    assert "Solving on" not in gridworth("run", "five-bus", "--out", tmp_path).stderr
-    assert shown(tmp_path) == before | {"report": str(tmp_path / "report.html"), "state_in_words": "complete"}
+def test_no_coalition_of_a_stored_run_is_solved_under_the_present_model(stored_runs):
+    with pytest.raises(InputError, match=NOT_RESUMED):
+        inspect_coalition(stored_runs / ARCHIVES[-1] / "appraisal/finished", "all", "", None, "appraisal-small", {})
 
 
-STORED_PLANS = {
-    "garver": ({}, 110),
-    "tso-dso-small": ({"cases": ["tso-led"], "products": ["capacity"]}, 44_282_670),
-    "tree-small": ({"compare": ["inflexible"], "solve.gap": 0.02}, 1_961_218_985),
-}
+def test_the_commands_open_a_stored_study_and_refuse_to_resume_it(tmp_path):
+    shutil.unpack_archive(STORED / "format-1.zip", folder := tmp_path / "old")
+    assert open_results(folder).load().shapley.sel(player="L1-4") == pytest.approx(83.96, abs=0.01)
+    (tmp_path / "cluster.toml").write_text('cores = 1\nmemory = "4G"\nwalltime = "01:00:00"\n')
+    files = contents(folder)
+    for words in (["run"], ["submit", "--cluster", tmp_path / "cluster.toml"]):
+        assert NOT_RESUMED in " ".join(gridworth(*words, "five-bus", "--out", folder, expect=2).stderr.split())
+    assert contents(folder) == files
+    gridworth("report", folder)
+    assert shown(folder)["report"] == str(folder / "report.html")
 
 
-@pytest.fixture
-def stored_plans(tmp_path):
-    shutil.unpack_archive(ROOT / "tests/stored/format-1-plans.tar.xz", tmp_path)
-    return tmp_path
+@pytest.mark.parametrize(
+    ("name", "cost"), {"garver": 110, "tso-dso-small": 44_282_670, "tree-small": 1_961_218_985}.items()
+)
+def test_a_stored_plan_opens(tmp_path, name, cost):
+    shutil.unpack_archive(STORED / "format-1-plans.tar.xz", tmp_path)
+    assert open_results(tmp_path / name).load().total_cost[0] == pytest.approx(cost, abs=1)
 
 
-@pytest.mark.parametrize("name", STORED_PLANS)
-def test_a_stored_plan_opens_and_resumes_without_solving(stored_plans, name, caplog):
-    (settings, cost), before = STORED_PLANS[name], open_results(stored_plans / name).load()
-    assert before.total_cost[0] == pytest.approx(cost, abs=1)
-    with caplog.at_level("INFO", "gridworth"):
-        assert run(load_study(name, settings), stored_plans / name, workers=1).load().equals(before)
-    assert "Solving on" not in caplog.text
-
-
-def test_a_stored_tree_carries_on_from_its_cuts(stored_plans):
-    folder = stored_plans / "tree-small"
-    before = open_results(folder).sel(plan="stochastic").load()
-    after = run(load_study("tree-small", {"compare": [], "game": {}}), folder, workers=0).sel(plan="stochastic")
-    assert before.lower_bound < after.lower_bound <= after.total_cost <= before.total_cost
-    assert after.status == "proved"
+def test_the_fingerprint_holds_the_defaults_and_all_of_the_networks_data():
+    study = load_study("appraisal-small")
+    found, hours = study.fingerprint(), np.ones(2)
+    assert (found["security.islanding"], found["security.contingency_weight"]) == ("shed", 0.001)
+    assert load_study("appraisal-small", {"security.islanding": "shed"}).fingerprint() == found
+    changes = [
+        {},
+        {"energy_limits": (EnergyLimit("cap", (), upper=5.0),)},
+        {"lost_load_price": 3000.0},
+        *({"snapshots": Snapshots(("a", "b"), hours, hours, {}, each)} for each in (None, hours, 2 * hours)),
+    ]
+    prints = {json.dumps(replace(study, network=replace(study.network, **each)).fingerprint()) for each in changes}
+    assert len(prints) == len(changes)

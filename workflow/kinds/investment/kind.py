@@ -17,10 +17,6 @@ if TYPE_CHECKING:
 
 MIN_BUSES_TO_SPREAD = (20_000, 200_000)
 """A part's states times the buses, for a nonlinear model and for a linear one."""
-EARLIER_FOLDER = (
-    "An earlier version began this folder, and it goes on as it began. A new folder would also split each value by "
-    "outage, and take the least worst case where there are several optima."
-)
 
 load, tables = load_investment, report.tables
 
@@ -52,9 +48,7 @@ def solve(study: InvestmentStudy, run: "Run") -> None:
 
     # A worst case needs solves that made it least. Those of any log serve the objective.
     least, log_path, first = study.settings.metric.replace("objective", ""), "solves", run.stored_split()
-    if first is not None and "least" not in first:
-        run.progress.say(EARLIER_FOLDER)
-    elif least and first is not None and first["least"] != least:
+    if least and first is not None and first["least"] != least:
         log_path = f"solves_{least}"
     stored = run.stored_split(log_path)
     split, empty = survey(study, run, least) if stored is None else Survey(Split(**stored), {})
