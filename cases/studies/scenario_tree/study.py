@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ...arrays import Flags, Floats, Indices
+from ...digests import digest
 from ...errors import Faults, some_of
 from ...limits import MAX_POST_FAULT_POINTS, MAX_TREE_BRANCHES
 from ...network.elements import EnergyLimit, Network
@@ -42,6 +43,13 @@ class TreeStudy(PlanStudy):
     """They split the grid, or take a generator or a DC line between islands, and count by their lost load alone."""
 
     FREE_KEYS: ClassVar[tuple[str, ...]] = (*PlanStudy.FREE_KEYS, "compare")
+
+    def fingerprint(self) -> dict[str, Any]:
+        blocks = [(block.first_step, block.steps) for block in self.time.blocks]
+        return super().fingerprint() | {
+            "the outages": digest((self.outages, self.unbalancing)),
+            "the blocks": digest(blocks),
+        }
 
     def acts_on(self, *actions: Action) -> Flags:
         return np.array([asset.terms.ACTS_ON in actions for asset in self.assets], dtype=bool)

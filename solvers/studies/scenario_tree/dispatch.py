@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ....cases.arrays import Flags, Floats, Indices
-from ....cases.network.elements import DcLines
+from ....cases.network.elements import DcLines, Network
 from ....cases.projects.catalogue import Storage
 from ....cases.studies.scenario_tree.study import TreeStudy
 from ....cases.time.offers import Offers
@@ -26,8 +26,8 @@ def is_store(study: TreeStudy) -> Flags:
     return np.array([equations_of(asset).CORRECTS for asset in study.assets], dtype=bool)
 
 
-def passive_states(study: TreeStudy, load_mw: Floats, rating_mw: ArrayLike, **more: Any) -> States:
-    return States.passive_dc(replace(study.network, dc_lines=DcLines.of()), load_mw, rating_mw, **more)
+def passive_states(network: Network, load_mw: Floats, rating_mw: ArrayLike, **more: Any) -> States:
+    return States.passive_dc(replace(network, dc_lines=DcLines.of()), load_mw, rating_mw, **more)
 
 
 @dataclass(frozen=True)
@@ -106,7 +106,7 @@ class Block:
     def portfolio(self, assets: ArrayLike, weight: float = 1.0) -> Portfolio:
         """These assets in the intact grid without ratings. A year's cost counts `weight` times."""
         study, step_h = self.study, self.study.time.year.step_h(self.rows)[:, None]
-        states = passive_states(study, self.load_mw, np.inf, hours=weight * self.hours[:, None], step_h=step_h)
+        states = passive_states(study.network, self.load_mw, np.inf, hours=weight * self.hours[:, None], step_h=step_h)
         return Portfolio([study.assets[at] for at in np.ravel(assets)], states)
 
     def place(self, program: Program, balance: Indices, weight: float) -> Dispatch:

@@ -80,7 +80,7 @@ def _place_block(program: Program, block: Block, is_allowed: Flags, size: Indice
     study, share, network = block.study, block.study.branch_share, block.study.network
     devices, others = (np.flatnonzero(is_allowed & (study.acts_on("injection") == each)) for each in (True, False))
     rating_mw = np.repeat(ratings_mw(study), block.steps, axis=0)
-    states = passive_states(study, np.tile(block.load_mw, (len(share), 1)), rating_mw)
+    states = passive_states(network, np.tile(block.load_mw, (len(share), 1)), rating_mw)
     states.conditions.branch_share[:] = np.repeat(share, block.steps, axis=0)
     grid = Portfolio([study.assets[at] for at in others], states).place_grid(program, size[others])
     balance, portfolio = grid.p_balance.reshape(len(share), block.steps, -1), block.portfolio(devices, weight)

@@ -259,5 +259,6 @@ class _LostLoadRows:
 def subproblem_of(cache: WorkerCache, system: int, block: int, size: Floats) -> Subproblem:
     study: TreeStudy = cache.study
     devices = tuple(np.flatnonzero(study.acts_on("injection") & (size > 0)).tolist())
-    shared = cache.kept("factors", partial(tree_factors, study)), cache.kept("lost load", partial(LostLoad, study))
+    factors = cache.kept("factors", partial(tree_factors, study))
+    shared = factors, cache.kept("lost load", partial(LostLoad, study, factors))
     return cache.kept((system, block, devices), partial(Subproblem, Block(study, system, block), *shared, devices))

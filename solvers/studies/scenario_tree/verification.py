@@ -1,10 +1,12 @@
 """A finished plan's operation, checked by a separate DC power flow of every hour and outage."""
 
 from dataclasses import dataclass
+from itertools import groupby
+from operator import itemgetter
 
 import numpy as np
 
-from ....cases.arrays import Flags, Floats, Indices
+from ....cases.arrays import Array, Flags, Floats, Indices
 from ....cases.network.outages import Outage
 from ...checks.dc_power_flow import MIN_SHED_MW, dc_power_flow, fixed_injection_mw
 from ...checks.grid import summed_by_bus
@@ -65,12 +67,13 @@ def verify_block(cache: WorkerCache, system: int, block: int, size: Floats, memo
     violation, is_overloaded = _check_states(problem, size, values, injection_mw)
     lost_mw, violations = np.zeros(len(hours)), [violation]
     is_open = np.pad(is_overloaded, ((0, 0), (0, len(study.unbalancing))), constant_values=True)
-    for outage, by_step in zip((*study.outages, *study.unbalancing), is_open.T, strict=True):
-        if len(steps := np.flatnonzero(by_step)) and study.weight_of(outage):
-            own_mw, violation = _check_lost_load(problem, size, outage, steps)
-            beyond_mw = own_mw - shed_by_step_mw[steps]
-            lost_mw[steps] += study.weight_of(outage) * np.where(beyond_mw > MIN_SHED_MW, beyond_mw, 0.0)
-            violations.append(violation)
+    is_open &= np.array([study.weight_of(outage) > 0 for outage in (*study.outages, *study.unbalancing)], dtype=bool)
+    for outage, solved in groupby(problem.lost_load.solutions(problem.block, size, is_open), key=itemgetter(0)):
+        steps, solutions = map(np.array, zip(*((step, each.values) for _, step, _, each in solved), strict=True))
+        own_mw, violation = _check_lost_load(problem, size, outage, steps, solutions)
+        beyond_mw = own_mw - shed_by_step_mw[steps]
+        lost_mw[steps] += study.weight_of(outage) * np.where(beyond_mw > MIN_SHED_MW, beyond_mw, 0.0)
+        violations.append(violation)
     overload_mwh = float(hours @ np.where(overload_mw > MIN_SHED_MW, overload_mw, 0.0).sum(axis=1))
     return Operated(
         operating_cost=float(hours @ hourly_cost),
@@ -125,13 +128,14 @@ def _check_states(problem: Subproblem, size: Floats, values: Floats, injection_m
     return max(violations), np.array(is_overloaded).T[:, 1:]
 
 
-def _check_lost_load(problem: Subproblem, size: Floats, outage: Outage, steps: Indices) -> tuple[Floats, Violation]:
+def _check_lost_load(
+    problem: Subproblem, size: Floats, outage: Outage, steps: Indices, values: Floats
+) -> tuple[Floats, Violation]:
     """By step, the load that this outage loses. The states come from the solver. Their limits and their flows are
     worked out afresh."""
     block, study = problem.block, problem.block.study
     network, lines, units, base_mva = study.network, study.network.dc_lines, block.units, study.network.base_mva
-    states, solutions = problem.lost_load.solutions(block, size, outage, steps)
-    values = np.array([solution.values for _, solution in solutions])
+    states = problem.lost_load.columns
     served_mw, supply_mw, flow_mw, given_mw = (
         values[:, columns[0]] * base_mva for columns in (states.served, states.supply, states.flow, states.given)
     )
@@ -154,20 +158,20 @@ def _check_lost_load(problem: Subproblem, size: Floats, outage: Outage, steps: I
     amounts_mw = np.hstack([given_mw, flow_mw * (1 - lines.loss_share), -flow_mw])
     buses = np.concatenate([study.sites[states.devices], receiving, sending])
     injection_mw = supply_mw - served_mw + summed_by_bus(network, buses, amounts_mw).real
-    angle_rad = np.zeros((block.steps, len(states.others)))
-    angle_rad[steps] = values[:, states.portfolio.columns["angle"][0]]
-    effects, share = (
-        block.portfolio(states.others).check(size[states.others], {"angle": angle_rad}),
-        study.share_after(outage),
+    added_mw, range_deg = (
+        np.bincount(study.sites[at], size[at] * [study.assets[each].terms.size for each in at], len(network.branches))
+        for at in (np.flatnonzero(study.acts_on("rating")), np.flatnonzero(study.acts_on("angle")))
     )
-    flow = dc_power_flow(network, injection_mw, share, effects.steer_rad[steps])
+    steer_rad, share = values[:, problem.lost_load.steer], study.share_after(outage)
+    flow = dc_power_flow(network, injection_mw, share, steer_rad)
     return (demand_mw - served_mw).sum(axis=1), max(
-        flow.violation(_rating_mw(block, share, effects.added_mva[steps], is_intact=False)),
-        largest({name: mw / base_mva for name, mw in excesses_mw.items()} | effects.excess_pu),
+        flow.violation(_rating_mw(block, share, added_mw, is_intact=False)),
+        largest({name: mw / base_mva for name, mw in excesses_mw.items()}),
+        largest({"a phase shifter's range": abs(steer_rad) - np.radians(range_deg)}),
     )
 
 
-def _rating_mw(block: Block, share: Floats, added_mw: Floats, *, is_intact: bool) -> Floats:
+def _rating_mw(block: Block, share: Floats, added_mw: Array, *, is_intact: bool) -> Floats:
     branches, security = block.study.network.branches, block.study.settings.security
     has_emergency_rating = (security.emergency_ratings and not is_intact) & ~np.isnan(branches.emergency_rating_mva)
     rating_mw = np.where(has_emergency_rating, branches.emergency_rating_mva, branches.rating_mva)

@@ -305,6 +305,7 @@ def test_time_comes_from_a_pypsa_networks_snapshots(tmp_path, kind):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Variable .* has absent slots")
 def test_a_tree_holds_ramps_and_a_cap_on_co2(tmp_path):
     n = four_snapshots([2190] * 4)
     n.generators.loc["gas", ["ramp_limit_up", "ramp_limit_down"]] = 0.2

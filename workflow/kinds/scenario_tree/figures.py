@@ -11,7 +11,7 @@ from ...report.figures.charts import bars, bars_height_in, steps
 from ...report.figures.network import Highlight, built_map
 from ...store.plans import PlanResults
 from ...store.results import Results
-from .tables import DETERMINISTIC, INFLEXIBLE, STOCHASTIC
+from .tables import COSTS, DETERMINISTIC, INFLEXIBLE, STOCHASTIC
 
 MAX_LEAVES_WITH_TEXT = 12
 MAX_ORDERS_NAMED = 10
@@ -47,7 +47,8 @@ def _costs(plans: PlanResults) -> Drawing:
     ]
     series = {
         part: [plans.usable[plan].details[key][at] for _, plan, at in rows]
-        for part, key in (("investment", "investment_cost"), ("operation", "operating_cost"))
+        for key, part in COSTS.items()
+        if any(np.nansum(outcome.details.get(key, 0.0)) for outcome in plans.usable.values()) or key == "operating_cost"
     }
     labels = [f"{name}: {plan.split()[0]}" for name, plan, _ in rows]
     draw = partial(bars, labels=labels, series=series, units=plans.layout.units, stacked=True)

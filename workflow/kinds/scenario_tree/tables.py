@@ -139,9 +139,9 @@ def _nodes(plans: PlanResults) -> list[Table]:
         "epoch": [epoch + 1 for epoch in facts["epoch"]],
         "probability": facts["probability"],
     }
-    yearly = {name: f"{label} ({plans.layout.units}/year)" for name, label in COSTS.items()}
+    yearly = {"operating_cost": f"operation ({plans.layout.units}/year)"}
     yearly |= {
-        name: f"{name.replace('_', ' ')} (MWh/year)" for name in ("shed", "lost", "overload", "gave_way", "spilled")
+        name: f"{name.replace('_', ' ')} (MWh/year)" for name in ("shed", "spilled", "lost", "overload", "gave_way")
     }
     columns |= {label: details[f"{name}_a_year"] for name, label in yearly.items() if f"{name}_a_year" in details}
     return [Table("nodes", "Its operation by node", list(columns), list(zip(*columns.values(), strict=True)))]
