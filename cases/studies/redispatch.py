@@ -11,6 +11,7 @@ from ..digests import digest
 from ..errors import Faults, InputError, nearest, some_of
 from ..network.checks import check_dc_model, check_has_costs
 from ..network.elements import Network
+from ..network.ignoring import without_energy_limits, without_ramps
 from ..network.lost_load_price import default_lost_load_price
 from ..network.outages import Outage
 from ..network.purpose import Purpose
@@ -214,15 +215,10 @@ def _lacks_dispatch(network: Network, congestion: CongestionSettings) -> bool:
 
 def _without_links_over_time(network: Network) -> Network:
     """Each step is a game of its own."""
-    units, lines, found = network.generators, network.dc_lines, dict[str, tuple[str, list[str]]]()
-    ramped = [each.name[np.isfinite(each.ramp_up_mw) | np.isfinite(each.ramp_down_mw)] for each in (units, lines)]
-    found["storage"] = "stores, which would stay idle", network.storage.name.tolist()
-    found["ramps"] = "ramp limits", np.concatenate(ramped).tolist()
-    found["energy-limits"] = "limits on energy", [each.name for each in network.energy_limits]
-    for name, (words, own) in found.items():
-        if own:
-            network = network.leaving_out(name, f"{words} ({some_of(own)}), as each step is a game of its own")
-    return network
+    network = without_energy_limits(without_ramps(network))
+    if not len(network.storage):
+        return network
+    return network.leaving_out("storage", f"the network's stores, which stay idle ({some_of(network.storage.name)})")
 
 
 def _for_a_year(settings: RedispatchSettings, path: Path, faults: Faults) -> RedispatchSettings:

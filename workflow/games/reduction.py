@@ -86,7 +86,7 @@ def _indices(
         without = values[len(values) - 1 - (1 << np.arange(player_count))]
     else:
         without, lacks_one = np.full(player_count, np.nan), members.sum(axis=1) == player_count - 1
-        without[members[lacks_one].argmin(axis=1)] = values[lacks_one]
+        without[np.nonzero(~members[lacks_one])[1]] = values[lacks_one]
     yield Result("toot", BY_PLAYER, values[-1] - without, units, "take out one at a time: v(N) - v(N - i)")
     for name, metric_values in values_by_metric.items():
         shapley, errors = known or (each[0] for each in shapley_by_row(game, members, metric_values[None]))

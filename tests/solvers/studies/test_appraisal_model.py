@@ -7,11 +7,12 @@ import pandas as pd
 import pytest
 
 from gridworth.solvers.checks.dc_power_flow import dc_power_flow
-from gridworth.solvers.security import dispatch
-from gridworth.solvers.security.factors import OutageFactors
+from gridworth.solvers.security import dispatch, emergency
+from gridworth.solvers.security.factors import AfterOutage, OutageFactors
 from gridworth.solvers.studies.appraisal.solver import AppraisalSolver
 from gridworth.solvers.tasks import WorkerCache
 from gridworth.workflow import load_study, run
+from gridworth.workflow.loading import from_origin
 
 from support import faults_of, long
 from year_reference import random_appraisal, yearly_figures
@@ -51,9 +52,9 @@ def test_a_solve_does_not_depend_on_those_before_it(tmp_path):
 def test_a_dispatch_that_breaks_a_limit_after_an_outage_gives_no_number(tmp_path, monkeypatch):
     found = OutageFactors.broken
 
-    def intact_only(self, flow, limits):
+    def intact_only(self, flow, limits, overload):
         widened = np.array([1, 9])[:, None, None]
-        return found(self, flow, replace(limits, lower=widened * limits.lower, upper=widened * limits.upper))
+        return found(self, flow, replace(limits, lower=widened * limits.lower, upper=widened * limits.upper), overload)
 
     monkeypatch.setattr(OutageFactors, "broken", intact_only)
     outcome = AppraisalSolver(WorkerCache(random_appraisal(tmp_path, 0))).solve(0, None)
@@ -61,20 +62,57 @@ def test_a_dispatch_that_breaks_a_limit_after_an_outage_gives_no_number(tmp_path
     assert np.isnan(outcome.objective)
 
 
+@pytest.mark.parametrize("fault", ["sheds too little", "forgets the ratings"])
+def test_a_wrong_state_after_an_outage_gives_no_number(tmp_path, monkeypatch, fault):
+    study, witness = random_appraisal(tmp_path, 0, **{"network.rating_scale": 0.7}), emergency.Emergency._witness
+
+    def without_shedding(self, *arguments):
+        found = witness(self, *arguments)
+        return found._replace(shed_mw=0 * found.shed_mw)
+
+    assert AppraisalSolver(WorkerCache(study)).solve(0, None).failure is None
+    if fault == "sheds too little":
+        monkeypatch.setattr(emergency.Emergency, "_witness", without_shedding)
+    else:
+        monkeypatch.setattr(AfterOutage, "broken", lambda *_: np.zeros((0, 4), dtype=int))
+    failure = AppraisalSolver(WorkerCache(study)).solve(0, None).failure
+    assert "fails the independent check" in failure and "after an outage is violated" in failure
+
+
 @pytest.mark.parametrize("seed", [0, 2, 4, 6])
 def test_the_check_equals_a_power_flow_of_each_outage(tmp_path, seed):
-    study = random_appraisal(tmp_path, seed, **{"security.outage_table": "outages.csv"})
-    [(problem, _)], grid = AppraisalSolver(WorkerCache(study)).problems(1, None, 0), study.grid
+    keys = {"security.outage_table": "outages.csv", "security.islanding": "skip", "security.generator_outages": []}
+    study = random_appraisal(tmp_path, seed, **keys | {"security.dc_line_outages": False})
+    [(block, _)], grid = AppraisalSolver(WorkerCache(study)).blocks(1, None, 0), study.grid
     injection_mw = np.random.default_rng(seed).normal(0, 40, (3, len(grid.buses)))
     injection_mw -= injection_mw.mean(axis=1, keepdims=True)
-    limits, excesses = problem.limits, []
+    limits, excesses = block.limits, []
     for lost in ((), *(outage.branches for outage in study.outages)):
         is_closed = ~np.isin(np.arange(len(grid.branches)), lost)
         flow_pu = dc_power_flow(grid, injection_mw, is_closed).flow_mw.T / grid.base_mva
         excesses.append(np.where(is_closed[:, None], abs(flow_pu) - limits.upper[int(bool(lost))], -np.inf))
-    flows = problem.topology.power_flows
-    intact_pu = flows.check(injection_mw, 0.0, limits).flow_pu
+    flows, idle_mw = block.topology.power_flows, np.zeros((3, block.model.system.link_ends.shape[1]))
+    intact_pu = flows.check(injection_mw, 0.0, idle_mw, limits).flow_pu
     assert flows.excess_pu(intact_pu, limits, margin=np.inf) == pytest.approx(np.max(excesses, axis=0), abs=1e-6)
+
+
+@pytest.mark.parametrize("seed", [0, *map(long, range(1, 20))])
+def test_quadratic_costs_equal_many_small_units(tmp_path, no_report, seed):
+    """Each unit's curve is cut into 100 pieces, which are units with one price each."""
+    keys = {"security.generator_outages": [], "network.ignore": ["least-outputs", "ramps"]}
+    random_appraisal(tmp_path, seed)
+    units = pd.read_csv(tmp_path / "network/generators.csv").assign(cost_per_mw2h=[0.2, 0.1, 0.3, 0.0, 0.5])
+    pieces = units.loc[units.index.repeat(100)].assign(name=range(500), p_min_mw=0, cost_per_mw2h=0)
+    pieces["p_max_mw"] /= 100
+    pieces["cost_per_mwh"] += np.tile(np.arange(1, 200, 2), 5) * pieces.p_max_mw * units.cost_per_mw2h[pieces.index]
+    costs, origin = [], random_appraisal(tmp_path, seed, **keys).origin
+    for at, table in enumerate((units, pieces)):
+        table.to_csv(tmp_path / "network/generators.csv", index=False)
+        results = run(from_origin(origin), tmp_path / str(at), workers=0)
+        costs.append(results.dispatch_objective.values)
+        assert results.attrs["out_of_order"] == 0
+    assert (costs[0] <= costs[1] * (1 + 1e-7)).all()
+    assert costs[0] == pytest.approx(costs[1], abs=8760 * (units.cost_per_mw2h @ (units.p_max_mw / 200) ** 2))
 
 
 def pypsa_day(seed, steps=24):
@@ -83,7 +121,7 @@ def pypsa_day(seed, steps=24):
 
     chance, network = np.random.default_rng(seed), pypsa.Network()
     network.set_snapshots(pd.date_range("2030-01-01", periods=steps, freq="h"))
-    network.snapshot_weightings["objective"] = chance.uniform(300, 430, steps)
+    network.snapshot_weightings["objective"] = (weights := chance.uniform(300, 430, steps)) * 365 / weights.mean()
     network.snapshot_weightings["stores"] = chance.choice([1.0, 2.0], steps)
 
     def series(low, high):
@@ -122,6 +160,7 @@ def pypsa_study(folder, network):
     network.export_to_netcdf(folder / "grid.nc")
     (folder / "study.toml").write_text(
         'kind = "appraisal"\nnetwork.source = "grid.nc"\nsecurity.contingencies = "n-1"\nprices.co2_per_t = 40\n'
+        'security.shedding = "preventive"\nsecurity.islanding = "skip"\nsecurity.dc_line_outages = false\n'
         'options = [{ name = "new", type = "circuit", from_bus = "a", to_bus = "c", x_pu = 0.05, rating_mva = 100 }]\n'
     )
     return folder / "study.toml"
@@ -146,11 +185,12 @@ def test_a_day_of_a_pypsa_network_equals_its_security_constrained_optimum(tmp_pa
 
 
 @pytest.mark.slow
-def test_what_a_pypsa_network_has_beyond_the_model_is_said(tmp_path):
+def test_what_a_pypsa_network_has_beyond_the_model_is_refused(tmp_path):
     network = pypsa_day(0, steps=48)
     network.storage_units["spill_cost"] = 1.0
-    notes = " ".join(load_study(study := pypsa_study(tmp_path, network)).notes)
-    assert all(words in notes for words in ("spilling", "ends each block as it began", "snapshots stand for 17,"))
+    assert 'network.ignore = ["storage-costs"]' in faults_of(study := pypsa_study(tmp_path, network))
+    notes = " ".join(load_study(study, {"network.ignore": ["storage-costs"]}).notes)
+    assert "whose weights add up to 17," in notes
     assert "48 snapshots of its own" in faults_of(study, {"profiles.table": "study.toml"})
     network.loads_t.p_set.iloc[5, 0] = np.nan
     assert "Load b: p_set has no value at 2030-01-01 05:00" in faults_of(pypsa_study(tmp_path, network))

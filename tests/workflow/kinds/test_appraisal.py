@@ -14,7 +14,7 @@ from gridworth.workflow.store.results import read_results
 
 from paper_systems import write_tables
 from support import accept, done_count, edit, faults_of, gridworth, long, shown, started, wait_until
-from year_reference import random_appraisal
+from year_reference import PAPERS_RULES, random_appraisal
 
 
 @pytest.fixture
@@ -55,7 +55,10 @@ def solved(study, folder, overrides=None):
 
 @pytest.mark.parametrize("name", ["rts-days", "redispatch-year", *map(long, ("texas-days", "rts-year", "texas-year"))])
 def test_the_reference_studies(shared, name):
-    accept(shared, [shared / f"studies/appraisal/{name}.toml"], "--workers", "0" if "days" in name else "2")
+    rules = [
+        f"--set=security.{key}={str(each).lower()}" for key, each in PAPERS_RULES.items() if "redispatch" not in name
+    ]
+    accept(shared, [shared / f"studies/appraisal/{name}.toml"], "--workers", "0" if "days" in name else "2", *rules)
 
 
 def test_a_case_that_can_be_worked_out_on_paper(two_buses, tmp_path, no_report):
@@ -129,8 +132,8 @@ def test_a_new_circuit_may_reach_a_bus_that_was_cut_off(two_buses, tmp_path, no_
     write_tables(tmp_path / "network", buses={"name": ["west", "east", "isle"], "load_mw": [0, 0, 10]})
     cable = {"name": "cable", "type": "circuit", "from_bus": "west", "to_bus": "isle", "x_pu": 0.1, "rating_mva": 50}
     found = solved(two_buses, tmp_path / "out", {"options": [cable], "security.contingencies": "n-1"})
-    assert found["shapley"] == pytest.approx([4380 * 14 * (10_000 - 10)])
-    assert all(words in " ".join(found["notes"]) for words in ("join separate grids", "load of bus isle"))
+    assert found["shapley"] == pytest.approx([4380 * 14 * (0.999 * 10_000 - 10)])
+    assert "load of bus isle" in " ".join(found["notes"])
 
 
 @pytest.mark.long
@@ -217,4 +220,4 @@ def test_a_storage_table_is_read_only_by_an_appraisal(two_buses, five_bus, tmp_p
     write_tables(tmp_path / "network", storage={"bus": ["east"], "power_mw": [5], "energy_mwh": [-1]})
     assert "storage.csv, row 2: store 'store-1': energy_mwh is negative" in faults_of(two_buses)
     shutil.copy(tmp_path / "network/storage.csv", tmp_path / "five-bus-network")
-    assert "not read: storage" in " ".join(load_study(five_bus).notes)
+    assert 'network.ignore = ["storage"]' in faults_of(five_bus)

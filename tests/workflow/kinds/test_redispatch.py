@@ -118,10 +118,10 @@ def test_an_infeasible_case_points_to_its_limits(tmp_path, model, setting, advic
 
 def test_a_diverging_power_flow_suggests_another_way(tmp_path):
     words = "run", case_study(tmp_path, CASE + "mpc.gen(2, 2) = 9000;", "ac"), "--out", tmp_path / "out"
-    advice = gridworth(*words, expect=1).stderr
+    advice = gridworth(*words, "--set", "congestion.players=power-flow", expect=1).stderr
     assert "diverges" in advice
     assert "unconstrained-opf" in advice
-    gridworth(*words, "--set", "congestion.players=unconstrained-opf")
+    assert "starts from the unconstrained optimum" in gridworth(*words).stdout
 
 
 def test_listed_players_must_be_rated_branches_in_service(tmp_path):

@@ -89,7 +89,11 @@ def test_an_outage_that_cannot_be_secured_is_named_with_the_line_to_paste(tmp_pa
     with pytest.raises(
         RunError, match=r"branch-4 \(4-5\) is overloaded by [\d.]+ MW after the outage of branch-3"
     ) as error:
-        run(load_study(file, keys | {"network.ratings": {"3": 9000, "4": 35}}), tmp_path / "out", workers=0)
+        run(
+            load_study(file, keys | {"network.ratings": {"3": 9000, "4": 35}, "security.shedding": "preventive"}),
+            tmp_path / "out",
+            workers=0,
+        )
     assert str(error.value).endswith("exclude = [[3, 4]]")
 
 
