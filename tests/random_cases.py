@@ -101,7 +101,7 @@ def random_tree(folder, seed, **keys):
 
 def awkward_tree(folder, seed, **keys):
     """A random tree with a town on one line, another behind a chain of weak ones, DC lines within and between islands,
-    a unit with a curved cost, and a dear one that must run where the grid cannot always take it."""
+    a store, a unit with a curved cost, and a dear one that must run where the grid cannot always take it."""
     settings = random_tree(folder, seed).settings.model_dump(exclude_defaults=True)
     random, network = np.random.default_rng([seed, 1]), folder / "network"
     old = {name: pd.read_csv(network / f"{name}.csv") for name in ("buses", "branches", "generators")}
@@ -131,6 +131,8 @@ def awkward_tree(folder, seed, **keys):
         "loss_mw": 0,
     }
     write_tables(network, **tables, **({"dc_lines": links} if seed % 2 else {}))
+    if seed % 3 == 0:
+        write_tables(network, storage={"bus": [6], "power_mw": 15, "energy_mwh": 40, "charge_efficiency": 0.9})
     spur = {"name": "C", "type": "upgrade", "added_mw": 30, "branches": [7, 8, 9]}
     options = [*settings["options"][1:], spur | {"cost_per_year": random.uniform(2e5, 3e6)}]
     options[2]["buses"] = [int(options[2]["buses"][0]), 6]

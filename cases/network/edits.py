@@ -163,11 +163,3 @@ def _merged_corridor(circuits: Branches, faults: Faults) -> dict[str, Any]:
         "b_skew_pu": np.where(same_way, 1, -1) @ circuits.b_skew_pu,
         "g_skew_pu": np.where(same_way, 1, -1) @ circuits.g_skew_pu,
     }
-
-
-def without_angle_limits(network: Network, study: str) -> tuple[Network, list[str]]:
-    branches, free = network.branches, np.full(len(network.branches), np.inf)
-    if np.isinf([branches.angle_min_deg, branches.angle_max_deg]).all():
-        return network, []
-    unlimited = replace(branches, angle_min_deg=-free, angle_max_deg=free)
-    return replace(network, branches=unlimited), [f"The branches' angle limits are not applied in {study}."]

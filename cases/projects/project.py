@@ -8,7 +8,7 @@ import numpy as np
 
 from ..network.elements import Branches, Network
 from ..time.economics import Cost
-from .catalogue import Circuit, ProjectType
+from .catalogue import Circuit, ExistingStorage, ProjectType
 
 Terms = TypeVar("Terms", bound=ProjectType)
 
@@ -43,3 +43,16 @@ def with_circuits(network: Network, projects: Sequence[Project[Any]]) -> Network
         **{key: column(key) for key in ("x_pu", "r_pu", "b_pu", "rating_mva", "emergency_rating_mva")},
     )
     return replace(network, branches=Branches.joined(old, new))
+
+
+def existing_storage(network: Network) -> list[Project[Any]]:
+    table = dict(network.storage.columns())
+    table["charge_mw"] = np.where(np.isnan(table["charge_mw"]), table["power_mw"], table["charge_mw"])
+    return [
+        Project(
+            name,
+            ExistingStorage.model_construct(None, **{key: table[key][at] for key in ExistingStorage.model_fields}),
+            (network.bus_index[table["bus"][at]],),
+        )
+        for at, name in enumerate(network.storage.name.tolist())
+    ]

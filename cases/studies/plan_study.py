@@ -8,7 +8,6 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..arrays import Flags, Indices
-from ..digests import digest
 from ..errors import Faults, nearest
 from ..time.supply import Supply
 from .plan_settings import PlanGameSettings, PlanSettings
@@ -44,16 +43,9 @@ class PlanStudy(Study):
 
     def fingerprint(self) -> dict[str, Any]:
         is_inferred = self.time.step_h != self.settings.profiles.step_h
-        units, lines = self.time.units(), self.time.links()
-        resolved = {
-            "the pieces of the curved costs": [curve.points for curve in units.curves if curve.points],
-            "the DC lines' prices": [curve for curve in lines.curves if curve.points or curve.degree],
-            "the least outputs that are held": [mw for mw in units.must_run_mw.max(axis=0).tolist() if mw],
-        }
         return (
             super().fingerprint()
             | self.time.profiles.digests()
-            | {name: digest(values) for name, values in resolved.items() if values}
             | ({"the time step": self.time.step_h} if is_inferred else {})
         )
 

@@ -47,9 +47,7 @@ class PlanTime(TimeAxis):
         own = self.blocks[block]
         if self.has_listed_blocks:
             return own.repeats * self.year.step_h(own.rows)
-        weight_h = self.year.weight_h(self.year.blocks[0])
-        share = weight_h.sum() / HOURS_A_YEAR
-        return weight_h[own.rows] / (1.0 if abs(share - 1) <= 0.01 else share)
+        return self.year.weight_h(self.year.blocks[0])[own.rows]
 
     def load_mw(self, system: int = 0, steps: Steps = slice(None)) -> Floats:
         """By step and bus."""
@@ -133,7 +131,7 @@ def read_plan_time(
         year, notes = read_year(network, system, settings, count, path)
         return PlanTime.of(replace(year, profiles=replace(year.profiles, notes=tuple(notes))))
     used = [*or_else(network.buses.profile, settings.load), *network.generators.profile]
-    used += [*or_else(network.renewables.profile, settings.renewables), *more]
+    used += [*or_else(network.renewables.profile, settings.renewables), *network.storage.profile, *more]
     profiles = read_profiles(settings, used, path, [price], network=network)
     if count not in (1, profiles.steps):
         cause = f"the network has {count:,} snapshots, so the table needs a row for each, and not {profiles.steps:,}"

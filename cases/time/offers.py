@@ -56,6 +56,11 @@ class Offers:
     def must_run_mw(self) -> Floats:
         return np.maximum(self.min_mw, 0.0)
 
+    @property
+    def standing_cost_per_h(self) -> Floats:
+        """By step, what the elements that must run cost at no power."""
+        return (self.min_mw > 0) @ np.array([curve.at(0.0) for curve in self.curves])
+
     def by_piece(self, power_mw: ArrayLike) -> Floats:
         """By step and piece, its part of the way from 0 to this power."""
         owner, start_mw, end_mw, _ = self.pieces
@@ -63,7 +68,7 @@ class Offers:
         return np.clip(power_mw, start_mw, end_mw) - np.clip(0.0, start_mw, end_mw)
 
     def cost_per_h(self, power_mw: Floats) -> Floats:
-        """By step and element, from the curves themselves. What they cost at no power is not counted."""
+        """By step and element, from the curves themselves, and beyond what they cost at no power."""
         idle = cost_at(self.curves, np.zeros((1, len(self.curves))))
         return cost_at(self.curves, power_mw) - idle + self.added_price * power_mw
 
@@ -72,7 +77,7 @@ def linearised(curve: CostCurve, min_mw: float, max_mw: float, load_mw: float) -
     """The curve over this range, as one price or as points. `load_mw` is the system's peak, which no power is likely
     to pass."""
     if not curve.is_curved or max_mw <= min_mw:
-        return CostCurve((0.0, curve.mean_slope(min_mw, max_mw)))
+        return CostCurve((curve.at(0.0), curve.mean_slope(min_mw, max_mw)))
     if curve.points:
         return CostCurve.through((mw, curve.at(mw)) for mw, _ in curve.points)
     low, high = np.clip([-load_mw, load_mw], min_mw, max_mw).tolist()
@@ -84,11 +89,3 @@ def linearised(curve: CostCurve, min_mw: float, max_mw: float, load_mw: float) -
         if near and far / near > 1:
             outputs.update(np.geomspace(near, far, math.ceil(math.log(far / near, FAR_RATIO)) + 1)[1:-1].tolist())
     return CostCurve.through((mw, curve.at(mw)) for mw in sorted(outputs))
-
-
-def is_convex(curve: CostCurve, min_mw: float, max_mw: float) -> bool:
-    """Over this range. A curve of points always is, as its cost is the largest of its segments."""
-    if curve.degree < 2 or max_mw <= min_mw:
-        return True
-    bend = np.polynomial.Polynomial(curve.polynomial).deriv(2)(np.linspace(min_mw, max_mw, 101))
-    return bool(bend.min() >= 0)

@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 from pydantic import Field
 
 from ..arrays import Flags, Floats, Indices, Texts
-from ..errors import Faults, count_of, nearest
-from ..network.elements import DcLines, Generators, Network
+from ..errors import Faults, nearest
+from ..network.elements import Generators, Network
 from ..sections import NonNegative, Section
 from .profiles import ProfileSettings
 
@@ -72,18 +72,15 @@ class System:
         )
 
 
-def supply_of(network: Network, profiles: ProfileSettings, faults: Faults) -> tuple[Supply, list[str]]:
-    """The units, and a note if some costs had to be made linear."""
+def supply_of(network: Network, profiles: ProfileSettings, faults: Faults) -> Supply:
     generators, sites = network.generators, network.renewables
     for row in np.flatnonzero(np.isin(sites.name, generators.name)):
         faults.add(
             sites.place[row], f"a generator is named '{sites.name[row]}' too, and this study must tell them apart"
         )
-    prices = mean_prices(generators)
-    curved = sum(curve.is_curved for curve in generators.cost)
-    note = f"Curved costs of {count_of(curved, 'generator')} are replaced by their mean slope between the limits."
+    prices = _mean_prices(generators)
     none = np.zeros(len(sites))
-    supply = Supply(
+    return Supply(
         name=np.append(generators.name, sites.name),
         bus=np.append(network.generator_index, network.locate(sites.bus)),
         min_mw=np.append(generators.p_min_mw, none),
@@ -93,10 +90,9 @@ def supply_of(network: Network, profiles: ProfileSettings, faults: Faults) -> tu
         is_renewable=np.arange(len(generators) + len(sites)) >= len(generators),
         co2_t_per_mwh=np.append(generators.co2_t_per_mwh, none),
     )
-    return supply, [note] if curved else []
 
 
-def mean_prices(table: Generators | DcLines) -> Floats:
+def _mean_prices(table: Generators) -> Floats:
     """Each cost's mean slope between the limits. Where a limit is infinite, it is the slope at 0."""
     limits = np.array([table.p_min_mw, table.p_max_mw])
     limits = np.where(np.isfinite(limits).all(axis=0), limits, 0.0).T.tolist()

@@ -24,7 +24,7 @@ def supply_excesses_mw(
 
 
 def supply_cost_per_h(units: Offers, lines: Offers, output_mw: Floats, flow_mw: Floats) -> Floats:
-    return units.cost_per_h(output_mw).sum(axis=1) + lines.cost_per_h(flow_mw).sum(axis=1)
+    return units.standing_cost_per_h + units.cost_per_h(output_mw).sum(axis=1) + lines.cost_per_h(flow_mw).sum(axis=1)
 
 
 def gave_way_mw(min_mw: Floats, output_mw: Floats) -> Floats:

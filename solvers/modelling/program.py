@@ -71,6 +71,7 @@ class Program:
         self.binary_blocks: list[Indices] = []
         self.column_count = 0
         self.row_count = 0
+        self._replaced: list[tuple[str, Indices, ArrayLike]] = []
         self._numbers: dict[str, list[Floats]] = {
             name: [] for name in ("lower", "upper", "row_lower", "row_upper", "given", "flat")
         }
@@ -90,6 +91,11 @@ class Program:
         for name, values in (("lower", lower), ("upper", upper), ("given", given), ("flat", flat)):
             self._numbers[name].append(_spread(values, shape, float).ravel())
         return columns
+
+    def set_bounds(self, columns: Indices, lower: ArrayLike, upper: ArrayLike) -> None:
+        """In place of those that the columns were made with."""
+        for name, values in (("lower", lower), ("upper", upper)):
+            self._replaced.append((name, columns, values))
 
     def binaries(self, shape: tuple[int, ...], lower: ArrayLike = 0.0, upper: ArrayLike = 1.0) -> Indices:
         self.binary_blocks.append(self.variables(shape, lower, upper))
@@ -158,7 +164,10 @@ class Program:
 
     @cached_property
     def _vectors(self) -> dict[str, Floats]:
-        return {name: np.concatenate([*blocks, [0.0]]) for name, blocks in self._numbers.items()}
+        vectors = {name: np.concatenate([*blocks, [0.0]]) for name, blocks in self._numbers.items()}
+        for name, columns, values in self._replaced:
+            vectors[name][columns] = values
+        return vectors
 
 
 def _spread(values: Any, shape: tuple[int, ...], dtype: type) -> Any:

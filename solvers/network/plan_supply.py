@@ -40,6 +40,7 @@ def place_supply(
     base_mva, must_run = network.base_mva, units.must_run_mw / network.base_mva
     output = place_offers(program, units, np.minimum(units.min_mw, 0.0), units.max_mw, hours, base_mva)
     program.place(links.term, amount=output, factor=-1.0, added=balance[..., unit_buses])
+    program.place(costs.polynomial(1), amount=ABSENT, c0=hours @ units.standing_cost_per_h, c1=0.0)
     gave_way = place_floors(program, output, must_run, must_run > 0)
     flow = place_offers(program, lines, lines.min_mw, lines.max_mw, hours, base_mva)
     place_dc_lines(program, network, balance, flow, network.dc_lines.loss_mw)

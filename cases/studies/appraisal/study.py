@@ -15,10 +15,10 @@ from ...network.checks import check_has_costs, supplied_buses
 from ...network.edits import for_one_price_a_unit
 from ...network.elements import Network
 from ...network.lost_load_price import default_lost_load_price
-from ...projects.catalogue import DcLine, ExistingStorage
+from ...projects.catalogue import DcLine
 from ...projects.option_table import read_option_table
 from ...projects.options import Option, Player, note_idle_reinforcements, resolve_options, resolve_players
-from ...projects.project import Project, with_circuits
+from ...projects.project import existing_storage, with_circuits
 from ...time.axis import Block, TimeAxis
 from ...time.economics import Cost
 from ...time.periods import Periods
@@ -116,7 +116,7 @@ def load_appraisal(document: dict[str, Any], path: Path) -> AppraisalStudy:
     grid = with_circuits(network, options)
     new_dc_lines = [each.name for each in options if isinstance(each.terms, DcLine)]
     outages, outage_notes = studied_outages(network, grid, settings.security, path, faults, new_dc_lines)
-    supply, _ = supply_of(network, settings.profiles, faults)
+    supply = supply_of(network, settings.profiles, faults)
     links = time_links(network, options, len(roster))
     futures, time_notes = resolve_futures(network, supply, settings, links, path, faults)
     if not (network.snapshots or any(each.cost_per_mwh for each in settings.scenarios)):
@@ -139,7 +139,7 @@ def load_appraisal(document: dict[str, Any], path: Path) -> AppraisalStudy:
         (*network.notes, *notes),
         TimeAxis(tuple(future.year.system for future in futures), periods),
         options,
-        (*options, *_existing_storage(network)),
+        (*options, *existing_storage(network)),
         roster,
         with_circuits(network, options),
         outages,
@@ -175,19 +175,6 @@ def _check_roster(
     for player in roster if not faults.found else ():
         if len({options[at].terms.in_reference for at in player.options}) > 1:
             faults.add(f"{path}: groups.{player.name}", "either all of its options are in_reference, or none")
-
-
-def _existing_storage(network: Network) -> list[Project[Any]]:
-    table = dict(network.storage.columns())
-    table["charge_mw"] = np.where(np.isnan(table["charge_mw"]), table["power_mw"], table["charge_mw"])
-    return [
-        Project(
-            name,
-            ExistingStorage.model_construct(None, **{key: table[key][at] for key in ExistingStorage.model_fields}),
-            (network.bus_index[table["bus"][at]],),
-        )
-        for at, name in enumerate(network.storage.name.tolist())
-    ]
 
 
 def _notes(network: Network, supply: Supply, futures: tuple[Future, ...]) -> list[str]:

@@ -14,7 +14,7 @@ from ...projects.candidates import Candidates, candidates_of_case, read_candidat
 from ...time.periods import Periods
 from ...time.profiles import Profiles
 from ...time.supply import Supply, System
-from ..plan_network import for_a_plan, plan_supply
+from ..plan_network import for_a_plan, plan_supply, without_storage
 from ..plan_study import by_label, resolve_roster
 from ..plan_time import read_plan_time
 from ..study import read_settings_and_network
@@ -29,7 +29,7 @@ MAX_STEPS_NAMED = 5
 def load_multi_stage(document: dict[str, Any], path: Path) -> MultiStageStudy:
     faults = Faults()
     settings, network = read_settings_and_network(MultiStageSettings, document, path, faults)
-    network = without_ramps(without_energy_limits(for_a_plan(network, faults)))
+    network = without_ramps(without_energy_limits(without_storage(for_a_plan(network, faults))))
     if network.lost_load_price is not None:
         network = network.leaving_out("lost-load", "generators that stand for lost load, as this kind serves all load")
     supply = plan_supply(network, settings.profiles, faults)

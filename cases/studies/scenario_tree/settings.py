@@ -10,6 +10,7 @@ from ...sections import BusName, Corridor, Name, NonNegative, Positive, Section,
 from ...time.axis import Block
 from ...time.supply import SystemChanges
 from ..plan_settings import PlanSettings, PlanSolveSettings
+from ..secure_operation import OverloadPrice
 
 Years = Annotated[int, Field(ge=1, le=1000)]
 
@@ -68,14 +69,10 @@ class TreeSecurity(ContingencySettings, SheddingRule):
     )
 
 
-class TreePrices(Section):
+class TreePrices(OverloadPrice):
     load_curtailment: Positive | None = Field(
         default=None,
         description="Per MWh of lost load. Default: 10,000, or more if a unit is dear; or the network's own",
-    )
-    overload: Positive | None = Field(
-        default=None,
-        description="Per MW and hour of a branch's largest overload after an outage. Default: a fifth of that",
     )
 
 

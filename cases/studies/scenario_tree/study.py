@@ -8,12 +8,11 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ...arrays import Flags, Floats, Indices
-from ...digests import digest
 from ...errors import Faults, some_of
 from ...limits import MAX_POST_FAULT_POINTS, MAX_TREE_BRANCHES
 from ...network.elements import EnergyLimit, Network
 from ...network.ignoring import without_energy_limits
-from ...network.lost_load_price import OVERLOAD_SHARE, default_lost_load_price
+from ...network.lost_load_price import default_lost_load_price
 from ...network.outages import Outage, resolve_outages
 from ...network.topology import islands_with, topology, used_buses
 from ...projects.catalogue import Action, ShiftableDemand
@@ -43,13 +42,6 @@ class TreeStudy(PlanStudy):
     """They split the grid, or take a generator or a DC line between islands, and count by their lost load alone."""
 
     FREE_KEYS: ClassVar[tuple[str, ...]] = (*PlanStudy.FREE_KEYS, "compare")
-
-    def fingerprint(self) -> dict[str, Any]:
-        blocks = [(block.first_step, block.steps) for block in self.time.blocks]
-        return super().fingerprint() | {
-            "the outages": digest((self.outages, self.unbalancing)),
-            "the blocks": digest(blocks),
-        }
 
     def acts_on(self, *actions: Action) -> Flags:
         return np.array([asset.terms.ACTS_ON in actions for asset in self.assets], dtype=bool)
@@ -125,7 +117,7 @@ def load_tree(document: dict[str, Any], path: Path) -> TreeStudy:
     if settings.network.merge_parallel_circuits:
         faults.add(f"{path}: network.merge_parallel_circuits", "a tree upgrades and loses single circuits; remove this")
     if settings.blocks:
-        network = without_energy_limits(network)
+        network = _with_cyclic_stores(without_energy_limits(network))
     supply, time = plan_supply(network, settings.profiles, faults), None
     with faults.collecting():
         time = _in_blocks(read_plan_time(settings.profiles, network, path), settings, path, faults)
@@ -171,9 +163,19 @@ def load_tree(document: dict[str, Any], path: Path) -> TreeStudy:
 
 
 def links_steps(network: Network) -> bool:
-    """Whether ramps or limits on energy tie the dispatch of one step to that of another."""
+    """Whether its own stores, ramps or limits on energy tie the dispatch of one step to that of another."""
     ramps = [[table.ramp_up_mw, table.ramp_down_mw] for table in (network.generators, network.dc_lines)]
-    return bool(network.energy_limits) or bool(np.isfinite(np.hstack(ramps)).any())
+    return bool(len(network.storage) or network.energy_limits) or bool(np.isfinite(np.hstack(ramps)).any())
+
+
+def _with_cyclic_stores(network: Network) -> Network:
+    """Each ends a listed block as it began."""
+    stores = network.storage
+    network = replace(network, storage=replace(stores, initial_mwh=np.full(len(stores), np.nan)))
+    if len(names := stores.name[stores.initial_mwh > 0]):
+        what = f"the energy that stores begin with ({some_of(names)}), which a study without its own blocks would use"
+        return network.leaving_out("initial-levels", what)
+    return network
 
 
 def _in_blocks(time: PlanTime, settings: TreeSettings, path: Path, faults: Faults) -> PlanTime:
@@ -193,9 +195,7 @@ def _with_default_prices(settings: TreeSettings, network: Network) -> TreeSettin
     others = [price for node in settings.nodes for price in node.cost_per_mwh.values()]
     others += [option.activation_cost for option in settings.options if isinstance(option, ShiftableDemand)]
     lost_load = settings.prices.load_curtailment or default_lost_load_price(network, others)
-    return with_prices(
-        settings, load_curtailment=lost_load, overload=settings.prices.overload or OVERLOAD_SHARE * lost_load
-    )
+    return with_prices(settings, load_curtailment=lost_load, overload=settings.prices.of_overload(lost_load))
 
 
 def _by_effect(

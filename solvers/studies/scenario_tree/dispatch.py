@@ -19,6 +19,7 @@ from ...modelling.program import ABSENT, Program
 from ...network.dc_states import place_shedding
 from ...network.plan_supply import Supplied, place_supply, place_total
 from ...projects.portfolio import Portfolio, equations_of
+from ..own_storage import OwnStores
 
 
 def is_store(study: TreeStudy) -> Flags:
@@ -35,6 +36,7 @@ class Dispatch:
     """Columns by step."""
 
     supplied: Supplied
+    own_stores: OwnStores
     shed: Indices
     overload: Indices
     """By branch, its largest after any outage. ABSENT where none is allowed."""
@@ -130,4 +132,6 @@ class Block:
             program.place(
                 links.term, amount=supplied.output, factor=per_mw * network.base_mva / scale, added=row["sum"]
             )
-        return Dispatch(supplied, shed, overload, shortfalls)
+        return Dispatch(
+            supplied, OwnStores(program, study.time, self.block, balance, weight), shed, overload, shortfalls
+        )

@@ -38,7 +38,7 @@ class Means:
     load: Floats
     """By bus, with what shunts and idle DC lines take."""
     supply: tuple[Floats, Floats]
-    """By bus, the least and the most that its units and its negative load give."""
+    """By bus, the least and the most that its units, its own stores and its negative load give."""
     flow: tuple[Floats, Floats]
     """Likewise by DC line."""
 
@@ -55,7 +55,13 @@ class Means:
             summed_by_bus(network, block.study.supply.bus, mw * is_on).real
             for mw in (np.minimum(units.min_mw[steps], 0), np.maximum(units.max_mw[steps], 0))
         )
-        base_mva = network.base_mva
+        stores, base_mva = network.storage, network.base_mva
+        lasting_mw = stores.energy_mwh / block.study.time.year.step_h(block.rows)[steps, None]
+        taken_mw, given_mw = (
+            summed_by_bus(network, network.locate(stores.bus), np.minimum(mw, lasting_mw)).real
+            for mw in (np.where(np.isnan(stores.charge_mw), stores.power_mw, stores.charge_mw), stores.power_mw)
+        )
+        min_mw, max_mw = min_mw - taken_mw, max_mw + given_mw
         return cls(
             np.maximum(fixed_mw, 0).sum(axis=0) / base_mva,
             (min_mw / base_mva, (max_mw - np.minimum(fixed_mw, 0).sum(axis=0)) / base_mva),

@@ -46,7 +46,8 @@ def verify_block(cache: WorkerCache, system: int, block: int, size: Floats, memo
         for at in (dispatch.supplied.output, dispatch.supplied.flow, dispatch.shed, dispatch.overload)
     )
     injection_mw = fixed_injection_mw(network, load_mw - shed_mw, flow_mw)
-    injection_mw += summed_by_bus(network, supply.bus, output_mw).real
+    own_stores = dispatch.own_stores.check(values)
+    injection_mw += (summed_by_bus(network, supply.bus, output_mw) + own_stores.injection_mva).real
     shed_by_step_mw, short_mw = (
         np.where(shed_mw > MIN_SHED_MW, shed_mw, 0.0).sum(axis=1),
         gave_way_mw(units.min_mw, output_mw),
@@ -61,11 +62,11 @@ def verify_block(cache: WorkerCache, system: int, block: int, size: Floats, memo
     for limit, per_mw in study.energy_limits:
         excess = outside(np.sum(per_mw * output_mw), limit.lower, limit.upper)
         excesses_mw[f"the limit {limit.name}"] = excess / (np.abs(per_mw).sum() or 1.0)
-    hourly_cost = supply_cost_per_h(units, lines, output_mw, flow_mw)
+    hourly_cost = supply_cost_per_h(units, lines, output_mw, flow_mw) + own_stores.cost_per_h
     hourly_cost += study.lost_load_price * np.maximum(shed_mw, 0).sum(axis=1)
     hourly_cost += problem.portfolio.check(size[list(problem.devices)], problem.portfolio.setpoints(values)).cost_per_h
     violation, is_overloaded = _check_states(problem, size, values, injection_mw)
-    lost_mw, violations = np.zeros(len(hours)), [violation]
+    lost_mw, violations = np.zeros(len(hours)), [violation, largest(own_stores.excess_pu)]
     is_open = np.pad(is_overloaded, ((0, 0), (0, len(study.unbalancing))), constant_values=True)
     is_open &= np.array([study.weight_of(outage) > 0 for outage in (*study.outages, *study.unbalancing)], dtype=bool)
     for outage, solved in groupby(problem.lost_load.solutions(problem.block, size, is_open), key=itemgetter(0)):
@@ -84,7 +85,8 @@ def verify_block(cache: WorkerCache, system: int, block: int, size: Floats, memo
         overload_mwh=overload_mwh,
         gave_way_mwh=float(hours @ short_mw),
         spilled_mwh=float(hours @ (units.max_mw - output_mw)[:, supply.is_renewable].sum(axis=1)),
-        stored_mwh=values[problem.portfolio.columns["energy"]].sum(axis=1) * network.base_mva,
+        stored_mwh=values[np.hstack([problem.portfolio.columns["energy"], dispatch.own_stores.energy])].sum(axis=1)
+        * network.base_mva,
         violation=max(*violations, largest({name: mw / network.base_mva for name, mw in excesses_mw.items()})),
     )
 
@@ -147,6 +149,11 @@ def _check_lost_load(
     min_mw = summed_by_bus(network, study.supply.bus, is_on * np.minimum(units.min_mw[steps], 0)).real
     max_mw = summed_by_bus(network, study.supply.bus, is_on * np.maximum(units.max_mw[steps], 0)).real
     max_mw += np.maximum(-block.load_mw[steps], 0) + np.maximum(-own_use_mw, 0)
+    stores, step_h = network.storage, study.time.year.step_h(block.rows)[steps]
+    for at, bus in enumerate(network.locate(stores.bus)):
+        charge_mw = stores.power_mw[at] if np.isnan(stores.charge_mw[at]) else stores.charge_mw[at]
+        min_mw[:, bus] -= np.minimum(charge_mw, stores.energy_mwh[at] / step_h)
+        max_mw[:, bus] += np.minimum(stores.power_mw[at], stores.energy_mwh[at] / step_h)
     line_limits_mw = np.minimum(block.links.min_mw[steps], 0), np.maximum(block.links.max_mw[steps], 0)
     excesses_mw = {
         "a load after an outage": outside(served_mw, 0.0, demand_mw),

@@ -25,6 +25,7 @@ from ...projects.ownership import place_order, place_ownership
 from ...projects.portfolio import Portfolio
 from ...tasks import WorkerCache
 from ..least_outputs import least_shortfall
+from ..own_storage import OwnStores
 from . import distribution
 from .microgrid import KW_PER_MW, Follower
 
@@ -161,6 +162,7 @@ class Leader:
         place_cap(
             program, self.supplied.gave_way, np.zeros(len(hours)) if allowed_mw is None else allowed_mw / base_mva
         )
+        self.own_stores = OwnStores(program, study.time, 0, balance)
         self.shed = place_shedding(
             program,
             balance,
@@ -175,7 +177,10 @@ class Leader:
 
     def _max_transfer_mw(self) -> float:
         day = self.study.day
-        total_mw = np.abs(np.hstack([day.available_mw, day.load_mw])).sum(axis=1).max()
+        total_mw = (
+            np.abs(np.hstack([day.available_mw, day.load_mw])).sum(axis=1).max()
+            + self.study.network.storage.power_mw.sum()
+        )
         total_mw += sum(feeder.copies * np.abs(feeder.load_kw).sum(axis=1).max() for feeder in day.feeders) / KW_PER_MW
         for microgrid in day.microgrids:
             battery_kw = microgrid.battery.discharging[:, 1].max() if microgrid.battery else 0.0

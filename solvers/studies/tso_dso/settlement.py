@@ -107,9 +107,10 @@ def _transmission(leader: Leader, is_built: Flags, load_mw: Floats) -> tuple[dic
     """`load_mw` includes the feeders."""
     study, day, states = leader.study, leader.study.day, leader.portfolio.states
     network, supply = study.network, study.supply
-    in_mw = with_binaries_fixed(leader.form, leader.built, is_built).values * network.base_mva
+    values = with_binaries_fixed(leader.form, leader.built, is_built).values
+    in_mw, own_stores = values * network.base_mva, leader.own_stores.check(values)
     output_mw, flow_mw, shed_mw = in_mw[leader.supplied.output], in_mw[leader.supplied.flow], in_mw[leader.shed]
-    injection_mw = fixed_injection_mw(network, load_mw - shed_mw, flow_mw)
+    injection_mw = fixed_injection_mw(network, load_mw - shed_mw, flow_mw) + own_stores.injection_mva.real
     is_closed = leader.portfolio.check(is_built + 0.0, {}).branch_share[0] > 0
     flow = dc_power_flow(states.network, injection_mw + summed_by_bus(network, supply.bus, output_mw).real, is_closed)
     units, lines, allowed_mw = study.units, study.time.links(), leader.market.give_way_mw
@@ -122,10 +123,11 @@ def _transmission(leader: Leader, is_built: Flags, load_mw: Floats) -> tuple[dic
     return {
         "circuits": np.bincount(day.candidates.by_circuit()[0], is_built, len(day.candidates)),
         "line_cost": is_built @ [circuit.cost.per_year for circuit in study.circuits],
-        "operating_cost": hours @ (cost_per_h + day.shed_price_per_mwh * shed_mw.sum(axis=1)),
+        "operating_cost": hours @ (cost_per_h + own_stores.cost_per_h + day.shed_price_per_mwh * shed_mw.sum(axis=1)),
         "shed_a_year": hours @ np.where(shed_mw > MIN_SHED_MW, shed_mw, 0.0).sum(axis=1),
         "gave_way_a_year": hours @ short_mw,
     }, max(
+        largest(own_stores.excess_pu),
         flow.violation(states.conditions.rating_mva),
         largest({name: excess / network.base_mva for name, excess in excesses_mw.items()}),
     )

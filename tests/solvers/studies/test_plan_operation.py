@@ -321,11 +321,42 @@ def test_a_tree_holds_ramps_and_a_cap_on_co2(tmp_path):
 @pytest.mark.parametrize("kind", KINDS)
 def test_what_a_plan_does_not_model_is_refused_until_it_is_ignored(tmp_path, kind):
     units = {"bus": ["plant"], "p_max_mw": 200, "cost_per_mwh": 52, "cost_per_mw2h": -0.01}
-    store = {"bus": ["town"], "power_mw": 10, "energy_mwh": 10}
-    document = study_of(kind, town(tmp_path, 100, [200], generators=units, storage=store), tmp_path)
-    assert 'network.ignore = ["non-convex-costs", "storage"]' in faults_of(document)
-    document["network"]["ignore"] = ["non-convex-costs", "storage"]
+    document = study_of(kind, town(tmp_path, 100, [200], generators=units), tmp_path)
+    assert 'network.ignore = ["non-convex-costs"]' in faults_of(document)
+    document["network"]["ignore"] = ["non-convex-costs"]
     assert operated(document)[0] == pytest.approx(100 * 50 * YEAR)
+
+
+@pytest.mark.parametrize("kind", ["scenario-tree", "tso-dso"])
+def test_only_a_unit_that_must_run_pays_its_cost_at_no_output(tmp_path, kind):
+    units = {
+        "bus": ["plant", "town"],
+        "p_min_mw": [10, 0],
+        "p_max_mw": 200,
+        "cost_per_mwh": [10, 70],
+        "cost_per_h": 300,
+    }
+    assert operated(study_of(kind, town(tmp_path, 100, [200], generators=units), tmp_path))[0] == pytest.approx(
+        1300 * YEAR
+    )
+
+
+def test_the_networks_own_store_keeps_a_town_alight(tmp_path):
+    grid = town(tmp_path, 50, [100], storage={"bus": ["town"], "power_mw": 40, "energy_mwh": 30})
+    assert costs(planned(tree(grid))) == pytest.approx([50 * 50 * YEAR, 20 * LOST, 0])
+    assert 'network.ignore = ["storage"]' in faults_of(study_of("multi-stage", grid, tmp_path))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Variable .* has absent slots")
+@pytest.mark.parametrize("kind", ["scenario-tree", "tso-dso"])
+def test_the_networks_own_stores_run_as_in_pypsa(tmp_path, kind):
+    n = four_snapshots([6] * 4)
+    n.add("StorageUnit", "dam", bus="town", p_nom=30, max_hours=8, inflow=[9, 0, 2, 0], state_of_charge_initial=100)
+    n.add("Store", "tank", bus="plant", e_nom=90, e_min_pu=[0, 0.5, 0.2, 0], e_cyclic=True, standing_loss=0.01)
+    n.export_to_csv_folder(tmp_path / "grid")
+    n.optimize(log_to_console=False, include_objective_constant=False)
+    assert operated(study_of(kind, tmp_path / "grid", tmp_path, 4))[0] == pytest.approx(365 * n.objective)
 
 
 def test_a_tree_refuses_an_angle_limit_only_if_it_could_bind(tmp_path):

@@ -19,7 +19,7 @@ findings, tables, figures = report.findings, report.tables, drawings.figures
 
 
 def describe(study: TreeStudy) -> dict[str, Any]:
-    steps, outages = sum(block.steps for block in study.time.blocks), len(study.outages) + len(study.unbalancing)
+    steps, outages = sum(block.steps for block in study.time.blocks), study.outage_count
     return {
         "method": study.settings.solve.method,
         "nodes": len(study.tree),
