@@ -21,7 +21,7 @@ from gridworth.solvers.tasks import WorkerCache, run_here
 from gridworth.workflow import load_study, open_results
 from gridworth.workflow.check import check_file
 
-from paper_systems import expansion_benchmark, rwth_study
+from paper_systems import expansion_benchmark, rwth_study, write_tables
 from random_cases import dc_flows_mw, random_stages
 from support import edit, faults_of, gridworth, long, shown
 
@@ -99,6 +99,23 @@ def test_portfolios_are_in_order_and_the_big_m_cuts_nothing_off(tmp_path, seed):
     assert cost["both"] - noise <= cost_or_infinity(plan_myopically, cache, by_name["both"])
     doubled = solve_mixed(StagedProblem(study, by_name["both"], big_m_scale=2.0).form, Search(1e-7))
     assert doubled.objective == pytest.approx(cost["both"], abs=noise)
+
+
+@pytest.mark.parametrize("seed", [0, *map(long, range(1, 6))])
+def test_the_stages_bounds_hold_with_curved_costs_least_outputs_and_a_dc_line(tmp_path, seed):
+    keys = random_stages(tmp_path, seed).settings.model_dump(exclude_defaults=True)
+    units = pd.read_csv(tmp_path / "network/generators.csv").assign(
+        p_min_mw=[0, 0, 0, 30], cost_per_mw2h=[0.02, 0, 0, 0]
+    )
+    link = {"from_bus": [1], "to_bus": 4, "p_min_mw": -20, "p_max_mw": 20, "p_mw": 10, "loss_share": 0.02}
+    write_tables(tmp_path / "network", generators=units, dc_lines=link)
+    study = load_study(tmp_path / "study.toml", keys)
+    scope = scopes(study)["both"]
+    outcome, whole = (
+        plan_all_stages(WorkerCache(study), scope, None),
+        solve_mixed(StagedProblem(study, scope).form, Search(1e-7)),
+    )
+    assert (outcome.lower_bound, outcome.total_cost) == pytest.approx((whole.objective, whole.objective), rel=1e-6)
 
 
 def test_a_separate_power_flow_of_a_plan_with_shifters_on_opposite_circuits(tmp_path):
