@@ -16,11 +16,13 @@ from timing import SHARED, against, timed_run
 LARGE = SHARED / "studies/large"
 LIMIT = "security.redispatch_limit_mw"
 COST = {"objective": "cost", "security.contingency_weight": 0.001}
+SAME_OUTAGES = {"security.islanding": "skip", "security.dc_line_outages": False}
+"""Those for which the targets were set. Version 0.1.0 has no others, and lacks these keys."""
 REFERENCE_S = 6.3
 
 
 def stock(case):
-    security = {"contingencies": "n-1", "redispatch_limit_mw": 100, "unsecurable": "skip", "islanding": "skip"}
+    security = {"contingencies": "n-1", "redispatch_limit_mw": 100, "unsecurable": "skip"}
     options = [{"name": "F", "type": "flexibility", "bus": 1, "max_mw": 1}]
     return {"model": "dc", "network": {"source": f"pglib:{case}"}, "security": security, "options": options, "game": {}}
 
@@ -64,6 +66,7 @@ print(json.dumps([time.process_time() - began, peak_mb, outcome.objective]))
 
 def cold(name, python=sys.executable):
     study, overrides, *_ = STUDIES[name]
+    overrides = overrides | (SAME_OUTAGES if python == sys.executable else {})
     said = subprocess.check_output([python, "-P", "-c", ONE_COALITION, str(study), json.dumps(overrides)])
     cpu_s, peak_mb, objective = json.loads(said)
     print(f"{name}: {cpu_s:.1f} s, {peak_mb:.0f} MB, objective {objective:.3f}", flush=True)
@@ -88,7 +91,8 @@ def coalitions(release=None, *names):
 def games(*names):
     for name in names or ("500 DC", "500 AC", "1354 DC", "1354 AC", "2383 DC"):
         (study, overrides, _, target), cold_s = STUDIES[name], cold(name)
-        run = timed_run(study, "--workers", "2", *(f"--set={key}={value}" for key, value in overrides.items()))
+        words = (f"--set={key}={json.dumps(value)}" for key, value in (overrides | SAME_OUTAGES).items())
+        run = timed_run(study, "--workers", "2", *words)
         ratio, summary = (cpu_s := run.cpu_s) / cold_s, run.summary
         verdict = f" (target {target}: {'met' if ratio <= target else 'MISSED'})" if target else ""
         print(f"  {summary['coalitions']} coalitions in {summary['parts']} parts, {summary['part_solves']} solves")

@@ -54,13 +54,13 @@ def test_faults_of_the_study_and_its_network_come_together(five_bus):
 
 
 def test_likely_mistakes_get_a_note():
-    notes = load_study("five-bus-cost", {"scenarios.renewable_factors": [50], "network.ratings.1": 0}).notes
-    assert all(text in " ".join(notes) for text in ("not percentages", "worth nothing: L1-2"))
+    notes = load_study("five-bus-cost", {"network.ratings.1": 0}).notes
+    assert "worth nothing: L1-2" in " ".join(notes)
     assert "dispatches 600 MW for 300 MW" in load_study("redispatch-small", {"network.load_scale": 0.5}).notes[0]
 
 
-def test_a_cost_study_must_weigh_its_outages():
-    assert "security.contingency_weight" in faults_of("five-bus", {"objective": "cost"})
+def test_the_weights_of_a_cost_study_add_up_to_1_unless_it_gives_others():
+    assert sum(state.weight for state in load_study("five-bus", {"objective": "cost"}).states) == pytest.approx(1)
     assert "add up to 1.25" in " ".join(load_study("five-bus-cost").notes)
 
 
@@ -85,10 +85,11 @@ def test_outages_of_parallel_circuits_and_of_bridges(five_bus):
         study = load_study(five_bus, {"options": [reinforcement("L", 2, 1)]} | settings)
         return [branch for outage in study.outages for branch in outage.branches], " ".join(study.notes)
 
-    branches, notes = lost({})
+    assert lost({})[0] == list(range(9))
+    branches, notes = lost({"security.islanding": "skip"})
     assert branches == list(range(8))
     assert "1 outage would split the grid, and went unstudied: branch-9 (5-6)" in notes
     assert lost({"security.contingencies": [[2, 1]]})[0] == [0, 7]
     assert lost({"security.contingencies": ["branch-7"]})[0] == [6]
     assert lost({"security.contingencies": [7, 2]})[0] == [6, 1]
-    assert lost({"network.merge_parallel_circuits": True})[0] == list(range(6))
+    assert lost({"network.merge_parallel_circuits": True})[0] == list(range(7))

@@ -19,6 +19,7 @@ SEPARABLE = {
     "security.normal_state": "per-scenario",
     "scenarios.renewable_factors": [0.05, 0.1, 0.16],
     "scenarios.probabilities": [0.5, 0.3, 0.2],
+    "scenarios.weigh_curtailment": False,
     "options": [reinforcement("L", 1, 4), flexibility("F", "loads", activation_cost=35)],
 }
 

@@ -42,7 +42,7 @@ def test_a_journal_spares_all_but_its_torn_last_entry(tmp_path):
 
 def test_a_kill_in_the_first_coalition(tmp_path):
     out, log = tmp_path / "out", tmp_path / "log"
-    words = ["run", "overnight-118", "--out", out, "--set=game={}"]
+    words = ["run", "overnight-118", "--out", out, "--set=game={}", "--set=security.islanding=skip"]
     words += ["--set=options=[{name='L',type='reinforcement',corridor=[15,17],max_mva=50}]"]
     with started(*words, "--workers", 2, log=log) as driver:
         wait_until(lambda: "Without options: round" in log.read_text())
