@@ -101,6 +101,10 @@ class LinearSolution:
         return _with_zero(self._solution.col_dual) * self._cost_unit
 
     @cached_property
+    def row_values(self) -> Floats:
+        return np.array(self._solution.row_value)
+
+    @cached_property
     def row_duals(self) -> Floats:
         """How the objective grows as each row's bounds rise."""
         return _with_zero(self._solution.row_dual) * self._cost_unit

@@ -16,6 +16,7 @@ from ..conditions import FlowLimits
 from ..outcome import Infeasible
 from .factors import INTACT, TOLERANCE_PU, Factors
 from .layout import Layout, Offers
+from .limit_rows import LimitRows
 from .restricted_lp import RestrictedLp, capacities
 from .start import AT_LOWER, AT_REST, AT_UPPER, BASIC, Start, merit_order
 
@@ -25,7 +26,8 @@ FEW_COLUMNS = 600
 """So many cost less to hold than to choose among."""
 NEW_COLUMNS = 32
 NEW_LIMITS = 12
-"""For each step, after one solve."""
+"""For each step, after one solve. A large grid takes this share of its branches, if that is more."""
+NEW_SHARE = 0.035
 KEPT_SLACK_SHARE = 0.003
 """A start keeps the limits whose flows come this close to them."""
 PRICE_TOLERANCE = 2e-7
@@ -72,17 +74,20 @@ class Dispatch:
     """The step, branch, outage and side of each flow limit in the LP."""
     capacity: Floats
     shadow_price: Floats
-    signature: Floats
-    """Equal for limits that bind and are the same row, as for two lines in series. NaN where one does not bind."""
+    rows: LimitRows
+    is_tight: Flags
+    """By limit, whether it is reached and its branch is not overloaded."""
     start: Start
     iterations: int
 
-    def shadow_price_avoiding(self, is_avoided: Flags, max_price: Floats | None) -> Floats:
-        """Equally valid shadow prices, moved away from these branches wherever another one has the same row.
+    def shadow_price_avoiding(self, is_avoided: Flags, signature: Floats, max_price: Floats | None) -> Floats:
+        """Equally valid shadow prices, moved away from these branches wherever another one has the same row, as two
+        lines in series do. `signature` is by flow: its factors under weights that follow no pattern.
         `max_price` is by step: the most that a branch's limits after outages may be priced at together."""
         price, (step, branch, outage) = self.shadow_price.copy(), self.limits[:, :3].T
         if len(avoided := np.flatnonzero(is_avoided[branch] & (price > 0))):
-            is_twin = np.abs(self.signature[avoided, None] - self.signature) < 1e-11
+            own = np.where(self.is_tight, (self.rows.weights * signature[self.rows.flows]).sum(axis=1), np.nan)
+            is_twin = np.abs(own[avoided, None] - own) < 1e-11
             is_twin &= (step[avoided, None] == step) & ~is_avoided[branch]
             moved = avoided[has_twin := is_twin.any(axis=1)]
             np.add.at(price, is_twin[has_twin].argmax(axis=1), price[moved])
@@ -141,10 +146,10 @@ def secure_dispatch(
             # On the way from the earlier prices to these, the columns whose reduced costs change sign first.
             turn = 1 / (1 + np.abs(price) / np.clip(distance, tolerance, 1e100))
             rank = np.where(layout.is_supply & layout.has_merit_order, turn, -np.abs(price))
-            lp.add_columns(_smallest(np.where(would_move, rank, np.inf), NEW_COLUMNS))
+            lp.add_columns(_smallest(np.where(would_move, rank, np.inf), NEW_COLUMNS if layout.has_merit_order else 3 * NEW_COLUMNS))
         distance[~is_penalised] = np.abs(price[~is_penalised])
         flow, overload = factors.flows(layout.net_effects(x, offers.demand)), lp.overload(limits.upper.shape[1])
-        if len(broken := _new_limits(lp, factors.broken(flow, limits, overload))):
+        if len(broken := _new_limits(lp, factors.broken(flow, limits, overload), len(flow))):
             lp.add_limits(broken, capacities(limits, broken))
         if lacks_columns or len(broken):
             continue
@@ -183,12 +188,13 @@ class PooledLp:
         return (lp.x, lp.overload(limits.upper.shape[1]), lp.model.iterations) if lp.misses_nothing else None
 
 
-def _new_limits(lp: RestrictedLp, broken: Indices) -> Indices:
+def _new_limits(lp: RestrictedLp, broken: Indices, branch_count: int) -> Indices:
     if not len(broken):
         return broken
     held, counts, new = set(map(tuple, lp.limits.tolist())), [0] * len(lp.x), []
+    max_count = max(NEW_LIMITS, int(NEW_SHARE * branch_count))
     for limit in broken.tolist():
-        if counts[limit[0]] < NEW_LIMITS and tuple(limit) not in held:
+        if counts[limit[0]] < max_count and tuple(limit) not in held:
             counts[limit[0]] += 1
             new.append(limit)
     return np.array(new, dtype=np.int64).reshape(-1, 4)
@@ -218,7 +224,7 @@ def _dispatch(
     status[(offers.lower == offers.upper) & ~is_basic] = AT_REST
     is_candidate = (offers.lower < offers.upper) & ~is_basic & ~layout.is_tied
     is_near = _smallest(np.where(is_candidate, np.abs(reduced_costs), np.inf), NEAR_COLUMNS)
-    slack = lp.limit_slack()
+    slack, is_overloaded = lp.limit_slack()
     is_kept = slack <= KEPT_SLACK_SHARE * np.abs(lp.capacity) + TOLERANCE_PU
     kept = np.column_stack([lp.limits, states])[is_kept]
     return Dispatch(
@@ -231,7 +237,8 @@ def _dispatch(
         lp.limits,
         lp.capacity,
         -lp.limit_duals,
-        np.where(slack <= TOLERANCE_PU, lp.signatures(), np.nan),
+        lp.rows,
+        (slack <= TOLERANCE_PU) & ~is_overloaded,
         Start(status, is_basic | (is_near & (status != AT_REST)), kept, is_slack),
         iterations,
     )

@@ -8,8 +8,7 @@ A dispatch acts on the grid through its effects: the injection at each bus, then
 last what each DC line delivers.
 """
 
-from collections.abc import Mapping, Sequence
-from functools import lru_cache
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -29,7 +28,8 @@ tabulated. A branch that has less room than this gets its whole row, so that no 
 WORST_SHARE = 0.3
 """For a branch that is overloaded in the intact grid, only terms this close to its largest are tried."""
 OUTAGES_AT_ONCE = 128
-MAX_ROW_BYTES = 30e6
+MAX_ROW_BYTES = 400e6
+"""Once the PTDF rows that are kept take more, they are worked out anew."""
 SINGULAR_VALUE = 1e-9
 """A smaller one belongs to a part of the grid that the outage cuts off."""
 
@@ -45,12 +45,18 @@ class Factors(Protocol):
     def flows(self, effects: Floats) -> Floats:
         """By flow and step, from effects by step along the second axis."""
 
+    def intact_flows(self, effects: Floats) -> Floats:
+        """Likewise, before the outage if the grid is one that an outage leaves."""
+
     def broken(self, flow: Floats, limits: FlowLimits, overload: Floats | None) -> Indices:
         """Rows of step, branch, outage and side, the worst first. Each step and branch stands there once, in its worst
         state. The side is 1 for the upper limit and -1 for the lower. `overload` is allowed after an outage."""
 
-    def row(self, branch: int, outage: int) -> Floats:
-        """The flow of a branch in one state: its factors by effect, and last a constant."""
+    def weights(self, branch: Indices, outage: Indices) -> tuple[Indices, Floats]:
+        """Each branch's flow in its state, as a weighted sum of a few intact flows: a row of those, and of weights."""
+
+    def ptdf(self, flows: Indices) -> tuple[Floats, Indices]:
+        """A table of factors by effect, and the row of it that each of these intact flows has."""
 
     def remaining(self, branch: Indices, outage: Indices) -> Floats:
         """The share of each branch that is in service in its state. It is 0 in a state that does not exist."""
@@ -64,6 +70,30 @@ class Excesses(NamedTuple):
     outage: Indices
     side: Indices
     size: Floats
+
+
+class RowTable:
+    """Rows that are worked out when they are first needed. Each is found alone, so none depends on what came before."""
+
+    def __init__(self, count: int, width: int, dtype: type, row_of: Callable[[int], Floats]) -> None:
+        self._slot, self._row_of, self._filled = np.full(count, -1), row_of, 0
+        self.rows: Floats = np.zeros((0, width), dtype=dtype)
+
+    def slots(self, wanted: Indices) -> Indices:
+        """Where these stand in `rows`. An earlier answer no longer holds."""
+        if (slots := self._slot[wanted]).min(initial=0) >= 0:
+            return slots
+        if self._filled * self.rows[:1].nbytes > MAX_ROW_BYTES:
+            self._slot[:], self._filled = -1, 0
+        new = np.unique(wanted[self._slot[wanted] < 0])
+        if (needed := self._filled + len(new)) > len(self.rows):
+            grown = np.zeros((min(2 * needed, len(self._slot)), self.rows.shape[1]), dtype=self.rows.dtype)
+            grown[: self._filled] = self.rows[: self._filled]
+            self.rows = grown
+        for slot, at in enumerate(new.tolist(), start=self._filled):
+            self.rows[slot], self._slot[at] = self._row_of(at), slot
+        self._filled = needed
+        return self._slot[wanted]
 
 
 class OutageFactors:
@@ -93,7 +123,10 @@ class OutageFactors:
         self._lost_share = np.array([share for each in losses for share in each.values()])
         if len(self._lost):
             self._tabulate(losses, network)
-        self._rows = lru_cache(maxsize=int(MAX_ROW_BYTES / 8 / len(self.island)))(self._row)
+        width = len(self.island) + len(steered) + link_ends.shape[1]
+        self._ptdf = RowTable(self._ends.shape[1], width, float, self._ptdf_row)
+        self._shares = RowTable(len(branches), len(self._lost), np.float32, self._shares_row)
+        """The rows of H. They only find broken limits, whose weights are in full precision."""
 
     def flows(self, effects: Floats) -> Floats:
         first_steer, first_link = len(self.island), len(self.island) + len(self._steered)
@@ -101,6 +134,8 @@ class OutageFactors:
         driven[self._steered] += self._susceptance[self._steered, None] * effects[first_steer:first_link]
         angles = self._angles(effects[:first_steer] - self._leaving @ driven)
         return np.concatenate([self._by_angle @ angles + driven, effects[first_link:]])
+
+    intact_flows = flows
 
     def broken(self, flow: Floats, limits: FlowLimits, overload: Floats | None) -> Indices:
         own = flow[: self._branch_count]
@@ -124,9 +159,6 @@ class OutageFactors:
             flags[found.outage[is_noticeable], found.step[is_noticeable]] = True
         return flags
 
-    def row(self, branch: int, outage: int) -> Floats:
-        return self._rows(branch, outage)
-
     def remaining(self, branch: Indices, outage: Indices) -> Floats:
         term, count = self._first_term[outage], self._term_count[outage]
         share = ((count > 0) | (outage == INTACT)) * 1.0
@@ -135,21 +167,22 @@ class OutageFactors:
             share[at] -= self._lost_share[term[at] + further] * (self._lost[term[at] + further] == branch[at])
         return share
 
-    def weights(self, branch: int, outage: int) -> Floats:
-        """The flow of a branch in one state, as a weighted sum of the intact flows."""
-        weights = np.zeros(self._ends.shape[1])
-        weights[branch] = 1.0
-        if outage != INTACT:
-            lost = self._lost[self._first_term[outage] :][: self._term_count[outage]]
-            ptdf, (start, end) = self._ptdf(weights), self._ends[:, lost]
-            weights[lost] += (ptdf[start] - ptdf[end]) @ self._blocks[outage]
-        return weights
+    def weights(self, branch: Indices, outage: Indices) -> tuple[Indices, Floats]:
+        count = self._term_count[outage]
+        flows, weights = np.repeat(branch[:, None], 1 + count.max(initial=0), axis=1), np.zeros((len(branch), 1))
+        weights = np.hstack([weights + 1, np.zeros((len(branch), flows.shape[1] - 1))])
+        row, further = np.nonzero(count[:, None] > np.arange(flows.shape[1] - 1))
+        if len(row):
+            (table, slot), term = self.ptdf(branch[row]), self._first_term[outage[row]] + further
+            flows[row, further + 1], (start, end) = self._lost[term], self._ends[:, self._lost[term]]
+            weights[row, further + 1] = (table[slot, start] - table[slot, end]) * self._lone_transfer[term]
+        for at in np.flatnonzero(count > 1).tolist():
+            weights[at, 1 : 1 + count[at]] = weights[at, 1 : 1 + count[at]] @ self._blocks[int(outage[at])]
+        return flows, weights
 
-    def row_of(self, weights: Floats) -> Floats:
-        """Of a weighted sum of the intact flows."""
-        ptdf, count = self._ptdf(weights), self._branch_count
-        psdf = self._susceptance * (weights[:count] - ptdf[self._ends[0, :count]] + ptdf[self._ends[1, :count]])
-        return np.concatenate([ptdf, psdf[self._steered], weights[count:], [-(psdf * self._shift_rad).sum()]])
+    def ptdf(self, flows: Indices) -> tuple[Floats, Indices]:
+        slots = self._ptdf.slots(flows)
+        return self._ptdf.rows, slots
 
     def transfer_shares(self, lost: Indices) -> Floats:
         """The columns of H for these positions among the flows."""
@@ -158,11 +191,20 @@ class OutageFactors:
         sent[self._ends[1, lost], column] -= 1.0
         return np.pad(self._by_angle @ self._angles(sent), ((0, self._ends.shape[1] - self._branch_count), (0, 0)))
 
-    def _row(self, branch: int, outage: int) -> Floats:
-        return self.row_of(self.weights(branch, outage))
+    def _ptdf_row(self, flow: int) -> Floats:
+        by_bus, (start, end) = self._by_bus(flow), self._ends[:, self._steered]
+        by_steer = self._susceptance[self._steered] * ((self._steered == flow) - by_bus[start] + by_bus[end])
+        return np.concatenate([by_bus, by_steer, np.arange(self._branch_count, self._ends.shape[1]) == flow])
 
-    def _ptdf(self, weights: Floats) -> Floats:
-        return self._angles((self._leaving @ (self._susceptance * weights[: self._branch_count]))[:, None])[:, 0]
+    def _shares_row(self, branch: int) -> Floats:
+        by_bus, (start, end) = self._by_bus(branch), self._ends[:, self._lost]
+        return np.where((self._lost == branch) & (self._lost_share == 1), 0.0, by_bus[start] - by_bus[end])
+
+    def _by_bus(self, flow: int) -> Floats:
+        sent = np.zeros((len(self.island), 1))
+        if flow < self._branch_count:
+            np.add.at(sent[:, 0], self._ends[:, flow], self._susceptance[flow] * np.array([1.0, -1.0]))
+        return self._angles(sent)[:, 0]
 
     def _angles(self, injection: Floats) -> Floats:
         return self._factors.solve(injection * self._is_free[:, None])
@@ -190,23 +232,7 @@ class OutageFactors:
             near.append((branch, terms[column], np.abs(shares[branch, column])))
         self._near_branch, self._near_term, self._near_share = map(np.concatenate, zip(*near, strict=True))
         self._transfers = sparse.block_diag(list(self._blocks.values()), format="csr")
-        self._slot = np.full(self._branch_count, -1)
-        self._shares = np.zeros((0, len(self._lost)), dtype=np.float32)
-        """The rows of H that have been needed. They only find broken limits, whose rows are in full precision."""
-
-    def _slots_of(self, branches: Indices) -> Indices:
-        """Where their rows of H stand."""
-        if len(new := np.unique(branches[self._slot[branches] < 0])):
-            first = self._slot.max() + 1
-            if first + len(new) > len(self._shares):
-                room = min(2 * (first + len(new)), self._branch_count) - len(self._shares)
-                self._shares = np.pad(self._shares, ((0, room), (0, 0)))
-            self._slot[new], (start, end) = first + np.arange(len(new)), self._ends[:, self._lost]
-            for branch in new.tolist():
-                ptdf = self._ptdf(np.arange(self._branch_count) == branch)
-                is_lost = (self._lost == branch) & (self._lost_share == 1)
-                self._shares[self._slot[branch]] = np.where(is_lost, 0.0, ptdf[start] - ptdf[end])
-        return self._slot[branches]
+        self._lone_transfer = np.where(self._term_count[self._outage] == 1, self._transfers.diagonal(), 1.0)
 
     def _excesses(self, flow: Floats, limits: FlowLimits, overload: Floats | None, is_overloaded: Flags) -> Excesses:
         own, transfer = flow[: self._branch_count], self._transfers @ flow[self._lost]
@@ -215,11 +241,11 @@ class OutageFactors:
         branch, outage = self._suspects(np.abs(transfer).max(axis=1), room, is_overloaded)
         remaining = self.remaining(branch, outage)
         branch, outage, remaining = branch[is_there := remaining > 0], outage[is_there], remaining[is_there]
-        term, count, slot = self._first_term[outage], self._term_count[outage], self._slots_of(branch)
-        after = own[branch] + self._shares[slot, term][:, None] * transfer[term]
+        term, count, slot = self._first_term[outage], self._term_count[outage], self._shares.slots(branch)
+        after = own[branch] + self._shares.rows[slot, term][:, None] * transfer[term]
         for further in range(1, count.max(initial=0)):
             at = np.flatnonzero(count > further)
-            after[at] += self._shares[slot[at], term[at] + further][:, None] * transfer[term[at] + further]
+            after[at] += self._shares.rows[slot[at], term[at] + further][:, None] * transfer[term[at] + further]
         excess = np.maximum(after - limits.upper[1, branch], limits.lower[1, branch] - after)
         if overload is not None:
             excess = excess * remaining[:, None] - overload[branch]
@@ -235,8 +261,8 @@ class OutageFactors:
         near = np.flatnonzero(
             self._near_share * size[self._near_term] > np.where(is_tight, np.inf, room)[self._near_branch]
         )
-        slots = self._slots_of(tight := np.flatnonzero(is_tight))
-        reach = np.abs(self._shares[slots]) * size.astype(np.float32)
+        slots = self._shares.slots(tight := np.flatnonzero(is_tight))
+        reach = np.abs(self._shares.rows[slots]) * size.astype(np.float32)
         least = np.where(is_overloaded[tight], WORST_SHARE * reach.max(axis=1), room[tight])
         row, term = np.divmod(np.flatnonzero(reach > least[:, None].astype(np.float32)), len(size))
         return np.append(self._near_branch[near], tight[row]), self._outage[np.append(self._near_term[near], term)]
@@ -263,9 +289,15 @@ class AfterOutage:
         over[self._is_open[: len(own)]] = 0.0
         return _worst_first(over, np.full(own.shape, INTACT), np.where(own > limits.upper[0], 1, -1))
 
-    def row(self, branch: int, outage: int) -> Floats:
-        own, lost = self._intact.row(branch, INTACT), [self._intact.row(at, INTACT) for at in self._lost.tolist()]
-        return own + self._detours[branch] @ np.reshape(lost, (len(lost), len(own)))
+    def weights(self, branch: Indices, outage: Indices) -> tuple[Indices, Floats]:
+        flows = np.column_stack([branch, np.tile(self._lost, (len(branch), 1))])
+        return flows, np.column_stack([np.ones(len(branch)), self._detours[branch]])
+
+    def ptdf(self, flows: Indices) -> tuple[Floats, Indices]:
+        return self._intact.ptdf(flows)
+
+    def intact_flows(self, effects: Floats) -> Floats:
+        return self._intact.flows(effects)
 
     def remaining(self, branch: Indices, outage: Indices) -> Floats:
         return np.ones(len(branch))

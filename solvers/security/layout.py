@@ -70,6 +70,18 @@ class Layout:
         return self.effects.T.tocsr()
 
     @cached_property
+    def padded_effects(self) -> tuple[Indices, Floats]:
+        """Each column's effects and their sizes, along the second axis. The first axis is as long as any needs."""
+        by_column, counts = self.effects_by_column, np.diff(self.effects_by_column.indptr)
+        which, size = np.zeros((2, counts.max(initial=1), len(counts)))
+        cells = (
+            np.arange(by_column.nnz) - np.repeat(by_column.indptr[:-1], counts),
+            np.repeat(np.arange(len(counts)), counts),
+        )
+        which[cells], size[cells] = by_column.indices, by_column.data
+        return which.astype(np.int64), size
+
+    @cached_property
     def is_supply(self) -> Flags:
         return np.asarray(self.injection.sum(axis=0)) == 1
 

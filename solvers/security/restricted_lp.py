@@ -4,6 +4,7 @@ Each balance and each hard limit has a penalised slack variable, here called a m
 prices, which show the columns that it lacks.
 """
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from ..backends.linear_model import LinearModel, usual_cost
 from ..conditions import FlowLimits
 from .factors import INTACT, TOLERANCE_PU, Factors
 from .layout import Layout, Offers
+from .limit_rows import NO_ROWS, LimitRows
 from .start import AT_UPPER, BASIC, BINDS, IS_OVERLOADED, IS_SLACK, Start
 
 PENALTY_FACTOR = 100.0
@@ -50,7 +52,7 @@ class RestrictedLp:
         self.capacity: Floats = np.zeros(0)
         self.limits: Indices = np.zeros((0, 4), dtype=np.int64)
         """Each flow limit's step, branch, outage and side. Side times the flow may be at most its capacity."""
-        self._rows, self._at_rest, self.first_limit = np.zeros((0, rest.shape[1])), np.zeros(0), len(lower)
+        self.rows, self._at_rest, self.first_limit = NO_ROWS, np.zeros(0), len(lower)
         self._costs: Floats = np.zeros(0)
         at_rest = by_row @ rest.ravel()
         self.model.add_rows_by_entry(
@@ -68,7 +70,7 @@ class RestrictedLp:
         entry = np.repeat(standing.indptr[new] - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
         rows, values = standing.indices[entry], standing.data[entry]
         if len(self.limits):
-            limit, position, factors = self._entries(0, is_new)
+            limit, position, factors = self._entries(self.rows, is_new)
             owner = np.append(np.repeat(np.arange(len(new)), counts), position - len(self._columns))
             order, counts = np.argsort(owner, kind="stable"), np.bincount(owner, minlength=len(new))
             rows, values = np.append(rows, limit + self.first_limit)[order], np.append(values, factors)[order]
@@ -78,14 +80,14 @@ class RestrictedLp:
     def add_limits(self, new: Indices, capacity: Floats) -> None:
         if not len(new):
             return
-        layout, first, (step, side) = self._layout, len(self.limits), new[:, [0, 3]].T
-        factors = side[:, None] * [self._factors.row(branch, outage) for branch, outage in new[:, 1:3].tolist()]
-        rows = np.ascontiguousarray((layout.effects_by_column @ factors[:, :-1].T).T)
-        at_rest = factors[:, -1] + np.einsum("ij,ij->i", rows, self._rest[step])
-        at_rest -= np.einsum("ij,ij->i", factors[:, : layout.bus_count], self._offers.demand[step])
-        self.limits, self._rows = np.concatenate([self.limits, new]), np.concatenate([self._rows, rows])
+        first, rows = len(self.limits), LimitRows.of(self._factors, new)
+        self.limits, self.rows, at_rest = (
+            np.concatenate([self.limits, new]),
+            self.rows.joined(rows),
+            rows.at(self._flow_at_rest),
+        )
         self.capacity, self._at_rest = np.append(self.capacity, capacity), np.append(self._at_rest, at_rest)
-        limit, position, values = self._entries(first, self.is_active)
+        limit, position, values = self._entries(rows, self.is_active)
         overload = self._overload_columns(new)
         if len(soft := np.flatnonzero(overload >= 0)):
             order = np.argsort(limit := np.append(limit, soft), kind="stable")
@@ -111,8 +113,8 @@ class RestrictedLp:
         self.model.start_from((columns, np.where(is_slack, linear_model.BASIC, linear_model.AT_UPPER)))
 
     def solve(self) -> None:
-        solution, is_own = self.model.solve(), self._columns >= 0
-        self._moves, self.duals = solution.values, solution.row_duals[:-1]
+        self._solution, is_own = self.model.solve(), self._columns >= 0
+        self._moves, self.duals = self._solution.values, self._solution.row_duals[:-1]
         moves = self._moves[:-1]
         self.x = self._rest.copy()
         self.x.reshape(-1)[self._columns[is_own]] += moves[is_own]
@@ -135,11 +137,9 @@ class RestrictedLp:
     def reduced_costs(self) -> Floats:
         """By step and column, those outside the LP included."""
         costs = self._offers.cost - (self._standing @ self.duals[: self.first_limit]).reshape(self.x.shape)
-        if len(binding := np.flatnonzero(self.limit_duals)):
-            binding = binding[np.argsort(self.limits[binding, 0], kind="stable")]
-            step = self.limits[binding, 0]
-            firsts = np.flatnonzero(np.concatenate([[True], step[1:] != step[:-1]]))
-            costs[step[firsts]] -= np.add.reduceat(self.limit_duals[binding, None] * self._rows[binding], firsts)
+        if self.limit_duals.any():
+            by_effect = self.rows.combined(self._factors, self.limit_duals, len(self.x))
+            costs -= (self._layout.effects_by_column @ by_effect.T).T
         return costs
 
     @property
@@ -150,18 +150,10 @@ class RestrictedLp:
     def limit_duals(self) -> Floats:
         return self.duals[self.first_limit :]
 
-    def limit_slack(self) -> Floats:
-        moved = np.einsum("ij,ij->i", self._rows, (self.x - self._rest)[self.limits[:, 0]])
-        slack = self.capacity - self._at_rest - moved
-        if self._overloads:
-            slack += self._moves[self._overload_of] / self._factors.remaining(self.limits[:, 1], self.limits[:, 2])
-        return slack
-
-    def signatures(self) -> Floats:
-        """One number for each hard limit's row: its factors under weights that follow no pattern. A limit that may be
-        overloaded is like others only while it is not."""
-        signature = np.einsum("ij,j->i", self._rows, np.sin(np.arange(1, self._rows.shape[1] + 1) ** 2.0))
-        return np.where(self._moves[self._overload_of] > TOLERANCE_PU, np.nan, signature)
+    def limit_slack(self) -> tuple[Floats, Flags]:
+        """With whether each one's branch is overloaded."""
+        slack = self.capacity - self._at_rest - self._solution.row_values[self.first_limit :]
+        return slack, self._moves[self._overload_of] > TOLERANCE_PU
 
     def penalised_steps(self) -> Flags:
         """Those whose shadow prices come from the penalty of a miss."""
@@ -184,12 +176,19 @@ class RestrictedLp:
         states = np.where(is_slack[self.first_limit :], IS_SLACK, np.where(is_overloaded, IS_OVERLOADED, BINDS))
         return is_basic[:-2].reshape(self.x.shape), is_slack[self.balance_count : self.first_cap], states
 
-    def _entries(self, first: int, is_wanted: Flags) -> tuple[Indices, Indices, Floats]:
-        """Of the limits from `first` on, in these columns: the limit from there, the LP's column, the factor."""
-        step, rows = self.limits[first:, 0], self._rows[first:]
-        limit, column = np.divmod(np.flatnonzero(is_wanted[step]), rows.shape[1])
-        is_kept = np.abs(values := rows[limit, column]) > NEGLIGIBLE_FACTOR
-        return limit[is_kept], self._position[step[limit], column][is_kept], values[is_kept]
+    @cached_property
+    def _flow_at_rest(self) -> Floats:
+        return self._factors.intact_flows(self._layout.net_effects(self._rest, self._offers.demand))
+
+    def _entries(self, rows: LimitRows, is_wanted: Flags) -> tuple[Indices, Indices, Floats]:
+        """Of these rows in these columns: the row, the LP's column, and the factor."""
+        step, column = np.nonzero(is_wanted)
+        by_step = np.bincount(step, minlength=len(is_wanted))
+        counts, firsts = by_step[rows.step], (np.cumsum(by_step) - by_step)[rows.step]
+        row = np.repeat(np.arange(len(counts)), counts)
+        wanted = np.repeat(firsts - np.cumsum(counts) + counts, counts) + np.arange(len(row))
+        is_kept = np.abs(values := rows.entries(self._factors, self._layout, row, column[wanted])) > NEGLIGIBLE_FACTOR
+        return row[is_kept], self._position[step, column][wanted[is_kept]], values[is_kept]
 
     def _overload_columns(self, limits: Indices) -> Indices:
         """For each limit, or -1 for one that is hard. Those that the LP lacks are added."""

@@ -11,6 +11,7 @@ from ...cases.network.topology import islands_with, topology
 from ..checks.outage_flows import OutageFlows
 from ..conditions import FlowLimits, States, ratings_mva
 from ..projects.portfolio import Portfolio
+from .block_model import BlockModel
 from .dispatch import Dispatch
 from .factors import AfterOutage, OutageFactors
 from .system import PowerSystem
@@ -19,8 +20,8 @@ MAX_KEPT_OUTAGE_BYTES = 30e6
 
 
 class Topology:
-    def __init__(self, system: PowerSystem, is_built: Flags, steered: Indices) -> None:
-        """`is_built` is by project, and counts for the topological ones only."""
+    def __init__(self, system: PowerSystem, is_built: Flags, model: BlockModel) -> None:
+        """`is_built` is by project, and counts for the topological ones only. `model` is that of any block."""
         grid, self._system = system.grid, system
         self.is_closed = np.ones(len(grid.branches), dtype=bool)
         self.is_closed[len(grid.branches) - len(system.circuits) :] = is_built[system.circuits]
@@ -40,7 +41,9 @@ class Topology:
             lost | {len(grid.branches) + at: 1.0 for at in outage.dc_lines if has_link[at]} if is_secured else {}
             for outage, lost, is_secured in zip(system.outages, self.lost_branches, self.is_secured, strict=True)
         ]
-        self.factors = OutageFactors(grid, self.is_closed, losses, steered, system.link_ends)
+        self.factors = OutageFactors(grid, self.is_closed, losses, model.steered, system.link_ends)
+        pattern = model.layout.effects @ np.sin(np.arange(1, model.layout.effects.shape[1] + 1) ** 2.0)
+        self._signature = np.diff(self.factors.flows(np.column_stack([0 * pattern, pattern])), axis=1)[:, 0]
         self.power_flows = OutageFlows(grid, self.is_closed, losses, system.link_ends)
         self.after = lru_cache(maxsize=int(MAX_KEPT_OUTAGE_BYTES / 32 / len(grid.buses)))(self._after)
         branches = grid.branches
@@ -75,7 +78,7 @@ class Topology:
         if not len(self._project):
             return np.zeros(len(is_built))
         may_rise = np.bincount(self._branch, ~is_built[self._project], len(self.is_closed)) > 0
-        price = dispatch.shadow_price_avoiding(may_rise, overload_cost)
+        price = dispatch.shadow_price_avoiding(may_rise, self._signature, overload_cost)
         by_branch = np.bincount(dispatch.limits[:, 1], np.maximum(price, 0.0), len(self.is_closed))
         return np.bincount(self._project, by_branch[self._branch] * self._added_pu, len(is_built)).astype(float)
 

@@ -112,9 +112,6 @@ def _emergency_view(block: Block, intact: StateView, found: Found, capacity_mva:
 
 def _nodal_prices(block: Block, dispatch: Dispatch, step: int) -> Floats:
     """The limits' prices give the differences within each island, and the balance's own price gives its level."""
-    factors, bus_count = block.topology.factors, block.model.layout.bus_count
-    prices = dispatch.balance_price[step, factors.island].copy()
-    for (own_step, branch, outage, side), price in zip(dispatch.limits.tolist(), dispatch.shadow_price, strict=True):
-        if own_step == step and price:
-            prices -= side * price * factors.row(branch, outage)[:bus_count]
-    return prices / block.model.system.grid.base_mva
+    factors, grid = block.topology.factors, block.model.system.grid
+    by_effect = dispatch.rows.combined(factors, dispatch.shadow_price, len(dispatch.x))
+    return (dispatch.balance_price[step, factors.island] - by_effect[step, : len(grid.buses)]) / grid.base_mva

@@ -44,15 +44,19 @@ class Survey:
         solved, lost, *_ = self._solver.appraise(block, start)
         dispatch, weight_h = block.priced_in_money(solved), block.hours.weight_h[:, 0]
         price = np.maximum(dispatch.shadow_price, 0.0)
-        cost = np.zeros(len(price)) if is_brief else _costs_of_limits(self._solver, block, solved)
-        for at in np.flatnonzero((price > 0) | (cost > 0)):
-            found = [price[at] / self._base_mva, price[at] * dispatch.capacity[at], cost[at]]
-            self.limits[tuple(dispatch.limits[at, 1:3].tolist())] += found
-            self.outages[int(dispatch.limits[at, 2])][0] += cost[at]
+        for at in np.flatnonzero(price):
+            amounts = [price[at] / self._base_mva, price[at] * dispatch.capacity[at], 0.0]
+            self.limits[tuple(dispatch.limits[at, 1:3].tolist())] += amounts
         if lost:
             self._add_lost_load(future, block, solved, lost)
         if is_brief:
             return
+        cost = _costs_of_limits(self._solver, block, solved)
+        for (_, branch, outage, _), own in zip(
+            solved.secure.dispatch.limits[cost > 0].tolist(), cost[cost > 0], strict=True
+        ):
+            self.limits[branch, outage][2] += own
+            self.outages[outage][0] += own
         is_at_limit = (solved.verified.flows.excess_pu > -TOLERANCE_PU) & block.topology.is_closed[:, None]
         self.at_limit_h += is_at_limit @ weight_h
         self.rent += np.bincount(dispatch.limits[:, 1], price * dispatch.capacity, len(self.rent))
@@ -131,14 +135,13 @@ def inspect_step(solver: AppraisalSolver, coalition: int, part: int, row: int | 
 def _costs_of_limits(solver: AppraisalSolver, block: Block, solved: Solved) -> Floats:
     """What the dispatch costs beyond one without any flow limit, shared among its limits. Each counts with its shadow
     price times the flow that it has turned away."""
-    dispatch, factors, layout = solved.secure.dispatch, block.topology.factors, block.model.layout
-    if not len(binding := np.flatnonzero(dispatch.shadow_price > 0)):
+    dispatch = solved.secure.dispatch
+    if not (dispatch.shadow_price > 0).any():
         return np.zeros(len(dispatch.limits))
     unlimited = np.full(block.limits.upper.shape, np.inf)
     free = solver.dispatch(replace(block, limits=FlowLimits(-unlimited, unlimited)), BlockStart())
-    moved, weights = layout.effects @ (free.secure.dispatch.x - dispatch.x).T, np.zeros(len(dispatch.limits))
-    for at, (step, branch, outage, side) in zip(binding, dispatch.limits[binding].tolist(), strict=True):
-        weights[at] = dispatch.shadow_price[at] * max(side * factors.row(branch, outage)[:-1] @ moved[:, step], 0.0)
+    turned_away = dispatch.rows.at(free.secure.dispatch.flow - dispatch.flow)
+    weights = np.maximum(dispatch.shadow_price, 0.0) * np.maximum(turned_away, 0.0)
     return max(solved.verified.cost - free.verified.cost, 0.0) * weights / (weights.sum() or 1.0)
 
 

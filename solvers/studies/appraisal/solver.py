@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....cases.arrays import Array, Flags, Floats, Indices
+from ....cases.arrays import Array, Flags, Floats
 from ....cases.studies.appraisal.scenarios import Future
 from ....cases.studies.appraisal.study import AppraisalStudy
 from ....cases.studies.secure_operation import factor_bytes
@@ -56,11 +56,10 @@ class AppraisalSolver:
         self.engine = Engine(SolveSettings(time_limit_s=study.settings.solve.time_limit_s))
         self._shifted_buses = [each.buses[0] for each in study.projects if equations_of(each).MOVES_LOAD]
         self._models: dict[bytes, BlockModel] = {}
-        self._steered: Indices = np.zeros(0, dtype=np.int64)
         self._hours = lru_cache(maxsize=4)(lambda at, block: hours_of(study, self.system, study.futures[at], block))
         kept = int(min(MAX_FACTOR_BYTES / (1.3 * factor_bytes(study.grid, study.outages) + 1), MAX_TOPOLOGIES))
         self._topology = lru_cache(maxsize=max(kept, 1))(
-            lambda built: Topology(self.system, np.frombuffer(built, dtype=bool), self._steered)
+            lambda built: Topology(self.system, np.frombuffer(built, dtype=bool), next(iter(self._models.values())))
         )
 
     def solve(self, coalition: int, start: Floats | None, part: int = 0) -> Outcome:
@@ -131,7 +130,6 @@ class AppraisalSolver:
         self._models[key] = model
         if len(self._models) > MAX_MODELS:
             del self._models[next(iter(self._models))]
-        self._steered = model.steered
         topology = self._topology((is_built & self.study.can_harm).tobytes())
         limits = topology.limits(is_built, hours.rating_factor)
         return Block(hours, model, topology, is_built, limits, self.engine, self._plain)

@@ -139,7 +139,7 @@ def _kernel_of(study: RedispatchStudy) -> tuple[BlockModel, Topology]:
     nowhere, nobody = (np.zeros(count, dtype=bool) for count in (len(network.buses), len(offerers_curves(network))))
     system = PowerSystem(network, study.outages, study.uses_emergency_ratings, nowhere, nobody)
     model = BlockModel(system, _hours_of(study, network), Engine(SolveSettings()))
-    return model, Topology(system, NO_PROJECTS, model.steered)
+    return model, Topology(system, NO_PROJECTS, model)
 
 
 def _hours_of(study: RedispatchStudy, network: Network) -> Hours:

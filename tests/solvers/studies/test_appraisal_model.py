@@ -64,7 +64,7 @@ def test_a_dispatch_that_breaks_a_limit_after_an_outage_gives_no_number(tmp_path
 
 @pytest.mark.parametrize("fault", ["sheds too little", "forgets the ratings"])
 def test_a_wrong_state_after_an_outage_gives_no_number(tmp_path, monkeypatch, fault):
-    study, witness = random_appraisal(tmp_path, 0, **{"network.rating_scale": 0.7}), emergency.Emergency._witness
+    study, witness = random_appraisal(tmp_path, 0, **{"network.rating_scale": 0.5}), emergency.Emergency._witness
 
     def without_shedding(self, *arguments):
         found = witness(self, *arguments)
@@ -188,7 +188,8 @@ def test_a_day_of_a_pypsa_network_equals_its_security_constrained_optimum(tmp_pa
 def test_what_a_pypsa_network_has_beyond_the_model_is_refused(tmp_path):
     network = pypsa_day(0, steps=48)
     network.storage_units["spill_cost"] = 1.0
-    assert 'network.ignore = ["storage-costs"]' in faults_of(study := pypsa_study(tmp_path, network))
+    study = pypsa_study(tmp_path, network)
+    assert 'network.ignore = ["storage-costs"]' in faults_of(study)
     notes = " ".join(load_study(study, {"network.ignore": ["storage-costs"]}).notes)
     assert "whose weights add up to 17," in notes
     assert "48 snapshots of its own" in faults_of(study, {"profiles.table": "study.toml"})
