@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -61,14 +62,17 @@ def run(
 
 
 def _free_folder(study: Study, sweep: "Sweep | None", *, plain: bool) -> Path:
-    """The usual one, unless that holds other inputs, or the study has no name of its own. The same inputs get the
-    same."""
+    """The usual one, unless that holds other inputs or the user's files, or the study has no name of its own. The same
+    inputs get the same."""
     from .store.folder import fingerprint, holds_solves, open_store
+    from .store.ownership import refuse_foreign_folder
 
     folder, inputs = default_folder(study), fingerprint(study, plain=plain)
     has_name = not sweep and (study.origin is None or study.origin.is_file)
-    if has_name and not (holds_solves(folder) and open_store(folder).attrs["inputs"] != inputs):
-        return folder
+    with suppress(InputError):
+        refuse_foreign_folder(folder)
+        if has_name and not (holds_solves(folder) and open_store(folder).attrs["inputs"] != inputs):
+            return folder
     return folder.with_name(f"{study.name}-{digest((sorted(inputs.items()), sweep and sorted(sweep.values)))[-8:]}")
 
 
@@ -89,7 +93,7 @@ def run_study(
         kind_named(study.settings.kind).solve(study, run)
 
     def report(results: "Results", claim: "Claim") -> None:
-        write_report(results, kind_of(results), claim)
+        write_report(results, kind_of(results), claim, progress.say)
 
     return drive_study(
         study, folder, placement, progress, solve, report, plain=plain, once_idle=library_loader, sweep=sweep

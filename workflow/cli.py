@@ -120,7 +120,7 @@ def run(
         raise RunError(f"{damage}. Restore it, or use another --out.") from None
     except RunError as error:
         raise RunError(f"{error}\nWhat was done is saved in {folder}; the same command carries on.") from None
-    print(f"\n{results_text(results, kind_of(results))}\n\nReport: {folder / 'report.html'}")
+    print(f"\n{results_text(results, kind_of(results))}\n\nReport: {results.report}")
     raise typer.Exit(0 if results.is_complete else UNFINISHED)
 
 
@@ -140,14 +140,14 @@ def submit(
     from .cluster.profile import find_profile
     from .cluster.submit import dry_run_text, submit_driver
     from .loading import find_study
-    from .runs.memory import refuse_if_too_large
+    from .runs.driver import refuse_unfit
     from .runs.placement import Placement
 
     loaded, profile = study_and_profile(study, assignments, cluster)
     assert profile is not None
-    refuse_if_too_large(loaded, Placement(profile=profile, dashboard=dashboard), plain=plain)
     sweep = sweep_of(loaded, sweeps)
     folder = out or default_folder(loaded, is_sweep=bool(sweep))
+    refuse_unfit(loaded, sweep, folder, Placement(profile=profile, dashboard=dashboard), plain=plain)
     arguments = [str(find_study(study).absolute()), f"--cluster={find_profile(cluster).absolute()}"]
     arguments += [f"--out={folder.absolute()}", *(f"--set={assignment}" for assignment in assignments or ())]
     arguments += [f"--sweep={word}" for word in sweeps or ()]
@@ -170,10 +170,16 @@ def probe(
     from .api import default_folder
     from .cluster.probe import probe as try_profile
     from .cluster.profile import load_profile
+    from .store.ownership import refuse_foreign_folder
 
     loaded, profile = study_and_profile(study, assignments, cluster) if study else (None, load_profile(cluster))
     assert profile is not None
     folder = out or (default_folder(loaded) if loaded else Path("results"))
+    if out or loaded:
+        try:
+            refuse_foreign_folder(folder)
+        except InputError as error:  # the probe itself writes only into a new folder of its own
+            _say(f"Warning: a run would be refused. {error}")
     findings = try_profile(profile, folder, loaded.memory_bytes(plain=False) if loaded else (0, 0), wait, _say)
     print("\n".join(f"{verdict:<8} {subject:<10} {text}" for verdict, subject, text in findings))
     raise typer.Exit(UNFINISHED if any(each.verdict == "FAULT" for each in findings) else 0)
@@ -234,7 +240,7 @@ def report(folder: FolderArgument) -> None:
     from .report.files import write_latest_report
     from .store.results import rereading
 
-    print(f"Report: {rereading(folder, lambda: write_latest_report(folder, kind_of))}")
+    print(f"Report: {rereading(folder, lambda: write_latest_report(folder, kind_of, _say))}")
 
 
 @app.command()

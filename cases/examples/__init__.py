@@ -1,10 +1,11 @@
 """The bundled studies. Each is a folder NAME with NAME.toml, whose first line says what it shows."""
 
-import shutil
+import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from ..errors import InputError, nearest
+from ..whole_files import write_whole
 
 FOLDER = Path(__file__).parent
 
@@ -30,13 +31,13 @@ def copy_example(name: str, target: Path, others: Mapping[str, Sequence[Path]] |
     files = others.get(name) or sorted(main.parent.rglob("*"))
     copies = {file: target / file.relative_to(main.parent) for file in files if file.is_file()}
     if taken := [
-        f"{copy}: exists already; choose another folder with --to" for copy in copies.values() if copy.exists()
+        f"{copy}: exists already; choose another folder with --to" for copy in copies.values() if os.path.lexists(copy)
     ]:
         raise InputError(*taken)
     try:
-        for file, copy in copies.items():
+        for copy in copies.values():
             copy.parent.mkdir(parents=True, exist_ok=True)
-            shutil.copyfile(file, copy)
+        write_whole([(copy, file.read_bytes()) for file, copy in copies.items()])
     except OSError as error:
         raise InputError(f"{target}: cannot be written: {error.strerror}") from None
     return copies[main]

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from ..errors import FolderLost, Stopped
 from ..execution.pool import Listener
 from ..store.claim import Claim
+from ..store.ownership import head_of
 from .commands import SlurmError, patiently
 from .queue import cancel_named, jobs_named
 from .run_files import RunFiles, text_of
@@ -21,7 +22,7 @@ QUICK_S = 15.0
 def clear_workers(files: RunFiles, claim: Claim) -> None:
     """The jobs and keys of a folder that is lost belong to its new driver."""
     with suppress(FolderLost):
-        claim.remove(files.keys)
+        _remove_keys(files, claim)
         if files.jobs_flag.exists() and shutil.which("scancel"):
             cancel_named(files.job_name("worker"), text_of(files.jobs_flag).split(), timeout_s=QUICK_S)
             claim.remove(files.jobs_flag)
@@ -50,6 +51,16 @@ def no_jobs_left(claim: Claim, profile: "Profile | None", listener: Listener) ->
         if may_outlast and files.jobs_flag.exists() and claim.is_held and shutil.which("scancel"):
             remedy = f"Cancel them with: scancel --name={files.job_name('worker')}"
             listener.say(f"Warning: SLURM could not be reached, so worker jobs may be left. {remedy}")
+
+
+def _remove_keys(files: RunFiles, claim: Claim) -> None:
+    """Only a run's own, which are in a folder that nobody else can read."""
+    with suppress(OSError):
+        is_private = not files.keys.lstat().st_mode & 0o077
+        for path in (files.keys / "key.pem", files.keys / "certificate.pem"):
+            if (head := head_of(path)) == b"" or (is_private and head and head.startswith(b"-----BEGIN")):
+                claim.remove(path)
+        files.keys.rmdir()
 
 
 def _clear_leftovers(files: RunFiles, claim: Claim, listener: Listener) -> None:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from ...cases.errors import InputError
 from ...cases.studies.study import Study
+from ...cases.whole_files import write_whole
 from .allocation import srun_command
 from .commands import SlurmError, call, patiently
 from .driver_job import driver_job
@@ -54,13 +55,13 @@ def submit_driver(
     swept: Collection[str] = (),
 ) -> str:
     """Returns what to tell the user. Whatever would make the job fail at once is found here, before it waits."""
-    from ..store.folder import open_store_for, refuse_other_model
+    from ..store.folder import open_store_for
     from ..store.lock import drive
+    from ..store.ownership import Ledger
 
     def warn(text: str) -> None:
         say(f"Warning: {text}")
 
-    refuse_other_model(folder)
     files = RunFiles(folder)
     script = driver_script(profile, files, run_arguments)
     for warning in site_warnings(profile):
@@ -72,10 +73,10 @@ def submit_driver(
         rehearse(worker_script(profile, files, "tcp://127.0.0.1:1"))
     with drive(folder, say=say) as driver:
         open_store_for(study, driver.claim, plain=plain, swept=swept)
-        driver.claim.write(files.driver_script, script.encode())
+        Ledger(folder, driver.claim).write({f"slurm/{files.driver_script.name}": script.encode()})
         driver.claim.remove(files.requeue_fault)
     key = submit_once(script, lambda: driver_job(files, is_thorough=True), queued, profile.patience_s, warn)
-    files.driver_job.write_text(key)
+    write_whole([(files.driver_job, key.encode())])
     cluster = "".join(f" --clusters={name}" for name in key.split(";")[1:])
     return (
         f"Submitted job {id_of(key)}.\n"

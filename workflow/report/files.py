@@ -11,7 +11,7 @@ from ..games.coalitions import pack_masks
 from ..games.reduction import variable_name
 from ..games.table import STATUSES
 from ..store.claim import Claim
-from ..store.folder import REPORT_DUE_FILE, REPORT_FILE
+from ..store.ownership import REPORT_DUE_FILE, REPORT_FILE, Ledger, head_of
 from ..store.results import INDICES_BY_METHOD, GameResults, Results, read_results
 from .assumptions import assumptions
 from .figures.canvas import Drawing
@@ -25,13 +25,13 @@ from .state import state_of, usage_in_words
 from .summary import GameSummary, answer, kind_tables, summarise
 from .tables import Cell, Table
 
-WRITTEN_LIST = ".written"
-"""Names the tables and figures of the latest report, which the next one replaces."""
 MAX_CSV_ROWS = 65_536
 """Tables by coalition are written up to this size. Larger ones are better read from the store."""
 
 
-def write_report(results: Results, kind: KindReport, claim: Claim | None = None) -> Path:
+def write_report(
+    results: Results, kind: KindReport, claim: Claim | None = None, say: Callable[[str], object] = str
+) -> Path:
     """Returns the page's path. A driver gives its claim on the folder."""
     import jinja2
 
@@ -53,6 +53,7 @@ def write_report(results: Results, kind: KindReport, claim: Claim | None = None)
     if snippet := snippet_of(kind, results):
         texts["tables/proposed-options.toml"] = snippet
     layers = [layer for figure in (*figures[len(own_figures) :], *own_figures) for layer in figure.layers]
+    ledger = Ledger(results.folder, claim)
     script = Path(__file__).with_name("page.js").read_text("utf-8")
     template = jinja2.Template(Path(__file__).with_name("page.html").read_text("utf-8"), autoescape=True)
     html = template.render(
@@ -73,20 +74,30 @@ def write_report(results: Results, kind: KindReport, claim: Claim | None = None)
         tables=[table for table in own_tables if table.is_shown and (table.rows or not table.terminal_rows)],
         figures=own_figures,
         trust=trust_in_plans(results.plans) if results.plans else [],
-        files=sorted(texts),
+        files=sorted(
+            ledger.place_for(name, text.encode()).relative_to(results.folder).as_posix() for name, text in texts.items()
+        ),
         as_base64=lambda svg: base64.b64encode(svg.encode()).decode(),
     )
     texts |= {f"figures/{figure.name}.svg": figure.svg for figure in figures}
-    _replace_files(results.folder, texts | {REPORT_FILE: html}, claim)
-    if claim or results.is_complete:
-        _remove(results.folder / REPORT_DUE_FILE, claim)
-    return results.folder / REPORT_FILE
+    places = ledger.write({name: text.encode() for name, text in (texts | {REPORT_FILE: html}).items()})
+    for name, place in places.items():
+        if place != (usual := results.folder / name):
+            say(f"Warning: {usual} is not as gridworth wrote it, so it is kept. The new one is {place.name}.")
+    # A table that this report no longer has, such as exact values beside new estimates, would mislead.
+    for outdated in ledger.own_files("tables/*", "figures/*", "report*.html") - set(places.values()):
+        ledger.remove(outdated)
+    if (claim or results.is_complete) and head_of(results.folder / REPORT_DUE_FILE) == b"":
+        ledger.remove(results.folder / REPORT_DUE_FILE)
+    return places[REPORT_FILE]
 
 
-def write_latest_report(folder: Path, kind_of: Callable[[Results], KindReport]) -> Path:
+def write_latest_report(
+    folder: Path, kind_of: Callable[[Results], KindReport], say: Callable[[str], object] = str
+) -> Path:
     """For whoever is not the folder's driver. A run that ends meanwhile must not be left with an unfinished page."""
     results = read_results(folder)
-    page = write_report(results, kind_of(results))
+    page = write_report(results, kind_of(results), say=say)
     if results.driver and not results.is_complete:
         latest = read_results(folder)
         if latest.is_complete or not latest.driver:
@@ -106,28 +117,6 @@ def _game_figures(
     if summary.synergy and f"{prefix}overlap" not in own:
         drawn.append(synergy_map(f"{prefix}synergy", game))
     return drawn
-
-
-def _replace_files(folder: Path, texts: dict[str, str], claim: Claim | None) -> None:
-    """A table that this report no longer has, such as exact values beside new estimates, would mislead."""
-    if claim:
-        claim.check()
-    listing, write = folder / WRITTEN_LIST, claim.write if claim else Path.write_bytes
-    outdated = set(listing.read_text().split() if listing.exists() else ()) - set(texts)
-    for kind in ("tables", "figures"):
-        (folder / kind).mkdir(exist_ok=True)
-        for file in (folder / kind).iterdir():
-            if f"{kind}/{file.name}" in outdated:
-                _remove(file, claim)
-    for name, text in ({WRITTEN_LIST: "\n".join(texts)} | texts).items():
-        write(folder / name, text.encode())
-
-
-def _remove(file: Path, claim: Claim | None) -> None:
-    if claim:
-        claim.remove(file)
-    else:
-        file.unlink(missing_ok=True)
 
 
 def _tables_by_coalition(results: GameResults, prefix: str) -> list[Table]:

@@ -1,6 +1,7 @@
 """One solved state as a MATPOWER case, whose power flow gives that state again in the user's own tool."""
 
 import re
+import zlib
 from pathlib import Path
 from typing import Any
 
@@ -8,8 +9,10 @@ import numpy as np
 
 from ...cases.errors import InputError
 from ...cases.network.topology import islands_with, references_of
+from ...cases.whole_files import write_whole
 from ...solvers.checks.grid import summed_by_bus
 from ...solvers.operation.views import StateView
+from ..store.ownership import head_of
 
 PQ, PV, REFERENCE, ISOLATED = 1, 2, 3, 4
 NO_LIMIT = 1e6
@@ -35,10 +38,24 @@ def write_case(view: StateView, path: Path) -> None:
             f"mpc.{name} = [\n" + "".join("\t".join(f"{cell:.12g}" for cell in row) + ";\n" for row in rows) + "];\n"
         )
     quoted = (_printable(name).replace("'", "''") for name in names)
+    text += "mpc.bus_name = {\n" + "".join(f"'{name}';\n" for name in quoted) + "};\n"
     try:
-        path.write_text(text + "mpc.bus_name = {\n" + "".join(f"'{name}';\n" for name in quoted) + "};\n", "utf-8")
+        if (head := head_of(path)) is None or (head and not _is_signed(path.read_bytes())):
+            raise InputError(
+                f"--matpower {path}: this file exists, and is not as gridworth wrote it. Give another name"
+            )
+        write_whole([(path, _signed(text.encode()))])
     except OSError as error:
         raise InputError(f"--matpower {path}: {error.strerror}") from None
+
+
+def _signed(case: bytes) -> bytes:
+    """The checksum tells a case that may be replaced from one that the user has edited."""
+    return case + b"%% Checksum %08x\n" % zlib.crc32(case)
+
+
+def _is_signed(content: bytes) -> bool:
+    return content == _signed(content[: -len(_signed(b""))])
 
 
 def _printable(text: str) -> str:

@@ -13,9 +13,10 @@ from ..errors import RunError, Stopped
 from ..execution.pool import Pool
 from ..execution.signals import deferred_stop
 from ..store.claim import Claim
-from ..store.folder import REPORT_DUE_FILE, open_store_for, refuse_other_model
+from ..store.folder import open_store_for, refuse_other_model
 from ..store.lock import drive
 from ..store.origin import write_origin
+from ..store.ownership import REPORT_DUE_FILE, refuse_foreign_folder
 from ..store.results import Results, read_results
 from ..store.starts import StartFile
 from .announcer import Announcer
@@ -23,7 +24,7 @@ from .memory import refuse_if_too_large
 from .placement import Placement
 from .progress import Progress
 from .run import Run
-from .sweep import Sweep, run_sweep
+from .sweep import Sweep, in_words, point_folder, run_sweep
 
 USUAL_GRACE_S = 30.0
 Solver = Callable[[Study, Run], None]
@@ -45,9 +46,7 @@ def drive_study(
 
     `once_idle` is called when Dask workers take over the solving.
     """
-    refuse_other_model(folder)
-    for each in sweep.studies if sweep else (study,):
-        refuse_if_too_large(each, placement, plain=plain)
+    refuse_unfit(study, sweep, folder, placement, plain=plain)
     is_remote = bool(placement.profile or placement.scheduler or {"SLURM_JOB_ID", "SSH_CONNECTION"} & set(os.environ))
     try:
         with drive(folder, lambda: progress.activity, progress.say) as driver:
@@ -64,6 +63,20 @@ def drive_study(
             return results
     except OSError as error:
         raise RunError(f"{error.filename or folder}: {error.strerror or error}") from error
+
+
+def refuse_unfit(study: Study, sweep: Sweep | None, folder: Path, placement: Placement, *, plain: bool) -> None:
+    """Raises InputError if the run may not write into the folder or cannot fit in memory. It writes nothing."""
+    refuse_other_model(folder)
+    refuse_foreign_folder(folder)
+    if not sweep:
+        refuse_if_too_large(study, placement, plain=plain)
+    for at, point in sweep.points if sweep else ():
+        refuse_foreign_folder(folder / point_folder(at))
+        try:
+            refuse_if_too_large(point, placement, plain=plain)
+        except InputError as error:
+            raise InputError(f"with {in_words(at)}: {error}") from None
 
 
 @contextmanager

@@ -32,7 +32,7 @@ from ..store.arrays import folder_of
 from ..store.claim import Claim
 from ..store.coalition_arrays import CoalitionArrays
 from ..store.folder import PREPARED
-from ..store.journal import Journal
+from ..store.journal import Journal, remove_journals
 from ..store.plans import read_plans, write_plan_arrays
 from ..store.records import Records
 from ..store.results import GameResults, read_results
@@ -226,7 +226,7 @@ class Run:
             write_plan_arrays(self.root, plans)
             is_complete &= plans.is_complete
         self.root.update_attributes({"complete": is_complete})
-        self.claim.remove(self.journals.parent)
+        remove_journals(self.claim, self.journals.parent)
 
 
 def _log_path(group: str) -> str:

@@ -40,13 +40,13 @@ def run_sweep(
     sweep: Sweep, run: Run, solve: Callable[[Study, Run], None], report: Callable[[Results, Claim], object]
 ) -> bool:
     """Whether every point is complete. One that cannot be solved does not stop the others."""
-    records, points = Records(run.root, SWEEP), [{"at": at, "folder": _folder(at)} for at, _ in sweep.points]
+    records, points = Records(run.root, SWEEP), [{"at": at, "folder": point_folder(at)} for at, _ in sweep.points]
     run.root.update_attributes({"complete": False})
-    roots = [open_store_for(study, run.claim.within(_folder(at)), plain=run.plain) for at, study in sweep.points]
+    roots = [open_store_for(study, run.claim.within(point_folder(at)), plain=run.plain) for at, study in sweep.points]
     for number, ((at, study), root, point) in enumerate(zip(sweep.points, roots, points, strict=True)):
         records.put("points", {"values": sweep.values, "points": points})
         run.progress.say(f"Point {number + 1} of {len(points)}: {in_words(at)}")
-        claim = run.claim.within(_folder(at))
+        claim = run.claim.within(point_folder(at))
         if study.origin:
             write_origin(claim, study.origin)
         with closing(StartFile(claim)) as starts:
@@ -69,7 +69,7 @@ def in_words(at: Mapping[str, Any]) -> str:
     return ", ".join(f"{key} = {value}" for key, value in at.items())
 
 
-def _folder(at: Mapping[str, Any]) -> str:
+def point_folder(at: Mapping[str, Any]) -> str:
     """The digest keeps apart the values whose names would look alike."""
     name = "_".join(re.sub(r"[^\w.-]+", "-", f"{key.rpartition('.')[2]}-{at[key]}")[:40] for key in sorted(at))
     return f"points/{name[:120]}_{digest(sorted(at.items()))[-6:]}"

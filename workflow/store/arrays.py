@@ -1,6 +1,7 @@
 """Zarr arrays as the store uses them: named dimensions, checksums, and NaN for what was never written."""
 
 from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ from zarr.codecs import Crc32cCodec, ZstdCodec
 
 from ...cases.arrays import Array
 from ..errors import DamagedStore
+from .claimed_store import ClaimedStore
 
 CHUNK_ROWS = 16_384
 FILL_VALUES: dict[type, Any] = {float: np.nan, int: -1, bool: False, str: ""}
@@ -56,6 +58,11 @@ def write_array(
     array = create_array(group, name, dimensions, values.shape, dtype, units, meaning)
     if values.size:
         array[...] = values
+
+
+def batch(node: Any) -> AbstractContextManager[None]:
+    """Makes many small writes to the node's store about as quick as one. See `ClaimedStore.batch`."""
+    return node.store.batch() if isinstance(node.store, ClaimedStore) else nullcontext()
 
 
 def folder_of(node: Any) -> Path:

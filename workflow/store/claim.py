@@ -8,14 +8,17 @@ moment that driver was paused.
 import copy
 import errno
 import os
+import re
 import shutil
 import uuid
 from contextlib import suppress
 from pathlib import Path
 
+from ...cases.whole_files import Contents, write_whole
 from ..errors import FolderLost
 
 PREFIX = ".writer-"
+DRAFTS_NAME = re.compile(r"\.writer-[0-9a-f]{32}")
 
 
 class Claim:
@@ -25,7 +28,8 @@ class Claim:
         self._drafts = folder / f"{PREFIX}{self.token}"
         self._drafts.mkdir()
         for other in set(folder.glob(f"{PREFIX}*")) - {self._drafts}:
-            _remove(other)
+            if DRAFTS_NAME.fullmatch(other.name):
+                _remove(other)
 
     def within(self, name: str) -> "Claim":
         """The same claim, for a result folder inside this one."""
@@ -49,16 +53,16 @@ class Claim:
                 "This run has stopped, and has written nothing since"
             )
 
-    def write(self, path: Path, data: bytes | memoryview) -> None:
+    def write(self, path: Path, data: bytes) -> None:
         """Replaces the file in one step."""
-        draft = self._drafts / uuid.uuid4().hex
+        self.write_all([(path, data)])
+
+    def write_all(self, files: Contents) -> None:
+        """Replaces each in one step, and in this order."""
         try:
-            draft.write_bytes(data)
-            path.parent.mkdir(parents=True, exist_ok=True)
-            self._move(draft, path)
+            write_whole(files, self._drafts, self._move)
         except OSError:
             self.check()
-            draft.unlink(missing_ok=True)
             raise
 
     def remove(self, path: Path) -> None:
@@ -80,12 +84,14 @@ class Claim:
         _remove(self._drafts)
 
     def _move(self, draft: Path, path: Path) -> None:
+        path.parent.mkdir(parents=True, exist_ok=True)
         try:
             draft.replace(path)
         except OSError as error:
             if error.errno != errno.EXDEV:  # the store may be a link to another file system
                 raise
-            Path(shutil.move(draft, path.with_name(f"{draft.name}.partial"))).replace(path)
+            write_whole([(path, draft.read_bytes())])
+            draft.unlink()
 
 
 def _remove(drafts: Path) -> None:

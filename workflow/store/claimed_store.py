@@ -1,27 +1,57 @@
 """A Zarr store on disk that can be written only while a claim on its folder holds."""
 
 import asyncio
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from zarr.abc.buffer import Buffer
 from zarr.storage import LocalStore
 
 from .claim import Claim
 
+MAX_BATCH_BYTES = 16_000_000
+
 
 class ClaimedStore(LocalStore):
     def __init__(self, root: Path, claim: Claim) -> None:
         super().__init__(root)
-        self._claim = claim
+        self._claim, self._is_batching = claim, False
+        self._batch: list[tuple[Path, bytes]] = []
+
+    @contextmanager
+    def batch(self) -> Iterator[None]:
+        """The block's writes are synced together, and then appear in their order. Removals take effect at once."""
+        self._is_batching = True
+        try:
+            yield
+        finally:
+            self._is_batching = False
+            self._flush()
 
     async def set(self, key: str, value: Buffer) -> None:
-        await asyncio.to_thread(self._claim.write, self.root / key, value.to_bytes())
+        if not self._is_batching:
+            await asyncio.to_thread(self._claim.write, self.root / key, value.to_bytes())
+            return
+        self._batch.append((self.root / key, value.to_bytes()))
+        if sum(len(data) for _, data in self._batch) > MAX_BATCH_BYTES:
+            self._flush()
+
+    async def get(self, key: str, *arguments: Any, **options: Any) -> Buffer | None:
+        self._flush_for(key)
+        return await super().get(key, *arguments, **options)
+
+    async def exists(self, key: str) -> bool:
+        self._flush_for(key)
+        return await super().exists(key)
 
     async def set_if_not_exists(self, key: str, value: Buffer) -> None:
-        if not await self.exists(key):
+        if not (any(path == self.root / key for path, _ in self._batch) or await self.exists(key)):
             await self.set(key, value)
 
     async def delete(self, key: str) -> None:
+        self._flush_for(key)
         self._claim.remove(self.root / key)
 
     async def delete_dir(self, prefix: str) -> None:
@@ -31,7 +61,18 @@ class ClaimedStore(LocalStore):
             await self.clear()
 
     async def clear(self) -> None:
-        """Spares the root's own metadata, which Zarr replaces next, so that a reader always finds a store."""
+        """Removes the arrays and groups. It spares the root's own metadata, which Zarr replaces next, so that a reader
+        always finds a store."""
         self._claim.check()
-        for entry in sorted(set(self.root.glob("*")) - {self.root / "zarr.json"}):
-            self._claim.remove(entry)
+        for metadata in sorted(self.root.glob("*/zarr.json")):
+            self._claim.remove(metadata.parent)
+
+    def _flush_for(self, key: str) -> None:
+        wanted = f"{self.root / key}/"
+        if any(f"{path}/".startswith(wanted) for path, _ in self._batch):
+            self._flush()
+
+    def _flush(self) -> None:
+        batch, self._batch = self._batch, []
+        if batch:
+            self._claim.write_all(batch)

@@ -10,7 +10,7 @@ from ...cases.arrays import Array
 from ..errors import DamagedStore
 from ..games.reduction import Result
 from ..games.table import PENDING, STATUSES, GameTable, status_counts
-from .arrays import create_array, folder_of, open_node, read_array, row_blocks, write_array
+from .arrays import batch, create_array, folder_of, open_node, read_array, row_blocks, write_array
 from .solve_log import SolveLog
 
 LIVE_ARRAYS = ("solve", "objective", "status")
@@ -68,24 +68,26 @@ class CoalitionArrays:
         self.mark(reduced=False)
         for name in LIVE_ARRAYS:
             self._shown[name][changed] = getattr(table, name)[changed]
-        for block in row_blocks(len(changed)):
-            if changed[block].any():
-                for name, array in self._arrays.items():
-                    values = self._shown[name][block]
-                    array[block] = np.array(STATUSES, dtype=object)[values] if name == "status" else values
+        with batch(self._group):
+            for block in row_blocks(len(changed)):
+                if changed[block].any():
+                    for name, array in self._arrays.items():
+                        values = self._shown[name][block]
+                        array[block] = np.array(STATUSES, dtype=object)[values] if name == "status" else values
 
     def finish(self, out_of_order: int, results: Iterable[Result]) -> None:
         self.mark(reduced=False, out_of_order=out_of_order, **self._attributes)
         self._write_labels()
         widths = {"player": len(self._game.players), "decision": len(self._game.decisions)}
-        for name, dimensions, values, *words in results:
-            if callable(values):
-                shape = (len(self._coalitions), widths[dimensions[1]])
-                array = create_array(self._group, name, dimensions, shape, float, *words)
-                for block in row_blocks(shape[0]):
-                    array[block] = values(np.arange(block.start, block.stop))
-            else:
-                write_array(self._group, name, dimensions, values, *words)
+        with batch(self._group):
+            for name, dimensions, values, *words in results:
+                if callable(values):
+                    shape = (len(self._coalitions), widths[dimensions[1]])
+                    array = create_array(self._group, name, dimensions, shape, float, *words)
+                    for block in row_blocks(shape[0]):
+                        array[block] = values(np.arange(block.start, block.stop))
+                else:
+                    write_array(self._group, name, dimensions, values, *words)
         self.mark(reduced=True)
 
     def mark(self, **attributes: Any) -> None:
@@ -112,23 +114,28 @@ class CoalitionArrays:
         for folder in sorted(folder_of(group).iterdir()):
             if folder.is_dir() and not _is_group(folder):
                 del group[folder.name]
-        self._write_labels()
-        member = create_array(group, "member", ("coalition", "player"), (count, len(game.players)), bool, "1")
-        for block in row_blocks(count) if game.players else ():
-            member[block] = self._coalitions.members(np.arange(block.start, block.stop))
-        objective = game.metrics["objective"]
-        create_array(group, "solve", ("coalition",), (count,), int, "1", "row of the solve log that gives the value")
-        create_array(group, "objective", ("coalition",), (count,), float, objective.units, objective.label)
-        create_array(group, "status", ("coalition",), (count,), str, "1", " | ".join(STATUSES), fill="pending")
-        self._shown = {
-            "solve": np.full(count, -1),
-            "objective": np.full(count, np.nan),
-            "status": np.zeros(count, np.int8),
-            "part_done": np.zeros(len(game.parts), np.int64),
-        }
-        if self._has_parts:
-            write_array(group, "part_weight", ("part",), game.weights, "1", "its weight in the objective")
-            write_array(group, "part_done", ("part",), self._shown["part_done"], "1", "coalitions that have a value")
+        with batch(group):
+            self._write_labels()
+            member = create_array(group, "member", ("coalition", "player"), (count, len(game.players)), bool, "1")
+            for block in row_blocks(count) if game.players else ():
+                member[block] = self._coalitions.members(np.arange(block.start, block.stop))
+            objective = game.metrics["objective"]
+            create_array(
+                group, "solve", ("coalition",), (count,), int, "1", "row of the solve log that gives the value"
+            )
+            create_array(group, "objective", ("coalition",), (count,), float, objective.units, objective.label)
+            create_array(group, "status", ("coalition",), (count,), str, "1", " | ".join(STATUSES), fill="pending")
+            self._shown = {
+                "solve": np.full(count, -1),
+                "objective": np.full(count, np.nan),
+                "status": np.zeros(count, np.int8),
+                "part_done": np.zeros(len(game.parts), np.int64),
+            }
+            if self._has_parts:
+                write_array(group, "part_weight", ("part",), game.weights, "1", "its weight in the objective")
+                write_array(
+                    group, "part_done", ("part",), self._shown["part_done"], "1", "coalitions that have a value"
+                )
         self.mark(reduced=False, **self._attributes)
 
     def _write_labels(self) -> None:

@@ -15,6 +15,7 @@ from ...cases.studies.study import MODEL_REVISION, Study
 from ..errors import DamagedStore
 from .claim import Claim
 from .claimed_store import ClaimedStore
+from .ownership import STORE_FOLDER, mark_as_own
 from .records import Records
 
 FORMAT_VERSION = 2
@@ -25,12 +26,10 @@ PREPARED = "prepared"
 """The group of records that cost little to make again."""
 REVISION_KEY = "the model's revision"
 GRID, SWEEP = "grid", "sweep"
-REPORT_FILE, REPORT_DUE_FILE = "report.html", ".report-due"
-"""The second exists from the start of a run until its report has been written."""
 
 
 def store_path(folder: Path) -> Path:
-    return folder / "results.zarr"
+    return folder / STORE_FOLDER
 
 
 def open_store(folder: Path, claim: Claim | None = None) -> zarr.Group:
@@ -54,7 +53,7 @@ def open_store(folder: Path, claim: Claim | None = None) -> zarr.Group:
 def open_store_for(study: Study, claim: Claim, *, plain: bool, swept: Collection[str] = ()) -> zarr.Group:
     """A new store in the claimed folder, or the one to resume. With `swept` keys, it only gathers the results of
     others."""
-    folder = claim.folder
+    mark_as_own(folder := claim.folder)
     inputs = {"--sweep": sorted(swept), REVISION_KEY: MODEL_REVISION} if swept else fingerprint(study, plain=plain)
     attributes: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
@@ -73,7 +72,7 @@ def open_store_for(study: Study, claim: Claim, *, plain: bool, swept: Collection
         return _with_grid(root, study)
     root = open_store(folder, claim)
     refuse_changed_inputs(root, inputs, folder)
-    for leftover in store_path(folder).rglob("*.partial"):
+    for leftover in store_path(folder).rglob(f".{'[0-9a-f]' * 32}.partial"):
         claim.remove(leftover)
     if root.attrs["study"] != attributes["study"]:
         attributes["complete"] = False

@@ -3,6 +3,7 @@
 import hashlib
 import io
 import zlib
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -43,6 +44,16 @@ class Journal:
 
     def remove(self) -> None:
         self._claim.remove(self._path)
+
+
+def remove_journals(claim: Claim, folder: Path) -> None:
+    """Those in the subfolders of `folder`, and then the folders that this leaves empty."""
+    for subfolder in sorted(folder.glob("[0-9a-f]" * 16)):
+        for path in sorted(subfolder.glob(f"{'[0-9a-f]' * 2 * KEY_BYTES}.journal")):
+            claim.remove(path)
+        with suppress(OSError):
+            subfolder.rmdir()
+            folder.rmdir()
 
 
 def _header(entry: bytes) -> bytes:

@@ -22,6 +22,7 @@ import psutil
 from ...cases.errors import InputError
 from ..errors import FolderLost
 from .claim import Claim
+from .ownership import mark_as_own, refuse_foreign_folder
 
 HEARTBEAT_S = 1.0
 WATCH_S = 3.0
@@ -81,8 +82,10 @@ def running_driver(folder: Path) -> dict[str, Any] | None:
 def drive(
     folder: Path, activity: Callable[[], str] = str, say: Callable[[str], object] = str
 ) -> Iterator[DriverRecord]:
+    refuse_foreign_folder(folder)
     try:
         folder.mkdir(parents=True, exist_ok=True)
+        mark_as_own(folder)
         lock = (folder / LOCK_FILE).open("a")
     except OSError as error:
         if error.errno in (errno.ENOSPC, errno.EDQUOT):

@@ -7,6 +7,7 @@ from typing import Any
 from ...cases.readers.in_memory import is_saved_from_memory
 from ...cases.studies.study import Origin
 from .claim import Claim
+from .ownership import Ledger
 
 ORIGIN_FILE = "study.json"
 
@@ -16,8 +17,8 @@ def write_origin(claim: Claim, origin: Origin) -> None:
 
     def kept(node: Any) -> Any:
         if is_saved_from_memory(node):
-            claim.write(copy := claim.folder.absolute() / Path(node).name, Path(node).read_bytes())
-            return str(copy)
+            name = Path(node).name
+            return str(Ledger(claim.folder, claim).write({name: Path(node).read_bytes()})[name].absolute())
         return {key: kept(each) for key, each in node.items()} if isinstance(node, dict) else node
 
     stored = {"document": kept(origin.document), "path": str(origin.path.absolute()), "is_file": origin.is_file}

@@ -9,7 +9,7 @@ import numpy as np
 import zarr
 
 from ...solvers.plan_outcome import PlanOutcome
-from .arrays import write_array
+from .arrays import batch, write_array
 from .plan_layout import PlanLayout, Variable
 from .records import Records
 
@@ -75,19 +75,20 @@ def write_plan_arrays(root: zarr.Group, plans: PlanResults) -> None:
     """NaN wherever a plan has no value."""
     layout = plans.layout
     outcomes = [plans.usable.get(name, PlanOutcome()) for name in layout.titles]
-    for dimension, labels in ({"plan": list(layout.titles)} | layout.labels).items():
-        write_array(root, dimension, (dimension,), np.array(labels) if labels else np.zeros(0, dtype=str))
-    statuses = np.array([plans.status(name) for name in layout.titles], dtype=str)
-    write_array(root, "status", ("plan",), statuses, "1", "pending | proved | not proved | failed")
-    common = {
-        "total_cost": Variable((), layout.units, "cost of the best plan found"),
-        "lower_bound": Variable((), layout.units, "no plan costs less"),
-        "violation": Variable((), "p.u.", "largest violation in the independent check"),
-    }
-    for name, variable in (common | layout.variables).items():
-        values = np.full((len(outcomes), *(len(layout.labels[each]) for each in variable.dimensions)), math.nan)
-        for at, outcome in enumerate(outcomes):
-            given = vars(outcome) | {"violation": outcome.violation_pu} | outcome.details
-            if name in given:
-                values[at] = np.reshape(given[name], values.shape[1:])
-        write_array(root, name, ("plan", *variable.dimensions), values, variable.units, variable.meaning)
+    with batch(root):
+        for dimension, labels in ({"plan": list(layout.titles)} | layout.labels).items():
+            write_array(root, dimension, (dimension,), np.array(labels) if labels else np.zeros(0, dtype=str))
+        statuses = np.array([plans.status(name) for name in layout.titles], dtype=str)
+        write_array(root, "status", ("plan",), statuses, "1", "pending | proved | not proved | failed")
+        common = {
+            "total_cost": Variable((), layout.units, "cost of the best plan found"),
+            "lower_bound": Variable((), layout.units, "no plan costs less"),
+            "violation": Variable((), "p.u.", "largest violation in the independent check"),
+        }
+        for name, variable in (common | layout.variables).items():
+            values = np.full((len(outcomes), *(len(layout.labels[each]) for each in variable.dimensions)), math.nan)
+            for at, outcome in enumerate(outcomes):
+                given = vars(outcome) | {"violation": outcome.violation_pu} | outcome.details
+                if name in given:
+                    values[at] = np.reshape(given[name], values.shape[1:])
+            write_array(root, name, ("plan", *variable.dimensions), values, variable.units, variable.meaning)

@@ -9,7 +9,7 @@ import zarr
 
 from ...solvers.tasks import Task
 from ..errors import DamagedStore
-from .arrays import create_array, folder_of, open_node, read_array
+from .arrays import batch, create_array, folder_of, open_node, read_array
 
 
 class Records:
@@ -34,11 +34,12 @@ class Records:
             return None
 
     def put(self, name: str, value: Any) -> None:
-        try:
-            array = open_node(self._root, f"{self._path}/{name}")
-        except DamagedStore:
-            array = self._create(name)
-        array[...] = np.array([json.dumps(value)], dtype=object)
+        with batch(self._root):
+            try:
+                array = open_node(self._root, f"{self._path}/{name}")
+            except DamagedStore:
+                array = self._create(name)
+            array[...] = np.array([json.dumps(value)], dtype=object)
 
     def recall(self, task: Task) -> Any:
         return self.get(task.keep_as) if task.keep_as else None

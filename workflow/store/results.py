@@ -20,12 +20,13 @@ from ..games.reduction import variable_name
 from ..games.table import FAILED, INFERRED, SOLVED, status_counts
 from .arrays import folder_of, open_node, read_array
 from .coalition_arrays import status_codes
-from .folder import GRID, PREPARED, REPORT_DUE_FILE, REPORT_FILE, SWEEP, open_store
+from .folder import GRID, PREPARED, SWEEP, open_store
 from .lock import last_driver, running_driver
+from .ownership import REPORT_DUE_FILE, REPORT_FILE, Ledger, head_of
 from .plans import PlanResults, read_plans
 from .records import Records
 from .solve_log import START_FIELDS, read_shares, read_solve_columns
-from .starts import STARTS_FILE, Extent, read_start
+from .starts import Extent, read_start, starts_path
 from .usage import read_usage
 
 INDICES_BY_METHOD = {
@@ -129,7 +130,7 @@ class GameResults:
     def start_of(self, part: int, row: int) -> Floats | None:
         """The solution of a cell if it was kept, and else the nearest one from which that was reached."""
         number = int(self.solve_by_cell[part, row])
-        with suppress(OSError), (folder_of(self._root).parent / STARTS_FILE).open("rb") as file:
+        with suppress(OSError), starts_path(folder_of(self._root).parent).open("rb") as file:
             while number >= 0:
                 extent = Extent(*(int(self.solves[name][number]) for name in START_FIELDS))
                 if (start := read_start(file, extent)) is not None:
@@ -181,8 +182,8 @@ class Results:
     @property
     def report(self) -> Path | None:
         """Unless it is missing, or older than the latest run."""
-        page = self.folder / REPORT_FILE
-        return page if page.exists() and not (self.folder / REPORT_DUE_FILE).exists() else None
+        page = Ledger(self.folder).place_for(REPORT_FILE)
+        return page if head_of(page) and not (self.folder / REPORT_DUE_FILE).exists() else None
 
     def record(self, name: str) -> Any:
         """What the kind has stored beside its games, or None."""

@@ -19,7 +19,7 @@ from ..games.coalitions import pack_masks, unpack_masks
 from ..games.game import Game
 from ..games.search import Job
 from ..games.table import Solve
-from .arrays import chunk_file, create_array, folder_of, open_node, read_array, row_blocks
+from .arrays import batch, chunk_file, create_array, folder_of, open_node, read_array, row_blocks
 from .claim import Claim
 from .packed_solves import PackedSolves
 from .starts import Extent
@@ -114,11 +114,12 @@ class SolveLog:
             "sets": unpack_masks([mask for masks in sets for mask in masks], players).reshape(len(sets), 3, players),
             "numbers": np.array(numbers),
         }
-        for name, stored in self._arrays.items():
-            block = blocks[name]
-            stored.resize((len(self.solves), *stored.shape[1:]))
-            if block.size:
-                stored[-len(block) :] = block
+        with batch(self._arrays["numbers"]):
+            for name, stored in self._arrays.items():
+                block = blocks[name]
+                stored.resize((len(self.solves), *stored.shape[1:]))
+                if block.size:
+                    stored[-len(block) :] = block
         self._unsaved = []
 
     def _add(self, row: dict[str, float], coalition: int, required: int, allowed: int) -> Solve:
@@ -146,10 +147,11 @@ class SolveLog:
             "sets": (("solve", "set", "player"), (0, 3, len(game.players)), bool),
             "numbers": (("solve", "field"), (0, len(fields) + len(game.decisions)), float),
         }
-        for name, layout in layouts.items():
-            create_array(group, name, *layout, chunk_rows=LOG_CHUNK_ROWS)
-        if has_shares:
-            create_array(group, "shares", ("solve",), (0,), str, chunk_rows=SHARES_CHUNK_ROWS)
+        with batch(group):
+            for name, layout in layouts.items():
+                create_array(group, name, *layout, chunk_rows=LOG_CHUNK_ROWS)
+            if has_shares:
+                create_array(group, "shares", ("solve",), (0,), str, chunk_rows=SHARES_CHUNK_ROWS)
         return group
 
     def _chunks(self, name: str, rows: slice) -> list[Path]:

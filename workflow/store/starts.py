@@ -2,14 +2,22 @@
 
 import os
 import zlib
+from pathlib import Path
 from typing import IO, NamedTuple
 
 import numpy as np
 
 from ...cases.arrays import Floats
 from .claim import Claim
+from .ownership import head_of, names_for
 
-STARTS_FILE = "starts.bin"
+STARTS_FILE, SIGNATURE = "starts.bin", b"gridworth starts"
+
+
+def starts_path(folder: Path) -> Path:
+    """The first name that no other file has."""
+    heads = ((path, head_of(path)) for path in names_for(folder / STARTS_FILE))
+    return next(path for path, head in heads if head is not None and SIGNATURE.startswith(head[: len(SIGNATURE)]))
 
 
 class Extent(NamedTuple):
@@ -20,7 +28,9 @@ class Extent(NamedTuple):
 
 class StartFile:
     def __init__(self, claim: Claim) -> None:
-        self._claim, self._file = claim, (claim.folder / STARTS_FILE).open("a+b")
+        self._claim, self._file = claim, starts_path(claim.folder).open("a+b")
+        self._file.write(SIGNATURE[self._file.tell() :])
+        self._file.flush()
 
     def append(self, start: Floats) -> Extent:
         data = start.astype("<f8").tobytes()

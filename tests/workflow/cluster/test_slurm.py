@@ -96,8 +96,9 @@ def test_a_rejected_partition_ends_with_slurms_message(profile, tmp_path, comman
     ],
 )
 def test_workers_that_never_connect_end_with_their_log(profile, tmp_path, keys, message):
-    assert message in gridworth("run", "five-bus", "--cluster", profile(**keys), "--out", tmp_path, expect=1).stderr
-    assert message in shown(tmp_path)["problem"]
+    out = tmp_path / "out"
+    assert message in gridworth("run", "five-bus", "--cluster", profile(**keys), "--out", out, expect=1).stderr
+    assert message in shown(out)["problem"]
 
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])

@@ -78,7 +78,7 @@ def test_sbatch_is_tried_again_with_growing_pauses(run_five_bus, profile, wrap):
 
 def test_a_fault_that_never_passes_ends_the_run_with_its_cause(profile, wrap, tmp_path):
     wrap("sbatch", TIMED_OUT)
-    said = gridworth("run", "five-bus", "--cluster", profile(patience_s=1), "--out", tmp_path, expect=1).stderr
+    said = gridworth("run", "five-bus", "--cluster", profile(patience_s=1), "--out", tmp_path / "out", expect=1).stderr
     assert re.search(r"error: no worker could be had for 1 s: .*Socket timed out.*raise patience_s", said)
 
 
