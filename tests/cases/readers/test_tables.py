@@ -9,6 +9,7 @@ import pytest
 from python_calamine import CalamineWorkbook
 
 from gridworth.cases.readers import read_network
+from gridworth.cases.readers.text import read_text
 from gridworth.workflow import load_study
 
 from support import edit, faults_of
@@ -76,10 +77,24 @@ def test_a_bad_table_names_the_row_and_the_cause(five_bus, table, old, new, mess
     assert message in faults_of(five_bus)
 
 
-def test_another_code_page_is_not_guessed(five_bus):
-    table = five_bus.parent / "five-bus-network/generators.csv"
-    table.write_bytes(table.read_text().replace("G4", "\u0411\u043b\u043e\u043a").encode("cp1251"))
-    assert "generators.csv, line 3: neither UTF-8 nor Western text" in faults_of(five_bus)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"])
+@pytest.mark.parametrize("rows_above", [0, 3000])
+@pytest.mark.parametrize("name", ["Köln", "ÖÄÜß", "Århus à Tromsø", "Škoda € Œ", "°²§µ½", "£", "coding: cp850"])
+def test_names_are_the_same_in_every_encoding(tmp_path, encoding, rows_above, name):
+    (file := tmp_path / "table.csv").write_text(text := "name,bus\n" + "G1,2\n" * rows_above + f"{name},1\n", encoding)
+    assert read_text(file) == text
+
+
+@pytest.mark.parametrize("name", ["\u0411\u043b\u043e\u043a", "Łódź", "北京"])
+def test_unicode_is_never_taken_for_a_code_page(tmp_path, name):
+    (file := tmp_path / "table.csv").write_text(text := f"name,bus\n{name},1\nG2,2\n", "utf-8")
+    assert read_text(file) == text
+
+
+@pytest.mark.parametrize("data", [b"name\nA\x81\n", b"PK\x03\x04\x00\x00", "name\nA\n".encode("utf-16")[:-1]])
+def test_what_is_no_text_is_refused(five_bus, data):
+    (five_bus.parent / "five-bus-network/generators.csv").write_bytes(data)
+    assert "generators.csv: this is not a text file in UTF-8" in faults_of(five_bus)
 
 
 def test_a_file_that_is_no_workbook(five_bus, tmp_path):
