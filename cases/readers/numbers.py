@@ -14,6 +14,11 @@ GROUPED = re.compile(
 )
 
 
+def ungrouped(found: re.Match[str]) -> float:
+    """The value of a number that is `GROUPED` in thousands."""
+    return float(f"{found['whole'].replace(found['mark'], '')}.{found['decimals'] or 0}")
+
+
 def number_reader(texts: list[str], *, comma_separated: bool) -> Callable[[Any], float]:
     """A reader for one table's numbers. A mark that could also group thousands needs the others to settle it."""
     bare = (text.removesuffix("%").rstrip() for text in set(texts))
@@ -31,11 +36,11 @@ def number_reader(texts: list[str], *, comma_separated: bool) -> Callable[[Any],
             mark, is_seen_as_decimal = (",", commas_seen) if "," in text else (".", points_seen)
             if mark in grouping and not is_seen_as_decimal:
                 return float(text.replace(mark, ""))
-            is_decimal = (commas_seen and not points_seen) if mark == "," else (comma_separated or not commas_seen)
+            is_decimal = (mark == "." and comma_separated) or (is_seen_as_decimal and commas_seen != points_seen)
             if not is_decimal or mark in grouping:
                 raise ValueError(f"'{cell}' could be a decimal or thousands; write numbers without thousands marks")
         elif found := GROUPED.fullmatch(text):
-            return float(f"{found['whole'].replace(found['mark'], '')}.{found['decimals'] or 0}")
+            return ungrouped(found)
         if COMMA_NUMBER.fullmatch(text):
             text = text.replace(",", ".")
         if not NUMBER.fullmatch(text):

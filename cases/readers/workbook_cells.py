@@ -2,29 +2,22 @@
 workbooks gives both as empty, and an empty cell would take a default."""
 
 import io
-import posixpath
-import re
+import warnings
 import zipfile
 from collections.abc import Iterator
+from datetime import time
 from xml.etree import ElementTree
 
 UNCOMPUTED = "#uncomputed"
 Cells = dict[tuple[int, int], str]
 """By row, from 1, and column, from 0."""
-XLSX_CELL = re.compile(rb"<(?:\w+:)?c ([^<>]*)(?<!/)>(.*?)</(?:\w+:)?c>", re.DOTALL)
-XLSX_HINT = re.compile(rb't="e"|<(?:\w+:)?f[ />]')
-XLSX_VALUE = re.compile(rb"<(?:\w+:)?v(?: [^<>]*)?(?<!/)>([^<]+)<")
-XLSX_ADDRESS = re.compile(rb'\br="([A-Z]+)(\d+)"')
+XLSX_HINTS = (b"<f", b":f>", b":f ", b'"e"', b"'e'")
+"""A sheet with none of these has no formula and no error, and is spared a second, slower reading."""
 
 
 def cell_name(column: int, row: int) -> str:
     """As a spreadsheet shows it: D3."""
     return (cell_name(column // 26 - 1, 0) if column >= 26 else "") + chr(ord("A") + column % 26) + str(row or "")
-
-
-def column_number(letters: bytes) -> int:
-    """From 1."""
-    return sum((letter - ord("A") + 1) * 26**place for place, letter in enumerate(letters[::-1]))
 
 
 def unknown_cells(data: bytes, sheet: str) -> Cells:
@@ -35,8 +28,9 @@ def unknown_cells(data: bytes, sheet: str) -> Cells:
     try:
         if "content.xml" in archive.namelist():
             return dict(_of_ods(archive.read("content.xml"), sheet))
-        return dict(_of_xlsx(archive.read(_xlsx_member(archive, sheet))))
-    except (KeyError, StopIteration, ElementTree.ParseError) as error:
+        with warnings.catch_warnings(action="ignore"):  # of styles and extensions that openpyxl drops
+            return dict(_of_xlsx(data, archive, sheet))
+    except (LookupError, TypeError, OSError, ElementTree.ParseError) as error:
         raise ValueError(f"its parts are not those of a workbook: {error}") from None
 
 
@@ -45,25 +39,32 @@ def _plain(element: ElementTree.Element) -> dict[str, str]:
     return {name.rpartition("}")[2]: value for name, value in element.attrib.items()}
 
 
-def _xlsx_member(archive: zipfile.ZipFile, sheet: str) -> str:
-    sheets, links = (
-        [_plain(each) for each in ElementTree.fromstring(archive.read(name)).iter()]
-        for name in ("xl/workbook.xml", "xl/_rels/workbook.xml.rels")
-    )
-    key = next(each["id"] for each in sheets if "sheetId" in each and each.get("name") == sheet)
-    return posixpath.normpath(
-        posixpath.join("xl", next(each["Target"] for each in links if each.get("Id") == key))
-    ).lstrip("/")
+def _of_xlsx(data: bytes, archive: zipfile.ZipFile, sheet: str) -> Iterator[tuple[tuple[int, int], str]]:
+    parts = (archive.read(name) for name in archive.namelist() if name.startswith("xl/worksheets/"))
+    if not any(hint in part for part in parts for hint in XLSX_HINTS):
+        return
+    from openpyxl import load_workbook
+
+    # A program that computes nothing stores 0 for each formula, and asks for a calculation on loading. openpyxl
+    # reports that request for every workbook that does not deny it.
+    settings = map(_plain, ElementTree.fromstring(archive.read("xl/workbook.xml")).iterfind("{*}calcPr"))
+    awaits_calculation = any(each.get("fullCalcOnLoad") in ("1", "true") for each in settings)
+    written, stored = (load_workbook(io.BytesIO(data), read_only=True, data_only=each)[sheet] for each in (False, True))
+    for view in (written, stored):
+        view.reset_dimensions()
+    for cells, results in zip(written.rows, stored.rows, strict=True):
+        for cell, result in zip(cells, results, strict=True):
+            if result.data_type == "e":
+                yield (cell.row, cell.column - 1), result.value if str(result.value).startswith("#") else "#N/A"
+            elif cell.data_type == "f":
+                is_missing = result.value is None and result.data_type not in ("str", "s", "inlineStr")
+                if is_missing or (awaits_calculation and _is_placeholder(result.value)):
+                    yield (cell.row, cell.column - 1), UNCOMPUTED
 
 
-def _of_xlsx(xml: bytes) -> Iterator[tuple[tuple[int, int], str]]:
-    for cell in XLSX_CELL.finditer(xml) if XLSX_HINT.search(xml) else ():
-        if XLSX_HINT.search(cell[0]) and (address := XLSX_ADDRESS.search(cell[1])):
-            at, value = (int(address[2]), column_number(address[1]) - 1), XLSX_VALUE.search(cell[2])
-            if b't="e"' in cell[1]:
-                yield at, value[1].decode(errors="replace") if value and value[1].startswith(b"#") else "#N/A"
-            elif not (value or b't="str"' in cell[1] or b't="inlineStr"' in cell[1]):
-                yield at, UNCOMPUTED
+def _is_placeholder(value: object) -> bool:
+    """Nothing or 0, which a cell in the format of a date shows as midnight."""
+    return not value or value == time(0)
 
 
 def _of_ods(xml: bytes, sheet: str) -> Iterator[tuple[tuple[int, int], str]]:

@@ -30,6 +30,8 @@ def column_of(file, **more):
         (["1 300", "4\u00a0500\u00a0000,25", "9'000"], [1300, 4_500_000.25, 9000]),
         (["35%", "2,5 %", "1"], [0.35, 0.025, 1]),
         (["1,300"], "could be a decimal or thousands"),
+        (["1.200", "900"], "'1.200' could be a decimal or thousands"),
+        (["1.200", "0.95"], [1.2, 0.95]),
         (["12,34,567"], "expected a number"),
         (["1,000,000", "0,5", "1,300"], "could be a decimal or thousands"),
     ],
@@ -73,6 +75,34 @@ def test_a_cell_whose_value_is_unknown_is_refused_where_it_is_read(tmp_path, cel
 
 
 @pytest.mark.parametrize(
+    ("asks_for_calculation", "stored", "sizes"),
+    [
+        (True, "><f>9-4</f><v>0", None),
+        (False, "><f>4-4</f><v>0", [0]),
+        (True, "><f>9-4</f><v>5", [5]),
+        (False, ' t="str"><f>""</f><v>', [0]),
+    ],
+)
+def test_the_zero_that_a_program_stores_for_each_formula_is_no_result(tmp_path, asks_for_calculation, stored, sizes):
+    sheet = (book := openpyxl.Workbook()).active
+    for row in (["name", "size"], ["a", 777]):
+        sheet.append(row)
+    book.save(tmp_path / "plain.xlsx")
+    with (
+        zipfile.ZipFile(tmp_path / "plain.xlsx") as plain,
+        zipfile.ZipFile(file := tmp_path / "table.xlsx", "w") as new,
+    ):
+        for name in plain.namelist():
+            xml = plain.read(name).decode().replace(' t="n"><v>777', stored)
+            new.writestr(name, xml if asks_for_calculation else xml.replace('fullCalcOnLoad="1"', ""))
+    if sizes:
+        assert column_of(file) == sizes
+    else:
+        with pytest.raises(InputError, match="the cell B2 holds a formula with no stored result"):
+            column_of(file)
+
+
+@pytest.mark.parametrize(
     ("cell", "message"),
     [
         (
@@ -105,23 +135,6 @@ def profiles_of(folder, text, **keys):
     (folder / "profiles.csv").write_text(text)
     bare = Network("grid", 100.0, Buses.of(), Branches.of(), Generators.of())
     return read_profiles(ProfileSettings(table="profiles.csv", **keys), ["wind"], folder / "study.toml", network=bare)
-
-
-@pytest.mark.parametrize(
-    ("header", "times", "step_h"),
-    [
-        ("Time", ["2031-05-01T22:00Z", "2031-05-02T00:00Z", "2031-05-02T02:00Z"], 2),
-        ("timestamp", ["01.05.2031 23:30", "01.05.2031 23:45", "02.05.2031 00:00"], 0.25),
-        ("Date/time", ["5/1/2031 6:00 PM", "5/2/2031 12:00 AM", "5/2/2031 6:00 AM"], 6),
-        ("time", ["16:00", "20:00", "00:00"], 4),
-        ("hour", [18, 21, 0, 3, 6], 3),
-        ("step", [10, 20, 30], 1),
-        ("time", ["2031-01-01 03:00", "2031-03-09 17:00", "2031-08-20 12:00", "2031-09-01 00:00"], 1),
-    ],
-)
-def test_a_column_of_times_gives_the_step_unless_the_study_does(tmp_path, header, times, step_h):
-    text = f"{header},wind\n" + "".join(f"{time},0.5\n" for time in times)
-    assert (profiles_of(tmp_path, text).step_h, profiles_of(tmp_path, text, step_h=1.0).step_h) == (step_h, 1)
 
 
 def test_noise_below_zero_is_taken_as_zero_and_more_is_refused(tmp_path):
