@@ -39,7 +39,7 @@ class PlanTime(TimeAxis):
 
     @property
     def step_h(self) -> float:
-        """Of a profile table. A network's snapshots may each have their own, which `year` gives."""
+        """Of a profile table with equal steps. Otherwise each step has its own, which `year` gives."""
         return self.year.settings.step_h
 
     def weight_h(self, block: int = 0) -> Floats:
@@ -83,7 +83,7 @@ class PlanTime(TimeAxis):
         is_joined = np.zeros(self.profiles.steps, dtype=bool)
         for block in self.blocks:
             is_joined[block.rows.start : block.rows.stop - 1] = is_linked
-        self.profiles.calendar.check(self.profiles.source, self.step_h, is_joined, faults)
+        self.profiles.calendar.check(self.profiles.source, self.profiles.lengths_h, is_joined, faults)
 
     def _rows(self, steps: Steps) -> tuple[slice, Steps]:
         """Rows of the year that hold these steps, and where the steps stand among them."""
@@ -136,7 +136,7 @@ def read_plan_time(
     if count not in (1, profiles.steps):
         cause = f"the network has {count:,} snapshots, so the table needs a row for each, and not {profiles.steps:,}"
         raise InputError(f"{path}: profiles.table: {cause}")
-    notes = [*profiles.notes, *profiles.calendar.notes(profiles.source, profiles.step_h)]
+    notes = [*profiles.notes, *profiles.calendar.notes(profiles.source, profiles.lengths_h)]
     return time_of(network, settings, replace(profiles, notes=tuple(notes)))
 
 

@@ -1,7 +1,7 @@
 """Time series by name, from a study's profile table."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -13,13 +13,13 @@ from ..errors import Faults, InputError, count_of, some_of
 from ..limits import LARGEST_LIKELY_FACTOR
 from ..network.elements import Network
 from ..readers import existing_path
-from ..readers.sheets import plain_name, read_table_file
-from ..readers.tables import Column, read_columns
+from ..readers.sheets import Sheet, plain_name, read_table_file
+from ..readers.tables import Column, find_header, read_columns
 from ..sections import Name, Positive, Section
-from .calendar import Calendar, calendar_of
+from .calendar import Calendar, read_calendar
 
 HOURS_A_YEAR = 8760
-SUM_WORDS = {"total", "totals", "sum", "mean", "average", "summe", "gesamt"}
+SUM_WORDS = {"total", "totals", "sum", "mean", "average", "summe", "gesamt", "max", "maximum", "min", "minimum"}
 MIN_STEPS_IN_A_SUM = 6
 MAX_NOISE = 0.02
 """How far a measured factor may lie below 0."""
@@ -48,6 +48,19 @@ class Profiles:
     notes: tuple[str, ...] = ()
     calendar: Calendar = field(default_factory=Calendar)
     step_h: float = 1.0
+    """The length of a step, or their mean if they differ."""
+    unequal_h: Floats | None = None
+    """The length of each step, if they differ."""
+
+    @property
+    def lengths_h(self) -> Floats:
+        return np.full(self.steps, self.step_h) if self.unequal_h is None else self.unequal_h
+
+    def require_equal_steps(self, reason: str) -> None:
+        if self.unequal_h is not None:
+            row = self.calendar.rows[np.argmax(self.unequal_h != self.unequal_h[0])]
+            cause = f"the steps last {self.calendar.lengths_in_words}, but {reason}; bring the table to one length"
+            raise InputError(f"{self.source}, row {row}: {cause}")
 
     def of(self, names: Iterable[str]) -> Floats:
         """By step and name. The empty name is the constant 1."""
@@ -56,7 +69,11 @@ class Profiles:
         return np.array(series).reshape(len(series), self.steps).T
 
     def digests(self) -> dict[str, str]:
-        return {f"the profile {name}": digest(values.tolist()) for name, values in self.columns.items()}
+        found = {f"the profile {name}": digest(values.tolist()) for name, values in self.columns.items()}
+        return found | self.digests_of_steps()
+
+    def digests_of_steps(self) -> dict[str, str]:
+        return {} if self.unequal_h is None else {"the lengths of the steps": digest(self.unequal_h.tolist())}
 
 
 def read_profiles(
@@ -85,12 +102,18 @@ def read_profiles(
     kinds = {name: Column(is_share=plain not in signed) for plain, name in wanted.items()}
     if CONSTANT in wanted:
         kinds[wanted[CONSTANT]] = Column(default=1.0, is_share=True)
+    header_at, given_h = find_header(sheet, kinds), settings.step_h if "step_h" in settings.model_fields_set else None
+    if not wanted.keys() - {CONSTANT} <= set(map(plain_name, sheet.rows[header_at][1])):
+        read_columns(sheet, kinds, others_allowed=True)  # names the missing column
+    calendar = read_calendar(sheet, header_at, wanted, given_h)
+    end = header_at + 1 + len(calendar.rows)
+    notes = [f"Row {row} of {sheet.place} has a word for its time, and is no time step." for row, _ in sheet.rows[end:]]
+    sheet = replace(sheet, rows=sheet.rows[:end])
     columns = read_columns(sheet, kinds, others_allowed=True)
     faults = Faults()
     if not columns["place"]:
         faults.add(sheet.place, "the table has no row under its header")
     series = {plain: np.array(columns[name]) for plain, name in wanted.items()}
-    notes = []
     for plain, values in series.items():
         if plain not in signed and (is_noise := (values < 0) & (values >= -MAX_NOISE)).any():
             count = count_of(int(is_noise.sum()), "step")
@@ -102,7 +125,7 @@ def read_profiles(
         for row in np.flatnonzero(np.isinf(values) | ((values < 0) & (plain not in signed)))[:10]:
             expected = "a finite number" if plain in signed else "a factor of 0 or more"
             faults.add(f"{columns['place'][row]}, column {wanted[plain]}", f"expected {expected}")
-    if series and _ends_in_sums(sheet.rows[-1][1], np.array(list(series.values()))):
+    if series and not calendar.has_times and _ends_in_sums(sheet, np.array(list(series.values()))):
         faults.add(columns["place"][-1], "this looks like a row of sums, and would count as a time step; remove it")
     faults.raise_any()
     for plain, values in series.items():
@@ -113,13 +136,24 @@ def read_profiles(
                 "Divide a column in MW by that figure, and write per cent with its sign, as 85%",
             )
     faults.raise_any()
-    calendar, step_h = calendar_of(sheet, len(columns["place"])), settings.step_h
-    if "step_h" not in settings.model_fields_set and calendar.step_h not in (None, step_h):
-        step_h = calendar.step_h or step_h
-        notes.append(
-            f"Each step lasts {step_h:g} h, as the times of {sheet.place} say. profiles.step_h overrides that."
-        )
-    return Profiles(sheet.place, len(columns["place"]), series, tuple(notes), calendar, step_h)
+    profiles = Profiles(sheet.place, len(columns["place"]), series, tuple(notes), calendar, settings.step_h)
+    return profiles if given_h else _with_own_lengths(profiles, network)
+
+
+def _with_own_lengths(profiles: Profiles, network: Network) -> Profiles:
+    """The steps last as long as the table's times say, if they do."""
+    calendar = profiles.calendar
+    if calendar.lengths_h is None or (calendar.lengths_h == profiles.step_h).all():
+        return profiles
+    note = f"Each step lasts {calendar.lengths_in_words}, as the times of {profiles.source} say."
+    profiles = replace(profiles, notes=(*profiles.notes, f"{note} profiles.step_h overrides that."))
+    if not np.ptp(calendar.lengths_h):
+        return replace(profiles, step_h=float(calendar.lengths_h[0]))
+    profiles = replace(profiles, step_h=float(calendar.lengths_h.mean()), unequal_h=calendar.lengths_h)
+    for table in (network.generators, network.dc_lines):
+        if np.isfinite([table.ramp_up_mw, table.ramp_down_mw]).any():
+            profiles.require_equal_steps("the network's ramp limits are in MW for each step")
+    return profiles
 
 
 def _check_sites(network: Network, settings: ProfileSettings, study_file: Path) -> None:
@@ -157,12 +191,16 @@ def _is_no_factor(name: str, values: Floats, network: Network, settings: Profile
     )
 
 
-def _ends_in_sums(last_row: Sequence[object], series: Floats) -> bool:
+def _ends_in_sums(sheet: Sheet, series: Floats) -> bool:
     if series.shape[1] < 2:
         return False
     is_sum = (
         np.allclose(series[:, -1], series[:, :-1].sum(axis=1), rtol=1e-3) and series[:, -1].max() > series[:, :-1].max()
     )
-    return bool({plain_name(cell) for cell in last_row} & SUM_WORDS) or (
-        is_sum and series.shape[1] > MIN_STEPS_IN_A_SUM
+    first_row, last_row = sheet.rows[-series.shape[1]][1], sheet.rows[-1][1]
+    # A table may name each of its rows, as min and max.
+    is_named = any(
+        plain_name(last) in SUM_WORDS and (is_sum or not plain_name(first).isalpha())
+        for first, last in zip(first_row, last_row, strict=False)
     )
+    return is_named or (is_sum and series.shape[1] > MIN_STEPS_IN_A_SUM)

@@ -37,6 +37,8 @@ class Year:
     def step_h(self, rows: slice) -> Floats:
         if self.settings.table is None and self.network.snapshots:
             return self.network.snapshots.step_h[rows]
+        if self.profiles.unequal_h is not None:
+            return self.profiles.unequal_h[rows]
         return np.full(rows.stop - rows.start, self.settings.step_h)
 
     def weight_h(self, block: Block) -> Floats:
@@ -116,16 +118,20 @@ class Year:
         )
 
     def digests(self) -> dict[str, str]:
-        return {"the time step": str(self.settings.step_h)} | {
-            f"the profile {name}": digest(each.astype("<f8").tobytes().hex())
-            for name, each in self.profiles.columns.items()
-        }
+        return (
+            {"the time step": str(self.settings.step_h)}
+            | self.profiles.digests_of_steps()
+            | {
+                f"the profile {name}": digest(each.astype("<f8").tobytes().hex())
+                for name, each in self.profiles.columns.items()
+            }
+        )
 
     def label(self, step: int) -> str:
         calendar, snapshots = self.profiles.calendar, self.network.snapshots
         if self.settings.table is None and snapshots:
             return snapshots.labels[step]
-        return calendar.labels[step] if calendar.has_dates else f"step {step + 1}"
+        return calendar.labels[step] if calendar.has_times else f"step {step + 1}"
 
     @cached_property
     def unit_names(self) -> Texts:
@@ -188,8 +194,8 @@ def read_year(
     for block in year.blocks:
         is_joined[block.rows.start : block.rows.stop - 1] = True
     is_joined |= blocks == 1
-    profiles.calendar.check(profiles.source, settings.step_h, is_joined, faults)
-    notes += profiles.calendar.notes(profiles.source, settings.step_h, of_jumps=isinstance(blocks, int))
+    profiles.calendar.check(profiles.source, profiles.lengths_h, is_joined, faults)
+    notes += profiles.calendar.notes(profiles.source, profiles.lengths_h, of_jumps=isinstance(blocks, int))
     faults.raise_any()
     if abs((hours := year.hours_h) / HOURS_A_YEAR - 1) > YEAR_TOLERANCE:
         notes.append(f"The blocks stand for {hours:,.0f} hours of each year, as their repeats say.")

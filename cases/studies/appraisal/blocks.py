@@ -69,10 +69,14 @@ def time_links(network: Network, options: Sequence[Option], player_count: int) -
 
 def in_blocks(year: Year, links: TimeLinks, *, is_chosen: bool) -> Year:
     """Blocks that the study has chosen stay, and are only cut further where nothing links their steps."""
+    if links.window_steps > 1:
+        year.profiles.require_equal_steps("a window of shiftable demand is a number of equal steps")
     if is_chosen:
         short = (each for block in year.blocks for each in pieces(block, UNLINKED_STEPS))
         return year if links.links_steps else replace(year, blocks=tuple(short))
     step_h, steps = float(year.step_h(slice(0, year.profiles.steps)).mean()), year.profiles.steps
+    if year.profiles.unequal_h is not None:
+        step_h = float(year.profiles.unequal_h.min())  # so that the blocks of the finest steps last long enough
     length = links.window_steps * math.ceil(UNLINKED_STEPS / links.window_steps)
     if memory_h := max(links.store_h, links.ramp_steps * step_h):
         count = min(

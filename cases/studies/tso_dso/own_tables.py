@@ -37,6 +37,7 @@ def read_day(settings: TsoDsoSettings, network: Network, path: Path) -> Day:
     with faults.collecting():
         more = list(filter(None, (usual.load, usual.renewables, *own)))
         time = read_plan_time(settings.profiles, network, path, more, settings.prices.spot or "")
+        time.profiles.require_equal_steps("a day of flexibility needs equal steps")
         time.check_calendar(faults, is_linked=True)
     profiles = time.profiles if time else None
     with faults.collecting():

@@ -189,16 +189,16 @@ def test_profiles_of_unequal_length_or_with_gaps(two_buses, tmp_path):
         return faults_of(two_buses, keys or {"profiles.table": "other.csv", "profiles.block_steps": 24})
 
     def hours(*each):
-        return "time,load\n" + "".join(f"2030-03-31 {hour:02}:00,1\n" for hour in each)
+        return "time,load\n" + "".join(f"2030-03-30 {hour:02}:00,1\n" for hour in each)
 
     years = [{"name": "one"}, {"name": "two", "table": "other.csv"}]
     assert "other.csv: the profiles are of unequal length: it has 3 steps" in faults("load\n1\n1\n1\n", scenarios=years)
     assert "other.csv, row 3, column load: the cell is empty" in faults("load,wind\n1,1\n,1\n1,1\n")
     assert "other.csv, row 4: the profile has a gap" in faults("load\n1\n1\n\n1\n1\n")
-    assert "row 4: the profile has a gap or a repeat: 2030-03-31 03:00 follows 2030-03-31 01:00" in faults(
+    assert "row 4: the profile has a gap or a repeat: 2030-03-30 03:00 follows 2030-03-30 01:00" in faults(
         hours(0, 1, 3, 4, 5)
     )
-    assert "row 5: this looks like a row of sums" in faults(hours(0, 1, 2) + "Total,3\n")
+    assert "row 5: this looks like a row of sums" in faults("note,load\n,1\n,1\n,1\nTotal,3\n")
     assert "its rows are 3 h apart, but profiles.step_h is 1" in faults(
         hours(0, 3, 6, 9), profiles={"table": "other.csv", "load": "load", "step_h": 1}
     )
