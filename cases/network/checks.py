@@ -88,9 +88,9 @@ def _check_storage(storage: StorageUnits, faults: Faults) -> None:
     _flag(faults, storage, "store", np.isinf(storage.charge_mw) | np.isinf(storage.initial_mwh), "a size is infinite")
 
 
-def check_supply(network: Network, faults: Faults) -> None:
+def check_supply(network: Network, faults: Faults, reached: Collection[str] = ()) -> None:
     buses = network.buses
-    stranded = ~supplied_buses(network) & ((buses.load_mw != 0) | (buses.load_mvar != 0))
+    stranded = ~supplied_buses(network, reached) & ((buses.load_mw != 0) | (buses.load_mvar != 0))
     _flag(faults, buses, "bus", stranded, "its load has no path to a generator")
 
 
@@ -122,12 +122,12 @@ def check_has_costs(network: Network, faults: Faults) -> None:
         faults.add(network.source, "no generator has a cost, and this study minimises the cost of generation")
 
 
-def supplied_buses(network: Network) -> Flags:
-    """The buses whose island holds a generator, a renewable site, a store or the end of a DC line."""
+def supplied_buses(network: Network, reached: Collection[str] = ()) -> Flags:
+    """The buses whose island holds a generator, a renewable site, a store, the end of a DC line or a `reached` bus."""
     island = topology(network).island
     lines = network.dc_lines
     sources = np.concatenate([network.generators.bus, network.renewables.bus, lines.from_bus, lines.to_bus])
-    sources = np.append(sources, network.storage.bus)
+    sources = np.array([*sources, *network.storage.bus, *(bus for bus in reached if bus in network.bus_index)], str)
     return np.isin(island, island[network.locate(sources)])
 
 

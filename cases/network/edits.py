@@ -36,18 +36,18 @@ def prepare_network(
     network = _edit_ratings(network, settings, study_file, faults)
     network = _scale_load(network, settings.load_scale)
     network = _without_unused_costs(network, purpose)
-    network = in_service(network, keeps_cut_off_buses=purpose.grows)
+    network = in_service(network, keeps_cut_off_buses=purpose.grows, reached=purpose.reached_buses)
     network = without_ignored(network, settings.ignore)
     if settings.merge_generators:
         network = _merge_generators(network, f"{study_file}: network.merge_generators", faults)
     check_physics(network, faults, is_ac=purpose.is_ac)
     if not purpose.grows:
-        check_supply(network, faults)
+        check_supply(network, faults, purpose.reached_buses)
     faults.raise_any()
     if settings.merge_parallel_circuits:
         network = _merge_circuits(network, faults)
     if not purpose.grows:
-        network = without_dead_islands(network)
+        network = without_dead_islands(network, purpose.reached_buses)
     if not len(network.buses):
         faults.add(network.source, "no generator is in service")
     faults.raise_any()

@@ -13,6 +13,8 @@ class Purpose:
     """Whether it takes the storage, and the time series of a network that has its own."""
     grows: bool = False
     """Whether new circuits may reach the buses that are cut off, which then stay in the network."""
+    reached_buses: frozenset[str] = frozenset()
+    """Those at which the study's new circuits and DC lines end. Their islands stay, even if it does not grow."""
     reads_opentepes_day: bool = False
     """Whether it reads the time series of an openTEPES folder itself."""
     ignored: frozenset[str] = frozenset()

@@ -1,6 +1,6 @@
 """Which elements of a network take part: those in service and with a supply, on buses that switches may have joined."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +10,7 @@ from ..arrays import Flags, Texts
 from ..errors import count_of, some_of
 from .checks import BUS_COLUMNS, ELEMENT_NOUNS, supplied_buses
 from .elements import Branches, Network
+from .purpose import Purpose
 from .topology import islands_with
 
 SUMMED_AT_A_BUS = ("load_mw", "load_mvar", "shunt_mw", "shunt_mvar", "injection_mvar")
@@ -27,7 +28,7 @@ def with_buses(network: Network, live_buses: Flags) -> Network:
     return replace(network, dropped_buses=dropped, **tables)
 
 
-def in_service(network: Network, *, keeps_cut_off_buses: bool) -> Network:
+def in_service(network: Network, *, keeps_cut_off_buses: bool, reached: Collection[str] = ()) -> Network:
     """Load that has no supply only because something is out of service is left out too. Notes say what is gone."""
     tables: dict[str, Any] = {key: table.take(table.in_service) for key, table in network.tables.items()}
     del tables["buses"]
@@ -40,7 +41,7 @@ def in_service(network: Network, *, keeps_cut_off_buses: bool) -> Network:
         if len(lost := table.name[~np.isin(table.name, live.tables[key].name)])
     ]
     if not keeps_cut_off_buses:
-        live = with_buses(live, supplied_buses(live) | ~supplied_buses(network)[network.buses.in_service])
+        live = with_buses(live, supplied_buses(live, reached) | ~supplied_buses(network)[network.buses.in_service])
     # The case's outage list may still name what is gone.
     corridors = set(network.corridors) - set(live.corridors)
     branches = set(network.branches.name) - set(live.branches.name)
@@ -65,8 +66,16 @@ def lost_load_note(names: Sequence[str], load_mw: Sequence[float]) -> list[str]:
     return [note] if lost else []
 
 
-def without_dead_islands(network: Network) -> Network:
-    supplied = supplied_buses(network)
+def unsupplied_buses(network: Network, purpose: Purpose) -> Flags:
+    """Those that the elements in service leave without supply, and that no project of the study can reach."""
+    if purpose.grows:
+        return np.zeros(len(network.buses), dtype=bool)
+    live: dict[str, Any] = {key: own.take(own.in_service) for key, own in network.tables.items() if key != "buses"}
+    return ~supplied_buses(replace(network, **live), purpose.reached_buses)
+
+
+def without_dead_islands(network: Network, reached: Collection[str] = ()) -> Network:
+    supplied = supplied_buses(network, reached)
     if supplied.all():
         return network
     dead = network.buses.name[~supplied]

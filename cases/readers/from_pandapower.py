@@ -8,16 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats, Texts
+from ..arrays import Flags, Floats, Indices, Texts
 from ..errors import InputError, count_of, some_of
 from ..network.capability import CapabilityCurve
 from ..network.costs import CostCurve
 from ..network.elements import Branches, Buses, DcLines, Generators, Network, Renewables
 from ..network.purpose import Purpose
+from ..network.service import unsupplied_buses
+from ..network.topology import islands_with
 from ..network.unmodelled import Unmodelled
 from .attributes import Rule, review
 from .foreign import coordinates, library, numbers
-from .matpower import BUS_TYPES
 from .text import read_text
 
 POWER_ELECTRONICS = (
@@ -39,8 +40,6 @@ VOLTAGE_CONTROLLERS = r"Tap|Shunt|BinarySearch|Droop"
 def read_pandapower(path: Path, purpose: Purpose) -> Network:
     text = read_text(path)
     with library("pandapower", path) as pandapower:
-        from pandapower.converter.pypower import to_ppc
-        from pandapower.pd2ppc import _pd2ppc
         from pandapower.pypower.idx_brch import BR_B_ASYM, BR_G, BR_G_ASYM, BR_R_ASYM, BR_X_ASYM
 
         net = pandapower.from_json_string(text, convert=True)
@@ -50,19 +49,35 @@ def read_pandapower(path: Path, purpose: Purpose) -> Network:
         for table in POWER_ELECTRONICS:
             if table in net:
                 net[table] = net[table].iloc[:0]
-        sgen = net.sgen.copy()
-        net.sgen["in_service"] = False  # or the converter would net them against the load
-        to_ppc(net, init="flat", mode="pf", check_connectivity=False)
-        # The public converter sets the options, but gives only what is in service, without saying which rows those are.
-        matrices, _ = _pd2ppc(net)
+        matrices = _passive_grid(pandapower, net)
         if matrices["branch"][:, [BR_R_ASYM, BR_X_ASYM]].any():
             raise InputError(
                 f"{path}: an impedance or a transformer differs by direction, which gridworth cannot model"
             )
-        net["sgen"] = sgen
         shunts = matrices["branch"][:, [BR_G, BR_G_ASYM, BR_B_ASYM]].real.T
         network = _Converter(net, str(path), matrices, shunts, purpose).network()
         return replace(network.noting(*notes), unmodelled=tuple(unmodelled))
+
+
+def _passive_grid(pandapower: Any, net: Any) -> Any:
+    """The converter's matrices of the net without its sources.
+
+    It would net an sgen against the load, and refuse what only a power flow minds: set points that differ at one bus,
+    or the lack of a slack.
+    """
+    from pandapower.converter.pypower import to_ppc
+    from pandapower.pd2ppc import _pd2ppc
+
+    sources = {table: net[table] for table in ("ext_grid", "gen", "sgen")}
+    for table, frame in sources.items():
+        net[table] = frame.iloc[:0].copy()
+    for bus in net.bus.index[net.bus.in_service][:1]:
+        pandapower.create_ext_grid(net, bus)
+    to_ppc(net, init="flat", mode="pf", check_connectivity=False)
+    # The public converter sets the options, but gives only what is in service, without saying which rows those are.
+    matrices, _ = _pd2ppc(net)
+    net.update(sources)
+    return matrices
 
 
 def _review(net: Any, purpose: Purpose) -> tuple[list[Unmodelled], tuple[str, ...]]:
@@ -100,6 +115,12 @@ class _Converter:
         self._bus_names: Texts = names.astype(str)
         # Closed switches join buses, and leave unused rows behind.
         self._is_used = np.isin(np.arange(len(names)), [*self._row_of[net.bus.index], *self._branch[:, :2].ravel()])
+        self._types = np.where(self._bus[:, 1] == 2, "pv", "pq").astype(object)
+        for table in ("gen", "ext_grid"):
+            frame, rows = self._live(table)
+            self._bus[rows[::-1], 7] = frame.vm_pu.to_numpy()[::-1]
+            self._types[rows] = "pv"
+            self._types[rows[numbers(frame, "slack", table == "ext_grid") > 0]] = "reference"
 
     def network(self) -> Network:
         net, sgen = self._net, self._net.sgen
@@ -125,7 +146,7 @@ class _Converter:
             )
         if np.any(is_site & sgen.in_service):
             notes.append("Each sgen that is not controllable is a renewable site, whose output may be curtailed.")
-        return Network(
+        network = Network(
             source=self._source,
             base_mva=float(net.sn_mva),
             buses=self._buses(sgen[is_site & sgen.in_service]),
@@ -138,6 +159,32 @@ class _Converter:
                 zip(self._names("bus", ""), self._bus_names[self._row_of[net.bus.index]].tolist(), strict=True)
             ),
         )
+        return network if self._purpose.grows else self._without_switched_off(network)
+
+    def _without_switched_off(self, network: Network) -> Network:
+        """An island that open switches leave without supply is out of service, and so is a lone bus without a slack."""
+        switches, buses, lines = self._net.switch[~self._net.switch.closed], network.buses, network.dc_lines
+        island = islands_with(network, network.branches.in_service)
+        # The converter ends an open branch at a bus of its own.
+        is_inner = ~np.isin(buses.name, self._at(self._net.bus.index))
+        at_switch = np.isin(buses.name, [*self._at(switches.bus), *self._at(switches.element[switches.et == "b"])])
+        is_dead = unsupplied_buses(network, self._purpose) & np.isin(island, island[is_inner | at_switch])
+        reached = [network.bus_aliases.get(bus, bus) for bus in self._purpose.reached_buses]
+        is_linked = np.isin(buses.name, [*lines.from_bus[lines.in_service], *lines.to_bus[lines.in_service], *reached])
+        is_alone = (np.bincount(island)[island] == 1) & ~is_linked & (buses.type != "reference")
+        return replace(network, buses=replace(buses, in_service=buses.in_service & ~is_dead & ~is_alone))
+
+    def _live(self, table: str) -> tuple[Any, Indices]:
+        """The elements in service at a bus in service, and the rows of their buses."""
+        frame = self._net[table]
+        frame = frame[frame.in_service & self._net.bus.in_service.loc[frame.bus].to_numpy()]
+        return frame, self._row_of[frame.bus.to_numpy(dtype=int)]
+
+    def _in_service(self) -> Flags:
+        """By row. The converter also takes out every bus that no branch reaches."""
+        in_service = self._bus[:, 1] != 4
+        in_service[self._row_of[self._net.bus.index[self._net.bus.in_service]]] = True
+        return in_service
 
     def _names(self, table: str, prefix: str) -> list[str]:
         """Its own if they are all different, and else its index."""
@@ -174,8 +221,8 @@ class _Converter:
         return Buses.of(
             name=self._bus_names,
             place=self._source,
-            in_service=bus[:, 1] != 4,
-            type=[BUS_TYPES[code] for code in bus[:, 1].astype(int).tolist()],
+            in_service=self._in_service(),
+            type=self._types,
             area=area,
             v_min_pu=least,
             v_max_pu=most,
@@ -194,15 +241,23 @@ class _Converter:
 
     def _hold_generator_voltages(self, least: Floats, most: Floats) -> None:
         """As in pandapower's optimisation, a generator narrows its bus's band, or fixes it if not controllable."""
+        held = []
         for table in ("gen", "ext_grid"):
-            frame = self._net[table][self._net[table].in_service]
-            rows, is_held = (
-                self._row_of[frame.bus.to_numpy(dtype=int)],
-                numbers(frame, "controllable", table == "gen") == 0,
-            )
+            frame, rows = self._live(table)
+            is_held = numbers(frame, "controllable", table == "gen") == 0
             np.maximum.at(least, rows, numbers(frame, "min_vm_pu", 0.0))
             np.minimum.at(most, rows, numbers(frame, "max_vm_pu", np.inf))
-            least[rows[is_held]] = most[rows[is_held]] = frame.vm_pu[is_held]
+            held += [*zip(rows.tolist(), frame.vm_pu, is_held, strict=True)]
+        first_pu = dict[int, float]()
+        for row, v_pu, is_fixed in held:
+            # A redispatch starts from a power flow, in which every one of them holds its set point.
+            if (is_fixed or self._purpose.is_market) and not np.isclose(first_pu.setdefault(row, v_pu), v_pu):
+                raise InputError(
+                    f"{self._source}, bus {self._bus_names[row]}: its generators hold different voltages, vm_pu = "
+                    f"{first_pu[row]:g} and {v_pu:g}. Give them one, or use the DC model"
+                )
+            if is_fixed:
+                least[row] = most[row] = self._bus[row, 7] = v_pu
 
     def _capabilities(self, table: str) -> list[CapabilityCurve]:
         frame, points = self._net[table], self._net.get("q_capability_curve_table")

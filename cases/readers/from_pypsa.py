@@ -15,7 +15,7 @@ from ..network.elements import Branches, Buses, DcLines, Generators, Network
 from ..network.purpose import Purpose
 from .foreign import coordinates, library, numbers
 from .pypsa_carriers import electric_buses, keep_electric_part
-from .pypsa_edits import free_to_grow, keep_to_period, take_found_sizes, take_lost_load
+from .pypsa_edits import apply_standard_types, free_to_grow, keep_to_period, take_found_sizes, take_lost_load
 from .pypsa_folder import TABLES_AT_BUSES, write_tidy_copy
 from .pypsa_limits import Accounts
 from .pypsa_series import with_time_series
@@ -57,6 +57,7 @@ def read_pypsa(path: Path, hour: int, purpose: Purpose) -> Network:
             what = f"the investment periods beside {period}, which network.hour chooses"
             values.leave_out("other-periods", what, n.periods.drop(period))
         values.free_to_grow |= free_to_grow(n)
+        apply_standard_types(n)
         notes += take_found_sizes(n, is_ac=purpose.is_ac)
         n.stores.loc[n.stores.carrier == "", "carrier"] = n.stores.bus.map(n.buses.carrier)
         accounts = Accounts(values)

@@ -1,7 +1,8 @@
 """The arithmetic that MATPOWER case files use, evaluated without running anything. Every value is a matrix."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -32,10 +33,24 @@ class NotUnderstood(Exception):
         self.offset = offset
 
 
-def evaluate(text: str, names: Mapping[str, Floats]) -> Floats:
+@dataclass
+class Workspace:
+    """A script's variables, and how many more numbers it may compute. That bounds both its time and its memory."""
+
+    entries_left: int
+    names: dict[str, Floats] = field(default_factory=dict)
+
+    def spend(self, entries: int, offset: int = 0) -> None:
+        self.entries_left -= entries
+        if self.entries_left < 0:
+            raise NotUnderstood("the case computes far more numbers than a file of its size can need", offset)
+
+
+def evaluate(text: str, workspace: Workspace) -> Floats:
+    """The result shares no memory with a variable."""
     if (plain := _plain_matrix(text)) is not None:
         return plain
-    parser = Parser(text, names)
+    parser = Parser(text, workspace)
     with np.errstate(all="ignore"):
         value = parser.expression()
     parser.expect("")
@@ -54,8 +69,8 @@ def _plain_matrix(text: str) -> Floats | None:
 
 
 class Parser:
-    def __init__(self, text: str, names: Mapping[str, Floats]) -> None:
-        self._text, self._names = text, names
+    def __init__(self, text: str, workspace: Workspace) -> None:
+        self._text, self._names, self._workspace = text, workspace.names, workspace
         self._depth = 0
         self._in_matrix = False
         self._end_means: int | None = None
@@ -76,7 +91,9 @@ class Parser:
         first, last = self._scalar(value), self._scalar(self._sum())
         if not abs(last - first) < MAX_ENTRIES:
             raise self._error("the range is too long")
-        return np.array(np.arange(first, last + 1), ndmin=2)
+        count = max(int(np.floor(last - first + 1e-10)) + 1, 0)
+        self._spend(count)
+        return np.array(first + np.arange(count), ndmin=2)
 
     def subscripts(self, matrix: Floats) -> tuple[Indices, Indices]:
         """Read `(rows, columns)`, as an index into the matrix."""
@@ -87,6 +104,7 @@ class Parser:
             self._in_matrix, self._end_means = False, size
             if self._token == ":":
                 self._take()
+                self._spend(size)
                 numbers = np.arange(1.0, size + 1)
             else:
                 numbers = self.expression().ravel()
@@ -95,7 +113,8 @@ class Parser:
             axes.append(numbers.astype(np.int64) - 1)
             self.expect(closer)
         self._in_matrix, self._end_means = outer
-        self._check_size(len(axes[0]) * len(axes[1]))
+        self._check_size(entries := len(axes[0]) * len(axes[1]))
+        self._spend(entries)
         return axes[0][:, None], axes[1][None, :]
 
     def _take(self) -> str:
@@ -107,6 +126,9 @@ class Parser:
 
     def _error(self, cause: str) -> NotUnderstood:
         return NotUnderstood(cause, self._at)
+
+    def _spend(self, entries: int) -> None:
+        self._workspace.spend(entries, self._at)
 
     def _check_size(self, entries: int) -> None:
         if entries > MAX_ENTRIES:
@@ -136,7 +158,9 @@ class Parser:
         sign = 1
         while self._token in ("+", "-"):
             sign *= -1 if self._take() == "-" else 1
-        return sign * operand()
+        value = operand()
+        self._spend(value.size)
+        return sign * value
 
     def _power(self) -> Floats:
         value = self._primary()
@@ -151,6 +175,7 @@ class Parser:
             raise self._error(f"'{symbol}' between matrices is not supported")
         if left.shape != right.shape and left.size != 1 != right.size:
             raise self._error("the sizes of two matrices differ")
+        self._spend(max(left.size, right.size))
         return OPERATORS[symbol[-1]](left, right)
 
     def _primary(self) -> Floats:

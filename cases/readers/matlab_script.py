@@ -9,9 +9,11 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import InputError
-from .matlab_expression import CONTINUATION, MAX_ENTRIES, NotUnderstood, Parser, evaluate
+from .matlab_expression import CONTINUATION, MAX_ENTRIES, NotUnderstood, Parser, Workspace, evaluate
 
 MAX_STATEMENTS = 100_000
+MIN_WORK, WORK_PER_CHARACTER = 2_000_000, 50
+"""How many numbers any case may compute, and how many more for each of its characters."""
 STRING = r"""(?<![\w\])}.'])'(?:[^'\n]|'')*+'|"[^"\n]*+\""""
 REMARK = re.compile(rf"{STRING}|(?P<comment>[%#].*)|(?P<continuation>\.\.\..*\n)")
 PUNCTUATION = re.compile(rf"{STRING}|\[[^\[\]'\"{{}}]*+\]|[\[\](){{}};,\n]")
@@ -48,12 +50,14 @@ class CaseFields:
     matrices: dict[str, Floats] = field(default_factory=dict)
     others: list[str] = field(default_factory=list)
     """The names of the fields that were not asked for."""
+    version: str = ""
+    """Of the format, if the case states it."""
 
 
 def read_case_script(text: str, file: str, wanted: tuple[str, ...]) -> CaseFields:
     """The field "" is the result of a function that returns one matrix."""
-    code = REMARK.sub(_without_remark, _without_block_comments(text))
-    script = _Script(wanted)
+    code = REMARK.sub(_without_remark, _without_block_comments(text) + "\n")
+    script = _Script(wanted, Workspace(MIN_WORK + WORK_PER_CHARACTER * len(code)))
     for count, (offset, statement) in enumerate(_statements(code)):
         try:
             if count >= MAX_STATEMENTS:
@@ -98,9 +102,10 @@ def _statements(code: str) -> Iterator[tuple[int, str]]:
 
 
 class _Script:
-    def __init__(self, wanted: tuple[str, ...]) -> None:
-        self._wanted = wanted
-        self._names: dict[str, Floats] = {}
+    def __init__(self, wanted: tuple[str, ...], workspace: Workspace) -> None:
+        self._wanted, self._workspace, self._names = wanted, workspace, workspace.names
+        self._version = ""
+        self._held_entries = 0
         self._others: dict[str, None] = {}
         self._prefix = "chgtab" if wanted == ("",) else "mpc."
         self._has_begun = False
@@ -111,7 +116,7 @@ class _Script:
         matrices = {
             name: self._names[self._prefix + name] for name in self._wanted if self._prefix + name in self._names
         }
-        return CaseFields(matrices, list(self._others))
+        return CaseFields(matrices, list(self._others), self._version)
 
     def execute(self, statement: str) -> bool:
         """False once the case's function has ended."""
@@ -150,7 +155,7 @@ class _Script:
         if not self._blocks or (word == "else" and statement != word):
             raise NotUnderstood("this 'else' is not understood")
         if self._blocks[-1] is False:
-            condition = np.ones(1) if word == "else" else evaluate(statement[len(word) :], self._names)
+            condition = np.ones(1) if word == "else" else evaluate(statement[len(word) :], self._workspace)
             self._blocks[-1] = bool(condition.size and condition.all())
         else:
             self._blocks[-1] = None
@@ -163,27 +168,36 @@ class _Script:
         target, subscripts, source = assignment.groups()
         field_name = target.removeprefix(self._prefix).partition(".")[0] if target.startswith(self._prefix) else None
         if f"{target}." == self._prefix:
-            if re.fullmatch(r"\s*(struct(\(\))?|\[\])", source) and not self.fields().matrices:
+            if re.fullmatch(r"\s*(struct(\(\))?|\[\])", source) and not any(
+                self._prefix + name in self._names for name in self._wanted
+            ):
                 return
             raise NotUnderstood("the whole case is replaced here; save the result with MATPOWER's savecase")
+        if field_name == "version":
+            self._version = source.strip().strip("'\"")
         if self._prefix.endswith(".") and field_name and field_name not in self._wanted:
             if not re.fullmatch(r"\s*(\[[\s;]*\]|\{\s*\})\s*", source):
                 self._others[field_name] = None
             return
+        self._held_entries -= np.size(self._names.get(target, ()))
         try:
-            value = evaluate(source, self._names)
-            self._names[target] = self._with_part(target, subscripts, value) if subscripts else value
+            value = evaluate(source, self._workspace)
+            if subscripts:
+                self._assign_part(target, subscripts, value)
+            else:
+                self._names[target] = value
         except NotUnderstood as error:
-            if field_name in self._wanted:
+            if field_name in self._wanted or self._workspace.entries_left < 0:
                 raise NotUnderstood(str(error), assignment.start(3) + error.offset) from None
             self._names.pop(target, None)  # a helper variable matters only if it is used
-        if sum(matrix.size for matrix in self._names.values()) > 2 * MAX_ENTRIES:
+        self._held_entries += np.size(self._names.get(target, ()))
+        if self._held_entries > 2 * MAX_ENTRIES:
             raise NotUnderstood(f"a case may hold {2 * MAX_ENTRIES:,} numbers at most")
 
-    def _with_part(self, target: str, subscripts: str, value: Floats) -> Floats:
+    def _assign_part(self, target: str, subscripts: str, value: Floats) -> None:
         if target not in self._names:
             raise NotUnderstood(f"{target} is not defined yet")
-        matrix, parser = self._names[target].copy(), Parser(subscripts, self._names)
+        matrix, parser = self._names[target], Parser(subscripts, self._workspace)
         with np.errstate(all="ignore"):
             index = parser.subscripts(matrix)
         parser.expect("")
@@ -191,4 +205,3 @@ class _Script:
         if value.size != 1 and np.squeeze(value).shape != np.squeeze(matrix[index]).shape:
             raise NotUnderstood("the two sides differ in size")
         matrix[index] = value if value.size == 1 else value.reshape(shape)
-        return matrix

@@ -37,6 +37,7 @@ UNMODELLED_FIELDS = {
 """By the name that ignores them: what they are, and the fields that MATPOWER and tools of its format keep them in."""
 BUS_TYPES = {0: "pq", 1: "pq", 2: "pv", 3: "reference", 4: "pq"}
 MAX_COST_DEGREE = 8
+VERSION_2_COLUMNS = {"gen": 21, "branch": 13}
 MATPOWER_SUFFIXES = (".m", ".mat")
 
 
@@ -46,6 +47,7 @@ def read_fields(path: Path, source: str, wanted: tuple[str, ...]) -> CaseFields:
     return read_case_script(read_text(path, has_names=False), source, wanted)
 
 
+@np.errstate(all="ignore")  # the network's checks name each number that is not finite
 def read_matpower(path: Path, source: str, purpose: Purpose) -> Network:
     """`source` is what messages call the file."""
     try:
@@ -138,9 +140,8 @@ def _mat_fields(path: Path, wanted: tuple[str, ...]) -> CaseFields:
         matrices = {name: np.array(variables[name], dtype=float, ndmin=2) for name in wanted if name in variables}
     except (TypeError, ValueError):
         raise InputError(f"{path}: the case's matrices must hold plain numbers") from None
-    return CaseFields(
-        matrices, [name for name, own in variables.items() if name and name not in wanted and np.size(own)]
-    )
+    others = [name for name, own in variables.items() if name and name not in wanted and np.size(own)]
+    return CaseFields(matrices, others, "".join(map(str, np.ravel(variables.get("version", "")))))
 
 
 def _checked_matrices(fields: CaseFields, source: str) -> dict[str, Floats]:
@@ -157,7 +158,18 @@ def _checked_matrices(fields: CaseFields, source: str) -> dict[str, Floats]:
         ):
             faults.add(f"{source}, {name} row {rows[0] + 1}", "an entry is not a number")
     faults.raise_any()
+    if _is_version_1(fields.version, case):  # its further columns are the results of a solve
+        case |= {name: case[name][:, : MIN_COLUMNS[name]] for name in VERSION_2_COLUMNS}
     return case
+
+
+def _is_version_1(version: str, case: dict[str, Floats]) -> bool:
+    """Unless it is stated, MATPOWER goes by the generators' columns. But only version 2 has 13 for a branch."""
+    if version:
+        return version in ("1", "1.0")
+    return bool(
+        case["gen"].shape[1] < VERSION_2_COLUMNS["gen"] and case["branch"].shape[1] != VERSION_2_COLUMNS["branch"]
+    )
 
 
 def bus_labels(numbers: Floats) -> list[str]:
@@ -222,8 +234,7 @@ def _generators(gen: Floats, curves: list[CostCurve], source: str, faults: Fault
         faults.add(rows["place"][row], "the status is not a number")
     # A dispatchable load keeps the power factor that its lower limit and its one reactive limit give.
     has_ratio = (p_min < 0) & (p_max == 0) & ((q_min == 0) != (q_max == 0))
-    with np.errstate(all="ignore"):
-        ratio = (q_min + q_max) / p_min
+    ratio = (q_min + q_max) / p_min
     return Generators.of(
         **rows,
         in_service=status > 0,
@@ -239,16 +250,22 @@ def _generators(gen: Floats, curves: list[CostCurve], source: str, faults: Fault
         reactive_cost=curves[len(gen) : 2 * len(gen)],
         mvar_per_mw=np.where(has_ratio & np.isfinite(ratio), ratio, np.nan),
         capability=[
-            _capability(*row[10:16]) if has_curves and len(row) >= 16 else CapabilityCurve() for row in gen.tolist()
+            _capability(row, place, faults) if has_curves and len(row) >= 16 and row[7] > 0 else CapabilityCurve()
+            for row, place in zip(gen.tolist(), rows["place"], strict=True)
         ],
     )
 
 
-def _capability(p1: float, p2: float, q1_min: float, q1_max: float, q2_min: float, q2_max: float) -> CapabilityCurve:
-    """As in MATPOWER, two equal powers or equal reactive limits mean that there is no curve."""
-    points = tuple(sorted([(p1, q1_min, q1_max), (p2, q2_min, q2_max)]))
-    is_sloped = p1 != p2 and (q1_min, q1_max) != (q2_min, q2_max) and np.isfinite(points).all()
-    return CapabilityCurve(points if is_sloped else ())
+def _capability(row: list[float], place: str, faults: Faults) -> CapabilityCurve:
+    """As in MATPOWER, two equal powers mean that there is no curve, and a flat one holds like any other."""
+    p1, p2, q1_min, q1_max, q2_min, q2_max = row[10:16]
+    if not (p1 < p2 or p2 < p1) or len({*row[3:5], *row[12:16]}) == 1:
+        return CapabilityCurve()
+    if not np.isfinite(row[10:16]).all():
+        faults.add(place, "its capability curve has an entry that is not a finite number")
+    elif q1_max <= q1_min and q2_max <= q2_min:
+        faults.add(place, "its capability curve leaves no reactive range; for no curve, set PC1 and PC2 to 0")
+    return CapabilityCurve(tuple(sorted([(p1, q1_min, q1_max), (p2, q2_min, q2_max)])))
 
 
 def _curves(fields: CaseFields, name: str, counts: tuple[int, ...], source: str, faults: Faults) -> list[CostCurve]:

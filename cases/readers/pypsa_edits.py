@@ -36,27 +36,34 @@ def keep_to_period(n: Any, period: int) -> list[str]:
     return [note] if absent else []
 
 
+def apply_standard_types(n: Any) -> None:
+    """PyPSA ignores `num_parallel` without a type. A transformer's type is spelt out, since it would reset its size."""
+    from pypsa.network.power_flow import apply_transformer_types
+
+    apply_transformer_types(n)
+    for static in (n.lines, n.transformers):
+        static.loc[static.type == "", "num_parallel"] = 1.0
+    n.transformers["type"] = ""
+
+
 def take_found_sizes(n: Any, *, is_ac: bool) -> list[str]:
     """An extendable branch without a size is not built. In AC, no branch without a rating can be held."""
     resized, unbuilt, unsolved = [], [], []
-    is_solved = not n.generators_t.p.empty or any(
-        n.components[table].static[f"{size}_opt"].any()
-        for table, size in SIZES.items()
-        if table in ("lines", "generators", "links") and n.components[table].static[f"{size}_extendable"].any()
-    )
+    # An optimisation writes every element's size, extendable or not. A power flow writes a dispatch, but no size.
+    is_solved = any(n.components[table].static[f"{size}_opt"].any() for table, size in SIZES.items())
     for table, size in SIZES.items():
         static = n.components[table].static
-        is_open, found = static[f"{size}_extendable"].copy(), static[f"{size}_opt" if is_solved else f"{size}_set"]
+        # What was added after the optimisation has a found size of 0, which may lie below its least.
+        was_optimised = is_solved & (static[f"{size}_opt"] > static[f"{size}_min"] - UNBUILT_MVA)
+        is_open = static[f"{size}_extendable"].copy()
+        found = static[f"{size}_opt"].where(was_optimised, static[f"{size}_set"])
         is_settled = is_open & found.notna()
         resized += static.index[is_settled & (found != static[size]) & static.active].tolist()
+        if table == "transformers":
+            _keep_impedances(static, found.where(is_settled))
         static.loc[is_settled, size], static[f"{size}_extendable"] = found[is_settled], is_open & ~is_settled
         if size == "s_nom":
-            is_unbuilt = (
-                (static.s_nom < UNBUILT_MVA)
-                & (is_open | is_ac)
-                & static.active
-                & ((static.type == "") | (table == "lines"))
-            )
+            is_unbuilt = (static.s_nom < UNBUILT_MVA) & (is_open | is_ac) & static.active
             unbuilt += static.index[is_unbuilt].tolist()
             static["active"] &= ~is_unbuilt
             unsolved += static.index[static.s_nom_extendable & static.active].tolist()
@@ -66,6 +73,13 @@ def take_found_sizes(n: Any, *, is_ac: bool) -> list[str]:
         "These extendable branches stand at their present size, and only the study's projects add to it": unsolved,
     }
     return [f"{words}: {some_of(names)}." for words, names in sentences.items() if names]
+
+
+def _keep_impedances(transformers: Any, new_mva: Any) -> None:
+    """They are per unit of `s_nom`, and PyPSA solved with those of the old size."""
+    growth = (new_mva / transformers.s_nom).where((new_mva > 0) & (transformers.s_nom > 0), 1.0)
+    transformers[["r", "x"]] = transformers[["r", "x"]].mul(growth, axis=0)
+    transformers[["g", "b"]] = transformers[["g", "b"]].div(growth, axis=0)
 
 
 def free_to_grow(n: Any) -> set[tuple[str, str]]:

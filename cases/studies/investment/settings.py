@@ -1,9 +1,11 @@
 """The keys of a study file with kind = "investment"."""
 
-from typing import Annotated, Literal
+from dataclasses import replace
+from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
+from ...network.purpose import Purpose
 from ...network.settings import GeneratorOutages, TabledContingencies
 from ...projects.catalogue import Compensator, Flexibility, FlexibilityTerms, Reinforcement
 from ...projects.options import CircuitOption, DcLineOption, OptionEntry, PhaseShifterOption
@@ -96,3 +98,14 @@ class InvestmentSettings(CoalitionSettings):
     options: list[Annotated[AnyOption, Field(discriminator="type")]] = []
     groups: dict[Name, Names] = Field(default={}, description="Options that play as one")
     existing_flexibility: list[ExistingFlexibility] = []
+
+    @classmethod
+    def purpose(cls, document: dict[str, Any]) -> Purpose:
+        options = document["options"] if isinstance(document.get("options"), list) else []
+        ends = (
+            str(option[key])
+            for option in options
+            for key in ("from_bus", "to_bus")
+            if isinstance(option, dict) and key in option
+        )
+        return replace(super().purpose(document), reached_buses=frozenset(ends))

@@ -73,7 +73,7 @@ def test_dc_optima_equal_pypsas(tmp_path, seed):
         if state.outage:
             name = study.network.branches.name[state.outage.branches[0]]
             table = n.lines if name in n.lines.index else n.transformers
-            if left := 1 - 1 / table.num_parallel[name]:
+            if table.type[name] and (left := 1 - 1 / table.num_parallel[name]):
                 table.loc[name, ["x", "s_nom", "num_parallel"]] *= [1 / left, left, left]
             else:
                 n.remove("Line" if table is n.lines else "Transformer", name)

@@ -2,7 +2,6 @@
 
 import csv
 import json
-import random
 
 import numpy as np
 import pytest
@@ -13,6 +12,7 @@ from gridworth.cases.readers.matlab_script import read_case_script
 from gridworth.workflow import InputError, load_study
 from gridworth.workflow.check import check_file
 
+from mutations import fuzz
 from support import CASE, case_study, faults_of, gridworth
 
 WRITTEN_AS = {
@@ -120,16 +120,31 @@ def test_ratings_and_loads_are_edited_in_the_study(tmp_path):
 
 
 def test_a_damaged_case_gives_a_network_or_an_input_error(tmp_path):
-    chance, refused = random.Random(1), 0
-    for _ in range(300):
-        text = list(CASE + "mpc.bus(:, [3 4]) = mpc.bus(:, [3 4]) * sin(acos(0.8));\n")
-        for _ in range(chance.randint(1, 3)):
-            text[chance.randrange(len(text))] = chance.choice([*"[](){};,'%=-:./ \n0", "Inf", "NaN", "...", "end", ""])
-        try:
-            load_study(case_study(tmp_path, "".join(text)))
-        except InputError:
-            refused += 1
-    assert 100 < refused < 300
+    script = (
+        "define_constants;\nk = sin(acos(0.8));\nif k\n mpc.bus(1:end, [PD QD]) = mpc.bus(:, [3 4]) * k;\nend\n"
+        "mpc.dcline = [\n1 3 1 0 0 0 0 1 1 -9 9 -9 9 -9 9 1 0.01;\n];\nmpc.switch = [\n2 3 0 0 1 900 1;\n];\n"
+    )
+    path = tmp_path / "case.m"
+    fuzz(path, CASE + script, lambda: check_file(str(path), {}), range(120))
+
+
+@pytest.mark.parametrize(
+    "statements",
+    [
+        "a = 1:1e6;\n" + "a = a + 1;\n" * 500,
+        "a = 1;\n" + "a = [a a; a a];\n" * 30,
+        "a = 1:3e3;\nb = a(a * 0 + 1, :);",
+        "a = 1:5e5;\n" + "a(:, :) = 0;\n" * 500,
+    ],
+    ids=["sums", "doubling", "indexing", "filling"],
+)
+def test_a_small_case_cannot_ask_for_much_time_or_memory(statements):
+    with pytest.raises(InputError, match=r"line \d+: .*far more numbers"):
+        read_case_script(statements, "case.m", ("bus",))
+
+
+def test_a_range_ends_at_or_before_its_bound():
+    assert read_case_script("mpc.bus = [1:2.5 4:3];", "case.m", ("bus",)).matrices["bus"].tolist() == [[1, 2]]
 
 
 @pytest.mark.long

@@ -71,6 +71,40 @@ def test_a_capability_curve_is_held_on_both_sides(tmp_path, mvar, shed_mw):
     assert optimum(study_of(tmp_path, case, model="ac")) == pytest.approx(shed_mw, abs=0.01)
 
 
+def test_a_flat_capability_curve_holds_and_an_empty_one_is_refused(tmp_path):
+    def study(mvar):
+        gen = [[1, 0, 0, 90, -45, 1, 100, 1, 200, 0, 0, 200, *[-mvar, mvar] * 2]]
+        case = matpower_case(tmp_path, gen=gen, gencost=[], bus={(1, 3): 65}, branch={(0, 3): 1e-5, (0, 5): 0})
+        return study_of(tmp_path, case, model="ac")
+
+    assert optimum(study(30)) == pytest.approx(130 - 2 * 30, abs=0.01)
+    with pytest.raises(InputError, match="gen row 1: its capability curve leaves no reactive range"):
+        study(0)
+
+
+@pytest.mark.parametrize(
+    ("version", "more_columns", "shed_mw"),
+    [("'1'", [], 30), ("'1'", [-1, 0], 30), ("", [-1, 0], 30), ("'2'", [-1, 0], 75.09), ("", [], 75.09)],
+)
+def test_only_version_2_has_angle_limits(tmp_path, version, more_columns, shed_mw):
+    """One degree lets 34.91 MW through. In version 1, these columns are the flows of a solved case."""
+    stated = f"mpc.version = {version};" if version else ""
+    case = matpower_case(tmp_path, stated, branch=[[*LINE[:11], -1, 1, *more_columns]])
+    assert optimum(study_of(tmp_path, case)) == pytest.approx(shed_mw, abs=0.01)
+
+
+@pytest.mark.parametrize("model", ["dc", "ac"])
+@pytest.mark.parametrize(
+    "link", [{"type": "circuit", "x_pu": 0.01, "rating_mva": 40}, {"type": "dc-line", "rating_mw": 40}]
+)
+def test_an_option_reaches_a_bus_that_has_no_line_yet(tmp_path, no_report, model, link):
+    case = matpower_case(tmp_path, bus=BUSES, branch=[[*LINE[:5], 0, *LINE[6:]]] * 2)
+    keys = {"model": model, "security__contingencies": [1], "game__method": "exact"}
+    study = study_of(tmp_path, case, options=[{"name": "spur", "from_bus": 1, "to_bus": 3} | link], **keys)
+    assert optimum(study) == pytest.approx(len(study.states) * 45, abs=0.01)
+    assert run(study, tmp_path / "out", workers=0).shapley.values == pytest.approx([2 * 40], abs=0.01)
+
+
 def test_a_closed_switch_joins_two_buses_and_both_names_still_work(tmp_path):
     fields = {"bus": BUSES, "branch": [LINE, [1, 3, *LINE[2:5], 60, *LINE[6:]]]}
     opened, closed = (
@@ -92,9 +126,9 @@ def test_load_that_an_open_branch_cuts_off_is_noted_and_load_without_any_path_is
 
 
 def test_least_outputs_above_the_load_are_refused_with_both_figures(tmp_path):
-    case = matpower_case(tmp_path, gen={(0, 9): 100})
+    case = matpower_case(tmp_path, gen={(0, 9): 140})
     write_tables(tmp_path, scenarios={"load_factor": [1, 0.4]})
-    with pytest.raises(InputError, match="add up to 100 MW, and the whole load is 52 MW in scenario 2"):
+    with pytest.raises(InputError, match="add up to 140 MW, and the whole load is 130 MW in the heaviest"):
         study_of(tmp_path, case, scenarios__table="scenarios.csv")
 
 

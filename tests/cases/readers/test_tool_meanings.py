@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from gridworth.cases.readers.attributes import rule_for
-from gridworth.workflow import load_study, run
+from gridworth.workflow import InputError, load_study, run
 
 from small_grids import notes_of, optimum, pandapower_town, pypsa_town, saved, study_of
 
@@ -42,6 +42,29 @@ def expanded():
     return n
 
 
+def double_circuit():
+    """Of 6 ohms."""
+    return pypsa_town(s_nom=140, num_parallel=2, type="Al/St 240/40 4-bundle 380.0", length=12 / 0.246)
+
+
+def after_a_power_flow():
+    (n := pypsa_town(s_nom_extendable=True)).lpf()
+    return n
+
+
+def added_since_the_optimisation():
+    (n := expanded()).add("Line", "new", bus0="plant", bus1="town", x=6, s_nom=10, s_nom_min=10, s_nom_extendable=True)
+    return n
+
+
+def widened(**transformer):
+    """Two equal transformers of 40 MVA carry 65 MW each: one may be overloaded, and the other was extended."""
+    (n := pypsa_town()).remove("Line", "main")
+    n.add("Transformer", "old", bus0="plant", bus1="town", s_max_pu=65 / 40, **transformer)
+    n.add("Transformer", "wide", bus0="plant", bus1="town", s_nom_extendable=True, s_nom_opt=65.0, **transformer)
+    return n
+
+
 def sector_coupled():
     (n := pypsa_town()).add("Bus", ["gas", "heat"], carrier=["gas", "heat"])
     n.add("Generator", "well", bus="gas", p_nom=1e4, marginal_cost=20)
@@ -54,7 +77,12 @@ def sector_coupled():
 
 
 PYPSA_CASES = {
-    "double circuit": (lambda: pypsa_town(s_nom=140, num_parallel=2), {"security__contingencies": "n-1"}, 60, ""),
+    "double circuit": (double_circuit, {"security__contingencies": "n-1"}, 60, ""),
+    "no type": (lambda: pypsa_town(s_nom=140, num_parallel=2), {"security__contingencies": "n-1"}, 130, ""),
+    "power flow": (after_a_power_flow, {}, 50, "present size"),
+    "added since": (added_since_the_optimisation, {}, 145 - 2 * 10, "present size"),
+    "wider transformer": (lambda: widened(x=0.1, s_nom=40), {}, 0, "size that PyPSA found"),
+    "wider standard transformer": (lambda: widened(type="40 MVA 110/20 kV"), {}, 0, "size that PyPSA found"),
     "zero rating": (lambda: with_spur(s_nom=0), {}, 50, "rating of 0"),
     "unavailable": (lambda: with_spur(s_nom=70, s_max_pu=0), {}, 50, "rating of 0"),
     "unavailable in AC": (lambda: with_spur(s_nom=70, s_max_pu=0), {"model": "ac"}, 50.04, "spur"),
@@ -124,7 +152,7 @@ def test_in_a_redispatch_a_solved_dispatch_and_set_points_are_the_markets_result
 
 @pytest.mark.parametrize("method", ["benders", "monolithic"])
 def test_a_tree_loses_one_circuit_of_two_and_takes_an_unlimited_generator(tmp_path, no_report, method):
-    n = pypsa_town(s_nom=140, num_parallel=2)
+    n = double_circuit()
     n.add("Line", "old", bus0="plant", bus1="town", x=24.0, s_nom=99)
     n.add("Generator", "oil", bus="town", p_nom=np.inf, marginal_cost=112)
     (tmp_path / "tree.toml").write_text(
@@ -153,6 +181,11 @@ def behind_an_open_switch():
     net = created("bus", 110, name="farm")
     created("line_from_parameters", 1, 2, 1, 0, 5, 0, 1, net=net)
     return created("load", 2, 17, net=created("switch", 2, 1, "l", closed=False, net=net))
+
+
+def behind_a_dc_line():
+    net = created("load", 2, 17, net=created("bus", 110, name="isle"))
+    return created("dcline", 0, 2, 5, 0, 0, 1, 1, max_p_mw=10, net=net)
 
 
 def arriving_mw(sending_pu, r_pu=0.1, x_pu=0.05, v_pu=0.96):
@@ -184,6 +217,15 @@ PANDAPOWER_CASES = {
     "idle DC line": (lambda: created("dcline", 1, 0, 0, 0, 0, 1, 1, max_p_mw=35), {}, 15, "only from to_bus"),
     "impedance": (lambda: created("impedance", 0, 1, 0, 0.02, 40), {}, 50, ""),
     "open switch": (behind_an_open_switch, {}, 50, "farm (17 MW)"),
+    "two voltages": (lambda: created("gen", 0, 0, 1.04, controllable=False), {}, 50, ""),
+    "two angles": (lambda: created("ext_grid", 0, va_degree=30), {}, 50, ""),
+    "no slack": (
+        lambda: created("gen", 0, 70, net=changed(pandapower_town(), "ext_grid", in_service=False)),
+        {},
+        60,
+        "",
+    ),
+    "only a DC line": (behind_a_dc_line, {}, 50 + 7, ""),
 }
 
 
@@ -193,6 +235,18 @@ def test_pandapower(tmp_path, case):
     study = study_of(tmp_path, saved(tmp_path, build()), **keys)
     assert optimum(study) == pytest.approx(expected, abs=0.01)
     assert noted in notes_of(study)
+
+
+def test_two_voltages_that_must_hold_at_one_bus_are_refused_in_ac(tmp_path):
+    net = created("gen", 0, 0, 1.04, controllable=False, net=changed(weak(), "ext_grid", controllable=False))
+    with pytest.raises(InputError, match=r"bus plant: its generators hold different voltages, vm_pu = 1\.04 and 1\."):
+        study_of(tmp_path, saved(tmp_path, net), **AC)
+
+
+def test_a_new_circuit_reaches_a_pandapower_bus_without_a_line(tmp_path):
+    net = created("load", 2, 17, net=created("bus", 110, name="farm"))
+    spur = {"name": "spur", "type": "circuit", "from_bus": "plant", "to_bus": "farm", "x_pu": 0.1, "rating_mva": 50}
+    assert optimum(study_of(tmp_path, saved(tmp_path, net), options=[spur])) == pytest.approx(50 + 17)
 
 
 def test_the_table_knows_every_attribute_of_both_tools():
