@@ -7,6 +7,7 @@ many_workers.py [FOLDER]   FOLDER keeps the real run for the next time
 """
 
 import asyncio
+import json
 import os
 import pickle
 import subprocess
@@ -44,7 +45,9 @@ def recorded(folder):
 
 async def simulated_workers(address, outcomes_file):
     import dask
-    from distributed import Worker
+
+    from gridworth.workflow.execution.keys import Keys
+    from gridworth.workflow.execution.tls import Tls, WorkerWithoutHttp
 
     from toy_games import outcomes_in
 
@@ -57,14 +60,20 @@ async def simulated_workers(address, outcomes_file):
             "distributed.admin.system-monitor.interval": "10s",
         }
     )
-    options = {"nthreads": 1, "memory_limit": 0, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    workers = [await Worker(address, silence_logs=50, **options) for _ in range(WORKERS // PROCESSES)]
+    options = {
+        "nthreads": 1,
+        "memory_limit": 0,
+        "host": "127.0.0.1",
+        "security": Tls.demanding(Keys(*json.load(sys.stdin))),
+    }
+    workers = [await WorkerWithoutHttp(address, silence_logs=50, **options) for _ in range(WORKERS // PROCESSES)]
     await workers[0].finished()
 
 
 def replay(game, outcomes_file, solve_s, out):
     from gridworth.workflow import load_study, open_results
     from gridworth.workflow.execution.dask_pool import DaskPool
+    from gridworth.workflow.execution.keys import new_keys
     from gridworth.workflow.execution.scheduler import own_scheduler
     from gridworth.workflow.execution.signals import StopRequest
     from gridworth.workflow.runs.progress import LoggedProgress
@@ -77,11 +86,16 @@ def replay(game, outcomes_file, solve_s, out):
 
     out.mkdir()
     root = open_store_for(study := load_study("appraisal-small"), claim := Claim(out), plain=False)
-    with own_scheduler("127.0.0.1", None) as scheduler, closing(StartFile(claim)) as starts:
+    with own_scheduler("127.0.0.1", None, keys := new_keys()) as scheduler, closing(StartFile(claim)) as starts:
         pool = DaskPool(scheduler.client, None, Mute(), scheduler)
         command = [sys.executable, __file__, "workers", scheduler.address, outcomes_file]
-        processes = [subprocess.Popen(command, stderr=subprocess.DEVNULL) for _ in range(PROCESSES)]
+        processes = [
+            subprocess.Popen(command, stdin=subprocess.PIPE, stderr=subprocess.DEVNULL) for _ in range(PROCESSES)
+        ]
         try:
+            for process in processes:
+                with process.stdin as pipe:
+                    pipe.write(json.dumps(keys).encode())
             scheduler.client.wait_for_workers(WORKERS, timeout=300)
             began_s, began_cpu_s = time.perf_counter(), time.process_time()
             run = Run(study, False, claim, root, starts, lambda: pool, LoggedProgress(), StopRequest())

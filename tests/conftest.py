@@ -92,7 +92,7 @@ def no_report(monkeypatch):
 
 @pytest.fixture
 def toys_on_workers(monkeypatch, request):
-    monkeypatch.setenv("PYTHONPATH", f"{ROOT / 'tests'}{os.pathsep}{request.path.parent}")
+    monkeypatch.setenv("PYTHONPATH", f"{ROOT / 'tests'}{os.pathsep}{request.path.parent}", prepend=os.pathsep)
 
 
 @pytest.fixture(scope="session")

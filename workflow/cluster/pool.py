@@ -16,7 +16,7 @@ from .commands import SlurmError
 from .profile import Profile
 from .run_files import RunFiles
 from .scripts import worker_script
-from .security import needs_tls, new_keys, scheduler_host
+from .security import scheduler_host, shared_keys
 from .site import site_warnings
 from .worker_jobs import WorkerJobs
 
@@ -38,8 +38,7 @@ def slurm_pool(study: Any, profile: Profile, claim: Claim, dashboard: str | None
         listener.warn(warning)
     files.folder.mkdir(exist_ok=True)
     with ExitStack() as stack:
-        security = new_keys(files.keys) if needs_tls(profile, host) else None
-        scheduler = stack.enter_context(own_scheduler(host, dashboard, security))
+        scheduler = stack.enter_context(own_scheduler(host, dashboard, shared_keys(profile, files)))
         stack.callback(clear)  # before the scheduler closes, so that it has nobody to wait for
         pool = DaskPool(scheduler.client, study, listener, scheduler)
         workers: AllocationWorkers | WorkerJobs

@@ -20,8 +20,8 @@ from .profile import Profile, mebibytes_of, seconds_of
 from .queue import QueuedJob, cancel_named, description_of, id_of, jobs_named
 from .run_files import RunFiles, log_tail, text_of
 from .scripts import driver_script, python_of, worker_script
-from .security import needs_tls, new_keys, scheduler_host
-from .site import loopback_warning
+from .security import scheduler_host, shared_keys
+from .site import keyless_warning, loopback_warning
 from .submit import rehearse, submit_once
 
 WALLTIME = "00:10:00"
@@ -47,13 +47,13 @@ def probe(
     """`needed_bytes` is the least that the study takes, in each worker and in the driver."""
     with ExitStack() as stack:
         stop, files, host = stack.enter_context(deferred_stop(0)), _scratch(out, stack), scheduler_host(profile)
-        findings = [Finding("warning", "address", text) for text in filter(None, [loopback_warning(profile)])]
+        warnings = {"address": loopback_warning(profile), "keys": keyless_warning(profile)}
+        findings = [Finding("warning", subject, text) for subject, text in warnings.items() if text]
         try:
             rehearse(driver_script(profile, files, []))
             if profile.layout == "jobs":
                 rehearse(worker_script(profile, files, "tcp://127.0.0.1:1"))
-            security = new_keys(files.keys) if needs_tls(profile, host) else None
-            scheduler = stack.enter_context(own_scheduler(host, "127.0.0.1:0", security))
+            scheduler = stack.enter_context(own_scheduler(host, "127.0.0.1:0", shared_keys(profile, files)))
             visit = _visit(profile, files, scheduler, wait_s, stop, say)
         except SlurmError as error:
             return [*findings, Finding("FAULT", "queue", str(error))]

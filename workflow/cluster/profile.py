@@ -79,7 +79,7 @@ class Profile(Section):
     poll_s: Positive = 10.0
     interface: Word | None = None
     scheduler_interface: Word | None = None
-    tls: bool | None = None
+    tls: bool = True
     modules: list[str] = []
     setup: list[str] = []
     python: str | None = None

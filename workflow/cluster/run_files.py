@@ -18,6 +18,14 @@ class RunFiles:
         return self.folder / "keys"
 
     @property
+    def private_key(self) -> Path:
+        return self.keys / "key.pem"
+
+    @property
+    def certificate(self) -> Path:
+        return self.keys / "certificate.pem"
+
+    @property
     def driver_script(self) -> Path:
         return self.folder / "driver.sbatch"
 

@@ -34,7 +34,7 @@ def worker_arguments() -> list[str]:
 
 
 def worker_environment(files: RunFiles, *, tls: bool) -> dict[str, str]:
-    key, certificate = str(files.keys / "key.pem"), str(files.keys / "certificate.pem")
+    key, certificate = str(files.private_key), str(files.certificate)
     keys = {"TLS__CA_FILE": certificate, "TLS__WORKER__CERT": certificate, "TLS__WORKER__KEY": key}
     secured = {
         f"DASK_DISTRIBUTED__COMM__{name}": value for name, value in (keys | {"REQUIRE_ENCRYPTION": "True"}).items()

@@ -1,14 +1,13 @@
 """Where the scheduler listens, and the keys that guard it. It runs any code that it is sent."""
 
-import ipaddress
 import socket
-from pathlib import Path
-from typing import Any
 
 import psutil
 
 from ...cases.errors import InputError, nearest
+from ..execution.keys import Keys, new_keys
 from .profile import Profile
+from .run_files import RunFiles
 
 
 def scheduler_host(profile: Profile) -> str:
@@ -31,24 +30,17 @@ def scheduler_host(profile: Profile) -> str:
     return addresses[interface]
 
 
-def needs_tls(profile: Profile, host: str) -> bool:
-    return not ipaddress.ip_address(host).is_loopback if profile.tls is None else profile.tls
-
-
-def new_keys(folder: Path) -> Any:
-    """A Dask `Security` with a fresh key, in files that only this user can read."""
-    from distributed import Security
-
-    from ..execution.tls import Tls
-
-    made: Any = Security.temporary()
-    folder.mkdir(mode=0o700)
-    key, certificate = folder / "key.pem", folder / "certificate.pem"
-    for path, text in ((key, made.tls_worker_key), (certificate, made.tls_worker_cert)):
-        path.touch(mode=0o600)
+def shared_keys(profile: Profile, files: RunFiles) -> Keys | None:
+    """Fresh keys, which the worker jobs find in files that only this user can read. None if the profile wants none."""
+    if not profile.tls:
+        return None
+    keys = new_keys()
+    files.keys.mkdir(mode=0o700)
+    for path, text in ((files.private_key, keys.private_key), (files.certificate, keys.certificate)):
+        path.touch(mode=0o600, exist_ok=False)
+        if path.stat().st_mode & 0o077:
+            raise InputError(
+                f"{files.keys}: this file system lets other users read the run's keys; choose another --out"
+            )
         path.write_text(text)
-    files = {"key": str(key), "cert": str(certificate)}
-    roles: dict[str, Any] = {
-        f"tls_{role}_{kind}": files[kind] for role in ("client", "scheduler", "worker") for kind in files
-    }
-    return Tls(require_encryption=True, tls_ca_file=str(certificate), **roles)
+    return keys

@@ -19,7 +19,16 @@ def loopback_warning(profile: Profile) -> str:
     )
 
 
+def keyless_warning(profile: Profile) -> str:
+    if profile.tls:
+        return ""
+    return "the profile sets tls = false, so anyone who can reach the scheduler or a worker can run code as you."
+
+
 def site_warnings(profile: Profile) -> list[str]:
-    ignored = ", ".join(sorted(name for name in os.environ if name.startswith("SBATCH_") or name == "SLURM_CLUSTERS"))
-    exports = f"the profile decides what a job asks for, so these variables are ignored: {ignored}." * bool(ignored)
-    return list(filter(None, (loopback_warning(profile), exports)))
+    warnings = [loopback_warning(profile), keyless_warning(profile)]
+    if ignored := sorted(name for name in os.environ if name.startswith("SBATCH_") or name == "SLURM_CLUSTERS"):
+        warnings.append(
+            f"the profile decides what a job asks for, so these variables are ignored: {', '.join(ignored)}."
+        )
+    return list(filter(None, warnings))

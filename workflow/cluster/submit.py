@@ -23,8 +23,7 @@ SETTLE_S = 5.0
 def dry_run_text(profile: Profile, folder: Path, run_arguments: list[str] | None) -> str:
     """The scripts, as they would be submitted. Without `run_arguments`, the driver is no job."""
     files = RunFiles(folder)
-    on_loopback = (profile.scheduler_interface or profile.interface) == "lo"
-    address = f"{'tls' if (not on_loopback if profile.tls is None else profile.tls) else 'tcp'}://SCHEDULER:PORT"
+    address = f"{'tls' if profile.tls else 'tcp'}://SCHEDULER:PORT"
     parts = (
         [] if run_arguments is None else ["# ---- The driver's job ----", driver_script(profile, files, run_arguments)]
     )

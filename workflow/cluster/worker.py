@@ -1,7 +1,7 @@
 """The Dask workers of one SLURM task: `python -m gridworth.workflow.cluster.worker ADDRESS ...`.
 
-It differs from `dask worker` in its TLS settings, and in naming the node in each worker's name. Each worker has a
-nanny, which restarts it after a crash.
+It differs from `dask worker` in its TLS settings, in serving no HTTP, and in naming the node in each worker's name.
+Each worker has a nanny, which restarts it after a crash.
 """
 
 import argparse
@@ -10,12 +10,14 @@ import os
 import signal
 import socket
 import sys
+import tempfile
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
 from distributed import Nanny
 
-from ..execution.tls import Tls
+from ..execution.tls import Tls, WorkerWithoutHttp
 
 
 def worker_name(job_id: str, index: int) -> str:
@@ -23,11 +25,10 @@ def worker_name(job_id: str, index: int) -> str:
     return f"{job_id}-{os.environ.get('SLURM_PROCID', 0)}-{index}@{node}"
 
 
-async def serve(options: argparse.Namespace) -> None:
+async def serve(options: argparse.Namespace, scratch: str) -> None:
     common: dict[str, Any] = {name: getattr(options, name) for name in ("nthreads", "memory_limit", "death_timeout")}
-    common |= {"interface": options.interface, "local_directory": options.local_directory, "security": Tls()}
-    # Without this address, each worker would serve HTTP on all interfaces.
-    common |= {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    common |= {"interface": options.interface, "local_directory": scratch, "security": Tls()}
+    common["worker_class"] = WorkerWithoutHttp
     nannies = [Nanny(options.scheduler, name=worker_name(options.name, at), **common) for at in range(options.nworkers)]
 
     async def work() -> None:
@@ -54,7 +55,13 @@ def main() -> None:
     if (own := version("gridworth")) != options.driver_version:
         sys.exit(f"error: {sys.executable} has gridworth {own}, and the driver has {options.driver_version}")
     try:
-        asyncio.run(serve(options))
+        if options.local_directory:
+            Path(options.local_directory).mkdir(parents=True, exist_ok=True)
+        # A worker imports from its scratch folder, and Dask's usual one may belong to another user of the node.
+        with tempfile.TemporaryDirectory(
+            prefix="gridworth-", dir=options.local_directory, ignore_cleanup_errors=True
+        ) as scratch:
+            asyncio.run(serve(options, scratch))
     except (OSError, RuntimeError, ValueError) as error:
         sys.exit(f"error: no worker could start and reach the scheduler at {options.scheduler}: {error}")
 

@@ -1,5 +1,6 @@
-"""A Dask cluster on this machine's loopback interface."""
+"""A Dask cluster on this machine's loopback interface, which takes only those who hold the run's keys."""
 
+import json
 import os
 import subprocess
 import sys
@@ -9,60 +10,84 @@ from typing import TYPE_CHECKING, Any
 
 from ...cases.errors import count_of
 from ..errors import RunError
+from .keys import Keys
 from .scheduler import LOOPBACK, own_scheduler
 from .threads import ONE_THREAD
 
 if TYPE_CHECKING:
     from .pool import Listener, Pool
 
-_started_early: "dict[int, subprocess.Popen[bytes]]" = {}
+
+class _LocalWorkers:
+    """The process of `local_workers`. It makes the run's keys, so that the driver need not load the library for it."""
+
+    def __init__(self, count: int) -> None:
+        reading, writing = os.pipe()
+        self._keys_pipe = os.fdopen(reading)
+        with os.fdopen(writing, "w"):
+            self._process = subprocess.Popen(
+                [sys.executable, "-P", "-m", f"{__package__}.local_workers", str(count), str(writing)],
+                stdin=subprocess.PIPE,
+                pass_fds=[writing],
+                env=os.environ | ONE_THREAD,
+                start_new_session=True,  # Ctrl-C is for the driver, which saves first
+            )
+
+    def read_keys(self) -> Keys:
+        if not (text := self._keys_pipe.read()):
+            self._process.wait()
+            self.check()
+        return Keys(*json.loads(text))
+
+    def connect(self, scheduler_address: str) -> None:
+        assert self._process.stdin is not None
+        self.check()
+        os.write(self._process.stdin.fileno(), f"{scheduler_address}\n".encode())
+
+    def check(self) -> None:
+        if self._process.poll() is not None:
+            raise RunError(f"the local workers ended with exit code {self._process.returncode}")
+
+    def stop(self) -> None:
+        assert self._process.stdin is not None
+        self._process.stdin.close()
+        self._process.wait()
+        self._keys_pipe.close()
+
+    def kill(self) -> None:
+        self._process.kill()
+        self.stop()
 
 
-def _start_workers(count: int) -> "subprocess.Popen[bytes]":
-    return subprocess.Popen(
-        [sys.executable, "-P", "-m", f"{__package__}.local_workers", str(count)],
-        stdin=subprocess.PIPE,
-        env=os.environ | ONE_THREAD,
-        start_new_session=True,  # Ctrl-C is for the driver, which saves first
-    )
+_started_early: dict[int, _LocalWorkers] = {}
 
 
 @contextmanager
 def workers_loading(count: int) -> Iterator[None]:
     """Lets the workers of a later `local_pool` load their libraries while this process loads its own."""
-    _started_early[count] = _start_workers(count)
+    _started_early[count] = _LocalWorkers(count)
     try:
         yield
     finally:
         if unused := _started_early.pop(count, None):
-            with unused:
-                unused.kill()
+            unused.kill()
 
 
 @contextmanager
 def local_pool(study: Any, worker_count: int, dashboard: str | None, listener: "Listener") -> "Iterator[Pool]":
+    def supervise(_demand: int) -> int:
+        workers.check()
+        return worker_count
+
     with ExitStack() as stack:
-        workers = _started_early.pop(worker_count, None) or _start_workers(worker_count)
-        assert workers.stdin is not None
-        pipe = workers.stdin
-
-        def stop_workers() -> None:
-            pipe.close()
-            workers.wait()
-
-        def supervise(_demand: int) -> int:
-            if workers.poll() is not None:
-                raise RunError(f"the local workers ended with exit code {workers.returncode}")
-            return worker_count
-
-        stack.callback(stop_workers)
-        scheduler = stack.enter_context(own_scheduler(LOOPBACK, dashboard))
-        stack.callback(stop_workers)  # first, so that the scheduler has nobody to wait for
+        workers = _started_early.pop(worker_count, None) or _LocalWorkers(worker_count)
+        stack.callback(workers.stop)
+        scheduler = stack.enter_context(own_scheduler(LOOPBACK, dashboard, workers.read_keys()))
+        stack.callback(workers.stop)  # first, so that the scheduler has nobody to wait for
         from .dask_pool import DaskPool
 
         pool = DaskPool(scheduler.client, study, listener, scheduler, min_threads=worker_count)
         stack.enter_context(pool.supervised(supervise))
-        supervise(0)
-        os.write(pipe.fileno(), f"{scheduler.address}\n".encode())
+        workers.connect(scheduler.address)
         listener.announce(count_of(worker_count, "local worker"), scheduler.dashboard_link)
         yield pool

@@ -11,6 +11,8 @@ from dataclasses import dataclass
 from typing import Any
 from urllib.parse import urlsplit
 
+from .keys import Keys
+
 LOOPBACK = "127.0.0.1"
 USUAL_DASHBOARD_PORT = 8787
 DASK_SETTINGS = {
@@ -18,6 +20,7 @@ DASK_SETTINGS = {
     "distributed.scheduler.allowed-failures": 1,
     "distributed.scheduler.active-memory-manager.start": False,
     "distributed.scheduler.work-stealing-interval": "200ms",
+    "distributed.scheduler.http.routes": [f"{__package__}.dashboard"],
     "distributed.admin.large-graph-warning-threshold": "1GB",
 }
 
@@ -38,8 +41,9 @@ class OwnScheduler:
 
 
 @contextmanager
-def own_scheduler(host: str, dashboard: str | None, security: Any = None) -> Iterator[OwnScheduler]:
-    """`dashboard` is HOST:PORT. By default it is on loopback, at Dask's usual port if that is free."""
+def own_scheduler(host: str, dashboard: str | None, keys: Keys | None) -> Iterator[OwnScheduler]:
+    """`dashboard` is HOST:PORT. By default it is on loopback, at Dask's usual port if that is free. Without
+    `keys`, the scheduler takes any client."""
     dashboard_host, _, port = (dashboard or f"{LOOPBACK}:{USUAL_DASHBOARD_PORT}").rpartition(":")
     try:
         socket.create_server((dashboard_host, int(port))).close()
@@ -48,33 +52,20 @@ def own_scheduler(host: str, dashboard: str | None, security: Any = None) -> Ite
     with quiet_dask():
         from distributed import Client, LocalCluster
 
+        from .dashboard import add_plots_on_first_visit
+        from .tls import Tls
+
+        security = Tls.demanding(keys) if keys else None
         addresses: dict[str, Any] = {"host": host, "dashboard_address": f"{dashboard_host}:{port}"}
         addresses["scheduler_kwargs"] = {"dashboard": False}
         with (
             LocalCluster(n_workers=0, security=security, silence_logs=False, **addresses) as cluster,
             Client(cluster, set_as_default=False) as client,
         ):
-            _load_dashboard_on_first_visit(cluster.scheduler)
+            add_plots_on_first_visit(cluster.scheduler)
             shown_host = socket.gethostname() if dashboard_host == "0.0.0.0" else dashboard_host
             link = f"http://{shown_host}:{cluster.scheduler.http_server.port}/status"
             yield OwnScheduler(client, cluster.scheduler_address, link, cluster.scheduler)
-
-
-def _load_dashboard_on_first_visit(scheduler: Any) -> None:
-    """Bokeh takes longer to load than a small study takes to solve."""
-    from tornado.web import Application
-
-    pages = scheduler.http_application
-
-    class FirstVisit(Application):
-        def find_handler(self, request: Any, **keywords: Any) -> Any:
-            from distributed.dashboard.scheduler import connect
-
-            pages.applications.remove(self)
-            connect(pages, scheduler.http_server, scheduler)
-            return pages.find_handler(request, **keywords)
-
-    pages.add_application(FirstVisit())
 
 
 @contextmanager

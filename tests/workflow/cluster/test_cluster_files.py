@@ -8,7 +8,9 @@ import pytest
 from gridworth.workflow import InputError
 from gridworth.workflow.cluster.profile import load_profile
 from gridworth.workflow.cluster.queue import QueuedJob
-from gridworth.workflow.cluster.security import needs_tls
+from gridworth.workflow.cluster.run_files import RunFiles
+from gridworth.workflow.cluster.security import shared_keys
+from gridworth.workflow.cluster.site import site_warnings
 from gridworth.workflow.execution.scheduler import tunnel_command
 
 from support import gridworth
@@ -60,10 +62,17 @@ def test_a_dry_run_prints_both_scripts_and_keeps_names_as_text(tmp_path):
     assert not out.exists()
 
 
-def test_tls_is_on_by_default_beyond_loopback():
-    profile = load_profile("example")
-    assert needs_tls(profile, "192.0.2.1")
-    assert not needs_tls(profile, "127.0.1.1")
+def test_even_a_profile_on_loopback_gets_keys_that_its_user_alone_can_read(tmp_path):
+    profile, files = load_profile("loopback"), RunFiles(tmp_path)
+    files.folder.mkdir()
+    assert shared_keys(profile, files) == (files.private_key.read_text(), files.certificate.read_text())
+    assert {path.stat().st_mode & 0o077 for path in (files.keys, *files.keys.iterdir())} == {0}
+
+
+def test_a_profile_that_turns_the_keys_off_is_warned(tmp_path):
+    profile = load_profile("loopback").model_copy(update={"tls": False})
+    assert shared_keys(profile, RunFiles(tmp_path)) is None
+    assert any("can run code as you" in warning for warning in site_warnings(profile))
 
 
 def test_the_tunnel_from_a_job_jumps_through_the_login_node(monkeypatch):

@@ -103,7 +103,7 @@ def test_workers_that_never_connect_end_with_their_log(profile, tmp_path, keys, 
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 def test_any_exit_cancels_the_worker_jobs(profile, tmp_path, stop):
-    words, site = ("run", "five-bus", "--out", tmp_path / "out"), profile("tls = true", extra_directives=["--hold"])
+    words, site = ("run", "five-bus", "--out", tmp_path / "out"), profile(extra_directives=["--hold"])
     with started(*words, "--cluster", site, log=tmp_path / "log") as driver:
         wait_until(lambda: len(queue("worker", "PENDING")) == 2)
         driver.send_signal(stop)
@@ -118,7 +118,7 @@ def test_any_exit_cancels_the_worker_jobs(profile, tmp_path, stop):
 def test_tls_refuses_a_client_without_the_key_and_spare_jobs_go(unbroken, profile, tmp_path):
     from distributed import Client, Security
 
-    out, log, site = tmp_path / "with space", tmp_path / "log", profile("tls = true", max_jobs=3, idle_s=0.01)
+    out, log, site = tmp_path / "with space", tmp_path / "log", profile(max_jobs=3, idle_s=0.01)
     with started("run", *unbroken[0], "--cluster", site, "--out", out, log=log) as driver:
         address = wait_until(lambda: re.search(r"tls://127\.0\.0\.1:\d+", log.read_text()))[0]
         assert {(key.stat().st_mode & 0o77) for key in (out / "slurm/keys").iterdir()} == {0}
@@ -168,7 +168,7 @@ def test_the_tutorials_commands_probe_and_submit(profile, tmp_path):
     block, said = re.search(r"```sh\n(.*?)```", page.read_text(), re.DOTALL)[1], {}
     for words in map(shlex.split, block.splitlines()):
         said[words[1]] = gridworth(*words[1:], cwd=tmp_path).stdout
-        profile("tls = true").replace(tmp_path / "site/example.toml")
+        profile().replace(tmp_path / "site/example.toml")
     subjects = ["queue", "folder", "scheduler", "versions", "memory", "memory"]
     assert [line.split()[:2] for line in said["probe"].splitlines()] == [["ok", subject] for subject in subjects]
     assert not list(tmp_path.glob("**/.probe-*"))

@@ -152,7 +152,7 @@ def test_a_reason_that_passes_is_shown_and_a_final_one_ends_the_run(profile, tmp
 @pytest.mark.long
 def test_an_allocation_works_where_the_site_exports_nothing(profile, wrap, tmp_path):
     wrap("sbatch", 'set -- --export=NONE "$@"')
-    submit("five-bus", "--cluster", profile("tls = true", layout="allocation", nodes=2), out=tmp_path / "out")
+    submit("five-bus", "--cluster", profile(layout="allocation", nodes=2), out=tmp_path / "out")
     assert "Shapley" in finished_log(tmp_path / "out")
 
 
@@ -197,7 +197,7 @@ def test_a_lost_node_of_an_allocation_is_told(slurm_home, profile, tmp_path):
 
 @pytest.mark.long
 def test_a_driver_that_lost_its_folder_spares_the_new_drivers_jobs(unbroken, profile, tmp_path):
-    out, site = tmp_path / "out", profile("tls = true", extra_directives=["--hold"])
+    out, site = tmp_path / "out", profile(extra_directives=["--hold"])
     words = ("run", *unbroken[0], "--cluster", site, "--out", out)
     with started(*words, log=tmp_path / "first") as first:
         old = wait_until(lambda: len(queue()) == 2 and queue())

@@ -7,8 +7,9 @@ from contextlib import suppress
 import pytest
 from distributed.comm import CommClosedError, connect, listen
 
-from gridworth.workflow.cluster.security import new_keys
 from gridworth.workflow.execution import machine
+from gridworth.workflow.execution.keys import new_keys
+from gridworth.workflow.execution.tls import Tls
 
 
 @pytest.mark.parametrize(
@@ -30,8 +31,8 @@ def test_the_number_of_local_workers_follows_the_cpu_quota(tmp_path, monkeypatch
     assert machine.usable_cores() == cores
 
 
-def test_a_tls_connection_that_ends_without_a_goodbye_leaves_the_others_sound(tmp_path):
-    security = new_keys(tmp_path / "keys")
+def test_a_tls_connection_that_ends_without_a_goodbye_leaves_the_others_sound():
+    security = Tls.demanding(new_keys())
 
     async def echo(comm):
         with suppress(CommClosedError):
