@@ -43,7 +43,7 @@ def queued_driver(files: RunFiles, dead: dict[str, Any] | None) -> DriverInQueue
     if job.has_ended or job.state == "COMPLETING":  # a cancelled job keeps the reason for which it waited
         return DriverInQueue(fault or f"SLURM job {job.id} has ended as {job.state}; its log is {files.driver_log}")
     told = f"SLURM job {job.id} is {job.state.lower()} (reason: {job.reason})"
-    if job.reason.startswith(("JobHe", "JobHold", "launch failed")):
+    if job.is_held:
         return DriverInQueue(f"{told}; it is held until `scontrol release {job.id}`", will_run=True)
     if job.cannot_start:
         return DriverInQueue(f"{told}, and will never start, so cancel it and mend the profile")

@@ -10,6 +10,7 @@ from ..store.claim import Claim
 from .commands import SlurmError
 from .profile import Profile
 from .queue import QueuedJob, cancel, id_of, jobs_named, sbatch
+from .reasons import Outlook
 from .run_files import RunFiles, text_of
 
 SETTLE_S = 20.0
@@ -27,6 +28,17 @@ class WorkerJob:
     submitted_at: float = field(default_factory=time.monotonic)
     since: float = field(default_factory=time.monotonic)
     """When its state or reason last changed, or it last had a worker."""
+    obstructed_since: float | None = None
+    """Since when more than its turn has kept it waiting, whichever reasons SLURM gave meanwhile."""
+
+    def update(self, seen: QueuedJob, now: float) -> None:
+        if (seen.state, seen.reason) != (self.seen.state, self.seen.reason):
+            self.since = now
+        if seen.outlook is not Outlook.IN_TURN:
+            self.obstructed_since = self.obstructed_since or now
+        elif (seen.state, seen.reason) != ("PENDING", "None"):  # which only says that SLURM has yet to look again
+            self.obstructed_since = None
+        self.seen = seen
 
 
 class JobLedger:
@@ -74,9 +86,7 @@ class JobLedger:
                 self.jobs[job_id], self._doubted_at = WorkerJob(seen, self.has_leftovers), self._doubted_at[1:]
                 found += [job_id] * (not self.has_leftovers)
             job = self.jobs[job_id]
-            if (seen.state, seen.reason) != (job.seen.state, job.seen.reason):
-                job.since = now
-            job.seen = seen
+            job.update(seen, now)
             if seen.has_ended or (seen.state == "COMPLETING" and now - job.since > MAX_COMPLETING_S):
                 ended.append(self.jobs.pop(job_id))
         self._doubted_at = [moment for moment in self._doubted_at if asked_at - moment < SETTLE_S]

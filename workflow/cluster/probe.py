@@ -113,7 +113,7 @@ def _visit(
                 deadline = time.monotonic() + profile.connect_timeout_s
             elif job.state == "PENDING" and job.reason not in (before.reason, "None"):
                 say(f"It is waiting in the queue: {job.reason}.")
-            elif job.cannot_start and job.reason != "InvalidAccount":
+            elif job.is_held or (job.cannot_start and job.reason != "InvalidAccount"):
                 break
         code = description_of(job.key).get("ExitCode", "").partition(":")[0] if job.has_ended else ""
         return Visit(job, int(code) if code else None, len(scheduler.tasks_by_worker()))
@@ -126,9 +126,13 @@ def _on_the_job(
     profile: Profile, files: RunFiles, out: Path, address: str, visit: Visit, facts: dict[str, Any]
 ) -> Iterator[Finding]:
     job, code, log = visit.job, visit.exit_code or 0, files.worker_log("probe")
-    if job.state == "PENDING" and not visit.worker_count:
-        remedy = "Mend what the profile asks for" if job.cannot_start else "Try again with a longer --wait"
-        yield Finding("FAULT", "queue", f"job {job.id} has not started ({job.reason}). {remedy}.")
+    if (job.state == "PENDING" or job.is_held or job.cannot_start) and not visit.worker_count:
+        remedy = "Try again with a longer --wait"
+        if job.cannot_start:
+            remedy = "Mend what the profile asks for"
+        elif job.is_held:
+            remedy = "It is held, so look at the profile's directives or ask the cluster's administrators"
+        yield Finding("FAULT", "queue", f"job {job.id} has not started ({job.why_waiting}). {remedy}.")
         return
     yield Finding("ok", "queue", f"job {job.id} ran on {job.nodes or facts.get('node', 'a node')}.")
     faults = code - probe_job.FIRST_CODE if 0 < code - probe_job.FIRST_CODE < 4 else 0

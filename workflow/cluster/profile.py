@@ -76,6 +76,7 @@ class Profile(Section):
     idle_s: Positive = 60.0
     connect_timeout_s: Positive = 180.0
     patience_s: Positive = 3600.0
+    max_blocked_s: Positive = 36_000.0
     poll_s: Positive = 10.0
     interface: Word | None = None
     scheduler_interface: Word | None = None

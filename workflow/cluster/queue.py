@@ -8,18 +8,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from .commands import SlurmError, call
+from .reasons import Outlook, outlook_of
 
 ENDED_STATES = {
     *("BOOT_FAIL", "CANCELLED", "COMPLETED", "DEADLINE", "FAILED", "NODE_FAIL", "OUT_OF_MEMORY", "PREEMPTED"),
     *("REVOKED", "TIMEOUT", "FORGOTTEN"),
 }
 """The last is ours, for a job that ended so long ago that SLURM knows its id no more."""
-FINAL_REASONS = re.compile(
-    r"BadConstraints|DependencyNeverSatisfied|Invalid(Account|QOS)|(Account|QOS)NotAllowed|Partition(TimeLimit|Config)"
-    r"|MaxMemPerLimit|DeadLine|JobHoldMaxRequeue|(Assoc|QOS)Max\w*Per(Job|Node)\w*|QOSMin\w+"
-)
-"""Of the reasons in squeue's manual, those that waiting cannot cure. PartitionNodeLimit is not one: nodes may be
-down."""
 
 
 @dataclass(frozen=True)
@@ -38,8 +33,20 @@ class QueuedJob:
         return self.state in ENDED_STATES
 
     @property
+    def outlook(self) -> Outlook:
+        return outlook_of(self.state, self.reason)
+
+    @property
+    def is_held(self) -> bool:
+        return self.outlook in (Outlook.HELD, Outlook.HELD_AFTER_FAULT)
+
+    @property
     def cannot_start(self) -> bool:
-        return self.state == "PENDING" and bool(FINAL_REASONS.fullmatch(self.reason))
+        return self.outlook is Outlook.NEVER
+
+    @property
+    def why_waiting(self) -> str:
+        return self.state if self.reason == "None" else self.reason
 
 
 def id_of(key: str) -> str:

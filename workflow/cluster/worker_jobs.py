@@ -18,6 +18,7 @@ from .commands import SlurmError, pauses_s
 from .job_ledger import JobLedger, WorkerJob
 from .profile import Profile
 from .queue import cancel
+from .reasons import Outlook
 from .run_files import RunFiles, log_tail
 from .site import loopback_warning
 
@@ -46,7 +47,7 @@ class WorkerJobs:
         self._ledger = JobLedger(profile, self._files, claim, self._closing)
         self._demand = self._running_count = self._failed_rounds = self._failed_submissions = 0
         self._next_poll = self._next_submission = self._failed_at = 0.0
-        self._needed_at = self._well_at = time.monotonic()
+        self._needed_at = self._well_at = self._had_worker_at = time.monotonic()
         self._pauses_s, self._has_ever_connected = pauses_s(), False
         self._poll_fault: SlurmError | None = None
         self._submission_fault: SlurmError | None = None
@@ -110,7 +111,7 @@ class WorkerJobs:
             jobs[job_id].since = time.monotonic()
         self._running_count = sum(job.seen.state == "RUNNING" or at in connected for at, job in jobs.items())
         if connected:
-            self._well_at = time.monotonic()
+            self._well_at = self._had_worker_at = time.monotonic()
         return connected
 
     def _submit(self) -> None:
@@ -155,6 +156,8 @@ class WorkerJobs:
         for job in self._ledger.wanted.values():
             self._review(job, connected)
         self._ledger.cancel_unwanted()
+        if not self._running_count:
+            self._end_a_hopeless_wait()
 
     def _note_end(self, job: WorkerJob, connected: dict[str, int]) -> None:
         seen = job.seen
@@ -171,11 +174,14 @@ class WorkerJobs:
         seen, age_s, profile = job.seen, time.monotonic() - job.since, self._profile
         polls = ACCOUNT_AFTER_POLLS if seen.reason == "InvalidAccount" else FINAL_AFTER_POLLS
         if seen.cannot_start and age_s > polls * profile.poll_s:
-            message = f"SLURM will never start worker job {seen.id}: {seen.reason}. Mend what the profile asks for"
+            message = f"SLURM will never start worker job {seen.id}: {seen.why_waiting}. Mend what the profile asks for"
             if not connected:
                 raise RunError(message)
             self._drop(job)
             self._pause(message)
+        elif seen.outlook is Outlook.HELD_AFTER_FAULT:
+            self._drop(job)
+            self._note_failure(job, f"was held by SLURM ({seen.why_waiting}), and is cancelled", connected)
         elif seen.state == "RUNNING" and age_s > profile.connect_timeout_s:
             self._drop(job)
             if job.has_connected:
@@ -185,6 +191,21 @@ class WorkerJobs:
                 self._note_failure(job, cause, connected)
         elif seen.state in ("PENDING", "SUSPENDED", "CONFIGURING") and not self._failed_rounds:
             self._well_at = time.monotonic()  # a queue may be long
+
+    def _end_a_hopeless_wait(self) -> None:
+        """A job that a person holds is not replaced, since that would undo the hold."""
+        jobs, profile, now = self._ledger.wanted.values(), self._profile, time.monotonic()
+        are_all_held = all(job.seen.is_held for job in jobs)
+        for job in jobs:
+            seen, waited_s = job.seen, now - max(job.obstructed_since or now, self._had_worker_at)
+            if are_all_held and min(waited_s, now - job.since) > profile.patience_s:
+                cause = f"worker job {seen.id} is held ({seen.why_waiting}), and nobody released it"
+                remedy = "Run again once jobs are no longer held, or raise patience_s"
+                raise RunError(f"{cause} in {profile.patience_s:g} s. {remedy}")
+            if not seen.is_held and seen.outlook is not Outlook.IN_TURN and waited_s > profile.max_blocked_s:
+                cause = f"worker job {seen.id} was blocked for {profile.max_blocked_s:g} s ({seen.why_waiting})"
+                remedy = "Mend what the profile asks for, or raise max_blocked_s if that will clear"
+                raise RunError(f"{cause}, and the run has no worker. {remedy}")
 
     def _note_failure(self, job: WorkerJob, cause: str, connected: dict[str, int]) -> None:
         """Jobs that were submitted together may fail together, and so count once. Once any has worked, the profile is

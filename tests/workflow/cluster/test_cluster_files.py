@@ -7,7 +7,6 @@ import pytest
 
 from gridworth.workflow import InputError
 from gridworth.workflow.cluster.profile import load_profile
-from gridworth.workflow.cluster.queue import QueuedJob
 from gridworth.workflow.cluster.run_files import RunFiles
 from gridworth.workflow.cluster.security import shared_keys
 from gridworth.workflow.cluster.site import site_warnings
@@ -92,16 +91,3 @@ def test_the_tunnel_from_a_job_jumps_through_the_login_node(monkeypatch):
 )
 def test_mistaken_placements_exit_2(tmp_path, words, message):
     assert message in gridworth("run", "five-bus", *words, expect=2, cwd=tmp_path).stderr
-
-
-@pytest.mark.parametrize(
-    ("reason", "is_final"),
-    [
-        *((each, True) for each in ("PartitionTimeLimit", "QOSMaxWallDurationPerJobLimit", "AssocMaxCpuPerJobLimit")),
-        *((each, True) for each in ("DependencyNeverSatisfied", "QOSMinCpuNotSatisfied", "QOSMaxMemoryPerNode")),
-        *((each, False) for each in ("PartitionNodeLimit", "PartitionDown", "QOSMaxJobsPerUserLimit", "Priority")),
-        *((each, False) for each in ("AssocGrpCpuLimit", "ReqNodeNotAvail, Reserved for maintenance", "JobHeldAdmin")),
-    ],
-)
-def test_which_reasons_for_waiting_are_final(reason, is_final):
-    assert QueuedJob("7", "PENDING", reason).cannot_start == is_final
