@@ -70,13 +70,11 @@ def test_report_writes_the_tables_and_the_plot_again(five_bus_run, tmp_path):
     assert "data:image/svg+xml" in (tmp_path / "report.html").read_text()
 
 
-def test_another_metric_needs_no_new_solve_and_no_worker(five_bus_run, tmp_path):
+def test_another_currency_needs_no_new_solve_and_no_worker(five_bus_run, tmp_path):
     shutil.copytree(five_bus_run[0], tmp_path / "out")
-    done = gridworth("run", "five-bus", "--out", tmp_path / "out", "--set", "metric=objective")
+    done = gridworth("run", "five-bus", "--out", tmp_path / "out", "--set", "currency=GBP")
     assert "Solving on" not in done.stderr
-    summary = shown(tmp_path / "out")
-    assert summary["empty"] == pytest.approx(579.84, abs=0.01)
-    assert summary["shapley"] == open_results(five_bus_run[0]).shapley_objective.values.tolist()
+    assert shown(tmp_path / "out")["shapley"] == open_results(five_bus_run[0]).shapley.values.tolist()
 
 
 def test_failed_solves_exit_1_with_the_reason_and_no_values(tmp_path):

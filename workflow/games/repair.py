@@ -53,7 +53,7 @@ class Repairs:
             ]
 
     def keep_best_of(self, solves: Iterable[Solve | None]) -> None:
-        """An earlier run with other settings may have found better solutions than this one."""
+        """Another table of the game, such as its screening, may have found better solutions than this one."""
         table, has_improved = self._table, False
         for solve in solves:
             if solve and not solve.has_failed and solve.coalition in table.coalitions:

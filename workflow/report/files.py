@@ -2,7 +2,7 @@
 
 import base64
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -38,18 +38,13 @@ def write_report(
     summaries = {name: summarise(name, game) for name, game in results.games.items()}
     own_tables = kind_tables(results, kind)
     own_figures = kind.figures(results) if results.has_own_results else []
-    tables, figures, sections = list(own_tables), list(own_figures), []
+    figures, sections = list(own_figures), []
     for name, game in results.games.items():
         prefix, summary = f"{name}_".lstrip("_"), summaries[name]
-        tables += filter(None, (summary.ranking, summary.synergy))
-        if game.is_reduced and len(game.status) <= MAX_CSV_ROWS:
-            tables += _tables_by_coalition(game, prefix)
-        if game.is_complete and game.part_count > 1 and "shapley" in INDICES_BY_METHOD[game.game.method]:
-            tables.append(_shapley_by_part(game, prefix))
         drawn = _game_figures(results, game, summary, prefix, {figure.name for figure in own_figures})
         figures += drawn
         sections.append((summary, drawn))
-    texts = {f"tables/{table.name}.csv": table.as_csv() for table in tables}
+    texts = {f"tables/{table.name}.csv": table.as_csv() for table in (*own_tables, *game_tables(results, summaries))}
     if snippet := snippet_of(kind, results):
         texts["tables/proposed-options.toml"] = snippet
     layers = [layer for figure in (*figures[len(own_figures) :], *own_figures) for layer in figure.layers]
@@ -103,6 +98,18 @@ def write_latest_report(
         if latest.is_complete or not latest.driver:
             write_report(latest, kind_of(latest))
     return page
+
+
+def game_tables(results: Results, summaries: Mapping[str, GameSummary]) -> list[Table]:
+    tables: list[Table] = []
+    for name, game in results.games.items():
+        prefix, summary = f"{name}_".lstrip("_"), summaries[name]
+        tables += filter(None, (summary.ranking, summary.synergy))
+        if game.is_reduced and len(game.status) <= MAX_CSV_ROWS:
+            tables += _tables_by_coalition(game, prefix)
+        if game.is_complete and game.part_count > 1 and "shapley" in INDICES_BY_METHOD[game.game.method]:
+            tables.append(_shapley_by_part(game, prefix))
+    return tables
 
 
 def _game_figures(

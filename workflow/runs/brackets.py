@@ -24,8 +24,6 @@ Bound = Callable[[Any, int, Floats | None, int], float]
 def bracket(run: Run, main: GameResults, players: tuple[str, ...], recipe: SolverRecipe, bound: Bound) -> None:
     """An inferred coalition gets the bound of the least constrained one that the same solve proves."""
     game = main.game
-    for name in set(ARRAYS) & set(main.group.array_keys()):
-        del main.group[name]
     if not (getattr(run.study.settings.solve, "relaxation", False) and main.is_complete and game.players):
         return
     if game.is_convex or not game.lists_every_coalition or game.metric != "objective":

@@ -30,7 +30,7 @@ from ..games.summed import Sum
 from ..games.table import GameTable
 from ..store.arrays import folder_of
 from ..store.claim import Claim
-from ..store.coalition_arrays import CoalitionArrays
+from ..store.coalition_arrays import CoalitionArrays, remove_arrays
 from ..store.folder import PREPARED
 from ..store.journal import Journal, remove_journals
 from ..store.plans import read_plans, write_plan_arrays
@@ -215,11 +215,14 @@ class Run:
         return node
 
     def conclude(self, *, is_complete: bool = True) -> None:
-        """Remove the groups that an earlier run played with another method, and say whether all is done."""
+        """Remove the games that an earlier run played with another method, and say whether all is done."""
         listed = cast(list[str], self.root.attrs.get("groups", []))
         self.root.update_attributes({"groups": [name for name in listed if name in self.played_groups]})
         for name in set(listed) - self.played_groups:
             del self.root[name]
+        if "" not in self.played_groups and "game" in self.root.attrs:
+            del self.root.attrs["game"]
+            remove_arrays(self.root)
         games = read_results(self.folder, with_driver=False).games
         is_complete &= all(games[name].is_complete for name in self.played_groups)
         if plans := read_plans(self.root):

@@ -71,7 +71,7 @@ class StoredGame:
             before_polishing=lambda: run.progress.say("Polishing: each solved coalition is tried from its neighbours."),
         )
         if self._log.has_retries or not table.game.is_convex:
-            repairs.keep_best_of(list(self._log.solves))
+            repairs.keep_best_of(self._log.used_solves())
         self.save()
         run.progress.end()
         by_solve = read_solve_columns(run.root, self._log.path)

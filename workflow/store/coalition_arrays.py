@@ -1,6 +1,6 @@
 """The arrays of a game: those that the driver keeps current during a run, and those of the reduction."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,8 @@ from .solve_log import SolveLog
 
 LIVE_ARRAYS = ("solve", "objective", "status")
 """In the order of writing. `status` goes last, and says what is done."""
+KEPT_ARRAYS = (*LIVE_ARRAYS, "member", "player", "decision", "part", "part_weight", "part_done")
+"""Those that are there before the reduction."""
 
 
 def status_codes(group: zarr.Group) -> Array:
@@ -62,7 +64,7 @@ class CoalitionArrays:
         changed = (table.status != PENDING) & (
             (table.status != self._shown["status"]) | (table.solve != self._shown["solve"])
         )
-        changed |= np.isnan(self._shown["objective"]) & ~np.isnan(table.objective)
+        changed |= (table.objective != self._shown["objective"]) & ~np.isnan(table.objective)
         if not changed.any():
             return
         self.mark(reduced=False)
@@ -76,8 +78,15 @@ class CoalitionArrays:
                         array[block] = np.array(STATUSES, dtype=object)[values] if name == "status" else values
 
     def finish(self, out_of_order: int, results: Iterable[Result]) -> None:
+        """Nothing stays of an earlier reduction, which may have had other weights, units or variables."""
         self.mark(reduced=False, out_of_order=out_of_order, **self._attributes)
+        remove_arrays(self._group, spared=KEPT_ARRAYS)
         self._write_labels()
+        objective = self._game.metrics["objective"]
+        if (words := {"units": objective.units, "long_name": objective.label}) != self._arrays[
+            "objective"
+        ].attrs.asdict():
+            self._arrays["objective"].update_attributes(words)
         widths = {"player": len(self._game.players), "decision": len(self._game.decisions)}
         with batch(self._group):
             for name, dimensions, values, *words in results:
@@ -101,6 +110,8 @@ class CoalitionArrays:
             return False
         if (stored["method"], tuple(stored["players"])) != (self._game.method, self._game.players):
             return False
+        if self._has_parts and not np.array_equal(read_array(self._group, "part_weight"), self._game.weights):
+            return False
         return open_node(self._group, "member").shape[0] == len(table) and all(
             np.array_equal(read_array(self._group, "member", block), table.members(np.arange(block.start, block.stop)))
             for block in row_blocks(len(table))
@@ -111,9 +122,7 @@ class CoalitionArrays:
         group, game, count = self._group, self._game, len(self._coalitions)
         if "game" in group.attrs:
             del group.attrs["game"]
-        for folder in sorted(folder_of(group).iterdir()):
-            if folder.is_dir() and not _is_group(folder):
-                del group[folder.name]
+        remove_arrays(group)
         with batch(group):
             self._write_labels()
             member = create_array(group, "member", ("coalition", "player"), (count, len(game.players)), bool, "1")
@@ -149,6 +158,12 @@ class CoalitionArrays:
             except DamagedStore:
                 pass
             write_array(self._group, name, (name,), np.array(wanted, dtype=str))
+
+
+def remove_arrays(group: zarr.Group, spared: Container[str] = ()) -> None:
+    for folder in sorted(folder_of(group).iterdir()):
+        if folder.name not in spared and folder.is_dir() and not _is_group(folder):
+            del group[folder.name]
 
 
 def _is_group(folder: Any) -> bool:

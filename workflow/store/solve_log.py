@@ -71,6 +71,10 @@ class SolveLog:
         for name in {"sets", "shares"} & self._arrays.keys():
             self._arrays[name] = self._arrays[name].with_config({"write_empty_chunks": True})
         self.solves.drop_last_lost()
+        self._is_used = bytearray(len(self.solves))
+        """By solve, whether this run has asked for it."""
+        self.has_retries = False
+        """Whether it has asked for any retry."""
 
     def holds(self, numbers: Indices) -> bool:
         return all(number < len(self.solves) and self.solves[number] for number in np.unique(numbers[numbers >= 0]))
@@ -81,7 +85,14 @@ class SolveLog:
             number = self._retries.get((job.part, job.coalition, job.source))
         else:
             number = self._firsts[job.part].get(job.coalition)
-        return None if number is None else self.solves[number]
+        if number is None:
+            return None
+        self._is_used[number], self.has_retries = True, self.has_retries or job.is_retry
+        return self.solves[number]
+
+    def used_solves(self) -> list[Solve | None]:
+        """Those that a fresh run would have made by now, without the ones of earlier runs with other settings."""
+        return [self.solves[number] for number in np.flatnonzero(self._is_used).tolist()]
 
     def append(self, job: Job, outcome: Outcome, start: Extent) -> Solve:
         own = (outcome.failure is not None, job.part, job.source, job.is_retry, outcome.seconds, outcome.iterations)
@@ -93,11 +104,9 @@ class SolveLog:
         self._unsaved.append(
             (outcome.failure, shares, sets, [*(row.get(name, np.nan) for name in self._fields), *decisions])
         )
+        self._is_used.append(True)
+        self.has_retries |= job.is_retry and outcome.failure is None
         return self._add(row, *sets)
-
-    @property
-    def has_retries(self) -> bool:
-        return bool(self._retries)
 
     @property
     def has_unsaved(self) -> bool:

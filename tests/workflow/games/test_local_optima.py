@@ -66,11 +66,11 @@ def test_a_better_optimum_spreads_to_the_coalitions_that_started_from_the_poor_o
     assert results.improvement.values == pytest.approx([0.5] * 8)
 
 
-def test_a_run_without_polishing_keeps_what_polishing_found(tmp_path):
+def test_a_run_without_polishing_ends_as_if_none_had_polished(tmp_path):
     solver = ToySolver(lambda coalition: 10.0 * coalition.bit_count(), traps={1: (3,)})
     first = play(tmp_path, 3, solver).objective[1]
     polished = play(tmp_path, 3, solver, settings={"solve.polish": True}).objective[1]
-    assert (first, polished, play(tmp_path, 3, solver).objective[1]) == (-5, -10, -10)
+    assert (first, polished, play(tmp_path, 3, solver).objective[1]) == (-5, -10, -5)
 
 
 def test_a_long_game_names_a_quicker_method_at_its_start(tmp_path, monkeypatch, caplog):

@@ -45,6 +45,7 @@ def describe(study: AppraisalStudy) -> dict[str, Any]:
 
 
 def solve(study: AppraisalStudy, run: "Run") -> None:
+    from ...report.weak_points import WEAK_POINTS
     from ...store.results import read_results
     from .operation import OPERATION, examine_operation
 
@@ -57,6 +58,9 @@ def solve(study: AppraisalStudy, run: "Run") -> None:
     if all(results.games[name].is_complete for name in run.played_groups) and (worth := worth_of(results)):
         run.keep(OPERATION, examine_operation(study, run, parts, recipe, dispatcher))
         worth.write_to(run.root)
+    else:
+        run.keep(OPERATION, None)
+        run.keep(WEAK_POINTS, None)
 
 
 def inspect(study: AppraisalStudy, results: "Results", names: list[str], state: str, step: int | None) -> Any:

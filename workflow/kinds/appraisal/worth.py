@@ -105,12 +105,13 @@ class Worth:
         return {"best": leader(expected)} | ({"least_regret": leader(-regret)} if len(cost) > 1 else {})
 
     def write_to(self, root: Any) -> None:
-        from ...store.arrays import write_array
+        from ...store.arrays import batch, write_array
 
         currency = self.main.study["currency"]
-        for name, values in self.by_player.items():
-            units = currency if name.startswith("npv") else "1" if "ratio" in name else self.main.game.shared.units
-            write_array(root, name, ("player",), values, units, name.replace("_", " "))
+        with batch(root):
+            for name, values in self.by_player.items():
+                units = currency if name.startswith("npv") else "1" if "ratio" in name else self.main.game.shared.units
+                write_array(root, name, ("player",), values, units, name.replace("_", " "))
 
     def _reference_benefit(self) -> Floats:
         reference = set(self.main.game.facts["reference"])

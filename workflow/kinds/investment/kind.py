@@ -46,10 +46,10 @@ def solve(study: InvestmentStudy, run: "Run") -> None:
     from .explanation import explain
     from .survey import Survey, refuse_unsecurable, survey
 
-    # A worst case needs solves that made it least. Those of any log serve the objective.
+    # Each metric has a log of its own, since it decides which of several optima a solve ends in.
     least, log_path, first = study.settings.metric.replace("objective", ""), "solves", run.stored_split()
-    if least and first is not None and first["least"] != least:
-        log_path = f"solves_{least}"
+    if first is not None and first["least"] != least:
+        log_path = f"solves_{study.settings.metric}"
     stored = run.stored_split(log_path)
     split, empty = survey(study, run, least) if stored is None else Survey(Split(**stored), {})
     refuse_unsecurable(study, split)
