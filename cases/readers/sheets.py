@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from ..errors import InputError, nearest
+from ..errors import InputError, nearest, some_of
 from ..limits import MAX_TABLE_CELLS
 from .text import read_bytes, read_text
 from .workbook_cells import unknown_cells
@@ -52,6 +52,11 @@ def read_table_file(path: Path, name: str | None, usual_name: str) -> Sheet:
     book = _open_workbook(path)
     if name is None and len(book) == 1:
         return next(iter(book.values()))()
+    if name is None and plain_name(usual_name) not in book:
+        cause = (
+            f"there is no sheet '{usual_name}' among {some_of(list(book))}; give that name to the one with the table"
+        )
+        raise InputError(f"{path}: {cause}")
     if plain_name(name := name or usual_name) not in book:
         raise InputError(f"{path}: there is no sheet '{name}'{nearest(name, book)}")
     return book[plain_name(name)]()
@@ -81,7 +86,7 @@ def _regularity(sample: str, delimiter: str) -> tuple[int, int]:
 
 
 def _has_content(cells: Sequence[object]) -> bool:
-    return any(str(cell).strip() for cell in cells) and not str(cells[0]).lstrip().startswith("# ")
+    return any(str(cell).strip() for cell in cells) and not str(cells[0]).lstrip().startswith(("# ", "```"))
 
 
 def _open_workbook(path: Path) -> Book:

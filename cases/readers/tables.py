@@ -134,7 +134,9 @@ def _match_header(
 
 
 def _trimmed(cell: object) -> Any:
-    return unicodedata.normalize("NFC", cell).strip().strip("\ufeff\u200b") if isinstance(cell, str) else cell
+    if not isinstance(cell, str):
+        return cell
+    return unicodedata.normalize("NFC", cell).replace("\N{NO-BREAK SPACE}", " ").strip().strip("\ufeff\u200b")
 
 
 def _as_text(cell: object) -> str:

@@ -268,6 +268,8 @@ def _listed_players(network: Network, rows: list[int | str], place: str, faults:
 def _read_operators(network: Network, path: Path) -> tuple[str, ...]:
     columns = read_columns(read_table_file(path, None, "operators"), {"bus": Column(str), "operator": Column(str)})
     faults = Faults()
+    if not columns["place"]:
+        faults.add(path, "the table has no bus")
     by_bus: dict[str, str] = {}
     for place, bus, operator in zip(columns["place"], columns["bus"], columns["operator"], strict=True):
         if bus not in network.bus_index and bus not in network.dropped_buses:

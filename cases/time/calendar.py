@@ -23,6 +23,7 @@ LAST_CLOCK_CHANGE_H = 4
 class Calendar:
     rows: Indices = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
     """Each step's row in the file."""
+    header_row: int = 0
     labels: Sequence[str] = ()
     """Its time or its number as the table gives it, if it does."""
     lengths_h: Floats | None = None
@@ -46,7 +47,7 @@ class Calendar:
     def notes(self, source: str, lengths_h: Floats, *, of_jumps: bool = True) -> list[str]:
         if not self.labels:
             found = f"{source} has empty rows, which are no time steps. The first is row"
-            return [f"{found} {self.rows[at] + 1}." for at in self._empty_rows()[:1]]
+            return [f"{found} {row}." for row in self._empty_rows()[:1]]
         if cause := self._mismatch(lengths_h):
             return [f"In {source}, {cause}."]
         return [
@@ -57,8 +58,8 @@ class Calendar:
     def check(self, source: str, lengths_h: Floats, is_joined: Flags, faults: Faults) -> None:
         """A gap is a fault where a step `is_joined` to the next in one block."""
         if not self.labels:
-            for at in self._empty_rows()[:10] if self.has_one_column else ():
-                faults.add(f"{source}, row {self.rows[at] + 1}", "the profile has a gap: this row is empty")
+            for row in self._empty_rows()[:10] if self.has_one_column else ():
+                faults.add(f"{source}, row {row}", "the profile has a gap: this row is empty")
         elif (mismatch := self._mismatch(lengths_h)) and is_joined.any():
             faults.add(source, mismatch)
         else:
@@ -74,15 +75,16 @@ class Calendar:
         return f"its rows are {self.lengths_in_words} apart, but profiles.step_h is {lengths_h[0]:g}"
 
     def _empty_rows(self) -> Indices:
-        """The steps that they follow. Some programs end every line twice, which leaves no gap."""
-        gaps = np.flatnonzero(np.diff(self.rows) > 1)
-        return gaps[:0] if len(gaps) == len(self.rows) - 1 > 1 else gaps
+        """The first of each run. Some programs end every line twice, which leaves no gap."""
+        rows = np.append(self.header_row, self.rows) if self.has_one_column else self.rows
+        gaps = rows[:-1][np.diff(rows) > 1] + 1
+        return gaps[:0] if len(gaps) == len(rows) - 1 > 1 else gaps
 
 
 def read_calendar(sheet: Sheet, header_at: int, profiles: Collection[str], step_h: float | None) -> Calendar:
     """From the columns other than the `profiles`. Last rows that have a word such as Max for a time are no steps.
     Without `step_h`, a column that may be a time must give the length of each step."""
-    (_, header), *body = sheet.rows[header_at:]
+    (header_row, header), *body = sheet.rows[header_at:]
     others = [at for at, name in enumerate(header) if plain_name(name) not in profiles]
 
     def calendar(count: int) -> Calendar:
@@ -90,7 +92,9 @@ def read_calendar(sheet: Sheet, header_at: int, profiles: Collection[str], step_
             Cells(at, str(header[at]).strip(), [cells[at] if at < len(cells) else "" for _, cells in body[:count]])
             for at in (others if count > 1 else ())
         ]
-        bare = Calendar(np.array([row for row, _ in body[:count]], dtype=np.int64), has_one_column=len(header) == 1)
+        bare = Calendar(
+            np.array([row for row, _ in body[:count]], dtype=np.int64), header_row, has_one_column=len(header) == 1
+        )
         return _with_times(bare, columns, sheet.place, step_h)
 
     for at in others[:1]:

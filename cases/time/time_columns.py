@@ -15,6 +15,7 @@ import numpy as np
 from ..arrays import Floats
 from ..readers.numbers import GROUPED, ungrouped
 from ..readers.sheets import plain_name
+from ..readers.tables import REMARK_HEADERS
 
 CLOCK = re.compile(
     r"(?<![\d:+])(?P<hour>\d\d?)(?P<rest>(:\d\d){1,2}([.,]\d+)?( ?[AP]M\b)?| ?[AP]M\b)"
@@ -28,13 +29,14 @@ NUMERIC_DATE = re.compile(r"\D*(?P<date>(?P<first>\d\d?)(?P<mark>[./-]) ?\d\d?(?
 """A date that does not begin with its year, and so may begin with its day or its month."""
 HOUR_UNIT = re.compile(r"(?<![^\W\d_])(h|hrs?|hours?|hour(ending|ofday|ofyear)|stunden?|heures?|h?ora|uur)(?![^\W\d_])")
 PART_OF_HOUR = re.compile(r"half|quarter|\d")
+OTHER_UNIT = re.compile(r"(?<![^\W\d_])(day|week|month|year|min|sec|half|quarter|jan)")
 SERIAL_DAYS = (10_000, 80_000)
 """The years 1927 to 2119, as spreadsheets count days."""
 SERIAL_OF_1970 = 25_569
 EPOCH_SECONDS = (1e8, 8e9)
 PERIODS_A_DAY = (24, 48, 96, 144, 288, 1440)
-FINER_LENGTHS = (48, 96, 288, 17_520, 17_568, 35_040, 35_136, 105_120, 105_408)
-"""The rows of a day or a year in half hours, quarter hours or five minutes."""
+OTHER_LENGTHS = (48, 96, 288, 365, 366, 17_520, 17_568, 35_040, 35_136, 105_120, 105_408)
+"""The rows of a day or a year in half hours, quarter hours or five minutes, and of a year in days."""
 CLOCK_ZONES = (
     *("Europe/London", "America/New_York", "America/Santiago", "Australia/Sydney", "Pacific/Auckland"),
     *("Asia/Jerusalem", "Africa/Cairo"),
@@ -85,9 +87,8 @@ class Cells:
 
     @cached_property
     def has_digits(self) -> bool:
-        """In most of the cells that are filled, of which there must be two."""
-        filled = [any(map(str.isdigit, text)) for text in self.texts if text]
-        return sum(filled) > max(len(filled) / 2, 1)
+        """In most of its cells."""
+        return sum(any(map(str.isdigit, text)) for text in self.texts) > len(self.texts) / 2
 
     @cached_property
     def readings(self) -> list[Times]:
@@ -103,12 +104,17 @@ class Cells:
         return bool(np.sum(rises == 1) > 0.6 * np.sum(rises >= 0))
 
     @property
+    def counts_other_units(self) -> bool:
+        """Whether it numbers the rows as days, quarter hours or the like."""
+        return self.counts_rows and bool(OTHER_UNIT.search(f"{self.header} {self.texts[0]}".casefold()))
+
+    @property
     def may_be_time(self) -> bool:
         if self.readings:
             return True
         if self.numbers is None:
-            return self.has_digits and all(self.texts[:2]) and len(set(self.texts)) > 1
-        return _rises_like_time(self.numbers[np.isfinite(self.numbers)])
+            return self.has_digits and len(set(self.texts)) > 1 and plain_name(self.header) not in REMARK_HEADERS
+        return self.counts_other_units or _rises_like_time(self.numbers[np.isfinite(self.numbers)])
 
 
 def read_times(columns: Sequence[Cells]) -> Iterator[list[Times]]:
@@ -116,7 +122,7 @@ def read_times(columns: Sequence[Cells]) -> Iterator[list[Times]]:
     written = [column for column in columns if column.readings]
     clocks = [column.readings[0] for column in written if not column.readings[0].has_dates]
     dated = [column.readings for column in written if column.readings[0].has_dates] + _assembled_dates(columns)
-    days = [each for each in dated if not np.nansum(each[0].hours % 24) or _repeats(each[0].hours)]
+    days = [each for each in dated if not np.nansum(each[0].hours % 24)]
     counted = [column for column in columns if column.numbers is not None and not column.readings]
     hours = [_in_hours(column, columns) for column in counted if column.is_in_hours]
     full = [each for each in dated if not any(each is other for other in days)]
@@ -142,10 +148,10 @@ def read_times(columns: Sequence[Cells]) -> Iterator[list[Times]]:
 
 def row_count(column: Cells) -> Times | None:
     """The column as a numbering of the rows, unless its length or its cycle suggests steps other than an hour."""
-    if (numbers := column.numbers) is None or not column.counts_rows or column.readings:
+    if (numbers := column.numbers) is None or not column.counts_rows or column.readings or column.counts_other_units:
         return None
     cycles = np.nanmax(numbers) - np.nanmin(numbers) + 1
-    is_plain = cycles == 24 if (np.diff(numbers) < 0).any() else len(numbers) not in FINER_LENGTHS
+    is_plain = cycles == 24 if (np.diff(numbers) < 0).any() else len(numbers) not in OTHER_LENGTHS
     return Times((column,), numbers, has_dates=False, is_count=True) if is_plain else None
 
 

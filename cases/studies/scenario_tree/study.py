@@ -184,6 +184,9 @@ def _in_blocks(time: PlanTime, settings: TreeSettings, path: Path, faults: Fault
         check_blocks(settings.blocks, time.profiles, path, faults)
         time = replace(time, blocks=tuple(settings.blocks), has_listed_blocks=True)
     time.check_calendar(faults, is_linked=is_linked)
+    if any(isinstance(each, ShiftableDemand) for each in settings.options):
+        with faults.collecting():
+            time.profiles.require_equal_steps("a window of shiftable demand is a number of equal steps")
     return (
         time
         if is_linked or settings.blocks

@@ -5,6 +5,7 @@ import zipfile
 import openpyxl
 import pytest
 
+from gridworth.cases.examples import copy_example
 from gridworth.cases.network.elements import Branches, Buses, Generators, Network
 from gridworth.cases.readers.sheets import read_table_file
 from gridworth.cases.readers.tables import Column, read_columns
@@ -43,6 +44,24 @@ def test_numbers(tmp_path, cells, numbers):
             column_of(file, is_share=True)
     else:
         assert column_of(file, is_share=True) == pytest.approx(numbers)
+
+
+def test_a_table_pasted_from_a_web_page(tmp_path):
+    (file := tmp_path / "table.csv").write_text("```csv\nname\nSt\u00a0Denis\n```\n", "utf-8")
+    assert read_columns(read_table_file(file, None, ""), {"name": Column(str)})["name"] == ["St Denis"]
+
+
+def test_one_of_several_sheets_needs_the_usual_name(tmp_path):
+    (book := openpyxl.Workbook()).create_sheet("Readme")
+    book.save(file := tmp_path / "table.xlsx")
+    with pytest.raises(InputError, match=r"no sheet 'options' among .*readme.*; give that name"):
+        read_table_file(file, None, "options")
+
+
+def test_an_empty_table_of_operators_is_refused(tmp_path):
+    study = copy_example("redispatch-small", tmp_path)
+    (study.parent / "operators.csv").write_text("bus,operator\n")
+    assert "the table has no bus" in faults_of(study, {"operators.table": "operators.csv"})
 
 
 def test_only_a_share_may_be_in_per_cent(tmp_path):

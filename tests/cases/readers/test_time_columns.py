@@ -2,6 +2,8 @@
 
 import subprocess
 import sys
+import tomllib
+from dataclasses import replace
 
 import numpy as np
 import openpyxl
@@ -11,8 +13,9 @@ import pytest
 from gridworth.cases.examples import copy_example
 from gridworth.cases.network.elements import Branches, Buses, Generators, Network
 from gridworth.cases.time.profiles import ProfileSettings, read_profiles
-from gridworth.workflow import InputError, load_study
+from gridworth.workflow import InputError, load_study, run
 
+from paper_systems import write_tables
 from support import faults_of
 
 QUARTER = pd.Timedelta(minutes=15)
@@ -106,6 +109,8 @@ def test_a_workbooks_own_times(tmp_path, cell):
         ({"step": range(1, 25)}, 1),
         ({"step": ["t1", "t2", "t3"]}, 1),
         ({"sun": [0.1, 0.2, 0.3, 0.4], "MW": [41000, 39500, 45000, 44000], "note": ["", "meter 2", "", ""]}, 1),
+        ({"hour of day": range(24), "notes": [f"read at 6, by {at}" for at in range(24)]}, 1),
+        ({"spare": [0.5, 0.7, "", "", ""]}, 1),
         ({"case": ["min", "mean", "max"]}, 1),
     ],
 )
@@ -130,6 +135,9 @@ def test_other_lengths_and_columns_that_are_no_times(tmp_path, columns, step_h):
         {"hour": TWO_DAYS.hour},
         {"t": TWO_DAYS.hour},
         {"day": TWO_DAYS.day},
+        {"day": range(1, 8)},
+        {"t": [f"week {at}" for at in range(1, 53)]},
+        {"t": TWO_DAYS.repeat(4)},
         {"date": "2030-01-01", "period": range(1, 13)},
         {"t": TWO_DAYS[::-1]},
         {"t": [*TWO_DAYS[:5], "soon", *TWO_DAYS[6:]]},
@@ -239,7 +247,8 @@ def finer_midway(study, table):
 @pytest.mark.parametrize("example", ["appraisal-small", "tree-small", "stages-small"])
 def test_each_step_weighs_as_much_as_it_lasts(tmp_path, example):
     lengths_h = finer_midway(study := copy_example(example, tmp_path), f"{example}-profiles.csv")
-    loaded = load_study(study)
+    options = [each for each in tomllib.loads(study.read_text()).get("options", ()) if "share" not in each]
+    loaded = load_study(study, {"options": options} if options else {})
     year = loaded.futures[0].year if example == "appraisal-small" else loaded.time.year
     assert year.step_h(slice(0, len(lengths_h))).tolist() == lengths_h.tolist()
     if not getattr(loaded.settings, "blocks", None):
@@ -254,6 +263,40 @@ def test_what_counts_in_steps_refuses_unequal_ones(tmp_path):
     buses = load_study(study).network.buses
     shift = {"name": "shift", "type": "shiftable-demand", "bus": str(buses.name[buses.load_mw.argmax()]), "share": 0.1}
     assert "a window of shiftable demand" in faults_of(study, {"options": [shift]})
+
+
+def test_a_tree_refuses_unequal_steps_for_shiftable_demand_and_any_kind_for_ramps(tmp_path):
+    finer_midway(study := copy_example("tree-small", tmp_path), "tree-small-profiles.csv")
+    assert "a window of shiftable demand" in faults_of(study)
+    ramped = replace(BARE, generators=Generators.of(name=["coal"], bus="town", p_max_mw=9, ramp_up_mw=1))
+    with pytest.raises(InputError, match="but the network's ramp limits are in MW for each step"):
+        read_profiles(ProfileSettings(table="tree-small-profiles.csv"), ["load"], study, network=ramped)
+
+
+def test_a_battery_moves_the_same_energy_in_steps_of_any_length(tmp_path, no_report):
+    """Each of two days has 4 hours in which 20 MW cost 60 instead of 10. The battery covers 40 MWh of them."""
+    lengths_h = np.array([4] * 6 + [0.5] * 48)
+    starts_h = lengths_h.cumsum() - lengths_h
+    load = np.where((starts_h % 24 >= 16) & (starts_h % 24 < 20), 1.2, 0.8)
+    write_tables(tmp_path, loads={"t": TWO_DAYS[0] + pd.to_timedelta(starts_h, unit="h"), "load": load})
+    write_tables(
+        tmp_path / "grid",
+        buses={"name": ["plant", "town"], "load_mw": [0, 100]},
+        branches={"from_bus": ["plant"], "to_bus": ["town"], "x_pu": [0.1], "rating_mva": [100]},
+        generators={"bus": ["plant", "town"], "p_max_mw": [500, 100], "cost_per_mwh": [10, 60]},
+    )
+    (study := tmp_path / "study.toml").write_text(
+        'kind = "appraisal"\nnetwork.source = "grid"\nsecurity.contingencies = "none"\n'
+        'profiles = { table = "loads.csv", load = "load" }\n'
+        'options = [{ name = "battery", type = "storage", bus = "town", power_mw = 20, energy_mwh = 40 }]'
+    )
+    assert run(study, tmp_path / "out", workers=0).shapley.values.ravel() == pytest.approx([40 * 50 * 365])
+
+
+def test_an_empty_first_cell_of_a_single_column_is_a_gap(tmp_path):
+    study = copy_example("stages-small", tmp_path)
+    (study.parent / "stages-small-profiles.csv").write_text("wind\n\n0.5\n0.25\n1\n")
+    assert "row 2: the profile has a gap" in faults_of(study, {"profiles.load": "wind"})
 
 
 def test_a_study_without_profiles_does_not_load_pandas(five_bus):
