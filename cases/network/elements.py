@@ -116,6 +116,8 @@ class Branches(Table):
     """Whether its ratings are currents, given as MVA at nominal voltage."""
     transformer: Texts = column(str, "")
     """The three-winding transformer of which it is a winding."""
+    is_switch: Flags = column(bool, False)
+    """Whether it is a breaker or a tie without impedance. "n-1" has no outage of these."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -237,6 +239,8 @@ class Network:
     """Further names of buses, such as those of the buses that a closed switch has joined to them."""
     generator_aliases: Mapping[str, str] = field(default_factory=dict)
     """Their identifiers, in a format that has these beside their names."""
+    branch_groups: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    """The branches that a .con file may open under one further name, such as the sections of a line."""
     dropped_names: frozenset[str] = frozenset()
     """Of the file's branches and generators that are out of service or cut off."""
     format: str = "gridworth"

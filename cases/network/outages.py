@@ -3,8 +3,9 @@
 import json
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from ..errors import Faults, count_of, nearest
 from .elements import ListedOutage, Network
 from .settings import ContingencySettings, GeneratorOutages
 from .topology import islands_with, topology, used_buses
+from .unmodelled import Unmodelled
 
 CIRCUIT_PROPERTIES = (
     "r_pu",
@@ -68,6 +70,18 @@ class Outage:
         is_closed, is_used = ~np.isin(np.arange(len(network.branches)), self.opened(network)), used_buses(network)
         after, before = islands_with(network, is_closed), topology(network).island
         return len(np.unique(after[is_used])) > len(np.unique(before[is_used]))
+
+
+class TabledOutages(NamedTuple):
+    """What a file of outages holds."""
+
+    outages: Sequence[Outage] = ()
+    notes: Sequence[str] = ()
+    unmodelled: tuple[Unmodelled, ...] = ()
+
+    def recorded_in(self, network: Network) -> Network:
+        """The network, with what the outages leave out among what it leaves out itself."""
+        return replace(network, unmodelled=(*network.unmodelled, *self.unmodelled)) if self.unmodelled else network
 
 
 def dc_links(network: Network, new_dc_lines: Sequence[str] = ()) -> dict[str, tuple[int, ...]]:
@@ -217,7 +231,8 @@ def _listed(network: Network, security: ContingencySettings, place: str) -> Iter
     if security.contingencies == "from-case":
         yield from network.outages
     elif security.contingencies == "n-1":
-        yield from (ListedOutage(place, branch=row) for row in network.branches.row.tolist())
+        rows = network.branches.row[~network.branches.is_switch]
+        yield from (ListedOutage(place, branch=row) for row in rows.tolist())
     elif isinstance(security.contingencies, list):
         for position, entry in enumerate(security.contingencies, start=1):
             at = f"{place}.contingencies[{position}]"

@@ -24,6 +24,7 @@ IGNORABLE = (
     *("stepped-capability", "redispatch-prices"),
     *("interface-limits", "reserves", "soft-limits", "switch-ratings", "user-constraints", "user-costs"),
     *("tap-control", "phase-shifter-control", "remote-voltage-control", "hvdc-emulation"),
+    *("gne-devices", "induction-machines", "commutating-capacitors", "correction-tables", "contingency-actions"),
     *("opentepes-details", "opentepes-series", "lost-load", "snapshot-weights"),
 )
 """The names that `network.ignore` takes. docs/networks.md explains each."""

@@ -16,6 +16,7 @@ from .matpower import MATPOWER_SUFFIXES, read_matpower
 from .native import read_native
 from .opentepes import is_opentepes, read_opentepes
 from .powsybl_files import is_powsybl
+from .psse import read_raw
 from .sheets import WORKBOOK_SUFFIXES, open_book
 
 
@@ -33,6 +34,8 @@ def read_network(
         network = replace(read_matpower(path, source if collected else str(path), purpose), format="MATPOWER")
     elif suffix == ".json":
         network = replace(read_pandapower(path, purpose), format="pandapower")
+    elif suffix == ".raw":
+        network = read_raw(path, purpose)
     elif is_opentepes(path):
         network = replace(read_opentepes(path, purpose), format="openTEPES")
     elif is_powsybl(path):

@@ -26,7 +26,7 @@ BUS_TYPES = ("pq", "pv", "reference")
 COST_COLUMNS = ("cost_per_h", "cost_per_mwh", "cost_per_mw2h")
 DERIVED_COLUMNS = {
     *("place", "row", "circuits", "cost", "reactive_cost", "capability"),
-    *("b_skew_pu", "g_skew_pu", "limits_current", "transformer", "is_converter"),
+    *("b_skew_pu", "g_skew_pu", "limits_current", "transformer", "is_converter", "is_switch"),
 }
 REQUIRED_TABLES = ("buses", "branches", "generators")
 MIN_LIKENESS = 0.8

@@ -11,7 +11,7 @@ from typing import TypeVar
 
 from ..errors import Faults, nearest
 from ..network.elements import Network
-from ..network.outages import Outage, dc_links, find_corridor, of_transformer
+from ..network.outages import Outage, TabledOutages, dc_links, find_corridor, of_transformer
 from . import existing_path
 from .change_table import read_change_table
 from .con_file import read_con_file
@@ -30,20 +30,20 @@ Found = TypeVar("Found")
 
 
 def read_outage_table(
-    table: str | None, network: Network, study_file: Path, new_dc_lines: Sequence[str] = ()
-) -> tuple[list[Outage], list[str]]:
-    """The outages of a table, a PSS/E .con file or a MATPOWER table, and notes on what was left out.
+    table: str | None, network: Network, study_file: Path, new_dc_lines: Sequence[str] = (), *, is_ac: bool = False
+) -> TabledOutages:
+    """The outages of a table, a PSS/E .con file or a MATPOWER table.
 
     `new_dc_lines` are the names of the projects that are DC lines.
     """
     if table is None:
-        return [], []
+        return TabledOutages()
     path = existing_path(table, study_file.parent, f"{study_file}: security.outage_table: ")
     if path.suffix.lower() == ".con":
-        return read_con_file(path, network)
+        return read_con_file(path, network, is_ac=is_ac)
     if path.suffix.lower() in MATPOWER_SUFFIXES:
-        return read_change_table(path, network)
-    return _from_table(path, network, dc_links(network, new_dc_lines)), []
+        return TabledOutages(*read_change_table(path, network))
+    return TabledOutages(_from_table(path, network, dc_links(network, new_dc_lines)))
 
 
 def _from_table(path: Path, network: Network, links: dict[str, tuple[int, ...]]) -> list[Outage]:

@@ -131,7 +131,7 @@ def load_redispatch(document: dict[str, Any], path: Path) -> RedispatchStudy:
     if settings.security:
         if settings.model != "dc":
             faults.add(f"{path}: security", 'a redispatch game with outages needs model = "dc"')
-        outages, own_notes = _outages(network, settings.security, path, faults)
+        network, outages, own_notes = _outages(network, settings.security, path, faults)
     if outages:
         network, price = with_convex_costs(network), settings.prices.of_overload(default_lost_load_price(network))
         settings = settings.model_copy(update={"prices": OverloadPrice(overload=price)})
@@ -189,12 +189,12 @@ def load_redispatch(document: dict[str, Any], path: Path) -> RedispatchStudy:
 
 def _outages(
     network: Network, security: RedispatchSecurity, path: Path, faults: Faults
-) -> tuple[tuple[Outage, ...], list[str]]:
-    outages, notes = studied_outages(network, network, security, path, faults)
+) -> tuple[Network, tuple[Outage, ...], list[str]]:
+    network, outages, notes = studied_outages(network, network, security, path, faults)
     if lost_units := [outage.name for outage in outages if outage.generators]:
         cause = f"no dispatch can stay as it is after the loss of a generator, as in {', '.join(lost_units)}"
         faults.add(f"{path}: security", f"{cause}; security.exclude leaves these out")
-    return outages, notes
+    return network, outages, notes
 
 
 def _lacks_dispatch(network: Network, congestion: CongestionSettings) -> bool:

@@ -12,7 +12,7 @@ from ..errors import Faults, count_of, some_of
 from ..network.costs import CostCurve
 from ..network.elements import DcLines, Generators, Network
 from ..network.lost_load_price import OVERLOAD_SHARE
-from ..network.outages import Outage, resolve_outages
+from ..network.outages import Outage, TabledOutages, resolve_outages
 from ..network.settings import TabledContingencies
 from ..network.topology import topology
 from ..readers.outage_table import read_outage_table
@@ -41,13 +41,14 @@ def studied_outages(
     study_file: Path,
     faults: Faults,
     new_dc_lines: Sequence[str] = (),
-) -> tuple[tuple[Outage, ...], list[str]]:
-    """`grid` is the network with its new circuits. Also returns notes on the outages that are left out."""
-    tabled, table_notes = list[Outage](), list[str]()
+) -> tuple[Network, tuple[Outage, ...], list[str]]:
+    """`grid` is the network with its new circuits. Returns the network with what the outages leave unmodelled, the
+    outages, and notes on those that are left out."""
+    tabled = TabledOutages()
     with faults.collecting():
-        tabled, table_notes = read_outage_table(security.outage_table, grid, study_file)
+        tabled = read_outage_table(security.outage_table, grid, study_file)
     outages, notes = resolve_outages(
-        network, security, str(study_file), faults, tabled=tabled, grown=grid, new_dc_lines=new_dc_lines
+        network, security, str(study_file), faults, tabled=tabled.outages, grown=grid, new_dc_lines=new_dc_lines
     )
     if not outages and security.contingencies == "from-case":
         notes.append('No outage is studied, as the case lists none; security.contingencies = "n-1" takes every branch.')
@@ -56,7 +57,8 @@ def studied_outages(
     if lone := [outage.name for outage in outages if is_skipped[list(outage.branches)].any()]:
         count = count_of(len(lone), "outage")
         notes.append(f"{count} of new circuits that join separate grids went unstudied: {', '.join(lone)}.")
-    return tuple(outage for outage in outages if outage.name not in lone), notes + table_notes
+    kept = tuple(outage for outage in outages if outage.name not in lone)
+    return tabled.recorded_in(network), kept, [*notes, *tabled.notes]
 
 
 def with_convex_costs(network: Network) -> Network:

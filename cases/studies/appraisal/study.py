@@ -115,7 +115,7 @@ def load_appraisal(document: dict[str, Any], path: Path) -> AppraisalStudy:
     _check_roster(roster, options, settings, path, faults)
     grid = with_circuits(network, options)
     new_dc_lines = [each.name for each in options if isinstance(each.terms, DcLine)]
-    outages, outage_notes = studied_outages(network, grid, settings.security, path, faults, new_dc_lines)
+    network, outages, outage_notes = studied_outages(network, grid, settings.security, path, faults, new_dc_lines)
     supply = supply_of(network, settings.profiles, faults)
     links = time_links(network, options, len(roster))
     futures, time_notes = resolve_futures(network, supply, settings, links, path, faults)

@@ -15,7 +15,7 @@ from ...limits import MAX_STATES, PROBABILITY_TOLERANCE
 from ...network.checks import check_dc_model, check_least_output
 from ...network.elements import Network
 from ...network.lost_load_price import default_lost_load_price
-from ...network.outages import Outage, resolve_outages
+from ...network.outages import Outage, TabledOutages, resolve_outages
 from ...projects.catalogue import DcLine, Flexibility
 from ...projects.options import Option, note_idle_reinforcements, resolve_options, resolve_players
 from ...projects.project import Project, with_circuits
@@ -203,13 +203,12 @@ def load_investment(document: dict[str, Any], path: Path) -> InvestmentStudy:
         load_mw[project.buses[0]] += project.terms.size
     when = " in the heaviest scenario" if len(scenarios) > 1 else ""
     check_least_output(network, load_mw, faults, is_ac=settings.model == "ac", when=when)
-    security, grid, tabled = settings.security, with_circuits(network, options), list[Outage]()
-    table_notes: list[str] = []
+    security, grid, tabled = settings.security, with_circuits(network, options), TabledOutages()
     links = [option.name for option in options if isinstance(option.terms, DcLine)]
     with faults.collecting():
-        tabled, table_notes = read_outage_table(security.outage_table, grid, path, links)
+        tabled = read_outage_table(security.outage_table, grid, path, links, is_ac=settings.model == "ac")
     outages, notes = resolve_outages(
-        network, security, str(path), faults, tabled=tabled, grown=grid, new_dc_lines=links
+        network, security, str(path), faults, tabled=tabled.outages, grown=grid, new_dc_lines=links
     )
     if (state_count := len(scenarios) * (1 + len(outages))) > MAX_STATES:
         cause = f"{len(scenarios):,} scenarios and {len(outages):,} outages make {state_count:,} states"
@@ -233,12 +232,12 @@ def load_investment(document: dict[str, Any], path: Path) -> InvestmentStudy:
         notes.append('No outage is studied, as the case lists none; security.contingencies = "n-1" takes every branch.')
     if len(network.renewables) and "scenarios" not in document and network.renewables.capacity_mw.any():
         notes.append("There is no [scenarios] table, so renewable sites offer their full capacity.")
-    notes += unused_notes(network, scenarios) + table_notes + note_idle_reinforcements(grid, options)
+    notes += [*unused_notes(network, scenarios), *tabled.notes, *note_idle_reinforcements(grid, options)]
     faults.raise_any()
     return InvestmentStudy(
         path.stem,
         settings,
-        network,
+        tabled.recorded_in(network),
         (*network.notes, *notes),
         scenarios.time_axis(network),
         options,
@@ -247,7 +246,7 @@ def load_investment(document: dict[str, Any], path: Path) -> InvestmentStudy:
         grid,
         outages,
         scenarios,
-        tuple(tabled),
+        tuple(tabled.outages),
     )
 
 

@@ -1,0 +1,62 @@
+"""PSS/E RAW files of versions 30 to 35. Each section is used, or cannot change a result, or is refused by name."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from ...errors import some_of
+from ...network.checks import supplied_buses
+from ...network.elements import Branches, Buses, DcLines, Generators, Network
+from ...network.purpose import Purpose
+from ...network.unmodelled import Unmodelled
+from .branches import add_branches, add_substation_switches
+from .dc_lines import add_dc_lines
+from .grid import BASE_MVA, Grid, table_of
+from .injections import add_injections
+from .records import read_records
+
+RAW_FORMAT = "PSS/E"
+
+
+def read_raw(path: Path, purpose: Purpose) -> Network:
+    """Areas, zones, owners, transfers and the solver's settings are parsed and not used, since a study finds its own
+    dispatch."""
+    grid = Grid(read_records(path), is_ac=purpose.is_ac)
+    add_branches(grid)
+    add_injections(grid)
+    add_dc_lines(grid)
+    add_substation_switches(grid)
+    # Only a redispatch runs a power flow. An optimisation chooses every generator's voltage.
+    if purpose.is_ac and purpose.is_market and grid.remote_controls:
+        what = "the control of other buses' voltages by generators, which would hold their own"
+        grid.left_out["remote-voltage-control", what] = grid.remote_controls
+    if switches := [row["name"] for row in grid.branches if row.get("is_switch") and row["in_service"]]:
+        grid.noted['These branches are switches or have no impedance, so "n-1" does not open them'] = switches
+    for number, row in enumerate(grid.branches, start=1):
+        row["row"] = number
+    for row in grid.generators:
+        row["v_pu"] = grid.buses[row["bus"]].get("held_pu", 1.0)
+    network = Network(
+        source=str(path),
+        base_mva=BASE_MVA,
+        buses=table_of(Buses, list(grid.buses.values())),
+        branches=table_of(Branches, grid.branches),
+        generators=table_of(Generators, grid.generators),
+        dc_lines=table_of(DcLines, grid.dc_lines),
+        bus_aliases=grid.aliases,
+        generator_aliases={row["name"].replace("-G ", "-G"): row["name"] for row in grid.generators},
+        branch_groups={label: names for label, names in grid.branch_groups.items() if names},
+        format=RAW_FORMAT,
+        notes=tuple(f"{note}: {some_of(dict.fromkeys(names))}." for note, names in grid.noted.items()),
+        unmodelled=tuple(Unmodelled(name, f"{what} ({some_of(own)})") for (name, what), own in grid.left_out.items()),
+    )
+    return network if purpose.grows or not len(network.buses) else _without_unsupplied_islands(network)
+
+
+def _without_unsupplied_islands(network: Network) -> Network:
+    """An island that open switches have cut off is as ordinary here as a bus that is out of service."""
+    live: dict[str, Any] = {
+        key: table.take(table.in_service) for key, table in network.tables.items() if key != "buses"
+    }
+    is_supplied = supplied_buses(replace(network, **live))
+    return replace(network, buses=replace(network.buses, in_service=network.buses.in_service & is_supplied))
