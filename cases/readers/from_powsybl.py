@@ -18,7 +18,6 @@ from .foreign import library
 from .powsybl_branches import BranchParts, BranchReader
 from .powsybl_buses import BASE_MVA, BusView, finite_or_unlimited
 from .powsybl_files import load
-from .psse_raw import raw_extras
 
 COUPLER_PU = 1e-8
 """A branch of less impedance joins its buses, as in powsybl's own power flow."""
@@ -28,14 +27,14 @@ UNSTATED_LIMIT_MW = 9999
 
 def read_powsybl(path: Path, purpose: Purpose) -> Network:
     with library("pypowsybl", path, "powsybl") as pypowsybl:
-        network, raw_text = load(pypowsybl, path)
+        network = load(pypowsybl, path)
         if not len(network.get_buses()):
             raise InputError(
                 f"{path}: no bus is connected. A CGMES model needs its EQ, TP and SSH files, and its boundary's"
             )
         if len(network.get_dc_nodes()):
             raise InputError(f"{path}: gridworth has no model of DC grids, only of HVDC links between two converters")
-        view = BusView(network, str(path), raw_extras(raw_text) if raw_text else None)
+        view = BusView(network, str(path))
         return _Converter(network, view, purpose).network()
 
 
@@ -69,7 +68,7 @@ class _Converter:
             ),
             unmodelled=self._unmodelled(units),
         )
-        network = _without_couplers(network, view.extras.couplers if view.extras else set())
+        network = _without_couplers(network)
         if self._keeps_cut_off_buses:
             return network
         # An island that open switches have cut off is as ordinary here as a bus that is out of service.
@@ -227,7 +226,6 @@ class _Converter:
 
         batteries, emulating = self._table("batteries"), self._n.get_extensions("hvdcAngleDroopActivePowerControl")
         is_remote = units.regulating & units.connected & (units.regulated_bus_id != units.bus_id)
-        steady_mw = view.extras.voltage_dependent_mw if view.extras and is_ac else 0.0
         found = {
             ("tap-control", "the control of taps, which would stay as they are"): regulating("ratio") if is_ac else [],
             ("phase-shifter-control", "the control of phase shifters, which would stay as they are"): regulating(
@@ -244,9 +242,6 @@ class _Converter:
             ("hvdc-emulation", "the AC emulation of HVDC links, which would be dispatched freely"): emulating.index[
                 emulating.enabled.astype(bool)
             ],
-            ("voltage-dependent-loads", "load of constant current or admittance, which would be of constant power"): (
-                [f"{steady_mw:,.6g} MW"] if steady_mw else []
-            ),
         }
         return tuple(Unmodelled(name, f"{what} ({some_of(own)})") for (name, what), own in found.items() if len(own))
 
@@ -266,10 +261,10 @@ class _Converter:
         return notes
 
 
-def _without_couplers(network: Network, named: set[str]) -> Network:
+def _without_couplers(network: Network) -> Network:
     """A branch without impedance joins its buses. One that has a ratio gets a tiny reactance."""
     branches = network.branches
-    is_short = (np.hypot(branches.r_pu, branches.x_pu) < COUPLER_PU) | np.isin(branches.name, list(named))
+    is_short = np.hypot(branches.r_pu, branches.x_pu) < COUPLER_PU
     joins = is_short & np.isclose(branches.tap, 1) & (branches.shift_deg == 0) & branches.in_service
     network = replace(network, branches=replace(branches, x_pu=np.where(is_short, SMALLEST_X_PU, branches.x_pu)))
     return with_joined_buses(network, branches.from_bus[joins], branches.to_bus[joins])

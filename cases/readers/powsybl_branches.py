@@ -150,9 +150,7 @@ class BranchReader:
         ):
             seen = scale * (own + other / (1 + impedance * other))
             self.parts.shunts.append((end.bus[end.is_connected & is_open], seen[end.is_connected & is_open]))
-        factors = self._view.extras.emergency_factor if self._view.extras else {}
-        from_raw = ratings.normal_mva * np.array([factors.get(name, np.nan) for name in elements["name"]])
-        emergency_mva = np.where(np.isnan(from_raw), ratings.emergency_mva, from_raw)
+        emergency_mva = ratings.emergency_mva
         self.parts.tables.append(
             Branches.of(
                 **elements,

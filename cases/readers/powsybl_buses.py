@@ -1,13 +1,11 @@
 """The buses of a pypowsybl network, as its closed switches join them, and the names that we give to its elements."""
 
-import re
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Flags, Floats, Texts
 from ..network.elements import Buses
-from .psse_raw import RawExtras
 
 BASE_MVA = 100.0
 UNLIMITED = 1e8
@@ -17,11 +15,11 @@ UNLIMITED = 1e8
 class BusView:
     """Each method takes a table of elements, and the number of their side if they have several."""
 
-    def __init__(self, network: Any, source: str, extras: RawExtras | None) -> None:
-        self.source, self.extras, self.levels = source, extras, network.get_voltage_levels()
+    def __init__(self, network: Any, source: str) -> None:
+        self.source, self.levels = source, network.get_voltage_levels()
         self._own = network.get_buses(all_attributes=True)
         parts = network.get_bus_breaker_view_buses(all_attributes=True)
-        keys = [re.sub(r"^B(\d+)$", r"\1", key) for key in parts.index] if extras else self.names_of(parts)
+        keys = self.names_of(parts)
         self.name_of: dict[str, str] = {}
         for bus, key in zip(parts.bus_id, keys, strict=True):
             if bus:
@@ -39,11 +37,9 @@ class BusView:
         self._country = countries.replace("", "1")
 
     def names_of(self, frame: Any) -> list[str]:
-        """Their own where these differ, and else their identifiers. A RAW file's identifiers hold its bus numbers."""
+        """Their own where these differ, and else their identifiers."""
         own, keys = frame.name.astype(str).str.strip(), frame.index.astype(str).str.strip()
-        is_usable = (
-            (own != "") & ~own.duplicated(keep=False) & (~own.isin(keys) | (own == keys)) & (self.extras is None)
-        )
+        is_usable = (own != "") & ~own.duplicated(keep=False) & (~own.isin(keys) | (own == keys))
         return np.where(is_usable, own, keys).tolist()
 
     def elements(self, frame: Any, noun: str) -> dict[str, Any]:
@@ -67,15 +63,14 @@ class BusView:
     def buses(self) -> Buses:
         """Without anything that stands at them."""
         names, levels = [self.name_of[bus] for bus in self._own.index], self.levels.loc[self._own.voltage_level_id]
-        base_kv, extras = levels.nominal_v.to_numpy(dtype=float), self.extras or RawExtras()
-        limits = np.array([extras.voltage_limits_pu.get(name, (0.9, 1.1)) for name in names]).reshape(-1, 2).T
+        base_kv = levels.nominal_v.to_numpy(dtype=float)
         given = levels[["low_voltage_limit", "high_voltage_limit"]].to_numpy(dtype=float).T / base_kv
-        limits = np.where((given > 0) & (given < 2), given, limits)
+        limits = np.where((given > 0) & (given < 2), given, [[0.9], [1.1]])
         live = Buses.of(
             name=names,
             place=self.source,
             type="pq",
-            area=[extras.area.get(name, own) for name, own in zip(names, self._country.loc[levels.index], strict=True)],
+            area=self._country.loc[levels.index].tolist(),
             base_kv=base_kv,
             v_min_pu=limits[0],
             v_max_pu=limits[1],

@@ -1,4 +1,4 @@
-"""Opening the operators' formats with pypowsybl: PSS/E RAW, UCTE-DEF, CGMES, and its own XIIDM."""
+"""Opening the operators' formats with pypowsybl: UCTE-DEF, CGMES, and its own XIIDM."""
 
 import io
 import zipfile
@@ -11,7 +11,7 @@ from ..limits import MAX_FILE_BYTES
 from .text import read_bytes, read_text
 from .workbook_size import check_unpacked_size
 
-TEXT_SUFFIXES = (".raw", ".rawx", ".uct", ".ucte")
+TEXT_SUFFIXES = (".uct", ".ucte")
 CGMES_SUFFIXES = (".xml", ".zip")
 MAX_ARCHIVE_DEPTH = 3
 
@@ -23,12 +23,11 @@ def is_powsybl(path: Path) -> bool:
     return "buses.csv" not in names and any(name.endswith(CGMES_SUFFIXES) for name in names)
 
 
-def load(pypowsybl: Any, path: Path) -> tuple[Any, str]:
-    """The network, and the text of a RAW file. No file is handed over by its path, so each has passed our limits."""
+def load(pypowsybl: Any, path: Path) -> Any:
+    """The network. No file is handed over by its path, so each has passed our limits."""
     suffix = "" if path.is_dir() else path.suffix.lower()
     if suffix in (*TEXT_SUFFIXES, ".xiidm"):
-        text = read_text(path)
-        return pypowsybl.network.load_from_string(f"grid{suffix}", text), text * (suffix == ".raw")
+        return pypowsybl.network.load_from_string(f"grid{suffix}", read_text(path))
     if suffix == ".xml":
         raise InputError(f"{path}: a CGMES model has several files; give their folder, or a .zip file of them")
     packed, members = io.BytesIO(), dict[str, bytes]()
@@ -40,7 +39,7 @@ def load(pypowsybl: Any, path: Path) -> tuple[Any, str]:
     with zipfile.ZipFile(packed, "w") as archive:
         for name, data in members.items():
             archive.writestr(name, data)
-    return pypowsybl.network.load_from_binary_buffer(packed), ""
+    return pypowsybl.network.load_from_binary_buffer(packed)
 
 
 def _collect(name: str, data: bytes, members: dict[str, bytes], path: Path, depth: int) -> None:

@@ -100,8 +100,6 @@ def assert_same_power_flow(path):
         ("ieee14", "raw"),
         long("micro_grid_nl_network", "xiidm"),
         long("metrix_tutorial_six_buses_network", "xiidm"),
-        long("four_substations_node_breaker_network", "raw"),
-        long("micro_grid_be_network", "raw"),
         long("ieee300", "raw"),
         long("eurostag_tutorial_example1_network", "zip"),
     ],
@@ -161,13 +159,13 @@ def test_a_raw_file_keeps_its_numbers_ratings_and_whole_transformers(tmp_path, r
         "T-12-21-31-1",
     ]
     assert optimum(study) == pytest.approx((185 - 100) + (185 - 120) + 0 + (45 - 35), abs=1e-3)
-    assert all(each in notes_of(study) for each in ("bus 41 (9 MW)", "no outages: L-12-13-1"))
+    assert all(each in notes_of(study) for each in ("bus 41 (9 MW)", "not open them: L-12-13-1"))
     summary = check_file(str(tmp_path / raw), {})
-    assert "(4 MW)" in summary["unmodelled"]["voltage-dependent-loads"]
+    assert "(4 MW at bus 21)" in summary["unmodelled"]["voltage-dependent-loads"]
     assert [summary[key] for key in ("format", "load_mw", "generation_max_mw", "areas")] == ["PSS/E", 210, 425, 2]
     assert (study.network.buses.v_max_pu[0], study.network.bus_index["13"], study.network.bus_index["Town"]) == (
         1.07,
-        1,
+        2,
         1,
     )
 
@@ -195,7 +193,7 @@ def test_a_con_file(tmp_path, raw):
     )
     with pytest.raises(InputError) as error:
         study_of(tmp_path, raw, security__outage_table="list.con")
-    causes = ("line 2: the network has no circuit 1", "line 3: 'SET BUS", "line 5: rules for whole", "'b' has no END")
+    causes = ("line 2: the network has no circuit 1", "line 5: rules for whole", "'b' has no END")
     assert all(each in fault for each, fault in zip(causes, error.value.faults, strict=True))
 
 
@@ -220,9 +218,10 @@ def test_cgmes_as_a_folder_and_in_nested_archives_and_past_the_limit(tmp_path, m
 
 
 def test_a_damaged_file_and_a_missing_extra(tmp_path, raw, monkeypatch):
-    (tmp_path / "torn.raw").write_text(RAW[:300].replace("220.0", "x"))
-    with pytest.raises(InputError, match=r"torn\.raw: pypowsybl cannot read it"):
-        study_of(tmp_path, "torn.raw")
+    (tmp_path / "torn.xiidm").write_text("<network")
+    with pytest.raises(InputError, match=r"torn\.xiidm: pypowsybl cannot read it"):
+        study_of(tmp_path, "torn.xiidm")
     monkeypatch.setitem(sys.modules, "pypowsybl", None)
     with pytest.raises(InputError, match=r"pip install 'gridworth\[powsybl\]'"):
-        study_of(tmp_path, raw)
+        study_of(tmp_path, "torn.xiidm")
+    assert study_of(tmp_path, raw).network.format == "PSS/E"
