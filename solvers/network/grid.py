@@ -121,10 +121,11 @@ def place_grid(
     unit_on, line_on = conditions.generator_on, conditions.dc_line_on
     p = power(unit_on, generators.p_min_mw - conditions.give_way_mw, generators.p_max_mw, generators.p_mw)
     q = power(unit_on, generators.q_min_mvar, generators.q_max_mvar, generators.q_mvar, ac_only=True)
+    from_mvar, to_mvar = (lines.q_from_min_mvar, lines.q_from_max_mvar), (lines.q_to_min_mvar, lines.q_to_max_mvar)
     dc_line = (
         power(line_on, lines.p_min_mw, lines.p_max_mw, lines.p_mw),
-        power(line_on, lines.q_from_min_mvar, lines.q_from_max_mvar, 0.0, ac_only=True),
-        power(line_on, lines.q_to_min_mvar, lines.q_to_max_mvar, 0.0, ac_only=True),
+        power(line_on, *from_mvar, np.clip(0.0, *from_mvar), ac_only=True),
+        power(line_on, *to_mvar, np.clip(0.0, *to_mvar), ac_only=True),
     )
     p_balance, q_balance = _place_buses(program, network, model, conditions, voltage, cone.bus if relaxed else ac.bus)
     ends = (network.from_index, network.to_index)
