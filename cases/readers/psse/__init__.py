@@ -2,12 +2,11 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from ...errors import some_of
-from ...network.checks import supplied_buses
 from ...network.elements import Branches, Buses, DcLines, Generators, Network
 from ...network.purpose import Purpose
+from ...network.service import unsupplied_buses
 from ...network.unmodelled import Unmodelled
 from .branches import add_branches, add_substation_switches
 from .dc_lines import add_dc_lines
@@ -50,13 +49,8 @@ def read_raw(path: Path, purpose: Purpose) -> Network:
         notes=tuple(f"{note}: {some_of(dict.fromkeys(names))}." for note, names in grid.noted.items()),
         unmodelled=tuple(Unmodelled(name, f"{what} ({some_of(own)})") for (name, what), own in grid.left_out.items()),
     )
-    return network if purpose.grows or not len(network.buses) else _without_unsupplied_islands(network)
-
-
-def _without_unsupplied_islands(network: Network) -> Network:
-    """An island that open switches have cut off is as ordinary here as a bus that is out of service."""
-    live: dict[str, Any] = {
-        key: table.take(table.in_service) for key, table in network.tables.items() if key != "buses"
-    }
-    is_supplied = supplied_buses(replace(network, **live))
-    return replace(network, buses=replace(network.buses, in_service=network.buses.in_service & is_supplied))
+    if not len(network.buses):
+        return network
+    # An island that open switches have cut off is as ordinary here as a bus that is out of service.
+    is_live = network.buses.in_service & ~unsupplied_buses(network, purpose)
+    return replace(network, buses=replace(network.buses, in_service=is_live))

@@ -79,7 +79,9 @@ def add_substation_switches(grid: Grid) -> None:
         if start != end:
             row: Row = {"name": f"S-{start}-{end}-{record.text('NI')}-{record.text('NJ')}-{record.text('CKT', '1')}"}
             row |= {"place": record.place, "in_service": True, "from_bus": start, "to_bus": end}
-            grid.branches.append(row | {"x_pu": SWITCH_X_PU, "is_switch": True} | _ratings(grid, record, "NXFRAT"))
+            grid.branches.append(
+                row | {"x_pu": _least_x_pu(grid, record), "is_switch": True} | _ratings(grid, record, "NXFRAT")
+            )
     for row in (*grid.branches, *grid.dc_lines, *grid.generators):
         if row["in_service"]:
             sizes = (row.get(key, 0.0) for key in ("rating_mva", "emergency_rating_mva", "p_max_mw", "p_min_mw"))
@@ -109,7 +111,7 @@ def _add_line(grid: Grid, record: Record) -> None:
         "from_bus": grid.bus_of(start, "B", circuit, end)["name"],
         "to_bus": grid.bus_of(end, "B", circuit, start)["name"],
         "r_pu": r_pu * scale,
-        "x_pu": SWITCH_X_PU if is_short else x_pu * scale,
+        "x_pu": _least_x_pu(grid, record) if is_short else x_pu * scale,
         "is_switch": is_switch,
     }
     grid.branches.append(row | _shunts(at_from, at_to) | _ratings(grid, record, "NXFRAT"))
@@ -132,6 +134,11 @@ def _add_multi_section_line(grid: Grid, record: Record, between: dict[frozenset[
         if not found:
             raise record.fault(f"no branch joins the buses {ends[0]} and {ends[1]}")
     grid.branch_groups[name] = tuple(each for found in sections for each in found)
+
+
+def _least_x_pu(grid: Grid, record: Record) -> float:
+    """For a branch without reactance. In AC, rounding keeps Ipopt from holding a rating on the smaller one."""
+    return ZERO_IMPEDANCE_PU if grid.is_ac and record.number("RATE1", 0.0) else SWITCH_X_PU
 
 
 def _shunts(at_from: complex, at_to: complex) -> Row:
@@ -204,7 +211,7 @@ def _transformer(grid: Grid, record: Record, tables: dict[int, CorrectionTable])
             "from_bus": winding.bus["name"],
             "to_bus": far_bus,
             "r_pu": impedance.real,
-            "x_pu": impedance.imag if abs(impedance.imag) > SWITCH_X_PU else SWITCH_X_PU,
+            "x_pu": impedance.imag if abs(impedance.imag) > SWITCH_X_PU else _least_x_pu(grid, winding.record),
             "tap": tap,
             "shift_deg": winding.record.number("ANG", 0.0),
         }
