@@ -31,12 +31,13 @@ written `[[name]]`, whose entries `--set` reaches by name or position: `--set op
 
 This page is generated from the schema by `make docs`. A cluster profile's keys are explained in `slurm/example.toml`.
 """
-ATTRIBUTES_HEAD = """# The attributes of PyPSA and pandapower
+ATTRIBUTES_HEAD = """# The attributes of PyPSA, pandapower and the operators' formats
 
 This is what gridworth does with each attribute of those tools' components. An unmodelled one refuses the study if an
 element in service has it off its default, unless [`network.ignore`](networks.md) has the name beside it. An attribute
 that is not listed is one that the tool does not define, and a note names it. The first row that names a table and an
-attribute holds.
+attribute holds. UCTE-DEF, CGMES and XIIDM are under [powsybl](#powsybl), with the tables and extensions that pypowsybl
+makes of them.
 
 The readers work from the same table, from which `make docs` generates this page.
 """
@@ -127,7 +128,7 @@ def attributes_page():
         return "Any" if words == ["*"] else ", ".join(f"`{word}`" for word in words)
 
     text = ATTRIBUTES_HEAD
-    for tool in ("PyPSA", "pandapower"):
+    for tool in ("PyPSA", "pandapower", "powsybl"):
         text += f"\n## {tool}\n\n| Table | Attributes | They are | Meaning |\n|---|---|---|---|\n"
         for rule in rules_of(tool):
             meaning = rule.meaning[0].upper() + rule.meaning[1:]

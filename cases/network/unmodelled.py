@@ -24,6 +24,8 @@ IGNORABLE = (
     *("stepped-capability", "redispatch-prices"),
     *("interface-limits", "reserves", "soft-limits", "switch-ratings", "user-constraints", "user-costs"),
     *("tap-control", "phase-shifter-control", "remote-voltage-control", "hvdc-emulation"),
+    *("tap-tables", "boundary-control", "converter-capability", "active-power-limits"),
+    *("unread-equipment", "unread-extensions", "equipment-limits", "shared-limits"),
     *("gne-devices", "induction-machines", "commutating-capacitors", "correction-tables", "contingency-actions"),
     *("opentepes-details", "opentepes-series", "lost-load", "snapshot-weights"),
 )

@@ -1,4 +1,4 @@
-"""What becomes of each attribute of PyPSA and pandapower, and the refusals that follow from that."""
+"""What becomes of each attribute of PyPSA, pandapower and pypowsybl, and the refusals that follow from that."""
 
 import tomllib
 from collections.abc import Callable, Iterable, Mapping

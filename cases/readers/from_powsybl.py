@@ -9,39 +9,50 @@ import numpy as np
 from ..arrays import Flags, Floats, Texts
 from ..errors import InputError, count_of, some_of
 from ..network.capability import CapabilityCurve
-from ..network.checks import supplied_buses
 from ..network.elements import Branches, Buses, DcLines, Generators, Network
 from ..network.purpose import Purpose
-from ..network.service import lost_load_note, with_joined_buses
-from ..network.unmodelled import Unmodelled
+from ..network.service import lost_load_note, unsupplied_buses, with_joined_buses
 from .foreign import library
 from .powsybl_branches import BranchParts, BranchReader
 from .powsybl_buses import BASE_MVA, BusView, finite_or_unlimited
 from .powsybl_files import load
+from .powsybl_review import unmodelled_in
+from .powsybl_sources import SourceFacts
 
 COUPLER_PU = 1e-8
 """A branch of less impedance joins its buses, as in powsybl's own power flow."""
 SMALLEST_X_PU = 1e-6
-UNSTATED_LIMIT_MW = 9999
 
 
 def read_powsybl(path: Path, purpose: Purpose) -> Network:
     with library("pypowsybl", path, "powsybl") as pypowsybl:
-        network = load(pypowsybl, path)
+        network, facts = load(pypowsybl, path)
         if not len(network.get_buses()):
             raise InputError(
                 f"{path}: no bus is connected. A CGMES model needs its EQ, TP and SSH files, and its boundary's"
             )
         if len(network.get_dc_nodes()):
             raise InputError(f"{path}: gridworth has no model of DC grids, only of HVDC links between two converters")
-        view = BusView(network, str(path))
-        return _Converter(network, view, purpose).network()
+        _check_set_points(network, path)
+        return _Converter(network, BusView(network, str(path), facts.out_of_service), facts, purpose).network()
+
+
+def _check_set_points(network: Any, path: Path) -> None:
+    """pypowsybl also takes a model of the equipment alone."""
+    loads, borders = network.get_loads(), network.get_boundary_lines(all_attributes=True).query("not paired")
+    lacking = [key for frame in (loads, borders) for key in frame.index[frame.p0.isna() & frame.connected]]
+    for changers in (network.get_ratio_tap_changers(), network.get_phase_tap_changers()):
+        lacking += changers.index[changers.tap.isna()].tolist()
+    if lacking:
+        cause = f"these have no set point: {some_of(lacking)}. In CGMES, set points come from the SSH file"
+        raise InputError(f"{path}: {cause}")
 
 
 class _Converter:
-    def __init__(self, network: Any, view: BusView, purpose: Purpose) -> None:
-        self._n, self._view, self._is_ac = network, view, purpose.is_ac
-        self._keeps_cut_off_buses, self._is_market = purpose.grows, purpose.is_market
+    def __init__(self, network: Any, view: BusView, facts: SourceFacts, purpose: Purpose) -> None:
+        self._n, self._view, self._facts, self._purpose, self._is_ac = network, view, facts, purpose, purpose.is_ac
+        self._slacks = self._marked_slacks()
+        self._notes = list[str]()
 
     def _table(self, name: str) -> Any:
         return getattr(self._n, f"get_{name}")(all_attributes=True)
@@ -63,20 +74,16 @@ class _Converter:
             generator_aliases=dict(zip(units.index.str.strip(), view.names_of(units), strict=True)),
             format=self._n.source_format,
             notes=(
-                *self._notes(units),
+                *self._notes,
+                *self._other_notes(generators),
                 *lost_load_note(np.array(view.names_of(loads))[is_off].tolist(), loads.p0[is_off].tolist()),
             ),
-            unmodelled=self._unmodelled(units),
+            unmodelled=unmodelled_in(self._n, view, self._facts, self._purpose),
         )
-        network = _without_couplers(network)
-        if self._keeps_cut_off_buses:
-            return network
+        network = _without_couplers(network, self._facts.couplers)
         # An island that open switches have cut off is as ordinary here as a bus that is out of service.
-        live: dict[str, Any] = {
-            key: table.take(table.in_service) for key, table in network.tables.items() if key != "buses"
-        }
-        is_supplied = supplied_buses(replace(network, **live))
-        return replace(network, buses=replace(network.buses, in_service=network.buses.in_service & is_supplied))
+        in_service = network.buses.in_service & ~unsupplied_buses(network, self._purpose)
+        return replace(network, buses=replace(network.buses, in_service=in_service))
 
     def _with_draws(self, buses: Buses, parts: BranchParts, converter_draws: tuple[Texts, Floats]) -> Buses:
         position, view = {name: at for at, name in enumerate(buses.name.tolist())}, self._view
@@ -112,7 +119,7 @@ class _Converter:
         """In AC, static compensators and voltage-source converters are generators without active power. With them
         comes whether each holds its voltage."""
         view, tables, holds = self._view, [], []
-        sources = {"generator": units}
+        sources = {"generator": self._with_real_limits(units)}
         if self._is_ac:
             compensators = self._table("static_var_compensators")
             square_kv = view.nominal_kv(compensators) ** 2
@@ -162,11 +169,34 @@ class _Converter:
             generators, v_pu=np.array([held_pu.get(bus, 1.0) for bus in generators.bus.tolist()])
         ), holds_voltage
 
+    def _with_real_limits(self, units: Any) -> Any:
+        """A limit that is not stated makes no pump, and no endless source of what is only a set injection."""
+        min_p, max_p, min_q, max_q = (_stated(units[name]) for name in ("min_p", "max_p", "min_q", "max_q"))
+        target_p, target_q = units.target_p.fillna(0.0), units.target_q.fillna(0.0)
+        is_slack = np.isin(self._view.at(units), self._slacks)
+        holds_voltage = units.regulating & (units.regulation_mode == "VOLTAGE")
+        is_plant = holds_voltage | is_slack | (not holds_voltage.any())
+        is_endless = is_plant & ((target_p >= 0) | is_slack) & ~units.condenser
+        max_p = max_p.fillna(np.fmax(target_p, min_p).mask(is_endless, np.inf))
+        min_p = min_p.fillna(np.minimum(target_p, max_p).clip(upper=0.0))
+        min_q = min_q.fillna(np.fmin(target_q, max_q).mask(is_plant, -np.inf))
+        max_q = max_q.fillna(np.fmax(target_q, min_q).mask(is_plant, np.inf))
+        is_pump = units.index.isin(list(self._facts.pumps)) & (target_p <= 0) & (min_p >= 0)
+        return units.assign(
+            min_p=min_p.mask(is_pump, target_p), max_p=max_p.mask(is_pump, target_p), min_q=min_q, max_q=max_q
+        )
+
+    def _marked_slacks(self) -> list[str]:
+        """The buses of the slack terminals, or else those of the elements with the first priority as a reference."""
+        buses = self._n.get_extensions("slackTerminal").bus_id
+        if not len(buses) and len(ranks := self._n.get_extensions("referencePriorities").query("priority > 0")):
+            buses = self._n.get_injections().bus_id.reindex(ranks.index[ranks.priority == ranks.priority.min()])
+        return [self._view.name_of[bus] for bus in buses if bus in self._view.name_of]
+
     def _with_types(self, buses: Buses, generators: Generators, holds_voltage: Flags) -> Buses:
         """Without a slack of the file's own, the reference is the largest generator that holds its voltage."""
-        slacks = [self._view.name_of.get(bus) for bus in self._n.get_extensions("slackTerminal").bus_id]
         by_size = np.argsort(-np.where(holds_voltage, generators.p_max_mw, -np.inf), kind="stable")
-        references = [bus for bus in slacks if bus] or generators.bus[by_size[:1]].tolist()
+        references = self._slacks or generators.bus[by_size[:1]].tolist()
         types = np.where(np.isin(buses.name, generators.bus[holds_voltage]), "pv", "pq")
         return replace(buses, type=np.where(np.isin(buses.name, references), "reference", types))
 
@@ -197,55 +227,40 @@ class _Converter:
         }
         common |= {
             "p_min_mw": 0.0,
-            "p_max_mw": finite_or_unlimited(links.max_p, np.inf),
             "v_from_pu": 0.0,
             "v_to_pu": 0.0,
         }
-        forward = DcLines.of(**common, from_bus=view.at(sender), to_bus=view.at(receiver), p_mw=sent_mw)
+        onward_mw, back_mw = self._link_ranges_mw(links, is_forward, in_service)
+        forward = DcLines.of(
+            **common, p_max_mw=onward_mw, from_bus=view.at(sender), to_bus=view.at(receiver), p_mw=sent_mw
+        )
         common["name"] = [f"{name} reversed" for name in common["name"]]
-        backward = DcLines.of(**common, from_bus=view.at(receiver), to_bus=view.at(sender))
+        backward = DcLines.of(**common, p_max_mw=back_mw, from_bus=view.at(receiver), to_bus=view.at(sender))
         factors = np.concatenate([each.power_factor.to_numpy(dtype=float) for each in (sender, receiver)])
         drawn_mvar = (
             np.abs(np.tan(np.arccos(factors))) * np.append(sent_mw, sent_mw * efficiency) * np.tile(in_service, 2)
         )
         return DcLines.joined(forward, backward), (np.append(forward.from_bus, forward.to_bus), drawn_mvar)
 
-    def _unmodelled(self, units: Any) -> tuple[Unmodelled, ...]:
-        view, is_ac = self._view, self._is_ac
-        windings = [self._table(f"{count}_windings_transformers") for count in "23"]
-        live = [
-            key
-            for frame in windings
-            for key in frame.index[view.is_connected(frame, "1") & view.is_connected(frame, "2")]
-        ]
+    def _link_ranges_mw(self, links: Any, is_forward: Flags, in_service: Flags) -> tuple[Floats, Floats]:
+        """The most that each link can carry in the direction of its set point, and against it."""
+        max_mw = np.tile(finite_or_unlimited(links.max_p, np.inf), (2, 1))
+        if self._n.source_format == "CGMES":  # pypowsybl makes up a size, a fifth above the set point
+            curves_mw = self._n.get_reactive_capability_curve_points().p.abs().groupby(level=0).max()
+            sizes_mw = curves_mw[curves_mw > 0].to_dict() | self._facts.converter_max_mw
+            size_mw = np.fmin(*(links[f"converter_station{side}_id"].map(sizes_mw).to_numpy(float) for side in "12"))
+            max_mw = np.where(np.isnan(size_mw), np.outer([1, 0], links.target_p.fillna(0.0)), size_mw)
+            if len(unsized := np.array(self._view.names_of(links))[np.isnan(size_mw) & in_service]):
+                self._notes.append(
+                    "The file gives these HVDC links no size, so they carry up to their set point, in its direction: "
+                    f"{some_of(unsized)}."
+                )
+        ranges = self._n.get_extensions("hvdcOperatorActivePowerRange").reindex(links.index)
+        allowed_mw = ranges[["opr_from_cs1_to_cs2", "opr_from_cs2_to_cs1"]].to_numpy(dtype=float).T
+        onward_mw, back_mw = np.fmin(max_mw, np.where(is_forward, allowed_mw, allowed_mw[::-1]))
+        return onward_mw, back_mw
 
-        def regulating(kind: str) -> list[str]:
-            changers = self._table(f"{kind}_tap_changers")
-            can_move = changers.regulating & (changers.high_tap > changers.low_tap) & changers.index.isin(live)
-            return list(dict.fromkeys(changers.index[can_move]))
-
-        batteries, emulating = self._table("batteries"), self._n.get_extensions("hvdcAngleDroopActivePowerControl")
-        is_remote = units.regulating & units.connected & (units.regulated_bus_id != units.bus_id)
-        found = {
-            ("tap-control", "the control of taps, which would stay as they are"): regulating("ratio") if is_ac else [],
-            ("phase-shifter-control", "the control of phase shifters, which would stay as they are"): regulating(
-                "phase"
-            ),
-            # Only a redispatch runs a power flow. An optimisation chooses every generator's voltage.
-            (
-                "remote-voltage-control",
-                "the control of other buses' voltages by generators, which would hold their own",
-            ): (units.index[is_remote] if is_ac and self._is_market else []),
-            ("storage", "the energy and control of batteries, which would keep their set points"): batteries.index[
-                view.is_connected(batteries) & (batteries.max_p > batteries.min_p)
-            ],
-            ("hvdc-emulation", "the AC emulation of HVDC links, which would be dispatched freely"): emulating.index[
-                emulating.enabled.astype(bool)
-            ],
-        }
-        return tuple(Unmodelled(name, f"{what} ({some_of(own)})") for (name, what), own in found.items() if len(own))
-
-    def _notes(self, units: Any) -> list[str]:
+    def _other_notes(self, generators: Generators) -> list[str]:
         banks, notes = self._table("shunt_compensators"), []
         if self._is_ac and (switched := int((banks.regulating & banks.connected).sum())):
             notes.append(
@@ -253,18 +268,24 @@ class _Converter:
             )
         if alone := int((~self._table("boundary_lines").paired.astype(bool)).sum()):
             notes.append(f"The model ends at {count_of(alone, 'boundary line')}, whose scheduled exchanges are loads.")
-        if unstated := int(np.sum((units.max_p >= UNSTATED_LIMIT_MW) & units.connected)):
+        if len(endless := generators.name[np.isinf(generators.p_max_mw) & generators.in_service]):
             notes.append(
-                f"The file gives no real limit on the output of {unstated:,} of its generators, so they can supply "
-                "any load."
+                "The file gives no real limit on the output of these generators, so they can supply any load: "
+                f"{some_of(endless)}."
             )
         return notes
 
 
-def _without_couplers(network: Network) -> Network:
-    """A branch without impedance joins its buses. One that has a ratio gets a tiny reactance."""
+def _stated(limits: Any) -> Any:
+    """NaN in place of 9,999 and the larger numbers that stand for a blank."""
+    return limits.mask(limits.abs().between(9_999, 10_000, inclusive="left") | (limits.abs() >= 99_999))
+
+
+def _without_couplers(network: Network, named: set[str]) -> Network:
+    """A branch without impedance joins its buses. One that has a ratio or a rating gets a tiny reactance."""
     branches = network.branches
-    is_short = np.hypot(branches.r_pu, branches.x_pu) < COUPLER_PU
-    joins = is_short & np.isclose(branches.tap, 1) & (branches.shift_deg == 0) & branches.in_service
-    network = replace(network, branches=replace(branches, x_pu=np.where(is_short, SMALLEST_X_PU, branches.x_pu)))
-    return with_joined_buses(network, branches.from_bus[joins], branches.to_bus[joins])
+    is_short = (np.hypot(branches.r_pu, branches.x_pu) < COUPLER_PU) | np.isin(branches.name, list(named))
+    is_coupler = is_short & np.isclose(branches.tap, 1) & (branches.shift_deg == 0)
+    joins = is_coupler & branches.in_service & np.isinf(branches.rating_mva)
+    branches = replace(branches, x_pu=np.where(is_short, SMALLEST_X_PU, branches.x_pu), is_switch=is_coupler)
+    return with_joined_buses(replace(network, branches=branches), branches.from_bus[joins], branches.to_bus[joins])

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..arrays import Flags, Floats, Phasors, Texts
 from ..network.elements import Branches, Buses
-from .powsybl_buses import BASE_MVA, UNLIMITED, BusView
+from .powsybl_buses import BASE_MVA, BusView
 
 SIDES = {"1": "ONE", "2": "TWO", "3": "THREE", "": "NONE"}
 
@@ -42,8 +42,7 @@ class BranchReader:
     def __init__(self, network: Any, view: BusView) -> None:
         self._network, self._view, self.parts = network, view, BranchParts()
         self._limits: dict[tuple[str, str], list[tuple[str, int, float]]] = {}
-        limits = network.get_operational_limits().reset_index()
-        for row in limits[(limits.value > 0) & (limits.value < UNLIMITED)].itertuples():
+        for row in view.limits.itertuples():
             self._limits.setdefault((row.element_id, row.side), []).append(
                 (row.type, row.acceptable_duration, row.value)
             )
@@ -174,7 +173,7 @@ class BranchReader:
         )
 
     def _ratings(self, *sides: tuple[Any, str]) -> Ratings:
-        """The least over the sides. After an outage, the limit that may be held for longest applies."""
+        """The least over the sides and sets of limits. After an outage, the one that may last longest applies."""
         normal, emergency = np.full((2, len(sides[0][0])), np.inf)
         is_current = np.zeros(len(normal), dtype=bool)
         for frame, side in sides:
@@ -183,9 +182,11 @@ class BranchReader:
                 for kind, value in ((kind, value) for kind, seconds, value in limits if seconds < 0):
                     scale = 3**0.5 * kv / 1000 if kind == "CURRENT" else 1.0
                     for_a_while = [
-                        (seconds, own) for each, seconds, own in limits if each == kind and seconds >= 0 and own > value
+                        (-seconds, own)
+                        for each, seconds, own in limits
+                        if each == kind and seconds >= 0 and own > value
                     ]
-                    emergency[at] = min(emergency[at], scale * max(for_a_while, default=(0, value))[1])
+                    emergency[at] = min(emergency[at], scale * min(for_a_while, default=(0, value))[1])
                     if scale * value < normal[at]:
                         normal[at], is_current[at] = scale * value, kind == "CURRENT"
         return Ratings(normal, emergency, is_current)

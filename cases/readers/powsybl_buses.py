@@ -1,5 +1,6 @@
 """The buses of a pypowsybl network, as its closed switches join them, and the names that we give to its elements."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,12 @@ UNLIMITED = 1e8
 class BusView:
     """Each method takes a table of elements, and the number of their side if they have several."""
 
-    def __init__(self, network: Any, source: str) -> None:
+    def __init__(self, network: Any, source: str, out_of_service: Collection[str]) -> None:
+        """`out_of_service` are the identifiers of elements that pypowsybl has connected, although the file has not."""
+        self._out_of_service = list(out_of_service)
+        # CGMES has no choice among a terminal's sets of limits, and pypowsybl takes none of them if there are several.
+        limits = network.get_loading_limits(show_inactive_sets=network.source_format == "CGMES").reset_index()
+        self.limits = limits[(limits.value > 0) & (limits.value < UNLIMITED)]
         self.source, self.levels = source, network.get_voltage_levels()
         self._own = network.get_buses(all_attributes=True)
         parts = network.get_bus_breaker_view_buses(all_attributes=True)
@@ -47,7 +53,8 @@ class BusView:
         return {"name": names, "place": [f"{self.source}, {noun} {name}" for name in names]}
 
     def is_connected(self, frame: Any, side: str = "") -> Flags:
-        return (frame[f"connected{side}"] & frame[f"bus{side}_id"].isin(self._own.index)).to_numpy(dtype=bool)
+        is_connected = frame[f"connected{side}"] & frame[f"bus{side}_id"].isin(self._own.index)
+        return (is_connected & ~frame.index.isin(self._out_of_service)).to_numpy(dtype=bool)
 
     def at(self, frame: Any, side: str = "") -> Texts:
         """For an element that is not connected, the bus at which it stands, or failing that any bus."""
@@ -61,7 +68,7 @@ class BusView:
         return self.levels.nominal_v.loc[frame[f"voltage_level{side}_id"]].to_numpy(dtype=float)
 
     def buses(self) -> Buses:
-        """Without anything that stands at them."""
+        """Without the elements that stand at them."""
         names, levels = [self.name_of[bus] for bus in self._own.index], self.levels.loc[self._own.voltage_level_id]
         base_kv = levels.nominal_v.to_numpy(dtype=float)
         given = levels[["low_voltage_limit", "high_voltage_limit"]].to_numpy(dtype=float).T / base_kv
@@ -72,6 +79,8 @@ class BusView:
             type="pq",
             area=self._country.loc[levels.index].tolist(),
             base_kv=base_kv,
+            load_mw=np.nan_to_num(self._own.fictitious_p0),
+            load_mvar=np.nan_to_num(self._own.fictitious_q0),
             v_min_pu=limits[0],
             v_max_pu=limits[1],
         )

@@ -8,6 +8,7 @@ from typing import Any
 
 from ..errors import InputError
 from ..limits import MAX_FILE_BYTES
+from .powsybl_sources import SourceFacts, cgmes_facts, prepared_ucte, xiidm_facts
 from .text import read_bytes, read_text
 from .workbook_size import check_unpacked_size
 
@@ -23,11 +24,15 @@ def is_powsybl(path: Path) -> bool:
     return "buses.csv" not in names and any(name.endswith(CGMES_SUFFIXES) for name in names)
 
 
-def load(pypowsybl: Any, path: Path) -> Any:
-    """The network. No file is handed over by its path, so each has passed our limits."""
+def load(pypowsybl: Any, path: Path) -> tuple[Any, SourceFacts]:
+    """The network, and what it lacks of the file. No file is handed over by its path, so each has passed our limits."""
     suffix = "" if path.is_dir() else path.suffix.lower()
-    if suffix in (*TEXT_SUFFIXES, ".xiidm"):
-        return pypowsybl.network.load_from_string(f"grid{suffix}", read_text(path))
+    if suffix in TEXT_SUFFIXES:
+        text, facts = prepared_ucte(read_text(path))
+        return pypowsybl.network.load_from_string("grid.uct", text), facts
+    if suffix == ".xiidm":
+        text = read_text(path)
+        return pypowsybl.network.load_from_string("grid.xiidm", text), xiidm_facts(text)
     if suffix == ".xml":
         raise InputError(f"{path}: a CGMES model has several files; give their folder, or a .zip file of them")
     packed, members = io.BytesIO(), dict[str, bytes]()
@@ -39,7 +44,8 @@ def load(pypowsybl: Any, path: Path) -> Any:
     with zipfile.ZipFile(packed, "w") as archive:
         for name, data in members.items():
             archive.writestr(name, data)
-    return pypowsybl.network.load_from_binary_buffer(packed)
+    network = pypowsybl.network.load_from_binary_buffer(packed)
+    return network, cgmes_facts(members.values(), network)
 
 
 def _collect(name: str, data: bytes, members: dict[str, bytes], path: Path, depth: int) -> None:

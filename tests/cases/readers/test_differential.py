@@ -18,7 +18,7 @@ SEEDS = [0, *map(long, range(1, 12))]
 KEYS = {
     "objective": "cost",
     "prices__load_curtailment": 1e5,
-    "security": {"contingencies": "n-1", "contingency_weight": 1.0, "dc_line_outages": False},
+    "security": {"contingencies": "n-1", "contingency_weight": 1.0, "dc_line_outages": False, "normal_weight": 1.0},
 }
 
 
