@@ -15,6 +15,8 @@ from ...cases.arrays import Array, Floats, Indices
 from ..modelling.linear_form import LinearForm
 from ..outcome import Infeasible, SolveError
 
+MAX_QUICK_ENTRIES = 200_000
+"""An LP with no more ends within seconds, so a signal can wait for it."""
 BASIS_STATUSES = np.array(sorted(highspy.HighsBasisStatus.__members__.values(), key=int), dtype=object)
 AT_LOWER, BASIC = int(highspy.HighsBasisStatus.kLower), int(highspy.HighsBasisStatus.kBasic)
 AT_UPPER = int(highspy.HighsBasisStatus.kUpper)
@@ -31,6 +33,9 @@ def new_highs() -> Any:
 
 
 def load(highs: Any, form: LinearForm, cost_unit: float = 1.0) -> None:
+    if form.is_binary.any() or form.matrix.nnz > MAX_QUICK_ENTRIES:
+        for hook in (highs.cbMipInterrupt, highs.cbSimplexInterrupt, highs.cbIpmInterrupt):
+            hook.subscribe(lambda _: None)  # Python handles a signal only while it runs code of its own
     matrix = form.matrix
     highs.passModel(
         len(form.cost),

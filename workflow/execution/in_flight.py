@@ -45,8 +45,10 @@ class InFlight:
             pool.submit(submission, submission.task.label, attempt, submission.task)
             self._count += 1
         self._tick()
+        with self._stop.abandoning_solves():
+            results = pool.collect(WAIT_S, 0 if self._is_isolating else backlog()) if self._count else []
         arrivals = []
-        for submission, result in pool.collect(WAIT_S, 0 if self._is_isolating else backlog()) if self._count else ():
+        for submission, result in results:
             self._count -= 1
             if isinstance(result, WorkerCrash) and not (submission.is_alone or submission.task.is_divisible):
                 self._suspects.append(submission._replace(is_alone=True))
