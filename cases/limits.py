@@ -24,3 +24,10 @@ MAX_TREE_BRANCHES = 10_000
 """Its distribution factors are dense."""
 MAX_POST_FAULT_POINTS = 1_000_000_000
 """A tree's nodes times steps times outages."""
+
+
+def state_count_fault(scenario_count: int, outage_count: int) -> str | None:
+    if (count := scenario_count * (1 + outage_count)) <= MAX_STATES:
+        return None
+    cause = f"{scenario_count:,} scenarios and {outage_count:,} outages make {count:,} states"
+    return f"{cause}, and the limit is {MAX_STATES:,}; use fewer of either"

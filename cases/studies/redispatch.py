@@ -25,6 +25,7 @@ from ..time.axis import TimeAxis
 from ..time.profiles import ProfileSettings
 from ..time.supply import System
 from ..time.year import Year, read_year
+from .game_settings import GameSettings
 from .secure_operation import OverloadPrice, factor_bytes, studied_outages, with_convex_costs
 from .settings import CoalitionSettings
 from .study import Study, read_settings_and_network
@@ -151,7 +152,8 @@ def load_redispatch(document: dict[str, Any], path: Path) -> RedispatchStudy:
         check_dc_model(network, faults)
     rows = settings.congestion.players
     players = _listed_players(network, rows, f"{path}: congestion.players", faults) if isinstance(rows, list) else None
-    if players is not None and not settings.profiles and (fault := settings.game.fault_with(len(players))):
+    game = GameSettings(method="screen") if settings.profiles else settings.game  # a year samples its large steps
+    if players is not None and (fault := game.fault_with(len(players))):
         faults.add(f"{path}: game", fault)
     operators = tuple(f"area {area}" for area in network.buses.area)
     if settings.operators.table is not None:

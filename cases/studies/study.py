@@ -89,6 +89,10 @@ def read_settings_and_network(
 ) -> tuple[Settings, Network]:
     """Both, as far as they can be made with `faults` still open. Raises all faults so far if either cannot."""
     settings = validate(model, document, path, faults)
+    if settings and any(fault.startswith((f"{path}: game:", f"{path}: game.")) for fault in faults.found):
+        # The default method has taken the place of the faulty keys, and the user did not ask for its limits.
+        lenient = settings.game.model_copy(update={"method": "plan", "keep": None, "budget": None})
+        settings = settings.model_copy(update={"game": lenient})
     edits = settings.network if settings else validate(NetworkSettings, document.get("network"), path, Faults())
     network = None
     if edits:

@@ -11,6 +11,7 @@ import numpy as np
 from ...arrays import Flags, Floats
 from ...digests import digest
 from ...errors import Faults
+from ...limits import state_count_fault
 from ...network.checks import check_has_costs, supplied_buses
 from ...network.edits import for_one_price_a_unit
 from ...network.elements import Network
@@ -116,6 +117,9 @@ def load_appraisal(document: dict[str, Any], path: Path) -> AppraisalStudy:
     grid = with_circuits(network, options)
     new_dc_lines = [each.name for each in options if isinstance(each.terms, DcLine)]
     network, outages, outage_notes = studied_outages(network, grid, settings.security, path, faults, new_dc_lines)
+    if fault := state_count_fault(max(len(settings.scenarios), 1), len(outages)):
+        faults.add(f"{path}: scenarios", fault)
+        faults.raise_any()
     supply = supply_of(network, settings.profiles, faults)
     links = time_links(network, options, len(roster))
     futures, time_notes = resolve_futures(network, supply, settings, links, path, faults)

@@ -11,7 +11,7 @@ import numpy as np
 from ...arrays import Floats, Indices
 from ...digests import digest
 from ...errors import Faults, count_of
-from ...limits import MAX_STATES, PROBABILITY_TOLERANCE
+from ...limits import PROBABILITY_TOLERANCE, state_count_fault
 from ...network.checks import check_dc_model, check_least_output
 from ...network.elements import Network
 from ...network.lost_load_price import default_lost_load_price
@@ -210,9 +210,9 @@ def load_investment(document: dict[str, Any], path: Path) -> InvestmentStudy:
     outages, notes = resolve_outages(
         network, security, str(path), faults, tabled=tabled.outages, grown=grid, new_dc_lines=links
     )
-    if (state_count := len(scenarios) * (1 + len(outages))) > MAX_STATES:
-        cause = f"{len(scenarios):,} scenarios and {len(outages):,} outages make {state_count:,} states"
-        faults.add(f"{path}: scenarios", f"{cause}, and the limit is {MAX_STATES:,}; use fewer of either")
+    if fault := state_count_fault(len(scenarios), len(outages)):
+        faults.add(f"{path}: scenarios", fault)
+        faults.raise_any()
     settings = _with_defaults(settings, network, projects, outages, str(path), faults)
     if settings.objective == "cost":
         total = (security.normal_weight or 0.0) + sum(_weight(outage, security) for outage in outages)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...arrays import Flags, Floats, Indices
 from ...errors import Faults, some_of
-from ...limits import MAX_POST_FAULT_POINTS, MAX_TREE_BRANCHES
+from ...limits import MAX_POST_FAULT_POINTS, MAX_TREE_BRANCHES, state_count_fault
 from ...network.elements import EnergyLimit, Network
 from ...network.ignoring import without_energy_limits
 from ...network.lost_load_price import default_lost_load_price
@@ -113,6 +113,9 @@ class TreeStudy(PlanStudy):
 def load_tree(document: dict[str, Any], path: Path) -> TreeStudy:
     faults = Faults()
     settings, network = read_settings_and_network(TreeSettings, document, path, faults)
+    if len(network.branches) > MAX_TREE_BRANCHES:
+        faults.add(network.source, f"a tree's network has at most {MAX_TREE_BRANCHES:,} branches; use a reduced one")
+        faults.raise_any()
     network = for_a_plan(network, faults)
     if settings.network.merge_parallel_circuits:
         faults.add(f"{path}: network.merge_parallel_circuits", "a tree upgrades and loses single circuits; remove this")
@@ -127,8 +130,8 @@ def load_tree(document: dict[str, Any], path: Path) -> TreeStudy:
     network = _without_angle_limits(network, assets)
     loaded = replace(network, buses=replace(network.buses, load_mw=np.abs(loads_mw).max(axis=0)))
     outages, notes = resolve_outages(loaded, settings.security, str(path), faults)
-    if len(network.branches) > MAX_TREE_BRANCHES:
-        faults.add(network.source, f"a tree's network has at most {MAX_TREE_BRANCHES:,} branches; use a reduced one")
+    if fault := state_count_fault(len(tree.leaves), len(outages)):
+        faults.add(f"{path}: nodes", fault)
     steps = sum(block.steps for block in time.blocks) if time else 0
     if (points := len(tree) * steps * len(outages)) > MAX_POST_FAULT_POINTS:
         cause = f"nodes, steps and outages make {points:,} points, and the limit is {MAX_POST_FAULT_POINTS:,}"
