@@ -42,7 +42,8 @@ def run(
     """Solve a study into the folder `out`, or resume it there, write its report, and return its results.
 
     The solves go to `client` if one is given, and otherwise to `workers` local processes (one per core by
-    default; 0 solves in this process). If solves fail, this warns, and every value that needs them is NaN.
+    default; 0 solves in this process). If solves fail, this warns, and every value that needs them is NaN. It
+    also warns of a plan that is not proved.
 
     Without `out`, the folder is one under `results/`, and the attribute `folder` names it. `sweep` maps dotted keys to
     the values to try, and gives the results a dimension for each.
@@ -57,8 +58,27 @@ def run(
         study, folder, Placement(workers=workers, client=client), LoggedProgress(), plain=plain, sweep=points
     )
     if not results.is_complete:
-        warnings.warn(f"some solves failed; `gridworth show {folder}` gives the reasons", stacklevel=2)
+        causes = ", and ".join(_what_is_lacking(results))
+        warnings.warn(f"{causes}; `gridworth show {folder}` tells more", stacklevel=2)
     return open_results(folder).assign_attrs(folder=str(folder))
+
+
+def _what_is_lacking(results: "Results") -> list[str]:
+    from .store.results import read_results
+
+    if results.sweep:
+        points = (
+            read_results(results.folder / each["folder"]) for each in results.sweep["points"] if not each["complete"]
+        )
+        return list(dict.fromkeys(cause for point in points for cause in _what_is_lacking(point)))
+    statuses = {name: plans.status(name) for name in plans.layout.titles} if (plans := results.plans) else {}
+    unproved = [name for name, status in statuses.items() if status == "not proved"]
+    causes = []
+    if not unproved or "failed" in statuses.values() or not all(game.is_complete for game in results.games.values()):
+        causes.append("some solves failed")
+    if unproved:
+        causes.append(f"these plans are feasible, but not proved to be within solve.gap: {', '.join(unproved)}")
+    return causes
 
 
 def _free_folder(study: Study, sweep: "Sweep | None", *, plain: bool) -> Path:
@@ -104,6 +124,7 @@ def open_results(out: PathLike, group: str | None = None) -> "xarray.Dataset":
     """The results in the folder `out`, read lazily. `group` names a further game of the study, if it has one."""
     import xarray
 
+    from .store.dataset import ResultDataset
     from .store.folder import open_store, store_path
     from .store.results import rereading
 
@@ -111,6 +132,7 @@ def open_results(out: PathLike, group: str | None = None) -> "xarray.Dataset":
         root = open_store(Path(out))
         if group and group not in root:
             raise InputError(f"{out}: the results have no group '{group}'{nearest(group, root.group_keys())}")
-        return xarray.open_zarr(store_path(Path(out)), group=group, consolidated=False, chunks=None)
+        stored = xarray.open_zarr(store_path(Path(out)), group=group, consolidated=False, chunks=None)
+        return ResultDataset(stored.data_vars, stored.coords, stored.attrs)
 
     return rereading(Path(out), read)

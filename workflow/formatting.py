@@ -33,3 +33,8 @@ def duration(seconds: float) -> str:
         if seconds >= 2 * unit_s:
             return f"{seconds / unit_s:,.0f} {name}"
     return f"{max(seconds / 60, 2):.0f} minutes"
+
+
+def printable(text: str) -> str:
+    """With a blank for each line break or control character, so that it fits in a comment."""
+    return "".join(letter if letter.isprintable() else " " for letter in text)

@@ -110,3 +110,11 @@ def test_the_notebook_runs(tmp_path):
     cells = json.loads((ROOT / "docs/tour.ipynb").read_text())["cells"]
     code = "\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code")
     assert "network.load_scale" in subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True)
+
+
+def test_a_plan_that_is_only_not_proved_is_not_called_a_failure(tmp_path, no_report):
+    keys = {"compare": [], "game": {}, "network.load_scale": 1.6, "solve.time_limit_s": 0.001}
+    with pytest.warns(
+        UserWarning, match=r"^these plans are feasible, but not proved to be within solve.gap: stochastic;"
+    ):
+        assert run(load_study("tree-small", keys), tmp_path, workers=0).status.item() == "not proved"

@@ -1,7 +1,9 @@
 """All that the workflow knows of a game."""
 
+import re
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -122,4 +124,10 @@ class Game:
         return replace(self, title=self.title + scope, players=names, descriptions=descriptions, method=method)
 
     def names(self, coalition: int) -> str:
-        return " ".join(name for at, name in enumerate(self.players) if coalition >> at & 1) or "(no player)"
+        """Of its members, in a form that `shlex.split` reads back."""
+        return " ".join(name for at, name in enumerate(self._quoted_players) if coalition >> at & 1) or "(no player)"
+
+    @cached_property
+    def _quoted_players(self) -> list[str]:
+        escaped = (re.sub(r'["\\]', r"\\\g<0>", name) for name in self.players)
+        return [name if re.fullmatch(r"\w[\w.:/+-]*", name) else f'"{name}"' for name in escaped]

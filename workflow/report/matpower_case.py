@@ -12,6 +12,7 @@ from ...cases.network.topology import islands_with, references_of
 from ...cases.whole_files import write_whole
 from ...solvers.checks.grid import summed_by_bus
 from ...solvers.operation.views import StateView
+from ..formatting import printable
 from ..store.ownership import head_of
 
 PQ, PV, REFERENCE, ISOLATED = 1, 2, 3, 4
@@ -30,14 +31,14 @@ def write_case(view: StateView, path: Path) -> None:
     function = re.sub(r"^(?=[\d_])", "case", re.sub(r"\W", "_", path.stem, flags=re.ASCII))
     command, names = "runpf" if view.model == "ac" else "rundcpf", view.network.buses.name.tolist()
     text = HEADER.format(
-        function=function, state=_printable(view.name), command=command, base_mva=float(view.network.base_mva)
+        function=function, state=printable(view.name), command=command, base_mva=float(view.network.base_mva)
     )
     for name, columns in _matrices(view).items():
         rows = np.column_stack(np.broadcast_arrays(*columns)).tolist()
         text += (
             f"mpc.{name} = [\n" + "".join("\t".join(f"{cell:.12g}" for cell in row) + ";\n" for row in rows) + "];\n"
         )
-    quoted = (_printable(name).replace("'", "''") for name in names)
+    quoted = (printable(name).replace("'", "''") for name in names)
     text += "mpc.bus_name = {\n" + "".join(f"'{name}';\n" for name in quoted) + "};\n"
     try:
         if (head := head_of(path)) is None or (head and not _is_signed(path.read_bytes())):
@@ -56,10 +57,6 @@ def _signed(case: bytes) -> bytes:
 
 def _is_signed(content: bytes) -> bool:
     return content == _signed(content[: -len(_signed(b""))])
-
-
-def _printable(text: str) -> str:
-    return "".join(letter if letter.isprintable() else " " for letter in text)
 
 
 def _matrices(view: StateView) -> dict[str, list[Any]]:

@@ -3,6 +3,7 @@
 import csv
 import io
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -54,7 +55,8 @@ class Table:
 
 
 def _csv_cell(cell: Cell) -> Cell:
-    """No value is an empty cell, and text that a spreadsheet would run as a formula gets an apostrophe."""
+    """No value is an empty cell, and text that a spreadsheet would run as a formula gets an apostrophe. So does such
+    text behind apostrophes of its own, so that it can be read back."""
     if isinstance(cell, float) and math.isnan(cell):
         return ""
-    return f"'{cell}" if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell
+    return f"'{cell}" if isinstance(cell, str) and re.match(r"'*[=+\-@\t\r]", cell) else cell

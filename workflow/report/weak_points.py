@@ -9,7 +9,7 @@ import numpy as np
 
 from ...cases.arrays import Flags
 from ...cases.network.elements import Network
-from ..formatting import amount
+from ..formatting import amount, printable
 from ..store.results import Results
 from .figures.zoom import Layer
 from .tables import Table
@@ -144,14 +144,19 @@ def snippet(results: Results, cost_keys: str) -> str:
     """The proposed options, to paste into the study's file."""
     weak = stored(results)
     entries = [
-        f"[[options]]   # {reason}\n"
-        + "".join(f"{key} = {json.dumps(value, ensure_ascii=False)}\n" for key, value in keys.items())
+        f"[[options]]   # {printable(reason)}\n"
+        + "".join(f"{key} = {_as_toml(value)}\n" for key, value in keys.items())
         for keys, reason in (weak.proposals if weak and not results.games[""].game.players else ())
     ]
     advice = (
         f"# The sizes are first guesses.{f' Each option is free until you give it {cost_keys}.' * bool(cost_keys)}\n"
     )
     return "\n".join([advice, *entries]) * bool(entries)
+
+
+def _as_toml(value: Any) -> str:
+    """JSON's text, numbers and lists are TOML's, which only wants one more character escaped."""
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
 
 
 def loading_layers(results: Results) -> list[Layer]:

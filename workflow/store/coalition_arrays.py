@@ -82,11 +82,9 @@ class CoalitionArrays:
         self.mark(reduced=False, out_of_order=out_of_order, **self._attributes)
         remove_arrays(self._group, spared=KEPT_ARRAYS)
         self._write_labels()
-        objective = self._game.metrics["objective"]
-        if (words := {"units": objective.units, "long_name": objective.label}) != self._arrays[
-            "objective"
-        ].attrs.asdict():
-            self._arrays["objective"].update_attributes(words)
+        objective, stored = self._game.metrics["objective"], self._arrays["objective"]
+        if (attributes := {"units": objective.units, "long_name": objective.label}) != stored.attrs.asdict():
+            stored.update_attributes(attributes)
         widths = {"player": len(self._game.players), "decision": len(self._game.decisions)}
         with batch(self._group):
             for name, dimensions, values, *words in results:

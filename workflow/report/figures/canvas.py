@@ -2,6 +2,7 @@
 
 import importlib
 import io
+import re
 import threading
 import warnings
 from collections.abc import Callable, Sequence
@@ -11,6 +12,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+
+from ...formatting import printable
 
 if TYPE_CHECKING:
     from .zoom import Layer
@@ -26,6 +29,7 @@ BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY = COLOURS = (
 )
 GREY, PALE, INK = "#8A939C", "#D9DEE3", "#1C2126"
 DASHES = ("solid", "dashed", "dashdot", "dotted")
+NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 WIDTH_IN = 8.0
 STYLE = {
     "text.parse_math": False,
@@ -73,12 +77,11 @@ def drawing(name: str, title: str, caption: str, height_in: float, draw: Callabl
         draw(figure)
         svg = io.StringIO()
         figure.savefig(svg, format="svg", metadata={"Date": None, "Creator": None})
-    return Drawing(name, caption, svg.getvalue())
+    return Drawing(name, caption, NOT_IN_XML.sub(" ", svg.getvalue()))
 
 
 def short(name: str, most: int = 28) -> str:
-    printable = "".join(letter if letter.isprintable() else " " for letter in name)
-    return printable if len(name) <= most else f"{printable[: most - 1]}\N{HORIZONTAL ELLIPSIS}"
+    return printable(name) if len(name) <= most else f"{printable(name)[: most - 1]}\N{HORIZONTAL ELLIPSIS}"
 
 
 def scale_for(values: ArrayLike, units: str) -> tuple[float, str]:
