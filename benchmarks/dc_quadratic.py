@@ -8,6 +8,7 @@ from scipy.sparse import csc_array
 
 from gridworth.solvers.backends.engine import Engine
 from gridworth.solvers.backends.highs import HighsProgram
+from gridworth.solvers.backends.linear_model import checked, set_options
 from gridworth.solvers.modelling.assembly import assemble, evaluate
 from gridworth.solvers.operation.opf import OptimalPowerFlow
 from gridworth.workflow import load_study
@@ -25,10 +26,9 @@ def with_highs(program):
     [entries] = evaluate(hessian, np.zeros(count), program.data, np.ones(1), np.zeros(program.row_count))
     matrix = csc_array((entries, *reversed(hessian.sparsity_out(0).get_ccs())), shape=(count, count))
     highs = highspy.Highs()
-    highs.setOptionValue("output_flag", False)
-    highs.setOptionValue("time_limit", 10.0)
-    highs.passModel(lp)
-    highs.passHessian(count, matrix.nnz, 1, matrix.indptr, matrix.indices, matrix.data)
+    set_options(highs, output_flag=False, time_limit=10.0)
+    checked(highs.passModel(lp), "the model")
+    checked(highs.passHessian(count, matrix.nnz, 1, matrix.indptr, matrix.indices, matrix.data), "the Hessian")
     highs.run()
     return f"{highs.modelStatusToString(highs.getModelStatus())} {highs.getObjectiveValue():,.2f}"
 

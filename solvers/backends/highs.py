@@ -8,7 +8,7 @@ import numpy as np
 from ..modelling.assembly import assemble
 from ..modelling.linear_form import linear_form
 from ..modelling.program import Bounds, Point, Program, Solution
-from .linear_model import basis_of, failure_of, load, new_highs, run, set_basis
+from .linear_model import basis_of, checked, failure_of, forget_basis, load, new_highs, run, set_basis, set_options
 
 STRATEGIES: dict[str, dict[str, str]] = {
     "warm": {"solver": "simplex", "presolve": "off"},
@@ -25,7 +25,7 @@ class HighsProgram:
         self._time_limit_s = time_limit_s or np.inf
         self._loaded: Program | None = None
         self._highs: Any = new_highs()
-        self._highs.setOptionValue("simplex_scale_strategy", 0)  # else the first solve's scaling would outlive it
+        set_options(self._highs, simplex_scale_strategy=0)  # else the first solve's scaling would outlive it
         self.iterations = 0
 
     def cold_attempts(self, *, plain: bool) -> list[tuple[str, bool]]:
@@ -35,15 +35,13 @@ class HighsProgram:
         highs = self._highs
         if program is not self._loaded:
             self._load(program)
-        highs.clearSolver()
+        forget_basis(highs)
         columns, rows = (np.arange(count, dtype=np.int32) for count in (program.column_count, program.row_count))
-        highs.changeColsBounds(len(columns), columns, bounds.lower[:-1], bounds.upper[:-1])
-        highs.changeRowsBounds(
-            len(rows), rows, bounds.row_lower[:-1] - self._offsets, bounds.row_upper[:-1] - self._offsets
-        )
+        checked(highs.changeColsBounds(len(columns), columns, bounds.lower[:-1], bounds.upper[:-1]), "column bounds")
+        sides = (side[:-1] - self._offsets for side in (bounds.row_lower, bounds.row_upper))
+        checked(highs.changeRowsBounds(len(rows), rows, *sides), "row bounds")
         # HiGHS's clock runs on from one solve to the next.
-        for name, value in (STRATEGIES[strategy] | {"time_limit": highs.getRunTime() + self._time_limit_s}).items():
-            highs.setOptionValue(name, value)
+        set_options(highs, **STRATEGIES[strategy], time_limit=highs.getRunTime() + self._time_limit_s)
         if strategy == "warm":
             set_basis(highs, (start.column_duals[:-1].astype(int), start.row_duals[:-1].astype(int)))
         status = run(highs)
@@ -60,5 +58,6 @@ class HighsProgram:
     def _load(self, program: Program) -> None:
         form = linear_form(program, self.functions)
         self._offsets = form.row_offsets
+        self._loaded = None  # a model that is refused still displaces the one before
         load(self._highs, form)
         self._loaded = program

@@ -13,6 +13,7 @@ from scipy import sparse
 
 from ...cases.arrays import Array, Floats, Indices
 from ..modelling.linear_form import LinearForm
+from ..modelling.program import ABSENT
 from ..outcome import Infeasible, SolveError
 
 MAX_QUICK_ENTRIES = 200_000
@@ -21,14 +22,27 @@ BASIS_STATUSES = np.array(sorted(highspy.HighsBasisStatus.__members__.values(), 
 AT_LOWER, BASIC = int(highspy.HighsBasisStatus.kLower), int(highspy.HighsBasisStatus.kBasic)
 AT_UPPER = int(highspy.HighsBasisStatus.kUpper)
 Status = highspy.HighsModelStatus
+REFUSED = highspy.HighsStatus.kError
+OUT_OF_RANGE = ": a coefficient or a bound is out of range"
 Basis = tuple[Array, Array]
 """The status of each column, and of each row."""
 
 
+def checked(status: Any, what: str) -> None:
+    """HiGHS raises nothing: it leaves out what it refuses, and would then solve another model. A warning is no refusal.
+    It tells of bounds that cross, which the solve finds too, or of entries below 1e-9, which count as 0."""
+    if status == REFUSED:
+        raise SolveError(f"HiGHS refused {what}")
+
+
+def set_options(highs: Any, **options: Any) -> None:
+    for name, value in options.items():
+        checked(highs.setOptionValue(name, value), f"the option {name} = {value}")
+
+
 def new_highs() -> Any:
     highs = highspy.Highs()
-    highs.setOptionValue("output_flag", False)
-    highs.setOptionValue("threads", 1)
+    set_options(highs, output_flag=False, threads=1)
     return highs
 
 
@@ -37,7 +51,9 @@ def load(highs: Any, form: LinearForm, cost_unit: float = 1.0) -> None:
         for hook in (highs.cbMipInterrupt, highs.cbSimplexInterrupt, highs.cbIpmInterrupt):
             hook.subscribe(lambda _: None)  # Python handles a signal only while it runs code of its own
     matrix = form.matrix
-    highs.passModel(
+    if not matrix.has_canonical_format:
+        (matrix := matrix.copy()).sum_duplicates()
+    status = highs.passModel(
         len(form.cost),
         matrix.shape[0],
         matrix.nnz,
@@ -54,11 +70,12 @@ def load(highs: Any, form: LinearForm, cost_unit: float = 1.0) -> None:
         matrix.data,
         form.is_binary.astype(np.int32),
     )
+    checked(status, f"the model{OUT_OF_RANGE}")
 
 
 def run(highs: Any) -> Any:
     """The model's status. HiGHS refuses one thread if the calling program has used it with more, until it is reset."""
-    if highs.run() == highspy.HighsStatus.kError and highs.getModelStatus() == Status.kNotset:
+    if highs.run() == REFUSED and highs.getModelStatus() == Status.kNotset:
         highspy.Highs.resetGlobalScheduler(True)
         highs.run()
     return highs.getModelStatus()
@@ -74,13 +91,29 @@ def set_basis(highs: Any, statuses: Basis) -> None:
     basis = highspy.HighsBasis()
     basis.col_status, basis.row_status = (BASIS_STATUSES[each].tolist() for each in statuses)
     basis.alien = True
-    highs.setBasis(basis)
+    checked(highs.setBasis(basis), "a basis")
+
+
+def forget_basis(highs: Any) -> None:
+    checked(highs.clearSolver(), "to forget its basis")
 
 
 def failure_of(highs: Any) -> SolveError:
     status = highs.getModelStatus()
-    error = Infeasible if status in (Status.kInfeasible, Status.kUnboundedOrInfeasible) else SolveError
+    if status == Status.kUnboundedOrInfeasible:
+        status = _unbounded_or_infeasible(highs)
+    error = Infeasible if status == Status.kInfeasible else SolveError
     return error(f"HiGHS: {highs.modelStatusToString(status).lower()}")
+
+
+def _unbounded_or_infeasible(highs: Any) -> Any:
+    """Without its costs the model cannot be unbounded, so a solve in the time that is left tells the two apart."""
+    model, costless = highs.getLp(), new_highs()
+    model.col_cost_ = np.zeros(model.num_col_)
+    set_options(costless, time_limit=max(highs.getOptions().time_limit - highs.getRunTime(), 0.0))
+    checked(costless.passModel(model), "the model without its costs")
+    verdicts = {Status.kOptimal: Status.kUnbounded, Status.kInfeasible: Status.kInfeasible}
+    return verdicts.get(run(costless), Status.kUnboundedOrInfeasible)
 
 
 def usual_cost(cost: Floats) -> float:
@@ -121,12 +154,12 @@ class LinearModel:
         self.form, self.iterations = form, 0
         self._cost_unit = cost_unit or usual_cost(form.cost)
         self._highs = new_highs()
-        self._highs.setOptionValue("simplex_scale_strategy", 0)  # else the first solve's scaling would outlive it
+        set_options(self._highs, simplex_scale_strategy=0)  # else the first solve's scaling would outlive it
         # Devex pricing: steepest edge works its weights out again after each change, which takes a third longer here.
-        self._highs.setOptionValue("simplex_dual_edge_weight_strategy", 1)
+        set_options(self._highs, simplex_dual_edge_weight_strategy=1)
         if is_small:
-            self._highs.setOptionValue("presolve", "off")
-            self._highs.setOptionValue("simplex_strategy", 0)  # the primal simplex where only costs have changed
+            set_options(self._highs, presolve="off")
+            set_options(self._highs, simplex_strategy=0)  # the primal simplex where only costs have changed
         load(self._highs, form.relaxed(), self._cost_unit)
 
     @classmethod
@@ -137,30 +170,38 @@ class LinearModel:
     def restart(self) -> None:
         """Forget the added rows and the basis, so that what follows does not depend on earlier solves."""
         added = np.arange(self.form.matrix.shape[0], self._highs.getNumRow(), dtype=np.int32)
-        self._highs.clearSolver()
-        self._highs.deleteRows(len(added), added)
+        forget_basis(self._highs)
+        checked(self._highs.deleteRows(len(added), added), "to delete rows")
 
     def set_bounds(self, columns: Indices, lower: ArrayLike, upper: ArrayLike) -> None:
-        sides = (np.broadcast_to(side, columns.shape).astype(float).ravel() for side in (lower, upper))
-        self._highs.changeColsBounds(columns.size, columns.ravel().astype(np.int32), *sides)
+        """As in a Program, ABSENT columns are passed over, and one that is named twice takes its last bounds."""
+        sides = [np.broadcast_to(side, columns.shape).astype(float).ravel() for side in (lower, upper)]
+        named = columns.ravel().astype(np.int32)
+        if self._highs.changeColsBounds(len(named), named, *sides) == REFUSED:
+            last = len(named) - 1 - np.unique(named[::-1], return_index=True)[1]
+            kept = last[named[last] != ABSENT]
+            status = self._highs.changeColsBounds(len(kept), named[kept], *(side[kept] for side in sides))
+            checked(status, "column bounds")
 
     def set_row_upper(self, rows: Indices, upper: Floats) -> None:
         """For rows without a lower bound."""
-        self._highs.changeRowsBounds(len(rows), rows.astype(np.int32), np.full(len(rows), -np.inf), upper)
+        lower = np.full(len(rows), -np.inf)
+        checked(self._highs.changeRowsBounds(len(rows), rows.astype(np.int32), lower, upper), "row bounds")
 
     def bookmark(self) -> Callable[[], None]:
         """A function that goes back to the present basis, and forgets all solves since."""
         basis = self._highs.getBasis()
 
         def go_back() -> None:
-            self._highs.clearSolver()
-            self._highs.setBasis(basis)
+            forget_basis(self._highs)
+            checked(self._highs.setBasis(basis), "a basis")
 
-        self._highs.setOptionValue("simplex_strategy", 1)  # the dual simplex, since only bounds will change
+        set_options(self._highs, simplex_strategy=1)  # the dual simplex, since only bounds will change
         return go_back
 
     def set_costs(self, cost: Floats) -> None:
-        self._highs.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost / self._cost_unit)
+        columns = np.arange(len(cost), dtype=np.int32)
+        checked(self._highs.changeColsCost(len(cost), columns, cost / self._cost_unit), "costs")
 
     def add_rows(self, matrix: Any, upper: Floats) -> None:
         self.add_rows_by_entry(np.diff(matrix.indptr), matrix.indices, matrix.data, upper)
@@ -168,24 +209,31 @@ class LinearModel:
     def add_rows_by_entry(
         self, counts: Indices, columns: Indices, values: Floats, upper: Floats, lower: Floats | None = None
     ) -> None:
-        """`counts` says how many of the entries each row has."""
+        """`counts` says how many of the entries each row has. Entries at the same place add up."""
         lower = np.full(len(upper), -np.inf) if lower is None else lower
-        self._highs.addRows(len(upper), lower, upper, *_entries(counts, columns, values))
+        _add(self._highs.addRows, "rows", (len(upper), lower, upper), counts, columns, values)
 
     def add_columns(
         self, cost: Floats, lower: Floats, upper: Floats, counts: Indices, rows: Indices, values: Floats
     ) -> None:
-        self._highs.addCols(len(cost), cost / self._cost_unit, lower, upper, *_entries(counts, rows, values))
+        _add(self._highs.addCols, "columns", (len(cost), cost / self._cost_unit, lower, upper), counts, rows, values)
 
     def basics(self) -> tuple[Indices, Indices]:
         """The basic columns, and the basic rows."""
-        basic = self._highs.getBasicVariables()[1]
+        basic = self._basic_variables()
         return basic[basic >= 0], -1 - basic[basic < 0]
 
     def row_duals_at(self, cost: Floats) -> Floats:
         """Of the present basis, if the columns had these costs."""
-        basic = self._highs.getBasicVariables()[1]
-        return np.array(self._highs.getBasisTransposeSolve(np.where(basic >= 0, cost[np.maximum(basic, 0)], 0.0))[1])
+        basic = self._basic_variables()
+        status, duals = self._highs.getBasisTransposeSolve(np.where(basic >= 0, cost[np.maximum(basic, 0)], 0.0))
+        checked(status, "to solve with its basis")
+        return np.array(duals)
+
+    def _basic_variables(self) -> Indices:
+        status, basic = self._highs.getBasicVariables()
+        checked(status, "to give its basis")
+        return basic
 
     def basis(self) -> Basis:
         return basis_of(self._highs)
@@ -197,16 +245,27 @@ class LinearModel:
         """From the latest basis, afresh if that fails, and by the interior point method if that ends undecided."""
         highs = self._highs
         if run(highs) != Status.kOptimal:
-            highs.clearSolver()
+            forget_basis(highs)
             if run(highs) not in (Status.kOptimal, Status.kInfeasible):
-                highs.clearSolver()
-                highs.setOptionValue("solver", "ipm")
+                forget_basis(highs)
+                set_options(highs, solver="ipm")
                 run(highs)
-                highs.setOptionValue("solver", "choose")
+                set_options(highs, solver="choose")
             if highs.getModelStatus() != Status.kOptimal:
                 raise failure_of(highs)
         self.iterations = highs.getInfoValue("simplex_iteration_count")[1]
         return LinearSolution(highs.getObjectiveValue() * self._cost_unit, highs.getSolution(), self._cost_unit)
+
+
+def _add(
+    add: Callable[..., Any], what: str, leading: tuple[Any, ...], counts: Indices, positions: Indices, values: Floats
+) -> None:
+    """HiGHS adds nothing if two entries share a place. That is rare, so they are only then looked for and summed."""
+    if add(*leading, *_entries(counts, positions, values)) == REFUSED:
+        owners = np.repeat(np.arange(len(counts)), counts)
+        (owners, positions), place = np.unique([owners, positions], axis=1, return_inverse=True)
+        counts, values = np.bincount(owners, minlength=len(counts)), np.bincount(place.ravel(), values).astype(float)
+        checked(add(*leading, *_entries(counts, positions, values)), f"new {what}{OUT_OF_RANGE}")
 
 
 def _entries(counts: Indices, positions: Indices, values: Floats) -> tuple[int, Array, Array, Floats]:

@@ -8,7 +8,18 @@ import numpy as np
 
 from ...cases.arrays import Array, Floats, Indices
 from ..modelling.linear_form import LinearForm
-from .linear_model import LinearModel, LinearSolution, Status, failure_of, load, new_highs, run, usual_cost
+from .linear_model import (
+    LinearModel,
+    LinearSolution,
+    Status,
+    checked,
+    failure_of,
+    load,
+    new_highs,
+    run,
+    set_options,
+    usual_cost,
+)
 
 GAP_MARGIN = 0.98
 """The cost can rise a little when the binaries are rounded, and must still lie within the gap."""
@@ -60,11 +71,11 @@ def solve_mixed(
         "mip_max_nodes": min(search.max_nodes, highspy.kHighsIInf),
         "mip_improving_solution_save": True,
     }
-    for name, value in (settings | (LEAN_SETTINGS if search.is_lean else {})).items():
-        highs.setOptionValue(name, value)
+    set_options(highs, **settings, **(LEAN_SETTINGS if search.is_lean else {}))
     load(highs, form, unit)
     if start is not None:
-        highs.setSolution(start[0].size, start[0].ravel().astype(np.int32), start[1].ravel().astype(float))
+        columns, values = start[0].ravel().astype(np.int32), start[1].ravel().astype(float)
+        checked(highs.setSolution(len(columns), columns, values), "a start")
     if math.isfinite(search.enough_bound):
         highs.cbMipInterrupt.subscribe(
             lambda event: event.interrupt(event.data_out.mip_dual_bound * unit >= search.enough_bound)
