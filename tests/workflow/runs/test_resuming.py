@@ -172,12 +172,12 @@ def inputs(tmp_path_factory):
         scenarios={"probability": [0.75, 0.25], "load_factor": [1.0, 1.2]},
         operators={"bus": list("abc"), "operator": ["West", "West", "East"]},
         candidates={
-            "name": ["a-c", "b-c"],
-            "from_bus": list("ab"),
-            "to_bus": "c",
-            "x_pu": 0.1,
-            "rating_mw": 100,
-            "cost": [3e6, 4e6],
+            "name": ["a-b", "a-c", "b-c"],
+            "from_bus": list("aab"),
+            "to_bus": list("bcc"),
+            "x_pu": 0.03,
+            "rating_mw": 200,
+            "cost": [2e6, 3e6, 4e6],
         },
         schedule={"year": [2030, 2030, 2035, 2035], "step": [1, 2, 1, 2], "A": [170, 119, 187, 130.9], "B": 0, "C": 0},
         **{"options": extra | {"capital_cost": 1e5}, "dear-options": extra | {"capital_cost": 9e6}},
@@ -222,6 +222,7 @@ def differences(ours, theirs, place=""):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("error:some solves failed")
 @pytest.mark.parametrize("seed", [0, *map(long, range(1, 12))])
 @pytest.mark.parametrize("name", [long(name) if name == "investment in AC" else name for name in STUDIES])
 def test_a_resumed_run_equals_a_fresh_one(inputs, tmp_path, monkeypatch, no_report, name, seed):
