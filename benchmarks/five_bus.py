@@ -27,8 +27,9 @@ def whole_command_s(*python):
 
 
 def beside_release(release_python):
-    """The first turn only fills the caches. PYTHONPATH could make the release load this checkout."""
-    sides = ("env", "-u", "PYTHONPATH", release_python), ("env", sys.executable)
+    """The first turn only fills the caches, that of bytecode too. PYTHONPATH could make the release load this code."""
+    caching = "env", "-u", "PYTHONDONTWRITEBYTECODE"
+    sides = (*caching, "-u", "PYTHONPATH", release_python), (*caching, sys.executable)
     turns = [[whole_command_s(*python) for python in sides] for _ in range(1 + TURNS)][1:]
     release_s, now_s = map(statistics.median, zip(*turns, strict=True))
     ratios = [now / release for release, now in turns]
