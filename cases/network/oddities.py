@@ -31,7 +31,8 @@ def oddities(network: Network) -> list[str]:
             "These branches have a rating of 0, so they carry nothing and tie the angles of their ends: "
             f"{some_of(closed)}."
         )
-    spans_rad = (np.abs(branches.x_pu) * branches.rating_mva / network.base_mva)[np.isfinite(branches.rating_mva)]
+    is_rated = np.isfinite(branches.rating_mva)
+    spans_rad = np.abs(branches.x_pu[is_rated]) * branches.rating_mva[is_rated] / network.base_mva
     if len(spans_rad) and np.median(spans_rad) > MAX_LIKELY_SPAN_RAD:
         notes.append(
             "Most branches could not reach their ratings at any angle. Are the reactances in ohms? They must be "
