@@ -190,7 +190,11 @@ def profile_table(folder, count):
     write_tables(
         folder,
         profiles=dict(
-            zip(["load", "wind", *"abcdefgh"], np.random.default_rng(0).random((10, count)).round(4), strict=True)
+            zip(
+                ["load", "wind", *(f"site_{letter}" for letter in "stuvwxyz")],
+                np.random.default_rng(0).random((10, count)).round(4),
+                strict=True,
+            )
         ),
     )
     return "tree-small", {"profiles.table": str(folder / "profiles.csv")}
