@@ -86,7 +86,7 @@ def _edit_ratings(network: Network, settings: NetworkSettings, study_file: str, 
     branches = network.branches
     rating, emergency = branches.rating_mva.copy(), branches.emergency_rating_mva.copy()
     if settings.rating_mva is not None:
-        rating[:], emergency[:] = settings.rating_mva or np.inf, np.nan
+        rating[~branches.is_switch], emergency[~branches.is_switch] = settings.rating_mva or np.inf, np.nan
     rating *= settings.rating_scale
     emergency *= settings.rating_scale
     for key, rating_mva in settings.ratings.items():

@@ -215,6 +215,11 @@ def test_a_switch_has_a_rating_and_is_no_outage(tmp_path, model, status, mva, se
     ]
 
 
+def test_one_rating_for_every_branch_passes_a_tie_by(tmp_path):
+    source = raw_file(tmp_path, bus=[PLANT, TOWN, MILL], branch=[line(1, 3), line(3, 2, x_pu=0, mva=0)])
+    assert study_of(tmp_path, source, network__rating_mva=70).network.branches.rating_mva.tolist() == [70, np.inf]
+
+
 def test_substations(read, shed_mw):
     def station(coupler=1, breaker=1, mva=0):
         lines = [line(1, 2, circuit, version=35) for circuit in "12"]
