@@ -144,7 +144,10 @@ class Block:
                 return secure, None
             intact_start = start = secure.start
         intact = self._optimum(self.limits.intact_only(), intact_start, is_rough=True)
-        secure = self._optimum(self.limits, start or intact.start, allowed := self._resorts(intact))
+        is_large = bool(self.topology.factors.equations)
+        secure = self._optimum(
+            self.limits, start or (None if is_large else intact.start), allowed := self._resorts(intact)
+        )
         columns, (dispatch, offers, _) = np.append(model.shed, model.shortfall), secure
         would_resort = dispatch.reduced_costs[:, columns] * np.sign(offers.cost[:, columns]) < 0
         return secure, intact if allowed.any() or would_resort.any() else None

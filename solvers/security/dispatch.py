@@ -111,14 +111,15 @@ def secure_dispatch(
     prices_overloads: bool = True,
 ) -> Dispatch:
     """Unless it `prices_overloads`, their penalty is left out of the shadow prices."""
-    can_move, distance = offers.lower < offers.upper, None
-    is_held = layout.is_tied | (holds_all_columns or offers.cost.size <= FEW_COLUMNS)
-    if is_cold := start is None:
+    can_move, distance, has_basis = offers.lower < offers.upper, None, start is not None and bool(start.status.any())
+    if start is None and factors.equations and len(offers.cost) > 1:
+        start, has_basis = _step_by_step(layout, factors, offers, limits, check_clock), True
+    if start is None:
         status, distance = merit_order(layout, offers)
         is_near = _smallest(np.where(can_move, distance, np.inf), NEAR_COLUMNS)
         start = Start.at_rest(status.shape)._replace(status=status, is_active=is_near)
-    assert start
-    is_held = is_held | start.is_active
+        holds_all_columns |= bool(factors.equations)
+    is_held = layout.is_tied | start.is_active | (holds_all_columns or offers.cost.size <= FEW_COLUMNS)
     for cap in offers.caps:
         is_held.reshape(-1)[cap.columns] = True
     lp = RestrictedLp(layout, factors, offers, start.resting_point(offers))
@@ -126,9 +127,10 @@ def secure_dispatch(
     capacity = capacities(limits, start.limits)
     applies = np.isfinite(capacity) & (factors.remaining(start.limits[:, 1], start.limits[:, 2]) > 0)
     lp.add_limits(start.limits[applies, :4], capacity[applies])
-    if not is_cold and start.status.any():
+    if has_basis or factors.equations:
         lp.start_from(start, start.limits[applies, 4])
     iterations, rises, tolerance = 0, 0, PRICE_TOLERANCE * lp.cost_unit
+    max_new = limits.upper.shape[1] if factors.equations else max(NEW_LIMITS, int(NEW_SHARE * limits.upper.shape[1]))
     while True:
         check_clock()
         lp.solve()
@@ -146,10 +148,14 @@ def secure_dispatch(
             # On the way from the earlier prices to these, the columns whose reduced costs change sign first.
             turn = 1 / (1 + np.abs(price) / np.clip(distance, tolerance, 1e100))
             rank = np.where(layout.is_supply & layout.has_merit_order, turn, -np.abs(price))
-            lp.add_columns(_smallest(np.where(would_move, rank, np.inf), NEW_COLUMNS if layout.has_merit_order else 3 * NEW_COLUMNS))
+            lp.add_columns(
+                _smallest(
+                    np.where(would_move, rank, np.inf), NEW_COLUMNS if layout.has_merit_order else 3 * NEW_COLUMNS
+                )
+            )
         distance[~is_penalised] = np.abs(price[~is_penalised])
         flow, overload = factors.flows(layout.net_effects(x, offers.demand)), lp.overload(limits.upper.shape[1])
-        if len(broken := _new_limits(lp, factors.broken(flow, limits, overload), len(flow))):
+        if len(broken := _new_limits(lp, factors.broken(flow, limits, overload), max_new)):
             lp.add_limits(broken, capacities(limits, broken))
         if lacks_columns or len(broken):
             continue
@@ -162,6 +168,26 @@ def secure_dispatch(
             missed = lp.missed[lp.first_limit :]
             raise Insecure(lp.limits[missed > TOLERANCE_PU], missed[missed > TOLERANCE_PU])
         lp.raise_penalty(PENALTY_RISE)
+
+
+def _step_by_step(
+    layout: Layout, factors: Factors, offers: Offers, limits: FlowLimits, check_clock: Callable[[], None]
+) -> Start:
+    """A start for a large block: each step is solved alone, from the one before, without the rows that link them."""
+    alone, starts = Layout(layout.effects, layout.bus_count), list[Start]()
+    for step in range(len(offers.cost)):
+        at, overload_cost = slice(step, step + 1), offers.overload_cost
+        own = Offers(offers.cost[at], offers.lower[at], offers.upper[at], offers.demand[at])
+        own = own._replace(overload_cost=None if overload_cost is None else overload_cost[at])
+        own_limits = limits if limits.upper.shape[2] == 1 else FlowLimits(limits.lower[..., at], limits.upper[..., at])
+        previous = starts[-1] if starts else None
+        starts.append(
+            secure_dispatch(alone, factors, own, own_limits, previous, check_clock, holds_all_columns=True).start
+        )
+    status, is_active = np.vstack([each.status for each in starts]), np.vstack([each.is_active for each in starts])
+    held = np.vstack([each.limits for each in starts])
+    held[:, 0] = np.repeat(np.arange(len(starts)), [len(each.limits) for each in starts])
+    return Start(status, is_active, held, np.zeros(0, dtype=bool))
 
 
 class PooledLp:
@@ -188,11 +214,10 @@ class PooledLp:
         return (lp.x, lp.overload(limits.upper.shape[1]), lp.model.iterations) if lp.misses_nothing else None
 
 
-def _new_limits(lp: RestrictedLp, broken: Indices, branch_count: int) -> Indices:
+def _new_limits(lp: RestrictedLp, broken: Indices, max_count: int) -> Indices:
     if not len(broken):
         return broken
     held, counts, new = set(map(tuple, lp.limits.tolist())), [0] * len(lp.x), []
-    max_count = max(NEW_LIMITS, int(NEW_SHARE * branch_count))
     for limit in broken.tolist():
         if counts[limit[0]] < max_count and tuple(limit) not in held:
             counts[limit[0]] += 1

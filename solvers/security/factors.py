@@ -30,6 +30,8 @@ WORST_SHARE = 0.3
 OUTAGES_AT_ONCE = 128
 MAX_ROW_BYTES = 400e6
 """Once the PTDF rows that are kept take more, they are worked out anew."""
+MIN_SPARSE_BUSES = 3000
+"""From this size on, the dense rows of PTDF make an LP slower than the grid's own sparse equations do."""
 SINGULAR_VALUE = 1e-9
 """A smaller one belongs to a part of the grid that the outage cuts off."""
 
@@ -37,10 +39,20 @@ Loss = Mapping[int, float]
 """By position among the flows, the share that an outage takes out of service."""
 
 
+class Equations(NamedTuple):
+    """Kirchhoff's laws for changes: `by_state` times the flows and then the angles, plus `by_effect` times the effects,
+    is 0. Both are sparse, and the first is square."""
+
+    by_state: Any
+    by_effect: Any
+
+
 class Factors(Protocol):
     """What a dispatch needs of a grid."""
 
     island: Indices
+    equations: Equations | None
+    """If an LP should hold these in place of PTDF rows."""
 
     def flows(self, effects: Floats) -> Floats:
         """By flow and step, from effects by step along the second axis."""
@@ -123,6 +135,7 @@ class OutageFactors:
         self._lost_share = np.array([share for each in losses for share in each.values()])
         if len(self._lost):
             self._tabulate(losses, network)
+        self.equations = self._equations(incidence) if len(self.island) >= MIN_SPARSE_BUSES else None
         width = len(self.island) + len(steered) + link_ends.shape[1]
         self._ptdf = RowTable(self._ends.shape[1], width, float, self._ptdf_row)
         self._shares = RowTable(len(branches), len(self._lost), np.float32, self._shares_row)
@@ -190,6 +203,21 @@ class OutageFactors:
         sent[self._ends[0, lost], column] += 1.0
         sent[self._ends[1, lost], column] -= 1.0
         return np.pad(self._by_angle @ self._angles(sent), ((0, self._ends.shape[1] - self._branch_count), (0, 0)))
+
+    def _equations(self, incidence: Any) -> Equations:
+        """The rows are the current law at each bus but the references, the voltage law, and the DC lines' flows."""
+        free, is_closed = np.flatnonzero(self._is_free), self._susceptance != 0
+        links = sparse.eye_array(self._ends.shape[1] - self._branch_count)
+        reactance = sparse.diags_array(1 / np.where(is_closed, self._susceptance, 1.0))
+        across, steer = (
+            sparse.diags_array(is_closed * 1.0) @ each
+            for each in (incidence[:, free], sparse.eye_array(len(is_closed), format="csc")[:, self._steered])
+        )
+        by_state = sparse.block_array(
+            [[self._leaving[free], None, None], [reactance, None, -across], [None, links, None]]
+        )
+        by_effect = sparse.block_diag([sparse.eye_array(len(self.island), format="csr")[free], steer, links])
+        return Equations(by_state.tocsc(), -by_effect.tocsr())
 
     def _ptdf_row(self, flow: int) -> Floats:
         by_bus, (start, end) = self._by_bus(flow), self._ends[:, self._steered]
@@ -271,6 +299,8 @@ class OutageFactors:
 class AfterOutage:
     """The grid that one outage leaves, as an update of the intact one's factors. Its only state counts as intact, and
     its flows hold only where each of its islands balances."""
+
+    equations: Equations | None = None
 
     def __init__(self, intact: OutageFactors, lost_branches: Loss, island: Indices) -> None:
         self._intact, self.island = intact, island

@@ -2,6 +2,9 @@
 
 Each balance and each hard limit has a penalised slack variable, here called a miss. So the LP always has shadow
 prices, which show the columns that it lacks.
+
+In a small grid, a limit has a PTDF factor for each column of its step. In a large one, the LP holds each step's flows
+and angles too, which are always basic, and a limit has two or three entries.
 """
 
 from functools import cached_property
@@ -24,8 +27,8 @@ PENALTY_FACTOR = 100.0
 NEGLIGIBLE_FACTOR = 1e-10
 HIGHS_STATUSES = np.full(4, linear_model.AT_LOWER)
 HIGHS_STATUSES[[AT_UPPER, BASIC]] = linear_model.AT_UPPER, linear_model.BASIC
-MISS, OVERLOAD = -1, -2
-"""In place of the column, for these two kinds of slack variable."""
+MISS, OVERLOAD, STATE = -1, -2, -3
+"""In place of the column, for the two kinds of slack variable, and for a flow or an angle."""
 
 
 class RestrictedLp:
@@ -45,6 +48,13 @@ class RestrictedLp:
             by_row = sparse.vstack([by_row, sparse.csr_array(entries, shape=(len(columns), rest.size))], format="csr")
             self._standing = by_row.T.tocsr()
             lower, upper = np.append(lower, np.full(len(highest), -np.inf)), np.append(upper, highest)
+        at_rest, self._first_equation = by_row @ rest.ravel(), len(lower)
+        lower, upper = lower - at_rest, upper - at_rest
+        if equations := factors.equations:
+            each_step = sparse.eye_array(len(rest))
+            by_effect = sparse.kron(each_step, equations.by_effect @ layout.effects, format="csc").T
+            self._standing = sparse.hstack([self._standing, by_effect], format="csr")
+            lower, upper = (np.pad(side, (0, by_effect.shape[1])) for side in (lower, upper))
         self.is_active, self._position = np.zeros(rest.shape, dtype=bool), np.zeros(rest.shape, dtype=np.int64)
         self._columns = self._missed_rows = self._overload_of = none = np.zeros(0, dtype=np.int64)
         self._overloads: dict[tuple[int, int], int] = {}
@@ -54,10 +64,13 @@ class RestrictedLp:
         """Each flow limit's step, branch, outage and side. Side times the flow may be at most its capacity."""
         self.rows, self._at_rest, self.first_limit = NO_ROWS, np.zeros(0), len(lower)
         self._costs: Floats = np.zeros(0)
-        at_rest = by_row @ rest.ravel()
-        self.model.add_rows_by_entry(
-            np.zeros(len(lower), dtype=np.int64), none, np.zeros(0), upper - at_rest, lower - at_rest
-        )
+        self.model.add_rows_by_entry(np.zeros(len(lower), dtype=np.int64), none, np.zeros(0), upper, lower)
+        if equations:
+            states = sparse.kron(each_step, equations.by_state, format="csc")
+            free, rows = np.full(states.shape[1], np.inf), states.indices + self._first_equation
+            self._add(
+                np.full(len(free), STATE), np.zeros(len(free)), -free, free, np.diff(states.indptr), rows, states.data
+            )
         self._add_misses(np.tile(np.arange(self.balance_count), 2), np.repeat([1.0, -1.0], self.balance_count))
 
     def add_columns(self, is_new: Flags) -> None:
@@ -69,7 +82,7 @@ class RestrictedLp:
         counts = standing.indptr[new + 1] - standing.indptr[new]
         entry = np.repeat(standing.indptr[new] - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
         rows, values = standing.indices[entry], standing.data[entry]
-        if len(self.limits):
+        if len(self.limits) and not self._factors.equations:
             limit, position, factors = self._entries(self.rows, is_new)
             owner = np.append(np.repeat(np.arange(len(new)), counts), position - len(self._columns))
             order, counts = np.argsort(owner, kind="stable"), np.bincount(owner, minlength=len(new))
@@ -87,7 +100,9 @@ class RestrictedLp:
             rows.at(self._flow_at_rest),
         )
         self.capacity, self._at_rest = np.append(self.capacity, capacity), np.append(self._at_rest, at_rest)
-        limit, position, values = self._entries(rows, self.is_active)
+        limit, position, values = (
+            self._flow_entries(rows) if self._factors.equations else self._entries(rows, self.is_active)
+        )
         overload = self._overload_columns(new)
         if len(soft := np.flatnonzero(overload >= 0)):
             order = np.argsort(limit := np.append(limit, soft), kind="stable")
@@ -106,10 +121,10 @@ class RestrictedLp:
     def start_from(self, start: Start, states: Indices) -> None:
         """`states` are those of the LP's limits. A column that is not basic rests at the bound that its status names,
         or else at any."""
-        columns = HIGHS_STATUSES[np.append(start.status.ravel(), [0, 0])[self._columns]]
+        columns = HIGHS_STATUSES[np.append(start.status.ravel(), [BASIC, 0, 0])[self._columns]]
         columns[self._overload_of[(states == IS_OVERLOADED) & (self._overload_of >= 0)]] = linear_model.BASIC
-        balances, caps = (np.zeros(count, dtype=bool) for count in (self.balance_count, len(self._offers.caps)))
-        is_slack = np.concatenate([balances, start.is_slack, caps, states == IS_SLACK])
+        is_slack = np.append(np.zeros(self.first_limit, dtype=bool), states == IS_SLACK)
+        is_slack[self.balance_count : self.first_cap] = start.is_slack if len(start.is_slack) else True
         self.model.start_from((columns, np.where(is_slack, linear_model.BASIC, linear_model.AT_UPPER)))
 
     def solve(self) -> None:
@@ -137,7 +152,7 @@ class RestrictedLp:
     def reduced_costs(self) -> Floats:
         """By step and column, those outside the LP included."""
         costs = self._offers.cost - (self._standing @ self.duals[: self.first_limit]).reshape(self.x.shape)
-        if self.limit_duals.any():
+        if self.limit_duals.any() and not self._factors.equations:
             by_effect = self.rows.combined(self._factors, self.limit_duals, len(self.x))
             costs -= (self._layout.effects_by_column @ by_effect.T).T
         return costs
@@ -170,11 +185,11 @@ class RestrictedLp:
     def basics(self) -> tuple[Flags, Flags, Indices]:
         """Whether each column is basic, by step; whether each of the own rows is slack; and each limit's state."""
         columns, rows = self.model.basics()
-        is_basic, is_slack = np.zeros(self.x.size + 2, dtype=bool), np.bincount(rows, minlength=len(self.duals)) > 0
+        is_basic, is_slack = np.zeros(self.x.size + 3, dtype=bool), np.bincount(rows, minlength=len(self.duals)) > 0
         is_basic[self._columns[columns]] = True
         is_overloaded = np.bincount(columns, minlength=len(self._columns) + 1)[self._overload_of] > 0
         states = np.where(is_slack[self.first_limit :], IS_SLACK, np.where(is_overloaded, IS_OVERLOADED, BINDS))
-        return is_basic[:-2].reshape(self.x.shape), is_slack[self.balance_count : self.first_cap], states
+        return is_basic[:-3].reshape(self.x.shape), is_slack[self.balance_count : self.first_cap], states
 
     @cached_property
     def _flow_at_rest(self) -> Floats:
@@ -189,6 +204,14 @@ class RestrictedLp:
         wanted = np.repeat(firsts - np.cumsum(counts) + counts, counts) + np.arange(len(row))
         is_kept = np.abs(values := rows.entries(self._factors, self._layout, row, column[wanted])) > NEGLIGIBLE_FACTOR
         return row[is_kept], self._position[step, column][wanted[is_kept]], values[is_kept]
+
+    def _flow_entries(self, rows: LimitRows) -> tuple[Indices, Indices, Floats]:
+        """Likewise, in the columns of the flows. These are the LP's first."""
+        per_step, row = (self.first_limit - self._first_equation) // len(self._rest), np.indices(rows.flows.shape)[0]
+        cells = row.ravel(), (rows.step[:, None] * per_step + rows.flows).ravel()
+        entries = sparse.csr_array((rows.weights.ravel(), cells)).tocoo()  # this adds up a flow that stands twice
+        is_kept = np.abs(entries.data) > NEGLIGIBLE_FACTOR
+        return entries.row[is_kept], entries.col[is_kept], entries.data[is_kept]
 
     def _overload_columns(self, limits: Indices) -> Indices:
         """For each limit, or -1 for one that is hard. Those that the LP lacks are added."""

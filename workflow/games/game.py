@@ -55,6 +55,8 @@ class Game:
     """False if a player that joins may move the objective either way, so that the lattice check does not apply."""
     minimised: str = "objective"
     """The metric that each solve minimises, by which the lattice check goes."""
+    caps: tuple[str, ...] = ()
+    """Metrics that bound a solve wherever they are above 0. Players tighten them, so that solve is not checked."""
     harmful: tuple[str, ...] = ()
     """The players of a monotone game that may move it either way nevertheless, as a new circuit does."""
     parts: tuple[Part, ...] = (Part(),)
@@ -75,6 +77,7 @@ class Game:
             "players": tuple(data["players"]),
             "descriptions": tuple(data["descriptions"]),
             "parts": (Part(),) * data.get("parts", 1),
+            "caps": tuple(data.get("caps", ())),
             "harmful": tuple(data.get("harmful", ())),
             "metrics": {name: Quantity(**quantity) for name, quantity in data["metrics"].items()},
             "decisions": tuple(Quantity(**quantity) for quantity in data["decisions"]),

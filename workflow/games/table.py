@@ -1,6 +1,6 @@
 """What is known of a game so far. It has a cell for each part and coalition, which names the solve that answers it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -89,15 +89,17 @@ class GameTable:
         self.status[better[better == own]] = SOLVED
         return bool(len(better))
 
-    def offenders(self, minimised: Floats | None = None) -> Iterator[tuple[Indices, Indices]]:
+    def offenders(self, by_solve: Mapping[str, Floats] | None = None) -> Iterator[tuple[Indices, Indices]]:
         """The lattice check. It gives blocks of (cell, other cell), where the first has the looser problem and yet
         the higher objective. Coalitions that differ in a player that can harm are not compared. Where the solves
-        minimise another metric, it needs that one's values by solve."""
+        minimise another metric, it needs the metrics by solve."""
         if self.game.minimised == "objective":
             by_cell = self.objective
-        elif minimised is None:
+        elif by_solve is None:
             return
         else:
+            is_capped = np.any([by_solve[name] > 0 for name in self.game.caps], axis=0)
+            minimised = np.where(is_capped, np.nan, by_solve[self.game.minimised])
             by_cell = np.where(np.isnan(self.objective), np.nan, np.append(minimised, np.nan)[self.solve])
         objective, members, can_harm = self.by_part(by_cell), self.coalitions.members, self.game.can_harm
         for smaller, larger in self.coalitions.nested_pairs() if self.game.is_monotone else ():

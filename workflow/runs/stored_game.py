@@ -75,7 +75,7 @@ class StoredGame:
         self.save()
         run.progress.end()
         by_solve = read_solve_columns(run.root, self._log.path)
-        out_of_order = table.offenders(by_solve[table.game.minimised])
+        out_of_order = table.offenders(by_solve)
         offenders = {cell % table.row_count for cells, _ in out_of_order for cell in cells.tolist()}
         results = reduced(table, by_solve)
         if self._groupings and (shares := read_shares(run.root, self._log.path)):

@@ -106,7 +106,8 @@ class AppraisalSolver:
         output_mw, yielding = power_mw[:, :units], block.model.yielding
         co2_t = weight_h @ (np.maximum(output_mw, 0) @ study.supply.co2_t_per_mwh)
         lost_mwh = self.lost_mwh(block, lost).sum() if lost else 0.0
-        unserved_mwh = lost_mwh + weight_h @ (shed_mw * (shed_mw > MIN_SHED_MW)).sum(axis=1)
+        shed_mwh = weight_h @ (shed_mw * (shed_mw > MIN_SHED_MW)).sum(axis=1)
+        unserved_mwh = shed_mwh + lost_mwh
         cost = solved.verified.cost + future.lost_load_price * lost_mwh
         short_mw = hours.min_mw[:, yielding] - output_mw[:, yielding]
         overload_mwh = 0.0 if overload is None else weight_h @ overload.sum(axis=0) * study.grid.base_mva
@@ -115,6 +116,7 @@ class AppraisalSolver:
             "co2": co2_t,
             "spilled": weight_h @ np.maximum(hours.max_mw[:, :units] - output_mw, 0)[:, study.is_renewable].sum(axis=1),
             "unserved": unserved_mwh,
+            "shed": shed_mwh,
             "overload": overload_mwh / future.year.hours_h,
             "shortfall": weight_h @ (short_mw * (short_mw > MIN_SHED_MW)).sum(axis=1),
             "fuel_cost": cost - future.co2_per_t * co2_t - future.lost_load_price * unserved_mwh,

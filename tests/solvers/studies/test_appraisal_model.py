@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from gridworth.solvers.checks.dc_power_flow import dc_power_flow
-from gridworth.solvers.security import dispatch, emergency
+from gridworth.solvers.security import dispatch, emergency, factors
 from gridworth.solvers.security.factors import AfterOutage, OutageFactors
 from gridworth.solvers.studies.appraisal.solver import AppraisalSolver
 from gridworth.solvers.tasks import WorkerCache
@@ -20,9 +20,11 @@ from year_reference import random_appraisal, yearly_figures
 
 @pytest.mark.parametrize("seed", [*range(6), *map(long, range(6, 100))])
 def test_every_coalition_equals_one_lp_in_angles(tmp_path, no_report, monkeypatch, seed):
-    """Most coalitions are proved or solved warm, from an LP that is made to lack most of its columns."""
+    """Most coalitions are proved or solved warm, from an LP that is made to lack most of its columns. Some
+    seeds have the sparse equations of a large grid."""
     for name, value in {"FEW_COLUMNS": 0, "NEAR_COLUMNS": 1, "NEW_COLUMNS": 2, "NEW_LIMITS": 2}.items():
         monkeypatch.setattr(dispatch, name, value)
+    monkeypatch.setattr(factors, "MIN_SPARSE_BUSES", 0 if seed % 7 < 2 else 100)
     study = random_appraisal(tmp_path, seed)
     results, rows = run(study, tmp_path / "out", workers=0), range(16) if seed > 5 else (0, 3, 6, 12, 15)
     expected = np.array([yearly_figures(study, tmp_path, coalition) for coalition in rows])
