@@ -1,6 +1,9 @@
 """Appraisals over a year, and DC redispatch among many congested branches. Needs ../shared.
 
 appraisal.py year                the exact game of rts-year, beside PyPSA, and on one and two workers
+appraisal.py defaults RELEASE    rts-year under the papers' rules and the defaults, beside an install of fd91a02
+appraisal.py germany             the German day's exact game, beside one cold coalition
+appraisal.py california          one cold hour on 8,870 buses
 appraisal.py texas               texas-year
 appraisal.py weather             one weather year beside ten
 appraisal.py redispatch RELEASE  1,888 buses; RELEASE is the Python of an install of version 0.1.0
@@ -20,6 +23,18 @@ from timing import SHARED, against, timed_run
 
 STUDIES = SHARED / "studies/appraisal"
 PYPSA_DAYS = (14, 105, 208, 287)
+PAPERS_RULES = {"security.shedding": "preventive", "security.islanding": "skip", "security.dc_line_outages": False}
+AS_FLAGS = [f"--set={key}={json.dumps(each)}" for key, each in PAPERS_RULES.items()]
+COLD_SOLVE = """
+import json, resource, sys, time
+from gridworth.solvers.studies.appraisal.solver import AppraisalSolver
+from gridworth.solvers.tasks import WorkerCache
+from gridworth.workflow import load_study
+study, began = load_study(sys.argv[1], json.loads(sys.argv[2])), time.process_time()
+outcome = AppraisalSolver(WorkerCache(study)).solve(0, None, int(sys.argv[3]))
+assert outcome.failure is None, outcome.failure
+print(json.dumps([time.process_time() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3]))
+"""
 REDISPATCH = """kind = "redispatch"
 model = "dc"
 network.source = "pglib:case1888_rte"
@@ -54,9 +69,11 @@ def pypsa_day(study, day):
     import pandas as pd
     import pypsa
 
-    from gridworth.solvers.studies.appraisal.hours import hours_of
+    from gridworth.solvers.studies.appraisal.solver import AppraisalSolver
+    from gridworth.solvers.tasks import WorkerCache
 
-    grid, hours, network = study.network, hours_of(study, 0, study.futures[0].year.blocks[day]), pypsa.Network()
+    [(block, _)], units = AppraisalSolver(WorkerCache(study)).blocks(0, None, day), len(study.supply)
+    grid, hours, network = study.network, block.hours, pypsa.Network()
     buses, branches, links = grid.buses.name, grid.branches, grid.dc_lines
     network.set_snapshots(range(24))
     network.snapshot_weightings["objective"] = hours.weight_h[:, 0]
@@ -68,7 +85,7 @@ def pypsa_day(study, day):
     network.add("Link", links.name, bus0=links.from_bus, bus1=links.to_bus, p_nom=links.p_max_mw, p_min_pu=-1)
     network.add("Load", buses, bus=buses, p_set=pd.DataFrame(hours.load_mw, network.snapshots, buses))
     for names, at, most_mw, price in (
-        (study.supply.name, buses[study.supply.bus], hours.available_mw, hours.price[0]),
+        (study.supply.name, buses[study.supply.bus], hours.max_mw[:, :units], hours.price[0, :units]),
         (np.char.add("shed ", buses), buses, hours.load_mw, hours.shed_price[0]),
     ):
         most = pd.DataFrame(most_mw, network.snapshots, names)
@@ -87,7 +104,7 @@ def pypsa_seconds():
 
     logging.disable(logging.WARNING)
     warnings.simplefilter("ignore")
-    study = load_study(STUDIES / "rts-year.toml", {"security.emergency_ratings": False})
+    study = load_study(STUDIES / "rts-year.toml", PAPERS_RULES | {"security.emergency_ratings": False})
     solver, days = AppraisalSolver(WorkerCache(study)), [pypsa_day(study, day) for day in PYPSA_DAYS]
     for day, (_, cost) in zip(PYPSA_DAYS, days, strict=True):
         assert abs(solver.solve(0, None, day).objective / cost - 1) < 1e-6
@@ -108,15 +125,53 @@ def told(name, run):
 def year():
     day_s = pypsa_seconds()
     one, two = (
-        told(f"rts-year on {count}", timed_run(STUDIES / "rts-year.toml", "--workers", count)) for count in "12"
+        told(f"rts-year on {count}", timed_run(STUDIES / "rts-year.toml", "--workers", count, *AS_FLAGS))
+        for count in "12"
     )
     loop_s = day_s * one.summary["parts_done"]
     print(f"PyPSA: {day_s:.1f} s a day, so {loop_s / 86400:.1f} days for all: {against(loop_s / one.cpu_s, 2000)}")
     print(f"Two workers: {against(one.wall_s / two.wall_s, 1.8)}")
 
 
+def at_most(ratio, target):
+    return f"{ratio:.2f} times (at most {target}: {'met' if ratio <= target else 'MISSED'})"
+
+
+def defaults(release):
+    """`release` is the Python of that install."""
+    study, flags = STUDIES / "rts-year.toml", ("--workers", "2")
+    before = told("fd91a02", timed_run(study, *flags, program=Path(release).with_name("gridworth")))
+    papers = told("The papers' rules", timed_run(study, *flags, *AS_FLAGS))
+    assert abs(papers.summary["grand"] / before.summary["grand"] - 1) < 1e-8
+    daily = told("The defaults, in days", timed_run(study, *flags))
+    profiles = f'--set=profiles={{table="{SHARED / "data/rts-gmlc/profiles.csv"}"}}'
+    unbroken = told("The defaults, unbroken", timed_run(study, *flags, profiles))
+    for name, run, target in (("papers' rules", papers, 1), ("days", daily, 2), ("unbroken", unbroken, 4)):
+        print(
+            f"{name}: {at_most(run.cpu_s / before.cpu_s, target)}; Shapley values {[*map(round, run.summary['shapley'])]}"
+        )
+
+
+def cold_solve(study, keys, part=0):
+    """Its CPU seconds and its memory in MB, in a process of its own."""
+    command = [sys.executable, "-P", "-c", COLD_SOLVE, study, json.dumps(keys), str(part)]
+    return json.loads(subprocess.check_output(command))
+
+
+def germany():
+    cold_s, _ = cold_solve(study := SHARED / "studies/portfolios/germany.toml", {})
+    run = told("germany", timed_run(study, "--workers", "2"))
+    print(f"One cold coalition: {cold_s:.1f} s. The game: {at_most(run.cpu_s / cold_s, 8)}")
+    print(f"Memory against 1 GB: {at_most(run.largest_process_mb / 1000, 1)}")
+
+
+def california():
+    seconds, megabytes = cold_solve(SHARED / "studies/scale/california.toml", {"profiles.block_steps": 1}, 17)
+    print(f"The hour from 17:00, with its factors and its lost load: {seconds:.0f} s, {megabytes:.0f} MB")
+
+
 def texas():
-    run = told("texas-year", timed_run(STUDIES / "texas-year.toml", "--workers", "2"))
+    run = told("texas-year", timed_run(STUDIES / "texas-year.toml", "--workers", "2", *AS_FLAGS))
     print(f"  within an hour: {against(3600 / run.wall_s, 1)}")
     print(f"  empty {run.summary['empty']:.0f}, grand {run.summary['grand']:.0f}")
 
@@ -164,4 +219,5 @@ def redispatch(release):
 
 
 if __name__ == "__main__":
-    {"year": year, "texas": texas, "weather": weather, "redispatch": redispatch}[sys.argv[1]](*sys.argv[2:])
+    benchmarks = year, defaults, germany, california, texas, weather, redispatch
+    {each.__name__: each for each in benchmarks}[sys.argv[1]](*sys.argv[2:])

@@ -56,16 +56,16 @@ def timed_process(command, *, one_core=False, may_be_unfinished=False, own_peaks
     return time.perf_counter() - began, peak_bytes / 1e6
 
 
-def timed_run(study, *arguments, one_core=False):
+def timed_run(study, *arguments, one_core=False, program=COMMAND):
     """The whole `gridworth run` command, into a fresh folder."""
     with tempfile.TemporaryDirectory() as out:
-        command, driver_mb, before_s = [COMMAND, "run", str(study), "--out", out, *arguments], [0.0], children_cpu_s()
+        command, driver_mb, before_s = [program, "run", str(study), "--out", out, *arguments], [0.0], children_cpu_s()
         wall_s, peak_mb = timed_process(command, one_core=one_core, own_peaks=driver_mb)
         cpu_s, sizes = (
             children_cpu_s() - before_s,
             [file.stat().st_size for file in Path(out).rglob("*") if file.is_file()],
         )
-        summary = json.loads(subprocess.check_output([COMMAND, "show", out, "--json"]))
+        summary = json.loads(subprocess.check_output([program, "show", out, "--json"]))
         return Timed(wall_s, peak_mb, summary, cpu_s, max(driver_mb), len(sizes), sum(sizes) / 1e6)
 
 

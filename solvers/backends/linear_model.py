@@ -1,5 +1,6 @@
 """A linear program that stays loaded in HiGHS while its bounds, costs and rows change."""
 
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property
@@ -19,6 +20,7 @@ BASIS_STATUSES = np.array(sorted(highspy.HighsBasisStatus.__members__.values(), 
 AT_LOWER, BASIC = int(highspy.HighsBasisStatus.kLower), int(highspy.HighsBasisStatus.kBasic)
 AT_UPPER = int(highspy.HighsBasisStatus.kUpper)
 Status = highspy.HighsModelStatus
+_SCRATCH = threading.local()
 Basis = tuple[Array, Array]
 """The status of each column, and of each row."""
 
@@ -128,6 +130,14 @@ class LinearModel:
     def empty(cls, cost_unit: float) -> "LinearModel":
         """A small one, to be built up from rows and columns."""
         return cls(_empty_form(), cost_unit, is_small=True)
+
+    @classmethod
+    def scratch(cls, cost_unit: float) -> "LinearModel":
+        """An empty one that lasts until this thread asks for the next. That spares setting HiGHS up anew."""
+        model = _SCRATCH.model = getattr(_SCRATCH, "model", None) or cls.empty(cost_unit)
+        model._highs.clearModel()
+        model._cost_unit = cost_unit
+        return model
 
     def restart(self) -> None:
         """Forget the added rows and the basis, so that what follows does not depend on earlier solves."""

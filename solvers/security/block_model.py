@@ -76,6 +76,8 @@ class BlockModel:
         for columns in self.portfolio.columns.values():
             own = np.flatnonzero(columns[0] != ABSENT)
             self.device_of[table.position(columns[0, own])] = own
+        self._optional = np.flatnonzero((self.device_of >= 0) & ~np.isin(self.device_of, system.existing_stores))
+        self._latest: tuple[Hours, Chords | None, Offers] | None = None
         self.link_of = self._link_of()
         steer = np.broadcast_to(controls.steer, (steps, len(grid.branches)))[0]
         self.steered = np.flatnonzero(steer != ABSENT)
@@ -84,7 +86,18 @@ class BlockModel:
         self._offers_of_devices = lru_cache(maxsize=MAX_KEPT_COLUMNS // (program.column_count + 1))(self._device_offers)
 
     def offers(self, hours: Hours, is_built: Flags, chords: Chords | None) -> Offers:
-        offers = self._offers_of_devices(is_built[self.system.devices].tobytes()).copy()
+        if not (self._latest and self._latest[0] is hours and self._latest[1] is chords):
+            self._latest = hours, chords, self._offers_with_all(hours, chords)
+        offers, own = self._latest[2].copy(), self._offers_of_devices(is_built[self.system.devices].tobytes())
+        columns = self._optional
+        offers.lower[:, columns], offers.upper[:, columns] = own.lower[:, columns], own.upper[:, columns]
+        offers.own_lower[:], offers.own_upper[:] = own.own_lower, own.own_upper
+        if len(self.relieved):
+            offers.own_upper[self._relief_rows] = np.maximum(hours.load_mw[:, self.relieved], 0.0) / self._base_mva
+        return offers
+
+    def _offers_with_all(self, hours: Hours, chords: Chords | None) -> Offers:
+        offers = self._offers_of_devices(np.ones(len(self.system.devices), dtype=bool).tobytes()).copy()
         base_mva, load_mw, per_pu = self._base_mva, hours.load_mw[:, self.loaded], hours.weight_h * self._base_mva
         min_mw, max_mw, slope = self.segments.offered(hours.min_mw, hours.max_mw, hours.keeps_curve, chords)
         price, shed_price = hours.price[:, self.segments.owner] + slope, hours.shed_price
@@ -106,8 +119,6 @@ class BlockModel:
                 offers.lower[:, columns], offers.upper[:, columns] = lower_mw / base_mva, upper_mw / base_mva
                 offers.cost[:, columns] = own_price * per_pu
         offers.demand[:] += hours.load_mw / base_mva
-        if len(self.relieved):
-            offers.own_upper[self._relief_rows] = np.maximum(hours.load_mw[:, self.relieved], 0.0) / base_mva
         if hours.overload_price is None or not self.system.outages:
             return offers
         return offers._replace(overload_cost=hours.overload_price * per_pu[:, 0])
@@ -157,7 +168,7 @@ class BlockModel:
         return offered, shortfall
 
     def _place_ramps(self, offered: Indices, shortfall: Indices) -> None:
-        down_mw, up_mw = ramps_mw(self.system)
+        down_mw, up_mw = self.system.ramps_mw
         if len(offered) < 2 or not (is_ramped := np.isfinite(down_mw) | np.isfinite(up_mw)).any():
             return
         bounds = {"lower": -down_mw / self._base_mva, "upper": up_mw / self._base_mva}
@@ -220,13 +231,6 @@ class BlockModel:
         at_first, at_second = injection[self.system.link_ends[:, link], np.arange(len(columns))]
         shape = self.system.link_ends.shape[1], len(self.link_of)
         return sparse.csr_array((np.where(at_second > 0, at_second, -at_first), (link, columns)), shape=shape)
-
-
-def ramps_mw(system: PowerSystem) -> Floats:
-    """Down and up, by offerer."""
-    units, lines, free = system.grid.generators, system.grid.dc_lines, np.full(len(system.grid.renewables), np.inf)
-    sides = (units.ramp_down_mw, free, lines.ramp_down_mw), (units.ramp_up_mw, free, lines.ramp_up_mw)
-    return np.array([np.concatenate(side) for side in sides])
 
 
 def energy_factors(system: PowerSystem) -> Any:

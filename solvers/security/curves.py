@@ -76,6 +76,8 @@ class Segments:
 
     def summed(self, by_column: Floats) -> Floats:
         """By step and offerer."""
+        if len(self.owner) == self._count:
+            return by_column
         total = by_column[:, : self._count].copy()
         np.add.at(total.T, self.owner[self._count :], by_column[:, self._count :].T)
         return total

@@ -199,7 +199,7 @@ class PooledLp:
     ) -> None:
         """The pool holds the limits that the samples needed. Every solve begins at the optimum of the `usual` ones."""
         pool = np.unique(np.concatenate([each.limits for each in samples]), axis=0)
-        self._lp = lp = RestrictedLp(layout, factors, offers, np.clip(0.0, offers.lower, offers.upper))
+        self._lp = lp = RestrictedLp(layout, factors, offers, np.clip(0.0, offers.lower, offers.upper), lasts=True)
         lp.add_columns(offers.lower < offers.upper)
         lp.add_limits(pool, capacities(usual, pool))
         lp.solve()
@@ -215,14 +215,19 @@ class PooledLp:
 
 
 def _new_limits(lp: RestrictedLp, broken: Indices, max_count: int) -> Indices:
+    """Of the broken limits that the LP lacks, the worst in each step."""
     if not len(broken):
         return broken
-    held, counts, new = set(map(tuple, lp.limits.tolist())), [0] * len(lp.x), []
-    for limit in broken.tolist():
-        if counts[limit[0]] < max_count and tuple(limit) not in held:
-            counts[limit[0]] += 1
-            new.append(limit)
-    return np.array(new, dtype=np.int64).reshape(-1, 4)
+    sizes = np.maximum(broken.max(axis=0), lp.limits.max(axis=0, initial=0)) + 2
+    strides = np.append(np.cumprod(sizes[:0:-1])[::-1], 1)
+    held, keys = np.sort((lp.limits + 1) @ strides), (broken + 1) @ strides
+    new = broken[np.searchsorted(held, keys) == np.searchsorted(held, keys, side="right")]
+    if len(new) <= max_count:
+        return new
+    order = np.argsort(new[:, 0], kind="stable")
+    rank = np.empty(len(new), dtype=np.int64)
+    rank[order] = np.arange(len(new)) - np.searchsorted(new[order, 0], new[order, 0])
+    return new[rank < max_count]
 
 
 def _smallest(sizes: Floats, count: int) -> Flags:

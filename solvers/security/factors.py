@@ -30,6 +30,8 @@ WORST_SHARE = 0.3
 OUTAGES_AT_ONCE = 128
 MAX_ROW_BYTES = 400e6
 """Once the PTDF rows that are kept take more, they are worked out anew."""
+MAX_DENSE_FACTORS = 50_000
+"""With no more flows times effects than this, one dense product gives the flows faster than the factorisation."""
 MIN_SPARSE_BUSES = 3000
 """From this size on, the dense rows of PTDF make an LP slower than the grid's own sparse equations do."""
 SINGULAR_VALUE = 1e-9
@@ -133,15 +135,26 @@ class OutageFactors:
         self._outage = np.repeat(np.arange(len(self._term_count)), self._term_count)
         self._lost = np.array([at for each in losses for at in each], dtype=np.int64)
         self._lost_share = np.array([share for each in losses for share in each.values()])
+        has_term = self._term_count[:, None] > np.arange(self._term_count.max())
+        self._lost_by_outage, self._share_by_outage = np.zeros(has_term.shape, dtype=np.int64), np.zeros(has_term.shape)
+        """The same by outage, filled up with shares of 0. The last row is the intact grid."""
+        self._lost_by_outage[has_term], self._share_by_outage[has_term] = self._lost, self._lost_share
+        self._takes_place, self._lone_transfer = np.append(self._term_count[:-1] > 0, True), np.zeros(len(losses) + 1)
         if len(self._lost):
             self._tabulate(losses, network)
         self.equations = self._equations(incidence) if len(self.island) >= MIN_SPARSE_BUSES else None
         width = len(self.island) + len(steered) + link_ends.shape[1]
+        self._dense: Floats | None = None
+        if width * self._ends.shape[1] <= MAX_DENSE_FACTORS:
+            self._unloaded = self.flows(np.zeros((width, 1)))
+            self._dense = self.flows(np.eye(width)) - self._unloaded
         self._ptdf = RowTable(self._ends.shape[1], width, float, self._ptdf_row)
         self._shares = RowTable(len(branches), len(self._lost), np.float32, self._shares_row)
         """The rows of H. They only find broken limits, whose weights are in full precision."""
 
     def flows(self, effects: Floats) -> Floats:
+        if self._dense is not None:
+            return self._dense @ effects + self._unloaded
         first_steer, first_link = len(self.island), len(self.island) + len(self._steered)
         driven = np.zeros(effects.shape[1]) - (self._susceptance * self._shift_rad)[:, None]
         driven[self._steered] += self._susceptance[self._steered, None] * effects[first_steer:first_link]
@@ -173,22 +186,18 @@ class OutageFactors:
         return flags
 
     def remaining(self, branch: Indices, outage: Indices) -> Floats:
-        term, count = self._first_term[outage], self._term_count[outage]
-        share = ((count > 0) | (outage == INTACT)) * 1.0
-        for further in range(count.max(initial=0)):
-            at = np.flatnonzero(count > further)
-            share[at] -= self._lost_share[term[at] + further] * (self._lost[term[at] + further] == branch[at])
-        return share
+        is_lost = self._lost_by_outage[outage] == branch[:, None]
+        return self._takes_place[outage] - (is_lost * self._share_by_outage[outage]).sum(axis=1)
 
     def weights(self, branch: Indices, outage: Indices) -> tuple[Indices, Floats]:
-        count = self._term_count[outage]
-        flows, weights = np.repeat(branch[:, None], 1 + count.max(initial=0), axis=1), np.zeros((len(branch), 1))
-        weights = np.hstack([weights + 1, np.zeros((len(branch), flows.shape[1] - 1))])
-        row, further = np.nonzero(count[:, None] > np.arange(flows.shape[1] - 1))
-        if len(row):
-            (table, slot), term = self.ptdf(branch[row]), self._first_term[outage[row]] + further
-            flows[row, further + 1], (start, end) = self._lost[term], self._ends[:, self._lost[term]]
-            weights[row, further + 1] = (table[slot, start] - table[slot, end]) * self._lone_transfer[term]
+        count, lost, (table, slot) = self._term_count[outage], self._lost_by_outage[outage], self.ptdf(branch)
+        flows, weights = (
+            np.empty((len(branch), 1 + lost.shape[1]), dtype=np.int64),
+            np.ones((len(branch), 1 + lost.shape[1])),
+        )
+        flows[:, 0], flows[:, 1:] = branch, np.where(self._share_by_outage[outage] > 0, lost, branch[:, None])
+        start, end = table[slot[:, None], self._ends[:, lost]]
+        weights[:, 1:] = (start - end) * self._lone_transfer[outage, None] * (self._share_by_outage[outage] > 0)
         for at in np.flatnonzero(count > 1).tolist():
             weights[at, 1 : 1 + count[at]] = weights[at, 1 : 1 + count[at]] @ self._blocks[int(outage[at])]
         return flows, weights
@@ -260,23 +269,27 @@ class OutageFactors:
             near.append((branch, terms[column], np.abs(shares[branch, column])))
         self._near_branch, self._near_term, self._near_share = map(np.concatenate, zip(*near, strict=True))
         self._transfers = sparse.block_diag(list(self._blocks.values()), format="csr")
-        self._lone_transfer = np.where(self._term_count[self._outage] == 1, self._transfers.diagonal(), 1.0)
+        self._lone_transfer[self._outage] = np.where(self._term_count[self._outage] == 1, self._transfers.diagonal(), 1)
 
     def _excesses(self, flow: Floats, limits: FlowLimits, overload: Floats | None, is_overloaded: Flags) -> Excesses:
         own, transfer = flow[: self._branch_count], self._transfers @ flow[self._lost]
         room = np.minimum(limits.upper[1] - own, own - limits.lower[1])
         room = (room if overload is None else room + overload).min(axis=1) + TOLERANCE_PU
         branch, outage = self._suspects(np.abs(transfer).max(axis=1), room, is_overloaded)
+        if not len(branch):
+            return Excesses(branch, branch, branch, branch, np.zeros(0))
         remaining = self.remaining(branch, outage)
-        branch, outage, remaining = branch[is_there := remaining > 0], outage[is_there], remaining[is_there]
         term, count, slot = self._first_term[outage], self._term_count[outage], self._shares.slots(branch)
         after = own[branch] + self._shares.rows[slot, term][:, None] * transfer[term]
         for further in range(1, count.max(initial=0)):
             at = np.flatnonzero(count > further)
             after[at] += self._shares.rows[slot[at], term[at] + further][:, None] * transfer[term[at] + further]
         excess = np.maximum(after - limits.upper[1, branch], limits.lower[1, branch] - after)
-        if overload is not None:
-            excess = excess * remaining[:, None] - overload[branch]
+        if (remaining < 1).any():
+            excess[remaining == 0] = 0.0
+            excess *= remaining[:, None]
+        if overload is not None and overload.any():
+            excess -= overload[branch]
         pair, step = np.divmod(np.flatnonzero(excess > TOLERANCE_PU), flow.shape[1])
         is_above = after[pair, step] > limits.upper[1, branch[pair], step % limits.upper.shape[2]]
         return Excesses(step, branch[pair], outage[pair], np.where(is_above, 1, -1), excess[pair, step])

@@ -25,13 +25,7 @@ class LimitRows(NamedTuple):
     def joined(self, other: "LimitRows") -> "LimitRows":
         if not len(self.step):
             return other
-        count, width = len(self.step), max(self.flows.shape[1], other.flows.shape[1])
-        step = np.concatenate([self.step, other.step])
-        flows, weights = np.empty((len(step), width), dtype=np.int64), np.zeros((len(step), width))
-        for rows, own in ((slice(count), self), (slice(count, None), other)):
-            flows[rows] = own.flows[:, :1]
-            flows[rows, : own.flows.shape[1]], weights[rows, : own.flows.shape[1]] = own.flows, own.weights
-        return LimitRows(step, flows, weights)
+        return LimitRows._make(map(np.concatenate, zip(self, other, strict=True)))
 
     def at(self, flow: Floats) -> Floats:
         """Their values, from the intact flows by flow and step."""
@@ -39,18 +33,25 @@ class LimitRows(NamedTuple):
 
     def entries(self, factors: Factors, layout: Layout, row: Indices, column: Indices) -> Floats:
         (table, slots), (which, size) = factors.ptdf(self.flows), layout.padded_effects
-        first, weights = (slots * table.shape[1])[row], self.weights[row]
-        values = size[0, column] * np.einsum("ij,ij->i", weights, table.ravel()[first + which[0, column, None]])
+        firsts, factors_by_cell = slots.T * table.shape[1], table.ravel()
+
+        def by_effect(rows: Indices, effects: Indices) -> Floats:
+            total = np.zeros(len(rows))
+            for first, weight in zip(firsts, self.weights.T, strict=True):
+                total += weight[rows] * factors_by_cell[first[rows] + effects]
+            return total
+
+        values = size[0][column] * by_effect(row, which[0][column])
         for further in range(1, len(which)):
-            if len(at := np.flatnonzero(size[further, column])):
-                own = table.ravel()[first[at] + which[further, column[at], None]]
-                values[at] += size[further, column[at]] * np.einsum("ij,ij->i", weights[at], own)
+            if len(at := np.flatnonzero(size[further][column])):
+                values[at] += size[further, column[at]] * by_effect(row[at], which[further, column[at]])
         return values
 
     def combined(self, factors: Factors, multipliers: Floats, steps: int) -> Floats:
         """By step and effect, the sum of the rows times their multipliers."""
         used = np.flatnonzero(multipliers)
-        flows, position = np.unique(self.flows[used].ravel(), return_inverse=True)
+        is_used = np.bincount(own := self.flows[used].ravel()) > 0
+        flows, position = np.flatnonzero(is_used), (np.cumsum(is_used) - 1)[own]
         cells = np.repeat(self.step[used], self.flows.shape[1]) * len(flows) + position
         by_flow = np.bincount(cells, (multipliers[used, None] * self.weights[used]).ravel(), steps * len(flows))
         table, slots = factors.ptdf(flows)

@@ -32,10 +32,11 @@ MISS, OVERLOAD, STATE = -1, -2, -3
 
 
 class RestrictedLp:
-    def __init__(self, layout: Layout, factors: Factors, offers: Offers, rest: Floats) -> None:
+    def __init__(self, layout: Layout, factors: Factors, offers: Offers, rest: Floats, *, lasts: bool = False) -> None:
+        """Unless it `lasts`, it is good only until the next one is made."""
         self._layout, self._factors, self._offers, self._rest = layout, factors, offers, rest
         self.cost_unit = usual_cost(offers.cost[0]) / 256
-        self.model = LinearModel.empty(self.cost_unit)
+        self.model = LinearModel.empty(self.cost_unit) if lasts else LinearModel.scratch(self.cost_unit)
         overload_cost = 0.0 if offers.overload_cost is None else offers.overload_cost.max()
         self._penalty = PENALTY_FACTOR * max(np.abs(offers.cost).max(initial=0.0), overload_cost, self.cost_unit)
         islands, by_row, self._standing = layout.standing_rows(factors.island, len(rest))

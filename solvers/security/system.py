@@ -45,6 +45,13 @@ class PowerSystem:
         return cost_parts(offerers_curves(self.grid))
 
     @cached_property
+    def ramps_mw(self) -> Floats:
+        """Down and up, by offerer."""
+        units, lines, free = self.grid.generators, self.grid.dc_lines, np.full(len(self.grid.renewables), np.inf)
+        sides = (units.ramp_down_mw, free, lines.ramp_down_mw), (units.ramp_up_mw, free, lines.ramp_up_mw)
+        return np.array([np.concatenate(side) for side in sides])
+
+    @cached_property
     def devices(self) -> Indices:
         """The projects that have setpoints."""
         return np.flatnonzero([each.terms.ACTS_ON in ("injection", "angle") for each in self.projects])

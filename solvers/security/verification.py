@@ -12,7 +12,7 @@ from ..checks.outage_flows import CheckedFlows
 from ..checks.violation import largest, outside, tolerated
 from ..conditions import FlowLimits
 from ..projects.equations import Effects, Setpoints
-from .block_model import BlockModel, Schedule, energy_factors, ramps_mw
+from .block_model import BlockModel, Schedule, energy_factors
 from .system import Hours, PowerSystem
 from .topology import Topology
 
@@ -128,7 +128,7 @@ def _shedding_excess_mw(model: BlockModel, load_mw: Floats, shed_mw: Floats, set
 
 
 def _excesses_over_time_mw(system: PowerSystem, hours: Hours, schedule: Schedule) -> dict[str, Floats]:
-    grid, found, (down_mw, up_mw) = system.grid, {}, ramps_mw(system)
+    grid, found, (down_mw, up_mw) = system.grid, {}, system.ramps_mw
     if len(own := system.existing_stores):
         found["a store's inflow"] = outside(schedule.setpoints["inflow"][:, own] * grid.base_mva, 0.0, hours.inflow_mw)
         if hours.level_mwh is not None:

@@ -34,7 +34,7 @@ class Survey:
         self._ranged, self.ranges = ranged, np.zeros((2, len(ranged)))
         """Of these metrics, the least and the most that equally cheap dispatches were found to give."""
         self.limits = defaultdict[tuple[int, int], Floats](lambda: np.zeros(3))
-        """By branch and outage: what one more MW would save, its rent, and what it costs."""
+        """By branch and outage: what one more MW would save, its rent, and, without projects, what it costs."""
         self.outages = defaultdict[int, Floats](lambda: np.zeros(2))
         """What it costs, and the energy that is lost."""
         self.shed_mwh = defaultdict[tuple[int, int], float](float)
@@ -51,7 +51,10 @@ class Survey:
             self._add_lost_load(future, block, solved, lost)
         if is_brief:
             return
-        cost = _costs_of_limits(self._solver, block, solved)
+        is_bare = not block.is_built[: len(self._solver.study.options)].any()
+        cost = (
+            _costs_of_limits(self._solver, block, solved) if is_bare else np.zeros(len(solved.secure.dispatch.limits))
+        )
         for (_, branch, outage, _), own in zip(
             solved.secure.dispatch.limits[cost > 0].tolist(), cost[cost > 0], strict=True
         ):
