@@ -147,9 +147,7 @@ def defaults(release):
     profiles = f'--set=profiles={{table="{SHARED / "data/rts-gmlc/profiles.csv"}"}}'
     unbroken = told("The defaults, unbroken", timed_run(study, *flags, profiles))
     for name, run, target in (("papers' rules", papers, 1), ("days", daily, 2), ("unbroken", unbroken, 4)):
-        print(
-            f"{name}: {at_most(run.cpu_s / before.cpu_s, target)}; Shapley values {[*map(round, run.summary['shapley'])]}"
-        )
+        print(f"{name}: {at_most(run.cpu_s / before.cpu_s, target)}", [*map(round, run.summary["shapley"])])
 
 
 def cold_solve(study, keys, part=0):

@@ -12,7 +12,7 @@ from gridworth.workflow import load_study
 
 from support import ROOT, gridworth, write_files_of
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(language):

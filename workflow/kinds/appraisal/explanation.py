@@ -93,7 +93,7 @@ def _weak_points(study: AppraisalStudy, bare: list[tuple[float, Examined]], unit
         cost[branch] += own_cost
         if own_price > 0:
             weak.limits.append((rating_of(grid, branch), _state(study, outage), float(own_price), "MVA"))
-    for outage in sorted({*outages, *by_outage, *(state for _, state in by_state)}):
+    for outage in sorted({*outages, *by_outage}):
         own_cost, lost_mwh = outages[outage]
         name, own = study.outages[outage].name if outage >= 0 else "intact grid", by_outage[outage]
         if outage < 0:
