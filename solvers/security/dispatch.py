@@ -112,8 +112,8 @@ def secure_dispatch(
 ) -> Dispatch:
     """Unless it `prices_overloads`, their penalty is left out of the shadow prices."""
     can_move, distance, has_basis = offers.lower < offers.upper, None, start is not None and bool(start.status.any())
-    if start is None and factors.equations and len(offers.cost) > 1:
-        start, has_basis = _step_by_step(layout, factors, offers, limits, check_clock), True
+    if factors.equations and len(offers.cost) > 1:
+        start, has_basis = _step_by_step(layout, factors, offers, limits, start, check_clock), True
     if start is None:
         status, distance = merit_order(layout, offers)
         is_near = _smallest(np.where(can_move, distance, np.inf), NEAR_COLUMNS)
@@ -171,9 +171,15 @@ def secure_dispatch(
 
 
 def _step_by_step(
-    layout: Layout, factors: Factors, offers: Offers, limits: FlowLimits, check_clock: Callable[[], None]
+    layout: Layout,
+    factors: Factors,
+    offers: Offers,
+    limits: FlowLimits,
+    start: Start | None,
+    check_clock: Callable[[], None],
 ) -> Start:
-    """A start for a large block: each step is solved alone, from the one before, without the rows that link them."""
+    """A better start for a large block. Each step is solved alone, without the rows that link it to others, since an
+    iteration then costs far less. It begins with its part of `start`, or else with the step before."""
     alone, starts = Layout(layout.effects, layout.bus_count), list[Start]()
     for step in range(len(offers.cost)):
         at, overload_cost = slice(step, step + 1), offers.overload_cost
@@ -181,6 +187,9 @@ def _step_by_step(
         own = own._replace(overload_cost=None if overload_cost is None else overload_cost[at])
         own_limits = limits if limits.upper.shape[2] == 1 else FlowLimits(limits.lower[..., at], limits.upper[..., at])
         previous = starts[-1] if starts else None
+        if start is not None:
+            held = start.limits[start.limits[:, 0] == step] * [0, 1, 1, 1, 1]
+            previous = Start(start.status[at], start.is_active[at], held, np.zeros(0, dtype=bool))
         starts.append(
             secure_dispatch(alone, factors, own, own_limits, previous, check_clock, holds_all_columns=True).start
         )

@@ -36,6 +36,8 @@ class WeakPoints:
     loading: dict[str, list[tuple[str, list[int], float]]] = field(default_factory=dict)
     """By the title of a map, each branch's name, ends and loading."""
     coverage: str = ""
+    sums_shedding: bool = False
+    """Whether a bus's shedding is the sum over all states, and not that in its worst."""
 
 
 def rating_of(network: Network, branch: int) -> str:
@@ -124,7 +126,9 @@ def tables(results: Results) -> list[Table]:
         Table(
             "shedding",
             "The buses that shed load, without options",
-            ("bus", f"most shed ({weak.shed_units})", "in"),
+            ("bus", f"shed ({weak.shed_units})", "most of it in")
+            if weak.sums_shedding
+            else ("bus", f"most shed ({weak.shed_units})", "in"),
             weak.shedding,
             terminal_rows=rows,
         ),

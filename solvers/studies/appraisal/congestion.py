@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ....cases.arrays import Floats
+from ....cases.arrays import Floats, Indices
 from ....cases.studies.appraisal.scenarios import Future
 from ...checks.violation import TOLERANCE_PU
 from ...conditions import FlowLimits
@@ -23,6 +23,8 @@ from .solver import AppraisalSolver, BlockStart
 MIN_SHED_MWH = 0.01
 NUDGE = 1e-5
 """To tell equally cheap dispatches apart, a unit of each metric is priced at this share of the usual price."""
+SHARES_OF_THE_WAY = (0.21, 0.79)
+"""The points of Gauss's rule, at which the shadow prices are sampled."""
 
 
 class Survey:
@@ -51,15 +53,11 @@ class Survey:
             self._add_lost_load(future, block, solved, lost)
         if is_brief:
             return
-        is_bare = not block.is_built[: len(self._solver.study.options)].any()
-        cost = (
-            _costs_of_limits(self._solver, block, solved) if is_bare else np.zeros(len(solved.secure.dispatch.limits))
-        )
-        for (_, branch, outage, _), own in zip(
-            solved.secure.dispatch.limits[cost > 0].tolist(), cost[cost > 0], strict=True
-        ):
-            self.limits[branch, outage][2] += own
-            self.outages[outage][0] += own
+        if not block.is_built[: len(self._solver.study.options)].any():
+            limits, cost = _costs_of_limits(self._solver, block, solved)
+            for (branch, outage), own in zip(limits.tolist(), cost, strict=True):
+                self.limits[branch, outage][2] += own
+                self.outages[outage][0] += own
         is_at_limit = (solved.verified.flows.excess_pu > -TOLERANCE_PU) & block.topology.is_closed[:, None]
         self.at_limit_h += is_at_limit @ weight_h
         self.rent += np.bincount(dispatch.limits[:, 1], price * dispatch.capacity, len(self.rent))
@@ -135,17 +133,33 @@ def inspect_step(solver: AppraisalSolver, coalition: int, part: int, row: int | 
     return step_views(block, solved, step, when, before_mw, named, study.outage_weights)
 
 
-def _costs_of_limits(solver: AppraisalSolver, block: Block, solved: Solved) -> Floats:
-    """What the dispatch costs beyond one without any flow limit, shared among its limits. Each counts with its shadow
-    price times the flow that it has turned away."""
-    dispatch = solved.secure.dispatch
+def _costs_of_limits(solver: AppraisalSolver, block: Block, solved: Solved) -> tuple[Indices, Floats]:
+    """Rows of branch and outage, each with its part of what the dispatch costs beyond one without any flow limit.
+
+    A limit counts with its shadow price times the flow that it has turned away. Where overloads remain, the shadow
+    prices hold the penalty. So those are taken that hard limits have on the way from the one dispatch to the other, as
+    in the method of Aumann and Shapley.
+    """
+    dispatch, shape = solved.secure.dispatch, (*block.limits.upper.shape[:2], len(block.hours.weight_h))
     if not (dispatch.shadow_price > 0).any():
-        return np.zeros(len(dispatch.limits))
-    unlimited = np.full(block.limits.upper.shape, np.inf)
+        return np.zeros((0, 2), dtype=np.int64), np.zeros(0)
+    unlimited, priced = np.full(shape, np.inf), [dispatch]
     free = solver.dispatch(replace(block, limits=FlowLimits(-unlimited, unlimited)), BlockStart())
-    turned_away = dispatch.rows.at(free.secure.dispatch.flow - dispatch.flow)
-    weights = np.maximum(dispatch.shadow_price, 0.0) * np.maximum(turned_away, 0.0)
-    return max(solved.verified.cost - free.verified.cost, 0.0) * weights / (weights.sum() or 1.0)
+    moved = free.secure.dispatch.flow - dispatch.flow
+    if dispatch.overload is not None and dispatch.overload.any():
+        step, branch, outage, side = dispatch.limits.T
+        cells, priced, start = ((side > 0) * 1, (outage >= 0) * 1, branch, step), [], solved.secure.start
+        reached = np.maximum(dispatch.rows.at(dispatch.flow), dispatch.capacity) + TOLERANCE_PU
+        for share_left in SHARES_OF_THE_WAY:
+            capacity = np.full((2, *shape), -np.inf)
+            np.maximum.at(capacity, cells, reached + share_left * np.maximum(dispatch.rows.at(moved), 0.0))
+            lower, upper = np.where(np.isinf(capacity), np.inf, capacity)
+            hard = replace(block, hours=replace(block.hours, overload_price=None), limits=FlowLimits(-lower, upper))
+            stage = solver.dispatch(hard, BlockStart(start)).secure
+            priced, start = [*priced, stage.dispatch], stage.start
+    weights = np.concatenate([np.maximum(each.shadow_price, 0) * np.maximum(each.rows.at(moved), 0) for each in priced])
+    cost = max(solved.verified.cost - free.verified.cost, 0.0) * weights / (weights.sum() or 1.0)
+    return np.concatenate([each.limits[:, 1:3] for each in priced])[cost > 0], cost[cost > 0]
 
 
 def _nudged(solver: AppraisalSolver, block: Block, solved: Solved, sign: int) -> Solved:

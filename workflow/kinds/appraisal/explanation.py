@@ -83,7 +83,11 @@ def _weak_points(study: AppraisalStudy, bare: list[tuple[float, Examined]], unit
             limits[branch, outage] += probability * np.array(amounts)
         for outage, *amounts in found["outages"]:
             outages[outage] += probability * np.array(amounts)
-    grid, weak, by_outage = study.grid, WeakPoints("MWh a year"), defaultdict[int, list[tuple[int, float]]](list)
+    grid, weak, by_outage = (
+        study.grid,
+        WeakPoints("MWh a year", sums_shedding=True),
+        defaultdict[int, list[tuple[int, float]]](list),
+    )
     is_existing = np.arange(len(grid.branches)) < len(study.network.branches)
     for (branch, outage), (own_price, rent, own_cost) in sorted(
         limits.items(), key=lambda each: (-each[1][2], -each[1][0])
