@@ -1,5 +1,6 @@
 """A linear program that stays loaded in HiGHS while its bounds, costs and rows change."""
 
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property
@@ -24,6 +25,7 @@ AT_UPPER = int(highspy.HighsBasisStatus.kUpper)
 Status = highspy.HighsModelStatus
 REFUSED = highspy.HighsStatus.kError
 OUT_OF_RANGE = ": a coefficient or a bound is out of range"
+_SCRATCH = threading.local()
 Basis = tuple[Array, Array]
 """The status of each column, and of each row."""
 
@@ -166,6 +168,16 @@ class LinearModel:
     def empty(cls, cost_unit: float) -> "LinearModel":
         """A small one, to be built up from rows and columns."""
         return cls(_empty_form(), cost_unit, is_small=True)
+
+    @classmethod
+    def scratch(cls, cost_unit: float, *, is_large: bool) -> "LinearModel":
+        """An empty one that lasts until this thread asks for the next. That spares setting HiGHS up anew.
+        A large one keeps to the dual simplex, as the primal one may fail there and leave only a cold start."""
+        model = _SCRATCH.model = getattr(_SCRATCH, "model", None) or cls.empty(cost_unit)
+        checked(model._highs.clearModel(), "to clear its model")
+        set_options(model._highs, simplex_strategy=int(is_large))
+        model._cost_unit = cost_unit
+        return model
 
     def restart(self) -> None:
         """Forget the added rows and the basis, so that what follows does not depend on earlier solves."""

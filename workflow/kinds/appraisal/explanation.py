@@ -83,7 +83,11 @@ def _weak_points(study: AppraisalStudy, bare: list[tuple[float, Examined]], unit
             limits[branch, outage] += probability * np.array(amounts)
         for outage, *amounts in found["outages"]:
             outages[outage] += probability * np.array(amounts)
-    grid, weak, by_outage = study.grid, WeakPoints("MWh a year"), defaultdict[int, list[tuple[int, float]]](list)
+    grid, weak, by_outage = (
+        study.grid,
+        WeakPoints("MWh a year", sums_shedding=True),
+        defaultdict[int, list[tuple[int, float]]](list),
+    )
     is_existing = np.arange(len(grid.branches)) < len(study.network.branches)
     for (branch, outage), (own_price, rent, own_cost) in sorted(
         limits.items(), key=lambda each: (-each[1][2], -each[1][0])
@@ -93,7 +97,7 @@ def _weak_points(study: AppraisalStudy, bare: list[tuple[float, Examined]], unit
         cost[branch] += own_cost
         if own_price > 0:
             weak.limits.append((rating_of(grid, branch), _state(study, outage), float(own_price), "MVA"))
-    for outage in sorted({*outages, *by_outage, *(state for _, state in by_state)}):
+    for outage in sorted({*outages, *by_outage}):
         own_cost, lost_mwh = outages[outage]
         name, own = study.outages[outage].name if outage >= 0 else "intact grid", by_outage[outage]
         if outage < 0:
