@@ -82,7 +82,10 @@ class Cells:
 
     @property
     def is_in_hours(self) -> bool:
-        header = self.header.casefold()
+        """By its header. A column of factors that rise and fall is a profile, whatever its name."""
+        header, numbers = self.header.casefold(), self.numbers
+        if numbers is not None and np.nanmax(numbers) <= 1 and np.mean(np.diff(numbers) < 0) > 0.25:
+            return False
         return bool(HOUR_UNIT.search(header)) and not PART_OF_HOUR.search(header) and "/" not in header
 
     @cached_property

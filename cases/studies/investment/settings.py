@@ -44,7 +44,7 @@ class SecuritySettings(GeneratorOutages, TabledContingencies):
     normal_weight: NonNegative | None = Field(
         default=None,
         description="Weight of the intact grid in the cost. Default: the time that the outages leave, "
-        "or 1 if generation has no price in them",
+        "or 1 if generation has no price in them or the study gives their weight",
     )
     normal_state: Literal["per-scenario", "first-scenario"] = Field(
         default="per-scenario", description="An intact state for each scenario, or only for the first"

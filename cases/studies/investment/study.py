@@ -215,8 +215,8 @@ def load_investment(document: dict[str, Any], path: Path) -> InvestmentStudy:
         faults.raise_any()
     settings = _with_defaults(settings, network, projects, outages, str(path), faults)
     if settings.objective == "cost":
-        total = (security.normal_weight or 0.0) + sum(_weight(outage, security) for outage in outages)
-        if outages and security.normal_weight is not None and total > 1 + 1e-9:
+        total = (settings.security.normal_weight or 0.0) + sum(_weight(outage, security) for outage in outages)
+        if outages and security.price_corrective_generation and total > 1 + 1e-9:
             notes.append(
                 f"The weights of the intact grid and {count_of(len(outages), 'outage')} add up to {total:g}, "
                 "not 1: the cost is a weighted sum, not an expectation."
@@ -265,13 +265,14 @@ def _with_defaults(
         prices = prices.model_copy(update={"load_curtailment": default_lost_load_price(network, activation)})
     if security.normal_weight is None:
         is_priced = settings.objective == "cost" and security.price_corrective_generation
-        rest = round(1 - sum(_weight(outage, security) for outage in outages), 12) if is_priced else 1.0
+        is_open = is_priced and "contingency_weight" not in security.model_fields_set
+        rest = round(1 - sum(_weight(outage, security) for outage in outages), 12) if is_open else 1.0
         if rest <= 0:
             faults.add(
                 f"{file}: security.contingency_weight",
                 f"{len(outages):,} outages would together last {1 - rest:g} of the time, which leaves none for the "
-                "intact grid. Lower their weight, or set price_corrective_generation = false to count only what they "
-                "curtail",
+                "intact grid. Set this key and normal_weight, or price_corrective_generation = false to count only "
+                "what the outages curtail",
             )
         security = security.model_copy(update={"normal_weight": rest})
     return settings.model_copy(update={"security": security, "prices": prices})

@@ -111,6 +111,7 @@ def test_a_workbooks_own_times(tmp_path, cell):
         ({"sun": [0.1, 0.2, 0.3, 0.4], "MW": [41000, 39500, 45000, 44000], "note": ["", "meter 2", "", ""]}, 1),
         ({"hour of day": range(24), "notes": [f"read at 6, by {at}" for at in range(24)]}, 1),
         ({"spare": [0.5, 0.7, "", "", ""]}, 1),
+        ({"h": [0.9, 0.4, 0.7, 0.1, 0.05]}, 1),
         ({"case": ["min", "mean", "max"]}, 1),
     ],
 )

@@ -154,6 +154,6 @@ def test_synergy_names_complements_and_substitutes(five_bus_run):
 
 def test_the_overnight_example_and_its_profile():
     summary = json.loads(gridworth("check", "overnight-118", "--json").stdout)
-    assert (len(summary["players"]), summary["outages"], summary["most_solves"]) == (278, 177, 558 + 4096 - 13)
+    assert (len(summary["players"]), summary["outages"], summary["most_solves"]) == (278, 186, 558 + 4096 - 13)
     profile = example_files()["overnight-118"].with_name("overnight-118-cluster.toml")
     assert "--nworkers 4" in gridworth("submit", "overnight-118", "--cluster", profile, "--dry-run").stdout

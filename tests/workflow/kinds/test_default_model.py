@@ -70,7 +70,7 @@ def test_load_is_lost_only_after_an_outage_and_the_penalty_is_in_no_value(towns)
     file, keys = towns([170], [2]), N_1 | {"options": [reinforcement("uprate", "plant", "town 1", 60)]}
     found = solved(file, keys)
     assert found["empty"] == pytest.approx(170 * 10 * YEAR_H + 2 * 70 * PER_LOST_MW)
-    assert found["shapley"] == found["shapley_lost_load_cost"] == pytest.approx([2 * 30 * PER_LOST_MW])
+    assert found["shapley"] + found["shapley_lost_load_cost"] == pytest.approx([2 * 30 * PER_LOST_MW] * 2)
     assert (found["empty_overload"], *found["shapley_overload"]) == pytest.approx((2 * 70, 2 * 30))
     assert found["empty_fuel_cost"] == pytest.approx(170 * 10 * YEAR_H)
     assert solved(file, keys | {"prices.overload": 1e6}, "dear")["empty"] == pytest.approx(found["empty"])

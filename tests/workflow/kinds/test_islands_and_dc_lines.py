@@ -250,7 +250,11 @@ def test_the_default_prices_and_weights_make_an_expected_cost(tmp_path):
         tmp_path, {"plant": 0, "town": 50}, STATION | {"cost_per_mwh": [15_000]}, branches=lines(("plant", "town"))
     )
     assert_objectives(played(path, objective="cost"), [0.999 * 50 * 15_000 + 0.001 * 50 * 100_000])
-    assert "leaves none for the intact grid" in faults_of(path, {"objective": "cost", "security.contingency_weight": 1})
+    own = load_study(path, {"objective": "cost", "security.contingency_weight": 0.5})
+    assert own.settings.security.normal_weight == 1 and "add up to 1.5" in " ".join(own.notes)
+    write_tables(tmp_path, outages={"name": ["storm"], "branch": [1], "weight": [1]})
+    keys = {"objective": "cost", "security.outage_table": "outages.csv"}
+    assert "leaves none for the intact grid" in faults_of(path, keys)
 
 
 def test_factors_in_per_cent_and_unused_probabilities_are_refused():

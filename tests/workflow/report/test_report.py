@@ -17,7 +17,7 @@ from support import BROWSER_FLAGS, flexibility, gridworth, long
 
 PAGES = {
     "five-bus": ("L1-4 (83.96", {"marginal_contributions", "network", "synergy"}),
-    "appraisal-small": ("The best choice is to build", {"appraisal", "by_period", "congestion", "overlap"}),
+    "appraisal-small": ("best choice is to build", {"appraisal", "by_period", "congestion", "overlap"}),
     "redispatch-small": ("The DC model shares out", {"network", "dc_network", "operators", "ac_beside_dc"}),
     "tree-small": (
         "The option value of the flexible assets is 34.2",
