@@ -18,8 +18,8 @@ from timing import SHARED, against, median_run, pin_to_one_core
 import numpy as np
 from pypower.api import ppoption, runopf
 
-from gridworth.cases.readers.collections import collection_file
-from gridworth.cases.readers.matlab_script import read_case_script
+from gridworth.cases.readers.matlab import read_case_script
+from gridworth.cases.readers.matpower import collection_file
 from gridworth.solvers.backends.engine import Engine
 from gridworth.solvers.operation.opf import OptimalPowerFlow
 from gridworth.solvers.studies.redispatch.congestion import find_congestion

@@ -1,5 +1,9 @@
-"""Names for the array types that the package passes around."""
+"""Names for the array types that the package passes around.
 
+Digests of input data, by which a resumed run knows that its inputs are unchanged.
+"""
+
+import hashlib
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,3 +15,7 @@ Indices: TypeAlias = NDArray[np.int64]
 Flags: TypeAlias = NDArray[np.bool_]
 Texts: TypeAlias = NDArray[np.str_]
 Array: TypeAlias = NDArray[Any]
+
+
+def digest(data: object) -> str:
+    return "sha256:" + hashlib.sha256(repr(data).encode()).hexdigest()

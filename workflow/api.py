@@ -6,7 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..cases.digests import digest
+from ..cases.arrays import digest
 from ..cases.errors import InputError, nearest
 from ..cases.studies.study import Study
 from .kinds import kind_named, kind_of

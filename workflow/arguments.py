@@ -32,7 +32,7 @@ JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object.
 
 def study_and_profile(study: str, assignments: list[str] | None, cluster: str | None) -> "tuple[Study, Profile | None]":
     """The study and the profile, or the faults of both."""
-    from ..cases.readers.toml_file import parse_assignments
+    from ..cases.readers.study_file import parse_assignments
     from .api import load_study
 
     faults, profile = Faults(), None
@@ -48,7 +48,7 @@ def study_and_profile(study: str, assignments: list[str] | None, cluster: str | 
 
 
 def sweep_of(study: "Study", words: list[str] | None) -> "Sweep | None":
-    from ..cases.readers.toml_file import parse_sweeps
+    from ..cases.readers.study_file import parse_sweeps
     from .loading import load_sweep
 
     return load_sweep(study, parse_sweeps(words or ()))

@@ -12,13 +12,12 @@ from ..cases.examples import example_files
 from ..cases.network import unmodelled
 from ..cases.network.edits import prepare_network
 from ..cases.network.elements import Network
-from ..cases.network.purpose import Purpose
 from ..cases.network.settings import NetworkSettings
 from ..cases.network.topology import topology
+from ..cases.network.unmodelled import Purpose
 from ..cases.readers import read_network
 from ..cases.readers.price_table import with_prices
-from ..cases.readers.toml_file import apply_overrides
-from ..cases.readers.validation import validate
+from ..cases.readers.study_file import apply_overrides, validate
 from ..cases.sections import Section
 from .api import load_study
 from .kinds import kind_named

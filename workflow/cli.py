@@ -204,7 +204,7 @@ def show(
 ) -> None:
     """Print a study's results, its progress while it runs, or the grid of one coalition."""
     if coalition is not None:
-        from ..cases.readers.toml_file import parse_assignments
+        from ..cases.readers.study_file import parse_assignments
         from .coalition import inspect_coalition
         from .report.matpower_case import write_case
         from .report.states import states_json, states_text
@@ -250,7 +250,7 @@ def check(
     as_json: JsonOption = False,
 ) -> None:
     """Validate a study or a network without solving, and summarise it."""
-    from ..cases.readers.toml_file import parse_assignments
+    from ..cases.readers.study_file import parse_assignments
     from .check import check_file, summary_text
 
     summary = check_file(file, parse_assignments(assignments or ()))

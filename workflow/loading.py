@@ -11,9 +11,8 @@ from typing import TYPE_CHECKING, Any
 from ..cases.errors import InputError, nearest
 from ..cases.examples import example_files
 from ..cases.network.unmodelled import refuse_unless_ignored
-from ..cases.readers.in_memory import with_networks_saved
-from ..cases.readers.toml_file import apply_overrides, read_toml
-from ..cases.readers.validation import copied
+from ..cases.readers.foreign import with_networks_saved
+from ..cases.readers.study_file import apply_overrides, copied, read_toml
 from ..cases.studies.study import Origin, Study
 from .kinds import KINDS, kind_named
 

@@ -1,18 +1,78 @@
-"""The grid model that every study kind shares: frozen tables in MW, MVAr and per-unit impedance."""
+"""The grid model that every study kind shares: frozen tables in MW, MVAr and per-unit impedance.
+
+A generator's capability curve: the reactive power that it can give at each active power.
+
+The time steps that a network file brings with it.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any, Self
+from itertools import pairwise
+from typing import Any, Literal, Self
 
 import numpy as np
 
 from ..arrays import Array, Flags, Floats, Indices, Texts
 from ..errors import nearest
-from .capability import CapabilityCurve
 from .costs import CostCurve
-from .snapshots import Snapshots
 from .unmodelled import Unmodelled
+
+
+@dataclass(frozen=True)
+class CapabilityCurve:
+    points: tuple[tuple[float, float, float], ...] = ()
+    """(MW, least MVAr, most MVAr), in order of rising MW. The outer segments go on beyond them."""
+
+    @property
+    def limits(self) -> list[tuple[float, float, float]]:
+        """(a, b, c) for each limit a P + b Q <= c. A curve that is not convex is held to its convex hull."""
+        found = []
+        for column, sign in ((1, -1.0), (2, 1.0)):
+            hull: list[tuple[float, float]] = []
+            for p_mw, height in ((point[0], sign * point[column]) for point in self.points):
+                while len(hull) > 1 and _slope(*hull[-2:]) <= _slope(hull[-1], (p_mw, height)):
+                    hull.pop()
+                hull.append((p_mw, height))
+            slopes = ((_slope(start, end), start) for start, end in pairwise(hull))
+            found += [(-slope, sign, height - slope * p_mw) for slope, (p_mw, height) in slopes]
+        return found
+
+
+def _slope(start: tuple[float, float], end: tuple[float, float]) -> float:
+    return (end[1] - start[1]) / (end[0] - start[0])
+
+
+Varying = Literal[
+    "load",
+    "available",
+    "inflow",
+    "rating",
+    "load_mvar",
+    "min_mw",
+    "added_price",
+    "link_min_mw",
+    "link_max_mw",
+    "link_price",
+    "min_level_mwh",
+    "max_level_mwh",
+]
+"""The first four are factors on an element's own value, and the prices are added to its own. A store's level at
+the end of a step lies between 0 and its energy, unless it has these series."""
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshots:
+    labels: tuple[str, ...]
+    weight_h: Floats
+    """How many hours each counts in the cost."""
+    step_h: Floats
+    """How long each lasts for a store."""
+    series: dict[Varying, dict[str, Floats]]
+    """By quantity, and then by the element's name."""
+    energy_h: Floats | None = None
+    """How many hours each counts in the network's energy limits, if it has any."""
+
 
 REQUIRED = object()
 """In place of a default, for a column that must be given."""

@@ -10,8 +10,8 @@ from ..arrays import Flags, Texts
 from ..errors import count_of, some_of
 from .checks import BUS_COLUMNS, ELEMENT_NOUNS, supplied_buses
 from .elements import Branches, Network
-from .purpose import Purpose
 from .topology import islands_with
+from .unmodelled import Purpose
 
 SUMMED_AT_A_BUS = ("load_mw", "load_mvar", "shunt_mw", "shunt_mvar", "injection_mvar")
 RISING_TYPES = ("pq", "pv", "reference")

@@ -14,8 +14,7 @@ from ..errors import Faults, InputError
 from ..network.edits import UNREACHED_FACTOR
 from ..network.elements import Network, Table, column
 from ..readers import existing_path
-from ..readers.collections import collection_file
-from ..readers.matpower import MATPOWER_SUFFIXES, bus_labels, read_fields
+from ..readers.matpower import MATPOWER_SUFFIXES, bus_labels, collection_file, read_fields
 from ..readers.sheets import read_table_file
 from ..readers.tables import Column, declared_columns, read_columns
 from ..readers.text import read_text

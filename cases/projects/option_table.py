@@ -10,8 +10,8 @@ from ..errors import Faults, nearest
 from ..network.elements import Network
 from ..readers import existing_path
 from ..readers.sheets import plain_name, read_table_file
+from ..readers.study_file import validate
 from ..readers.tables import Column, read_columns
-from ..readers.validation import validate
 from .options import OptionEntry
 
 Entry = TypeVar("Entry", bound=OptionEntry)

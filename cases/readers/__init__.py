@@ -6,13 +6,12 @@ from pathlib import Path
 
 from ..errors import InputError, nearest
 from ..network.elements import Network
-from ..network.purpose import Purpose
-from .collections import collection_file
+from ..network.unmodelled import Purpose
 from .from_pandapower import read_pandapower
 from .from_powsybl import read_powsybl
 from .from_pypsa import is_pypsa, read_pypsa
 from .isctep import is_isctep, read_isctep
-from .matpower import MATPOWER_SUFFIXES, read_matpower
+from .matpower import MATPOWER_SUFFIXES, collection_file, read_matpower
 from .native import read_native
 from .opentepes import is_opentepes, read_opentepes
 from .powsybl_files import is_powsybl

@@ -10,15 +10,12 @@ import numpy as np
 
 from ..arrays import Flags, Floats, Indices, Texts
 from ..errors import InputError, count_of, some_of
-from ..network.capability import CapabilityCurve
 from ..network.costs import CostCurve
-from ..network.elements import Branches, Buses, DcLines, Generators, Network, Renewables
-from ..network.purpose import Purpose
+from ..network.elements import Branches, Buses, CapabilityCurve, DcLines, Generators, Network, Renewables
 from ..network.service import unsupplied_buses
 from ..network.topology import islands_with
-from ..network.unmodelled import Unmodelled
-from .attributes import Rule, review
-from .foreign import coordinates, library, numbers
+from ..network.unmodelled import Purpose, Unmodelled
+from .foreign import Rule, coordinates, library, numbers, review
 from .text import read_text
 
 POWER_ELECTRONICS = (

@@ -12,8 +12,7 @@ from ..arrays import Floats
 from ..errors import InputError, some_of
 from ..network.costs import CostCurve
 from ..network.elements import Branches, Buses, Generators, Network
-from ..network.purpose import Purpose
-from ..network.unmodelled import Unmodelled
+from ..network.unmodelled import Purpose, Unmodelled
 from .sheets import Sheet, read_csv
 from .tables import Column, read_columns
 

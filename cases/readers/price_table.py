@@ -8,7 +8,7 @@ import numpy as np
 from ..errors import Faults, nearest, some_of
 from ..network.costs import CostCurve
 from ..network.elements import Network
-from ..network.purpose import Purpose
+from ..network.unmodelled import Purpose
 from . import existing_path
 from .sheets import read_table_file
 from .tables import Column, read_columns

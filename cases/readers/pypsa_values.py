@@ -9,10 +9,8 @@ import numpy as np
 
 from ..arrays import Flags, Floats
 from ..errors import Faults, some_of
-from ..network.purpose import Purpose
-from ..network.unmodelled import Unmodelled
-from .attributes import Rule, review
-from .foreign import numbers
+from ..network.unmodelled import Purpose, Unmodelled
+from .foreign import Rule, numbers, review
 
 COMMITMENT_COSTS = ("start_up_cost", "shut_down_cost", "stand_by_cost")
 COMMITMENT_TIMES = ("min_up_time", "min_down_time", "ramp_limit_start_up", "ramp_limit_shut_down")

@@ -1,18 +1,174 @@
-"""CSV files and workbook sheets as grids of cells."""
+"""CSV files and workbook sheets as grids of cells.
+
+Refusing a workbook that is small as a file, and huge once read. Its reader would fill the whole rectangle.
+
+The cells of a workbook whose value is unknown: errors, and formulas that were never computed. The library that reads
+workbooks gives both as empty, and an empty cell would take a default.
+"""
 
 import csv
 import io
 import re
-from collections.abc import Callable, Sequence
+import warnings
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from datetime import time
 from functools import partial
 from pathlib import Path
+from xml.etree import ElementTree
+from xml.parsers import expat
 
-from ..errors import InputError, nearest, some_of
-from ..limits import MAX_TABLE_CELLS
+from ..errors import MAX_FILE_BYTES, MAX_TABLE_CELLS, InputError, nearest, some_of
 from .text import read_bytes, read_text
-from .workbook_cells import unknown_cells
-from .workbook_size import check_workbook_size
+
+
+def check_unpacked_size(archive: zipfile.ZipFile, path: Path, other_bytes: int = 0) -> int:
+    if (size := other_bytes + sum(member.file_size for member in archive.infolist())) > MAX_FILE_BYTES:
+        raise InputError(
+            f"{path}: unpacked it has {size / 1e6:,.0f} MB, and the limit is {MAX_FILE_BYTES / 1e6:,.0f} MB"
+        )
+    return size
+
+
+def check_workbook_size(data: bytes, path: Path) -> None:
+    if not zipfile.is_zipfile(io.BytesIO(data)):
+        return
+    try:
+        archive = zipfile.ZipFile(io.BytesIO(data))
+        check_unpacked_size(archive, path)
+        sheets = [name for name in archive.namelist() if name == "content.xml" or name.startswith("xl/worksheets/")]
+        sheets = [name for name in sheets if name.endswith(".xml")]
+        extents = [(_ods_extent if name == "content.xml" else _xlsx_extent)(archive.read(name)) for name in sheets]
+    except (zipfile.BadZipFile, zlib.error, RuntimeError, EOFError, ValueError, expat.ExpatError) as error:
+        raise InputError(f"{path}: cannot be opened as a workbook: {error}") from None
+    for rows, columns in extents:
+        if rows * columns > MAX_TABLE_CELLS:
+            raise InputError(
+                f"{path}: a sheet's filled cells span {rows:,} rows and {columns:,} columns, and the limit is "
+                f"{MAX_TABLE_CELLS:,} cells; delete stray cells far from the table, or split it"
+            )
+
+
+def _scan(xml: bytes, on_element: Callable[[str, dict[str, str]], None]) -> None:
+    """Meet each element's start, without building a tree."""
+    parser = expat.ParserCreate()
+    parser.StartElementHandler = on_element
+    parser.Parse(xml, True)
+
+
+def _xlsx_extent(xml: bytes) -> tuple[int, int]:
+    address, rows, columns = "", set[str](), set[str]()
+
+    def on_element(name: str, attributes: dict[str, str]) -> None:
+        nonlocal address
+        if (name := name.rpartition(":")[2]) == "c":
+            address = attributes.get("r", "")
+        elif name in ("v", "f", "is") and address:
+            columns.add(letters := address.rstrip("0123456789"))
+            rows.add(address[len(letters) :])
+
+    _scan(xml, on_element)
+    numbers = (sum((ord(each) - ord("A") + 1) * 26**at for at, each in enumerate(name[:-9:-1])) for name in columns)
+    return max(map(int, rows), default=0), max(numbers, default=0)
+
+
+def _ods_extent(xml: bytes) -> tuple[int, int]:
+    """Of its largest sheet."""
+    largest, row, column, last_column = (0, 0), 0, 0, 0
+
+    def on_element(name: str, attributes: dict[str, str]) -> None:
+        nonlocal largest, row, column, last_column
+        if name == "table:table":
+            row = last_column = 0
+        elif name == "table:table-row":
+            row, column = row + int(attributes.get("table:number-rows-repeated", 1)), 0
+        elif name in ("table:table-cell", "table:covered-table-cell"):
+            column += int(attributes.get("table:number-columns-repeated", 1))
+            if "office:value-type" in attributes:
+                last_column = max(last_column, column)
+                largest = max(largest, (row, last_column), key=lambda extent: extent[0] * extent[1])
+
+    _scan(xml, on_element)
+    return largest
+
+
+UNCOMPUTED = "#uncomputed"
+Cells = dict[tuple[int, int], str]
+"""By row, from 1, and column, from 0."""
+XLSX_HINTS = (b"<f", b":f>", b":f ", b'"e"', b"'e'")
+"""A sheet with none of these has no formula and no error, and is spared a second, slower reading."""
+
+
+def cell_name(column: int, row: int) -> str:
+    """As a spreadsheet shows it: D3."""
+    return (cell_name(column // 26 - 1, 0) if column >= 26 else "") + chr(ord("A") + column % 26) + str(row or "")
+
+
+def unknown_cells(data: bytes, sheet: str) -> Cells:
+    """Of an .xlsx or .ods file whose size has been checked."""
+    if not zipfile.is_zipfile(io.BytesIO(data)):
+        return {}
+    archive = zipfile.ZipFile(io.BytesIO(data))
+    try:
+        if "content.xml" in archive.namelist():
+            return dict(_of_ods(archive.read("content.xml"), sheet))
+        with warnings.catch_warnings(action="ignore"):  # of styles and extensions that openpyxl drops
+            return dict(_of_xlsx(data, archive, sheet))
+    except (LookupError, TypeError, OSError, ElementTree.ParseError) as error:
+        raise ValueError(f"its parts are not those of a workbook: {error}") from None
+
+
+def _plain(element: ElementTree.Element) -> dict[str, str]:
+    """Its attributes without their namespaces. Of two with one name, the later one holds."""
+    return {name.rpartition("}")[2]: value for name, value in element.attrib.items()}
+
+
+def _of_xlsx(data: bytes, archive: zipfile.ZipFile, sheet: str) -> Iterator[tuple[tuple[int, int], str]]:
+    parts = (archive.read(name) for name in archive.namelist() if name.startswith("xl/worksheets/"))
+    if not any(hint in part for part in parts for hint in XLSX_HINTS):
+        return
+    from openpyxl import load_workbook
+
+    # A program that computes nothing stores 0 for each formula, and asks for a calculation on loading. openpyxl
+    # reports that request for every workbook that does not deny it.
+    settings = map(_plain, ElementTree.fromstring(archive.read("xl/workbook.xml")).iterfind("{*}calcPr"))
+    awaits_calculation = any(each.get("fullCalcOnLoad") in ("1", "true") for each in settings)
+    written, stored = (load_workbook(io.BytesIO(data), read_only=True, data_only=each)[sheet] for each in (False, True))
+    for view in (written, stored):
+        view.reset_dimensions()
+    for cells, results in zip(written.rows, stored.rows, strict=True):
+        for cell, result in zip(cells, results, strict=True):
+            if result.data_type == "e":
+                yield (cell.row, cell.column - 1), result.value if str(result.value).startswith("#") else "#N/A"
+            elif cell.data_type == "f":
+                is_missing = result.value is None and result.data_type not in ("str", "s", "inlineStr")
+                if is_missing or (awaits_calculation and _is_placeholder(result.value)):
+                    yield (cell.row, cell.column - 1), UNCOMPUTED
+
+
+def _is_placeholder(value: object) -> bool:
+    """Nothing or 0, which a cell in the format of a date shows as midnight."""
+    return not value or value == time(0)
+
+
+def _of_ods(xml: bytes, sheet: str) -> Iterator[tuple[tuple[int, int], str]]:
+    if b":formula=" not in xml:
+        return
+    for table in ElementTree.fromstring(xml).iterfind(".//{*}table"):
+        row = 1
+        for cells in table.iterfind(".//{*}table-row") if _plain(table).get("name") == sheet else ():
+            column = 0
+            for cell in cells:
+                own, text = _plain(cell), "".join(cell.itertext()).strip()
+                if "formula" in own and (own.get("value-type") == "error" or text.startswith(("#", "Err:"))):
+                    yield (row, column), text or "#N/A"
+                elif "formula" in own and "value-type" not in own and not len(cell):
+                    yield (row, column), UNCOMPUTED
+                column += int(own.get("number-columns-repeated", 1))
+            row += int(_plain(cells).get("number-rows-repeated", 1))
+
 
 WORKBOOK_SUFFIXES = (".ods", ".xlsx", ".xlsm", ".xls")
 DELIMITERS = ",;\t|"

@@ -3,8 +3,7 @@
 import math
 from pathlib import Path
 
-from ..errors import InputError
-from ..limits import MAX_FILE_BYTES
+from ..errors import MAX_FILE_BYTES, InputError
 
 ENCODINGS = ("utf_32", "utf_16", "utf_8", "cp1252")
 """A file is read in the first of these that fits it. The first two need their byte order mark. A table has too few

@@ -4,7 +4,7 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from ..limits import MAX_BUDGET, MAX_EXACT_PLAYERS, MAX_PLAYERS, MAX_SAMPLED_MEMBERSHIPS
+from ..errors import MAX_BUDGET, MAX_EXACT_PLAYERS, MAX_PLAYERS, MAX_SAMPLED_MEMBERSHIPS
 from ..sections import Positive, Section
 
 MIN_BUDGET_PER_PLAYER = 8

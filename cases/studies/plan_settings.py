@@ -5,7 +5,7 @@ from typing import Any
 
 from pydantic import Field
 
-from ..network.purpose import Purpose
+from ..network.unmodelled import Purpose
 from ..sections import Name, Names, Positive
 from ..time.profiles import ProfileSettings
 from .game_settings import GameSettings

@@ -7,16 +7,16 @@ from typing import Annotated, Any, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from ..digests import digest
+from ..arrays import digest
 from ..errors import Faults, InputError, nearest, some_of
 from ..network.checks import check_dc_model, check_has_costs
+from ..network.edits import without_energy_limits, without_ramps
 from ..network.elements import Network
-from ..network.ignoring import without_energy_limits, without_ramps
 from ..network.lost_load_price import default_lost_load_price
 from ..network.outages import Outage
-from ..network.purpose import Purpose
 from ..network.settings import TabledContingencies
 from ..network.topology import topology
+from ..network.unmodelled import Purpose
 from ..readers import existing_path
 from ..readers.sheets import read_table_file
 from ..readers.tables import Column, read_columns

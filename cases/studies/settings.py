@@ -4,8 +4,8 @@ from typing import Any, ClassVar
 
 from pydantic import Field
 
-from ..network.purpose import Purpose
 from ..network.settings import NetworkSettings
+from ..network.unmodelled import Purpose
 from ..sections import Name, Positive, Section
 from .game_settings import GameSettings
 

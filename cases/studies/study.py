@@ -5,14 +5,14 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
-from ..digests import digest
+from ..arrays import digest
 from ..errors import Faults
 from ..network.edits import prepare_network
 from ..network.elements import Network, Table
 from ..network.settings import NetworkSettings
 from ..readers import read_network
 from ..readers.price_table import with_prices
-from ..readers.validation import validate
+from ..readers.study_file import validate
 from ..time.axis import TimeAxis
 from .settings import StudySettings
 

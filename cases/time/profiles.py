@@ -7,10 +7,8 @@ from pathlib import Path
 import numpy as np
 from pydantic import Field
 
-from ..arrays import Floats, Texts
-from ..digests import digest
-from ..errors import Faults, InputError, count_of, some_of
-from ..limits import LARGEST_LIKELY_FACTOR
+from ..arrays import Floats, Texts, digest
+from ..errors import LARGEST_LIKELY_FACTOR, Faults, InputError, count_of, some_of
 from ..network.elements import Network
 from ..readers import existing_path
 from ..readers.sheets import Sheet, plain_name, read_table_file

@@ -13,9 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Floats
-from ..readers.numbers import GROUPED, ungrouped
 from ..readers.sheets import plain_name
-from ..readers.tables import REMARK_HEADERS
+from ..readers.tables import GROUPED, REMARK_HEADERS, ungrouped
 
 CLOCK = re.compile(
     r"(?<![\d:+])(?P<hour>\d\d?)(?P<rest>(:\d\d){1,2}([.,]\d+)?( ?[AP]M\b)?| ?[AP]M\b)"

@@ -8,12 +8,10 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Array, Floats, Indices, Texts
-from ..digests import digest
+from ..arrays import Array, Floats, Indices, Texts, digest
 from ..errors import Faults, InputError
 from ..network.costs import CostCurve
-from ..network.elements import DcLines, Generators, Network
-from ..network.snapshots import Varying
+from ..network.elements import DcLines, Generators, Network, Varying
 from .axis import Block, check_blocks
 from .profiles import HOURS_A_YEAR, Profiles, ProfileSettings, read_profiles
 from .supply import System, or_else

@@ -1,4 +1,7 @@
-"""Solving a program until the answer is verified: the choice of solver, and the retries from other starts."""
+"""Solving a program until the answer is verified: the choice of solver, and the retries from other starts.
+
+The starts from which a solved nonlinear problem is tried again, in search of a better local optimum.
+"""
 
 import time
 from collections import OrderedDict
@@ -6,9 +9,11 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
+from ...cases.arrays import Floats
 from ...cases.studies.settings import SolveSettings
 from ..checks.violation import Violation, largest, outside
 from ..modelling.assembly import evaluate
@@ -16,7 +21,34 @@ from ..modelling.program import Bounds, Point, Program, Solution
 from ..outcome import Outcome, SolveError, out_of_time
 from .highs import HighsProgram
 from .ipopt import IpoptProgram
-from .other_starts import OtherStart
+
+MAX_BUSES_FOR_WIDE_STARTS = 200
+"""On larger grids, Ipopt seldom converges from far off a flat start, and a monotone barrier is several times slower."""
+
+
+class OtherStart(NamedTuple):
+    strategy: str
+    """One of Ipopt's."""
+    flat: bool
+    """The middle of all bounds, rather than the case's own operating point."""
+    span_pu: float = 0.0
+    """Each variable is moved at random within its bounds, which count as at most this far apart."""
+
+    def values(self, program: Program) -> Floats:
+        values, bounds = program.cold_start(flat=self.flat), program.bounds()
+        span = np.minimum(np.nan_to_num(bounds.upper - bounds.lower, posinf=0.0), self.span_pu)
+        return values + span * np.random.default_rng(0).uniform(-0.4, 0.4, len(values))
+
+
+def other_starts(bus_count: int) -> tuple[OtherStart, ...]:
+    if bus_count > MAX_BUSES_FOR_WIDE_STARTS:
+        return OtherStart("adaptive", flat=False), OtherStart("adaptive", flat=True, span_pu=0.1)
+    return (
+        OtherStart("monotone-brief", flat=False),
+        OtherStart("monotone-brief", flat=True),
+        OtherStart("monotone-brief", flat=True, span_pu=10.0),
+    )
+
 
 MAX_COMPILED_COLUMNS = 400_000
 """The compiled programs that a worker keeps may have this many columns together."""

@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from ...cases.arrays import Floats, Indices
-from ..modelling.linear_form import LinearForm
+from ..modelling.assembly import LinearForm
 from ..modelling.program import Bounds
 from .grid import Grid
 

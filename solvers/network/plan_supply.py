@@ -9,8 +9,8 @@ from ...cases.arrays import Flags, Floats, Indices
 from ...cases.network.elements import Network
 from ...cases.time.offers import Offers
 from ..modelling import costs, links
+from ..modelling.links import place_sums
 from ..modelling.program import ABSENT, Program
-from ..modelling.sums import place_sums
 from . import devices
 
 

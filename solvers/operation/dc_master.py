@@ -8,7 +8,7 @@ from scipy import sparse
 from ...cases.arrays import Array, Flags, Floats, Indices
 from ...cases.studies.investment.study import InvestmentStudy
 from ..backends.engine import Engine
-from ..backends.linear_model import AT_LOWER, BASIC, Basis, LinearSolution
+from ..backends.highs import AT_LOWER, BASIC, Basis, LinearSolution
 from ..checks.violation import tolerated
 from ..modelling.warm_start import layout
 from .dc_program import Block, DcModels, DcProgram, worst_limits

@@ -15,8 +15,8 @@ from scipy import sparse
 from ...cases.arrays import Flags, Floats, Indices
 from ...cases.studies.investment.study import InvestmentStudy
 from ..backends.engine import Engine
-from ..backends.linear_model import LinearModel, LinearSolution, usual_cost
-from ..modelling.linear_form import LinearForm, linear_form
+from ..backends.highs import LinearModel, LinearSolution, usual_cost
+from ..modelling.assembly import LinearForm, linear_form
 from ..modelling.program import Bounds
 from ..network.elimination import AngleFreeForm, BranchLoss
 from ..tasks import WorkerCache

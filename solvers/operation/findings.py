@@ -7,7 +7,7 @@ import numpy as np
 
 from ...cases.arrays import Array, Flags, Floats, Indices
 from ...cases.studies.investment.study import InvestmentStudy
-from ..modelling.packing import packed, unpacked
+from ..modelling.warm_start import packed, unpacked
 from ..outcome import resolution
 
 Arrays = dict[str, Array]

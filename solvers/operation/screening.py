@@ -17,7 +17,7 @@ import numpy as np
 from ...cases.arrays import Flags, Indices
 from ...cases.studies.investment.parts import state_name, states_are_independent
 from ...cases.studies.investment.study import Concession, InvestmentStudy
-from ..backends.other_starts import other_starts
+from ..backends.engine import other_starts
 from ..outcome import SolveError, out_of_time, resolution
 from ..tasks import Steps, Task
 from . import work

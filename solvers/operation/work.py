@@ -9,7 +9,7 @@ import numpy as np
 
 from ...cases.arrays import Flags, Floats, Indices
 from ...cases.studies.investment.study import Concession
-from ..backends.other_starts import OtherStart
+from ..backends.engine import OtherStart
 from ..outcome import SolveError
 from ..tasks import WorkerCache
 from .findings import Arrays

@@ -4,8 +4,8 @@ import numpy as np
 
 from ...cases.arrays import Flags, Floats, Indices
 from ...cases.projects.catalogue import PhaseShifter
+from ..modelling.links import place_sums
 from ..modelling.program import Program
-from ..modelling.sums import place_sums
 from ..network.grid import BranchControls
 from .equations import Effects, Equations, Setpoints
 

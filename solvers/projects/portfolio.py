@@ -1,4 +1,7 @@
-"""Projects of any types in some states of a grid. The kinds reach the projects' equations only through this."""
+"""Projects of any types in some states of a grid. The kinds reach the projects' equations only through this.
+
+The coalitions of options for which one solution is optimal.
+"""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -11,9 +14,11 @@ from numpy.typing import ArrayLike
 from ...cases.arrays import Flags, Floats, Indices
 from ...cases.projects import catalogue
 from ...cases.projects.project import Project
+from ...cases.studies.option_study import OptionStudy
 from ..conditions import States
 from ..modelling.program import ABSENT, Bounds, Program, values_at
 from ..network.grid import BranchControls, Grid, Terminals, place_grid
+from ..outcome import mask_of, members_of
 from .circuit import Circuits
 from .compensator import Compensators
 from .dc_line import DcLines
@@ -139,3 +144,19 @@ class Portfolio:
         for at, equations in self._types:
             power[:, at] = equations.max_power_pu()
         return power
+
+
+def proved_coalitions(
+    study: OptionStudy, coalition: int, is_used: Flags, gains: Floats, negligible: float
+) -> tuple[int, int]:
+    """The players that the solution needs, and those that it allows. `is_used` and `gains` are by project.
+
+    A member that is not used may leave. Others may join, as many as together gain no more than `negligible` at the
+    solution's shadow prices. A player that can harm may do neither.
+    """
+    player_of, count = np.array(study.player_of_option, dtype=np.int64), len(study.options)
+    can_harm, gain = (np.bincount(player_of, each[:count]) for each in (study.can_harm, gains))
+    candidates = np.flatnonzero(~members_of(coalition, len(study.roster)) & (can_harm == 0))
+    by_gain = candidates[np.argsort(gain[candidates], kind="stable")]
+    needed = mask_of(np.flatnonzero(can_harm + np.bincount(player_of, is_used[:count])))
+    return coalition & needed, coalition | mask_of(by_gain[np.cumsum(gain[by_gain]) <= negligible])

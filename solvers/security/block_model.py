@@ -12,7 +12,7 @@ from ...cases.network.elements import DcLines, Generators
 from ..backends.engine import Engine
 from ..conditions import States
 from ..modelling import links
-from ..modelling.linear_form import linear_form
+from ..modelling.assembly import linear_form
 from ..modelling.program import ABSENT, Program
 from ..network import devices
 from ..network.dc_states import place_shedding

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from ...cases.arrays import Flags, Floats, Indices
-from ..modelling.linear_form import LinearForm
+from ..modelling.assembly import LinearForm
 
 
 class Cap(NamedTuple):

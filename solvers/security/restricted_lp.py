@@ -14,8 +14,8 @@ import numpy as np
 from scipy import sparse
 
 from ...cases.arrays import Flags, Floats, Indices
-from ..backends import linear_model
-from ..backends.linear_model import LinearModel, usual_cost
+from ..backends import highs
+from ..backends.highs import LinearModel, usual_cost
 from ..conditions import FlowLimits
 from .factors import INTACT, TOLERANCE_PU, Factors
 from .layout import Layout, Offers
@@ -25,8 +25,8 @@ from .start import AT_UPPER, BASIC, BINDS, IS_OVERLOADED, IS_SLACK, Start
 PENALTY_FACTOR = 100.0
 """The penalty of a miss begins at this many times the highest cost."""
 NEGLIGIBLE_FACTOR = 1e-10
-HIGHS_STATUSES = np.full(4, linear_model.AT_LOWER)
-HIGHS_STATUSES[[AT_UPPER, BASIC]] = linear_model.AT_UPPER, linear_model.BASIC
+HIGHS_STATUSES = np.full(4, highs.AT_LOWER)
+HIGHS_STATUSES[[AT_UPPER, BASIC]] = highs.AT_UPPER, highs.BASIC
 MISS, OVERLOAD, STATE = -1, -2, -3
 """In place of the column, for the two kinds of slack variable, and for a flow or an angle."""
 
@@ -126,10 +126,10 @@ class RestrictedLp:
         """`states` are those of the LP's limits. A column that is not basic rests at the bound that its status names,
         or else at any."""
         columns = HIGHS_STATUSES[np.append(start.status.ravel(), [BASIC, 0, 0])[self._columns]]
-        columns[self._overload_of[(states == IS_OVERLOADED) & (self._overload_of >= 0)]] = linear_model.BASIC
+        columns[self._overload_of[(states == IS_OVERLOADED) & (self._overload_of >= 0)]] = highs.BASIC
         is_slack = np.append(np.zeros(self.first_limit, dtype=bool), states == IS_SLACK)
         is_slack[self.balance_count : self.first_cap] = start.is_slack if len(start.is_slack) else True
-        self.model.start_from((columns, np.where(is_slack, linear_model.BASIC, linear_model.AT_UPPER)))
+        self.model.start_from((columns, np.where(is_slack, highs.BASIC, highs.AT_UPPER)))
 
     def solve(self) -> None:
         self._solution, is_own = self.model.solve(), self._columns >= 0

@@ -8,7 +8,7 @@ import numpy as np
 from ...cases.arrays import Flags, Floats, Indices
 from ...cases.network.outages import Outage
 from ...cases.network.topology import islands_with, topology
-from ..checks.outage_flows import OutageFlows
+from ..checks.dc_power_flow import OutageFlows
 from ..conditions import FlowLimits, States, ratings_mva
 from ..projects.portfolio import Portfolio
 from .block_model import BlockModel

@@ -6,9 +6,8 @@ import numpy as np
 
 from ...cases.arrays import Flags, Floats, Indices
 from ...cases.network.costs import cost_at
-from ..checks.dc_power_flow import fixed_injection_mw
+from ..checks.dc_power_flow import CheckedFlows, fixed_injection_mw
 from ..checks.grid import summed_by_bus
-from ..checks.outage_flows import CheckedFlows
 from ..checks.violation import largest, outside, tolerated
 from ..conditions import FlowLimits
 from ..projects.equations import Effects, Setpoints

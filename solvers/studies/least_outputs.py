@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...cases.arrays import Floats, Indices
-from ..backends.mixed_integer import Search, solve_mixed, with_binaries_fixed
-from ..modelling.linear_form import LinearForm
+from ..backends.highs import Search, solve_mixed, with_binaries_fixed
+from ..modelling.assembly import LinearForm
 from ..outcome import Infeasible
 
 MIN_SHORTFALL_PU = 1e-7

@@ -11,7 +11,7 @@ from support import faults_of, flexibility
 
 
 def test_scenarios_times_outages(monkeypatch):
-    monkeypatch.setattr("gridworth.cases.limits.MAX_STATES", 8)
+    monkeypatch.setattr("gridworth.cases.errors.MAX_STATES", 8)
     changes = {
         "appraisal-small": {"scenarios": [{"name": "dry"}, {"name": "wet"}]},
         "five-bus-cost": {},

@@ -9,8 +9,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from ...cases.errors import Faults, InputError, nearest
-from ...cases.readers.toml_file import read_toml
-from ...cases.readers.validation import validate
+from ...cases.readers.study_file import read_toml, validate
 from ...cases.sections import Positive, Section
 
 WALLTIME = re.compile(r"(?:(\d{1,4})-)?(\d{1,5}):([0-5]\d):([0-5]\d)", re.ASCII)

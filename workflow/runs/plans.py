@@ -5,8 +5,7 @@ from dataclasses import asdict
 from typing import Any
 
 from ...cases.studies.plan_study import PlanStudy
-from ...solvers.outcome import SolveError
-from ...solvers.plan_outcome import PlanOutcome
+from ...solvers.outcome import PlanOutcome, SolveError
 from ...solvers.tasks import Result, Steps
 from ..errors import Unsolvable
 from ..execution.steps import StepRunner

@@ -10,9 +10,8 @@ from typing import Any, cast
 import numpy as np
 import zarr
 
-from ...cases.digests import digest
-from ...cases.errors import InputError
-from ...cases.limits import MAX_CELLS
+from ...cases.arrays import digest
+from ...cases.errors import MAX_CELLS, InputError
 from ...cases.studies.study import Study
 from ...solvers.outcome import Outcome, SolveError
 from ...solvers.tasks import Steps, Task, one

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...cases.digests import digest
+from ...cases.arrays import digest
 from ...cases.studies.study import Study
 from ...solvers.tasks import WorkerCache
 from ..errors import Unsolvable

@@ -8,7 +8,7 @@ from typing import Any
 
 import zarr
 
-from ...cases.digests import digest
+from ...cases.arrays import digest
 from ...cases.errors import InputError
 from ...cases.network.unmodelled import described
 from ...cases.studies.study import MODEL_REVISION, Study

@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 from typing import Any
 
-from ...cases.readers.in_memory import is_saved_from_memory
+from ...cases.readers.foreign import is_saved_from_memory
 from ...cases.studies.study import Origin
 from .claim import Claim
 from .ownership import Ledger

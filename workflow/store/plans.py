@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import zarr
 
-from ...solvers.plan_outcome import PlanOutcome
+from ...solvers.outcome import PlanOutcome
 from .arrays import batch, write_array
 from .plan_layout import PlanLayout, Variable
 from .records import Records

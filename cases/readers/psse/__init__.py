@@ -5,9 +5,8 @@ from pathlib import Path
 
 from ...errors import some_of
 from ...network.elements import Branches, Buses, DcLines, Generators, Network
-from ...network.purpose import Purpose
 from ...network.service import unsupplied_buses
-from ...network.unmodelled import Unmodelled
+from ...network.unmodelled import Purpose, Unmodelled
 from .branches import add_branches, add_substation_switches
 from .dc_lines import add_dc_lines
 from .grid import BASE_MVA, Grid, table_of

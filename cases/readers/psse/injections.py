@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ...network.capability import CapabilityCurve
+from ...network.elements import CapabilityCurve
 from .grid import Grid, Row, limit, mvar_per_mw
 from .records import MIN_DIVISOR, Record
 

@@ -6,8 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...errors import Faults
-from ...limits import PROBABILITY_TOLERANCE
+from ...errors import PROBABILITY_TOLERANCE, Faults
 from ...network.elements import Network
 from ...time.profiles import HOURS_A_YEAR
 from ...time.supply import Supply, System

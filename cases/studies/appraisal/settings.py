@@ -4,8 +4,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from ...network.purpose import Purpose
 from ...network.settings import GeneratorOutages, SheddingRule, TabledContingencies
+from ...network.unmodelled import Purpose
 from ...projects import options as shared
 from ...projects.catalogue import Flexibility, Reinforcement, ScheduledStorage, ShiftableDemand
 from ...projects.sites import AtBus, OnCorridor

@@ -8,10 +8,8 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from ...arrays import Flags, Floats
-from ...digests import digest
-from ...errors import Faults
-from ...limits import state_count_fault
+from ...arrays import Flags, Floats, digest
+from ...errors import Faults, state_count_fault
 from ...network.checks import check_has_costs, supplied_buses
 from ...network.edits import for_one_price_a_unit
 from ...network.elements import Network

@@ -6,8 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from ...arrays import Floats
-from ...errors import Faults, some_of
-from ...limits import LARGEST_LIKELY_FACTOR, PROBABILITY_TOLERANCE
+from ...errors import LARGEST_LIKELY_FACTOR, PROBABILITY_TOLERANCE, Faults, some_of
 from ...network.elements import Network
 from ...readers import existing_path
 from ...readers.sheets import read_table_file

@@ -5,8 +5,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from ...network.purpose import Purpose
 from ...network.settings import GeneratorOutages, TabledContingencies
+from ...network.unmodelled import Purpose
 from ...projects.catalogue import Compensator, Flexibility, FlexibilityTerms, Reinforcement
 from ...projects.options import CircuitOption, DcLineOption, OptionEntry, PhaseShifterOption
 from ...projects.sites import AtBus, OnCorridor

@@ -8,10 +8,8 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from ...arrays import Floats, Indices
-from ...digests import digest
-from ...errors import Faults, count_of
-from ...limits import PROBABILITY_TOLERANCE, state_count_fault
+from ...arrays import Floats, Indices, digest
+from ...errors import PROBABILITY_TOLERANCE, Faults, count_of, state_count_fault
 from ...network.checks import check_dc_model, check_least_output
 from ...network.elements import Network
 from ...network.lost_load_price import default_lost_load_price

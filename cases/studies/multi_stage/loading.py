@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ...errors import Faults, nearest
+from ...network.edits import without_energy_limits, without_ramps
 from ...network.elements import Network
-from ...network.ignoring import without_energy_limits, without_ramps
 from ...network.outages import find_corridor
 from ...projects.candidates import Candidates, candidates_of_case, read_candidates
 from ...time.periods import Periods

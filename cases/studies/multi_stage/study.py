@@ -6,8 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ...arrays import Flags, Floats, Indices
-from ...digests import digest
+from ...arrays import Flags, Floats, Indices, digest
 from ...projects.candidates import Candidates
 from ...projects.catalogue import PhaseShifter
 from ...projects.project import Project

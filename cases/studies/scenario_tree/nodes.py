@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...arrays import Floats, Indices
-from ...errors import Faults, InputError, nearest
-from ...limits import MAX_TREE_NODES, PROBABILITY_TOLERANCE
+from ...errors import MAX_TREE_NODES, PROBABILITY_TOLERANCE, Faults, InputError, nearest
 from ...network.elements import Network
 from ...time.periods import Periods, present_values
 from ...time.supply import Supply, System, with_named

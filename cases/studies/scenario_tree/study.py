@@ -8,10 +8,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ...arrays import Flags, Floats, Indices
-from ...errors import Faults, some_of
-from ...limits import MAX_POST_FAULT_POINTS, MAX_TREE_BRANCHES, state_count_fault
+from ...errors import MAX_POST_FAULT_POINTS, MAX_TREE_BRANCHES, Faults, some_of, state_count_fault
+from ...network.edits import without_energy_limits
 from ...network.elements import EnergyLimit, Network
-from ...network.ignoring import without_energy_limits
 from ...network.lost_load_price import default_lost_load_price
 from ...network.outages import Outage, resolve_outages
 from ...network.topology import islands_with, topology, used_buses

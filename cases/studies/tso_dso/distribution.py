@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import Floats, Indices
-from ...digests import digest
+from ...arrays import Floats, Indices, digest
 from ...errors import Faults, InputError, nearest
 from ...projects.candidates import Candidates
 from ...time.profiles import Profiles

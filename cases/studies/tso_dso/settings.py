@@ -5,7 +5,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
-from ...network.purpose import Purpose
+from ...network.unmodelled import Purpose
 from ...projects.candidates import CandidateTable
 from ...sections import BusName, Efficiency, Name, NonNegative, Positive, Section, Share
 from ..plan_settings import PlanSettings, PlanSolveSettings

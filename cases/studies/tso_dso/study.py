@@ -9,8 +9,8 @@ import numpy as np
 
 from ...arrays import Flags
 from ...errors import Faults
+from ...network.edits import without_energy_limits
 from ...network.elements import Network
-from ...network.ignoring import without_energy_limits
 from ...network.lost_load_price import default_lost_load_price
 from ...projects.catalogue import Circuit
 from ...projects.project import Project

@@ -15,8 +15,7 @@ from ....cases.time import axis
 from ...backends.engine import Engine
 from ...checks.dc_power_flow import MIN_SHED_MW
 from ...outcome import Outcome, SolveError, resolution
-from ...projects.portfolio import equations_of
-from ...projects.proofs import proved_coalitions
+from ...projects.portfolio import equations_of, proved_coalitions
 from ...security.block import Block, Solved, StageStart
 from ...security.block_model import BlockModel
 from ...security.dispatch import Insecure

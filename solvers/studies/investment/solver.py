@@ -8,7 +8,7 @@ from ....cases.studies.investment.study import Concession, InvestmentStudy
 from ...operation.findings import UNUSED_MW, Findings
 from ...operation.screening import Screening
 from ...outcome import Outcome, SolveError, resolution
-from ...projects.proofs import proved_coalitions
+from ...projects.portfolio import proved_coalitions
 from ...tasks import Steps, WorkerCache, run_here
 
 NEGLIGIBLE_SHARE = 1e-6

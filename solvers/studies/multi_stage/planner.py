@@ -7,10 +7,9 @@ import numpy as np
 
 from ....cases.arrays import Flags, Floats
 from ....cases.studies.multi_stage.study import MultiStageStudy
-from ...backends.mixed_integer import Search, solve_mixed, with_binaries_fixed
-from ...modelling.linear_form import LinearForm
-from ...outcome import Infeasible, Outcome, SolveError
-from ...plan_outcome import Clock, PlanOutcome
+from ...backends.highs import Search, solve_mixed, with_binaries_fixed
+from ...modelling.assembly import LinearForm
+from ...outcome import Clock, Infeasible, Outcome, PlanOutcome, SolveError
 from ...tasks import WorkerCache
 from .problem import Scope, StagedProblem
 from .search import StageSearch

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ....cases.studies.multi_stage.study import MultiStageStudy
-from ...backends.linear_model import LinearModel
+from ...backends.highs import LinearModel
 from ...tasks import Steps, Task, WorkerCache, one
 from ..least_outputs import least_shortfall
 from .problem import Scope, StagedProblem

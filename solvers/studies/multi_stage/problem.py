@@ -19,7 +19,7 @@ from ...checks.dc_power_flow import fixed_injection_mw
 from ...checks.grid import summed_by_bus
 from ...conditions import States
 from ...modelling import links
-from ...modelling.linear_form import LinearForm, linear_form
+from ...modelling.assembly import LinearForm, linear_form
 from ...modelling.program import ABSENT, Program
 from ...network.dc_states import place_injection
 from ...network.plan_supply import place_cap, place_dc_lines, place_floors, place_offers

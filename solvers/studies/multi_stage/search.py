@@ -9,11 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from ....cases.arrays import Flags, Floats
-from ...backends.linear_model import LinearSolution, usual_cost
-from ...backends.mixed_integer import MixedSolution, Search, solve_mixed, with_binaries_fixed
-from ...modelling.linear_form import LinearForm, sparse_rows
-from ...outcome import Infeasible, SolveError
-from ...plan_outcome import Clock, gap_between
+from ...backends.highs import LinearSolution, MixedSolution, Search, solve_mixed, usual_cost, with_binaries_fixed
+from ...modelling.assembly import LinearForm, sparse_rows
+from ...outcome import Clock, Infeasible, SolveError, gap_between
 from .problem import StagedProblem
 
 STAGE_GAP_SHARE = 0.25

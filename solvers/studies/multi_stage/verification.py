@@ -10,7 +10,7 @@ from ...checks.dc_power_flow import dc_power_flow, fixed_injection_mw
 from ...checks.grid import summed_by_bus
 from ...checks.plan_supply import gave_way_mw
 from ...checks.violation import largest, outside, tolerated
-from ...plan_outcome import Clock, PlanOutcome
+from ...outcome import Clock, PlanOutcome
 from .problem import StagedProblem
 from .snapshots import scheduled_flow
 

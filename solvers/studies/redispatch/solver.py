@@ -7,8 +7,7 @@ import numpy as np
 
 from ....cases.arrays import Floats
 from ....cases.studies.redispatch import RedispatchStudy
-from ...backends.engine import Engine
-from ...backends.other_starts import other_starts
+from ...backends.engine import Engine, other_starts
 from ...conditions import FlowModel, ratings_mva
 from ...operation.opf import OptimalPowerFlow
 from ...outcome import Outcome, mask_of, members_of

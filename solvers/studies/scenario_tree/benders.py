@@ -9,9 +9,8 @@ import numpy as np
 
 from ....cases.arrays import Flags, Floats
 from ....cases.studies.scenario_tree.study import TreeStudy
-from ...backends.mixed_integer import Search
-from ...outcome import SolveError
-from ...plan_outcome import COST_NOISE, Clock, gap_between
+from ...backends.highs import Search
+from ...outcome import COST_NOISE, Clock, SolveError, gap_between
 from ...tasks import Steps, Task, one, together
 from .archive import Archive
 from .dispatch import is_store

@@ -6,7 +6,7 @@ import numpy as np
 
 from ....cases.arrays import Flags, Floats, Indices
 from ....cases.studies.scenario_tree.study import TreeStudy
-from ...backends.linear_model import usual_cost
+from ...backends.highs import usual_cost
 from .archive import Trial
 
 UNLIMITED = 1000.0

@@ -14,13 +14,13 @@ from ....cases.arrays import Flags, Floats, Indices
 from ....cases.network.elements import Network
 from ....cases.network.outages import Outage
 from ....cases.studies.scenario_tree.study import TreeStudy
-from ...backends.linear_model import LinearModel, LinearSolution
+from ...backends.highs import LinearModel, LinearSolution
 from ...checks.grid import summed_by_bus
 from ...conditions import States
 from ...modelling import costs, links
-from ...modelling.linear_form import linear_form
+from ...modelling.assembly import linear_form
+from ...modelling.links import place_sums
 from ...modelling.program import Program
-from ...modelling.sums import place_sums
 from ...network.factors import Factors
 from ...network.grid import BranchControls, place_grid
 from ...network.plan_supply import place_dc_lines

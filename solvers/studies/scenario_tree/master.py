@@ -7,10 +7,9 @@ from scipy import sparse
 
 from ....cases.arrays import Flags, Floats, Indices
 from ....cases.studies.scenario_tree.study import TreeStudy
-from ...backends.linear_model import LinearModel, usual_cost
-from ...backends.mixed_integer import Search, solve_mixed
+from ...backends.highs import LinearModel, Search, solve_mixed, usual_cost
 from ...modelling import costs
-from ...modelling.linear_form import LinearForm, linear_form, sparse_rows
+from ...modelling.assembly import LinearForm, linear_form, sparse_rows
 from ...modelling.program import Program
 from ...projects.ownership import place_exclusion
 from ...tasks import WorkerCache

@@ -9,12 +9,12 @@ import numpy as np
 
 from ....cases.arrays import Flags, Floats, Indices
 from ....cases.studies.scenario_tree.study import TreeStudy
-from ...backends.mixed_integer import Search, solve_mixed
+from ...backends.highs import Search, solve_mixed
 from ...modelling import links
-from ...modelling.linear_form import linear_form, sparse_rows
+from ...modelling.assembly import linear_form, sparse_rows
 from ...modelling.program import ABSENT, Program
 from ...network.grid import Terminals
-from ...plan_outcome import Clock
+from ...outcome import Clock
 from ...projects.portfolio import Portfolio
 from ...tasks import WorkerCache
 from .dispatch import Block, is_store, passive_states

@@ -6,8 +6,8 @@ import numpy as np
 
 from ....cases.arrays import Flags, Floats
 from ....cases.studies.scenario_tree.study import TreeStudy
-from ...backends.mixed_integer import Search
-from ...plan_outcome import Clock
+from ...backends.highs import Search
+from ...outcome import Clock
 from ...tasks import Steps, Task, together
 from .archive import Archive
 from .estimates import floor_size

@@ -9,8 +9,7 @@ import numpy as np
 from ....cases.arrays import Flags
 from ....cases.studies.scenario_tree.study import TreeStudy
 from ...checks.violation import tolerated
-from ...outcome import SolveError
-from ...plan_outcome import Clock, PlanOutcome
+from ...outcome import Clock, PlanOutcome, SolveError
 from ...projects.ownership import orders
 from ...tasks import Steps, Task, one
 from .archive import Archive

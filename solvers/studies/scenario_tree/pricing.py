@@ -9,8 +9,8 @@ from functools import partial
 import numpy as np
 
 from ....cases.arrays import Floats, Indices
-from ...backends.linear_model import LinearModel
-from ...modelling.linear_form import linear_form
+from ...backends.highs import LinearModel
+from ...modelling.assembly import linear_form
 from ...modelling.program import ABSENT, Program
 from ...network.grid import Terminals
 from ...projects.portfolio import equations_of

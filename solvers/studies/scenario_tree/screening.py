@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from ....cases.arrays import Flags, Floats, Indices
-from ...backends.linear_model import LinearModel
-from ...modelling.linear_form import LinearForm, sparse_rows
+from ...backends.highs import LinearModel
+from ...modelling.assembly import LinearForm, sparse_rows
 from ...network.factors import Factors
 from .limits import Limits
 

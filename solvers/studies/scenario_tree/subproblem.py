@@ -13,9 +13,9 @@ from scipy import sparse
 
 from ....cases.arrays import Flags, Floats, Indices
 from ....cases.studies.scenario_tree.study import TreeStudy
-from ...backends.linear_model import AT_LOWER, BASIC, Basis, LinearModel, LinearSolution
+from ...backends.highs import AT_LOWER, BASIC, Basis, LinearModel, LinearSolution
 from ...modelling import costs
-from ...modelling.linear_form import linear_form, sparse_rows
+from ...modelling.assembly import linear_form, sparse_rows
 from ...modelling.program import ABSENT, Program
 from ...network.factors import Factors
 from ...network.grid import Terminals, place_grid

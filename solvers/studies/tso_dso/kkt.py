@@ -12,8 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from ....cases.arrays import Indices
-from ...backends.mixed_integer import Search
-from ...modelling.linear_form import LinearForm, sparse_rows
+from ...backends.highs import Search
+from ...modelling.assembly import LinearForm, sparse_rows
 from ...tasks import WorkerCache
 from .leader import Leader, Market, solved
 from .microgrid import Follower

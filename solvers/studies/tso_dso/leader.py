@@ -12,10 +12,10 @@ from ....cases.network.elements import DcLines
 from ....cases.projects.project import with_circuits
 from ....cases.studies.tso_dso.settings import Product
 from ....cases.studies.tso_dso.study import TsoDsoStudy
-from ...backends.mixed_integer import Search, solve_mixed, with_binaries_fixed
+from ...backends.highs import Search, solve_mixed, with_binaries_fixed
 from ...conditions import States
 from ...modelling import costs, links
-from ...modelling.linear_form import LinearForm, linear_form
+from ...modelling.assembly import LinearForm, linear_form
 from ...modelling.program import ABSENT, Program
 from ...network.dc_states import place_shedding
 from ...network.plan_supply import place_cap, place_supply

@@ -8,9 +8,9 @@ import numpy as np
 from ....cases.arrays import Floats, Indices
 from ....cases.studies.tso_dso.settings import Product
 from ....cases.studies.tso_dso.study import TsoDsoStudy
-from ...backends.linear_model import LinearModel, LinearSolution
+from ...backends.highs import LinearModel, LinearSolution
 from ...modelling import links
-from ...modelling.linear_form import LinearForm, linear_form
+from ...modelling.assembly import LinearForm, linear_form
 from ...modelling.program import Program
 from . import distribution
 

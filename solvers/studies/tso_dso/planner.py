@@ -9,9 +9,8 @@ from ....cases.arrays import Flags, Floats
 from ....cases.studies.tso_dso.distribution import content_digest
 from ....cases.studies.tso_dso.settings import Case, Product
 from ....cases.studies.tso_dso.study import TsoDsoStudy
-from ...backends.mixed_integer import Search
-from ...outcome import Infeasible, Outcome, SolveError
-from ...plan_outcome import Clock, PlanOutcome, gap_between
+from ...backends.highs import Search
+from ...outcome import Clock, Infeasible, Outcome, PlanOutcome, SolveError, gap_between
 from ...tasks import Steps, Task, WorkerCache, one, run_here, together
 from .kkt import lead_by_kkt
 from .leader import Decision, Market, least_giving_way

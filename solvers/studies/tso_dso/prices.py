@@ -13,8 +13,8 @@ import numpy as np
 
 from ....cases.arrays import Floats
 from ....cases.studies.tso_dso.study import TsoDsoStudy
-from ...backends.mixed_integer import Search
-from ...plan_outcome import Clock
+from ...backends.highs import Search
+from ...outcome import Clock
 from ...tasks import Steps, Task, WorkerCache, one
 from .leader import Decision, Leader, Market, solved
 

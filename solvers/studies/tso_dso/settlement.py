@@ -8,12 +8,12 @@ import numpy as np
 
 from ....cases.arrays import Flags, Floats
 from ....cases.studies.tso_dso.study import TsoDsoStudy
-from ...backends.mixed_integer import with_binaries_fixed
+from ...backends.highs import with_binaries_fixed
 from ...checks.dc_power_flow import MIN_SHED_MW, dc_power_flow, fixed_injection_mw
 from ...checks.grid import summed_by_bus
 from ...checks.plan_supply import gave_way_mw, supply_cost_per_h, supply_excesses_mw
 from ...checks.violation import Violation, largest, outside, tolerated
-from ...plan_outcome import PlanOutcome
+from ...outcome import PlanOutcome
 from ...tasks import WorkerCache
 from .leader import Leader, Market
 from .microgrid import KW_PER_MW

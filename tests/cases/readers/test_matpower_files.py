@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 import scipy.io
 
-from gridworth.cases.readers import collections, read_network
-from gridworth.cases.readers.matlab_script import read_case_script
+from gridworth.cases.readers import matpower as collections
+from gridworth.cases.readers import read_network
+from gridworth.cases.readers.matlab import read_case_script
 from gridworth.workflow import InputError, load_study
 from gridworth.workflow.check import check_file
 

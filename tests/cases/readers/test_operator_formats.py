@@ -212,7 +212,7 @@ def test_cgmes_as_a_folder_and_in_nested_archives_and_past_the_limit(tmp_path, m
     assert [check_file(str(tmp_path / name), {})["load_mw"] for name in ("files", "all.zip")] == pytest.approx(
         [259] * 2
     )
-    monkeypatch.setattr("gridworth.cases.readers.workbook_size.MAX_FILE_BYTES", 60_000)
+    monkeypatch.setattr("gridworth.cases.readers.sheets.MAX_FILE_BYTES", 60_000)
     with pytest.raises(InputError, match=r"all\.zip: unpacked it has .* and the limit is"):
         check_file(str(tmp_path / "all.zip"), {})
 

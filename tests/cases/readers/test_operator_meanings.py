@@ -5,9 +5,9 @@ import zipfile
 
 import pytest
 
-from gridworth.cases.network.purpose import Purpose
+from gridworth.cases.network.unmodelled import Purpose
 from gridworth.cases.readers import read_network
-from gridworth.cases.readers.attributes import rule_for, rules_of
+from gridworth.cases.readers.foreign import rule_for, rules_of
 from gridworth.workflow import InputError
 
 from small_grids import notes_of, optimum, study_of

@@ -8,8 +8,8 @@ from scipy.optimize import linprog
 from gridworth.cases.errors import Faults
 from gridworth.cases.network.edits import prepare_network
 from gridworth.cases.network.outages import resolve_outages
-from gridworth.cases.network.purpose import Purpose
 from gridworth.cases.network.settings import ContingencySettings, NetworkSettings
+from gridworth.cases.network.unmodelled import Purpose
 from gridworth.cases.readers import read_network
 from gridworth.cases.time.profiles import ProfileSettings
 from gridworth.cases.time.supply import System

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from gridworth.cases.readers.attributes import rule_for
+from gridworth.cases.readers.foreign import rule_for
 from gridworth.workflow import InputError, load_study, run
 
 from small_grids import notes_of, optimum, pandapower_town, pypsa_town, saved, study_of

@@ -6,10 +6,9 @@ from pathlib import Path
 
 import pytest
 
-from gridworth.cases.network.purpose import Purpose
-from gridworth.cases.network.unmodelled import IGNORABLE
+from gridworth.cases.network.unmodelled import IGNORABLE, Purpose
 from gridworth.cases.readers import read_network
-from gridworth.cases.readers.attributes import rules_of
+from gridworth.cases.readers.foreign import rules_of
 from gridworth.workflow import InputError, load_study, run
 from gridworth.workflow.check import check_file, summary_text
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from gridworth.cases.readers.toml_file import parse_assignments
+from gridworth.cases.readers.study_file import parse_assignments
 from gridworth.workflow import load_study
 
 from support import edit, faults_of, flexibility, reinforcement

@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from gridworth.solvers.backends.linear_model import BASIC, LinearModel
-from gridworth.solvers.backends.mixed_integer import Search, solve_mixed
-from gridworth.solvers.modelling.linear_form import LinearForm
+from gridworth.solvers.backends.highs import BASIC, LinearModel, Search, solve_mixed
+from gridworth.solvers.modelling.assembly import LinearForm
 from gridworth.solvers.modelling.program import ABSENT
 from gridworth.solvers.outcome import Infeasible, SolveError
 

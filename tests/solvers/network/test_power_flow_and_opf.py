@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from pypower.api import ppoption, rundcopf, rundcpf, runpf
 
-from gridworth.cases.readers.collections import collection_file
-from gridworth.cases.readers.matlab_script import read_case_script
+from gridworth.cases.readers.matlab import read_case_script
+from gridworth.cases.readers.matpower import collection_file
 from gridworth.solvers.backends.engine import Engine
 from gridworth.solvers.checks.grid import branch_flows_mva
 from gridworth.solvers.network.power_flow import power_flow

@@ -9,8 +9,7 @@ import pytest
 from gridworth.cases.examples import copy_example
 from gridworth.cases.time.economics import ramp
 from gridworth.cases.time.periods import Periods
-from gridworth.solvers.backends.linear_model import LinearModel
-from gridworth.solvers.backends.mixed_integer import Search, solve_mixed
+from gridworth.solvers.backends.highs import LinearModel, Search, solve_mixed
 from gridworth.solvers.outcome import SolveError
 from gridworth.solvers.studies.multi_stage.planner import plan_all_stages, plan_myopically
 from gridworth.solvers.studies.multi_stage.preparation import prepare

@@ -8,9 +8,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from gridworth.solvers.backends.linear_model import usual_cost
-from gridworth.solvers.backends.mixed_integer import Search, with_binaries_fixed
-from gridworth.solvers.plan_outcome import Clock
+from gridworth.solvers.backends.highs import Search, usual_cost, with_binaries_fixed
+from gridworth.solvers.outcome import Clock
 from gridworth.solvers.studies.scenario_tree import benders, verification
 from gridworth.solvers.studies.scenario_tree.archive import Archive
 from gridworth.solvers.studies.scenario_tree.benders import Bounds

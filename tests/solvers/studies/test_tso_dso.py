@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from gridworth.cases.examples import copy_example
-from gridworth.solvers.backends.mixed_integer import Search, solve_mixed
-from gridworth.solvers.modelling.linear_form import sparse_rows
+from gridworth.solvers.backends.highs import Search, solve_mixed
+from gridworth.solvers.modelling.assembly import sparse_rows
 from gridworth.solvers.outcome import SolveError
 from gridworth.solvers.studies.tso_dso.leader import Leader, Market
 from gridworth.solvers.studies.tso_dso.microgrid import Follower

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from pypower.api import case9
 
-from gridworth.solvers.backends.engine import Engine
-from gridworth.solvers.backends.other_starts import other_starts
+from gridworth.solvers.backends.engine import Engine, other_starts
 from gridworth.solvers.checks.violation import largest
 from gridworth.solvers.operation.opf import OptimalPowerFlow
 from gridworth.workflow import load_study, run

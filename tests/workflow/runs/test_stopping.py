@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from gridworth.solvers.backends.mixed_integer import Search, solve_mixed
-from gridworth.solvers.modelling.linear_form import LinearForm
+from gridworth.solvers.backends.highs import Search, solve_mixed
+from gridworth.solvers.modelling.assembly import LinearForm
 from gridworth.workflow import RunError, load_study, open_results, run
 from gridworth.workflow.execution import signals
 from gridworth.workflow.kinds.redispatch import year

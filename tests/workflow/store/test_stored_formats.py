@@ -8,9 +8,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from gridworth.cases.network.elements import EnergyLimit
-from gridworth.cases.network.snapshots import Snapshots
-from gridworth.cases.readers.toml_file import parse_assignments
+from gridworth.cases.network.elements import EnergyLimit, Snapshots
+from gridworth.cases.readers.study_file import parse_assignments
 from gridworth.workflow import InputError, load_study, open_results, run
 from gridworth.workflow.coalition import inspect_coalition
 from gridworth.workflow.kinds import kind_of

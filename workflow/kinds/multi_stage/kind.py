@@ -16,7 +16,7 @@ from . import figures as drawings
 from . import tables as report
 
 if TYPE_CHECKING:
-    from ....solvers.plan_outcome import PlanOutcome
+    from ....solvers.outcome import PlanOutcome
     from ....solvers.studies.multi_stage.problem import Scope
     from ...runs.plans import PlanRunner
     from ...runs.run import Run

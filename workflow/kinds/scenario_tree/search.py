@@ -6,8 +6,7 @@ import numpy as np
 
 from ....cases.arrays import Flags, Floats
 from ....cases.studies.scenario_tree.study import TreeStudy
-from ....solvers.outcome import Outcome, SolveError
-from ....solvers.plan_outcome import PlanOutcome, gap_between
+from ....solvers.outcome import Outcome, PlanOutcome, SolveError, gap_between
 from ....solvers.studies.scenario_tree.archive import Archive, Trial
 from ....solvers.studies.scenario_tree.benders import Bounds
 from ....solvers.studies.scenario_tree.planner import find_plan

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ....cases.errors import count_of
-from ....solvers.plan_outcome import PlanOutcome
+from ....solvers.outcome import PlanOutcome
 from ...formatting import amount, number
 from ...report.plans import built_tables, giving_way, headline, plans_table, with_bounds
 from ...report.tables import Cell, Table
