@@ -28,8 +28,8 @@ SOLVES_S = (2.0, 0.5)
 def recorded(folder):
     """The game, and by part and coalition each outcome with the length of its start."""
     from gridworth.solvers.outcome import Outcome
-    from gridworth.workflow.games.coalitions import pack_masks
     from gridworth.workflow.games.game import Part
+    from gridworth.workflow.games.table import pack_masks
     from gridworth.workflow.store.results import read_results
 
     main, outcomes = read_results(folder).games[""], {}
@@ -80,7 +80,7 @@ def replay(game, outcomes_file, solve_s, out):
     from gridworth.workflow.runs.run import Run
     from gridworth.workflow.store.claim import Claim
     from gridworth.workflow.store.folder import open_store_for
-    from gridworth.workflow.store.starts import StartFile
+    from gridworth.workflow.store.solve_log import StartFile
 
     from toy_games import Mute, Replay
 

@@ -20,7 +20,7 @@ from gridworth.workflow.runs.progress import LoggedProgress
 from gridworth.workflow.runs.run import Run
 from gridworth.workflow.store.claim import Claim
 from gridworth.workflow.store.folder import open_store_for
-from gridworth.workflow.store.starts import StartFile
+from gridworth.workflow.store.solve_log import StartFile
 
 
 @dataclass(frozen=True)

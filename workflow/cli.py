@@ -1,4 +1,7 @@
-"""The `gridworth` command. Everything heavy is imported inside the command that needs it."""
+"""The `gridworth` command. Everything heavy is imported inside the command that needs it.
+
+The arguments that several commands share, and what they load.
+"""
 
 import gc
 import io
@@ -7,27 +10,60 @@ import os
 import signal
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from ..cases.errors import InputError
-from .arguments import (
-    ClusterOption,
-    DashboardOption,
-    DryRunOption,
-    FolderArgument,
-    JsonOption,
-    OutOption,
-    PlainOption,
-    SetOption,
-    StudyArgument,
-    SweepOption,
-    study_and_profile,
-    sweep_of,
-)
+from ..cases.errors import Faults, InputError
 from .errors import DamagedStore, FolderLost, NeedsRequeue, RunError, Unsolvable
-from .execution.threads import ONE_THREAD
+from .execution.machine import ONE_THREAD
+
+if TYPE_CHECKING:
+    from ..cases.studies.study import Study
+    from .cluster.profile import Profile
+    from .runs.sweep import Sweep
+
+StudyArgument = Annotated[str, typer.Argument(metavar="STUDY", help="A study file, or a bundled example's name.")]
+FolderArgument = Annotated[Path, typer.Argument(metavar="DIR", help="A run's result folder.")]
+OutOption = Annotated[Path | None, typer.Option(metavar="DIR", help="The result folder. [default: results/NAME]")]
+SetOption = Annotated[
+    list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override a key of the study; repeatable.")
+]
+PlainOption = Annotated[bool, typer.Option("--plain", help="Solve every coalition cold, with all outages.")]
+ClusterOption = Annotated[str | None, typer.Option(metavar="PROFILE", help="A SLURM profile: a file or a name.")]
+DashboardOption = Annotated[
+    str | None, typer.Option(metavar="HOST:PORT", help="Where the dashboard listens. [default: 127.0.0.1:8787]")
+]
+DryRunOption = Annotated[bool, typer.Option("--dry-run", help="Print the SLURM scripts, and submit nothing.")]
+SweepOption = Annotated[
+    list[str] | None, typer.Option("--sweep", metavar="KEY=A,B,C", help="Run the study at each value; repeatable.")
+]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+
+
+def study_and_profile(study: str, assignments: list[str] | None, cluster: str | None) -> "tuple[Study, Profile | None]":
+    """The study and the profile, or the faults of both."""
+    from ..cases.readers.study_file import parse_assignments
+    from .api import load_study
+
+    faults, profile = Faults(), None
+    with faults.collecting():
+        loaded = load_study(study, parse_assignments(assignments or ()))
+    if cluster is not None:
+        from .cluster.profile import load_profile
+
+        with faults.collecting():
+            profile = load_profile(cluster)
+    faults.raise_any()
+    return loaded, profile
+
+
+def sweep_of(study: "Study", words: list[str] | None) -> "Sweep | None":
+    from ..cases.readers.study_file import parse_sweeps
+    from .loading import load_sweep
+
+    return load_sweep(study, parse_sweeps(words or ()))
+
 
 UNFINISHED, BAD_INPUT = 1, 2
 
@@ -81,7 +117,7 @@ def run(
 
         context.with_resource(workers_loading(workers or usable_cores()))
     from .api import default_folder
-    from .execution.libraries import load_scipy_unseen_by_pyomo
+    from .execution.machine import load_scipy_unseen_by_pyomo
     from .runs.placement import Placement
 
     load_scipy_unseen_by_pyomo()
@@ -108,8 +144,8 @@ def run(
     try:
         results = run_study(loaded, folder, placement, progress, plain=plain, sweep=sweep)
     except NeedsRequeue as cause:
-        from .cluster.driver_job import requeue_driver
-        from .cluster.run_files import RunFiles
+        from .cluster.profile import RunFiles
+        from .cluster.submit import requeue_driver
 
         progress.say(f"{cause}. All is saved, and this job now requeues itself.")
         requeue_driver(RunFiles(folder), progress.say)
@@ -206,8 +242,7 @@ def show(
     if coalition is not None:
         from ..cases.readers.study_file import parse_assignments
         from .coalition import inspect_coalition
-        from .report.matpower_case import write_case
-        from .report.states import states_json, states_text
+        from .report.states import states_json, states_text, write_case
 
         shown = inspect_coalition(folder, coalition, state, step, study, parse_assignments(assignments or ()))
         if matpower:
@@ -219,7 +254,7 @@ def show(
         raise InputError("--state, --step, --matpower, --study and --set need --coalition, such as --coalition none")
     from .kinds import kind_of
     from .report import terminal
-    from .report.as_json import results_json
+    from .report.terminal import results_json
     from .store.results import read_results, rereading
 
     def text() -> str:

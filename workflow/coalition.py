@@ -14,8 +14,8 @@ from .errors import RunError
 from .kinds import kind_named
 from .loading import from_origin, load_study
 from .store.folder import fingerprint, model_revision, other_model
-from .store.origin import read_origin
 from .store.results import GameResults, read_results
+from .store.side_files import read_origin
 
 
 class Shown(NamedTuple):

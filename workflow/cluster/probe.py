@@ -15,13 +15,10 @@ from ...cases.errors import InputError
 from ..execution.scheduler import OwnScheduler, own_scheduler
 from ..execution.signals import StopRequest, deferred_stop
 from . import probe_job
-from .commands import SlurmError, patiently
-from .profile import Profile, mebibytes_of, seconds_of
-from .queue import QueuedJob, cancel_named, description_of, id_of, jobs_named
-from .run_files import RunFiles, log_tail, text_of
+from .profile import Profile, RunFiles, log_tail, mebibytes_of, seconds_of, text_of
+from .queue import QueuedJob, SlurmError, cancel_named, description_of, id_of, jobs_named, patiently
 from .scripts import driver_script, python_of, worker_script
-from .security import scheduler_host, shared_keys
-from .site import keyless_warning, loopback_warning
+from .site import keyless_warning, loopback_warning, scheduler_host, shared_keys
 from .submit import rehearse, submit_once
 
 WALLTIME = "00:10:00"

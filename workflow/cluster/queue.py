@@ -1,14 +1,175 @@
-"""SLURM's queue: putting jobs in, seeing them and taking them out. A job is named by its id, or `id;cluster`."""
+"""SLURM's queue: putting jobs in, seeing them and taking them out. A job is named by its id, or `id;cluster`.
+
+Running SLURM's commands, and telling a fault that passes from one that lasts.
+
+What SLURM's reason for a waiting job says about the job's chance to start.
+
+squeue prints a code, such as `Priority`, or a sentence where the controller has written one. scontrol prints the same
+with underscores for blanks. Only a reason that is known to clear lets a run wait without a limit.
+"""
 
 import os
 import re
-from collections.abc import Collection
+import signal
+import subprocess
+import threading
+import time
+from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from enum import Enum, auto
+from typing import Any, TypeVar
 
-from .commands import SlurmError, call
-from .reasons import Outlook, outlook_of
+from ..errors import RunError
+
+COMMAND_TIMEOUT_S = 120.0
+MAX_PAUSE_S = 120.0
+OPTION_PREFIXES = ("SBATCH_", "SQUEUE_", "SCANCEL_", "SCONTROL_", "SRUN_", "SLURM_")
+"""The commands read options from these, whether the user's shell exports them or the job that we run in."""
+ACCESS_PREFIXES = ("SLURM_CONF", "SLURM_JWT", "SLURM_SACK", "SLURM_SKIP_PING")
+"""These say how to reach the controller."""
+LASTING = re.compile(
+    r"invalid (?!job id|authentication)|unrecognized option|requires an argument|can ?not be satisfied"
+    r"|more processors requested|node configuration is not available|permission denied|not permitted"
+    r"|presently disabled|only batch jobs|violates accounting|exceeds",
+    re.IGNORECASE,
+)
+PASSING = re.compile(
+    r"timed? ?out|unable to contact|temporarily|try again|connect(ion)? (failure|refused|reset)|zero bytes|standby"
+    r"|missing socket|transport endpoint|authentication|munge|i/o error|submit\w*limit|submitjob|drain"
+    r"|backup controller",
+    re.IGNORECASE,
+)
+MAX_UNKNOWN_FAILURES = 5
+Result = TypeVar("Result")
+
+
+class SlurmError(RunError):
+    """A command failed. It carries SLURM's own message."""
+
+    @property
+    def will_pass(self) -> bool:
+        return bool(PASSING.search(str(self)))
+
+    def will_last(self, failures_in_a_row: int = 1) -> bool:
+        """A message that we do not know gets a few tries."""
+        is_known = LASTING.search(str(self)) or "was not found" in str(self)
+        return not self.will_pass and bool(is_known or failures_in_a_row >= MAX_UNKNOWN_FAILURES)
+
+
+def clean_environment() -> dict[str, str]:
+    return {
+        name: value
+        for name, value in os.environ.items()
+        if not name.startswith(OPTION_PREFIXES) or name.startswith(ACCESS_PREFIXES)
+    }
+
+
+def call(
+    *command: str, script: str = "", timeout_s: float = COMMAND_TIMEOUT_S, stop: threading.Event | None = None
+) -> str:
+    """Once `stop` is set, the command is no longer waited for."""
+    try:
+        process = subprocess.Popen(
+            command,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            text=True,
+            errors="replace",
+            env=clean_environment(),
+            start_new_session=True,  # Ctrl-C must not cut short the scancel that follows it
+        )
+    except FileNotFoundError:
+        raise SlurmError(f"{command[0]} was not found; is this a node of a SLURM cluster?") from None
+    except OSError as error:
+        raise SlurmError(f"{command[0]} could not start: {error.strerror}") from None
+    deadline, unsent = time.monotonic() + timeout_s, script or None
+    with process:
+        try:
+            while time.monotonic() < deadline and not (stop and stop.is_set()):
+                try:
+                    output, errors = process.communicate(unsent, timeout=0.2)
+                except subprocess.TimeoutExpired:
+                    unsent = None
+                    continue
+                if process.returncode:
+                    raise SlurmError(f"{command[0]} failed: {errors.strip() or output.strip()}")
+                return output
+            raise SlurmError(f"{command[0]} timed out: it gave no answer in {timeout_s:g} s")
+        finally:
+            if process.returncode is None:
+                with suppress(OSError):
+                    os.killpg(process.pid, signal.SIGKILL)
+
+
+def pauses_s(first_s: float = 1.0) -> Iterator[float]:
+    while True:
+        yield first_s
+        first_s = min(2 * first_s, MAX_PAUSE_S)
+
+
+def patiently(
+    attempt: Callable[[], Result], patience_s: float, warn: Callable[[str], None], max_pause_s: float = MAX_PAUSE_S
+) -> Result:
+    """Tries again, with growing pauses, until the fault proves to last."""
+    deadline, pauses, failures = time.monotonic() + patience_s, pauses_s(), 0
+    while True:
+        try:
+            return attempt()
+        except SlurmError as error:
+            failures += 1
+            if error.will_last(failures) or time.monotonic() > deadline:
+                raise
+            warn(f"{error}. Trying again in {(pause_s := min(next(pauses), patience_s, max_pause_s)):g} s.")
+            time.sleep(pause_s)
+
+
+class Outlook(Enum):
+    IN_TURN = auto()
+    """It runs, or starts when its turn comes."""
+    BLOCKED = auto()
+    """By a limit or an outage that may clear or may not, or for a reason that we do not know. A limit on the user's
+    cores, for example, clears when other jobs end, and never if this job alone exceeds it."""
+    HELD = auto()
+    """Until a person releases it."""
+    HELD_AFTER_FAULT = auto()
+    """Likewise, but a new job may well start."""
+    NEVER = auto()
+    """What it asks for is not allowed or does not exist."""
+
+
+REASONS = {
+    Outlook.NEVER: (
+        r"BadConstraints|DependencyNeverSatisfied|DeadLine|Partition(TimeLimit|Config)|MaxMemPerLimit",
+        r"Invalid(Account|QOS)|(Account|QOS)NotAllowed|(Assoc|QOS)Max\w*Per(Job|Node)\w*|QOSMin\w+",
+        r"Job's (account|QOS) not (permitted to use|known, so it can't use) this partition.*",
+        r"Reservation(Deleted|Invalid| .* was deleted)",
+    ),
+    Outlook.HELD_AFTER_FAULT: (r".*requeued (in )?held.*|JobHoldMaxRequeue|JobLaunchFailure",),
+    Outlook.HELD: (r"JobHeld\w*",),
+    Outlook.IN_TURN: (
+        r"None|Priority|Resources|BeginTime|Dependency|Licenses|Reservation|Prolog|Cleaning|SchedDefer|FedJobLock",
+        r"BurstBuffer(Resources|StageIn)|Power(NotAvail|Reserved)",
+        r"ReqNodeNotAvail, (Reserved for maintenance|May be reserved for other job)",
+    ),
+}
+STATES = {
+    "RESV_DEL_HOLD": Outlook.NEVER,
+    **dict.fromkeys(("REQUEUE_HOLD", "SPECIAL_EXIT"), Outlook.HELD_AFTER_FAULT),
+    **dict.fromkeys(("SUSPENDED", "STOPPED", "CONFIGURING"), Outlook.BLOCKED),
+}
+"""Those that say more than their reasons."""
+
+
+def outlook_of(state: str, reason: str) -> Outlook:
+    if state != "PENDING":
+        return STATES.get(state, Outlook.IN_TURN)
+    for outlook, patterns in REASONS.items():
+        if re.fullmatch("|".join(patterns), reason.replace("_", " ")):
+            return outlook
+    return Outlook.BLOCKED
+
 
 ENDED_STATES = {
     *("BOOT_FAIL", "CANCELLED", "COMPLETED", "DEADLINE", "FAILED", "NODE_FAIL", "OUT_OF_MEMORY", "PREEMPTED"),

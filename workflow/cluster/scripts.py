@@ -11,9 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from ...cases.errors import InputError
-from ..execution.threads import ONE_THREAD
-from .profile import Profile, bundled_file, mebibytes_of, seconds_of
-from .run_files import RunFiles
+from ..execution.machine import ONE_THREAD
+from .profile import Profile, RunFiles, bundled_file, mebibytes_of, seconds_of
 
 WORKER_SETTINGS = ONE_THREAD | {
     # A solver's memory is not Dask's to spill, so a worker that paused for it would never go on.

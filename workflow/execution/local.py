@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 from ...cases.errors import count_of
 from ..errors import RunError
 from .keys import Keys
+from .machine import ONE_THREAD
 from .scheduler import LOOPBACK, own_scheduler
-from .threads import ONE_THREAD
 
 if TYPE_CHECKING:
     from .pool import Listener, Pool

@@ -22,7 +22,7 @@ from multiprocessing.connection import wait
 from typing import Any
 
 from .keys import Keys, new_keys
-from .libraries import load_scipy_unseen_by_pyomo
+from .machine import load_scipy_unseen_by_pyomo
 
 MAX_FAILED_STARTS = 5
 FAILED_TO_START = 3

@@ -1,11 +1,30 @@
-"""The cores and memory that this process may use, which a container or a SLURM job may limit."""
+"""The cores and memory that this process may use, which a container or a SLURM job may limit.
+
+One solver thread for each worker. The libraries read these variables when they load.
+
+Loading the numerical libraries in the order that is quickest.
+"""
 
 import math
 import os
 import resource
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
+from importlib import import_module
 from pathlib import Path
+
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+def load_scipy_unseen_by_pyomo() -> None:
+    """Pyomo answers an import of SciPy by loading scipy.stats, which would take a third of the start-up."""
+    import_module("pyomo.common.dependencies")
+    finders = sys.meta_path
+    sys.meta_path = [finder for finder in finders if not type(finder).__module__.startswith("pyomo.")]
+    import_module("scipy")
+    sys.meta_path = finders
+
 
 CGROUPS, OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 

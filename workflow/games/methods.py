@@ -8,14 +8,10 @@ import numpy as np
 
 from ...cases.arrays import Floats
 from ...cases.studies.game_settings import GameSettings, min_budget
-from .coalitions import CoalitionList, Lattice
 from .game import Game
-from .listed import ListSearch
-from .sampling import estimate_shapley, sampled_coalitions, screening_coalitions
-from .search import Job, Search, solve_all, solve_ends
-from .shapley import by_merit
-from .table import PENDING, GameTable, Solve
-from .walk import LatticeWalk
+from .search import Job, LatticeWalk, ListSearch, Search, solve_all, solve_ends
+from .shapley import by_merit, estimate_shapley, sampled_coalitions, screening_coalitions
+from .table import PENDING, CoalitionList, GameTable, Lattice, Solve
 
 SAMPLE_GROWTH = 1.25
 """With a target error, the estimate is looked at each time the sample has grown by this factor."""

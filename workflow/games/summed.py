@@ -16,8 +16,8 @@ from .game import Game
 from .methods import Methods
 from .reduction import shapley_by_row
 from .repair import Repairs
-from .sampling import screening_coalitions
 from .search import Search
+from .shapley import screening_coalitions
 from .table import GameTable, Solve
 
 

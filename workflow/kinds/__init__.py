@@ -4,7 +4,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol, cast
 
-from ..report.kind_report import KindReport
+from ..report.summary import KindReport
 
 if TYPE_CHECKING:
     from ...cases.studies.study import Study

@@ -10,7 +10,7 @@ from ...cases.errors import count_of
 from ...cases.studies.study import MODEL_REVISION
 from ..store.folder import model_revision
 from ..store.results import Results
-from .kind_report import KindReport
+from .summary import KindReport
 
 MODELS = {
     "ac": "AC power flow, with losses and voltage limits",

@@ -7,22 +7,19 @@ from pathlib import Path
 
 import numpy as np
 
-from ..games.coalitions import pack_masks
 from ..games.reduction import variable_name
-from ..games.table import STATUSES
+from ..games.table import STATUSES, pack_masks
 from ..store.claim import Claim
 from ..store.ownership import REPORT_DUE_FILE, REPORT_FILE, Ledger, head_of
 from ..store.results import INDICES_BY_METHOD, GameResults, Results, read_results
 from .assumptions import assumptions
 from .figures.canvas import Drawing
+from .figures.charts import synergy_map, violin_plot
+from .figures.layout import map_data
 from .figures.network import value_map
-from .figures.synergy import synergy_map
-from .figures.violin import violin_plot
-from .figures.zoom import map_data
-from .kind_report import KindReport, opens_report, snippet_of
 from .plans import trust_in_plans
 from .state import state_of, usage_in_words
-from .summary import GameSummary, answer, kind_tables, summarise
+from .summary import GameSummary, KindReport, answer, kind_tables, opens_report, snippet_of, summarise
 from .tables import Cell, Table
 
 MAX_CSV_ROWS = 65_536

@@ -4,8 +4,8 @@ from typing import Literal, NamedTuple
 
 from ...cases.errors import count_of
 from ...cases.studies.study import MODEL_REVISION
-from ..cluster.driver_job import queued_driver
-from ..cluster.run_files import RunFiles
+from ..cluster.profile import RunFiles
+from ..cluster.submit import queued_driver
 from ..store.folder import model_revision, other_model
 from ..store.lock import last_driver
 from ..store.results import Results

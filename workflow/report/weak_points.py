@@ -11,7 +11,7 @@ from ...cases.arrays import Flags
 from ...cases.network.elements import Network
 from ..formatting import amount, printable
 from ..store.results import Results
-from .figures.zoom import Layer
+from .figures.layout import Layer
 from .tables import Table
 
 WEAK_POINTS = "weak_points"

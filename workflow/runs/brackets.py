@@ -8,9 +8,9 @@ import numpy as np
 from ...cases.arrays import Floats
 from ...solvers.outcome import SolveError, resolution
 from ...solvers.tasks import WorkerCache
-from ..games.coalitions import pack_masks
 from ..games.game import SolverRecipe
 from ..games.shapley import shapley_leeway
+from ..games.table import pack_masks
 from ..store.arrays import open_node, read_array, write_array
 from ..store.results import GameResults
 from .run import Run

@@ -10,14 +10,13 @@ from typing import NamedTuple
 from ...cases.arrays import Floats
 from ...solvers.outcome import Outcome, SolveError, mask_of
 from ...solvers.tasks import Steps, Task, one
+from ..execution.pool import Request, solve_requests
 from ..execution.steps import StepRunner
-from ..execution.tasks import Request, solve_requests
 from ..games.game import Game, SolverRecipe
 from ..games.search import Job, Search
 from ..games.table import Solve
-from ..store.journal import Journal
-from ..store.solve_log import SolveLog
-from ..store.starts import Extent, StartFile
+from ..store.side_files import Journal
+from ..store.solve_log import Extent, SolveLog, StartFile
 
 BATCH_S = 0.25
 """A Dask task costs a few milliseconds, which a batch of this length makes negligible."""

@@ -8,21 +8,19 @@ from pathlib import Path
 
 from ...cases.errors import InputError
 from ...cases.studies.study import Study
-from ..cluster.clearing import no_jobs_left
+from ..cluster.pool import no_jobs_left
 from ..errors import RunError, Stopped
 from ..execution.pool import Pool
 from ..execution.signals import deferred_stop
 from ..store.claim import Claim
 from ..store.folder import open_store_for, refuse_other_model
 from ..store.lock import drive
-from ..store.origin import write_origin
 from ..store.ownership import REPORT_DUE_FILE, refuse_foreign_folder
 from ..store.results import Results, read_results
-from ..store.starts import StartFile
-from .announcer import Announcer
-from .memory import refuse_if_too_large
-from .placement import Placement
-from .progress import Progress
+from ..store.side_files import write_origin
+from ..store.solve_log import StartFile
+from .placement import Placement, refuse_if_too_large
+from .progress import Announcer, Progress
 from .run import Run
 from .sweep import Sweep, in_words, point_folder, run_sweep
 

@@ -11,9 +11,8 @@ from ..errors import Unsolvable
 from ..execution.steps import StepRunner
 from ..formatting import number
 from ..games.game import Game, Quantity, SolverRecipe
-from ..store.plan_layout import PlanLayout
-from ..store.plans import GROUP, LAYOUT, record_name
-from ..store.records import Records
+from ..store.arrays import Records
+from ..store.plans import GROUP, LAYOUT, PlanLayout, record_name
 from .run import Run
 
 PlanSearch = Callable[[PlanOutcome | None], Steps[PlanOutcome]]

@@ -13,13 +13,12 @@ from ...cases.studies.study import Study
 from ...solvers.tasks import WorkerCache
 from ..errors import Unsolvable
 from ..execution.pool import Pool
-from ..store.arrays import write_array
+from ..store.arrays import Records, write_array
 from ..store.claim import Claim
 from ..store.folder import SWEEP, open_store_for
-from ..store.origin import write_origin
-from ..store.records import Records
 from ..store.results import Results, read_results
-from ..store.starts import StartFile
+from ..store.side_files import write_origin
+from ..store.solve_log import StartFile
 from .run import Run
 
 BY_PLAYER = ("shapley", "stderr", "pint", "toot")

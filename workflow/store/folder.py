@@ -13,10 +13,9 @@ from ...cases.errors import InputError
 from ...cases.network.unmodelled import described
 from ...cases.studies.study import MODEL_REVISION, Study
 from ..errors import DamagedStore
+from .arrays import ClaimedStore, Records
 from .claim import Claim
-from .claimed_store import ClaimedStore
 from .ownership import STORE_FOLDER, mark_as_own
-from .records import Records
 
 FORMAT_VERSION = 2
 """Format 2 adds parts. A store of format 1 reads as one of a single part."""

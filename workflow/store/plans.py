@@ -1,17 +1,47 @@
-"""Plans in the store: a record for each, which is kept current, and the arrays that are made from those."""
+"""Plans in the store: a record for each, which is kept current, and the arrays that are made from those.
+
+All that the store and the report know of a study's plans beforehand.
+"""
 
 import hashlib
 import math
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 import zarr
 
 from ...solvers.outcome import PlanOutcome
-from .arrays import batch, write_array
-from .plan_layout import PlanLayout, Variable
-from .records import Records
+from .arrays import Records, batch, write_array
+
+
+class Variable(NamedTuple):
+    """One of each plan's `details`, which becomes an array by plan and these dimensions."""
+
+    dimensions: tuple[str, ...]
+    units: str
+    meaning: str
+
+
+@dataclass(frozen=True)
+class PlanLayout:
+    titles: dict[str, str]
+    """By the plans' names."""
+    main: str
+    """The plan that answers the study."""
+    units: str
+    """Of the costs."""
+    labels: dict[str, list[Any]] = field(default_factory=dict)
+    """By dimension."""
+    variables: dict[str, Variable] = field(default_factory=dict)
+    facts: dict[str, Any] = field(default_factory=dict)
+    """JSON data for the kind's own tables and figures."""
+
+    @classmethod
+    def from_json(cls, data: dict[str, Any]) -> "PlanLayout":
+        variables = {name: Variable(tuple(each[0]), *each[1:]) for name, each in data["variables"].items()}
+        return cls(**{**data, "variables": variables})
+
 
 GROUP = "records"
 LAYOUT = "catalogue"

@@ -14,20 +14,17 @@ import zarr
 from ...cases.arrays import Array, Floats, Indices
 from ...solvers.outcome import mask_of
 from ..errors import DamagedStore
-from ..games.coalitions import pack_masks
 from ..games.game import Game
 from ..games.reduction import variable_name
-from ..games.table import FAILED, INFERRED, SOLVED, status_counts
-from .arrays import folder_of, open_node, read_array
+from ..games.table import FAILED, INFERRED, SOLVED, pack_masks, status_counts
+from .arrays import Records, folder_of, open_node, read_array
 from .coalition_arrays import status_codes
 from .folder import GRID, PREPARED, SWEEP, open_store
 from .lock import last_driver, running_driver
 from .ownership import REPORT_DUE_FILE, REPORT_FILE, Ledger, head_of
 from .plans import PlanResults, read_plans
-from .records import Records
-from .solve_log import START_FIELDS, read_shares, read_solve_columns
-from .starts import Extent, read_start, starts_path
-from .usage import read_usage
+from .side_files import read_usage
+from .solve_log import START_FIELDS, Extent, read_shares, read_solve_columns, read_start, starts_path
 
 INDICES_BY_METHOD = {
     "exact": ("shapley", "pint", "toot"),

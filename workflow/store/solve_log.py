@@ -2,12 +2,19 @@
 
 The search is deterministic, so a resumed run simply searches again and finds its answers here. All other arrays of
 the store can be rebuilt from this log.
+
+Solutions kept as warm starts, in one file that only grows. Losing it costs time, never a result.
+
+A game's solves in memory. There may be millions, so each is some eighty bytes until it is asked for.
 """
 
+import os
+import struct
+import zlib
 from base64 import b64decode, b64encode
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 import zarr
@@ -15,14 +22,91 @@ import zarr
 from ...cases.arrays import Floats, Indices
 from ...solvers.outcome import Outcome
 from ..errors import DamagedStore
-from ..games.coalitions import pack_masks, unpack_masks
 from ..games.game import Game
 from ..games.search import Job
-from ..games.table import Solve
+from ..games.table import Solve, pack_masks, unpack_masks
 from .arrays import batch, chunk_file, create_array, folder_of, open_node, read_array, row_blocks
 from .claim import Claim
-from .packed_solves import PackedSolves
-from .starts import Extent
+from .ownership import head_of, names_for
+
+STARTS_FILE, SIGNATURE = "starts.bin", b"gridworth starts"
+
+
+def starts_path(folder: Path) -> Path:
+    """The first name that no other file has."""
+    heads = ((path, head_of(path)) for path in names_for(folder / STARTS_FILE))
+    return next(path for path, head in heads if head is not None and SIGNATURE.startswith(head[: len(SIGNATURE)]))
+
+
+class Extent(NamedTuple):
+    offset: int = 0
+    size_bytes: int = 0
+    checksum: int = 0
+
+
+class StartFile:
+    def __init__(self, claim: Claim) -> None:
+        self._claim, self._file = claim, starts_path(claim.folder).open("a+b")
+        self._file.write(SIGNATURE[self._file.tell() :])
+        self._file.flush()
+
+    def append(self, start: Floats) -> Extent:
+        data = start.astype("<f8").tobytes()
+        self._claim.check()
+        offset = self._file.seek(0, os.SEEK_END)
+        self._file.write(data)
+        self._file.flush()
+        return Extent(offset, len(data), zlib.crc32(data))
+
+    def read(self, extent: Extent) -> Floats | None:
+        return read_start(self._file, extent)
+
+    def close(self) -> None:
+        self._file.close()
+
+
+def read_start(file: IO[bytes], extent: Extent) -> Floats | None:
+    file.seek(extent.offset)
+    data = file.read(extent.size_bytes)
+    return np.frombuffer(data, dtype="<f8") if data and zlib.crc32(data) == extent.checksum else None
+
+
+class PackedSolves(Sequence[Solve | None]):
+    """By number, with None where a solve was lost."""
+
+    def __init__(self, player_count: int) -> None:
+        self._mask_bytes = -(-player_count // 8)
+        self._row = struct.Struct(f"<??idddqq3q{f'{self._mask_bytes}s' * 3}")
+        self._rows = bytearray()
+
+    def __len__(self) -> int:
+        return len(self._rows) // self._row.size
+
+    def __getitem__(self, number: Any) -> Any:
+        number = range(len(self))[number]
+        row = self._row.unpack_from(self._rows, number * self._row.size)
+        is_there, has_failed, part, objective, metric, seconds, source, iterations, _, start_bytes, _, *masks = row
+        if not is_there:
+            return None
+        coalition, required, allowed = (int.from_bytes(mask) for mask in masks)
+        found = has_failed, objective, metric, required, allowed
+        return Solve(number, part, coalition, *found, source, seconds, start_bytes, iterations)
+
+    def start_of(self, number: int) -> Extent:
+        return Extent(*self._row.unpack_from(self._rows, number * self._row.size)[8:11])
+
+    def append(self, solve: Solve, start: Extent) -> None:
+        numbers = solve.part, solve.objective, solve.metric, solve.seconds, solve.source, solve.iterations
+        masks = (mask.to_bytes(self._mask_bytes) for mask in (solve.coalition, solve.required, solve.allowed))
+        self._rows += self._row.pack(True, solve.has_failed, *numbers, *start, *masks)
+
+    def append_lost(self) -> None:
+        self._rows += bytes(self._row.size)
+
+    def drop_last_lost(self) -> None:
+        while self._rows and self[-1] is None:
+            del self._rows[-self._row.size :]
+
 
 LOG_CHUNK_ROWS = 4096
 SHARES_CHUNK_ROWS = 1024

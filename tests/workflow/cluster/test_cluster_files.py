@@ -6,10 +6,8 @@ import subprocess
 import pytest
 
 from gridworth.workflow import InputError
-from gridworth.workflow.cluster.profile import load_profile
-from gridworth.workflow.cluster.run_files import RunFiles
-from gridworth.workflow.cluster.security import shared_keys
-from gridworth.workflow.cluster.site import site_warnings
+from gridworth.workflow.cluster.profile import RunFiles, load_profile
+from gridworth.workflow.cluster.site import shared_keys, site_warnings
 from gridworth.workflow.execution.scheduler import tunnel_command
 
 from support import gridworth

@@ -10,10 +10,9 @@ import threading
 
 import pytest
 
-from gridworth.workflow.cluster.clearing import clear_workers
-from gridworth.workflow.cluster.job_ledger import JobLedger
-from gridworth.workflow.cluster.profile import load_profile
-from gridworth.workflow.cluster.run_files import RunFiles
+from gridworth.workflow.cluster.pool import clear_workers
+from gridworth.workflow.cluster.profile import RunFiles, load_profile
+from gridworth.workflow.cluster.worker_jobs import JobLedger
 from gridworth.workflow.errors import FolderLost
 from gridworth.workflow.store.claim import Claim
 

@@ -8,12 +8,11 @@ from functools import partial
 
 import pytest
 
-from gridworth.workflow.cluster import job_ledger, worker_jobs
-from gridworth.workflow.cluster.driver_job import queued_driver
-from gridworth.workflow.cluster.profile import load_profile
-from gridworth.workflow.cluster.queue import QueuedJob, cancel_named, sbatch
-from gridworth.workflow.cluster.reasons import Outlook
-from gridworth.workflow.cluster.run_files import RunFiles
+from gridworth.workflow.cluster import worker_jobs
+from gridworth.workflow.cluster import worker_jobs as job_ledger
+from gridworth.workflow.cluster.profile import RunFiles, load_profile
+from gridworth.workflow.cluster.queue import Outlook, QueuedJob, cancel_named, sbatch
+from gridworth.workflow.cluster.submit import queued_driver
 from gridworth.workflow.errors import RunError
 from gridworth.workflow.store.claim import Claim
 

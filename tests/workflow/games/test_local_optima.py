@@ -8,7 +8,7 @@ from gridworth.solvers.backends.engine import Engine, other_starts
 from gridworth.solvers.checks.violation import largest
 from gridworth.solvers.operation.opf import OptimalPowerFlow
 from gridworth.workflow import load_study, run
-from gridworth.workflow.runs import stored_game
+from gridworth.workflow.runs import run as stored_game
 
 from small_grids import matpower_case
 from support import reinforcement

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import zarr
 
-from gridworth.workflow.games import walk
+from gridworth.workflow.games import search
 from gridworth.workflow.store.results import read_results
 
 from toy_games import ToySolver, play, squared_size
@@ -51,7 +51,7 @@ def test_polish_finds_what_the_lattice_check_misses_and_reuses_the_store(tmp_pat
 
 
 def test_a_start_that_was_not_kept_is_rebuilt(tmp_path, monkeypatch):
-    monkeypatch.setattr(walk, "MAX_START_BYTES", 0)
+    monkeypatch.setattr(search, "MAX_START_BYTES", 0)
     results = play(tmp_path, 3, ToySolver(int.bit_count, traps={7: (3, 5, 6)}))
     assert results.value[7] == 3
 

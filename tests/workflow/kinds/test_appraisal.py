@@ -9,7 +9,7 @@ import pytest
 from gridworth.cases.examples import copy_example
 from gridworth.workflow import InputError, load_study, open_results, run
 from gridworth.workflow.kinds import kind_named
-from gridworth.workflow.report.as_json import results_json
+from gridworth.workflow.report.terminal import results_json
 from gridworth.workflow.store.results import read_results
 
 from paper_systems import write_tables

@@ -14,8 +14,8 @@ from gridworth.workflow.coalition import inspect_coalition
 from gridworth.workflow.formatting import amount
 from gridworth.workflow.games.shapley import shapley_values
 from gridworth.workflow.kinds import kind_of
-from gridworth.workflow.report.as_json import results_json
-from gridworth.workflow.report.matpower_case import write_case
+from gridworth.workflow.report.states import write_case
+from gridworth.workflow.report.terminal import results_json
 from gridworth.workflow.store.results import read_results
 
 from paper_systems import write_tables

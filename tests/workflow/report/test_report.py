@@ -10,8 +10,8 @@ import pytest
 
 from gridworth.workflow import load_study, run
 from gridworth.workflow.report.figures.canvas import drawing
-from gridworth.workflow.report.figures.labels import name_marks
 from gridworth.workflow.report.figures.layout import MAX_LAID_OUT, all_positions, positions
+from gridworth.workflow.report.figures.network import name_marks
 
 from support import BROWSER_FLAGS, flexibility, gridworth, long
 

@@ -12,9 +12,9 @@ from gridworth.workflow import load_study
 from gridworth.workflow.errors import DamagedStore
 from gridworth.workflow.kinds import kind_of
 from gridworth.workflow.report.files import write_latest_report
+from gridworth.workflow.store.arrays import Records
 from gridworth.workflow.store.folder import PREPARED, open_store, open_store_for, store_path
 from gridworth.workflow.store.lock import drive
-from gridworth.workflow.store.records import Records
 from gridworth.workflow.store.results import rereading
 
 

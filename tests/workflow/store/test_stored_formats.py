@@ -13,9 +13,9 @@ from gridworth.cases.readers.study_file import parse_assignments
 from gridworth.workflow import InputError, load_study, open_results, run
 from gridworth.workflow.coalition import inspect_coalition
 from gridworth.workflow.kinds import kind_of
-from gridworth.workflow.report.as_json import results_json
 from gridworth.workflow.report.assumptions import assumptions
 from gridworth.workflow.report.files import write_report
+from gridworth.workflow.report.terminal import results_json
 from gridworth.workflow.store.results import read_results
 
 from support import ROOT, gridworth, shown

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ....cases.studies.investment.study import InvestmentStudy
-from ...games.breakdown import Grouping
+from ...games.reduction import Grouping
 
 INTACT_LABEL, OWN_COST_LABEL = "intact grid", "the options' own cost"
 

@@ -11,7 +11,7 @@ from ....cases.studies.multi_stage.pool import is_transformer, pair_count
 from ....cases.studies.multi_stage.study import MultiStageStudy
 from ....solvers.tasks import Task, one
 from ...games.game import Quantity
-from ...store.plan_layout import PlanLayout, Variable
+from ...store.plans import PlanLayout, Variable
 from . import figures as drawings
 from . import tables as report
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ....cases.studies.scenario_tree.study import TreeStudy, load_tree
 from ...games.game import Quantity
-from ...store.plan_layout import PlanLayout, Variable
+from ...store.plans import PlanLayout, Variable
 from . import figures as drawings
 from . import tables as report
 from .tables import DETERMINISTIC, FIXED_ROOT, INFLEXIBLE, STOCHASTIC

@@ -7,7 +7,7 @@ import numpy as np
 
 from ....cases.studies.tso_dso.study import TsoDsoStudy, load_tso_dso
 from ...games.game import Quantity
-from ...store.plan_layout import PlanLayout, Variable
+from ...store.plans import PlanLayout, Variable
 from . import figures as drawings
 from . import tables as report
 

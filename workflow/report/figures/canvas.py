@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from ...formatting import printable
 
 if TYPE_CHECKING:
-    from .zoom import Layer
+    from .layout import Layer
 
 # Okabe and Ito's colours, which stay apart for the colour-blind.
 BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY = COLOURS = (

@@ -1,7 +1,13 @@
-"""The results of the tasks of one long solve, so that a kill in its middle loses only those that were running."""
+"""The results of the tasks of one long solve, so that a kill in its middle loses only those that were running.
+
+Where a folder's study came from, so that `show --coalition` can load it again.
+
+What each driver of a folder has used, and the faults that it has met, in `usage.json`.
+"""
 
 import hashlib
 import io
+import json
 import zlib
 from contextlib import suppress
 from pathlib import Path
@@ -10,8 +16,11 @@ from typing import Any
 import numpy as np
 
 from ...cases.arrays import Array
+from ...cases.readers.foreign import is_saved_from_memory
+from ...cases.studies.study import Origin
 from ...solvers.tasks import Task
 from .claim import Claim
+from .ownership import Ledger
 
 KEY_BYTES, HEADER_BYTES = 16, 12
 
@@ -67,3 +76,54 @@ def _digest(value: Any) -> bytes:
     else:
         content = value.tobytes() if isinstance(value, np.ndarray) else getattr(value, "__name__", str(value)).encode()
     return hashlib.blake2b(content, digest_size=KEY_BYTES).digest()
+
+
+ORIGIN_FILE = "study.json"
+
+
+def write_origin(claim: Claim, origin: Origin) -> None:
+    """A network that was only in memory is kept in the folder."""
+
+    def kept(node: Any) -> Any:
+        if is_saved_from_memory(node):
+            name = Path(node).name
+            return str(Ledger(claim.folder, claim).write({name: Path(node).read_bytes()})[name].absolute())
+        return {key: kept(each) for key, each in node.items()} if isinstance(node, dict) else node
+
+    stored = {"document": kept(origin.document), "path": str(origin.path.absolute()), "is_file": origin.is_file}
+    claim.write(claim.folder / ORIGIN_FILE, json.dumps(stored, default=str).encode())
+
+
+def read_origin(folder: Path) -> Origin | None:
+    try:
+        stored = json.loads((folder / ORIGIN_FILE).read_text())
+        return Origin(stored["document"], Path(stored["path"]), stored["is_file"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+
+
+USAGE_FILE = "usage.json"
+SUMS = ("core_hours", "worker_hours", "busy_hours", "wall_hours")
+PEAKS = ("workers", "worker_memory_mb", "driver_memory_mb")
+
+
+def _entries(folder: Path) -> dict[str, dict[str, Any]]:
+    try:
+        return {token: dict(entry) for token, entry in json.loads((folder / USAGE_FILE).read_text()).items()}
+    except (OSError, ValueError, TypeError, AttributeError):
+        return {}
+
+
+def write_usage(claim: Claim, entry: dict[str, Any]) -> None:
+    entries = _entries(claim.folder) | {claim.token: entry}
+    claim.write(claim.folder / USAGE_FILE, json.dumps(entries, indent=1).encode())
+
+
+def read_usage(folder: Path) -> dict[str, Any] | None:
+    """Over all of the folder's drivers, with the warnings of the latest. None if none of them had workers."""
+    if not (entries := list(_entries(folder).values())):
+        return None
+    usage = {name: sum(entry.get(name, 0) for entry in entries) for name in SUMS}
+    usage |= {name: max(entry.get(name, 0) for entry in entries) for name in PEAKS}
+    busy_share = min(usage["busy_hours"] / usage["worker_hours"], 1.0) if usage["worker_hours"] else None
+    return usage | {"busy_share": busy_share, "warnings": entries[-1].get("warnings", [])}
