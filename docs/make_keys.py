@@ -8,7 +8,7 @@ from pathlib import Path
 from pydantic import BaseModel
 
 from gridworth.cases.readers.foreign import rules_of
-from gridworth.cases.studies.appraisal.settings import AppraisalSettings
+from gridworth.cases.studies.appraisal import AppraisalSettings
 from gridworth.cases.studies.investment.settings import InvestmentSettings
 from gridworth.cases.studies.multi_stage.settings import MultiStageSettings
 from gridworth.cases.studies.redispatch import RedispatchSettings

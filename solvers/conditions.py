@@ -1,6 +1,7 @@
 """A grid's states as plain arrays: what is given in each, and what a solution chose. The first axis is the state."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -70,6 +71,10 @@ class States:
     """How many hours of each state count in the cost, as a column."""
     step_h: Floats | float = 1.0
     """The time from one state to the next, where the states are the steps of a block."""
+    profiles: Mapping[str, Floats] = field(default_factory=dict)
+    """By name, those that projects follow, with a value for each state."""
+    co2_per_t: Floats | float = 0.0
+    """As a column."""
     unbuilt_angle_rad: Floats | None = None
     """For each circuit that a MILP may build, its big-M as an angle. Without it, its flow obeys no angle equation."""
 

@@ -192,7 +192,7 @@ def _dispatch(study, built, block, outages, overload_price, caps_mw):
             at_buses = _with_links(study, supply[step], links[step], outage, is_rerouted=True)
             _add_state(lp, study, built, outage, at_buses, steer[step], load_mw[step], outage and overload)
     for columns, cap_mw in zip((shed, short), caps_mw or (), strict=False):
-        for group in [list(steps)] if study.links_steps else [[step] for step in steps]:
+        for group in [list(steps)] if study.horizon.links_steps else [[step] for step in steps]:
             lp.add("ub", [(column, 1) for step in group for column in columns[step]], cap_mw[group].sum() + 1e-9)
     total, x = lp.minimum(), lp.values
     shed_mw, short_mw, overload_mw = x[shed].sum(axis=1), x[short].sum(axis=1), x[overloads].sum()

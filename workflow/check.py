@@ -36,7 +36,11 @@ def check_file(source: str, overrides: Mapping[str, Any]) -> dict[str, Any]:
         study = load_study(source, overrides)
         kind = study.settings.kind
         described = kind_named(kind).describe(study)
-        remarks = {"ignored": unmodelled.described(study.network.unmodelled), "notes": list(study.notes)}
+        remarks: dict[str, Any] = {
+            "ignored": unmodelled.described(study.network.unmodelled),
+            "notes": list(study.notes),
+        }
+        remarks["unused"] = list(study.unused)
         return {"kind": kind, **_network_summary(study.network), **described, **remarks}
     faults, document = Faults(), {"network": {"source": source}}
     apply_overrides(document, overrides)
@@ -73,12 +77,16 @@ def summary_text(source: str, summary: dict[str, Any]) -> str:
         return value if isinstance(value, str) else f"{round(value, 3):,}"
 
     facts = {
-        key: shown(value) for key, value in summary.items() if key not in ("notes", *LEFT_OUT) and value is not None
+        key: shown(value)
+        for key, value in summary.items()
+        if key not in ("notes", "unused", *LEFT_OUT) and value is not None
     }
     width = max(len(key) for key in facts)
     lines = [f"{source} is valid.", *(f"  {key:<{width}}  {value}" for key, value in facts.items())]
     for key, heading in LEFT_OUT.items():
         lines += [f'{heading}, "{name}": {what}.' for name, what in summary.get(key, {}).items()]
+    if unused := summary.get("unused"):
+        lines.append(f"Unused by this kind: {', '.join(unused)}.")
     return "\n".join([*lines, *(f"Note: {note}" for note in summary["notes"])])
 
 

@@ -8,11 +8,13 @@ from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..cases.errors import InputError, nearest
+from ..cases.errors import Faults, InputError, nearest
 from ..cases.examples import example_files
 from ..cases.network.unmodelled import refuse_unless_ignored
 from ..cases.readers.foreign import with_networks_saved
 from ..cases.readers.study_file import apply_overrides, copied, read_toml
+from ..cases.studies import SETTINGS_OF_KINDS, settings_of
+from ..cases.studies.settings import take_out_unused
 from ..cases.studies.study import Origin, Study
 from .kinds import KINDS, kind_named
 
@@ -44,14 +46,20 @@ def from_origin(origin: Origin, overrides: Mapping[str, Any] | None = None) -> S
     if not (isinstance(kind, str) and kind in KINDS):
         cause = "this key is required" if kind is None else f"unknown kind {kind!r}"
         raise InputError(f"{path}: kind: {cause}{nearest(kind, KINDS)}")
-    study = kind_named(kind).load(copied(document), path)
+    used, faults = copied(document), Faults()
+    unused = take_out_unused(used, settings_of(kind), lambda: [*map(settings_of, SETTINGS_OF_KINDS)], path, faults)
+    with faults.collecting():
+        study = kind_named(kind).load(used, path)
+    faults.raise_any()
+    given = {f"options.{key}" for option in study.options for key in option.terms.model_fields_set}
+    unused += [key for key in study.settings.UNUSED if key in given]
     refuse_unless_ignored(study.network.unmodelled, study.settings.ignored, str(path))
     if options := getattr(study.settings.solve, "ipopt", None):
         from ..solvers.backends.ipopt import option_faults
 
-        if faults := [f"{path}: solve.ipopt.{name}: {cause}" for name, cause in option_faults(options).items()]:
-            raise InputError(*faults)
-    return replace(study, origin=Origin(document, path.absolute(), origin.is_file))
+        if refused := [f"{path}: solve.ipopt.{name}: {cause}" for name, cause in option_faults(options).items()]:
+            raise InputError(*refused)
+    return replace(study, unused=tuple(unused), origin=Origin(document, path.absolute(), origin.is_file))
 
 
 def find_study(source: PathLike) -> Path:

@@ -1,11 +1,11 @@
 """From a network as read to the one that a study solves: edits, removals, merges and checks, in one sequence.
 
-A network without some of its limits. Each function records what it takes out, so that it must be ignored by name.
+Each function that takes something out records it, so that the study must ignore it by name.
 """
 
 from collections.abc import Collection
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -13,10 +13,12 @@ from ..arrays import Array
 from ..errors import Faults, count_of, nearest, some_of
 from .checks import check_dc_model, check_names, check_physics, check_supply, oddities
 from .costs import CostCurve
-from .elements import Branches, CapabilityCurve, Network
+from .elements import Branches, CapabilityCurve, DcLines, Generators, Network
 from .service import in_service, with_buses, without_dead_islands
 from .settings import NetworkSettings
 from .unmodelled import Purpose
+
+Priced = TypeVar("Priced", Generators, DcLines)
 
 
 def without_ignored(network: Network, ignored: Collection[str]) -> Network:
@@ -110,7 +112,7 @@ def _without_unused_costs(network: Network, purpose: Purpose) -> Network:
     return replace(network, generators=units, dc_lines=replace(lines, cost=kept(lines.cost, uses_costs)))
 
 
-def for_one_price_a_unit(network: Network, faults: Faults) -> Network:
+def with_finite_outputs(network: Network, faults: Faults) -> Network:
     """For plans and appraisals, whose LPs need finite limits. An infinite one becomes one that no study can reach."""
     check_dc_model(network, faults)
     units, sizes_mw = (
@@ -122,6 +124,30 @@ def for_one_price_a_unit(network: Network, faults: Faults) -> Network:
         np.where(np.isinf(each), np.sign(each) * far_mw, each) for each in (units.p_min_mw, units.p_max_mw)
     )
     return replace(network, generators=replace(units, p_min_mw=least_mw, p_max_mw=most_mw))
+
+
+def with_convex_costs(network: Network) -> Network:
+    """An LP cannot follow a marginal cost that falls. If the study ignores that, it takes the mean slope."""
+    units, falling_units = _made_convex(network.generators)
+    lines, falling_lines = _made_convex(network.dc_lines)
+    if not (falling := [*falling_units, *falling_lines]):
+        return network
+    description = (
+        f"marginal costs that fall as the output rises, in place of which the mean counts ({some_of(falling)})"
+    )
+    return replace(network, generators=units, dc_lines=lines).leaving_out("non-convex-costs", description)
+
+
+def _made_convex(table: Priced) -> tuple[Priced, list[str]]:
+    cost, names = table.cost.copy(), []
+    for at, curve in enumerate(table.cost):
+        if curve.degree > 1:
+            low, high = np.clip([min(table.p_min_mw[at], 0.0), table.p_max_mw[at]], -1e6, 1e6)
+            if np.polynomial.Polynomial(curve.polynomial).deriv(2)(np.linspace(low, high, 33)).min() < 0 < high - low:
+                slope = curve.mean_slope(low := max(low, table.p_min_mw[at]), high)
+                cost[at] = CostCurve((curve.at(low) - slope * low, slope))
+                names += [str(table.name[at])] if high > low else []
+    return replace(table, cost=cost), names
 
 
 def _edit_ratings(network: Network, settings: NetworkSettings, study_file: str, faults: Faults) -> Network:

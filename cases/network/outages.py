@@ -11,7 +11,7 @@ import numpy as np
 
 from ..errors import Faults, count_of, nearest
 from .elements import ListedOutage, Network
-from .settings import ContingencySettings, GeneratorOutages
+from .settings import Security
 from .topology import islands_with, topology, used_buses
 from .unmodelled import Unmodelled
 
@@ -112,7 +112,7 @@ def find_corridor(network: Network, ends: tuple[str, ...], place: str, faults: F
 
 def resolve_outages(
     network: Network,
-    security: ContingencySettings,
+    security: Security,
     study_file: str,
     faults: Faults,
     *,
@@ -123,8 +123,7 @@ def resolve_outages(
     """The outages, each once, and a note on those left out because they would split the grid.
 
     `grown` is the network with its new circuits. If any outage is studied, so is the outage of each of those.
-    `new_dc_lines` are the names of the projects that are DC lines. Generators fail if `security` is also a
-    `GeneratorOutages`.
+    `new_dc_lines` are the names of the projects that are DC lines.
     """
     grown = grown or network
     generator_index = {name: index for index, name in enumerate(network.generators.name.tolist())}
@@ -184,7 +183,7 @@ def _with_whole_transformers(network: Network, outages: list[Outage]) -> list[Ou
     return list(dict.fromkeys(whole.get(name, outage) for name, outage in zip(owners, outages, strict=True)))
 
 
-def exclusion_line(network: Network, outages: Sequence[Outage], security: ContingencySettings) -> str:
+def exclusion_line(network: Network, outages: Sequence[Outage], security: Security) -> str:
     """The line of a study file that leaves out these outages, beside those that it leaves out already."""
 
     def bus(name: str) -> str | int:
@@ -204,7 +203,7 @@ def _without_excluded(
     network: Network,
     outages: list[Outage],
     tabled: Sequence[Outage],
-    security: ContingencySettings,
+    security: Security,
     place: str,
     faults: Faults,
 ) -> list[Outage]:
@@ -227,7 +226,7 @@ def _without_excluded(
     return [each for each in outages if each.name not in names and each.elements not in alone]
 
 
-def _listed(network: Network, security: ContingencySettings, place: str) -> Iterator[ListedOutage]:
+def _listed(network: Network, security: Security, place: str) -> Iterator[ListedOutage]:
     if security.contingencies == "from-case":
         yield from network.outages
     elif security.contingencies == "n-1":
@@ -239,7 +238,7 @@ def _listed(network: Network, security: ContingencySettings, place: str) -> Iter
             yield (
                 ListedOutage(at, (entry[0], entry[1])) if isinstance(entry, list) else ListedOutage(at, branch=entry)
             )
-    lost = security.generator_outages if isinstance(security, GeneratorOutages) else []
+    lost = security.generator_outages
     for name in network.generators.name.tolist() if lost == "all" else lost:
         yield ListedOutage(f"{place}.generator_outages", generator=name)
 

@@ -26,7 +26,7 @@ class NetworkSettings(Section):
     )
 
 
-class ContingencySettings(Section):
+class Security(Section):
     contingencies: Literal["from-case", "n-1", "none"] | list[Corridor | Name | int] = Field(
         default="from-case",
         description="The case's own list, every branch, none, or a list of corridors, "
@@ -45,19 +45,10 @@ class ContingencySettings(Section):
     contingency_weight: NonNegative = Field(
         default=0.001, description="The share of the time for which each outage lasts, unless its table gives one"
     )
-
-
-class TabledContingencies(ContingencySettings):
     outage_table: str | None = Field(
         default=None, description="Further outages: a CSV file or workbook, a PSS/E .con file, or a MATPOWER table"
     )
-
-
-class GeneratorOutages(Section):
     generator_outages: Literal["all"] | list[Name] = Field(default=[], description='Generator names, or "all"')
-
-
-class SheddingRule(Section):
     shedding: Literal["after-outage", "preventive"] = Field(
         default="after-outage",
         description="Shed load only once an outage has happened, or beforehand so that none overloads anything",

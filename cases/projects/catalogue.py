@@ -1,15 +1,38 @@
-"""The types of project. Each class holds a type's own keys, and says how it acts on the grid."""
+"""The types of project. Each class holds a type's keys, and says how it acts on the grid and over time."""
 
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, ClassVar, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
-from ..sections import Efficiency, NonNegative, Positive, Section, Share
+from ..economics import Cost, Economics
+from ..errors import Faults
+from ..network.elements import Network
+from ..sections import Efficiency, Name, NonNegative, Positive, Section, Share
+from .sites import AtBus, BetweenBuses, Located, OnBranches, Site
 
 Action = Literal["injection", "rating", "angle", "topology"]
+MAX_EQUAL_CIRCUITS = 20
+COST_KEYS = (
+    *("capital_cost", "capital_cost_per_km", "capital_cost_per_mw", "capital_cost_per_circuit", "length_km"),
+    *("upkeep_per_year", "cost_per_year"),
+)
+"""What the whole project costs. It stands beside a game's values, and decides none of its solves."""
 
 
-class ProjectType(Section):
+class ProjectType(Located):
+    name: Name = Field(description="Its name. With a list or a rule of sites, what the names begin with")
+    type: str
+    capital_cost: NonNegative = Field(default=0.0, description="Paid when it is built")
+    capital_cost_per_mw: NonNegative = Field(
+        default=0.0, description="Further capital for each MW, MVA or MVAr of its size"
+    )
+    capital_cost_per_km: NonNegative = Field(default=0.0, description="Further capital for each km of length_km")
+    length_km: Positive | None = Field(default=None, description="Its length")
+    upkeep_per_year: NonNegative = Field(default=0.0, description="Paid in each year, beside the capital")
+    cost_per_year: NonNegative = Field(default=0.0, description="In place of capital and upkeep, a rent for each year")
+    in_reference: bool = Field(default=False, description="Whether an appraisal's reference grid has it")
+    build_epochs: int = Field(default=0, ge=0, description="In a plan, the epochs or stages from order to service")
+
     NOUN: ClassVar[str]
     SIZE: ClassVar[tuple[str, str]]
     """The key that gives its size, and that key's unit."""
@@ -18,56 +41,128 @@ class ProjectType(Section):
     """Whether building it can raise a cost. Proofs and the lattice check hold only for projects that cannot."""
     NEEDS_AC: ClassVar[bool] = False
 
+    @model_validator(mode="after")
+    def _states_its_cost_once(self) -> Self:
+        if self.capital_cost_per_km and not self.length_km:
+            raise ValueError("capital_cost_per_km needs length_km")
+        if self.cost_per_year and any(
+            vars(self).get(key) for key in COST_KEYS if key.startswith(("capital", "upkeep"))
+        ):
+            raise ValueError("give either cost_per_year, or the capital cost and upkeep_per_year")
+        return self
+
     @property
     def size(self) -> float:
         return getattr(self, self.SIZE[0])
 
+    @property
+    def followed_profile(self) -> str:
+        """The name of the profile that scales it from step to step, if any."""
+        return vars(self).get("profile") or ""
+
+    @property
+    def memory_h(self) -> float:
+        """How long it takes to fill or to empty."""
+        return 0.0
+
+    @property
+    def cycle_steps(self) -> int:
+        """Time may be cut only after a multiple of this many steps."""
+        return 1
+
     def in_words(self) -> str:
         return f"{self.NOUN} of {self.size:g} {self.SIZE[1]}"
 
+    def price_per_mwh(self, co2_per_t: float) -> float:
+        """Of what it gives or moves."""
+        keys = vars(self)
+        return keys.get("activation_cost", keys.get("cost_per_mwh", 0.0)) + co2_per_t * keys.get("co2_t_per_mwh", 0.0)
 
-class Circuit(ProjectType):
+    def size_mw(self, network: Network, site: Site) -> float:
+        """What a cost for each MW applies to."""
+        return self.size
+
+    def cost_at(self, network: Network, site: Site, economics: Economics) -> Cost:
+        capital = self.capital_cost + self.capital_cost_per_km * (self.length_km or 0.0)
+        capital += vars(self).get("capital_cost_per_circuit", 0.0) * len(site.branches)
+        if self.capital_cost_per_mw:
+            capital += self.capital_cost_per_mw * self.size_mw(network, site)
+        per_year = self.upkeep_per_year + self.cost_per_year + economics.upkeep_share * capital
+        return Cost(capital, per_year, vars(self).get("cost", 0.0) * self.size)
+
+
+class HiredByTheHour(Section):
+    cost: NonNegative = Field(
+        default=0.0,
+        description="For each MVA or MW that is bought, and hour. An investment game buys only as much as pays",
+    )
+
+
+class Correcting(Section):
+    corrective: bool = Field(
+        default=False, description="Whether it is set anew after each outage, which frees the dispatch"
+    )
+
+
+class Circuit(BetweenBuses, ProjectType):
     """A new line or transformer. It draws flow whether that helps or not, as in Braess's paradox."""
 
+    type: Literal["circuit"] = "circuit"
     x_pu: Positive = Field(description="Its reactance")
     r_pu: NonNegative = Field(default=0.0, description="Its resistance")
     b_pu: float = Field(default=0.0, description="Its total charging")
     rating_mva: Positive = Field(description="Its rating")
     emergency_rating_mva: Positive | None = Field(default=None, description="After an outage. Default: the rating")
     angle_max_deg: Positive | None = Field(default=None, description="The largest angle across it. Default: no limit")
+    count: int = Field(
+        default=1, ge=1, le=MAX_EQUAL_CIRCUITS, description="How many equal ones are offered, as name, name/2 and so on"
+    )
 
     NOUN, SIZE, ACTS_ON, CAN_HARM = "new circuit", ("rating_mva", "MVA"), "topology", True
 
+    def sites(self, network: Network, place: str, faults: Faults) -> list[Site]:
+        [site] = super().sites(network, place, faults)
+        return [site, *(site._replace(suffix=f"/{number}") for number in range(2, self.count + 1))]
 
-class Reinforcement(ProjectType):
+
+class Reinforcement(HiredByTheHour, OnBranches, ProjectType):
     """A higher rating with the same impedance."""
 
+    type: Literal["reinforcement"] = "reinforcement"
     max_mva: Positive = Field(description="The most rating that can be added")
 
     NOUN, SIZE, ACTS_ON = "reinforcement", ("max_mva", "MVA"), "rating"
 
-    def in_words(self) -> str:
-        return f"upgrade by {self.max_mva:g} MW"
 
+class PhaseShifter(Correcting, OnBranches, ProjectType):
+    """Each circuit of its corridor gets a transformer of its own, and they move as one."""
 
-class PhaseShifter(ProjectType):
+    type: Literal["phase-shifter"] = "phase-shifter"
     max_angle_deg: Annotated[float, Field(gt=0, le=90)] = Field(default=30.0, description="Its range to either side")
+    capital_cost_per_circuit: NonNegative = Field(
+        default=0.0, description="Further capital for each circuit that it steers. Its size in MW is their rating"
+    )
 
     NOUN, SIZE, ACTS_ON = "phase shifter", ("max_angle_deg", "degrees"), "angle"
 
+    def size_mw(self, network: Network, site: Site) -> float:
+        return float(network.branches.rating_mva[list(site.branches)].sum())
 
-class DcLine(ProjectType):
+
+class DcLine(BetweenBuses, ProjectType):
     """An HVDC link. Its converters give no reactive power."""
 
+    type: Literal["dc-line"] = "dc-line"
     rating_mw: Positive = Field(description="The most that it takes in, in either direction")
     loss_share: Annotated[float, Field(ge=0, lt=1)] = Field(default=0.0, description="The share of that which is lost")
 
     NOUN, SIZE = "DC line", ("rating_mw", "MW")
 
 
-class Compensator(ProjectType):
+class Compensator(AtBus, ProjectType):
     """A source of reactive power that can be set anywhere in its range, such as a STATCOM."""
 
+    type: Literal["compensator"] = "compensator"
     q_min_mvar: Annotated[float, Field(le=0)] = Field(default=0.0, description="Minus the most that it absorbs")
     q_max_mvar: NonNegative = Field(default=0.0, description="The most that it injects")
 
@@ -78,52 +173,91 @@ class Compensator(ProjectType):
         return max(-self.q_min_mvar, self.q_max_mvar)
 
 
+class Generator(AtBus, ProjectType):
+    """A new unit or renewable site. It has no least output, and gives no reactive power."""
+
+    type: Literal["generator"] = "generator"
+    capacity_mw: Positive = Field(description="The most that it gives")
+    profile: Name | None = Field(
+        default=None,
+        description="The column of the profiles that scales its capacity, or a generator of a PyPSA network whose "
+        "availability it shares. Default: none",
+    )
+    cost_per_mwh: float = Field(default=0.0, description="Of what it gives")
+    co2_t_per_mwh: NonNegative = Field(default=0.0, description="What it emits")
+
+    NOUN, SIZE = "generator", ("capacity_mw", "MW")
+
+
 class FlexibilityTerms(Section):
-    activation_cost: NonNegative = Field(default=0.0, description="Per MWh moved up or down")
+    activation_cost: NonNegative = Field(
+        default=0.0, description="Per MWh moved up or down. Only an investment game may leave it out"
+    )
     reactive: bool = Field(default=False, description="Whether it can also move as many MVAr")
 
 
-class Flexibility(FlexibilityTerms, ProjectType):
+class Flexibility(FlexibilityTerms, HiredByTheHour, AtBus, ProjectType):
     """Demand that can be raised or lowered, and need not be made up later."""
 
+    type: Literal["flexibility"] = "flexibility"
     max_mw: Positive = Field(description="The most capacity that can be bought")
 
     NOUN, SIZE = "flexibility", ("max_mw", "MW")
 
 
-class Storage(ProjectType):
-    power_mw: Positive = Field(description="The most that it takes from or gives to the grid")
+class Storage(Correcting, AtBus, ProjectType):
+    type: Literal["storage"] = "storage"
+    power_mw: Positive = Field(description="The most that it gives to the grid")
+    charge_mw: NonNegative | None = Field(default=None, description="The most that it takes. Default: power_mw")
     energy_mwh: Positive = Field(description="The most that it holds")
     charge_efficiency: Efficiency = Field(default=1.0, description="The share of what it takes that is stored")
     discharge_efficiency: Efficiency = Field(default=1.0, description="The share of what it releases that arrives")
+    standing_loss_per_h: Annotated[float, Field(ge=0, lt=1)] = Field(
+        default=0.0, description="The share of its energy that it loses in an hour"
+    )
+    cost_per_mwh: float = Field(default=0.0, description="Of what it gives")
+    charge_cost_per_mwh: float = Field(default=0.0, description="Of what it takes")
 
     NOUN, SIZE = "store", ("power_mw", "MW")
+
+    @property
+    def max_charge_mw(self) -> float:
+        return self.power_mw if self.charge_mw is None else self.charge_mw
+
+    @property
+    def memory_h(self) -> float:
+        return self.energy_mwh / min(self.power_mw, self.max_charge_mw or self.power_mw)
 
     def in_words(self) -> str:
         return f"{super().in_words()} and {self.energy_mwh:g} MWh"
 
 
-class ScheduledStorage(Storage):
-    """A store that keeps its schedule after an outage."""
-
-
-class ExistingStorage(ScheduledStorage):
+class ExistingStorage(Storage):
     """A row of the network's storage table."""
 
-    charge_mw: float
-    standing_loss_per_h: float
-    cost_per_mwh: float
-    charge_cost_per_mwh: float
     initial_mwh: float
     """NaN where it ends a block as it began."""
 
 
-class ShiftableDemand(ProjectType):
+class ShiftableDemand(AtBus, ProjectType):
+    type: Literal["shiftable-demand"] = "shiftable-demand"
     share: Share = Field(description="How much of the bus's load can be added or dropped at any time")
     window_steps: int = Field(default=24, ge=1, description="Energy is made up within windows of this many steps")
     activation_cost: NonNegative = Field(default=0.0, description="Per MWh moved")
 
     NOUN, SIZE = "shiftable demand", ("share", "share")
 
+    @property
+    def cycle_steps(self) -> int:
+        return self.window_steps
+
     def in_words(self) -> str:
         return f"{self.share:.0%} of the load made shiftable"
+
+    def size_mw(self, network: Network, site: Site) -> float:
+        return self.share * max(float(network.buses.load_mw[site.buses[0]]), 0.0)
+
+
+AnyProjectType = (
+    Circuit | Reinforcement | PhaseShifter | DcLine | Compensator | Generator | Flexibility | Storage | ShiftableDemand
+)

@@ -1,84 +1,103 @@
-"""A game's options as projects in its network, and the players that they make."""
+"""A study's options as projects at their sites in its network."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, Literal
+from dataclasses import dataclass, replace
+from typing import Any, Generic, TypeVar
 
 import numpy as np
-from pydantic import Field
 
-from ..errors import Faults, nearest
-from ..network.elements import Network
-from ..sections import Name
-from ..time.economics import Cost
-from .catalogue import Circuit, DcLine, PhaseShifter, ProjectType
-from .project import Project, with_circuits
-from .sites import BetweenBuses, Located, OnCorridor
+from ..economics import Cost, Economics
+from ..errors import Faults
+from ..network.elements import Branches, Network
+from .catalogue import Circuit, ExistingStorage, ProjectType
+from .sites import OnBranches
 
-
-class OptionEntry(Located, ProjectType):
-    """An option as a study lists it."""
-
-    name: Name = Field(description="Its name; with a rule, what the names begin with")
-
-
-class CircuitOption(Circuit, BetweenBuses, OptionEntry):
-    type: Literal["circuit"]
-
-
-class DcLineOption(DcLine, BetweenBuses, OptionEntry):
-    type: Literal["dc-line"]
-
-
-class PhaseShifterOption(PhaseShifter, OnCorridor, OptionEntry):
-    type: Literal["phase-shifter"]
+Terms = TypeVar("Terms", bound=ProjectType)
 
 
 @dataclass(frozen=True)
-class Option(Project[Any]):
+class Project(Generic[Terms]):
+    name: str
+    terms: Terms
+    buses: tuple[int, ...]
+    """Its bus, or its two ends."""
+    branches: tuple[int, ...] = ()
+    """The circuits whose rating or angle it acts on."""
+    cost: Cost = Cost()
     description: str = ""
 
 
-@dataclass(frozen=True)
-class Player:
-    name: str
-    description: str
-    options: tuple[int, ...]
+def with_circuits(network: Network, projects: Sequence[Project[Any]]) -> Network:
+    """The network with every new circuit among the projects built. They follow its own branches, in their order."""
+    if not (circuits := [project for project in projects if isinstance(project.terms, Circuit)]):
+        return network
+
+    def column(key: str, default: float = np.nan) -> Any:
+        return np.array([default if (value := getattr(each.terms, key)) is None else value for each in circuits])
+
+    old, ends = network.branches, network.buses.name[np.array([circuit.buses for circuit in circuits])]
+    new = Branches.of(
+        name=[circuit.name for circuit in circuits],
+        row=old.row.max(initial=0) + 1 + np.arange(len(circuits)),
+        from_bus=ends[:, 0],
+        to_bus=ends[:, 1],
+        angle_min_deg=-column("angle_max_deg", np.inf),
+        angle_max_deg=column("angle_max_deg", np.inf),
+        **{key: column(key) for key in ("x_pu", "r_pu", "b_pu", "rating_mva", "emergency_rating_mva")},
+    )
+    return replace(network, branches=Branches.joined(old, new))
+
+
+def existing_storage(network: Network) -> list[Project[Any]]:
+    table = dict(network.storage.columns())
+    table["charge_mw"] = np.where(np.isnan(table["charge_mw"]), table["power_mw"], table["charge_mw"])
+    keys = table.keys() & ExistingStorage.model_fields
+    return [
+        Project(
+            name,
+            ExistingStorage.model_construct(None, **{key: table[key][at] for key in keys}),
+            (network.bus_index[table["bus"][at]],),
+        )
+        for at, name in enumerate(network.storage.name.tolist())
+    ]
 
 
 def resolve_options(
-    network: Network, entries: Sequence[tuple[OptionEntry, Cost, str]], faults: Faults
-) -> tuple[Option, ...]:
-    """Each entry comes with its cost, and with its place for messages.
+    network: Network, entries: Sequence[tuple[ProjectType, str]], economics: Economics, faults: Faults
+) -> tuple[Project[Any], ...]:
+    """Each entry comes with its place for messages.
 
     An option on a corridor acts on its existing circuits, or on its new ones where there are no others.
     """
 
-    def placed(entry: OptionEntry, cost: Cost, place: str, grid: Network) -> list[Option]:
+    def placed(entry: ProjectType, place: str, grid: Network) -> list[Project[Any]]:
         if not entry.size:
             faults.add(place, "its range is empty")
         if entry.ACTS_ON == "topology" and entry.name in network.branches.name:
             faults.add(place, "a branch of the network has this name")
         if not (sites := entry.sites(grid, place, faults)):
             faults.add(place, "the rule finds no rated corridor, or no bus with load")
+        costs = [entry.cost_at(grid, site, economics) for site in sites]
+        if not np.isfinite(costs).all():
+            faults.add(place, "capital_cost_per_mw needs a rating to apply to, and its corridor has none")
         return [
-            Option(entry.name + site.suffix, entry, site.buses, site.branches, cost, f"{entry.NOUN} {site.words}")
-            for site in sites
+            Project(entry.name + site.suffix, entry, site.buses, site.branches, cost, f"{entry.NOUN} {site.words}")
+            for site, cost in zip(sites, costs, strict=True)
         ]
 
     circuits = [option for each in entries if each[0].ACTS_ON == "topology" for option in placed(*each, network)]
-    grown, options = with_circuits(network, circuits), dict[str, Option]()
-    for entry, cost, place in entries:
-        corridor = getattr(entry, "corridor", "all")
-        is_on_new = corridor != "all" and network.corridor_of(corridor) not in network.corridors
-        for option in placed(entry, cost, place, grown if is_on_new else network):
+    grown, options = with_circuits(network, circuits), dict[str, Project[Any]]()
+    for entry, place in entries:
+        corridors = entry.corridors if isinstance(entry, OnBranches) else []
+        is_on_new = len(corridors) == 1 and network.corridor_of(corridors[0]) not in network.corridors
+        for option in placed(entry, place, grown if is_on_new else network):
             if option.name in options:
                 faults.add(place.replace(f"'{entry.name}'", f"'{option.name}'"), "two options have this name")
             options[option.name] = option
     return tuple(options.values())
 
 
-def note_idle_reinforcements(grid: Network, options: Sequence[Option]) -> list[str]:
+def note_idle_reinforcements(grid: Network, options: Sequence[Project[Any]]) -> list[str]:
     unrated = np.isinf(grid.branches.rating_mva)
     idle = [
         each.name
@@ -87,28 +106,3 @@ def note_idle_reinforcements(grid: Network, options: Sequence[Option]) -> list[s
     ]
     note = f"These options reinforce corridors that have no rating, and so are worth nothing: {', '.join(idle)}."
     return [note] if idle else []
-
-
-def resolve_players(
-    options: tuple[Option, ...], groups: dict[str, list[str]], study_file: str, faults: Faults
-) -> tuple[Player, ...]:
-    """Each option plays alone unless a group holds it. A group stands where its first option does."""
-    position = {option.name: index for index, option in enumerate(options)}
-    group_of: dict[str, str] = {}
-    players = []
-    for group, names in groups.items():
-        place = f"{study_file}: groups.{group}"
-        if group in position and group not in names:
-            faults.add(place, "an option outside the group has this name")
-        for name in names:
-            if name not in position:
-                faults.add(place, f"there is no option '{name}'{nearest(name, position)}")
-            elif name in group_of:
-                faults.add(place, f"'{name}' is already in the group '{group_of[name]}'")
-            group_of[name] = group
-        description = ", ".join(names) if len(names) <= 4 else f"{', '.join(names[:3])} and {len(names) - 3} more"
-        players.append(Player(group, description, tuple(sorted(position.get(name, 0) for name in names))))
-    players += [
-        Player(each.name, each.description, (at,)) for at, each in enumerate(options) if each.name not in group_of
-    ]
-    return tuple(sorted(players, key=lambda player: player.options))

@@ -108,7 +108,7 @@ def _keys_at(model: type[BaseModel], location: tuple[int | str, ...]) -> list[st
             each
             for outer in models
             if isinstance(part, str) and part in outer.model_fields
-            for each in _models_in(outer.model_fields[part].annotation)
+            for each in models_in(outer.model_fields[part].annotation)
         ]
         tagged = [each for each in models if "type" in each.model_fields and part in _tags(each)]
         models = inner or tagged or models
@@ -119,10 +119,10 @@ def _tags(model: type[BaseModel]) -> tuple[Any, ...]:
     return typing.get_args(model.model_fields["type"].annotation)
 
 
-def _models_in(annotation: Any) -> list[type[BaseModel]]:
+def models_in(annotation: Any) -> list[type[BaseModel]]:
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         return [annotation]
-    return [model for argument in typing.get_args(annotation) for model in _models_in(argument)]
+    return [model for argument in typing.get_args(annotation) for model in models_in(argument)]
 
 
 class Discarded:

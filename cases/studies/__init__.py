@@ -1,1 +1,16 @@
-"""Each kind's settings, and the loading of its study files."""
+"""The one study, and each kind's question to it."""
+
+from importlib import import_module
+from typing import Any
+
+SETTINGS_OF_KINDS = {
+    "appraisal": ("appraisal", "AppraisalSettings"),
+    "investment": ("investment.settings", "InvestmentSettings"),
+    "redispatch": ("redispatch", "RedispatchSettings"),
+}
+
+
+def settings_of(kind: str) -> Any:
+    """The class of a kind's keys, which is imported only when it is needed."""
+    module, name = SETTINGS_OF_KINDS[kind]
+    return getattr(import_module(f".{module}", __name__), name)

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from ..errors import Faults, some_of
+from ..horizon.profiles import ProfileSettings
+from ..horizon.supply import Supply, supply_of
 from ..network.edits import for_one_price_a_unit
 from ..network.elements import Network, StorageUnits
-from ..time.profiles import ProfileSettings
-from ..time.supply import Supply, supply_of
-from .secure_operation import with_convex_costs
+from ..security import with_convex_costs
 
 FREE_SHARE = 0.01
 """A price below this share of the dearest unit's is next to nothing."""

@@ -5,10 +5,10 @@ from typing import Any
 
 from pydantic import Field
 
+from ..horizon.profiles import ProfileSettings
 from ..network.unmodelled import Purpose
+from ..players import GameSettings
 from ..sections import Name, Names, Positive
-from ..time.profiles import ProfileSettings
-from .game_settings import GameSettings
 from .settings import StudySettings, TimeLimit
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Flags, Indices
 from ..errors import Faults, nearest
-from ..time.supply import Supply
+from ..horizon.supply import Supply
 from .plan_settings import PlanGameSettings, PlanSettings
 from .plan_time import PlanTime
 from .study import Settings, Study

@@ -9,13 +9,13 @@ import numpy as np
 
 from ..arrays import Array, Floats, Indices
 from ..errors import Faults, InputError
+from ..horizon.axis import Block, TimeAxis
+from ..horizon.offers import Offers, linearised
+from ..horizon.profiles import HOURS_A_YEAR, Profiles, ProfileSettings, read_profiles
+from ..horizon.supply import System, or_else
+from ..horizon.year import Year, read_year
 from ..network.costs import CostCurve
 from ..network.elements import Network
-from ..time.axis import Block, TimeAxis
-from ..time.offers import Offers, linearised
-from ..time.profiles import HOURS_A_YEAR, Profiles, ProfileSettings, read_profiles
-from ..time.supply import System, or_else
-from ..time.year import Year, read_year
 
 Steps = Indices | slice
 

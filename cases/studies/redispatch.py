@@ -1,33 +1,32 @@
 """A redispatch study: its keys, and its players and operators located in the network."""
 
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
 
-from ..arrays import digest
+from ..economics import default_lost_load_price
 from ..errors import Faults, InputError, nearest, some_of
+from ..horizon.futures import Future, Horizon
+from ..horizon.profiles import ProfileSettings
+from ..horizon.supply import System, supply_of
+from ..horizon.year import Year, read_year
 from ..network.checks import check_dc_model, check_has_costs
-from ..network.edits import without_energy_limits, without_ramps
+from ..network.edits import with_convex_costs, without_energy_limits, without_ramps
 from ..network.elements import Network
-from ..network.lost_load_price import default_lost_load_price
 from ..network.outages import Outage
-from ..network.settings import TabledContingencies
+from ..network.settings import Security
 from ..network.topology import topology
 from ..network.unmodelled import Purpose
+from ..players import GameSettings
 from ..readers import existing_path
 from ..readers.sheets import read_table_file
 from ..readers.tables import Column, read_columns
 from ..sections import Section
-from ..time.axis import TimeAxis
-from ..time.profiles import ProfileSettings
-from ..time.supply import System
-from ..time.year import Year, read_year
-from .game_settings import GameSettings
-from .secure_operation import OverloadPrice, factor_bytes, studied_outages, with_convex_costs
-from .settings import CoalitionSettings
+from ..security import studied_outages
+from .settings import AcSettings
 from .study import Study, read_settings_and_network
 
 UNBALANCED_SHARE = 0.1
@@ -51,21 +50,16 @@ class OperatorSettings(Section):
     )
 
 
-class RedispatchSecurity(TabledContingencies):
-    shedding: Literal["after-outage", "preventive"] = Field(
-        default="after-outage",
-        description="Redispatch against an outage only as far as that helps, or stop if any outage overloads anything",
-    )
-
-
-class RedispatchSettings(CoalitionSettings):
-    kind: Literal["redispatch"] = Field(description="The study kind")
+class RedispatchSettings(AcSettings):
+    kind: Literal["redispatch"] = Field(description="The question that is asked of the study")
     model: Literal["ac", "dc", "both"] = Field(default="ac", description="The power flow equations")
     congestion: CongestionSettings = CongestionSettings()
     operators: OperatorSettings = OperatorSettings()
-    profiles: ProfileSettings | None = None
-    security: RedispatchSecurity | None = None
-    prices: OverloadPrice = OverloadPrice()
+
+    UNUSED: ClassVar[tuple[str, ...]] = (
+        *("options", "option_table", "groups", "blocks", "scenarios", "economics", "profiles.block_steps"),
+        *("prices.load_curtailment", "prices.co2_per_t", "security.contingency_weight"),
+    )
 
     @classmethod
     def purpose(cls, document: dict[str, Any]) -> Purpose:
@@ -76,37 +70,35 @@ class RedispatchSettings(CoalitionSettings):
 @dataclass(frozen=True, eq=False)
 class RedispatchStudy(Study):
     settings: RedispatchSettings
+    _: KW_ONLY
     listed_players: tuple[int, ...] | None
     """Positions among the branches in service, if the study lists its players."""
     bus_operators: tuple[str, ...]
     from_end_shares: dict[int, float]
-    outages: tuple[Outage, ...] = ()
-    year: Year | None = None
-    """If each of its steps is a game of its own."""
+    is_a_year: bool
+    """Whether each step of its profiles is a game of its own."""
 
-    FREE_KEYS: ClassVar[tuple[str, ...]] = (*Study.FREE_KEYS, "operators", "profiles.table", "security.outage_table")
+    FREE_KEYS: ClassVar[tuple[str, ...]] = (*Study.FREE_KEYS, "operators")
 
     def fingerprint(self) -> dict[str, Any]:
-        outages = {"the outages": digest(self.outages)} if self.outages else {}
-        return super().fingerprint() | outages | (self.year.digests() | {"a year": True} if self.year else {})
+        return super().fingerprint() | {"a year": self.is_a_year}
 
-    def memory_bytes(self, *, plain: bool) -> tuple[float, float]:
-        return factor_bytes(self.network, self.outages), 0.0
+    @property
+    def year(self) -> Year | None:
+        return self.horizon.futures[0].year if self.is_a_year else None
 
     def snapshot(self, step: int = 0) -> Network:
-        return self.year.snapshot(step) if self.year else self.time.snapshot(self.network)
+        return self.year.snapshot(step) if self.year else self.network
 
     @property
     def uses_emergency_ratings(self) -> bool:
-        return bool(self.settings.security and self.settings.security.emergency_ratings)
+        return self.settings.security.emergency_ratings
 
     @property
     def overload_price(self) -> float | None:
         """If an outage may leave an overload."""
-        security = self.settings.security
-        return (
-            self.settings.prices.overload if self.outages and security and security.shedding == "after-outage" else None
-        )
+        is_soft = self.outages and self.settings.security.shedding == "after-outage"
+        return self.settings.prices.overload if is_soft else None
 
     @property
     def has_dispatch(self) -> bool:
@@ -128,18 +120,19 @@ class RedispatchStudy(Study):
 def load_redispatch(document: dict[str, Any], path: Path) -> RedispatchStudy:
     faults = Faults()
     settings, network = read_settings_and_network(RedispatchSettings, document, path, faults)
-    year, outages, own_notes = None, tuple[Outage, ...](), list[str]()
-    if settings.security:
-        if settings.model != "dc":
-            faults.add(f"{path}: security", 'a redispatch game with outages needs model = "dc"')
+    is_a_year, outages, own_notes = "profiles" in document, tuple[Outage, ...](), list[str]()
+    if "security" in document:
         network, outages, own_notes = _outages(network, settings.security, path, faults)
     if outages:
-        network, price = with_convex_costs(network), settings.prices.of_overload(default_lost_load_price(network))
-        settings = settings.model_copy(update={"prices": OverloadPrice(overload=price)})
-    if settings.profiles:
+        if settings.model != "dc":
+            faults.add(f"{path}: security", 'a redispatch game with outages needs model = "dc"')
+        network = with_convex_costs(network)
+        settings = settings.with_prices(overload=settings.prices.of_overload(default_lost_load_price(network)))
+    year = Year.of_one_hour(network, System.of(network))
+    if is_a_year:
         settings, network = _for_a_year(settings, path, faults), _without_links_over_time(network)
         with faults.collecting():
-            year, time_notes = _read_year(network, settings.profiles or ProfileSettings(), path)
+            year, time_notes = _read_year(network, settings.profiles, path)
             own_notes += time_notes
     elif settings.congestion.players == "power-flow" and _lacks_dispatch(network, settings.congestion):
         congestion = settings.congestion.model_copy(update={"players": "unconstrained-opf"})
@@ -152,7 +145,7 @@ def load_redispatch(document: dict[str, Any], path: Path) -> RedispatchStudy:
         check_dc_model(network, faults)
     rows = settings.congestion.players
     players = _listed_players(network, rows, f"{path}: congestion.players", faults) if isinstance(rows, list) else None
-    game = GameSettings(method="screen") if settings.profiles else settings.game  # a year samples its large steps
+    game = GameSettings(method="screen") if is_a_year else settings.game  # a year samples its large steps
     if players is not None and (fault := game.fault_with(len(players))):
         faults.add(f"{path}: game", fault)
     operators = tuple(f"area {area}" for area in network.buses.area)
@@ -180,17 +173,28 @@ def load_redispatch(document: dict[str, Any], path: Path) -> RedispatchStudy:
             "the players leaves the rest to the reference bus. "
             'congestion.players = "unconstrained-opf" needs no dispatch.',
         )
-    if network.renewables.capacity_mw.any() and not year:
+    if network.renewables.capacity_mw.any() and not is_a_year:
         notes += ("Renewable sites offer their full capacity at no cost.",)
     if np.isinf(network.branches.rating_mva).all():
         notes += ("No branch has a rating, so none can be congested; network.rating_mva sets one.",)
+    horizon = Horizon((Future("the year", 1.0, year, overload_price=settings.prices.overload or 0.0),))
     return RedispatchStudy(
-        path.stem, settings, network, notes, TimeAxis((System.of(network),)), players, operators, shares, outages, year
+        path.stem,
+        settings,
+        network,
+        notes,
+        supply_of(network, settings.profiles, Faults()),
+        horizon,
+        outages,
+        listed_players=players,
+        bus_operators=operators,
+        from_end_shares=shares,
+        is_a_year=is_a_year,
     )
 
 
 def _outages(
-    network: Network, security: RedispatchSecurity, path: Path, faults: Faults
+    network: Network, security: Security, path: Path, faults: Faults
 ) -> tuple[Network, tuple[Outage, ...], list[str]]:
     network, outages, notes = studied_outages(network, network, security, path, faults)
     if lost_units := [outage.name for outage in outages if outage.generators]:

@@ -1,17 +1,33 @@
-"""The sections of a study file that all kinds share."""
+"""The keys of the one study file, and which of them a kind leaves unused."""
 
-from typing import Any, ClassVar
+import typing
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Annotated, Any, ClassVar
 
-from pydantic import Field
+from pydantic import BaseModel, Field, create_model
 
-from ..network.settings import NetworkSettings
+from ..economics import Economics, Prices
+from ..errors import Faults
+from ..horizon.futures import Scenario
+from ..horizon.profiles import ProfileSettings
+from ..horizon.year import Block
+from ..network.settings import NetworkSettings, Security
 from ..network.unmodelled import Purpose
-from ..sections import Name, Positive, Section
-from .game_settings import GameSettings
+from ..players import GameSettings
+from ..projects.catalogue import AnyProjectType
+from ..readers.study_file import models_in, validate
+from ..sections import Name, Names, Positive, Section
+
+Settings = Sequence[type[BaseModel]]
 
 
 class TimeLimit(Section):
-    time_limit_s: Positive | None = None
+    time_limit_s: Positive | None = Field(
+        default=None,
+        description="Most seconds for one coalition in one part, retries included; or for one plan, after which the "
+        "best so far is given as not proved",
+    )
 
 
 class SolveSettings(TimeLimit):
@@ -20,31 +36,87 @@ class SolveSettings(TimeLimit):
         default=True, description="In AC, try the empty and the grand coalition from other starts and from neighbours"
     )
     relaxation: bool = Field(default=False, description="In AC, bracket each Shapley value by a convex relaxation")
-    time_limit_s: Positive | None = Field(default=None, description="Most seconds for one coalition, retries included")
     ipopt: dict[str, bool | int | float | str] = Field(default={}, description="Options passed to Ipopt")
 
 
 class StudySettings(Section):
-    kind: str = Field(description="The study kind")
+    """What every kind is given. A kind's class adds the keys of its question."""
+
+    kind: str = Field(description="The question that is asked of the study")
     currency: Name = Field(default="currency", description="The unit of all prices, as a label for the results")
     network: NetworkSettings
+    options: list[Annotated[AnyProjectType, Field(discriminator="type")]] = []
+    option_table: str | None = Field(
+        default=None,
+        description="Further options: a CSV file or workbook with a row for each, or a MATPOWER case with ne_branch",
+    )
+    groups: dict[Name, Names] = Field(default={}, description="Options that play as one")
+    profiles: ProfileSettings = ProfileSettings()
+    blocks: list[Block] = []
+    scenarios: list[Scenario] = []
+    security: Security = Security()
+    prices: Prices = Prices()
+    economics: Economics = Economics()
     game: GameSettings = GameSettings()
-    solve: TimeLimit
+    solve: TimeLimit = TimeLimit()
 
-    BUILDS_CIRCUITS: ClassVar[bool] = False
+    UNUSED: ClassVar[tuple[str, ...]] = ()
+    """The keys above that have no bearing on the kind's question. Those of an option begin with "options."."""
 
     @property
     def ignored(self) -> list[str]:
         return self.network.ignore
 
+    def with_prices(self, **prices: float) -> typing.Self:
+        """With prices as they were resolved, so that the report and the fingerprint show them."""
+        return self.model_copy(update={"prices": self.prices.model_copy(update=prices)})
+
     @classmethod
     def purpose(cls, document: dict[str, Any]) -> Purpose:
         """From the study file as it stands, since the network is read even if some keys are at fault."""
-        is_ac = "model" in cls.model_fields and document.get("model") != "dc"
-        return Purpose(is_ac, uses_costs=document.get("objective") != "curtailment", grows=cls.BUILDS_CIRCUITS)
+        return Purpose(is_ac=False, over_time=True, grows=True)
 
 
-class CoalitionSettings(StudySettings):
-    """Of a kind that is a game in the first place."""
+class AcSettings(StudySettings):
+    """Of a kind that may be solved in AC."""
 
     solve: SolveSettings = SolveSettings()
+
+    @classmethod
+    def purpose(cls, document: dict[str, Any]) -> Purpose:
+        return Purpose(is_ac=document.get("model") != "dc", uses_costs=document.get("objective") != "curtailment")
+
+
+def take_out_unused(
+    document: dict[str, Any], model: type[StudySettings], all_kinds: Callable[[], Settings], path: Path, faults: Faults
+) -> list[str]:
+    """Removes the keys that only other kinds use, and returns them. Their values are still validated, and a key that
+    no kind knows stays, to be refused."""
+
+    def inner(models: Settings, key: str) -> Settings:
+        return [
+            each for own in models if key in own.model_fields for each in models_in(own.model_fields[key].annotation)
+        ]
+
+    def walk(table: dict[str, Any], own: Settings, others: Callable[[], Settings], prefix: str) -> list[str]:
+        unused = []
+        for key, value in list(table.items()):
+            fields = [each.model_fields[key] for each in own if key in each.model_fields]
+            is_list = any(typing.get_origin(field.annotation) is list for field in fields)
+            if fields and prefix + key not in model.UNUSED and not (is_list and isinstance(value, dict)):
+                if isinstance(value, dict) and (sections := inner(own, key)):
+                    unused += walk(value, sections, lambda key=key: inner(others(), key), f"{prefix}{key}.")  # type: ignore[misc]
+                continue
+            verdicts = []
+            for field in (each.model_fields[key] for each in others() if key in each.model_fields):
+                alone: Any = {key: (field.annotation, field)}
+                verdicts.append(found := Faults())
+                place = f"{path}: {prefix[:-1]}" if prefix else path
+                validate(create_model("Unused", __base__=Section, **alone), {key: value}, place, found)
+            if verdicts:
+                faults.found += min(verdicts, key=lambda each: len(each.found)).found
+                unused.append(prefix + key)
+                del table[key]
+        return unused
+
+    return walk(document, [model], all_kinds, "")

@@ -1,25 +1,40 @@
-"""What every study has: its settings, its network, and a fingerprint of the inputs that decide its solves."""
+"""The one study: a network, its projects and their players, a horizon and outages. A kind is a question asked of it."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
-from ..arrays import digest
-from ..errors import Faults
-from ..network.edits import prepare_network
+import numpy as np
+
+from ..arrays import Flags, Floats, digest
+from ..economics import default_lost_load_price
+from ..errors import Faults, state_count_fault
+from ..horizon.blocks import without_links_between_blocks
+from ..horizon.futures import Horizon, resolve_horizon
+from ..horizon.supply import Supply, System, supply_of
+from ..network.checks import supplied_buses
+from ..network.edits import prepare_network, with_convex_costs, with_finite_outputs
 from ..network.elements import Network, Table
+from ..network.outages import Outage
 from ..network.settings import NetworkSettings
+from ..players import Player, resolve_players
+from ..projects.catalogue import COST_KEYS, DcLine, ProjectType
+from ..projects.option_table import read_option_table
+from ..projects.options import Project, existing_storage, note_idle_reinforcements, resolve_options, with_circuits
 from ..readers import read_network
 from ..readers.price_table import with_prices
 from ..readers.study_file import validate
-from ..time.axis import TimeAxis
+from ..security import factor_bytes, studied_outages
 from .settings import StudySettings
 
+PROCESS_BYTES = 200e6
 MODEL_REVISION = 2
 """It rises with each change of the model that no key shows. A folder that names none is of revision 1."""
 NOT_SOLVED_FROM = ("place", "latitude_deg", "longitude_deg")
 Settings = TypeVar("Settings", bound=StudySettings)
+Kind = TypeVar("Kind", bound="Study")
 
 
 class Origin(NamedTuple):
@@ -38,27 +53,98 @@ class Study:
     settings: StudySettings
     network: Network
     notes: tuple[str, ...]
-    time: TimeAxis
+    supply: Supply
+    horizon: Horizon
+    outages: tuple[Outage, ...] = ()
+    options: tuple[Project[Any], ...] = ()
+    roster: tuple[Player, ...] = ()
+    existing: tuple[Project[Any], ...] = ()
+    """The projects that are always there, such as the network's own stores."""
+    unused: tuple[str, ...] = field(default=(), kw_only=True)
+    """The keys of its file that have no bearing on its kind's question."""
     origin: Origin | None = field(default=None, kw_only=True, repr=False)
 
-    FREE_KEYS: ClassVar[tuple[str, ...]] = ("currency", "game", "network.source", "network.price_table", "solve")
-    """Keys that may change between two runs into one folder, because stored solves stay right."""
+    FREE_KEYS: ClassVar[tuple[str, ...]] = (
+        *("currency", "game", "network.source", "network.price_table", "solve"),
+        *("options", "option_table", "profiles.table", "security.outage_table"),
+    )
+    """Keys that may change between two runs into one folder: stored solves stay right, or a digest stands for them."""
 
-    def memory_bytes(self, *, plain: bool) -> tuple[float, float]:
-        """The least that one worker will need, and that the driver will. 0 where it is not known."""
-        return 0.0, 0.0
+    def as_kind(self, kind: type[Kind], **more: Any) -> Kind:
+        return kind(**{each.name: getattr(self, each.name) for each in fields(self)} | more)
+
+    @cached_property
+    def projects(self) -> tuple[Project[Any], ...]:
+        return (*self.options, *self.existing)
+
+    @cached_property
+    def grid(self) -> Network:
+        """The network with every new circuit."""
+        return with_circuits(self.network, self.options)
 
     @property
-    def outage_count(self) -> int:
-        return len(getattr(self, "outages", ()))
+    def players(self) -> tuple[str, ...]:
+        return tuple(player.name for player in self.roster)
+
+    @cached_property
+    def player_of_option(self) -> list[int]:
+        player_of = {option: at for at, player in enumerate(self.roster) for option in player.options}
+        return [player_of[option] for option in range(len(self.options))]
+
+    @cached_property
+    def can_harm(self) -> Flags:
+        """By project. Where a rating is lower after an outage, a new DC line that may fail adds a state in which that
+        one holds."""
+        can_harm, branches = np.array([each.terms.CAN_HARM for each in self.projects], dtype=bool), self.grid.branches
+        if self.settings.security.emergency_ratings and (branches.emergency_rating_mva < branches.rating_mva).any():
+            new_lines = [at for at, each in enumerate(self.projects) if isinstance(each.terms, DcLine)]
+            failing = {at - len(self.grid.dc_lines) for outage in self.outages for at in outage.dc_lines}
+            can_harm[[project for at, project in enumerate(new_lines) if at in failing]] = True
+        return can_harm
+
+    @property
+    def harmful_players(self) -> tuple[str, ...]:
+        return tuple(player.name for player in self.roster if self.can_harm[list(player.options)].any())
+
+    @property
+    def sites(self) -> dict[str, list[list[int]]]:
+        """By player, the buses of each of its options."""
+        return {player.name: [list(self.options[at].buses) for at in player.options] for player in self.roster}
+
+    def built(self, coalition: int) -> Flags:
+        """By project."""
+        own = [coalition >> player & 1 for player in self.player_of_option]
+        return np.array(own + [1] * len(self.existing), dtype=bool)
+
+    @cached_property
+    def outage_weights(self) -> Floats:
+        usual = self.settings.security.contingency_weight
+        return np.array([usual if each.weight is None else each.weight for each in self.outages])
+
+    def memory_bytes(self, *, plain: bool) -> tuple[float, float]:
+        """The least that one worker will need, and that the driver will."""
+        return PROCESS_BYTES + factor_bytes(self.grid, self.outages), PROCESS_BYTES
+
+    def used_keys(self) -> dict[str, Any]:
+        """Each key that the kind uses, given or by default, as JSON data."""
+        keys = self.settings.model_dump(mode="json")
+        for section, _, key in (each.rpartition(".") for each in self.settings.UNUSED):
+            if isinstance(table := keys.get(section) if section else keys, dict):
+                del table[key]
+        return keys
 
     def fingerprint(self) -> dict[str, Any]:
-        """Each setting that decides the solves, given or by default, and a digest of each column of data, by name."""
+        """Each setting that decides the solves, and a digest of each column of data, by name. What a whole project
+        costs decides none."""
         found = {
             key: value
-            for key, value in _flattened(self.settings.model_dump(mode="json"))
+            for key, value in _flattened(self.used_keys())
             if not any(key == free or key.startswith((f"{free}.", f"{free}[")) for free in self.FREE_KEYS)
         }
+        for at, option in enumerate(self.options, start=1):
+            terms = option.terms.model_dump(exclude={*COST_KEYS, "in_reference"})
+            found |= _flattened(terms | {"name": option.name}, f"options[{at}]")
+        found |= self.horizon.digests() | {"the outages": digest(self.outages)}
         network = self.network
         for table_name, table in network.tables.items():
             found |= table_digests(f"the network's {table_name}", table)
@@ -104,6 +190,99 @@ def read_settings_and_network(
         faults.raise_any()
     assert settings is not None and network is not None
     return settings, network
+
+
+def read_options(
+    settings: StudySettings, network: Network, path: Path, faults: Faults, more: Sequence[tuple[ProjectType, str]] = ()
+) -> tuple[Project[Any], ...]:
+    """Those of the study file, of its table, and any `more` that a kind makes, each with its place for messages."""
+    entries: list[tuple[ProjectType, str]] = [(each, f"{path}: option '{each.name}'") for each in settings.options]
+    if settings.option_table is not None:
+        with faults.collecting():
+            entries += read_option_table(settings.option_table, network, path)
+    for entry, place in entries:
+        if entry.NEEDS_AC and getattr(settings, "model", "dc") != "ac":
+            faults.add(
+                place, f'a {entry.NOUN} needs kind = "investment" with model = "ac", as DC has no reactive power'
+            )
+    return resolve_options(network, [*entries, *more], settings.economics, faults)
+
+
+def check_game(settings: StudySettings, player_count: int, path: Path, faults: Faults) -> None:
+    if fault := settings.game.fault_with(player_count):
+        faults.add(f"{path}: game", fault)
+
+
+def dc_study(
+    settings: StudySettings,
+    network: Network,
+    path: Path,
+    faults: Faults,
+    *,
+    more_options: Sequence[tuple[ProjectType, str]] = (),
+    systems_of: Callable[[Network, Supply], Sequence[System]] = lambda *_: (),
+) -> Study:
+    """The study as the DC kernel operates it, over whole years. A plan gives the systems of its nodes. Faults may
+    still be open in `faults`, and the study is then incomplete."""
+    network = with_convex_costs(with_finite_outputs(network, faults))
+    options = read_options(settings, network, path, faults, more_options)
+    _check_over_time(network, options, path, faults)
+    roster, grid = resolve_players(options, settings.groups, str(path), faults), with_circuits(network, options)
+    new_dc_lines = [each.name for each in options if isinstance(each.terms, DcLine)]
+    network, outages, notes = studied_outages(network, grid, settings.security, path, faults, new_dc_lines)
+    if fault := state_count_fault(max(len(settings.scenarios), 1), len(outages)):
+        faults.add(f"{path}: scenarios", fault)
+        faults.raise_any()
+    supply = supply_of(network, settings.profiles, faults)
+    systems = systems_of(network, supply)
+    settings = with_lost_load_price(settings, network, options, systems)
+    horizon, time_notes = resolve_horizon(network, supply, settings, options, len(roster), path, faults, systems)
+    if not settings.scenarios and horizon.futures:
+        settings = settings.with_prices(overload=horizon.futures[0].overload_price)
+    notes = [*time_notes, *notes, *note_idle_reinforcements(grid, options), *_notes(network, supply, options, horizon)]
+    if any(len(future.year.blocks) > 1 for future in horizon.futures):
+        is_chosen = bool(settings.blocks or settings.profiles.block_steps)
+        is_chosen |= any(len(future.year.profiles.calendar.jumps) for future in horizon.futures)
+        network = without_links_between_blocks(network, is_chosen=is_chosen)
+    stores = tuple(existing_storage(network))
+    return Study(
+        path.stem, settings, network, (*network.notes, *notes), supply, horizon, outages, options, roster, stores
+    )
+
+
+def with_lost_load_price(
+    settings: Settings, network: Network, projects: Sequence[Project[Any]], systems: Sequence[System] = ()
+) -> Settings:
+    """If the study gives none, one that lies well above every other price in it."""
+    if settings.prices.load_curtailment is not None:
+        return settings
+    scenarios = settings.scenarios if isinstance(settings.scenarios, list) else []
+    co2_per_t = max([settings.prices.co2_per_t, *(each.co2_per_t or 0.0 for each in scenarios)])
+    others = [price for scenario in scenarios for price in scenario.cost_per_mwh.values()]
+    others += [float(np.nan_to_num(system.price_per_mwh).max(initial=0.0)) for system in systems]
+    others += [project.terms.price_per_mwh(co2_per_t) for project in projects]
+    return settings.with_prices(load_curtailment=default_lost_load_price(network, others, co2_per_t))
+
+
+def _check_over_time(network: Network, options: Sequence[Project[Any]], path: Path, faults: Faults) -> None:
+    for option in {each.terms.name: each.terms for each in options}.values():
+        place, keys = f"{path}: option '{option.name}'", vars(option)
+        if keys.get("max_mw") and "activation_cost" not in option.model_fields_set:
+            faults.add(f"{place}: activation_cost", "this key is required, or the load would vanish for nothing")
+        if keys.get("co2_t_per_mwh") and network.energy_limits:
+            cause = "its emissions would not count in the network's limits on energy or CO2"
+            faults.add(place, f'{cause}; network.ignore = ["energy-limits"] solves without those')
+
+
+def _notes(network: Network, supply: Supply, options: Sequence[Project[Any]], horizon: Horizon) -> list[str]:
+    notes, emits = [], supply.co2_t_per_mwh.any() or any(vars(each.terms).get("co2_t_per_mwh") for each in options)
+    if any(future.year.profiles.steps == 1 for future in horizon.futures):
+        notes.append("The study has a single time step, which stands for the whole year.")
+    if len(cut_off := network.buses.name[~supplied_buses(network) & (network.buses.load_mw > 0)]):
+        notes.append(f"Without projects, no generator can reach the load of bus {', '.join(cut_off)}, so it is shed.")
+    if any(future.co2_per_t for future in horizon.futures) and not emits:
+        notes.append("CO2 has a price, but no generator has a co2_t_per_mwh.")
+    return notes
 
 
 def _flattened(node: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:

@@ -3,8 +3,8 @@
 import numpy as np
 
 from ...cases.arrays import Floats
+from ...cases.horizon.offers import Offers
 from ...cases.network.elements import Network
-from ...cases.time.offers import Offers
 from .dc_power_flow import MIN_SHED_MW
 from .violation import outside
 

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...cases.arrays import Flags, Floats, Indices
+from ...cases.horizon.offers import Offers
 from ...cases.network.elements import Network
-from ...cases.time.offers import Offers
 from ..modelling import costs, links
 from ..modelling.links import place_sums
 from ..modelling.program import ABSENT, Program

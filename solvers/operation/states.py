@@ -33,7 +33,7 @@ def state_data(
     network, security = study.grid, study.settings.security
     branches = network.branches
     states = [study.states[number] for number in numbers]
-    systems = [study.time.systems[state.scenario] for state in states]
+    systems = [study.horizon.futures[state.scenario].year.system for state in states]
     conditions = Conditions.intact(network, len(states))
     factors = {each: study.scenarios.load_factor_by_bus(network, each) for each in {state.scenario for state in states}}
     for load in (conditions.load_mw, conditions.load_mvar):

@@ -12,7 +12,7 @@ from pyomo.core import Constraint, Expression
 from ...cases.arrays import Flags, Floats, Indices
 from ...cases.network.elements import Network
 from ...cases.projects.catalogue import Circuit, PhaseShifter
-from ...cases.projects.project import Project
+from ...cases.projects.options import Project
 from ..modelling.element import Element, Model, declare_data, declare_ports
 from ..modelling.program import Program
 from ..network.grid import BranchControls, Terminals

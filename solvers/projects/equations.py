@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...cases.arrays import Flags, Floats, Indices, Phasors
-from ...cases.projects.project import Project, Terms
+from ...cases.projects.options import Project, Terms
 from ..conditions import States
 from ..modelling import links
 from ..modelling.program import Program
@@ -40,6 +40,8 @@ class Effects:
     steer_rad: Floats
     branch_share: Floats
     cost_per_h: Floats
+    co2_t_per_h: Floats
+    spilled_mw: Floats
     excess_pu: dict[str, Floats] = field(default_factory=dict)
     """By the name of a project's limit, how far it is exceeded."""
 
@@ -93,6 +95,11 @@ class Equations(Generic[Terms]):
             self._keys[name].flags.writeable = False
         return self._keys[name]
 
+    def profile(self) -> Floats:
+        """By state and project, the profile that it follows, or 1."""
+        profiles = {"": np.ones(len(self.states)), **self.states.profiles}
+        return np.column_stack([profiles[name] for name in self.key("followed_profile").tolist()])
+
     def price_pu(self, per_mwh: ArrayLike) -> Floats:
         return self.states.hours * self.base_mva * np.asarray(per_mwh)
 
@@ -100,10 +107,11 @@ class Equations(Generic[Terms]):
         self, program: Program, name: str, size: Indices, is_open: Flags, lower: ArrayLike, upper: ArrayLike
     ) -> Indices:
         """New columns that range from `lower` to `upper` at the full size."""
-        low, high = (np.broadcast_to(side, len(self.projects)).astype(float) for side in (lower, upper))
-        is_tied = {"above": is_open & (low != 0), "below": is_open & (high != 0)}
+        shape = len(self.states), len(self.projects)
+        low, high = (np.broadcast_to(side, shape).astype(float) for side in (lower, upper))
+        is_tied = {"above": is_open & low.any(axis=0), "below": is_open & high.any(axis=0)}
         columns = self.columns[name] = program.variables(
-            (len(self.states), len(low)),
+            shape,
             np.where(is_tied["above"], -np.inf, low),
             np.where(is_tied["below"], np.inf, high),
         )

@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 
 from ...cases.arrays import Flags, Floats, Indices
 from ...cases.projects import catalogue
-from ...cases.projects.project import Project
-from ...cases.studies.option_study import OptionStudy
+from ...cases.projects.options import Project
+from ...cases.studies.study import Study
 from ..conditions import States
 from ..modelling.program import ABSENT, Bounds, Program, values_at
 from ..network.grid import BranchControls, Grid, Terminals, place_grid
@@ -24,11 +24,11 @@ from .compensator import Compensators
 from .dc_line import DcLines
 from .equations import Effects, Equations, Setpoints
 from .flexibility import Flexibilities
+from .generator import Generators
 from .phase_shifter import PhaseShifters
 from .reinforcement import Reinforcements
 from .scheduled_storage import ScheduledStores
 from .shiftable_demand import ShiftableDemands
-from .storage import Stores
 
 EQUATIONS: dict[type[catalogue.ProjectType], type[Equations[Any]]] = {
     catalogue.Circuit: Circuits,
@@ -36,9 +36,9 @@ EQUATIONS: dict[type[catalogue.ProjectType], type[Equations[Any]]] = {
     catalogue.PhaseShifter: PhaseShifters,
     catalogue.DcLine: DcLines,
     catalogue.Compensator: Compensators,
+    catalogue.Generator: Generators,
     catalogue.Flexibility: Flexibilities,
-    catalogue.Storage: Stores,
-    catalogue.ScheduledStorage: ScheduledStores,
+    catalogue.Storage: ScheduledStores,
     catalogue.ShiftableDemand: ShiftableDemands,
 }
 
@@ -88,7 +88,9 @@ class Portfolio:
         for at, equations in self._types:
             for columns, lower, upper, rows in equations.ranges:
                 fixed = is_fixed[at]
-                bounds.lower[columns[:, fixed]], bounds.upper[columns[:, fixed]] = (size[at] * [lower, upper])[:, fixed]
+                bounds.lower[columns[:, fixed]], bounds.upper[columns[:, fixed]] = (size[at] * [lower, upper])[
+                    ..., fixed
+                ]
                 bounds.lift(rows[..., fixed])
 
     def gains(self, reduced_costs: Floats, size: Indices) -> Floats:
@@ -111,9 +113,7 @@ class Portfolio:
     def two_sided_columns(self) -> Indices:
         """The setpoints that may be negative."""
         ranges = [each for _, equations in self._types for each in equations.ranges]
-        return np.concatenate(
-            [np.zeros(0, dtype=np.int64), *(each.columns[:, each.lower < 0].ravel() for each in ranges)]
-        )
+        return np.concatenate([np.zeros(0, dtype=np.int64), *(each.columns[each.lower < 0] for each in ranges)])
 
     def setpoints(self, values: Floats) -> Setpoints:
         return {name: values_at(values, columns) for name, columns in self.columns.items()}
@@ -125,7 +125,7 @@ class Portfolio:
             np.zeros(share.shape),
             np.zeros(share.shape),
             share.copy(),
-            np.zeros(len(share)),
+            *np.zeros((3, len(share))),
         )
         for at, equations in self._types:
             equations.check(size[at], {name: values[:, at] for name, values in setpoints.items()}, effects)
@@ -147,7 +147,7 @@ class Portfolio:
 
 
 def proved_coalitions(
-    study: OptionStudy, coalition: int, is_used: Flags, gains: Floats, negligible: float
+    study: Study, coalition: int, is_used: Flags, gains: Floats, negligible: float
 ) -> tuple[int, int]:
     """The players that the solution needs, and those that it allows. `is_used` and `gains` are by project.
 

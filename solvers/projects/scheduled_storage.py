@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 from pyomo.core import Constraint, Expression, Objective
 
 from ...cases.arrays import Flags, Floats, Indices
-from ...cases.projects.catalogue import ScheduledStorage
-from ...cases.projects.project import Project
+from ...cases.projects.catalogue import Storage
+from ...cases.projects.options import Project
 from ..checks.violation import outside
 from ..conditions import States
 from ..modelling.element import Element, Model, declare_data, declare_ports
@@ -28,17 +28,17 @@ def scheduled_store(m: Model) -> None:
     m.cost = Objective(expr=m.price * m.given + m.charge_price * m.taken)
 
 
-class ScheduledStores(Equations[ScheduledStorage]):
+class ScheduledStores(Equations[Storage]):
     """The inflow is 0 until the caller raises the upper bound of its columns, and checks it."""
 
-    def __init__(self, projects: Sequence[Project[ScheduledStorage]], states: States) -> None:
+    def __init__(self, projects: Sequence[Project[Storage]], states: States) -> None:
         super().__init__(projects, states)
 
-        def own(name: str, otherwise: Callable[[ScheduledStorage], float]) -> Floats:
+        def own(name: str, otherwise: Callable[[Storage], float]) -> Floats:
             """A key that only the network's own stores have."""
             return np.array([vars(each.terms).get(name, otherwise(each.terms)) for each in projects])
 
-        most = own("charge_mw", lambda terms: terms.power_mw), self.key("power_mw"), self.key("energy_mwh")
+        most = self.key("max_charge_mw"), self.key("power_mw"), self.key("energy_mwh")
         self._limits_pu = {
             name: each / self.base_mva for name, each in zip(("taken", "given", "energy"), most, strict=True)
         }

@@ -47,7 +47,15 @@ class BlockModel:
     def __init__(self, system: PowerSystem, hours: Hours, engine: Engine) -> None:
         grid, self._program, steps = system.grid, (program := Program()), len(hours.load_mw)
         self.system, self.segments, self._base_mva = system, Segments(system.costs), grid.base_mva
-        states = States.passive_dc(grid, hours.load_mw, np.inf, hours=hours.weight_h, step_h=hours.step_h)
+        states = States.passive_dc(
+            grid,
+            hours.load_mw,
+            np.inf,
+            hours=hours.weight_h,
+            step_h=hours.step_h,
+            profiles=hours.profiles,
+            co2_per_t=hours.co2_per_t,
+        )
         self.portfolio = Portfolio([system.projects[at] for at in system.devices], states)
         self._size = program.variables(system.devices.shape, 0.0, 1.0)
         controls = self.portfolio.place_on_branches(program, self._size, is_open=False)

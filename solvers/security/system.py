@@ -1,6 +1,7 @@
 """What the kernel is given: a grid with its projects and rules, and one block of steps as plain arrays."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +13,7 @@ from ...cases.network.elements import Network
 from ...cases.network.outages import Outage
 from ...cases.network.topology import used_buses
 from ...cases.projects.catalogue import DcLine, ExistingStorage
-from ...cases.projects.project import Project
+from ...cases.projects.options import Project
 from .curves import CostParts, cost_parts
 
 
@@ -117,6 +118,10 @@ class Hours:
     """By branch and step."""
     energy_h: Floats | None = None
     """How many hours each step counts in the network's energy limits."""
+    profiles: Mapping[str, Floats] = field(default_factory=dict)
+    """By name, those that projects follow."""
+    co2_per_t: float = 0.0
+    """For the projects. The offerers' prices hold it already."""
 
 
 def offerers_curves(network: Network) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...cases.arrays import Floats, Indices
 from ...cases.network.elements import DcLines
-from ...cases.projects.project import existing_storage
+from ...cases.projects.options import existing_storage
 from ...cases.studies.plan_time import PlanTime
 from ..checks.violation import outside
 from ..conditions import States

@@ -52,7 +52,8 @@ def own_scheduler(host: str, dashboard: str | None, keys: Keys | None) -> Iterat
     with quiet_dask():
         from distributed import Client, LocalCluster
 
-        from .tls import Tls, add_plots_on_first_visit
+        from .dashboard import add_plots_on_first_visit
+        from .tls import Tls
 
         security = Tls.demanding(keys) if keys else None
         addresses: dict[str, Any] = {"host": host, "dashboard_address": f"{dashboard_host}:{port}"}

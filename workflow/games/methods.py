@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from ...cases.arrays import Floats
-from ...cases.studies.game_settings import GameSettings, min_budget
+from ...cases.players import GameSettings, min_budget
 from .game import Game
 from .search import Job, LatticeWalk, ListSearch, Search, solve_all, solve_ends
 from .shapley import by_merit, estimate_shapley, sampled_coalitions, screening_coalitions

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...cases.arrays import Floats
-from ...cases.studies.game_settings import GameSettings
+from ...cases.players import GameSettings
 from ...solvers.outcome import CoalitionSolver, Outcome, SolveError
 from .game import Game
 from .methods import Methods

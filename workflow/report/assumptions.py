@@ -46,6 +46,7 @@ def assumptions(results: Results, kind: KindReport) -> list[tuple[str, str]]:
         "Model": MODELS[study.get("model", "dc")] + ("." if is_current else ", as an earlier release modelled it."),
         "Network": f"{source}{size}.",
         "Ignored": ", ".join(study["network"].get("ignore", ())),
+        "Unused by this kind": ", ".join(results.attributes.get("unused", ())),
         **_security(study, grid.get("outages") if is_current or study["kind"] != "scenario-tree" else None),
         "Limits": _limits(study),
         "Prices": _prices(study),

@@ -102,6 +102,7 @@ def results_json(results: Results, kind: KindReport) -> dict[str, Any]:
         "activity": (results.driver or {}).get("activity"),
         "problem": attributes["problem"],
         "ignored": attributes.get("ignored", {}),
+        "unused": attributes.get("unused", []),
         "notes": attributes["notes"],
         "done": 0,
     }

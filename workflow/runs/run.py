@@ -17,7 +17,7 @@ import zarr
 
 from ...cases.arrays import digest
 from ...cases.errors import MAX_CELLS, InputError
-from ...cases.studies.game_settings import min_budget
+from ...cases.players import min_budget
 from ...cases.studies.study import Study
 from ...solvers.outcome import Outcome, SolveError
 from ...solvers.tasks import Steps, Task, one

@@ -57,7 +57,8 @@ def open_store_for(study: Study, claim: Claim, *, plain: bool, swept: Collection
     attributes: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
         "name": study.name,
-        "study": study.settings.model_dump(mode="json"),
+        "study": study.used_keys(),
+        "unused": list(study.unused),
         "notes": list(study.notes),
         "ignored": described(study.network.unmodelled),
         "problem": None,
@@ -79,7 +80,7 @@ def open_store_for(study: Study, claim: Claim, *, plain: bool, swept: Collection
 
 
 def _with_grid(root: zarr.Group, study: Study) -> zarr.Group:
-    network, outages = study.network, study.outage_count
+    network, outages = study.network, len(study.outages)
     buses, ends = network.buses, [network.from_index.tolist(), network.to_index.tolist()]
     coordinates = [buses.latitude_deg.tolist(), buses.longitude_deg.tolist()]
     grid = {"buses": buses.name.tolist(), "coordinates_deg": coordinates, "ends": ends, "outages": outages}

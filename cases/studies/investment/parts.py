@@ -46,7 +46,7 @@ def parts_of(study: InvestmentStudy, split: Split) -> list[StudyPart]:
         name = f"scenarios {group[0] + 1} to {group[-1] + 1}" if len(group) > 1 else f"scenario {group[0] + 1}"
         if split.apart:
             name = "the other states" + f" of {name}" * (split.scenario_groups > 1)
-        weight = study.time.periods.probability[group].sum() if is_cost and split.scenario_groups > 1 else 1.0
+        weight = study.horizon.probability[group].sum() if is_cost and split.scenario_groups > 1 else 1.0
         if states := np.sort(order[firsts[group[0]] : firsts[group[-1] + 1]]).tolist():
             parts.append(StudyPart(name, float(weight) or 1.0, tuple(states)))
     for own in split.apart:

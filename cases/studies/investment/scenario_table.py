@@ -1,19 +1,19 @@
 """The scenarios of an investment study, from the study file or from a table."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
 from ...arrays import Floats
 from ...errors import LARGEST_LIKELY_FACTOR, PROBABILITY_TOLERANCE, Faults, some_of
+from ...horizon.futures import Future, Horizon
+from ...horizon.supply import System
+from ...horizon.year import Year
 from ...network.elements import Network
 from ...readers import existing_path
 from ...readers.sheets import read_table_file
 from ...readers.tables import Column, read_columns
-from ...time.axis import TimeAxis
-from ...time.periods import Periods
-from ...time.supply import System
 from .settings import ScenarioSettings
 
 
@@ -35,7 +35,7 @@ class Scenarios:
             factor[network.buses.profile == name] *= by_scenario[scenario]
         return factor
 
-    def time_axis(self, network: Network) -> TimeAxis:
+    def horizon(self, network: Network) -> Horizon:
         """Each scenario is a single hour."""
         own = System.of(network)
         capacity_mw = own.capacity_mw * np.pad(
@@ -45,7 +45,13 @@ class Scenarios:
             System(own.unscaled_load_mw, *each, own.price_per_mwh)
             for each in zip(self.load_factor, capacity_mw, strict=True)
         )
-        return TimeAxis(tuple(systems), Periods.scenarios(self.probability))
+        year = Year.of_one_hour(network, own)
+        return Horizon(
+            tuple(
+                Future(f"scenario {at + 1}", probability, replace(year, system=system))
+                for at, (probability, system) in enumerate(zip(self.probability.tolist(), systems, strict=True))
+            )
+        )
 
 
 def resolve_scenarios(network: Network, settings: ScenarioSettings, study_file: Path, faults: Faults) -> Scenarios:

@@ -1,17 +1,16 @@
 """The keys of a study file with kind = "investment"."""
 
 from dataclasses import replace
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import Field
 
-from ...network.settings import GeneratorOutages, TabledContingencies
+from ...economics import Prices
+from ...network.settings import Security
 from ...network.unmodelled import Purpose
-from ...projects.catalogue import Compensator, Flexibility, FlexibilityTerms, Reinforcement
-from ...projects.options import CircuitOption, DcLineOption, OptionEntry, PhaseShifterOption
-from ...projects.sites import AtBus, OnCorridor
-from ...sections import BusName, Name, Names, NonNegative, Positive, Section
-from ..settings import CoalitionSettings
+from ...projects.catalogue import COST_KEYS, FlexibilityTerms
+from ...sections import BusName, NonNegative, Section
+from ..settings import AcSettings
 
 
 class ScenarioSettings(Section):
@@ -33,7 +32,7 @@ class ScenarioSettings(Section):
     )
 
 
-class SecuritySettings(GeneratorOutages, TabledContingencies):
+class SecuritySettings(Security):
     unsecurable: Literal["stop", "skip"] = Field(
         default="stop", description="What to do with an outage that no shedding secures without options"
     )
@@ -52,32 +51,8 @@ class SecuritySettings(GeneratorOutages, TabledContingencies):
     price_corrective_generation: bool = Field(default=True, description="Count generation cost in outage states")
 
 
-class Prices(Section):
-    load_curtailment: Positive | None = Field(
-        default=None, description="Per MWh of load shed. Default: the network's, or 10,000, or more if a unit is dear"
-    )
+class InvestmentPrices(Prices):
     renewable_curtailment: NonNegative = Field(default=0.0, description="Per MWh of renewable output spilled")
-
-
-class PricedOption(OptionEntry):
-    cost: NonNegative = Field(default=0.0, description="Per MVA or MW that is bought, and hour")
-
-
-class ReinforcementOption(Reinforcement, OnCorridor, PricedOption):
-    type: Literal["reinforcement"]
-
-
-class FlexibilityOption(Flexibility, AtBus, PricedOption):
-    type: Literal["flexibility"]
-
-
-class CompensatorOption(Compensator, AtBus, OptionEntry):
-    type: Literal["compensator"]
-
-
-AnyOption = (
-    ReinforcementOption | FlexibilityOption | CircuitOption | DcLineOption | PhaseShifterOption | CompensatorOption
-)
 
 
 class ExistingFlexibility(FlexibilityTerms):
@@ -85,19 +60,22 @@ class ExistingFlexibility(FlexibilityTerms):
     capacity_mw: NonNegative = Field(description="Capacity that every coalition has")
 
 
-class InvestmentSettings(CoalitionSettings):
-    kind: Literal["investment"] = Field(description="The study kind")
+class InvestmentSettings(AcSettings):
+    kind: Literal["investment"] = Field(description="The question that is asked of the study")
     model: Literal["ac", "dc"] = Field(default="ac", description="The power flow equations")
     objective: Literal["curtailment", "cost"] = Field(description="What each coalition minimises")
     metric: Literal["objective", "worst-bus", "worst-state"] = Field(
         default="objective", description="What is shared out"
     )
-    scenarios: ScenarioSettings = ScenarioSettings()
+    scenarios: ScenarioSettings = ScenarioSettings()  # type: ignore[assignment]
     security: SecuritySettings = SecuritySettings()
-    prices: Prices = Prices()
-    options: list[Annotated[AnyOption, Field(discriminator="type")]] = []
-    groups: dict[Name, Names] = Field(default={}, description="Options that play as one")
+    prices: InvestmentPrices = InvestmentPrices()
     existing_flexibility: list[ExistingFlexibility] = []
+
+    UNUSED: ClassVar[tuple[str, ...]] = (
+        *("economics", "prices.overload", "security.shedding"),
+        *(f"options.{key}" for key in (*COST_KEYS, "in_reference", "build_epochs", "corrective")),
+    )
 
     @classmethod
     def purpose(cls, document: dict[str, Any]) -> Purpose:

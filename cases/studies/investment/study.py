@@ -1,7 +1,7 @@
 """An investment study, resolved against its network: options, scenarios, outages and the states they make."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
@@ -9,24 +9,22 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from ...arrays import Floats, Indices, digest
+from ...economics import Cost, default_lost_load_price
 from ...errors import PROBABILITY_TOLERANCE, Faults, count_of, state_count_fault
+from ...horizon.supply import supply_of
 from ...network.checks import check_dc_model, check_least_output
 from ...network.elements import Network
-from ...network.lost_load_price import default_lost_load_price
 from ...network.outages import Outage, TabledOutages, resolve_outages
+from ...players import resolve_players
 from ...projects.catalogue import DcLine, Flexibility
-from ...projects.options import Option, note_idle_reinforcements, resolve_options, resolve_players
-from ...projects.project import Project, with_circuits
+from ...projects.options import Project, note_idle_reinforcements, with_circuits
 from ...projects.sites import find_bus
 from ...readers.outage_table import read_outage_table
-from ...time.economics import Cost
-from ..option_study import OptionStudy
-from ..study import Study, read_settings_and_network
+from ..study import PROCESS_BYTES, Study, check_game, read_options, read_settings_and_network
 from .scenario_table import Scenarios, resolve_scenarios, unused_notes
-from .settings import InvestmentSettings, PricedOption, SecuritySettings
+from .settings import InvestmentSettings, SecuritySettings
 
 MIN_OUTAGES_TO_SCREEN = 10
-PROCESS_BYTES = 200e6
 BYTES_PER_ELEMENT = {"ac": 10_000, "dc": 2_500}
 """What a solver needs for each bus and each branch of each state that it holds."""
 
@@ -60,10 +58,10 @@ class Concession(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class InvestmentStudy(OptionStudy):
+class InvestmentStudy(Study):
     settings: InvestmentSettings
+    _: KW_ONLY
     scenarios: Scenarios
-    tabled_outages: tuple[Outage, ...]
     concessions: Mapping[int, Concession] = field(default_factory=dict)
     """By state. They are found by solving, so a study is loaded without any."""
 
@@ -71,19 +69,15 @@ class InvestmentStudy(OptionStudy):
         *Study.FREE_KEYS,
         "metric",
         "scenarios.table",
-        "security.outage_table",
         "security.unsecurable",
     )
 
     def fingerprint(self) -> dict[str, Any]:
         columns = dict(vars(self.scenarios)) if self.settings.scenarios.table else {}
         columns |= {f"profile {name}": each for name, each in columns.pop("profile_factor", {}).items()}
-        tabled = {"the outage table": digest(self.tabled_outages)} if self.tabled_outages else {}
-        return (
-            super().fingerprint()
-            | tabled
-            | {f"the scenarios' {name}": digest(each.tolist()) for name, each in columns.items()}
-        )
+        return super().fingerprint() | {
+            f"the scenarios' {name}": digest(each.tolist()) for name, each in columns.items()
+        }
 
     def conceding(self, concessions: Sequence[Concession]) -> "InvestmentStudy":
         added = {each.state: each for each in concessions}
@@ -166,7 +160,7 @@ class InvestmentStudy(OptionStudy):
         """The intact states first, then each scenario's outages."""
         security = self.settings.security
         assert security.normal_weight is not None
-        probabilities = self.time.periods.probability.tolist()
+        probabilities = self.horizon.probability.tolist()
         per_scenario = security.normal_state == "per-scenario"
         intact = [
             State(scenario, None, probability * security.normal_weight, scenario)
@@ -189,11 +183,12 @@ def load_investment(document: dict[str, Any], path: Path) -> InvestmentStudy:
     settings, network = read_settings_and_network(InvestmentSettings, document, path, faults)
     if settings.model == "dc":
         check_dc_model(network, faults)
-    options = _options(network, settings, str(path), faults)
+    options = read_options(settings, network, path, faults)
+    if settings.objective != "cost":
+        options = tuple(replace(option, cost=Cost()) for option in options)
     projects = (*options, *_existing(network, settings, str(path), faults))
     roster = resolve_players(options, settings.groups, str(path), faults)
-    if fault := settings.game.fault_with(len(roster)):
-        faults.add(f"{path}: game", fault)
+    check_game(settings, len(roster), path, faults)
     scenarios = resolve_scenarios(network, settings.scenarios, path, faults)
     heaviest = int(np.argmax(scenarios.load_factor * network.buses.load_mw.sum()))
     load_mw = scenarios.load_factor_by_bus(network, heaviest) * network.buses.load_mw
@@ -237,14 +232,13 @@ def load_investment(document: dict[str, Any], path: Path) -> InvestmentStudy:
         settings,
         tabled.recorded_in(network),
         (*network.notes, *notes),
-        scenarios.time_axis(network),
-        options,
-        projects,
-        roster,
-        grid,
+        supply_of(network, settings.profiles, Faults()),
+        scenarios.horizon(network),
         outages,
-        scenarios,
-        tuple(tabled.outages),
+        options,
+        roster,
+        projects[len(options) :],
+        scenarios=scenarios,
     )
 
 
@@ -274,17 +268,6 @@ def _with_defaults(
             )
         security = security.model_copy(update={"normal_weight": rest})
     return settings.model_copy(update={"security": security, "prices": prices})
-
-
-def _options(network: Network, settings: InvestmentSettings, file: str, faults: Faults) -> tuple[Option, ...]:
-    entries = []
-    for entry in settings.options:
-        place = f"{file}: option '{entry.name}'"
-        if entry.NEEDS_AC and settings.model != "ac":
-            faults.add(place, f'a {entry.NOUN} needs model = "ac"')
-        price = entry.cost if isinstance(entry, PricedOption) and settings.objective == "cost" else 0.0
-        entries.append((entry, Cost(per_h=price * entry.size), place))
-    return resolve_options(network, entries, faults)
 
 
 def _existing(network: Network, settings: InvestmentSettings, file: str, faults: Faults) -> list[Project[Any]]:

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from ...errors import Faults, nearest
+from ...horizon.periods import Periods
+from ...horizon.profiles import Profiles
+from ...horizon.supply import Supply, System
 from ...network.edits import without_energy_limits, without_ramps
 from ...network.elements import Network
 from ...network.outages import find_corridor
 from ...projects.candidates import Candidates, candidates_of_case, read_candidates
-from ...time.periods import Periods
-from ...time.profiles import Profiles
-from ...time.supply import Supply, System
 from ..plan_network import for_a_plan, plan_supply, without_storage
 from ..plan_study import by_label, resolve_roster
 from ..plan_time import read_plan_time

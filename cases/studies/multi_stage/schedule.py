@@ -7,11 +7,11 @@ import numpy as np
 
 from ...arrays import Flags, Floats
 from ...errors import Faults
+from ...horizon.offers import Offers
+from ...horizon.supply import Supply
 from ...readers import existing_path
 from ...readers.sheets import read_table_file
 from ...readers.tables import Column, read_columns
-from ...time.offers import Offers
-from ...time.supply import Supply
 from .settings import MultiStageSettings
 
 BALANCE_TOLERANCE_MW = 1e-4

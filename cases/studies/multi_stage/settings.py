@@ -4,10 +4,10 @@ from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field
 
+from ...horizon.supply import SystemChanges
 from ...projects.candidates import MAX_CIRCUITS, CandidateTable
 from ...projects.catalogue import PhaseShifter
 from ...sections import BusName, Corridor, NonNegative, Positive, Section, Share
-from ...time.supply import SystemChanges
 from ..plan_settings import PlanSettings
 
 Portfolio = Literal["circuits", "redispatch", "phase-shifters", "both"]

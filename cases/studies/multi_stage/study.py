@@ -7,11 +7,11 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ...arrays import Flags, Floats, Indices, digest
+from ...economics import Cost
+from ...horizon.profiles import HOURS_A_YEAR
 from ...projects.candidates import Candidates
 from ...projects.catalogue import PhaseShifter
-from ...projects.project import Project
-from ...time.economics import Cost
-from ...time.profiles import HOURS_A_YEAR
+from ...projects.options import Project
 from ..plan_study import PlanStudy
 from ..study import table_digests
 from .schedule import Schedule, merit_order

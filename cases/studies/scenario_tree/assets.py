@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Floats
+from ...economics import Cost
 from ...errors import Faults, nearest
 from ...network.elements import Network
 from ...network.outages import find_corridor
 from ...projects.catalogue import PhaseShifter, Reinforcement, ShiftableDemand
-from ...projects.project import Project
+from ...projects.options import Project
 from ...projects.sites import find_bus
-from ...time.economics import Cost
 from .settings import BranchOption, BusOption, Option, UpgradeOption
 
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from ...arrays import Floats, Indices
 from ...errors import MAX_TREE_NODES, PROBABILITY_TOLERANCE, Faults, InputError, nearest
+from ...horizon.periods import Periods, present_values
+from ...horizon.supply import Supply, System, with_named
 from ...network.elements import Network
-from ...time.periods import Periods, present_values
-from ...time.supply import Supply, System, with_named
 from .settings import NodeSettings, TreeSettings
 
 

@@ -4,13 +4,13 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
+from ...horizon.axis import Block
+from ...horizon.supply import SystemChanges
 from ...network.settings import ContingencySettings, SheddingRule
 from ...projects.catalogue import PhaseShifter, ShiftableDemand, Storage
 from ...sections import BusName, Corridor, Name, NonNegative, Positive, Section, Share
-from ...time.axis import Block
-from ...time.supply import SystemChanges
+from ...security import OverloadPrice
 from ..plan_settings import PlanSettings, PlanSolveSettings
-from ..secure_operation import OverloadPrice
 
 Years = Annotated[int, Field(ge=1, le=1000)]
 

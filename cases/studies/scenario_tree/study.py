@@ -8,16 +8,16 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ...arrays import Flags, Floats, Indices
+from ...economics import default_lost_load_price
 from ...errors import MAX_POST_FAULT_POINTS, MAX_TREE_BRANCHES, Faults, some_of, state_count_fault
+from ...horizon.axis import check_blocks
+from ...horizon.profiles import HOURS_A_YEAR
+from ...horizon.year import pieces
 from ...network.edits import without_energy_limits
 from ...network.elements import EnergyLimit, Network
-from ...network.lost_load_price import default_lost_load_price
 from ...network.outages import Outage, resolve_outages
 from ...network.topology import islands_with, topology, used_buses
 from ...projects.catalogue import Action, ShiftableDemand
-from ...time.axis import check_blocks
-from ...time.profiles import HOURS_A_YEAR
-from ...time.year import pieces
 from ..plan_network import for_a_plan, plan_supply
 from ..plan_study import PlanStudy, by_label, resolve_roster, with_prices
 from ..plan_time import PlanTime, read_plan_time

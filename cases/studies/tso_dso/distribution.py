@@ -8,8 +8,8 @@ import numpy as np
 
 from ...arrays import Floats, Indices, digest
 from ...errors import Faults, InputError, nearest
+from ...horizon.profiles import Profiles
 from ...projects.candidates import Candidates
-from ...time.profiles import Profiles
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,14 +6,14 @@ import numpy as np
 
 from ...arrays import Floats
 from ...errors import Faults, InputError, nearest
+from ...horizon.profiles import Profiles
+from ...horizon.supply import Supply
 from ...network.elements import Network
 from ...projects.candidates import Candidates, checked
 from ...readers import existing_path
 from ...readers.opentepes import BLANK, LINE_KEYS, OpenTepes, is_opentepes
 from ...readers.sheets import read_table_file
 from ...readers.tables import Column, read_columns
-from ...time.profiles import Profiles
-from ...time.supply import Supply
 from .distribution import Battery, Day, Feeder, Microgrid, check_samples, radial_order
 from .settings import OpenTepesSettings, TsoDsoSettings
 

@@ -6,12 +6,12 @@ import numpy as np
 
 from ...arrays import Floats
 from ...errors import Faults, InputError, nearest
+from ...horizon.profiles import Profiles
 from ...network.elements import Network
 from ...projects.candidates import Candidates, candidates_of_case, read_candidates
 from ...readers import existing_path
 from ...readers.sheets import read_table_file
 from ...readers.tables import Column, read_columns
-from ...time.profiles import Profiles
 from ..plan_time import read_plan_time
 from .distribution import Battery, Day, Feeder, Microgrid, check_samples, radial_order
 from .settings import BatterySettings, FeederSettings, MicrogridSettings, TsoDsoSettings

@@ -8,16 +8,15 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ...arrays import Flags
+from ...economics import Cost, default_lost_load_price
 from ...errors import Faults
+from ...horizon.axis import Block
+from ...horizon.offers import Offers
+from ...horizon.profiles import HOURS_A_YEAR, ProfileSettings
 from ...network.edits import without_energy_limits
 from ...network.elements import Network
-from ...network.lost_load_price import default_lost_load_price
 from ...projects.catalogue import Circuit
-from ...projects.project import Project
-from ...time.axis import Block
-from ...time.economics import Cost
-from ...time.offers import Offers
-from ...time.profiles import HOURS_A_YEAR, ProfileSettings
+from ...projects.options import Project
 from ..plan_network import for_a_plan, plan_supply
 from ..plan_study import PlanStudy, by_label, resolve_roster, with_prices
 from ..plan_time import PlanTime, time_of

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ....cases.arrays import Floats, Indices
-from ....cases.studies.appraisal.scenarios import Future
+from ....cases.horizon.futures import Future
 from ...checks.violation import TOLERANCE_PU
 from ...conditions import FlowLimits
 from ...operation.views import StateView
@@ -102,7 +102,7 @@ def examine(
     survey = Survey(solver, ranged)
     for part, start in starts:
         for block, own_start in solver.blocks(coalition, start, part):
-            survey.add(solver.study.futures[solver.parts[part].scenario], block, own_start, is_brief=is_brief)
+            survey.add(solver.study.horizon.futures[solver.parts[part].scenario], block, own_start, is_brief=is_brief)
     congested = np.flatnonzero(survey.at_limit_h)
     return {
         "branches": congested.tolist(),
@@ -127,8 +127,8 @@ def inspect_step(solver: AppraisalSolver, coalition: int, part: int, row: int | 
     rent = np.bincount(dispatch.limits[:, 0], dispatch.shadow_price * dispatch.capacity, len(dispatch.x))
     step = int(rent.argmax()) if row is None else row - blocks[at].rows.start
     when = f"step {blocks[at].rows.start + step + 1}"
-    if len(study.futures) > 1:
-        when += f" of {study.futures[scenario].name}"
+    if len(study.horizon.futures) > 1:
+        when += f" of {study.horizon.futures[scenario].name}"
     before_mw = solver.dispatch(bare, cold).verified.schedule.power_mw[step]
     return step_views(block, solved, step, when, before_mw, named, study.outage_weights)
 
@@ -166,7 +166,7 @@ def _nudged(solver: AppraisalSolver, block: Block, solved: Solved, sign: int) ->
     study, hours, model, owner = solver.study, block.hours, block.model, block.model.segments.owner
     prices, nudge = np.abs(hours.price[hours.price != 0]), np.zeros(solved.secure.dispatch.x.shape)
     size = sign * NUDGE * (np.median(prices) if len(prices) else 1.0) * hours.weight_h * study.grid.base_mva
-    per_mwh = np.pad(study.supply.co2_t_per_mwh - study.is_renewable, (0, len(study.grid.dc_lines)))
+    per_mwh = np.pad(study.supply.co2_t_per_mwh - study.supply.is_renewable, (0, len(study.grid.dc_lines)))
     nudge[:, model.offered] = size * per_mwh[owner]
     nudge[:, model.shed] = size * math.e * (hours.load_mw[:, model.loaded] > 0)  # no sum of the other two cancels this
     start = BlockStart(solved.secure.start, solved.intact.start if solved.intact else None)

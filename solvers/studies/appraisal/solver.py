@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ....cases.arrays import Array, Flags, Floats
-from ....cases.studies.appraisal.scenarios import Future
-from ....cases.studies.appraisal.study import AppraisalStudy
-from ....cases.studies.secure_operation import factor_bytes
+from ....cases.horizon.futures import Future
+from ....cases.horizon.year import Block as YearBlock
+from ....cases.security import factor_bytes
+from ....cases.studies.appraisal import AppraisalStudy
 from ....cases.studies.settings import SolveSettings
-from ....cases.time import axis
 from ...backends.engine import Engine
 from ...checks.dc_power_flow import MIN_SHED_MW
 from ...outcome import Outcome, SolveError, resolution
@@ -55,7 +55,9 @@ class AppraisalSolver:
         self.engine = Engine(SolveSettings(time_limit_s=study.settings.solve.time_limit_s))
         self._shifted_buses = [each.buses[0] for each in study.projects if equations_of(each).MOVES_LOAD]
         self._models: dict[bytes, BlockModel] = {}
-        self._hours = lru_cache(maxsize=4)(lambda at, block: hours_of(study, self.system, study.futures[at], block))
+        self._hours = lru_cache(maxsize=4)(
+            lambda at, block: hours_of(study, self.system, study.horizon.futures[at], block)
+        )
         kept = int(min(MAX_FACTOR_BYTES / (1.3 * factor_bytes(study.grid, study.outages) + 1), MAX_TOPOLOGIES))
         self._topology = lru_cache(maxsize=max(kept, 1))(
             lambda built: Topology(self.system, np.frombuffer(built, dtype=bool), next(iter(self._models.values())))
@@ -113,7 +115,8 @@ class AppraisalSolver:
         return {
             "objective": cost,
             "co2": co2_t,
-            "spilled": weight_h @ np.maximum(hours.max_mw[:, :units] - output_mw, 0)[:, study.is_renewable].sum(axis=1),
+            "spilled": weight_h
+            @ np.maximum(hours.max_mw[:, :units] - output_mw, 0)[:, study.supply.is_renewable].sum(axis=1),
             "unserved": unserved_mwh,
             "shed": shed_mwh,
             "overload": overload_mwh / future.year.hours_h,
@@ -124,9 +127,10 @@ class AppraisalSolver:
             "dispatch_objective": solved.verified.cost + solved.penalty,
         }
 
-    def _block(self, scenario: int, block: axis.Block, is_built: Flags) -> Block:
+    def _block(self, scenario: int, block: YearBlock, is_built: Flags) -> Block:
         hours = self._hours(scenario, block)
         key = np.hstack([hours.weight_h, hours.step_h, hours.load_mw[:, self._shifted_buses]]).tobytes()
+        key += np.hstack([hours.co2_per_t, *hours.profiles.values()]).tobytes()
         model = self._models.pop(key) if key in self._models else BlockModel(self.system, hours, self.engine)
         self._models[key] = model
         if len(self._models) > MAX_MODELS:
@@ -140,7 +144,7 @@ class AppraisalSolver:
         (used, gains), is_needed = np.zeros((2, len(study.projects))), np.zeros(len(study.projects), dtype=bool)
         for block, own_start in self.blocks(coalition, start, part):
             solved, lost, own_used, own_violation_pu = self.appraise(block, own_start)
-            totals.update(self.measures(study.futures[self.parts[part].scenario], block, solved, lost))
+            totals.update(self.measures(study.horizon.futures[self.parts[part].scenario], block, solved, lost))
             used, violation_pu = np.maximum(used, own_used), max(violation_pu, own_violation_pu)
             gains += block.gains(solved)
             if lost:
@@ -165,7 +169,7 @@ class AppraisalSolver:
         )
 
 
-def hours_of(study: AppraisalStudy, system: PowerSystem, future: Future, block: axis.Block) -> Hours:
+def hours_of(study: AppraisalStudy, system: PowerSystem, future: Future, block: YearBlock) -> Hours:
     """A negative load may be spilled for nothing, unless the network has its own series. Of a cost's constant part,
     only that of a unit with a least output counts, since the others can be off."""
     year, supply, rows, network = future.year, study.supply, block.rows, study.network
@@ -191,6 +195,8 @@ def hours_of(study: AppraisalStudy, system: PowerSystem, future: Future, block: 
         shed_price=future.lost_load_price * np.where(load_mw >= 0, 1.0, -1.0 * bool(snapshots)),
         give_way_price=max(future.lost_load_price, GIVE_WAY_FACTOR * np.abs(price).max(initial=0.0)),
         overload_price=future.overload_price if study.settings.security.shedding == "after-outage" else None,
+        profiles=year.followed_profiles(study.projects, rows),
+        co2_per_t=future.co2_per_t,
         inflow_mw=year.inflow_mw(rows),
         level_mwh=levels_mwh,
         rating_factor=year.own("rating", study.grid.branches.name, rows, 1.0).T if series.get("rating") else 1.0,
@@ -211,9 +217,9 @@ def _system_of(study: AppraisalStudy) -> PowerSystem:
         study.grid,
         study.outages,
         study.settings.security.emergency_ratings,
-        may_shed=np.any([future.year.system.load_mw for future in study.futures], axis=0),
+        may_shed=np.any([future.year.system.load_mw for future in study.horizon.futures], axis=0),
         may_give_way=has_least_output,
         projects=study.projects,
         is_topological=study.can_harm,
-        links_steps=study.links_steps,
+        links_steps=study.horizon.links_steps,
     )

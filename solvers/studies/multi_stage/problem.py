@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from ....cases.arrays import Flags, Floats, Indices
+from ....cases.economics import ramp
+from ....cases.horizon.offers import Offers
+from ....cases.horizon.periods import Periods
 from ....cases.network.elements import DcLines
-from ....cases.projects.project import Project, with_circuits
+from ....cases.projects.options import Project, with_circuits
 from ....cases.studies.multi_stage.schedule import Schedule
 from ....cases.studies.multi_stage.study import MultiStageStudy
-from ....cases.time.economics import ramp
-from ....cases.time.offers import Offers
-from ....cases.time.periods import Periods
 from ...checks.dc_power_flow import fixed_injection_mw
 from ...checks.grid import summed_by_bus
 from ...conditions import States

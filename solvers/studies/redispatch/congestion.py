@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ....cases.arrays import Floats
+from ....cases.economics import default_lost_load_price
 from ....cases.network.elements import Network
-from ....cases.network.lost_load_price import default_lost_load_price
 from ....cases.network.outages import exclusion_line
 from ....cases.studies.redispatch import RedispatchStudy
 from ...backends.engine import Engine

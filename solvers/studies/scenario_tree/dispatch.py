@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ....cases.arrays import Flags, Floats, Indices
+from ....cases.horizon.offers import Offers
 from ....cases.network.elements import DcLines, Network
 from ....cases.projects.catalogue import Storage
 from ....cases.studies.scenario_tree.study import TreeStudy
-from ....cases.time.offers import Offers
 from ...conditions import States
 from ...modelling import costs, links
 from ...modelling.program import ABSENT, Program

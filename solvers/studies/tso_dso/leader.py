@@ -9,7 +9,7 @@ import numpy as np
 
 from ....cases.arrays import Array, Floats, Indices
 from ....cases.network.elements import DcLines
-from ....cases.projects.project import with_circuits
+from ....cases.projects.options import with_circuits
 from ....cases.studies.tso_dso.settings import Product
 from ....cases.studies.tso_dso.study import TsoDsoStudy
 from ...backends.highs import Search, solve_mixed, with_binaries_fixed

@@ -5,8 +5,8 @@ from datetime import datetime, timedelta
 import pytest
 
 from gridworth.cases.examples import copy_example
+from gridworth.cases.horizon.profiles import ProfileSettings, read_profiles
 from gridworth.cases.network.elements import Branches, Buses, Generators, Network, Renewables, StorageUnits
-from gridworth.cases.time.profiles import ProfileSettings, read_profiles
 from gridworth.workflow import InputError, load_study
 
 from support import faults_of
@@ -74,7 +74,7 @@ def test_a_site_needs_a_profile_which_may_be_constant(tmp_path, example):
     assert "profiles.renewables: this key is required" in (fault := faults_of(study))
     assert original.name[0] in fault
     loaded = load_study(study, {"profiles.renewables": "constant"})
-    profiles = loaded.futures[0].year.profiles if example == "appraisal-small" else loaded.time.profiles
+    profiles = loaded.horizon.futures[0].year.profiles if example == "appraisal-small" else loaded.time.profiles
     assert profiles.of(["constant"]).ravel().tolist() == [1] * profiles.steps
 
 

@@ -6,14 +6,14 @@ import pytest
 from scipy.optimize import linprog
 
 from gridworth.cases.errors import Faults
+from gridworth.cases.horizon.profiles import ProfileSettings
+from gridworth.cases.horizon.supply import System
+from gridworth.cases.horizon.year import read_year
 from gridworth.cases.network.edits import prepare_network
 from gridworth.cases.network.outages import resolve_outages
 from gridworth.cases.network.settings import ContingencySettings, NetworkSettings
 from gridworth.cases.network.unmodelled import Purpose
 from gridworth.cases.readers import read_network
-from gridworth.cases.time.profiles import ProfileSettings
-from gridworth.cases.time.supply import System
-from gridworth.cases.time.year import read_year
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
 YEAR = {"is_ac": False, "over_time": True}

@@ -6,10 +6,10 @@ import openpyxl
 import pytest
 
 from gridworth.cases.examples import copy_example
+from gridworth.cases.horizon.profiles import ProfileSettings, read_profiles
 from gridworth.cases.network.elements import Branches, Buses, Generators, Network
 from gridworth.cases.readers.sheets import read_table_file
 from gridworth.cases.readers.tables import Column, read_columns
-from gridworth.cases.time.profiles import ProfileSettings, read_profiles
 from gridworth.workflow import InputError, load_study
 
 from support import faults_of

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from gridworth.cases.economics import ramp
 from gridworth.cases.examples import copy_example
-from gridworth.cases.time.economics import ramp
-from gridworth.cases.time.periods import Periods
+from gridworth.cases.horizon.periods import Periods
 from gridworth.solvers.backends.highs import LinearModel, Search, solve_mixed
 from gridworth.solvers.outcome import SolveError
 from gridworth.solvers.studies.multi_stage.planner import plan_all_stages, plan_myopically

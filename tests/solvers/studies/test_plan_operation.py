@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from gridworth.cases.horizon.offers import linearised
 from gridworth.cases.network.costs import CostCurve
 from gridworth.cases.network.outages import Outage
-from gridworth.cases.time.offers import linearised
 from gridworth.solvers.studies.multi_stage.planner import plan_all_stages
 from gridworth.solvers.studies.multi_stage.preparation import prepare
 from gridworth.solvers.studies.scenario_tree import lost_load, verification

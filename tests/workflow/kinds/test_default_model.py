@@ -217,7 +217,7 @@ def test_a_year_is_cut_only_as_far_as_its_stores_allow(towns):
     def block_count(energy_mwh, players):
         store = {"type": "storage", "bus": "town 1", "power_mw": 10, "energy_mwh": energy_mwh}
         options = [store | {"name": f"store {at}"} for at in range(players)]
-        return len(load_study(file, keys | {"options": options}).futures[0].year.blocks)
+        return len(load_study(file, keys | {"options": options}).horizon.futures[0].year.blocks)
 
     assert [block_count(*each) for each in [(40, 0), (40, 1), (40, 8), (80, 8), (1000, 8)]] == [365, 1, 12, 6, 1]
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ....cases.arrays import Floats
-from ....cases.studies.appraisal.study import AppraisalStudy
+from ....cases.studies.appraisal import AppraisalStudy
 from ....solvers.operation.views import INTACT
 from ....solvers.outcome import mask_of
 from ...formatting import amount
@@ -46,7 +46,7 @@ def explain(
     main, batches, subject = worth.main, list[tuple[Any, ...]](), []
     weak, units, players = _weak_points(study, bare, main.game.shared.units), main.game.shared.units, main.game.players
     leaders = [at for at in ranked_players(main)[:MAX_LEADERS] if merits(main)[at] > noise_of(main)]
-    probability = np.array([future.probability for future in study.futures])[worth.scenario_of_part]
+    probability = np.array([future.probability for future in study.horizon.futures])[worth.scenario_of_part]
     saving = probability[:, None] * worth.saving_by_part[0] if leaders else np.zeros((0, 0))
     for at in leaders:
         bit, is_last = 1 << study.players.index(players[at]), main.by_player("toot")[at] > main.by_player("pint")[at]

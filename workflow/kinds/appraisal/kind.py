@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ....cases.errors import InputError
-from ....cases.studies.appraisal.study import AppraisalStudy, YearPart, load_appraisal
+from ....cases.studies.appraisal import AppraisalStudy, YearPart, load_appraisal
 from ....solvers.outcome import CoalitionSolver, mask_of
 from ....solvers.tasks import WorkerCache
 from ...games.game import Game, Part, Quantity
@@ -26,7 +26,10 @@ load, findings, tables, figures = load_appraisal, words.findings, report.tables,
 
 
 def describe(study: AppraisalStudy) -> dict[str, Any]:
-    years, max_coalitions = [each.year for each in study.futures], study.settings.game.max_coalitions(len(study.roster))
+    years, max_coalitions = (
+        [each.year for each in study.horizon.futures],
+        study.settings.game.max_coalitions(len(study.roster)),
+    )
     load_mwh = [
         sum(year.weight_h(block) @ year.load_mw(block.rows).sum(axis=1) for block in year.blocks) for year in years
     ]
@@ -37,7 +40,7 @@ def describe(study: AppraisalStudy) -> dict[str, Any]:
         "outages": len(study.outages),
         "steps": sum(block.steps for year in years for block in year.blocks),
         "blocks": (blocks := sum(len(year.blocks) for year in years)),
-        "load_mwh_a_year": round(float(study.time.periods.probability @ load_mwh)),
+        "load_mwh_a_year": round(float(study.horizon.probability @ load_mwh)),
         "method": study.settings.game.method,
         "most_solves": max_coalitions * blocks,
         "min_worker_memory_mb": round(study.memory_bytes(plain=False)[0] / 1e6),
@@ -102,10 +105,12 @@ def as_json(results: "Results") -> dict[str, Any]:
 
 def _blocks_per_part(study: AppraisalStudy, max_parts: int) -> int:
     """One, unless the driver could not hold so many parts."""
-    if len(study.futures) > max_parts:
+    if len(study.horizon.futures) > max_parts:
         cause = f"with this many coalitions, a study has at most {max_parts:,} scenarios"
         raise InputError(f'{study.name}: game: {cause}. Use method = "sampled" or "screen", or fewer projects')
-    return -(-max(len(future.year.blocks) for future in study.futures) // (max_parts // len(study.futures)))
+    return -(
+        -max(len(future.year.blocks) for future in study.horizon.futures) // (max_parts // len(study.horizon.futures))
+    )
 
 
 def _solver(cache: WorkerCache, *, blocks_per_part: int, plain: bool) -> CoalitionSolver:
@@ -117,9 +122,11 @@ def _solver(cache: WorkerCache, *, blocks_per_part: int, plain: bool) -> Coaliti
 def _game(study: AppraisalStudy, parts: list[YearPart]) -> Game:
     def name_of(part: YearPart) -> str:
         blocks = part.blocks[0].name + f" to {part.blocks[-1].name}" * (len(part.blocks) > 1)
-        return f"{study.futures[part.scenario].name}, " * (len(study.futures) > 1) + blocks
+        return f"{study.horizon.futures[part.scenario].name}, " * (len(study.horizon.futures) > 1) + blocks
 
-    cost = Quantity("expected " * (len(study.futures) > 1) + "cost of operation", f"{study.settings.currency} a year")
+    cost = Quantity(
+        "expected " * (len(study.horizon.futures) > 1) + "cost of operation", f"{study.settings.currency} a year"
+    )
     metrics = {
         "objective": cost,
         "co2": Quantity("CO2", "t a year"),
@@ -133,6 +140,7 @@ def _game(study: AppraisalStudy, parts: list[YearPart]) -> Game:
         "lost_load_cost": Quantity("lost load", cost.units),
         "dispatch_objective": Quantity("cost of the dispatch with its penalties", cost.units),
     }
+    costs = [(each.cost.capital, each.cost.recurring_per_year) for each in study.options]
     part_counts = Counter(part.scenario for part in parts)
     return Game(
         title="Appraisal",
@@ -144,15 +152,16 @@ def _game(study: AppraisalStudy, parts: list[YearPart]) -> Game:
         metric="objective",
         decisions=tuple(Quantity(option.name, option.terms.SIZE[1]) for option in study.options),
         players_relax=True,
-        parts=tuple(Part(name_of(part), study.futures[part.scenario].probability) for part in parts),
+        parts=tuple(Part(name_of(part), study.horizon.futures[part.scenario].probability) for part in parts),
         harmful=study.harmful_players,
         facts={
             "sites": study.sites,
             "costs": {
-                player.name: np.sum([study.options[at].cost[:2] for at in player.options], axis=0).tolist()
-                for player in study.roster
+                player.name: np.sum([costs[at] for at in player.options], axis=0).tolist() for player in study.roster
             },
             "reference": [name for at, name in enumerate(study.players) if study.reference >> at & 1],
-            "scenarios": [[each.name, each.probability, part_counts[at]] for at, each in enumerate(study.futures)],
+            "scenarios": [
+                [each.name, each.probability, part_counts[at]] for at, each in enumerate(study.horizon.futures)
+            ],
         },
     )

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ....cases.arrays import Floats
-from ....cases.studies.appraisal.study import AppraisalStudy, YearPart
+from ....cases.studies.appraisal import AppraisalStudy, YearPart
 from ....solvers.tasks import Task, WorkerCache
 from ...games.game import SolverRecipe
 
@@ -39,14 +39,16 @@ def examine_operation(
         for (scenario, _), own in groupby(range(len(parts)), lambda at: (parts[at].scenario, at // parts_per_task)):
             some = list(own)
             tasks.append(Task(f"limits_{SIDES[side]}-{some[0]}", _examine, _batch(dispatcher, recipe, coalition, some)))
-            weights.append((side, study.futures[scenario].probability))
+            weights.append((side, study.horizon.futures[scenario].probability))
     (hours, rent, overload), ranges = np.zeros((3, 2, len(grid.branches))), np.zeros((2, 2, len(UNDECIDED_METRICS)))
     bare = []
     for (side, weight), found in zip(weights, run.remember(tasks, "Finding where the grid is congested"), strict=True):
         bare += [(weight, found)] * (not side)
         hours[side, found["branches"]] += weight * np.array(found["hours"])
         rent[side, found["branches"]] += weight * np.array(found["rent"])
-        overload[side, found["branches"]] += weight * np.array(found["overload"]) / study.futures[0].year.hours_h
+        overload[side, found["branches"]] += (
+            weight * np.array(found["overload"]) / study.horizon.futures[0].year.hours_h
+        )
         ranges[side] += weight * np.array(found["ranges"])
     periods = [name for _, own in groupby(parts, lambda part: part.scenario) for name in _periods(list(own))]
     run.keep(

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ....cases.arrays import Floats, Indices
-from ....cases.time.economics import annuity_in_arrears
+from ....cases.economics import Economics
 from ....solvers.outcome import resolution
 from ...games.reduction import shapley_by_row
 
@@ -36,8 +36,8 @@ class Worth:
 
     @cached_property
     def annuity(self) -> float:
-        economics = self.main.study["economics"]
-        return annuity_in_arrears(economics["discount_rate"], economics["years"])
+        economics = Economics(**self.main.study["economics"])
+        return economics.annuity(economics.years)
 
     @cached_property
     def yearly_cost(self) -> Floats:

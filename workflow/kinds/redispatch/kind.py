@@ -30,7 +30,7 @@ def describe(study: RedispatchStudy) -> dict[str, Any]:
         "most_solves": None if listed is None or study.year else study.settings.game.max_coalitions(len(listed)),
         "outside_limit": study.settings.congestion.outside_limit,
         "operators": len(set(study.bus_operators)),
-        "outages": len(study.outages) if study.settings.security else None,
+        "outages": len(study.outages) if "security" in study.settings.model_fields_set else None,
         "steps": study.year.profiles.steps if study.year else None,
     }
 

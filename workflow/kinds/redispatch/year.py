@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ....cases.arrays import digest
-from ....cases.studies.game_settings import GameSettings, min_budget
+from ....cases.players import GameSettings, min_budget
 from ....cases.studies.redispatch import RedispatchStudy
 from ....solvers.conditions import FlowModel
 from ....solvers.outcome import SolveError

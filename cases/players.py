@@ -1,11 +1,14 @@
-"""The section [game]: which coalitions are solved."""
+"""Who plays a study's game, and which of their coalitions are solved."""
 
-from typing import Literal, Self
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from ..errors import MAX_BUDGET, MAX_EXACT_PLAYERS, MAX_PLAYERS, MAX_SAMPLED_MEMBERSHIPS
-from ..sections import Positive, Section
+from .errors import MAX_BUDGET, MAX_EXACT_PLAYERS, MAX_PLAYERS, MAX_SAMPLED_MEMBERSHIPS, Faults, nearest
+from .projects.options import Project
+from .sections import Positive, Section
 
 MIN_BUDGET_PER_PLAYER = 8
 """With fewer coalitions, too few are left after the fit to estimate its error from."""
@@ -59,3 +62,35 @@ class GameSettings(Section):
 
 def min_budget(player_count: int) -> int:
     return min(MIN_BUDGET_PER_PLAYER * player_count, 1 << player_count)
+
+
+@dataclass(frozen=True)
+class Player:
+    name: str
+    description: str
+    options: tuple[int, ...]
+
+
+def resolve_players(
+    options: Sequence[Project[Any]], groups: dict[str, list[str]], study_file: str, faults: Faults
+) -> tuple[Player, ...]:
+    """Each option plays alone unless a group holds it. A group stands where its first option does."""
+    position = {option.name: index for index, option in enumerate(options)}
+    group_of: dict[str, str] = {}
+    players = []
+    for group, names in groups.items():
+        place = f"{study_file}: groups.{group}"
+        if group in position and group not in names:
+            faults.add(place, "an option outside the group has this name")
+        for name in names:
+            if name not in position:
+                faults.add(place, f"there is no option '{name}'{nearest(name, position)}")
+            elif name in group_of:
+                faults.add(place, f"'{name}' is already in the group '{group_of[name]}'")
+            group_of[name] = group
+        description = ", ".join(names) if len(names) <= 4 else f"{', '.join(names[:3])} and {len(names) - 3} more"
+        players.append(Player(group, description, tuple(sorted(position.get(name, 0) for name in names))))
+    players += [
+        Player(each.name, each.description, (at,)) for at, each in enumerate(options) if each.name not in group_of
+    ]
+    return tuple(sorted(players, key=lambda player: player.options))

@@ -16,7 +16,6 @@ from ..readers.tables import Column, find_header, read_columns
 from ..sections import Name, Positive, Section
 from .calendar import Calendar, read_calendar
 
-HOURS_A_YEAR = 8760
 SUM_WORDS = {"total", "totals", "sum", "mean", "average", "summe", "gesamt", "max", "maximum", "min", "minimum"}
 MIN_STEPS_IN_A_SUM = 6
 MAX_NOISE = 0.02
@@ -34,6 +33,11 @@ class ProfileSettings(Section):
     load: Name | None = Field(default=None, description="The column that scales each load without a profile of its own")
     renewables: Name | None = Field(
         default=None, description='Likewise for renewable sites. "constant" is full capacity in every step'
+    )
+    block_steps: int | None = Field(
+        default=None,
+        ge=1,
+        description="Cut the year into blocks of this length, each of which balances alone. Default: unbroken time",
     )
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Floats, Indices
-from .economics import annuity, discount, perpetuity
+from ..economics import Economics
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,11 +31,6 @@ class Periods:
     def scenarios(probability: ArrayLike = (1.0,)) -> "Periods":
         count = np.size(probability)
         return Periods(np.full(count, -1), np.asarray(probability, dtype=float), np.ones(count), np.ones(count))
-
-    @staticmethod
-    def stages(rate: float, years: Sequence[int]) -> "Periods":
-        """Each stage begins in its year, and the last one lasts for ever."""
-        return Periods(np.arange(len(years)) - 1, np.ones(len(years)), *present_values(rate, [*np.diff(years), None]))
 
     def __len__(self) -> int:
         return len(self.parent)
@@ -59,7 +54,7 @@ class Periods:
         return (probability * self.start_value)[:, None] * capital + remaining[:, None] * per_year
 
 
-def present_values(rate: float, lengths: Sequence[int | None]) -> tuple[Floats, Floats]:
-    """`start_value` and `years_value` of periods that follow each other. A length of None is for ever."""
-    start = np.array([discount(rate, sum(filter(None, lengths[:at]))) for at in range(len(lengths))])
-    return start, start * [perpetuity(rate) if years is None else annuity(rate, years) for years in lengths]
+def present_values(economics: Economics, years: Sequence[float]) -> tuple[Floats, Floats]:
+    """`start_value` and `years_value` of periods of these lengths that follow each other. The last may be infinite."""
+    start = np.array([economics.discount(sum(years[:at])) for at in range(len(years))])
+    return start, start * [economics.annuity(each) for each in years]

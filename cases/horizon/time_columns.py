@@ -1,6 +1,7 @@
 """The columns of a profile table that say when its rows take place. They are known by their values, and read by pandas.
 
-A header counts only where bare numbers need a unit, as under `hour`."""
+A header counts only where bare numbers need a unit, as under `hour`.
+"""
 
 import re
 import warnings

@@ -15,7 +15,7 @@ from .profiles import ProfileSettings
 
 
 class SystemChanges(Section):
-    """What differs from the node or the stage before."""
+    """What differs from the network, or from the node or the stage before."""
 
     load_scale: NonNegative | None = Field(
         default=None, description="Factor on all load. It replaces the one before, which is its default"
@@ -35,6 +35,7 @@ class Supply:
     """The mean slope of its cost."""
     profile: Texts
     is_renewable: Flags
+    """In a network with its own series, these are the generators that emit nothing and whose output varies."""
     co2_t_per_mwh: Floats
 
     def __len__(self) -> int:
@@ -79,16 +80,18 @@ def supply_of(network: Network, profiles: ProfileSettings, faults: Faults) -> Su
             sites.place[row], f"a generator is named '{sites.name[row]}' too, and this study must tell them apart"
         )
     prices = _mean_prices(generators)
-    none = np.zeros(len(sites))
+    none, co2_t_per_mwh = np.zeros(len(sites)), np.pad(generators.co2_t_per_mwh, (0, len(sites)))
+    names, varying = np.append(generators.name, sites.name), network.snapshots and network.snapshots.series["available"]
     return Supply(
-        name=np.append(generators.name, sites.name),
+        name=names,
         bus=np.append(network.generator_index, network.locate(sites.bus)),
         min_mw=np.append(generators.p_min_mw, none),
         capacity_mw=np.append(generators.p_max_mw, sites.capacity_mw),
         price_per_mwh=np.append(prices, none),
         profile=np.append(generators.profile, or_else(sites.profile, profiles.renewables)),
-        is_renewable=np.arange(len(generators) + len(sites)) >= len(generators),
-        co2_t_per_mwh=np.append(generators.co2_t_per_mwh, none),
+        is_renewable=(np.arange(len(names)) >= len(generators))
+        | np.isin(names, list(varying or ())) & (co2_t_per_mwh == 0),
+        co2_t_per_mwh=co2_t_per_mwh,
     )
 
 

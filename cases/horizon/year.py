@@ -4,20 +4,36 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from pydantic import Field
 
 from ..arrays import Array, Floats, Indices, Texts, digest
+from ..economics import HOURS_A_YEAR
 from ..errors import Faults, InputError
 from ..network.costs import CostCurve
-from ..network.elements import DcLines, Generators, Network, Varying
-from .axis import Block, check_blocks
-from .profiles import HOURS_A_YEAR, Profiles, ProfileSettings, read_profiles
+from ..network.elements import DcLines, Generators, Network, Snapshots, Varying
+from ..projects.options import Project
+from ..readers.sheets import plain_name
+from ..sections import Name, Positive, Section
+from .profiles import Profiles, ProfileSettings, read_profiles
 from .supply import System, or_else
 
 YEAR_TOLERANCE = 0.01
 """Weights that add up to a year within this share are taken as they are."""
+
+
+class Block(Section):
+    name: Name = Field(description="Its name")
+    first_step: int = Field(default=1, ge=1, description="Its first row of the profile table, from 1")
+    steps: int = Field(ge=1, description="How many rows it has")
+    repeats: Positive = Field(description="How many times a year it occurs")
+
+    @property
+    def rows(self) -> slice:
+        return slice(self.first_step - 1, self.first_step - 1 + self.steps)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,9 +48,20 @@ class Year:
     has_own_weights: bool = False
     """Whether the weights are those of the network's snapshots, times each block's repeats."""
 
+    @classmethod
+    def of_one_hour(cls, network: Network, system: System) -> "Year":
+        """The system as it stands, whatever profiles the network names."""
+        constant: dict[str, Floats] = {
+            plain_name(name): np.ones(1)
+            for names in _profile_names(network, ProfileSettings()).values()
+            for name in set(names.tolist())
+        }
+        block = Block(name="the hour", steps=1, repeats=HOURS_A_YEAR)
+        return cls(network, system, Profiles(columns=constant), ProfileSettings(), (block,))
+
     def step_h(self, rows: slice) -> Floats:
-        if self.settings.table is None and self.network.snapshots:
-            return self.network.snapshots.step_h[rows]
+        if snapshots := own_snapshots(self.network, self.settings):
+            return snapshots.step_h[rows]
         if self.profiles.unequal_h is not None:
             return self.profiles.unequal_h[rows]
         return np.full(rows.stop - rows.start, self.settings.step_h)
@@ -73,6 +100,13 @@ class Year:
 
     def inflow_mw(self, rows: slice) -> Floats:
         return self._factors("inflow", self.network.storage.name, rows) * self.network.storage.inflow_mw
+
+    def followed_profiles(self, projects: Sequence[Project[Any]], rows: slice) -> dict[str, Floats]:
+        """By name, each profile that one of the projects follows."""
+        names = np.array(sorted({project.terms.followed_profile for project in projects} - {""}), dtype=str)
+        is_column = ~np.isin(names, _varying_units(self.network))
+        columns = self.profiles.of(np.where(is_column, names, "").tolist())[rows]
+        return dict(zip(names.tolist(), self.own("available", names, rows, columns).T, strict=True))
 
     def own(self, quantity: Varying, names: Texts, rows: slice, otherwise: ArrayLike) -> Floats:
         """The network's own series of these elements."""
@@ -126,8 +160,8 @@ class Year:
         )
 
     def label(self, step: int) -> str:
-        calendar, snapshots = self.profiles.calendar, self.network.snapshots
-        if self.settings.table is None and snapshots:
+        calendar = self.profiles.calendar
+        if snapshots := own_snapshots(self.network, self.settings):
             return snapshots.labels[step]
         return calendar.labels[step] if calendar.has_times else f"step {step + 1}"
 
@@ -146,6 +180,16 @@ class Year:
         return {quantity: (self.profiles.of(names), position) for quantity, (names, position) in distinct.items()}
 
 
+def own_snapshots(network: Network, settings: ProfileSettings) -> Snapshots | None:
+    """The network's snapshots, if they are the year's steps."""
+    snapshots = network.snapshots
+    return snapshots if snapshots and (settings.table is None or len(snapshots.labels) > 1) else None
+
+
+def _varying_units(network: Network) -> list[str]:
+    return list(network.snapshots.series.get("available", ())) if network.snapshots else []
+
+
 def _profile_names(network: Network, settings: ProfileSettings) -> dict[Varying, Texts]:
     return {
         "load": or_else(network.buses.profile, settings.load),
@@ -161,23 +205,32 @@ def read_year(
     blocks: Sequence[Block] | int,
     study_file: Path,
     key: str = "profiles.table",
+    *,
+    factors: Sequence[str] = (),
+    prices: Sequence[str] = (),
 ) -> tuple[Year, list[str]]:
-    """`blocks` are the listed ones, or the number of steps into which the whole year is cut. Also returns notes."""
-    snapshots, faults = network.snapshots, Faults()
-    if settings.table is not None and snapshots and len(snapshots.labels) > 1:
+    """`blocks` are the listed ones, or the number of steps into which the whole year is cut. `factors` and `prices`
+    name further columns, for which a table may stand beside the network's own snapshots. Also returns notes."""
+    snapshots, faults = own_snapshots(network, settings), Faults()
+    factors = [name for name in factors if name and name not in _varying_units(network)]
+    if snapshots and settings.table is not None and not any([*factors, *prices]):
         raise InputError(
             f"{study_file}: {key}: the network has {len(snapshots.labels):,} snapshots of its own; remove this"
         )
     used = [name for names in _profile_names(network, settings).values() for name in names.tolist()]
-    profiles = read_profiles(settings, used, study_file, key=key, network=network)
-    settings = settings.model_copy(update={"step_h": profiles.step_h})
-    is_own = settings.table is None and snapshots is not None
-    if is_own and snapshots:
-        profiles = Profiles(network.source, len(snapshots.labels))
+    profiles = read_profiles(settings, [*used, *factors], study_file, prices, key, network=network)
+    settings, is_own = settings.model_copy(update={"step_h": profiles.step_h}), snapshots is not None
+    if snapshots:
+        if settings.table is not None and profiles.steps != (count := len(snapshots.labels)):
+            cause = (
+                f"the network has {count:,} snapshots, so the table needs a row for each, and not {profiles.steps:,}"
+            )
+            raise InputError(f"{study_file}: {key}: {cause}")
+        profiles = Profiles(network.source, len(snapshots.labels), profiles.columns, profiles.notes)
     year, count = Year(network, system, profiles, settings), profiles.steps
     notes = list(profiles.notes)
     if isinstance(blocks, int):
-        covered_h = float(snapshots.weight_h.sum()) if is_own and snapshots else settings.step_h * count
+        covered_h = float(snapshots.weight_h.sum()) if snapshots else settings.step_h * count
         is_a_year = is_own and abs(covered_h / HOURS_A_YEAR - 1) <= YEAR_TOLERANCE
         if is_own and not is_a_year:
             notes.append(f"The network's snapshots, whose weights add up to {covered_h:,g} h, stand for a year.")
@@ -185,7 +238,7 @@ def read_year(
         year = replace(year, blocks=(whole,), has_own_weights=is_own)
         year = year.cut(blocks)
     else:
-        check_blocks(list(blocks), profiles, study_file, faults)
+        _check_blocks(list(blocks), profiles, study_file, faults)
         year = replace(year, blocks=tuple(blocks))
     faults.raise_any()
     is_joined = np.zeros(count, dtype=bool)
@@ -198,6 +251,19 @@ def read_year(
     if abs((hours := year.hours_h) / HOURS_A_YEAR - 1) > YEAR_TOLERANCE:
         notes.append(f"The blocks stand for {hours:,.0f} hours of each year, as their repeats say.")
     return year, notes
+
+
+def _check_blocks(blocks: list[Block], profiles: Profiles, path: Path, faults: Faults) -> None:
+    names = [block.name for block in blocks]
+    for at, block in enumerate(blocks):
+        place = f"{path}: blocks[{at + 1}]"
+        if names.index(block.name) < at:
+            faults.add(place, f"there is already a block named '{block.name}'")
+        if block.rows.stop > profiles.steps:
+            cause = (
+                f"the block '{block.name}' ends at step {block.rows.stop}, but {profiles.source} has {profiles.steps}"
+            )
+            faults.add(place, f"the profile is too short: {cause}")
 
 
 def pieces(block: Block, max_steps: int) -> list[Block]:

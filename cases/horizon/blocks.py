@@ -3,16 +3,15 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...arrays import Floats
-from ...errors import some_of
-from ...network.elements import Network
-from ...projects.catalogue import ShiftableDemand, Storage
-from ...projects.options import Option
-from ...time.year import Year, pieces
+from ..arrays import Floats
+from ..errors import some_of
+from ..network.elements import Network
+from ..projects.options import Project
+from .year import Year, pieces
 
 UNLINKED_STEPS = 24
 """Steps that nothing links are solved in runs of this length, which suits the solver."""
@@ -41,7 +40,7 @@ class TimeLinks(NamedTuple):
         return self.store_h > 0 or self.ramp_steps > 0 or self.window_steps > 1
 
 
-def time_links(network: Network, options: Sequence[Option], player_count: int) -> TimeLinks:
+def time_links(network: Network, options: Sequence[Project[Any]], player_count: int) -> TimeLinks:
     terms, stores = [each.terms for each in options], network.storage
     series = network.snapshots.series if network.snapshots else {}
     power_mw = np.fmin(stores.power_mw, stores.charge_mw)
@@ -50,7 +49,7 @@ def time_links(network: Network, options: Sequence[Option], player_count: int) -
         *np.divide(stores.energy_mwh, power_mw, out=np.full(len(stores), np.inf), where=power_mw > 0)[
             stores.energy_mwh > 0
         ],
-        *(each.energy_mwh / each.power_mw for each in terms if isinstance(each, Storage)),
+        *(each.memory_h for each in terms),
         *[MIN_MEMORY_H] * len(stores),
     ]
     if network.energy_limits or series.get("min_level_mwh") or series.get("max_level_mwh"):
@@ -61,7 +60,7 @@ def time_links(network: Network, options: Sequence[Option], player_count: int) -
         for ramp_mw in (table.ramp_up_mw, table.ramp_down_mw)
         for at in np.flatnonzero(np.isfinite(ramp_mw))
     ]
-    window_steps = math.lcm(*(each.window_steps for each in terms if isinstance(each, ShiftableDemand)))
+    window_steps = math.lcm(*(each.cycle_steps for each in terms))
     elements = len(network.buses) + len(network.branches) + len(network.generators) + len(network.renewables)
     work = elements * 2.0 ** min(player_count, MAX_COUNTED_PLAYERS)
     return TimeLinks(float(max(store_h, default=0.0)), float(max(ramp_steps, default=0.0)), window_steps, work)
