@@ -32,7 +32,7 @@ class Outcome:
     required: int = 0
     allowed: int = 0
     """The solution is optimal for every coalition that holds `required` and lies within `allowed`."""
-    start: Floats | None = field(default=None, repr=False, compare=False)
+    start: bytes | None = field(default=None, repr=False, compare=False)
     """The solution, in a form that only the solver reads, for another solve to start from."""
 
     shares: Floats | None = field(default=None, repr=False, compare=False)
@@ -44,7 +44,7 @@ class Outcome:
 
 
 class CoalitionSolver(Protocol):
-    def solve(self, coalition: int, start: Floats | None, part: int = 0) -> Outcome:
+    def solve(self, coalition: int, start: bytes | None, part: int = 0) -> Outcome:
         """The same arguments must give the same outcome, whatever was solved before."""
 
 

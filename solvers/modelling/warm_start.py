@@ -1,16 +1,30 @@
-"""Solutions kept state by state, so that one can start a program over other states.
-
-Named arrays as one vector, which is the form in which the workflow stores a warm start.
-"""
+"""Warm starts: named arrays as the bytes that the workflow stores, and a solution kept state by state."""
 
 import json
+import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+import msgpack
 import numpy as np
 
 from ...cases.arrays import Array, Floats, Indices
 from .program import Point, Program
+
+
+def pack_arrays(arrays: Mapping[str, Array], *, compress: bool = False) -> bytes:
+    """Equal arrays give equal bytes. Compression pays for status codes and for arrays that are mostly zeros.
+
+    A round trip through `np.savez` takes fifty times as long, and longer than a small solve.
+    """
+    described = {name: (array.dtype.str, array.shape, array.tobytes()) for name, array in arrays.items()}
+    return zlib.compress(msgpack.packb(described), 1 if compress else 0)
+
+
+def unpack_arrays(data: bytes) -> dict[str, Array]:
+    """The arrays that `pack_arrays` was given, in their order. They are writable."""
+    described = msgpack.unpackb(zlib.decompress(data))
+    return {name: np.frombuffer(raw, dtype).reshape(shape).copy() for name, (dtype, shape, raw) in described.items()}
 
 
 @dataclass(frozen=True)
@@ -42,15 +56,14 @@ class WarmStart:
             )
         return point
 
-    def to_vector(self) -> Floats:
-        header = [len(self.shared), len(self.by_state), *self.by_state]
-        return np.concatenate([header, self.shared, *self.by_state.values()])
+    def to_bytes(self) -> bytes:
+        states, vectors = np.array(list(self.by_state)), np.array(list(self.by_state.values()))
+        return pack_arrays({"shared": self.shared, "states": states, "by_state": vectors})
 
     @classmethod
-    def from_vector(cls, vector: Floats) -> "WarmStart":
-        shared_length, state_count = int(vector[0]), int(vector[1])
-        states, shared, rest = np.split(vector[2:], [state_count, state_count + shared_length])
-        return cls(shared, dict(zip(states.astype(int).tolist(), rest.reshape(state_count, -1), strict=True)))
+    def from_bytes(cls, data: bytes) -> "WarmStart":
+        arrays = unpack_arrays(data)
+        return cls(arrays["shared"], dict(zip(arrays["states"].tolist(), arrays["by_state"], strict=True)))
 
 
 def layout(program: Program, dimensions: int) -> tuple[Indices, Indices]:

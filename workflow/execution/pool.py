@@ -9,7 +9,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
-from ...cases.arrays import Floats
 from ...solvers.outcome import Outcome, SolveError
 from ...solvers.tasks import Task, WorkerCache
 from ..errors import RunError
@@ -88,7 +87,7 @@ class InProcessPool(Pool):
 class Request(NamedTuple):
     part: int
     coalition: int
-    start: Floats | None
+    start: bytes | None
     via: tuple[int, ...]
     """Coalitions to solve first, each from the one before, to rebuild a start that was not kept."""
     keep_start: bool

@@ -51,12 +51,12 @@ class StartFile:
         self._file.flush()
 
     def append(self, start: Floats) -> Extent:
-        data = start.astype("<f8").tobytes()
+        data = start if isinstance(start, bytes) else start.astype("<f8").tobytes()
         self._claim.check()
         offset = self._file.seek(0, os.SEEK_END)
         self._file.write(data)
         self._file.flush()
-        return Extent(offset, len(data), zlib.crc32(data))
+        return Extent(offset, len(data), zlib.crc32(data, isinstance(start, bytes)))
 
     def read(self, extent: Extent) -> Floats | None:
         return read_start(self._file, extent)
@@ -68,6 +68,8 @@ class StartFile:
 def read_start(file: IO[bytes], extent: Extent) -> Floats | None:
     file.seek(extent.offset)
     data = file.read(extent.size_bytes)
+    if data and zlib.crc32(data, 1) == extent.checksum:
+        return data
     return np.frombuffer(data, dtype="<f8") if data and zlib.crc32(data) == extent.checksum else None
 
 

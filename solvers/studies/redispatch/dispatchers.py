@@ -64,9 +64,9 @@ class Intact:
 
     def solve(self, limits_mva: Floats, start: Floats | None) -> Redispatched:
         opf = self._opf
-        point = None if start is None else WarmStart.from_vector(start).point(opf.program, (0,))
+        point = None if start is None else WarmStart.from_bytes(start).point(opf.program, (0,))
         solution, violation = opf.solve(self._engine, limits_mva[0], point)
-        own_start = WarmStart.of(opf.program, (0,), solution.point).to_vector()
+        own_start = WarmStart.of(opf.program, (0,), solution.point).to_bytes()
         return Redispatched(solution.objective, opf.loading_mva(solution)[opf.adjustable], violation.size_pu, own_start)
 
 

@@ -40,7 +40,7 @@ def inspect(
     opf = OptimalPowerFlow(network, model, players)
 
     def optimum(own_limits_mva: Floats, start: Floats | None) -> Solution:
-        point = WarmStart.from_vector(start).point(opf.program, (0,)) if start is not None and model == "ac" else None
+        point = WarmStart.from_bytes(start).point(opf.program, (0,)) if start is not None and model == "ac" else None
         return opf.solve(engine, own_limits_mva[0], point)[0]
 
     before_mw = opf.grid.operation(optimum(solver.limits_mva(0), starts[0]).point.values).generation_mva[0].real
