@@ -72,7 +72,8 @@ def pypsa_day(study, day):
     from gridworth.solvers.studies.appraisal.solver import AppraisalSolver
     from gridworth.solvers.tasks import WorkerCache
 
-    [(block, _)], units = AppraisalSolver(WorkerCache(study)).blocks(0, None, day), len(study.supply)
+    solver, units = AppraisalSolver(WorkerCache(study)), len(study.supply)
+    block = solver.operator.problem(*solver.blocks(day)[0][:2], study.built(0))
     grid, hours, network = study.network, block.hours, pypsa.Network()
     buses, branches, links = grid.buses.name, grid.branches, grid.dc_lines
     network.set_snapshots(range(24))

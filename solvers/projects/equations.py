@@ -84,6 +84,10 @@ class Equations(Generic[Terms]):
         """The most that each project takes from or gives to its bus."""
         return self.key("size") / self.base_mva
 
+    def can_spill(self) -> Flags:
+        """By project, whether what it does not give counts as spilled."""
+        return np.zeros(len(self.projects), dtype=bool)
+
     def corrective_ranges(self) -> dict[str, tuple[ArrayLike, ArrayLike]]:
         """By setpoint, its range at the full size for one step after an outage. It is known once it is placed."""
         names = {id(columns): name for name, columns in self.columns.items()}

@@ -22,8 +22,7 @@ class Generators(Equations[Generator]):
         effects.inject(self.bus, given_mw + 0j)
         effects.cost_per_h += (given_mw * self._price_per_mwh()).sum(axis=1)
         effects.co2_t_per_h += given_mw @ self.key("co2_t_per_mwh")
-        is_renewable = (self.key("followed_profile") != "") & (self.key("co2_t_per_mwh") == 0)
-        effects.spilled_mw += np.maximum(available_mw - given_mw, 0.0) @ is_renewable
+        effects.spilled_mw += np.maximum(available_mw - given_mw, 0.0) @ self.can_spill()
         effects.excess_pu["a new generator's limit"] = outside(given_mw, 0.0, available_mw) / self.base_mva
 
     def needed_size(self, size: Floats, setpoints: Setpoints, overload_mva: Floats) -> Floats:
@@ -31,6 +30,9 @@ class Generators(Equations[Generator]):
 
     def max_power_pu(self) -> Floats:
         return super().max_power_pu() * self.profile()
+
+    def can_spill(self) -> Flags:
+        return (self.key("followed_profile") != "") & (self.key("co2_t_per_mwh") == 0) & self.profile().any(axis=0)
 
     def _price_per_mwh(self) -> Floats:
         return self.key("cost_per_mwh") + self.states.co2_per_t * self.key("co2_t_per_mwh")

@@ -110,6 +110,13 @@ class Portfolio:
                 ranges[name][0][:, at], ranges[name][1][:, at] = lower, upper
         return dict(ranges)
 
+    @cached_property
+    def can_spill(self) -> Flags:
+        flags = np.zeros(len(self.projects), dtype=bool)
+        for at, equations in self._types:
+            flags[at] = equations.can_spill()
+        return flags
+
     def two_sided_columns(self) -> Indices:
         """The setpoints that may be negative."""
         ranges = [each for _, equations in self._types for each in equations.ranges]

@@ -17,7 +17,7 @@ from .block_model import BlockModel
 from .curves import Chords
 from .dispatch import Dispatch, Insecure, secure_dispatch
 from .factors import TOLERANCE_PU
-from .layout import Cap, Offers
+from .layout import Cap, LpData
 from .start import Start
 from .system import Hours
 from .topology import Topology
@@ -47,7 +47,7 @@ class Stage(NamedTuple):
     """One LP and its optimum."""
 
     dispatch: Dispatch
-    offers: Offers
+    offers: LpData
     chords: Chords | None
 
     @property
@@ -65,7 +65,7 @@ class Solved(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Block:
+class BlockProblem:
     hours: Hours
     model: BlockModel
     topology: Topology
@@ -88,7 +88,7 @@ class Block:
                 raise
             return self.solve(None)
 
-    def verified(self, offers: Offers, x: Floats, overload: Floats | None) -> tuple[Verified, float]:
+    def verified(self, offers: LpData, x: Floats, overload: Floats | None) -> tuple[Verified, float]:
         """With the penalty. Raises SolveError unless the independent check agrees with the LP."""
         model, hours = self.model, self.hours
         verified = verify(hours, model, self.topology, self.is_built, model.schedule(x), self.limits, overload)
@@ -160,7 +160,7 @@ class Block:
         ]
         return np.where(np.greater(found, TOLERANCE_PU), found, 0.0)
 
-    def _offers(self, chords: Chords | None, allowed: Floats | None = None) -> Offers:
+    def _offers(self, chords: Chords | None, allowed: Floats | None = None) -> LpData:
         """With no more shedding and shortfall than is `allowed`: in each step, or over all if they are linked."""
         offers, caps = self.model.offers(self.hours, self.is_built, chords), []
         if allowed is not None:

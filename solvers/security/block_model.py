@@ -20,7 +20,7 @@ from ..network.grid import Terminals, place_buses_alone
 from ..projects.equations import Setpoints
 from ..projects.portfolio import Portfolio, equations_of
 from .curves import Chords, Segments
-from .layout import Layout, Offers, ProgramTable
+from .layout import Layout, LpData, ProgramTable
 from .system import Hours, PowerSystem
 
 MAX_KEPT_COLUMNS = 400_000
@@ -85,7 +85,7 @@ class BlockModel:
             own = np.flatnonzero(columns[0] != ABSENT)
             self.device_of[table.position(columns[0, own])] = own
         self._optional = np.flatnonzero((self.device_of >= 0) & ~np.isin(self.device_of, system.existing_stores))
-        self._latest: tuple[Hours, Chords | None, Offers] | None = None
+        self._latest: tuple[Hours, Chords | None, LpData] | None = None
         self.link_of = self._link_of()
         steer = np.broadcast_to(controls.steer, (steps, len(grid.branches)))[0]
         self.steered = np.flatnonzero(steer != ABSENT)
@@ -93,7 +93,7 @@ class BlockModel:
         self.layout = Layout(sparse.vstack(effects, format="csr"), len(grid.buses), table.own)
         self._offers_of_devices = lru_cache(maxsize=MAX_KEPT_COLUMNS // (program.column_count + 1))(self._device_offers)
 
-    def offers(self, hours: Hours, is_built: Flags, chords: Chords | None) -> Offers:
+    def offers(self, hours: Hours, is_built: Flags, chords: Chords | None) -> LpData:
         if not (self._latest and self._latest[0] is hours and self._latest[1] is chords):
             self._latest = hours, chords, self._offers_with_all(hours, chords)
         offers, own = self._latest[2].copy(), self._offers_of_devices(is_built[self.system.devices].tobytes())
@@ -104,7 +104,7 @@ class BlockModel:
             offers.own_upper[self._relief_rows] = np.maximum(hours.load_mw[:, self.relieved], 0.0) / self._base_mva
         return offers
 
-    def _offers_with_all(self, hours: Hours, chords: Chords | None) -> Offers:
+    def _offers_with_all(self, hours: Hours, chords: Chords | None) -> LpData:
         offers = self._offers_of_devices(np.ones(len(self.system.devices), dtype=bool).tobytes()).copy()
         base_mva, load_mw, per_pu = self._base_mva, hours.load_mw[:, self.loaded], hours.weight_h * self._base_mva
         min_mw, max_mw, slope = self.segments.offered(hours.min_mw, hours.max_mw, hours.keeps_curve, chords)
@@ -145,7 +145,7 @@ class BlockModel:
         """By device, what it would save at these shadow prices."""
         return self.portfolio.gains(self.table.reduced_costs(reduced_costs, own_duals), self._size)
 
-    def _device_offers(self, built: bytes) -> Offers:
+    def _device_offers(self, built: bytes) -> LpData:
         bounds, size = self._program.bounds(), np.frombuffer(built, dtype=bool) * 1.0
         bounds.fix(self._size, size)
         self.portfolio.fix_sizes(bounds, size, np.ones(len(size), dtype=bool))

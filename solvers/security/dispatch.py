@@ -15,7 +15,7 @@ from ...cases.network.outages import Outage
 from ..conditions import FlowLimits
 from ..outcome import Infeasible
 from .factors import INTACT, TOLERANCE_PU, Factors
-from .layout import Layout, Offers
+from .layout import Layout, LpData
 from .limit_rows import LimitRows
 from .restricted_lp import RestrictedLp, capacities
 from .start import AT_LOWER, AT_REST, AT_UPPER, BASIC, Start, merit_order
@@ -102,7 +102,7 @@ class Dispatch:
 def secure_dispatch(
     layout: Layout,
     factors: Factors,
-    offers: Offers,
+    offers: LpData,
     limits: FlowLimits,
     start: Start | None,
     check_clock: Callable[[], None],
@@ -173,7 +173,7 @@ def secure_dispatch(
 def _step_by_step(
     layout: Layout,
     factors: Factors,
-    offers: Offers,
+    offers: LpData,
     limits: FlowLimits,
     start: Start | None,
     check_clock: Callable[[], None],
@@ -183,7 +183,7 @@ def _step_by_step(
     alone, starts = Layout(layout.effects, layout.bus_count), list[Start]()
     for step in range(len(offers.cost)):
         at, overload_cost = slice(step, step + 1), offers.overload_cost
-        own = Offers(offers.cost[at], offers.lower[at], offers.upper[at], offers.demand[at])
+        own = LpData(offers.cost[at], offers.lower[at], offers.upper[at], offers.demand[at])
         own = own._replace(overload_cost=None if overload_cost is None else overload_cost[at])
         own_limits = limits if limits.upper.shape[2] == 1 else FlowLimits(limits.lower[..., at], limits.upper[..., at])
         previous = starts[-1] if starts else None
@@ -204,7 +204,7 @@ class PooledLp:
     rows."""
 
     def __init__(
-        self, layout: Layout, factors: Factors, offers: Offers, samples: Sequence[Dispatch], usual: FlowLimits
+        self, layout: Layout, factors: Factors, offers: LpData, samples: Sequence[Dispatch], usual: FlowLimits
     ) -> None:
         """The pool holds the limits that the samples needed. Every solve begins at the optimum of the `usual` ones."""
         pool = np.unique(np.concatenate([each.limits for each in samples]), axis=0)
@@ -251,7 +251,7 @@ def _smallest(sizes: Floats, count: int) -> Flags:
 def _dispatch(
     lp: RestrictedLp,
     layout: Layout,
-    offers: Offers,
+    offers: LpData,
     reduced_costs: Floats,
     flow: Floats,
     overload: Floats | None,

@@ -14,11 +14,11 @@ from scipy import sparse
 from ...cases.arrays import Flags, Floats, Indices
 from ..conditions import FlowLimits
 from ..outcome import SolveError
-from .block import Block, Solved
+from .block import BlockProblem, Solved
 from .block_model import BlockModel
 from .dispatch import Dispatch, Insecure, secure_dispatch
 from .factors import TOLERANCE_PU, AfterOutage
-from .layout import Layout, Offers
+from .layout import Layout, LpData
 from .start import Start
 from .verification import Witness, verify_witness
 
@@ -81,7 +81,7 @@ resources_of = lru_cache(maxsize=8)(Resources)
 class Emergency:
     """The states of one block after its outages."""
 
-    block: Block
+    block: BlockProblem
     solved: Solved
 
     @cached_property
@@ -102,13 +102,13 @@ class Emergency:
         (lower, upper), limits = self._bounds(outage, steps), block.limits.after_outage(steps)
         (demand, keeps_shunt), cost = self._demand(outage, steps, grid, upper), np.zeros(lower.shape)
         cost[:, resources.shed] = block.hours.load_mw[steps][:, block.model.loaded] > 0
-        offers, x = Offers(cost, lower, upper, demand), np.clip(self._first_guess[steps], lower, upper)
+        offers, x = LpData(cost, lower, upper, demand), np.clip(self._first_guess[steps], lower, upper)
         reduced_costs, is_settled = self._rebalance(grid, offers, x, self.threshold_pu[steps])
         flow = grid.flows(resources.layout.net_effects(x, demand))
         is_settled[grid.broken(flow, limits, None)[:, 0]] = False
         binding, price = np.zeros((0, 2), dtype=np.int64), cost[0, :0]
         if len(left := np.flatnonzero(~is_settled)):
-            own = Offers(cost[left], lower[left], upper[left], demand[left])
+            own = LpData(cost[left], lower[left], upper[left], demand[left])
             moved = self._best_moves(outage, steps[left], own, x[left])
             x[left] += np.subtract(*np.hsplit(moved.x, 2))
             reduced_costs[left] = moved.reduced_costs[:, : x.shape[1]]
@@ -122,7 +122,7 @@ class Emergency:
         binding[:, 0] = steps[binding[:, 0]]
         return Found(witness, lost_pu, could_gain, is_used, violation_pu, binding, price)
 
-    def _best_moves(self, outage: int, steps: Indices, offers: Offers, x: Floats) -> Dispatch:
+    def _best_moves(self, outage: int, steps: Indices, offers: LpData, x: Floats) -> Dispatch:
         """The LP, in moves up and down from `x`. So it moves no more than it must, and breaks few other limits."""
         block, resources, system = self.block, self._resources, self.block.model.system
         grid, effects = block.topology.after(outage), resources.layout.net_effects(x, offers.demand)
@@ -132,7 +132,7 @@ class Emergency:
         limits = block.limits.after_outage(steps)
         limits = FlowLimits(limits.lower - steered, limits.upper - steered)
         room = np.hstack([offers.upper - x, x - offers.lower])
-        moves = Offers(np.hstack([offers.cost, -offers.cost]), np.zeros(room.shape), room, demand)
+        moves = LpData(np.hstack([offers.cost, -offers.cost]), np.zeros(room.shape), room, demand)
         try:
             problem = resources.moves, grid, moves, limits, Start.at_rest(room.shape), block.engine.check_clock
             moved = secure_dispatch(*problem, holds_all_columns=block.plain)
@@ -209,7 +209,7 @@ class Emergency:
             keeps = ((supply * network.base_mva >= by_island) & (demand_mw >= -by_island))[:, grid.island]
         return (load + fixed * keeps) / network.base_mva, keeps
 
-    def _rebalance(self, grid: AfterOutage, offers: Offers, x: Floats, threshold_pu: Floats) -> tuple[Floats, Flags]:
+    def _rebalance(self, grid: AfterOutage, offers: LpData, x: Floats, threshold_pu: Floats) -> tuple[Floats, Flags]:
         """Moves `x` pro rata until each island balances. Returns the reduced costs when power is worth 1 in the islands
         that are short of it. With them comes, by step, whether `x` balances and either sheds no more than the threshold
         or meets the bound of those prices."""

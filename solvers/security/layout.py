@@ -19,7 +19,7 @@ class Cap(NamedTuple):
     upper: float
 
 
-class Offers(NamedTuple):
+class LpData(NamedTuple):
     """All that may differ between two solves of one layout, but for the flow limits."""
 
     cost: Floats
@@ -35,8 +35,8 @@ class Offers(NamedTuple):
     """By step, of each branch's largest overload after any outage. Without it, those limits are hard."""
     caps: tuple[Cap, ...] = ()
 
-    def copy(self) -> "Offers":
-        return Offers._make((*(each.copy() for each in self[:6]), *self[6:]))
+    def copy(self) -> "LpData":
+        return LpData._make((*(each.copy() for each in self[:6]), *self[6:]))
 
 
 class StandingRows(NamedTuple):
@@ -129,12 +129,12 @@ class ProgramTable:
     def own_position(self, rows: Indices) -> Indices:
         return np.searchsorted(self._own_rows, rows)
 
-    def offers(self, lower: Floats, upper: Floats) -> Offers:
+    def offers(self, lower: Floats, upper: Floats) -> LpData:
         """From bounds in the order of the program's columns."""
         form, fixed = self._form, lower[: len(self._form.cost)].copy()
         fixed[self.columns] = 0.0
         offsets = form.row_offsets[self._own_rows] + self._own @ np.where(np.isfinite(fixed), fixed, 0.0)
-        return Offers(
+        return LpData(
             form.cost[self.columns],
             lower[self.columns],
             upper[self.columns],

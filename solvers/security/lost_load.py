@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...cases.arrays import Flags, Floats, Indices
-from .block import Block, Solved
+from .block import BlockProblem, Solved
 from .emergency import NOISE_PU, Emergency
 
 
@@ -33,7 +33,7 @@ class LostLoad(NamedTuple):
 
 
 def lost_load(
-    block: Block, solved: Solved, is_used: Flags, counts: Flags, known: LostLoad | None
+    block: BlockProblem, solved: Solved, is_used: Flags, counts: Flags, known: LostLoad | None
 ) -> tuple[LostLoad, float]:
     """With the largest violation of a witness. `is_used` says which projects the dispatch needs, and `counts` which
     outages matter. What is `known` from another coalition is kept where it still holds."""

@@ -18,7 +18,7 @@ from ..backends import highs
 from ..backends.highs import LinearModel, usual_cost
 from ..conditions import FlowLimits
 from .factors import INTACT, TOLERANCE_PU, Factors
-from .layout import Layout, Offers
+from .layout import Layout, LpData
 from .limit_rows import NO_ROWS, LimitRows
 from .start import AT_UPPER, BASIC, BINDS, IS_OVERLOADED, IS_SLACK, Start
 
@@ -32,7 +32,7 @@ MISS, OVERLOAD, STATE = -1, -2, -3
 
 
 class RestrictedLp:
-    def __init__(self, layout: Layout, factors: Factors, offers: Offers, rest: Floats, *, lasts: bool = False) -> None:
+    def __init__(self, layout: Layout, factors: Factors, offers: LpData, rest: Floats, *, lasts: bool = False) -> None:
         """Unless it `lasts`, it is good only until the next one is made."""
         self._layout, self._factors, self._offers, self._rest = layout, factors, offers, rest
         self.cost_unit = usual_cost(offers.cost[0]) / 256

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...cases.arrays import Array, Flags, Floats, Indices
-from .layout import Layout, Offers
+from .layout import Layout, LpData
 
 AT_REST, AT_LOWER, AT_UPPER, BASIC = range(4)
 IS_SLACK, BINDS, IS_OVERLOADED = range(3)
@@ -36,13 +36,13 @@ class Start(NamedTuple):
         codes = codes.T.copy()
         return cls(codes & 3, codes > 3, limits.T.astype(np.int64), is_slack)
 
-    def resting_point(self, offers: Offers) -> Floats:
+    def resting_point(self, offers: LpData) -> Floats:
         at_bound = np.where(self.status == AT_UPPER, offers.upper, offers.lower)
         is_at_bound = ((self.status == AT_LOWER) | (self.status == AT_UPPER)) & np.isfinite(at_bound)
         return np.where(is_at_bound, at_bound, np.clip(0.0, offers.lower, offers.upper))
 
 
-def merit_order(layout: Layout, offers: Offers) -> tuple[Array, Floats]:
+def merit_order(layout: Layout, offers: LpData) -> tuple[Array, Floats]:
     """The statuses without any flow limit, and how far each column's cost then lies from the marginal one."""
     is_offered = layout.is_supply & np.isfinite(offers.lower)
     least = np.where(is_offered, offers.lower, 0.0)

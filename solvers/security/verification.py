@@ -18,7 +18,7 @@ from .topology import Topology
 
 class Verified(NamedTuple):
     schedule: Schedule
-    steer_rad: Floats
+    effects: Effects
     cost: float
     """Of supply, of the projects' activation and of the load that is shed. No penalty is in it."""
     violation_pu: float
@@ -67,7 +67,7 @@ def verify(
         excesses_mw |= _excesses_over_time_mw(system, hours, schedule)
     own = largest({name: excess / grid.base_mva for name, excess in excesses_mw.items()} | effects.excess_pu)
     cost = float(_cost_per_h(system, hours, schedule, effects) @ hours.weight_h[:, 0])
-    return Verified(schedule, effects.steer_rad, cost, tolerated(max(own, flows.violation)), flows)
+    return Verified(schedule, effects, cost, tolerated(max(own, flows.violation)), flows)
 
 
 def verify_witness(

@@ -7,7 +7,7 @@ import numpy as np
 from ...cases.arrays import Floats
 from ..checks.dc_power_flow import DcGrid
 from ..operation.views import INTACT, Prices, StateView, dc_angles
-from .block import Block, Solved
+from .block import BlockProblem, Solved
 from .dispatch import Dispatch
 from .emergency import NOISE_PU, Emergency, Found
 from .factors import INTACT as NO_OUTAGE
@@ -15,12 +15,16 @@ from .verification import effects_of
 
 
 def step_views(
-    block: Block, solved: Solved, step: int, when: str, before_mw: Floats, named: str, weights: Floats | None
+    block: BlockProblem, solved: Solved, step: int, when: str, before_mw: Floats, named: str, weights: Floats | None
 ) -> list[StateView]:
     """The outages are the `named` one, and those after which a limit binds or load is lost. `weights` are by outage,
     if lost load counts. The generators have moved from `before_mw`."""
     system, grid, (power_mw, shed_mw, _) = block.model.system, block.model.system.grid, solved.verified.schedule
-    dispatch, units, steer_rad = block.priced_in_money(solved), len(grid.generators), solved.verified.steer_rad[step]
+    dispatch, units, steer_rad = (
+        block.priced_in_money(solved),
+        len(grid.generators),
+        solved.verified.effects.steer_rad[step],
+    )
     flows = DcGrid(grid, share := block.topology.is_closed * 1.0)
     capacity_mva = block.limits.upper[..., min(step, block.limits.upper.shape[2] - 1)] * grid.base_mva
     is_own = dispatch.limits[:, 0] == step
@@ -70,7 +74,9 @@ def step_views(
     return views
 
 
-def _emergency_view(block: Block, intact: StateView, found: Found, capacity_mva: Floats, weight: float) -> StateView:
+def _emergency_view(
+    block: BlockProblem, intact: StateView, found: Found, capacity_mva: Floats, weight: float
+) -> StateView:
     """The units of a bus share its supply in proportion to what they have."""
     system, witness, grid = block.model.system, found.witness, intact.network
     outage, remaining, units = system.outages[witness.outage], np.ones(len(grid.branches)), len(system.unit_bus)
@@ -110,7 +116,7 @@ def _emergency_view(block: Block, intact: StateView, found: Found, capacity_mva:
     )
 
 
-def _nodal_prices(block: Block, dispatch: Dispatch, step: int) -> Floats:
+def _nodal_prices(block: BlockProblem, dispatch: Dispatch, step: int) -> Floats:
     """The limits' prices give the differences within each island, and the balance's own price gives its level."""
     factors, grid = block.topology.factors, block.model.system.grid
     by_effect = dispatch.rows.combined(factors, dispatch.shadow_price, len(dispatch.x))

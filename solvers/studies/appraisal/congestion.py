@@ -13,12 +13,13 @@ from ....cases.horizon.futures import Future
 from ...checks.violation import TOLERANCE_PU
 from ...conditions import FlowLimits
 from ...operation.views import StateView
-from ...security.block import Block, Solved
+from ...security.block import BlockProblem, Solved
 from ...security.dispatch import Dispatch
 from ...security.emergency import Emergency
 from ...security.lost_load import LostLoad
+from ...security.operator import BlockStart, Operated, Operator
 from ...security.views import step_views
-from .solver import AppraisalSolver, BlockStart
+from .solver import AppraisalSolver, metrics_of
 
 MIN_SHED_MWH = 0.01
 NUDGE = 1e-5
@@ -30,9 +31,9 @@ SHARES_OF_THE_WAY = (0.21, 0.79)
 class Survey:
     """Sums over blocks. An outage of -1 is the intact grid."""
 
-    def __init__(self, solver: AppraisalSolver, ranged: Sequence[str]) -> None:
-        self._solver, self._base_mva = solver, solver.study.grid.base_mva
-        self.at_limit_h, self.rent, self.overload_mwh = np.zeros((3, len(solver.study.grid.branches)))
+    def __init__(self, operator: Operator, ranged: Sequence[str]) -> None:
+        self._operator, self._base_mva = operator, operator.study.grid.base_mva
+        self.at_limit_h, self.rent, self.overload_mwh = np.zeros((3, len(operator.study.grid.branches)))
         self._ranged, self.ranges = ranged, np.zeros((2, len(ranged)))
         """Of these metrics, the least and the most that equally cheap dispatches were found to give."""
         self.limits = defaultdict[tuple[int, int], Floats](lambda: np.zeros(3))
@@ -42,8 +43,8 @@ class Survey:
         self.shed_mwh = defaultdict[tuple[int, int], float](float)
         """By bus and outage."""
 
-    def add(self, future: Future, block: Block, start: BlockStart, *, is_brief: bool) -> None:
-        solved, lost, *_ = self._solver.appraise(block, start)
+    def add(self, future: Future, operated: Operated, *, is_brief: bool) -> None:
+        block, solved, lost, *_ = operated
         dispatch, weight_h = block.priced_in_money(solved), block.hours.weight_h[:, 0]
         price = np.maximum(dispatch.shadow_price, 0.0)
         for at in np.flatnonzero(price):
@@ -53,8 +54,8 @@ class Survey:
             self._add_lost_load(future, block, solved, lost)
         if is_brief:
             return
-        if not block.is_built[: len(self._solver.study.options)].any():
-            limits, cost = _costs_of_limits(self._solver, block, solved)
+        if not block.is_built[: len(self._operator.study.options)].any():
+            limits, cost = _costs_of_limits(self._operator, block, solved)
             for (branch, outage), own in zip(limits.tolist(), cost, strict=True):
                 self.limits[branch, outage][2] += own
                 self.outages[outage][0] += own
@@ -66,14 +67,14 @@ class Survey:
         shed_mwh = weight_h @ np.maximum(solved.verified.schedule.shed_mw, 0.0)
         for bus in np.flatnonzero(shed_mwh > MIN_SHED_MWH).tolist():
             self.shed_mwh[bus, -1] += shed_mwh[bus]
-        own = [solved, *(_nudged(self._solver, block, solved, sign) for sign in (1, -1))]
-        measures = [self._solver.measures(future, block, each, None) for each in own]
+        own = [solved, *(_nudged(self._operator, block, solved, sign) for sign in (1, -1))]
+        measures = [metrics_of(future, self._operator.measures(future, block, each)) for each in own]
         found = [[each[name] for name in self._ranged] for each in measures]
         self.ranges += np.min(found, axis=0), np.max(found, axis=0)
 
-    def _add_lost_load(self, future: Future, block: Block, solved: Solved, lost: LostLoad) -> None:
+    def _add_lost_load(self, future: Future, block: BlockProblem, solved: Solved, lost: LostLoad) -> None:
         """The limits that bind after an outage share its cost by their shadow prices."""
-        emergency, lost_mwh = Emergency(block, solved), self._solver.lost_mwh(block, lost)
+        emergency, lost_mwh = Emergency(block, solved), self._operator.lost_mwh(block, lost)
         for outage in np.unique(lost.outage).tolist():
             own = np.flatnonzero(lost.outage == outage)
             found, mwh = emergency.solve(outage, steps := lost.step[own]), lost_mwh[own]
@@ -83,7 +84,9 @@ class Survey:
             for bus in np.flatnonzero(by_bus > MIN_SHED_MWH).tolist():
                 self.shed_mwh[bus, outage] += by_bus[bus]
             step, branch = found.limits.T
-            per_mw = future.lost_load_price * self._solver.study.outage_weights[outage] * block.hours.weight_h[step, 0]
+            per_mw = (
+                future.lost_load_price * self._operator.study.outage_weights[outage] * block.hours.weight_h[step, 0]
+            )
             share = found.shadow_price / np.bincount(step, found.shadow_price)[step]
             cost = future.lost_load_price * np.bincount(steps, mwh, len(block.hours.weight_h))[step] * share
             for at, own_branch in enumerate(branch.tolist()):
@@ -99,10 +102,10 @@ def examine(
     is_brief: bool = False,
 ) -> dict[str, Any]:
     """A `Survey` of the parts that `starts` names, as JSON data. A brief one has only the limits' prices."""
-    survey = Survey(solver, ranged)
+    survey, is_built = Survey(solver.operator, ranged), solver.study.built(coalition)
     for part, start in starts:
-        for block, own_start in solver.blocks(coalition, start, part):
-            survey.add(solver.study.horizon.futures[solver.parts[part].scenario], block, own_start, is_brief=is_brief)
+        for future, block, own_start in solver.blocks(part, start):
+            survey.add(future, solver.operator.operate(future, block, is_built, own_start), is_brief=is_brief)
     congested = np.flatnonzero(survey.at_limit_h)
     return {
         "branches": congested.tolist(),
@@ -121,19 +124,20 @@ def inspect_step(solver: AppraisalSolver, coalition: int, part: int, row: int | 
     the dispatch without projects."""
     study, (scenario, blocks) = solver.study, solver.parts[part]
     at = next((at for at, block in enumerate(blocks) if block.rows.start <= (row or 0) < block.rows.stop), 0)
-    (block, cold), (bare, _) = (solver.blocks(each, None, part)[at] for each in (coalition, 0))
-    solved = solver.dispatch(block, cold)
+    operator, future, cold = solver.operator, study.horizon.futures[scenario], BlockStart()
+    block, bare = (operator.problem(future, blocks[at], study.built(each)) for each in (coalition, 0))
+    solved = operator.dispatch(block, cold)
     dispatch: Dispatch = solved.secure.dispatch
     rent = np.bincount(dispatch.limits[:, 0], dispatch.shadow_price * dispatch.capacity, len(dispatch.x))
     step = int(rent.argmax()) if row is None else row - blocks[at].rows.start
     when = f"step {blocks[at].rows.start + step + 1}"
     if len(study.horizon.futures) > 1:
         when += f" of {study.horizon.futures[scenario].name}"
-    before_mw = solver.dispatch(bare, cold).verified.schedule.power_mw[step]
+    before_mw = operator.dispatch(bare, cold).verified.schedule.power_mw[step]
     return step_views(block, solved, step, when, before_mw, named, study.outage_weights)
 
 
-def _costs_of_limits(solver: AppraisalSolver, block: Block, solved: Solved) -> tuple[Indices, Floats]:
+def _costs_of_limits(operator: Operator, block: BlockProblem, solved: Solved) -> tuple[Indices, Floats]:
     """Rows of branch and outage, each with its part of what the dispatch costs beyond one without any flow limit.
 
     A limit counts with its shadow price times the flow that it has turned away. Where overloads remain, the shadow
@@ -144,7 +148,7 @@ def _costs_of_limits(solver: AppraisalSolver, block: Block, solved: Solved) -> t
     if not (dispatch.shadow_price > 0).any():
         return np.zeros((0, 2), dtype=np.int64), np.zeros(0)
     unlimited, priced = np.full(shape, np.inf), [dispatch]
-    free = solver.dispatch(replace(block, limits=FlowLimits(-unlimited, unlimited)), BlockStart())
+    free = operator.dispatch(replace(block, limits=FlowLimits(-unlimited, unlimited)), BlockStart())
     moved = free.secure.dispatch.flow - dispatch.flow
     if dispatch.overload is not None and dispatch.overload.any():
         step, branch, outage, side = dispatch.limits.T
@@ -155,19 +159,19 @@ def _costs_of_limits(solver: AppraisalSolver, block: Block, solved: Solved) -> t
             np.maximum.at(capacity, cells, reached + share_left * np.maximum(dispatch.rows.at(moved), 0.0))
             lower, upper = np.where(np.isinf(capacity), np.inf, capacity)
             hard = replace(block, hours=replace(block.hours, overload_price=None), limits=FlowLimits(-lower, upper))
-            stage = solver.dispatch(hard, BlockStart(start)).secure
+            stage = operator.dispatch(hard, BlockStart(start)).secure
             priced, start = [*priced, stage.dispatch], stage.start
     weights = np.concatenate([np.maximum(each.shadow_price, 0) * np.maximum(each.rows.at(moved), 0) for each in priced])
     cost = max(solved.verified.cost - free.verified.cost, 0.0) * weights / (weights.sum() or 1.0)
     return np.concatenate([each.limits[:, 1:3] for each in priced])[cost > 0], cost[cost > 0]
 
 
-def _nudged(solver: AppraisalSolver, block: Block, solved: Solved, sign: int) -> Solved:
-    study, hours, model, owner = solver.study, block.hours, block.model, block.model.segments.owner
+def _nudged(operator: Operator, block: BlockProblem, solved: Solved, sign: int) -> Solved:
+    study, hours, model, owner = operator.study, block.hours, block.model, block.model.segments.owner
     prices, nudge = np.abs(hours.price[hours.price != 0]), np.zeros(solved.secure.dispatch.x.shape)
     size = sign * NUDGE * (np.median(prices) if len(prices) else 1.0) * hours.weight_h * study.grid.base_mva
     per_mwh = np.pad(study.supply.co2_t_per_mwh - study.supply.is_renewable, (0, len(study.grid.dc_lines)))
     nudge[:, model.offered] = size * per_mwh[owner]
     nudge[:, model.shed] = size * math.e * (hours.load_mw[:, model.loaded] > 0)  # no sum of the other two cancels this
     start = BlockStart(solved.secure.start, solved.intact.start if solved.intact else None)
-    return solver.dispatch(replace(block, nudge=nudge), start)
+    return operator.dispatch(replace(block, nudge=nudge), start)

@@ -18,11 +18,11 @@ from ...conditions import FlowLimits, FlowModel, ratings_mva
 from ...modelling.warm_start import WarmStart
 from ...operation.opf import OptimalPowerFlow
 from ...outcome import SolveError
-from ...security.block import Block, StageStart
+from ...security.block import BlockProblem, StageStart
 from ...security.block_model import BlockModel
 from ...security.curves import cost_parts
 from ...security.dispatch import Dispatch, PooledLp, secure_dispatch
-from ...security.layout import Offers
+from ...security.layout import LpData
 from ...security.start import as_vector, from_vector
 from ...security.system import Hours, PowerSystem, offerers_curves
 from ...security.topology import Topology
@@ -83,10 +83,10 @@ class InKernel:
         self._ratings, self._has_outages = FlowLimits(-rating_pu, rating_pu), bool(study.outages)
         self._is_pooled = len(players) >= MIN_PLAYERS_TO_POOL and not len(self._model.segments.chord_columns)
 
-    def block(self, limits_mva: Floats) -> Block:
+    def block(self, limits_mva: Floats) -> BlockProblem:
         """The angle limits are never lifted."""
         limits = self._topology.within_angles(limits_mva[..., None] / self._base_mva)
-        return Block(self._hours, self._model, self._topology, NO_PROJECTS, limits, self._engine, self._plain)
+        return BlockProblem(self._hours, self._model, self._topology, NO_PROJECTS, limits, self._engine, self._plain)
 
     def solve(self, limits_mva: Floats, start: Floats | None) -> Redispatched:
         """A warm solve among many players first tries the pooled LP, which needs no start."""
@@ -116,7 +116,7 @@ class InKernel:
         return Redispatched(verified.cost, loading_mva, verified.violation_pu, start, penalty)
 
     @cached_property
-    def _offers(self) -> Offers:
+    def _offers(self) -> LpData:
         return self._model.offers(self._hours, NO_PROJECTS, None)
 
     @cached_property

@@ -9,6 +9,7 @@ import pytest
 from gridworth.solvers.checks.dc_power_flow import dc_power_flow
 from gridworth.solvers.security import dispatch, emergency, factors
 from gridworth.solvers.security.factors import AfterOutage, OutageFactors
+from gridworth.solvers.security.operator import Operator
 from gridworth.solvers.studies.appraisal.solver import AppraisalSolver
 from gridworth.solvers.tasks import WorkerCache
 from gridworth.workflow import load_study, run
@@ -85,7 +86,8 @@ def test_a_wrong_state_after_an_outage_gives_no_number(tmp_path, monkeypatch, fa
 def test_the_check_equals_a_power_flow_of_each_outage(tmp_path, seed):
     keys = {"security.outage_table": "outages.csv", "security.islanding": "skip", "security.generator_outages": []}
     study = random_appraisal(tmp_path, seed, **keys | {"security.dc_line_outages": False})
-    [(block, _)], grid = AppraisalSolver(WorkerCache(study)).blocks(1, None, 0), study.grid
+    future, grid = study.horizon.futures[0], study.grid
+    block = Operator(study, plain=False).problem(future, future.year.blocks[0], study.built(1))
     injection_mw = np.random.default_rng(seed).normal(0, 40, (3, len(grid.buses)))
     injection_mw -= injection_mw.mean(axis=1, keepdims=True)
     limits, excesses = block.limits, []
