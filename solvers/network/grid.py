@@ -2,8 +2,6 @@
 
 All states have the same variables and rows. An outage only changes numbers, so programs for different outages
 share their compiled functions.
-
-Voltages to start from when no solution is at hand.
 """
 
 from dataclasses import dataclass, replace

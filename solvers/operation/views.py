@@ -17,7 +17,7 @@ SLACK_RANGE = (1e-7, 1e-3)
 """Less slack than the first is within the solvers' tolerance. A limit with more than the second is not reached."""
 
 
-class Prices(NamedTuple):
+class ShadowPrices(NamedTuple):
     """How far the objective would fall with a MW less load at each bus, a MVA more on each branch, and a per unit more
     room for each bus's voltage. That is negative at the upper limit. A state's weight is in them."""
 
@@ -45,7 +45,7 @@ class StateView:
     branch_share: Floats
     steer_rad: Floats
     capacity_mva: Floats
-    prices: Prices
+    prices: ShadowPrices
     voltage_margin_pu: float = 0.0
 
     @property

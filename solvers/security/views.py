@@ -6,7 +6,7 @@ import numpy as np
 
 from ...cases.arrays import Floats
 from ..checks.dc_power_flow import DcGrid
-from ..operation.views import INTACT, Prices, StateView, dc_angles
+from ..operation.views import INTACT, ShadowPrices, StateView, dc_angles
 from .block import BlockProblem, Solved
 from .dispatch import Dispatch
 from .emergency import NOISE_PU, Emergency, Found
@@ -50,7 +50,7 @@ def step_views(
         share,
         steer_rad,
         capacity_mva[0],
-        Prices(_nodal_prices(block, dispatch, step), rating_price(NO_OUTAGE), np.zeros(len(grid.buses))),
+        ShadowPrices(_nodal_prices(block, dispatch, step), rating_price(NO_OUTAGE), np.zeros(len(grid.buses))),
     )
     steering = solved.secure.dispatch
     binding = set(steering.limits[(steering.limits[:, 0] == step) & (steering.shadow_price > 0), 2].tolist())

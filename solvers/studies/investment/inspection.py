@@ -16,11 +16,11 @@ from ...operation.operating_point import OperatingPoint
 from ...operation.problems import Problems
 from ...operation.scopf import Scopf
 from ...operation.states import state_data
-from ...operation.views import INTACT, Prices, StateView
+from ...operation.views import INTACT, ShadowPrices, StateView
 from ...operation.work import MasterStart, problems_of
 from .solver import InvestmentSolver
 
-Priced = tuple[OperatingPoint, list[Prices]]
+Priced = tuple[OperatingPoint, list[ShadowPrices]]
 
 
 def state_views(solver: InvestmentSolver, coalition: int, found: Findings, wanted: Collection[int]) -> list[StateView]:
@@ -50,7 +50,7 @@ def state_views(solver: InvestmentSolver, coalition: int, found: Findings, wante
 def _priced(problem: Scopf, solution: Solution) -> Priced:
     point = problem.operating_point(solution.point.values)
     prices = problem.grid.prices(solution, point.data.conditions.rating_mva + point.effects.added_mva)
-    return point, [Prices(*each) for each in zip(*prices, strict=True)]
+    return point, [ShadowPrices(*each) for each in zip(*prices, strict=True)]
 
 
 def _from_starts(problems: Problems, members: Flags, found: Findings) -> Priced:
@@ -75,7 +75,7 @@ def _from_lp(problems: Problems, members: Flags, found: Findings) -> Priced:
     for at, block in enumerate(program.blocks):
         is_own = added[:, 0] == at
         by_pu = block.model.form.prices(standing[owner == at], added[is_own, 1], limits[is_own], block.loss)
-        prices.append(Prices(by_pu[0] / study.grid.base_mva, by_pu[1] / study.grid.base_mva, 0 * by_pu[0]))
+        prices.append(ShadowPrices(by_pu[0] / study.grid.base_mva, by_pu[1] / study.grid.base_mva, 0 * by_pu[0]))
     return point, prices
 
 
@@ -94,7 +94,7 @@ def _alone(problems: Problems, members: Flags, found: Findings, state: int, befo
 
 
 def _view(
-    study: InvestmentStudy, number: int, point: OperatingPoint, at: int, prices: Prices, before_mw: Floats
+    study: InvestmentStudy, number: int, point: OperatingPoint, at: int, prices: ShadowPrices, before_mw: Floats
 ) -> StateView:
     state, operation, conditions, effects = study.states[number], point.operation, point.data.conditions, point.effects
     return StateView(

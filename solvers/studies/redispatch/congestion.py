@@ -17,8 +17,7 @@ from ...checks.grid import branch_flows_mva, loading_mva
 from ...checks.violation import TOLERANCE_PU
 from ...conditions import FlowModel, Operation, ratings_mva
 from ...modelling import costs, links
-from ...network.power_flow import power_flow
-from ...operation.opf import OptimalPowerFlow
+from ...operation.opf import OptimalPowerFlow, power_flow
 from ...outcome import SolveError
 from ...security.dispatch import Insecure
 from ...security.factors import INTACT

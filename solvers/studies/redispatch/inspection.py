@@ -11,7 +11,7 @@ from ...conditions import FlowModel
 from ...modelling.program import Solution
 from ...modelling.warm_start import WarmStart
 from ...operation.opf import OptimalPowerFlow
-from ...operation.views import INTACT, Inspection, Prices, StateView
+from ...operation.views import INTACT, Inspection, ShadowPrices, StateView
 from ...security.views import step_views
 from .dispatchers import InKernel
 from .solver import RedispatchSolver
@@ -62,6 +62,6 @@ def inspect(
         np.ones(branch_count),
         np.zeros(branch_count),
         limits_mva[0],
-        Prices(*(each[0] for each in opf.grid.prices(solution, limits_mva[:1]))),
+        ShadowPrices(*(each[0] for each in opf.grid.prices(solution, limits_mva[:1]))),
     )
     return Inspection(np.nan if study.year else solution.objective, [intact])

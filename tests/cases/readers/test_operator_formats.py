@@ -10,7 +10,7 @@ from gridworth.cases.network.edits import prepare_network
 from gridworth.cases.network.settings import NetworkSettings
 from gridworth.cases.network.topology import topology
 from gridworth.cases.readers import read_network
-from gridworth.solvers.network.power_flow import power_flow
+from gridworth.solvers.operation.opf import power_flow
 from gridworth.workflow import InputError
 from gridworth.workflow.check import check_file
 

@@ -8,7 +8,7 @@ import pytest
 from gridworth.cases.network.edits import prepare_network
 from gridworth.cases.network.settings import NetworkSettings
 from gridworth.cases.readers import read_network
-from gridworth.solvers.network.power_flow import power_flow
+from gridworth.solvers.operation.opf import power_flow
 from gridworth.workflow import InputError
 
 from support import gridworth, shown

@@ -11,8 +11,7 @@ from gridworth.cases.readers.matlab import read_case_script
 from gridworth.cases.readers.matpower import collection_file
 from gridworth.solvers.backends.engine import Engine
 from gridworth.solvers.checks.grid import branch_flows_mva
-from gridworth.solvers.network.power_flow import power_flow
-from gridworth.solvers.operation.opf import OptimalPowerFlow
+from gridworth.solvers.operation.opf import OptimalPowerFlow, power_flow
 from gridworth.workflow import load_study
 
 from support import CASE, case_study
