@@ -61,7 +61,9 @@ def test_likely_mistakes_get_a_note():
 
 def test_the_weights_of_a_cost_study_add_up_to_1_unless_it_gives_others():
     assert sum(state.weight for state in load_study("five-bus", {"objective": "cost"}).states) == pytest.approx(1)
-    assert "add up to 1.25" in " ".join(load_study("five-bus-cost").notes)
+    assert "add up to 1.25" in " ".join(
+        load_study("five-bus-cost", {"security.price_corrective_generation": True}).notes
+    )
 
 
 @pytest.mark.parametrize(("text", "message"), [("kind = ", "not valid TOML"), ("a = " + "[" * 9999, "too deeply")])

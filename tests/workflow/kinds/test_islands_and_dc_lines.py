@@ -193,6 +193,7 @@ def test_least_outputs_give_way_in_an_island_and_the_dearest_first(tmp_path, mod
         "model": model,
         "objective": "cost",
         "security__contingency_weight": 0.1,
+        "security__normal_weight": 0.9,
         "options": [flexibility("F", "plant", 30, activation_cost=1e3)],
     }
     results, is_limited = played(path, **keys, **limit), bool(limit)

@@ -142,7 +142,7 @@ def test_a_tabled_outage_has_its_own_weight_and_takes_the_place_of_the_same_list
     _, settings = tabled(study_file, "name,branch,weight\nweak,1,0.3\npair,11 13,0.001")
     settings |= {"objective": "cost", "security.contingencies": "n-1", "security.contingency_weight": 0.01}
     study = load_study(study_file, settings)
-    assert sorted(state.weight for state in study.states) == [0.001, *[0.01] * 14, 0.3, 0.559]
+    assert sorted(state.weight for state in study.states) == [0.001, *[0.01] * 14, 0.3, 1]
     assert investment_solver(study).solve(1, None).objective == pytest.approx(dc_optimum(study, 1), rel=1e-7)
     tabled(study_file, "name,branch,weight\nweak,1,0.2\npair,11 13,0.001")
     assert load_study(study_file, settings).fingerprint() != study.fingerprint()
