@@ -96,7 +96,7 @@ class Rule:
 
 @cache
 def rules_of(tool: str) -> list[Rule]:
-    entries = tomllib.loads(Path(__file__).with_suffix(".toml").read_text("utf-8"))[tool]
+    entries = tomllib.loads(Path(__file__).with_name("attributes.toml").read_text("utf-8"))[tool]
     lists = ({key: entry.pop(key, "").split() for key in ("tables", "attributes", "only")} for entry in entries)
     return [
         Rule(**own, **entry | {"meaning": " ".join(entry["meaning"].split())})
