@@ -1,7 +1,4 @@
-"""Names for the array types that the package passes around.
-
-Digests of input data, by which a resumed run knows that its inputs are unchanged.
-"""
+"""Names for the array types that the package passes around, and digests by which a run knows that its data is unchanged."""
 
 import hashlib
 from typing import Any, TypeAlias

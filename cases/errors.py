@@ -1,6 +1,6 @@
-"""Input faults, gathered so that the user sees all of them at once.
+"""Input faults, gathered so that the user sees all of them at once, and the limits on input.
 
-The limits on input. Each is far above real use, and is checked before the work that it guards against.
+Each limit is far above real use, and is checked before the work that it guards against.
 """
 
 import difflib

@@ -1,7 +1,4 @@
-"""Named checks of a network. Each lists every offending element; none repairs anything.
-
-Notes on data that is legal, and is probably not what was meant.
-"""
+"""Named checks of a network, and notes on data that is legal but probably not meant. None repairs anything."""
 
 from collections import Counter
 from collections.abc import Collection

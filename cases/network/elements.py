@@ -1,9 +1,5 @@
-"""The grid model that every study kind shares: frozen tables in MW, MVAr and per-unit impedance.
-
-A generator's capability curve: the reactive power that it can give at each active power.
-
-The time steps that a network file brings with it.
-"""
+"""The grid model that every study kind shares: frozen tables in MW, MVAr and per-unit impedance, with the time steps
+that a network file brings."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace

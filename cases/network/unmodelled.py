@@ -1,7 +1,5 @@
-"""What a network has that would change a result and that the study does not model: refused, unless it is ignored.
-
-What a study needs of a network file. A value that it does not use cannot stop it.
-"""
+"""What a study needs of a network file. A value that it does not use cannot stop it. One that would change a result
+and is not modelled is refused, unless the study ignores it by name."""
 
 import json
 from collections.abc import Sequence
@@ -31,15 +29,8 @@ class Purpose:
 
 IGNORABLE = (
     *("least-outputs", "ramps", "energy-limits"),
-    *(
-        "storage",
-        "committable",
-        "angle-limits",
-        "varying-ratings",
-        "non-convex-costs",
-        "unread-tables",
-        "initial-levels",
-    ),
+    *("storage", "committable", "angle-limits", "varying-ratings"),
+    *("non-convex-costs", "unread-tables", "initial-levels"),
     *("extendable", "other-periods", "other-carriers", "processes", "global-constraints", "lost-load-prices"),
     *("storage-set-points", "storage-costs", "stored-emissions", "negative-levels", "link-delays"),
     *("varying-storage", "varying-ramps", "varying-efficiencies", "varying-costs"),

@@ -1,9 +1,5 @@
-"""What the readers that go through another tool's library have in common.
-
-What becomes of each attribute of PyPSA, pandapower and pypowsybl, and the refusals that follow from that.
-
-pandapower and PyPSA networks that are in memory. Each is saved in its own format, and then read as any file is.
-"""
+"""What the readers that go through PyPSA, pandapower or pypowsybl share: loading the library, the rule for each of
+its attributes, and networks that are in memory, which are saved in their own format and read as any file is."""
 
 import atexit
 import copy

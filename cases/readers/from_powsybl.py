@@ -1,7 +1,5 @@
-"""The operators' own formats, as pypowsybl reads them: what stands at the buses, and the whole network.
-
-What a pypowsybl network has that would change a result and is not modelled. attributes.toml has the words.
-"""
+"""The operators' own formats, as pypowsybl reads them: what stands at the buses, what is not modelled, and the whole
+network."""
 
 from dataclasses import replace
 from pathlib import Path

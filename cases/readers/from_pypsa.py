@@ -1,9 +1,7 @@
 """PyPSA networks, as netCDF or a folder of CSV files, at one snapshot or over all of them.
 
-A folder of PyPSA's CSV files as PyPSA itself would have written it.
-
-Its reader takes only that form, and ignores a column whose header it does not know. So the tables of components, which
-people edit in a spreadsheet, first pass through our own reader.
+PyPSA takes CSV files only as it writes them, and ignores a column whose header it does not know. So the tables of
+components, which people edit in a spreadsheet, first pass through our own reader.
 """
 
 import csv

@@ -1,7 +1,6 @@
-"""The arithmetic that MATPOWER case files use, evaluated without running anything. Every value is a matrix.
+"""The part of MATLAB that MATPOWER case files use, interpreted without running anything.
 
-The statements of a MATPOWER case file. Assignments are interpreted; anything else that could change the case
-is refused.
+Every value is a matrix. Assignments are evaluated, and any other statement that could change the case is refused.
 """
 
 import re

@@ -1,7 +1,4 @@
-"""MATPOWER cases, from .m and .mat files, with MATPOWER's conventions.
-
-The case collections of the extra [cases], named as pglib:NAME and matpower:NAME.
-"""
+"""MATPOWER cases from .m and .mat files, and from the collections named as pglib:NAME and matpower:NAME."""
 
 import io
 from importlib.util import find_spec

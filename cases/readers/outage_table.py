@@ -1,8 +1,6 @@
-"""A table of outages, each of one or more branches, generators and DC lines.
+"""A table of outages, in our own layout or as MATPOWER's table of changes.
 
-Rows that share a name are one outage, and a cell may list several elements.
-
-MATPOWER's table of changes, as a list of outages. Rows that share a label are one outage.
+Rows that share a name or a label are one outage, of one or more branches, generators and DC lines.
 """
 
 import math

@@ -1,7 +1,4 @@
-"""Opening the operators' formats with pypowsybl: UCTE-DEF, CGMES, and its own XIIDM.
-
-What a UCTE, CGMES or XIIDM file says, and pypowsybl drops or replaces with values of its own.
-"""
+"""Opening UCTE-DEF, CGMES and XIIDM with pypowsybl, and finding what it drops or replaces with values of its own."""
 
 import io
 import re

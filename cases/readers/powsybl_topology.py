@@ -1,9 +1,7 @@
-"""The buses of a pypowsybl network, as its closed switches join them, and the names that we give to its elements.
+"""The buses of a pypowsybl network, as its closed switches join them, and the lines and transformers between them.
 
-The branches of a pypowsybl network: lines, transformers of two and three windings, and lines across a border.
-
-powsybl's model is ours: an ideal transformer at the first side, and then a shunt, an impedance and another shunt. Its
-impedances are in ohms at the second side.
+powsybl's branch model is ours: an ideal transformer at the first side, and then a shunt, an impedance and another
+shunt. Its impedances are in ohms at the second side.
 """
 
 from collections.abc import Collection

@@ -1,7 +1,5 @@
-"""The buses of a PyPSA network that carry fuel, heat or the like: what the electric grid sees of them.
-
-From a PyPSA network as it was saved to the electric grid that stands at one time. Each edit returns its notes.
-"""
+"""From a PyPSA network as it was saved to the electric grid that stands at one time, with what that grid sees of the
+buses that carry fuel, heat or the like. Each edit returns its notes."""
 
 import re
 from dataclasses import dataclass

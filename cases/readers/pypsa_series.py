@@ -1,7 +1,4 @@
-"""What a PyPSA network has over time: its snapshots with their weightings, time series, storage and emissions.
-
-A PyPSA network's limits on energy over all its snapshots: global constraints, and those of single generators.
-"""
+"""What a PyPSA network has over time: snapshots and their weightings, series, storage, emissions and energy limits."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple

@@ -1,9 +1,7 @@
 """CSV files and workbook sheets as grids of cells.
 
-Refusing a workbook that is small as a file, and huge once read. Its reader would fill the whole rectangle.
-
-The cells of a workbook whose value is unknown: errors, and formulas that were never computed. The library that reads
-workbooks gives both as empty, and an empty cell would take a default.
+The library that reads workbooks fills a sheet's whole rectangle, so its size is checked first. It also gives errors and
+formulas that were never computed as empty cells, which would take a default, so those are looked for apart.
 """
 
 import csv

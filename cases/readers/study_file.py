@@ -1,7 +1,4 @@
-"""From a document to validated settings, with messages that name the key.
-
-Reading a TOML file, and overriding its keys.
-"""
+"""From a TOML file and the keys that override it to validated settings, with messages that name the key."""
 
 import re
 import tomllib

@@ -1,7 +1,4 @@
-"""Typed columns from a grid of cells. Every table that gridworth reads passes through here.
-
-Numbers as people write them: with a decimal point or comma, and perhaps with marks between the thousands.
-"""
+"""Typed columns from a grid of cells, with numbers as people write them. Every table that is read passes through here."""
 
 import math
 import re
