@@ -1,14 +1,17 @@
 """Who plays a study's game, and which of their coalitions are solved."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, Self
+from pathlib import Path
+from typing import Any, Literal, NamedTuple, Self
 
+import numpy as np
 from pydantic import Field, model_validator
 
+from .arrays import Flags
 from .errors import MAX_BUDGET, MAX_EXACT_PLAYERS, MAX_PLAYERS, MAX_SAMPLED_MEMBERSHIPS, Faults, nearest
 from .projects.options import Project
-from .sections import Positive, Section
+from .sections import Name, Names, Positive, Section
 
 MIN_BUDGET_PER_PLAYER = 8
 """With fewer coalitions, too few are left after the fit to estimate its error from."""
@@ -60,6 +63,12 @@ class GameSettings(Section):
         }[self.method]
 
 
+class PlanGameSettings(GameSettings):
+    players: Name | Names | None = Field(
+        default=None, description="Who plays: a rule, or a list of groups, options and types. Default: no game"
+    )
+
+
 def min_budget(player_count: int) -> int:
     return min(MIN_BUDGET_PER_PLAYER * player_count, 1 << player_count)
 
@@ -71,26 +80,86 @@ class Player:
     options: tuple[int, ...]
 
 
+class Asset(NamedTuple):
+    """Something that a player can own."""
+
+    name: str
+    description: str
+    labels: tuple[str, ...] = ()
+    """The names that it shares with others, such as that of its type."""
+
+    @staticmethod
+    def of(option: "Project[Any] | Asset") -> "Asset":
+        if isinstance(option, Asset):
+            return option
+        return Asset(option.name, option.description, (option.terms.name.strip(), option.terms.type))
+
+
 def resolve_players(
-    options: Sequence[Project[Any]], groups: dict[str, list[str]], study_file: str, faults: Faults
+    options: Sequence[Project[Any] | Asset],
+    groups: Mapping[str, Sequence[str]],
+    study_file: str,
+    faults: Faults,
+    chosen: Sequence[str] | None = None,
 ) -> tuple[Player, ...]:
-    """Each option plays alone unless a group holds it. A group stands where its first option does."""
-    position = {option.name: index for index, option in enumerate(options)}
-    group_of: dict[str, str] = {}
-    players = []
-    for group, names in groups.items():
-        place = f"{study_file}: groups.{group}"
-        if group in position and group not in names:
+    """The `chosen` groups, options and labels play. By default each option plays alone unless a group holds it, and a
+    group stands where its first option does."""
+    assets, labelled = [Asset.of(option) for option in options], dict[str, list[int]]()
+    for at, asset in enumerate(assets):
+        for label in dict.fromkeys(asset.labels):
+            labelled.setdefault(label, []).append(at)
+    own = {asset.name: [at] for at, asset in enumerate(assets)}
+    known, owner, players = labelled | own, dict[int, str](), list[Player]()
+    if chosen is not None:
+        known |= {name: found for name, found in labelled.items() if set(own.get(name, found)) <= set(found)}
+    for player in groups if chosen is None else chosen:
+        names = groups.get(player, [player])
+        place = f"{study_file}: groups.{player}" if player in groups else f"{study_file}: game.players"
+        if player in own and player not in names:
             faults.add(place, "an option outside the group has this name")
         for name in names:
-            if name not in position:
-                faults.add(place, f"there is no option '{name}'{nearest(name, position)}")
-            elif name in group_of:
-                faults.add(place, f"'{name}' is already in the group '{group_of[name]}'")
-            group_of[name] = group
+            if name not in known:
+                faults.add(place, f"there is no option '{name}'{nearest(name, known)}")
+            elif rivals := [owner[at] for at in known[name] if at in owner]:
+                faults.add(place, f"'{name}' is already in the group '{rivals[0]}'")
+            owner |= dict.fromkeys(known.get(name, ()), player)
         description = ", ".join(names) if len(names) <= 4 else f"{', '.join(names[:3])} and {len(names) - 3} more"
-        players.append(Player(group, description, tuple(sorted(position.get(name, 0) for name in names))))
-    players += [
-        Player(each.name, each.description, (at,)) for at, each in enumerate(options) if each.name not in group_of
-    ]
+        players.append(Player(player, description, tuple(sorted(at for name in names for at in known.get(name, [0])))))
+    if chosen is not None:
+        return tuple(players)
+    players += [Player(each.name, each.description, (at,)) for at, each in enumerate(assets) if at not in owner]
     return tuple(sorted(players, key=lambda player: player.options))
+
+
+def chosen_players(
+    game: PlanGameSettings,
+    assets: Sequence[Asset],
+    rules: Mapping[str, Sequence[str]],
+    groups: Mapping[str, Sequence[str]],
+    study_file: Path,
+    faults: Faults,
+) -> tuple[Player, ...]:
+    """Those of a plan's game. `rules` has the names that each of the kind's rules lists."""
+    place, chosen, rules = f"{study_file}: game.players", game.players or [], {**rules, "groups": list(groups)}
+    if isinstance(chosen, str):
+        if chosen not in rules:
+            faults.add(place, f"unknown rule '{chosen}'{nearest(chosen, rules)} A list names players one by one")
+        elif not rules[chosen]:
+            faults.add(place, f"the study has no {chosen} to play")
+        chosen = list(rules.get(chosen, ()))
+    if len(set(chosen)) < len(chosen):
+        faults.add(place, f"'{max(chosen, key=chosen.count)}' is listed twice")
+    if chosen and (fault := game.fault_with(len(chosen))):
+        faults.add(f"{study_file}: game", fault)
+    return resolve_players(assets, groups, str(study_file), faults, [*dict.fromkeys(chosen)])
+
+
+def available(roster: Sequence[Player], coalition: int, asset_count: int) -> Flags:
+    """By asset. Those of no player are always available."""
+    withheld = [at for number, player in enumerate(roster) if not coalition >> number & 1 for at in player.options]
+    return ~np.isin(np.arange(asset_count), withheld)
+
+
+def users(roster: Sequence[Player], is_used: Flags) -> int:
+    """The coalition of the players that own any of these assets."""
+    return sum(1 << number for number, player in enumerate(roster) if is_used[list(player.options)].any())

@@ -7,6 +7,8 @@ SETTINGS_OF_KINDS = {
     "appraisal": ("appraisal", "AppraisalSettings"),
     "investment": ("investment.settings", "InvestmentSettings"),
     "redispatch": ("redispatch", "RedispatchSettings"),
+    "scenario-tree": ("expansion.settings", "ExpansionSettings"),
+    "multi-stage": ("expansion.settings", "MultiStageSettings"),
 }
 
 

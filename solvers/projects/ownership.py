@@ -1,9 +1,14 @@
 """Which projects a plan owns in each period."""
 
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ...cases.arrays import Flags, Floats, Indices
+from ...cases.projects.options import Project
 from ..modelling import costs, links
 from ..modelling.program import Program
 
@@ -33,12 +38,26 @@ def place_exclusion(program: Program, owned: Indices, site: Indices) -> None:
     program.place(links.term, amount=owned, factor=1.0, added=rows["sum"][:, position])
 
 
-def place_order(program: Program, built: Indices, candidate: Indices) -> None:
-    """A candidate's later circuits need its earlier ones. `candidate` is each circuit's row of the table."""
-    later = np.flatnonzero(np.diff(candidate, prepend=-1) == 0)
+def place_order(
+    program: Program, owned: Indices, options: Sequence[Project[Any]], is_allowed: ArrayLike = True
+) -> None:
+    """Of the equal circuits that one entry offers, each needs the allowed one before it. That breaks their symmetry."""
+    earlier, later = in_series(options, is_allowed)
     program.place(
-        links.bounded_difference, value=built[..., later - 1], reference=built[..., later], lower=0.0, upper=np.inf
+        links.bounded_difference, value=owned[..., earlier], reference=owned[..., later], lower=0.0, upper=np.inf
     )
+
+
+def in_series(options: Sequence[Project[Any]], is_allowed: ArrayLike = True) -> tuple[Indices, Indices]:
+    """The earlier and the later one of each two allowed options that follow each other from one entry at one site."""
+    allowed = np.flatnonzero(np.broadcast_to(is_allowed, len(options))).tolist()
+    pairs = [
+        (one, other)
+        for one, other in pairwise(allowed)
+        if options[one].terms is options[other].terms and options[one].terms.ACTS_ON == "topology"
+    ]
+    earlier, later = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
+    return earlier, later
 
 
 def orders(parent: Indices, is_owned: Flags) -> Flags:

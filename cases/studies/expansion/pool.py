@@ -1,16 +1,34 @@
-"""The pool of candidates from the buses' coordinates."""
+"""A rule that offers new circuits from the buses' coordinates."""
+
+from typing import Any
 
 import numpy as np
+from pydantic import Field
 
 from ...arrays import Flags, Floats
+from ...economics import Cost, Economics
 from ...errors import Faults
 from ...network.elements import Network
-from ...projects.candidates import Candidates
+from ...projects.catalogue import Circuit, ProjectType
+from ...projects.sites import Site
+from ...sections import NonNegative
 from .settings import CandidateSettings
 
 EARTH_RADIUS_KM = 6371.0
 SHORTEST_ROUTE_KM = 1.0
 """Buses of one station share their coordinates, and a line between them still has a reactance."""
+
+
+class PairedCircuit(Circuit):
+    second_capital_cost: NonNegative | None = Field(
+        default=None, description="The capital_cost of the second, fourth and so on, where two share their towers"
+    )
+
+    def cost_at(self, network: Network, site: Site, economics: Economics) -> Cost:
+        if self.second_capital_cost is None or int(site.suffix[1:] or 1) % 2:
+            return super().cost_at(network, site, economics)
+        second = self.model_copy(update={"capital_cost": self.second_capital_cost, "second_capital_cost": None})
+        return second.cost_at(network, site, economics)
 
 
 def is_transformer(network: Network) -> Flags:
@@ -32,8 +50,17 @@ def pair_count(network: Network) -> int:
     return int((counts * (counts - 1) // 2).sum() + sites)
 
 
-def pool_from_coordinates(network: Network, settings: CandidateSettings, place: str) -> Candidates:
-    buses, faults, rows = network.buses, Faults(), []
+def pool_from_coordinates(network: Network, settings: CandidateSettings, place: str) -> list[tuple[ProjectType, str]]:
+    """Each option, with its place for messages."""
+    buses, faults, pool = network.buses, Faults(), list[tuple[ProjectType, str]]()
+    if not (settings.lines or settings.transformer):
+        return pool
+
+    def offer(start: int, end: int, **keys: Any) -> None:
+        ends = {"from_bus": str(buses.name[start]), "to_bus": str(buses.name[end])}
+        name = "new {from_bus}-{to_bus}".format(**ends)
+        pool.append((PairedCircuit.model_construct(name=name, count=settings.count, **ends, **keys), place))
+
     existing = np.zeros((len(buses), len(buses)), dtype=np.int16)
     np.add.at(
         existing, (np.append(network.from_index, network.to_index), np.append(network.to_index, network.from_index)), 1
@@ -53,25 +80,22 @@ def pool_from_coordinates(network: Network, settings: CandidateSettings, place: 
                     buses.place[bus], f"bus '{buses.name[bus]}' needs latitude_deg and longitude_deg for the pool"
                 )
             route_km = np.maximum(settings.route_factor * distances_km(network, bus), SHORTEST_ROUTE_KM)
-            is_offered = (route_km <= settings.most_km) | (existing[bus] > 0)
+            is_offered = (route_km <= settings.max_km) | (existing[bus] > 0)
             for other in at_voltage[(at_voltage > bus) & is_offered[at_voltage]]:
-                km, has_free_arm = route_km[other], existing[bus, other] % 2
-                strung, towers = line.cost_per_km * km + 2 * settings.bay_cost, settings.tower_cost_per_km * km
-                costs = strung + towers * (1 - has_free_arm), strung + towers * has_free_arm
-                x_pu = line.x_ohm_per_km * km * network.base_mva / line.base_kv**2
-                rows.append((bus, other, x_pu, line.rating_mw, *costs, km))
+                km, has_free_arm = float(route_km[other]), int(existing[bus, other] % 2)
+                strung, towers = line.capital_cost_per_km * km + 2 * settings.bay_cost, settings.tower_cost_per_km * km
+                offer(
+                    bus,
+                    other,
+                    x_pu=line.x_ohm_per_km * km * network.base_mva / line.base_kv**2,
+                    rating_mva=line.rating_mva,
+                    capital_cost=strung + towers * (1 - has_free_arm),
+                    second_capital_cost=strung + towers * has_free_arm,
+                    length_km=km,
+                )
     faults.raise_any()
     if transformer := settings.transformer:
-        cost = transformer.cost + 2 * settings.bay_cost
+        keys = transformer.model_dump() | {"capital_cost": transformer.capital_cost + 2 * settings.bay_cost}
         for first in (circuits[0] for circuits in network.corridors.values() if is_transformer(network)[circuits[0]]):
-            ends = network.from_index[first], network.to_index[first]
-            rows.append((*ends, transformer.x_pu, transformer.rating_mw, cost, cost, 0.0))
-    start, end, *numbers = np.array(rows).reshape(-1, 7).T
-    from_bus, to_bus = buses.name[start.astype(int)], buses.name[end.astype(int)]
-    return Candidates.of(
-        name=list(map("{}-{}".format, from_bus, to_bus)),
-        from_bus=from_bus,
-        to_bus=to_bus,
-        circuits=settings.circuits,
-        **dict(zip(("x_pu", "rating_mw", "cost", "second_cost", "length_km"), numbers, strict=True)),
-    )
+            offer(network.from_index[first], network.to_index[first], **keys)
+    return pool

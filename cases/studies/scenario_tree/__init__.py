@@ -1,1 +1,0 @@
-"""Studies with kind = "scenario-tree"."""

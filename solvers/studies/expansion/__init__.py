@@ -1,0 +1,1 @@
+"""The expansion model, and the ways to solve it."""

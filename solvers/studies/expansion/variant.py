@@ -1,0 +1,71 @@
+"""One of the plans that a study compares, and the investment side of its problem."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ....cases.arrays import Flags, Floats, Indices
+from ....cases.studies.expansion.study import ExpansionStudy
+from ...modelling.program import ABSENT, Program
+from ...projects.ownership import orders, place_exclusion, place_order, place_ownership
+
+
+@dataclass(frozen=True)
+class Variant:
+    probability: Floats
+    """By node. A deterministic plan has 1 on its path and 0 elsewhere."""
+    is_allowed: Flags
+    """By option."""
+    settled: Flags | None = None
+    """By node and option, what the first few nodes own, if that is fixed."""
+
+    def weights(self, study: ExpansionStudy) -> Floats:
+        """By node, how much a year of its operation counts."""
+        return self.probability * study.operation_value
+
+    def order_prices(self, study: ExpansionStudy) -> Floats:
+        """By node and option. An order pays its capital at once, and its yearly cost in every year from then on."""
+        return study.tree.order_prices(self.probability, study.capital, study.cost_per_year)
+
+    def investment_cost(self, study: ExpansionStudy, is_owned: Flags) -> float:
+        return float(self.order_prices(study)[orders(study.tree.parent, is_owned)].sum())
+
+    def place(self, program: Program, study: ExpansionStudy) -> Indices:
+        """The binaries "owned", by node and option."""
+        upper = np.tile(self.is_allowed, (len(study.tree), 1))
+        lower = np.zeros_like(upper)
+        if self.settled is not None:
+            lower[: len(self.settled)] = upper[: len(self.settled)] = self.settled
+        owned = place_ownership(program, study.tree.parent, self.order_prices(study), lower, upper)
+        place_exclusion(program, owned[study.tree.leaves], exclusive_sites(study))
+        place_order(program, owned, study.options, self.is_allowed)
+        return owned
+
+    def fitted(self, study: ExpansionStudy, is_owned: Flags) -> Flags:
+        """Another variant's plan, changed as little as this one demands. Off its nodes, nothing is ordered."""
+        parent, sites = study.tree.parent, exclusive_sites(study)
+        settled = is_owned[:0] if self.settled is None else self.settled
+        fitted = is_owned & self.is_allowed & (self.probability > 0)[:, None]
+        fitted[: len(settled)] = settled
+        for node in range(max(len(settled), 1), len(fitted)):
+            before = fitted[parent[node]]
+            fitted[node] = before | (fitted[node] & ~np.isin(sites, sites[before]))
+        return fitted
+
+
+def exclusive_sites(study: ExpansionStudy) -> Indices:
+    """By option, a number that it shares with those of which a path may own only one."""
+    if not study.settings.one_per_site:
+        return np.arange(len(study.options))
+    numbers: dict[object, int] = {}
+    sites = ((each.terms.type, frozenset(each.branches or each.buses)) for each in study.options)
+    return np.array([numbers.setdefault(site, len(numbers)) for site in sites], dtype=np.int64)
+
+
+def service_columns(study: ExpansionStudy, owned: Indices) -> Indices:
+    """By node and option, the binary that says whether it is in service."""
+    return np.where(study.ordered_at >= 0, np.take_along_axis(owned, study.ordered_at, axis=0), ABSENT)
+
+
+def in_service(study: ExpansionStudy, owned: Floats | Flags) -> Floats:
+    return np.take_along_axis(owned.astype(float), study.ordered_at, axis=0) * (study.ordered_at >= 0) + 0.0
