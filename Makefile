@@ -8,19 +8,19 @@ FILE_LIST := $(shell find $(PACKAGES) -type f ! -name '*.pyc' | sort | cksum | c
 LINKED := $(VENV)/.linked-$(FILE_LIST)
 export PATH := $(BIN):$(PATH)
 
-.PHONY: demo install quick test lint environments acceptance docs clean
+.PHONY: demo install test test-all lint environments acceptance docs clean
 
 demo: install
 	$(BIN)/gridworth run five-bus
 
 install: $(LINKED)
 
-quick: lint
+test: $(VENV)/.test-tools $(LINKED)
 	$(BIN)/pytest --numprocesses 2 --dist worksteal -m 'not long and not slow'
 
 # A file stays in one process, so that its tests share one SLURM cluster.
-test: $(VENV)/.test-tools $(LINKED)
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+test-all: test
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m 'slow and not long'
 
 environments:
 	PYTHON=$(PYTHON) tests/environments.sh lowest

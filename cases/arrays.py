@@ -1,4 +1,4 @@
-"""Names for the array types that the package passes around, and digests by which a run knows that its data is unchanged."""
+"""Names for the array types in use here, and digests by which a run knows that its data is unchanged."""
 
 import hashlib
 from typing import Any, TypeAlias

@@ -8,28 +8,18 @@ from pathlib import Path
 from pydantic import BaseModel
 
 from gridworth.cases.readers.foreign import rules_of
-from gridworth.cases.studies.appraisal import AppraisalSettings
-from gridworth.cases.studies.investment.settings import InvestmentSettings
-from gridworth.cases.studies.multi_stage.settings import MultiStageSettings
-from gridworth.cases.studies.redispatch import RedispatchSettings
-from gridworth.cases.studies.scenario_tree.settings import TreeSettings
-from gridworth.cases.studies.tso_dso.settings import TsoDsoSettings
+from gridworth.cases.studies import SETTINGS_OF_KINDS, settings_of
+from gridworth.cases.studies.settings import StudySettings
 
-KINDS = {
-    "investment": InvestmentSettings,
-    "appraisal": AppraisalSettings,
-    "redispatch": RedispatchSettings,
-    "scenario-tree": TreeSettings,
-    "multi-stage": MultiStageSettings,
-    "tso-dso": TsoDsoSettings,
-}
 PLAIN_TYPES = {str: "text", float: "number", int: "whole number", bool: "true or false"}
 HEAD = """# The study file's keys
 
 A study is a TOML file. Paths in it are relative to it, and an unknown key is an error. `name[]` is a list of tables,
 written `[[name]]`, whose entries `--set` reaches by name or position: `--set options.F1.max_mw=20`.
 
-This page is generated from the schema by `make docs`. A cluster profile's keys are explained in `slurm/example.toml`.
+There is [one study](study.md), and its `kind` is the question that is asked of it. A key that the kind does not use is
+checked, and then listed as unused. This page is generated from the schema by `make docs`.
+A cluster profile's keys are explained in `slurm/example.toml`.
 """
 ATTRIBUTES_HEAD = """# The attributes of PyPSA, pandapower and the operators' formats
 
@@ -84,17 +74,15 @@ def tables_in(annotation):
 def rows(model, prefix=""):
     for name, field in model.model_fields.items():
         tables = list(tables_in(field.annotation))
-        if len(tables) > 1:
-            by_type = {
-                typing.get_args(table.model_fields["type"].annotation)[0]: [*rows(table, f"{prefix}{name}[].")]
-                for table, _ in tables
-            }
+        if len(tables) > 1 and "type" in tables[0][0].model_fields:
+            by_type = {table.model_fields["type"].default: [*rows(table, f"{prefix}{name}[].")] for table, _ in tables}
             yield f"| `{prefix}{name}[].type` | {', '.join(f'`{json.dumps(each)}`' for each in by_type)} | required | |"
             for row in dict.fromkeys(row for each in by_type.values() for row in each):
                 holders = [kind for kind, each in by_type.items() if row in each]
                 yield row if len(holders) == len(tables) else row.replace("` |", f"` ({', '.join(holders)}) |", 1)
         elif tables:
-            yield from rows(tables[0][0], f"{prefix}{name}{tables[0][1]}.")
+            for table, brackets in tables:
+                yield from rows(table, f"{prefix}{name}{brackets}.")
         elif name not in ("kind", "type"):
             assert field.description, f"{prefix}{name} has no description"
             default = (
@@ -107,20 +95,29 @@ def rows(model, prefix=""):
             yield f"| `{prefix}{name}` | {in_words(field.annotation)} | {default} | {field.description} |"
 
 
+def used_rows(settings):
+    for row in rows(settings):
+        key = row.split("`")[1].replace("[]", "")
+        if not any(key == unused or key.startswith(f"{unused}.") for unused in settings.UNUSED):
+            yield row
+
+
 def page():
-    by_kind = {kind: list(rows(model)) for kind, model in KINDS.items()}
-    first, last = by_kind["investment"], by_kind["scenario-tree"]
-    everywhere = [row for row in first if all(row in each for each in by_kind.values())]
-    in_plans = [
-        row for row in last if row not in everywhere and all(row in each for each in list(by_kind.values())[3:])
-    ]
-    sections = {"Every kind": everywhere, "The three kinds of plan": in_plans}
-    sections |= {
-        f'kind = "{kind}"': [row for row in each if row not in everywhere + in_plans * (at >= 3)]
-        for at, (kind, each) in enumerate(by_kind.items())
-    }
-    header = "| Key | Value | Default | Meaning |\n|---|---|---|---|\n"
-    return HEAD + "".join(f"\n## {title}\n\n{header}" + "\n".join(lines) + "\n" for title, lines in sections.items())
+    """The study's own keys stand first, and then those of each question. Each row stands once."""
+    by_kind = {kind: list(used_rows(settings_of(kind))) for kind in SETTINGS_OF_KINDS}
+    shared, sections = list(rows(StudySettings)), {"The study": []}
+    for row in dict.fromkeys([*shared, *(row for each in by_kind.values() for row in each)]):
+        kinds = [kind for kind, each in by_kind.items() if row in each]
+        if row in shared:
+            others = [kind for kind in by_kind if kind not in kinds]
+            sections["The study"].append(f"{row} {', '.join(others)} |")
+        else:
+            sections.setdefault(f"For {', '.join(kinds)}", []).append(row)
+    text = HEAD
+    for title, lines in sections.items():
+        columns = ["Key", "Value", "Default", "Meaning", *(["Unused by"] if title == "The study" else [])]
+        text += f"\n## {title}\n\n| {' | '.join(columns)} |\n{'|---' * len(columns)}|\n" + "\n".join(lines) + "\n"
+    return text
 
 
 def attributes_page():

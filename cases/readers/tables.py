@@ -1,4 +1,4 @@
-"""Typed columns from a grid of cells, with numbers as people write them. Every table that is read passes through here."""
+"""Typed columns from a grid of cells, with numbers as people write them. Every table passes through here."""
 
 import math
 import re

@@ -1,36 +1,37 @@
-"""After the game: how the grid is operated with no project and with all, as a record for the report.
-
-Where the grid is weak over a year without projects, and why each leading project is worth what it is.
-"""
+"""After the game: where the grid is congested and weak, and why each leading project is worth what it is."""
 
 import re
-from collections.abc import Sequence
-from functools import partial
-from itertools import groupby
-from typing import TYPE_CHECKING, Any
-import numpy as np
-from ....cases.arrays import Floats
-from ....cases.studies.appraisal import AppraisalStudy, YearPart
-from ....solvers.tasks import Task, WorkerCache
-from ...games.game import SolverRecipe
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import asdict
+from functools import partial
+from itertools import groupby
 from typing import TYPE_CHECKING, Any
+
 import numpy as np
+
 from ....cases.arrays import Floats
-from ....cases.studies.appraisal import AppraisalStudy
+from ....cases.studies.appraisal import AppraisalStudy, YearPart
 from ....solvers.operation.views import INTACT
 from ....solvers.outcome import mask_of
+from ....solvers.tasks import Task, WorkerCache
 from ...formatting import amount
+from ...games.game import SolverRecipe
 from ...report.ranking import MAX_LEADERS, merits, noise_of, ranked_players
-from ...report.weak_points import MAX_PROPOSED, WeakPoints, corridor_share, proposed_reinforcements, rating_of, round_size
+from ...report.weak_points import (
+    MAX_PROPOSED,
+    WEAK_POINTS,
+    WeakPoints,
+    corridor_share,
+    proposed_reinforcements,
+    rating_of,
+    round_size,
+)
 from ...store.results import read_results
 from .worth import worth_of
 
 if TYPE_CHECKING:
     from ...runs.dispatcher import Dispatcher
-    from ...runs.run import Run
     from ...runs.run import Run
 
 OPERATION = "operation"
@@ -46,9 +47,6 @@ def examine_operation(
     study: AppraisalStudy, run: "Run", parts: list[YearPart], recipe: SolverRecipe, dispatcher: "Dispatcher"
 ) -> dict[str, Any]:
     """The figures are expected ones over the scenarios. Each has a first axis, for the two `SIDES`."""
-    from ...report.weak_points import WEAK_POINTS
-    pass
-
     grid, tasks, weights = study.grid, [], []
     parts_per_task = max(STEPS_PER_TASK // sum(block.steps for block in parts[0].blocks), 1)
     for side, coalition in enumerate((0, (1 << len(study.roster)) - 1)):

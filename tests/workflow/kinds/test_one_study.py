@@ -1,0 +1,197 @@
+"""One study file is asked every kind's question, with every type of project. The values are by hand.
+
+A farm with 20 MW of load and 320 MW of solar exports to a town of 500 MW, whose gas costs 60 a MWh. Two equal lines
+carry 100 MW together, as the weaker one has 50. In the four steps the farm could export -20, 140, 300 and -20 MW.
+"""
+
+import pandas as pd
+import pytest
+
+from gridworth.workflow import load_study, run
+from gridworth.workflow.check import check_file, summary_text
+from gridworth.workflow.kinds import KINDS, kind_named
+from gridworth.workflow.report.terminal import results_json
+from gridworth.workflow.store.results import read_results
+
+from paper_systems import write_tables
+from support import accept, faults_of, gridworth, shown
+
+pytestmark = pytest.mark.usefixtures("no_report")
+STEP_COST = 60 * 8760 / 4
+"""Of one MW of gas in one of the four steps, for a year."""
+GAS_MW = 520 + 400 + 400 + 520
+RENT = 1e6
+STUDY = """
+kind = "appraisal"
+network.source = "grid"
+profiles = { table = "profiles.csv", renewables = "sun", step_h = 6 }
+economics = { discount_rate = 0, years = 1 }
+model = "dc"
+objective = "cost"
+cases = ["no-batteries"]
+flexibility = { window_h = [0, 6], price_cap = 100 }
+"""
+# Each type's keys, and the MW of gas that it saves in the four steps together.
+PROJECTS = {
+    "circuit": ({"from_bus": "farm", "to_bus": "town", "x_pu": 0.05, "rating_mva": 100}, 40 + 100),
+    "reinforcement": ({"branch": "weak", "max_mva": 20}, 40 + 40),
+    "phase-shifter": ({"branch": "weak"}, 30 + 30),
+    "dc-line": ({"from_bus": "farm", "to_bus": "town", "rating_mw": 50}, 40 + 50),
+    "generator": ({"bus": "town", "capacity_mw": 40, "profile": "wind", "cost_per_mwh": 15}, 4 * 20 * 45 / 60),
+    "flexibility": ({"bus": "town", "max_mw": 30, "activation_cost": 10}, 4 * 30 * 50 / 60),
+    "storage": ({"bus": "farm", "power_mw": 25, "energy_mwh": 600}, 25 + 25),
+    "shiftable-demand": ({"bus": "farm", "share": 0.5, "window_steps": 4}, 10 + 10),
+}
+WITH_PROJECTS = [kind for kind in KINDS if kind != "redispatch"]
+
+
+@pytest.fixture
+def study(tmp_path):
+    write_tables(
+        tmp_path / "grid",
+        buses={"name": ["farm", "town"], "load_mw": [20, 500]},
+        branches={
+            "name": ["weak", "strong"],
+            "from_bus": "farm",
+            "to_bus": "town",
+            "x_pu": 0.1,
+            "rating_mva": [50, 80],
+        },
+        generators={"bus": ["town"], "p_max_mw": 1000, "cost_per_mwh": 60},
+        renewables={"name": ["solar"], "bus": "farm", "capacity_mw": 320},
+    )
+    write_tables(tmp_path, profiles={"sun": [0, 0.5, 1, 0], "wind": 0.5})
+    (tmp_path / "study.toml").write_text(STUDY)
+    return tmp_path / "study.toml"
+
+
+def solved(file, keys):
+    loaded = load_study(file, keys)
+    run(loaded, file.parent / "out", workers=0)
+    return results_json(read_results(file.parent / "out"), kind_named(keys["kind"]))
+
+
+def in_a_table(file, *options):
+    pd.DataFrame(options).to_csv(file.parent / "options.csv", index=False)
+    return {"option_table": "options.csv"}
+
+
+def assert_saves(file, kind, option, saved_mw):
+    found, saving = solved(file, {"kind": kind, **in_a_table(file, option)}), saved_mw * STEP_COST
+    if kind == "appraisal":
+        assert (*found["shapley"], *found["npv"]) == pytest.approx((saving, saving - RENT))
+    elif kind == "investment":
+        assert found["shapley"] == pytest.approx([saving / 8760])
+    else:
+        assert found["built"] == ["it"]
+        assert found["total_cost"] == pytest.approx(GAS_MW * STEP_COST - saving + RENT)
+
+
+@pytest.mark.parametrize("kind", WITH_PROJECTS)
+@pytest.mark.parametrize("type_", PROJECTS)
+def test_every_type_saves_the_same_in_every_kind(study, type_, kind):
+    keys, saved_mw = PROJECTS[type_]
+    option = {"name": "it", "type": type_, "cost_per_year": RENT, **keys}
+    assert_saves(study, kind, option, saved_mw)
+    listed, tabled = (
+        load_study(study, {"kind": kind, **own}) for own in ({"options": [option]}, in_a_table(study, option))
+    )
+    assert listed.options == tabled.options
+
+
+@pytest.mark.parametrize("kind", WITH_PROJECTS)
+def test_a_compensator_is_refused_by_name_in_dc(study, kind):
+    option = {"name": "statcom", "type": "compensator", "bus": "town", "q_max_mvar": 50}
+    fault = faults_of(study, {"kind": kind, "options": [option]})
+    assert "option 'statcom': a compensator needs" in fault
+
+
+def test_redispatch_lists_the_projects_as_unused_and_prices_the_weak_line(study):
+    keys = {"kind": "redispatch", **in_a_table(study, {"name": "it", "type": "phase-shifter", "branch": "weak"})}
+    found = solved(study, keys)
+    assert set(found["unused"]) == {"option_table", "economics", "objective", "cases", "flexibility"}
+    # The weak line turns away 40 MW, and then 200 MW, of which the strong one would turn away 140 as well.
+    assert found["shapley"] == pytest.approx([(40 + 60 + 70) * STEP_COST, 70 * STEP_COST])
+    assert "Unused by this kind: economics, objective" in summary_text("study", check_file(str(study), keys))
+
+
+@pytest.mark.parametrize(
+    ("keys", "fault"),
+    [
+        ({"colour": 1}, "colour: unknown key"),
+        ({"security.redispatch_limit": 1}, "security.redispatch_limit: unknown key"),
+        ({"security.redispatch_limit_mw": -1}, "redispatch_limit_mw: expected greater than or equal to 0"),
+        ({"congestion.player": 1}, "congestion.player: unknown key; did you mean 'players'?"),
+        ({"nodes": [{"name": "now", "parnet": "x"}]}, "nodes[1].parnet: unknown key"),
+    ],
+)
+def test_keys_of_other_kinds_are_still_checked(study, keys, fault):
+    assert fault in faults_of(study, keys)
+
+
+@pytest.mark.parametrize(
+    ("keys", "capital", "per_year"),
+    [
+        ({"capital_cost": 100, "upkeep_per_year": 3}, 100, 3 + 2),
+        ({"cost_per_year": 7}, 0, 7),
+        ({"capital_cost": 100, "capital_cost_per_km": 2, "length_km": 50, "capital_cost_per_mw": 5}, 300, 6),
+        ({"cost": 0.5}, 0, 0.5 * 20 * 8760),
+    ],
+)
+def test_the_ways_to_state_a_cost(study, keys, capital, per_year):
+    option = {"name": "it", "type": "reinforcement", **PROJECTS["reinforcement"][0], **keys}
+    [project] = load_study(study, {"options": [option], "economics.upkeep_share": 0.02}).options
+    assert (project.cost.capital, project.cost.recurring_per_year) == pytest.approx((capital, per_year))
+
+
+@pytest.mark.parametrize(
+    ("keys", "names"),
+    [
+        ({"type": "storage", "bus": ["town", "farm"], "power_mw": 1, "energy_mwh": 1}, ["X town", "X farm"]),
+        ({"type": "phase-shifter", "corridor": [["town", "farm"]]}, ["X town-farm"]),
+        ({"type": "phase-shifter", "corridor": ["town", "farm"]}, ["X "]),
+        ({"type": "phase-shifter", "branch": "all"}, ["X farm-town/1", "X farm-town/2"]),
+        ({"type": "phase-shifter", "branch": [2]}, ["X farm-town/2"]),
+        ({"type": "circuit", **PROJECTS["circuit"][0], "count": 2}, ["X ", "X /2"]),
+    ],
+)
+def test_a_site_is_a_place_a_list_or_a_rule(study, keys, names):
+    assert [each.name for each in load_study(study, {"options": [{"name": "X ", **keys}]}).options] == names
+
+
+@pytest.mark.parametrize(
+    ("keys", "fault"),
+    [
+        ({}, "give either corridor or branch"),
+        ({"branch": "week"}, "there is no branch 'week' in service; did you mean 'weak'?"),
+        ({"branch": 1, "capital_cost": 1, "cost_per_year": 1}, "give either cost_per_year, or the capital cost"),
+        ({"branch": 1, "capital_cost_per_km": 1}, "capital_cost_per_km needs length_km"),
+    ],
+)
+def test_faults_of_sites_and_costs(study, keys, fault):
+    assert fault in faults_of(study, {"options": [{"name": "X", "type": "phase-shifter", **keys}]})
+
+
+def test_a_new_generator_pays_for_its_co2_and_its_spill_counts(study):
+    gas = {
+        "name": "gas",
+        "type": "generator",
+        "bus": "town",
+        "capacity_mw": 10,
+        "cost_per_mwh": 20,
+        "co2_t_per_mwh": 0.5,
+    }
+    wind = {"name": "wind", "type": "generator", "bus": "farm", "capacity_mw": 20, "profile": "wind"}
+    found = solved(study, {"kind": "appraisal", "options": [gas, wind], "prices.co2_per_t": 40})
+    assert found["shapley"] == pytest.approx([10 * 20 * 8760, 2 * 10 * STEP_COST])
+    assert found["shapley_co2"] == pytest.approx([-5 * 8760, 0], abs=1e-3)
+    assert found["shapley_spilled"] == pytest.approx([0, -10 * 8760 / 2], abs=1e-3)
+
+
+@pytest.mark.slow
+def test_the_reference_studies_through_the_command(shared, tmp_path):
+    accept(shared, sorted((shared / "studies/one-study").glob("*/*.toml")), "--workers", "0")
+    for kind in ("multi-stage", "scenario-tree"):
+        file = shared / "studies/one-study/line-or-battery/line-or-battery.toml"
+        gridworth("run", file, "--set", f"kind={kind}", "--out", tmp_path / kind, "--workers", 0)
+        assert shown(tmp_path / kind)["built"] == ["battery", "cable"]
