@@ -52,15 +52,18 @@ class Effects:
 class Equations(Generic[Terms]):
     """All the projects of one type, in some states."""
 
-    CORRECTS: ClassVar[bool] = False
-    """Whether it keeps the setpoints "more" and "less": by how much it could change its draw after an outage."""
+    CORRECTED: ClassVar[str] = ""
+    """The setpoint that a project with `corrective` changes after an outage. If it has the setpoints "more" and "less",
+    it changes by at most those. Otherwise it takes any value in its range. `check` is then given the change, or that
+    value, as the setpoint "correction"."""
     MOVES_LOAD: ClassVar[bool] = False
     """Whether its limits depend on the load at its bus."""
     RELIEVES_LOAD: ClassVar[bool] = False
     """Whether its setpoint "given" is load that its bus no longer draws, and so cannot shed."""
 
-    def __init__(self, projects: Sequence[Project[Terms]], states: States) -> None:
+    def __init__(self, projects: Sequence[Project[Terms]], states: States, *, is_chronological: bool) -> None:
         self.projects, self.states, self.base_mva = projects, states, states.network.base_mva
+        self.is_chronological = is_chronological
         self.bus = np.array([project.buses[0] for project in projects])
         self.columns: dict[str, Indices] = {}
         self.ranges: list[Range] = []

@@ -1,4 +1,4 @@
-"""A phase shifter adds an angle across its circuits, which all move as one. It is set anew in each state."""
+"""A phase shifter adds an angle across its circuits, which all move as one."""
 
 import numpy as np
 
@@ -11,6 +11,8 @@ from .equations import Effects, Equations, Setpoints
 
 
 class PhaseShifters(Equations[PhaseShifter]):
+    CORRECTED = "angle"
+
     def place_on_branches(self, program: Program, size: Indices, is_open: Flags, controls: BranchControls) -> None:
         (project, branch), range_rad = self.circuits(), np.radians(self.key("max_angle_deg"))
         angle = self.setpoint(program, "angle", size, is_open, -range_rad, range_rad)
@@ -20,6 +22,8 @@ class PhaseShifters(Equations[PhaseShifter]):
 
     def check(self, size: Floats, setpoints: Setpoints, effects: Effects) -> None:
         (project, branch), angle_rad = self.circuits(), setpoints["angle"]
+        if "correction" in setpoints:
+            angle_rad = np.where(self.key("corrective"), setpoints["correction"], angle_rad)
         np.add.at(effects.steer_rad.T, branch, (angle_rad[:, project] * self._signs()).T)
         effects.excess_pu["a phase shifter's range"] = abs(angle_rad) - size * np.radians(self.key("max_angle_deg"))
 

@@ -1,6 +1,6 @@
-"""Projects of any types in some states of a grid. The kinds reach the projects' equations only through this.
+"""Projects of any types in some states of a grid, and the coalitions of them for which one solution is optimal.
 
-The coalitions of options for which one solution is optimal.
+The kinds reach the projects' equations only through this.
 """
 
 from collections import defaultdict
@@ -27,8 +27,8 @@ from .flexibility import Flexibilities
 from .generator import Generators
 from .phase_shifter import PhaseShifters
 from .reinforcement import Reinforcements
-from .scheduled_storage import ScheduledStores
 from .shiftable_demand import ShiftableDemands
+from .storage import Stores
 
 EQUATIONS: dict[type[catalogue.ProjectType], type[Equations[Any]]] = {
     catalogue.Circuit: Circuits,
@@ -38,7 +38,7 @@ EQUATIONS: dict[type[catalogue.ProjectType], type[Equations[Any]]] = {
     catalogue.Compensator: Compensators,
     catalogue.Generator: Generators,
     catalogue.Flexibility: Flexibilities,
-    catalogue.Storage: ScheduledStores,
+    catalogue.Storage: Stores,
     catalogue.ShiftableDemand: ShiftableDemands,
 }
 
@@ -50,11 +50,14 @@ def equations_of(project: Project[Any]) -> type[Equations[Any]]:
 class Portfolio:
     """Each array of sizes has the projects along its last axis."""
 
-    def __init__(self, projects: Sequence[Project[Any]], states: States) -> None:
+    def __init__(self, projects: Sequence[Project[Any]], states: States, *, is_chronological: bool = True) -> None:
+        """The states are the steps of a block. Unless it `is_chronological`, each stands alone and lasts one step."""
         self.projects, self.states, types = projects, states, list(map(equations_of, projects))
         positions = {kind: [at for at, each in enumerate(types) if each is kind] for kind in EQUATIONS.values()}
         self._types = [
-            (np.array(at), kind([projects[each] for each in at], states)) for kind, at in positions.items() if at
+            (np.array(at), kind([projects[each] for each in at], states, is_chronological=is_chronological))
+            for kind, at in positions.items()
+            if at
         ]
         self.columns: dict[str, Indices] = defaultdict(lambda: np.full((len(states), len(projects)), ABSENT))
         """The setpoints by name, and then by state and project."""
@@ -109,6 +112,15 @@ class Portfolio:
             for name, (lower, upper) in equations.corrective_ranges().items():
                 ranges[name][0][:, at], ranges[name][1][:, at] = lower, upper
         return dict(ranges)
+
+    @cached_property
+    def corrected(self) -> dict[int, str]:
+        """By project that acts after an outage, the setpoint that it changes."""
+        return {
+            at: equations_of(each).CORRECTED
+            for at, each in enumerate(self.projects)
+            if getattr(each.terms, "corrective", False)
+        }
 
     @cached_property
     def can_spill(self) -> Flags:
