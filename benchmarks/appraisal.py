@@ -45,8 +45,8 @@ import json, random, sys, time
 from gridworth.workflow import load_study
 study, chance = load_study(sys.argv[1]), random.Random(0)
 try:
-    from gridworth.solvers.studies.redispatch import congestion, solver
-    players = congestion.find_congestion(study, "dc")
+    from gridworth.solvers.studies.redispatch import solver
+    players = solver.find_congestion(study, "dc")
 except ImportError:
     from gridworth.solvers.redispatch import congestion, solver
     players = dict.fromkeys(congestion.find_congestion(study, "dc")["branches"], float("inf"))

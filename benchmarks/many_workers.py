@@ -38,7 +38,7 @@ def recorded(folder):
         coalition, required, allowed = pack_masks(own)
         metrics = {name: solves[name][at] for name in main.game.metrics}
         outcome = Outcome(coalition, None, metrics["objective"], metrics, tuple(solves["decisions"][at]), 0.0)
-        length = int(solves["start_bytes"][at]) // 8
+        length = int(solves["start_bytes"][at])
         outcomes[int(solves["part"][at]), coalition] = replace(outcome, required=required, allowed=allowed), length
     return replace(main.game, parts=tuple(map(Part, main.array("part").tolist()))), outcomes
 

@@ -22,7 +22,7 @@ from gridworth.cases.readers.matlab import read_case_script
 from gridworth.cases.readers.matpower import collection_file
 from gridworth.solvers.backends.engine import Engine
 from gridworth.solvers.operation.opf import OptimalPowerFlow
-from gridworth.solvers.studies.redispatch.congestion import find_congestion
+from gridworth.solvers.studies.redispatch.solver import find_congestion
 from gridworth.workflow import load_study
 
 STUDIES = SHARED / "studies/redispatch"
@@ -78,10 +78,10 @@ def one_solve(name, repeats, target):
 def whole_game(name, sample_size, target):
     study, chance = load_study(STUDIES / f"{name}.toml"), random.Random(0)
     found = find_congestion(study, "ac")
-    lifted = dict(zip(study.network.branches.row[found["branches"]].tolist(), found["lifted_mva"], strict=True))
+    limits_mva = found.lifted_mva[0] if found.lifted_mva else [0] * len(found.branches)
+    lifted = dict(zip(study.network.branches.row[found.branches].tolist(), limits_mva, strict=True))
     sample = [
-        study.settings.network.ratings
-        | {str(row): limit or 0 for row, limit in lifted.items() if chance.random() < 0.5}
+        study.settings.network.ratings | {str(row): limit for row, limit in lifted.items() if chance.random() < 0.5}
         for _ in range(sample_size)
     ]
     mean_s = statistics.mean(seconds for seconds, _ in matpower_solves(study.settings.network.source, sample))

@@ -5,9 +5,13 @@ to Dask, and `run_here` does them one by one.
 """
 
 import threading
+from collections import defaultdict
 from collections.abc import Callable, Generator, Hashable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeAlias, TypeVar
+
+from cachetools import LRUCache
 
 from .outcome import SolveError
 
@@ -20,15 +24,14 @@ class WorkerCache:
 
     def __init__(self, study: Any) -> None:
         self.study = study
-        self._by_thread: dict[int, dict[Hashable, Any]] = {}
+        self._by_thread: defaultdict[int, LRUCache[Hashable, Any]] = defaultdict(partial(LRUCache, MAX_KEPT))
 
     def kept(self, key: Hashable, build: Callable[[], Result]) -> Result:
         """Built on first use. What has gone unused for longest makes room."""
-        store = self._by_thread.setdefault(threading.get_ident(), {})
-        store[key] = store.pop(key) if key in store else build()
-        if len(store) > MAX_KEPT:
-            del store[next(iter(store))]
-        return store[key]
+        built = self._by_thread[threading.get_ident()]
+        if key not in built:
+            built[key] = build()
+        return built[key]
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,6 @@ from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
 
-import numpy as np
-
 from gridworth.solvers.outcome import Outcome
 from gridworth.workflow import load_study, open_results
 from gridworth.workflow.execution.signals import StopRequest
@@ -40,7 +38,7 @@ class ToySolver:
         return self
 
     def restart(self, coalition, start, part):
-        return self.solve(coalition, np.array([-1.0]), part)
+        return self.solve(coalition, b"-1", part)
 
     def solve(self, coalition, start, part):
         if self.seconds:
@@ -49,7 +47,7 @@ class ToySolver:
             os._exit(9)
         if coalition in self.failing:
             raise MemoryError("out of memory")
-        is_trapped = coalition in self.traps and (start is None or int(start[0]) not in self.traps[coalition])
+        is_trapped = coalition in self.traps and (start is None or int(start) not in self.traps[coalition])
         return Outcome(
             coalition,
             objective=5.0 * is_trapped - self.worth(coalition),
@@ -57,7 +55,7 @@ class ToySolver:
             seconds=self.seconds,
             required=coalition & ~self.null_players,
             allowed=coalition | self.null_players,
-            start=np.array([float(coalition)]),
+            start=b"%d" % coalition,
         )
 
 
@@ -88,7 +86,7 @@ class Replay:
     def solve(self, coalition, start, part):
         time.sleep(self.seconds)
         outcome, start_length = outcomes_in(self.path)[part, coalition]
-        return replace(outcome, seconds=self.seconds, start=np.ones(max(start_length, 1)))
+        return replace(outcome, seconds=self.seconds, start=bytes(max(start_length, 1)))
 
 
 @cache
@@ -119,6 +117,7 @@ def fill(
     settings=None,
     harmful=(),
     is_convex=True,
+    summed_parts=(),
     **play_options,
 ):
     study = load_study("five-bus", settings)  # it only lends its settings
@@ -130,9 +129,8 @@ def fill(
         starts = stack.enter_context(closing(StartFile(claim)))
         run = Run(study, plain, claim, root, starts, pool, LoggedProgress(), StopRequest())
         parts = tuple(Part(f"part {at}", weight) for at, weight in enumerate(getattr(solver, "weights", [1.0])))
-        run.play(
-            replace(toy_game(player_count), parts=parts, harmful=harmful, is_convex=is_convex), solver, **play_options
-        )
+        game = replace(toy_game(player_count), parts=parts, harmful=harmful, is_convex=is_convex)
+        run.play(game.summed_from(summed_parts) if summed_parts else game, solver, **play_options)
 
 
 def play(folder, player_count, solver, **options):

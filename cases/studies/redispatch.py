@@ -67,6 +67,23 @@ class RedispatchSettings(AcSettings):
         return replace(super().purpose(document), is_market=True, over_time=has_own_steps)
 
 
+@dataclass(frozen=True)
+class Congestion:
+    """What must be known of a step before its game is played. It is JSON data, and the lists are by player."""
+
+    branches: list[int]
+    loading_mva: list[float]
+    """In the dispatch in which the players were looked for."""
+    lifted_mva: list[list[float]] | None
+    """The limits of players outside a coalition, in the intact grid and after an outage. None if they have none."""
+    unconstrained_cost: float
+    constrained_cost: float
+    overload_mw: float
+    """What remains after outages with all limits kept, summed over the branches."""
+    shortfall_mw: list[tuple[int, float]]
+    """Each generator that must give way, and by how much it falls short of its minimum output."""
+
+
 @dataclass(frozen=True, eq=False)
 class RedispatchStudy(Study):
     settings: RedispatchSettings

@@ -1,18 +1,20 @@
-"""The driver's view of its workers.
-
-What runs on a worker.
-"""
+"""The driver's view of its workers, and the functions that it runs on them."""
 
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
+
+from cachetools import LRUCache
 
 from ...solvers.outcome import Outcome, SolveError
 from ...solvers.tasks import Task, WorkerCache
 from ..errors import RunError
 from ..games.game import SolverRecipe
+
+MAX_PART_SOLVERS = 128
+"""A worker keeps this many, of a game that has a solver for each part."""
 
 
 class WorkerCrash(SolveError):
@@ -104,11 +106,23 @@ def attempt(cache: WorkerCache, task: Task) -> Any:
         return SolveError(f"{task.label}: there is too little memory")
 
 
-def solve_requests(cache: WorkerCache, name: str, recipe: SolverRecipe, requests: list[Request]) -> list[Outcome]:
+def solve_requests(
+    cache: WorkerCache, name: str, recipes: SolverRecipe | Mapping[int, SolverRecipe], requests: list[Request]
+) -> list[Outcome]:
+    """`recipes` is one for all parts, or one for each."""
+
+    def solver_of(part: int) -> Any:
+        if callable(recipes):
+            return cache.kept(name, lambda: recipes(cache))
+        solvers: LRUCache[int, Any] = cache.kept(name, lambda: LRUCache(MAX_PART_SOLVERS))
+        if part not in solvers:
+            solvers[part] = recipes[part](cache)
+        return solvers[part]
+
     outcomes = []
     for part, coalition, start, via, keep_start, restarts in requests:
         try:
-            solver: Any = cache.kept(name, lambda: recipe(cache))
+            solver = solver_of(part)
             for earlier in via:
                 start = solver.solve(earlier, start, part).start
             outcome = (solver.restart if restarts else solver.solve)(coalition, start, part)

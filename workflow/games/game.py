@@ -1,7 +1,7 @@
 """All that the workflow knows of a game."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...cases.arrays import Flags, Floats
+from ...cases.players import GameSettings
 from ...solvers.outcome import CoalitionSolver
 from ...solvers.tasks import WorkerCache
 
@@ -36,6 +37,24 @@ class Part(NamedTuple):
 
     name: str = "the whole study"
     weight: float = 1.0
+    players: tuple[int, ...] = ()
+    """In a summed game, the only players that matter to this part. Bit k of its coalitions stands for `players[k]`."""
+    settings: GameSettings | None = None
+    """In a summed game, which of its coalitions are solved."""
+
+
+@dataclass(frozen=True)
+class Summed:
+    """Marks a game whose parts are games of their own, each among a few of its players.
+
+    The others add nothing to a part, so the parts' Shapley values, PINT and TOOT all add up to the game's.
+    """
+
+    games: int
+    sampled: int
+    """How many of them are sampled."""
+    solves: int = 0
+    """Stated only by folders whose solve log holds the sums instead of the solves."""
 
 
 @dataclass(frozen=True)
@@ -66,8 +85,7 @@ class Game:
     """If not, a solve may end in a local optimum, and the solver has a method `restart`."""
     floor: float | None = None
     """No part's objective can be lower."""
-    summed: dict[str, int] = field(default_factory=dict)
-    """If it is a sum of small games: how many "games" there are, how many were "sampled", and their "solves"."""
+    summed: Summed | None = None
 
     def to_json(self) -> dict[str, Any]:
         """Of the parts it gives only the count, since there may be thousands."""
@@ -81,10 +99,20 @@ class Game:
             "parts": (Part(),) * data.get("parts", 1),
             "caps": tuple(data.get("caps", ())),
             "harmful": tuple(data.get("harmful", ())),
+            "summed": Summed(**data["summed"]) if data.get("summed") else None,
             "metrics": {name: Quantity(**quantity) for name, quantity in data["metrics"].items()},
             "decisions": tuple(Quantity(**quantity) for quantity in data["decisions"]),
         }
         return cls(**{**data, **typed})
+
+    def summed_from(self, parts: Sequence[Part]) -> "Game":
+        sampled = sum(part.settings is not None and part.settings.method == "sampled" for part in parts)
+        return replace(self, parts=tuple(parts), summed=Summed(len(parts), sampled))
+
+    @property
+    def mask_bits(self) -> int:
+        """How many players the coalition of a solve may have."""
+        return max(len(part.players) for part in self.parts) if self.summed else len(self.players)
 
     @property
     def lists_every_coalition(self) -> bool:
@@ -125,6 +153,10 @@ class Game:
         scope = SCOPES[method]
         scope += f", best {len(names)} of {len(self.players)}" if len(names) < len(self.players) else ""
         return replace(self, title=self.title + scope, players=names, descriptions=descriptions, method=method)
+
+    def of_part(self, part: Part, method: str) -> "Game":
+        """The game that a part of a summed game is on its own."""
+        return replace(self.played(method, part.players), parts=(Part(),), summed=None)
 
     def names(self, coalition: int) -> str:
         """Of its members, in a form that `shlex.split` reads back."""

@@ -1,7 +1,4 @@
-"""From a game's solves to its values, marginal contributions and Shapley values.
-
-Shapley values by cause. Each coalition's value is a sum over its causes, so each Shapley value is too.
-"""
+"""From a game's solves to its values, marginal contributions and Shapley values, in total and by cause."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
@@ -26,13 +23,8 @@ class Result(NamedTuple):
     meaning: str | None = None
 
 
-def reduced(
-    table: GameTable, by_solve: Mapping[str, Floats], known: tuple[Floats, Floats] | None = None
-) -> Iterator[Result]:
-    """`by_solve` holds the solve log's columns. A coalition without a value is NaN, and so is all that needs it.
-
-    `known` are the Shapley values and their errors, of a game that is a sum of others.
-    """
+def reduced(table: GameTable, by_solve: Mapping[str, Floats]) -> Iterator[Result]:
+    """`by_solve` holds the solve log's columns. A coalition without a value is NaN, and so is all that needs it."""
     game, is_exact = table.game, table.game.lists_every_coalition
     solve = table.by_part(np.where(np.isnan(table.objective), -1, table.solve))
 
@@ -61,19 +53,22 @@ def reduced(
     improvement, units = game.combined("objective", table.by_part(table.improvement)), game.metrics["objective"].units
     yield Result("improvement", BY_COALITION, improvement, units, "how far other starts lowered the first objective")
     members = table.coalitions.members(np.arange(0 if is_exact else table.row_count))
-    yield from _indices(game, members, metrics, known)
+    yield from _indices(table, members, metrics)
+    if game.summed:
+        yield Result("step", ("step",), np.array([part.name for part in game.parts], dtype=str))
+        yield Result("step_shapley", ("step", "player"), table.part_shapley, game.shared.units, "what each step adds")
     if len(game.parts) > 1:
         yield Result("part_objective", BY_CELL, table.by_part(table.objective), units, "before it is weighted")
         yield Result("part_solve", BY_CELL, table.by_part(table.solve), "1", "row of the solve log that gives it")
         name = "objective" if game.metrics[game.metric].is_maximum else game.metric
         values = game.sign * game.weights[:, None] * (of(name, solve) - of(name, solve[:, :1])) + 0.0
-        shares, meaning = shapley_by_row(game, members, values)[0], f"what each part adds to the Shapley value ({name})"
+        shares = table.part_shapley if game.summed else shapley_by_row(game, members, values)[0]
+        meaning = f"what each part adds to the Shapley value ({name})"
         yield Result("part_shapley", ("part", "player"), shares, game.metrics[name].units, meaning)
 
 
-def _indices(
-    game: Game, members: Flags, metrics: dict[str, Floats], known: tuple[Floats, Floats] | None
-) -> Iterator[Result]:
+def _indices(table: GameTable, members: Flags, metrics: dict[str, Floats]) -> Iterator[Result]:
+    game = table.game
     units, player_count, is_exact = game.shared.units, len(game.players), game.lists_every_coalition
     values_by_metric = {name: game.sign * (metric - metric[0]) + 0.0 for name, metric in metrics.items()}
     values = values_by_metric[game.metric]
@@ -90,12 +85,13 @@ def _indices(
         without[np.nonzero(~members[lacks_one])[1]] = values[lacks_one]
     yield Result("toot", BY_PLAYER, values[-1] - without, units, "take out one at a time: v(N) - v(N - i)")
     for name, metric_values in values_by_metric.items():
-        shapley, errors = known or (each[0] for each in shapley_by_row(game, members, metric_values[None]))
-        meaning, own_units = (
-            f"{'estimated ' * (game.method == 'sampled')}Shapley value ({name})",
-            game.metrics[name].units,
-        )
-        for suffix in (f"_{variable_name(name)}", *[""] * (name == game.metric)):
+        if game.summed:  # it has one metric, and each sampled part has a seed of its own
+            shapley, errors = table.part_shapley.sum(axis=0), np.linalg.norm(table.part_stderr, axis=0)
+        else:
+            [shapley], [errors] = shapley_by_row(game, members, metric_values[None])
+        meaning = f"estimated Shapley value ({name})" if game.method == "sampled" else f"Shapley value ({name})"
+        own_units, own_suffix = game.metrics[name].units, f"_{variable_name(name)}"
+        for suffix in (own_suffix, "") if name == game.metric else (own_suffix,):
             yield Result(f"shapley{suffix}", BY_PLAYER, shapley, own_units, meaning)
             if game.method == "sampled":
                 yield Result(f"stderr{suffix}", BY_PLAYER, errors, own_units, f"standard error of the {meaning}")
@@ -141,7 +137,10 @@ class Grouping(NamedTuple):
 def broken_down(
     table: GameTable, by_solve: Mapping[str, Floats], shares: Sequence[Floats], groupings: Mapping[str, Grouping]
 ) -> Iterator[Result]:
-    """`shares` are by solve, as in an Outcome. A worst case counts wholly for the cause in which it lies."""
+    """Shapley values by cause. Each coalition's value is a sum over its causes, so each Shapley value is too.
+
+    `shares` are by solve, as in an Outcome. A worst case counts wholly for the cause in which it lies.
+    """
     from scipy import sparse
 
     game, solve, rows = table.game, table.by_part(table.solve), np.arange(table.row_count)

@@ -1,24 +1,25 @@
-"""A search hands out jobs as they become possible, and the dispatcher runs them.
+"""Which coalitions to solve next, and from which start. A search hands out jobs, and the dispatcher runs them.
 
-The fast path through all coalitions of each part, from the empty one upwards.
-
-A coalition is ready once all those with one player fewer are settled. It is then either proved by a solve below
-it, or solved from the best solution below it. Both choices rest only on its own sub-coalitions, so the results do
-not depend on the number of workers or on the order in which solves end. No coalition waits for any other, so as
-many solves run at once as the lattice is wide.
-
-The search of a game of which only some coalitions are solved: a plan, a screening, or a sample.
+No choice here depends on the number of workers or on the order in which solves end, so neither do the results.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Generator, Iterable, Sequence
+from dataclasses import dataclass
 from itertools import accumulate
 from math import comb
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
 from ...cases.arrays import Indices
 from .table import INFERRED, PENDING, GameTable, Lattice, Solve
+
+Found = TypeVar("Found")
+MAX_START_BYTES = 1e9
+QUICK_SHARE = 0.01
+"""A player is quick to add if it took at most this share of the empty coalition's iterations when it was added alone.
+A solve starts from the coalition without such a player where it can, since most of that solution will then stand."""
 
 
 class Job(NamedTuple):
@@ -43,7 +44,8 @@ class Search(Protocol):
     def accept(self, finished: list[tuple[Job, Solve]]) -> None: ...
 
 
-RunSearch = Callable[[Search], None]
+Searches: TypeAlias = Generator[Search, None, Found]
+"""An algorithm as a sequence of searches. It goes on once all jobs of the search that it has yielded are answered."""
 
 
 class FixedJobs:
@@ -64,35 +66,36 @@ class FixedJobs:
                 self._table.record(solve)
 
 
-def solve_all(run: RunSearch, jobs: list[Job], table: GameTable | None = None) -> list[Solve]:
-    run(search := FixedJobs(jobs, table))
+def solve_all(jobs: list[Job], table: GameTable | None = None) -> Searches[list[Solve]]:
+    search = FixedJobs(jobs, table)
+    yield search
     return [search.solves[job] for job in jobs]
 
 
-def solve_ends(run: RunSearch, table: GameTable, *, is_grand_cold: bool) -> tuple[list[Solve], list[Solve]]:
+def solve_ends(table: GameTable, *, is_grand_cold: bool) -> Searches[tuple[list[Solve], list[Solve]]]:
     """By part, the solves that answer the empty coalition, and those that answer the grand one."""
     parts, everyone = range(len(table.game.parts)), table.coalitions.coalition(table.row_count - 1)
     if is_grand_cold:
-        solves = solve_all(run, [Job(part, coalition) for coalition in (0, everyone) for part in parts], table)
+        solves = yield from solve_all([Job(part, coalition) for coalition in (0, everyone) for part in parts], table)
         return solves[: len(parts)], solves[len(parts) :]
-    empty, jobs = solve_all(run, [Job(part, 0) for part in parts], table), []
+    empty = yield from solve_all([Job(part, 0) for part in parts], table)
+    jobs = []
     for solve in empty if everyone else ():
         if solve.has_failed or everyone & ~solve.allowed:
             jobs.append(Job(solve.part, everyone, -1 if solve.has_failed else solve.number))
         else:
             table.infer(solve, table.cell(solve.part, everyone))
-    grand = {solve.part: solve for solve in solve_all(run, jobs, table)}
+    grand = {solve.part: solve for solve in (yield from solve_all(jobs, table))}
     return empty, [grand.get(part, empty[part]) for part in parts]
 
 
-MAX_START_BYTES = 1e9
-QUICK_SHARE = 0.01
-"""A player is quick to add if it took at most this share of the empty coalition's iterations when it was added alone.
-A solve starts from the coalition without such a player where it can, since most of that solution will then stand."""
-
-
 class LatticeWalk:
-    """A part has a power of two of cells, so the low bits of a cell's number are its row in the lattice."""
+    """All coalitions of each part, from the empty one upwards.
+
+    A coalition is ready once all those with one player fewer are settled. It is then either proved by a solve below
+    it, or solved from the best solution below it. It waits for no other, so as many solves run at once as the lattice
+    is wide. A part has a power of two of cells, so the low bits of a cell's number are its row in the lattice.
+    """
 
     def __init__(self, table: GameTable, lattice: Lattice, empty: list[Solve], grand: list[Solve]) -> None:
         """The empty and the grand coalition are solved first, so the grand one also proves downwards."""
@@ -167,15 +170,13 @@ class LatticeWalk:
 
 
 class ListSearch:
-    """Settles coalitions in rounds. Each uses only the proofs of earlier rounds, whatever the workers' pace."""
+    """Settles the coalitions of a plan, a screening or a sample in rounds, each with the proofs of earlier ones."""
 
-    def __init__(
-        self, run: RunSearch, table: GameTable, empty: list[Solve], grand: list[Solve], *, plain: bool
-    ) -> None:
-        self._run, self.table, self._plain = run, table, plain
+    def __init__(self, table: GameTable, empty: list[Solve], grand: list[Solve], *, plain: bool) -> None:
+        self.table, self._plain = table, plain
         self._empty, self._grand, self._proofs = empty, grand, [*empty, *grand]
 
-    def settle(self, coalitions: Sequence[int], *, prove_later_rounds: bool = False) -> None:
+    def settle(self, coalitions: Sequence[int], *, prove_later_rounds: bool = False) -> Searches[None]:
         table = self.table
         is_wanted = np.zeros(len(table.status), dtype=bool)
         table.by_part(is_wanted)[:, [table.coalitions.row(coalition) for coalition in coalitions]] = True
@@ -188,10 +189,59 @@ class ListSearch:
         start_bytes = sum(solve.start_bytes for solve in self._empty)
         keep_start = prove_later_rounds and len(coalitions) * start_bytes <= MAX_START_BYTES
         jobs = [self._job(*table.part_and_coalition(cell), keep_start) for cell in np.flatnonzero(is_wanted).tolist()]
-        solves = solve_all(self._run, jobs, table)
+        solves = yield from solve_all(jobs, table)
         if prove_later_rounds:
             self._proofs += solves
 
     def _job(self, part: int, coalition: int, keep_start: bool) -> Job:
         nearer = (self._empty if 2 * coalition.bit_count() <= len(self.table.game.players) else self._grand)[part]
         return Job(part, coalition, -1 if self._plain or nearer.has_failed else nearer.number, keep_start)
+
+
+@dataclass
+class _OpenPart:
+    searches: Searches[None]
+    search: Search
+    unanswered: int = 0
+
+
+class SideBySide:
+    """The searches of many parts as one. Each takes itself for part 0 of a table of its own.
+
+    Only `width` parts are open at a time, so that the workers still have their models.
+    """
+
+    def __init__(self, by_part: Iterable[Searches[None]], width: int) -> None:
+        self._unopened, self._width = enumerate(by_part), width
+        self._open: dict[int, _OpenPart] = {}
+        self._jobs: list[Job] = []
+
+    def ready_jobs(self) -> list[Job]:
+        while len(self._open) < self._width and (following := next(self._unopened, None)):
+            part, searches = following
+            self._open[part] = _OpenPart(searches, next(searches))
+            self._advance(part)
+        jobs, self._jobs = self._jobs, []
+        return jobs
+
+    def accept(self, finished: list[tuple[Job, Solve]]) -> None:
+        by_part = defaultdict(list)
+        for job, solve in finished:
+            by_part[job.part].append((job._replace(part=0), solve._replace(part=0)))
+        for part, own in by_part.items():
+            self._open[part].search.accept(own)
+            self._open[part].unanswered -= len(own)
+            self._advance(part)
+
+    def _advance(self, part: int) -> None:
+        opened = self._open[part]
+        while True:
+            jobs = opened.search.ready_jobs()
+            self._jobs += [job._replace(part=part) for job in jobs]
+            opened.unanswered += len(jobs)
+            if opened.unanswered:
+                return
+            if (search := next(opened.searches, None)) is None:
+                del self._open[part]
+                return
+            opened.search = search

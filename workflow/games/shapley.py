@@ -1,9 +1,8 @@
-"""Exact indices of a game whose values are given for every coalition, indexed by bit mask.
+"""Shapley values and their kin: exact, from the values of all coalitions by bit mask, or estimated from a sample.
 
-Shapley values from a sample of coalitions: paired sampling, and a regression on the pairs.
-
-The design is Leverage SHAP's (Musco and Witter, 2025): every size gets the same number of coalitions, each with its
-complement, without replacement. Three things are added. All coalitions of one player, and of all but one, are taken.
+The estimate is a regression on pairs of coalitions, in the design of Leverage SHAP (Musco and Witter, 2025): every
+size gets the same number of coalitions, each with its complement, without replacement. Three things are added.
+All coalitions of one player, and of all but one, are taken.
 The sample is balanced over the players. And each size has an intercept of its own, which takes out what depends on
 size alone.
 """

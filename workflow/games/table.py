@@ -1,7 +1,4 @@
-"""What is known of a game so far. It has a cell for each part and coalition, which names the solve that answers it.
-
-The coalitions that a method needs, as numbered rows. The empty one comes first, and the grand one last.
-"""
+"""What is known of a game so far: a cell for each part and coalition, which names the solve that answers it."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
@@ -15,6 +12,8 @@ from .game import Game
 
 
 class Coalitions(ABC):
+    """Those that a method needs, as numbered rows. The empty one comes first, and the grand one last."""
+
     @abstractmethod
     def __len__(self) -> int: ...
 
@@ -185,6 +184,8 @@ class GameTable:
         self.objective = np.full(count, np.nan)
         self.solve = np.full(count, -1, dtype=np.int64)
         self.improvement = np.zeros(count)
+        self.part_shapley, self.part_stderr = np.zeros((2, len(game.parts) if game.summed else 0, len(game.players)))
+        """Of a summed game, by part and player, with the part's weight."""
 
     def cell(self, part: int, coalition: int) -> int:
         return part * self.row_count + self.coalitions.row(coalition)
@@ -210,6 +211,20 @@ class GameTable:
 
     def infer(self, solve: Solve, cells: Indices | int) -> None:
         self.status[cells], self.objective[cells], self.solve[cells] = INFERRED, solve.objective, solve.number
+
+    def take_part(self, number: int, own: "GameTable", shapley: Floats, stderr: Floats) -> None:
+        """Fill in a part of a summed game from its own table. Each coalition counts as those of its members that play
+        there. If any solve has failed, the grand coalition shows that, since the others may not be listed here."""
+        part = self.game.parts[number]
+        players = list(part.players)
+        members = self.coalitions.members(np.arange(self.row_count))[:, players]
+        rows = np.array([own.coalitions.row(coalition) for coalition in pack_masks(members)])
+        if len(failed := np.flatnonzero(own.status == FAILED)):
+            rows[-1] = failed[0]
+        for name in ("status", "objective", "solve", "improvement"):
+            self.by_part(getattr(self, name))[number] = getattr(own, name)[rows]
+        self.part_shapley[number, players] = part.weight * shapley
+        self.part_stderr[number, players] = part.weight * stderr
 
     def improve(self, solve: Solve, *, infer: bool) -> bool:
         """Take a further solve of a cell if it is better, for that cell and for all that it proves."""

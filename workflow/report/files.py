@@ -104,7 +104,8 @@ def game_tables(results: Results, summaries: Mapping[str, GameSummary]) -> list[
         tables += filter(None, (summary.ranking, summary.synergy))
         if game.is_reduced and len(game.status) <= MAX_CSV_ROWS:
             tables += _tables_by_coalition(game, prefix)
-        if game.is_complete and game.part_count > 1 and "shapley" in INDICES_BY_METHOD[game.game.method]:
+        has_parts = game.part_count > 1 and not game.game.summed  # its kind has a table by step
+        if game.is_complete and has_parts and "shapley" in INDICES_BY_METHOD[game.game.method]:
             tables.append(_shapley_by_part(game, prefix))
     return tables
 

@@ -69,7 +69,7 @@ def summarise(name: str, results: GameResults) -> GameSummary:
     if game.method == "sampled":
         sample = f"from {len(results.status):,} of the 2^{len(game.players)} coalitions"
         if game.summed:
-            sample = f"in {game.summed['sampled']:,} of the {game.summed['games']:,} steps, which had too many players"
+            sample = f"in {game.summed.sampled:,} of the {game.summed.games:,} steps, which had too many players"
         findings.append(
             f"The Shapley values are ESTIMATES {sample}. "
             "A 95% interval is the estimate plus or minus twice its standard error."
@@ -114,17 +114,18 @@ def _trust(results: GameResults) -> list[str]:
     solver_s = np.nansum(results.solves["seconds"])
     lines = [f"{count_of(len(results.status), 'coalition')}: {counts}. Solver time {solver_s:,.1f} s."]
     if summed := results.game.summed:
-        games, solves = count_of(summed["games"], "step"), count_of(summed["solves"], "solve")
+        games, solves = count_of(summed.games, "step"), count_of(results.solve_count, "solve")
         lines = [
             f"The values are sums over {games}, each a game of its own, from {solves}. Solver time {solver_s:,.1f} s."
         ]
-    if (parts := results.part_count) > 1:
+    elif (parts := results.part_count) > 1:
         lines.append(
             f"Each has {parts:,} parts, with proofs of their own. {results.cells_done:,} of the "
             f"{parts * len(results.status):,} have a value, from {len(results.solves['seconds']):,} solves."
         )
     if results.is_reduced and results.has_value.any():
-        lines[0] += f" Largest violation {np.nanmax(results.array('violation')):.1g} p.u."
+        violation_pu = results.solves["violation_pu"] if summed else results.array("violation")
+        lines[0] += f" Largest violation {np.nanmax(violation_pu):.1g} p.u."
         improvement = results.array("improvement")
         if results.attributes.get("multistart"):
             gains = [amount(float(improvement[at]), results.game.metrics["objective"].units) for at in (0, -1)]

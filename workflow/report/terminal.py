@@ -137,7 +137,7 @@ def _game_json(results: GameResults) -> dict[str, Any]:
         "failed": counts["failed"],
         "parts": results.part_count,
         "parts_done": results.cells_done,
-        "part_solves": game.summed.get("solves") or int(np.sum(results.solves["has_failed"] == 0)),
+        "part_solves": results.solve_count,
         "failures": [{"coalition": members, "reason": reason} for members, reason in results.failures()],
         "solver_seconds": float(np.nansum(results.solves["seconds"])),
     }

@@ -3,11 +3,10 @@
 import heapq
 import math
 from collections import deque
-from collections.abc import Callable, Container
+from collections.abc import Callable, Container, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from ...cases.arrays import Floats
 from ...solvers.outcome import Outcome, SolveError, mask_of
 from ...solvers.tasks import Steps, Task, one
 from ..execution.pool import Request, solve_requests
@@ -16,7 +15,7 @@ from ..games.game import Game, SolverRecipe
 from ..games.search import Job, Search
 from ..games.table import Solve
 from ..store.side_files import Journal
-from ..store.solve_log import Extent, SolveLog, StartFile
+from ..store.solve_log import Extent, SolveLog, Starts
 
 BATCH_S = 0.25
 """A Dask task costs a few milliseconds, which a batch of this length makes negligible."""
@@ -38,13 +37,14 @@ class Spread(NamedTuple):
 
 class GameSolver(NamedTuple):
     label: str
-    recipe: SolverRecipe
+    recipe: SolverRecipe | Sequence[SolverRecipe]
+    """One for all parts, or one for each."""
     spread: Spread | None
 
 
 class Dispatcher:
     def __init__(
-        self, game: Game, solver: GameSolver, log: SolveLog, starts: StartFile, journal: Callable[..., Journal]
+        self, game: Game, solver: GameSolver, log: SolveLog, starts: Starts, journal: Callable[..., Journal]
     ) -> None:
         self._game, self._solver, self._log, self._starts, self._journal = game, solver, log, starts, journal
         self._harmful = mask_of(game.can_harm.nonzero()[0])
@@ -68,12 +68,16 @@ class Dispatcher:
                 self._take_jobs(search)
 
     def record(self, job: Job, outcome: Outcome) -> tuple[Job, Solve]:
-        if outcome.failure and len(self._game.parts) > 1:
-            outcome = replace(outcome, failure=f"{self._game.parts[job.part].name}: {outcome.failure}")
+        game, part = self._game, self._game.parts[job.part]
+        if outcome.failure and game.summed:
+            members = game.of_part(part, game.method).names(job.coalition)
+            outcome = replace(outcome, failure=f"{part.name}, the coalition of {members}: {outcome.failure}")
+        elif outcome.failure and len(game.parts) > 1:
+            outcome = replace(outcome, failure=f"{part.name}: {outcome.failure}")
         extent = self._starts.append(outcome.start) if job.keep_start and outcome.start is not None else Extent()
         return job, self._log.append(job, outcome, extent)
 
-    def start_near(self, part: int, coalition: int) -> Floats | None:
+    def start_near(self, part: int, coalition: int) -> bytes | None:
         """The coalition's own solution if it was kept, or else that of the empty one."""
         return self._start_of(self._source_of(Job(part, coalition, is_retry=True)))[0]
 
@@ -128,12 +132,14 @@ class Dispatcher:
 
     def _batch(self, jobs: list[Job]) -> Steps[list[tuple[Job, Solve]]]:
         label = f"{'retry' if jobs[0].is_retry else 'solve'}_{self._solver.label}"
-        starts: dict[int, tuple[Floats | None, tuple[int, ...]]] = {}
+        starts: dict[int, tuple[bytes | None, tuple[int, ...]]] = {}
         for job in jobs:
             if (source := self._source_of(job)) not in starts:
                 starts[source] = self._start_of(source)
         requests = [Request(*job[:2], *starts[self._source_of(job)], job.keep_start, job.restarts) for job in jobs]
-        arguments = (self.solver_key, self._solver.recipe, requests)
+        recipe = self._solver.recipe
+        recipes = recipe if callable(recipe) else {job.part: recipe[job.part] for job in jobs}
+        arguments = (self.solver_key, recipes, requests)
         try:
             outcomes = yield from one(Task(label, solve_requests, arguments, is_divisible=len(jobs) > 1))
         except SolveError as error:
@@ -159,7 +165,7 @@ class Dispatcher:
         own = job.restarts and (self._log.find(Job(job.part, job.coalition)) or self._log.find(Job(job.part, 0)))
         return own.number if own else job.source
 
-    def _start_of(self, number: int) -> tuple[Floats | None, tuple[int, ...]]:
+    def _start_of(self, number: int) -> tuple[bytes | None, tuple[int, ...]]:
         """Follows the sources back to a start that was kept. Solves are repeatable, so those between can be redone."""
         start, via = None, []
         while number >= 0 and (source := self._log.solves[number]):

@@ -1,13 +1,10 @@
-"""What a study kind works with while it runs: games to play, and single tasks whose results are remembered.
-
-One table of a game being filled in: the searches run, and the store follows them.
-"""
+"""What a study kind works with while it runs: games to play, and single tasks whose results are remembered."""
 
 import re
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, partial
 from itertools import chain
 from pathlib import Path
 from typing import Any, cast
@@ -27,20 +24,18 @@ from ..execution.signals import StopRequest
 from ..execution.steps import StepRunner
 from ..formatting import duration
 from ..games.game import Game, SolverRecipe
-from ..games.methods import Methods
-from ..games.reduction import Grouping, Result, broken_down, reduced
-from ..games.repair import Repairs
-from ..games.search import Job, Search
-from ..games.summed import Sum
-from ..games.table import CoalitionList, GameTable
-from ..store.arrays import Records, folder_of
+from ..games.methods import Methods, Repairs
+from ..games.reduction import Grouping, broken_down, reduced
+from ..games.search import Found, Job, Searches
+from ..games.table import GameTable
+from ..store.arrays import Records
 from ..store.claim import Claim
 from ..store.coalition_arrays import CoalitionArrays, remove_arrays
 from ..store.folder import PREPARED
 from ..store.plans import read_plans, write_plan_arrays
 from ..store.results import GameResults, read_results
 from ..store.side_files import Journal, remove_journals
-from ..store.solve_log import Extent, SolveLog, StartFile, read_shares, read_solve_columns, stored_split
+from ..store.solve_log import SolveLog, StartCache, StartFile, read_shares, read_solve_columns, stored_split
 from .dispatcher import Dispatcher, GameSolver, Spread
 from .progress import Progress
 
@@ -52,6 +47,8 @@ next for hours."""
 
 
 class StoredGame:
+    """One table of a game being filled in: the searches run, and the store follows them."""
+
     def __init__(
         self,
         run: "Run",
@@ -68,30 +65,33 @@ class StoredGame:
         self._runner = StepRunner(pool, run.stop, self._tick)
         self._next_save = 0.0
         parts = len(table.game.parts)
-        run.progress.begin(table.game.title + f", {parts:,} parts" * (parts > 1), self._arrays.counts())
+        title = f"{table.game.title}, {parts:,} parts" if parts > 1 else table.game.title
+        run.progress.begin(title, self._arrays.counts())
 
-    def run(self, search: Search) -> None:
+    def run(self, searches: Searches[Found]) -> Found:
         try:
-            self._dispatcher.run(search, self._runner)
+            while True:
+                self._dispatcher.run(next(searches), self._runner)
+                self._warn_if_long()
+        except StopIteration as end:
+            return end.value
         except OSError:
             raise  # the disk is the trouble, so saving would only hide this error behind another
         except BaseException:
             self.save()
             raise
-        self._warn_if_long()
 
     def finish(self) -> None:
         """Mend what local optima have spoilt, and reduce. A plain run only counts it, unless asked to polish."""
         run, table, settings = self._run, self._table, self._run.study.settings.solve
-        is_local = not (table.game.is_convex or run.plain)
+        is_local = not (table.game.is_convex or run.plain or table.game.summed)
         multistart = is_local and getattr(settings, "multistart", False)
-        (repairs := Repairs(table, self.run, infer=not run.plain)).mend(
-            polish=getattr(settings, "polish", False),
-            multistart=multistart,
-            before_polishing=lambda: run.progress.say("Polishing: each solved coalition is tried from its neighbours."),
-        )
-        if self._log.has_retries or not table.game.is_convex:
-            repairs.keep_best_of(self._log.used_solves())
+        if not table.game.summed:  # else each part has been mended in its own table
+            repairs = Repairs(table, infer=not run.plain)
+            announce = partial(run.progress.say, "Polishing: each solved coalition is tried from its neighbours.")
+            self.run(repairs.mend(polish=run.polishes, multistart=multistart, before_polishing=announce))
+            if self._log.has_retries or not table.game.is_convex:
+                self.run(repairs.keep_best_of(self._log.used_solves()))
         self.save()
         run.progress.end()
         by_solve = read_solve_columns(run.root, self._log.path)
@@ -107,20 +107,18 @@ class StoredGame:
         """Once the empty and the grand coalition have shown what a solve takes."""
         table, run, count = self._table, self._run, len(self._table.game.players)
         ends = table.by_part(table.solve)[:, [0, -1]]
-        if self._has_forecast or table.game.method != "exact" or (ends < 0).any():
+        if self._has_forecast or not table.game.lists_every_coalition or (ends < 0).any():
             return
         self._has_forecast = True
         seconds = np.reshape([(solve := self._log.solves[at]) and solve.seconds for at in ends.ravel()], ends.shape)
         each_s = float(seconds.min(axis=1) @ (ends[:, 0] != ends[:, 1])) / run.worker_count
         if each_s * table.row_count > LONG_RUN_S and min_budget(count) < table.row_count:
+            budget = min_budget(count)
             run.progress.say(
-                f"Warning: this exact game may take {duration(each_s * table.row_count)}, unless proofs spare most "
-                "of its "
-                f"{table.row_count:,} coalitions. --set game.method=sampled --set game.budget={min_budget(count)} "
-                "would "
-                f"estimate the values within about {duration(each_s * min_budget(count))}, and --set "
-                "game.method=screen "
-                f"would rank the players within {duration(each_s * 2 * count)}. Either reuses this run's solves."
+                f"Warning: this exact game may take {duration(each_s * table.row_count)}, unless proofs spare most of "
+                f"its {table.row_count:,} coalitions. --set game.method=sampled --set game.budget={budget} would "
+                f"estimate the values within about {duration(each_s * budget)}, and --set game.method=screen would "
+                f"rank the players within {duration(each_s * 2 * count)}. Either reuses this run's solves."
             )
 
     def save(self) -> None:
@@ -161,6 +159,10 @@ class Run:
     @property
     def folder(self) -> Path:
         return self.claim.folder
+
+    @property
+    def polishes(self) -> bool:
+        return getattr(self.study.settings.solve, "polish", False)
 
     @property
     def journals(self) -> Path:
@@ -244,7 +246,7 @@ class Run:
     def play(
         self,
         game: Game,
-        recipe: SolverRecipe,
+        recipe: SolverRecipe | Sequence[SolverRecipe],
         group: str = "",
         *,
         log_path: str = "",
@@ -260,16 +262,16 @@ class Run:
         A solver that runs `in_driver` gets one coalition at a time, and may hand out tasks of its own. `split` is the
         kind's own record of the game's parts. `empty` holds, by part, outcomes of the empty coalition that are known.
         `also` are coalitions that need a value whatever the method. With `groupings` of the outcomes' causes, the
-        Shapley values are split by each.
+        Shapley values are split by each. A summed game has a recipe for each part.
         """
-        if len(game.parts) > (fitting := self.max_parts(len(game.players))):
+        if not game.summed and len(game.parts) > (fitting := self.max_parts(len(game.players))):
             cause = f"its solves are in {len(game.parts):,} parts, and this many coalitions allow only {fitting:,}"
             raise InputError(f"{self.folder}: {cause}. Use another --out")
-        path = log_path or _log_path(group)
+        path = log_path or f"{group}_solves".lstrip("_")
         log = SolveLog(self.root, self.claim, path, game, split or {}, self.progress.say, has_shares=bool(groupings))
         pool = cache(lambda: InProcessPool(self.study)) if in_driver else self.pool
         solver = GameSolver(re.sub(r"\W+", "_", game.title), recipe, spread)
-        dispatcher = Dispatcher(game, solver, log, self.starts, self.journal)
+        dispatcher = Dispatcher(game, solver, log, StartCache() if game.summed else self.starts, self.journal)
         for part, outcome in (empty or {}).items():
             dispatcher.record(Job(part, 0), outcome)
         dispatcher.save()
@@ -279,28 +281,12 @@ class Run:
                 self, self._node(f"{group}_{suffix}".strip("_")), table, log, dispatcher, pool, groupings or {}
             )
 
-        is_grand_cold = self.plain or (len(game.parts) == 1 and spread is None)
-        Methods(game, self.study.settings.game, log.solves, begin, self.plain, is_grand_cold).play(also)
-        return dispatcher
-
-    def store_sum(self, game: Game, total: Sum, labels: Sequence[str], group: str = "") -> None:
-        """Stores a game that is a sum of small ones, which have these labels. All of it is written anew each time."""
-        node, path = self._node(group), _log_path(group)
-        if "game" in node.attrs:
-            del node.attrs["game"]
-        self.claim.remove(folder_of(self.root) / path)
-        log = SolveLog(self.root, self.claim, path, game, {}, self.progress.say)
-        table = GameTable(game, CoalitionList([each.coalition for each in total.outcomes], len(game.players)))
-        for outcome in total.outcomes:
-            table.record(log.append(Job(0, outcome.coalition), outcome, Extent()))
-        log.save()
-        (arrays := CoalitionArrays(node, table, log, self.progress.say)).save()
-        by_step = Result(
-            "step_shapley", ("step", "player"), total.shapley_by_game, game.shared.units, "what each step adds"
+        is_grand_cold = self.plain or (len(game.parts) == 1 and spread is None and not game.summed)
+        settings = self.study.settings.game
+        Methods(game, settings, log.solves, begin, self.plain, is_grand_cold, self.polishes, self.worker_count).play(
+            also
         )
-        known = total.shapley_by_game.sum(axis=0), total.stderr
-        steps = Result("step", ("step",), np.array(labels, dtype=str))
-        arrays.finish(0, [*reduced(table, read_solve_columns(self.root, path), known), steps, by_step])
+        return dispatcher
 
     def _node(self, name: str) -> zarr.Group:
         """The group of a game that this run plays."""
@@ -326,7 +312,3 @@ class Run:
             is_complete &= plans.is_complete
         self.root.update_attributes({"complete": is_complete})
         remove_journals(self.claim, self.journals.parent)
-
-
-def _log_path(group: str) -> str:
-    return f"{group}_solves".lstrip("_")

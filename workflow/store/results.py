@@ -96,6 +96,12 @@ class GameResults:
         """How many pairs of a part and a coalition have a value."""
         return int((self.array("part_done") if self.part_count > 1 else self.has_value).sum())
 
+    @property
+    def solve_count(self) -> int:
+        """Of those that succeeded."""
+        stated = self.game.summed.solves if self.game.summed else 0
+        return stated or int(np.sum(self.solves["has_failed"] == 0))
+
     @cached_property
     def solves(self) -> dict[str, Floats]:
         return read_solve_columns(self._root, self.attributes["solves"])
@@ -124,7 +130,7 @@ class GameResults:
         """By part and coalition, once the game is reduced."""
         return self.array("part_solve") if self.part_count > 1 else self.array("solve")[None]
 
-    def start_of(self, part: int, row: int) -> Floats | None:
+    def start_of(self, part: int, row: int) -> bytes | None:
         """The solution of a cell if it was kept, and else the nearest one from which that was reached."""
         number = int(self.solve_by_cell[part, row])
         with suppress(OSError), starts_path(folder_of(self._root).parent).open("rb") as file:

@@ -1,23 +1,21 @@
-"""Every solve of a game, in the order of arrival. Rows are only ever added.
+"""Every solve of a game, in the order of arrival, and the warm starts that they leave. Rows are only ever added.
 
 The search is deterministic, so a resumed run simply searches again and finds its answers here. All other arrays of
-the store can be rebuilt from this log.
-
-Solutions kept as warm starts, in one file that only grows. Losing it costs time, never a result.
-
-A game's solves in memory. There may be millions, so each is some eighty bytes until it is asked for.
+the store can be rebuilt from this log. Losing a warm start costs time, never a result.
 """
 
 import os
 import struct
+import sys
 import zlib
 from base64 import b64decode, b64encode
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import IO, Any, NamedTuple, Protocol
 
 import numpy as np
 import zarr
+from cachetools import LRUCache
 
 from ...cases.arrays import Floats, Indices
 from ...solvers.outcome import Outcome
@@ -30,6 +28,7 @@ from .claim import Claim
 from .ownership import head_of, names_for
 
 STARTS_FILE, SIGNATURE = "starts.bin", b"gridworth starts"
+MAX_CACHED_START_BYTES = 100_000_000
 
 
 def starts_path(folder: Path) -> Path:
@@ -44,13 +43,39 @@ class Extent(NamedTuple):
     checksum: int = 0
 
 
+class Starts(Protocol):
+    def append(self, start: bytes) -> Extent: ...
+
+    def read(self, extent: Extent) -> bytes | None:
+        """None if the start is lost."""
+
+
+class StartCache:
+    """The latest starts, in memory. The parts of a summed game end one after another, and need theirs no longer."""
+
+    def __init__(self) -> None:
+        self._starts: LRUCache[Extent, bytes] = LRUCache(MAX_CACHED_START_BYTES, sys.getsizeof)
+        self._count = 0
+
+    def append(self, start: bytes) -> Extent:
+        self._count += 1
+        extent = Extent(self._count, len(start), zlib.crc32(start))
+        self._starts[extent] = start
+        return extent
+
+    def read(self, extent: Extent) -> bytes | None:
+        return self._starts.get(extent)
+
+
 class StartFile:
+    """One file that only grows."""
+
     def __init__(self, claim: Claim) -> None:
         self._claim, self._file = claim, starts_path(claim.folder).open("a+b")
         self._file.write(SIGNATURE[self._file.tell() :])
         self._file.flush()
 
-    def append(self, start: Floats) -> Extent:
+    def append(self, start: bytes) -> Extent:
         data = start if isinstance(start, bytes) else start.astype("<f8").tobytes()
         self._claim.check()
         offset = self._file.seek(0, os.SEEK_END)
@@ -58,7 +83,7 @@ class StartFile:
         self._file.flush()
         return Extent(offset, len(data), zlib.crc32(data, isinstance(start, bytes)))
 
-    def read(self, extent: Extent) -> Floats | None:
+    def read(self, extent: Extent) -> bytes | None:
         return read_start(self._file, extent)
 
     def close(self) -> None:
@@ -74,7 +99,7 @@ def read_start(file: IO[bytes], extent: Extent) -> Floats | None:
 
 
 class PackedSolves(Sequence[Solve | None]):
-    """By number, with None where a solve was lost."""
+    """By number, with None where a solve was lost. There may be millions, so each is some eighty bytes in memory."""
 
     def __init__(self, player_count: int) -> None:
         self._mask_bytes = -(-player_count // 8)
@@ -124,9 +149,8 @@ def stored_split(root: zarr.Group, path: str) -> dict[str, Any] | None:
 
 
 def _has_rows(root: zarr.Group, path: str) -> bool:
-    return (folder_of(root) / path / "numbers" / "zarr.json").exists() and open_node(root, f"{path}/numbers").shape[
-        0
-    ] > 0
+    numbers = f"{path}/numbers"
+    return (folder_of(root) / numbers / "zarr.json").exists() and open_node(root, numbers).shape[0] > 0
 
 
 class SolveLog:
@@ -143,7 +167,7 @@ class SolveLog:
     ) -> None:
         self.path, self._claim, self._game = path, claim, game
         self._fields = [*FIELDS, *game.metrics]
-        self.solves = PackedSolves(len(game.players))
+        self.solves = PackedSolves(game.mask_bits)
         self._firsts: list[dict[int, int]] = [{} for _ in game.parts]
         self._retries: dict[tuple[int, int, int], int] = {}
         """These two give the numbers of solves."""
@@ -202,7 +226,7 @@ class SolveLog:
         """`numbers` is written last: a row counts once it stands there."""
         if not self._unsaved:
             return
-        (failures, shares, sets, numbers), players = zip(*self._unsaved, strict=True), len(self._game.players)
+        (failures, shares, sets, numbers), players = zip(*self._unsaved, strict=True), self._game.mask_bits
         blocks = {
             "failure": np.array([failure or "" for failure in failures], dtype=object),
             "shares": np.array(shares, dtype=object),
@@ -239,7 +263,7 @@ class SolveLog:
         group = root.create_group(self.path, attributes=attributes, overwrite=True)
         layouts: dict[str, tuple[tuple[str, ...], tuple[int, ...], type]] = {
             "failure": (("solve",), (0,), str),
-            "sets": (("solve", "set", "player"), (0, 3, len(game.players)), bool),
+            "sets": (("solve", "set", "player"), (0, 3, game.mask_bits), bool),
             "numbers": (("solve", "field"), (0, len(fields) + len(game.decisions)), float),
         }
         with batch(group):

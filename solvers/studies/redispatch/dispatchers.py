@@ -1,6 +1,7 @@
 """Two ways to find the cheapest dispatch of one step under given ratings. Each verifies its answer.
 
-Ratings are in MVA, for the intact grid and after an outage, and then by branch.
+Ratings are in MVA, for the intact grid and after an outage, and then by branch. Where there is no dispatch, the
+smallest relaxation that allows one says why.
 """
 
 from contextlib import suppress
@@ -15,7 +16,9 @@ from ....cases.studies.redispatch import RedispatchStudy
 from ....cases.studies.settings import SolveSettings
 from ...backends.engine import Engine
 from ...conditions import FlowLimits, FlowModel, ratings_mva
-from ...modelling.warm_start import WarmStart
+from ...modelling import costs, links
+from ...modelling.program import Solution
+from ...modelling.warm_start import WarmStart, pack_arrays, unpack_arrays
 from ...operation.opf import OptimalPowerFlow
 from ...outcome import SolveError
 from ...security.block import BlockProblem, StageStart
@@ -23,13 +26,13 @@ from ...security.block_model import BlockModel
 from ...security.curves import cost_parts
 from ...security.dispatch import Dispatch, PooledLp, secure_dispatch
 from ...security.layout import LpData
-from ...security.start import as_vector, from_vector
 from ...security.system import Hours, PowerSystem, offerers_curves
 from ...security.topology import Topology
 from ...security.verification import Verified
 
 MIN_PLAYERS_TO_POOL, MAX_POOL_SAMPLES = 8, 100
-NO_START = np.zeros(1)
+POOLED_START = b"pooled"
+"""It only marks the next solve as warm."""
 NO_PROJECTS = np.zeros(0, dtype=bool)
 
 
@@ -38,13 +41,13 @@ class Redispatched(NamedTuple):
     loading_mva: Floats
     """Of the players' branches."""
     violation_pu: float
-    start: Floats
+    start: bytes
     penalty: float = 0.0
     """Of the overloads that remain after outages."""
 
 
 class Dispatcher(Protocol):
-    def solve(self, limits_mva: Floats, start: Floats | None) -> Redispatched: ...
+    def solve(self, limits_mva: Floats, start: bytes | None) -> Redispatched: ...
 
 
 def dispatcher_for(
@@ -62,7 +65,7 @@ class Intact:
     def __init__(self, opf: OptimalPowerFlow, engine: Engine) -> None:
         self._opf, self._engine = opf, engine
 
-    def solve(self, limits_mva: Floats, start: Floats | None) -> Redispatched:
+    def solve(self, limits_mva: Floats, start: bytes | None) -> Redispatched:
         opf = self._opf
         point = None if start is None else WarmStart.from_bytes(start).point(opf.program, (0,))
         solution, violation = opf.solve(self._engine, limits_mva[0], point)
@@ -88,17 +91,20 @@ class InKernel:
         limits = self._topology.within_angles(limits_mva[..., None] / self._base_mva)
         return BlockProblem(self._hours, self._model, self._topology, NO_PROJECTS, limits, self._engine, self._plain)
 
-    def solve(self, limits_mva: Floats, start: Floats | None) -> Redispatched:
+    def solve(self, limits_mva: Floats, start: bytes | None) -> Redispatched:
         """A warm solve among many players first tries the pooled LP, which needs no start."""
         block = self.block(limits_mva)
         if start is not None and self._is_pooled:
             with suppress(SolveError):
                 if found := self._pooled.solve(block.limits):
                     self._engine.iterations += found[2]
-                    return self._redispatched(*block.verified(self._offers, *found[:2]), NO_START)
-        own_start = None if start is None or self._is_pooled else StageStart.from_arrays(*from_vector(start))
+                    return self._redispatched(*block.verified(self._offers, *found[:2]), POOLED_START)
+        own_start = (
+            None if start is None or self._is_pooled else StageStart.from_arrays([*unpack_arrays(start).values()])
+        )
         solved = block.solve(own_start)
-        kept = NO_START if self._is_pooled else as_vector([solved.secure.start.to_arrays()])
+        arrays = {str(at): array for at, array in enumerate(solved.secure.start.to_arrays())}
+        kept = POOLED_START if self._is_pooled else pack_arrays(arrays)
         return self._redispatched(solved.verified, solved.penalty, kept)
 
     def loading_mva(self, flow_pu: Floats, branches: Indices) -> Floats:
@@ -111,7 +117,7 @@ class InKernel:
             loading[rated] = rating[rated] + excess[:, 0]
         return loading * self._base_mva
 
-    def _redispatched(self, verified: Verified, penalty: float, start: Floats) -> Redispatched:
+    def _redispatched(self, verified: Verified, penalty: float, start: bytes) -> Redispatched:
         loading_mva = self.loading_mva(verified.flows.flow_pu, self._players)
         return Redispatched(verified.cost, loading_mva, verified.violation_pu, start, penalty)
 
@@ -134,7 +140,7 @@ class InKernel:
 
 @lru_cache(maxsize=1)
 def _kernel_of(study: RedispatchStudy) -> tuple[BlockModel, Topology]:
-    """They serve every step. No load is shed, and least outputs have given way beforehand."""
+    """They serve every step. No load is shed, and minimum outputs have given way beforehand."""
     network = study.network
     nowhere, nobody = (np.zeros(count, dtype=bool) for count in (len(network.buses), len(offerers_curves(network))))
     system = PowerSystem(network, study.outages, study.uses_emergency_ratings, nowhere, nobody)
@@ -143,19 +149,83 @@ def _kernel_of(study: RedispatchStudy) -> tuple[BlockModel, Topology]:
 
 
 def _hours_of(study: RedispatchStudy, network: Network) -> Hours:
-    units, sites, lines, costs = (
-        network.generators,
-        network.renewables,
-        network.dc_lines,
-        cost_parts(offerers_curves(network)),
-    )
+    units, sites, lines = network.generators, network.renewables, network.dc_lines
+    parts = cost_parts(offerers_curves(network))
     return Hours(
         weight_h=np.ones((1, 1)),
         step_h=np.ones((1, 1)),
         load_mw=network.buses.load_mw[None],
         min_mw=np.concatenate([units.p_min_mw, np.zeros(len(sites)), lines.p_min_mw])[None],
         max_mw=np.concatenate([units.p_max_mw, sites.capacity_mw, lines.p_max_mw])[None],
-        price=costs.price[None],
-        fixed_cost_per_h=float(costs.constant.sum()),
+        price=parts.price[None],
+        fixed_cost_per_h=float(parts.constant.sum()),
         overload_price=study.overload_price,
     )
+
+
+MAX_NAMED = 10
+NOTICEABLE_PU = 1e-4
+
+
+def explain_failure(network: Network, model: FlowModel, engine: Engine, reason: str) -> str:
+    # For AC this is evidence and no proof, since Ipopt searches locally.
+    verdict = f"the {model.upper()} case is infeasible"
+    for diagnose in (_overloads, _imbalances):
+        with suppress(SolveError):
+            if finding := diagnose(network, model, engine):
+                return f"{verdict}: {finding}"
+            break
+    return f"the {model.upper()} optimal power flow failed: {reason}"
+
+
+def _overloads(network: Network, model: FlowModel, engine: Engine) -> str | None:
+    rating_mva = network.branches.rating_mva
+    opf = OptimalPowerFlow(network, model, np.flatnonzero(np.isfinite(rating_mva)), priced=False)
+    opf.program.place(costs.linear, amount=opf.added, price=1.0)
+    solution, _ = engine.solve(
+        opf.program, opf.program.bounds(), None, lambda found: opf.check(found, rating_mva + np.inf)
+    )
+    needed_mva = opf.loading_mva(solution)
+    lines = [
+        f"branch-{network.branches.row[at]} ({network.corridor_name(at)}) needs {needed_mva[at]:,.1f} MVA, "
+        f"and is rated {rating_mva[at]:,.1f}"
+        for at in _noticeable(needed_mva - rating_mva, network)
+    ]
+    return _listed("no dispatch meets all the ratings. With the least total overload", lines)
+
+
+def _imbalances(network: Network, model: FlowModel, engine: Engine) -> str | None:
+    opf = OptimalPowerFlow(network, model, np.zeros(0, dtype=np.int64), priced=False)
+    program, balances = opf.program, np.concatenate([opf.grid.p_balance, opf.grid.q_balance])
+    up, down = program.variables(balances.shape, 0.0), program.variables(balances.shape, 0.0)
+    program.place(links.term, amount=[up, down], factor=[[[-1.0]], [[1.0]]], added=balances)
+    program.place(costs.linear, amount=[up, down], price=1.0)
+    bounds = program.bounds()
+    bounds.lift(opf.grid.limits)
+
+    def lacking_mva(solution: Solution) -> Floats:
+        return [1, 1j] @ (solution.point.values[up] - solution.point.values[down]) * network.base_mva
+
+    no_limits = np.full(len(network.branches), np.inf)
+    solution, _ = engine.solve(program, bounds, None, lambda found: opf.check(found, no_limits, lacking_mva(found)))
+    lacking = lacking_mva(solution)
+    lines = [
+        f"bus {network.buses.name[at]} needs {lacking[at].real:+z,.1f} MW and {lacking[at].imag:+z,.1f} MVAr"
+        for at in _noticeable(np.abs(lacking), network)
+    ]
+    generators = network.generators
+    return _listed(
+        "even without branch ratings, the limits on generation, voltage and angle cannot be met. The load is "
+        f"{network.buses.load_mw.sum():,.1f} MW, and generators give {generators.p_min_mw.sum():,.1f} to "
+        f"{generators.p_max_mw.sum():,.1f} MW. With the least further supply",
+        lines,
+    )
+
+
+def _noticeable(excess_mva: Floats, network: Network) -> list[int]:
+    return [at for at in np.argsort(-excess_mva).tolist() if excess_mva[at] > NOTICEABLE_PU * network.base_mva]
+
+
+def _listed(heading: str, lines: list[str]) -> str | None:
+    more = [f"and {len(lines) - MAX_NAMED} more"] if len(lines) > MAX_NAMED else []
+    return "\n  ".join([f"{heading}:", *lines[:MAX_NAMED], *more]) if lines else None

@@ -1,47 +1,159 @@
-"""One coalition of a redispatch game."""
+"""One step of a redispatch game: whether it can be played and by whom, each coalition's cost, and one in full."""
 
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from ....cases.arrays import Floats
-from ....cases.studies.redispatch import RedispatchStudy
+from ....cases.economics import default_lost_load_price
+from ....cases.network.elements import Network
+from ....cases.network.outages import exclusion_line
+from ....cases.studies.redispatch import Congestion, RedispatchStudy
 from ...backends.engine import Engine, other_starts
-from ...conditions import FlowModel, ratings_mva
-from ...operation.opf import OptimalPowerFlow
-from ...outcome import Outcome, mask_of, members_of
-from .congestion import given_way
-from .dispatchers import dispatcher_for
+from ...checks.grid import branch_flows_mva, loading_mva
+from ...checks.violation import TOLERANCE_PU
+from ...conditions import FlowModel, Operation, ratings_mva
+from ...modelling import costs, links
+from ...modelling.program import Solution
+from ...modelling.warm_start import WarmStart
+from ...operation.opf import OptimalPowerFlow, power_flow
+from ...operation.views import INTACT, Inspection, ShadowPrices, StateView
+from ...outcome import Outcome, SolveError, mask_of, members_of
+from ...security import factors
+from ...security.dispatch import Insecure
+from ...security.views import step_views
+from .dispatchers import InKernel, dispatcher_for, explain_failure
+
+NOBODY = np.zeros(0, dtype=np.int64)
+GIVE_WAY_MARGIN_PU = 1e-6
+"""A unit that gives way does so by this much more, so that an interior point method still finds an interior."""
+
+
+def find_congestion(
+    study: RedispatchStudy, model: FlowModel, step: int = 0, engine: Engine | None = None
+) -> Congestion:
+    """Raises SolveError with advice if the step has no dispatch."""
+    network, settings, shortfall = study.snapshot(step), study.settings.congestion, list[tuple[int, float]]()
+    rating_mva = ratings_mva(network, emergency=study.uses_emergency_ratings)
+    uses_market = study.has_dispatch and "power-flow" in (settings.players, settings.outside_limit)
+    market = _market(network, model) if uses_market else None
+    engine, opf = engine or Engine(study.settings.solve), OptimalPowerFlow(network, model, NOBODY)
+    try:
+        intact, _ = opf.solve(engine, rating_mva[0])
+    except SolveError as error:
+        if not (shortfall := _shortfall_mw(network, model, engine)):
+            raise SolveError(explain_failure(network, model, engine, str(error))) from None
+        opf = OptimalPowerFlow(network := given_way(network, shortfall), model, NOBODY)
+        intact, _ = opf.solve(engine, rating_mva[0])
+    try:
+        unconstrained, _ = opf.solve(engine, np.full(len(network.branches), np.inf), intact.point)
+    except SolveError as error:
+        raise SolveError(f"the {model.upper()} optimal power flow without branch limits failed: {error}") from None
+    market = market or opf.grid.operation(unconstrained.point.values)
+    secured = InKernel(study, network, NOBODY, engine) if study.outages else None
+
+    def loadings_mva(state: Operation) -> Floats:
+        """In the intact grid, and in the worst state."""
+        own_mva = loading_mva(network, model, state.v_pu, state.angle_rad)[0]
+        if not secured:
+            return np.array([own_mva, own_mva])
+        flow_mw = branch_flows_mva(network, model, state.v_pu, state.angle_rad)[0].real
+        flow_pu = np.hstack([flow_mw, state.dc_line_mw * (1 - network.dc_lines.loss_share)]).T / network.base_mva
+        return np.array([own_mva, secured.loading_mva(flow_pu, np.arange(len(own_mva)))])
+
+    state = market if settings.players == "power-flow" else opf.grid.operation(unconstrained.point.values)
+    found_mva = loadings_mva(state)[1]
+    overloaded = np.flatnonzero(found_mva > rating_mva[0] + TOLERANCE_PU * network.base_mva).tolist()
+    players = overloaded if study.listed_players is None else list(study.listed_players)
+    lifted_mva = None
+    if settings.outside_limit == "power-flow":
+        lifted_mva = (
+            rating_mva[:, players] + np.maximum(loadings_mva(market)[:, players] - rating_mva[0, players], 0)
+        ).tolist()
+    cost, overload_mw = _secure_cost(study, secured, rating_mva) if secured else (intact.objective, 0.0)
+    loading = found_mva[players].tolist()
+    return Congestion(players, loading, lifted_mva, unconstrained.objective, cost, overload_mw, shortfall)
+
+
+def given_way(network: Network, shortfall_mw: Sequence[tuple[int, float]]) -> Network:
+    """With these generators' minimum outputs lowered by so much."""
+    min_mw = network.generators.p_min_mw.copy()
+    for unit, mw in shortfall_mw:
+        min_mw[unit] = max(min_mw[unit] - mw - GIVE_WAY_MARGIN_PU * network.base_mva, 0.0)
+    return replace(network, generators=replace(network.generators, p_min_mw=min_mw))
+
+
+def _shortfall_mw(network: Network, model: FlowModel, engine: Engine) -> list[tuple[int, float]]:
+    """How far minimum outputs must give way for the intact grid to keep its ratings. Empty if that is no help."""
+    min_mw, rating_mva = network.generators.p_min_mw, network.branches.rating_mva
+    if not len(units := np.flatnonzero(min_mw > 0)):
+        return []
+    opf = OptimalPowerFlow(given_way(network, [(unit, np.inf) for unit in units.tolist()]), model, NOBODY)
+    short, min_pu = opf.program.variables(units.shape, 0.0), min_mw[units] / network.base_mva
+    rows = opf.program.place(links.bounded_sum, lower=min_pu, upper=np.inf, constant=0.0)["sum"]
+    opf.program.place(links.term, amount=[short, opf.grid.generator_p[0, units]], factor=1.0, added=rows)
+    opf.program.place(costs.linear, amount=short, price=default_lost_load_price(network) * network.base_mva)
+    with suppress(SolveError):
+        short_pu = opf.solve(engine, rating_mva)[0].point.values[short]
+        return [(int(units[at]), short_pu[at] * network.base_mva) for at in np.flatnonzero(short_pu > TOLERANCE_PU)]
+    return []
+
+
+def _market(network: Network, model: FlowModel) -> Operation:
+    try:
+        return power_flow(network, model)
+    except SolveError as error:
+        raise SolveError(
+            f'{error}. Find the players with congestion.players = "unconstrained-opf", or list their rows, '
+            'and use congestion.outside_limit = "removed": neither needs a power flow'
+        ) from None
+
+
+def _secure_cost(study: RedispatchStudy, secured: InKernel, rating_mva: Floats) -> tuple[float, float]:
+    """With the sum of the overloads that remain, in MW."""
+    try:
+        solved = secured.block(rating_mva).solve(None)
+    except Insecure as error:
+        outages = [study.outages[at] for at in np.unique(error.limits[:, 2]) if at != factors.INTACT]
+        assert study.settings.security
+        raise SolveError(
+            f"{error.in_words(study.network, study.outages)}\nTo play the game without these outages, paste this line "
+            f"under [security]:\n{exclusion_line(study.network, outages, study.settings.security)}"
+        ) from None
+    return solved.verified.cost, solved.penalty / (study.overload_price or 1.0)
+
 
 SLACK_SHARE = 1e-3
 """A limit does not bind if the flow stays this share of the rating below it."""
 
 
 class RedispatchSolver:
+    """The optimal power flow of one step, in which a coalition of congested branches keeps its limits."""
+
     def __init__(
         self,
         study: RedispatchStudy,
         model: FlowModel,
-        congestion: dict[str, Any],
+        congestion: Congestion,
         step: int = 0,
         engine: Engine | None = None,
         *,
         plain: bool = False,
     ) -> None:
-        """`congestion` is from `find_congestion`. It gives the players' branches, and their lifted limits."""
         self._engine, self._overload_price = engine or Engine(study.settings.solve, plain=plain), study.overload_price
-        self.network = network = given_way(study.snapshot(step), congestion["shortfall_mw"])
-        self._players = np.array(congestion["branches"], dtype=np.int64)
+        self.network = network = given_way(study.snapshot(step), congestion.shortfall_mw)
+        self._is_a_year = study.is_a_year
+        self._players = np.array(congestion.branches, dtype=np.int64)
         self._dispatcher = dispatcher_for(study, network, model, self._players, self._engine, plain=plain)
         self._rating_mva = ratings_mva(network, emergency=study.uses_emergency_ratings)
-        lifted = congestion["lifted_mva"], congestion["lifted_after_mva"]
-        self._lifted_mva = np.nan_to_num(np.array(lifted, dtype=float), nan=np.inf)
+        self._lifted_mva = np.inf if congestion.lifted_mva is None else np.array(congestion.lifted_mva)
 
-    def solve(self, coalition: int, start: Floats | None, part: int = 0) -> Outcome:
+    def solve(self, coalition: int, start: bytes | None, part: int = 0) -> Outcome:
         return self._engine.outcome(coalition, lambda: self._find(coalition, start))
 
-    def restart(self, coalition: int, start: Floats | None, part: int = 0) -> Outcome:
+    def restart(self, coalition: int, start: bytes | None, part: int = 0) -> Outcome:
         """The best that the other starts give."""
         outcomes = []
         for other_start in other_starts(len(self.network.buses)):
@@ -61,7 +173,7 @@ class RedispatchSolver:
         limits_mva[:, players] = np.where(members_of(coalition, len(players)), limits_mva[:, players], self._lifted_mva)
         return limits_mva
 
-    def _find(self, coalition: int, start: Floats | None) -> Outcome:
+    def _find(self, coalition: int, start: bytes | None) -> Outcome:
         limits_mva, rating_mva = self.limits_mva(coalition), self._rating_mva[:, self._players]
         cost, loading_mva, violation_pu, own_start, penalty = self._dispatcher.solve(limits_mva, start)
         price = self._overload_price
@@ -69,9 +181,61 @@ class RedispatchSolver:
             coalition,
             objective=cost,
             metrics={"overload": penalty / price, "dispatch_objective": cost + penalty} if price else {},
-            decisions=tuple(loading_mva.tolist()),
+            decisions=() if self._is_a_year else tuple(loading_mva.tolist()),
             violation_pu=violation_pu,
             required=coalition & mask_of(np.flatnonzero(loading_mva > (1 - SLACK_SHARE) * rating_mva[0])),
             allowed=coalition | mask_of(np.flatnonzero(loading_mva <= rating_mva[0])),
             start=own_start,
         )
+
+
+def inspect(
+    study: RedispatchStudy,
+    model: FlowModel,
+    congestion: Congestion,
+    step: int,
+    coalition: int,
+    starts: tuple[bytes | None, bytes | None],
+    named: str,
+) -> Inspection:
+    """One coalition in full: its flows, voltages, prices and redispatch.
+
+    Redispatch counts from the dispatch with every player's limit lifted. `starts` are of that and of the coalition.
+    """
+    engine, players = Engine(study.settings.solve), np.array(congestion.branches, dtype=np.int64)
+    solver = RedispatchSolver(study, model, congestion, step, engine)
+    network, limits_mva, when = solver.network, solver.limits_mva(coalition), f"step {step + 1}" if study.year else ""
+    if study.outages:
+        kernel = InKernel(study, network, players, engine)
+        before, block = kernel.block(solver.limits_mva(0)).solve(None), kernel.block(limits_mva)
+        solved = block.solve(None)
+        views = step_views(block, solved, 0, when, before.verified.schedule.power_mw[0], named, None)
+        return Inspection(np.nan if study.year else solved.verified.cost, views)
+    opf = OptimalPowerFlow(network, model, players)
+
+    def optimum(own_limits_mva: Floats, start: bytes | None) -> Solution:
+        point = WarmStart.from_bytes(start).point(opf.program, (0,)) if start is not None and model == "ac" else None
+        return opf.solve(engine, own_limits_mva[0], point)[0]
+
+    before_mw = opf.grid.operation(optimum(solver.limits_mva(0), starts[0]).point.values).generation_mva[0].real
+    solution = optimum(limits_mva, starts[1])
+    state, branch_count = opf.grid.operation(solution.point.values), len(network.branches)
+    intact = StateView(
+        network,
+        model,
+        INTACT,
+        when,
+        1.0,
+        state.v_pu[0],
+        state.angle_rad[0],
+        network.buses.load_mw,
+        np.zeros(len(network.buses)),
+        state.generation_mva[0],
+        np.ones(len(network.generators), dtype=bool),
+        before_mw,
+        np.ones(branch_count),
+        np.zeros(branch_count),
+        limits_mva[0],
+        ShadowPrices(*(each[0] for each in opf.grid.prices(solution, limits_mva[:1]))),
+    )
+    return Inspection(np.nan if study.year else solution.objective, [intact])

@@ -50,7 +50,7 @@ def test_a_better_optimum_spreads_to_the_coalitions_that_started_from_the_poor_o
         """A solve stays in the basin of its start, and only another start reaches the better one."""
 
         def solve(self, coalition, start, part):
-            is_good = start is not None and start[0] < 0
+            is_good = start is not None and int(start) < 0
             found = super().solve(coalition, None, part)
             return type(found)(
                 coalition,
@@ -58,7 +58,7 @@ def test_a_better_optimum_spreads_to_the_coalitions_that_started_from_the_poor_o
                 found.objective - 0.5 * is_good,
                 required=coalition,
                 allowed=coalition,
-                start=found.start - 9 * is_good,
+                start=b"-9" if is_good else found.start,
             )
 
     results = play(tmp_path, 3, Basins(squared_size), is_convex=False)

@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 import zarr
 
+from gridworth.cases.players import GameSettings
 from gridworth.workflow import InputError, load_study, run
+from gridworth.workflow.games.game import Part
 from gridworth.workflow.runs import run as running
 from gridworth.workflow.store.results import read_results
 
@@ -97,3 +99,39 @@ def test_scenarios_share_a_part_where_the_driver_could_not_hold_them_all(tmp_pat
     assert plan.part.values.tolist() == ["scenarios 1 to 2", "scenario 3"]
     with pytest.raises(InputError, match="its solves are in 2 parts"):
         run(load_study("five-bus-cost", settings), tmp_path, workers=0)
+
+
+def summed_game(folder, **options):
+    """Part 0 is worth the square of how many of P0, P2 and P4 are in. Part 1 is worth 6 if P1 and P2 are both in.
+    Nobody plays in part 2, and P3 plays nowhere."""
+    parts = [
+        Part(f"step {at}", weight, players, GameSettings())
+        for at, (weight, players) in enumerate([(2.0, (0, 2, 4)), (0.5, (1, 2)), (1.0, ())])
+    ]
+    both = ToySolver(lambda coalition: 6.0 * (coalition == 3))
+    solvers = [ToySolver(squared_size), both, ToySolver(lambda _: 1.0)]
+    return play(folder, 5, solvers, summed_parts=parts, **options)
+
+
+@pytest.mark.parametrize("plain", [False, True])
+def test_parts_among_their_own_players_add_up_and_resume_from_the_log(tmp_path, plain):
+    for _ in range(2):
+        results = summed_game(tmp_path, plain=plain)
+        assert results.step_shapley.values == pytest.approx(np.array([[6, 0, 6, 0, 6], [0, 1.5, 1.5, 0, 0], [0] * 5]))
+        assert results.shapley.values == pytest.approx([6, 1.5, 7.5, 0, 6])
+        assert results.pint.values == pytest.approx([2, 0, 2, 0, 2])
+        assert results.toot.values == pytest.approx([10, 3, 13, 0, 10])
+        assert results.objective.values[[0, -1]] == pytest.approx([-1, -22])
+        assert logged(tmp_path) == 8 + 4 + 1
+
+
+def test_a_failure_that_the_sum_does_not_list_is_named_and_gives_no_value(tmp_path):
+    parts = [Part("step 1", 1.0, (0, 1, 2, 4), GameSettings()), Part("step 2", 1.0, (3,), GameSettings())]
+    sound = ToySolver(squared_size)
+    results = play(tmp_path, 5, [replace(sound, failing=(0b1001,)), sound], summed_parts=parts)
+    assert np.isnan(results.shapley.values).tolist() == [True, True, True, False, True]
+    game = read_results(tmp_path).games[""]
+    assert not game.is_complete
+    assert game.failures()[0][1] == "step 1, the coalition of P0 P4: MemoryError: out of memory"
+    assert play(tmp_path, 5, [sound, sound], summed_parts=parts).shapley.values == pytest.approx([4, 4, 4, 1, 4])
+    assert logged(tmp_path) == 16 + 2 + 1

@@ -8,7 +8,7 @@ import pytest
 
 from gridworth.solvers.checks.dc_power_flow import dc_power_flow
 from gridworth.workflow import RunError, load_study, open_results, run
-from gridworth.workflow.kinds.redispatch import year
+from gridworth.workflow.kinds.redispatch import kind
 from gridworth.workflow.store.results import read_results
 
 from dc_reference import LinearProgram
@@ -115,10 +115,10 @@ def test_a_year_is_the_weighted_sum_of_its_hours(tmp_path, keys):
 def test_a_step_with_too_many_players_is_sampled(tmp_path, no_report, monkeypatch):
     study = load_study(random_study(tmp_path, 1), YEAR | SECURE)
     exact = run(study, tmp_path / "exact", workers=0)
-    monkeypatch.setattr(year, "STEP_BUDGET", 64)
-    monkeypatch.setattr(year, "YEAR_BUDGET", 0)
+    monkeypatch.setattr(kind, "STEP_BUDGET", 64)
+    monkeypatch.setattr(kind, "YEAR_BUDGET", 0)
     sampled = run(study, tmp_path / "sampled", workers=0)
-    assert 0 < read_results(tmp_path / "sampled").games[""].game.summed["sampled"] <= STEPS
+    assert 0 < read_results(tmp_path / "sampled").games[""].game.summed.sampled <= STEPS
     assert float(sampled.shapley.sum()) == pytest.approx(float(exact.shapley.sum()))
     assert (abs(sampled.shapley - exact.shapley) <= 4 * sampled.stderr + 1).all()
     assert sampled.toot.values == pytest.approx(exact.toot.values, abs=0.1)

@@ -12,7 +12,9 @@ from gridworth.solvers.backends.highs import Search, solve_mixed
 from gridworth.solvers.modelling.assembly import LinearForm
 from gridworth.workflow import RunError, load_study, open_results, run
 from gridworth.workflow.execution import signals
-from gridworth.workflow.kinds.redispatch import year
+from gridworth.workflow.games import methods
+from gridworth.workflow.kinds.redispatch import kind
+from gridworth.workflow.runs import dispatcher
 
 from paper_systems import write_tables
 from support import CASE, case_study
@@ -28,24 +30,25 @@ def impatient(monkeypatch):
 def test_a_year_stops_within_a_long_task_and_keeps_those_before_it(tmp_path, monkeypatch, no_report):
     write_tables(tmp_path, profiles={"load": [1.0, 1.1]})
     study = load_study(case_study(tmp_path, CASE), {"profiles": {"table": "profiles.csv", "load": "load"}})
-    play, played, deadline = year._play, [], time.monotonic() + PATIENCE_S
+    build, built, deadline = kind._solver, [], time.monotonic() + PATIENCE_S
 
-    def play_the_second_for_long(*arguments):
-        played.append(arguments[2][0][0])
-        if played == [0, 1]:
+    def build_the_second_for_long(model, congestion, step, *arguments):
+        built.append(step)
+        if built == [0, 1]:
             signal.raise_signal(signal.SIGTERM)
             while time.monotonic() < deadline:
-                play(*arguments)
-        return play(*arguments)
+                build(model, congestion, step, *arguments)
+        return build(model, congestion, step, *arguments)
 
-    monkeypatch.setattr(year, "COALITIONS_PER_TASK", {"dc": 1})
-    monkeypatch.setattr(year, "_play", play_the_second_for_long)
+    monkeypatch.setattr(dispatcher, "MAX_BATCH_SOLVES", 1)
+    monkeypatch.setattr(methods, "OPEN_PARTS_PER_WORKER", 1)
+    monkeypatch.setattr(kind, "_solver", build_the_second_for_long)
     with pytest.raises(RunError, match="stopped by SIGTERM"):
         run(study, tmp_path / "out", workers=0)
     assert time.monotonic() < deadline
     assert open_results(tmp_path / "out").attrs["problem"] is None
     assert run(study, tmp_path / "out", workers=0).attrs["complete"]
-    assert played == [0, 1, 1]
+    assert built == [0, 1, 1]
 
 
 def test_a_hard_milp_is_abandoned():
