@@ -1,102 +1,76 @@
 """A new circuit is a branch of the states' network, as `with_circuits` adds it.
 
-A game builds it or not by its share in service. Where a MILP decides, disjunctive rows take the branch's place.
+A game builds it or not by its share in service. Where a MILP decides, disjunctive rows take the place of its flow law.
 """
 
-from collections.abc import Sequence
-from typing import Any
-
 import numpy as np
-from pyomo.core import Constraint, Expression
 
 from ...cases.arrays import Flags, Floats, Indices
 from ...cases.network.elements import Network
-from ...cases.projects.catalogue import Circuit, PhaseShifter
-from ...cases.projects.options import Project
-from ..modelling.element import Element, Model, declare_data, declare_ports
-from ..modelling.program import Program
-from ..network.grid import BranchControls, Terminals
+from ...cases.network.topology import topology
+from ...cases.projects.catalogue import Circuit
+from ..modelling import links
+from ..modelling.program import ABSENT, Program
+from ..network import dc
 from .equations import Effects, Equations, Setpoints
 
 
-@Element
-def candidate(m: Model) -> None:
-    """Unbuilt, it carries nothing, and `big_m` frees its angles."""
-    declare_ports(m, "flow", "angle_from", "angle_to", "built")
-    declare_data(m, "susceptance", "rating", "big_m")
-    mismatch = m.flow - m.susceptance * (m.angle_from - m.angle_to)
-    m.limit_from = Constraint(expr=m.flow - m.rating * m.built <= 0)
-    m.limit_to = Constraint(expr=-m.flow - m.rating * m.built <= 0)
-    m.law_above = Constraint(expr=mismatch - m.big_m * (1 - m.built) <= 0)
-    m.law_below = Constraint(expr=-mismatch - m.big_m * (1 - m.built) <= 0)
-    m.p_from = Expression(expr=m.flow)
-    m.p_to = Expression(expr=-m.flow)
-
-
 class Circuits(Equations[Circuit]):
-    @property
-    def _own(self) -> slice:
-        return slice(-len(self.projects), None)
-
-    def place_on_branches(self, program: Program, size: Indices, is_open: Flags, controls: BranchControls) -> None:
-        controls.is_replaced = np.pad(is_open, (len(self.states.network.branches) - len(is_open), 0))
-
-    def place_at_buses(self, program: Program, size: Indices, is_open: Flags, terminals: Terminals) -> None:
-        if not is_open.any():
-            return
-        network, widest_rad, own = self.states.network, self.states.unbuilt_angle_rad, self._own
-        start, end, susceptance = network.from_index[own], network.to_index[own], 1 / self.key("x_pu")
-        by_angle = susceptance * np.radians(network.branches.angle_max_deg[own])
-        rating = np.minimum(self.states.conditions.rating_mva[:, own] / self.base_mva, by_angle)
-        program.place(
-            candidate,
-            where=is_open,
-            only=dict.fromkeys(("law_above", "law_below"), widest_rad is not None),
-            flow=program.variables(rating.shape, -rating, rating),
-            angle_from=terminals.angle[:, start],
-            angle_to=terminals.angle[:, end],
-            built=size,
-            susceptance=susceptance,
-            rating=rating,
-            big_m=0.0 if widest_rad is None else susceptance * widest_rad,
-            p_from=terminals.p_balance[:, start],
-            p_to=terminals.p_balance[:, end],
-        )
-
     def check(self, size: Floats, setpoints: Setpoints, effects: Effects) -> None:
-        effects.branch_share[:, self._own] *= size > 0.5
+        effects.branch_share[:, -len(self.projects) :] *= size > 0.5
 
 
-def widest_angles_rad(
-    grown: Network, projects: Sequence[Project[Any]], limit_mw: Floats, max_transfer_mw: float
-) -> Floats:
-    """For each new circuit, an angle that its ends never need to exceed while it is unbuilt: a valid big-M.
+def place_flow_laws(
+    program: Program, grid: Network, flow: Indices, share: Floats, built: Indices, widest_rad: Floats | None
+) -> Indices:
+    """Angles, and rows that tie each flow to them. Returns those rows, by side, state and branch.
 
-    A branch spans at most its limit times its reactance, plus its fixed shift and its phase shifter's range. So
-    the shortest path over existing branches bounds the angle. Without such a path, the longest conceivable one
-    does. `max_transfer_mw` is all that could be injected at once.
+    `flow` and `share` are by state and branch. `built` is by branch, and ABSENT for an existing one. `widest_rad` is by
+    state and new circuit: its big-M as an angle. Without it, new circuits obey no law.
     """
-    from scipy.sparse import lil_array
+    swing = np.full(len(grid.buses), np.inf)
+    swing[topology(grid).references] = 0.0
+    angle = program.variables((len(flow), len(swing)), -swing, swing)
+    susceptance, is_new, big_m = share / (grid.branches.x_pu * grid.branches.tap), built != ABSENT, np.zeros(flow.shape)
+    if widest_rad is not None and widest_rad.size:
+        big_m[:, -widest_rad.shape[1] :] = widest_rad * susceptance[:, -widest_rad.shape[1] :]
+    has_law = (flow != ABSENT) & np.array([~is_new | (widest_rad is not None), is_new & (widest_rad is not None)])[
+        :, None
+    ]
+    lower, upper = [np.where(is_new, -np.inf, 0 * big_m), -big_m], [big_m, np.inf + big_m]
+    rows = program.place(links.bounded_sum, where=has_law, lower=lower, upper=upper, constant=0.0)["sum"]
+    program.place(links.term, where=has_law, amount=flow, factor=1.0, added=rows)
+    program.place(links.term, where=has_law & is_new, amount=built, factor=[big_m, -big_m], added=rows)
+    program.place(
+        dc.branch,
+        where=has_law,
+        angle_from=angle[:, grid.from_index],
+        angle_to=angle[:, grid.to_index],
+        steer=ABSENT,
+        susceptance=susceptance,
+        shift=np.radians(grid.branches.shift_deg),
+        p_from=ABSENT,
+        p_to=rows,
+    )
+    return rows
+
+
+def widest_angles_rad(grid: Network, span_rad: Floats, is_there: Flags, count: int) -> Floats:
+    """For each of the `count` new circuits, an angle that its ends never need to exceed while it is unbuilt.
+
+    Each branch that `is_there` spans `span_rad` at most, so the shortest path over existing ones bounds the angle.
+    Without such a path, the longest conceivable one does.
+    """
+    from scipy.sparse import csr_array
     from scipy.sparse.csgraph import dijkstra
 
-    branches, bus_count = grown.branches, len(grown.buses)
-    old = len(branches) - sum(isinstance(project.terms, Circuit) for project in projects)
-    rad_per_mw = np.abs(branches.x_pu * branches.tap) / grown.base_mva
-    shift_rad = np.abs(np.radians(branches.shift_deg))
-    for project in projects:
-        if isinstance(project.terms, PhaseShifter):
-            shift_rad[list(project.branches)] += np.radians(project.terms.max_angle_deg)
-    # No branch carries more than all injections together, plus the loop flows that all shifts could drive.
-    max_mw = np.minimum(limit_mw, max_transfer_mw + np.sum(shift_rad / rad_per_mw))
-    allowed_rad = np.radians(np.maximum(-branches.angle_min_deg, branches.angle_max_deg))
-    span_rad = np.maximum(np.minimum(max_mw * rad_per_mw + shift_rad, allowed_rad), 1e-12)
-    shortest = lil_array((bus_count, bus_count))
-    for site in grown.corridors.values():
-        if existing := [branch for branch in site if branch < old]:
-            shortest[grown.from_index[site[0]], grown.to_index[site[0]]] = span_rad[existing].min()
-    sources, position = np.unique(grown.from_index[old:], return_inverse=True)
-    path_rad = dijkstra(shortest.tocsr(), directed=False, indices=sources)[position, grown.to_index[old:]]
-    longest_rad = sum(
-        sorted((span_rad[site].max() for site in grown.corridors.values()), reverse=True)[: bus_count - 1]
-    )
-    return np.where(np.isfinite(path_rad), path_rad, longest_rad)
+    old, bus_count = len(span_rad) - count, len(grid.buses)
+    ends, corridor = np.unique(np.sort([grid.from_index, grid.to_index], axis=0), axis=1, return_inverse=True)
+    corridor, shortest, longest = corridor.ravel(), np.full(ends.shape[1], np.inf), np.zeros(ends.shape[1])
+    np.minimum.at(shortest, corridor[:old], np.where(is_there, np.maximum(span_rad, 1e-12), np.inf)[:old])
+    np.maximum.at(longest, corridor, span_rad * is_there)
+    exists = np.isfinite(shortest)
+    graph = csr_array((shortest[exists], tuple(ends[:, exists].astype(np.int32))), shape=(bus_count, bus_count))
+    sources, position = np.unique(grid.from_index[old:], return_inverse=True)
+    path_rad = dijkstra(graph, directed=False, indices=sources)[position, grid.to_index[old:]]
+    return np.where(np.isfinite(path_rad), path_rad, np.sort(longest)[::-1][: bus_count - 1].sum())

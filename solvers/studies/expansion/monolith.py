@@ -1,0 +1,243 @@
+"""The whole tree as one mixed-integer program.
+
+The program is a relaxation that gains detail on demand. The kernel operates each plan that it proposes, and so gives
+that plan's verified cost. Where a block costs more than the program thought, it gains the states after outages that
+bind, and tangents to its curved costs. So every round has a valid bound, and the last one meets the best plan's cost.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from ....cases.arrays import Flags, Floats, Indices
+from ....cases.horizon.futures import Future
+from ....cases.horizon.year import Block
+from ...backends.highs import MixedSolution, Search, solve_mixed, usual_cost
+from ...modelling.assembly import LinearForm, linear_form, sparse_rows
+from ...modelling.program import Program
+from ...outcome import Clock, SolveError, gap_between, resolution
+from ...security.curves import FAR_MW
+from ...security.factors import INTACT
+from ...security.operator import Operated, Operator
+from .written_out import PlacedBlock, WrittenBlock
+
+ROUGH_GAP, ROUGH_SHARE = 0.05, 0.2
+"""While the program still gains detail, a round ends within this gap, or this share of the one that is left."""
+PLANS_A_ROUND = 3
+
+
+class OperatedYear(NamedTuple):
+    """One future at one node."""
+
+    future: Future
+    node: int
+    weight: float
+    """How much a year's cost counts."""
+
+
+class Investment(NamedTuple):
+    """The columns of a plan. The program bears their costs."""
+
+    owned: Indices
+    in_service: Indices
+    """By node and option, one of `owned`, or ABSENT."""
+
+
+class Floor(NamedTuple):
+    """What a block is known to cost, with all plans that agree with one on some projects."""
+
+    projects: Indices
+    is_built: Flags
+    cost: float
+
+
+@dataclass
+class KnownBlock:
+    """One block of one future, and all that the kernel has said of it."""
+
+    operator: Operator
+    future: Future
+    block: Block
+    written: WrittenBlock
+    operated: dict[bytes, Operated] = field(default_factory=dict)
+    floors: dict[bytes, Floor] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, operator: Operator, future: Future, block: Block) -> "KnownBlock":
+        problem = operator.problem(future, block, np.ones(len(operator.system.projects), dtype=bool))
+        prices = operator.study.outage_weights * future.lost_load_price
+        return cls(operator, future, block, WrittenBlock(problem.model, problem.hours, problem.topology, prices))
+
+    def cost(self, is_built: Flags) -> float:
+        """Of a year, with the penalties."""
+        if (key := is_built.tobytes()) not in self.operated:
+            self.operated[key] = self.operator.operate(self.future, self.block, is_built)
+        measures = self.operated[key].measures
+        return measures.cost + measures.penalty
+
+    def add_detail(self, is_built: Flags) -> None:
+        """All that has a shadow price in the kernel's solution."""
+        operated = self.operated[is_built.tobytes()]
+        dispatch, lost = operated.solved.secure.dispatch, operated.lost_load
+        steps, _, outages, _ = dispatch.limits[(dispatch.shadow_price > 0) & (dispatch.limits[:, 2] != INTACT)].T
+        self.written.add_secured(steps, outages, is_built)
+        self.written.add_tangents(dispatch.x)
+        if lost:
+            self.written.add_emergencies(lost.step, lost.outage, is_built)
+
+    def add_broken_states(self, is_built: Flags, x: Floats) -> None:
+        """Those that the program's own dispatch overloads, for a plan that the kernel cannot operate."""
+        problem = self.operator.problem(self.future, self.block, is_built)
+        model, factors = problem.model, problem.topology.factors
+        effects = model.layout.net_effects(x, self.written.demand)
+        broken = factors.broken(factors.flows(effects), problem.limits, None)
+        steps, _, outages, _ = broken[broken[:, 2] != INTACT].T
+        self.written.add_secured(steps, outages, is_built)
+
+    def add_floor(self, is_built: Flags) -> None:
+        """For what no state can say: the kernel sheds no more than the intact grid needs, which depends on the plan.
+        As in an appraisal, the cost also holds without projects that are not used, and with those that would gain
+        nothing."""
+        problem, solved, lost, used_share, *_ = self.operated[is_built.tobytes()]
+        matters = np.where(is_built, used_share > 0, problem.gains(solved) > 0) | self.operator.system.is_topological
+        if lost:
+            matters |= lost.is_needed | lost.could_gain.any(axis=0)
+        projects = np.flatnonzero(matters[: len(self.operator.study.options)])
+        self.floors[is_built.tobytes()] = Floor(projects, is_built[projects], self.cost(is_built))
+
+
+class _Part(NamedTuple):
+    """A block at a node."""
+
+    known: KnownBlock
+    node: int
+    weight: float
+
+
+class WholeTree:
+    """`place_investment` places the plan's binaries, with their costs and their rules."""
+
+    def __init__(
+        self,
+        operator: Operator,
+        years: Sequence[OperatedYear],
+        place_investment: Callable[[Program], Investment],
+        *,
+        plain: bool = False,
+    ) -> None:
+        self._operator, self._place_investment = operator, place_investment
+        self._known = {
+            (future, at): KnownBlock.of(operator, future, block)
+            for future in dict.fromkeys(each.future for each in years)
+            for at, block in enumerate(future.year.blocks)
+        }
+        self._parts = [
+            _Part(self._known[future, at], node, weight)
+            for future, node, weight in years
+            for at in range(len(future.year.blocks))
+        ]
+        if plain:
+            for known in self._known.values():
+                known.written.add_all_states()
+        self.best: Flags | None = None
+        self.cost, self.bound = np.inf, -np.inf
+        self._write()
+
+    def search(self, starts: Sequence[Flags], gap: float, clock: Clock) -> None:
+        """Sets `best`, its `cost` and the `bound`. Raises Infeasible if no plan can be operated."""
+        for start in starts:
+            self._offer_start(start)
+        is_rough = bool(self._operator.system.outages)
+        while gap_between(self.cost, self.bound) > gap:
+            if self._detail != self._written_detail:
+                self._write()
+            own_gap = max(gap, min(ROUGH_GAP, ROUGH_SHARE * gap_between(self.cost, self.bound)) * is_rough)
+            solution = self._solve(Search(own_gap, clock.left_s, enough_bound=self._enough_bound(gap)))
+            self.bound = max(self.bound, solution.lower_bound)
+            for values in solution.found[-PLANS_A_ROUND if self._operator.system.outages else -1 :]:
+                self._offer(values, is_last=values is solution.found[-1])
+            is_rough = self._detail != self._written_detail
+            if clock.is_out or (not is_rough and own_gap == gap):
+                break
+
+    def _enough_bound(self, gap: float) -> float:
+        return self.cost - 0.99 * gap * max(abs(self.cost), 1.0) if np.isfinite(self.cost) else np.inf
+
+    def _solve(self, search: Search) -> MixedSolution:
+        return solve_mixed(self.form, search, None if self.best is None else (self.investment.owned, self.best))
+
+    @property
+    def _detail(self) -> int:
+        return sum(each.written.detail + len(each.floors) for each in self._known.values())
+
+    def _write(self) -> None:
+        program, self._written_detail = Program(), self._detail
+        self.investment = self._place_investment(program)
+        self._placed = [
+            known.written.place(program, self.investment.in_service[node], weight)
+            for known, node, weight in self._parts
+        ]
+        self.form = linear_form(program)
+        self._costed = [each.columns for each in self._placed]
+        for at, part in enumerate(self._parts):
+            if part.known.floors:
+                self.form, self._costed[at] = self._with_floors(part, self._placed[at])
+
+    def _with_floors(self, part: _Part, placed: PlacedBlock) -> tuple[LinearForm, Indices]:
+        """A further column makes up the block's cost to each floor, which falls to the least conceivable cost under a
+        plan that differs. Also returns all the columns that bear the block's cost."""
+        (form, rest), unit = self.form.with_columns(1, 0.0, np.inf), usual_cost(self.form.cost)
+        form.cost[rest], columns = unit, np.append(placed.columns, rest)
+        cost, far = form.cost[columns], FAR_MW / self._operator.system.grid.base_mva
+        least = cost @ np.clip(np.where(cost > 0, form.lower[columns], form.upper[columns]), -far, far)
+        for projects, is_built, known_cost in part.known.floors.values():
+            fall, size = max(part.weight * known_cost - least, 0.0), self.investment.in_service[part.node, projects]
+            row = sparse_rows(len(form.cost), (columns, cost[None]), (size, fall * (1 - 2.0 * is_built)[None]))
+            form = form.with_rows(row / unit, (part.weight * known_cost - fall * is_built.sum()) / unit, np.inf)
+        return form, columns
+
+    def _built(self, is_owned: Flags) -> Flags:
+        """By node and project."""
+        values = np.zeros(len(self.form.cost) + 1, dtype=bool)
+        values[self.investment.owned] = is_owned
+        existing = len(self._operator.study.existing)
+        return np.pad(values[self.investment.in_service], ((0, 0), (0, existing)), constant_values=True)
+
+    def _keep(self, is_owned: Flags) -> None:
+        """If it is the best so far."""
+        is_built, cost = self._built(is_owned), float(self.form.cost[self.investment.owned][is_owned].sum())
+        cost += sum(weight * known.cost(is_built[node]) for known, node, weight in self._parts)
+        if cost < self.cost:
+            self.best, self.cost = is_owned, cost
+
+    def _offer_start(self, is_owned: Flags) -> None:
+        try:
+            self._keep(is_owned)
+        except SolveError:
+            return  # a start is only a guess, and may not be feasible
+        for known, node, _ in self._parts:
+            known.add_detail(self._built(is_owned)[node])
+
+    def _offer(self, values: Floats, *, is_last: bool) -> None:
+        """A solution of the program. Raises SolveError if the kernel fails on the last, and no state is to blame."""
+        is_owned, failure = values[self.investment.owned] > 0.5, None
+        built, underrated = self._built(is_owned), list[tuple[KnownBlock, Flags]]()
+        for (known, node, weight), placed, columns in zip(self._parts, self._placed, self._costed, strict=True):
+            try:
+                cost = weight * known.cost(built[node])
+            except SolveError as error:
+                known.add_broken_states(built[node], values[placed.x])
+                failure = error
+                continue
+            if cost > self.form.cost[columns] @ values[columns] + resolution(cost) / 10:
+                known.add_detail(built[node])
+                underrated.append((known, built[node]))
+        if failure is None:
+            self._keep(is_owned)
+        if is_last and self._detail == self._written_detail:
+            if failure:
+                raise failure
+            for known, is_built in underrated:
+                known.add_floor(is_built)

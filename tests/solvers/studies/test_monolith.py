@@ -1,0 +1,113 @@
+"""The written-out block and the monolith, against the kernel's operation of every plan."""
+
+from itertools import product
+
+import numpy as np
+import pytest
+
+from gridworth.solvers.backends.highs import LinearModel
+from gridworth.solvers.modelling import costs
+from gridworth.solvers.modelling.assembly import linear_form
+from gridworth.solvers.modelling.program import Program
+from gridworth.solvers.outcome import Clock, SolveError
+from gridworth.solvers.security.operator import Operator
+from gridworth.solvers.studies.expansion.monolith import Investment, KnownBlock, OperatedYear, WholeTree
+from gridworth.workflow import load_study
+
+from paper_systems import write_tables
+from support import long
+from year_reference import random_appraisal
+
+
+def random_study(folder, seed, **keys):
+    """Three circuits, of which one ends a spur's isolation and two share a corridor, and two projects of other types.
+    Some seeds have a bus that only new circuits reach, curved costs, angle limits or dear overloads."""
+    chance, settings = np.random.default_rng([seed, 7]), random_appraisal(folder, seed).origin.document
+    far_end = 9
+    if seed % 4 == 2:
+        with (folder / "network/buses.csv").open("a") as table:
+            table.write(f"{(far_end := 10)},30,{seed % 8 // 4}\n")
+    if seed % 6 == 3:
+        units = {"name": list("ABE"), "bus": [1, 6, 9], "p_max_mw": [300, 250, 80], "p_min_mw": [0, 20, 0]}
+        curves = {"cost_per_mwh": [10, 30, 50], "cost_per_mw2h": [0.1, 0.05, 0]}
+        write_tables(folder / "network", generators=units | curves)
+    circuit = {"type": "circuit", "x_pu": chance.uniform(0.05, 0.3), "rating_mva": chance.uniform(15, 70)}
+    circuit |= {"angle_max_deg": 4} if seed % 3 == 1 else {}
+    others = [
+        {"type": "reinforcement", "corridor": [[1, 2], [2, 7], [3, 6], [3, 6]][chance.integers(4)], "max_mva": 30},
+        {"type": "phase-shifter", "corridor": [[5, 1], [2, 7], [6, 3]][chance.integers(3)], "max_angle_deg": 4},
+        {"type": "dc-line", "from_bus": 3, "to_bus": [5, far_end][chance.integers(2)], "rating_mw": 25},
+        {"type": "storage", "bus": 5, "power_mw": 30, "energy_mwh": 40, "charge_efficiency": 0.9},
+        {"type": "flexibility", "bus": 4, "max_mw": 20, "activation_cost": 90},
+        {"type": "shiftable-demand", "bus": 4, "share": 0.3, "window_steps": 3, "activation_cost": 4},
+        {"type": "generator", "bus": far_end, "capacity_mw": 50, "profile": "wind", "cost_per_mwh": 5},
+    ]
+    options = [
+        circuit | {"name": "spur", "from_bus": 1, "to_bus": far_end},
+        circuit | {"name": "pair", "from_bus": 3, "to_bus": 6, "count": 2},
+        *(others[at] | {"name": others[at]["type"]} for at in (seed % 7, (seed + 1 + seed // 7 % 6) % 7)),
+    ]
+    keys = {"options": options} | ({"prices.overload": 3000} if seed % 10 == 7 else {}) | keys
+    return load_study(folder / "study.toml", {key: each for key, each in settings.items() if key != "options"} | keys)
+
+
+def operating_costs(study):
+    """By plan, without those that cannot be operated."""
+    operator, future, found = Operator(study, plain=False), study.horizon.futures[0], {}
+    for plan in product((False, True), repeat=len(study.options)):
+        is_built = np.array([*plan, *[True] * len(study.existing)])
+        try:
+            measures = [operator.operate(future, block, is_built).measures for block in future.year.blocks]
+        except SolveError:
+            continue
+        found[plan] = sum(each.cost + each.penalty for each in measures)
+    return found
+
+
+def searched(study, prices, *, plain=False):
+    def place_investment(program):
+        owned = program.binaries((1, len(prices)))
+        program.place(costs.linear, amount=owned, price=prices)
+        return Investment(owned, owned)
+
+    years = [OperatedYear(study.horizon.futures[0], 0, 1.0)]
+    whole = WholeTree(Operator(study, plain=plain), years, place_investment, plain=plain)
+    whole.search([], 1e-6, Clock(None))
+    return whole
+
+
+@pytest.mark.parametrize(
+    "seed", [*(pytest.param(at, marks=pytest.mark.slow) for at in range(7)), *map(long, range(7, 84))]
+)
+def test_the_best_plan_is_that_of_trying_all(tmp_path, seed):
+    study = random_study(tmp_path, seed)
+    operating = operating_costs(study)
+    spread = np.subtract(*np.percentile(list(operating.values()), [60, 0]))
+    prices = np.random.default_rng(seed).uniform(0.02, 0.8, len(study.options)) * spread
+    least = min(cost + prices @ plan for plan, cost in operating.items())
+    for plain in (False, True)[: 1 + (seed % 3 == 0)]:
+        whole = searched(study, prices, plain=plain)
+        assert whole.cost == pytest.approx(least, rel=2e-6)
+        assert whole.bound == pytest.approx(least, rel=2e-6)
+        assert operating[tuple(whole.best[0])] + prices @ whole.best[0] == pytest.approx(whole.cost, rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    "seed", [*(pytest.param(at, marks=pytest.mark.slow) for at in range(3)), *map(long, range(3, 84))]
+)
+def test_a_block_with_the_states_that_bind_costs_what_the_kernel_says_under_every_plan(tmp_path, seed):
+    """So no big-M or lifted state cuts a plan off, and no floor is needed at the usual price of overloads."""
+    study = random_study(tmp_path, seed, **{"prices.overload": 100, "security.contingency_weight": 0.002})
+    future = study.horizon.futures[0]
+    known = KnownBlock.of(Operator(study, plain=False), future, future.year.blocks[0])
+    plans = [np.array([*plan, *[True] * len(study.existing)]) for plan in operating_costs(study)]
+    expected = [known.cost(is_built) for is_built in plans]
+    for is_built in plans:
+        known.add_detail(is_built)
+    program = Program()
+    known.written.place(program, size := program.binaries((len(study.options),)))
+    model, found = LinearModel(linear_form(program)), []
+    for is_built in plans:
+        model.set_bounds(size, is_built[: len(size)], is_built[: len(size)])
+        found.append(model.solve().objective)
+    assert found == pytest.approx(expected, rel=1e-6)
