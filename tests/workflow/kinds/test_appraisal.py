@@ -92,7 +92,7 @@ def test_costs_and_probabilities_change_without_a_new_solve(two_buses, tmp_path,
         pytest.approx(np.array(first["shapley"]) / 10),
     )
     assert (first["best_portfolio"], second["best_portfolio"], second["least_regret_portfolio"]) == (["B"], [], ["A"])
-    with pytest.raises(InputError, match="option 2 was"):
+    with pytest.raises(InputError, match=r"options\[2\].rating_mw was 30"):
         solved(two_buses, tmp_path / "out", {"scenarios": scenarios, "options.B.rating_mw": 31})
 
 
