@@ -6,7 +6,8 @@ bind, and tangents to its curved costs. So every round has a valid bound, and th
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,18 +15,24 @@ import numpy as np
 from ....cases.arrays import Flags, Floats, Indices
 from ....cases.horizon.futures import Future
 from ....cases.horizon.year import Block
-from ...backends.highs import MixedSolution, Search, solve_mixed, usual_cost
+from ....cases.studies.expansion.study import ExpansionStudy
+from ...backends.highs import GAP_MARGIN, MixedSolution, Search, solve_mixed, usual_cost, with_binaries_fixed
 from ...modelling.assembly import LinearForm, linear_form, sparse_rows
-from ...modelling.program import Program
-from ...outcome import Clock, SolveError, gap_between, resolution
+from ...modelling.program import ABSENT, Program
+from ...outcome import Clock, Infeasible, SolveError, gap_between, resolution
 from ...security.curves import FAR_MW
 from ...security.factors import INTACT
 from ...security.operator import Operated, Operator
+from ...tasks import WorkerCache
+from .operation import operator_of
+from .variant import Variant, service_columns
 from .written_out import PlacedBlock, WrittenBlock
 
 ROUGH_GAP, ROUGH_SHARE = 0.05, 0.2
 """While the program still gains detail, a round ends within this gap, or this share of the one that is left."""
 PLANS_A_ROUND = 3
+STAGE_GAP_SHARE = 0.25
+"""Of the gap, what the single stages may use up."""
 
 
 class OperatedYear(NamedTuple):
@@ -43,6 +50,8 @@ class Investment(NamedTuple):
     owned: Indices
     in_service: Indices
     """By node and option, one of `owned`, or ABSENT."""
+    is_staged: bool = False
+    """Whether the nodes follow each other, and each has in service what it owns."""
 
 
 class Floor(NamedTuple):
@@ -117,7 +126,8 @@ class _Part(NamedTuple):
 
 
 class WholeTree:
-    """`place_investment` places the plan's binaries, with their costs and their rules."""
+    """`place_investment` places the plan's binaries, with their costs and their rules. A `plain` program has all
+    states from the start. Without a `big_m_scale`, new circuits obey no angle equation, and only `form` is of use."""
 
     def __init__(
         self,
@@ -126,8 +136,10 @@ class WholeTree:
         place_investment: Callable[[Program], Investment],
         *,
         plain: bool = False,
+        big_m_scale: float | None = 1.0,
     ) -> None:
         self._operator, self._place_investment = operator, place_investment
+        self._plain, self._big_m_scale = plain, big_m_scale
         self._known = {
             (future, at): KnownBlock.of(operator, future, block)
             for future in dict.fromkeys(each.future for each in years)
@@ -163,10 +175,17 @@ class WholeTree:
                 break
 
     def _enough_bound(self, gap: float) -> float:
-        return self.cost - 0.99 * gap * max(abs(self.cost), 1.0) if np.isfinite(self.cost) else np.inf
+        return self.cost - GAP_MARGIN * gap * max(abs(self.cost), 1.0) if np.isfinite(self.cost) else np.inf
 
     def _solve(self, search: Search) -> MixedSolution:
-        return solve_mixed(self.form, search, None if self.best is None else (self.investment.owned, self.best))
+        owned = self.investment.owned
+        if self._plain or not (self.investment.is_staged and len(owned) > 1 and owned.size):
+            return solve_mixed(self.form, search, None if self.best is None else (owned, self.best))
+        by_node = [
+            [own for part, own in zip(self._parts, self._costed, strict=True) if part.node == node]
+            for node in range(len(owned))
+        ]
+        return StageSearch(self.form, owned, [np.concatenate(each) for each in by_node], search).run(self.best)
 
     @property
     def _detail(self) -> int:
@@ -176,7 +195,7 @@ class WholeTree:
         program, self._written_detail = Program(), self._detail
         self.investment = self._place_investment(program)
         self._placed = [
-            known.written.place(program, self.investment.in_service[node], weight)
+            known.written.place(program, self.investment.in_service[node], weight, big_m_scale=self._big_m_scale)
             for known, node, weight in self._parts
         ]
         self.form = linear_form(program)
@@ -241,3 +260,107 @@ class WholeTree:
                 raise failure
             for known, is_built in underrated:
                 known.add_floor(is_built)
+
+
+class StageSearch:
+    """A MILP of stages, with bounds and a start from each stage alone.
+
+    Branching on all stages at once multiplies their search trees. But only "what is built stays" ties them together.
+    Without that rule the stages fall apart, and the sum of their optima is a lower bound that is usually close.
+    """
+
+    def __init__(self, form: LinearForm, owned: Indices, operating: list[Indices], search: Search) -> None:
+        """`owned` and `operating` have the columns of each stage, which together bear all costs."""
+        self._form, self._owned, self._search, self._clock = form, owned, search, Clock(search.time_limit_s)
+        self._columns = [np.append(*each) for each in zip(owned, operating, strict=True)]
+        self._stages = [_restricted(form, columns) for columns in self._columns]
+        self._found = MixedSolution([], np.inf, -np.inf)
+
+    def run(self, start: Flags | None) -> MixedSolution:
+        if start is not None:
+            self._offer(start)
+        form, optima = self._form, [self._solve(each) for each in self._stages]
+        bound, heaviest = sum(each.lower_bound for each in optima), int(np.argmax([each.objective for each in optima]))
+        for anchor in dict.fromkeys([heaviest, *reversed(range(len(optima)))]):
+            if not self._is_done(bound) and optima[anchor].found:
+                self._offer_around(anchor, optima[anchor].found[-1][: self._owned.shape[1]] > 0.5)
+        if self._is_done(bound):
+            return replace(self._found, lower_bound=bound)
+        # With its own bound as a row, the heaviest stage would give the branching nothing to go by.
+        for stage in sorted(set(range(len(optima))) - {heaviest}):
+            columns, least, unit = self._columns[stage], optima[stage].lower_bound, usual_cost(form.cost)
+            row = sparse_rows(len(form.cost), (columns, form.cost[None, columns] / unit))
+            form = form.with_rows(row, (least - 1e-7 * abs(least)) / unit, np.inf)
+        known = (self._owned, self._found.found[0][self._owned]) if self._found.found else None
+        whole = solve_mixed(form, replace(self._search, time_limit_s=self._clock.left_s), known)
+        best = min(whole, self._found, key=lambda each: each.objective)
+        return replace(best, lower_bound=max(bound, whole.lower_bound))
+
+    def _is_done(self, bound: float) -> bool:
+        is_near = gap_between(self._found.objective, bound) <= GAP_MARGIN * self._search.gap
+        return bound >= self._search.enough_bound or is_near or (self._clock.is_out and bool(self._found.found))
+
+    def _solve(self, stage: LinearForm) -> MixedSolution:
+        return solve_mixed(stage, Search(STAGE_GAP_SHARE * self._search.gap, self._clock.left_s / 2))
+
+    def _offer_around(self, anchor: int, is_owned: Flags) -> None:
+        """One stage's own optimum, with the earlier stages choosing from it and the later ones adding to it."""
+        plan, own = np.tile(is_owned, (len(self._stages), 1)), np.arange(len(is_owned))
+        for at in (*range(anchor - 1, -1, -1), *range(anchor + 1, len(plan))):
+            stage = self._stages[at]
+            lower, upper = (0.0, plan[at + 1]) if at < anchor else (plan[at - 1], 1.0)
+            stage = stage.with_bounds(own, np.maximum(stage.lower[own], lower), np.minimum(stage.upper[own], upper))
+            try:
+                plan[at] = self._solve(stage).found[-1][own] > 0.5
+            except (Infeasible, IndexError):
+                return
+        self._offer(plan)
+
+    def _offer(self, is_owned: Flags) -> None:
+        with suppress(Infeasible):
+            solution = with_binaries_fixed(self._form, self._owned, is_owned)
+            if solution.objective < self._found.objective:
+                self._found = MixedSolution([solution.values], solution.objective, -np.inf)
+
+
+def _restricted(form: LinearForm, columns: Indices) -> LinearForm:
+    """These columns, with the rows that have no others."""
+    matrix = form.matrix[:, columns].tocsr()
+    rows = np.flatnonzero(np.diff(matrix.indptr) == np.diff(form.matrix.indptr))
+    offsets, row_lower, row_upper = (each[rows] for each in (form.row_offsets, form.row_lower, form.row_upper))
+    cost, lower, upper = (each[columns] for each in (form.cost, form.lower, form.upper))
+    return LinearForm(cost, 0.0, matrix[rows], offsets, row_lower, row_upper, lower, upper, form.is_binary[columns])
+
+
+def whole_tree(
+    cache: WorkerCache, variant: Variant, *, plain: bool = False, big_m_scale: float | None = 1.0
+) -> WholeTree:
+    study: ExpansionStudy = cache.study
+    weights, tree = variant.weights(study), study.tree
+    years = [
+        OperatedYear(future, node, weights[node] * future.probability)
+        for node in np.flatnonzero(weights > 0).tolist()
+        for future in study.horizon.futures
+        if future.system == tree.system[node] and future.probability > 0
+    ]
+
+    def place_investment(program: Program) -> Investment:
+        in_service = service_columns(study, owned := variant.place(program, study))
+        is_staged = len(tree.leaves) == 1 and (weights > 0).all() and (in_service == owned).all()
+        return Investment(owned, np.where(variant.is_allowed, in_service, ABSENT), bool(is_staged))
+
+    return WholeTree(operator_of(cache), years, place_investment, plain=plain, big_m_scale=big_m_scale)
+
+
+def solve_whole(
+    cache: WorkerCache, variant: Variant, starts: Sequence[Flags], plain: bool = False
+) -> tuple[Flags, float, float]:
+    """The best plan, its verified cost, and the bound. If the time runs out first, the plan may have no cost yet.
+    Raises Infeasible if no plan can be operated."""
+    study: ExpansionStudy = cache.study
+    limits = study.settings.solve
+    clock, whole = Clock(limits.time_limit_s), whole_tree(cache, variant, plain=plain)
+    whole.search([variant.fitted(study, each) for each in starts], limits.gap, clock)
+    if whole.best is None:
+        return variant.fitted(study, whole.investment.owned == ABSENT), np.inf, whole.bound
+    return whole.best, whole.cost, min(whole.bound, whole.cost)

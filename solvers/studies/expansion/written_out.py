@@ -159,7 +159,10 @@ class WrittenBlock:
         """With the elements' own rows. Their bounds, like the columns', are affine in their projects' sizes."""
         program, bare, full, own = into.program, self._bare, self._full, self.model.layout.own.tocoo()
         x = _sized_columns(program, into.size[self._project_of], (bare.lower, bare.upper), (full.lower, full.upper))
-        _add_cost(program, x, into.weight * full.cost)
+        cost, shed_price = full.cost.copy(), np.broadcast_to(self.hours.shed_price, self.demand.shape)
+        # Without the kernel's small preference for earlier shedding, which would raise the bound above the cost.
+        cost[:, self.model.shed] = shed_price[:, self.model.loaded] * self.hours.weight_h * self._grid.base_mva
+        _add_cost(program, x, into.weight * cost)
         if own.shape[0]:
             project = np.full(own.shape[0], -1)
             np.maximum.at(project, own.row, self._project_of[own.col % x.shape[1]])
