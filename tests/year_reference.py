@@ -5,6 +5,8 @@ It is written from docs/appraisal.md and solved by SciPy.
 It reads the study's settings and tables, and uses nothing of `gridworth.solvers`.
 """
 
+from itertools import product
+
 import numpy as np
 import pandas as pd
 
@@ -51,8 +53,8 @@ def random_network(folder, chance, rating_scale=1.0, **costs):
     )
 
 
-def random_appraisal(folder, seed, **keys):
-    """Every fifth seed has the papers' rules."""
+def random_appraisal(folder, seed, *, corrective=False, **keys):
+    """Every fifth seed has the papers' rules. With `corrective`, most projects act after an outage."""
     chance = np.random.default_rng(seed)
 
     def pick(*choices):
@@ -75,6 +77,19 @@ def random_appraisal(folder, seed, **keys):
         {"type": "shiftable-demand", "bus": pick(2, 4), "share": 0.3, "window_steps": 2, "activation_cost": 4},
     ]
     chosen = [options[0], *(options[1 + (seed + step) % 6] for step in (0, 1, 3))]
+    if corrective:
+        wind = {"type": "generator", "bus": pick(4, 9), "capacity_mw": 40, "profile": "wind", "cost_per_mwh": 2}
+        gas = {"type": "generator", "bus": pick(2, 9), "capacity_mw": 30, "cost_per_mwh": 60, "co2_t_per_mwh": 0.4}
+        store, shifter = (options[at] | {"corrective": True} for at in (4, 2))
+        far_store = store | {"name": "far", "bus": pick(2, 7), "discharge_efficiency": pick(0.9, 1)}
+        far_shifter = shifter | {
+            "name": "near",
+            "corridor": pick([3, 4], [6, 7]),
+            "corrective": pick(True, True, False),
+        }
+        other = [wind, options[0], options[1], gas, options[3]][seed // 2 % 5]
+        chosen = [other, shifter | {"corridor": pick([5, 1], [2, 7])}, store, far_shifter if seed % 2 else far_store]
+        chosen[0] = other | {"corridor": [4, 5]} if other is options[1] else other
     merges = seed % 4 == 1
     settings = {
         "network.merge_parallel_circuits": merges,
@@ -84,7 +99,7 @@ def random_appraisal(folder, seed, **keys):
         | {"contingency_weight": 0.02, "generator_outages": pick([], ["A", "E"])}
         | (PAPERS_RULES if seed % 5 == 4 else pick({}, {}, {}, {"shedding": "preventive"}))
         | ({} if merges else pick({}, {"outage_table": "outages.csv"})),
-        "options": [each | {"name": each["type"], "capital_cost": chance.uniform(0, 3e7)} for each in chosen],
+        "options": [{"name": each["type"], "capital_cost": chance.uniform(0, 3e7)} | each for each in chosen],
     }
     (folder / "study.toml").write_text('kind = "appraisal"\nnetwork.source = "network"\n')
     return load_study(folder / "study.toml", settings | keys)
@@ -139,12 +154,34 @@ def _dispatch(study, built, block, outages, overload_price, caps_mw):
         return column
 
     def store(bus, power_mw, energy_mwh, charging=1.0, discharging=1.0, inflow_mw=0.0, loss=0.0, price=0.0):
-        level = [lp.variable(0, energy_mwh) for _ in steps]
+        level, draws = [lp.variable(0, energy_mwh) for _ in steps], []
         for step in steps:
             taken, given = inject(step, bus, 0, power_mw, sign=-1.0), inject(step, bus, 0, power_mw, price)
             inflow = lp.variable(0, inflow_mw * block.wind.iloc[step])
             gain, kept = [(taken, charging), (given, -1 / discharging), (inflow, 1)], (1 - loss) ** step_h
             lp.add("eq", [(level[step], -1), (level[step - 1], kept), *((at, step_h * by) for at, by in gain)], 0)
+            draws.append([(taken, 1), (given, -1)])
+        return level, draws
+
+    def corrected(step):
+        """The injections and the angles of one state after an outage."""
+        at_buses, angles = [list(terms) for terms in supply[step]], {}
+        for option in built:
+            terms = option.terms
+            if terms.type == "phase-shifter":
+                angles |= (
+                    _steering(lp, grid, option) if terms.corrective else {at: steer[step][at] for at in option.branches}
+                )
+            elif terms.type == "storage" and terms.corrective:
+                level, draws = schedules[option.name]
+                at_buses[option.buses[0]].append((change := lp.variable(), -1))
+                sides = (1, terms.charge_efficiency), (-1, 1 / terms.discharge_efficiency)
+                for (sign, per_mw), changed in product(sides, (1, 0)):  # it must also be able to carry on as planned
+                    draw = [(at, sign * by) for at, by in [*draws[step], (change, changed)]]
+                    lp.add("ub", draw, terms.power_mw)
+                    energy = [(level[step - 1], sign), *((at, step_h * per_mw * by) for at, by in draw)]
+                    lp.add("ub", energy, terms.energy_mwh * (sign > 0))
+        return at_buses, angles
 
     # Of equally cheap dispatches, the one that sheds earliest.
     shed_price = voll * np.linspace(1, 1 + 1e-6, len(block))
@@ -165,10 +202,12 @@ def _dispatch(study, built, block, outages, overload_price, caps_mw):
         losses = own.inflow_mw[0], own.standing_loss_per_h[0], own.cost_per_mwh[0]
         store(6, own.power_mw[0], own.energy_mwh[0], 1, 1, *losses)
     steer, relief = [{} for _ in steps], [[[(column, 1)] for column in shed[step]] for step in steps]
+    schedules = {}
     for option in built:
         terms, bus, windows = option.terms, option.buses[0], {}
         if terms.type == "storage":
-            store(bus, terms.power_mw, terms.energy_mwh, terms.charge_efficiency, terms.discharge_efficiency)
+            efficiencies = terms.charge_efficiency, terms.discharge_efficiency
+            schedules[option.name] = store(bus, terms.power_mw, terms.energy_mwh, *efficiencies)
         for step in steps:
             if terms.type == "flexibility":
                 relief[step][bus].append((inject(step, bus, 0, terms.max_mw, terms.activation_cost), 1))
@@ -179,7 +218,10 @@ def _dispatch(study, built, block, outages, overload_price, caps_mw):
                 windows.setdefault(step // terms.window_steps, []).extend([(dropped, 1), (added, -1)])
                 relief[step][bus].append((dropped, 1))
             elif terms.type == "phase-shifter":
-                steer[step] = _steering(lp, grid, option)
+                steer[step] |= _steering(lp, grid, option)
+            elif terms.type == "generator":
+                price = terms.cost_per_mwh + prices.co2_per_t * terms.co2_t_per_mwh
+                inject(step, bus, 0, terms.capacity_mw * (block.wind.iloc[step] if terms.profile else 1), price)
         for window in windows.values():
             lp.add("eq", window, 0)
     overloads = []
@@ -189,8 +231,9 @@ def _dispatch(study, built, block, outages, overload_price, caps_mw):
         overload = overload_price and [lp.variable(0, None, overload_price) for _ in grid.branches.name]
         overloads += overload or []
         for outage in (None, *outages):
-            at_buses = _with_links(study, supply[step], links[step], outage, is_rerouted=True)
-            _add_state(lp, study, built, outage, at_buses, steer[step], load_mw[step], outage and overload)
+            at_buses, angles = corrected(step) if outage else (supply[step], steer[step])
+            at_buses = _with_links(study, at_buses, links[step], outage, is_rerouted=True)
+            _add_state(lp, study, built, outage, at_buses, angles, load_mw[step], outage and overload)
     for columns, cap_mw in zip((shed, short), caps_mw or (), strict=False):
         for group in [list(steps)] if study.horizon.links_steps else [[step] for step in steps]:
             lp.add("ub", [(column, 1) for step in group for column in columns[step]], cap_mw[group].sum() + 1e-9)
@@ -219,7 +262,9 @@ def _least_lost_mw(study, built, factors, outage):
             supply[bus].append((lp.variable(-mw, mw), 1))
             relief[bus].append(supply[bus][-1])
         elif terms.type == "phase-shifter":
-            steer = _steering(lp, grid, option)
+            steer |= _steering(lp, grid, option)
+        elif terms.type == "generator":
+            supply[bus].append((lp.variable(0, terms.capacity_mw * (factors.wind if terms.profile else 1)), 1))
     for terms, mw in zip(relief, load_mw, strict=True):
         lp.add("ub", terms, mw)
     supply = _with_links(study, supply, _links(lp, study, built), outage, is_rerouted=False)

@@ -1,6 +1,5 @@
-"""The independent check of a plan: a DC power flow of its injections, which shares no equation with the models.
-
-The independent check of a DC dispatch: a power flow in angles, in the intact grid and after each outage.
+"""The independent check of a DC dispatch: a power flow in angles, in the intact grid and after each outage. It shares
+no equation with the models.
 
 The state after an outage is the intact one plus a power flow that carries the lost flows round the gap. That second
 power flow is worked out once for each topology, and held to Kirchhoff's current law in the grid that remains.
@@ -122,12 +121,33 @@ class Detours(NamedTuple):
     """By branch, outage and lost branch, the share that it gets of that one's flow. NaN for a branch that is lost."""
 
 
+class Corrected(NamedTuple):
+    """The states that have corrective actions of their own."""
+
+    resting_steer_rad: Floats
+    """By step and branch, in all other states after an outage."""
+    step: Indices
+    outage: Indices
+    injection_mw: Floats
+    steer_rad: Floats
+
+
+class CorrectedFlows(NamedTuple):
+    """The flows that the same would drive through the intact grid, by flow and then by step or state."""
+
+    resting_pu: Floats
+    step: Indices
+    outage: Indices
+    flow_pu: Floats
+
+
 class CheckedFlows(NamedTuple):
     violation: Violation
     flow_pu: Floats
     """In the intact grid, by flow and step."""
     excess_pu: Floats
     """By branch and step, beyond its limit and its allowed overload, in the state where that is largest."""
+    corrected: CorrectedFlows | None = None
 
 
 class OutageFlows:
@@ -140,6 +160,7 @@ class OutageFlows:
         for at, lost in enumerate(losses):
             if lost:
                 by_size[len(lost)][at] = lost
+        self._outage_count = len(losses)
         self._detours = [self._detours_of(each) for each in by_size.values()]
 
     def check(
@@ -149,13 +170,18 @@ class OutageFlows:
         delivered_mw: Floats,
         limits: FlowLimits,
         overload_pu: Floats | None = None,
+        corrected: Corrected | None = None,
     ) -> CheckedFlows:
         """`injection_mw` is by step and bus, and `delivered_mw` by step and DC line."""
-        state, base_mva = self._grid.power_flow(injection_mw, steer_rad), self._grid.network.base_mva
-        flow = np.concatenate([state.flow_mw.T, delivered_mw.T]) / base_mva
-        excess = self.excess_pu(flow := np.ascontiguousarray(flow), limits, overload_pu=overload_pu)
-        found = {"an island's power balance": np.abs(state.imbalance_mw) / base_mva, "a branch's limit": excess}
-        return CheckedFlows(largest(found), flow, excess)
+        flow, imbalance = self._flows_pu(injection_mw, steer_rad, delivered_mw)
+        found, after = {"an island's power balance": imbalance}, None
+        if corrected:
+            resting, _ = self._flows_pu(injection_mw, corrected.resting_steer_rad, delivered_mw)
+            own, imbalance = self._flows_pu(corrected.injection_mw, corrected.steer_rad, delivered_mw[corrected.step])
+            found["a power balance after corrective action"] = imbalance
+            after = CorrectedFlows(resting, corrected.step, corrected.outage, own)
+        excess = self.excess_pu(flow, limits, overload_pu=overload_pu, corrected=after)
+        return CheckedFlows(largest(found | {"a branch's limit": excess}), flow, excess, after)
 
     def check_after(
         self, lost: Mapping[int, float], injection_mw: Floats, steer_rad: ArrayLike, limits: FlowLimits
@@ -181,12 +207,18 @@ class OutageFlows:
         branches: Indices | None = None,
         margin: float = TOLERANCE_PU,
         overload_pu: Floats | None = None,
+        corrected: CorrectedFlows | None = None,
     ) -> Floats:
         """By branch and step, the most by which a flow passes its limit. It is exact where it is above -`margin`.
         `overload_pu` is what each may pass it by after an outage."""
         own = np.arange(limits.upper.shape[1]) if branches is None else branches
         lower, upper, intact = limits.lower[:, own], limits.upper[:, own], flow[own]
         excess = np.maximum(intact - upper[0], lower[0] - intact)
+        if corrected:
+            self._add_corrected(excess, own, limits, overload_pu, corrected)
+            flow, intact = corrected.resting_pu, corrected.resting_pu[own]
+            is_corrected = np.zeros((self._outage_count, flow.shape[1]), dtype=bool)
+            is_corrected[corrected.outage, corrected.step] = True
         room = np.minimum(upper[1] - intact, intact - lower[1]).min(axis=1, initial=np.inf) - margin
         for outage, lost, lost_share, share in self._detours:
             lost_flow = flow[lost]
@@ -205,9 +237,36 @@ class OutageFlows:
                 if overload_pu is not None:
                     remaining = 1 - (lost_share[column] * (lost[column] == own[row, None])).sum(axis=1)
                     over = over * remaining[:, None] - overload_pu[own[row]]
+                if corrected:
+                    over[is_corrected[outage[column]]] = -np.inf
                 starts = np.flatnonzero(np.append(True, row[1:] != row[:-1]))
                 excess[row[starts]] = np.maximum(excess[row[starts]], np.maximum.reduceat(over, starts))
         return excess
+
+    def _flows_pu(self, injection_mw: Floats, steer_rad: ArrayLike, delivered_mw: Floats) -> tuple[Floats, Floats]:
+        """In the intact grid, by flow and state. With them come the islands' imbalances."""
+        state, base_mva = self._grid.power_flow(injection_mw, steer_rad), self._grid.network.base_mva
+        flow = np.concatenate([state.flow_mw.T, delivered_mw.T]) / base_mva
+        return np.ascontiguousarray(flow), np.abs(state.imbalance_mw) / base_mva
+
+    def _add_corrected(
+        self, excess: Floats, own: Indices, limits: FlowLimits, overload_pu: Floats | None, corrected: CorrectedFlows
+    ) -> None:
+        """Raises the `excess` of these branches to that in the states with actions of their own."""
+        for outage, lost, lost_share, share in self._detours:
+            state = np.flatnonzero(np.isin(corrected.outage, outage))
+            column, step, flow = (
+                np.searchsorted(outage, corrected.outage[state]),
+                corrected.step[state],
+                corrected.flow_pu,
+            )
+            after = flow[own][:, state] + (share[own][:, column] * flow[lost[column], state[:, None]]).sum(axis=2)
+            lower, upper = (side[1, own][:, step % side.shape[2]] for side in (limits.lower, limits.upper))
+            over = np.where(np.isnan(share[own][:, column, 0]), -np.inf, np.maximum(after - upper, lower - after))
+            if overload_pu is not None:
+                remaining = 1 - (lost_share[column] * (lost[column] == own[:, None, None])).sum(axis=2)
+                over = over * np.maximum(remaining, 1e-9) - overload_pu[own][:, step]
+            np.maximum.at(excess.T, step, over.T)
 
     def _sent(self, lost: Indices) -> Floats:
         """By bus and lost flow, a unit that is sent across its gap."""

@@ -28,7 +28,9 @@ class PhaseShifters(Equations[PhaseShifter]):
         effects.excess_pu["a phase shifter's range"] = abs(angle_rad) - size * np.radians(self.key("max_angle_deg"))
 
     def needed_size(self, size: Floats, setpoints: Setpoints, overload_mva: Floats) -> Floats:
-        return abs(setpoints["angle"]) / np.radians(self.key("max_angle_deg"))
+        return np.maximum(abs(setpoints["angle"]), abs(setpoints.get("correction", 0.0))) / np.radians(
+            self.key("max_angle_deg")
+        )
 
     def _signs(self) -> Floats:
         """-1 for a circuit that is drawn the other way round."""

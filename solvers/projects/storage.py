@@ -111,8 +111,10 @@ class Stores(Equations[Storage]):
 
     def needed_size(self, size: Floats, setpoints: Setpoints, overload_mva: Floats) -> Floats:
         """Energy that merely stays in the store needs none of it."""
-        shares = [setpoints[name] / np.maximum(self._limits_pu[name], 1e-300) for name in ("taken", "given")]
-        return np.maximum(*shares)
+        change = setpoints.get("correction", 0.0)
+        taken, given = setpoints["taken"] + np.maximum(change, 0.0), setpoints["given"] - np.minimum(change, 0.0)
+        max_taken, max_given = (np.maximum(self._limits_pu[name], 1e-300) for name in ("taken", "given"))
+        return np.maximum(taken / max_taken, given / max_given)
 
     def _place_levels(self, program: Program, size: Indices, is_open: Flags) -> None:
         energy, is_corrective = self.columns["energy"], self.key("corrective")

@@ -4,7 +4,9 @@ Where overloads after an outage only cost a penalty, that penalty must not make 
 units fall short of their least outputs. So both are capped at what the dispatch without outages needs.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +16,7 @@ from ..backends.engine import Engine
 from ..conditions import FlowLimits
 from ..outcome import SolveError, resolution
 from .block_model import BlockModel
+from .corrective import Corrections
 from .curves import Chords
 from .dispatch import Dispatch, Insecure, secure_dispatch
 from .factors import TOLERANCE_PU
@@ -33,14 +36,13 @@ class StageStart(NamedTuple):
     lp: Start
     chords: Chords | None
 
-    def to_arrays(self) -> list[Array]:
-        return [*self.lp.to_arrays(), *(self.chords or ())]
+    def to_arrays(self) -> dict[str, Array]:
+        return self.lp.to_arrays() | (self.chords._asdict() if self.chords else {})
 
     @classmethod
-    def from_arrays(cls, arrays: list[Array]) -> "StageStart | None":
-        if not arrays:
-            return None
-        return cls(Start.from_arrays(*arrays[:3]), Chords(*arrays[3:]) if arrays[3:] else None)
+    def from_arrays(cls, arrays: Mapping[str, Array]) -> "StageStart":
+        chords = Chords._make(arrays[name] for name in Chords._fields) if "centre_mw" in arrays else None
+        return cls(Start.from_arrays(arrays), chords)
 
 
 class Stage(NamedTuple):
@@ -69,18 +71,27 @@ class BlockProblem:
     hours: Hours
     model: BlockModel
     topology: Topology
-    is_built: Flags
+    size: Floats
+    """By project. A topological one is 0 or 1."""
     limits: FlowLimits
     engine: Engine
     plain: bool = False
     nudge: Floats | None = None
     """By step and column, a cost that only the LP sees."""
+    is_sampled: bool = False
+    """Whether corrective actions are sought in a few steps only. The cost may then be a mere lower bound."""
+
+    @cached_property
+    def is_built(self) -> Flags:
+        return self.size > 0
 
     def solve(self, start: StageStart | None, intact_start: StageStart | None = None) -> Solved:
         """If the solve from a start fails, a cold one follows. Raises Insecure if no dispatch keeps the hard limits."""
         try:
             secure, intact = self._stages(start, intact_start)
-            return Solved(secure, intact, *self.verified(secure.offers, secure.dispatch.x, secure.dispatch.overload))
+            dispatch = secure.dispatch
+            checked = self.verified(secure.offers, dispatch.x, dispatch.overload, dispatch.corrections)
+            return Solved(secure, intact, *checked)
         except Insecure:
             raise
         except SolveError:
@@ -88,10 +99,15 @@ class BlockProblem:
                 raise
             return self.solve(None)
 
-    def verified(self, offers: LpData, x: Floats, overload: Floats | None) -> tuple[Verified, float]:
+    def verified(
+        self, offers: LpData, x: Floats, overload: Floats | None, corrections: Corrections | None = None
+    ) -> tuple[Verified, float]:
         """With the penalty. Raises SolveError unless the independent check agrees with the LP."""
         model, hours = self.model, self.hours
-        verified = verify(hours, model, self.topology, self.is_built, model.schedule(x), self.limits, overload)
+        limits = self.limits
+        if corrections and not corrections.is_complete:
+            limits, corrections = limits.intact_only(), None
+        verified = verify(hours, model, self.topology, self.size, model.schedule(x), limits, overload, corrections)
         penalty = 0.0
         if len(model.shortfall):
             short_mwh = hours.weight_h[:, 0] @ x[:, model.shortfall].sum(axis=1) * model.system.grid.base_mva
@@ -117,11 +133,14 @@ class BlockProblem:
         """By project, how much of it the solution needs."""
         model, system, share = self.model, self.model.system, np.zeros(len(self.is_built))
         for stage in filter(None, (solved.secure, solved.intact)):
-            flow, is_intact = stage.dispatch.flow, stage is solved.intact
-            own = self.topology.used_share(self.is_built, flow, self.hours.rating_factor, intact=is_intact)
-            setpoints = model.portfolio.setpoints(model.table.in_program(stage.dispatch.x))
-            size = self.is_built[system.devices] * 1.0
-            own[system.devices] = model.portfolio.needed_size(size, setpoints, np.zeros(0)).max(axis=0)
+            dispatch, is_intact = stage.dispatch, stage is solved.intact
+            corrected = None if is_intact else solved.verified.flows.corrected
+            own = self.topology.used_share(self.is_built, self.hours, dispatch.flow, corrected, intact=is_intact)
+            states = [setpoints := model.portfolio.setpoints(model.table.in_program(dispatch.x))]
+            if dispatch.corrections:
+                states += [each for _, each in model.corrected(setpoints, dispatch.corrections)]
+            needed = [model.portfolio.needed_size(self.size[system.devices], each, np.zeros(0)) for each in states]
+            own[system.devices] = np.concatenate(needed).max(axis=0)
             share = np.maximum(share, own)
         return np.where(system.is_topological, self.is_built, share * (share > UNUSED_SHARE))
 
@@ -129,8 +148,9 @@ class BlockProblem:
         """By project, what it would save at the solution's shadow prices."""
         gains = np.zeros(len(self.is_built))
         for dispatch, offers, _ in filter(None, (solved.secure, solved.intact)):
-            gains += self.topology.gains(self.is_built, dispatch, offers.overload_cost)
-            gains[self.model.system.devices] += self.model.gains(dispatch.reduced_costs, dispatch.own_duals)
+            gains += self.topology.gains(self.is_built, self.hours, dispatch, offers.overload_cost)
+            by_ranges = self.model.savings(dispatch.reduced_costs, dispatch.range_price).sum(axis=0)
+            gains[self.model.system.devices] += np.maximum(by_ranges + self.model.row_savings(dispatch.own_duals), 0.0)
         return gains
 
     def _stages(self, start: StageStart | None, intact_start: StageStart | None) -> tuple[Stage, Stage | None]:
@@ -162,7 +182,7 @@ class BlockProblem:
 
     def _offers(self, chords: Chords | None, allowed: Floats | None = None) -> LpData:
         """With no more shedding and shortfall than is `allowed`: in each step, or over all if they are linked."""
-        offers, caps = self.model.offers(self.hours, self.is_built, chords), []
+        offers, caps = self.model.offers(self.hours, self.size, chords), []
         if allowed is not None:
             weight, width = self.hours.weight_h[:, 0] / self.hours.weight_h.max(), offers.cost.shape[1]
             for columns, amount in zip((self.model.shed, self.model.shortfall), allowed, strict=True):
@@ -190,7 +210,7 @@ class BlockProblem:
         for _ in range(MAX_REFINEMENTS):
             offers = self._offers(chords, allowed)
             problem = model.layout, self.topology.factors, offers, limits, lp_start, self.engine.check_clock
-            dispatch = secure_dispatch(*problem, holds_all_columns=self.plain)
+            dispatch = secure_dispatch(*problem, holds_all_columns=self.plain, is_sampled=self.is_sampled)
             self.engine.iterations += dispatch.iterations
             stage = Stage(dispatch, offers, chords)
             if chords is None or (is_rough and not self._resorts(stage).any()):

@@ -1,5 +1,6 @@
 """The LP of a block without its branches: units, shed load, DC lines, and the projects that have setpoints."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -19,8 +20,9 @@ from ..network.dc_states import place_shedding
 from ..network.grid import Terminals, place_buses_alone
 from ..projects.equations import Setpoints
 from ..projects.portfolio import Portfolio, equations_of
+from .corrective import Corrections
 from .curves import Chords, Segments
-from .layout import Layout, LpData, ProgramTable
+from .layout import Actions, Layout, LpData, ProgramTable
 from .system import Hours, PowerSystem
 
 MAX_KEPT_COLUMNS = 400_000
@@ -90,13 +92,13 @@ class BlockModel:
         steer = np.broadcast_to(controls.steer, (steps, len(grid.branches)))[0]
         self.steered = np.flatnonzero(steer != ABSENT)
         effects = [table.injection, self._steering(table.position(steer[self.steered])), self._deliveries()]
-        self.layout = Layout(sparse.vstack(effects, format="csr"), len(grid.buses), table.own)
+        self.layout = Layout(sparse.vstack(effects, format="csr"), len(grid.buses), table.own, actions=self._actions())
         self._offers_of_devices = lru_cache(maxsize=MAX_KEPT_COLUMNS // (program.column_count + 1))(self._device_offers)
 
-    def offers(self, hours: Hours, is_built: Flags, chords: Chords | None) -> LpData:
+    def offers(self, hours: Hours, size: Floats | Flags, chords: Chords | None) -> LpData:
         if not (self._latest and self._latest[0] is hours and self._latest[1] is chords):
             self._latest = hours, chords, self._offers_with_all(hours, chords)
-        offers, own = self._latest[2].copy(), self._offers_of_devices(is_built[self.system.devices].tobytes())
+        offers, own = self._latest[2].copy(), self._offers_of_devices(size[self.system.devices].astype(float).tobytes())
         columns = self._optional
         offers.lower[:, columns], offers.upper[:, columns] = own.lower[:, columns], own.upper[:, columns]
         offers.own_lower[:], offers.own_upper[:] = own.own_lower, own.own_upper
@@ -105,7 +107,7 @@ class BlockModel:
         return offers
 
     def _offers_with_all(self, hours: Hours, chords: Chords | None) -> LpData:
-        offers = self._offers_of_devices(np.ones(len(self.system.devices), dtype=bool).tobytes()).copy()
+        offers = self._offers_of_devices(np.ones(len(self.system.devices)).tobytes()).copy()
         base_mva, load_mw, per_pu = self._base_mva, hours.load_mw[:, self.loaded], hours.weight_h * self._base_mva
         min_mw, max_mw, slope = self.segments.offered(hours.min_mw, hours.max_mw, hours.keeps_curve, chords)
         price, shed_price = hours.price[:, self.segments.owner] + slope, hours.shed_price
@@ -141,12 +143,39 @@ class BlockModel:
         shed_mw[:, self.loaded] = x[:, self.shed] * self._base_mva
         return Schedule(power_mw, shed_mw, self.portfolio.setpoints(self.table.in_program(x)))
 
-    def gains(self, reduced_costs: Floats, own_duals: Floats) -> Floats:
-        """By device, what it would save at these shadow prices."""
-        return self.portfolio.gains(self.table.reduced_costs(reduced_costs, own_duals), self._size)
+    def savings(self, reduced_costs: Floats, range_price: Floats | None = None) -> Floats:
+        """By step and device, what the ranges of a whole further one would save at these reduced costs."""
+        full, own = self._offers_of_devices(np.ones(len(self.system.devices)).tobytes()), self._optional
+        by_column = np.maximum(-reduced_costs[:, own] * full.lower[:, own], -reduced_costs[:, own] * full.upper[:, own])
+        if range_price is not None:
+            by_column += range_price[:, own] * full.upper[:, own]
+        by_device = np.zeros((len(by_column), len(self.system.devices)))
+        np.add.at(by_device.T, self.device_of[own], by_column.T)
+        return by_device
 
-    def _device_offers(self, built: bytes) -> LpData:
-        bounds, size = self._program.bounds(), np.frombuffer(built, dtype=bool) * 1.0
+    def row_savings(self, own_duals: Floats) -> Floats:
+        """By device, what a whole further one would save through the own rows in which its size stands."""
+        return -self.table.reduced_costs_of_fixed(own_duals)[self._size]
+
+    def corrected(self, setpoints: Setpoints, corrections: Corrections) -> Iterator[tuple[Flags, Setpoints]]:
+        """The setpoints after an outage that calls for no action, and then after each that does, with its states."""
+        devices = list(self.portfolio.corrected)
+        for outage in (-1, *np.unique(corrections.outage).tolist()):
+            is_own, correction = corrections.outage == outage, np.zeros(self.portfolio.columns["energy"].shape)
+            correction[corrections.step[is_own, None], devices] = corrections.value[is_own]
+            yield is_own, {**setpoints, "correction": correction}
+
+    def _actions(self) -> Actions | None:
+        columns, corrected = self.portfolio.columns, self.portfolio.corrected
+        if not (corrected and self.system.outages):
+            return None
+        table = np.array(
+            [[columns[each][0, at] for each in (name, "more", "less")] for at, name in corrected.items()]
+        ).T
+        return Actions(*np.where(table == ABSENT, -1, self.table.position(table)))
+
+    def _device_offers(self, sizes: bytes) -> LpData:
+        bounds, size = self._program.bounds(), np.frombuffer(sizes)
         bounds.fix(self._size, size)
         self.portfolio.fix_sizes(bounds, size, np.ones(len(size), dtype=bool))
         return self.table.offers(bounds.lower, bounds.upper)

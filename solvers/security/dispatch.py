@@ -5,7 +5,7 @@ gains the limits that are broken, and the columns whose reduced costs show that 
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,7 +14,8 @@ from ...cases.network.elements import Network
 from ...cases.network.outages import Outage
 from ..conditions import FlowLimits
 from ..outcome import Infeasible
-from .factors import INTACT, TOLERANCE_PU, Factors
+from .corrective import Corrections, CorrectiveLp
+from .factors import INTACT, TOLERANCE_PU, Factors, OutageFactors
 from .layout import Layout, LpData
 from .limit_rows import LimitRows
 from .restricted_lp import RestrictedLp, capacities
@@ -25,9 +26,6 @@ NEAR_COLUMNS = 16
 FEW_COLUMNS = 600
 """So many cost less to hold than to choose among."""
 NEW_COLUMNS = 32
-NEW_LIMITS = 12
-"""For each step, after one solve. A large grid takes this share of its branches, if that is more."""
-NEW_SHARE = 0.035
 KEPT_SLACK_SHARE = 0.003
 """A start keeps the limits whose flows come this close to them."""
 PRICE_TOLERANCE = 2e-7
@@ -79,6 +77,9 @@ class Dispatch:
     """By limit, whether it is reached and its branch is not overloaded."""
     start: Start
     iterations: int
+    corrections: Corrections | None = None
+    range_price: Floats | None = None
+    """As `CorrectiveLp` gives them."""
 
     def shadow_price_avoiding(self, is_avoided: Flags, signature: Floats, max_price: Floats | None) -> Floats:
         """Equally valid shadow prices, moved away from these branches wherever another one has the same row, as two
@@ -109,10 +110,13 @@ def secure_dispatch(
     *,
     holds_all_columns: bool = False,
     prices_overloads: bool = True,
+    is_sampled: bool = False,
 ) -> Dispatch:
-    """Unless it `prices_overloads`, their penalty is left out of the shadow prices."""
+    """Unless it `prices_overloads`, their penalty is left out of the shadow prices. If it `is_sampled`, corrective
+    actions are sought in a few steps only.
+    """
     can_move, distance, has_basis = offers.lower < offers.upper, None, start is not None and bool(start.status.any())
-    if factors.equations and len(offers.cost) > 1:
+    if factors.equations and len(offers.cost) > 1 and not layout.actions:
         start, has_basis = _step_by_step(layout, factors, offers, limits, start, check_clock), True
     if start is None:
         status, distance = merit_order(layout, offers)
@@ -122,15 +126,16 @@ def secure_dispatch(
     is_held = layout.is_tied | start.is_active | (holds_all_columns or offers.cost.size <= FEW_COLUMNS)
     for cap in offers.caps:
         is_held.reshape(-1)[cap.columns] = True
-    lp = RestrictedLp(layout, factors, offers, start.resting_point(offers))
+    if layout.actions:
+        assert isinstance(factors, OutageFactors)
+        lp: RestrictedLp = CorrectiveLp(layout, factors, offers, start.resting_point(offers), is_sampled=is_sampled)
+    else:
+        lp = RestrictedLp(layout, factors, offers, start.resting_point(offers))
     lp.add_columns(is_held & can_move)
-    capacity = capacities(limits, start.limits)
-    applies = np.isfinite(capacity) & (factors.remaining(start.limits[:, 1], start.limits[:, 2]) > 0)
-    lp.add_limits(start.limits[applies, :4], capacity[applies])
+    states = lp.add_start(start, limits)
     if has_basis or factors.equations:
-        lp.start_from(start, start.limits[applies, 4])
+        lp.start_from(start, states)
     iterations, rises, tolerance = 0, 0, PRICE_TOLERANCE * lp.cost_unit
-    max_new = limits.upper.shape[1] if factors.equations else max(NEW_LIMITS, int(NEW_SHARE * limits.upper.shape[1]))
     while True:
         check_clock()
         lp.solve()
@@ -154,16 +159,14 @@ def secure_dispatch(
                 )
             )
         distance[~is_penalised] = np.abs(price[~is_penalised])
-        flow, overload = factors.flows(layout.net_effects(x, offers.demand)), lp.overload(limits.upper.shape[1])
-        if len(broken := _new_limits(lp, factors.broken(flow, limits, overload), max_new)):
-            lp.add_limits(broken, capacities(limits, broken))
-        if lacks_columns or len(broken):
+        flow, overload = factors.flows(layout.net_effects(x, offers.demand)), lp.overload()
+        if lp.add_broken(flow, overload, limits, is_final=not lacks_columns) or lacks_columns:
             continue
         if lp.misses_nothing:
             if not prices_overloads:
                 lp.drop_overload_prices()
                 price = lp.reduced_costs()
-            return _dispatch(lp, layout, offers, price, flow, overload, iterations)
+            return _dispatch(lp, layout, offers, limits, price, flow, overload, iterations)
         if (rises := rises + 1) > PENALTY_RISES:
             missed = lp.missed[lp.first_limit :]
             raise Insecure(lp.limits[missed > TOLERANCE_PU], missed[missed > TOLERANCE_PU])
@@ -220,23 +223,7 @@ class PooledLp:
         lp.set_capacity(capacities(limits, lp.limits))
         self._return_to_basis()
         lp.solve()
-        return (lp.x, lp.overload(limits.upper.shape[1]), lp.model.iterations) if lp.misses_nothing else None
-
-
-def _new_limits(lp: RestrictedLp, broken: Indices, max_count: int) -> Indices:
-    """Of the broken limits that the LP lacks, the worst in each step."""
-    if not len(broken):
-        return broken
-    sizes = np.maximum(broken.max(axis=0), lp.limits.max(axis=0, initial=0)) + 2
-    strides = np.append(np.cumprod(sizes[:0:-1])[::-1], 1)
-    held, keys = np.sort((lp.limits + 1) @ strides), (broken + 1) @ strides
-    new = broken[np.searchsorted(held, keys) == np.searchsorted(held, keys, side="right")]
-    if len(new) <= max_count:
-        return new
-    order = np.argsort(new[:, 0], kind="stable")
-    rank = np.empty(len(new), dtype=np.int64)
-    rank[order] = np.arange(len(new)) - np.searchsorted(new[order, 0], new[order, 0])
-    return new[rank < max_count]
+        return (lp.x, lp.overload(), lp.model.iterations) if lp.misses_nothing else None
 
 
 def _smallest(sizes: Floats, count: int) -> Flags:
@@ -252,6 +239,7 @@ def _dispatch(
     lp: RestrictedLp,
     layout: Layout,
     offers: LpData,
+    limits: FlowLimits,
     reduced_costs: Floats,
     flow: Floats,
     overload: Floats | None,
@@ -266,18 +254,19 @@ def _dispatch(
     slack, is_overloaded = lp.limit_slack()
     is_kept = slack <= KEPT_SLACK_SHARE * np.abs(lp.capacity) + TOLERANCE_PU
     kept = np.column_stack([lp.limits, states])[is_kept]
-    return Dispatch(
+    start = Start(status, is_basic | (is_near & (status != AT_REST)), kept, is_slack)
+    dispatch = Dispatch(
         x,
         reduced_costs,
         lp.duals[: lp.balance_count].reshape(len(x), -1),
-        lp.duals[lp.balance_count : lp.first_cap],
+        lp.own_duals(),
         flow,
         overload,
-        lp.limits,
-        lp.capacity,
-        -lp.limit_duals,
-        lp.rows,
-        (slack <= TOLERANCE_PU) & ~is_overloaded,
-        Start(status, is_basic | (is_near & (status != AT_REST)), kept, is_slack),
+        *lp.priced_limits((slack <= TOLERANCE_PU) & ~is_overloaded, limits),
+        start,
         iterations,
     )
+    if not isinstance(lp, CorrectiveLp):
+        return dispatch
+    start = start._replace(joint=lp.joint.take(is_kept))
+    return replace(dispatch, start=start, corrections=lp.corrections(flow), range_price=lp.range_price())

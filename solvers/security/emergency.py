@@ -19,6 +19,7 @@ from .block_model import BlockModel
 from .dispatch import Dispatch, Insecure, secure_dispatch
 from .factors import TOLERANCE_PU, AfterOutage
 from .layout import Layout, LpData
+from .restricted_lp import capacities
 from .start import Start
 from .verification import Witness, verify_witness
 
@@ -32,7 +33,8 @@ class Found(NamedTuple):
 
     witness: Witness
     lost_pu: Floats
-    could_gain: Flags
+    savings_pu: Floats
+    """By step and project, how much less a whole further one would lose at the shadow prices."""
     is_used: Flags
     violation_pu: float
     limits: Indices
@@ -93,7 +95,11 @@ class Emergency:
         topology, dispatch = self.block.topology, self.solved.secure.dispatch
         is_insecure = np.repeat(~topology.is_secured[:, None], len(dispatch.x), axis=1)
         if dispatch.overload is not None and dispatch.overload.max(initial=0.0) > NOISE_PU:
-            is_insecure |= topology.factors.overloading(dispatch.flow, self.block.limits)
+            if dispatch.corrections:  # in a step without overloads, the actions have secured every state
+                overloading = topology.factors.overloading(dispatch.corrections.resting_flow, self.block.limits)
+                is_insecure |= overloading & (dispatch.overload.max(axis=0) > NOISE_PU)
+            else:
+                is_insecure |= topology.factors.overloading(dispatch.flow, self.block.limits)
         return is_insecure & topology.takes_place(self.block.is_built)[:, None]
 
     def solve(self, outage: int, steps: Indices) -> Found:
@@ -106,21 +112,20 @@ class Emergency:
         reduced_costs, is_settled = self._rebalance(grid, offers, x, self.threshold_pu[steps])
         flow = grid.flows(resources.layout.net_effects(x, demand))
         is_settled[grid.broken(flow, limits, None)[:, 0]] = False
-        binding, price = np.zeros((0, 2), dtype=np.int64), cost[0, :0]
+        binding, price = np.zeros((0, 4), dtype=np.int64), cost[0, :0]
         if len(left := np.flatnonzero(~is_settled)):
             own = LpData(cost[left], lower[left], upper[left], demand[left])
             moved = self._best_moves(outage, steps[left], own, x[left])
             x[left] += np.subtract(*np.hsplit(moved.x, 2))
             reduced_costs[left] = moved.reduced_costs[:, : x.shape[1]]
             flow, binds = grid.flows(resources.layout.net_effects(x, demand)), moved.shadow_price > MIN_PRICE
-            binding = np.column_stack([left[moved.limits[binds, 0]], moved.limits[binds, 1]])
-            price = moved.shadow_price[binds]
+            binding, price = moved.limits[binds], moved.shadow_price[binds]
+            binding[:, 0], binding[:, 2] = steps[left[binding[:, 0]]], outage
         witness = self._witness(outage, steps, x, keeps_shunt)
-        violation_pu = verify_witness(block.hours, block.model, block.topology, block.is_built, witness, limits)
+        violation_pu = verify_witness(block.hours, block.model, block.topology, block.size, witness, limits)
         lost_pu = np.maximum(witness.shed_mw, 0.0).sum(axis=1) / block.model.system.grid.base_mva
-        could_gain, is_used = self._could_gain(steps, reduced_costs, binding), self._is_used(steps, x, flow)
-        binding[:, 0] = steps[binding[:, 0]]
-        return Found(witness, lost_pu, could_gain, is_used, violation_pu, binding, price)
+        savings_pu, is_used = self._savings(outage, steps, reduced_costs, binding, price), self._is_used(steps, x, flow)
+        return Found(witness, lost_pu, savings_pu, is_used, violation_pu, binding[:, :2], price)
 
     def _best_moves(self, outage: int, steps: Indices, offers: LpData, x: Floats) -> Dispatch:
         """The LP, in moves up and down from `x`. So it moves no more than it must, and breaks few other limits."""
@@ -172,19 +177,26 @@ class Emergency:
     def _ranges(self) -> Floats:
         """With the projects that are built. Load that a project can take off its bus need not be shed."""
         block, resources, model = self.block, self._resources, self.block.model
-        ranges = self._full_ranges * np.append(block.is_built[model.system.devices], True)[resources.device_of]
-        for device, bus in zip(model.relieving.tolist(), model.relieving_bus.tolist(), strict=True):
-            column, shed = self._column_of("given", device), resources.shed.start + np.searchsorted(model.loaded, bus)
-            if column is not None and model.system.may_shed[bus]:
+        ranges = self._full_ranges * np.append(block.size[model.system.devices], 1.0)[resources.device_of]
+        for column, shed in self._relief:
+            if shed is None:
+                ranges[1, :, column] = 0.0
+            else:
                 ranges[1, :, column] = np.minimum(ranges[1, :, column], ranges[1, :, shed])
                 ranges[1, :, shed] -= ranges[1, :, column]
-            elif column is not None:
-                ranges[1, :, column] = 0.0
         return ranges
 
-    def _column_of(self, wanted: str, device: int) -> int | None:
+    @cached_property
+    def _relief(self) -> list[tuple[int, int | None]]:
+        """The column of each project that takes load off its bus, and that of the bus's shedding if it has load."""
+        model, shed = self.block.model, self._resources.shed
         setpoints = [(name, own) for name, devices in self._resources.setpoints.items() for own in devices.tolist()]
-        return self._resources.shed.stop + setpoints.index((wanted, device)) if (wanted, device) in setpoints else None
+        shed_at = {bus: shed.start + at for at, bus in enumerate(model.loaded.tolist())} if len(model.relieving) else {}
+        return [
+            (shed.stop + setpoints.index(("given", device)), shed_at.get(bus))
+            for device, bus in zip(model.relieving.tolist(), model.relieving_bus.tolist(), strict=True)
+            if ("given", device) in setpoints
+        ]
 
     def _bounds(self, outage: int, steps: Indices) -> Floats:
         resources, lost = self._resources, self.block.model.system.outages[outage]
@@ -242,14 +254,19 @@ class Emergency:
             setpoints[name][:, devices], first = x[:, first : first + len(devices)], first + len(devices)
         return Witness(outage, steps, supply_mw, shed_mw, keeps_shunt, in_mw[:, resources.lines], setpoints)
 
-    def _could_gain(self, steps: Indices, reduced_costs: Floats, binding: Indices) -> Flags:
-        block, own = self.block, slice(self._resources.shed.stop, None)
-        binds = np.zeros((len(steps), len(block.topology.is_closed)), dtype=bool)
-        binds[binding[:, 0], binding[:, 1]] = True
-        could_gain = block.topology.reinforcing(binds)
-        gain = (-reduced_costs[:, own] * self._full_ranges[:, steps, own]).max(axis=0)
-        np.logical_or.at(could_gain.T, block.model.system.devices[self._resources.device_of[own]], gain.T > MIN_PRICE)
-        return could_gain & ~block.is_built
+    def _savings(self, outage: int, steps: Indices, reduced_costs: Floats, binding: Indices, price: Floats) -> Floats:
+        block, resources, model = self.block, self._resources, self.block.model
+        savings, own = np.zeros((len(steps), len(block.size))), slice(resources.shed.stop, None)
+        if len(binding):
+            savings += block.topology.savings(block.hours, binding, capacities(block.limits, binding), price)[steps]
+        worth = -reduced_costs
+        for column, shed in self._relief:  # it spares shedding one for one, as long as its bus has load left
+            worth[:, column] = 0.0 if shed is None else worth[:, column].clip(0, 1) * (self._ranges[1, steps, shed] > 0)
+        if failed := model.system.outages[outage].dc_lines:
+            worth[:, np.isin(resources.link_of, failed)] = 0.0
+        by_column = (worth[:, own] * self._full_ranges[:, steps, own]).max(axis=0)
+        np.add.at(savings.T, model.system.devices[resources.device_of[own]], by_column.T)
+        return savings
 
     def _is_used(self, steps: Indices, x: Floats, flow: Floats) -> Flags:
         block, own = self.block, slice(self._resources.shed.stop, None)
@@ -262,7 +279,7 @@ class Emergency:
 
     @cached_property
     def _unreinforced(self) -> FlowLimits:
-        return self.block.topology.limits(np.zeros_like(self.block.is_built), self.block.hours.rating_factor)
+        return self.block.topology.limits(np.zeros_like(self.block.is_built), self.block.hours)
 
 
 def _by_island(amounts: Floats, island: Indices, count: int) -> Floats:

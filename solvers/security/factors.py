@@ -53,6 +53,7 @@ class Factors(Protocol):
     """What a dispatch needs of a grid."""
 
     island: Indices
+    branch_count: int
     equations: Equations | None
     """If an LP should hold these in place of PTDF rows."""
 
@@ -117,7 +118,7 @@ class OutageFactors:
         """`losses` are by outage. `steered` are the branches on which a phase shifter may act, and `link_ends` the
         two buses of each DC line."""
         branches, buses = network.branches, sparse.eye_array(len(network.buses), format="csr")
-        self.island, self._steered, self._branch_count = islands_with(network, is_closed), steered, len(branches)
+        self.island, self._steered, self.branch_count = islands_with(network, is_closed), steered, len(branches)
         self._susceptance = is_closed / (branches.x_pu * branches.tap)
         self._ends = np.hstack([[network.from_index, network.to_index], link_ends]).astype(np.int64)
         incidence = buses[network.from_index] - buses[network.to_index]
@@ -164,11 +165,11 @@ class OutageFactors:
     intact_flows = flows
 
     def broken(self, flow: Floats, limits: FlowLimits, overload: Floats | None) -> Indices:
-        own = flow[: self._branch_count]
+        own = flow[: self.branch_count]
         over = np.maximum(own - limits.upper[0], limits.lower[0] - own)
         outage, side = np.full(own.shape, INTACT), np.where(own > limits.upper[0], 1, -1)
         if len(self._lost):
-            found = self._excesses(flow, limits, overload, over.max(axis=1) > 100 * TOLERANCE_PU)
+            found = self.excesses(flow, limits, overload, over.max(axis=1) > 100 * TOLERANCE_PU)
             cell = found.branch * own.shape[1] + found.step
             np.maximum.at(over.reshape(-1), cell, found.size)
             is_worst = found.size == over.reshape(-1)[cell]
@@ -179,10 +180,9 @@ class OutageFactors:
     def overloading(self, flow: Floats, limits: FlowLimits) -> Flags:
         """By outage and step, whether it leaves any overload."""
         flags = np.zeros((len(self._term_count) - 1, flow.shape[1]), dtype=bool)
-        if len(self._lost):
-            found = self._excesses(flow, limits, None, np.zeros(self._branch_count, dtype=bool))
-            is_noticeable = found.size > 20 * TOLERANCE_PU
-            flags[found.outage[is_noticeable], found.step[is_noticeable]] = True
+        found = self.excesses(flow, limits, None)
+        is_noticeable = found.size > 20 * TOLERANCE_PU
+        flags[found.outage[is_noticeable], found.step[is_noticeable]] = True
         return flags
 
     def remaining(self, branch: Indices, outage: Indices) -> Floats:
@@ -211,12 +211,23 @@ class OutageFactors:
         sent, column = np.zeros((len(self.island), len(lost))), np.arange(len(lost))
         sent[self._ends[0, lost], column] += 1.0
         sent[self._ends[1, lost], column] -= 1.0
-        return np.pad(self._by_angle @ self._angles(sent), ((0, self._ends.shape[1] - self._branch_count), (0, 0)))
+        return np.pad(self._by_angle @ self._angles(sent), ((0, self._ends.shape[1] - self.branch_count), (0, 0)))
+
+    def after_outages(self, outage: Indices) -> Callable[[Floats], Floats]:
+        """A function from intact flows by flow and state to those by state and branch after each state's outage."""
+        (distinct, position), lost = np.unique(outage, return_inverse=True), self._lost_by_outage[outage]
+        own = self._lost_by_outage[distinct]
+        detours = self.transfer_shares(own.ravel())[: self.branch_count].T.reshape(*own.shape, -1)
+        transfers = np.zeros((*own.shape, own.shape[1]))
+        for at, each in enumerate(distinct.tolist()):
+            transfers[at, : self._term_count[each], : self._term_count[each]] = self._blocks[each]
+        shares, state = np.einsum("ktb,ktl->klb", detours, transfers)[position], np.arange(len(outage))[:, None]
+        return lambda flow: flow[: self.branch_count].T + np.einsum("sl,slb->sb", flow[lost, state], shares)
 
     def _equations(self, incidence: Any) -> Equations:
         """The rows are the current law at each bus but the references, the voltage law, and the DC lines' flows."""
         free, is_closed = np.flatnonzero(self._is_free), self._susceptance != 0
-        links = sparse.eye_array(self._ends.shape[1] - self._branch_count)
+        links = sparse.eye_array(self._ends.shape[1] - self.branch_count)
         reactance = sparse.diags_array(1 / np.where(is_closed, self._susceptance, 1.0))
         across, steer = (
             sparse.diags_array(is_closed * 1.0) @ each
@@ -231,7 +242,7 @@ class OutageFactors:
     def _ptdf_row(self, flow: int) -> Floats:
         by_bus, (start, end) = self._by_bus(flow), self._ends[:, self._steered]
         by_steer = self._susceptance[self._steered] * ((self._steered == flow) - by_bus[start] + by_bus[end])
-        return np.concatenate([by_bus, by_steer, np.arange(self._branch_count, self._ends.shape[1]) == flow])
+        return np.concatenate([by_bus, by_steer, np.arange(self.branch_count, self._ends.shape[1]) == flow])
 
     def _shares_row(self, branch: int) -> Floats:
         by_bus, (start, end) = self._by_bus(branch), self._ends[:, self._lost]
@@ -239,7 +250,7 @@ class OutageFactors:
 
     def _by_bus(self, flow: int) -> Floats:
         sent = np.zeros((len(self.island), 1))
-        if flow < self._branch_count:
+        if flow < self.branch_count:
             np.add.at(sent[:, 0], self._ends[:, flow], self._susceptance[flow] * np.array([1.0, -1.0]))
         return self._angles(sent)[:, 0]
 
@@ -271,8 +282,14 @@ class OutageFactors:
         self._transfers = sparse.block_diag(list(self._blocks.values()), format="csr")
         self._lone_transfer[self._outage] = np.where(self._term_count[self._outage] == 1, self._transfers.diagonal(), 1)
 
-    def _excesses(self, flow: Floats, limits: FlowLimits, overload: Floats | None, is_overloaded: Flags) -> Excesses:
-        own, transfer = flow[: self._branch_count], self._transfers @ flow[self._lost]
+    def excesses(
+        self, flow: Floats, limits: FlowLimits, overload: Floats | None, is_overloaded: Flags | None = None
+    ) -> Excesses:
+        """All of them, but for a branch that `is_overloaded` in the intact grid only the largest."""
+        if not len(none := self._lost):
+            return Excesses(none, none, none, none, np.zeros(0))
+        is_overloaded = np.zeros(self.branch_count, dtype=bool) if is_overloaded is None else is_overloaded
+        own, transfer = flow[: self.branch_count], self._transfers @ flow[self._lost]
         room = np.minimum(limits.upper[1] - own, own - limits.lower[1])
         room = (room if overload is None else room + overload).min(axis=1) + TOLERANCE_PU
         branch, outage = self._suspects(np.abs(transfer).max(axis=1), room, is_overloaded)
@@ -297,7 +314,7 @@ class OutageFactors:
     def _suspects(self, largest_transfer: Floats, room: Floats, is_overloaded: Flags) -> tuple[Indices, Indices]:
         """The pairs of a branch and an outage whose bound over all steps passes the branch's room."""
         size = largest_transfer * self._term_count[self._outage]  # a sum of m terms is at most m times the largest
-        far_reach = self._far_reach[: self._branch_count] * max((size / self._usual_transfer).max(), 1e-9)
+        far_reach = self._far_reach[: self.branch_count] * max((size / self._usual_transfer).max(), 1e-9)
         is_tight = (room <= far_reach) & np.isfinite(room)
         near = np.flatnonzero(
             self._near_share * size[self._near_term] > np.where(is_tight, np.inf, room)[self._near_branch]
@@ -316,7 +333,7 @@ class AfterOutage:
     equations: Equations | None = None
 
     def __init__(self, intact: OutageFactors, lost_branches: Loss, island: Indices) -> None:
-        self._intact, self.island = intact, island
+        self._intact, self.island, self.branch_count = intact, island, intact.branch_count
         self._lost, share = np.array(list(lost_branches), dtype=np.int64), np.array(list(lost_branches.values()))
         shares = intact.transfer_shares(self._lost)
         self._detours = shares @ transfers_of(shares[self._lost], share)

@@ -10,6 +10,8 @@ from scipy import sparse
 from ...cases.arrays import Flags, Floats, Indices
 from ..modelling.assembly import LinearForm
 
+MIN_IDLE_ROWS = 200
+
 
 class Cap(NamedTuple):
     """An upper bound on a weighted sum of columns, which are counted through all steps."""
@@ -39,6 +41,16 @@ class LpData(NamedTuple):
         return LpData._make((*(each.copy() for each in self[:6]), *self[6:]))
 
 
+class Actions(NamedTuple):
+    """What can be changed after an outage. Each array has a column of the step for each action."""
+
+    column: Indices
+    """The action has the effects of this one."""
+    more: Indices
+    less: Indices
+    """These bound the change of a store's draw. They are -1 for a phase shifter, which takes any angle in its range."""
+
+
 class StandingRows(NamedTuple):
     """The rows that every LP has: each island's balance in each step, and then the elements' own. All are sparse."""
 
@@ -59,7 +71,8 @@ class Layout:
     """The elements' own rows, such as a store's level, by the columns of all steps."""
     has_merit_order: bool = True
     """Whether the costs of its supply say which columns are likely to move next."""
-    _standing: dict[tuple[bytes, int], StandingRows] = field(default_factory=dict)
+    actions: Actions | None = None
+    _standing: dict[tuple[bytes, bytes, int], StandingRows] = field(default_factory=dict)
 
     @cached_property
     def injection(self) -> Any:
@@ -92,19 +105,39 @@ class Layout:
             return np.zeros((1, self.effects.shape[1]), dtype=bool)
         return np.bincount(self.own.indices, minlength=self.own.shape[1]).reshape(-1, self.effects.shape[1]) > 0
 
+    @cached_property
+    def direct_columns(self) -> Indices:
+        """The actions' three columns, one kind after the other."""
+        return np.concatenate(self.actions) if self.actions else np.zeros(0, dtype=np.int64)
+
+    @cached_property
+    def direct_position(self) -> Indices:
+        """By column, its place among those, or -1."""
+        position = np.full(self.effects.shape[1] + 1, -1)
+        position[self.direct_columns] = np.arange(len(self.direct_columns))
+        return position[:-1]
+
+    def needed_rows(self, offers: LpData, rest: Floats) -> Flags:
+        """By own row. Those of projects that are not built hold whatever the LP does, and go if they are many."""
+        if len(offers.own_lower) < MIN_IDLE_ROWS:
+            return np.ones(len(offers.own_lower), dtype=bool)
+        at_rest, can_move = self.own @ rest.ravel(), abs(self.own) @ (offers.lower < offers.upper).ravel() > 0
+        is_needed = can_move | (at_rest < offers.own_lower) | (at_rest > offers.own_upper)
+        return is_needed | (np.count_nonzero(~is_needed) < MIN_IDLE_ROWS)
+
     def net_effects(self, x: Floats, demand: Floats) -> Floats:
         """By effect and step."""
         effects = self.effects @ x.T
         effects[: self.bus_count] -= demand.T
         return effects
 
-    def standing_rows(self, island: Indices, steps: int) -> StandingRows:
-        if (key := (island.tobytes(), steps)) not in self._standing:
+    def standing_rows(self, island: Indices, is_needed: Flags, steps: int) -> StandingRows:
+        if (key := (island.tobytes(), is_needed.tobytes(), steps)) not in self._standing:
             if len(self._standing) > 64:
                 self._standing.clear()
             islands = sparse.csr_array((np.ones(len(island)), (island, np.arange(len(island)))))
             matrix = sparse.kron(sparse.eye_array(steps), islands @ self.injection, format="csr")
-            matrix = matrix if self.own is None else sparse.vstack([matrix, self.own], format="csr")
+            matrix = matrix if self.own is None else sparse.vstack([matrix, self.own[is_needed]], format="csr")
             matrix.eliminate_zeros()
             self._standing[key] = StandingRows(islands, matrix, matrix.T.tocsr())
         return self._standing[key]
@@ -148,8 +181,6 @@ class ProgramTable:
         values[self.columns] = by_step
         return values
 
-    def reduced_costs(self, by_step: Floats, own_duals: Floats) -> Floats:
-        """In the order of the program's columns, the fixed ones included."""
-        values = np.append(self._form.cost - self._own_by_column @ own_duals, 0.0)
-        values[self.columns] = by_step
-        return values
+    def reduced_costs_of_fixed(self, own_duals: Floats) -> Floats:
+        """In the order of the program's columns. They hold for those that stand in no balance."""
+        return self._form.cost - self._own_by_column @ own_duals

@@ -8,6 +8,7 @@ import numpy as np
 from ...cases.arrays import Floats, Indices
 from .factors import Factors
 from .layout import Layout
+from .start import stacked
 
 
 class LimitRows(NamedTuple):
@@ -15,6 +16,8 @@ class LimitRows(NamedTuple):
     flows: Indices
     weights: Floats
     """These two have a row for each limit, which is filled up with weights of 0."""
+    direct: Floats = np.zeros((0, 0))
+    """With corrective action, further entries in the layout's `direct_columns`."""
 
     @classmethod
     def of(cls, factors: Factors, limits: Indices) -> "LimitRows":
@@ -25,13 +28,19 @@ class LimitRows(NamedTuple):
     def joined(self, other: "LimitRows") -> "LimitRows":
         if not len(self.step):
             return other
-        return LimitRows._make(map(np.concatenate, zip(self, other, strict=True)))
+        return LimitRows._make(map(stacked, self, other))
 
     def at(self, flow: Floats) -> Floats:
         """Their values, from the intact flows by flow and step."""
         return (self.weights * flow[self.flows, self.step[:, None]]).sum(axis=1)
 
     def entries(self, factors: Factors, layout: Layout, row: Indices, column: Indices) -> Floats:
+        direct: Floats | float = 0.0
+        if layout.actions:
+            position = layout.direct_position[column]
+            direct = self.direct[row, position] * (position >= 0)
+        if factors.equations:
+            return np.zeros(len(row)) + direct
         (table, slots), (which, size) = factors.ptdf(self.flows), layout.padded_effects
         firsts, factors_by_cell = slots.T * table.shape[1], table.ravel()
 
@@ -45,7 +54,7 @@ class LimitRows(NamedTuple):
         for further in range(1, len(which)):
             if len(at := np.flatnonzero(size[further][column])):
                 values[at] += size[further, column[at]] * by_effect(row[at], which[further, column[at]])
-        return values
+        return values + direct if layout.actions else values
 
     def combined(self, factors: Factors, multipliers: Floats, steps: int) -> Floats:
         """By step and effect, the sum of the rows times their multipliers."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...cases.arrays import Flags, Floats, Indices
 from .block import BlockProblem, Solved
-from .emergency import NOISE_PU, Emergency
+from .emergency import MIN_PRICE, NOISE_PU, Emergency
 
 
 class LostLoad(NamedTuple):
@@ -63,7 +63,7 @@ def lost_load(
         is_open &= emergency.is_insecure() & counts[:, None]
     for outage in np.flatnonzero(is_open.any(axis=1)).tolist():
         found = emergency.solve(outage, steps := np.flatnonzero(is_open[outage]))
-        pieces.append((np.full(len(steps), outage), steps, found.lost_pu, found.could_gain))
+        pieces.append((np.full(len(steps), outage), steps, found.lost_pu, (found.savings_pu > MIN_PRICE) & ~is_built))
         is_used, violation_pu = is_used | found.is_used, max(violation_pu, found.violation_pu)
     outages, steps, lost_pu, could_gain = map(np.concatenate, zip(*pieces, strict=True))
     kept = np.flatnonzero(lost_pu > threshold[steps] + NOISE_PU)

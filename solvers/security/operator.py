@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...cases.arrays import Flags, Floats
+from ...cases.arrays import Array, Flags, Floats
 from ...cases.horizon.futures import Future
 from ...cases.horizon.year import Block
 from ...cases.security import factor_bytes
@@ -15,6 +15,7 @@ from ...cases.studies.settings import SolveSettings
 from ...cases.studies.study import Study
 from ..backends.engine import Engine
 from ..checks.dc_power_flow import MIN_SHED_MW
+from ..modelling.warm_start import pack_arrays, unpack_arrays
 from ..outcome import SolveError
 from ..projects.portfolio import equations_of
 from .block import BlockProblem, Solved, StageStart
@@ -35,6 +36,22 @@ class BlockStart(NamedTuple):
     secure: StageStart | None = None
     intact: StageStart | None = None
     lost_load: LostLoad | None = None
+
+    def to_bytes(self) -> bytes:
+        parts = [each.to_arrays() if each else {} for each in self[:2]]
+        parts.append(self.lost_load._asdict() if self.lost_load else {})
+        named = zip(self._fields, parts, strict=True)
+        return pack_arrays({f"{part} {name}": each for part, own in named for name, each in own.items()}, compress=True)
+
+    @classmethod
+    def from_bytes(cls, data: bytes) -> "BlockStart":
+        parts: dict[str, dict[str, Array]] = {part: {} for part in cls._fields}
+        for key, array in unpack_arrays(data).items():
+            part, name = key.split()
+            parts[part][name] = array
+        *stages, lost = parts.values()
+        secure, intact = (StageStart.from_arrays(each) if each else None for each in stages)
+        return cls(secure, intact, LostLoad(**lost) if lost else None)
 
 
 COLD = BlockStart()
@@ -165,7 +182,8 @@ class Operator:
             lost, violation_pu = lost_load(problem, solved, used > 0, counts, start.lost_load)
         return Operated(problem, solved, lost, used, self.measures(future, problem, solved, lost, violation_pu))
 
-    def problem(self, future: Future, block: Block, is_built: Flags) -> BlockProblem:
+    def problem(self, future: Future, block: Block, size: Floats | Flags) -> BlockProblem:
+        """`size` is by project: 1 where it is built, 0 where not, and for one that cannot harm anything in between."""
         hours = self._hours(future, block)
         key = np.hstack([hours.weight_h, hours.step_h, hours.load_mw[:, self._shifted_buses]]).tobytes()
         key += np.hstack([hours.co2_per_t, *hours.profiles.values()]).tobytes()
@@ -173,9 +191,9 @@ class Operator:
         self._models[key] = model
         if len(self._models) > MAX_MODELS:
             del self._models[next(iter(self._models))]
-        topology = self._topology((is_built & self.study.can_harm).tobytes())
-        limits = topology.limits(is_built, hours.rating_factor)
-        return BlockProblem(hours, model, topology, is_built, limits, self.engine, self._plain)
+        topology = self._topology(((size > 0) & self.study.can_harm).tobytes())
+        limits = topology.limits(size, hours)
+        return BlockProblem(hours, model, topology, size * 1.0, limits, self.engine, self._plain)
 
     def dispatch(self, problem: BlockProblem, start: BlockStart) -> Solved:
         try:

@@ -8,7 +8,7 @@ and angles too, which are always basic, and a limit has two or three entries.
 """
 
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -25,10 +25,25 @@ from .start import AT_UPPER, BASIC, BINDS, IS_OVERLOADED, IS_SLACK, Start
 PENALTY_FACTOR = 100.0
 """The penalty of a miss begins at this many times the highest cost."""
 NEGLIGIBLE_FACTOR = 1e-10
+NEW_LIMITS = 12
+"""For each step, after one solve. A large grid takes this share of its branches, if that is more."""
+NEW_SHARE = 0.035
 HIGHS_STATUSES = np.full(4, highs.AT_LOWER)
 HIGHS_STATUSES[[AT_UPPER, BASIC]] = highs.AT_UPPER, highs.BASIC
 MISS, OVERLOAD, STATE = -1, -2, -3
 """In place of the column, for the two kinds of slack variable, and for a flow or an angle."""
+
+
+class PricedLimits(NamedTuple):
+    """The flow limits of an LP at its optimum, each on one branch."""
+
+    limits: Indices
+    """Rows of step, branch, outage and side."""
+    capacity: Floats
+    shadow_price: Floats
+    rows: LimitRows
+    is_tight: Flags
+    """Whether it is reached and its branch is not overloaded."""
 
 
 class RestrictedLp:
@@ -42,9 +57,10 @@ class RestrictedLp:
         )
         overload_cost = 0.0 if offers.overload_cost is None else offers.overload_cost.max()
         self._penalty = PENALTY_FACTOR * max(np.abs(offers.cost).max(initial=0.0), overload_cost, self.cost_unit)
-        islands, by_row, self._standing = layout.standing_rows(factors.island, len(rest))
+        self._has_own_row = has_row = layout.needed_rows(offers, rest)
+        islands, by_row, self._standing = layout.standing_rows(factors.island, has_row, len(rest))
         demand = (islands @ offers.demand.T).T.ravel()
-        lower, upper = np.append(demand, offers.own_lower), np.append(demand, offers.own_upper)
+        lower, upper = np.append(demand, offers.own_lower[has_row]), np.append(demand, offers.own_upper[has_row])
         self.balance_count, self.first_cap = len(demand), len(lower)
         if offers.caps:
             columns, weights, highest = zip(*offers.caps, strict=True)
@@ -68,6 +84,8 @@ class RestrictedLp:
         """Each flow limit's step, branch, outage and side. Side times the flow may be at most its capacity."""
         self.rows, self._at_rest, self.first_limit = NO_ROWS, np.zeros(0), len(lower)
         self._costs: Floats = np.zeros(0)
+        branch_count = factors.branch_count
+        self.max_new_limits = branch_count if is_large else max(NEW_LIMITS, int(NEW_SHARE * branch_count))
         self.model.add_rows_by_entry(np.zeros(len(lower), dtype=np.int64), none, np.zeros(0), upper, lower)
         if equations:
             states = sparse.kron(each_step, equations.by_state, format="csc")
@@ -86,7 +104,7 @@ class RestrictedLp:
         counts = standing.indptr[new + 1] - standing.indptr[new]
         entry = np.repeat(standing.indptr[new] - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
         rows, values = standing.indices[entry], standing.data[entry]
-        if len(self.limits) and not self._factors.equations:
+        if len(self.limits) and (self._layout.actions or not self._factors.equations):
             limit, position, factors = self._entries(self.rows, is_new)
             owner = np.append(np.repeat(np.arange(len(new)), counts), position - len(self._columns))
             order, counts = np.argsort(owner, kind="stable"), np.bincount(owner, minlength=len(new))
@@ -95,27 +113,36 @@ class RestrictedLp:
         self._add(new, offers.cost[is_new], *bounds, counts, rows, values)
 
     def add_limits(self, new: Indices, capacity: Floats) -> None:
-        if not len(new):
-            return
-        first, rows = len(self.limits), LimitRows.of(self._factors, new)
-        self.limits, self.rows, at_rest = (
-            np.concatenate([self.limits, new]),
-            self.rows.joined(rows),
-            rows.at(self._flow_at_rest),
-        )
-        self.capacity, self._at_rest = np.append(self.capacity, capacity), np.append(self._at_rest, at_rest)
-        limit, position, values = (
-            self._flow_entries(rows) if self._factors.equations else self._entries(rows, self.is_active)
-        )
-        overload = self._overload_columns(new)
-        if len(soft := np.flatnonzero(overload >= 0)):
-            order = np.argsort(limit := np.append(limit, soft), kind="stable")
-            per_overload = -1 / self._factors.remaining(new[soft, 1], new[soft, 2])
-            position, values = np.append(position, overload[soft])[order], np.append(values, per_overload)[order]
-        self._overload_of = np.append(self._overload_of, overload)
-        self.model.add_rows_by_entry(np.bincount(limit, minlength=len(new)), position, values, capacity - at_rest)
-        if len(hard := np.flatnonzero(overload < 0)):
-            self._add_misses(self.first_limit + first + hard, np.full(len(hard), -1.0))
+        if len(new):
+            self._add_limit_rows(LimitRows.of(self._factors, new), capacity, new)
+
+    def add_start(self, start: Start, limits: FlowLimits) -> Indices:
+        """Adds those of its limits that apply, and returns their states."""
+        capacity = capacities(limits, start.limits)
+        applies = np.isfinite(capacity) & (self._factors.remaining(start.limits[:, 1], start.limits[:, 2]) > 0)
+        self.add_limits(start.limits[applies, :4], capacity[applies])
+        return start.limits[applies, 4]
+
+    def add_broken(self, flow: Floats, overload: Floats | None, limits: FlowLimits, *, is_final: bool) -> bool:
+        """True if it found limits to add. Only a solution that lacks no column `is_final`, and needs a full search."""
+        if len(broken := self.worst_new(self._factors.broken(flow, limits, overload))):
+            self.add_limits(broken, capacities(limits, broken))
+        return bool(len(broken))
+
+    def worst_new(self, broken: Indices) -> Indices:
+        """Of the broken limits that the LP lacks, the first few in each step."""
+        if not len(broken):
+            return broken
+        sizes = np.maximum(broken.max(axis=0), self.limits.max(axis=0, initial=0)) + 2
+        strides = np.append(np.cumprod(sizes[:0:-1])[::-1], 1)
+        held, keys = np.sort((self._lone_limits() + 1) @ strides), (broken + 1) @ strides
+        new = broken[np.searchsorted(held, keys) == np.searchsorted(held, keys, side="right")]
+        if len(new) <= self.max_new_limits:
+            return new
+        order = np.argsort(new[:, 0], kind="stable")
+        rank = np.empty(len(new), dtype=np.int64)
+        rank[order] = np.arange(len(new)) - np.searchsorted(new[order, 0], new[order, 0])
+        return new[rank < self.max_new_limits]
 
     def set_capacity(self, capacity: Floats) -> None:
         """Of the limits that the LP has."""
@@ -128,7 +155,9 @@ class RestrictedLp:
         columns = HIGHS_STATUSES[np.append(start.status.ravel(), [BASIC, 0, 0])[self._columns]]
         columns[self._overload_of[(states == IS_OVERLOADED) & (self._overload_of >= 0)]] = highs.BASIC
         is_slack = np.append(np.zeros(self.first_limit, dtype=bool), states == IS_SLACK)
-        is_slack[self.balance_count : self.first_cap] = start.is_slack if len(start.is_slack) else True
+        is_slack[self.balance_count : self.first_cap] = (
+            start.is_slack[self._has_own_row] if len(start.is_slack) else True
+        )
         self.model.start_from((columns, np.where(is_slack, highs.BASIC, highs.AT_UPPER)))
 
     def solve(self) -> None:
@@ -140,11 +169,11 @@ class RestrictedLp:
         self.missed = np.bincount(self._missed_rows, moves[self._columns == MISS], len(self.duals)).astype(float)
         """By row."""
 
-    def overload(self, branch_count: int) -> Floats | None:
+    def overload(self) -> Floats | None:
         """By branch and step, if overloads are allowed."""
         if self._offers.overload_cost is None:
             return None
-        overload, is_soft = np.zeros((branch_count, len(self.x))), self._overload_of >= 0
+        overload, is_soft = np.zeros((self._factors.branch_count, len(self.x))), self._overload_of >= 0
         overload[self.limits[is_soft, 1], self.limits[is_soft, 0]] = self._moves[self._overload_of[is_soft]]
         return np.maximum(overload, 0.0)
 
@@ -159,7 +188,19 @@ class RestrictedLp:
         if self.limit_duals.any() and not self._factors.equations:
             by_effect = self.rows.combined(self._factors, self.limit_duals, len(self.x))
             costs -= (self._layout.effects_by_column @ by_effect.T).T
+        if self._layout.actions and len(self.limits):
+            is_there, by_step = self._layout.direct_columns >= 0, np.zeros((len(costs), self.rows.direct.shape[1]))
+            np.add.at(by_step, self.rows.step, self.limit_duals[:, None] * self.rows.direct)
+            costs[:, self._layout.direct_columns[is_there]] -= by_step[:, is_there]
         return costs
+
+    def own_duals(self) -> Floats:
+        duals = np.zeros(len(self._has_own_row))
+        duals[self._has_own_row] = self.duals[self.balance_count : self.first_cap]
+        return duals
+
+    def priced_limits(self, is_tight: Flags, limits: FlowLimits) -> PricedLimits:
+        return PricedLimits(self.limits, self.capacity, -self.limit_duals, self.rows, is_tight)
 
     @property
     def misses_nothing(self) -> bool:
@@ -193,7 +234,48 @@ class RestrictedLp:
         is_basic[self._columns[columns]] = True
         is_overloaded = np.bincount(columns, minlength=len(self._columns) + 1)[self._overload_of] > 0
         states = np.where(is_slack[self.first_limit :], IS_SLACK, np.where(is_overloaded, IS_OVERLOADED, BINDS))
-        return is_basic[:-3].reshape(self.x.shape), is_slack[self.balance_count : self.first_cap], states
+        is_own_slack = ~self._has_own_row
+        is_own_slack[self._has_own_row] = is_slack[self.balance_count : self.first_cap]
+        return is_basic[:-3].reshape(self.x.shape), is_own_slack, states
+
+    def _lone_limits(self) -> Indices:
+        """Those of `limits` that a broken one would only repeat."""
+        return self.limits
+
+    def _add_limit_rows(
+        self,
+        rows: LimitRows,
+        capacity: Floats,
+        members: Indices,
+        row: Indices | None = None,
+        share: Floats | float = 1.0,
+    ) -> None:
+        """`members` are limits on single branches. Each is a row of its own, or has a `share` in its `row`."""
+        first, at_rest, overload = len(self.limits), rows.at(self._flow_at_rest), self._overload_columns(members)
+        leads = slice(None) if row is None else np.searchsorted(row, np.arange(len(capacity)))
+        if self._layout.actions:
+            at_rest += (rows.direct * self._rest[rows.step[:, None], self._layout.direct_columns]).sum(axis=1)
+        self.limits, self.rows = np.concatenate([self.limits, members[leads]]), self.rows.joined(rows)
+        self.capacity, self._at_rest = np.append(self.capacity, capacity), np.append(self._at_rest, at_rest)
+        entries = [self._flow_entries(rows)] if self._factors.equations else []
+        if self._layout.actions or not entries:
+            entries.append(self._entries(rows, self.is_active))
+        if len(soft := np.flatnonzero(overload >= 0)):
+            per_overload = -1 / self._factors.remaining(members[soft, 1], members[soft, 2])
+            entries.append(
+                (soft, overload[soft], per_overload)
+                if row is None
+                else (row[soft], overload[soft], per_overload * np.take(share, soft))
+            )
+        limit, position, values = entries[0]
+        if len(entries) > 1:
+            limit, position, values = map(np.concatenate, zip(*entries, strict=True))
+            order = np.argsort(limit, kind="stable")
+            position, values = position[order], values[order]
+        self._overload_of = np.append(self._overload_of, overload[leads])
+        self.model.add_rows_by_entry(np.bincount(limit, minlength=len(capacity)), position, values, capacity - at_rest)
+        if len(hard := np.flatnonzero(overload[leads] < 0)):
+            self._add_misses(self.first_limit + first + hard, np.full(len(hard), -1.0))
 
     @cached_property
     def _flow_at_rest(self) -> Floats:
@@ -201,6 +283,8 @@ class RestrictedLp:
 
     def _entries(self, rows: LimitRows, is_wanted: Flags) -> tuple[Indices, Indices, Floats]:
         """Of these rows in these columns: the row, the LP's column, and the factor."""
+        if self._factors.equations:
+            is_wanted = is_wanted & (self._layout.direct_position >= 0)
         step, column = np.nonzero(is_wanted)
         by_step = np.bincount(step, minlength=len(is_wanted))
         counts, firsts = by_step[rows.step], (np.cumsum(by_step) - by_step)[rows.step]

@@ -1,7 +1,6 @@
 """What one dispatch hands to the next: where each column rests, and the limits that matter."""
 
-import zlib
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +12,59 @@ AT_REST, AT_LOWER, AT_UPPER, BASIC = range(4)
 IS_SLACK, BINDS, IS_OVERLOADED = range(3)
 
 
+class JointLimits(NamedTuple):
+    """Limits on weighted sums of flows, which allow for corrective action."""
+
+    step: Indices
+    outage: Indices
+    branch: Indices
+    weight: Floats
+    """These two have a row for each limit, with the largest weight first, and are filled up with weights of 0. A
+    weight is negative on a lower limit."""
+    pivot: Floats
+    """By limit and island. Stores whose distribution factor lies below it draw more, and the others less. Their
+    changes cancel, so any value gives a valid limit."""
+
+    def take(self, rows: Array) -> "JointLimits":
+        taken = JointLimits._make(each[rows] for each in self)
+        width = np.count_nonzero(taken.weight, axis=1).max(initial=1)
+        return taken._replace(branch=taken.branch[:, :width], weight=taken.weight[:, :width])
+
+    def joined(self, other: "JointLimits") -> "JointLimits":
+        return JointLimits._make(map(stacked, self, other)) if len(other.step) else self
+
+    def members(self) -> tuple[Indices, Indices, Floats]:
+        """For each weight: its limit; a row of step, branch, outage and side; and its size."""
+        row, place = np.nonzero(self.weight)
+        weight = self.weight[row, place]
+        members = np.column_stack(
+            [self.step[row], self.branch[row, place], self.outage[row], np.where(weight > 0, 1, -1)]
+        )
+        return row, members, np.abs(weight)
+
+    def keys(self) -> list[bytes]:
+        """Equal for equal limits."""
+        table = np.column_stack(
+            [self.step, self.outage, self.pivot, np.where(self.weight, 4 * self.branch + 2 + self.weight, 0)]
+        )
+        return [row.tobytes().rstrip(b"\0") for row in table.round(9) + 0.0]
+
+    def patterns(self, min_branches: int = 2) -> "JointLimits":
+        """One for each outage and set of weights."""
+        several = self.take(np.count_nonzero(self.weight, axis=1) >= min_branches)
+        keys = several._replace(step=0 * several.step, pivot=0 * several.pivot).keys()
+        return several.take(np.array(list({key: at for at, key in enumerate(keys)}.values()), dtype=np.int64))
+
+
+def stacked(first: Array, second: Array) -> Array:
+    """The rows of both. The shorter ones are filled up with zeros."""
+    if first.shape[1:] == second.shape[1:]:
+        return np.concatenate([first, second])
+    rows = np.zeros((len(first) + len(second), max(first.shape[1], second.shape[1])), dtype=first.dtype)
+    rows[: len(first), : first.shape[1]], rows[len(first) :, : second.shape[1]] = first, second
+    return rows
+
+
 class Start(NamedTuple):
     status: Array
     is_active: Flags
@@ -21,20 +73,24 @@ class Start(NamedTuple):
     """For each flow limit in the LP: its step, branch, outage and side, and whether it binds or is overloaded."""
     is_slack: Flags
     """For each of the elements' own rows. Empty in a start that has no basis."""
+    joint: JointLimits | None = None
+    """The same limits in full, in a study with corrective action."""
 
     @classmethod
     def at_rest(cls, shape: tuple[int, ...]) -> "Start":
         status, is_active = np.zeros(shape, dtype=np.uint8), np.zeros(shape, dtype=bool)
         return cls(status, is_active, np.zeros((0, 5), dtype=np.int64), np.zeros(0, dtype=bool))
 
-    def to_arrays(self) -> list[Array]:
+    def to_arrays(self) -> dict[str, Array]:
         codes = self.status.astype(np.uint8) | self.is_active.astype(np.uint8) << 2
-        return [codes.T, self.limits.T.astype(np.int32), self.is_slack]
+        arrays = {"codes": codes.T, "limits": self.limits.T.astype(np.int32), "is_slack": self.is_slack}
+        return arrays | (self.joint._asdict() if self.joint else {})
 
     @classmethod
-    def from_arrays(cls, codes: Array, limits: Array, is_slack: Flags) -> "Start":
-        codes = codes.T.copy()
-        return cls(codes & 3, codes > 3, limits.T.astype(np.int64), is_slack)
+    def from_arrays(cls, arrays: Mapping[str, Array]) -> "Start":
+        codes, limits = arrays["codes"].T.copy(), arrays["limits"].T.astype(np.int64)
+        joint = JointLimits._make(arrays[name] for name in JointLimits._fields) if "pivot" in arrays else None
+        return cls(codes & 3, codes > 3, limits, arrays["is_slack"], joint)
 
     def resting_point(self, offers: LpData) -> Floats:
         at_bound = np.where(self.status == AT_UPPER, offers.upper, offers.lower)
@@ -54,25 +110,3 @@ def merit_order(layout: Layout, offers: LpData) -> tuple[Array, Floats]:
     price = offers.cost[steps, order[steps, np.minimum(marginal, order.shape[1] - 1)]]
     status = np.where(is_offered, np.where(rank < marginal, AT_UPPER, AT_LOWER), AT_REST)
     return status, np.where(is_offered, np.abs(offers.cost - price) * (rank != marginal), np.inf)
-
-
-def as_vector(groups: Sequence[Sequence[Array]]) -> Floats:
-    """Groups of small arrays of one or two axes, in the form in which the workflow keeps a start."""
-    arrays = [each for group in groups for each in group]
-    header = [len(groups), *map(len, groups)]
-    for each in arrays:
-        header += ord(each.dtype.char), each.ndim, *(*each.shape, 1)[:2]
-    data = zlib.compress(b"".join(each.tobytes() for each in arrays), 1)
-    return np.concatenate([header, np.frombuffer(data + bytes(-len(data) % 8), dtype="<f8")])
-
-
-def from_vector(vector: Floats) -> list[list[Array]]:
-    counts = vector[1 : (first := 1 + int(vector[0]))].astype(int).tolist()
-    forms = iter(vector[first : (end := first + 4 * sum(counts))].astype(int).reshape(-1, 4).tolist())
-    data, offset, groups = zlib.decompress(vector[end:].astype("<f8").tobytes()), 0, list[list[Array]]()
-    for count in counts:
-        groups.append([])
-        for _, (code, axes, *shape) in zip(range(count), forms, strict=False):
-            groups[-1].append(np.frombuffer(data, chr(code), shape[0] * shape[1], offset).reshape(shape[:axes]))
-            offset += groups[-1][-1].nbytes
-    return groups

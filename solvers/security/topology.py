@@ -8,13 +8,13 @@ import numpy as np
 from ...cases.arrays import Flags, Floats, Indices
 from ...cases.network.outages import Outage
 from ...cases.network.topology import islands_with, topology
-from ..checks.dc_power_flow import OutageFlows
+from ..checks.dc_power_flow import CorrectedFlows, OutageFlows
 from ..conditions import FlowLimits, States, ratings_mva
 from ..projects.portfolio import Portfolio
 from .block_model import BlockModel
 from .dispatch import Dispatch
 from .factors import AfterOutage, OutageFactors
-from .system import PowerSystem
+from .system import Hours, PowerSystem
 
 MAX_KEPT_OUTAGE_BYTES = 30e6
 
@@ -51,7 +51,12 @@ class Topology:
         across_rad = np.radians([branches.angle_min_deg, branches.angle_max_deg]) - np.radians(branches.shift_deg)
         by_angle = np.sort(across_rad / (branches.x_pu * branches.tap), axis=0)
         self._by_angle = np.where(self.is_closed, by_angle, [[-np.inf], [np.inf]])[..., None]
-        self._project, self._branch, self._added_pu = self._reinforcements()
+        rated = [(at, each) for at, each in enumerate(system.projects) if each.terms.ACTS_ON == "rating"]
+        pairs = [(at, branch) for at, each in rated for branch in each.branches]
+        self._project, self._branch = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
+        """Each pair of a reinforcement and one of its branches."""
+        self._followed = sorted({each.terms.followed_profile for _, each in rated} - {""})
+        self._added_by_profiles = lru_cache(maxsize=4)(self._added)
 
     def takes_place(self, is_built: Flags) -> Flags:
         """By outage. One of projects that are not built does not."""
@@ -64,23 +69,40 @@ class Topology:
             dtype=bool,
         )
 
-    def limits(self, is_built: Flags, rating_factor: Floats | float) -> FlowLimits:
-        rating = self._rating_pu * np.where(np.isinf(self._rating_pu), 1.0, rating_factor)
-        rating += np.bincount(self._branch, self._added_pu * is_built[self._project], rating.shape[1])[:, None]
-        return self.within_angles(rating)
+    def limits(self, size: Floats | Flags, hours: Hours) -> FlowLimits:
+        """`size` is by project."""
+        rating = self._rating_pu * np.where(np.isinf(self._rating_pu), 1.0, hours.rating_factor)
+        added = np.zeros((rating.shape[1], (added_pu := self.added_pu(hours)).shape[1]))
+        np.add.at(added, self._branch, added_pu * size[self._project, None])
+        return self.within_angles(rating + added)
+
+    def added_pu(self, hours: Hours) -> Floats:
+        """By pair of a reinforcement and a branch, and by step, the rating that it adds. One step may stand for all."""
+        return self._added_by_profiles(tuple(hours.profiles[name].tobytes() for name in self._followed))
 
     def within_angles(self, rating_pu: Floats) -> FlowLimits:
         """The angle limits hold in every state."""
         return FlowLimits(np.maximum(-rating_pu, self._by_angle[0]), np.minimum(rating_pu, self._by_angle[1]))
 
-    def gains(self, is_built: Flags, dispatch: Dispatch, overload_cost: Floats | None) -> Floats:
-        """By project, what a reinforcement would save at the dispatch's shadow prices."""
+    def savings(self, hours: Hours, limits: Indices, capacity: Floats, price: Floats) -> Floats:
+        """By step and project, what a whole further reinforcement would save at the shadow prices of some `limits`:
+        rows of step, branch, outage and side. It saves nothing where the angle limit is the one that binds."""
+        step, branch, _, side = limits.T
+        is_rating = capacity < side * self._by_angle[(side > 0) * 1, branch, 0]
+        priced = np.flatnonzero(price * is_rating > 0)
+        at, pair = np.nonzero(branch[priced, None] == self._branch)
+        at, added_pu = priced[at], self.added_pu(hours)
+        savings = np.zeros((len(hours.load_mw), len(self._system.projects)))
+        np.add.at(savings, (step[at], self._project[pair]), price[at] * added_pu[pair, step[at] % added_pu.shape[1]])
+        return savings
+
+    def gains(self, is_built: Flags, hours: Hours, dispatch: Dispatch, overload_cost: Floats | None) -> Floats:
+        """By project, those savings over all steps, at valid shadow prices that promise little of what is not built."""
         if not len(self._project):
             return np.zeros(len(is_built))
         may_rise = np.bincount(self._branch, ~is_built[self._project], len(self.is_closed)) > 0
         price = dispatch.shadow_price_avoiding(may_rise, self._signature, overload_cost)
-        by_branch = np.bincount(dispatch.limits[:, 1], np.maximum(price, 0.0), len(self.is_closed))
-        return np.bincount(self._project, by_branch[self._branch] * self._added_pu, len(is_built)).astype(float)
+        return self.savings(hours, dispatch.limits, dispatch.capacity, price).sum(axis=0)
 
     def reinforcing(self, is_wanted: Flags) -> Flags:
         """From flags whose last axis is the branch, the same by project: whether it reinforces any of them."""
@@ -88,14 +110,17 @@ class Topology:
         np.logical_or.at(found.T, self._project, is_wanted[..., self._branch].T)
         return found
 
-    def used_share(self, is_built: Flags, flow_pu: Floats, rating_factor: Floats | float, *, intact: bool) -> Floats:
+    def used_share(
+        self, is_built: Flags, hours: Hours, flow_pu: Floats, corrected: CorrectedFlows | None, *, intact: bool
+    ) -> Floats:
         """By project, how much of a reinforcement the flows would need if it were the only one."""
-        share = np.zeros(len(is_built))
-        if len(own := np.flatnonzero(is_built[self._project])):
-            unreinforced = self.limits(np.zeros_like(is_built), rating_factor)
+        share, added_pu = np.zeros(len(is_built)), self.added_pu(hours)
+        if len(own := np.flatnonzero(is_built[self._project] & added_pu.any(axis=1))):
+            unreinforced = self.limits(np.zeros_like(is_built), hours)
             unreinforced = unreinforced.intact_only() if intact else unreinforced
-            excess = self.power_flows.excess_pu(flow_pu, unreinforced, self._branch[own]).max(axis=1)
-            np.maximum.at(share, self._project[own], np.minimum(excess / self._added_pu[own], 1.0))
+            excess = self.power_flows.excess_pu(flow_pu, unreinforced, self._branch[own], corrected=corrected)
+            needed = np.divide(excess, added_pu[own], out=np.zeros(excess.shape), where=added_pu[own] > 0)
+            np.maximum.at(share, self._project[own], np.minimum(needed.max(axis=1), 1.0))
         return share
 
     def _islands_after(self, outage: int) -> Indices:
@@ -116,20 +141,14 @@ class Topology:
     def _after(self, outage: int) -> AfterOutage:
         return AfterOutage(self.factors, self.lost_branches[outage], self._islands_after(outage))
 
-    def _reinforcements(self) -> tuple[Indices, Indices, Floats]:
-        """Each pair of a project and a branch, with the rating that the one adds to the other."""
-        grid, entries = self._system.grid, list[tuple[int, int, float]]()
-        for at, project in enumerate(self._system.projects):
-            if project.terms.ACTS_ON == "rating":
-                states = States.passive_dc(grid, np.zeros((1, len(grid.buses))), np.inf)
-                conditions = replace(
-                    states.conditions, branch_share=self.is_closed[None] * 1.0, is_built=self.is_closed
-                )
-                [added_mva] = (
-                    Portfolio([project], replace(states, conditions=conditions)).check(np.ones(1), {}).added_mva
-                )
-                entries += [
-                    (at, branch, added_mva[branch] / grid.base_mva) for branch in np.flatnonzero(added_mva).tolist()
-                ]
-        table = np.array(entries).reshape(-1, 3).T
-        return table[0].astype(np.int64), table[1].astype(np.int64), table[2]
+    def _added(self, profiles: tuple[bytes, ...]) -> Floats:
+        grid, followed = self._system.grid, dict(zip(self._followed, map(np.frombuffer, profiles), strict=True))
+        added_pu = np.zeros((len(self._project), steps := max(map(len, followed.values()), default=1)))
+        if len(added_pu):
+            states = States.passive_dc(grid, np.zeros((steps, len(grid.buses))), np.inf, profiles=followed)
+            share = np.tile(self.is_closed * 1.0, (steps, 1))
+            states = replace(states, conditions=replace(states.conditions, branch_share=share, is_built=self.is_closed))
+            for at in np.unique(self._project).tolist():
+                added_mva = Portfolio([self._system.projects[at]], states).check(np.ones(1), {}).added_mva
+                added_pu[self._project == at] = added_mva[:, self._branch[self._project == at]].T / grid.base_mva
+        return added_pu

@@ -6,12 +6,13 @@ import numpy as np
 
 from ...cases.arrays import Flags, Floats, Indices
 from ...cases.network.costs import cost_at
-from ..checks.dc_power_flow import CheckedFlows, fixed_injection_mw
+from ..checks.dc_power_flow import CheckedFlows, Corrected, fixed_injection_mw
 from ..checks.grid import summed_by_bus
-from ..checks.violation import largest, outside, tolerated
+from ..checks.violation import Violation, largest, outside, tolerated
 from ..conditions import FlowLimits
 from ..projects.equations import Effects, Setpoints
 from .block_model import BlockModel, Schedule, energy_factors
+from .corrective import Corrections
 from .system import Hours, PowerSystem
 from .topology import Topology
 
@@ -42,19 +43,24 @@ def verify(
     hours: Hours,
     model: BlockModel,
     topology: Topology,
-    is_built: Flags,
+    size: Floats,
     schedule: Schedule,
     limits: FlowLimits,
     overload_pu: Floats | None,
+    corrections: Corrections | None = None,
 ) -> Verified:
     """Raises SolveError if the dispatch breaks any constraint, or overloads a branch by more than `overload_pu`."""
     system, grid, (power_mw, shed_mw, setpoints) = model.system, model.system.grid, schedule
     output_mw, link_mw = power_mw[:, : len(system.unit_bus)], power_mw[:, len(system.unit_bus) :]
-    effects = model.portfolio.check(is_built[system.devices] * 1.0, setpoints)
+    effects = model.portfolio.check(size[system.devices], setpoints)
     injection_mw = fixed_injection_mw(grid, hours.load_mw - shed_mw, link_mw) + effects.injection_mva.real
     injection_mw += summed_by_bus(grid, system.unit_bus, output_mw)
     delivered_mw = _delivered_mw(system, link_mw, setpoints)
-    flows = topology.power_flows.check(injection_mw, effects.steer_rad, delivered_mw, limits, overload_pu)
+    corrected, acted_pu = None, 0.0
+    if corrections:
+        others_mw = injection_mw - effects.injection_mva.real
+        corrected, acted_pu = _corrected(model, size, setpoints, corrections, others_mw)
+    flows = topology.power_flows.check(injection_mw, effects.steer_rad, delivered_mw, limits, overload_pu, corrected)
     min_mw = hours.min_mw
     if len(model.yielding):
         min_mw = min_mw.copy()
@@ -66,19 +72,20 @@ def verify(
     if system.links_steps:
         excesses_mw |= _excesses_over_time_mw(system, hours, schedule)
     own = largest({name: excess / grid.base_mva for name, excess in excesses_mw.items()} | effects.excess_pu)
+    own = max(own, Violation(acted_pu, "a project's limit after corrective action"))
     cost = float(_cost_per_h(system, hours, schedule, effects) @ hours.weight_h[:, 0])
     return Verified(schedule, effects, cost, tolerated(max(own, flows.violation)), flows)
 
 
 def verify_witness(
-    hours: Hours, model: BlockModel, topology: Topology, is_built: Flags, witness: Witness, limits: FlowLimits
+    hours: Hours, model: BlockModel, topology: Topology, size: Floats, witness: Witness, limits: FlowLimits
 ) -> float:
     """The largest violation. Raises SolveError if that is too large. `limits` are those of its steps and its state."""
     system, grid, steps = model.system, model.system.grid, witness.steps
     outage, units, lines = system.outages[witness.outage], len(system.unit_bus), len(grid.dc_lines)
-    is_on, is_there = np.ones(units + lines, dtype=bool), is_built.copy()
+    is_on, is_there = np.ones(units + lines, dtype=bool), size.copy()
     is_on[[*outage.generators, *(units + at for at in outage.dc_lines if at < lines)]] = False
-    is_there[system.new_links[[at - lines for at in outage.dc_lines if at >= lines]]] = False
+    is_there[system.new_links[[at - lines for at in outage.dc_lines if at >= lines]]] = 0.0
     ranges_mw = np.where(is_on, [np.minimum(hours.min_mw[steps], 0), np.maximum(hours.max_mw[steps], 0)], 0.0)
     by_bus_mw = (summed_by_bus(grid, system.unit_bus, each[:, :units]) for each in ranges_mw)
     excesses_mw = {
@@ -108,6 +115,21 @@ def effects_of(witness: Witness, hours: Hours, model: BlockModel) -> tuple[Float
     undrawn_mw = np.where(witness.keeps_shunt, failed_losses_mw, all_losses_mw + grid.buses.shunt_mw)
     injection_mw = fixed_injection_mw(grid, hours.load_mw[steps] - witness.shed_mw, witness.link_mw) + undrawn_mw
     return injection_mw + witness.supply_mw + effects.injection_mva.real[steps], effects.steer_rad[steps]
+
+
+def _corrected(
+    model: BlockModel, size: Floats, setpoints: Setpoints, corrections: Corrections, others_mw: Floats
+) -> tuple[Corrected, float]:
+    """With the largest excess of a project's own limits. `others_mw` is what all else injects, by step and bus."""
+    injection_mw, excess_pu, resting_rad = others_mw[corrections.step], 0.0, None
+    steer_rad = np.zeros((len(injection_mw), len(model.system.grid.branches)))
+    for is_own, own in model.corrected(setpoints, corrections):
+        effects, steps = model.portfolio.check(size[model.system.devices], own), corrections.step[is_own]
+        injection_mw[is_own] += effects.injection_mva.real[steps]
+        steer_rad[is_own], excess_pu = effects.steer_rad[steps], max(excess_pu, largest(effects.excess_pu).size_pu)
+        resting_rad = effects.steer_rad if resting_rad is None else resting_rad
+    assert resting_rad is not None
+    return Corrected(resting_rad, corrections.step, corrections.outage, injection_mw, steer_rad), excess_pu
 
 
 def _delivered_mw(system: PowerSystem, link_mw: Floats, setpoints: Setpoints) -> Floats:

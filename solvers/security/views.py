@@ -69,9 +69,21 @@ def step_views(
             sent_mw, ends = np.zeros(len(grid.buses)), system.link_ends[:, list(outage.dc_lines)]
             delivered_mw = solved.verified.flows.flow_pu[len(share) :][list(outage.dc_lines), step] * grid.base_mva
             np.add.at(sent_mw, ends, [delivered_mw, -delivered_mw])
-            rerouted = replace(intact, angle_rad=dc_angles(flows, injection_mw + sent_mw, steer_rad))
+            moved_mw, steered_rad = _after_actions(block, solved, step, at)
+            angle_rad = dc_angles(flows, injection_mw + sent_mw + moved_mw, steered_rad)
+            rerouted = replace(intact, angle_rad=angle_rad, steer_rad=steered_rad)
             views.append(rerouted.after(outage, capacity_mva[1], rating_price(at)))
     return views
+
+
+def _after_actions(block: BlockProblem, solved: Solved, step: int, outage: int) -> tuple[Floats, Floats]:
+    """What each bus injects more after the outage, in MW, and by how many radians each branch is then steered."""
+    after = before = solved.verified.effects
+    if corrections := solved.secure.dispatch.corrections:
+        states = list(block.model.corrected(solved.verified.schedule.setpoints, corrections))
+        setpoints = next((each for is_own, each in states if outage in corrections.outage[is_own]), states[0][1])
+        after = block.model.portfolio.check(block.size[block.model.system.devices], setpoints)
+    return (after.injection_mva - before.injection_mva).real[step], after.steer_rad[step]
 
 
 def _emergency_view(

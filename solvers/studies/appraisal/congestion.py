@@ -96,7 +96,7 @@ class Survey:
 def examine(
     solver: AppraisalSolver,
     coalition: int,
-    starts: Sequence[tuple[int, Floats | None]],
+    starts: Sequence[tuple[int, bytes | None]],
     ranged: Sequence[str],
     *,
     is_brief: bool = False,
@@ -154,6 +154,11 @@ def _costs_of_limits(operator: Operator, block: BlockProblem, solved: Solved) ->
         step, branch, outage, side = dispatch.limits.T
         cells, priced, start = ((side > 0) * 1, (outage >= 0) * 1, branch, step), [], solved.secure.start
         reached = np.maximum(dispatch.rows.at(dispatch.flow), dispatch.capacity) + TOLERANCE_PU
+        if dispatch.corrections:  # the actions may raise a flow too
+            remaining = block.topology.factors.remaining(branch, outage)
+            reached = np.maximum(
+                reached, dispatch.capacity + dispatch.overload[branch, step] * (outage >= 0) / remaining + TOLERANCE_PU
+            )
         for share_left in SHARES_OF_THE_WAY:
             capacity = np.full((2, *shape), -np.inf)
             np.maximum.at(capacity, cells, reached + share_left * np.maximum(dispatch.rows.at(moved), 0.0))

@@ -2,18 +2,15 @@
 
 from collections import Counter
 
+import msgpack
 import numpy as np
 
-from ....cases.arrays import Array, Floats
 from ....cases.horizon.futures import Future
 from ....cases.horizon.year import Block
 from ....cases.studies.appraisal import AppraisalStudy
 from ...outcome import Outcome, resolution
 from ...projects.portfolio import proved_coalitions
-from ...security.block import StageStart
-from ...security.lost_load import LostLoad
-from ...security.operator import BlockStart, Measures, Operator
-from ...security.start import as_vector, from_vector
+from ...security.operator import COLD, BlockStart, Measures, Operator
 from ...tasks import WorkerCache
 
 
@@ -23,28 +20,22 @@ class AppraisalSolver:
         self.parts, self.operator = self.study.parts(blocks_per_part), Operator(self.study, plain=plain)
         self.engine = self.operator.engine
 
-    def solve(self, coalition: int, start: Floats | None, part: int = 0) -> Outcome:
+    def solve(self, coalition: int, start: bytes | None, part: int = 0) -> Outcome:
         return self.engine.outcome(coalition, lambda: self._find(coalition, start, part))
 
-    def blocks(self, part: int, start: Floats | None = None) -> list[tuple[Future, Block, BlockStart]]:
+    def blocks(self, part: int, start: bytes | None = None) -> list[tuple[Future, Block, BlockStart]]:
         """Each block of the part, with its own share of the start."""
         scenario, blocks = self.parts[part]
-        groups = [list[Array]()] * 3 * len(blocks) if start is None else from_vector(start)
-        starts = [
-            BlockStart(
-                StageStart.from_arrays(secure), StageStart.from_arrays(intact), LostLoad(*lost) if lost else None
-            )
-            for secure, intact, lost in zip(groups[::3], groups[1::3], groups[2::3], strict=True)
-        ]
+        packed = [] if start is None else msgpack.unpackb(start)
+        starts = [BlockStart.from_bytes(each) for each in packed] or [COLD] * len(blocks)
         return [(self.study.horizon.futures[scenario], block, own) for block, own in zip(blocks, starts, strict=True)]
 
-    def _find(self, coalition: int, start: Floats | None, part: int) -> Outcome:
-        study, totals, violation_pu, groups = self.study, Counter[str](), 0.0, list[list[Array]]()
+    def _find(self, coalition: int, start: bytes | None, part: int) -> Outcome:
+        study, totals, violation_pu, starts = self.study, Counter[str](), 0.0, list[bytes]()
         (used, gains), is_needed = np.zeros((2, len(study.projects))), np.zeros(len(study.projects), dtype=bool)
         for future, block, own_start in self.blocks(part, start):
-            problem, solved, lost, own_used, measures = self.operator.operate(
-                future, block, study.built(coalition), own_start
-            )
+            operated = self.operator.operate(future, block, study.built(coalition), own_start)
+            problem, solved, lost, own_used, measures = operated
             totals.update(metrics_of(future, measures))
             used, violation_pu = np.maximum(used, own_used), max(violation_pu, measures.violation_pu)
             gains += problem.gains(solved)
@@ -53,8 +44,7 @@ class AppraisalSolver:
             if lost:
                 is_needed |= lost.is_needed
                 gains[lost.could_gain.any(axis=0)] = np.inf
-            groups += [each.start.to_arrays() if each else [] for each in (solved.secure, solved.intact)]
-            groups.append(list(lost or ()))
+            starts.append(operated.start.to_bytes())
         metrics = dict(totals)
         cost = metrics.pop("objective")
         required, allowed = proved_coalitions(study, coalition, is_needed | (used > 0), gains, resolution(cost) / 100)
@@ -68,7 +58,7 @@ class AppraisalSolver:
             violation_pu=violation_pu,
             required=required,
             allowed=allowed,
-            start=as_vector(groups),
+            start=msgpack.packb(starts),
         )
 
 

@@ -91,7 +91,7 @@ class WrittenBlock:
             )
         )
         self._steering = sparse.eye_array(len(self._circuit_of), format="csc")[:, model.steered] @ steering
-        self._limits = self._by_side(topology.limits(np.zeros(count, dtype=bool), hours.rating_factor))
+        self._limits = self._by_side(topology.limits(np.zeros(count, dtype=bool), hours))
         self._angle_limits = self._by_side(topology.within_angles(np.full((2, len(self._circuit_of), 1), np.inf)))
 
     @classmethod
@@ -344,7 +344,7 @@ class WrittenBlock:
         """By project, its branches, and what it adds to their limits by state, side and step, whatever the angles."""
         found, count = {}, len(self._system.projects)
         for at in np.flatnonzero(self._topology.reinforcing(np.ones(len(self._circuit_of), dtype=bool))).tolist():
-            raised = self._by_side(self._topology.limits(np.arange(count) == at, self.hours.rating_factor))
+            raised = self._by_side(self._topology.limits(np.arange(count) == at, self.hours))
             branches = np.array(self._system.projects[at].branches)
             raised, bare = (np.nan_to_num(each[..., branches], posinf=0.0) for each in (raised, self._limits))
             found[at] = branches, raised - bare

@@ -99,12 +99,9 @@ class InKernel:
                 if found := self._pooled.solve(block.limits):
                     self._engine.iterations += found[2]
                     return self._redispatched(*block.verified(self._offers, *found[:2]), POOLED_START)
-        own_start = (
-            None if start is None or self._is_pooled else StageStart.from_arrays([*unpack_arrays(start).values()])
-        )
+        own_start = None if start is None or self._is_pooled else StageStart.from_arrays(unpack_arrays(start))
         solved = block.solve(own_start)
-        arrays = {str(at): array for at, array in enumerate(solved.secure.start.to_arrays())}
-        kept = POOLED_START if self._is_pooled else pack_arrays(arrays)
+        kept = POOLED_START if self._is_pooled else pack_arrays(solved.secure.start.to_arrays())
         return self._redispatched(solved.verified, solved.penalty, kept)
 
     def loading_mva(self, flow_pu: Floats, branches: Indices) -> Floats:

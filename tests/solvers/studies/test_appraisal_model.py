@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from gridworth.solvers.checks.dc_power_flow import dc_power_flow
-from gridworth.solvers.security import dispatch, emergency, factors
+from gridworth.solvers.security import dispatch, emergency, factors, layout, restricted_lp
 from gridworth.solvers.security.factors import AfterOutage, OutageFactors
 from gridworth.solvers.security.operator import Operator
 from gridworth.solvers.studies.appraisal.solver import AppraisalSolver
@@ -19,14 +19,20 @@ from support import faults_of, long
 from year_reference import random_appraisal, yearly_figures
 
 
-@pytest.mark.parametrize("seed", [*range(6), *map(long, range(6, 100))])
-def test_every_coalition_equals_one_lp_in_angles(tmp_path, no_report, monkeypatch, seed):
+@pytest.mark.parametrize("corrective", [False, True])
+@pytest.mark.parametrize(
+    "seed", [*range(2), *(pytest.param(at, marks=pytest.mark.slow) for at in range(2, 6)), *map(long, range(6, 100))]
+)
+def test_every_coalition_equals_one_lp_in_angles(tmp_path, no_report, monkeypatch, seed, corrective):
     """Most coalitions are proved or solved warm, from an LP that is made to lack most of its columns. Some
     seeds have the sparse equations of a large grid."""
-    for name, value in {"FEW_COLUMNS": 0, "NEAR_COLUMNS": 1, "NEW_COLUMNS": 2, "NEW_LIMITS": 2}.items():
+    for name, value in {"FEW_COLUMNS": 0, "NEAR_COLUMNS": 1, "NEW_COLUMNS": 2}.items():
         monkeypatch.setattr(dispatch, name, value)
+    monkeypatch.setattr(restricted_lp, "NEW_LIMITS", 2)
+    monkeypatch.setattr(layout, "MIN_IDLE_ROWS", 1 + 100 * (seed % 3))
+    monkeypatch.setattr("gridworth.solvers.security.corrective.SAMPLED_STEPS", 2)
     monkeypatch.setattr(factors, "MIN_SPARSE_BUSES", 0 if seed % 7 < 2 else 100)
-    study = random_appraisal(tmp_path, seed)
+    study = random_appraisal(tmp_path, seed, corrective=corrective)
     results, rows = run(study, tmp_path / "out", workers=0), range(16) if seed > 5 else (0, 3, 6, 12, 15)
     expected = np.array([yearly_figures(study, tmp_path, coalition) for coalition in rows])
     assert results.objective.values[list(rows)] == pytest.approx(expected[:, 0], rel=1e-6)
@@ -49,7 +55,7 @@ def test_a_solve_does_not_depend_on_those_before_it(tmp_path):
         used.solve(coalition, start)
     again, fresh = (each.solve(13, start) for each in (used, AppraisalSolver(WorkerCache(study))))
     assert replace(again, seconds=0) == replace(fresh, seconds=0)
-    assert again.start.tobytes() == fresh.start.tobytes()
+    assert again.start == fresh.start
 
 
 def test_a_dispatch_that_breaks_a_limit_after_an_outage_gives_no_number(tmp_path, monkeypatch):
