@@ -10,7 +10,7 @@ from ..formatting import amount, number
 from ..store.plans import PlanResults
 from .tables import Cell, Table
 
-PARTS_OF_COST = ("expected_lost_load_cost", "expected_overload_penalty")
+PARTS_OF_COST = ("expected_lost_load_cost", "expected_overload_penalty", "expected_give_way_penalty")
 """Of a plan's total cost, in the kinds that study outages."""
 
 
@@ -100,6 +100,7 @@ def plans_json(plans: PlanResults) -> dict[str, Any]:
             "lower_bound": outcome and outcome.lower_bound,
             "gap": outcome and outcome.gap,
             "plan": outcome and outcome.built,
+            "built": outcome and sorted({item["asset"] for item in outcome.built}),
             "failure": plans.outcomes[name].failure if name in plans.outcomes else None,
             "seconds": outcome and outcome.seconds,
         }

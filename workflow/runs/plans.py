@@ -4,7 +4,8 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import asdict
 from typing import Any
 
-from ...cases.studies.plan_study import PlanStudy
+from ...cases.studies.expansion.settings import PlanSolveSettings
+from ...cases.studies.study import Study
 from ...solvers.outcome import PlanOutcome, SolveError
 from ...solvers.tasks import Result, Steps
 from ..errors import Unsolvable
@@ -20,8 +21,9 @@ PlanSearch = Callable[[PlanOutcome | None], Steps[PlanOutcome]]
 
 
 class PlanRunner:
-    def __init__(self, run: Run, study: PlanStudy) -> None:
-        self._run, self._study = run, study
+    def __init__(self, run: Run, study: Study) -> None:
+        assert isinstance(study.settings.solve, PlanSolveSettings)
+        self._run, self._study, self._gap = run, study, study.settings.solve.gap
         self.records = Records(run.root, GROUP, run.progress.say)
         self._titles: dict[str, str] = {}
         self._activity = ""
@@ -50,7 +52,7 @@ class PlanRunner:
         """The named plans: from the store where they are proved, and all others side by side."""
         outcomes, wanted, unproved = {}, {}, {}
         for name, search in searches.items():
-            if (earlier := self.stored(name)) and earlier.is_within(self._study.settings.solve.gap):
+            if (earlier := self.stored(name)) and earlier.is_within(self._gap):
                 outcomes[name] = earlier
             else:
                 wanted[name], unproved[name] = search(earlier), earlier
@@ -73,13 +75,13 @@ class PlanRunner:
 
     def play(self, title: str, cost: Quantity, recipe: SolverRecipe, *, in_driver: bool = False, **other: Any) -> None:
         """The game among the study's players, if it has any. `other` replaces fields of the Game."""
-        study, roster = self._study, self._study.roster
-        if roster.names:
+        if roster := self._study.roster:
+            descriptions = tuple(player.description for player in roster)
             metrics = {"objective": cost, "lower-bound": Quantity(f"lower bound of the {cost.label}", cost.units)}
             fields: dict[str, Any] = {"metric": "objective"} | other | {"metrics": metrics | other.get("metrics", {})}
-            game = Game(title, roster.names, roster.descriptions, decisions=(), players_relax=True, **fields)
+            game = Game(title, self._study.players, descriptions, decisions=(), players_relax=True, **fields)
             # The players and the gap may change between runs, and each choice then has solves of its own.
-            log = record_name("game_solves", title, roster.owner.tolist(), len(roster.names), study.settings.solve.gap)
+            log = record_name("game_solves", title, [player.options for player in roster], self._gap)
             self._run.play(game, recipe, "game", log_path=log, in_driver=in_driver)
 
     def _run_steps(self, algorithms: Mapping[str, Steps[Any]]) -> Iterator[tuple[str, Any]]:

@@ -1,7 +1,4 @@
-"""Plans in the store: a record for each, which is kept current, and the arrays that are made from those.
-
-All that the store and the report know of a study's plans beforehand.
-"""
+"""Plans in the store: a record for each, which is kept current, and the arrays that are made from those."""
 
 import hashlib
 import math
@@ -25,6 +22,8 @@ class Variable(NamedTuple):
 
 @dataclass(frozen=True)
 class PlanLayout:
+    """All that the store and the report know of a study's plans beforehand."""
+
     titles: dict[str, str]
     """By the plans' names."""
     main: str

@@ -26,8 +26,9 @@ from .pool import pool_from_coordinates
 from .schedule import Schedule, resolve_schedule
 from .settings import ExpansionSettings, MultiStageSettings, refuse_old_keys
 
-MAX_CIRCUITS_FOR_BENDERS = 6
-"""Each choice of new circuits is a topology with cuts of its own."""
+MAX_HARMFUL_FOR_BENDERS = 4
+"""Benders learns what new circuits are worth only by trying each choice of them."""
+MAX_DETAILED_STEPS = 1000
 REDISPATCH = "redispatch"
 """With a schedule, it can play in the game as a last asset."""
 
@@ -68,7 +69,7 @@ class ExpansionStudy(Study):
 
     @property
     def method(self) -> str:
-        is_monolithic = self.schedule or self.acts_on("topology").sum() > MAX_CIRCUITS_FOR_BENDERS
+        is_monolithic = self.schedule or self.can_harm.sum() > MAX_HARMFUL_FOR_BENDERS
         return self.settings.solve.method or ("monolithic" if is_monolithic else "benders")
 
     def blocks_of(self, system: int) -> list[tuple[Future, Block]]:
@@ -80,6 +81,22 @@ class ExpansionStudy(Study):
     def step_count(self) -> int:
         """Of one node."""
         return sum(block.steps for _, block in self.blocks_of(0))
+
+    @property
+    def has_detailed_schedule(self) -> bool:
+        """Whether it has one schedule of so few steps that the redispatch and the loading in each are kept."""
+        is_short = self.settings.snapshots is not None or self.step_count <= MAX_DETAILED_STEPS
+        return self.schedule is not None and is_short and len(self.settings.scenarios) <= 1
+
+    @property
+    def option_types(self) -> list[str]:
+        return list(dict.fromkeys(option.terms.type for option in self.options))
+
+    @property
+    def cost_types(self) -> list[str]:
+        """The parts of a plan's cost, which begin with the capital of each type of option."""
+        operation = ["redispatch", "curtailment"] if self.schedule else ["operation", "lost load", "overload penalty"]
+        return [*self.option_types, "upkeep and rent", *operation, "give-way penalty"]
 
     def acts_on(self, *actions: Action) -> Flags:
         return np.array([option.terms.ACTS_ON in actions for option in self.options], dtype=bool)

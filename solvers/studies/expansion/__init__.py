@@ -1,1 +1,67 @@
-"""The expansion model, and the ways to solve it."""
+"""The expansion model. Here are the records that it hands to the workflow, which reads them without any solver."""
+
+from dataclasses import dataclass, field
+
+ByNode = list[float]
+ByScenario = list[float]
+ByStep = list[list[list[float]]]
+"""By node, snapshot and element."""
+
+
+@dataclass(frozen=True)
+class Order:
+    node: str
+    epoch: int
+    asset: str
+    type: str
+    what: str
+    capital: float = 0.0
+    cost_per_year: float = 0.0
+
+
+@dataclass(frozen=True)
+class PlanDetails:
+    """NaN at the nodes and scenarios that a plan does not cover. A list is empty if the study has no such result, or
+    the release that stored it had none. `VARIABLES` of the workflow says what each means."""
+
+    ordered: list[list[float]] = field(default_factory=list)
+    in_service: list[list[float]] = field(default_factory=list)
+    cost: list[list[float]] = field(default_factory=list)
+    investment_cost: ByScenario = field(default_factory=list)
+    operating_cost: ByScenario = field(default_factory=list)
+    lost_load_cost: ByScenario = field(default_factory=list)
+    overload_penalty: ByScenario = field(default_factory=list)
+    give_way_penalty: ByScenario = field(default_factory=list)
+    operating_cost_a_year: ByNode = field(default_factory=list)
+    lost_load_cost_a_year: ByNode = field(default_factory=list)
+    overload_penalty_a_year: ByNode = field(default_factory=list)
+    shed_a_year: ByNode = field(default_factory=list)
+    spilled_a_year: ByNode = field(default_factory=list)
+    lost_a_year: ByNode = field(default_factory=list)
+    overload_a_year: ByNode = field(default_factory=list)
+    gave_way_a_year: ByNode = field(default_factory=list)
+    stored: list[list[float]] = field(default_factory=list)
+    redispatch: ByStep = field(default_factory=list)
+    loading_before: ByStep = field(default_factory=list)
+    loading_after: ByStep = field(default_factory=list)
+    expected_operating_cost: float = 0.0
+    expected_lost_load_cost: float = 0.0
+    expected_overload_penalty: float = 0.0
+    expected_give_way_penalty: float = 0.0
+    bounds: list[tuple[float, float]] = field(default_factory=list)
+    """The lower and the upper one, after each iteration of the search."""
+
+
+@dataclass(frozen=True)
+class Snapshots:
+    """The steps in which a schedule is redispatched."""
+
+    steps: list[int]
+    """From 0."""
+    weights_h: list[float]
+    overload_mw: list[list[float]]
+    """By node and step, of the schedule on the grid as it stands."""
+    yearly_overload_mwh: list[float] = field(default_factory=list)
+    """By node, if the steps were found by clustering."""
+    schedule_mw: ByStep = field(default_factory=list)
+    """By unit, with the export as a last one."""

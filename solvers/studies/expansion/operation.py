@@ -1,6 +1,7 @@
 """How a plan operates the grid: as the kernel does, or by departing from a market's schedule."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,9 +12,22 @@ from ....cases.horizon.year import Block
 from ....cases.network.costs import CostCurve, cost_at
 from ....cases.studies.expansion.study import ExpansionStudy
 from ....cases.studies.study import Study
+from ...checks.dc_power_flow import DcPowerFlow, dc_power_flow, fixed_injection_mw
+from ...checks.grid import summed_by_bus
 from ...security import operator as kernel
 from ...security.system import Hours, PowerSystem
 from ...tasks import WorkerCache
+
+
+class Scheduled(NamedTuple):
+    """By step."""
+
+    output_mw: Floats
+    export_mw: Floats
+    load_mw: Floats
+    """By bus, with the exports."""
+    rating_factor: Floats
+    """By existing branch, where the network's ratings vary."""
 
 
 def operator_of(cache: WorkerCache) -> kernel.Operator:
@@ -41,7 +55,7 @@ def hours_of(study: Study, system: PowerSystem, future: Future, block: Block) ->
     hours, schedule, scope = kernel.hours_of(study, system, future, block), study.schedule, study.scope
     if schedule is None:
         return hours
-    output_mw, load_mw = scheduled(study, system, future, block, hours)
+    output_mw, _, load_mw, _ = _scheduled(study, system, future, block, hours)
     min_mw, max_mw, price, units = hours.min_mw.copy(), hours.max_mw.copy(), hours.price.copy(), len(study.supply)
     if scope.redispatches:
         min_mw[:, :units] = np.minimum(min_mw[:, :units], output_mw)
@@ -64,10 +78,15 @@ def hours_of(study: Study, system: PowerSystem, future: Future, block: Block) ->
     )
 
 
-def scheduled(
-    study: ExpansionStudy, system: PowerSystem, future: Future, block: Block, hours: Hours
-) -> tuple[Floats, Floats]:
-    """By step, the units' scheduled output, and the buses' load with the exports. `hours` are the kernel's own."""
+def scheduled_flow(study: ExpansionStudy, system: PowerSystem, future: Future, block: Block) -> tuple[Scheduled, DcPowerFlow]:
+    """The schedule, and its flows in the grid as it stands."""
+    network, found = study.network, _scheduled(study, system, future, block, kernel.hours_of(study, system, future, block))
+    injection_mw = fixed_injection_mw(network, found.load_mw, np.tile(network.dc_lines.p_mw, (block.steps, 1)))
+    return found, dc_power_flow(network, injection_mw + summed_by_bus(network, study.supply.bus, found.output_mw).real)
+
+
+def _scheduled(study: ExpansionStudy, system: PowerSystem, future: Future, block: Block, hours: Hours) -> Scheduled:
+    """`hours` are the kernel's own."""
     schedule = study.schedule
     assert schedule is not None
     exits, load_mw = schedule.export_buses, hours.load_mw.copy()
@@ -79,7 +98,8 @@ def scheduled(
         output_mw = merit_order(demand_mw, offers, schedule.is_renewable, exports=len(exits) > 0)
         export_mw = np.maximum(output_mw.sum(axis=1) - demand_mw, 0.0)
     np.add.at(load_mw.T, exits, export_mw / max(len(exits), 1))
-    return output_mw, load_mw
+    rating_factor = future.year.own("rating", study.network.branches.name, block.rows, 1.0)
+    return Scheduled(output_mw, export_mw, load_mw, rating_factor)
 
 
 def _offers(system: PowerSystem, hours: Hours, peak_mw: float) -> Offers:

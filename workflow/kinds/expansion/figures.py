@@ -1,4 +1,4 @@
-"""A scenario tree's figures: its decisions, costs and stores, and how the bounds of its plans closed."""
+"""An expansion's figures: its decisions, costs and stores, and how the bounds of its plans closed."""
 
 import textwrap
 from functools import partial
@@ -6,73 +6,85 @@ from typing import Any
 
 import numpy as np
 
+from ....cases.errors import some_of
 from ...report.figures.canvas import BLUE, GREY, PALE, VERMILION, Drawing, drawing, scale_for, short
 from ...report.figures.charts import bars, bars_height_in, steps
 from ...report.figures.network import Highlight, built_map
 from ...store.plans import PlanResults
 from ...store.results import Results
-from .tables import COSTS, DETERMINISTIC, INFLEXIBLE, STOCHASTIC
+from .tables import DETERMINISTIC, INFLEXIBLE, Expansion
 
 MAX_LEAVES_WITH_TEXT = 12
 MAX_ORDERS_NAMED = 10
 MAX_PANELS = 4
+NO_BREAK = "\N{NO-BREAK SPACE}"
 MAX_SCENARIOS_DRAWN = 8
 
 
 def figures(results: Results) -> list[Drawing]:
-    if (plans := results.plans) is None or plans.main is None:
-        return convergence(plans) if plans else []
-    built = [built_map(results.grid, _highlights(plans))] if results.grid else []
-    return [decision_tree(plans), *built, _costs(plans), *_stores(plans), *convergence(plans)]
+    if (plans := results.plans) is None:
+        return []
+    found = Expansion(plans)
+    if found.main is None:
+        return convergence(plans)
+    built = [built_map(results.grid, _highlights(found))] if results.grid else []
+    if found.is_staged:
+        return [*_costs_by_plan(found), *built, *_stores(found), *convergence(plans)]
+    return [decision_tree(found), *built, _costs_by_scenario(found), *_stores(found), *convergence(plans)]
 
 
-def _highlights(plans: PlanResults) -> dict[str, list[Highlight]]:
-    assert plans.main is not None
+def _highlights(found: Expansion) -> dict[str, list[Highlight]]:
     groups: dict[str, list[Highlight]] = {}
-    for item in sorted(plans.main.built, key=lambda item: item["type"] != "upgrade"):
-        highlight = Highlight(
-            item["asset"], plans.layout.facts["sites"][item["asset"]], is_line=item["type"] == "upgrade"
-        )
-        title = f"{item['type']}, epoch {item['epoch']}" if highlight.is_line else item["type"]
-        groups.setdefault(title, []).append(highlight)
+    lines = set(found.facts.lines)
+    for order in sorted(found.orders, key=lambda order: order.asset not in lines):
+        highlight = Highlight(order.asset, found.facts.sites[order.asset], is_line=order.asset in lines)
+        when = order.node if found.is_staged else f"epoch {order.epoch}"
+        groups.setdefault(f"{order.type}, {when}" if highlight.is_line else order.type, []).append(highlight)
     return groups
 
 
-def _costs(plans: PlanResults) -> Drawing:
+def _costs_by_plan(found: Expansion) -> list[Drawing]:
+    layout, costs, drawn = found.plans.layout, np.array([each.cost for each in found.details.values()]), []
+    for name, dimension, summed in (("stage", "stage", costs.sum(axis=2)), ("type", "cost_type", costs.sum(axis=1))):
+        series = {str(label): own for label, own in zip(layout.labels[dimension], summed.T, strict=True) if own.any()}
+        draw = partial(bars, labels=list(found.details), series=series, units=layout.units, stacked=True)
+        title, caption = f"Present costs by plan and {name}", "The table of all plans says what each may use."
+        if series:
+            drawn.append(drawing(f"costs_by_{name}", title, caption, bars_height_in(len(costs)), draw))
+    return drawn
+
+
+def _costs_by_scenario(found: Expansion) -> Drawing:
+    main = found.plans.layout.main
     rows = [
-        (name, plan, at)
-        for at, name in enumerate(plans.layout.labels["scenario"][:MAX_SCENARIOS_DRAWN])
-        for plan in (STOCHASTIC, INFLEXIBLE, DETERMINISTIC.format(name))
-        if plan in plans.usable
+        (f"{name}: {label}", found.by_scenario(plan)[at])
+        for at, name in enumerate(list(found.scenarios)[:MAX_SCENARIOS_DRAWN])
+        for plan, label in ((main, main), (INFLEXIBLE, INFLEXIBLE), (DETERMINISTIC.format(name), "deterministic"))
+        if plan in found.details
     ]
-    series = {
-        part: [plans.usable[plan].details[key][at] for _, plan, at in rows]
-        for key, part in COSTS.items()
-        if any(np.nansum(outcome.details.get(key, 0.0)) for outcome in plans.usable.values()) or key == "operating_cost"
-    }
-    labels = [f"{name}: {plan.split()[0]}" for name, plan, _ in rows]
-    draw = partial(bars, labels=labels, series=series, units=plans.layout.units, stacked=True)
+    by_part = zip(found.cost_parts.items(), np.array([costs for _, costs in rows]).T, strict=True)
+    series = {label: own for (part, label), own in by_part if own.any() or part == "operating_cost"}
+    draw = partial(bars, labels=[label for label, _ in rows], series=series, units=found.plans.layout.units, stacked=True)
     caption = "A deterministic plan knows its scenario beforehand."
     return drawing("costs", "Present costs by scenario and plan", caption, bars_height_in(len(rows)), draw)
 
 
-def _stores(plans: PlanResults) -> list[Drawing]:
-    assert plans.main is not None
-    labels = plans.layout.labels
-    stored = {node: mwh for node, mwh in zip(labels["node"], plans.main.details["stored"], strict=True) if max(mwh) > 0}
+def _stores(found: Expansion) -> list[Drawing]:
+    assert found.main is not None
+    labels, by_period = found.plans.layout.labels, zip(found.periods, found.main.stored, strict=False)
+    stored = {str(period): mwh for period, mwh in by_period if max(mwh) > 0}
 
     def draw(figure: Any) -> None:
         steps(figure.add_subplot(xlabel="time step"), np.arange(len(labels["step"]) + 1), stored, "MWh")
 
     caption = "The blocks follow each other, and each is a cycle of its own."
-    return [drawing("storage", "Energy in the stores, by node", caption, 3, draw)] if stored else []
+    return [drawing("storage", f"Energy in the stores, by {found.period}", caption, 3, draw)] if stored else []
 
 
-def decision_tree(plans: PlanResults) -> Drawing:
-    assert plans.main is not None
-    facts, names = plans.layout.facts, plans.layout.labels["node"]
-    parent, epoch, leaves = np.array(facts["parent"]), np.array(facts["epoch"]), facts["leaves"]
-    orders = [[item["asset"] for item in plans.main.built if item["node"] == name] for name in names]
+def decision_tree(found: Expansion) -> Drawing:
+    facts, names = found.facts, found.periods
+    parent, epoch, leaves = np.array(facts.parent), np.array(facts.epoch), facts.leaves
+    orders = [[order.asset for order in found.orders if order.node == name] for name in names]
     row, next_row, waiting = np.zeros(len(names)), 0, [0]
     while waiting:
         children = np.flatnonzero(parent == (node := waiting.pop()))
@@ -90,18 +102,12 @@ def decision_tree(plans: PlanResults) -> Drawing:
                     epoch[[parent[node], node]],
                     row[[parent[node], node]],
                     color=GREY,
-                    linewidth=0.6 + 4 * facts["probability"][node],
+                    linewidth=0.6 + 4 * facts.probability[node],
                 )
             if has_room:
-                more = f" and {len(ordered) - MAX_ORDERS_NAMED} more" * (len(ordered) > MAX_ORDERS_NAMED)
-                listed = (
-                    ", ".join(
-                        short(name, width).replace(" ", "\N{NO-BREAK SPACE}") for name in ordered[:MAX_ORDERS_NAMED]
-                    )
-                    + more
-                )
+                listed = some_of((short(name, width).replace(" ", NO_BREAK) for name in ordered), MAX_ORDERS_NAMED)
                 lines = [
-                    f"{short(names[node], width - 6)} ({facts['probability'][node]:.0%})",
+                    f"{short(names[node], width - 6)} ({facts.probability[node]:.0%})",
                     *textwrap.wrap(listed or "no order", width, break_on_hyphens=False),
                 ]
                 box = {

@@ -1,1 +1,0 @@
-"""Multi-stage expansion with new circuits, phase shifters and redispatch, and the steps around it."""

@@ -1,0 +1,1 @@
+"""The multi-stage plan and the scenario tree: what they solve, and how they report."""

@@ -1,1 +1,0 @@
-"""Multi-stage expansion planning: what it solves, and how it reports."""

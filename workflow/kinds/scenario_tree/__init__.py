@@ -1,1 +1,0 @@
-"""Planning on a scenario tree: what it solves, and how it reports."""
