@@ -28,7 +28,8 @@ class Kind(KindReport, Protocol):
 
 
 def kind_named(name: str) -> Kind:
-    return cast(Kind, import_module(f".{name.replace('-', '_')}.kind", __name__))
+    package = "expansion" if name in ("scenario-tree", "multi-stage") else name.replace("-", "_")
+    return cast(Kind, import_module(f".{package}.kind", __name__))
 
 
 def kind_of(results: "Results") -> KindReport:

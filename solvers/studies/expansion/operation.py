@@ -1,5 +1,7 @@
 """How a plan operates the grid: as the kernel does, or by departing from a market's schedule."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -7,7 +9,6 @@ import numpy as np
 
 from ....cases.arrays import Flags, Floats
 from ....cases.horizon.futures import Future
-from ....cases.horizon.offers import Offers, linearised
 from ....cases.horizon.year import Block
 from ....cases.network.costs import CostCurve, cost_at
 from ....cases.studies.expansion.study import ExpansionStudy
@@ -17,6 +18,11 @@ from ...checks.grid import summed_by_bus
 from ...security import operator as kernel
 from ...security.system import Hours, PowerSystem
 from ...tasks import WorkerCache
+
+CHORD_ERROR = 2.5e-5
+"""How far a chord may lie above a quadratic cost, as a share of the top marginal price times the unit's range."""
+FAR_RATIO = 1.1
+"""Beyond the whole system's load, each chord ends this many times as far out as it begins."""
 
 
 class Scheduled(NamedTuple):
@@ -78,9 +84,14 @@ def hours_of(study: Study, system: PowerSystem, future: Future, block: Block) ->
     )
 
 
-def scheduled_flow(study: ExpansionStudy, system: PowerSystem, future: Future, block: Block) -> tuple[Scheduled, DcPowerFlow]:
+def scheduled_flow(
+    study: ExpansionStudy, system: PowerSystem, future: Future, block: Block
+) -> tuple[Scheduled, DcPowerFlow]:
     """The schedule, and its flows in the grid as it stands."""
-    network, found = study.network, _scheduled(study, system, future, block, kernel.hours_of(study, system, future, block))
+    network, found = (
+        study.network,
+        _scheduled(study, system, future, block, kernel.hours_of(study, system, future, block)),
+    )
     injection_mw = fixed_injection_mw(network, found.load_mw, np.tile(network.dc_lines.p_mw, (block.steps, 1)))
     return found, dc_power_flow(network, injection_mw + summed_by_bus(network, study.supply.bus, found.output_mw).real)
 
@@ -94,38 +105,64 @@ def _scheduled(study: ExpansionStudy, system: PowerSystem, future: Future, block
         output_mw, export_mw = fixed_mw[:, :-1], fixed_mw[:, -1]
     else:
         demand_mw = load_mw.sum(axis=1) + schedule.own_use_mw
-        offers = _offers(system, hours, float(np.abs(future.year.system.load_mw).sum()))
-        output_mw = merit_order(demand_mw, offers, schedule.is_renewable, exports=len(exits) > 0)
+        curves = _straight_curves(system, hours, float(np.abs(future.year.system.load_mw).sum()))
+        output_mw = _merit_order(demand_mw, hours, curves, schedule.is_renewable, exports=len(exits) > 0)
         export_mw = np.maximum(output_mw.sum(axis=1) - demand_mw, 0.0)
     np.add.at(load_mw.T, exits, export_mw / max(len(exits), 1))
     rating_factor = future.year.own("rating", study.network.branches.name, block.rows, 1.0)
     return Scheduled(output_mw, export_mw, load_mw, rating_factor)
 
 
-def _offers(system: PowerSystem, hours: Hours, peak_mw: float) -> Offers:
-    """Of the units, with curved costs in straight pieces."""
-    units = len(system.unit_bus)
-    min_mw, max_mw, curves = hours.min_mw[:, :units], hours.max_mw[:, :units], np.full(units, CostCurve())
-    for at in np.flatnonzero((system.costs.is_curved & hours.keeps_curve)[:units]):
-        generators = system.grid.generators
-        top_mw = max(generators.p_max_mw[at], max_mw[:, at].max())
-        curves[at] = linearised(system.costs.curve[at], min(generators.p_min_mw[at], 0.0), top_mw, peak_mw)
-    return Offers(min_mw, max_mw, hours.price[:, :units], curves)
+def _straight_curves(system: PowerSystem, hours: Hours, peak_mw: float) -> list[CostCurve]:
+    """By unit, the curved part of its cost in straight pieces."""
+    units, curves = system.grid.generators, [CostCurve()] * len(system.unit_bus)
+    for at in np.flatnonzero((system.costs.is_curved & hours.keeps_curve)[: len(units)]):
+        max_mw = max(units.p_max_mw[at], hours.max_mw[:, at].max())
+        curves[at] = linearised(system.costs.curve[at], min(units.p_min_mw[at], 0.0), max_mw, peak_mw)
+    return curves
 
 
-def merit_order(demand_mw: Floats, units: Offers, is_renewable: Flags, *, exports: bool) -> Floats:
+def linearised(curve: CostCurve, min_mw: float, max_mw: float, load_mw: float) -> CostCurve:
+    """The curve over this range, as one price or as points. `load_mw` is the system's peak, which no power is likely
+    to pass."""
+    if not curve.is_curved or max_mw <= min_mw:
+        return CostCurve((curve.at(0.0), curve.mean_slope(min_mw, max_mw)))
+    if curve.points:
+        return CostCurve.through((mw, curve.at(mw)) for mw, _ in curve.points)
+    low, high = np.clip([-load_mw, load_mw], min_mw, max_mw).tolist()
+    slopes = [curve.mean_slope(mw - 1e-3, mw + 1e-3) for mw in (low, high)]
+    rise = abs(slopes[1] - slopes[0]) / max(*map(abs, slopes), 1e-12)
+    count = math.ceil(math.sqrt((curve.degree - 1) * rise / (8 * CHORD_ERROR)))
+    outputs = {min_mw, max_mw, *np.linspace(low, high, count + 1).tolist()}
+    for near, far in ((low, min_mw), (high, max_mw)):
+        if near and far / near > 1:
+            outputs.update(np.geomspace(near, far, math.ceil(math.log(far / near, FAR_RATIO)) + 1)[1:-1].tolist())
+    return CostCurve.through((mw, curve.at(mw)) for mw in sorted(outputs))
+
+
+def _merit_order(
+    demand_mw: Floats, hours: Hours, curves: Sequence[CostCurve], is_renewable: Flags, *, exports: bool
+) -> Floats:
     """Least outputs first, then renewables, and then the cheapest. If a surplus can be exported, the first two run in
     full. Otherwise the dearest least outputs give way where the demand cannot take them."""
-    owner, price = units.pieces.owner, units.piece_price
-    drawn_mw = units.by_piece(np.minimum(units.max_mw, 0.0))
-    held_mw, max_mw = units.by_piece(units.must_run_mw), units.by_piece(np.maximum(units.max_mw, 0.0))
-    free_mw = (max_mw - held_mw) * is_renewable[owner]
-    piece_mw = drawn_mw
-    for offered_mw, is_all_run in ((held_mw, exports), (free_mw, exports), (max_mw - held_mw - free_mw, False)):
-        piece_mw = piece_mw + (
-            offered_mw if is_all_run else _cheapest(demand_mw - piece_mw.sum(axis=1), offered_mw, price)
-        )
-    return np.add.reduceat(piece_mw, np.searchsorted(owner, np.arange(len(is_renewable))), axis=1)
+    pieces: list[tuple[int, float, float, float]] = []
+    for at, curve in enumerate(curves):
+        kinks = [mw for mw, _ in curve.points[1:-1]]
+        slopes = [slope for slope, _ in curve.segments] or [curve.mean_slope(0.0, 1.0)]
+        pieces += zip([at] * len(slopes), [-np.inf, *kinks], [*kinks, np.inf], slopes, strict=True)
+    unit, start_mw, end_mw, slope = np.array(pieces).T
+    price = slope + hours.price[:, owner := unit.astype(np.int64)]
+
+    def by_piece(power_mw: Floats) -> Floats:
+        """Each piece's part of the way from 0 to its unit's power."""
+        return np.clip(power_mw[:, owner], start_mw, end_mw) - np.clip(0.0, start_mw, end_mw)
+
+    piece_mw, held_mw = by_piece(np.minimum(hours.max_mw, 0.0)), by_piece(np.maximum(hours.min_mw, 0.0))
+    spare_mw = by_piece(np.maximum(hours.max_mw, 0.0)) - held_mw
+    free_mw = spare_mw * is_renewable[owner]
+    for offered_mw, is_all_run in ((held_mw, exports), (free_mw, exports), (spare_mw - free_mw, False)):
+        piece_mw += offered_mw if is_all_run else _cheapest(demand_mw - piece_mw.sum(axis=1), offered_mw, price)
+    return np.add.reduceat(piece_mw, np.searchsorted(owner, np.arange(len(curves))), axis=1)
 
 
 def _cheapest(wanted_mw: Floats, offered_mw: Floats, price: Floats) -> Floats:

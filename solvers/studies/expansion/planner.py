@@ -103,7 +103,9 @@ class Planner:
         outcome = yield from self._scoped(self._outcome(whole, Bounds(is_owned=is_owned), clock))
         return replace(outcome, lower_bound=outcome.total_cost - max(float(open_cost), 0.0))
 
-    def _search(self, variant: Variant, bounds: Bounds, starts: Sequence[Flags], save: Callable[[], None]) -> Steps[None]:
+    def _search(
+        self, variant: Variant, bounds: Bounds, starts: Sequence[Flags], save: Callable[[], None]
+    ) -> Steps[None]:
         study = self.study
         if study.method == "benders" and not self._plain:
             yield from Benders(study, variant, self.archive, bounds, save).search(starts)

@@ -3,7 +3,7 @@ new circuits."""
 
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,15 +13,13 @@ from ....cases.horizon.year import Block
 from ....cases.studies.expansion.pool import is_transformer
 from ....cases.studies.expansion.study import ExpansionStudy, Scope
 from ...backends.highs import LinearModel
-from ...modelling.assembly import linear_form
-from ...modelling.program import ABSENT, Program
 from ...outcome import SolveError
 from ...projects.ownership import in_series
 from ...tasks import Steps, Task, WorkerCache, one
 from . import Snapshots
-from .operation import hours_of, operator_of, scheduled_flow
-from .variant import Variant, service_columns
-from .written_out import WrittenBlock
+from .monolith import whole_tree
+from .operation import operator_of, scheduled_flow
+from .variant import Variant
 
 RESTARTS = 10
 MIN_OVERLOAD_MW = 1e-3
@@ -98,8 +96,12 @@ def choose_snapshots(cache: WorkerCache) -> dict[str, Any]:
                 "set snapshots.stage to another stage, or list snapshots.steps"
             )
         steps, weights_h = representatives(yearly[study.clustered_node], hours_h, wanted.count, wanted.seed)
-    blocks = [Block(name="step", first_step=step + 1, steps=1, repeats=1.0) for step in steps] if wanted else year.blocks
-    overload_mw, schedule_mw = map(np.array, zip(*(_scheduled(cache, at, blocks) for at in study.tree.system), strict=True))
+    blocks = (
+        [Block(name="step", first_step=step + 1, steps=1, repeats=1.0) for step in steps] if wanted else year.blocks
+    )
+    overload_mw, schedule_mw = map(
+        np.array, zip(*(_scheduled(cache, at, blocks) for at in study.tree.system), strict=True)
+    )
     return asdict(Snapshots(steps, weights_h, overload_mw.sum(axis=2).tolist(), yearly_mwh, schedule_mw.tolist()))
 
 
@@ -110,7 +112,9 @@ def _scheduled(cache: WorkerCache, system: int, blocks: Sequence[Block]) -> tupl
     limit_mw, overloads, schedules = study.settings.security.rating_share * study.network.branches.rating_mva, [], []
     for block in blocks:
         schedule, flow = scheduled_flow(study, operator_of(cache).system, study.horizon.futures[system], block)
-        overloads.append(np.hstack([np.abs(flow.flow_mw) - limit_mw * schedule.rating_factor, np.abs(flow.imbalance_mw)]))
+        overloads.append(
+            np.hstack([np.abs(flow.flow_mw) - limit_mw * schedule.rating_factor, np.abs(flow.imbalance_mw)])
+        )
         schedules.append(np.column_stack([schedule.output_mw, schedule.export_mw]))
     overload_mw = np.vstack(overloads)
     return np.where(overload_mw > MIN_OVERLOAD_MW, overload_mw, 0.0), np.vstack(schedules)
@@ -167,15 +171,10 @@ def reduce_circuits(cache: WorkerCache) -> dict[str, Any]:
     must do without what earlier ones took, and so find the next best routes.
     """
     study: ExpansionStudy = cache.study
-    operator, program, is_circuit, entry = operator_of(cache), Program(), study.acts_on("topology"), _entries(study)
-    variant, chosen_in = Variant(study.tree.probability, is_circuit), np.zeros(entry.max(initial=-1) + 1, dtype=int)
-    owned = variant.place(program, study)
-    sizes = np.where(is_circuit, service_columns(study, owned), ABSENT)
-    for size, system, weight in zip(sizes, study.tree.system, variant.weights(study), strict=True):
-        for future, block in study.blocks_of(system):
-            written = WrittenBlock.intact(operator.system, hours_of(study, operator.system, future, block), operator.engine)
-            written.place(program, size, weight * future.probability, big_m_scale=None)
-    model, circuits = LinearModel(linear_form(program)), owned[:, is_circuit]
+    is_circuit, entry = study.acts_on("topology"), _entries(study)
+    relaxed = whole_tree(cache, Variant(study.tree.probability, is_circuit), big_m_scale=None)
+    model, circuits = LinearModel(relaxed.form), relaxed.investment.owned[:, is_circuit]
+    chosen_in = np.zeros(entry.max(initial=-1) + 1, dtype=int)
     for number in range(1, study.settings.candidates.reduction_rounds + 1):
         chosen_in[entry[(model.solve().values[circuits] > USED_SHARE).any(axis=0)]] = number
         model.set_bounds(circuits[:, chosen_in[entry] > 0], 0.0, 0.0)

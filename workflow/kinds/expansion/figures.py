@@ -64,7 +64,9 @@ def _costs_by_scenario(found: Expansion) -> Drawing:
     ]
     by_part = zip(found.cost_parts.items(), np.array([costs for _, costs in rows]).T, strict=True)
     series = {label: own for (part, label), own in by_part if own.any() or part == "operating_cost"}
-    draw = partial(bars, labels=[label for label, _ in rows], series=series, units=found.plans.layout.units, stacked=True)
+    draw = partial(
+        bars, labels=[label for label, _ in rows], series=series, units=found.plans.layout.units, stacked=True
+    )
     caption = "A deterministic plan knows its scenario beforehand."
     return drawing("costs", "Present costs by scenario and plan", caption, bars_height_in(len(rows)), draw)
 

@@ -154,7 +154,9 @@ class Search:
         tree, searches = self._study.tree, {}
         for name, plan in wanted.items():
             scope = self._prepared.scope._replace(redispatches=False) if plan.keeps_schedule else self._prepared.scope
-            variant = Variant(tree.probability, self._prepared.is_kept & ~(self._study.is_flexible & plan.is_inflexible))
+            variant = Variant(
+                tree.probability, self._prepared.is_kept & ~(self._study.is_flexible & plan.is_inflexible)
+            )
             if plan.certain_leaf is not None:
                 variant = replace(variant, probability=np.isin(range(len(tree)), tree.path(plan.certain_leaf)) + 0.0)
             if plan.root_from is not None:
@@ -284,7 +286,9 @@ def _layout(study: ExpansionStudy, plans: "PlanRunner") -> PlanLayout:
         rating_share=settings.security.rating_share,
         is_reduced=settings.candidates.reduction_rounds > 0 and settings.stop_after in (None, "reduction"),
         candidates={
-            key: [entry.get(key) for entry in entries] for key in CIRCUIT_COLUMNS if any(each.get(key) for each in entries)
+            key: [entry.get(key) for entry in entries]
+            for key in CIRCUIT_COLUMNS
+            if any(each.get(key) for each in entries)
         },
     )
     titles = {} if settings.stop_after else {name: plan.title for name, plan in wanted.items()}

@@ -153,7 +153,9 @@ def findings(results: Results) -> list[str]:
         if shedding := [f"{number(mwh)} MWh a year {place}" for place, mwh in shed if mwh > 0]:
             sentences.insert(0, f"WARNING: the plan SHEDS LOAD: {', '.join(shedding)}.")
         sentences += [*_parts_in_words(plans, main), *giving_way(plans, places)]
-        sentences.append(f"Its orders now: {', '.join(each.asset for each in found.orders if each.epoch == 1) or 'none'}.")
+        sentences.append(
+            f"Its orders now: {', '.join(each.asset for each in found.orders if each.epoch == 1) or 'none'}."
+        )
     sentences += [f"The {name} is {with_bounds(value, units)}." for name, value in found.differences().items()]
     pool = count_of(len(found.facts.candidates.get("name", ())), "candidate")
     if found.rounds is not None:
@@ -281,7 +283,9 @@ def _redispatch(found: Expansion) -> list[Table]:
     moved, header = (when, "unit", "up (MWh/year)", "down (MWh/year)"), (when, "branch", "before (%)", "after (%)")
     return [
         Table("redispatch", "Redispatch and curtailment", moved, moves, bool(moves)),
-        Table("overloads", f"Highest loading of the branches that were above {limit:g}%", header, relieved, bool(relieved)),
+        Table(
+            "overloads", f"Highest loading of the branches that were above {limit:g}%", header, relieved, bool(relieved)
+        ),
         Table("loading", "Highest loading of every existing branch", header, loadings, is_shown=False),
     ]
 
@@ -307,7 +311,9 @@ def _steps(found: Expansion, *, is_shown: bool) -> list[Table]:
         made.append(Table("candidates", "The candidates that the reduction kept", list(columns), kept, is_shown))
     if snapshots is None:
         return made
-    rows: list[tuple[Cell, ...]] = list(zip(labels["snapshot"], snapshots.weights_h, *snapshots.overload_mw, strict=True))
+    rows: list[tuple[Cell, ...]] = list(
+        zip(labels["snapshot"], snapshots.weights_h, *snapshots.overload_mw, strict=True)
+    )
     header = ("step", "weight (h/year)", *(f"overload in {period} (MW)" for period in found.periods))
     made.append(Table("snapshots", "The snapshots", header, rows, is_shown or bool(snapshots.yearly_overload_mwh)))
     if snapshots.yearly_overload_mwh:
