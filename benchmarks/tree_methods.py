@@ -15,10 +15,10 @@ SETTINGS = [
     "compare=[]",
     "solve.gap=1e-3",
     f"solve.time_limit_s={LIMIT_S}",
-    "options.A.branches=[[3,9],[3,24],[15,24],[14,16]]",
-    "options.B.branches=[[3,24],[15,24]]",
-    "options.PS.branches=[[3,9]]",
-    "options.store.buses=[24]",
+    "options.1.branch=[7,6,27,23]",  # 3-9, 3-24, 15-24 and 14-16
+    "options.2.branch=[6,27]",
+    "options.3.branch=[7]",
+    "options.4.bus=[24]",
 ]
 
 

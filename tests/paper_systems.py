@@ -56,21 +56,21 @@ def expansion_benchmark(shared, name, folder):
         generators={"bus": buses.bus, "p_max_mw": buses.gen_max_mw},
         branches=existing.loc[existing.index.repeat(corridors.existing)],
     )
-    write_tables(
-        folder, candidates=lines.assign(rating_mw=corridors.rating_mw, cost=corridors.cost, circuits=corridors.max_new)
-    )
+    new = lines.assign(type="circuit", rating_mva=corridors.rating_mw, capital_cost=corridors.cost)
+    new = new.assign(name=[f"new {at}" for at in new.index], count=corridors.max_new).replace(np.inf, np.nan)
+    write_tables(folder, candidates=new[new["count"] > 0])
     (folder / f"{name}.toml").write_text(
-        'kind = "multi-stage"\ndiscount_rate = 0.04\nportfolios = ["redispatch"]\nstages = [{ year = 0 }]\n'
-        'network.source = "network"\ncandidates.table = "candidates.csv"\n'
+        'kind = "multi-stage"\nnetwork.source = "network"\noption_table = "candidates.csv"\nschedule = {}\n'
     )
     return folder / f"{name}.toml"
 
 
 RWTH_STUDY = """kind = "multi-stage"
 currency = "EUR"
-discount_rate = 0.04
-upkeep_share = 0.008
-security_factor = 0.7
+economics = { discount_rate = 0.04, upkeep_share = 0.008, payment = "year-start" }
+perpetual = true
+security = { contingencies = "none", rating_share = 0.7 }
+compare = ["inflexible", "no-redispatch", "inflexible-no-redispatch", "myopic"]
 stages = [
     { year = 2020, renewable_scale = 0.73 },
     { year = 2025, renewable_scale = 0.91 },
@@ -79,18 +79,26 @@ stages = [
 network.source = "network"
 profiles.table = "PROFILES"
 schedule.export_buses = [10, 119, 120]
-phase_shifters = { cost_per_mw = 0.03e6, cost = 4e6 }
+snapshots.count = 3
 solve.gap = 0.01
+
+[[options]]
+name = "PS "
+type = "phase-shifter"
+corridor = "all"
+capital_cost_per_mw = 0.03e6
+capital_cost_per_circuit = 4e6
 
 [candidates]
 lines = [
-    { base_kv = 220, rating_mw = 491.56, x_ohm_per_km = 0.323, cost_per_km = 0.15e6 },
-    { base_kv = 380, rating_mw = 1790.25, x_ohm_per_km = 0.256, cost_per_km = 0.20e6 },
+    { base_kv = 220, rating_mva = 491.56, x_ohm_per_km = 0.323, capital_cost_per_km = 0.15e6 },
+    { base_kv = 380, rating_mva = 1790.25, x_ohm_per_km = 0.256, capital_cost_per_km = 0.20e6 },
 ]
-transformer = { rating_mw = 800, x_pu = 0.02, cost = 8.5e6 }
+transformer = { rating_mva = 800, x_pu = 0.02, capital_cost = 8.5e6 }
 tower_cost_per_km = 1.1e6
 bay_cost = 4e6
 reduction_rounds = 2
+reduce_shifters = true
 """
 
 

@@ -47,14 +47,17 @@ def random_tree(folder, seed, **keys):
     write_ring(folder, random, 6, (40, 110))
 
     def option(name, kind, cost, **more):
-        return {"name": name, "type": kind, "cost_per_year": cost * random.uniform(0.3, 2), **more}
+        more |= {"corrective": True} if kind in ("phase-shifter", "storage") else {}
+        return {"name": f"{name} ", "type": kind, "cost_per_year": cost * random.uniform(0.3, 2), **more}
 
     def some(choices, count):
         return random.choice(choices, count, replace=False).tolist()
 
     share, efficiency = random.uniform(0.2, 0.8), float(random.choice([1.0, 0.9]))
     settings = {
-        "discount_rate": 0.05,
+        "economics": {"discount_rate": 0.05, "payment": "year-start"},
+        "one_per_site": True,
+        "security.contingencies": "n-1",
         "epoch_years": [3, 5, 4],
         "profiles.load": "load",
         "profiles.renewables": "wind",
@@ -79,9 +82,9 @@ def random_tree(folder, seed, **keys):
             {"name": "on", "parent": "up", "cost_per_mwh": {"generator-2": 170}},
         ],
         "options": [
-            option("A", "upgrade", 1e6, added_mw=40, build_epochs=1, branches=some(range(1, 7), 2)),
-            option("B", "upgrade", 2e6, added_mw=120, build_epochs=seed % 3, branches=some(range(1, 7), 2)),
-            option("P", "phase-shifter", 1e6, max_angle_deg=8, branches=some(range(1, 7), 2)),
+            option("A", "reinforcement", 1e6, max_mva=40, build_epochs=1, branch=some(range(1, 7), 2)),
+            option("B", "reinforcement", 2e6, max_mva=120, build_epochs=seed % 3, branch=some(range(1, 7), 2)),
+            option("P", "phase-shifter", 1e6, max_angle_deg=8, branch=some(range(1, 7), 2)),
             option(
                 "S",
                 "storage",
@@ -89,10 +92,10 @@ def random_tree(folder, seed, **keys):
                 power_mw=30,
                 energy_mwh=90,
                 charge_efficiency=efficiency,
-                buses=some(range(1, 5), 2),
+                bus=some(range(1, 5), 2),
             ),
             option(
-                "D", "shiftable-demand", 5e5, share=0.2, window_steps=3, activation_cost=5, buses=some(range(2, 5), 1)
+                "D", "shiftable-demand", 5e5, share=0.2, window_steps=3, activation_cost=5, bus=some(range(2, 5), 1)
             ),
         ],
     }
@@ -133,9 +136,9 @@ def awkward_tree(folder, seed, **keys):
     write_tables(network, **tables, **({"dc_lines": links} if seed % 2 else {}))
     if seed % 3 == 0:
         write_tables(network, storage={"bus": [6], "power_mw": 15, "energy_mwh": 40, "charge_efficiency": 0.9})
-    spur = {"name": "C", "type": "upgrade", "added_mw": 30, "branches": [7, 8, 9]}
+    spur = {"name": "C ", "type": "reinforcement", "max_mva": 30, "branch": [7, 8, 9]}
     options = [*settings["options"][1:], spur | {"cost_per_year": random.uniform(2e5, 3e6)}]
-    options[2]["buses"] = [int(options[2]["buses"][0]), 6]
+    options[2]["bus"] = [int(options[2]["bus"][0]), 6]
     changes = {"options": options, "prices.overload": random.uniform(200, 1500), "security.contingency_weight": 0.01}
     return load_study(folder / "study.toml", settings | changes | keys)
 
@@ -144,27 +147,31 @@ def random_stages(folder, seed, **keys):
     random = np.random.default_rng(seed)
     write_ring(folder, random, 2, (50, 110))
     pairs = [(1, 2), (1, 3), (1, 4), (2, 4)]
+    shifter = {"capital_cost_per_circuit": 3e6, "capital_cost_per_mw": 3e4, "max_angle_deg": 20}
     write_tables(
         folder,
         candidates={
+            "name": [f"new {start}-{end}" for start, end in pairs],
+            "type": "circuit",
             "from_bus": [start for start, _ in pairs],
             "to_bus": [end for _, end in pairs],
             "x_pu": random.uniform(0.05, 0.2, 4),
-            "rating_mw": 250,
-            "cost": random.uniform(2e7, 6e7, 4),
-            "circuits": [2, 1, 1, 1],
+            "rating_mva": 250,
+            "capital_cost": random.uniform(2e7, 6e7, 4),
+            "count": [2, 1, 1, 1],
         },
     )
     settings = {
-        "discount_rate": 0.04,
-        "upkeep_share": 0.008,
-        "security_factor": 0.8,
+        "economics": {"discount_rate": 0.04, "upkeep_share": 0.008, "payment": "year-start"},
+        "perpetual": True,
+        "security.rating_share": 0.8,
+        "schedule": {},
         "profiles.load": "load",
         "profiles.renewables": "wind",
         "snapshots": {"steps": [1, 2], "weights_h": [300, 500]},
         "stages": [{"year": 2030}, {"year": 2035, "renewable_scale": 3, "load_scale": 1.15}],
-        "candidates.table": "candidates.csv",
-        "phase_shifters": {"corridors": [[1, 3], [2, 3]], "cost": 3e6, "cost_per_mw": 3e4, "max_angle_deg": 20},
+        "option_table": "candidates.csv",
+        "options": [{"name": "PS ", "type": "phase-shifter", "corridor": [[1, 3], [2, 3]], **shifter}],
         "solve.gap": 1e-7,
     }
     return study_in(folder, "multi-stage", **settings | keys)

@@ -1,13 +1,13 @@
 """One plan from start to end: the search by either method, the checked operation of what it found, and the outcome."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ....cases.arrays import Flags, Floats
+from ....cases.arrays import Flags, Floats, digest
 from ....cases.errors import some_of
 from ....cases.horizon.futures import Future
 from ....cases.horizon.year import Block
@@ -174,6 +174,11 @@ class Planner:
             return end.value
 
 
+def problem_key(scope: Scope, variant: Variant) -> str:
+    """It is the same for the plans and the coalitions of a study that pose the same problem."""
+    return digest([scope.redispatches, *(np.asarray(part).tolist() for part in vars(variant).values())])
+
+
 def coalition_problem(study: ExpansionStudy, prepared: Prepared, coalition: int) -> tuple[Scope, Variant]:
     is_available = available(study.roster, coalition, len(study.options) + 1)
     scope = prepared.scope._replace(redispatches=prepared.scope.redispatches and bool(is_available[-1]))
@@ -189,18 +194,22 @@ def coalition_outcome(study: ExpansionStudy, coalition: int, plan: PlanOutcome |
 
 
 class CoalitionPlanner:
-    """The solver of the study's game where coalitions share nothing, so that a worker can plan each by itself."""
+    """The solver of the study's game where coalitions share no cuts, so that a worker can plan each by itself. `known`
+    has the plans that are already proved, by `problem_key`."""
 
-    def __init__(self, cache: WorkerCache, prepared: Prepared, *, plain: bool) -> None:
-        self._cache, self._prepared, self._plain = cache, prepared, plain
+    def __init__(
+        self, cache: WorkerCache, prepared: Prepared, known: Mapping[str, PlanOutcome], *, plain: bool
+    ) -> None:
+        self._cache, self._prepared, self._known, self._plain = cache, prepared, known, plain
 
     def solve(self, coalition: int, start: bytes | None, part: int = 0) -> Outcome:
         study = self._cache.study
         scope, variant = coalition_problem(study, self._prepared, coalition)
+        plan: PlanOutcome | SolveError | None = self._known.get(problem_key(scope, variant))
         try:
-            plan = run_here(Planner(study, scope, plain=self._plain).plan(variant), self._cache)
+            plan = plan or run_here(Planner(study, scope, plain=self._plain).plan(variant), self._cache)
         except SolveError as error:
-            return coalition_outcome(study, coalition, error)
+            plan = error
         return coalition_outcome(study, coalition, plan)
 
 
@@ -234,7 +243,8 @@ def _needed_slack(study: ExpansionStudy, variant: Variant) -> str:
         return f"no plan keeps the limits. {advice}"
     shed_mw, step, node = max(shed, key=lambda each: each[0].sum())
     where = f"step {step} of {study.tree.names[node]} (buses: {some_of(study.network.buses.name[shed_mw > 1e-6], 5)})"
-    return f"these means cannot serve the load: the best plan found would shed {shed_mw.sum():,.1f} MW in {where}. {advice}"
+    cause = f"the best plan found would shed {shed_mw.sum():,.1f} MW in {where}"
+    return f"these means cannot serve the load: {cause}. {advice}"
 
 
 def check_blocks(cache: WorkerCache, system: int, serving: bytes, share: slice) -> Checked:

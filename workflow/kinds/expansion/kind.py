@@ -22,7 +22,7 @@ from .tables import DETERMINISTIC, FIXED_ROOT, INFLEXIBLE, INFLEXIBLE_NO_REDISPA
 if TYPE_CHECKING:
     from ....solvers.studies.expansion.preparation import Prepared
     from ....solvers.studies.expansion.variant import Variant
-    from ...runs.plans import PlanRunner
+    from ...runs.plans import PlanRunner, PlanSearch
     from ...runs.run import Run
 
 BINDING_LIST = "binding-limits"
@@ -124,9 +124,9 @@ def solve(study: ExpansionStudy, run: "Run") -> None:
     for names in [[name] for name in in_order] if is_shared else rounds:
         outcomes |= search.find({name: wanted[name] for name in names}, outcomes)
     _adopt_better_plans(plans, wanted, outcomes)
-    recipe = (lambda _: search) if is_shared else partial(CoalitionPlanner, prepared=prepared, plain=run.plain)
+    on_workers = partial(CoalitionPlanner, prepared=prepared, known=search.proved, plain=run.plain)
     cost = Quantity("expected cost" if len(study.tree.leaves) > 1 else "present cost", layout.units)
-    plans.play("Game among the options", cost, recipe, in_driver=is_shared)
+    plans.play("Game among the options", cost, (lambda _: search) if is_shared else on_workers, in_driver=is_shared)
 
 
 class Search:
@@ -137,6 +137,7 @@ class Search:
         from ....solvers.studies.expansion.planner import Planner
 
         self._study, self._prepared, self._plans, self._starts = study, prepared, plans, list[Flags]()
+        self.proved: dict[str, PlanOutcome] = {}
         scopes = prepared.scope._replace(redispatches=False), prepared.scope
         self._planners = {scope: Planner(study, scope, plain=plain) for scope in scopes}
         self._archive = self._planners[prepared.scope].archive
@@ -149,9 +150,10 @@ class Search:
 
     def find(self, wanted: dict[str, Wanted], earlier: dict[str, PlanOutcome]) -> dict[str, PlanOutcome]:
         """Side by side. Each plan is a start for those of later calls."""
+        from ....solvers.studies.expansion.planner import problem_key
         from ....solvers.studies.expansion.variant import Variant
 
-        tree, searches = self._study.tree, {}
+        tree, searches, keys = self._study.tree, dict[str, "PlanSearch"](), {}
         for name, plan in wanted.items():
             scope = self._prepared.scope._replace(redispatches=False) if plan.keeps_schedule else self._prepared.scope
             variant = Variant(
@@ -165,10 +167,14 @@ class Search:
                 variant = replace(variant, settled=self._ownership(earlier[plan.root_from])[:1])
                 if (stored := self._plans.stored(name)) and (self._ownership(stored)[:1] != variant.settled).any():
                     self._plans.keep(name, None)  # a longer search has changed the plan whose first orders it copies
-            myopic = self._planners[scope].plan_myopically(variant.is_allowed)
-            searches[name] = lambda _, steps=myopic if plan.is_myopic else self._steps(name, scope, variant): steps
+            if plan.is_myopic:
+                searches[name] = _afresh(self._planners[scope].plan_myopically(variant.is_allowed))
+            else:
+                searches[name], keys[name] = _afresh(self._steps(name, scope, variant)), problem_key(scope, variant)
         outcomes = self._plans.find(searches)
         self._starts += [self._ownership(each) for each in outcomes.values() if each.failure is None]
+        gap = self._study.settings.solve.gap
+        self.proved |= {key: outcomes[name] for name, key in keys.items() if outcomes[name].is_within(gap)}
         return outcomes
 
     def solve(self, coalition: int, start: bytes | None, part: int = 0) -> Outcome:
@@ -187,9 +193,9 @@ class Search:
     def _steps(self, name: str, scope: Scope, variant: "Variant") -> Steps[PlanOutcome]:
         """Variants that pose the same problem share their bounds."""
         from ....solvers.studies.expansion.benders import Bounds
+        from ....solvers.studies.expansion.planner import problem_key
 
-        records = self._plans.records
-        key = record_name("bounds", scope.redispatches, *(np.asarray(part).tolist() for part in vars(variant).values()))
+        records, key = self._plans.records, record_name("bounds", problem_key(scope, variant))
         bounds = Bounds(**(records.get(key) or {}))
         if bounds.is_owned is not None:
             bounds = replace(bounds, is_owned=np.array(bounds.is_owned, dtype=bool))
@@ -210,6 +216,11 @@ class Search:
             self._plans.records.put(f"cuts-{self._saved_batches:06}", [trial.as_json() for trial in new])
             self._plans.records.put(BINDING_LIST, self._archive.limits_as_json())
             self._saved_trials, self._saved_batches = len(self._archive.trials), self._saved_batches + 1
+
+
+def _afresh(steps: Steps[PlanOutcome]) -> "PlanSearch":
+    """It needs no earlier outcome, since the bounds are stored apart."""
+    return lambda _: steps
 
 
 def _adopt_better_plans(plans: "PlanRunner", wanted: dict[str, Wanted], outcomes: dict[str, PlanOutcome]) -> None:

@@ -1,4 +1,4 @@
-"""The plans of an expansion in words and tables. A folder of an earlier release has fewer results, and so fewer tables."""
+"""An expansion's plans in words and tables. A folder of an earlier release has fewer results, and so fewer tables."""
 
 import math
 from dataclasses import dataclass, field, fields
