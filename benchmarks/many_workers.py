@@ -46,8 +46,8 @@ def recorded(folder):
 async def simulated_workers(address, outcomes_file):
     import dask
 
-    from gridworth.workflow.execution.keys import Keys
-    from gridworth.workflow.execution.tls import Tls, WorkerWithoutHttp
+    from gridworth.workflow.execution.access import Tls, WorkerWithoutHttp
+    from gridworth.workflow.execution.scheduler import Keys
 
     from toy_games import outcomes_in
 
@@ -73,13 +73,12 @@ async def simulated_workers(address, outcomes_file):
 def replay(game, outcomes_file, solve_s, out):
     from gridworth.workflow import load_study, open_results
     from gridworth.workflow.execution.dask_pool import DaskPool
-    from gridworth.workflow.execution.keys import new_keys
-    from gridworth.workflow.execution.scheduler import own_scheduler
+    from gridworth.workflow.execution.scheduler import new_keys, own_scheduler
     from gridworth.workflow.execution.signals import StopRequest
     from gridworth.workflow.runs.progress import LoggedProgress
     from gridworth.workflow.runs.run import Run
-    from gridworth.workflow.store.claim import Claim
     from gridworth.workflow.store.folder import open_store_for
+    from gridworth.workflow.store.ownership import Claim
     from gridworth.workflow.store.solve_log import StartFile
 
     from toy_games import Mute, Replay
@@ -87,7 +86,7 @@ def replay(game, outcomes_file, solve_s, out):
     out.mkdir()
     root = open_store_for(study := load_study("appraisal-small"), claim := Claim(out), plain=False)
     with own_scheduler("127.0.0.1", None, keys := new_keys()) as scheduler, closing(StartFile(claim)) as starts:
-        pool = DaskPool(scheduler.client, None, Mute(), scheduler)
+        pool = DaskPool(scheduler.client, None, Mute(), scheduler.watch)
         command = [sys.executable, __file__, "workers", scheduler.address, outcomes_file]
         processes = [
             subprocess.Popen(command, stdin=subprocess.PIPE, stderr=subprocess.DEVNULL) for _ in range(PROCESSES)

@@ -1,7 +1,4 @@
-"""What a solve hands to the workflow. A coalition is an integer whose bit i says whether player i is in.
-
-What the search for one plan hands to the workflow.
-"""
+"""What a solve or a plan's search hands to the workflow. Bit i of a coalition says whether player i is in."""
 
 import math
 import time
@@ -14,6 +11,8 @@ import numpy as np
 from ..cases.arrays import Flags, Floats
 
 Size = TypeVar("Size", float, Floats)
+COST_NOISE = 1e-8
+"""The share by which a bound and a cost may differ through the solver's tolerances alone."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -71,10 +70,6 @@ def mask_of(players: Iterable[int]) -> int:
 
 def members_of(coalition: int, player_count: int) -> Flags:
     return np.array([coalition >> player & 1 for player in range(player_count)], dtype=bool)
-
-
-COST_NOISE = 1e-8
-"""The share by which a bound and a cost may differ through the solver's tolerances alone."""
 
 
 @dataclass(frozen=True)

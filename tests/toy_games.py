@@ -13,11 +13,11 @@ from gridworth.solvers.outcome import Outcome
 from gridworth.workflow import load_study, open_results
 from gridworth.workflow.execution.signals import StopRequest
 from gridworth.workflow.games.game import Game, Part, Quantity
-from gridworth.workflow.runs.placement import Placement
+from gridworth.workflow.runs.driver import Placement
 from gridworth.workflow.runs.progress import LoggedProgress
 from gridworth.workflow.runs.run import Run
-from gridworth.workflow.store.claim import Claim
 from gridworth.workflow.store.folder import open_store_for
+from gridworth.workflow.store.ownership import Claim
 from gridworth.workflow.store.solve_log import StartFile
 
 

@@ -38,9 +38,9 @@ def check_file(source: str, overrides: Mapping[str, Any]) -> dict[str, Any]:
         described = kind_named(kind).describe(study)
         remarks: dict[str, Any] = {
             "ignored": unmodelled.described(study.network.unmodelled),
+            "unused": list(study.unused),
             "notes": list(study.notes),
         }
-        remarks["unused"] = list(study.unused)
         return {"kind": kind, **_network_summary(study.network), **described, **remarks}
     faults, document = Faults(), {"network": {"source": source}}
     apply_overrides(document, overrides)
@@ -72,7 +72,7 @@ def _read(source: str, settings: NetworkSettings, purpose: Purpose) -> Network:
 def summary_text(source: str, summary: dict[str, Any]) -> str:
     def shown(value: Any) -> str:
         if isinstance(value, list):
-            more = f" and {len(value) - MAX_NAMES_SHOWN:,} more" * (len(value) > MAX_NAMES_SHOWN)
+            more = f" and {len(value) - MAX_NAMES_SHOWN:,} more" if len(value) > MAX_NAMES_SHOWN else ""
             return ", ".join(value[:MAX_NAMES_SHOWN]) + more
         return value if isinstance(value, str) else f"{round(value, 3):,}"
 

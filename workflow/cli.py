@@ -1,7 +1,4 @@
-"""The `gridworth` command. Everything heavy is imported inside the command that needs it.
-
-The arguments that several commands share, and what they load.
-"""
+"""The `gridworth` command. Everything heavy is imported inside the command that needs it."""
 
 import gc
 import io
@@ -39,6 +36,7 @@ SweepOption = Annotated[
     list[str] | None, typer.Option("--sweep", metavar="KEY=A,B,C", help="Run the study at each value; repeatable.")
 ]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+UNFINISHED, BAD_INPUT = 1, 2
 
 
 def study_and_profile(study: str, assignments: list[str] | None, cluster: str | None) -> "tuple[Study, Profile | None]":
@@ -60,12 +58,10 @@ def study_and_profile(study: str, assignments: list[str] | None, cluster: str | 
 
 def sweep_of(study: "Study", words: list[str] | None) -> "Sweep | None":
     from ..cases.readers.study_file import parse_sweeps
-    from .loading import load_sweep
+    from .api import load_sweep
 
     return load_sweep(study, parse_sweeps(words or ()))
 
-
-UNFINISHED, BAD_INPUT = 1, 2
 
 app = typer.Typer(
     help="What each grid investment is worth, and what each congested line costs.",
@@ -113,14 +109,11 @@ def run(
         signal.signal(signal.SIGUSR1, signal.SIG_IGN)  # the warning of the wall time matters only while solving
     if cluster is None and scheduler is None and workers != 0:
         from .execution.local import workers_loading
-        from .execution.machine import usable_cores
 
-        context.with_resource(workers_loading(workers or usable_cores()))
+        context.with_resource(workers_loading())
     from .api import default_folder
-    from .execution.machine import load_scipy_unseen_by_pyomo
-    from .runs.placement import Placement
+    from .runs.driver import Placement
 
-    load_scipy_unseen_by_pyomo()
     loaded, profile = study_and_profile(study, assignments, cluster)
     placement = Placement(workers=workers, profile=profile, scheduler=scheduler, dashboard=dashboard)
     sweep = sweep_of(loaded, sweeps)
@@ -172,12 +165,10 @@ def submit(
     dry_run: DryRunOption = False,
 ) -> None:
     """Run a study as a SLURM job, which requeues itself until it is done."""
-    from .api import default_folder
+    from .api import default_folder, find_study
     from .cluster.profile import find_profile
     from .cluster.submit import dry_run_text, submit_driver
-    from .loading import find_study
-    from .runs.driver import refuse_unfit
-    from .runs.placement import Placement
+    from .runs.driver import Placement, refuse_unfit
 
     loaded, profile = study_and_profile(study, assignments, cluster)
     assert profile is not None
@@ -187,7 +178,10 @@ def submit(
     arguments = [str(find_study(study).absolute()), f"--cluster={find_profile(cluster).absolute()}"]
     arguments += [f"--out={folder.absolute()}", *(f"--set={assignment}" for assignment in assignments or ())]
     arguments += [f"--sweep={word}" for word in sweeps or ()]
-    arguments += ["--plain"] * plain + [f"--dashboard={dashboard}"] * bool(dashboard)
+    if plain:
+        arguments.append("--plain")
+    if dashboard:
+        arguments.append(f"--dashboard={dashboard}")
     if dry_run:
         print(dry_run_text(profile, folder, arguments))
     else:
@@ -204,6 +198,7 @@ def probe(
 ) -> None:
     """Try a cluster with one short worker job, and say what would go wrong in a run."""
     from .api import default_folder
+    from .cluster.probe import Verdict
     from .cluster.probe import probe as try_profile
     from .cluster.profile import load_profile
     from .store.ownership import refuse_foreign_folder
@@ -218,7 +213,7 @@ def probe(
             _say(f"Warning: a run would be refused. {error}")
     findings = try_profile(profile, folder, loaded.memory_bytes(plain=False) if loaded else (0, 0), wait, _say)
     print("\n".join(f"{verdict:<8} {subject:<10} {text}" for verdict, subject, text in findings))
-    raise typer.Exit(UNFINISHED if any(each.verdict == "FAULT" for each in findings) else 0)
+    raise typer.Exit(UNFINISHED if any(each.verdict is Verdict.FAULT for each in findings) else 0)
 
 
 def _say(message: str) -> None:
@@ -253,17 +248,13 @@ def show(
     if state or step or matpower or study or assignments:
         raise InputError("--state, --step, --matpower, --study and --set need --coalition, such as --coalition none")
     from .kinds import kind_of
-    from .report import terminal
-    from .report.terminal import results_json
+    from .report.terminal import results_json, results_text
     from .store.results import read_results, rereading
 
     def text() -> str:
         results = read_results(folder)
-        return (
-            json.dumps(results_json(results, kind_of(results)))
-            if as_json
-            else terminal.results_text(results, kind_of(results))
-        )
+        kind = kind_of(results)
+        return json.dumps(results_json(results, kind)) if as_json else results_text(results, kind)
 
     print(rereading(folder, text))
 

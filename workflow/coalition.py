@@ -10,12 +10,11 @@ from ..cases.network.outages import Outage
 from ..cases.studies.study import MODEL_REVISION, Study
 from ..solvers.operation.views import StateView
 from ..solvers.outcome import SolveError
+from .api import from_origin, load_study
 from .errors import RunError
 from .kinds import kind_named
-from .loading import from_origin, load_study
-from .store.folder import fingerprint, model_revision, other_model
+from .store.folder import RunMode, fingerprint, other_model, read_origin
 from .store.results import GameResults, read_results
-from .store.side_files import read_origin
 
 
 class Shown(NamedTuple):
@@ -37,7 +36,7 @@ def inspect_coalition(
         )
     if not hasattr(kind, "inspect"):
         raise InputError(f"{folder}: --coalition is for games of operation; a plan's tables say what it builds")
-    if (revision := model_revision(results.attributes)) != MODEL_REVISION:
+    if (revision := results.mode.revision) != MODEL_REVISION:
         raise InputError(
             f"{folder}: {other_model(revision)}, and --coalition would solve under this one's. "
             "Run the study anew with another --out, and ask there"
@@ -73,7 +72,7 @@ def inspect_coalition(
 def _players(listed: str, players: tuple[str, ...], aliases: dict[str, str]) -> list[str]:
     """A name may itself hold a comma."""
     if listed.strip() in ("", "none", "all") and listed.strip() not in players:
-        return list(players) * (listed.strip() == "all")
+        return list(players) if listed.strip() == "all" else []
     pieces, chosen = listed.split(","), set()
     while pieces:
         joined = (",".join(pieces[:count]).strip() for count in range(len(pieces), 0, -1))
@@ -99,7 +98,7 @@ def _study(folder: Path, attributes: dict[str, Any], file: str | None, overrides
         except InputError as error:
             raise InputError(f"{folder}: its study cannot be loaded again: {error.faults[0]}. {remedy}") from None
     stored = attributes["inputs"]
-    ours = fingerprint(study, plain=stored["--plain"])
+    ours = fingerprint(study, plain=RunMode.of(attributes).is_plain)
     if changed := [key for key in stored | ours if stored.get(key) != ours.get(key)]:
         raise InputError(f"{folder}: the study's input differs from that of the run in {some_of(changed)}. {remedy}")
     return study

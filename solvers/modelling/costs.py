@@ -2,9 +2,7 @@
 
 from functools import cache
 
-from pyomo.core import Constraint, Objective
-
-from .element import Element, Model, declare_data, declare_ports
+from .element import Constraint, Element, Model, Objective, declare_data, declare_ports
 
 
 @Element

@@ -16,12 +16,12 @@ import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from importlib import import_module
+from numbers import Real
 from typing import Any, TypeAlias
 
 import casadi
 import numpy as np
-from pyomo.core import ConcreteModel, Constraint, Expression, Objective, Param, Var
-from pyomo.core.expr.numvalue import native_numeric_types
 
 from ...cases.arrays import Indices
 
@@ -30,6 +30,7 @@ Model: TypeAlias = Any
 Bound: TypeAlias = float | str
 """A number, or a parameter's name."""
 
+COMPONENTS = ("Var", "Param", "Constraint", "Expression", "Objective")
 OPERATIONS: dict[str, Callable[..., Any]] = {
     "sum": lambda *terms: sum(terms),
     "prod": operator.mul,
@@ -40,6 +41,15 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "sin": casadi.sin,
     "cos": casadi.cos,
 }
+
+
+def _from_pyomo(name: str) -> Callable[..., Any]:
+    """Pyomo loads at the first call. It brings much of SciPy along, and a driver with workers declares no element."""
+    return lambda *arguments, **options: getattr(import_module("pyomo.core"), name)(*arguments, **options)
+
+
+Var, Param, Constraint, Expression, Objective = map(_from_pyomo, COMPONENTS)
+inequality, sin, cos = map(_from_pyomo, ("inequality", "sin", "cos"))
 
 
 def declare_ports(model: Model, *names: str) -> None:
@@ -85,7 +95,7 @@ class Element:
         self.name = f"{declare.__module__.rpartition('.')[2]}_{declare.__name__}"
 
     def model(self) -> Model:
-        model = ConcreteModel(self.name)
+        model = import_module("pyomo.core").ConcreteModel(self.name)
         self.declare(model)
         return model
 
@@ -93,7 +103,7 @@ class Element:
     def kernel(self) -> Kernel:
         model = self.model()
         ports, data, constraints, contributions, costs = (
-            list(model.component_objects(kind)) for kind in (Var, Param, Constraint, Expression, Objective)
+            list(model.component_objects(getattr(import_module("pyomo.core"), name))) for name in COMPONENTS
         )
         x, p = casadi.SX.sym("x", len(ports)), casadi.SX.sym("p", len(data))
         known = {id(leaf): vector[at] for vector, leaves in ((x, ports), (p, data)) for at, leaf in enumerate(leaves)}
@@ -125,7 +135,7 @@ class Element:
 
 
 def _translate(node: Any, known: dict[int, Any]) -> Any:
-    if type(node) in native_numeric_types:
+    if isinstance(node, Real):
         return node
     if id(node) not in known:
         operands = [_translate(argument, known) for argument in node.args]
@@ -136,4 +146,4 @@ def _translate(node: Any, known: dict[int, Any]) -> Any:
 def _bound(bound: Any, absent: float) -> Bound:
     if bound is None:
         return absent
-    return float(bound) if type(bound) in native_numeric_types else bound.parent_component().name
+    return float(bound) if isinstance(bound, Real) else bound.parent_component().name

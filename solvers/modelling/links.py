@@ -1,14 +1,10 @@
-"""Rows that tie variables to each other.
-
-Columns that stand for sums of other columns.
-"""
+"""Rows that tie variables to each other, and columns that stand for sums of others."""
 
 import numpy as np
-from pyomo.core import Constraint, Expression, inequality
 
 from ...cases.arrays import Floats, Indices
 from . import links
-from .element import Element, Model, declare_data, declare_ports
+from .element import Constraint, Element, Expression, Model, declare_data, declare_ports, inequality
 from .program import ABSENT, Program
 
 

@@ -3,9 +3,7 @@
 from functools import cache
 from typing import Any
 
-from pyomo.core import Constraint, Expression, cos, sin
-
-from ..modelling.element import Element, Model, declare_data, declare_ports
+from ..modelling.element import Constraint, Element, Expression, Model, cos, declare_data, declare_ports, sin
 
 BRANCH_DATA = ("g", "b", "g_from", "b_from", "g_to", "b_to", "tap", "shift")
 

@@ -6,11 +6,10 @@ Its variables are each bus's squared voltage, and the real and imaginary part of
 from typing import Any
 
 import numpy as np
-from pyomo.core import Constraint, cos, sin
 
 from ...cases.arrays import Flags, Floats, Indices
 from ...cases.network.elements import Network
-from ..modelling.element import Element, Model, declare_data, declare_ports
+from ..modelling.element import Constraint, Element, Model, cos, declare_data, declare_ports, sin
 from ..modelling.program import ABSENT, Program
 from .ac import BRANCH_DATA, declare_flows
 

@@ -1,8 +1,6 @@
 """The DC network: no losses, no reactive power, and every voltage at 1 p.u."""
 
-from pyomo.core import Constraint, Expression
-
-from ..modelling.element import Element, Model, declare_data, declare_ports
+from ..modelling.element import Constraint, Element, Expression, Model, declare_data, declare_ports
 
 
 @Element

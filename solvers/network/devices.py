@@ -1,8 +1,6 @@
 """What hangs on a bus, for AC and DC alike. `p_drawn` and `q_drawn` go into the bus's balances."""
 
-from pyomo.core import Constraint, Expression, Objective
-
-from ..modelling.element import Element, Model, declare_data, declare_ports
+from ..modelling.element import Constraint, Element, Expression, Model, Objective, declare_data, declare_ports
 
 
 @Element

@@ -1,12 +1,11 @@
 """A DC line carries power either way, and loses a share of what it takes in. It is set anew in each state."""
 
 import numpy as np
-from pyomo.core import Expression
 
 from ...cases.arrays import Flags, Floats, Indices
 from ...cases.projects.catalogue import DcLine
 from ..checks.violation import outside
-from ..modelling.element import Element, Model, declare_data, declare_ports
+from ..modelling.element import Element, Expression, Model, declare_data, declare_ports
 from ..modelling.program import Program
 from ..network.grid import Terminals
 from .equations import Effects, Equations, Setpoints

@@ -1,11 +1,10 @@
 """Flexibility lowers or raises a bus's demand in each state, at a price for each MWh that it moves."""
 
 import numpy as np
-from pyomo.core import Expression, Objective
 
 from ...cases.arrays import Flags, Floats, Indices
 from ...cases.projects.catalogue import Flexibility
-from ..modelling.element import Element, Model, declare_data, declare_ports
+from ..modelling.element import Element, Expression, Model, Objective, declare_data, declare_ports
 from ..modelling.program import Program
 from ..network.grid import Terminals
 from .equations import Effects, Equations, Setpoints

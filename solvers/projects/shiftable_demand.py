@@ -4,12 +4,11 @@ In a state that stands alone, nothing has to be made up.
 """
 
 import numpy as np
-from pyomo.core import Constraint, Expression, Objective
 
 from ...cases.arrays import Flags, Floats, Indices
 from ...cases.projects.catalogue import ShiftableDemand
 from ..modelling import links
-from ..modelling.element import Element, Model, declare_data, declare_ports
+from ..modelling.element import Constraint, Element, Expression, Model, Objective, declare_data, declare_ports
 from ..modelling.program import ABSENT, Program
 from ..network.grid import Terminals
 from .equations import Effects, Equations, Setpoints

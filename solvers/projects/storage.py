@@ -7,14 +7,13 @@ from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pyomo.core import Constraint, Expression, Objective
 
 from ...cases.arrays import Flags, Floats, Indices
 from ...cases.projects.catalogue import Storage
 from ...cases.projects.options import Project
 from ..checks.violation import outside
 from ..conditions import States
-from ..modelling.element import Element, Model, declare_data, declare_ports
+from ..modelling.element import Constraint, Element, Expression, Model, Objective, declare_data, declare_ports
 from ..modelling.program import ABSENT, Program
 from ..network.grid import Terminals
 from .equations import Effects, Equations, Setpoints

@@ -157,8 +157,15 @@ def test_help_loads_nothing_heavy():
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "set()\n"
 
 
-def test_a_run_does_not_load_scipys_statistics(tmp_path):
-    command = [sys.executable, "-X", "importtime", "-m", "gridworth.workflow", "run", "five-bus", "--workers", "0"]
+def test_show_does_not_load_dask():
+    script = "import sys, gridworth.workflow.report.terminal; print({'distributed', 'pandas'} & set(sys.modules))"
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "set()\n"
+
+
+@pytest.mark.slow
+def test_a_driver_with_workers_does_not_load_pyomo(tmp_path):
+    """With SciPy, it would take a tenth of a small run's time."""
+    command = [sys.executable, "-X", "importtime", "-m", "gridworth.workflow", "run", "five-bus", "--workers", "1"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
     assert " scipy.sparse." in done.stderr
-    assert " scipy.stats." not in done.stderr
+    assert " pyomo." not in done.stderr

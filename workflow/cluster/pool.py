@@ -1,9 +1,4 @@
-"""A scheduler in the driver, with workers from SLURM.
-
-Leaving no worker job behind, whichever driver made it.
-
-Workers inside the driver's own allocation: one in each of its tasks, started with srun.
-"""
+"""A scheduler in the driver, with workers from SLURM jobs or from its own allocation. No job is left behind."""
 
 import os
 import shutil
@@ -12,25 +7,21 @@ import time
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ...cases.errors import count_of
 from ..errors import FolderLost, NeedsRequeue, RunError, Stopped
-from ..execution.dask_pool import DaskPool
 from ..execution.pool import Listener, Pool
 from ..execution.scheduler import own_scheduler
-from ..store.claim import Claim
-from ..store.ownership import head_of
-from .profile import Profile, RunFiles, log_tail, mebibytes_of, text_of
+from ..store.ownership import Claim, head_of
+from .profile import Profile, RunFiles, log_tail, scheduler_host, shared_keys, site_warnings, text_of
 from .queue import PASSING, SlurmError, cancel_named, jobs_named, patiently, pauses_s
-from .scripts import WORKER_MODULE, python_of, worker_arguments, worker_environment, worker_script
-from .site import scheduler_host, shared_keys, site_warnings
+from .submit import srun_command, worker_environment, worker_script
 from .worker_jobs import WorkerJobs
 
-if TYPE_CHECKING:
-    from .profile import Profile
-
 QUICK_S = 15.0
+LOST_AFTER_S = 10.0
+"""A nanny restarts a crashed worker within this time."""
 
 
 def clear_workers(files: RunFiles, claim: Claim) -> None:
@@ -87,21 +78,6 @@ def _clear_leftovers(files: RunFiles, claim: Claim, listener: Listener) -> None:
         clear_workers(files, claim)
         if left:
             listener.say(f"Cancelled the worker jobs that an earlier driver left: {', '.join(left)}.")
-
-
-LOST_AFTER_S = 10.0
-"""A nanny restarts a crashed worker within this time."""
-
-
-def srun_command(profile: Profile, scheduler_address: str) -> list[str]:
-    """A worker or a node that is lost for good leaves the others be."""
-    interface = ["--interface", profile.interface] if profile.interface else []
-    return [
-        *("srun", "--export=ALL", "--kill-on-bad-exit=0", "--no-kill", "--wait=0", "--label"),
-        *(python_of(profile), "-P", "-m", WORKER_MODULE, scheduler_address, "--name", "task"),
-        *("--memory-limit", f"{mebibytes_of(profile.memory) // profile.cores}MiB"),
-        *("--death-timeout", f"{profile.connect_timeout_s:.0f}", *worker_arguments(), *interface),
-    ]
 
 
 class AllocationWorkers:
@@ -194,6 +170,8 @@ def _node_of(worker_name: str) -> str:
 
 @contextmanager
 def slurm_pool(study: Any, profile: Profile, claim: Claim, dashboard: str | None, listener: Listener) -> Iterator[Pool]:
+    from ..execution.dask_pool import DaskPool
+
     def clear() -> None:
         with suppress(SlurmError):  # the run's end tries again
             clear_workers(files, claim)
@@ -211,7 +189,7 @@ def slurm_pool(study: Any, profile: Profile, claim: Claim, dashboard: str | None
     with ExitStack() as stack:
         scheduler = stack.enter_context(own_scheduler(host, dashboard, shared_keys(profile, files)))
         stack.callback(clear)  # before the scheduler closes, so that it has nobody to wait for
-        pool = DaskPool(scheduler.client, study, listener, scheduler)
+        pool = DaskPool(scheduler.client, study, listener, scheduler.watch)
         workers: AllocationWorkers | WorkerJobs
         if profile.layout == "allocation":
             workers = AllocationWorkers(profile, files, scheduler.address, scheduler.tasks_by_worker, listener)

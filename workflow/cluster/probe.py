@@ -7,6 +7,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
+from enum import StrEnum
 from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import urlsplit
@@ -15,19 +16,33 @@ from ...cases.errors import InputError
 from ..execution.scheduler import OwnScheduler, own_scheduler
 from ..execution.signals import StopRequest, deferred_stop
 from . import probe_job
-from .profile import Profile, RunFiles, log_tail, mebibytes_of, seconds_of, text_of
+from .profile import (
+    Profile,
+    RunFiles,
+    keyless_warning,
+    log_tail,
+    loopback_warning,
+    mebibytes_of,
+    scheduler_host,
+    seconds_of,
+    shared_keys,
+    text_of,
+)
 from .queue import QueuedJob, SlurmError, cancel_named, description_of, id_of, jobs_named, patiently
-from .scripts import driver_script, python_of, worker_script
-from .site import keyless_warning, loopback_warning, scheduler_host, shared_keys
-from .submit import rehearse, submit_once
+from .submit import driver_script, python_of, rehearse, submit_once, worker_script
 
 WALLTIME = "00:10:00"
 NO_PYTHON_CODES = (126, 127)
 
 
+class Verdict(StrEnum):
+    OK = "ok"
+    WARNING = "warning"
+    FAULT = "FAULT"
+
+
 class Finding(NamedTuple):
-    verdict: str
-    """ok, warning or FAULT."""
+    verdict: Verdict
     subject: str
     text: str
 
@@ -45,7 +60,7 @@ def probe(
     with ExitStack() as stack:
         stop, files, host = stack.enter_context(deferred_stop(0)), _scratch(out, stack), scheduler_host(profile)
         warnings = {"address": loopback_warning(profile), "keys": keyless_warning(profile)}
-        findings = [Finding("warning", subject, text) for subject, text in warnings.items() if text]
+        findings = [Finding(Verdict.WARNING, subject, text) for subject, text in warnings.items() if text]
         try:
             rehearse(driver_script(profile, files, []))
             if profile.layout == "jobs":
@@ -53,7 +68,7 @@ def probe(
             scheduler = stack.enter_context(own_scheduler(host, "127.0.0.1:0", shared_keys(profile, files)))
             visit = _visit(profile, files, scheduler, wait_s, stop, say)
         except SlurmError as error:
-            return [*findings, Finding("FAULT", "queue", str(error))]
+            return [*findings, Finding(Verdict.FAULT, "queue", str(error))]
         facts = json.loads(text_of(files.folder / "facts.json") or "{}")
         findings += _on_the_job(profile, files, out, scheduler.address, visit, facts)
         return [*findings, *_on_the_node(profile, facts, needed_bytes)] if facts else findings
@@ -129,25 +144,27 @@ def _on_the_job(
             remedy = "Mend what the profile asks for"
         elif job.is_held:
             remedy = "It is held, so look at the profile's directives or ask the cluster's administrators"
-        yield Finding("FAULT", "queue", f"job {job.id} has not started ({job.why_waiting}). {remedy}.")
+        yield Finding(Verdict.FAULT, "queue", f"job {job.id} has not started ({job.why_waiting}). {remedy}.")
         return
-    yield Finding("ok", "queue", f"job {job.id} ran on {job.nodes or facts.get('node', 'a node')}.")
+    yield Finding(Verdict.OK, "queue", f"job {job.id} ran on {job.nodes or facts.get('node', 'a node')}.")
     faults = code - probe_job.FIRST_CODE if 0 < code - probe_job.FIRST_CODE < 4 else 0
     if faults & probe_job.NOT_SHARED or not log.exists():
-        yield Finding("FAULT", "folder", f"{out} is not shared: the node cannot write there. Choose another --out.")
+        yield Finding(
+            Verdict.FAULT, "folder", f"{out} is not shared: the node cannot write there. Choose another --out."
+        )
     else:
-        yield Finding("ok", "folder", f"the node can write to {out}.")
+        yield Finding(Verdict.OK, "folder", f"the node can write to {out}.")
     if faults & probe_job.UNREACHABLE or "unreachable" in facts:
         cause = f"the scheduler at {address} is unreachable from the node ({facts.get('unreachable', 'no connection')})"
-        yield Finding("FAULT", "scheduler", f"{cause}. Set interface or scheduler_interface in the profile.")
+        yield Finding(Verdict.FAULT, "scheduler", f"{cause}. Set interface or scheduler_interface in the profile.")
     elif visit.worker_count == profile.cores:
-        yield Finding("ok", "scheduler", f"every worker of the job reached {address}.")
+        yield Finding(Verdict.OK, "scheduler", f"every worker of the job reached {address}.")
     elif code in NO_PYTHON_CODES:
         cause = f"the node cannot run {python_of(profile)}. Set python, modules or setup in the profile."
-        yield Finding("FAULT", "versions", f"{cause} {log_tail(log)}")
+        yield Finding(Verdict.FAULT, "versions", f"{cause} {log_tail(log)}")
     elif not faults:
         cause = f"{visit.worker_count} of {profile.cores} reached the scheduler, and the job is {job.state}."
-        yield Finding("FAULT", "workers", f"{cause} {log_tail(log, 5)}")
+        yield Finding(Verdict.FAULT, "workers", f"{cause} {log_tail(log, 5)}")
 
 
 def _on_the_node(profile: Profile, facts: dict[str, Any], needed_bytes: tuple[float, float]) -> Iterator[Finding]:
@@ -158,18 +175,22 @@ def _on_the_node(profile: Profile, facts: dict[str, Any], needed_bytes: tuple[fl
         causes += [f"gridworth does not load there ({facts['broken']})"] if "broken" in facts else []
         is_fatal = "broken" in facts or bool({"gridworth", "distributed", "Python"} & set(differing))
         remedy = "Install the same on both, or set python in the profile."
-        yield Finding("FAULT" if is_fatal else "warning", "versions", f"{'; '.join(causes)}. {remedy}")
+        yield Finding(Verdict.FAULT if is_fatal else Verdict.WARNING, "versions", f"{'; '.join(causes)}. {remedy}")
     else:
-        yield Finding("ok", "versions", f"the node has the same gridworth {here['gridworth']} and libraries.")
+        yield Finding(Verdict.OK, "versions", f"the node has the same gridworth {here['gridworth']} and libraries.")
     if "idle_bytes" in facts:
         given = {"each worker": min(mebibytes_of(profile.memory) * 2**20, facts["machine_bytes"]) / profile.cores}
         given |= {"the driver": mebibytes_of(profile.driver.memory) * 2**20} if profile.layout == "jobs" else {}
         for (who, has), least, key in zip(given.items(), needed_bytes, ("memory", "driver.memory"), strict=False):
             needs = max(least, facts["idle_bytes"])
             text = f"{who} gets {has / 2**20:,.0f} MB of memory, and needs at least {needs / 2**20:,.0f} MB."
-            yield Finding("FAULT", "memory", f"{text} Raise {key}.") if needs > has else Finding("ok", "memory", text)
+            yield (
+                Finding(Verdict.FAULT, "memory", f"{text} Raise {key}.")
+                if needs > has
+                else Finding(Verdict.OK, "memory", text)
+            )
     if not facts["sbatch"] and profile.layout == "jobs":
         remedy = 'Use layout = "allocation", or `gridworth run --cluster` on the login node.'
         yield Finding(
-            "warning", "submit", f"the node has no sbatch, so a driver there could submit no worker. {remedy}"
+            Verdict.WARNING, "submit", f"the node has no sbatch, so a driver there could submit no worker. {remedy}"
         )

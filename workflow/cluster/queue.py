@@ -1,11 +1,7 @@
 """SLURM's queue: putting jobs in, seeing them and taking them out. A job is named by its id, or `id;cluster`.
 
-Running SLURM's commands, and telling a fault that passes from one that lasts.
-
-What SLURM's reason for a waiting job says about the job's chance to start.
-
-squeue prints a code, such as `Priority`, or a sentence where the controller has written one. scontrol prints the same
-with underscores for blanks. Only a reason that is known to clear lets a run wait without a limit.
+Each fault of a command, and each reason for which a job waits, either passes or lasts. Only a reason that is known to
+clear lets a run wait without a limit.
 """
 
 import os
@@ -42,6 +38,11 @@ PASSING = re.compile(
 )
 MAX_UNKNOWN_FAILURES = 5
 Result = TypeVar("Result")
+ENDED_STATES = {
+    *("BOOT_FAIL", "CANCELLED", "COMPLETED", "DEADLINE", "FAILED", "NODE_FAIL", "OUT_OF_MEMORY", "PREEMPTED"),
+    *("REVOKED", "TIMEOUT", "FORGOTTEN"),
+}
+"""The last is ours, for a job that ended so long ago that SLURM knows its id no more."""
 
 
 class SlurmError(RunError):
@@ -53,8 +54,14 @@ class SlurmError(RunError):
 
     def will_last(self, failures_in_a_row: int = 1) -> bool:
         """A message that we do not know gets a few tries."""
-        is_known = LASTING.search(str(self)) or "was not found" in str(self)
-        return not self.will_pass and bool(is_known or failures_in_a_row >= MAX_UNKNOWN_FAILURES)
+        return not self.will_pass and bool(LASTING.search(str(self)) or failures_in_a_row >= MAX_UNKNOWN_FAILURES)
+
+
+class NoSlurm(SlurmError):
+    """The command is not installed."""
+
+    def will_last(self, failures_in_a_row: int = 1) -> bool:
+        return True
 
 
 def clean_environment() -> dict[str, str]:
@@ -81,7 +88,7 @@ def call(
             start_new_session=True,  # Ctrl-C must not cut short the scancel that follows it
         )
     except FileNotFoundError:
-        raise SlurmError(f"{command[0]} was not found; is this a node of a SLURM cluster?") from None
+        raise NoSlurm(f"{command[0]} was not found; is this a node of a SLURM cluster?") from None
     except OSError as error:
         raise SlurmError(f"{command[0]} could not start: {error.strerror}") from None
     deadline, unsent = time.monotonic() + timeout_s, script or None
@@ -163,19 +170,13 @@ STATES = {
 
 
 def outlook_of(state: str, reason: str) -> Outlook:
+    """squeue prints a code, such as `Priority`, or a sentence. scontrol prints the same with underscores for blanks."""
     if state != "PENDING":
         return STATES.get(state, Outlook.IN_TURN)
     for outlook, patterns in REASONS.items():
         if re.fullmatch("|".join(patterns), reason.replace("_", " ")):
             return outlook
     return Outlook.BLOCKED
-
-
-ENDED_STATES = {
-    *("BOOT_FAIL", "CANCELLED", "COMPLETED", "DEADLINE", "FAILED", "NODE_FAIL", "OUT_OF_MEMORY", "PREEMPTED"),
-    *("REVOKED", "TIMEOUT", "FORGOTTEN"),
-}
-"""The last is ours, for a job that ended so long ago that SLURM knows its id no more."""
 
 
 @dataclass(frozen=True)
@@ -273,11 +274,11 @@ def _clusters(keys: Collection[str]) -> list[str]:
 
 
 def _on(cluster: str) -> list[str]:
-    return [f"--clusters={cluster}"] * bool(cluster)
+    return [f"--clusters={cluster}"] if cluster else []
 
 
 def _listed(cluster: str, job_id: str, state: str, nodes: str, reason: str) -> QueuedJob:
-    return QueuedJob(job_id + f";{cluster}" * bool(cluster), state, reason, nodes.replace("(null)", ""))
+    return QueuedJob(f"{job_id};{cluster}" if cluster else job_id, state, reason, nodes.replace("(null)", ""))
 
 
 def _fields(line: str) -> dict[str, str]:

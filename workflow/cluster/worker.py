@@ -17,7 +17,7 @@ from typing import Any
 
 from distributed import Nanny
 
-from ..execution.tls import Tls, WorkerWithoutHttp
+from ..execution.access import Tls, WorkerWithoutHttp
 
 
 def worker_name(job_id: str, index: int) -> str:

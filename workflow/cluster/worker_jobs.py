@@ -3,8 +3,6 @@
 A thread of its own talks to SLURM, so solving never waits for that. dask-jobqueue writes the jobs' script. Its own
 scaling is not used: it only logs a rejected sbatch, does not notice workers that never connect, and does not replace a
 lost job that has several processes.
-
-The worker jobs that a driver may have in the queue. One is struck off only when SLURM says that it has ended.
 """
 
 import re
@@ -17,16 +15,22 @@ from dataclasses import dataclass, field
 from ...cases.errors import count_of
 from ..errors import RunError
 from ..execution.pool import Listener
-from ..store.claim import Claim
-from .profile import Profile, RunFiles, log_tail, text_of
+from ..store.ownership import Claim
+from .profile import Profile, RunFiles, log_tail, loopback_warning, text_of
 from .queue import Outlook, QueuedJob, SlurmError, cancel, id_of, jobs_named, pauses_s, sbatch
-from .site import loopback_warning
 
 SETTLE_S = 20.0
 """A controller may still accept a job for some time after its sbatch has given up."""
 MAX_COMPLETING_S = 300.0
 """A job can stay COMPLETING for hours on a node that hangs, though it has ended."""
 CLUSTER_DIRECTIVE = re.compile(r"(?:--clusters?[= ]|-M ?)([\w.,-]+)")
+MAX_FAILED_ROUNDS = 3
+TICK_S = 0.1
+LAST_SBATCH_S = USUAL_START_S = 10.0
+FINAL_AFTER_POLLS, ACCOUNT_AFTER_POLLS = 3, 30
+"""How long a reason that cannot pass must stand. A new job shows InvalidAccount for a while on some versions of
+SLURM."""
+BLAMELESS_STATES = ("NODE_FAIL", "BOOT_FAIL", "PREEMPTED")
 
 
 @dataclass
@@ -51,6 +55,8 @@ class WorkerJob:
 
 
 class JobLedger:
+    """The worker jobs that a driver may have in the queue. One is struck off only when SLURM says that it has ended."""
+
     def __init__(self, profile: Profile, files: RunFiles, claim: Claim, closing: threading.Event) -> None:
         self._files, self._claim, self._closing = files, claim, closing
         named = (CLUSTER_DIRECTIVE.fullmatch(directive) for directive in profile.extra_directives)
@@ -115,15 +121,6 @@ class JobLedger:
 
     def _write(self) -> None:
         self._claim.write(self._files.jobs_flag, "\n".join(self._keys()).encode())
-
-
-MAX_FAILED_ROUNDS = 3
-TICK_S = 0.1
-LAST_SBATCH_S = USUAL_START_S = 10.0
-FINAL_AFTER_POLLS, ACCOUNT_AFTER_POLLS = 3, 30
-"""How long a reason that cannot pass must stand. A new job shows InvalidAccount for a while on some versions of
-SLURM."""
-BLAMELESS_STATES = ("NODE_FAIL", "BOOT_FAIL", "PREEMPTED")
 
 
 class WorkerJobs:
@@ -315,7 +312,7 @@ class WorkerJobs:
             self._pause(f"{message}; see {log}")
         else:
             hint = loopback_warning(self._profile)
-            raise RunError(f"{message}. {log_tail(log)}" + f"\nNote that {hint}" * bool(hint))
+            raise RunError(f"{message}. {log_tail(log)}" + (f"\nNote that {hint}" if hint else ""))
 
     def _reason_to_wait(self) -> str | None:
         jobs = [job.seen for job in self._ledger.wanted.values()]

@@ -1,9 +1,4 @@
-"""Tasks on a Dask cluster, whoever started it.
-
-A worker in a SLURM job leaves before the wall time, once its solve is done and handed over.
-
-Dask's own `--lifetime` abandons the running task, which then restarts for ever if it is long.
-"""
+"""Tasks on a Dask cluster, whoever started it."""
 
 import asyncio
 import os
@@ -15,7 +10,7 @@ from contextlib import contextmanager, suppress
 from itertools import islice
 from typing import Any, NamedTuple
 
-from distributed import Client, Future, KilledWorker, WorkerPlugin, get_worker
+from distributed import Client, Future, KilledWorker, SchedulerPlugin, WorkerPlugin, get_worker
 from distributed.core import Status
 from distributed.protocol import pickle
 
@@ -23,13 +18,16 @@ from ...solvers.tasks import WorkerCache
 from ..errors import FolderLost, RunError
 from .machine import peak_memory_mb
 from .pool import Listener, Pool, Usage, WorkerCrash
-from .scheduler import OwnScheduler
 
 HANDOVER_S = 10.0
 
 
 async def leave_in_time(worker: Any, longest_task_s: Callable[[], float]) -> None:
-    """The job's script sets the two variables. Without them, the worker stays."""
+    """A worker in a SLURM job leaves before the wall time, once its solve is done and handed over.
+
+    The job's script sets the two variables. Dask's own `--lifetime` abandons the running task, which then restarts
+    for ever if it is long.
+    """
     if "GRIDWORTH_JOB_ENDS_AT" not in os.environ:
         return
     ends_at, margin_s = float(os.environ["GRIDWORTH_JOB_ENDS_AT"]), float(os.environ["GRIDWORTH_LEAVE_BEFORE_S"])
@@ -48,7 +46,7 @@ TASKS_PER_THREAD = 2
 """One running and one waiting, so that no worker idles while its result travels."""
 SURVEY_INTERVAL_S = 0.5
 MAX_FETCH_S = 120.0
-RESULT_MESSAGE = "gridworth-result"
+RESULT_TOPIC = "gridworth-result"
 FIREWALL = "Does a firewall keep the scheduler from connecting to its workers? --cluster needs no such connection"
 
 Supervisor = Callable[[int], int]
@@ -77,12 +75,33 @@ class StudyPlugin(WorkerPlugin):
             self._leaving.cancel()
 
 
+class Watch(SchedulerPlugin):
+    """What the driver learns from a scheduler in its own process. The hooks run on the scheduler's thread."""
+
+    def __init__(self) -> None:
+        self._workers: dict[str, Any] = {}
+        self.on_answer: Callable[[str, bytes], None] = lambda key, answer: None
+
+    def tasks_by_worker(self) -> dict[str, int]:
+        return {str(worker.name): len(worker.processing) for worker in self._workers.copy().values()}
+
+    def add_worker(self, scheduler: Any, worker: str) -> None:
+        self._workers[worker] = scheduler.workers[worker]
+
+    def remove_worker(self, scheduler: Any, worker: str, **_: Any) -> None:
+        self._workers.pop(worker, None)
+
+    def log_event(self, topic: str, msg: Any) -> None:
+        if topic == RESULT_TOPIC:
+            self.on_answer(msg["key"], msg.pop("answer"))  # the scheduler keeps its latest events
+
+
 class DaskPool(Pool):
     """With our own scheduler, results come over the connections that the workers have opened, since a firewall may
     allow no others. Another scheduler fetches them from its workers."""
 
     def __init__(
-        self, client: Client, study: Any, listener: Listener, own: OwnScheduler | None = None, min_threads: int = 1
+        self, client: Client, study: Any, listener: Listener, own: Watch | None = None, min_threads: int = 1
     ) -> None:
         self._client, self._listener, self._own, self._min_threads = client, listener, own, min_threads
         self._name = f"gridworth-{uuid.uuid4().hex}"
@@ -95,7 +114,7 @@ class DaskPool(Pool):
         self._usage, self._counted_at = Usage(), time.monotonic()
         self.thread_count, self._core_count, self._surveyed_at = 0, 0, -SURVEY_INTERVAL_S
         if own:
-            own.on_message(RESULT_MESSAGE, lambda key, answer, **_: self._arrivals.put((key, answer)))
+            own.on_answer = lambda key, answer: self._arrivals.put((key, answer))
         try:
             client.register_plugin(StudyPlugin(study), name=self._name)
         except (ImportError, AttributeError, RuntimeError) as error:
@@ -201,7 +220,7 @@ class DaskPool(Pool):
             self._arrivals.put((key, answer))
 
         if key in self._in_flight:
-            asyncio.run_coroutine_threadsafe(fetch(), self._client.loop.asyncio_loop)  # type: ignore[union-attr]
+            self._client.loop.add_callback(fetch)  # type: ignore[union-attr]
 
 
 class _Call:
@@ -220,6 +239,5 @@ class _Call:
         plugin.longest_task_s = max(plugin.longest_task_s, answer.seconds)
         if self.send_as is None:
             return answer
-        message = {"op": RESULT_MESSAGE, "key": self.send_as, "answer": pickle.dumps(answer)}
-        worker.loop.add_callback(worker.batched_send, message)
+        worker.log_event(RESULT_TOPIC, {"key": self.send_as, "answer": pickle.dumps(answer)})
         return None

@@ -1,18 +1,23 @@
-"""A Dask scheduler inside the driver, and the way to its dashboard."""
+"""A Dask scheduler inside the driver, its keys, and the way to its dashboard."""
 
 import getpass
 import logging
 import os
 import socket
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from datetime import UTC, datetime, timedelta
+from typing import TYPE_CHECKING, Any, NamedTuple
 from urllib.parse import urlsplit
 
-from .keys import Keys
+if TYPE_CHECKING:
+    from .dask_pool import Watch
 
+CLOCK_SKEW = timedelta(days=1)
+"""A node whose clock is behind the driver's must not find the certificate too young."""
+LIFETIME = timedelta(days=3650)
 LOOPBACK = "127.0.0.1"
 USUAL_DASHBOARD_PORT = 8787
 DASK_SETTINGS = {
@@ -20,9 +25,42 @@ DASK_SETTINGS = {
     "distributed.scheduler.allowed-failures": 1,
     "distributed.scheduler.active-memory-manager.start": False,
     "distributed.scheduler.work-stealing-interval": "200ms",
-    "distributed.scheduler.http.routes": [f"{__package__}.dashboard"],
+    "distributed.scheduler.http.routes": [f"{__package__}.access"],
     "distributed.admin.large-graph-warning-threshold": "1GB",
 }
+
+
+class Keys(NamedTuple):
+    """A Dask scheduler or worker runs any code that it is sent, so each demands the run's keys of its peers.
+
+    Both are in PEM. The certificate signs itself, and is the only one that the run trusts.
+    """
+
+    private_key: str
+    certificate: str
+
+
+def new_keys() -> Keys:
+    """On the curve P-256, whose keys are far quicker to make than RSA's, and which hosts in FIPS mode accept."""
+    from cryptography import x509
+    from cryptography.hazmat.primitives import hashes, serialization
+    from cryptography.hazmat.primitives.asymmetric import ec
+
+    key, now = ec.generate_private_key(ec.SECP256R1()), datetime.now(UTC)
+    name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "gridworth")])
+    certificate = (
+        x509.CertificateBuilder()
+        .subject_name(name)
+        .issuer_name(name)
+        .public_key(key.public_key())
+        .serial_number(x509.random_serial_number())
+        .not_valid_before(now - CLOCK_SKEW)
+        .not_valid_after(now + LIFETIME)
+        .sign(key, hashes.SHA256())
+    )
+    pem = serialization.Encoding.PEM
+    private_key = key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
+    return Keys(private_key.decode(), certificate.public_bytes(pem).decode())
 
 
 @dataclass(frozen=True)
@@ -30,14 +68,10 @@ class OwnScheduler:
     client: Any
     address: str
     dashboard_link: str
-    _state: Any
+    watch: "Watch"
 
     def tasks_by_worker(self) -> dict[str, int]:
-        return {str(worker.name): len(worker.processing) for worker in list(dict.values(self._state.workers))}
-
-    def on_message(self, operation: str, handler: Callable[..., None]) -> None:
-        """For what workers send on their own connections to the scheduler. It runs on the scheduler's thread."""
-        self._state.stream_handlers[operation] = handler
+        return self.watch.tasks_by_worker()
 
 
 @contextmanager
@@ -52,8 +86,8 @@ def own_scheduler(host: str, dashboard: str | None, keys: Keys | None) -> Iterat
     with quiet_dask():
         from distributed import Client, LocalCluster
 
-        from .dashboard import add_plots_on_first_visit
-        from .tls import Tls
+        from .access import Plots, Tls
+        from .dask_pool import Watch
 
         security = Tls.demanding(keys) if keys else None
         addresses: dict[str, Any] = {"host": host, "dashboard_address": f"{dashboard_host}:{port}"}
@@ -62,10 +96,11 @@ def own_scheduler(host: str, dashboard: str | None, keys: Keys | None) -> Iterat
             LocalCluster(n_workers=0, security=security, silence_logs=False, **addresses) as cluster,
             Client(cluster, set_as_default=False) as client,
         ):
-            add_plots_on_first_visit(cluster.scheduler)
+            cluster.scheduler.http_application.add_application(Plots(cluster.scheduler))
+            cluster.scheduler.add_plugin(watch := Watch())
             shown_host = socket.gethostname() if dashboard_host == "0.0.0.0" else dashboard_host
             link = f"http://{shown_host}:{cluster.scheduler.http_server.port}/status"
-            yield OwnScheduler(client, cluster.scheduler_address, link, cluster.scheduler)
+            yield OwnScheduler(client, cluster.scheduler_address, link, watch)
 
 
 @contextmanager

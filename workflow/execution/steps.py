@@ -1,7 +1,4 @@
-"""Runs algorithms that yield tasks on a pool, several at a time.
-
-The tasks in flight on a pool, and the search for the one that kills its workers.
-"""
+"""Runs algorithms that yield tasks on a pool, several at a time, and finds the task that kills its workers."""
 
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping

@@ -12,6 +12,7 @@ from .shapley import estimate_shapley, interaction_values, marginal_contribution
 from .table import GameTable, pack_masks
 
 BY_COALITION, BY_PLAYER, BY_CELL = ("coalition",), ("player",), ("part", "coalition")
+MAX_VALUES_AT_ONCE = 1 << 22
 
 
 class Result(NamedTuple):
@@ -123,9 +124,6 @@ def _listed_marginals(members: Flags, values: Floats) -> Callable[[Indices], Flo
 
 def variable_name(metric: str) -> str:
     return metric.replace("-", "_")
-
-
-MAX_VALUES_AT_ONCE = 1 << 22
 
 
 class Grouping(NamedTuple):

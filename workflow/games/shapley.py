@@ -16,6 +16,8 @@ import numpy as np
 from ...cases.arrays import Flags, Floats, Indices
 from ...solvers.outcome import mask_of
 
+CANDIDATES = 8
+
 
 def player_count_of(values: Floats) -> int:
     return len(values).bit_length() - 1
@@ -68,9 +70,6 @@ def _weighted_by_size(values: Floats) -> float:
     count = player_count_of(values)
     totals = np.bincount(np.bitwise_count(np.arange(len(values))), values)
     return float(np.mean(totals / [comb(count, size) for size in range(count + 1)]))
-
-
-CANDIDATES = 8
 
 
 def screening_coalitions(player_count: int) -> list[int]:

@@ -10,6 +10,9 @@ from ...cases.arrays import Array, Flags, Floats, Indices
 from ...solvers.outcome import resolution
 from .game import Game
 
+STATUSES = ("pending", "solved", "inferred", "failed")
+PENDING, SOLVED, INFERRED, FAILED = range(4)
+
 
 class Coalitions(ABC):
     """Those that a method needs, as numbered rows. The empty one comes first, and the grand one last."""
@@ -140,10 +143,6 @@ def unpack_masks(masks: list[int], player_count: int) -> Flags:
 
 def pack_masks(members: Flags) -> list[int]:
     return [int.from_bytes(row.tobytes(), "little") for row in np.packbits(members, axis=1, bitorder="little")]
-
-
-STATUSES = ("pending", "solved", "inferred", "failed")
-PENDING, SOLVED, INFERRED, FAILED = range(4)
 
 
 class Solve(NamedTuple):

@@ -33,6 +33,6 @@ def kind_named(name: str) -> Kind:
 
 
 def kind_of(results: "Results") -> KindReport:
-    if "--sweep" in results.attributes["inputs"]:
+    if results.mode.is_sweep:
         return cast(KindReport, import_module("..report.sweep", __name__))
     return kind_named(results.attributes["study"]["kind"])

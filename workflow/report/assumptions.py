@@ -8,7 +8,6 @@ from typing import Any
 
 from ...cases.errors import count_of
 from ...cases.studies.study import MODEL_REVISION
-from ..store.folder import model_revision
 from ..store.results import Results
 from .summary import KindReport
 
@@ -38,7 +37,7 @@ def assumptions(results: Results, kind: KindReport) -> list[tuple[str, str]]:
         buses, branches = count_of(len(grid["buses"]), "bus", "buses"), len(grid["ends"][0])
         size = f", with {buses} and {count_of(branches, 'branch', 'branches')}"
     source = _file_name(study["network"].get("source", "the study's tables"))
-    is_current = model_revision(results.attributes) >= MODEL_REVISION
+    is_current = results.mode.revision >= MODEL_REVISION
     swept = results.sweep["values"] if results.sweep else {}
     varied = "; ".join(f"{key} = {', '.join(map(str, values))}" for key, values in swept.items())
     found = {

@@ -9,8 +9,7 @@ import numpy as np
 
 from ..games.reduction import variable_name
 from ..games.table import STATUSES, pack_masks
-from ..store.claim import Claim
-from ..store.ownership import REPORT_DUE_FILE, REPORT_FILE, Ledger, head_of
+from ..store.ownership import REPORT_DUE_FILE, REPORT_FILE, Claim, Ledger, head_of
 from ..store.results import INDICES_BY_METHOD, GameResults, Results, read_results
 from .assumptions import assumptions
 from .figures.canvas import Drawing
@@ -18,9 +17,19 @@ from .figures.charts import synergy_map, violin_plot
 from .figures.layout import map_data
 from .figures.network import value_map
 from .plans import trust_in_plans
-from .state import state_of, usage_in_words
-from .summary import GameSummary, KindReport, answer, kind_tables, opens_report, snippet_of, summarise
-from .tables import Cell, Table
+from .summary import (
+    Alert,
+    GameSummary,
+    KindReport,
+    answer,
+    kind_tables,
+    opens_report,
+    snippet_of,
+    state_of,
+    summarise,
+    usage_in_words,
+)
+from .tables import MAX_HTML_ROWS, Cell, Table
 
 MAX_CSV_ROWS = 65_536
 """Tables by coalition are written up to this size. Larger ones are better read from the store."""
@@ -45,6 +54,7 @@ def write_report(
     if snippet := snippet_of(kind, results):
         texts["tables/proposed-options.toml"] = snippet
     layers = [layer for figure in (*figures[len(own_figures) :], *own_figures) for layer in figure.layers]
+    sentences = answer(results, kind)
     ledger = Ledger(results.folder, claim)
     script = Path(__file__).with_name("page.js").read_text("utf-8")
     template = jinja2.Template(Path(__file__).with_name("page.html").read_text("utf-8"), autoescape=True)
@@ -53,7 +63,9 @@ def write_report(
         state=state_of(results).in_words,
         usage=usage_in_words(results),
         is_complete=results.is_complete,
-        answer=answer(results, kind),
+        answer=sentences,
+        alerts=[sentence for sentence in sentences if isinstance(sentence, Alert)],
+        max_html_rows=MAX_HTML_ROWS,
         assumptions=assumptions(results, kind),
         snippet=snippet,
         map=map_data(results.grid, layers) if layers and results.grid else None,

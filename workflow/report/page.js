@@ -8,14 +8,20 @@ function button(text, parent, onClick) {
 
 function makeSortable(table) {
   const body = table.tBodies[0], headers = [...table.tHead.rows[0].cells], words = new Intl.Collator([], { numeric: true });
-  let shown = Number(table.dataset.rows);
+  const numeric = JSON.parse(table.parentNode.dataset.numeric);
+  let shown = Number(table.parentNode.dataset.rows);
+  for (const cell of table.querySelectorAll("th, td")) {
+    cell.className = numeric[cell.cellIndex] ? "number" : cell.textContent.length > 32 ? "long" : "";
+  }
+  headers.forEach(header => header.replaceChildren(button(header.textContent, header, null)));
   const refresh = () => [...body.rows].forEach((row, at) => { row.hidden = at >= shown; });
+  refresh();
   if (body.rows.length > shown) {
     const more = button(`Show all ${body.rows.length} rows`, table.parentNode, () => { shown = Infinity; refresh(); more.remove(); });
     more.className = "more";
   }
   headers.forEach((header, column) => header.addEventListener("click", () => {
-    const isNumber = header.classList.contains("number"), before = header.getAttribute("aria-sort");
+    const isNumber = numeric[column], before = header.getAttribute("aria-sort");
     const sign = (before ? before === "ascending" : isNumber) ? -1 : 1;
     const text = row => row.cells[column].textContent, value = row => parseFloat(text(row).replaceAll(",", ""));
     const byValue = (one, other) => isNaN(value(one)) - isNaN(value(other)) || sign * (value(one) - value(other));

@@ -1,7 +1,4 @@
-"""The states of one coalition as tables, for the terminal and as JSON.
-
-One solved state as a MATPOWER case, whose power flow gives that state again in the user's own tool.
-"""
+"""The solved states of one coalition: as tables, as JSON, and as MATPOWER cases for the user's own tool."""
 
 import re
 import zlib
@@ -20,12 +17,20 @@ from ..formatting import amount, printable
 from ..store.ownership import head_of
 from ..store.results import GameResults
 from .tables import Table
-from .terminal import aligned, without_nan
+from .terminal import without_nan
 
 MAX_ROWS = 10
 NOTICEABLE_MW = 1e-3
 SINGULAR = {"branches": "branch", "buses": "bus", "generators": "generator", "other_supply": "bus"}
 OTHER_SUPPLY = "from renewables, DC lines, storage and flexibility (MW)"
+PQ, PV, REFERENCE, ISOLATED = 1, 2, 3, 4
+NO_LIMIT = 1e6
+HEADER = """function mpc = {function}
+% Written by gridworth: {state}. Check it with {command}.
+% A bus's load is net of what is shed, and of renewable sites, DC lines, storage and flexibility.
+mpc.version = '2';
+mpc.baseMVA = {base_mva!r};
+"""
 
 
 def state_tables(view: StateView, main: GameResults) -> list[Table]:
@@ -35,38 +40,38 @@ def state_tables(view: StateView, main: GameResults) -> list[Table]:
     weight, loading = view.weight or np.nan, view.loading_percent
     price, rating_price = view.prices.load / weight, view.prices.rating * view.is_binding / weight
 
+    def in_ac(label: str, values: Floats) -> dict[str, Floats]:
+        return {label: values} if view.model == "ac" else {}
+
     def table(
         name: str, names: Any, importance: tuple[Floats, ...], columns: dict[str, Any], is_listed: Any = None
     ) -> Table:
-        shown = {
-            label: each for label, each in columns.items() if view.model == "ac" or not label.endswith(("r)", "u.)"))
-        }
-        rows = list(zip(names.tolist(), *(np.asarray(each).tolist() for each in shown.values()), strict=True))
+        rows = list(zip(names.tolist(), *(np.asarray(each).tolist() for each in columns.values()), strict=True))
         order = np.lexsort([-np.nan_to_num(np.round(each, 3)) for each in importance[::-1]])
         return Table(
             name,
             name.capitalize(),
-            (SINGULAR[name], *shown),
+            (SINGULAR[name], *columns),
             [rows[at] for at in order if is_listed is None or is_listed[at]],
         )
 
     branches = {
         "buses": [network.corridor_name(at) for at in range(len(loading))],
         "flow (MW)": at_from.real,
-        "flow (MVAr)": at_from.imag,
+        **in_ac("flow (MVAr)", at_from.imag),
         "limit (MVA)": np.where(np.isnan(loading), np.nan, view.capacity_mva),
         "loading (%)": loading,
         f"shadow price ({per})": rating_price,
     }
     buses = {
-        "voltage (p.u.)": view.v_pu,
+        **in_ac("voltage (p.u.)", view.v_pu),
         "angle (deg)": np.degrees(view.angle_rad),
         "load (MW)": view.load_mw,
         "shed (MW)": view.shed_mw,
     }
     units = {
         "output (MW)": view.generation_mva.real,
-        "output (MVAr)": view.generation_mva.imag,
+        **in_ac("output (MVAr)", view.generation_mva.imag),
         "redispatch (MW)": moved_mw,
     }
     other_mw = view.load_mw - view.shed_mw - view.demand_mva.real
@@ -100,21 +105,13 @@ def states_text(main: GameResults, names: list[str], objective: float, views: li
         shed = f"{amount(shed_mw, 'MW')} shed" if shed_mw > NOTICEABLE_MW else "no load shed"
         lines += ["", f"== {view.name[0].upper()}{view.name[1:]}: {shed}, {binding} binding"]
         for table in state_tables(view, main):
-            lines += ["", *aligned(table, MAX_ROWS, "--json has them all")] * bool(table.rows)
+            if table.rows:
+                lines += ["", *table.as_lines(MAX_ROWS, "--json has them all")]
     return "\n".join(lines)
 
 
-PQ, PV, REFERENCE, ISOLATED = 1, 2, 3, 4
-NO_LIMIT = 1e6
-HEADER = """function mpc = {function}
-% Written by gridworth: {state}. Check it with {command}.
-% A bus's load is net of what is shed, and of renewable sites, DC lines, storage and flexibility.
-mpc.version = '2';
-mpc.baseMVA = {base_mva!r};
-"""
-
-
 def write_case(view: StateView, path: Path) -> None:
+    """A power flow of the case gives this state again."""
     if path.suffix != ".m":
         raise InputError(f"--matpower {path}: the file's name must end in .m")
     function = re.sub(r"^(?=[\d_])", "case", re.sub(r"\W", "_", path.stem, flags=re.ASCII))

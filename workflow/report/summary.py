@@ -1,34 +1,234 @@
-"""What the results say, as sentences and tables. The terminal and the page both show this.
-
-What a study kind adds to the report.
-"""
+"""What the results say, as sentences and tables. The terminal and the page both show this."""
 
 import math
 from collections import Counter
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Protocol
+from itertools import combinations
+from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 
+from ...cases.arrays import Floats, Indices
 from ...cases.errors import count_of
+from ...cases.studies.study import MODEL_REVISION
+from ...solvers.outcome import resolution
+from ..cluster.profile import RunFiles
+from ..cluster.submit import queued_driver
 from ..formatting import amount, number
+from ..games.shapley import by_merit
+from ..store.folder import other_model
+from ..store.lock import last_driver
 from ..store.results import INDICES_BY_METHOD, GameResults, Results
 from .figures.canvas import Drawing
-from .ranking import brackets_in_words, leaders_in_words, ranking_table, synergy_table
-from .tables import Table
+from .tables import Cell, Table
 
-if TYPE_CHECKING:
-    from ..store.results import Results
+MAX_LEADERS = 3
+ONE_AT_A_TIME = {"PINT": "putting each in alone", "TOOT": "taking each out of all"}
+CARRY_ON = "the same `gridworth run` or `submit` command carries on, and retries what failed"
+MAX_REASONS_SHOWN = 5
+
+
+def merits(results: GameResults) -> Floats:
+    """The Shapley values, or failing those the means of PINT and TOOT."""
+    shapley = results.by_player("shapley")
+    return (results.by_player("pint") + results.by_player("toot")) / 2 if np.isnan(shapley).all() else shapley
+
+
+def ranked_players(results: GameResults) -> list[int]:
+    return by_merit(merits(results))
+
+
+def ranking_table(name: str, results: GameResults) -> Table:
+    game, units = results.game, results.game.shared.units
+    shapley = "estimated Shapley" if game.method == "sampled" else "Shapley"
+    labels = {"shapley": shapley, "stderr": "std. error", "pint": "PINT", "toot": "TOOT"}
+    columns = {labels[variable]: variable for variable in INDICES_BY_METHOD[game.method]}
+    columns |= {"at least": "shapley_lower", "at most": "shapley_upper"} if results.has("shapley_upper") else {}
+    values = np.column_stack([results.by_player(variable) for variable in columns.values()]).tolist()
+    rows: list[tuple[Cell, ...]] = [
+        (rank, game.players[player], game.descriptions[player], *values[player])
+        for rank, player in enumerate(ranked_players(results), start=1)
+    ]
+    header = ("rank", "player", "what", *(f"{label} ({units})" for label in columns))
+    legend = "PINT: put in alone. TOOT: taken out of all." + (
+        " Ranked by their mean." if game.method == "screen" else ""
+    )
+    if has_remarks := results.is_complete and game.method != "screen":
+        remarks = _disagreements(results)
+        legend += " The last column says where these would rank a player otherwise."
+        header = (*header, "one at a time")
+        rows = [(*row, remarks[at]) for row, at in zip(rows, ranked_players(results), strict=True)]
+    return Table(
+        f"{name}_{'ranking' if game.method == 'screen' else 'shapley'}".lstrip("_"),
+        legend,
+        header,
+        rows,
+        ends_in_remarks=has_remarks,
+    )
+
+
+def synergy_table(name: str, results: GameResults) -> Table:
+    """Every pair, the strongest first. An index within the solver's noise is no relation."""
+    game, index = results.game, results.array("synergy")
+    pairs = list(combinations(range(len(game.players)), 2))
+    noise = noise_of(results)
+    rows: list[tuple[Cell, ...]] = []
+    for one, other in (pairs[at] for at in by_merit(np.abs([index[pair] for pair in pairs]))):
+        value = float(index[one, other])
+        relation = "none" if abs(value) <= noise else "complements" if value > 0 else "substitutes"
+        rows.append((game.players[one], game.players[other], value, relation))
+    header = ("player", "with", f"synergy ({game.shared.units})", "relation")
+    return Table(
+        f"{name}_synergy".lstrip("_"), "Synergy: what two players give together, beyond each apart", header, rows
+    )
+
+
+def leaders_in_words(results: GameResults) -> list[str]:
+    game, shapley = results.game, results.by_player("shapley")
+    if not (results.is_complete and game.players) or game.method == "plan":
+        return []
+    ranked = ranked_players(results)
+    if game.method == "screen":
+        return [f"Appraised one at a time, the best are {', '.join(game.players[at] for at in ranked[:MAX_LEADERS])}."]
+    if not (leaders := [at for at in ranked[:MAX_LEADERS] if shapley[at] > noise_of(results)]):
+        return [f"No {game.player_noun} makes a difference."]
+    shares = [
+        f"{game.players[at]} ({amount(shapley[at], game.shared.units)}, {shapley[at] / shapley.sum():.0%})"
+        for at in leaders
+    ]
+    largest = "The largest estimated" if game.method == "sampled" else "The largest"
+    sentences = [f"{largest} fair shares of the difference: {', '.join(shares)}."]
+    if rivals := [
+        f"{ONE_AT_A_TIME[name]} would rank {game.players[ranks.argmin()]} first"
+        for name, ranks in _other_ranks(results).items()
+        if ranks[ranked[0]] > 1
+    ]:
+        sentences.append(f"Appraising one at a time misleads: {', and '.join(rivals)}.")
+    return sentences
+
+
+def brackets_in_words(results: GameResults) -> list[str]:
+    if not results.has("shapley_upper"):
+        return []
+    lower, upper, (first, *others) = (
+        results.array("shapley_lower"),
+        results.array("shapley_upper"),
+        ranked_players(results),
+    )
+    width, name = amount(float(np.max(upper - lower)), results.game.shared.units), results.game.players[first]
+    told = f"With global optima, each Shapley value would lie within its bracket. These are up to {width} wide."
+    if lower[first] > upper[others].max(initial=0.0):
+        return [f"{told} They prove that {name} is first."]
+    return [f"{told} They are too wide to help with the ranking: they do not even prove that {name} is first."]
+
+
+def noise_of(results: GameResults) -> float:
+    """Differences between players below this mean nothing."""
+    return 4 * resolution(max(abs(results.empty), abs(results.grand)))
+
+
+def _ranks(values: Floats, noise: float) -> Indices:
+    """Ties share the better rank."""
+    return 1 + len(values) - np.searchsorted(np.sort(values), values + noise, side="right")
+
+
+def _other_ranks(results: GameResults) -> dict[str, Indices]:
+    return {name: _ranks(results.by_player(name.lower()), noise_of(results)) for name in ("PINT", "TOOT")}
+
+
+def _disagreements(results: GameResults) -> list[str]:
+    """For each player, what appraising one at a time would get wrong."""
+    shapley, noise = results.by_player("shapley"), noise_of(results)
+    margin = noise + (2 * results.by_player("stderr") if results.game.method == "sampled" else 0.0)
+    best, worst = (
+        1 + np.sum((shapley + side * margin)[None] > (shapley - side * margin)[:, None], axis=1) for side in (-1, 1)
+    )
+    remarks: list[list[str]] = [[] for _ in shapley]
+    for name, ranks in _other_ranks(results).items():
+        for at, value in enumerate(results.by_player(name.lower())):
+            if abs(value) <= noise and (shapley - margin)[at] > 0:
+                remarks[at].append(f"{name} misses it")
+            elif abs(value) > noise and not best[at] <= ranks[at] < max(worst[at], best[at] + 1):
+                remarks[at].append(f"{name} rank {ranks[at]}")
+    return [", ".join(each) for each in remarks]
+
+
+class State(NamedTuple):
+    name: Literal["complete", "running", "waiting", "stopped"]
+    in_words: str
+
+
+def state_of(results: Results) -> State:
+    if results.is_complete:
+        return State("complete", "complete")
+    problem, driver = results.attributes["problem"], results.driver
+    if driver and not problem:
+        where = f"as process {driver['pid']} on {driver['host']}"
+        if driver.get("is_paused"):
+            return State("waiting", f"paused {where}; it goes on when that process is continued")
+        if waiting := driver.get("waiting"):
+            return State("waiting", f"running {where}, and waiting: {waiting}")
+        return State("running", f"running {where}")
+    dead = None if driver else last_driver(results.folder)
+    queued = queued_driver(RunFiles(results.folder), dead)
+    if queued.will_run and not (problem and queued.is_running):
+        return State("waiting", queued.in_words)
+    if problem:
+        return State("stopped", f"not finished: {problem}")
+    if results.plans and "pending" not in (statuses := list(map(results.plans.status, results.plans.layout.titles))):
+        if failed := statuses.count("failed"):
+            return State("stopped", f"not finished: {failed} of {count_of(len(statuses), 'plan')} failed")
+        if "not proved" in statuses:
+            cause = "not every plan is proved; the same `gridworth run` command tries again"
+            return State("stopped", f"not finished: {cause}")
+    killed = f"its driver, process {dead['pid']} on {dead['host']}, gives no sign of life" if dead else ""
+    advice = f"to resume, {CARRY_ON}"
+    if (revision := results.mode.revision) != MODEL_REVISION:
+        advice = f"{other_model(revision)}, so it cannot be resumed"
+    cause = "; ".join(filter(None, (killed, queued.in_words, advice)))
+    return State("stopped", f"not finished, and stopped: {cause}")
+
+
+def missing_report(results: Results) -> str:
+    """What to add to the word complete."""
+    if not results.is_complete or results.report:
+        return ""
+    if results.driver:
+        return "; its report is being written"
+    return f", but its report has not been written; `gridworth report {results.folder}` writes it"
+
+
+def usage_in_words(results: Results) -> list[str]:
+    if not (usage := results.usage):
+        return []
+    lines = [f"Warning: {warning}" for warning in usage["warnings"]]
+    if usage["busy_share"] is not None:
+        lines.append(
+            f"Used {_hours(usage['core_hours'])} core-hours. Up to {count_of(usage['workers'], 'worker')} at once, "
+            f"busy {usage['busy_share']:.0%} of the time. The largest worker took {usage['worker_memory_mb']:,.0f} MB, "
+            f"and the driver {usage['driver_memory_mb']:,.0f} MB."
+        )
+    return lines
+
+
+def _hours(hours: float) -> str:
+    return f"{hours:,.1f}" if hours >= 1 else f"{hours:.2g}"
+
+
+class Alert(str):
+    """A finding that the page sets apart as a warning."""
 
 
 class KindReport(Protocol):
-    def findings(self, results: "Results") -> list[str]:
+    """What a study kind adds to the report."""
+
+    def findings(self, results: Results) -> list[str]:
         """The answer in a few sentences, beside those that every game gets."""
 
-    def figures(self, results: "Results") -> list[Drawing]:
+    def figures(self, results: Results) -> list[Drawing]:
         """The kind's own figures, beside those that every game gets."""
 
-    def tables(self, results: "Results") -> list[Table]:
+    def tables(self, results: Results) -> list[Table]:
         """The kind's own result tables, from the store alone."""
 
 
@@ -37,17 +237,14 @@ def opens_report(kind: KindReport) -> bool:
     return getattr(kind, "OPENS_REPORT", False)
 
 
-def further_json(kind: KindReport, results: "Results") -> dict[str, Any]:
+def further_json(kind: KindReport, results: Results) -> dict[str, Any]:
     """The keys that a kind adds to `show --json`, if it has a function `as_json`."""
     return kind.as_json(results) if hasattr(kind, "as_json") else {}
 
 
-def snippet_of(kind: KindReport, results: "Results") -> str:
+def snippet_of(kind: KindReport, results: Results) -> str:
     """Keys for the user to paste into the study, if the kind has a function `snippet`."""
     return kind.snippet(results) if hasattr(kind, "snippet") and results.has_own_results else ""
-
-
-MAX_REASONS_SHOWN = 5
 
 
 @dataclass(frozen=True)
@@ -61,8 +258,8 @@ class GameSummary:
 
 def summarise(name: str, results: GameResults) -> GameSummary:
     game, units = results.game, results.game.shared.units
-    findings = [f"Shared out: the {game.shared.label}, in {units} (metric: {game.metric})."]
-    findings = findings * bool(game.players) + _span(results) + brackets_in_words(results)
+    findings = [f"Shared out: the {game.shared.label}, in {units} (metric: {game.metric})."] if game.players else []
+    findings += _span(results) + brackets_in_words(results)
     if "lower-bound" in game.metrics and results.is_complete:
         gap = np.max(results.array("objective") - results.array("lower_bound"))
         findings.append(f"Each coalition's cost is within {amount(gap, units)} of its optimum, and so is each value.")
@@ -87,13 +284,13 @@ def summarise(name: str, results: GameResults) -> GameSummary:
 
 def answer(results: Results, kind: KindReport) -> list[str]:
     """What the report opens with."""
-    main = results.games.get("") or results.games.get("game")
+    main = results.main
     own = kind.findings(results) if results.has_own_results else []
     if results.plans:
         return own + (leaders_in_words(main)[:1] if main else [])
     if opens_report(kind) or not main:
         return own
-    return [*_span(main), *leaders_in_words(main), *own] if main else []
+    return [*_span(main), *leaders_in_words(main), *own]
 
 
 def _span(results: GameResults) -> list[str]:

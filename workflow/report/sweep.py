@@ -62,7 +62,7 @@ def findings(results: Results) -> list[str]:
     if len({names for names, *_ in leaders}) == 1:
         is_shuffled = _any_trade_places([values for _, values in valued])
         rest = "Some of the others trade places." if is_shuffled else "No others trade places either."
-        where = "at every point" + " at which any has a value" * (len(valued) < len(points))
+        where = "at every point at which any has a value" if len(valued) < len(points) else "at every point"
         sentences.append(f"The first place goes to {leaders[0][0]} {where}. {rest}")
     elif leaders:
         told = (
@@ -88,7 +88,7 @@ def tables(results: Results) -> list[Table]:
     header = ("player", *(f"{', '.join(map(str, point['at'].values()))} ({units})" for point in points))
     rows: list[tuple[Any, ...]] = [(name, *(each.get(name, np.nan) for each in by_point)) for name in players]
     return [
-        *[Table("sweep", f"Each player's value, by {', '.join(keys)}", header, rows)] * bool(rows),
+        *([Table("sweep", f"Each player's value, by {', '.join(keys)}", header, rows)] if rows else []),
         Table(
             "points",
             "The points",

@@ -1,15 +1,17 @@
-"""A table of results, and its forms as text and as CSV."""
+"""A table of results, and its forms as text, CSV and HTML."""
 
-import csv
 import io
-import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 from ..formatting import decimals_for, number
 
 Cell = str | int | float | bool
+MAX_HTML_ROWS = 1000
+FORMULA = re.compile(r"'*[=+\-@\t\r]")
+UNLIMITED_WIDTH = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,8 @@ class Table:
     legend: str = ""
     """What its columns mean."""
     terminal_rows: int | None = None
+    ends_in_remarks: bool = False
+    """Whether the page sets its last column apart."""
 
     @property
     def numeric_columns(self) -> list[bool]:
@@ -48,15 +52,49 @@ class Table:
     def as_records(self) -> list[dict[str, Cell]]:
         return [dict(zip(self.header, row, strict=True)) for row in self.rows]
 
+    def as_lines(self, max_rows: int, rest: str = "") -> list[str]:
+        """Aligned, for the terminal. `rest` says where the rows that are left out can be found."""
+        from rich.console import Console
+        from rich.rule import Rule
+        from rich.table import Column
+        from rich.table import Table as Grid
+        from rich.text import Text
+
+        if not self.rows:
+            return []
+        shown = replace(self, rows=self.rows[:max_rows])
+        columns = [
+            Column(Text(name), justify="right" if is_numeric else "left")
+            for name, is_numeric in zip(self.header, shown.numeric_columns, strict=True)
+        ]
+        grid = Grid(*columns, box=None, pad_edge=False)
+        grid.add_row(*[Rule(characters="-")] * len(columns))
+        for row in shown.as_text():
+            grid.add_row(*map(Text, row))
+        Console(file=(text := io.StringIO()), width=UNLIMITED_WIDTH, color_system=None, force_jupyter=False).print(grid)
+        lines = [line.rstrip() for line in text.getvalue().splitlines()]
+        if (hidden := len(self.rows) - max_rows) > 0:
+            lines.append(f"... and {hidden} more" + (f"; {rest}" if rest else f", in tables/{self.name}.csv"))
+        return lines
+
+    def as_html(self) -> str:
+        """Its first rows. Every cell is escaped."""
+        return _frame(self.header, self.as_text()[:MAX_HTML_ROWS]).to_html(index=False, border=0, justify="unset")
+
     def as_csv(self) -> str:
-        text = io.StringIO()
-        csv.writer(text).writerows([_csv_cell(cell) for cell in row] for row in (self.header, *self.rows))
-        return text.getvalue()
+        """No value is an empty cell."""
+        header, *rows = ([_inert(cell) for cell in row] for row in (self.header, *self.rows))
+        return _frame(header, rows).to_csv(index=False, lineterminator="\r\n")
 
 
-def _csv_cell(cell: Cell) -> Cell:
-    """No value is an empty cell, and text that a spreadsheet would run as a formula gets an apostrophe. So does such
-    text behind apostrophes of its own, so that it can be read back."""
-    if isinstance(cell, float) and math.isnan(cell):
-        return ""
-    return f"'{cell}" if isinstance(cell, str) and re.match(r"'*[=+\-@\t\r]", cell) else cell
+def _frame(header: Sequence[Cell], rows: Sequence[Sequence[Cell]]) -> Any:
+    """Each cell keeps its type, so that a name such as 007 stays text."""
+    import pandas
+
+    return pandas.DataFrame(list(rows), columns=list(header), dtype=object)
+
+
+def _inert(cell: Cell) -> Cell:
+    """Text that a spreadsheet would run as a formula gets an apostrophe. So does such text behind apostrophes of its
+    own, so that it can be read back."""
+    return f"'{cell}" if isinstance(cell, str) and FORMULA.match(cell) else cell

@@ -1,10 +1,6 @@
-"""Results on the terminal.
-
-The object that `show --json` prints.
-"""
+"""Results on the terminal, as text or as the object that `show --json` prints."""
 
 import math
-from dataclasses import replace
 from textwrap import shorten, wrap
 from typing import Any
 
@@ -12,9 +8,18 @@ import numpy as np
 
 from ..store.results import GameResults, Results
 from .plans import plans_json, trust_in_plans
-from .state import missing_report, state_of, usage_in_words
-from .summary import KindReport, answer, further_json, kind_tables, opens_report, snippet_of, summarise
-from .tables import Table
+from .summary import (
+    KindReport,
+    answer,
+    further_json,
+    kind_tables,
+    missing_report,
+    opens_report,
+    snippet_of,
+    state_of,
+    summarise,
+    usage_in_words,
+)
 
 MAX_PLAYERS_SHOWN = 30
 MAX_PAIRS_SHOWN = 5
@@ -38,9 +43,9 @@ def results_text(results: Results, kind: KindReport) -> str:
         summary, is_told = summarise(name, game), not name and opens_report(kind) and results.is_complete
         lines += ["", summary.heading, *summary.findings]
         if summary.ranking and not is_told:
-            lines += ["", *aligned(summary.ranking, MAX_PLAYERS_SHOWN), summary.ranking.title]
+            lines += ["", *summary.ranking.as_lines(MAX_PLAYERS_SHOWN), summary.ranking.title]
         if summary.synergy and not is_told:
-            lines += ["", summary.synergy.title, *aligned(summary.synergy, MAX_PAIRS_SHOWN)]
+            lines += ["", summary.synergy.title, *summary.synergy.as_lines(MAX_PAIRS_SHOWN)]
         lines += ["", *summary.trust]
     if not own_first and results.has_own_results:
         lines += [*(line for each in kind.findings(results) for line in ("", each)), *_tables(results, kind)]
@@ -50,6 +55,8 @@ def results_text(results: Results, kind: KindReport) -> str:
         lines += ["", *usage]
     if ignored := results.attributes.get("ignored"):
         lines += ["", *(f'Ignored, "{name}": {what}.' for name, what in ignored.items())]
+    if unused := results.attributes.get("unused"):
+        lines += ["", f"Unused by this kind: {', '.join(unused)}."]
     if notes := results.attributes["notes"]:
         lines += ["", *(f"Note: {shorten(note, MAX_NOTE_LETTERS, placeholder=CUT)}" for note in notes)]
     return "\n".join(lines)
@@ -64,26 +71,8 @@ def _tables(results: Results, kind: KindReport) -> list[str]:
         max_rows = table.terminal_rows or (
             MAX_PAIRS_SHOWN if at and opens_report(kind) and results.games else MAX_PLAYERS_SHOWN
         )
-        lines += ["", table.title, *aligned(table, max_rows), *wrap(table.legend, LINE_LETTERS)]
+        lines += ["", table.title, *table.as_lines(max_rows), *wrap(table.legend, LINE_LETTERS)]
     return lines
-
-
-def aligned(table: Table, max_rows: int, rest: str = "") -> list[str]:
-    hidden = len(table.rows) - max_rows
-    more = [f"... and {hidden} more" + (f"; {rest}" if rest else f", in tables/{table.name}.csv")] * (hidden > 0)
-    return _aligned(replace(table, rows=table.rows[:max_rows])) + more
-
-
-def _aligned(table: Table) -> list[str]:
-    if not table.rows:
-        return []
-    rows = [list(table.header), *table.as_text()]
-    widths = [max(len(cell) for cell in column) for column in zip(*rows, strict=True)]
-    rows.insert(1, ["-" * width for width in widths])
-    formats = [
-        f"{'>' if numeric else '<'}{width}" for numeric, width in zip(table.numeric_columns, widths, strict=True)
-    ]
-    return ["  ".join(format(cell, spec) for cell, spec in zip(row, formats, strict=True)).rstrip() for row in rows]
 
 
 def results_json(results: Results, kind: KindReport) -> dict[str, Any]:

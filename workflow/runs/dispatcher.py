@@ -14,7 +14,7 @@ from ..execution.steps import StepRunner
 from ..games.game import Game, SolverRecipe
 from ..games.search import Job, Search
 from ..games.table import Solve
-from ..store.side_files import Journal
+from ..store.folder import Journal
 from ..store.solve_log import Extent, SolveLog, Starts
 
 BATCH_S = 0.25

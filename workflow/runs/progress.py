@@ -1,7 +1,4 @@
-"""Telling the user how far a run is.
-
-Passes on what happens to a run's workers: to the log, and to the files that `show` reads.
-"""
+"""Telling the user how far a run is and what happens to its workers: on the terminal, and in the files for `show`."""
 
 import logging
 import sys
@@ -17,12 +14,15 @@ from typing import Any
 from ..execution.machine import peak_memory_mb
 from ..execution.pool import Usage
 from ..execution.scheduler import tunnel_command
+from ..store.folder import write_usage
 from ..store.lock import DriverRecord
-from ..store.side_files import write_usage
 
 FIRST_LINE_INTERVAL_S, LONGEST_LINE_INTERVAL_S = 2.0, 60.0
 MIN_FOR_FORECAST = 3
 """The first two solves are cold, and wait for the workers to start."""
+REMINDER_INTERVAL_S = 300.0
+USAGE_INTERVAL_S = 10.0
+MAX_WARNINGS_KEPT = 10
 
 
 class Forecast:
@@ -178,11 +178,6 @@ class BarProgress(Progress):
             self._bar.stop()
             self._bar = None
         super().end()
-
-
-REMINDER_INTERVAL_S = 300.0
-USAGE_INTERVAL_S = 10.0
-MAX_WARNINGS_KEPT = 10
 
 
 class Announcer:

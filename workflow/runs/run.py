@@ -29,12 +29,11 @@ from ..games.reduction import Grouping, broken_down, reduced
 from ..games.search import Found, Job, Searches
 from ..games.table import GameTable
 from ..store.arrays import Records
-from ..store.claim import Claim
 from ..store.coalition_arrays import CoalitionArrays, remove_arrays
-from ..store.folder import PREPARED
+from ..store.folder import PREPARED, Journal, remove_journals
+from ..store.ownership import Claim
 from ..store.plans import read_plans, write_plan_arrays
 from ..store.results import GameResults, read_results
-from ..store.side_files import Journal, remove_journals
 from ..store.solve_log import SolveLog, StartCache, StartFile, read_shares, read_solve_columns, stored_split
 from .dispatcher import Dispatcher, GameSolver, Spread
 from .progress import Progress
@@ -44,6 +43,8 @@ MIN_SAVE_INTERVAL_S, MAX_SAVE_INTERVAL_S = 0.5, 60.0
 SAVE_SHARE = 0.05
 """Of the driver's time, however large the store. The longest interval keeps one stalled save from putting off the
 next for hours."""
+MAX_FAILURES_SHOWN = 3
+MAX_BUSES_IN_DRIVER = 300
 
 
 class StoredGame:
@@ -134,10 +135,6 @@ class StoredGame:
         if (self._log.has_unsaved or not self._next_save) and time.monotonic() >= self._next_save:
             self.save()
         self._run.show_progress_of(self._runner)
-
-
-MAX_FAILURES_SHOWN = 3
-MAX_BUSES_IN_DRIVER = 300
 
 
 @dataclass(frozen=True)

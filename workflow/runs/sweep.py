@@ -14,10 +14,9 @@ from ...solvers.tasks import WorkerCache
 from ..errors import Unsolvable
 from ..execution.pool import Pool
 from ..store.arrays import Records, write_array
-from ..store.claim import Claim
-from ..store.folder import SWEEP, open_store_for
+from ..store.folder import SWEEP, open_store_for, write_origin
+from ..store.ownership import Claim
 from ..store.results import Results, read_results
-from ..store.side_files import write_origin
 from ..store.solve_log import StartFile
 from .run import Run
 
@@ -76,7 +75,7 @@ def point_folder(at: Mapping[str, Any]) -> str:
 
 def _summary(results: Results) -> dict[str, Any]:
     summary: dict[str, Any] = {"complete": results.is_complete, "problem": results.attributes["problem"]}
-    if main := results.games.get("") or results.games.get("game"):
+    if main := results.main:
         summary |= {
             "players": main.game.players,
             "units": main.game.shared.units,

@@ -1,9 +1,4 @@
-"""Zarr arrays as the store uses them: named dimensions, checksums, and NaN for what was never written.
-
-A Zarr store on disk that can be written only while a claim on its folder holds.
-
-Named JSON values in a group of the store. Each is one chunk with a checksum, and is replaced in one step.
-"""
+"""Zarr as the store uses it: fenced writes, named dimensions, checksums, and NaN for what was never written."""
 
 import asyncio
 import json
@@ -21,12 +16,15 @@ from zarr.storage import LocalStore
 from ...cases.arrays import Array
 from ...solvers.tasks import Task
 from ..errors import DamagedStore
-from .claim import Claim
+from .ownership import Claim
 
 MAX_BATCH_BYTES = 16_000_000
+CHUNK_ROWS = 16_384
 
 
 class ClaimedStore(LocalStore):
+    """It can be written only while a claim on its folder holds."""
+
     def __init__(self, root: Path, claim: Claim) -> None:
         super().__init__(root)
         self._claim, self._is_batching = claim, False
@@ -90,7 +88,6 @@ class ClaimedStore(LocalStore):
             self._claim.write_all(batch)
 
 
-CHUNK_ROWS = 16_384
 FILL_VALUES: dict[type, Any] = {float: np.nan, int: -1, bool: False, str: ""}
 
 
@@ -173,6 +170,8 @@ def read_array(group: zarr.Group, name: str, rows: slice = slice(None)) -> Array
 
 
 class Records:
+    """Named JSON values in a group of the store. Each is one chunk with a checksum, and is replaced in one step."""
+
     def __init__(self, root: zarr.Group, path: str, warn: Callable[[str], None] | None = None) -> None:
         """With `warn`, a damaged record counts as absent. Without, it raises DamagedStore."""
         self._root, self._path, self._warn = root, path, warn

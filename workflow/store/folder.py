@@ -1,21 +1,27 @@
-"""Opening a result folder, and refusing one that belongs to other inputs."""
+"""Opening a result folder, refusing one that belongs to other inputs, and the working files beside its store."""
 
+import hashlib
+import io
 import json
+import zlib
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import zarr
 
-from ...cases.arrays import digest
+from ...cases.arrays import Array, digest
 from ...cases.errors import InputError
 from ...cases.network.unmodelled import described
-from ...cases.studies.study import MODEL_REVISION, Study
+from ...cases.readers.foreign import is_saved_from_memory
+from ...cases.studies.study import MODEL_REVISION, Origin, Study
+from ...solvers.tasks import Task
 from ..errors import DamagedStore
 from .arrays import ClaimedStore, Records
-from .claim import Claim
-from .ownership import STORE_FOLDER, mark_as_own
+from .ownership import STORE_FOLDER, Claim, Ledger, mark_as_own
 
 FORMAT_VERSION = 2
 """Format 2 adds parts. A store of format 1 reads as one of a single part."""
@@ -23,8 +29,14 @@ RECORDED_PACKAGES = ("gridworth", "pyomo", "casadi", "highspy")
 MAX_CHANGES_SHOWN = 12
 PREPARED = "prepared"
 """The group of records that cost little to make again."""
-REVISION_KEY = "the model's revision"
+REVISION_KEY, SWEEP_KEY, PLAIN_KEY = "the model's revision", "--sweep", "--plain"
+"""The stored inputs that are no keys of the study."""
 GRID, SWEEP = "grid", "sweep"
+KEY_BYTES, HEADER_BYTES = 16, 12
+ORIGIN_FILE = "study.json"
+USAGE_FILE = "usage.json"
+SUMS = ("core_hours", "worker_hours", "busy_hours", "wall_hours")
+PEAKS = ("workers", "worker_memory_mb", "driver_memory_mb")
 
 
 def store_path(folder: Path) -> Path:
@@ -53,7 +65,7 @@ def open_store_for(study: Study, claim: Claim, *, plain: bool, swept: Collection
     """A new store in the claimed folder, or the one to resume. With `swept` keys, it only gathers the results of
     others."""
     mark_as_own(folder := claim.folder)
-    inputs = {"--sweep": sorted(swept), REVISION_KEY: MODEL_REVISION} if swept else fingerprint(study, plain=plain)
+    inputs = {SWEEP_KEY: sorted(swept), REVISION_KEY: MODEL_REVISION} if swept else fingerprint(study, plain=plain)
     attributes: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
         "name": study.name,
@@ -99,18 +111,27 @@ def holds_solves(folder: Path) -> bool:
 
 
 def fingerprint(study: Study, *, plain: bool) -> dict[str, Any]:
-    return json.loads(json.dumps(study.fingerprint() | {"--plain": plain, REVISION_KEY: MODEL_REVISION}))
+    return json.loads(json.dumps(study.fingerprint() | {PLAIN_KEY: plain, REVISION_KEY: MODEL_REVISION}))
 
 
-def model_revision(attributes: Mapping[str, Any]) -> int:
-    """That under which a store with these attributes was solved."""
-    return attributes["inputs"].get(REVISION_KEY, 1)
+class RunMode(NamedTuple):
+    """How a store was solved."""
+
+    revision: int
+    """Of the model."""
+    is_sweep: bool
+    is_plain: bool
+
+    @classmethod
+    def of(cls, attributes: Mapping[str, Any]) -> "RunMode":
+        inputs = attributes["inputs"]
+        return cls(inputs.get(REVISION_KEY, 1), SWEEP_KEY in inputs, inputs.get(PLAIN_KEY, False))
 
 
 def refuse_other_model(folder: Path) -> None:
     """Reads only, so that a folder which is refused stays as it is. Other faults are for the run to find."""
     try:
-        revision = model_revision(open_store(folder).attrs) if holds_solves(folder) else MODEL_REVISION
+        revision = RunMode.of(open_store(folder).attrs).revision if holds_solves(folder) else MODEL_REVISION
     except (InputError, DamagedStore, OSError, KeyError):
         return
     if revision != MODEL_REVISION:
@@ -133,10 +154,109 @@ def refuse_changed_inputs(root: zarr.Group, inputs: dict[str, Any], folder: Path
         return f"{key} changed" if "sha256:" in before + now else f"{key} was {before}, and is now {now}"
 
     changes = [change(key) for key in stored | inputs if stored.get(key) != inputs.get(key)]
-    if stored.get("--sweep") != inputs.get("--sweep"):
-        changes = [change("--sweep")]
+    if stored.get(SWEEP_KEY) != inputs.get(SWEEP_KEY):
+        changes = [change(SWEEP_KEY)]
     if len(changes) > MAX_CHANGES_SHOWN:
         changes[MAX_CHANGES_SHOWN:] = [f"and {len(changes) - MAX_CHANGES_SHOWN} more"]
     if changes:
         listed = "".join(f"\n  {line}" for line in changes)
         raise InputError(f"{folder}: its results are for other inputs. Use another --out, or remove it.{listed}")
+
+
+class Journal:
+    """The results of the tasks of one long solve, so that a kill loses only those that were running.
+
+    The file only grows. Each entry has its length, a checksum, a digest of the task, and the result's arrays.
+    """
+
+    def __init__(self, claim: Claim, folder: Path, *subject: Any) -> None:
+        self._claim, self._path = claim, folder / f"{_digest(subject).hex()}.journal"
+        self._entries: dict[bytes, bytes] = {}
+        data, end = self._path.read_bytes() if self._path.exists() else b"", 0
+        while entry := data[end + HEADER_BYTES : end + HEADER_BYTES + int.from_bytes(data[end : end + 8])]:
+            if data[end : end + HEADER_BYTES] != _header(entry):
+                break
+            self._entries[entry[:KEY_BYTES]], end = entry[KEY_BYTES:], end + HEADER_BYTES + len(entry)
+        if end < len(data):
+            claim.write(self._path, data[:end])
+
+    def recall(self, task: Task) -> dict[str, Array] | None:
+        entry = self._entries.pop(_digest((task.label, task.arguments)), None) if self._entries else None
+        return None if entry is None else dict(np.load(io.BytesIO(entry)))
+
+    def keep(self, task: Task, result: dict[str, Any]) -> None:
+        np.savez(arrays := io.BytesIO(), **result)
+        entry = _digest((task.label, task.arguments)) + arrays.getvalue()
+        self._claim.check()
+        self._path.parent.mkdir(parents=True, exist_ok=True)
+        with self._path.open("ab") as file:
+            file.write(_header(entry) + entry)
+
+    def remove(self) -> None:
+        self._claim.remove(self._path)
+
+
+def remove_journals(claim: Claim, folder: Path) -> None:
+    """Those in the subfolders of `folder`, and then the folders that this leaves empty."""
+    for subfolder in sorted(folder.glob("[0-9a-f]" * 16)):
+        for path in sorted(subfolder.glob(f"{'[0-9a-f]' * 2 * KEY_BYTES}.journal")):
+            claim.remove(path)
+        with suppress(OSError):
+            subfolder.rmdir()
+            folder.rmdir()
+
+
+def _header(entry: bytes) -> bytes:
+    return len(entry).to_bytes(8) + zlib.crc32(entry).to_bytes(4)
+
+
+def _digest(value: Any) -> bytes:
+    """Of plain values, functions and arrays, in tuples, lists and dictionaries."""
+    if isinstance(value, dict | list | tuple):
+        content = b"".join(map(_digest, value.items() if isinstance(value, dict) else value))
+    else:
+        content = value.tobytes() if isinstance(value, np.ndarray) else getattr(value, "__name__", str(value)).encode()
+    return hashlib.blake2b(content, digest_size=KEY_BYTES).digest()
+
+
+def write_origin(claim: Claim, origin: Origin) -> None:
+    """Where the study came from, for `show --coalition`. A network that was only in memory is kept in the folder."""
+
+    def kept(node: Any) -> Any:
+        if is_saved_from_memory(node):
+            name = Path(node).name
+            return str(Ledger(claim.folder, claim).write({name: Path(node).read_bytes()})[name].absolute())
+        return {key: kept(each) for key, each in node.items()} if isinstance(node, dict) else node
+
+    stored = {"document": kept(origin.document), "path": str(origin.path.absolute()), "is_file": origin.is_file}
+    claim.write(claim.folder / ORIGIN_FILE, json.dumps(stored, default=str).encode())
+
+
+def read_origin(folder: Path) -> Origin | None:
+    try:
+        stored = json.loads((folder / ORIGIN_FILE).read_text())
+        return Origin(stored["document"], Path(stored["path"]), stored["is_file"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+
+
+def _entries(folder: Path) -> dict[str, dict[str, Any]]:
+    try:
+        return {token: dict(entry) for token, entry in json.loads((folder / USAGE_FILE).read_text()).items()}
+    except (OSError, ValueError, TypeError, AttributeError):
+        return {}
+
+
+def write_usage(claim: Claim, entry: dict[str, Any]) -> None:
+    entries = _entries(claim.folder) | {claim.token: entry}
+    claim.write(claim.folder / USAGE_FILE, json.dumps(entries, indent=1).encode())
+
+
+def read_usage(folder: Path) -> dict[str, Any] | None:
+    """Over all of the folder's drivers, with the warnings of the latest. None if none of them had workers."""
+    if not (entries := list(_entries(folder).values())):
+        return None
+    usage = {name: sum(entry.get(name, 0) for entry in entries) for name in SUMS}
+    usage |= {name: max(entry.get(name, 0) for entry in entries) for name in PEAKS}
+    busy_share = min(usage["busy_hours"] / usage["worker_hours"], 1.0) if usage["worker_hours"] else None
+    return usage | {"busy_share": busy_share, "warnings": entries[-1].get("warnings", [])}

@@ -21,8 +21,7 @@ import psutil
 
 from ...cases.errors import InputError
 from ..errors import FolderLost
-from .claim import Claim
-from .ownership import mark_as_own, refuse_foreign_folder
+from .ownership import Claim, mark_as_own, refuse_foreign_folder
 
 HEARTBEAT_S = 1.0
 WATCH_S = 3.0

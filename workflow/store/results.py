@@ -19,11 +19,10 @@ from ..games.reduction import variable_name
 from ..games.table import FAILED, INFERRED, SOLVED, pack_masks, status_counts
 from .arrays import Records, folder_of, open_node, read_array
 from .coalition_arrays import status_codes
-from .folder import GRID, PREPARED, SWEEP, open_store
+from .folder import GRID, PREPARED, SWEEP, RunMode, open_store, read_usage
 from .lock import last_driver, running_driver
 from .ownership import REPORT_DUE_FILE, REPORT_FILE, Ledger, head_of
 from .plans import PlanResults, read_plans
-from .side_files import read_usage
 from .solve_log import START_FIELDS, Extent, read_shares, read_solve_columns, read_start, starts_path
 
 INDICES_BY_METHOD = {
@@ -163,6 +162,10 @@ class Results:
     plans: PlanResults | None
     driver: dict[str, Any] | None
 
+    @property
+    def mode(self) -> RunMode:
+        return RunMode.of(self.attributes)
+
     @cached_property
     def grid(self) -> dict[str, Any] | None:
         """The buses' names and coordinates, and the branches' ends, for drawing."""
@@ -171,7 +174,12 @@ class Results:
     @cached_property
     def sweep(self) -> dict[str, Any] | None:
         """Its keys and its points, if the folder holds a sweep."""
-        return Records(open_store(self.folder), SWEEP).get("points") if "--sweep" in self.attributes["inputs"] else None
+        return Records(open_store(self.folder), SWEEP).get("points") if self.mode.is_sweep else None
+
+    @property
+    def main(self) -> GameResults | None:
+        """The study's own game, or that of its plan."""
+        return self.games.get("") or self.games.get("game")
 
     @property
     def has_own_results(self) -> bool:

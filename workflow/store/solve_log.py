@@ -24,11 +24,16 @@ from ..games.game import Game
 from ..games.search import Job
 from ..games.table import Solve, pack_masks, unpack_masks
 from .arrays import batch, chunk_file, create_array, folder_of, open_node, read_array, row_blocks
-from .claim import Claim
-from .ownership import head_of, names_for
+from .ownership import Claim, head_of, names_for
 
 STARTS_FILE, SIGNATURE = "starts.bin", b"gridworth starts"
 MAX_CACHED_START_BYTES = 100_000_000
+LOG_CHUNK_ROWS = 4096
+SHARES_CHUNK_ROWS = 1024
+"""It divides the other. A row may hold a number for each outage."""
+START_FIELDS = ("start_offset", "start_bytes", "start_checksum")
+FIELDS = ("has_failed", "part", "source", "is_retry", "seconds", "iterations", "violation_pu", *START_FIELDS)
+"""The first columns of `numbers`. The game's metrics follow, and then its decisions. Format 1 lacks "part"."""
 
 
 def starts_path(folder: Path) -> Path:
@@ -133,14 +138,6 @@ class PackedSolves(Sequence[Solve | None]):
     def drop_last_lost(self) -> None:
         while self._rows and self[-1] is None:
             del self._rows[-self._row.size :]
-
-
-LOG_CHUNK_ROWS = 4096
-SHARES_CHUNK_ROWS = 1024
-"""It divides the other. A row may hold a number for each outage."""
-START_FIELDS = ("start_offset", "start_bytes", "start_checksum")
-FIELDS = ("has_failed", "part", "source", "is_retry", "seconds", "iterations", "violation_pu", *START_FIELDS)
-"""The first columns of `numbers`. The game's metrics follow, and then its decisions. Format 1 lacks "part"."""
 
 
 def stored_split(root: zarr.Group, path: str) -> dict[str, Any] | None:

@@ -34,6 +34,8 @@ MIN_PLAYERS_TO_POOL, MAX_POOL_SAMPLES = 8, 100
 POOLED_START = b"pooled"
 """It only marks the next solve as warm."""
 NO_PROJECTS = np.zeros(0, dtype=bool)
+MAX_NAMED = 10
+NOTICEABLE_PU = 1e-4
 
 
 class Redispatched(NamedTuple):
@@ -158,10 +160,6 @@ def _hours_of(study: RedispatchStudy, network: Network) -> Hours:
         fixed_cost_per_h=float(parts.constant.sum()),
         overload_price=study.overload_price,
     )
-
-
-MAX_NAMED = 10
-NOTICEABLE_PU = 1e-4
 
 
 def explain_failure(network: Network, model: FlowModel, engine: Engine, reason: str) -> str:

@@ -29,6 +29,8 @@ from .dispatchers import InKernel, dispatcher_for, explain_failure
 NOBODY = np.zeros(0, dtype=np.int64)
 GIVE_WAY_MARGIN_PU = 1e-6
 """A unit that gives way does so by this much more, so that an interior point method still finds an interior."""
+SLACK_SHARE = 1e-3
+"""A limit does not bind if the flow stays this share of the rating below it."""
 
 
 def find_congestion(
@@ -123,10 +125,6 @@ def _secure_cost(study: RedispatchStudy, secured: InKernel, rating_mva: Floats) 
             f"under [security]:\n{exclusion_line(study.network, outages, study.settings.security)}"
         ) from None
     return solved.verified.cost, solved.penalty / (study.overload_price or 1.0)
-
-
-SLACK_SHARE = 1e-3
-"""A limit does not bind if the flow stays this share of the rating below it."""
 
 
 class RedispatchSolver:

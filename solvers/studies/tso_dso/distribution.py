@@ -1,8 +1,6 @@
 """Radial feeders in MW, and microgrids in kW: per unit, their numbers would drown in the solver's tolerances."""
 
-from pyomo.core import Constraint, Expression
-
-from ...modelling.element import Element, Model, declare_data, declare_ports
+from ...modelling.element import Constraint, Element, Expression, Model, declare_data, declare_ports
 
 
 @Element

@@ -13,7 +13,7 @@ from gridworth.solvers.security.operator import Operator
 from gridworth.solvers.studies.appraisal.solver import AppraisalSolver
 from gridworth.solvers.tasks import WorkerCache
 from gridworth.workflow import load_study, run
-from gridworth.workflow.loading import from_origin
+from gridworth.workflow.api import from_origin
 
 from support import faults_of, long
 from year_reference import random_appraisal, yearly_figures

@@ -6,8 +6,7 @@ import subprocess
 import pytest
 
 from gridworth.workflow import InputError
-from gridworth.workflow.cluster.profile import RunFiles, load_profile
-from gridworth.workflow.cluster.site import shared_keys, site_warnings
+from gridworth.workflow.cluster.profile import RunFiles, load_profile, shared_keys, site_warnings
 from gridworth.workflow.execution.scheduler import tunnel_command
 
 from support import gridworth

@@ -14,7 +14,7 @@ from gridworth.workflow.cluster.pool import clear_workers
 from gridworth.workflow.cluster.profile import RunFiles, load_profile
 from gridworth.workflow.cluster.worker_jobs import JobLedger
 from gridworth.workflow.errors import FolderLost
-from gridworth.workflow.store.claim import Claim
+from gridworth.workflow.store.ownership import Claim
 
 from real_slurm import TIMED_OUT, cluster, driver_log, finished_log, most_jobs, queue, submit
 from support import assert_same_values, done_count, gridworth, long, shown, slow_study, started, wait_until

@@ -14,7 +14,7 @@ from gridworth.workflow.cluster.profile import RunFiles, load_profile
 from gridworth.workflow.cluster.queue import Outlook, QueuedJob, cancel_named, sbatch
 from gridworth.workflow.cluster.submit import queued_driver
 from gridworth.workflow.errors import RunError
-from gridworth.workflow.store.claim import Claim
+from gridworth.workflow.store.ownership import Claim
 
 from real_slurm import queue
 from support import long, wait_until

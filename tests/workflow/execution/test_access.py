@@ -12,9 +12,9 @@ import pytest
 from distributed import Client, Security
 from distributed.core import rpc
 
-from gridworth.workflow.execution.keys import Keys, new_keys
+from gridworth.workflow.execution.access import Tls
 from gridworth.workflow.execution.local import local_pool
-from gridworth.workflow.execution.tls import Tls
+from gridworth.workflow.execution.scheduler import Keys, new_keys
 
 from toy_games import Mute
 

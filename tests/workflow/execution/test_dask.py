@@ -12,9 +12,9 @@ from distributed.diagnostics.plugin import SchedulerPlugin
 from gridworth.solvers.tasks import Task, one
 from gridworth.workflow.execution.signals import StopRequest
 from gridworth.workflow.execution.steps import StepRunner
-from gridworth.workflow.runs.placement import Placement
+from gridworth.workflow.runs.driver import Placement
 from gridworth.workflow.store.arrays import Records
-from gridworth.workflow.store.claim import Claim
+from gridworth.workflow.store.ownership import Claim
 
 from support import BROWSER_FLAGS, assert_same_values, done_count, gridworth, slow_study, started, wait_until
 from toy_games import Mute, ToySolver, double_or_die, play, squared_size, wait_for_file

@@ -1,4 +1,4 @@
-"""The limits of control groups, and TLS connections whose peers die."""
+"""The limits of a SLURM job, and TLS connections whose peers die."""
 
 import asyncio
 import socket
@@ -8,27 +8,24 @@ import pytest
 from distributed.comm import CommClosedError, connect, listen
 
 from gridworth.workflow.execution import machine
-from gridworth.workflow.execution.keys import new_keys
-from gridworth.workflow.execution.tls import Tls
+from gridworth.workflow.execution.access import Tls
+from gridworth.workflow.execution.scheduler import new_keys
 
 
 @pytest.mark.parametrize(
-    ("own", "files", "cores"),
+    ("variables", "cores", "gibibytes"),
     [
-        ("0::/", {"cpu.max": "250000 100000"}, 3),
-        ("0::/jobs/mine", {"jobs/cpu.max": "100000 100000", "jobs/mine/cpu.max": "max 100000"}, 1),
-        ("4:cpu,cpuacct:/box", {"cpu/box/cpu.cfs_quota_us": "50000\n", "cpu/box/cpu.cfs_period_us": "100000\n"}, 1),
-        ("4:cpu,cpuacct:/box", {"cpu/cpu.cfs_quota_us": "-1\n", "cpu/cpu.cfs_period_us": "100000\n"}, 64),
+        ({}, 64, 256),
+        ({"SLURM_CPUS_ON_NODE": "4", "SLURM_MEM_PER_NODE": "2048"}, 4, 2),
+        ({"SLURM_CPUS_ON_NODE": "4", "SLURM_MEM_PER_CPU": "2048"}, 4, 8),
+        ({"SLURM_CPUS_ON_NODE": "128", "SLURM_MEM_PER_NODE": "0"}, 64, 256),
     ],
 )
-def test_the_number_of_local_workers_follows_the_cpu_quota(tmp_path, monkeypatch, own, files, cores):
-    for name, text in (files | {"own": own}).items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text)
-    monkeypatch.setattr(machine, "CGROUPS", tmp_path)
-    monkeypatch.setattr(machine, "OWN_CGROUPS", tmp_path / "own")
-    monkeypatch.setattr(machine.os, "sched_getaffinity", lambda _: range(64))
-    assert machine.usable_cores() == cores
+def test_a_slurm_job_lowers_what_dask_counts(monkeypatch, variables, cores, gibibytes):
+    monkeypatch.setattr("dask.system.CPU_COUNT", 64)
+    monkeypatch.setattr("distributed.system.MEMORY_LIMIT", 256 * 2**30)
+    monkeypatch.setattr(machine.os, "environ", variables)
+    assert (machine.usable_cores(), machine.machine_bytes()) == (cores, gibibytes * 2**30)
 
 
 def test_a_tls_connection_that_ends_without_a_goodbye_leaves_the_others_sound():

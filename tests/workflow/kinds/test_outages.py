@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from gridworth.workflow import InputError, RunError, load_study, run
-from gridworth.workflow.runs import placement
+from gridworth.workflow.runs import driver
 
 from dc_reference import dc_optimum, random_study
 from paper_systems import write_tables
@@ -172,7 +172,7 @@ def test_a_phase_shifter_on_a_new_circuit_is_idle_without_it(study_file, no_repo
 
 def test_a_study_too_large_for_memory_is_refused_before_it_starts(tmp_path, monkeypatch):
     large = {"network.source": "pglib:case2383wp_k", "options": [flexibility("F", 184)], "game": {}}
-    monkeypatch.setattr(placement, "machine_bytes", lambda: 16e9)
+    monkeypatch.setattr(driver, "machine_bytes", lambda: 16e9)
     with pytest.raises(
         InputError, match=r"at least 1\d\d\.\d GB of memory, and this machine has 16.0 GB.*without --plain"
     ):

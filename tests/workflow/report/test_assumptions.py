@@ -5,8 +5,8 @@ import pytest
 from gridworth.workflow import load_study
 from gridworth.workflow.kinds import kind_of
 from gridworth.workflow.report.assumptions import assumptions
-from gridworth.workflow.store.claim import Claim
 from gridworth.workflow.store.folder import open_store_for
+from gridworth.workflow.store.ownership import Claim
 from gridworth.workflow.store.results import read_results
 
 

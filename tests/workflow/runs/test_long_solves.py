@@ -7,8 +7,8 @@ from gridworth.solvers.tasks import Task
 from gridworth.workflow.execution.pool import InProcessPool
 from gridworth.workflow.execution.signals import deferred_stop
 from gridworth.workflow.execution.steps import StepRunner
-from gridworth.workflow.store.claim import Claim
-from gridworth.workflow.store.side_files import Journal
+from gridworth.workflow.store.folder import Journal
+from gridworth.workflow.store.ownership import Claim
 
 from support import gridworth, shown, started, wait_until
 

@@ -15,10 +15,9 @@ from gridworth.workflow import InputError, load_study
 from gridworth.workflow.errors import FolderLost
 from gridworth.workflow.store import lock
 from gridworth.workflow.store.arrays import Records
-from gridworth.workflow.store.claim import Claim
-from gridworth.workflow.store.folder import open_store, open_store_for
+from gridworth.workflow.store.folder import Journal, open_store, open_store_for
+from gridworth.workflow.store.ownership import Claim
 from gridworth.workflow.store.results import read_results
-from gridworth.workflow.store.side_files import Journal
 from gridworth.workflow.store.solve_log import SolveLog, StartFile
 
 from support import assert_same_values, done_count, gridworth, shown, started, wait_until

@@ -8,7 +8,7 @@ import numpy as np
 from ...report.figures.canvas import BLUE, GREEN, INK, ORANGE, Drawing, drawing, scale_for, short
 from ...report.figures.charts import synergy_map
 from ...report.figures.network import Highlight, branch_maps
-from ...report.ranking import ranked_players
+from ...report.summary import ranked_players
 from ...report.tables import Table
 from ...store.results import Results
 from .operation import OPERATION, SIDES

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...formatting import amount
 from ...report import weak_points
-from ...report.ranking import noise_of, ranked_players
+from ...report.summary import noise_of, ranked_players
 from ...store.results import GameResults, Results
 from .operation import OPERATION, SIDES, UNDECIDED_METRICS
 from .worth import Worth, worth_of

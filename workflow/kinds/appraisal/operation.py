@@ -17,7 +17,7 @@ from ....solvers.outcome import mask_of
 from ....solvers.tasks import Task, WorkerCache
 from ...formatting import amount
 from ...games.game import SolverRecipe
-from ...report.ranking import MAX_LEADERS, merits, noise_of, ranked_players
+from ...report.summary import MAX_LEADERS, merits, noise_of, ranked_players
 from ...report.weak_points import (
     MAX_PROPOSED,
     WEAK_POINTS,

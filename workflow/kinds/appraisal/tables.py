@@ -8,7 +8,7 @@ import numpy as np
 from ....cases.arrays import Floats
 from ...report import weak_points
 from ...report.figures.canvas import scale_for
-from ...report.ranking import merits, noise_of, ranked_players, synergy_table
+from ...report.summary import merits, noise_of, ranked_players, synergy_table
 from ...report.tables import Cell, Table
 from ...store.results import GameResults, Results
 from .operation import OPERATION, SIDES

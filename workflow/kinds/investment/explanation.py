@@ -13,7 +13,7 @@ from ....solvers.studies.investment.solver import InvestmentSolver
 from ....solvers.tasks import WorkerCache
 from ...formatting import amount
 from ...games.game import SolverRecipe
-from ...report.ranking import MAX_LEADERS, merits, noise_of, ranked_players
+from ...report.summary import MAX_LEADERS, merits, noise_of, ranked_players
 from .causes import groupings
 from .examination import costliest, optimum, own_cost, views_of
 from .weaknesses import Summary, summary_of, weak_points_of

@@ -30,7 +30,7 @@ def tables(results: "Results") -> list[Table]:
 
 
 def _by_cause(main: "GameResults", cause: str) -> list[Table]:
-    from ...report.ranking import noise_of, ranked_players
+    from ...report.summary import noise_of, ranked_players
 
     if not (main.is_complete and main.has(f"shapley_by_{cause}")) or len(labels := main.array(cause).tolist()) < 2:
         return []

@@ -57,8 +57,8 @@ class Drawing:
 
 @cache
 def library_loader() -> threading.Thread:
-    """Started early, it loads what figures need while the driver waits for its workers."""
-    modules = ("matplotlib.backends.backend_svg", "matplotlib.figure", "scipy.sparse.csgraph")
+    """Started early, it loads what the report needs while the driver waits for its workers."""
+    modules = ("matplotlib.backends.backend_svg", "matplotlib.figure", "scipy.sparse.csgraph", "pandas")
     loader = threading.Thread(target=lambda: [importlib.import_module(name) for name in modules])
     loader.start()
     return loader

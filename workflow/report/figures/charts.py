@@ -1,9 +1,4 @@
-"""Bars and lines, for whatever a kind wants to compare.
-
-The heat map of pairwise synergy.
-
-The violin plot of each player's marginal contributions. Only an exact game has enough of them for violins.
-"""
+"""Charts: bars and lines for any kind, the heat map of synergy, and the violins of marginal contributions."""
 
 from collections.abc import Mapping, Sequence
 from itertools import cycle
@@ -15,10 +10,18 @@ from numpy.typing import ArrayLike
 from ....cases.arrays import Floats
 from ...store.arrays import row_blocks
 from ...store.results import GameResults
-from ..ranking import ranked_players
+from ..summary import ranked_players
 from .canvas import BLUE, COLOURS, DASHES, GREEN, GREY, PALE, VERMILION, Drawing, drawing, scale_for, short
 
 MAX_LINES = 12
+MAX_PLAYERS_WITH_NUMBERS = 12
+MAX_COALITIONS_DRAWN = 8192
+MAX_PLAYERS_DRAWN = 30
+MARKS = {
+    "shapley": {"label": "Shapley value", "marker": "D", "color": VERMILION, "zorder": 5, "s": 34},
+    "pint": {"label": "PINT (put in alone)", "marker": "^", "color": BLUE, "zorder": 4, "s": 44},
+    "toot": {"label": "TOOT (taken out of all)", "marker": "v", "color": GREEN, "zorder": 3, "s": 44},
+}
 
 
 def bars(figure: Any, labels: Sequence[str], series: Mapping[str, Any], units: str, *, stacked: bool) -> None:
@@ -67,9 +70,6 @@ def steps(axes: Any, edges: ArrayLike, series: Mapping[str, Any], label: str, sh
     axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))
 
 
-MAX_PLAYERS_WITH_NUMBERS = 12
-
-
 def synergy_map(name: str, results: GameResults) -> Drawing:
     order = ranked_players(results)
     scale, units = scale_for(
@@ -104,15 +104,6 @@ def synergy_map(name: str, results: GameResults) -> Drawing:
 
     caption = "Orange pairs are worth more together than apart. Purple pairs can replace each other."
     return drawing(name, "Synergy between pairs", caption, 1.9 + 0.3 * len(order), draw)
-
-
-MAX_COALITIONS_DRAWN = 8192
-MAX_PLAYERS_DRAWN = 30
-MARKS = {
-    "shapley": {"label": "Shapley value", "marker": "D", "color": VERMILION, "zorder": 5, "s": 34},
-    "pint": {"label": "PINT (put in alone)", "marker": "^", "color": BLUE, "zorder": 4, "s": 44},
-    "toot": {"label": "TOOT (taken out of all)", "marker": "v", "color": GREEN, "zorder": 3, "s": 44},
-}
 
 
 def violin_plot(name: str, results: GameResults) -> Drawing:

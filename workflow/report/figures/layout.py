@@ -1,7 +1,4 @@
-"""Where to draw the buses: at their coordinates, or else so that distances match the steps between them.
-
-The data of the report's map that can be zoomed. page.js draws it.
-"""
+"""Where to draw the buses, and the data from which page.js draws the map that can be zoomed."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple

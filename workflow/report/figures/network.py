@@ -1,7 +1,4 @@
-"""The grid, with players coloured by their value or with what a plan builds.
-
-Names on a map, each put where it hides no other name and as little else as it can.
-"""
+"""Maps of the grid, coloured by value, by loading or by what a plan builds, with names that hide little."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -12,7 +9,7 @@ import numpy as np
 
 from ....cases.arrays import Floats
 from ...store.results import GameResults
-from ..ranking import merits, ranked_players
+from ..summary import merits, ranked_players
 from .canvas import COLOURS, GREY, INK, PALE, Drawing, drawing, scale_for, short
 from .layout import MAX_LAID_OUT, Layer, positions
 
@@ -24,6 +21,11 @@ NAME_WEIGHT, MARK_WEIGHT, BUS_NAME_WEIGHT, GAP_WEIGHT = 100.0, 0.5, 0.3, 1.0
 """The cost of covering a square point of each, and of one point of distance."""
 Named = tuple[str, Floats]
 """A name, with the place of its bus or of its corridor's two."""
+MAX_NAMED_BUSES = 40
+MAX_NAMED_HIGHLIGHTS = 8
+MAX_NAMED_BRANCHES = 3
+MAX_LOADED = 20
+SHAPES = "soD^vP"
 
 
 def name_marks(figure: Any, named_by_axes: Mapping[Any, Sequence[Named]]) -> None:
@@ -84,13 +86,6 @@ def _overlaps(boxes: Floats, others: Floats) -> Floats:
     """The area that each box shares with each other one."""
     sides = np.minimum(boxes[:, None, 2:], others[:, 2:]) - np.maximum(boxes[:, None, :2], others[:, :2])
     return sides.clip(0).prod(axis=2)
-
-
-MAX_NAMED_BUSES = 40
-MAX_NAMED_HIGHLIGHTS = 8
-MAX_NAMED_BRANCHES = 3
-MAX_LOADED = 20
-SHAPES = "soD^vP"
 
 
 @dataclass(frozen=True)
