@@ -26,6 +26,7 @@ PRICES = {
     "export_bonus": "the export bonus {} per MWh",
     "peak_per_kw": "a feeder's peak {} per kW and day",
 }
+EXPANSION_KINDS = ("scenario-tree", "multi-stage")
 VARIANTS = ("scenarios", "nodes", "stages")
 """The lists whose entries may change the network's loads, capacities and prices."""
 
@@ -40,15 +41,17 @@ def assumptions(results: Results, kind: KindReport) -> list[tuple[str, str]]:
     is_current = results.mode.revision >= MODEL_REVISION
     swept = results.sweep["values"] if results.sweep else {}
     varied = "; ".join(f"{key} = {', '.join(map(str, values))}" for key, values in swept.items())
+    counts_outages = results.mode.revision > 1 or study["kind"] != "scenario-tree"
     found = {
         "Swept": varied and f"{varied}. At each point, these take the place of what stands below.",
         "Model": MODELS[study.get("model", "dc")] + ("." if is_current else ", as an earlier release modelled it."),
         "Network": f"{source}{size}.",
         "Ignored": ", ".join(study["network"].get("ignore", ())),
         "Unused by this kind": ", ".join(results.attributes.get("unused", ())),
-        **_security(study, grid.get("outages") if is_current or study["kind"] != "scenario-tree" else None),
+        **_security(study, grid.get("outages") if counts_outages else None),
         "Limits": _limits(study),
         "Prices": _prices(study),
+        "Economics": _economics(study),
         "Values": kind.values_are(study) if hasattr(kind, "values_are") else "",
     }
     return [(name, text) for name, text in found.items() if text]
@@ -105,17 +108,20 @@ def _corrective(study: dict[str, Any]) -> str:
 
 def _dispatched(study: dict[str, Any]) -> str:
     """For the kinds that choose one dispatch with all outages in view."""
-    security, loses_load = study["security"], study["kind"] != "redispatch"
+    security, loses_load = study["security"], study["kind"] != "redispatch" and not study.get("schedule")
     if security.get("shedding") != "after-outage":
         preventive = "Preventive: generators keep their output after an outage, and none may overload a branch."
         return f"{preventive} Load is shed beforehand where that needs it." if loses_load else preventive
-    steered = "The dispatch is steered beforehand by a penalty on the overloads that outages would cause."
+    counted = "is shown on a line of its own" if study["kind"] in EXPANSION_KINDS else "is in no value"
+    steered = (
+        "The dispatch is steered beforehand by a penalty on the overloads that outages would cause. "
+        f"The penalty is nobody's money, and {counted}."
+    )
     if not loses_load:
-        return f"{steered} The penalty is nobody's money, and is in no value."
-    counted = "is shown on a line of its own" if study["kind"] == "scenario-tree" else "is in no value"
+        return steered
     return (
-        f"{steered} The penalty is nobody's money, and {counted}. Load is lost for an outage only once it has "
-        f"happened, when all units may move, and counts for the outage's share of the time: {_weight(security)}."
+        f"{steered} Load is lost for an outage only once it has happened, when all units may move, and counts for "
+        f"the outage's share of the time: {_weight(security)}."
     )
 
 
@@ -132,8 +138,10 @@ def _limits(study: dict[str, Any]) -> str:
         changes.insert(0, f"rating_mva = {network['rating_mva']:g}")
     if network.get("ratings"):
         changes.append(f"{count_of(len(network['ratings']), 'rating')} set by the study")
-    if (factor := study.get("security_factor")) not in (None, 1):
-        changes.append(f"security_factor = {factor:g}, so that only {100 * factor:g}% of each rating may be used")
+    shares = {"security.rating_share": security.get("rating_share"), "security_factor": study.get("security_factor")}
+    for key, share in shares.items():  # the second is its name in earlier releases
+        if share not in (None, 1):
+            changes.append(f"{key} = {share:g}, so that only {100 * share:g}% of each rating may be used")
     changes += _changed_by(study, "load_scale", "load_mw", "capacity_mw", "renewable_scale")
     own = "Ratings, loads and generator limits are the network's own"
     sentences = [f"{own}, but for {', '.join(changes)}." if changes else f"{own}."]
@@ -165,6 +173,27 @@ def _prices(study: dict[str, Any]) -> str:
         sentences.append(f"The other prices are: {', '.join(others)}.")
     if changes := _changed_by(study, "cost_per_mwh", "co2_per_t", "load_curtailment"):
         sentences.append(f"These hold but for {changes[0]}.")
+    return " ".join(sentences)
+
+
+def _economics(study: dict[str, Any]) -> str:
+    """Empty for a kind that does not discount, and for the plans of earlier releases."""
+    economics = study.get("economics") or {}
+    if "discount_rate" not in economics:
+        return ""
+    span = f" over {count_of(economics['years'], 'year')}" if "years" in economics else ""
+    if study.get("stages") or study.get("nodes") or study.get("perpetual"):
+        periods = "stages" if study.get("stages") or study["kind"] == "multi-stage" else "epochs"
+        span = f" over the study's {periods}" + (", of which the last lasts for ever" if study.get("perpetual") else "")
+    elif study.get("epoch_years"):
+        span = " over epoch_years"
+    due = "start" if economics.get("payment") == "year-start" else "end"
+    sentences = [
+        f"Amounts are discounted at {100 * economics['discount_rate']:g}% a year{span}.",
+        f"Each year's fall due at its {due}.",
+    ]
+    if share := economics.get("upkeep_share"):
+        sentences.append(f"Each project also costs {100 * share:g}% of its capital a year in upkeep.")
     return " ".join(sentences)
 
 

@@ -15,6 +15,8 @@ from .figures.layout import Layer
 from .tables import Table
 
 WEAK_POINTS = "weak_points"
+INTACT_LABEL = "intact grid"
+"""Its name among the outages."""
 MAX_PROPOSED = 4
 """Of each type."""
 
@@ -95,13 +97,14 @@ def findings(results: Results) -> list[str]:
     sentences = [f"The study has no options. The {quantity.label} is {amount(main.empty, quantity.units)}."]
     for name, cost, _, rent, limit in [row for row in weak.outages if row[1] > 0 or row[3] > 0][:1]:
         costs = f"costs {amount(cost, quantity.units)}" if cost > 0 else f"has a rent of {amount(rent, quantity.units)}"
-        sentences.append(f"The weakest point is {name}, which {costs}" + f"; {limit} binds" * bool(limit) + ".")
+        sentences.append(f"The weakest point is {name}, which {costs}{f'; {limit} binds' if limit else ''}.")
     for name, _, _, rent, limit in sorted(weak.outages, key=lambda row: -np.nan_to_num(row[3]))[:1]:
         if rent > 0 and name != weak.outages[0][0]:
-            sentences.append(
-                f"The limits are dearest with {name} out, where {limit} binds.".replace("intact grid out", "no outage")
-            )
-    return sentences + ["No limit binds and no load is shed, so no option is proposed."] * (not weak.proposals)
+            state = "no outage" if name == INTACT_LABEL else f"{name} out"
+            sentences.append(f"The limits are dearest with {state}, where {limit} binds.")
+    if not weak.proposals:
+        sentences.append("No limit binds and no load is shed, so no option is proposed.")
+    return sentences
 
 
 def tables(results: Results) -> list[Table]:
@@ -152,10 +155,8 @@ def snippet(results: Results, cost_keys: str) -> str:
         + "".join(f"{key} = {_as_toml(value)}\n" for key, value in keys.items())
         for keys, reason in (weak.proposals if weak and not results.games[""].game.players else ())
     ]
-    advice = (
-        f"# The sizes are first guesses.{f' Each option is free until you give it {cost_keys}.' * bool(cost_keys)}\n"
-    )
-    return "\n".join([advice, *entries]) * bool(entries)
+    advice = f" Each option is free until you give it {cost_keys}." if cost_keys else ""
+    return "\n".join([f"# The sizes are first guesses.{advice}\n", *entries]) if entries else ""
 
 
 def _as_toml(value: Any) -> str:

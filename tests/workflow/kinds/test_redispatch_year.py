@@ -136,6 +136,30 @@ def test_a_year_in_ac_and_dc_and_an_hour_without_a_dispatch(tmp_path):
     assert open_results(tmp_path / "out", "dc").step_shapley.values[:, 0] == pytest.approx([0, 4380 * 20 * 70])
 
 
+def test_a_study_written_for_an_appraisal_runs_as_a_year_of_redispatch(tmp_path):
+    """A line of 100 MW holds back 50 MW of sun for 6 hours a day, and 200 MW for another 6. Gas at 60 replaces it."""
+    write_tables(
+        tmp_path / "grid",
+        buses={"name": ["farm", "town"], "load_mw": [0, 500]},
+        branches={"from_bus": ["farm"], "to_bus": ["town"], "x_pu": 0.1, "rating_mva": 100},
+        generators={"bus": ["town"], "p_max_mw": 1000, "cost_per_mwh": 60},
+        renewables={"bus": ["farm"], "capacity_mw": 300},
+    )
+    write_tables(tmp_path, profiles={"sun": [0, 0.5, 1, 0]})
+    (tmp_path / "study.toml").write_text(
+        'kind = "appraisal"\nnetwork.source = "grid"\neconomics.years = 25\n'
+        'profiles = { table = "profiles.csv", renewables = "sun", step_h = 6 }\n'
+        'options = [{ name = "battery", type = "storage", bus = "farm", power_mw = 150, energy_mwh = 900 }]\n'
+    )
+    words = tmp_path / "study.toml", "--set", "kind=redispatch", "--set", "model=dc"
+    unused = "Unused by this kind: economics, options."
+    assert unused in gridworth("check", *words).stdout
+    assert unused in gridworth("run", *words, "--out", tmp_path / "out", "--workers", 0).stdout
+    assert "<dd>economics, options</dd>" in (tmp_path / "out/report.html").read_text()
+    by_step = open_results(tmp_path / "out").step_shapley.values[:, 0]
+    assert by_step == pytest.approx(365 * 6 * 60 * np.array([0, 50, 200, 0]))
+
+
 def test_a_killed_year_resumes(tmp_path):
     file, out = random_study(tmp_path, 1), tmp_path / "out"
     write_tables(tmp_path, profiles={"load": np.linspace(0.5, 1, 200), "wind": 0.1})
