@@ -45,17 +45,12 @@ ONE_COALITION = """
 import json, resource, sys, time
 from gridworth.workflow import load_study
 study = load_study(sys.argv[1], json.loads(sys.argv[2]))
-try:
-    import gridworth.solvers.operation.problems
-    from gridworth.solvers.studies.investment.solver import InvestmentSolver
-    from gridworth.solvers.tasks import WorkerCache, run_here
-    solver = InvestmentSolver(cache := WorkerCache(study))
-    def solve():
-        run_here((screening := solver.screening(0, None, solver.parts[0])).survey(), cache)
-        return solver.outcome(0, screening.findings, solver.parts[0], 0, 0)
-except ImportError:
-    from gridworth.solvers.investment.solver import InvestmentSolver
-    solve = lambda: InvestmentSolver(study).solve(0, None)
+from gridworth.solvers.studies.investment import InvestmentSolver
+from gridworth.solvers.tasks import WorkerCache, run_here
+solver = InvestmentSolver(cache := WorkerCache(study))
+def solve():
+    run_here((screening := solver.screening(0, None, solver.parts[0])).survey(), cache)
+    return solver.outcome(0, screening.findings, solver.parts[0], 0, 0)
 began = time.process_time()
 outcome = solve()
 assert outcome.failure is None, outcome.failure

@@ -22,6 +22,11 @@ class Conditions:
     """The share of each branch that is in service: 1, 0, or (n - 1) / n for a merged corridor."""
     rating_mva: Floats
     generator_on: Flags
+    min_mw: Floats
+    max_mw: Floats
+    """These two are by generator, and hold while it is on."""
+    dc_line_min_mw: Floats
+    dc_line_max_mw: Floats
     voltage_margin_pu: Floats
     is_reference: Flags
     """By bus, whether its angle is fixed. Each island has one such bus."""
@@ -35,8 +40,6 @@ class Conditions:
     """By existing DC line. One that is off carries no P or Q, and has no fixed loss."""
     new_dc_line_on: Flags | bool = True
     """By project that is a DC line, whether it has not failed."""
-    give_way_mw: Floats | float = 0.0
-    """By generator, how far it may run below its least output."""
 
     @classmethod
     def intact(cls, network: Network, state_count: int = 1) -> "Conditions":
@@ -49,6 +52,10 @@ class Conditions:
             branch_share=np.ones((state_count, len(network.branches))),
             rating_mva=repeated(network.branches.rating_mva),
             generator_on=np.ones((state_count, len(network.generators)), dtype=bool),
+            min_mw=repeated(network.generators.p_min_mw),
+            max_mw=repeated(network.generators.p_max_mw),
+            dc_line_min_mw=repeated(network.dc_lines.p_min_mw),
+            dc_line_max_mw=repeated(network.dc_lines.p_max_mw),
             voltage_margin_pu=np.zeros((state_count, 1)),
             is_reference=np.tile(
                 np.bincount(topology(network).references, minlength=len(network.buses)) > 0, (state_count, 1)
@@ -75,8 +82,6 @@ class States:
     """By name, those that projects follow, with a value for each state."""
     co2_per_t: Floats | float = 0.0
     """As a column."""
-    unbuilt_angle_rad: Floats | None = None
-    """For each circuit that a MILP may build, its big-M as an angle. Without it, its flow obeys no angle equation."""
 
     @classmethod
     def passive_dc(cls, network: Network, load_mw: Floats, rating_mw: ArrayLike, **more: Any) -> "States":

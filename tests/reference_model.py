@@ -34,7 +34,7 @@ def reference_optimum(study, members, near):
         option.terms.cost * base * x for option, x in zip(study.options, size, strict=True)
     )
     intact_dispatch = {}
-    for scenario, probability in enumerate(study.scenarios.probability):
+    for scenario, probability in enumerate(study.probability):
         for outage in [None, *study.outages]:
             first_only = security.normal_state == "first-scenario"
             if outage is None and first_only and scenario:
@@ -49,10 +49,10 @@ def reference_optimum(study, members, near):
                 0.0 if kind == "reference" else variable(-9, 9, v.imag)
                 for kind, v in zip(buses.type, guess, strict=True)
             ]
-            load = buses.load_mw / base * study.scenarios.load_factor[scenario]
+            load = study.hour(scenario).load_mw / base
             squared = [a**2 + b**2 if is_ac else 1.0 for a, b in zip(e, f, strict=True)]
             p = [-load[i] - buses.shunt_mw[i] / base * squared[i] for i in range(len(e))]
-            q = (buses.injection_mvar - buses.load_mvar * study.scenarios.load_factor[scenario]) / base
+            q = (buses.injection_mvar - study.hour(scenario).load_mvar) / base
             q = [q[i] + buses.shunt_mvar[i] / base * squared[i] for i in range(len(e))]
             cost, dispatch = 0, {}
             for g, at in enumerate(network.generator_index):
@@ -78,7 +78,7 @@ def reference_optimum(study, members, near):
                 cost += settings.prices.load_curtailment * base * shed
                 total += (not is_cost) * base * shed
             for r, at in enumerate(network.locate(network.renewables.bus)):
-                available = network.renewables.capacity_mw[r] / base * study.scenarios.renewable_factor[scenario, r]
+                available = study.hour(scenario).available_mw[r] / base
                 output = variable(0, available, available - near.spilled_mw[state, r] / base)
                 p[at] += output
                 cost += settings.prices.renewable_curtailment * base * (available - output)

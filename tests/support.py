@@ -12,7 +12,7 @@ import numpy as np
 import psutil
 import pytest
 
-from gridworth.solvers.studies.investment.solver import InvestmentSolver
+from gridworth.solvers.studies.investment import InvestmentSolver
 from gridworth.solvers.tasks import WorkerCache
 from gridworth.workflow import InputError, load_study, open_results
 from gridworth.workflow.store.results import read_results, rereading

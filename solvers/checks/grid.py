@@ -93,10 +93,10 @@ def check_grid(
     powers = {
         "an active power balance": surplus(np.real, conditions.load_mw + buses.shunt_mw * shunt_pu),
         "a branch rating": loading_of(network, operation.v_pu, (at_from, at_to)) - capacity_mva,
-        "a generator's active limit": _beyond(
-            on, p_mw, generators.p_min_mw - conditions.give_way_mw, generators.p_max_mw
+        "a generator's active limit": _beyond(on, p_mw, conditions.min_mw, conditions.max_mw),
+        "a DC line's limit": _beyond(
+            line_on, operation.dc_line_mw, conditions.dc_line_min_mw, conditions.dc_line_max_mw
         ),
-        "a DC line's limit": _beyond(line_on, operation.dc_line_mw, lines.p_min_mw, lines.p_max_mw),
     }
     across_deg = np.degrees(operation.angle_rad[:, network.from_index] - operation.angle_rad[:, network.to_index])
     excess_deg = outside(across_deg, branches.angle_min_deg, branches.angle_max_deg)

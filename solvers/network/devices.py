@@ -22,8 +22,8 @@ def fixed_power_factor(m: Model) -> None:
 def capability_limit(m: Model) -> None:
     """One segment of a capability curve."""
     declare_ports(m, "p", "q")
-    declare_data(m, "per_p", "per_q", "most")
-    m.limit = Constraint(expr=m.per_p * m.p + m.per_q * m.q - m.most <= 0)
+    declare_data(m, "per_p", "per_q", "max_pu")
+    m.limit = Constraint(expr=m.per_p * m.p + m.per_q * m.q - m.max_pu <= 0)
 
 
 @Element
@@ -48,6 +48,6 @@ def load_shedding(m: Model) -> None:
 @Element
 def renewable(m: Model) -> None:
     declare_ports(m, "spilled")
-    declare_data(m, "available", "price")
+    declare_data(m, "available", "spill_price", "price")
     m.p_drawn = Expression(expr=m.spilled - m.available)
-    m.cost = Objective(expr=m.price * m.spilled)
+    m.cost = Objective(expr=m.spill_price * m.spilled + m.price * (m.available - m.spilled))

@@ -67,8 +67,6 @@ class BranchControls:
     added_share: ArrayLike = 1.0
     steer: ArrayLike = ABSENT
     """The column of a phase shifter's angle."""
-    is_replaced: Flags | bool = False
-    """Where other equations take the branch's place."""
 
 
 @dataclass(frozen=True)
@@ -133,8 +131,10 @@ def place_grid(
     controls: BranchControls | None = None,
     *,
     relaxed: bool = False,
+    has_branches: bool = True,
 ) -> Grid:
-    """A `relaxed` AC grid is the second-order cone relaxation. Its voltages are then squares, and it has no angles."""
+    """A `relaxed` AC grid is the second-order cone relaxation. Its voltages are then squares, and it has no angles.
+    A grid without branches is for a solver that holds the flow limits itself."""
     controls = controls or BranchControls()
     buses, generators, lines, base_mva = network.buses, network.generators, network.dc_lines, network.base_mva
 
@@ -157,11 +157,11 @@ def place_grid(
     swing = np.where(conditions.is_reference | relaxed, 0.0, np.inf)
     angle = variables(-swing, swing, angle_rad)
     unit_on, line_on = conditions.generator_on, conditions.dc_line_on
-    p = power(unit_on, generators.p_min_mw - conditions.give_way_mw, generators.p_max_mw, generators.p_mw)
+    p = power(unit_on, conditions.min_mw, conditions.max_mw, generators.p_mw)
     q = power(unit_on, generators.q_min_mvar, generators.q_max_mvar, generators.q_mvar, ac_only=True)
     from_mvar, to_mvar = (lines.q_from_min_mvar, lines.q_from_max_mvar), (lines.q_to_min_mvar, lines.q_to_max_mvar)
     dc_line = (
-        power(line_on, lines.p_min_mw, lines.p_max_mw, lines.p_mw),
+        power(line_on, conditions.dc_line_min_mw, conditions.dc_line_max_mw, lines.p_mw),
         power(line_on, *from_mvar, np.clip(0.0, *from_mvar), ac_only=True),
         power(line_on, *to_mvar, np.clip(0.0, *to_mvar), ac_only=True),
     )
@@ -177,8 +177,10 @@ def place_grid(
     if relaxed:
         is_free = (conditions.branch_share == 0) | np.not_equal(controls.steer, ABSENT)
         limits = cone.place_branches(program, network, voltage, band_pu, ports, rated, is_free)
-    else:
+    elif has_branches:
         limits = _place_branches(program, network, model, conditions, ports, rated, controls)
+    else:
+        limits = np.full((2, *conditions.rating_mva.shape), ABSENT), np.full(conditions.rating_mva.shape, ABSENT)
     grid = Grid(network, voltage, angle, p, q, dc_line, p_balance, q_balance, *limits)
     _place_sources(program, grid, line_on)
     if model == "ac" and len(network.capability_limits[0]):
@@ -223,8 +225,8 @@ def _place_branches(
 ) -> tuple[Indices, Indices]:
     """Returns the rows of the thermal limits, and those of the angle limits."""
     branches, share = network.branches, conditions.branch_share
-    is_rated, is_placed = np.isfinite(conditions.rating_mva), np.logical_not(controls.is_replaced)
-    variants = [(dc.branch, dc.rated_branch, is_placed, ports)]
+    is_rated = np.isfinite(conditions.rating_mva)
+    variants: list[Any] = [(dc.branch, dc.rated_branch, True, ports)]
     if model == "ac":
         is_steered, variants = np.not_equal(controls.steer, ABSENT), []
         for element, is_own in (
@@ -232,10 +234,10 @@ def _place_branches(
             (ac.current_rated_branch, branches.limits_current),
         ):
             if is_own.any() or element is ac.rated_branch:
-                variants.append((ac.branch, element, is_placed & is_own & ~is_steered, ports))
+                variants.append((ac.branch, element, is_own & ~is_steered, ports))
             if (is_own & is_steered).any():
                 steered = ports | {"steer": controls.steer}
-                variants.append((ac.steered(ac.branch), ac.steered(element), is_placed & is_own & is_steered, steered))
+                variants.append((ac.steered(ac.branch), ac.steered(element), is_own & is_steered, steered))
     limits = []
     for unrated_element, rated_element, where, named in variants:
         program.place(unrated_element, where=where & ~is_rated, only=None, **named)
@@ -243,7 +245,7 @@ def _place_branches(
         limits.append([rows["limit_from"], rows["limit_to"]])
     angle_limits = program.place(
         links.bounded_difference,
-        where=is_placed & (np.isfinite(branches.angle_min_deg) | np.isfinite(branches.angle_max_deg)),
+        where=np.isfinite(branches.angle_min_deg) | np.isfinite(branches.angle_max_deg),
         value=ports["angle_from"],
         reference=ports["angle_to"],
         lower=np.where(share > 0, np.radians(branches.angle_min_deg), -np.inf),
@@ -283,7 +285,7 @@ def _place_capability_curves(program: Program, grid: Grid, is_on: Flags) -> None
         q=grid.generator_q[:, unit],
         per_p=limits[:, 0],
         per_q=limits[:, 1],
-        most=np.where(is_on[:, unit], limits[:, 2] / grid.network.base_mva, 1.0),
+        max_pu=np.where(is_on[:, unit], limits[:, 2] / grid.network.base_mva, 1.0),
     )
 
 
@@ -293,23 +295,32 @@ def place_buses_alone(program: Program, network: Network, state_count: int = 1) 
     return place_grid(program, alone, "dc", Conditions.intact(alone, state_count))
 
 
-def place_renewables(program: Program, grid: Grid, available_mw: Floats, spill_price: ArrayLike) -> Indices:
-    """Returns the columns of what is spilled."""
+def place_renewables(
+    program: Program, grid: Grid, available_mw: Floats, spill_price: ArrayLike, price: ArrayLike = 0.0
+) -> Indices:
+    """Returns the columns of what is spilled. `price` is that of the rest."""
     network = grid.network
     available = available_mw / network.base_mva
     spilled = program.variables(available.shape, 0.0, available)
     balance = grid.p_balance[:, network.locate(network.renewables.bus)]
-    program.place(devices.renewable, spilled=spilled, available=available, price=spill_price, p_drawn=balance)
+    program.place(
+        devices.renewable, spilled=spilled, available=available, spill_price=spill_price, price=price, p_drawn=balance
+    )
     return spilled
 
 
 def place_generation_cost(
-    program: Program, grid: Grid, weight: Floats, is_on: Flags | bool = True, dc_line_on: Flags | bool = True
+    program: Program,
+    grid: Grid,
+    weight: Floats,
+    is_on: Flags | bool = True,
+    dc_line_on: Flags | bool = True,
+    keeps_curve: Flags | bool = True,
 ) -> None:
     """Price the generators' output and the DC lines' flow. `weight` is a column by state."""
     generators, lines, base_mva = grid.network.generators, grid.network.dc_lines, grid.network.base_mva
     by_unit = weight * np.broadcast_to(is_on, grid.generator_p.shape)
-    _place_curves(program, generators.cost, grid.generator_p, by_unit, base_mva)
+    _place_curves(program, generators.cost, grid.generator_p, by_unit * keeps_curve, base_mva)
     if np.any(grid.generator_q != ABSENT):
         _place_curves(program, generators.reactive_cost, grid.generator_q, by_unit, base_mva)
     _place_curves(program, lines.cost, grid.dc_line[0], weight * np.ones(len(lines)) * dc_line_on, base_mva)

@@ -1,29 +1,64 @@
-"""What the solve of one part has found out about its states, and hands on to the next coalition."""
+"""What contingency screening passes around: the arguments and answers of its tasks, and what the solve of one part
+has found out about its states and hands on to the next coalition."""
 
+import typing
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, is_dataclass, replace
+from functools import cache
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from ...cases.arrays import Array, Flags, Floats, Indices
-from ...cases.studies.investment.study import InvestmentStudy
-from ..modelling.warm_start import packed, unpacked
+from ...cases.studies.investment.study import Concession, InvestmentStudy
+from ..modelling.warm_start import pack_arrays, unpack_arrays
 from ..outcome import resolution
+from ..security.start import Start
 
-Arrays = dict[str, Array]
+Record = TypeVar("Record")
 UNUSED_MW = 1e-4
 """Less of a project than this is the solver's noise, and well inside the independent check's tolerance."""
 MAX_SPARE_START_BYTES = 2e6
 """A start holds the solutions of states outside the master problem up to this size."""
-SHARED = "start shared"
 
 
-def start_key(state: int) -> str:
-    return f"start {state}"
+class Basis(NamedTuple):
+    """Of a master problem in the DC kernel, whose steps are these states."""
+
+    states: Indices
+    start: Start
+    row_states: Indices
+    """The state to which each of its own rows belongs."""
 
 
-def basis_key(state: int) -> str:
-    return f"basis {state}"
+class Starts(NamedTuple):
+    """What the solvers restart from."""
+
+    shared: Floats | None = None
+    by_state: Mapping[int, Floats] = {}
+    """These two are those of a `WarmStart`."""
+    basis: Basis | None = None
+
+    @property
+    def is_cold(self) -> bool:
+        return self.shared is None
+
+    def of_states(self, states: Iterable[int]) -> "Starts":
+        return self._replace(by_state={state: self.by_state[state] for state in states if state in self.by_state})
+
+    def updated(self, newer: "Starts") -> "Starts":
+        shared = self.shared if newer.is_cold else newer.shared
+        return Starts(shared, {**self.by_state, **newer.by_state}, newer.basis or self.basis)
+
+
+class Reach(NamedTuple):
+    """What the master problem has decided for some outage states."""
+
+    size: Floats
+    intact_mw: Floats
+    first_intact_mw: Floats
+    intact_row: Indices
+    """By state, its row in those two."""
 
 
 @dataclass
@@ -43,21 +78,14 @@ class Records:
     gains: Floats
     """By project, the most that it could lower the cost. It is 0 for those that were available."""
     move_mw: Floats
-    """By generator, its output less that of the first intact solution. NaN where no redispatch limit applies."""
+    """By unit, its output less that of the first intact solution. NaN where no redispatch limit applies."""
 
     @classmethod
     def unknown(cls, study: InvestmentStudy, count: int) -> "Records":
         has_limit = study.settings.security.redispatch_limit_mw is not None
-        widths = (len(study.projects), len(study.projects), has_limit * len(study.network.generators))
+        widths = (len(study.projects), len(study.projects), has_limit * study.unit_count)
         by_state = (np.zeros(count) for _ in range(5))
         return cls(np.zeros(count, dtype=bool), *by_state, *(np.zeros((count, width)) for width in widths))
-
-    @classmethod
-    def of(cls, arrays: Mapping[str, Array], prefix: str = "") -> "Records":
-        return cls(*(arrays[prefix + spec.name] for spec in fields(cls)))
-
-    def as_arrays(self, prefix: str = "") -> Arrays:
-        return {prefix + name: values for name, values in vars(self).items()}
 
     def take(self, rows: Array) -> "Records":
         return Records(*(values[rows] for values in vars(self).values()))
@@ -66,10 +94,38 @@ class Records:
         for name, values in vars(self).items():
             values[rows] = getattr(other, name)
 
+    def worst_mw(self, metric: str) -> Floats:
+        return self.worst_bus_mw if metric == "worst-bus" else self.shed_mw
+
     def still_optimal(self, members: Flags, size: Floats, noise: Floats) -> Flags:
         """Whether each point needs no more than `size`, and cannot gain from the members that are new to it."""
         fits = (self.used <= size + noise).all(axis=1)
         return self.is_known & fits & (self.gains[:, members].sum(axis=1) <= resolution(self.cost) / 4)
+
+
+class MasterOptimum(NamedTuple):
+    record: Records
+    """One row for all its states."""
+    shares: Floats
+    """By state, its share of the objective, and its shedding at the worst bus and in all."""
+    size: Floats
+    intact_mw: Floats
+
+
+class Answer(NamedTuple):
+    """Of a task. What it did not look for, or did not find, is None."""
+
+    master: MasterOptimum | None = None
+    records: Records | None = None
+    """Of outage states that were examined alone."""
+    slopes: Floats | None = None
+    """By state, the slope of its cost if it is verified and held back, and else NaN."""
+    starts: Starts = Starts()
+    unmet: tuple[str, ...] = ()
+    """By state, the limit that cannot be met, if any."""
+    concession: Concession | None = None
+    seconds: float = 0.0
+    iterations: int = 0
 
 
 @dataclass
@@ -88,37 +144,32 @@ class Findings:
     """How the cost of the states outside the master problem grows with `decisions`. The master pays it as a price."""
     records: Records
     master: Records
-    starts: Arrays = field(default_factory=dict)
-    """What the solvers restart from."""
-    joined_shares: Floats = field(default_factory=lambda: np.zeros((0, 3)))
-    """By state of the master problem, its share of the objective, and its shedding at the worst bus and in all."""
+    joined_shares: Floats
+    """The `shares` of the master problem's optimum."""
+    starts: Starts = Starts()
 
     @classmethod
     def none_yet(cls, study: InvestmentStudy, states: Iterable[int], *, screens: bool) -> "Findings":
         own = [study.states[number] for number in states]
         intact, nothing = np.unique([state.intact for state in own]), np.zeros(len(study.projects))
         is_joined = np.array([state.outage is None or not screens for state in own])
-        no_mw = np.zeros((len(intact), len(study.network.generators)))
+        no_mw = np.zeros((len(intact), study.unit_count))
         records = Records.unknown(study, len(own)), Records.unknown(study, 1)
-        no_slope = np.append(nothing, no_mw)
-        return cls(np.array(states), intact, is_joined, nothing > 0, nothing, no_mw, no_mw, no_slope, *records)
+        decisions = nothing > 0, nothing, no_mw, no_mw, np.append(nothing, no_mw)
+        return cls(np.array(states), intact, is_joined, *decisions, *records, np.zeros((0, 3)))
 
     @classmethod
-    def from_vector(cls, vector: Floats) -> "Findings":
-        arrays = unpacked(vector)
-        own = {name: values for name, values in arrays.items() if name.isidentifier()}
-        starts = {name: values for name, values in arrays.items() if " " in name}
-        return cls(**own, records=Records.of(arrays, "records."), master=Records.of(arrays, "master."), starts=starts)
+    def from_bytes(cls, data: bytes) -> "Findings":
+        return from_arrays(cls, unpack_arrays(data))
 
-    def to_vector(self) -> Floats:
+    def to_bytes(self) -> bytes:
         """Of the states outside the master problem, the dearest keep their solutions."""
-        starts, spare_bytes = dict(self.starts), 0
+        by_state, spare_bytes = dict(self.starts.by_state), 0
         by_cost = np.argsort(-self.records.cost, kind="stable")
-        for key in map(start_key, self.states[by_cost[~self.is_joined[by_cost]]].tolist()):
-            if key in starts and (spare_bytes := spare_bytes + starts[key].nbytes) > MAX_SPARE_START_BYTES:
-                del starts[key]
-        own = {name: values for name, values in vars(self).items() if isinstance(values, np.ndarray)}
-        return packed(own | self.records.as_arrays("records.") | self.master.as_arrays("master.") | starts)
+        for state in self.states[by_cost[~self.is_joined[by_cost]]].tolist():
+            if state in by_state and (spare_bytes := spare_bytes + by_state[state].nbytes) > MAX_SPARE_START_BYTES:
+                del by_state[state]
+        return pack_arrays(as_arrays(replace(self, starts=self.starts._replace(by_state=by_state))), compress=True)
 
     @property
     def decisions(self) -> Floats:
@@ -135,9 +186,9 @@ class Findings:
         shares[self.is_joined] = self.joined_shares if len(self.joined_shares) == self.is_joined.sum() else np.nan
         return shares
 
-    def starts_of(self, states: Iterable[int]) -> Arrays:
-        keys = [SHARED, *(key(state) for state in (*self.intact.tolist(), *states) for key in (start_key, basis_key))]
-        return {key: self.starts[key] for key in keys if key in self.starts}
+    def starts_of(self, states: Iterable[int], *, of_master: bool) -> Starts:
+        starts = self.starts.of_states((*self.intact.tolist(), *states))
+        return starts if of_master else starts._replace(basis=None)
 
     def of_states(self, states: Iterable[int]) -> "Findings":
         """The master's record is kept only if all of its states are."""
@@ -145,7 +196,7 @@ class Findings:
         is_joined, master = self.is_joined[rows], self.master.take(np.array([0]))
         if is_joined.sum() < self.is_joined.sum():
             master = Records(*map(np.zeros_like, vars(master).values()))
-        starts = self.starts_of(self.states[rows].tolist())
+        starts = self.starts_of(self.states[rows].tolist(), of_master=is_joined.any())
         return replace(
             self,
             states=self.states[rows],
@@ -155,3 +206,81 @@ class Findings:
             starts=starts,
             joined_shares=self.by_state()[rows][is_joined],
         )
+
+
+class HeldBack:
+    """The outage states that stay outside the master problem, although its decisions hold them back a little.
+
+    Where generation has a price after outages, that can be nearly every state. The master problem then pays the slope
+    of their cost, which gives a lower bound, as one Benders cut would.
+    """
+
+    def __init__(self) -> None:
+        self._slopes: dict[int, tuple[int, Floats]] = {}
+        """By position, the row of its intact state, and its slope by project and then by unit."""
+        self._earlier: dict[int, tuple[int, Floats]] = {}
+
+    @property
+    def positions(self) -> list[int]:
+        return list(self._slopes)
+
+    def add(self, positions: Indices, intact_rows: Indices, slopes: Floats) -> None:
+        self._slopes |= dict(zip(positions.tolist(), zip(intact_rows.tolist(), slopes, strict=True), strict=True))
+
+    def outdate(self) -> None:
+        """The master's decisions have changed."""
+        self._earlier, self._slopes = self._slopes or self._earlier, {}
+
+    def slope(self, size: Floats, intact_mw: Floats, positions: list[int] | None = None) -> Floats:
+        """Their sum, laid out as these decisions are."""
+        by_size, by_mw = np.zeros(size.shape), np.zeros(intact_mw.shape)
+        for row, slope in (self._slopes[at] for at in (self._slopes if positions is None else positions)):
+            by_size += slope[: len(size)]
+            by_mw[row] += slope[len(size) :]
+        return np.append(by_size, by_mw)
+
+    def most_curved(self, count: int) -> list[int]:
+        """The few whose slopes make most of the latest change. If no few do, all."""
+        change = {
+            at: np.abs(slope - self._earlier[at][1]).sum()
+            for at, (_, slope) in self._slopes.items()
+            if at in self._earlier
+        }
+        worst = sorted(change, key=lambda at: -change[at])[:count]
+        is_enough = 2 * len(change) > len(self._slopes) and 2 * sum(change[at] for at in worst) > sum(change.values())
+        return worst if is_enough else self.positions
+
+
+def as_arrays(record: Any, path: str = "") -> dict[str, Array]:
+    """A record of arrays, numbers and further records, by dotted paths. That is how journals and stores keep it."""
+    if is_dataclass(record) or hasattr(record, "_fields") or isinstance(record, Mapping):
+        items = (
+            record if isinstance(record, Mapping) else {name: getattr(record, name) for name in _types(type(record))}
+        )
+        return {key: each for name, own in items.items() for key, each in as_arrays(own, f"{path}{name}.").items()}
+    return {} if record is None else {path[:-1]: np.asarray(record)}
+
+
+def from_arrays(kind: type[Record], arrays: Mapping[str, Array]) -> Record:
+    """The inverse of `as_arrays`. A field of which nothing was kept has its default."""
+    tree: dict[str, Any] = {}
+    for path, array in arrays.items():
+        (*parents, name), node = path.split("."), tree
+        for parent in parents:
+            node = node.setdefault(parent, {})
+        node[name] = array
+    return _built(kind, tree)
+
+
+def _built(kind: Any, node: Any) -> Any:
+    if not isinstance(node, dict):
+        return tuple(node.tolist()) if typing.get_origin(kind) is tuple else node if node.ndim else node.item()
+    if typing.get_origin(kind) is Mapping:
+        return {int(key): each for key, each in node.items()}
+    kind = (*typing.get_args(kind), kind)[0]  # of an optional one, the first
+    return kind(**{name: _built(_types(kind)[name], each) for name, each in node.items()})
+
+
+@cache
+def _types(kind: type) -> dict[str, Any]:
+    return typing.get_type_hints(kind)

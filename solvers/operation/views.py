@@ -51,7 +51,7 @@ class StateView:
     @property
     def name(self) -> str:
         name = self.outage if self.outage == INTACT else f"the outage of {self.outage}"
-        return name + f" in {self.when}" * bool(self.when)
+        return f"{name} in {self.when}" if self.when else name
 
     @property
     def flows_mva(self) -> tuple[Phasors, Phasors]:

@@ -6,6 +6,7 @@ from typing import Annotated, Any, ClassVar, Literal
 from pydantic import Field
 
 from ...economics import Prices
+from ...horizon.futures import Scenario
 from ...network.settings import Security
 from ...network.unmodelled import Purpose
 from ...projects.catalogue import COST_KEYS, FlexibilityTerms
@@ -14,6 +15,8 @@ from ..settings import AcSettings
 
 
 class ScenarioSettings(Section):
+    """Single hours, in place of a year."""
+
     renewable_factors: Annotated[list[NonNegative], Field(min_length=1)] | None = Field(
         default=None,
         description="Renewable output as a share of capacity, one per scenario. Default: one scenario at 1",
@@ -29,6 +32,15 @@ class ScenarioSettings(Section):
     renewable_column: str | None = Field(
         default=None,
         description="The column of renewable factors in a table of another layout, whose others are ignored",
+    )
+
+
+class HourSettings(Section):
+    count: int = Field(
+        default=12, ge=1, description="How many steps of the year are played: those that stress the grid"
+    )
+    steps: Annotated[list[Annotated[int, Field(ge=1)]], Field(min_length=1)] | None = Field(
+        default=None, description="In place of that, the rows of the profile table or the snapshots to play, from 1"
     )
 
 
@@ -67,18 +79,29 @@ class InvestmentSettings(AcSettings):
     metric: Literal["objective", "worst-bus", "worst-state"] = Field(
         default="objective", description="What is shared out"
     )
-    scenarios: ScenarioSettings = ScenarioSettings()  # type: ignore[assignment]
+    scenarios: ScenarioSettings | list[Scenario] = ScenarioSettings()  # type: ignore[assignment]
+    hours: HourSettings = HourSettings()
     security: SecuritySettings = SecuritySettings()
     prices: InvestmentPrices = InvestmentPrices()
     existing_flexibility: list[ExistingFlexibility] = []
 
     UNUSED: ClassVar[tuple[str, ...]] = (
-        *("economics", "prices.overload", "security.shedding"),
-        *(f"options.{key}" for key in (*COST_KEYS, "in_reference", "build_epochs", "corrective")),
+        *("economics", "prices.overload", "security.shedding", "profiles.block_steps"),
+        *(f"options.{key}" for key in (*COST_KEYS, "in_reference", "build_epochs", "corrective", "window_steps")),
+        *(f"options.{key}" for key in ("charge_efficiency", "discharge_efficiency", "standing_loss_per_h")),
     )
+
+    @property
+    def scenario_keys(self) -> ScenarioSettings:
+        return ScenarioSettings() if isinstance(self.scenarios, list) else self.scenarios
+
+    @property
+    def futures(self) -> list[Scenario]:
+        return self.scenarios if isinstance(self.scenarios, list) else []
 
     @classmethod
     def purpose(cls, document: dict[str, Any]) -> Purpose:
+        """An option table is read only after the network, and may reach any bus."""
         options = document["options"] if isinstance(document.get("options"), list) else []
         ends = (
             str(option[key])
@@ -86,4 +109,19 @@ class InvestmentSettings(AcSettings):
             for key in ("from_bus", "to_bus")
             if isinstance(option, dict) and key in option
         )
-        return replace(super().purpose(document), reached_buses=frozenset(ends))
+        return replace(
+            super().purpose(document),
+            over_time=gives_a_year(document),
+            grows="option_table" in document,
+            reached_buses=frozenset(ends),
+        )
+
+
+def lists_single_hours(document: dict[str, Any]) -> bool:
+    keys = document.get("scenarios")
+    return isinstance(keys, dict) and bool(keys.keys() - {"weigh_curtailment"})
+
+
+def gives_a_year(document: dict[str, Any]) -> bool:
+    has_time = isinstance(document.get("scenarios"), list) or bool(document.keys() & {"profiles", "blocks", "hours"})
+    return has_time and not lists_single_hours(document)

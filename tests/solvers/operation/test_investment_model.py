@@ -94,7 +94,7 @@ def test_a_solve_does_not_depend_on_those_before_it():
     used.solve(77, start)
     one, other = fresh.solve(68, start), used.solve(68, start)
     assert replace(one, seconds=0) == replace(other, seconds=0)
-    assert np.array_equal(one.start, other.start)
+    assert one.start == other.start
 
 
 @pytest.mark.parametrize("example", ["five-bus", "five-bus-cost"])

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from gridworth.solvers.operation import witnesses
+from gridworth.solvers.operation import solves
 from gridworth.workflow import load_study
 
 from support import accept, gridworth, investment_solver, long, shown
@@ -43,8 +43,8 @@ def test_outage_states_of_1354_buses_hold_in_pandapowers_power_flow(shared, monk
     import pandapower
     from pandapower.converter.pypower import from_ppc
 
-    rows, points, record = [76, 206, 207, 208, 446, 473, 475, 667, 668, 1791], [], witnesses.state_records
-    monkeypatch.setattr(witnesses, "state_records", lambda point, *more: points.append(point) or record(point, *more))
+    rows, points, record = [76, 206, 207, 208, 446, 473, 475, 667, 668, 1791], [], solves.state_records
+    monkeypatch.setattr(solves, "state_records", lambda point, *more: points.append(point) or record(point, *more))
     study = load_study(shared / "studies/large/case1354-ac.toml", {"security.contingencies": rows})
     objective, shed_mw = investment_solver(study).solve(0, None).objective, []
     for point, at in ((each, at) for each in points for at in range(len(each.shed_mw))):

@@ -54,7 +54,7 @@ def test_screening_equals_all_outages_written_out(tmp_path, settings):
         screened, full = fast.solve(coalition, start), plain.solve(coalition, None)
         assert (screened.failure, full.failure) == (None, None)
         assert screened.objective == pytest.approx(full.objective, rel=1e-6, abs=1e-3)
-        assert 1 < len(Findings.from_vector(screened.start).joined) < len(study.states)
+        assert 1 < len(Findings.from_bytes(screened.start).joined) < len(study.states)
         start = screened.start
         objectives.append(full.objective)
     assert objectives[0] > objectives[1] > objectives[2]
@@ -133,4 +133,4 @@ def test_states_that_are_held_back_a_little_leave_only_their_slope(settings, sta
         screened = fast.solve(coalition, start)
         assert screened.objective == pytest.approx(plain.solve(coalition, None).objective, rel=1e-6)
         start = screened.start
-    assert Findings.from_vector(start).slope.any() == stay_outside
+    assert Findings.from_bytes(start).slope.any() == stay_outside

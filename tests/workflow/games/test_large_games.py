@@ -64,11 +64,9 @@ def test_scenarios_from_a_table(tmp_path):
     study = load_study(
         *scenarios("name;probability;load_factor;renewable_factor;wind\na;0,25;1,1;0,5;\nb;0,75;0,9;0,5;0,2")
     )
-    assert [each.tolist() for each in list(vars(study.scenarios).values())[:3]] == [
-        [0.25, 0.75],
-        [1.1, 0.9],
-        [[0.5], [0.2]],
-    ]
+    assert study.probability.tolist() == [0.25, 0.75]
+    hours = [(hour.load_mw[0], hour.load_mvar[0], *hour.available_mw) for hour in map(study.hour, (0, 1))]
+    np.testing.assert_allclose(hours, [[1210, 440, 250], [990, 360, 100]])
     assert (
         load_study(*scenarios("wind\n0.5\n0.3")).fingerprint() != load_study(*scenarios("wind\n0.5\n0.2")).fingerprint()
     )

@@ -1,24 +1,37 @@
-"""The investment game: players are options, and a coalition's value is what it saves."""
+"""The investment game: players are options, and a coalition's value is what it saves in the worst hours."""
 
 from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from ....cases.arrays import Floats
 from ....cases.errors import InputError, count_of, some_of
-from ....cases.studies.investment.parts import Split, StudyPart, state_name
-from ....cases.studies.investment.study import InvestmentStudy, load_investment
+from ....cases.studies.investment.scenarios import Hour
+from ....cases.studies.investment.study import InvestmentStudy, Split, StudyPart, load_investment
 from ....solvers.tasks import WorkerCache
 from ...games.game import Game, Part, Quantity
-from . import tables as report
+from ...report.tables import Table
 
 if TYPE_CHECKING:
     from ...report.figures.canvas import Drawing
     from ...runs.run import Run
-    from ...store.results import Results
+    from ...store.results import GameResults, Results
 
 MIN_BUSES_TO_SPREAD = (20_000, 200_000)
 """A part's states times the buses, for a nonlinear model and for a linear one."""
+NOTICEABLE_SHARE = 1e-4
+"""The plan leaves out an option of which less is used."""
 
-load, tables = load_investment, report.tables
+
+def load(document: dict[str, Any], path: Path) -> InvestmentStudy:
+    def pick(study: InvestmentStudy, count: int) -> list[Hour]:
+        from ....solvers.operation.states import stressful_hours
+
+        return stressful_hours(study, count)
+
+    return load_investment(document, path, pick)
 
 
 def describe(study: InvestmentStudy) -> dict[str, Any]:
@@ -28,6 +41,7 @@ def describe(study: InvestmentStudy) -> dict[str, Any]:
         "metric": study.settings.metric,
         "players": list(study.players),
         "scenarios": len(study.scenarios),
+        **({"hours": [each.name for each in study.scenarios]} if study.has_a_year else {}),
         "outages": len(study.outages),
         "states": len(study.states),
         "outage_screening": "yes" if study.screens_outages else "no",
@@ -38,20 +52,19 @@ def describe(study: InvestmentStudy) -> dict[str, Any]:
 
 
 def solve(study: InvestmentStudy, run: "Run") -> None:
-    from ....solvers.studies.investment.solver import InvestmentSolver
+    from ....solvers.studies.investment import InvestmentSolver, lower_bound
     from ...report import weak_points
     from ...runs.brackets import bracket
     from ...runs.dispatcher import Spread
-    from .causes import groupings
-    from .explanation import explain
+    from .explanation import explain, groupings
     from .survey import Survey, refuse_unsecurable, survey
 
     # Each metric has a log of its own, since it decides which of several optima a solve ends in.
-    least, log_path, first = study.settings.metric.replace("objective", ""), "solves", run.stored_split()
-    if first is not None and first["least"] != least:
+    tie_break, log_path, first = study.settings.metric.replace("objective", ""), "solves", run.stored_split()
+    if first is not None and first["tie_break"] != tie_break:
         log_path = f"solves_{study.settings.metric}"
     stored = run.stored_split(log_path)
-    split, empty = survey(study, run, least) if stored is None else Survey(Split(**stored), {})
+    split, empty = survey(study, run, tie_break) if stored is None else Survey(Split(**stored), {})
     refuse_unsecurable(study, split)
     if skipped := [study.outages[at].name for at in split.skipped_outages]:
         count = count_of(len(skipped), "outage")
@@ -66,7 +79,7 @@ def solve(study: InvestmentStudy, run: "Run") -> None:
     spread = Spread(large, solver.steps) if large and study.screens_outages and not run.plain else None
     game, causes = _game(solver.study, split, solver.parts), groupings(study)
     run.play(game, recipe, log_path=log_path, split=split._asdict(), spread=spread, empty=empty, groupings=causes)
-    bracket(run, main := run.results_of(), study.players, recipe, _lower_bound)
+    bracket(run, main := run.results_of(), study.players, recipe, lower_bound)
     run.keep(weak_points.WEAK_POINTS, explain(study, run, main, solver, recipe))
 
 
@@ -75,26 +88,19 @@ def _concession_notes(study: InvestmentStudy) -> list[str]:
     if lowered := sorted((each for each in concessions if each.generators), key=lambda each: -sum(each.give_way_mw)):
         notes.append(
             f"Least outputs give way in {count_of(len(lowered), 'state')}, in every coalition, and by at most "
-            f"{sum(lowered[0].give_way_mw):,.5g} MW, in {state_name(study, lowered[0].state)}."
+            f"{sum(lowered[0].give_way_mw):,.5g} MW, in {study.state_name(lowered[0].state)}."
         )
-    if dark := [state_name(study, each.state) for each in concessions if each.goes_dark]:
+    if dark := [study.state_name(each.state) for each in concessions if each.goes_dark]:
         notes.append(f"An island cannot be kept within its limits, and goes dark, in {some_of(dark)}.")
     return notes
 
 
-def _lower_bound(*arguments: Any) -> float:
-    from ....solvers.studies.investment.relaxation import lower_bound
-
-    return lower_bound(*arguments)
-
-
 def inspect(study: InvestmentStudy, results: "Results", names: list[str], state: str, step: int | None) -> Any:
-    from .examination import inspect_coalition
+    from .explanation import inspect_coalition
 
     if step:
-        raise InputError(
-            '--step: an investment study has scenarios; choose one with --state, such as --state "scenario 2"'
-        )
+        example = f'--state "{study.scenarios[-1].name}"'
+        raise InputError(f"--step: an investment study has scenarios; choose one with --state, such as {example}")
     return inspect_coalition(study, results, names, state)
 
 
@@ -114,7 +120,7 @@ def snippet(results: "Results") -> str:
     from ...report import weak_points
 
     is_priced = results.attributes["study"]["objective"] == "cost"
-    return weak_points.snippet(results, "a cost or an activation_cost" * is_priced)
+    return weak_points.snippet(results, "a cost or an activation_cost" if is_priced else "")
 
 
 def figures(results: "Results") -> "list[Drawing]":
@@ -128,18 +134,26 @@ def figures(results: "Results") -> "list[Drawing]":
 def _game(study: InvestmentStudy, split: Split, parts: list[StudyPart]) -> Game:
     settings, units = study.settings, study.network.generators
     is_expectation = abs(sum(state.weight for state in study.states) - 1) < 1e-3
-    objectives = {
-        "curtailment": Quantity(
-            "expected " * settings.scenarios.weigh_curtailment + "load curtailment over all states", "MW"
-        ),
-        "cost": Quantity("expected cost" if is_expectation else "weighted cost", f"{settings.currency}/h"),
-    }
+    objective = Quantity("expected cost" if is_expectation else "weighted cost", f"{settings.currency}/h")
+    if settings.objective == "curtailment":
+        expected = "expected " if settings.scenario_keys.weigh_curtailment else ""
+        objective = Quantity(f"{expected}load curtailment over all states", "MW")
+    futures = study.horizon.futures
+    hours = [
+        {"name": each.name, "scenario": futures[each.future].name, "step": each.step + 1}
+        | {"probability": each.probability, "reason": each.reason}
+        for each in (study.scenarios if study.has_a_year else ())
+    ]
+
+    def min_mw(state: int) -> Floats:
+        return study.hour(study.states[state].scenario).min_mw
+
     return Game(
         title=f"{settings.model.upper()} investment game",
         players=study.players,
         descriptions=tuple(player.description for player in study.roster),
         metrics={
-            "objective": objectives[settings.objective],
+            "objective": objective,
             "worst-bus": Quantity("largest curtailment at one bus", "MW", is_maximum=True),
             "worst-state": Quantity("largest curtailment in one state", "MW", is_maximum=True),
         },
@@ -153,15 +167,79 @@ def _game(study: InvestmentStudy, split: Split, parts: list[StudyPart]) -> Game:
         facts={
             "option_descriptions": [option.description for option in study.options],
             "has_free_options": not all(option.cost.per_h for option in study.options),
+            "hours": hours,
             "sites": study.sites,
             "unsecurable": [
                 [study.outages[at].name, why] for at, why in zip(split.skipped_outages, split.unmet_limits, strict=True)
             ],
             "give_way": [
-                [state_name(study, each.state), str(units.name[unit]), float(units.p_min_mw[unit]), mw]
+                [study.state_name(each.state), str(units.name[unit]), float(min_mw(each.state)[unit]), mw]
                 for each in study.concessions.values()
                 for unit, mw in zip(each.generators, each.give_way_mw, strict=True)
             ],
             "option_limits": [option.terms.size for option in study.options],
         },
     )
+
+
+def as_json(results: "Results") -> dict[str, Any]:
+    hours = results.games[""].game.facts.get("hours") if "" in results.games else None
+    return {"hours": hours} if hours else {}
+
+
+def tables(results: "Results") -> list[Table]:
+    from ...report import weak_points
+
+    main = results.games[""]
+    own = [*_by_cause(main, "outage"), *_by_cause(main, "scenario"), *_plan(main), *weak_points.tables(results)]
+    if give_way := main.game.facts.get("give_way"):
+        header = ("in", "generator", "least output (MW)", "gives way by (MW)")
+        legend = "The least that secures the state without options. An outage also has what its intact state has."
+        own.append(Table("give_way", "Least outputs that give way", header, give_way, legend=legend, terminal_rows=5))
+    if skipped := main.game.facts.get("unsecurable"):
+        title = "Outages that no shedding secures, which every coalition leaves out"
+        own.append(Table("unsecurable", title, ("outage", "limit"), skipped))
+    if hours := main.game.facts.get("hours"):
+        rows = [(each["name"], each["step"], each["probability"], each["reason"]) for each in hours]
+        header = ("hour", "step", "probability", "picked for")
+        own.append(Table("hours", "The hours of the year in which the game is played", header, rows, terminal_rows=12))
+    return own
+
+
+def _by_cause(main: "GameResults", cause: str) -> list[Table]:
+    from ...report.summary import noise_of, ranked_players
+
+    if not (main.is_complete and main.has(f"shapley_by_{cause}")) or len(labels := main.array(cause).tolist()) < 2:
+        return []
+    values, noise = main.array(f"shapley_by_{cause}"), noise_of(main)
+    rows = [
+        (main.game.players[player], labels[at], float(values[player, at]))
+        for player in ranked_players(main)
+        for at in np.argsort(-np.abs(values[player]), kind="stable")[: np.sum(np.abs(values[player]) > noise)]
+    ]
+    header, legend = ("option", cause, f"share ({main.game.shared.units})"), "An option's shares add up to its value."
+    return [
+        Table(f"shapley_by_{cause}", f"Each option's value, by {cause}", header, rows, legend=legend, terminal_rows=8)
+    ]
+
+
+def _plan(main: "GameResults") -> list[Table]:
+    if main.grand_decisions is None or not main.game.players:
+        return []
+    rows = [
+        (decision.label, description, used, limit, decision.units)
+        for decision, used, description, limit in zip(
+            main.game.decisions,
+            main.grand_decisions,
+            main.game.facts["option_descriptions"],
+            main.game.facts["option_limits"],
+            strict=True,
+        )
+        if used > NOTICEABLE_SHARE * limit
+    ]
+    title = f"Plan with all {len(main.game.players)} players available" + (
+        "" if rows else ": nothing is worth building"
+    )
+    if rows and main.game.facts["has_free_options"]:
+        title += " (options without a cost may be used more than is needed)"
+    return [Table("plan", title, ("option", "what", "used", "available", "units"), rows)]

@@ -6,11 +6,15 @@ import numpy as np
 
 from ....cases.errors import count_of
 from ....cases.network.outages import exclusion_line
-from ....cases.studies.investment.parts import MAX_STATES_AS_PARTS, Split, states_are_independent
-from ....cases.studies.investment.study import Concession, InvestmentStudy
+from ....cases.studies.investment.study import (
+    MAX_STATES_AS_PARTS,
+    Concession,
+    InvestmentStudy,
+    Split,
+)
 from ....solvers.operation.screening import Screening
 from ....solvers.outcome import Outcome, SolveError, resolution
-from ....solvers.studies.investment.solver import InvestmentSolver
+from ....solvers.studies.investment import InvestmentSolver
 from ....solvers.tasks import WorkerCache
 from ...errors import Unsolvable
 
@@ -24,16 +28,16 @@ class Survey(NamedTuple):
     """By part."""
 
 
-def survey(study: InvestmentStudy, run: "Run", least: str) -> Survey:
+def survey(study: InvestmentStudy, run: "Run", tie_break: str) -> Survey:
     max_parts, cache = 1 if run.plain else run.max_parts(len(study.players)), WorkerCache(study)
-    split, unmet = Split(min(study.max_scenario_groups, max_parts), least=least), dict[int, str]()
+    split, unmet = Split(min(study.max_scenario_groups, max_parts), tie_break=tie_break), dict[int, str]()
     solver = InvestmentSolver(cache, split, plain=run.plain)
     screenings = [solver.screening(0, None, part) for part in solver.parts]
     while True:
-        names = [f"Without options{f', {part.name}' * (len(screenings) > 1)}" for part in solver.parts]
+        names = [f"Without options, {part.name}" if len(screenings) > 1 else "Without options" for part in solver.parts]
         surveys = {name: each.survey() for name, each in zip(names, screenings, strict=True)}
-        ends = run.run_steps(surveys, f"survey{least}", coming=len(study.players))
-        if conceded := _new_concessions(run, solver.study, screenings, f"concessions{least}"):
+        ends = run.run_steps(surveys, f"survey{tie_break}", coming=len(study.players))
+        if conceded := _new_concessions(run, solver.study, screenings, f"concessions{tie_break}"):
             split = split._replace(concessions=[*split.concessions, *conceded])
             solver = InvestmentSolver(cache, split, plain=run.plain)
             is_intact = any(study.states[each.state].outage is None for each in conceded)
@@ -65,9 +69,9 @@ def survey(study: InvestmentStudy, run: "Run", least: str) -> Survey:
             screening.keep_only(part.states, solver.study)
     if (
         study.screens_outages
-        and states_are_independent(study)
+        and study.states_are_independent
         and len(study.states) <= MAX_STATES_AS_PARTS
-        and not least
+        and not tie_break
     ):
         split = split._replace(apart=_costly_states(screenings, max_parts - len(screenings)))
     solver, empty = InvestmentSolver(cache, split, plain=run.plain), {}
@@ -106,7 +110,8 @@ def _costly_states(screenings: list[Screening], room: int) -> list[list[int]]:
     """Each state that costs something becomes a part. Where there is too little room, neighbours share one."""
     masters, outages = [], []
     for found in (screening.findings for screening in screenings):
-        masters += [list(found.joined)] * bool(abs(found.master.cost[0]) > resolution(0.0))
+        if abs(found.master.cost[0]) > resolution(0.0):
+            masters.append(list(found.joined))
         outages.append(found.states[np.abs(found.records.cost) > resolution(0.0)].tolist())
     if (room := room - len(masters) - len(screenings)) <= 0:
         return []
