@@ -125,7 +125,7 @@ def dc_optimum(study, coalition):
             )
         demand_mw = grid.buses.load_mw.copy()
         for bus, mw in zip(grid.locate(grid.renewables.bus), grid.renewables.capacity_mw, strict=True):
-            available_mw = mw * settings.scenarios.renewable_factors[state.scenario]
+            available_mw = mw * (settings.scenarios.renewable_factors or [1])[state.scenario]
             demand_mw[bus] -= available_mw
             balance[bus].append((lp.variable(0, available_mw, weight * settings.prices.renewable_curtailment), -1))
         for unit, bus in enumerate(grid.generator_index):

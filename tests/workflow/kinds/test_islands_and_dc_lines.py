@@ -55,7 +55,7 @@ def test_a_circuit_that_fails_takes_its_part_of_a_reinforcement(tmp_path, model,
     study = load_study(study_file(tmp_path, {"plant": 0, "town": 190}, branches=grid), keys)
     if merged:
         network = replace(study.network, branches=replace(study.network.branches, circuits=np.array([2])))
-        study = replace(study, network=network, grid=network)
+        study = replace(study, network=network)
     assert_objectives(run(study, tmp_path / "out", workers=0), [90, 40])
 
 

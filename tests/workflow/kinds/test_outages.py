@@ -151,7 +151,10 @@ def test_a_tabled_outage_has_its_own_weight_and_takes_the_place_of_the_same_list
 @pytest.mark.parametrize(
     ("option", "fault"),
     [
-        ({"type": "compensator", "bus": 1, "q_max_mvar": 5}, 'a compensator needs model = "ac"'),
+        (
+            {"type": "compensator", "bus": 1, "q_max_mvar": 5},
+            'a compensator needs kind = "investment" with model = "ac"',
+        ),
         ({"type": "compensator", "bus": 1}, "its range is empty"),
         ({"type": "dc-line", "from_bus": 1, "to_bus": 1, "rating_mw": 5}, "both ends are at one bus"),
         ({"type": "circuit", "from_bus": 1, "to_bus": 99, "x_pu": 1, "rating_mva": 5}, "to_bus: bus '99' does not"),
