@@ -166,7 +166,7 @@ class WholeTree:
             if self._detail != self._written_detail:
                 self._write()
             own_gap = max(gap, min(ROUGH_GAP, ROUGH_SHARE * gap_between(self.cost, self.bound)) * is_rough)
-            solution = self._solve(Search(own_gap, clock.left_s, enough_bound=self._enough_bound(gap)))
+            solution = self._solve(Search(own_gap, clock.left_s, enough_bound=self._enough_bound(gap), is_lean=bool(self._operator.system.outages)))
             self.bound = max(self.bound, solution.lower_bound)
             for values in solution.found[-PLANS_A_ROUND if self._operator.system.outages else -1 :]:
                 self._offer(values, is_last=values is solution.found[-1])
