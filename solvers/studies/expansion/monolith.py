@@ -101,8 +101,7 @@ class KnownBlock:
         problem = self.operator.problem(self.future, self.block, is_built)
         model, factors = problem.model, problem.topology.factors
         effects = model.layout.net_effects(x, self.written.demand)
-        broken = factors.broken(factors.flows(effects), problem.limits, None)
-        steps, _, outages, _ = broken[broken[:, 2] != INTACT].T
+        outages, steps = np.nonzero(factors.overloading(factors.flows(effects), problem.limits))
         self.written.add_secured(steps, outages, is_built)
 
     def add_floor(self, is_built: Flags) -> None:
@@ -166,7 +165,14 @@ class WholeTree:
             if self._detail != self._written_detail:
                 self._write()
             own_gap = max(gap, min(ROUGH_GAP, ROUGH_SHARE * gap_between(self.cost, self.bound)) * is_rough)
-            solution = self._solve(Search(own_gap, clock.left_s, enough_bound=self._enough_bound(gap), is_lean=bool(self._operator.system.outages)))
+            solution = self._solve(
+                Search(
+                    own_gap,
+                    clock.left_s,
+                    enough_bound=self._enough_bound(gap),
+                    is_lean=bool(self._operator.system.outages),
+                )
+            )
             self.bound = max(self.bound, solution.lower_bound)
             for values in solution.found[-PLANS_A_ROUND if self._operator.system.outages else -1 :]:
                 self._offer(values, is_last=values is solution.found[-1])

@@ -219,8 +219,24 @@ class WrittenBlock:
             is_limited = np.isfinite(self._limits[1]).any(axis=0) & np.isin(np.arange(self._steps), steps)[:, None]
             overload[is_limited] = program.variables((int(is_limited.sum()),), 0.0)
             _add_cost(program, overload, into.weight * self._full.overload_cost[:, None])
-        after = _AfterOutage(overload[steps], is_lifted[:, None], max_lost.sum(axis=1, keepdims=True))
-        self._place_flows(into, steps, share, x[steps], balance, after)
+        corrected, max_corrected = self._place_actions(into, steps, x[steps], balance)
+        after = _AfterOutage(overload[steps], is_lifted[:, None], (max_lost.sum(axis=1) + max_corrected)[:, None])
+        self._place_flows(into, steps, share, corrected, balance, after)
+
+    def _place_actions(self, into: "_Target", steps: Indices, x: Indices, balance: Indices) -> tuple[Indices, Floats]:
+        """The columns by state, with new ones for the corrective projects, and a bound on the flow that these move."""
+        if not (actions := self.model.layout.actions):
+            return x, np.zeros(len(steps))
+        program, full, (column, more, less), branches = into.program, self._full, actions, self._grid.branches
+        is_store, corrected, size = more >= 0, x.copy(), into.size[self._project_of[column]]
+        angles, stores = column[~is_store], column[is_store]
+        lower, upper = full.lower[steps][:, angles], full.upper[steps][:, angles]
+        corrected[:, angles] = _sized_columns(program, size[~is_store], (0 * lower, 0 * upper), (lower, upper))
+        change = program.variables((len(steps), len(stores)))
+        program.place(links.within, value=change, below=x[:, less[is_store]], above=x[:, more[is_store]])
+        _add_product(program, balance, -self._injection[:, stores], change)
+        per_rad = np.abs(1 / (branches.x_pu * branches.tap)) @ abs(self._steering[:, angles])
+        return corrected, (upper - lower) @ per_rad + full.upper[steps][:, more[is_store]].sum(axis=1)
 
     def _place_emergencies(self, into: "_Target", x: Indices) -> None:
         """Each state has columns of its own, free of costs and of ties to other steps. What it sheds beyond the intact
@@ -469,7 +485,7 @@ class _AfterOutage(NamedTuple):
     is_lifted: Indices
     """A column that may be 1 only under a plan that the state does not bind."""
     max_lost: Floats | float
-    """A bound on all flows that the outage interrupts, and so on what it adds to any other."""
+    """A bound on all flows that the outage interrupts or actions move, and so on what is added to any other."""
 
 
 def _place_switches(program: Program, size: Indices, states: OutageStates, outages: Indices) -> Indices:

@@ -42,6 +42,8 @@ def random_study(folder, seed, **keys):
         {"type": "shiftable-demand", "bus": 4, "share": 0.3, "window_steps": 3, "activation_cost": 4},
         {"type": "generator", "bus": far_end, "capacity_mw": 50, "profile": "wind", "cost_per_mwh": 5},
     ]
+    for each in (others[1], others[3]):
+        each["corrective"] = seed // 2 % 2 == 0
     options = [
         circuit | {"name": "spur", "from_bus": 1, "to_bus": far_end},
         circuit | {"name": "pair", "from_bus": 3, "to_bus": 6, "count": 2},
