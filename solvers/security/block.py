@@ -4,7 +4,7 @@ Where overloads after an outage only cost a penalty, that penalty must not make 
 units fall short of their least outputs. So both are capped at what the dispatch without outages needs.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -85,10 +85,25 @@ class BlockProblem:
     def is_built(self) -> Flags:
         return self.size > 0
 
+    @property
+    def is_capped(self) -> bool:
+        """Whether shedding and the shortfall of least outputs are capped at what the intact grid needs."""
+        is_soft = self.hours.overload_price is not None and self.topology.is_secured.any()
+        return bool(is_soft and len(self.model.shed) + len(self.model.shortfall))
+
     def solve(self, start: StageStart | None, intact_start: StageStart | None = None) -> Solved:
         """If the solve from a start fails, a cold one follows. Raises Insecure if no dispatch keeps the hard limits."""
+        return self._checked(lambda own: self._stages(own, intact_start if own else None), start)
+
+    def solve_within(self, start: StageStart | None, allowed: Floats | None) -> Solved:
+        """Likewise, with caps as `resorts` gives them, or with none, in place of those that the intact grid sets."""
+        return self._checked(lambda own: (self._optimum(self.limits, own, allowed), None), start)
+
+    def _checked(
+        self, stages: Callable[[StageStart | None], tuple[Stage, Stage | None]], start: StageStart | None
+    ) -> Solved:
         try:
-            secure, intact = self._stages(start, intact_start)
+            secure, intact = stages(start)
             dispatch = secure.dispatch
             checked = self.verified(secure.offers, dispatch.x, dispatch.overload, dispatch.corrections)
             return Solved(secure, intact, *checked)
@@ -97,7 +112,7 @@ class BlockProblem:
         except SolveError:
             if start is None:
                 raise
-            return self.solve(None)
+            return self._checked(stages, None)
 
     def verified(
         self, offers: LpData, x: Floats, overload: Floats | None, corrections: Corrections | None = None
@@ -155,24 +170,23 @@ class BlockProblem:
 
     def _stages(self, start: StageStart | None, intact_start: StageStart | None) -> tuple[Stage, Stage | None]:
         model = self.model
-        is_soft = self.hours.overload_price is not None and self.topology.is_secured.any()
-        if not (is_soft and len(model.shed) + len(model.shortfall)):
+        if not self.is_capped:
             return self._optimum(self.limits, start), None
         if start is not None and intact_start is None:
             secure = self._optimum(self.limits, start)
-            if not self._resorts(secure).any():
+            if not self.resorts(secure).any():
                 return secure, None
             intact_start = start = secure.start
         intact = self._optimum(self.limits.intact_only(), intact_start, is_rough=True)
         is_large = bool(self.topology.factors.equations)
         secure = self._optimum(
-            self.limits, start or (None if is_large else intact.start), allowed := self._resorts(intact)
+            self.limits, start or (None if is_large else intact.start), allowed := self.resorts(intact)
         )
         columns, (dispatch, offers, _) = np.append(model.shed, model.shortfall), secure
         would_resort = dispatch.reduced_costs[:, columns] * np.sign(offers.cost[:, columns]) < 0
         return secure, intact if allowed.any() or would_resort.any() else None
 
-    def _resorts(self, stage: Stage) -> Floats:
+    def resorts(self, stage: Stage) -> Floats:
         """By step, the priced load that is shed, and then the shortfall of least outputs."""
         x, cost = stage.dispatch.x, stage.offers.cost
         found = [
@@ -213,7 +227,7 @@ class BlockProblem:
             dispatch = secure_dispatch(*problem, holds_all_columns=self.plain, is_sampled=self.is_sampled)
             self.engine.iterations += dispatch.iterations
             stage = Stage(dispatch, offers, chords)
-            if chords is None or (is_rough and not self._resorts(stage).any()):
+            if chords is None or (is_rough and not self.resorts(stage).any()):
                 return stage
             owner, power_mw = segments.chord_columns[:, 0], model.power_mw(dispatch.x)
             per_pu, first = hours.weight_h * model.system.grid.base_mva, model.offered[owner]

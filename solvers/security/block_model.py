@@ -106,8 +106,12 @@ class BlockModel:
             offers.own_upper[self._relief_rows] = np.maximum(hours.load_mw[:, self.relieved], 0.0) / self._base_mva
         return offers
 
+    def with_all_devices(self) -> LpData:
+        """The program's own data, in which only the projects have bounds and costs. It must not be changed."""
+        return self._offers_of_devices(np.ones(len(self.system.devices)).tobytes())
+
     def _offers_with_all(self, hours: Hours, chords: Chords | None) -> LpData:
-        offers = self._offers_of_devices(np.ones(len(self.system.devices)).tobytes()).copy()
+        offers = self.with_all_devices().copy()
         base_mva, load_mw, per_pu = self._base_mva, hours.load_mw[:, self.loaded], hours.weight_h * self._base_mva
         min_mw, max_mw, slope = self.segments.offered(hours.min_mw, hours.max_mw, hours.keeps_curve, chords)
         price, shed_price = hours.price[:, self.segments.owner] + slope, hours.shed_price
@@ -145,7 +149,7 @@ class BlockModel:
 
     def savings(self, reduced_costs: Floats, range_price: Floats | None = None) -> Floats:
         """By step and device, what the ranges of a whole further one would save at these reduced costs."""
-        full, own = self._offers_of_devices(np.ones(len(self.system.devices)).tobytes()), self._optional
+        full, own = self.with_all_devices(), self._optional
         by_column = np.maximum(-reduced_costs[:, own] * full.lower[:, own], -reduced_costs[:, own] * full.upper[:, own])
         if range_price is not None:
             by_column += range_price[:, own] * full.upper[:, own]

@@ -4,6 +4,7 @@ Arithmetic settles most states: each island's units make up its balance pro rata
 Where that breaks a rating, or cannot be shown to be the best, an LP follows.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import NamedTuple
@@ -101,6 +102,12 @@ class Emergency:
             else:
                 is_insecure |= topology.factors.overloading(dispatch.flow, self.block.limits)
         return is_insecure & topology.takes_place(self.block.is_built)[:, None]
+
+    def solve_all(self, is_open: Flags) -> Iterator[tuple[int, Indices, Found]]:
+        """Each outage with its steps. `is_open` is by outage and step."""
+        for outage in np.flatnonzero(is_open.any(axis=1)).tolist():
+            steps = np.flatnonzero(is_open[outage])
+            yield outage, steps, self.solve(outage, steps)
 
     def solve(self, outage: int, steps: Indices) -> Found:
         """Raises SolveError if the independent check does not confirm the witness."""

@@ -61,8 +61,7 @@ def lost_load(
     violation_pu = 0.0
     if is_open.any():
         is_open &= emergency.is_insecure() & counts[:, None]
-    for outage in np.flatnonzero(is_open.any(axis=1)).tolist():
-        found = emergency.solve(outage, steps := np.flatnonzero(is_open[outage]))
+    for outage, steps, found in emergency.solve_all(is_open):
         pieces.append((np.full(len(steps), outage), steps, found.lost_pu, (found.savings_pu > MIN_PRICE) & ~is_built))
         is_used, violation_pu = is_used | found.is_used, max(violation_pu, found.violation_pu)
     outages, steps, lost_pu, could_gain = map(np.concatenate, zip(*pieces, strict=True))

@@ -1,7 +1,8 @@
 """How any study's grid is operated: the verified secure dispatch of one block with some projects built, the load
 that its outages lose, and what all that costs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -111,6 +112,7 @@ def hours_of(study: Study, system: PowerSystem, future: Future, block: Block) ->
         floor_mwh = year.own("min_level_mwh", stores.name, rows, 0.0)
         levels_mwh = np.array([floor_mwh, year.own("max_level_mwh", stores.name, rows, stores.energy_mwh)])
     rating_factor = year.own("rating", study.grid.branches.name, rows, 1.0).T if series.get("rating") else 1.0
+    rating_share = getattr(study.settings.security, "rating_share", 1.0)
     return Hours(
         weight_h=year.weight_h(block)[:, None],
         step_h=year.step_h(rows)[:, None],
@@ -127,7 +129,8 @@ def hours_of(study: Study, system: PowerSystem, future: Future, block: Block) ->
         co2_per_t=future.co2_per_t,
         inflow_mw=year.inflow_mw(rows),
         level_mwh=levels_mwh,
-        rating_factor=rating_factor * getattr(study.settings.security, "rating_share", 1.0),
+        rating_factor=rating_factor * rating_share,
+        added_share=rating_share,
         energy_h=snapshots.energy_h[rows]
         if network.energy_limits and snapshots and snapshots.energy_h is not None
         else None,
@@ -157,9 +160,14 @@ class Operator:
     """`hours_of` gives the data of a block. `plain` turns off the choice among the LP's columns."""
 
     def __init__(
-        self, study: Study, *, plain: bool, hours_of: Callable[[Study, PowerSystem, Future, Block], Hours] = hours_of
+        self,
+        study: Study,
+        *,
+        plain: bool,
+        hours_of: Callable[[Study, PowerSystem, Future, Block], Hours] = hours_of,
+        system: PowerSystem | None = None,
     ) -> None:
-        self.study, self.system, self._plain = study, power_system(study), plain
+        self.study, self.system, self._plain = study, system or power_system(study), plain
         self.engine = Engine(SolveSettings(time_limit_s=study.settings.solve.time_limit_s))
         self._shifted_buses = [each.buses[0] for each in study.projects if equations_of(each).MOVES_LOAD]
         self._models: dict[bytes, BlockModel] = {}
@@ -175,10 +183,7 @@ class Operator:
         problem = self.problem(future, block, is_built)
         solved = self.dispatch(problem, start)
         used, lost, violation_pu = problem.used_share(solved), None, 0.0
-        counts = self.study.outage_weights > 0
-        if problem.hours.overload_price is None:
-            counts &= ~problem.topology.is_secured
-        if counts.any():
+        if (counts := self.counted_outages(problem)).any():
             lost, violation_pu = lost_load(problem, solved, used > 0, counts, start.lost_load)
         return Operated(problem, solved, lost, used, self.measures(future, problem, solved, lost, violation_pu))
 
@@ -196,8 +201,22 @@ class Operator:
         return BlockProblem(hours, model, topology, size * 1.0, limits, self.engine, self._plain)
 
     def dispatch(self, problem: BlockProblem, start: BlockStart) -> Solved:
-        try:
+        with self._naming_limits():
             return problem.solve(start.secure, start.intact)
+
+    def dispatch_within(self, problem: BlockProblem, start: StageStart | None, allowed: Floats | None) -> Solved:
+        with self._naming_limits():
+            return problem.solve_within(start, allowed)
+
+    def counted_outages(self, problem: BlockProblem) -> Flags:
+        """Those that may lose load, at a weight above 0."""
+        counts = self.study.outage_weights > 0
+        return counts & ~problem.topology.is_secured if problem.hours.overload_price is None else counts
+
+    @contextmanager
+    def _naming_limits(self) -> Iterator[None]:
+        try:
+            yield
         except Insecure as error:
             raise SolveError(f"whatever load is shed, {error.in_words(self.study.grid, self.study.outages)}") from None
 

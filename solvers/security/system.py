@@ -116,6 +116,8 @@ class Hours:
     """The lower and the upper bounds of the existing stores, if these vary."""
     rating_factor: Floats | float = 1.0
     """By branch and step."""
+    added_share: float = 1.0
+    """Of what reinforcements add to the ratings, how much may be used."""
     energy_h: Floats | None = None
     """How many hours each step counts in the network's energy limits."""
     profiles: Mapping[str, Floats] = field(default_factory=dict)

@@ -78,7 +78,9 @@ class Topology:
 
     def added_pu(self, hours: Hours) -> Floats:
         """By pair of a reinforcement and a branch, and by step, the rating that it adds. One step may stand for all."""
-        return self._added_by_profiles(tuple(hours.profiles[name].tobytes() for name in self._followed))
+        return hours.added_share * self._added_by_profiles(
+            tuple(hours.profiles[name].tobytes() for name in self._followed)
+        )
 
     def within_angles(self, rating_pu: Floats) -> FlowLimits:
         """The angle limits hold in every state."""
