@@ -15,9 +15,9 @@ SETTINGS = [
     "compare=[]",
     "solve.gap=1e-3",
     f"solve.time_limit_s={LIMIT_S}",
-    "options.1.branch=[7,6,27,23]",  # 3-9, 3-24, 15-24 and 14-16
-    "options.2.branch=[6,27]",
-    "options.3.branch=[7]",
+    "options.1.branch=[6,7,27,23]",  # 3-9, 3-24, 15-24 and 14-16
+    "options.2.branch=[7,27]",
+    "options.3.branch=[6]",
     "options.4.bus=[24]",
 ]
 
