@@ -105,7 +105,7 @@ def random_tree(folder, seed, **keys):
 def awkward_tree(folder, seed, **keys):
     """A random tree with a town on one line, another behind a chain of weak ones, DC lines within and between islands,
     a store, a unit with a curved cost, and a dear one that must run where the grid cannot always take it."""
-    settings = random_tree(folder, seed).settings.model_dump(exclude_defaults=True)
+    settings = random_tree(folder, seed).settings.model_dump(exclude_unset=True)
     random, network = np.random.default_rng([seed, 1]), folder / "network"
     old = {name: pd.read_csv(network / f"{name}.csv") for name in ("buses", "branches", "generators")}
     new = {
