@@ -32,8 +32,11 @@ from .scheduler import LOOPBACK, Keys, new_keys, own_scheduler
 
 if TYPE_CHECKING:
     from .pool import Listener, Pool
-PRELOADED = (".access", ".dask_pool", "...solvers.backends.engine", "...solvers.projects.portfolio", "pyomo.core")
-"""What every worker will need."""
+PRELOADED = (
+    *(".access", ".dask_pool", "..kinds", "..runs.run"),
+    *("...solvers.backends.engine", "...solvers.projects.portfolio", "pyomo.core"),
+)
+"""What each worker would otherwise load for itself."""
 MAX_FAILED_STARTS = 5
 FAILED_TO_START = 3
 """An exit code."""

@@ -36,6 +36,8 @@ STYLE = {
     "svg.fonttype": "none",
     "svg.hashsalt": "gridworth",
     "font.size": 10,
+    "figure.autolayout": False,
+    "figure.constrained_layout.use": False,
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.axisbelow": True,
@@ -75,13 +77,23 @@ def drawing(name: str, title: str, caption: str, height_in: float, draw: Callabl
         figure = Figure(figsize=(WIDTH_IN, height_in), layout="constrained")
         figure.suptitle(title, x=0.01, ha="left", weight="bold", size=12)
         draw(figure)
+        fix_layout(figure)
         svg = io.StringIO()
         figure.savefig(svg, format="svg", metadata={"Date": None, "Creator": None})
     return Drawing(name, caption, NOT_IN_XML.sub(" ", svg.getvalue()))
 
 
-def short(name: str, most: int = 28) -> str:
-    return printable(name) if len(name) <= most else f"{printable(name)[: most - 1]}\N{HORIZONTAL ELLIPSIS}"
+def fix_layout(figure: Any) -> None:
+    """Lays the figure out for good. With a layout engine, saving it would draw everything twice."""
+    if engine := figure.get_layout_engine():
+        engine.execute(figure)
+        figure.set_layout_engine(None)
+
+
+def short(name: str, max_letters: int = 28) -> str:
+    return (
+        printable(name) if len(name) <= max_letters else f"{printable(name)[: max_letters - 1]}\N{HORIZONTAL ELLIPSIS}"
+    )
 
 
 def scale_for(values: ArrayLike, units: str) -> tuple[float, str]:

@@ -10,7 +10,7 @@ import numpy as np
 from ....cases.arrays import Floats
 from ...store.results import GameResults
 from ..summary import merits, ranked_players
-from .canvas import COLOURS, GREY, INK, PALE, Drawing, drawing, scale_for, short
+from .canvas import COLOURS, GREY, INK, PALE, Drawing, drawing, fix_layout, scale_for, short
 from .layout import MAX_LAID_OUT, Layer, positions
 
 GAPS_PT = (9, 20, 34, 50)
@@ -30,8 +30,7 @@ SHAPES = "soD^vP"
 
 def name_marks(figure: Any, named_by_axes: Mapping[Any, Sequence[Named]]) -> None:
     """Earlier names get the better places. This fixes the figure's layout, so it comes last."""
-    figure.get_layout_engine().execute(figure)
-    figure.set_layout_engine("none")
+    fix_layout(figure)
     for axes, named in named_by_axes.items():
         axes.apply_aspect()
         _name_marks_of(axes, named, 72 / figure.dpi)
