@@ -8,7 +8,7 @@ if __name__ == "__main__":
             "stages-small",
             "--workers=0",
             "--set=game={}",
-            "--set=myopic=false",
+            '--set=compare=["inflexible","no-redispatch","inflexible-no-redispatch"]',
             f"--set=candidates.reduction_rounds={rounds}",
         )
         plans = run.summary["plans"]

@@ -59,7 +59,7 @@ RUNS = {
     "scenario-tree-plans": Run("tree-small", ('compare=["inflexible"]', "game={}"), PLAN, "plans"),
     "scenario-tree-game": Run("tree-small", ("compare=[]", 'game.players=["storage","phase-shifter"]'), GAME_LOG),
     "multi-stage-plans": Run("stages-small", (*SMALL_STAGES, "game={}"), PLAN, "plans"),
-    "multi-stage-game": Run("stages-small", (*SMALL_STAGES, 'portfolios=["both"]'), GAME_LOG),
+    "multi-stage-game": Run("stages-small", (*SMALL_STAGES, "compare=[]"), GAME_LOG),
     "tso-dso-plans": Run("tso-dso-small", ('products=["capacity"]', "game={}"), PLAN, "plans"),
     "tso-dso-game": Run("tso-dso-small", ('cases=["tso-led"]', 'products=["capacity"]'), GAME_LOG),
 }

@@ -3,7 +3,6 @@
 import pytest
 from typer.testing import CliRunner
 
-from gridworth.cases.studies.scenario_tree import study as tree
 from gridworth.workflow import InputError
 from gridworth.workflow.cli import app
 
@@ -19,12 +18,6 @@ def test_scenarios_times_outages(monkeypatch):
     }
     for example, keys in changes.items():
         assert "states, and the limit is 8" in faults_of(example, keys)
-
-
-def test_a_tree_of_too_many_branches_is_refused_before_any_work_on_them(monkeypatch):
-    monkeypatch.setattr(tree, "MAX_TREE_BRANCHES", 2)
-    monkeypatch.delattr(tree, "for_a_plan")
-    assert "at most 2 branches" in faults_of("tree-small")
 
 
 @pytest.mark.parametrize(

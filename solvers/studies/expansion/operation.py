@@ -29,6 +29,8 @@ class Scheduled(NamedTuple):
     """By step."""
 
     output_mw: Floats
+    min_mw: Floats
+    """By unit, its least output, which even the schedule may fall short of."""
     export_mw: Floats
     load_mw: Floats
     """By bus, with the exports."""
@@ -61,7 +63,8 @@ def hours_of(study: Study, system: PowerSystem, future: Future, block: Block) ->
     hours, schedule, scope = kernel.hours_of(study, system, future, block), study.schedule, study.scope
     if schedule is None:
         return hours
-    output_mw, _, load_mw, _ = _scheduled(study, system, future, block, hours)
+    scheduled = _scheduled(study, system, future, block, hours)
+    output_mw, load_mw = scheduled.output_mw, scheduled.load_mw
     min_mw, max_mw, price, units = hours.min_mw.copy(), hours.max_mw.copy(), hours.price.copy(), len(study.supply)
     if scope.redispatches:
         min_mw[:, :units] = np.minimum(min_mw[:, :units], output_mw)
@@ -110,7 +113,7 @@ def _scheduled(study: ExpansionStudy, system: PowerSystem, future: Future, block
         export_mw = np.maximum(output_mw.sum(axis=1) - demand_mw, 0.0)
     np.add.at(load_mw.T, exits, export_mw / max(len(exits), 1))
     rating_factor = future.year.own("rating", study.network.branches.name, block.rows, 1.0)
-    return Scheduled(output_mw, export_mw, load_mw, rating_factor)
+    return Scheduled(output_mw, hours.min_mw[:, : len(study.supply)], export_mw, load_mw, rating_factor)
 
 
 def _straight_curves(system: PowerSystem, hours: Hours, peak_mw: float) -> list[CostCurve]:

@@ -261,13 +261,16 @@ def check_blocks(cache: WorkerCache, system: int, serving: bytes, share: slice) 
 
 def _checked(cache: WorkerCache, future: Future, block: Block, operated: Operated) -> Checked:
     study: ExpansionStudy = cache.study
-    measures, hours, curtailment_cost = operated.measures, operated.problem.hours, 0.0
+    measures, hours = operated.measures, operated.problem.hours
+    curtailment_cost, gave_way_mwh = 0.0, measures.shortfall_mwh
     stepwise = Stepwise(measures.stored_mwh.sum(axis=1), *np.zeros((3, block.steps, 0)))
     if study.schedule:
         schedule, before = scheduled_flow(study, operator_of(cache).system, future, block)
         change_mw = operated.solved.verified.schedule.power_mw[:, : len(study.supply)] - schedule.output_mw
         cost = hours.weight_h * hours.price[:, : len(study.supply)] * change_mw
         curtailment_cost = float(cost[:, study.schedule.is_renewable].sum())
+        short_mw = schedule.min_mw - schedule.output_mw - change_mw
+        gave_way_mwh = float(np.sum(hours.weight_h * short_mw * (short_mw > MIN_REDISPATCH_MW)))
         if study.has_detailed_schedule:
             rating_mw = study.network.branches.rating_mva * schedule.rating_factor
             is_balanced = (np.abs(before.imbalance_mw) < MAX_IMBALANCE_MW).all(axis=1, keepdims=True)
@@ -288,7 +291,7 @@ def _checked(cache: WorkerCache, future: Future, block: Block, operated: Operate
         spilled_mwh=measures.spilled_mwh,
         lost_mwh=measures.lost_mwh,
         overload_mwh=measures.overload_mwh,
-        gave_way_mwh=measures.shortfall_mwh,
+        gave_way_mwh=gave_way_mwh,
     )
     return Checked(Yearly(*(future.probability * each for each in yearly)), stepwise, measures.violation_pu)
 

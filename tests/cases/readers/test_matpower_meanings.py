@@ -1,8 +1,12 @@
 """MATPOWER cases as converters and PowerModels write them, and lists of outages and candidates in that form."""
 
+import re
+import shutil
+from functools import reduce
+
 import pytest
 
-from gridworth.workflow import InputError, load_study, run
+from gridworth.workflow import InputError, run
 from gridworth.workflow.check import check_file
 
 from paper_systems import write_tables
@@ -19,9 +23,31 @@ def dc_line(start, end, least, most, loss_mw=0, loss_share=0):
     return [[start, end, 1, 0, 0, 0, 0, 1, 1, least, most, -9, 9, -9, 9, loss_mw, loss_share]]
 
 
+NEW_KEYS = {
+    "discount_rate = 0.05": 'economics = { discount_rate = 0.05, payment = "year-start" }',
+    'type = "upgrade"\nadded_mw': 'type = "reinforcement"\nbranch = "all"\nmax_mva',
+    "discount_rate = 0.04\n": "",
+    'portfolios = ["circuits"]\nmyopic = false': 'schedule.redispatch = false\noption_table = "candidates.csv"',
+    '[candidates]\ntable = "candidates.csv"': "",
+    "name,from_bus,to_bus,x_pu,rating_mw,cost": "name,type,from_bus,to_bus,x_pu,rating_mva,capital_cost",
+    ",plant,town,0.1,100,": ",circuit,plant,town,0.1,100,",
+}
+"""The steps of the changelog that the reference inputs with a plan's former keys need."""
+
+
+def upgraded(study, folder):
+    if not re.search(r"(?m)^discount_rate", study.read_text()):
+        return study
+    copy = shutil.copytree(study.parent, folder / study.stem, copy_function=shutil.copyfile)
+    for file in (copy / study.name, *copy.glob("candidates.csv")):
+        file.write_text(reduce(lambda text, step: text.replace(*step), NEW_KEYS.items(), file.read_text()))
+    return copy / study.name
+
+
 @pytest.mark.parametrize("prefix", ["w", long("")])
-def test_the_reference_inputs(shared, prefix):
-    accept(shared, sorted(shared.glob(f"inputs/{prefix}*/*.toml")), "--workers", "0")
+def test_the_reference_inputs(shared, tmp_path, prefix):
+    studies = sorted(shared.glob(f"inputs/{prefix}*/*.toml"))
+    accept(shared, [upgraded(study, tmp_path) for study in studies], "--workers", "0")
 
 
 @pytest.mark.parametrize(
@@ -157,20 +183,18 @@ def test_matpowers_table_of_changes_gives_outages(tmp_path):
         study_of(tmp_path, case, security__outage_table="contab.m")
 
 
-@pytest.mark.parametrize("keys", [{}, {"candidates.table": "case.m"}])
-def test_ne_branch_gives_candidate_circuits(tmp_path, no_report, keys):
+def test_ne_branch_gives_candidate_circuits(tmp_path, no_report):
     offers = (
         "mpc.ne_branch = [\n1 2 0 0.05 0 80 0 0 0 0 1 -30 30 7e6;\n"
         "2 1 0 0.05 0 80 0 0 0 0 1 -30 30 5e6;\n1 2 0 0.05 0 80 0 0 0 0 0 0 0 1];"
     )
     matpower_case(tmp_path, offers)
     (study := tmp_path / "plan.toml").write_text(
-        'kind = "multi-stage"\nnetwork.source = "case.m"\ndiscount_rate = 0.04\nstages = [{ year = 2030 }]\n'
-        'portfolios = ["circuits"]\nmyopic = false\n'
+        'kind = "multi-stage"\nnetwork.source = "case.m"\noption_table = "case.m"\nschedule.redispatch = false\n'
     )
-    assert run(load_study(study, keys), tmp_path / "out", workers=0).total_cost.values == pytest.approx([5e6])
+    assert run(study, tmp_path / "out", workers=0).total_cost.values == pytest.approx([5e6])
     matpower_case(tmp_path, offers.replace("0 1 -30 30 7e6", "9 1 -30 30 7e6"))
-    assert "ne_branch row 1: a candidate cannot have a phase shift" in faults_of(study, keys)
+    assert "ne_branch row 1: a candidate cannot have a phase shift" in faults_of(study)
 
 
 def test_a_price_table_replaces_prices_by_name(tmp_path):

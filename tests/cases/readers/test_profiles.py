@@ -74,7 +74,7 @@ def test_a_site_needs_a_profile_which_may_be_constant(tmp_path, example):
     assert "profiles.renewables: this key is required" in (fault := faults_of(study))
     assert original.name[0] in fault
     loaded = load_study(study, {"profiles.renewables": "constant"})
-    profiles = loaded.horizon.futures[0].year.profiles if example == "appraisal-small" else loaded.time.profiles
+    profiles = loaded.horizon.futures[0].year.profiles
     assert profiles.of(["constant"]).ravel().tolist() == [1] * profiles.steps
 
 
@@ -82,7 +82,7 @@ def test_a_site_needs_a_profile_which_may_be_constant(tmp_path, example):
 def test_a_plan_with_storage_refuses_a_missing_row(tmp_path, example):
     study = copy_example(example, tmp_path)
     header, *rows = (table := study.parent / f"{example}-profiles.csv").read_text().splitlines()
-    step_h = load_study(study).time.step_h
+    step_h = load_study(study).horizon.futures[0].year.settings.step_h
     times = [datetime(2030, 1, 1) + timedelta(hours=step_h * (at + (at > 1))) for at in range(len(rows))]
     table.write_text("\n".join([f"time,{header}", *(f"{time},{row}" for time, row in zip(times, rows, strict=True))]))
     assert "row 4: the profile has a gap" in faults_of(study)

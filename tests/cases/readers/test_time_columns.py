@@ -250,7 +250,7 @@ def test_each_step_weighs_as_much_as_it_lasts(tmp_path, example):
     lengths_h = finer_midway(study := copy_example(example, tmp_path), f"{example}-profiles.csv")
     options = [each for each in tomllib.loads(study.read_text()).get("options", ()) if "share" not in each]
     loaded = load_study(study, {"options": options} if options else {})
-    year = loaded.horizon.futures[0].year if example == "appraisal-small" else loaded.time.year
+    year = loaded.horizon.futures[0].year
     assert year.step_h(slice(0, len(lengths_h))).tolist() == lengths_h.tolist()
     if not getattr(loaded.settings, "blocks", None):
         weights_h = np.hstack([year.weight_h(block) for block in year.blocks])

@@ -156,10 +156,11 @@ def test_a_tree_loses_one_circuit_of_two_and_takes_an_unlimited_generator(tmp_pa
     n.add("Line", "old", bus0="plant", bus1="town", x=24.0, s_nom=99)
     n.add("Generator", "oil", bus="town", p_nom=np.inf, marginal_cost=112)
     (tmp_path / "tree.toml").write_text(
-        f'kind = "scenario-tree"\nnetwork.source = "{saved(tmp_path, n)}"\ndiscount_rate = 0.05\nepoch_years = 1\n'
+        f'kind = "scenario-tree"\nnetwork.source = "{saved(tmp_path, n)}"\n'
+        "economics = { discount_rate = 0, years = 1 }\n"
         'compare = []\nnodes = [{ name = "now" }]\nblocks = [{ name = "hour", steps = 1, repeats = 1 }]\n'
         'security.contingencies = "n-1"\n'
-        'options = [{ name = "U", type = "upgrade", added_mw = 9, cost_per_year = 1e6 }]\n'
+        'options = [{ name = "U", type = "reinforcement", branch = "all", max_mva = 9, cost_per_year = 1e6 }]\n'
     )
     results = run(load_study(tmp_path / "tree.toml", {"solve.method": method}), tmp_path / "out", workers=0)
     assert results.total_cost.values == pytest.approx([105 * 12 + 25 * 112])

@@ -1,22 +1,20 @@
-"""How the three kinds of plan operate the grid, on cases that are worked out by hand."""
+"""How plans operate the grid and what they then build, on cases that are worked out by hand."""
 
 from dataclasses import replace
+from pathlib import Path
+from tempfile import mkdtemp
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from gridworth.cases.horizon.offers import linearised
-from gridworth.cases.network.costs import CostCurve
+from gridworth.cases.network.costs import CostCurve, cost_at
 from gridworth.cases.network.outages import Outage
-from gridworth.solvers.studies.multi_stage.planner import plan_all_stages
-from gridworth.solvers.studies.multi_stage.preparation import prepare
-from gridworth.solvers.studies.scenario_tree import lost_load, verification
-from gridworth.solvers.studies.scenario_tree.archive import Archive
-from gridworth.solvers.studies.scenario_tree.benders import Bounds
-from gridworth.solvers.studies.scenario_tree.planner import find_plan
-from gridworth.solvers.studies.scenario_tree.variant import Variant
-from gridworth.solvers.studies.tso_dso import planner as tso_dso
+from gridworth.solvers.security.operator import power_system
+from gridworth.solvers.studies.expansion.operation import linearised, scheduled_flow
+from gridworth.solvers.studies.expansion.planner import Planner
+from gridworth.solvers.studies.expansion.preparation import prepare
+from gridworth.solvers.studies.expansion.variant import Variant
 from gridworth.solvers.tasks import WorkerCache, run_here
 from gridworth.workflow import load_study, run
 from gridworth.workflow.report.plans import plans_json
@@ -25,11 +23,13 @@ from gridworth.workflow.store.results import read_results
 from paper_systems import write_tables
 from support import CASE, faults_of
 
+pytestmark = pytest.mark.usefixtures("no_report")
 YEAR = 8760
 LOST = 0.001 * YEAR * 10_000
 """A year's cost of a MW that one outage loses."""
 PENALTY = YEAR * 2000
-KINDS = ["scenario-tree", "multi-stage", "tso-dso"]
+KINDS = ["scenario-tree", "tso-dso", "schedule"]
+"""The last is a multi-stage plan that departs from the merit order."""
 
 
 def town(folder, load_mw, ratings, **tables):
@@ -44,22 +44,24 @@ def town(folder, load_mw, ratings, **tables):
     return folder / "grid"
 
 
-def tree(source, **keys):
-    usual = {"kind": "scenario-tree", "discount_rate": 0, "epoch_years": 1, "compare": [], "nodes": [{"name": "now"}]}
+def tree(source, security=(), **keys):
+    """One year under N-1."""
+    usual = {"kind": "scenario-tree", "economics": {"discount_rate": 0, "years": 1}, "compare": []}
+    usual["security"] = {"contingencies": "n-1"} | dict(security)
     return usual | {"network": {"source": str(source)}, "solve": {"gap": 1e-8}} | keys
 
 
-def upgrade(added_mw, cost_per_year, branches="all"):
-    return {"name": "U", "type": "upgrade", "added_mw": added_mw, "cost_per_year": cost_per_year, "branches": branches}
+def upgrade(max_mva, cost_per_year, branch="all"):
+    return {"name": "U", "type": "reinforcement", "max_mva": max_mva, "cost_per_year": cost_per_year, "branch": branch}
 
 
 def planned(study):
-    """By Benders, once the monolith agrees."""
+    """By the study's own method, once the monolith with all states written out agrees."""
     study = load_study(study) if isinstance(study, dict) else study
-    variant = Variant(study.tree.probability, np.ones(len(study.assets), bool))
+    scope, is_kept = run_here(prepare(study), WorkerCache(study))
+    variant = Variant(study.tree.probability, is_kept)
     one, other = (
-        run_here(find_plan(study, variant, Archive(study), Bounds(), [], lambda: None, plain=plain), WorkerCache(study))
-        for plain in (False, True)
+        run_here(Planner(study, scope, plain=plain).plan(variant), WorkerCache(study)) for plain in (False, True)
     )
     assert one.is_within(1e-7)
     assert other.is_within(1e-7)
@@ -67,16 +69,73 @@ def planned(study):
     return one
 
 
+def built(outcome):
+    return [(item["node"], item["asset"]) for item in outcome.built]
+
+
 def costs(outcome):
     return [outcome.details[f"expected_{name}"] for name in ("operating_cost", "lost_load_cost", "overload_penalty")]
 
 
-def test_a_pocket_is_served_until_an_outage_and_its_overloads_are_a_line_of_their_own(tmp_path, no_report):
+def test_a_pocket_is_served_until_an_outage_and_its_overloads_are_a_line_of_their_own(tmp_path):
     run(load_study(tree(town(tmp_path, 190, [100, 100]))), tmp_path / "out", workers=0)
     shown = plans_json(read_results(tmp_path / "out").plans)
     assert shown["expected_lost_load_cost"] == pytest.approx(2 * 90 * LOST)
     assert shown["expected_overload_penalty"] == pytest.approx(2 * 90 * PENALTY)
     assert shown["total_cost"] == pytest.approx(190 * 50 * YEAR + 2 * 90 * (LOST + PENALTY))
+
+
+@pytest.mark.parametrize("kind", ["multi-stage", "scenario-tree"])
+@pytest.mark.parametrize(("line_cost", "choice"), [(3e6, "line"), (5e6, "battery")])
+def test_a_plan_chooses_between_a_line_and_a_battery_under_n_1(tmp_path, kind, line_cost, choice):
+    """A town of 50 MW hangs on one line, whose outage loses 4.38 million a year. A second line ends that. The battery
+    carries 40 MW of it, and so leaves 0.876 million beside its rent of 3 million."""
+    ends = {"from_bus": "plant", "to_bus": "town"}
+    options = [
+        {"name": "line", "type": "circuit", **ends, "x_pu": 0.1, "rating_mva": 100, "cost_per_year": line_cost},
+        {"name": "battery", "type": "storage", "bus": "town", "power_mw": 40, "energy_mwh": 80, "cost_per_year": 3e6},
+    ]
+    document = tree(town(tmp_path, 50, [100]), kind=kind, options=options)
+    outcome = planned(document)
+    assert built(outcome) == [("now", choice)]
+    assert outcome.total_cost == pytest.approx(50 * 50 * YEAR + min(line_cost, 3e6 + 10 * LOST))
+    assert built(planned(document | {"security": {"contingencies": "none"}})) == []
+
+
+@pytest.mark.parametrize(("build_epochs", "year", "paid"), [(0, "2032", 1.1**-2), (1, "2030", 1.0)])
+def test_capital_is_paid_at_the_order_and_upkeep_in_each_year_from_then(tmp_path, build_epochs, year, paid):
+    """From 2032 the town needs 50 MW more than its line carries, for the three years of the economics."""
+    option = upgrade(50, 0, 1) | {"capital_cost": 1e7, "upkeep_per_year": 1e5, "build_epochs": build_epochs}
+    keys = {
+        "kind": "multi-stage",
+        "stages": [{"year": 2030}, {"year": 2032, "load_scale": 1.5}],
+        "economics": {"discount_rate": 0.1, "years": 3, "upkeep_share": 0.02},
+    }
+    outcome = planned(tree(town(tmp_path, 100, [100]), {"contingencies": "none"}, options=[option], **keys))
+    by_year = 1.1 ** -np.arange(1, 6)
+    fuel, upkeep = by_year @ [100, 100, 150, 150, 150] * 50 * YEAR, 3e5 * by_year[0 if build_epochs else 2 :].sum()
+    assert built(outcome) == [(year, "U")]
+    assert outcome.total_cost == pytest.approx(fuel + upkeep + 1e7 * paid)
+
+
+def test_scenarios_count_by_their_probabilities(tmp_path):
+    scenarios = [{"name": "mild", "probability": 0.9}, {"name": "cold", "probability": 0.1, "load_scale": 1.2}]
+    outcome = planned(tree(town(tmp_path, 100, [110]), {"contingencies": "none"}, scenarios=scenarios))
+    assert outcome.total_cost == pytest.approx((0.9 * 100 * 50 + 0.1 * (110 * 50 + 10 * 10_000)) * YEAR)
+    assert outcome.details["shed_a_year"] == pytest.approx([0.1 * 10 * YEAR])
+
+
+@pytest.mark.parametrize(("one_per_site", "served_mw"), [(False, 150), (True, 130)])
+def test_a_site_takes_two_projects_of_a_type_unless_the_study_forbids_it(tmp_path, one_per_site, served_mw):
+    keys = {"options": [upgrade(20, 1, 1), upgrade(30, 1, 1) | {"name": "V"}], "one_per_site": one_per_site}
+    outcome = planned(tree(town(tmp_path, 150, [100]), {"contingencies": "none"}, **keys))
+    assert outcome.details["shed_a_year"] == pytest.approx([(150 - served_mw) * YEAR])
+
+
+def test_the_share_of_a_rating_holds_for_a_reinforcement_too(tmp_path):
+    security = {"contingencies": "none", "rating_share": 0.7}
+    outcome = planned(tree(town(tmp_path, 150, [100]), security, options=[upgrade(100, 1)]))
+    assert outcome.details["shed_a_year"] == pytest.approx([10 * YEAR])
 
 
 def test_preventive_shedding_sheds_the_pocket_all_year(tmp_path):
@@ -89,9 +148,9 @@ def test_a_town_goes_dark_with_its_only_line_unless_it_has_a_store(tmp_path, she
     grid, security = town(tmp_path, 50, [100]), {"shedding": shedding}
     assert costs(planned(tree(grid, security=security))) == pytest.approx([50 * 50 * YEAR, 50 * LOST, 0])
     assert planned(tree(grid, security=security | {"islanding": "skip"})).total_cost == pytest.approx(50 * 50 * YEAR)
-    store = {"name": "S", "type": "storage", "power_mw": 40, "energy_mwh": 30, "cost_per_year": 1e6}
+    store = {"name": "S", "type": "storage", "bus": "town", "power_mw": 40, "energy_mwh": 30, "cost_per_year": 1e6}
     outcome = planned(tree(grid, security=security, options=[store]))
-    assert [item["asset"] for item in outcome.built] == ["S town"]
+    assert [item["asset"] for item in outcome.built] == ["S"]
     assert outcome.total_cost == pytest.approx(50 * 50 * YEAR + 20 * LOST + 1e6)
 
 
@@ -134,7 +193,7 @@ def test_a_generator_on_the_cases_list_counts_by_its_lost_load(tmp_path):
 def test_a_failing_circuit_takes_its_part_of_an_upgrade_with_it(tmp_path):
     study = load_study(tree(town(tmp_path, 190, [200]), options=[upgrade(100, 1)]))
     network = replace(study.network, branches=replace(study.network.branches, circuits=np.array([2])))
-    outcome = planned(replace(study, network=network, outages=study.unbalancing, unbalancing=()))
+    outcome = planned(replace(study, network=network))
     assert costs(outcome)[1:] == pytest.approx([40 * LOST, 40 * PENALTY])
 
 
@@ -153,40 +212,25 @@ def test_an_outage_that_cuts_off_an_empty_bus_changes_nothing(tmp_path):
     assert costs(settled) == pytest.approx([100 * 50 * YEAR, 10 * LOST, 0])
 
 
-def test_the_check_catches_lost_load_that_is_too_low(tmp_path, monkeypatch):
-    study = load_study(tree(town(tmp_path, 190, [100, 100])))
-    monkeypatch.setattr(lost_load, "rating_after_mw", lambda *_: np.full(2, 150.0))
-    violation = verification.verify_block(WorkerCache(study), 0, 0, np.zeros(0), None).violation
-    assert "a branch rating is violated by 0.5" in str(violation)
-
-
-@pytest.mark.parametrize(("cost", "built"), [(1e5, 1), (4e6, 0)])
-def test_in_a_tree_least_outputs_give_way_only_as_far_as_its_own_assets_need(tmp_path, cost, built):
-    """The upgrade lets 30 MW more of a unit at 50 replace one at 60."""
+@pytest.mark.parametrize(("cost", "is_built"), [(4e6, 1), (3e9, 0)])
+def test_falling_short_of_a_least_output_is_a_penalty_on_a_line_of_its_own(tmp_path, cost, is_built):
+    """The upgrade lets a unit at 50 give its last 30 MW, which replace one at 60."""
     units = {"bus": ["plant", "town"], "p_min_mw": [130, 0], "p_max_mw": [130, 200], "cost_per_mwh": [50, 60]}
     keys = {"security": {"contingencies": "none"}, "options": [upgrade(50, cost)]}
     outcome = planned(tree(town(tmp_path, 200, [100], generators=units), **keys))
-    assert outcome.total_cost == pytest.approx((11_000 - 300 * built) * YEAR + cost * built)
-    assert outcome.details["gave_way_a_year"] == pytest.approx([30 * YEAR * (1 - built)])
-
-
-def test_a_tree_does_not_build_on_the_promise_of_giving_way_that_it_would_end(tmp_path):
-    """The upgrade frees 60 MW at 10, and also forces 30 MW more at 200 on the town."""
-    buses = {"name": ["plant", "town"], "load_mw": [0, 300]}
-    units = {"bus": ["plant", "plant", "town"], "p_min_mw": [130, 0, 0], "p_max_mw": [130, 60, 300]}
-    grid = town(tmp_path, 0, [100], buses=buses, generators=units | {"cost_per_mwh": [200, 10, 60]})
-    outcome = planned(tree(grid, security={"contingencies": "none"}, options=[upgrade(100, 1e6)]))
-    assert (outcome.built, outcome.total_cost) == ([], pytest.approx((100 * 200 + 200 * 60) * YEAR))
+    short_mwh, details = 30 * YEAR * (1 - is_built), outcome.details
+    assert details["gave_way_a_year"] == pytest.approx([short_mwh])
+    assert details["expected_give_way_penalty"] == pytest.approx(10_000 * short_mwh)
+    assert outcome.total_cost == pytest.approx((11_000 - 300 * is_built) * YEAR + cost * is_built + 10_000 * short_mwh)
 
 
 def study_of(kind, source, folder, steps=1, **keys):
     """Without outages or projects. The tso-dso study's feeder takes nothing."""
-    if kind == "scenario-tree":
+    if kind == "schedule":
+        keys |= {"kind": "multi-stage", "schedule": {}}
+    if kind != "tso-dso":
         return tree(source, security={"contingencies": "none"}) | keys
     study = {"kind": kind, "network": {"source": str(source)}}
-    if kind == "multi-stage":
-        own = {"discount_rate": 1, "stages": [{"year": 2030}], "portfolios": ["redispatch"], "snapshots": {"count": 9}}
-        return study | own | keys
     feeder = {"from_bus": ["s"], "to_bus": "a", "r_pu": 1, "x_pu": 1}
     write_tables(folder, spot={"spot": [50] * steps}, feeder=feeder)
     own = {
@@ -201,24 +245,18 @@ def study_of(kind, source, folder, steps=1, **keys):
 
 
 def operated(document):
-    """A year's cost of operation, and the MWh by which least outputs give way. A multi-stage plan counts only what it
-    changes, so its schedule's cost is added."""
+    """A year's cost of operation, and the MWh by which least outputs give way. A schedule's own cost is added."""
     study = load_study(document)
-    cache = WorkerCache(study)
-    if document["kind"] == "scenario-tree":
-        cost = (outcome := planned(study)).total_cost
-    elif document["kind"] == "tso-dso":
-        habits = run_here(tso_dso.study_habits(study), cache)
-        outcome = run_here(tso_dso.find_plan(study, habits, "no-batteries", None, np.ones(1, bool)), cache)
-        cost = outcome.total_cost
-    else:
-        outcome, steps = (
-            plan_all_stages(cache, run_here(prepare(study), cache), None),
-            np.arange(study.time.profiles.steps),
-        )
-        scheduled = study.time.units().cost_per_h(study.schedule(0, steps).output_mw).sum(axis=1)
-        cost = outcome.total_cost / 2 + study.time.weight_h() @ scheduled
-    return cost, np.sum(outcome.details["gave_way_a_year"])
+    if document["kind"] == "tso-dso":
+        results = run(study, mkdtemp(dir=Path(document["profiles"]["table"]).parent), workers=0)
+        return results.operating_cost.item(), results.gave_way_a_year.item()
+    details = planned(study).details
+    cost, system = details["expected_operating_cost"], power_system(study)
+    for future, block in study.blocks_of(0) if study.schedule else ():
+        output_mw, units = scheduled_flow(study, system, future, block)[0].output_mw, study.network.generators
+        added_price = future.year.own("added_price", units.name, block.rows, 0.0)
+        cost += future.year.weight_h(block) @ (cost_at(units.cost, output_mw) + added_price * output_mw).sum(axis=1)
+    return cost, np.sum(details["gave_way_a_year"])
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -315,7 +353,7 @@ def test_a_tree_holds_ramps_and_a_cap_on_co2(tmp_path):
     n.export_to_csv_folder(tmp_path / "grid")
     n.optimize(log_to_console=False, include_objective_constant=False)
     assert operated(study_of("scenario-tree", tmp_path / "grid", tmp_path))[0] == pytest.approx(n.objective)
-    assert 'ignore = ["energy-limits", "ramps"]' in faults_of(study_of("multi-stage", tmp_path / "grid", tmp_path))
+    assert 'ignore = ["energy-limits", "ramps"]' in faults_of(study_of("schedule", tmp_path / "grid", tmp_path))
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -344,7 +382,7 @@ def test_only_a_unit_that_must_run_pays_its_cost_at_no_output(tmp_path, kind):
 def test_the_networks_own_store_keeps_a_town_alight(tmp_path):
     grid = town(tmp_path, 50, [100], storage={"bus": ["town"], "power_mw": 40, "energy_mwh": 30})
     assert costs(planned(tree(grid))) == pytest.approx([50 * 50 * YEAR, 20 * LOST, 0])
-    assert 'network.ignore = ["storage"]' in faults_of(study_of("multi-stage", grid, tmp_path))
+    assert 'network.ignore = ["storage"]' in faults_of(study_of("schedule", grid, tmp_path))
 
 
 @pytest.mark.slow
@@ -359,8 +397,7 @@ def test_the_networks_own_stores_run_as_in_pypsa(tmp_path, kind):
     assert operated(study_of(kind, tmp_path / "grid", tmp_path, 4))[0] == pytest.approx(365 * n.objective)
 
 
-def test_a_tree_refuses_an_angle_limit_only_if_it_could_bind(tmp_path):
+def test_an_angle_limit_caps_what_a_reinforcement_gives(tmp_path):
     line = {"from_bus": ["plant"], "to_bus": "town", "x_pu": 0.1, "rating_mva": 100, "angle_max_deg": 10}
-    grid = town(tmp_path, 50, [], branches=line)
-    assert not load_study(tree(grid, options=[upgrade(70, 1)])).network.unmodelled
-    assert 'network.ignore = ["angle-limits"]' in faults_of(tree(grid, options=[upgrade(80, 1)]))
+    outcome = planned(tree(town(tmp_path, 180, [], branches=line), {"contingencies": "none"}, options=[upgrade(80, 1)]))
+    assert outcome.details["shed_a_year"] == pytest.approx([(180 - 1000 * np.radians(10)) * YEAR])

@@ -23,7 +23,7 @@ PAGES = {
         "The option value of the flexible assets is 34.2",
         {"tree", "network", "costs", "storage", "convergence"},
     ),
-    "stages-small": ("Against new circuits alone it saves", {"costs_by_stage", "costs_by_type", "network"}),
+    "stages-small": ("The value of redispatch is 5.5", {"costs_by_stage", "costs_by_type", "network"}),
     "tso-dso-small": ("They defer plant-city.", {"savings", "batteries", "network", "game_marginal_contributions"}),
 }
 
@@ -136,6 +136,6 @@ def test_the_layout_draws_a_ring_as_a_ring_and_a_large_grid_around_its_marks():
 
 
 def test_a_plan_without_results_gives_a_page_that_says_so(tmp_path):
-    gridworth("run", "garver", "--set", "candidates={}", "--workers", 0, "--out", tmp_path, expect=1)
+    gridworth("run", "garver-fixed", "--set", "security.rating_share=0.1", "--workers", 0, "--out", tmp_path, expect=1)
     page = (tmp_path / "report.html").read_text()
     assert page.index("This study is not finished") < page.index("FAILED")

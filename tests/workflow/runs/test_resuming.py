@@ -84,24 +84,24 @@ STUDIES = {
     "multi-stage": (
         {
             "kind": "multi-stage",
-            "discount_rate": 0.04,
+            "snapshots": {"count": 3},
+            "security": {"contingencies": "none"},
             "stages": [{"year": 2030}, {"year": 2035, "load_scale": 1.1}],
             "profiles": PROFILES,
         },
         OVER_TIME
         | {
-            "game": [{}, {"players": ["a-c"]}, {"players": "technologies"}],
-            "portfolios": [["circuits", "redispatch"], ["circuits"], ["redispatch"]],
-            "myopic": [True, False],
+            "game": [{}, {"players": "groups"}, {"players": "technologies"}],
+            "compare": [["no-redispatch", "myopic"], [], ["myopic"]],
             "stop_after": [None, "pool", "snapshots", "reduction"],
-            "candidates.table": ["candidates.csv", "moved/candidates.csv"],
+            "groups": [{"G": ["a-c"]}, {"G": ["a-b", "b-c"]}],
+            "option_table": ["candidates.csv", "moved/candidates.csv"],
             "schedule.table": ["schedule.csv", "moved/schedule.csv"],
         },
     ),
     "scenario-tree": (
         {
             "kind": "scenario-tree",
-            "discount_rate": 0.05,
             "epoch_years": 5,
             "profiles": PROFILES,
             "nodes": [
@@ -111,8 +111,8 @@ STUDIES = {
             ],
             "security": {"contingencies": "none"},
             "options": [
-                {"name": "up", "type": "upgrade", "branches": [["a", "c"]], "added_mw": 30, "cost_per_year": 1e6},
-                {"name": "turn", "type": "phase-shifter", "branches": [["a", "b"]], "cost_per_year": 2e5},
+                {"name": "up", "type": "reinforcement", "corridor": ["a", "c"], "max_mva": 30, "cost_per_year": 1e6},
+                {"name": "turn", "type": "phase-shifter", "corridor": ["a", "b"], "cost_per_year": 2e5},
             ],
         },
         OVER_TIME
@@ -176,10 +176,11 @@ def inputs(tmp_path_factory):
             "from_bus": list("aab"),
             "to_bus": list("bcc"),
             "x_pu": 0.03,
-            "rating_mw": 200,
-            "cost": [2e6, 3e6, 4e6],
+            "type": "circuit",
+            "rating_mva": 200,
+            "capital_cost": [2e6, 3e6, 4e6],
         },
-        schedule={"year": [2030, 2030, 2035, 2035], "step": [1, 2, 1, 2], "A": [170, 119, 187, 130.9], "B": 0, "C": 0},
+        schedule={"stage": [2030, 2030, 2035, 2035], "step": [1, 2, 1, 2], "A": [170, 119, 187, 130.9], "B": 0, "C": 0},
         **{"options": extra | {"capital_cost": 1e5}, "dear-options": extra | {"capital_cost": 9e6}},
     )
     copy_example("tso-dso-small", folder)

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field, fields
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from ....cases.errors import count_of
 from ....solvers.studies.expansion import Order, PlanDetails, Snapshots
 from ...formatting import amount, number
 from ...report.plans import built_tables, giving_way, headline, plans_table, with_bounds
+from ...report.summary import Alert
 from ...report.tables import Cell, Table
 from ...store.plans import PlanResults
 from ...store.results import Results
@@ -151,7 +153,7 @@ def findings(results: Results) -> list[str]:
         places = [f"{'from' if found.is_staged else 'at'} {name}" for name in found.periods]
         shed = zip(places, main.shed_a_year, strict=False)
         if shedding := [f"{number(mwh)} MWh a year {place}" for place, mwh in shed if mwh > 0]:
-            sentences.insert(0, f"WARNING: the plan SHEDS LOAD: {', '.join(shedding)}.")
+            sentences.insert(0, Alert(f"WARNING: the plan SHEDS LOAD: {', '.join(shedding)}."))
         sentences += [*_parts_in_words(plans, main), *giving_way(plans, places)]
         sentences.append(
             f"Its orders now: {', '.join(each.asset for each in found.orders if each.epoch == 1) or 'none'}."
@@ -224,16 +226,18 @@ def _plans(found: Expansion) -> Table:
 
 
 def _by_period(found: Expansion, names: list[str], file: str, *, is_shown: bool) -> list[Table]:
+    """The table that is shown leaves out the types without any cost, except as an earlier release showed it."""
     layout, rows = found.plans.layout, list[tuple[Cell, ...]]()
     if not (names and "cost_type" in layout.labels):
         return []
-    for name in names:
-        costs = np.nan_to_num(found.details[name].cost)
+    by_plan = np.nan_to_num([found.details[name].cost for name in names])
+    is_listed = by_plan.any(axis=(0, 1)) | (not (is_shown and found.facts.epoch))
+    for name, costs in zip(names, by_plan[..., is_listed], strict=True):
         for period, by_type in zip([*map(str, found.periods), "all"], [*costs, costs.sum(axis=0)], strict=True):
             rows.append((name, period, *by_type.tolist(), float(by_type.sum())))
-    header = ("plan", found.period, *(f"{label} ({layout.units})" for label in (*layout.labels["cost_type"], "total")))
+    types = (*compress(layout.labels["cost_type"], is_listed), "total")
     title = "Present costs by stage and type" if found.is_staged else "Expected present costs by node and type"
-    return [Table(file, title, header, rows, is_shown)]
+    return [Table(file, title, ("plan", found.period, *(f"{each} ({layout.units})" for each in types)), rows, is_shown)]
 
 
 def _by_scenario(found: Expansion, names: list[str], file: str, title: str, *, is_shown: bool) -> list[Table]:
