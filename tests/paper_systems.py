@@ -119,7 +119,7 @@ def rwth_study(shared, folder):
 
 RTS24A_STUDY = """kind = "tso-dso"
 currency = "EUR"
-security_factor = 0.67
+security.rating_share = 0.67
 network.source = "DATA/rts24a"
 opentepes = { feeder_loads = "DATA/feeder33/loads.csv", copies = 10 }
 flexibility = { window_h = [16, 20], price_cap = 1000, capacity_limit_share = 1.0 }

@@ -180,15 +180,12 @@ def random_stages(folder, seed, **keys):
 def random_feeders(folder, seed, **keys):
     random = np.random.default_rng(seed)
     write_ring(folder, random, 4, (30, 70))
+    circuit = {"type": "circuit", "from_bus": 1, "x_pu": 0.1, "rating_mva": 80}
+    options = [
+        circuit | {"name": f"to {bus}", "to_bus": bus, "cost_per_year": random.uniform(1e6, 8e6)} for bus in (3, 4)
+    ]
     write_tables(
         folder,
-        candidates={
-            "from_bus": [1, 1],
-            "to_bus": [3, 4],
-            "x_pu": 0.1,
-            "rating_mw": 80,
-            "cost": random.uniform(1e6, 8e6, 2),
-        },
         feeder={
             "from_bus": ["s", "a"],
             "to_bus": ["a", "b"],
@@ -216,7 +213,7 @@ def random_feeders(folder, seed, **keys):
 
     settings = {
         "profiles": {"table": "profiles.csv", "load": "load", "renewables": "wind", "step_h": 6},
-        "candidates.table": "candidates.csv",
+        "options": options,
         "prices": {"spot": "spot", "import_tariff": 20 * (seed % 2), "peak_per_kw": random.uniform(0.2, 1.5)},
         "flexibility": {"window_h": [6, 18], "price_cap": 150, "capacity_limit_share": random.uniform(0.3, 0.8)},
         "feeders": [

@@ -9,6 +9,7 @@ SETTINGS_OF_KINDS = {
     "redispatch": ("redispatch", "RedispatchSettings"),
     "scenario-tree": ("expansion.settings", "ExpansionSettings"),
     "multi-stage": ("expansion.settings", "MultiStageSettings"),
+    "tso-dso": ("tso_dso.settings", "TsoDsoSettings"),
 }
 
 

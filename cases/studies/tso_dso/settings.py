@@ -5,10 +5,10 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
+from ...economics import Prices
 from ...network.unmodelled import Purpose
-from ...projects.candidates import CandidateTable
 from ...sections import BusName, Efficiency, Name, NonNegative, Positive, Section, Share
-from ..plan_settings import PlanSettings, PlanSolveSettings
+from ..expansion.settings import PlanSettings, PlanSolveSettings
 
 Case = Literal["no-batteries", "tso-led", "microgrids-alone", "dso-led"]
 Product = Literal["capacity", "baseline"]
@@ -21,15 +21,15 @@ class BatterySettings(Section):
     charge_efficiency: Efficiency = Field(default=1.0, description="Without samples: the share that is stored")
     discharge_efficiency: Efficiency = Field(default=1.0, description="Without samples: the share that arrives")
     start_level: Share = Field(default=0.5, description="At the day's start and end, as a share of the capacity")
-    least_level: Share = Field(default=0.1, description="As a share of the capacity")
-    most_level: Share = Field(default=0.9, description="As a share of the capacity")
+    min_level: Share = Field(default=0.1, description="As a share of the capacity")
+    max_level: Share = Field(default=0.9, description="As a share of the capacity")
 
     @model_validator(mode="after")
     def _is_whole(self) -> Self:
         if (self.samples is None) == (self.power_kw is None):
             raise ValueError("give either samples or power_kw")
-        if not self.least_level <= self.start_level <= self.most_level:
-            raise ValueError("start_level must lie between least_level and most_level")
+        if not self.min_level <= self.start_level <= self.max_level:
+            raise ValueError("start_level must lie between min_level and max_level")
         return self
 
 
@@ -64,7 +64,7 @@ class FeederSettings(VoltageBand):
 
 
 class OpenTepesSettings(VoltageBand):
-    """With these, the day, the candidates, the feeders and the microgrids come from the network's own folder."""
+    """With these, the day, the new circuits, the feeders and the microgrids come from the network's own folder."""
 
     feeder_loads: str = Field(description="A table of each feeder's loads at the system's peak: bus, p_kw, q_kvar")
     steps: int = Field(default=24, ge=1, description="How many rows of the time series make the day")
@@ -85,14 +85,11 @@ class FlexibilitySettings(Section):
     )
 
 
-class RetailPrices(Section):
+class RetailPrices(Prices):
     spot: Name | None = Field(default=None, description="The profiles' column with the spot price per MWh")
     import_tariff: float = Field(default=0.0, description="Per MWh that a microgrid imports, beyond the spot price")
     export_bonus: float = Field(default=0.0, description="Per MWh that it exports, beyond the spot price")
     peak_per_kw: NonNegative | None = Field(default=None, description="What a DSO pays a day for its feeder's peak")
-    load_curtailment: Positive | None = Field(
-        default=None, description="Per MWh shed. Default: 10,000, or more if a unit is dear; or the network's own"
-    )
 
 
 class BilevelSolveSettings(PlanSolveSettings):
@@ -103,13 +100,7 @@ class BilevelSolveSettings(PlanSolveSettings):
 
 
 class TsoDsoSettings(PlanSettings):
-    kind: Literal["tso-dso"] = Field(description="The study kind")
-    days: Positive | None = Field(
-        default=None, description="How often a year the day occurs. Default: as often as fills a year, or openTEPES's"
-    )
-    security_factor: Annotated[float, Field(gt=0, le=1)] | None = Field(
-        default=None, description="The share of each rating that may be used. Default: 1, or openTEPES's"
-    )
+    kind: Literal["tso-dso"] = Field(description="The question that is asked of the study")
     cases: Annotated[list[Case], Field(min_length=1)] = Field(
         default=["no-batteries", "tso-led", "microgrids-alone", "dso-led"], description="Which cases to solve"
     )
@@ -118,13 +109,13 @@ class TsoDsoSettings(PlanSettings):
     )
     flexibility: FlexibilitySettings
     prices: RetailPrices = RetailPrices()
-    candidates: CandidateTable = CandidateTable()
+    candidates: None = Field(default=None, exclude=True, description="Refused here: offer circuits as options")
     feeders: list[FeederSettings] = []
     microgrids: list[MicrogridSettings] = []
     opentepes: OpenTepesSettings | None = None
     solve: BilevelSolveSettings = BilevelSolveSettings()
 
-    BUILDS_CIRCUITS: ClassVar[bool] = True
+    UNUSED: ClassVar[tuple[str, ...]] = ("profiles.block_steps", "options.in_reference", "options.build_epochs")
 
     @classmethod
     def purpose(cls, document: dict[str, Any]) -> Purpose:

@@ -41,7 +41,8 @@ class PlacedBlock(NamedTuple):
     x: Indices
     """By step, the kernel's columns. `BlockModel.schedule` reads their values."""
     balance: Indices
-    """The rows by step and bus. What is drawn there adds to them, and stays as it is in the secured states."""
+    """The rows by step and bus. A draw counts positively, and stays as it is in the secured states. The big-M
+    of an unrated branch allows only for the block's own draws."""
     flow: Indices
     """By step and branch, in the intact grid."""
     columns: Indices
@@ -126,6 +127,11 @@ class WrittenBlock:
             self._tangents_mw.append(output_mw)
 
     @property
+    def is_exact(self) -> bool:
+        """Whether there is nothing to add."""
+        return not (self._system.outages or len(self._polynomials))
+
+    @property
     def detail(self) -> int:
         """It grows with all that is added."""
         return len(self.secured) + len(self.emergencies) + len(self._tangents_mw)
@@ -137,13 +143,11 @@ class WrittenBlock:
         weight: float = 1.0,
         *,
         big_m_scale: float | None = 1.0,
-        further_draw_mw: float = 0.0,
     ) -> PlacedBlock:
         """`size` is by option, and ABSENT for one that is not built. A year's cost counts `weight` times. Without a
-        `big_m_scale`, new circuits obey no angle equation. `further_draw_mw` bounds all that the caller will draw from
-        the balances in one step."""
+        `big_m_scale`, new circuits obey no angle equation."""
         size = np.append(size, np.full(len(self._system.projects) + 1 - len(size), ABSENT))
-        first, into = program.column_count, _Target(program, size, weight, big_m_scale, further_draw_mw)
+        first, into = program.column_count, _Target(program, size, weight, big_m_scale)
         x = self._place_columns(into)
         balance = _rows(program, 0.0, 0.0, self.demand)
         _add_product(program, balance, -self._injection, x)
@@ -383,10 +387,10 @@ class WrittenBlock:
         for project, (branches, added) in self._reinforcements.items():
             parts = self._parts(branches)
             limit[..., branches] += added[state] * (into.size[project] != ABSENT) / (1.0 if parts is None else parts)
-        grid, branches = self._grid, self._grid.branches
+        branches = self._grid.branches
         drawn = np.maximum(self.demand, 0.0).sum(axis=1) + self._reach @ abs(self._injection).sum(axis=0)
         loops = self._max_shift_rad @ np.abs(1 / (branches.x_pu * branches.tap))
-        most = drawn + loops + into.further_draw_mw / grid.base_mva
+        most = drawn + loops
         return np.minimum(np.minimum(limit, self._angle_limits[state]).max(axis=0), most[:, None])
 
     def _widest_rad(self, share: Floats, max_flow: Floats) -> Floats:
@@ -475,7 +479,6 @@ class _Target(NamedTuple):
     size: Indices
     weight: float
     big_m_scale: float | None
-    further_draw_mw: float
 
 
 class _AfterOutage(NamedTuple):

@@ -1,4 +1,7 @@
-"""A microgrid's own problem: an LP that minimises its bill, less what it is paid for flexibility."""
+"""A microgrid's own problem: an LP that minimises its bill, less what it is paid for flexibility.
+
+It is in kW: per unit, its numbers would drown in the solver's tolerances.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,19 +9,35 @@ from functools import cached_property
 import numpy as np
 
 from ....cases.arrays import Floats, Indices
+from ....cases.studies.tso_dso.distribution import KW_PER_MW, Battery, Converter, Samples
 from ....cases.studies.tso_dso.settings import Product
 from ....cases.studies.tso_dso.study import TsoDsoStudy
 from ...backends.highs import LinearModel, LinearSolution
+from ...checks.violation import Violation, largest, outside
 from ...modelling import links
 from ...modelling.assembly import LinearForm, linear_form
-from ...modelling.program import Program
-from . import distribution
+from ...modelling.element import Element, Expression, Model, declare_data, declare_ports
+from ...modelling.program import ABSENT, Program
+from ...outcome import SolveError
+from ...projects.storage import reservoir
 
-KW_PER_MW = 1000.0
+BILL_TOLERANCE = 1e-6
+"""As a share of a day's bill."""
 COST_UNIT = 1e-3
 """Of a day's bill. It makes HiGHS's tolerance on reduced costs much finer than any that matters here."""
 TIE = 1e-8
 """A reduced cost below this is a tie, which the leader may settle."""
+
+
+@Element
+def battery_sample(m: Model) -> None:
+    """A measured point, with its weight in the mix. The weights of each mode add up to 1."""
+    declare_ports(m, "weight")
+    declare_data(m, "grid_power", "level_gain", "sample_level")
+    m.drawn = Expression(expr=m.grid_power * m.weight)
+    m.stored = Expression(expr=m.level_gain * m.weight)
+    m.level = Expression(expr=m.sample_level * m.weight)
+    m.share = Expression(expr=m.weight)
 
 
 @dataclass(frozen=True)
@@ -29,8 +48,8 @@ class Columns:
     level: Indices
     """At the start of each step, and at the day's end."""
     charging: Indices
-    """By step and sample."""
     discharging: Indices
+    """These two have the weights by step and sample. A battery without samples has one column of each, in kW."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,37 +62,61 @@ class Follower:
 
     def place(self, program: Program) -> Columns:
         """Without costs. The columns come in the same order in any program."""
-        microgrid, first = self.study.day.microgrids[self.index], program.column_count
-        battery, steps = microgrid.battery, len(microgrid.net_load_kw)
-        assert battery is not None
-        max_import, min_export = self._baseline_limits_kw
+        microgrid, first, battery = self.study.microgrids[self.index], program.column_count, self.battery
+        steps, (max_import, min_export) = self.study.day.steps, self._baseline_limits_kw
         imported, exported = program.variables((steps,), 0.0, max_import), program.variables((steps,), min_export)
-        least, most = np.full(steps + 1, battery.least_level), np.full(steps + 1, battery.most_level)
-        least[[0, -1]] = most[[0, -1]] = battery.start_level
-        level = program.variables((steps + 1,), least, most)
-        rows = program.place(
-            distribution.microgrid_step,
-            imported=imported,
-            exported=exported,
-            level=level[:-1],
-            next_level=level[1:],
-            net_load=microgrid.net_load_kw,
+        lower, upper = np.full(steps + 1, battery.min_level), np.full(steps + 1, battery.max_level)
+        lower[[0, -1]] = upper[[0, -1]] = battery.start_level
+        level = program.variables((steps + 1,), lower, upper)
+        balance = program.place(links.bounded_sum, lower=0.0, upper=0.0, constant=microgrid.net_load_kw)["sum"]
+        program.place(links.term, amount=[imported, exported], factor=[[-1.0], [1.0]], added=balance)
+        if isinstance(battery.conversion, Converter):
+            modes = self._place_converter(program, battery.conversion, level, balance)
+        else:
+            modes = self._place_samples(program, battery.conversion, level, balance)
+        return Columns(np.arange(first, program.column_count), imported, exported, level, *modes)
+
+    def _place_converter(self, program: Program, own: Converter, level: Indices, balance: Indices) -> list[Indices]:
+        taken, given = program.variables((2, len(balance)), 0.0, own.power_kw)
+        program.place(links.term, amount=[taken, given], factor=[[1.0], [-1.0]], added=balance)
+        program.place(
+            reservoir,
+            taken=taken,
+            given=given,
+            inflow=ABSENT,
+            energy=level[1:],
+            energy_before=level[:-1],
+            charge_efficiency=own.charge_efficiency,
+            discharge_efficiency=own.discharge_efficiency,
+            hours=self.study.step_h / self.battery.capacity_kwh,
+            kept=1.0,
+            initial=0.0,
         )
-        weights = []
-        for samples, sign in ((battery.charging, 1.0), (battery.discharging, -1.0)):
-            weights.append(program.variables((steps, len(samples)), 0.0))
+        return [taken[:, None], given[:, None]]
+
+    def _place_samples(self, program: Program, own: Samples, level: Indices, balance: Indices) -> list[Indices]:
+        energy = program.place(links.bounded_difference, value=level[:-1], reference=level[1:], lower=0.0, upper=0.0)
+        mixed_level, weights = program.place(links.total, total=level[:-1])["definition"], []
+        for samples, sign in zip(own, (1.0, -1.0), strict=True):
+            weights.append(program.variables((len(balance), len(samples)), 0.0))
             program.place(
-                distribution.battery_sample,
+                battery_sample,
                 weight=weights[-1],
                 grid_power=sign * samples[:, 1],
-                level_gain=sign * samples[:, 2] * self.study.time.step_h / battery.capacity_kwh,
+                level_gain=sign * samples[:, 2] * self.study.step_h / self.battery.capacity_kwh,
                 sample_level=samples[:, 0],
-                drawn=rows["balance"][:, None],
-                stored=rows["energy"][:, None],
-                level=rows["mixed_level"][:, None],
-                share=program.place(links.bounded_sum, lower=1.0, upper=1.0, constant=np.zeros((steps, 1)))["sum"],
+                drawn=balance[:, None],
+                stored=energy["difference"][:, None],
+                level=mixed_level[:, None],
+                share=program.place(links.bounded_sum, lower=1.0, upper=1.0, constant=0.0 * balance[:, None])["sum"],
             )
-        return Columns(np.arange(first, program.column_count), imported, exported, level, *weights)
+        return weights
+
+    @property
+    def battery(self) -> Battery:
+        battery = self.study.microgrids[self.index].battery
+        assert battery is not None
+        return battery
 
     @cached_property
     def alone(self) -> tuple[Columns, LinearForm]:
@@ -84,7 +127,7 @@ class Follower:
     def bill(self) -> Floats:
         """By column, for a day."""
         (columns, form), prices = self.alone, self.study.settings.prices
-        spot, mwh = self.study.day.microgrids[self.index].spot_per_mwh, self.study.time.step_h / KW_PER_MW
+        spot, mwh = self.study.microgrids[self.index].spot_per_mwh, self.study.step_h / KW_PER_MW
         bill = np.zeros(len(form.cost))
         bill[columns.imported] = mwh * (spot + prices.import_tariff)
         bill[columns.exported] = -mwh * (spot + prices.export_bonus)
@@ -94,11 +137,11 @@ class Follower:
     def flexibility(self) -> tuple[Floats, Floats]:
         """The MWh that each price pays for are `constant - rates @ columns`: the constants, and the rates by price."""
         (columns, form), window = self.alone, self.study.is_in_window
-        mwh, (max_import, min_export) = self.study.time.step_h / KW_PER_MW, self._baseline_limits_kw
+        mwh, (max_import, min_export) = self.study.step_h / KW_PER_MW, self._baseline_limits_kw
         rates = np.zeros((2, len(form.cost)))
         rates[0, columns.imported[window]], rates[1, columns.exported[window]] = mwh, -mwh
         if self.product == "capacity":
-            return np.array([mwh * window.sum() * self.study.day.microgrids[self.index].capacity_limit_kw]), rates[:1]
+            return np.array([mwh * window.sum() * self.study.microgrids[self.index].capacity_limit_kw]), rates[:1]
         if self.product is None:
             return np.zeros(1), 0 * rates[:1]
         constants = mwh * np.array([max_import[window].sum(), -min_export[window].sum()])
@@ -109,10 +152,8 @@ class Follower:
     @cached_property
     def reach(self) -> Floats:
         """A finite upper bound for each column, which some optimum keeps at any price."""
-        (columns, form), microgrid = self.alone, self.study.day.microgrids[self.index]
-        assert microgrid.battery is not None
-        max_kw = max(microgrid.battery.charging[:, 1].max(), microgrid.battery.discharging[:, 1].max())
-        reach = np.ones(len(form.cost))
+        (columns, form), microgrid = self.alone, self.study.microgrids[self.index]
+        reach, max_kw = np.where(np.isfinite(form.upper), form.upper, 1.0), max(self.battery.max_kw)
         reach[columns.imported] = reach[columns.exported] = 2 * (np.abs(microgrid.net_load_kw) + max_kw)
         return np.minimum(reach, form.upper)
 
@@ -142,3 +183,33 @@ class Follower:
         baseline_kw = np.zeros(len(window)) if self.baseline_kw is None else self.baseline_kw
         max_import_kw = np.where(window, np.maximum(baseline_kw, 0.0), np.inf)
         return max_import_kw, np.where(window, np.maximum(-baseline_kw, 0.0), 0.0)
+
+
+def check_follower(follower: Follower, values: Floats, prices: Floats) -> Violation:
+    """Its schedule must be possible, and as good for it as its own answer to these prices."""
+    microgrid, columns, battery = follower.study.microgrids[follower.index], follower.alone[0], follower.battery
+    best = follower.answer(follower.model(), prices).objective
+    own = (follower.bill + prices @ follower.flexibility[1]) @ values
+    if own - best > BILL_TOLERANCE * max(abs(best), 1.0):
+        raise SolveError(f"microgrid '{microgrid.name}' could save {own - best:.3g} a day by leaving its schedule")
+    level, modes = values[columns.level], (values[columns.charging], values[columns.discharging])
+    if isinstance(conversion := battery.conversion, Converter):
+        grid_in, grid_out = (each[:, 0] for each in modes)
+        cells_in, cells_out = grid_in * conversion.charge_efficiency, grid_out / conversion.discharge_efficiency
+        excesses = {"a battery's power": outside(np.array(modes) / conversion.power_kw, 0.0, 1.0)}
+    else:
+        (level_in, grid_in, cells_in), (level_out, grid_out, cells_out) = (
+            (weights @ samples).T for weights, samples in zip(modes, conversion, strict=True)
+        )
+        mix = [abs(level_in + level_out - level[:-1]), *(abs(each.sum(axis=1) - 1) for each in modes)]
+        excesses = {"a battery's mix": np.concatenate([*mix, -np.hstack(modes)], axis=None)}
+    gain = follower.study.step_h * (cells_in - cells_out) / battery.capacity_kwh
+    surplus_kw = follower.net_import_kw(values) - microgrid.net_load_kw - grid_in + grid_out
+    return largest(
+        excesses
+        | {
+            "a microgrid's balance": np.abs(surplus_kw) / max(battery.capacity_kwh, 1.0),
+            "a battery's energy": np.abs(np.append(np.diff(level) - gain, level[[0, -1]] - battery.start_level)),
+            "a battery's level": outside(level, battery.min_level, battery.max_level),
+        }
+    )

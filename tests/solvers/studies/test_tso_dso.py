@@ -7,30 +7,30 @@ from gridworth.cases.examples import copy_example
 from gridworth.solvers.backends.highs import Search, solve_mixed
 from gridworth.solvers.modelling.assembly import sparse_rows
 from gridworth.solvers.outcome import SolveError
-from gridworth.solvers.studies.tso_dso.leader import Leader, Market
-from gridworth.solvers.studies.tso_dso.microgrid import Follower
-from gridworth.solvers.studies.tso_dso.planner import find_plan, study_habits
+from gridworth.solvers.studies.tso_dso.leader import Leader, Market, feeder_flow
+from gridworth.solvers.studies.tso_dso.microgrid import Follower, check_follower
+from gridworth.solvers.studies.tso_dso.planner import Deal, find_plan, settle, study_habits
 from gridworth.solvers.studies.tso_dso.prices import breakpoints
-from gridworth.solvers.studies.tso_dso.settlement import Deal, settle
-from gridworth.solvers.studies.tso_dso.verification import check_follower, feeder_flow
 from gridworth.solvers.tasks import WorkerCache, run_here
 from gridworth.workflow import load_study, open_results
 
-from paper_systems import rts24a_study
+from paper_systems import rts24a_study, write_tables
 from random_cases import random_feeders
 from support import edit, faults_of, gridworth, long, shown
 
 SEEDS = [0, 1, *map(long, range(2, 20))]
+SMALL_EXAMPLES_COSTS = [44_282_670, 44_334_914, 44_933_319, 44_933_319, 45_078_577, 44_848_160]
+YEAR = 8760
 
 
 def solve(study, case, product=None):
     cache = WorkerCache(study)
-    everyone = np.ones(len(study.day.microgrids), bool)
+    everyone = np.ones(len(study.microgrids), bool)
     return run_here(find_plan(study, run_here(study_habits(study), cache), case, product, everyone), cache)
 
 
 def without_batteries(study):
-    return np.array([microgrid.net_load_kw for microgrid in study.day.microgrids])
+    return np.array([microgrid.net_load_kw for microgrid in study.microgrids])
 
 
 @pytest.fixture(scope="module")
@@ -48,7 +48,7 @@ def rts24a(shared, tmp_path_factory):
 )
 def test_the_microgrids_bills(rts24a, index, bills, imports_kwh):
     study = load_study(rts24a)
-    microgrid, follower = study.day.microgrids[index], Follower(study, index, "capacity")
+    microgrid, follower = study.microgrids[index], Follower(study, index, "capacity")
     answers = [follower.answer(follower.model(), np.array([price])) for price in (0.0, 50.0)]
     assert [
         microgrid.spot_per_mwh @ microgrid.net_load_kw / 1000,
@@ -63,7 +63,7 @@ def test_the_microgrids_bills(rts24a, index, bills, imports_kwh):
 
 @pytest.mark.parametrize(("factor", "cost", "shed_mwh"), [(0.67, 442.3364, 43.70), (0.55, 930.1593, 161.99)])
 def test_the_cost_with_nothing_built(rts24a, factor, cost, shed_mwh):
-    study = load_study(rts24a, {"security_factor": factor})
+    study = load_study(rts24a, {"security.rating_share": factor})
     outcome = settle(WorkerCache(study), Deal(Market(without_batteries(study))), [False] * 35, 0.0, False)
     assert outcome.total_cost / 1e6 == pytest.approx(cost, abs=1e-4)
     assert outcome.details["shed_a_year"] / 364 == pytest.approx(shed_mwh, abs=0.01)
@@ -73,7 +73,9 @@ def test_the_cost_with_nothing_built(rts24a, factor, cost, shed_mwh):
 @pytest.mark.long
 def test_case_a(rts24a):
     outcome = solve(load_study(rts24a, {"solve.gap": 1e-6}), "no-batteries")
-    assert (outcome.total_cost / 1e6, outcome.details["line_cost"] / 1e6) == pytest.approx((204.1811, 1.0821), abs=1e-4)
+    assert (outcome.total_cost / 1e6, outcome.details["investment_cost"] / 1e6) == pytest.approx(
+        (204.1811, 1.0821), abs=1e-4
+    )
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -89,7 +91,8 @@ def test_the_two_methods_agree_and_no_price_on_a_grid_beats_them(tmp_path, seed,
     )
     habits = run_here(study_habits(study), WorkerCache(study))
     leader = Leader(
-        study, Market(np.array([habits.baseline_kw[each.twin_key] for each in study.day.microgrids]), (0, 1), product)
+        WorkerCache(study),
+        Market(np.array([habits.baseline_kw[each.twin_key] for each in study.microgrids]), (0, 1), product),
     )
     on_grid = []
     for price in np.linspace(0, 150, 11)[:, None]:  # here the followers are held by a bound on their cost
@@ -124,9 +127,11 @@ def test_a_schedule_that_a_microgrid_would_leave_is_caught():
 def test_in_the_small_example_flexibility_defers_a_line(example_run):
     folder, done = example_run("tso-dso-small")
     results, summary = open_results(folder), shown(folder)
-    lines = results.circuits.sum("candidate").to_series()
-    assert (lines["no-batteries"], lines["tso-led capacity"], summary["plan"]) == (1, 0, [])
+    lines = results.built.sum("option").to_series()
+    assert (lines["no-batteries"], lines["tso-led capacity"], summary["built"]) == (1, 0, [])
     assert "They defer plant-city." in done.stdout
+    assert summary["plans"]["no-batteries"]["built"] == ["plant-city"]
+    assert results.total_cost.values == pytest.approx(SMALL_EXAMPLES_COSTS, abs=1)
     assert results.total_cost.values == pytest.approx((results.resource_cost + results.tso_payment).values)
     for plan in ("tso-led baseline", "dso-led capacity"):
         assert sum(
@@ -138,6 +143,85 @@ def test_in_the_small_example_flexibility_defers_a_line(example_run):
     assert sum(summary["shapley"]) == pytest.approx(float(saving))
     by_kkt = solve(load_study("tso-dso-small", {"solve.method": "kkt"}), "tso-led", "capacity")
     assert by_kkt.total_cost == pytest.approx(summary["total_cost"], rel=1e-5)
+
+
+def town(folder, lines_mva, **keys):
+    """Two steps of 12 hours, in which a town takes 50 and 100 MW, and its ten feeders 1 MW each. A plant at 50 a MWh
+    lies behind parallel lines. Each feeder has a battery of 1 MW that gains nothing by itself."""
+    write_tables(
+        folder / "grid",
+        buses={"name": ["plant", "town"], "load_mw": [0, 100]},
+        branches={"from_bus": "plant", "to_bus": "town", "x_pu": 0.1, "rating_mva": lines_mva},
+        generators={"bus": ["plant"], "p_max_mw": 500, "cost_per_mwh": 50, "cost_per_mw2h": keys.pop("curve", 0)},
+    )
+    feeder = {"from_bus": ["s"], "to_bus": "a", "r_pu": 0.1, "x_pu": 0.1}
+    write_tables(folder, day={"load": [0.5, 1], "spot": 50}, feeder=feeder)
+    battery = {"capacity_kwh": 30_000, "power_kw": 1000}
+    study = {
+        "kind": "tso-dso",
+        "network": {"source": str(folder / "grid")},
+        "profiles": {"table": str(folder / "day.csv"), "step_h": 12, "load": "load"},
+        "prices": {"spot": "spot"},
+        "cases": ["no-batteries", "tso-led"],
+        "flexibility": {"window_h": [12, 24], "price_cap": 100, "capacity_limit_share": 1},
+        "feeders": [{"name": "f", "bus": "town", "copies": 10, "table": str(folder / "feeder.csv")}],
+        "microgrids": [
+            {"name": "m", "feeder": "f", "bus": "a", "load_kw": 1000, "load_profile": "constant", "battery": battery}
+        ],
+    }
+    return load_study(study, keys)
+
+
+@pytest.mark.parametrize(
+    ("option", "more_per_mwh"),
+    [
+        ({"type": "circuit", "from_bus": "plant", "to_bus": "town", "x_pu": 0.1, "rating_mva": 100}, 0),
+        ({"type": "reinforcement", "corridor": ["plant", "town"], "max_mva": 10}, 0),
+        ({"type": "dc-line", "from_bus": "plant", "to_bus": "town", "rating_mw": 10}, 0),
+        ({"type": "generator", "bus": "town", "capacity_mw": 10, "cost_per_mwh": 80}, 30),
+        ({"type": "flexibility", "bus": "town", "max_mw": 10, "activation_cost": 70}, 20),
+        ({"type": "storage", "bus": "town", "power_mw": 10, "energy_mwh": 120}, 0),
+        ({"type": "shiftable-demand", "bus": "town", "share": 0.2, "window_steps": 2, "activation_cost": 5}, 5),
+    ],
+    ids=lambda each: each["type"] if isinstance(each, dict) else "",
+)
+def test_the_tso_builds_any_type_unless_the_batteries_carry_the_peak(tmp_path, option, more_per_mwh):
+    """The peak lies 10 MW above the line's rating. A year's cost is the capital over its annuity, plus the upkeep."""
+    costs = {"name": "cure", "capital_cost": 1.5e6, "upkeep_per_year": 1e5}
+    study = town(tmp_path, [100], options=[option | costs], economics={"discount_rate": 0.5, "years": 2})
+    fuel, without, led = 85 * 50 * YEAR, solve(study, "no-batteries"), solve(study, "tso-led", "baseline")
+    assert [item["asset"] for item in without.built] == ["cure"]
+    assert without.total_cost == pytest.approx(fuel + 1.5e6 * 0.9 + 1e5 + 10 * more_per_mwh * YEAR / 2)
+    assert (led.built, led.details["resource_cost"]) == ([], pytest.approx(fuel))
+
+
+@pytest.mark.parametrize("method", ["prices", "kkt"])
+def test_outages_count_by_the_default_rules(tmp_path, method):
+    """Either line of 95 MW may fail. The peak then overloads the other by 15 MW, or by 5 with the batteries' help. As
+    much load is lost."""
+    study = town(tmp_path, [95, 95], **{"security.contingencies": "n-1", "solve.method": method})
+    for outcome, short_mw in ((solve(study, "no-batteries"), 15), (solve(study, "tso-led", "baseline"), 5)):
+        lost, penalty = 2 * short_mw * YEAR / 2 * np.array([0.001 * 10_000, 2000])
+        assert outcome.details["expected_lost_load_cost"] == pytest.approx(lost)
+        assert outcome.details["expected_overload_penalty"] == pytest.approx(penalty)
+        assert (outcome.total_cost, outcome.lower_bound) == pytest.approx([85 * 50 * YEAR + lost + penalty] * 2)
+
+
+def test_a_curved_cost_is_exact_where_the_tso_leads(tmp_path):
+    """The batteries level the plant's output as far as they can: to 70 and 100 MW."""
+    outcome = solve(town(tmp_path, [200], curve=0.1), "tso-led", "baseline")
+    expected = (85 * 50 + 0.1 * (70**2 + 100**2) / 2) * YEAR
+    assert (outcome.total_cost, outcome.lower_bound) == pytest.approx([expected] * 2, rel=1e-6)
+
+
+def test_a_listed_block_is_the_day(tmp_path):
+    study = town(tmp_path, [200], blocks=[{"name": "winter", "steps": 2, "repeats": 90}])
+    assert solve(study, "no-batteries").total_cost == pytest.approx(85 * 50 * 24 * 90)
+
+
+@pytest.mark.parametrize("old", [{"candidates.table": "lines.csv"}, {"security_factor": 0.7}, {"days": 300}])
+def test_a_study_in_the_old_keys_is_refused(old):
+    assert "The table in CHANGELOG.md gives each old key's new one" in faults_of("tso-dso-small", old)
 
 
 def test_a_window_may_pass_midnight():
@@ -155,6 +239,10 @@ def test_bad_input_is_refused_by_name(tmp_path):
     assert "flexibility.price_cap: this key is required" in faults_of(study, {"flexibility": {"window_h": [16, 20]}})
     assert "enumeration is exact for one price only" in faults_of(study, {"flexibility.baseline_prices": "two"})
     assert "feeder 'homes' has no bus 'z'" in faults_of(study, {"microgrids.estate.bus": "z"})
+    assert "scenarios: flexibility is priced in one future" in faults_of(study, {"scenarios": [{"name": "wet"}]})
+    assert "sunn" in faults_of(study, {"microgrids.estate.pv_profile": "sunn"})
+    edit(tmp_path / "tso-dso-small-battery.csv", "300,280", "300,320")
+    assert "a sample of charge delivers more power than it takes" in faults_of(study)
     edit(feeder, "a,d,", "c,a,1,1,0,0\na,d,")
     assert "feeder 'homes' is meshed: the line b-c closes a loop" in faults_of(study)
     edit(feeder, "c,a,", "x,y,")

@@ -8,8 +8,7 @@ import numpy as np
 from ....cases.studies.tso_dso.study import TsoDsoStudy, load_tso_dso
 from ...games.game import Quantity
 from ...store.plans import PlanLayout, Variable
-from . import figures as drawings
-from . import tables as report
+from . import report
 
 if TYPE_CHECKING:
     from ...runs.run import Run
@@ -23,28 +22,27 @@ TITLES = {
 PRODUCTS = {"capacity": " as a capacity limit", "baseline": " against a baseline", None: ""}
 
 load = load_tso_dso
-findings, tables, figures = report.findings, report.tables, drawings.figures
+findings, tables, figures = report.findings, report.tables, report.figures
 
 
 def describe(study: TsoDsoStudy) -> dict[str, Any]:
-    day = study.day
-    copies = [day.feeders[each.feeder].copies for each in day.microgrids]
-    capacities_kwh = [each.battery.capacity_kwh if each.battery else 0.0 for each in day.microgrids]
+    copies = [study.feeders[each.feeder].copies for each in study.microgrids]
+    capacities_kwh = [each.battery.capacity_kwh if each.battery else 0.0 for each in study.microgrids]
     return {
         "method": study.settings.solve.method,
-        "steps": len(day.load_mw),
-        "candidates": len(day.candidates),
-        "feeders": sum(feeder.copies for feeder in day.feeders),
+        "steps": study.day.steps,
+        "options": len(study.options),
+        "feeders": sum(feeder.copies for feeder in study.feeders),
         "microgrids": sum(copies),
-        "distinct_microgrids": len({each.twin_key for each in day.microgrids}),
+        "distinct_microgrids": len({each.twin_key for each in study.microgrids}),
         "battery_mwh": float(np.dot(copies, capacities_kwh)) / 1000,
         "plans": list(study.plans),
-        "players": list(study.roster.names) or None,
+        "players": list(study.players) or None,
     }
 
 
 def values_are(_study: dict[str, Any]) -> str:
-    return "Each cost includes that of new lines. The batteries exist already, so their own cost is not counted."
+    return "Each cost includes that of the new projects. The batteries exist already, so their own cost is not counted."
 
 
 def solve(study: TsoDsoStudy, run: "Run") -> None:
@@ -55,7 +53,7 @@ def solve(study: TsoDsoStudy, run: "Run") -> None:
     plans, layout, limits = PlanRunner(run, study), _layout(study), study.settings.solve
     plans.announce(layout)
     habits = plans.prepare("Solving each distinct microgrid", study_habits(study))
-    everyone = np.ones(len(study.day.microgrids), dtype=bool)
+    everyone = np.ones(len(study.microgrids), dtype=bool)
 
     def search(name: str) -> PlanSearch:
         # What a time limit has cut short is not worth keeping.
@@ -74,22 +72,25 @@ def solve(study: TsoDsoStudy, run: "Run") -> None:
 
 
 def _layout(study: TsoDsoStudy) -> PlanLayout:
-    day, currency = study.day, study.settings.currency
+    currency = study.settings.currency
     yearly = f"{currency}/year"
     titles = {name: TITLES[case] + PRODUCTS[product] for name, (case, product) in study.plans.items()}
     labels: dict[str, list[Any]] = {
-        "hour": (np.arange(len(day.load_mw)) * study.time.step_h).tolist(),
+        "hour": (np.arange(study.day.steps) * study.step_h).tolist(),
         "bus": study.network.buses.name.tolist(),
-        "candidate": day.candidates.name.tolist(),
-        "feeder": [feeder.name for feeder in day.feeders],
-        "microgrid": [microgrid.name for microgrid in day.microgrids],
+        "option": [option.name for option in study.options],
+        "feeder": [feeder.name for feeder in study.feeders],
+        "microgrid": [microgrid.name for microgrid in study.microgrids],
     }
     by_hour, by_microgrid, by_feeder = ("microgrid", "hour"), ("microgrid",), ("feeder",)
     variables = {
-        "circuits": Variable(("candidate",), "1", "new circuits"),
-        "line_cost": Variable((), yearly, "cost of the new circuits"),
-        "operating_cost": Variable((), yearly, "cost of generation, DC lines and shed load"),
-        "resource_cost": Variable((), yearly, "lines and operation, without transfers"),
+        "built": Variable(("option",), "1", "1 if it is built"),
+        "investment_cost": Variable((), yearly, "cost of what is built"),
+        "operating_cost": Variable((), yearly, "cost of operation and of lost load"),
+        "resource_cost": Variable((), yearly, "projects and operation, without transfers and penalties"),
+        "expected_lost_load_cost": Variable((), yearly, "of the load that outages lose"),
+        "expected_overload_penalty": Variable((), yearly, "on overloads after outages"),
+        "expected_give_way_penalty": Variable((), yearly, "on least outputs that give way"),
         "tso_payment": Variable((), yearly, "what the TSO pays for flexibility"),
         "shed_a_year": Variable((), "MWh", "load shed in a year"),
         "gave_way_a_year": Variable((), "MWh", "how far least outputs give way in a year"),
@@ -104,11 +105,11 @@ def _layout(study: TsoDsoStudy) -> PlanLayout:
         "payment": Variable(by_microgrid, yearly, "income from flexibility, for all copies"),
     }
     facts = {
-        "feeder_of": [microgrid.feeder for microgrid in day.microgrids],
-        "feeder_buses": [feeder.grid_bus for feeder in day.feeders],
-        "sites": dict(zip(labels["candidate"], day.candidates.ends(study.network), strict=True)),
+        "feeder_of": [microgrid.feeder for microgrid in study.microgrids],
+        "feeder_buses": [feeder.grid_bus for feeder in study.feeders],
+        "sites": {option.name: list(option.buses) for option in study.options},
         "is_in_window": study.is_in_window.tolist(),
-        "step_h": study.time.step_h,
-        "spot": day.microgrids[0].spot_per_mwh.tolist(),
+        "step_h": study.step_h,
+        "spot": study.microgrids[0].spot_per_mwh.tolist(),
     }
     return PlanLayout(titles, next(iter(titles)), yearly, labels, variables, facts)

@@ -1,13 +1,20 @@
-"""A tso-dso study's results in words and tables."""
+"""A tso-dso study's results in words, tables and figures."""
 
 import math
+from collections import Counter
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from ....cases.errors import count_of
 from ....solvers.outcome import PlanOutcome
 from ...formatting import amount, number
+from ...report.figures.canvas import Drawing, drawing
+from ...report.figures.charts import bars, bars_height_in, steps
+from ...report.figures.network import Highlight, built_map
 from ...report.plans import built_tables, giving_way, headline, plans_table, with_bounds
+from ...report.summary import Alert
 from ...report.tables import Cell, Table
 from ...store.plans import PlanResults
 from ...store.results import Results
@@ -24,8 +31,12 @@ def findings(results: Results) -> list[str]:
     if main is None:
         return sentences
     if shed_mwh := main.details["shed_a_year"]:
-        sentences.insert(0, f"WARNING: the plan SHEDS LOAD: {number(shed_mwh)} MWh a year.")
+        sentences.insert(0, Alert(f"WARNING: the plan SHEDS LOAD: {number(shed_mwh)} MWh a year."))
     sentences += giving_way(plans, [""])
+    if lost := main.details.get("expected_lost_load_cost"):
+        sentences.append(f"The load that outages are expected to lose costs {amount(lost, units)}.")
+    if penalty := _penalty(main):
+        sentences.append(f"Of the cost, {amount(penalty, units)} is a penalty on overloads and unmet least outputs.")
     if not np.isnan(prices := main.details["price"]).all():
         span = " to ".join(dict.fromkeys(number(price) for price in (np.nanmin(prices), np.nanmax(prices))))
         paid = sum(main.details["payment"])
@@ -35,12 +46,12 @@ def findings(results: Results) -> list[str]:
             sentences.append("At that price, the leader only chooses among schedules that cost a microgrid the same.")
     has_batteries = not np.isnan(main.details["battery_level"]).all()
     if has_batteries and (reference := plans.usable.get(REFERENCE)):
-        saving = tuple(each + main.details["tso_payment"] for each in plans.difference(REFERENCE, plans.layout.main))
-        share = saving[0] / max(reference.total_cost, 1e-9)
+        others = _beyond_resources(main) - _beyond_resources(reference)
+        saving = tuple(each + others for each in plans.difference(REFERENCE, plans.layout.main))
+        share = saving[0] / max(reference.details["resource_cost"], 1e-9)
         sentences.append(f"Transfers aside, the batteries save {with_bounds(saving, units)}, or {share:z.2%}.")
-        fewer = np.subtract(reference.details["circuits"], main.details["circuits"]) > 0
-        deferred = ", ".join(np.array(plans.layout.labels["candidate"], dtype=str)[fewer])
-        sentences.append(f"They defer {deferred}." if deferred else "They defer no line.")
+        deferred = ", ".join(_deferred(reference, main))
+        sentences.append(f"They defer {deferred}." if deferred else "They defer no project.")
     gains = np.array(main.details["bill_alone"]) - main.details["bill"] + main.details["payment"]
     if losers := int(np.sum(gains < -NOISE * np.abs(main.details["bill"]))):
         sentences.append(f"{count_of(losers, 'microgrid')} of {len(gains)} would be better off without taking part.")
@@ -54,17 +65,10 @@ def tables(results: Results) -> list[Table]:
     costs, parties, prices = list[tuple[Cell, ...]](), list[tuple[Cell, ...]](), list[tuple[Cell, ...]]()
     for name, outcome in plans.usable.items():
         details = outcome.details
-        costs.append(
-            (
-                name,
-                len(outcome.built),
-                *(
-                    details[key]
-                    for key in ("line_cost", "operating_cost", "resource_cost", "tso_payment", "shed_a_year")
-                ),
-            )
-        )
-        parties += [(name, *row) for row in _gains(plans, outcome)] * (name != REFERENCE)
+        parts = details["operating_cost"], details["resource_cost"], details["tso_payment"], details["shed_a_year"]
+        costs.append((name, len(outcome.built), _investment_cost(outcome), *parts))
+        if name != REFERENCE:
+            parties += [(name, *row) for row in _gains(plans, outcome)]
         prices += [
             (name, *row)
             for row in zip(labels["feeder"], details["price"], details["export_price"], strict=True)
@@ -72,8 +76,8 @@ def tables(results: Results) -> list[Table]:
         ]
     cost_header = (
         "plan",
-        "lines",
-        *(f"{part} ({units})" for part in ("lines", "operation", "resources", "TSO pays")),
+        "built",
+        *(f"{part} ({units})" for part in ("projects", "operation", "resources", "TSO pays")),
         "shed (MWh/year)",
     )
     gain_header = [
@@ -85,7 +89,7 @@ def tables(results: Results) -> list[Table]:
     ]
     price_units = plans.layout.variables["price"].units
     return [
-        *built_tables(plans, "The new circuits"),
+        *built_tables(plans, "What the TSO builds"),
         Table("costs", "Resource costs, and the TSO's transfers", cost_header, costs, bool(costs)),
         Table(
             "gains",
@@ -116,10 +120,31 @@ def tables(results: Results) -> list[Table]:
     ]
 
 
+def _investment_cost(outcome: PlanOutcome) -> float:
+    return float(sum(item["cost_per_year"] for item in outcome.built))
+
+
+def _penalty(outcome: PlanOutcome) -> float:
+    return float(
+        sum(outcome.details.get(key, 0.0) for key in ("expected_overload_penalty", "expected_give_way_penalty"))
+    )
+
+
+def _beyond_resources(outcome: PlanOutcome) -> float:
+    return float(outcome.details["tso_payment"] + _penalty(outcome))
+
+
+def _deferred(reference: PlanOutcome, outcome: PlanOutcome) -> list[str]:
+    """Earlier releases gave equal circuits one name, so the names are counted."""
+    before, after = (Counter(item["asset"] for item in each.built) for each in (reference, outcome))
+    return list(before - after)
+
+
 def _gains(plans: PlanResults, outcome: PlanOutcome) -> list[tuple[Cell, ...]]:
-    """Only the TSO's lines and generation are resources. Bills, peak charges and payments are transfers."""
+    """Only the TSO's projects and operation are resources. Bills, peak charges and payments are transfers."""
     details, labels = {name: np.array(values) for name, values in outcome.details.items()}, plans.layout.labels
-    saved = plans.usable.get(REFERENCE, PlanOutcome()).total_cost - float(details["resource_cost"])
+    reference = plans.usable.get(REFERENCE, PlanOutcome())
+    saved = reference.details.get("resource_cost", math.nan) - float(details["resource_cost"])
     dso_paid = np.bincount(plans.layout.facts["feeder_of"], details["payment"], len(labels["feeder"])) * (
         details["tso_payment"] == 0
     )
@@ -145,3 +170,55 @@ def _by_hour(plans: PlanResults, file: str, dimension: str, units: dict[str, str
     ]
     header = ("plan", dimension, "hour", *(f"{name.replace('_', ' ')} ({unit})" for name, unit in units.items()))
     return Table(file, f"By {dimension} and hour", header, rows, is_shown=False)
+
+
+def figures(results: Results) -> list[Drawing]:
+    if (plans := results.plans) is None or plans.main is None:
+        return []
+    layout, details, drawn = plans.layout, plans.main.details, []
+    if reference := plans.usable.get(REFERENCE):
+        parts = {
+            name: np.array([_investment_cost(each), each.details["operating_cost"], each.details["tso_payment"]])
+            for name, each in plans.usable.items()
+        }
+        others = {name: parts[REFERENCE] - own for name, own in parts.items() if name != REFERENCE}
+        titles = "projects", "operation", "payments (a transfer)"
+        series = {title: [each[at] for each in others.values()] for at, title in enumerate(titles)}
+        draw = partial(bars, labels=list(others), series=series, units=layout.units, stacked=True)
+        caption = "Against the case without batteries. To the left of 0, the TSO spends more."
+        drawn += (
+            [drawing("savings", "What the TSO saves", caption, bars_height_in(len(others)), draw)] if others else []
+        )
+    facts, names = layout.facts, layout.labels["microgrid"]
+
+    def draw_day(figure: Any) -> None:
+        edges, window = np.arange(len(facts["spot"]) + 1) * facts["step_h"], np.array(facts["is_in_window"])
+        paid = {
+            f"flexibility, {name}": window * price
+            for name, price in zip(layout.labels["feeder"], details["price"], strict=True)
+            if not math.isnan(price)
+        }
+        prices = {"spot": facts["spot"]} | (
+            {"flexibility": next(iter(paid.values()))} if len(set(details["price"])) == 1 and paid else paid
+        )
+        panels = {
+            layout.variables["price"].units: prices,
+            "charging (kW)": dict(zip(names, details["battery_power"], strict=True)),
+            "level at the step's end": dict(zip(names, details["battery_level"], strict=True)),
+        }
+        for axes, (label, series) in zip(figure.subplots(3, sharex=True), panels.items(), strict=True):
+            steps(axes, edges, series, label, window)
+        axes.set_xlabel("hour")
+
+    caption = "Flexibility is paid in the shaded hours. Batteries that do the same are drawn once."
+    drawn.append(drawing("batteries", f"Prices and batteries: {layout.main}", caption, 6, draw_day))
+    if results.grid:
+        built = [item["asset"] for item in plans.main.built]
+        deferred = _deferred(reference, plans.main) if reference else []
+        groups = {
+            title: [Highlight(name, facts["sites"][name]) for name in assets]
+            for title, assets in (("built", built), ("deferred", deferred))
+        }
+        groups["feeders"] = [Highlight("", [bus]) for bus in facts["feeder_buses"]]
+        drawn.append(built_map(results.grid, {title: highlights for title, highlights in groups.items() if highlights}))
+    return drawn
