@@ -464,7 +464,7 @@ class WrittenBlock:
         def keeps_joined(is_closed: Flags) -> bool:
             return bool(np.equal(*islands_with(grid, remains & (~is_new | is_closed))[ends]).all())
 
-        if not keeps_joined(is_needed := is_joining & remains & is_built[self._circuit_of]):
+        if not keeps_joined(is_needed := is_joining & remains & np.append(is_built, False)[self._circuit_of]):
             return tuple((at, bool(is_built[at])) for at in self._circuit_of[is_joining].tolist())
         for branch in np.flatnonzero(is_needed)[::-1].tolist():
             is_needed[branch] = False

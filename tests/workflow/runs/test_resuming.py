@@ -131,7 +131,6 @@ STUDIES = {
             "products": [["capacity"], ["baseline"]],
             "network.source": ["tso-dso-small-network", "moved/tso-dso-small-network"],
             "profiles.table": ["tso-dso-small-profiles.csv", "moved/tso-dso-small-profiles.csv"],
-            "candidates.table": ["tso-dso-small-candidates.csv", "moved/tso-dso-small-candidates.csv"],
             "solve.time_limit_s": COMMON["solve.time_limit_s"],
         },
     ),

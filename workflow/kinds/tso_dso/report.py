@@ -74,10 +74,11 @@ def tables(results: Results) -> list[Table]:
             for row in zip(labels["feeder"], details["price"], details["export_price"], strict=True)
             if not math.isnan(row[1])
         ]
+    noun = "projects" if "option" in labels else "lines"  # earlier releases built nothing else
     cost_header = (
         "plan",
-        "built",
-        *(f"{part} ({units})" for part in ("projects", "operation", "resources", "TSO pays")),
+        noun,
+        *(f"{part} ({units})" for part in (noun, "operation", "resources", "TSO pays")),
         "shed (MWh/year)",
     )
     gain_header = [
