@@ -1,6 +1,5 @@
 """Warm starts: named arrays as the bytes that the workflow stores, and a solution kept state by state."""
 
-import json
 import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -38,10 +37,10 @@ class WarmStart:
 
     @classmethod
     def of(cls, program: Program, states: tuple[int, ...], point: Point) -> "WarmStart":
-        def packed(columns: Indices, rows: Indices) -> Floats:
+        def joined(columns: Indices, rows: Indices) -> Floats:
             return np.concatenate([point.values[columns], point.column_duals[columns], point.row_duals[rows]], axis=-1)
 
-        return cls(packed(*layout(program, 1)), dict(zip(states, packed(*layout(program, 2)), strict=True)))
+        return cls(joined(*layout(program, 1)), dict(zip(states, joined(*layout(program, 2)), strict=True)))
 
     def point(self, program: Program, states: tuple[int, ...]) -> Point:
         """A start for `program`, every one of whose states must be here."""
@@ -74,25 +73,3 @@ def layout(program: Program, dimensions: int) -> tuple[Indices, Indices]:
         return np.concatenate(chosen, axis=-1) if chosen else np.zeros(0, dtype=np.int64)
 
     return joined(program.column_blocks), joined(program.row_blocks)
-
-
-def packed(arrays: Mapping[str, Array]) -> Floats:
-    """An array that is mostly zeros is stored as the positions and values of its other entries."""
-    header, pieces = [], []
-    for name, array in arrays.items():
-        flat = array.ravel()
-        is_sparse = 3 * np.count_nonzero(flat) < len(flat)
-        pieces.append(np.concatenate([at := np.flatnonzero(flat), flat[at]]) if is_sparse else flat)
-        header.append((name, array.dtype.str, array.shape, len(pieces[-1]), bool(is_sparse)))
-    text = json.dumps(header).encode()
-    words = np.frombuffer(text.ljust(-(-len(text) // 8) * 8), dtype="<f8")
-    return np.concatenate([[len(words)], words, *pieces])
-
-
-def unpacked(vector: Floats) -> dict[str, Array]:
-    end, arrays = 1 + int(vector[0]), {}
-    for name, dtype, shape, length, is_sparse in json.loads(vector[1:end].astype("<f8").tobytes()):
-        piece, end = vector[end : end + length], end + length
-        array = arrays[name] = np.zeros(shape, dtype)
-        array.ravel()[piece[: length // 2].astype(int) if is_sparse else slice(None)] = piece[is_sparse * length // 2 :]
-    return arrays

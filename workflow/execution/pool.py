@@ -13,7 +13,7 @@ from ...solvers.tasks import Task, WorkerCache
 from ..errors import RunError
 from ..games.game import SolverRecipe
 
-MAX_PART_SOLVERS = 128
+MAX_PART_SOLVERS = 192
 """A worker keeps this many, of a game that has a solver for each part."""
 
 

@@ -17,7 +17,7 @@ from .table import PENDING, SOLVED, CoalitionList, GameTable, Lattice, Solve
 
 SAMPLE_GROWTH = 1.25
 """With a target error, the estimate is looked at each time the sample has grown by this factor."""
-OPEN_PARTS_PER_WORKER = 32
+OPEN_PARTS_PER_WORKER = 64
 MAX_NEIGHBOURS = 6
 
 

@@ -23,6 +23,8 @@ BATCH_S_PER_SLOT = 0.01
 """With hundreds of workers batches get longer, so that the driver has no more than 50 tasks a second to hand out."""
 MIN_BATCH_S = 0.01
 """Less work than this is not worth sharing among idle workers."""
+MIN_SUMMED_BATCH_S = 0.1
+"""In a summed game further parts follow, so full batches leave no worker idle until the end."""
 MAX_BATCH_SOLVES = 256
 MIN_SPREAD_S = 20.0
 
@@ -116,7 +118,8 @@ class Dispatcher:
             journal = self._journal(self._log.path, job.part, job.coalition, job.is_retry and job.source)
             runner.start(self._game.names(job.coalition), self._spread(job, journal), journal)
         else:
-            share = max(math.ceil(len(waiting) / capacity), int(MIN_BATCH_S / self._solve_s))
+            min_batch_s = MIN_SUMMED_BATCH_S if self._game.summed else MIN_BATCH_S
+            share = max(math.ceil(len(waiting) / capacity), int(min_batch_s / self._solve_s))
             jobs, size = [heapq.heappop(waiting)[1]], min(self._batch_size(), share)
             while waiting and len(jobs) < size and not self._is_long(waiting[0][1]):
                 jobs.append(heapq.heappop(waiting)[1])

@@ -27,13 +27,15 @@ from .arrays import batch, chunk_file, create_array, folder_of, open_node, read_
 from .ownership import Claim, head_of, names_for
 
 STARTS_FILE, SIGNATURE = "starts.bin", b"gridworth starts"
+START_FORMAT = 1
+"""It seeds the checksums, so that a start in another form counts as lost."""
 MAX_CACHED_START_BYTES = 100_000_000
 LOG_CHUNK_ROWS = 4096
 SHARES_CHUNK_ROWS = 1024
 """It divides the other. A row may hold a number for each outage."""
 START_FIELDS = ("start_offset", "start_bytes", "start_checksum")
 FIELDS = ("has_failed", "part", "source", "is_retry", "seconds", "iterations", "violation_pu", *START_FIELDS)
-"""The first columns of `numbers`. The game's metrics follow, and then its decisions. Format 1 lacks "part"."""
+"""The first columns of `numbers`. The game's metrics follow, and then its decisions."""
 
 
 def starts_path(folder: Path) -> Path:
@@ -81,12 +83,11 @@ class StartFile:
         self._file.flush()
 
     def append(self, start: bytes) -> Extent:
-        data = start if isinstance(start, bytes) else start.astype("<f8").tobytes()
         self._claim.check()
         offset = self._file.seek(0, os.SEEK_END)
-        self._file.write(data)
+        self._file.write(start)
         self._file.flush()
-        return Extent(offset, len(data), zlib.crc32(data, isinstance(start, bytes)))
+        return Extent(offset, len(start), zlib.crc32(start, START_FORMAT))
 
     def read(self, extent: Extent) -> bytes | None:
         return read_start(self._file, extent)
@@ -95,12 +96,10 @@ class StartFile:
         self._file.close()
 
 
-def read_start(file: IO[bytes], extent: Extent) -> Floats | None:
+def read_start(file: IO[bytes], extent: Extent) -> bytes | None:
     file.seek(extent.offset)
     data = file.read(extent.size_bytes)
-    if data and zlib.crc32(data, 1) == extent.checksum:
-        return data
-    return np.frombuffer(data, dtype="<f8") if data and zlib.crc32(data) == extent.checksum else None
+    return data if data and zlib.crc32(data, START_FORMAT) == extent.checksum else None
 
 
 class PackedSolves(Sequence[Solve | None]):

@@ -147,9 +147,13 @@ def _kernel_of(study: RedispatchStudy) -> tuple[BlockModel, Topology]:
     return model, Topology(system, NO_PROJECTS, model)
 
 
+_cost_parts = lru_cache(maxsize=1)(cost_parts)
+"""Most years have the same costs in every step."""
+
+
 def _hours_of(study: RedispatchStudy, network: Network) -> Hours:
     units, sites, lines = network.generators, network.renewables, network.dc_lines
-    parts = cost_parts(offerers_curves(network))
+    parts = _cost_parts(tuple(offerers_curves(network)))
     return Hours(
         weight_h=np.ones((1, 1)),
         step_h=np.ones((1, 1)),
