@@ -8,7 +8,7 @@ from scipy.sparse import csc_array
 
 from gridworth.solvers.backends.engine import Engine
 from gridworth.solvers.backends.highs import HighsProgram, checked, set_options
-from gridworth.solvers.modelling.assembly import assemble, evaluate
+from gridworth.solvers.modelling.program import assemble, evaluate
 from gridworth.solvers.operation.opf import OptimalPowerFlow
 from gridworth.workflow import load_study
 

@@ -16,8 +16,7 @@ import numpy as np
 from ...cases.arrays import Floats
 from ...cases.studies.settings import SolveSettings
 from ..checks.violation import Violation, largest, outside
-from ..modelling.assembly import evaluate
-from ..modelling.program import Bounds, Point, Program, Solution
+from ..modelling.program import Bounds, Point, Program, Solution, evaluate
 from ..outcome import Outcome, SolveError, out_of_time
 from .highs import HighsProgram
 from .ipopt import IpoptProgram

@@ -9,8 +9,7 @@ from scipy.sparse import csc_array, diags_array
 from scipy.sparse.linalg import splu
 
 from ...cases.arrays import Flags, Floats
-from ..modelling.assembly import Functions, evaluate
-from ..modelling.program import Bounds, Program
+from ..modelling.program import Bounds, Functions, Program, evaluate
 from ..modelling.warm_start import layout
 
 MAX_STEPS = 14

@@ -19,8 +19,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ...cases.arrays import Array, Floats, Indices
-from ..modelling.assembly import LinearForm, assemble, linear_form
-from ..modelling.program import ABSENT, Bounds, Point, Program, Solution
+from ..modelling.program import ABSENT, Bounds, LinearForm, Point, Program, Solution, assemble, linear_form
 from ..outcome import Infeasible, SolveError
 
 MAX_QUICK_ENTRIES = 200_000

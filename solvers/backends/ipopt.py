@@ -7,8 +7,7 @@ import casadi
 import numpy as np
 
 from ...cases.arrays import Floats
-from ..modelling.assembly import assemble
-from ..modelling.program import Bounds, Point, Program, Solution
+from ..modelling.program import Bounds, Point, Program, Solution, assemble
 from ..outcome import SolveError
 
 Options = Mapping[str, bool | int | float | str]

@@ -19,8 +19,7 @@ from ..backends.engine import Engine
 from ..backends.highs import usual_cost
 from ..checks.violation import outside, tolerated
 from ..conditions import FlowLimits
-from ..modelling.assembly import linear_form
-from ..modelling.program import ABSENT, Bounds
+from ..modelling.program import ABSENT, Bounds, linear_form
 from ..modelling.warm_start import layout as columns_by_state
 from ..outcome import SolveError, resolution
 from ..security.dispatch import Dispatch, secure_dispatch

@@ -11,8 +11,7 @@ from ..backends.engine import Engine
 from ..checks.grid import check_grid, loading_mva, summed_by_bus
 from ..checks.violation import Violation, largest, outside
 from ..conditions import Conditions, FlowModel, Operation
-from ..modelling.assembly import assemble, evaluate
-from ..modelling.program import ABSENT, Bounds, Point, Program, Solution
+from ..modelling.program import ABSENT, Bounds, Point, Program, Solution, assemble, evaluate
 from ..network.grid import BranchControls, place_generation_cost, place_grid, place_renewables
 from ..outcome import SolveError
 

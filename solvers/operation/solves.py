@@ -14,8 +14,7 @@ from ..backends.engine import Engine
 from ..backends.gauss_newton import corrected
 from ..checks.violation import Violation
 from ..modelling import costs, links
-from ..modelling.assembly import evaluate
-from ..modelling.program import ABSENT, Bounds, Point, Program, Solution
+from ..modelling.program import ABSENT, Bounds, Point, Program, Solution, evaluate
 from ..modelling.warm_start import WarmStart
 from ..outcome import SolveError, resolution
 from .findings import UNUSED_MW, Answer, MasterOptimum, Reach, Records, Starts

@@ -13,8 +13,7 @@ from ...cases.network.elements import DcLines, Generators
 from ..backends.engine import Engine
 from ..conditions import States
 from ..modelling import links
-from ..modelling.assembly import linear_form
-from ..modelling.program import ABSENT, Program
+from ..modelling.program import ABSENT, Program, linear_form
 from ..network import devices
 from ..network.dc_states import place_shedding
 from ..network.grid import Terminals, place_buses_alone

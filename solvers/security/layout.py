@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from ...cases.arrays import Flags, Floats, Indices
-from ..modelling.assembly import LinearForm
+from ..modelling.program import LinearForm
 
 MIN_IDLE_ROWS = 200
 

@@ -20,7 +20,7 @@ from ....cases.horizon.futures import Future
 from ....cases.studies.expansion.study import ExpansionStudy
 from ...backends.highs import LinearModel
 from ...conditions import FlowLimits
-from ...modelling.assembly import LinearForm
+from ...modelling.program import LinearForm
 from ...outcome import resolution
 from ...security.block import BlockProblem, Solved, StageStart
 from ...security.block_model import BlockModel

@@ -15,8 +15,7 @@ from ....cases.arrays import Flags, Floats, Indices
 from ....cases.studies.expansion.study import ExpansionStudy
 from ...backends.highs import LinearModel, Search, solve_mixed, usual_cost
 from ...modelling import costs
-from ...modelling.assembly import LinearForm, linear_form, sparse_rows
-from ...modelling.program import Program
+from ...modelling.program import LinearForm, Program, linear_form, sparse_rows
 from ...outcome import COST_NOISE
 from ...projects.ownership import place_exclusion, place_order
 from ...tasks import WorkerCache

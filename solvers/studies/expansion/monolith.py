@@ -17,8 +17,7 @@ from ....cases.horizon.futures import Future
 from ....cases.horizon.year import Block
 from ....cases.studies.expansion.study import ExpansionStudy
 from ...backends.highs import GAP_MARGIN, MixedSolution, Search, solve_mixed, usual_cost, with_binaries_fixed
-from ...modelling.assembly import LinearForm, linear_form, sparse_rows
-from ...modelling.program import ABSENT, Program
+from ...modelling.program import ABSENT, LinearForm, Program, linear_form, sparse_rows
 from ...outcome import Clock, Infeasible, SolveError, gap_between, resolution
 from ...security.curves import FAR_MW
 from ...security.factors import INTACT

@@ -25,9 +25,8 @@ from ....cases.studies.tso_dso.study import TsoDsoStudy
 from ...backends.highs import Search, solve_mixed, with_binaries_fixed
 from ...checks.violation import Violation, largest, outside
 from ...modelling import costs, links
-from ...modelling.assembly import LinearForm, linear_form
 from ...modelling.element import Constraint, Element, Model, declare_data, declare_ports
-from ...modelling.program import ABSENT, Program
+from ...modelling.program import ABSENT, LinearForm, Program, linear_form
 from ...outcome import Clock, Infeasible, SolveError, gap_between
 from ...projects.ownership import place_order, place_ownership
 from ...security.operator import Operator, hours_of

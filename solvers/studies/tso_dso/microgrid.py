@@ -15,9 +15,8 @@ from ....cases.studies.tso_dso.study import TsoDsoStudy
 from ...backends.highs import LinearModel, LinearSolution
 from ...checks.violation import Violation, largest, outside
 from ...modelling import links
-from ...modelling.assembly import LinearForm, linear_form
 from ...modelling.element import Element, Expression, Model, declare_data, declare_ports
-from ...modelling.program import ABSENT, Program
+from ...modelling.program import ABSENT, LinearForm, Program, linear_form
 from ...outcome import SolveError
 from ...projects.storage import reservoir
 

@@ -20,7 +20,7 @@ from scipy import sparse
 from ....cases.arrays import Floats, Indices
 from ....cases.studies.tso_dso.study import TsoDsoStudy
 from ...backends.highs import Search
-from ...modelling.assembly import LinearForm, sparse_rows
+from ...modelling.program import LinearForm, sparse_rows
 from ...outcome import Clock
 from ...tasks import Steps, Task, WorkerCache, one
 from .leader import Decision, Leader, Market

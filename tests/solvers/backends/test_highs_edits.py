@@ -7,8 +7,7 @@ import pytest
 from scipy import sparse
 
 from gridworth.solvers.backends.highs import BASIC, LinearModel, Search, solve_mixed
-from gridworth.solvers.modelling.assembly import LinearForm
-from gridworth.solvers.modelling.program import ABSENT
+from gridworth.solvers.modelling.program import ABSENT, LinearForm
 from gridworth.solvers.outcome import Infeasible, SolveError
 
 INF, ONE = np.inf, np.ones(1)

@@ -7,8 +7,7 @@ import pytest
 
 from gridworth.solvers.backends.highs import LinearModel
 from gridworth.solvers.modelling import costs
-from gridworth.solvers.modelling.assembly import linear_form
-from gridworth.solvers.modelling.program import Program
+from gridworth.solvers.modelling.program import Program, linear_form
 from gridworth.solvers.outcome import Clock, SolveError
 from gridworth.solvers.security.operator import Operator
 from gridworth.solvers.studies.expansion.monolith import Investment, KnownBlock, OperatedYear, WholeTree

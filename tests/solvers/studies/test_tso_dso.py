@@ -5,7 +5,7 @@ import pytest
 
 from gridworth.cases.examples import copy_example
 from gridworth.solvers.backends.highs import Search, solve_mixed
-from gridworth.solvers.modelling.assembly import sparse_rows
+from gridworth.solvers.modelling.program import sparse_rows
 from gridworth.solvers.outcome import SolveError
 from gridworth.solvers.studies.tso_dso.leader import Leader, Market, feeder_flow
 from gridworth.solvers.studies.tso_dso.microgrid import Follower, check_follower

@@ -9,7 +9,7 @@ import pytest
 from scipy import sparse
 
 from gridworth.solvers.backends.highs import Search, solve_mixed
-from gridworth.solvers.modelling.assembly import LinearForm
+from gridworth.solvers.modelling.program import LinearForm
 from gridworth.workflow import RunError, load_study, open_results, run
 from gridworth.workflow.execution import signals
 from gridworth.workflow.games import methods
