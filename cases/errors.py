@@ -84,8 +84,6 @@ MAX_CELLS = 2**23
 MAX_STATES = 1_000_000
 """Scenarios times outages, with the intact grid counted as one."""
 MAX_TREE_NODES = 1000
-MAX_TREE_BRANCHES = 10_000
-"""Its distribution factors are dense."""
 MAX_POST_FAULT_POINTS = 1_000_000_000
 """A tree's nodes times steps times outages."""
 

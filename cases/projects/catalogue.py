@@ -14,7 +14,7 @@ Action = Literal["injection", "rating", "angle", "topology"]
 MAX_EQUAL_CIRCUITS = 20
 COST_KEYS = (
     *("capital_cost", "capital_cost_per_km", "capital_cost_per_mw", "capital_cost_per_circuit", "length_km"),
-    *("upkeep_per_year", "cost_per_year"),
+    *("second_capital_cost", "upkeep_per_year", "cost_per_year"),
 )
 """What the whole project costs. It stands beside a game's values, and decides none of its solves."""
 
@@ -118,11 +118,21 @@ class Circuit(BetweenBuses, ProjectType):
         default=1, ge=1, le=MAX_EQUAL_CIRCUITS, description="How many equal ones are offered, as name, name/2 and so on"
     )
 
+    second_capital_cost: NonNegative | None = Field(
+        default=None, description="The capital_cost of the second, fourth and so on, where two share their towers"
+    )
+
     NOUN, SIZE, ACTS_ON, CAN_HARM = "new circuit", ("rating_mva", "MVA"), "topology", True
 
     def sites(self, network: Network, place: str, faults: Faults) -> list[Site]:
         [site] = super().sites(network, place, faults)
         return [site, *(site._replace(suffix=f"/{number}") for number in range(2, self.count + 1))]
+
+    def cost_at(self, network: Network, site: Site, economics: Economics) -> Cost:
+        if self.second_capital_cost is None or int(site.suffix[1:] or 1) % 2:
+            return super().cost_at(network, site, economics)
+        second = self.model_copy(update={"capital_cost": self.second_capital_cost, "second_capital_cost": None})
+        return second.cost_at(network, site, economics)
 
 
 class Reinforcement(HiredByTheHour, OnBranches, ProjectType):

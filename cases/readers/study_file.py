@@ -213,7 +213,7 @@ def apply_overrides(document: dict[str, Any], overrides: Mapping[str, Any]) -> N
 
 
 def _entry(entries: list[Any], part: str, key: str) -> Any:
-    names = [entry.get("name") if isinstance(entry, dict) else None for entry in entries]
+    names = [str(entry.get("name", "")).strip() if isinstance(entry, dict) else None for entry in entries]
     if part in names:
         return entries[names.index(part)]
     if part.isdecimal() and 1 <= int(part) <= len(entries):

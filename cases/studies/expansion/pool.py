@@ -3,32 +3,16 @@
 from typing import Any
 
 import numpy as np
-from pydantic import Field
 
 from ...arrays import Flags, Floats
-from ...economics import Cost, Economics
 from ...errors import Faults
 from ...network.elements import Network
 from ...projects.catalogue import Circuit, ProjectType
-from ...projects.sites import Site
-from ...sections import NonNegative
 from .settings import CandidateSettings
 
 EARTH_RADIUS_KM = 6371.0
 SHORTEST_ROUTE_KM = 1.0
 """Buses of one station share their coordinates, and a line between them still has a reactance."""
-
-
-class PairedCircuit(Circuit):
-    second_capital_cost: NonNegative | None = Field(
-        default=None, description="The capital_cost of the second, fourth and so on, where two share their towers"
-    )
-
-    def cost_at(self, network: Network, site: Site, economics: Economics) -> Cost:
-        if self.second_capital_cost is None or int(site.suffix[1:] or 1) % 2:
-            return super().cost_at(network, site, economics)
-        second = self.model_copy(update={"capital_cost": self.second_capital_cost, "second_capital_cost": None})
-        return second.cost_at(network, site, economics)
 
 
 def is_transformer(network: Network) -> Flags:
@@ -59,7 +43,7 @@ def pool_from_coordinates(network: Network, settings: CandidateSettings, place: 
     def offer(start: int, end: int, **keys: Any) -> None:
         ends = {"from_bus": str(buses.name[start]), "to_bus": str(buses.name[end])}
         name = "new {from_bus}-{to_bus}".format(**ends)
-        pool.append((PairedCircuit.model_construct(name=name, count=settings.count, **ends, **keys), place))
+        pool.append((Circuit.model_construct(name=name, count=settings.count, **ends, **keys), place))
 
     existing = np.zeros((len(buses), len(buses)), dtype=np.int16)
     np.add.at(
