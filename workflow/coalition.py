@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 from ..cases.errors import InputError, nearest, some_of
 from ..cases.network.outages import Outage
 from ..cases.studies.study import MODEL_REVISION, Study
-from ..solvers.operation.views import StateView
 from ..solvers.outcome import SolveError
+from ..solvers.views import StateView
 from .api import from_origin, load_study
 from .errors import RunError
 from .kinds import kind_named

@@ -27,11 +27,11 @@ from ..security.factors import TOLERANCE_PU, AfterOutage, Equations, OutageFacto
 from ..security.layout import Layout, LpData, ProgramTable
 from ..security.start import IS_SLACK, Start
 from ..tasks import WorkerCache
+from ..views import ShadowPrices
 from .findings import Answer, Basis, Reach, Records, Starts
 from .scopf import OperatingPoint, Scopf
 from .solves import StateOptimum, Witnesses, master_optimum, state_records
 from .states import StateData, state_data
-from .views import ShadowPrices
 
 MOVE_PRICE = 1e-4
 """As a share of the usual price in the problem."""

@@ -14,13 +14,12 @@ from .equations import Effects, Equations, Setpoints
 class Reinforcements(Equations[Reinforcement]):
     def place_on_branches(self, program: Program, size: Indices, is_open: Flags, controls: BranchControls) -> None:
         """Each branch gets one column, which counts in units of the largest reinforcement on it."""
-        (project, branch), max_pu = self.circuits(), self.key("max_mva") / self.base_mva
+        (project, branch), max_pu = self.circuits(), self._max_mva() / self.base_mva
         unit_pu = np.zeros(len(self.states.network.branches))
-        np.maximum.at(unit_pu, branch, max_pu[project])
-        controls.added = place_sums(
-            program, len(unit_pu), branch, size[..., project], max_pu[project] / unit_pu[branch]
-        )
-        controls.added_share = self._shares() * unit_pu
+        np.maximum.at(unit_pu, branch, max_pu)
+        factor = np.divide(max_pu, unit_pu[branch], out=np.ones(max_pu.shape), where=unit_pu[branch] > 0)
+        controls.added = place_sums(program, len(unit_pu), branch, size[..., project], factor)
+        controls.added_share = self._remaining() * unit_pu
 
     def check(self, size: Floats, setpoints: Setpoints, effects: Effects) -> None:
         effects.added_mva += self._added_mva(size)
@@ -35,14 +34,21 @@ class Reinforcements(Equations[Reinforcement]):
         return size * used_share
 
     def _added_mva(self, size: Floats) -> Floats:
-        (project, branch), count = self.circuits(), len(self.states.network.branches)
-        return self._shares() * np.bincount(branch, (size * self.key("max_mva"))[project], count)
+        """By state and branch."""
+        (project, branch), added_mva = self.circuits(), np.zeros(len(self.states.network.branches))
+        np.add.at(added_mva, branch, size[project] * self._max_mva())
+        return self._remaining() * added_mva
 
-    def _shares(self) -> Floats:
-        """By state and branch, what it has of a reinforcement of its corridor."""
-        rating_mva, conditions = self.states.network.branches.rating_mva, self.states.conditions
-        weight = conditions.is_built * np.where(np.isinf(rating_mva), 0.0, np.maximum(rating_mva, 1e-9))
-        shares = np.zeros(len(rating_mva))
-        for corridor in map(list, {project.branches for project in self.projects}):
-            shares[corridor] = weight[corridor] / (weight[corridor].sum() or 1.0)
-        return shares * (conditions.branch_share > 0 if conditions.keeps_reinforcement else conditions.branch_share)
+    def _max_mva(self) -> Floats:
+        """For each pair of a project and one of its branches, the most that the one adds to the other."""
+        (project, branch), rating_mva = self.circuits(), self.states.network.branches.rating_mva
+        weight = (self.states.conditions.is_built * np.where(np.isinf(rating_mva), 0.0, np.maximum(rating_mva, 1e-9)))[
+            branch
+        ]
+        share = weight / np.maximum(np.bincount(project, weight), 1e-300)[project]
+        return share * self.key("max_mva")[project]
+
+    def _remaining(self) -> Floats:
+        """By state and branch, the share of a reinforcement that is still in service."""
+        conditions = self.states.conditions
+        return (conditions.branch_share > 0) * 1.0 if conditions.keeps_reinforcement else conditions.branch_share

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...cases.arrays import Floats
 from ..checks.dc_power_flow import DcGrid
-from ..operation.views import INTACT, ShadowPrices, StateView, dc_angles
+from ..views import INTACT, ShadowPrices, StateView, dc_angles
 from .block import BlockProblem, Solved
 from .dispatch import Dispatch
 from .emergency import NOISE_PU, Emergency, Found

@@ -16,10 +16,10 @@ from ..operation.scopf import OperatingPoint, Scopf
 from ..operation.screening import Screening, Solvers
 from ..operation.solves import break_tie, warm_point
 from ..operation.states import state_data
-from ..operation.views import INTACT, ShadowPrices, StateView
 from ..outcome import Outcome, SolveError, resolution
 from ..projects.portfolio import proved_coalitions
 from ..tasks import Steps, WorkerCache, run_here
+from ..views import INTACT, ShadowPrices, StateView
 
 Priced = tuple[OperatingPoint, list[ShadowPrices]]
 NEGLIGIBLE_SHARE = 1e-6

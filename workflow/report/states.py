@@ -12,7 +12,7 @@ from ...cases.errors import InputError, count_of
 from ...cases.network.topology import islands_with, references_of
 from ...cases.whole_files import write_whole
 from ...solvers.checks.grid import summed_by_bus
-from ...solvers.operation.views import StateView
+from ...solvers.views import StateView
 from ..formatting import amount, printable
 from ..store.ownership import head_of
 from ..store.results import GameResults

@@ -12,13 +12,13 @@ from ....cases.arrays import Floats, Indices
 from ....cases.horizon.futures import Future
 from ...checks.violation import TOLERANCE_PU
 from ...conditions import FlowLimits
-from ...operation.views import StateView
 from ...security.block import BlockProblem, Solved
 from ...security.dispatch import Dispatch
 from ...security.emergency import Emergency
 from ...security.lost_load import LostLoad
 from ...security.operator import BlockStart, Operated, Operator
 from ...security.views import step_views
+from ...views import StateView
 from .solver import AppraisalSolver, metrics_of
 
 MIN_SHED_MWH = 0.01

@@ -19,11 +19,11 @@ from ...modelling import costs, links
 from ...modelling.program import Solution
 from ...modelling.warm_start import WarmStart
 from ...operation.opf import OptimalPowerFlow, power_flow
-from ...operation.views import INTACT, Inspection, ShadowPrices, StateView
 from ...outcome import Outcome, SolveError, mask_of, members_of
 from ...security import factors
 from ...security.dispatch import Insecure
 from ...security.views import step_views
+from ...views import INTACT, Inspection, ShadowPrices, StateView
 from .dispatchers import InKernel, dispatcher_for, explain_failure
 
 NOBODY = np.zeros(0, dtype=np.int64)

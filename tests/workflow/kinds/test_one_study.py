@@ -30,6 +30,9 @@ model = "dc"
 objective = "cost"
 cases = ["no-batteries"]
 flexibility = { window_h = [0, 6], price_cap = 100 }
+prices.spot = "wind"
+feeders = [{ name = "idle", bus = "town", table = "feeder.csv" }]
+microgrids = [{ name = "idle", feeder = "idle", bus = "end" }]
 """
 # Each type's keys, and the MW of gas that it saves in the four steps together.
 PROJECTS = {
@@ -61,6 +64,7 @@ def study(tmp_path):
         renewables={"name": ["solar"], "bus": "farm", "capacity_mw": 320},
     )
     write_tables(tmp_path, profiles={"sun": [0, 0.5, 1, 0], "wind": 0.5})
+    write_tables(tmp_path, feeder={"from_bus": ["start"], "to_bus": "end", "r_pu": 0.1, "x_pu": 0.1, "load_kw": 0})
     (tmp_path / "study.toml").write_text(STUDY)
     return tmp_path / "study.toml"
 
@@ -99,6 +103,14 @@ def test_every_type_saves_the_same_in_every_kind(study, type_, kind):
     assert listed.options == tabled.options
 
 
+def test_reinforcements_of_a_corridor_and_of_one_of_its_circuits_add_up(study):
+    """The weak line has 5 of the corridor's 13 MW, and 7 of its own."""
+    both = {"name": "both", "type": "reinforcement", "corridor": ["farm", "town"], "max_mva": 13}
+    weak = {"name": "weak", "type": "reinforcement", "branch": "weak", "max_mva": 7}
+    found = solved(study, {"kind": "investment", "options": [both, weak]})
+    assert found["shapley"] == pytest.approx([4 * 5 * STEP_COST / 8760, 4 * 7 * STEP_COST / 8760])
+
+
 @pytest.mark.parametrize("kind", WITH_PROJECTS)
 def test_a_compensator_is_refused_by_name_in_dc(study, kind):
     option = {"name": "statcom", "type": "compensator", "bus": "town", "q_max_mvar": 50}
@@ -109,7 +121,16 @@ def test_a_compensator_is_refused_by_name_in_dc(study, kind):
 def test_redispatch_lists_the_projects_as_unused_and_prices_the_weak_line(study):
     keys = {"kind": "redispatch", **in_a_table(study, {"name": "it", "type": "phase-shifter", "branch": "weak"})}
     found = solved(study, keys)
-    assert set(found["unused"]) == {"option_table", "economics", "objective", "cases", "flexibility"}
+    assert set(found["unused"]) == {
+        "option_table",
+        "economics",
+        "objective",
+        "prices.spot",
+        "cases",
+        "flexibility",
+        "feeders",
+        "microgrids",
+    }
     # The weak line turns away 40 MW, and then 200 MW, of which the strong one would turn away 140 as well.
     assert found["shapley"] == pytest.approx([(40 + 60 + 70) * STEP_COST, 70 * STEP_COST])
     assert "Unused by this kind: economics, objective" in summary_text("study", check_file(str(study), keys))

@@ -12,9 +12,9 @@ import numpy as np
 
 from ....cases.arrays import Floats
 from ....cases.studies.appraisal import AppraisalStudy, YearPart
-from ....solvers.operation.views import INTACT
 from ....solvers.outcome import mask_of
 from ....solvers.tasks import Task, WorkerCache
+from ....solvers.views import INTACT
 from ...formatting import amount
 from ...games.game import SolverRecipe
 from ...report.summary import MAX_LEADERS, merits, noise_of, ranked_players

@@ -11,10 +11,10 @@ from pydantic import TypeAdapter
 
 from ....cases.arrays import Floats, Indices
 from ....cases.studies.investment.study import InvestmentStudy, Split
-from ....solvers.operation.views import Inspection, StateView
 from ....solvers.outcome import SolveError, mask_of, resolution
 from ....solvers.studies.investment import InvestmentSolver, state_views
 from ....solvers.tasks import WorkerCache
+from ....solvers.views import Inspection, StateView
 from ...formatting import amount
 from ...games.game import SolverRecipe
 from ...games.reduction import Grouping

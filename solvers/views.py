@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...cases.arrays import Flags, Floats, Phasors
-from ...cases.network.elements import Network
-from ...cases.network.outages import Outage
-from ..checks.dc_power_flow import DcGrid
-from ..checks.grid import branch_flows_mva, loading_of, summed_by_bus
-from ..conditions import FlowModel
+from ..cases.arrays import Flags, Floats, Phasors
+from ..cases.network.elements import Network
+from ..cases.network.outages import Outage
+from .checks.dc_power_flow import DcGrid
+from .checks.grid import branch_flows_mva, loading_of, summed_by_bus
+from .conditions import FlowModel
 
 INTACT = "the intact grid"
 SLACK_RANGE = (1e-7, 1e-3)
