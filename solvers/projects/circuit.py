@@ -3,7 +3,10 @@
 A game builds it or not by its share in service. Where a MILP decides, disjunctive rows take the place of its flow law.
 """
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...cases.arrays import Flags, Floats, Indices
 from ...cases.network.elements import Network
@@ -14,45 +17,63 @@ from ..modelling.program import ABSENT, Program
 from ..network import dc
 from .equations import Effects, Equations, Setpoints
 
+SIDES = np.array([1.0, -1.0])[:, None, None]
+"""A flow as it is, and the other way round."""
+
 
 class Circuits(Equations[Circuit]):
     def check(self, size: Floats, setpoints: Setpoints, effects: Effects) -> None:
         effects.branch_share[:, -len(self.projects) :] *= size > 0.5
 
 
-def place_flow_laws(
-    program: Program, grid: Network, flow: Indices, share: Floats, built: Indices, widest_rad: Floats | None
-) -> Indices:
-    """Angles, and rows that tie each flow to them. Returns those rows, by side, state and branch.
+class Flows:
+    """The DC flows of some states, by state and branch. Those of existing branches follow from the angles. A new
+    circuit's is a column, which disjunctive rows tie to the angles while the circuit is built."""
 
-    `flow` and `share` are by state and branch. `built` is by branch, and ABSENT for an existing one. `widest_rad` is by
-    state and new circuit: its big-M as an angle. Without it, new circuits obey no law.
-    """
-    swing = np.full(len(grid.buses), np.inf)
-    swing[topology(grid).references] = 0.0
-    angle = program.variables((len(flow), len(swing)), -swing, swing)
-    susceptance, is_new, big_m = share / (grid.branches.x_pu * grid.branches.tap), built != ABSENT, np.zeros(flow.shape)
-    if widest_rad is not None and widest_rad.size:
-        big_m[:, -widest_rad.shape[1] :] = widest_rad * susceptance[:, -widest_rad.shape[1] :]
-    has_law = (flow != ABSENT) & np.array([~is_new | (widest_rad is not None), is_new & (widest_rad is not None)])[
-        :, None
-    ]
-    lower, upper = [np.where(is_new, -np.inf, 0 * big_m), -big_m], [big_m, np.inf + big_m]
-    rows = program.place(links.bounded_sum, where=has_law, lower=lower, upper=upper, constant=0.0)["sum"]
-    program.place(links.term, where=has_law, amount=flow, factor=1.0, added=rows)
-    program.place(links.term, where=has_law & is_new, amount=built, factor=[big_m, -big_m], added=rows)
-    program.place(
-        dc.branch,
-        where=has_law,
-        angle_from=angle[:, grid.from_index],
-        angle_to=angle[:, grid.to_index],
-        steer=ABSENT,
-        susceptance=susceptance,
-        shift=np.radians(grid.branches.shift_deg),
-        p_from=ABSENT,
-        p_to=rows,
-    )
-    return rows
+    def __init__(
+        self, program: Program, grid: Network, share: Floats, built: Indices, max_pu: Floats, steering: Any, x: Indices
+    ) -> None:
+        """`share` is what is in service of each branch. `built` is by branch, and ABSENT for an existing one. The
+        sparse matrix `steering` gives the shifters' angle by branch from the columns `x` of a state."""
+        self._program, self._grid, self._built, self._steering, self._x = program, grid, built, steering.tocoo(), x
+        swing = np.full(len(grid.buses), np.inf)
+        swing[topology(grid).references] = 0.0
+        self._angle = program.variables((len(share), len(swing)), -swing, swing)
+        self._susceptance, is_new = share / (grid.branches.x_pu * grid.branches.tap), (built != ABSENT) & (share > 0)
+        self._column = np.full(share.shape, ABSENT)
+        self._column[is_new] = program.variables((int(is_new.sum()),), -max_pu[is_new], max_pu[is_new])
+
+    def add_to(self, rows: Indices, factor: ArrayLike, states: Indices | slice = slice(None)) -> None:
+        """The last two axes of `rows` are these states and the branch."""
+        is_there = (rows != ABSENT) & ((column := self._column[states]) != ABSENT)
+        self._program.place(links.term, where=is_there, amount=column, factor=factor, added=rows)
+        self._add_by_angles(np.where(self._built == ABSENT, rows, ABSENT), factor, states)
+
+    def place_disjunctions(self, widest_rad: Floats) -> None:
+        """`widest_rad` is each new circuit's big-M as an angle. Without these rows, it obeys no flow law."""
+        big_m = self._susceptance * np.pad(widest_rad, ((0, 0), (len(self._built) - widest_rad.shape[1], 0)))
+        where = np.broadcast_to(self._column != ABSENT, (2, *big_m.shape))
+        rows = self._program.place(links.bounded_sum, where=where, lower=-np.inf, upper=big_m, constant=0.0)["sum"]
+        for amount, factor in ((self._column, SIDES), (self._built, big_m)):
+            self._program.place(links.term, where=where, amount=amount, factor=factor, added=rows)
+        self._add_by_angles(rows, -SIDES, slice(None))
+
+    def _add_by_angles(self, rows: Indices, factor: ArrayLike, states: Indices | slice) -> None:
+        grid, steering, angle = self._grid, self._steering, self._angle[states]
+        susceptance = self._susceptance[states] * factor * (rows != ABSENT)
+        self._program.place(
+            dc.branch,
+            where=susceptance != 0,
+            angle_from=angle[:, grid.from_index],
+            angle_to=angle[:, grid.to_index],
+            steer=ABSENT,
+            susceptance=susceptance,
+            shift=np.radians(grid.branches.shift_deg),
+            p_from=rows,
+            p_to=ABSENT,
+        )
+        per_rad, steer = susceptance[..., steering.row] * steering.data, self._x[states][:, steering.col]
+        self._program.place(links.term, where=per_rad != 0, amount=steer, factor=per_rad, added=rows[..., steering.row])
 
 
 def widest_angles_rad(grid: Network, span_rad: Floats, is_there: Flags, count: int) -> Floats:

@@ -30,6 +30,9 @@ from .written_out import PlacedBlock, WrittenBlock
 ROUGH_GAP, ROUGH_SHARE = 0.05, 0.2
 """While the program still gains detail, a round ends within this gap, or this share of the one that is left."""
 PLANS_A_ROUND = 3
+"""Where outages are studied, so many of a round's latest plans are operated."""
+MAX_BOUND_ERROR = 1e-5
+"""By more than this share, a bound passes a cost only if a big-M is too small, as negative reactances could make it."""
 STAGE_GAP_SHARE = 0.25
 """Of the gap, what the single stages may use up."""
 
@@ -178,6 +181,8 @@ class WholeTree:
             is_rough = self._detail != self._written_detail
             if clock.is_out or (not is_rough and own_gap == gap):
                 break
+        if self.best is not None and gap_between(self.bound, self.cost) > MAX_BOUND_ERROR:
+            raise SolveError(f"the monolith's bound {self.bound:.9g} lies above a verified plan's cost {self.cost:.9g}")
 
     def _enough_bound(self, gap: float) -> float:
         return self.cost - GAP_MARGIN * gap * max(abs(self.cost), 1.0) if np.isfinite(self.cost) else np.inf
@@ -276,6 +281,8 @@ class StageSearch:
 
     def __init__(self, form: LinearForm, owned: Indices, operating: list[Indices], search: Search) -> None:
         """`owned` and `operating` have the columns of each stage, which together bear all costs."""
+        self._is_offered = form.upper[owned].any(axis=0)
+        owned = owned[:, self._is_offered]
         self._form, self._owned, self._search, self._clock = form, owned, search, Clock(search.time_limit_s)
         self._columns = [np.append(*each) for each in zip(owned, operating, strict=True)]
         self._stages = [_restricted(form, columns) for columns in self._columns]
@@ -283,7 +290,7 @@ class StageSearch:
 
     def run(self, start: Flags | None) -> MixedSolution:
         if start is not None:
-            self._offer(start)
+            self._offer(start[:, self._is_offered])
         form, optima = self._form, [self._solve(each) for each in self._stages]
         bound, heaviest = sum(each.lower_bound for each in optima), int(np.argmax([each.objective for each in optima]))
         for anchor in dict.fromkeys([heaviest, *reversed(range(len(optima)))]):

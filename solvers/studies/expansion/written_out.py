@@ -20,7 +20,7 @@ from ....cases.network.topology import islands_with
 from ...backends.engine import Engine
 from ...modelling import costs, links
 from ...modelling.program import ABSENT, Program
-from ...projects.circuit import place_flow_laws, widest_angles_rad
+from ...projects.circuit import SIDES, Flows, widest_angles_rad
 from ...security.block_model import BlockModel
 from ...security.curves import FAR_MW
 from ...security.system import Hours, PowerSystem
@@ -28,8 +28,6 @@ from ...security.topology import Topology
 
 FIRST_TANGENTS = 17
 """Spread evenly, they miss a quadratic term by a thousandth of its largest value at most."""
-SIDES = np.array([1.0, -1.0])[:, None, None]
-"""A flow's upper limit, and its lower one as a limit on minus the flow."""
 
 Condition = tuple[tuple[int, bool], ...]
 """Some projects, each with whether it is built."""
@@ -43,8 +41,6 @@ class PlacedBlock(NamedTuple):
     balance: Indices
     """The rows by step and bus. A draw counts positively, and stays as it is in the secured states. The big-M
     of an unrated branch allows only for the block's own draws."""
-    flow: Indices
-    """By step and branch, in the intact grid."""
     columns: Indices
     """All of the block's own, which bear all of its cost."""
 
@@ -152,12 +148,12 @@ class WrittenBlock:
         balance = _rows(program, 0.0, 0.0, self.demand)
         _add_product(program, balance, -self._injection, x)
         steps = np.arange(self._steps)
-        flow = self._place_flows(into, steps, np.ones((self._steps, len(self._circuit_of))), x, balance)
+        flows = self._place_flows(into, steps, np.ones((self._steps, len(self._circuit_of))), x, balance)
         if self.secured.pairs:
-            self._place_secured(into, x, flow)
+            self._place_secured(into, x, flows)
         if self.emergencies.pairs:
             self._place_emergencies(into, x)
-        return PlacedBlock(x, balance, flow, np.arange(first, program.column_count))
+        return PlacedBlock(x, balance, np.arange(first, program.column_count))
 
     def _place_columns(self, into: "_Target") -> Indices:
         """With the elements' own rows. Their bounds, like the columns', are affine in their projects' sizes."""
@@ -200,14 +196,14 @@ class WrittenBlock:
         _add(program, rows, x[:, self.model.offered[own]], -1.0)
         return value[0].sum(axis=1)
 
-    def _place_secured(self, into: "_Target", x: Indices, flow: Indices) -> None:
+    def _place_secured(self, into: "_Target", x: Indices, intact: Flows) -> None:
         """Each bus sends out what it does in the intact grid. A DC line that fails leaves what it delivered at its
         sending end. Where a state is lifted, what is lost may carry on as before."""
         program, grid, (steps, outages) = into.program, self._grid, np.array(sorted(self.secured.pairs)).T
         share, has_failed = self._losses(outages)
         is_lifted = _place_switches(program, into.size, self.secured, outages)
         balance = _rows(program, 0.0, 0.0, np.zeros((len(steps), len(grid.buses))))
-        _add_transfer(program, balance, (grid.to_index, grid.from_index), flow[steps])
+        intact.add_to(np.array([balance[:, grid.from_index], balance[:, grid.to_index]]), -SIDES, steps)
         ends, deliveries = self._system.link_ends, self._deliveries.tocoo()
         delivered = np.where(has_failed[:, deliveries.row], x[steps][:, deliveries.col], ABSENT)
         _add_transfer(program, balance, ends[::-1, deliveries.row], delivered, deliveries.data)
@@ -218,7 +214,7 @@ class WrittenBlock:
         carried, most = np.full(max_lost.shape, ABSENT), max_lost[state, lost]
         carried[state, lost] = _sized_columns(program, is_lifted[state], (0 * most, 0 * most), (-most, most))
         _add_transfer(program, balance, np.hstack([[grid.from_index, grid.to_index], ends]), carried)
-        overload = np.full(flow.shape, ABSENT)
+        overload = np.full((self._steps, share.shape[1]), ABSENT)
         if self._full.overload_cost is not None:
             is_limited = np.isfinite(self._limits[1]).any(axis=0) & np.isin(np.arange(self._steps), steps)[:, None]
             overload[is_limited] = program.variables((int(is_limited.sum()),), 0.0)
@@ -296,8 +292,8 @@ class WrittenBlock:
         x: Indices,
         balance: Indices,
         after: "_AfterOutage | None" = None,
-    ) -> Indices:
-        """By state and branch. `share` is what remains of each branch, and `x` holds the shifters' angles."""
+    ) -> Flows:
+        """With their limits. `share` is what remains of each branch, and `x` holds the shifters' angles."""
         program, grid, built, is_new = into.program, self._grid, into.size[self._circuit_of], self._circuit_of >= 0
         state, share = int(after is not None), share * (~is_new | (built != ABSENT))
         overload, is_lifted, max_lost = after or _AfterOutage(np.full(share.shape, ABSENT), np.array(ABSENT), 0.0)
@@ -311,25 +307,23 @@ class WrittenBlock:
         branch, amount, added = self._place_reinforcements(into, steps, state)
         is_reinforced = np.isin(np.arange(len(is_new)), branch)
         is_loose = is_reinforced | (overload != ABSENT) | is_lowered
-        bounds = np.where(is_loose | is_new, max_flow, limit)
-        flow = np.full(share.shape, ABSENT)
-        flow[is_there] = program.variables((int(is_there.sum()),), -bounds[1, is_there], bounds[0, is_there])
-        _add_transfer(program, balance, (grid.from_index, grid.to_index), flow)
+        flows = Flows(program, grid, share, built, max_flow, self._steering, x)
+        flows.add_to(np.array([balance[:, grid.from_index], balance[:, grid.to_index]]), SIDES)
+        is_plain = is_there & ~is_loose & ~is_new & np.isfinite(limit).any(axis=0)
+        flows.add_to(_rows(program, -limit[1], limit[0], where=is_plain), 1.0)
+        # By side: the rating, the angle limit that no reinforcement raises, and no flow at all unless it is built.
         caps = np.array([limit, np.where(is_reinforced, angle_limit, np.inf), np.where(is_new, [max_flow] * 2, np.inf)])
-        is_needed = is_there & np.isfinite(caps) & (is_loose | (is_new & (np.arange(3) == 0)[:, None, None, None]))
+        is_needed = is_there & np.isfinite(caps) & np.array([is_loose | is_new, is_loose, is_loose])[:, None]
         caps[~is_needed] = 0.0
         rows = _rows(program, -np.inf, caps * ~is_new, where=is_needed)
-        _add(program, rows, flow, SIDES)
+        flows.add_to(rows, SIDES)
         _add(program, rows, built, -caps)
         _add(program, rows[:2], overload, -1.0)
         _add(program, rows[:2], is_lifted, -(max_intact + np.maximum(-caps[:2], 0.0)) * is_lowered)
         _add(program, rows[0][..., branch], amount, -added * share[:, branch])
-        widest_rad = None if into.big_m_scale is None else into.big_m_scale * self._widest_rad(share, max_flow)
-        laws = place_flow_laws(program, grid, flow, share, built, widest_rad)
-        steering = self._steering.tocoo()
-        susceptance = (share / (grid.branches.x_pu * grid.branches.tap))[:, steering.row]
-        _add(program, laws[..., steering.row], x[:, steering.col], -susceptance * steering.data)
-        return flow
+        if into.big_m_scale is not None and (built != ABSENT).any():
+            flows.place_disjunctions(into.big_m_scale * self._widest_rad(share, max_flow))
+        return flows
 
     def _place_reinforcements(self, into: "_Target", steps: Indices, state: int) -> tuple[Indices, Indices, Floats]:
         """For each pair of a reinforcement and a branch: the branch, a column, and by side and step what 1 of it adds.
@@ -396,12 +390,11 @@ class WrittenBlock:
     def _widest_rad(self, share: Floats, max_flow: Floats) -> Floats:
         """By state and new circuit. States that lose the same branches share their bounds."""
         branches, widest = self._grid.branches, np.zeros((len(share), len(self._system.circuits)))
-        if widest.size:
-            span = np.abs(branches.x_pu * branches.tap) * max_flow / np.maximum(share, 1e-9) + self._max_shift_rad
-            kinds, kind = np.unique(share > 0, axis=0, return_inverse=True)
-            for at, is_there in enumerate(kinds):
-                own = kind.ravel() == at
-                widest[own] = widest_angles_rad(self._grid, span[own].max(axis=0), is_there, widest.shape[1])
+        span = np.abs(branches.x_pu * branches.tap) * max_flow / np.maximum(share, 1e-9) + self._max_shift_rad
+        kinds, kind = np.unique(share > 0, axis=0, return_inverse=True)
+        for at, is_there in enumerate(kinds):
+            own = kind.ravel() == at
+            widest[own] = widest_angles_rad(self._grid, span[own].max(axis=0), is_there, widest.shape[1])
         return widest + self._max_shift_rad[self._circuit_of >= 0]
 
     @cached_property
