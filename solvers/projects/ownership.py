@@ -25,7 +25,8 @@ def place_ownership(
     price = order_price.copy()
     np.subtract.at(price, parent[later], order_price[later])
     program.place(costs.linear, amount=owned, price=price)
-    program.place(links.bounded_difference, value=owned[later], reference=owned[parent[later]], lower=0.0, upper=np.inf)
+    kept = owned[:, np.broadcast_to(upper, owned.shape).any(axis=0)]
+    program.place(links.bounded_difference, value=kept[later], reference=kept[parent[later]], lower=0.0, upper=np.inf)
     return owned
 
 

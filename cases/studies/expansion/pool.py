@@ -43,7 +43,7 @@ def pool_from_coordinates(network: Network, settings: CandidateSettings, place: 
     def offer(start: int, end: int, **keys: Any) -> None:
         ends = {"from_bus": str(buses.name[start]), "to_bus": str(buses.name[end])}
         name = "new {from_bus}-{to_bus}".format(**ends)
-        pool.append((Circuit.model_construct(name=name, count=settings.count, **ends, **keys), place))
+        pool.append((Circuit.model_construct(None, name=name, count=settings.count, **ends, **keys), place))
 
     existing = np.zeros((len(buses), len(buses)), dtype=np.int16)
     np.add.at(

@@ -217,11 +217,14 @@ def _solve_or_explain(
     cache: WorkerCache, variant: Variant, starts: Sequence[Flags], plain: bool
 ) -> tuple[Flags, float, float]:
     try:
-        return solve_whole(cache, variant, starts, plain=plain)
+        is_owned, cost, bound = solve_whole(cache, variant, starts, plain=plain)
     except Infeasible:
         if cache.study.schedule is None:
             raise
         raise SolveError(_needed_slack(cache.study, variant)) from None
+    if cache.study.schedule and not math.isfinite(cost):  # without one, even building nothing is a plan
+        raise SolveError("the time limit ran out before any plan was found")
+    return is_owned, cost, bound
 
 
 def _needed_slack(study: ExpansionStudy, variant: Variant) -> str:

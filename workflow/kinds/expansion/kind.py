@@ -269,8 +269,10 @@ def _circuit_entries(study: ExpansionStudy) -> list[dict[str, Any]]:
 def _layout(study: ExpansionStudy, plans: "PlanRunner") -> PlanLayout:
     """With the snapshots, once they are chosen."""
     settings, network, tree, period, wanted = study.settings, study.network, study.tree, _period(study), _wanted(study)
-    stored = plans.records.get("snapshots") if settings.stop_after != "pool" else None
+    stored = plans.records.get("snapshots")
     steps = Snapshots(**stored).steps if stored else [step for step, _ in study.given_snapshots]
+    if settings.stop_after == "pool":
+        steps = []
     step_count = len(steps) * max(len(settings.scenarios), 1) if settings.snapshots else study.step_count
     labels: dict[str, list[Any]] = {
         period: [stage.year for stage in settings.stages if period == "stage"] or list(tree.names),

@@ -231,7 +231,7 @@ def _by_period(found: Expansion, names: list[str], file: str, *, is_shown: bool)
     if not (names and "cost_type" in layout.labels):
         return []
     by_plan = np.nan_to_num([found.details[name].cost for name in names])
-    is_listed = by_plan.any(axis=(0, 1)) | (not (is_shown and found.facts.epoch))
+    is_listed = (np.abs(by_plan).sum(axis=(0, 1)) > 0) | (not (is_shown and found.facts.epoch))
     for name, costs in zip(names, by_plan[..., is_listed], strict=True):
         for period, by_type in zip([*map(str, found.periods), "all"], [*costs, costs.sum(axis=0)], strict=True):
             rows.append((name, period, *by_type.tolist(), float(by_type.sum())))
