@@ -140,6 +140,9 @@ class Reinforcement(HiredByTheHour, OnBranches, ProjectType):
 
     type: Literal["reinforcement"] = "reinforcement"
     max_mva: Positive = Field(description="The most rating that can be added")
+    profile: Name | None = Field(
+        default=None, description="For a dynamic line rating, the column of the profiles that scales max_mva"
+    )
 
     NOUN, SIZE, ACTS_ON = "reinforcement", ("max_mva", "MVA"), "rating"
 

@@ -1,5 +1,5 @@
 """A reinforcement raises the ratings of its circuits, which share it in proportion to their ratings. A circuit that
-fails takes its part with it."""
+fails takes its part with it. With a profile, it is a dynamic line rating."""
 
 import numpy as np
 
@@ -15,10 +15,14 @@ class Reinforcements(Equations[Reinforcement]):
     def place_on_branches(self, program: Program, size: Indices, is_open: Flags, controls: BranchControls) -> None:
         """Each branch gets one column, which counts in units of the largest reinforcement on it."""
         (project, branch), max_pu = self.circuits(), self._max_mva() / self.base_mva
-        unit_pu = np.zeros(len(self.states.network.branches))
-        np.maximum.at(unit_pu, branch, max_pu)
-        factor = np.divide(max_pu, unit_pu[branch], out=np.ones(max_pu.shape), where=unit_pu[branch] > 0)
-        controls.added = place_sums(program, len(unit_pu), branch, size[..., project], factor)
+        unit_pu = np.zeros(self.states.conditions.branch_share.shape)
+        np.maximum.at(unit_pu.T, branch, max_pu.T)
+        factor = np.divide(max_pu, unit_pu[:, branch], out=np.ones(max_pu.shape), where=unit_pu[:, branch] > 0)
+        if (factor == factor[0]).all():
+            sizes, factor = size[..., project], factor[0]
+        else:
+            sizes = np.broadcast_to(size[..., project], factor.shape)
+        controls.added = place_sums(program, unit_pu.shape[1], branch, sizes, factor)
         controls.added_share = self._remaining() * unit_pu
 
     def check(self, size: Floats, setpoints: Setpoints, effects: Effects) -> None:
@@ -35,18 +39,18 @@ class Reinforcements(Equations[Reinforcement]):
 
     def _added_mva(self, size: Floats) -> Floats:
         """By state and branch."""
-        (project, branch), added_mva = self.circuits(), np.zeros(len(self.states.network.branches))
-        np.add.at(added_mva, branch, size[project] * self._max_mva())
+        (project, branch), added_mva = self.circuits(), np.zeros(self.states.conditions.branch_share.shape)
+        np.add.at(added_mva.T, branch, (size[project] * self._max_mva()).T)
         return self._remaining() * added_mva
 
     def _max_mva(self) -> Floats:
-        """For each pair of a project and one of its branches, the most that the one adds to the other."""
+        """By state and pair of a project and one of its branches, the most that the one adds to the other."""
         (project, branch), rating_mva = self.circuits(), self.states.network.branches.rating_mva
         weight = (self.states.conditions.is_built * np.where(np.isinf(rating_mva), 0.0, np.maximum(rating_mva, 1e-9)))[
             branch
         ]
         share = weight / np.maximum(np.bincount(project, weight), 1e-300)[project]
-        return share * self.key("max_mva")[project]
+        return share * (self.key("max_mva") * self.profile())[:, project]
 
     def _remaining(self) -> Floats:
         """By state and branch, the share of a reinforcement that is still in service."""

@@ -69,9 +69,9 @@ def study(tmp_path):
     return tmp_path / "study.toml"
 
 
-def solved(file, keys):
+def solved(file, keys, **options):
     loaded = load_study(file, keys)
-    run(loaded, file.parent / "out", workers=0)
+    run(loaded, file.parent / "out", workers=0, **options)
     return results_json(read_results(file.parent / "out"), kind_named(keys["kind"]))
 
 
@@ -101,6 +101,24 @@ def test_every_type_saves_the_same_in_every_kind(study, type_, kind):
         load_study(study, {"kind": kind, **own}) for own in ({"options": [option]}, in_a_table(study, option))
     )
     assert listed.options == tabled.options
+
+
+@pytest.mark.parametrize("kind", WITH_PROJECTS)
+def test_a_dynamic_line_rating_follows_its_profile(study, kind):
+    """It adds 10 and then 20 MW to the weak line, which carries half of the flow."""
+    option = {"name": "it", "type": "reinforcement", "branch": "weak", "max_mva": 20, "profile": "sun"}
+    assert_saves(study, kind, option | {"cost_per_year": RENT}, 20 + 40)
+
+
+@pytest.mark.parametrize("plain", [False, True])
+@pytest.mark.parametrize("kind", ["appraisal", "investment", "multi-stage"])
+def test_a_dynamic_and_a_static_rating_add_up(study, kind, plain):
+    """Together they add 15 and then 25 MW."""
+    usual = {"type": "reinforcement", "branch": "weak"}
+    options = [usual | {"name": "dynamic", "max_mva": 20, "profile": "sun"}, usual | {"name": "static", "max_mva": 5}]
+    found = solved(study, {"kind": kind, "options": options}, plain=plain)
+    cost = found.get("total_cost") or found["grand"] * (8760 if kind == "investment" else 1)
+    assert cost == pytest.approx((GAS_MW - 30 - 50) * STEP_COST)
 
 
 def test_reinforcements_of_a_corridor_and_of_one_of_its_circuits_add_up(study):
