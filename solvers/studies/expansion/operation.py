@@ -39,12 +39,10 @@ class Scheduled(NamedTuple):
 
 
 def operator_of(cache: WorkerCache) -> kernel.Operator:
-    def build() -> kernel.Operator:
-        operator = kernel.Operator(cache.study, plain=False, hours_of=hours_of)
-        operator.system = system_of(cache.study)
-        return operator
-
-    return cache.kept("the plan's operator", build)
+    study = cache.study
+    return cache.kept(
+        "the plan's operator", lambda: kernel.Operator(study, plain=False, hours_of=hours_of, system=system_of(study))
+    )
 
 
 def system_of(study: ExpansionStudy) -> PowerSystem:
