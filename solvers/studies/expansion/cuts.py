@@ -6,7 +6,8 @@ projects that can harm, and the master lowers it for any other.
 The block's cost is not convex in the sizes, for two reasons. The kernel caps shedding and the shortfall of least
 outputs at what the intact grid needs, which depends on the sizes. And lost load counts only beyond what is shed. So the
 cuts come from a convex lower bound, which is nearly always reached: the LP without those caps, in which each state
-that loses load credits its weight to the shedding of its step.
+that loses load credits its weight to the shedding of its step. Where it is not reached, the master raises the
+cut at that plan alone. A cut with the caps would be wrong for other plans, as a further project can raise either.
 """
 
 from dataclasses import replace
@@ -15,13 +16,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ....cases.arrays import Flags, Floats, Indices
+from ....cases.arrays import Floats, Indices
 from ....cases.horizon.futures import Future
 from ....cases.studies.expansion.study import ExpansionStudy
 from ...backends.highs import LinearModel
 from ...conditions import FlowLimits
 from ...modelling.program import LinearForm
-from ...outcome import resolution
 from ...security.block import BlockProblem, Solved, StageStart
 from ...security.block_model import BlockModel
 from ...security.emergency import NOISE_PU, Emergency
@@ -43,10 +43,6 @@ class BlockCuts(NamedTuple):
     """Whether load is shed or a least output falls short. Further projects may then raise the cost."""
     cuts: Floats
     """The plain one, and one that is capped step by step and holds at whole sizes."""
-    narrow_cut: Floats
-    needed: Flags
-    """Where the caps raise the cost, a cut with them, which holds as long as the needed projects stay. Else a copy of
-    the plain one."""
     start: StageStart
 
 
@@ -76,30 +72,18 @@ def evaluate_block(
         problem.resorts(solved.secure),
         solved.secure.start,
     )
-    cost, cuts = _cost(problem, solved, losses), _cuts(operator, problem, solved, losses, None)
-    narrow_cut, needed, keeps_caps = (
-        cuts[0],
-        np.zeros(len(with_existing), dtype=bool),
-        not (problem.is_capped and used.any()),
-    )
+    cost, cuts = _cost(problem, solved, losses), _cuts(operator, problem, solved, losses)
+    keeps_caps = not (problem.is_capped and used.any())
     if not keeps_caps and np.isin(size, (0, 1)).all():
-        (allowed, intact), keeps_caps = _needs(operator, problem, start), True
+        intact = operator.dispatch_within(replace(problem, limits=problem.limits.intact_only()), start, None)
+        allowed, keeps_caps = problem.resorts(intact.secure), True
         if (used > allowed + NOISE_PU).any():
             solved = operator.dispatch_within(problem, start, allowed)
-            cost = _cost(problem, solved, losses := _losses(operator, future, problem, solved))
-            if cost > cuts[0, 0] - cuts[0, 1:] @ with_existing + resolution(cost):
-                narrow_cut = _cuts(operator, problem, solved, losses, allowed)[0]
-                bare = operator.problem(
-                    future, block, np.append(size * study.can_harm[: len(size)], with_existing[len(size) :])
-                )
-                if (_needs(operator, bare, start)[0] > allowed + NOISE_PU).any():
-                    needed = problem.used_share(intact) > 0
+            cost = _cost(problem, solved, _losses(operator, future, problem, solved))
     corrections = solved.secure.dispatch.corrections
     is_exact = keeps_caps and (corrections is None or corrections.is_complete)
-    rows = future.probability * _of_options(np.vstack([cuts, narrow_cut]), len(size))
-    return BlockCuts(
-        future.probability * cost, is_exact, bool(used.any()), rows[:2], rows[2], needed[: len(size)], start
-    )
+    cuts = future.probability * _of_options(cuts, len(size))
+    return BlockCuts(future.probability * cost, is_exact, bool(used.any()), cuts, start)
 
 
 def evaluate_copper_plate(cache: WorkerCache, system: int, at: int, size: Floats) -> BlockCuts:
@@ -113,18 +97,12 @@ def evaluate_copper_plate(cache: WorkerCache, system: int, at: int, size: Floats
     solved, nothing = operator.dispatch_within(problem, None, None), _no_losses(problem)
     cost = _cost(problem, solved, nothing)
     cut = future.probability * _of_options(_plain_cut(problem, solved, nothing, cost)[None], len(size))[0]
-    return BlockCuts(future.probability * cost, False, False, np.array([cut, cut]), cut, size < 0, solved.secure.start)
+    return BlockCuts(future.probability * cost, False, False, np.array([cut, cut]), solved.secure.start)
 
 
 def _of_options(cuts: Floats, count: int) -> Floats:
     """The projects that follow the options always exist."""
     return np.column_stack([cuts[:, 0] - cuts[:, 1 + count :].sum(axis=1), cuts[:, 1 : 1 + count]])
-
-
-def _needs(operator: Operator, problem: BlockProblem, start: StageStart) -> tuple[Floats, Solved]:
-    """The caps on shedding and on the shortfall, and the dispatch without outages that sets them."""
-    intact = operator.dispatch_within(replace(problem, limits=problem.limits.intact_only()), start, None)
-    return problem.resorts(intact.secure), intact
 
 
 def _cost(problem: BlockProblem, solved: Solved, losses: Losses) -> float:
@@ -151,15 +129,15 @@ def _losses(operator: Operator, future: Future, problem: BlockProblem, solved: S
     return losses
 
 
-def _cuts(operator: Operator, problem: BlockProblem, solved: Solved, losses: Losses, allowed: Floats | None) -> Floats:
+def _cuts(operator: Operator, problem: BlockProblem, solved: Solved, losses: Losses) -> Floats:
     """Both, by project. If the credit makes other shedding pay, they come from the LP with that credit."""
     model, (dispatch, offers, chords) = problem.model, solved.secure
     credit = np.zeros(offers.cost.shape)
     credit[:, model.shed] = losses.credit[:, None] * (problem.hours.load_mw[:, model.loaded] > 0)
     if ((credit > np.maximum(dispatch.reduced_costs, 0.0)) & (dispatch.x < offers.upper)).any():
-        solved = operator.dispatch_within(replace(problem, nudge=-credit), solved.secure.start, allowed)
+        solved = operator.dispatch_within(replace(problem, nudge=-credit), solved.secure.start, None)
     plain = _plain_cut(problem, solved, losses, cost := _cost(problem, solved, losses))
-    if allowed is not None or chords is not None:  # chords overrate a curved cost far from the solution
+    if chords is not None:  # chords overrate a curved cost far from the solution
         return np.array([plain, plain])
     return np.array([plain, _capped_cut(problem, solved, offers.cost, losses, cost)])
 

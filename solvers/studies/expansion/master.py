@@ -52,15 +52,10 @@ def estimates_of(study: ExpansionStudy, trials: list[Trial], system: int, is_all
     for trial in by_size.values():
         if (trial.size[can_harm & ~is_allowed] > 0).any():
             continue
-        cuts = [_tightened(trial, by_size.get(with_all_shifters(study, trial.size).tobytes()))]
-        is_held = [np.broadcast_to(can_harm, cuts[0][..., 1:].shape)]
-        if len(trial.narrow_cuts):
-            cuts.append(trial.narrow_cuts[:, None])
-            is_held.append((trial.needed | can_harm)[:, None])
+        cuts = _tightened(trial, by_size.get(with_all_shifters(study, trial.size).tobytes()))
         if trial.is_exact and np.isin(trial.size, (0, 1)).all() and (lifted := _lifted(trial)) is not None:
-            cuts.append(lifted[:, None])
-            is_held.append(is_held[0][:, :1])
-        pieces.append(_only_while(np.hstack(cuts), np.hstack(is_held), trial.size, floors, is_allowed))
+            cuts = np.hstack([cuts, lifted[:, None]])
+        pieces.append(_only_while(cuts, can_harm, trial.size, floors, is_allowed))
     rows, floor = np.hstack(pieces) * mask, floors[:, 0, 0]
     heights, savings = rows[..., 0] - floor[:, None], rows[..., 1:]
     is_small = np.abs(savings) < NEGLIGIBLE_SLOPE * unit

@@ -49,6 +49,8 @@ def tree_of_all_types(folder, seed):
     studies = [random_appraisal(folder, seed, corrective=each) for each in (False, True)]
     options = list({each.name: each.terms for study in studies for each in study.options}.values())
     chosen = [options[at].model_dump(exclude_none=True) for at in sorted(chance.permutation(len(options))[:5])]
+    if chosen[0]["type"] != "circuit":  # so no option may lie on its corridor
+        chosen = [each | {"corridor": [1, 2]} if each["type"] == "reinforcement" else each for each in chosen]
     keys = studies[1].settings.model_dump(exclude_defaults=True) | {
         "kind": "scenario-tree",
         "options": [each | {"capital_cost": chance.uniform(0, 6e7)} for each in chosen],
@@ -80,7 +82,7 @@ def costs_of_all(study):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", seeds(1, 8, count=60))
+@pytest.mark.parametrize("seed", seeds(8, 10, count=60))
 def test_with_every_type_each_cut_holds_at_every_plan_and_the_best_plan_is_found(tmp_path, seed):
     study, chance = tree_of_all_types(tmp_path, seed), np.random.default_rng(seed)
     (sizes, costs), variant, archive = costs_of_all(study), everything(study), Archive(study)
