@@ -13,7 +13,7 @@ from ..solvers.views import StateView
 from .api import from_origin, load_study
 from .errors import RunError
 from .kinds import kind_named
-from .store.folder import RunMode, fingerprint, other_model, read_origin
+from .store.folder import ORIGIN_FILE, RunMode, fingerprint, other_model, read_origin
 from .store.results import GameResults, read_results
 
 
@@ -88,15 +88,13 @@ def _study(folder: Path, attributes: dict[str, Any], file: str | None, overrides
     remedy = "Give the study's file with --study, and the run's own --set"
     if file:
         study = load_study(file, overrides)
-    else:
+    elif origin := read_origin(folder):
         try:
-            study = (
-                from_origin(origin, overrides)
-                if (origin := read_origin(folder))
-                else load_study(attributes["name"], overrides)
-            )
+            study = from_origin(origin, overrides)
         except InputError as error:
             raise InputError(f"{folder}: its study cannot be loaded again: {error.faults[0]}. {remedy}") from None
+    else:
+        raise InputError(f"{folder}: its study cannot be loaded again: {ORIGIN_FILE} is missing or damaged. {remedy}")
     stored = attributes["inputs"]
     ours = fingerprint(study, plain=RunMode.of(attributes).is_plain)
     if changed := [key for key in stored | ours if stored.get(key) != ours.get(key)]:

@@ -181,8 +181,8 @@ def _on_the_node(profile: Profile, facts: dict[str, Any], needed_bytes: tuple[fl
     if "idle_bytes" in facts:
         given = {"each worker": min(mebibytes_of(profile.memory) * 2**20, facts["machine_bytes"]) / profile.cores}
         given |= {"the driver": mebibytes_of(profile.driver.memory) * 2**20} if profile.layout == "jobs" else {}
-        for (who, has), least, key in zip(given.items(), needed_bytes, ("memory", "driver.memory"), strict=False):
-            needs = max(least, facts["idle_bytes"])
+        for (who, has), needed, key in zip(given.items(), needed_bytes, ("memory", "driver.memory"), strict=False):
+            needs = max(needed, facts["idle_bytes"])
             text = f"{who} gets {has / 2**20:,.0f} MB of memory, and needs at least {needs / 2**20:,.0f} MB."
             yield (
                 Finding(Verdict.FAULT, "memory", f"{text} Raise {key}.")

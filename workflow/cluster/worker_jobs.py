@@ -81,7 +81,8 @@ class JobLedger:
         try:
             key = sbatch(script, stop=give_up)
         except SlurmError as error:
-            self._doubted_at += [time.monotonic()] * (not error.will_last())
+            if not error.will_last():
+                self._doubted_at.append(time.monotonic())
             raise
         self.jobs[id_of(key)] = WorkerJob(QueuedJob(key, "PENDING"))
         self._write()
@@ -99,7 +100,8 @@ class JobLedger:
                 if seen.has_ended or seen.state == "COMPLETING":
                     continue
                 self.jobs[job_id], self._doubted_at = WorkerJob(seen, self.has_leftovers), self._doubted_at[1:]
-                found += [job_id] * (not self.has_leftovers)
+                if not self.has_leftovers:
+                    found.append(job_id)
             job = self.jobs[job_id]
             job.update(seen, now)
             if seen.has_ended or (seen.state == "COMPLETING" and now - job.since > MAX_COMPLETING_S):

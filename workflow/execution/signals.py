@@ -86,8 +86,10 @@ def deferred_stop(grace_s: float) -> Iterator[StopRequest]:
     request, previous = StopRequest(grace_s), {}
     if threading.current_thread() is threading.main_thread():
         wanted = [signal.SIGINT, signal.SIGTERM]
-        wanted += [signal.SIGHUP] * (signal.getsignal(signal.SIGHUP) != signal.SIG_IGN)  # nohup ignores it
-        wanted += [signal.SIGUSR1] * ("SLURM_JOB_ID" in os.environ)
+        if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # nohup ignores it
+            wanted.append(signal.SIGHUP)
+        if "SLURM_JOB_ID" in os.environ:
+            wanted.append(signal.SIGUSR1)
         previous = {number: signal.signal(number, request.handle) for number in wanted}
     ended = threading.Event()
     (reminder := threading.Thread(target=request.remind_until, args=(ended,), daemon=True)).start()

@@ -335,8 +335,8 @@ def _trust(results: GameResults) -> list[str]:
                 f"Trying the empty and the grand coalition from other starts and from their neighbours {effect}."
             )
         if improved := int(np.count_nonzero(improvement)):
-            most = f"{number(improvement.max())} {results.game.metrics['objective'].units}"
-            lines.append(f"Other starts improved {count_of(improved, 'coalition')}, by up to {most}.")
+            largest = f"{number(improvement.max())} {results.game.metrics['objective'].units}"
+            lines.append(f"Other starts improved {count_of(improved, 'coalition')}, by up to {largest}.")
         elif results.game.is_monotone and not summed and not results.attributes["out_of_order"]:
             lines.append("The lattice check found nothing to repair.")
         if out_of_order := results.attributes["out_of_order"]:

@@ -66,7 +66,7 @@ def findings(results: Results) -> list[str]:
         sentences.append(f"The first place goes to {leaders[0][0]} {where}. {rest}")
     elif leaders:
         told = (
-            f"{names} at {in_words(point['at'])} ({amount(most, point['units'])})" for names, point, most in leaders
+            f"{names} at {in_words(point['at'])} ({amount(best, point['units'])})" for names, point, best in leaders
         )
         sentences.append(f"The first place changes: {'; '.join(list(told)[:MAX_LEADERS_TOLD])}.")
     problems = [(in_words(point["at"]), point["problem"].splitlines()[0]) for point in points if point.get("problem")]

@@ -186,7 +186,7 @@ class Run:
         if activity:
             self.progress.end()
         if failures := [str(results[task.label]) for task in tasks if isinstance(results[task.label], SolveError)]:
-            more = ["Further steps or parts fail too."] * (len(failures) > MAX_FAILURES_SHOWN)
+            more = ["Further steps or parts fail too."] if len(failures) > MAX_FAILURES_SHOWN else []
             raise Unsolvable("\n".join(failures[:MAX_FAILURES_SHOWN] + more))
         return [results[task.label] for task in tasks]
 

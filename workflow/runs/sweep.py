@@ -109,7 +109,7 @@ def _write_arrays(run: Run, sweep: Sweep, points: list[dict[str, Any]]) -> None:
                     dict(zip(point["players"], point[name], strict=True)) if name in point else {} for point in points
                 )
                 by_point = [[each.get(player, np.nan) for player in players] for each in named]
-            found = np.reshape(by_point, shape + [len(players)] * (name in BY_PLAYER)).astype(float)
+            found = np.reshape(by_point, [*shape, len(players)] if name in BY_PLAYER else shape).astype(float)
             units = own["cost_units" if name == "total_cost" else "units"]
             write_array(run.root, name, (*keys, "player")[: found.ndim], found, units)
 

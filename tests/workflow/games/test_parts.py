@@ -52,7 +52,11 @@ def test_parts_give_the_values_of_their_sum_from_fewer_solves(tmp_path, game, se
         np.testing.assert_allclose(split[name], summed[name], atol=1e-9)
     np.testing.assert_allclose(split.part_shapley.sum("part", skipna=False), split.shapley, atol=1e-9)
     np.testing.assert_allclose(split.part_weight @ split.part_objective, split.objective)
-    assert game or logged(tmp_path / "a") == 5 * 2**3
+
+
+def test_each_part_solves_only_the_coalitions_of_the_players_that_matter_to_it(tmp_path):
+    play(tmp_path, 8, random_parts(0, 8))
+    assert logged(tmp_path) == 5 * 2**3
 
 
 def test_a_failed_part_is_named_and_is_all_that_is_solved_again(tmp_path):

@@ -133,7 +133,7 @@ def violin_plot(name: str, results: GameResults) -> Drawing:
 
     shown = f": top {len(players)} of {len(game.players)}" if len(players) < len(game.players) else ""
     title = f"{short(game.title, 60)}{shown}{'' if results.is_complete else ' (unfinished)'}"
-    caption = "A long grey shape means that the player's worth depends on who else is there. " * is_exact
+    caption = "A long grey shape means that the player's worth depends on who else is there. " if is_exact else ""
     caption += "Where PINT and TOOT lie far apart, appraising it alone misleads."
     return drawing(name, title, caption, 1.5 + (0.42 if is_exact else 0.24) * len(players), draw)
 

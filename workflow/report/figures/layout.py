@@ -25,7 +25,7 @@ def positions(coordinates_deg: Floats, ends: Indices, chosen: Indices) -> Floats
     shown = np.sort(np.argsort(remoteness, kind="stable")[:MAX_LAID_OUT])
     distance = dijkstra(graph, directed=False, unweighted=True, indices=shown)[:, shown]
     placed = np.full((len(latitude), 2), np.nan)
-    placed[shown] = _least_stress(np.minimum(distance, distance[np.isfinite(distance)].max() + 1))
+    placed[shown] = _stress_layout(np.minimum(distance, distance[np.isfinite(distance)].max() + 1))
     return placed
 
 
@@ -61,7 +61,7 @@ def all_positions(coordinates_deg: Floats, ends: Indices) -> Floats:
     return np.column_stack([places.real, places.imag])
 
 
-def _least_stress(distance: Floats) -> Floats:
+def _stress_layout(distance: Floats) -> Floats:
     """Classical scaling for a start, and then stress majorisation (Gansner, Koren and North)."""
     squared = distance**2
     sizes, directions = np.linalg.eigh(squared.mean(axis=0) + squared.mean(axis=1)[:, None] - squared.mean() - squared)

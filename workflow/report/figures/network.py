@@ -118,7 +118,7 @@ def value_map(name: str, grid: dict[str, Any], results: GameResults) -> Drawing:
         best = [highlight for at, highlight in highlights[::-1] if at in ranked[:MAX_NAMED_HIGHLIGHTS]]
         name_marks(figure, {axes: _named(points, best)})
 
-    named = f" The best {MAX_NAMED_HIGHLIGHTS} are named." * (len(ranked) > MAX_NAMED_HIGHLIGHTS)
+    named = f" The best {MAX_NAMED_HIGHLIGHTS} are named." if len(ranked) > MAX_NAMED_HIGHLIGHTS else ""
     caption = f"Darker and thicker is worth more.{named}{_layout_note(grid)}"
     layer = Layer(
         f"Value, {game.title}", units, [(each.label, each.buses, values[at] / scale) for at, each in highlights]
@@ -240,13 +240,8 @@ def _base(
         LineCollection(list(points[ends.T]), colors=PALE, linewidths=1.5 if is_small else 0.8, zorder=1)
     )
     axes.scatter(*points[is_placed].T, s=18 if is_small else 4, color=GREY, zorder=3)
-    for bus in (
-        range(len(points))
-        if is_small
-        else highlighted
-        if names_buses and len(highlighted) <= MAX_NAMED_BUSES / 2
-        else ()
-    ):
+    names_highlighted = names_buses and len(highlighted) <= MAX_NAMED_BUSES / 2
+    for bus in range(len(points)) if is_small else highlighted if names_highlighted else ():
         axes.annotate(
             short(grid["buses"][bus], 14), points[bus], (6, 6), textcoords="offset points", size=8, color="#59626B"
         )
