@@ -29,6 +29,7 @@ def test_run_prints_the_dashboard_progress_ranking_and_plan(five_bus_run):
     assert done.stdout.index("L1-4") < done.stdout.index("F1") < done.stdout.index("Plan with all 8")
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_a_progress_bar(tmp_path):
     ours, theirs = pty.openpty()
     command = ["gridworth", "run", "five-bus", "--workers", "0", "--out", tmp_path]
@@ -58,6 +59,7 @@ def test_the_store_opens_in_xarray_without_warnings(five_bus_run):
     assert results.attrs["input_hash"].startswith("sha256:")
 
 
+@pytest.mark.slow
 def test_report_writes_the_tables_and_the_plot_again(five_bus_run, tmp_path):
     shutil.copytree(five_bus_run[0] / "results.zarr", tmp_path / "results.zarr")
     gridworth("report", tmp_path)
@@ -70,6 +72,7 @@ def test_report_writes_the_tables_and_the_plot_again(five_bus_run, tmp_path):
     assert "data:image/svg+xml" in (tmp_path / "report.html").read_text()
 
 
+@pytest.mark.slow
 def test_another_currency_needs_no_new_solve_and_no_worker(five_bus_run, tmp_path):
     shutil.copytree(five_bus_run[0], tmp_path / "out")
     done = gridworth("run", "five-bus", "--out", tmp_path / "out", "--set", "currency=GBP")
@@ -77,6 +80,7 @@ def test_another_currency_needs_no_new_solve_and_no_worker(five_bus_run, tmp_pat
     assert shown(tmp_path / "out")["shapley"] == open_results(five_bus_run[0]).shapley.values.tolist()
 
 
+@pytest.mark.slow
 def test_failed_solves_exit_1_with_the_reason_and_no_values(tmp_path):
     words = "run", "five-bus", "--out", tmp_path, "--workers", 0, "--set", "game.method=screen"
     done = gridworth(*words, "--set", "solve.ipopt.max_iter=0", expect=1)
@@ -87,6 +91,7 @@ def test_failed_solves_exit_1_with_the_reason_and_no_values(tmp_path):
     assert shown(tmp_path)["complete"] is True
 
 
+@pytest.mark.slow
 def test_bad_input_exits_2_with_all_faults_and_makes_no_folder(five_bus, tmp_path):
     edit(five_bus, "redispatch_limit_mw", "redispach_limit_mw")
     edit(five_bus, "bus = 2", "bus = 22")
@@ -99,6 +104,7 @@ def test_bad_input_exits_2_with_all_faults_and_makes_no_folder(five_bus, tmp_pat
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("words", "message"),
     [
@@ -114,6 +120,7 @@ def test_mistaken_commands_exit_2(tmp_path, words, message):
     assert message in gridworth(*words, expect=2, cwd=tmp_path).stderr
 
 
+@pytest.mark.slow
 def test_examples_are_listed_copied_and_never_overwritten(tmp_path):
     assert "five-bus-cost" in gridworth("examples").stdout
     gridworth("examples", "five-bus", "--to", tmp_path)
@@ -123,6 +130,7 @@ def test_examples_are_listed_copied_and_never_overwritten(tmp_path):
     assert "exists already" in gridworth("examples", "five-bus", "--to", tmp_path, expect=2).stderr
 
 
+@pytest.mark.slow
 def test_names_stay_text_in_the_page_and_the_tables(five_bus, tmp_path):
     edit(five_bus, '"F1"', '"=cmd()"')
     edit(five_bus, '"F2"', "'<script>$\\bad$\"'")
@@ -132,6 +140,7 @@ def test_names_stay_text_in_the_page_and_the_tables(five_bus, tmp_path):
         assert not any(cell.startswith("=") for row in csv.reader(table.read_text().splitlines()) for cell in row)
 
 
+@pytest.mark.slow
 def test_run_takes_a_client_and_leaves_it_clean(five_bus_run, tmp_path):
     from distributed import Client, LocalCluster
 
@@ -144,6 +153,7 @@ def test_run_takes_a_client_and_leaves_it_clean(five_bus_run, tmp_path):
     np.testing.assert_array_equal(results.shapley, open_results(five_bus_run[0]).shapley)
 
 
+@pytest.mark.slow
 def test_a_script_needs_no_main_guard(tmp_path):
     script = tmp_path / "script.py"
     script.write_text(
@@ -152,11 +162,13 @@ def test_a_script_needs_no_main_guard(tmp_path):
     assert subprocess.run([sys.executable, script], cwd=tmp_path, capture_output=True, text=True).stdout == "216\n"
 
 
+@pytest.mark.slow
 def test_help_loads_nothing_heavy():
     script = "import sys, gridworth.workflow.cli; print({'numpy', 'distributed', 'pydantic'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "set()\n"
 
 
+@pytest.mark.slow
 def test_show_does_not_load_dask():
     script = "import sys, gridworth.workflow.report.terminal; print({'distributed', 'pandas'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "set()\n"

@@ -18,6 +18,7 @@ QUICK = {"model": "dc", "metric": "objective", "game.method": "screen"}
 SWEEP = ("--sweep", "network.load_scale=1.1,1.2", "--sweep", "options.F1.max_mw=10,50")
 
 
+@pytest.mark.slow
 def test_a_killed_sweep_resumes_on_one_pool_and_equals_single_runs(tmp_path):
     out, log = tmp_path / "out", tmp_path / "log"
     words = ("run", "five-bus", "--set=model=dc", "--set=metric=objective", "--out", out, "--workers", 1)
@@ -36,6 +37,7 @@ def test_a_killed_sweep_resumes_on_one_pool_and_equals_single_runs(tmp_path):
     assert "--sweep was" in gridworth(*words, expect=2).stderr
 
 
+@pytest.mark.slow
 def test_a_sweep_can_grow_and_a_point_that_fails_spares_the_others(tmp_path):
     keys = {"kind": "redispatch", "model": "dc", "network": {"source": "pglib:case5_pjm"}}
     keys["congestion"] = {"players": "unconstrained-opf"}
@@ -77,6 +79,7 @@ def test_runs_without_a_folder_do_not_get_in_each_others_way(tmp_path, monkeypat
     assert found[0].folder == found[2].folder == "results/five-bus" != found[1].folder
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tool", ["pandapower", long("pypsa")])
 def test_a_network_in_memory_is_left_as_it_is_and_kept_with_the_results(tmp_path, no_report, tool):
     if tool == "pandapower":
@@ -106,6 +109,7 @@ def test_a_network_in_memory_is_left_as_it_is_and_kept_with_the_results(tmp_path
     assert inspect_coalition(tmp_path, "F", "", None, None, {}).objective == pytest.approx(18)
 
 
+@pytest.mark.slow
 def test_the_notebook_runs(tmp_path):
     cells = json.loads((ROOT / "docs/tour.ipynb").read_text())["cells"]
     code = "\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code")

@@ -33,6 +33,7 @@ def test_a_bad_profile_names_the_key(tmp_path, line, message):
     assert message in str(caught.value)
 
 
+@pytest.mark.slow
 def test_every_line_of_the_shipped_profile_is_valid(tmp_path):
     gridworth("examples", "slurm", "--to", tmp_path)
     lines = (tmp_path / "example.toml").read_text().splitlines()
@@ -42,6 +43,7 @@ def test_every_line_of_the_shipped_profile_is_valid(tmp_path):
     assert profile.model_fields_set == set(type(profile).model_fields)
 
 
+@pytest.mark.slow
 def test_a_dry_run_prints_both_scripts_and_keeps_names_as_text(tmp_path):
     extra = (
         'account = "grid"\nmodules = ["python/3.12"]\nextra_directives = ["--qos=long"]\nskip_directives = ["--mem"]'
@@ -78,6 +80,7 @@ def test_the_tunnel_from_a_job_jumps_through_the_login_node(monkeypatch):
     assert words[5].endswith("login1")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("words", "message"),
     [

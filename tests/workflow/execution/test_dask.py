@@ -27,6 +27,7 @@ def cluster(toys_on_workers):
         yield running
 
 
+@pytest.mark.slow
 def test_the_dashboard_shows_named_tasks_during_a_run(tmp_path):
     from playwright.sync_api import sync_playwright
 
@@ -44,12 +45,14 @@ def test_the_dashboard_shows_named_tasks_during_a_run(tmp_path):
         assert done_count(tmp_path / "out") < 256
 
 
+@pytest.mark.slow
 def test_run_joins_a_scheduler(cluster, five_bus_run, tmp_path):
     gridworth("run", "five-bus", "--scheduler", cluster.scheduler_address, "--out", tmp_path)
     assert_same_values(tmp_path, five_bus_run[0])
     wait_until(lambda: not cluster.scheduler.tasks, 5)
 
 
+@pytest.mark.slow
 def test_a_scheduler_that_is_not_there_is_no_hang(tmp_path):
     with socket.socket() as ours:
         ours.bind(("127.0.0.1", 0))
@@ -70,6 +73,7 @@ class Census(SchedulerPlugin):
         )
 
 
+@pytest.mark.slow
 def test_tasks_in_flight_fill_the_workers_and_are_bounded_and_batched(cluster, tmp_path):
     """--plain makes all solves ready at once, so the size of a batch does not hang on the machine's speed."""
     census = Census()
@@ -82,6 +86,7 @@ def test_tasks_in_flight_fill_the_workers_and_are_bounded_and_batched(cluster, t
     assert cluster.scheduler.n_tasks < 2**12 / 8
 
 
+@pytest.mark.slow
 def test_a_task_that_kills_its_worker_fails_only_its_own_plan(toys_on_workers, tmp_path):
     algorithms = {
         name: one(Task(name, double_or_die, (number,), keep_as=name))
@@ -94,6 +99,7 @@ def test_a_task_that_kills_its_worker_fails_only_its_own_plan(toys_on_workers, t
     assert "b: its worker died" in str(results["b"])
 
 
+@pytest.mark.slow
 def test_a_task_counts_as_busy_time_while_it_runs_and_only_once(toys_on_workers, tmp_path):
     class Accountant(Mute):
         def account(self, usage, **_):

@@ -76,6 +76,7 @@ def test_scenarios_from_a_table(tmp_path):
     assert "'wind' lacks a factor" in faults_of(*scenarios("load_factor\n1"))
 
 
+@pytest.mark.slow
 def test_a_plan_solves_two_coalitions_and_claims_no_shares(tmp_path):
     gridworth("run", "five-bus-cost", "--out", tmp_path, "--workers", 0, "--set", "game.method=plan")
     summary = shown(tmp_path)
@@ -83,6 +84,7 @@ def test_a_plan_solves_two_coalitions_and_claims_no_shares(tmp_path):
     assert [row["option"] for row in summary["tables"]["plan"]] == ["L1-3", "L1-4", "L2-5", "F1", "F2"]
 
 
+@pytest.mark.slow
 def test_screening_then_the_exact_game_among_the_best(five_bus_run, tmp_path):
     kept = run(load_study("five-bus", {"game": {"method": "screen", "keep": 3}}), tmp_path, workers=0)
     screen, exact = open_results(tmp_path, "screen"), open_results(five_bus_run[0])
@@ -98,6 +100,7 @@ def test_screening_then_the_exact_game_among_the_best(five_bus_run, tmp_path):
     assert shown(tmp_path)["screen"]["method"] == "screen"
 
 
+@pytest.mark.slow
 def test_a_larger_budget_reuses_what_is_stored_and_equals_a_fresh_run(tmp_path, toys_on_workers):
     def sample(folder, budget, **options):
         settings = {"game": {"method": "sampled", "budget": budget, "seed": 3}}
@@ -126,6 +129,7 @@ def test_a_failed_solve_leaves_no_estimate(tmp_path):
     assert np.isnan(results.shapley).all()
 
 
+@pytest.mark.slow
 def test_an_estimate_is_called_one_everywhere(tmp_path):
     words = "run", "five-bus", "--out", tmp_path, "--workers", 0
     gridworth(*words)
@@ -150,6 +154,7 @@ def test_synergy_names_complements_and_substitutes(five_bus_run):
     ]
 
 
+@pytest.mark.slow
 def test_the_overnight_example_and_its_profile():
     summary = json.loads(gridworth("check", "overnight-118", "--json").stdout)
     assert (len(summary["players"]), summary["outages"], summary["most_solves"]) == (278, 186, 558 + 4096 - 13)

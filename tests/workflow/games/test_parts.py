@@ -86,6 +86,7 @@ def test_a_player_that_can_harm_is_no_offender(tmp_path, game):
     assert (results.attrs["out_of_order"], logged(tmp_path)) == (0, 8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("objective", ["cost", "curtailment"])
 def test_scenarios_as_parts_equal_the_whole_problem(tmp_path, objective):
     study = load_study("five-bus-cost", SEPARABLE | {"objective": objective, "model": "dc"})

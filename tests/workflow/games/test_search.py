@@ -74,6 +74,7 @@ def test_a_solve_that_crashes_its_worker_fails_alone(tmp_path, toys_on_workers, 
     assert all("worker died" in reason for _, reason in read_results(tmp_path).games[""].failures())
 
 
+@pytest.mark.slow
 def test_a_solve_among_many_crashing_ones_is_not_blamed(tmp_path, toys_on_workers):
     crashing = [coalition for coalition in range(1, 15) if coalition % 3]
     solver = ToySolver(squared_size, crashing=tuple(crashing))

@@ -8,6 +8,7 @@ from gridworth.workflow import load_study, open_results, run
 from support import CASE, accept, case_study, faults_of, gridworth, long, shown
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_large", [False, pytest.param(True, marks=pytest.mark.long)])
 def test_the_reference_studies_agree(shared, is_large):
     studies = sorted((shared / "studies/redispatch").glob("*.toml"))
@@ -16,6 +17,7 @@ def test_the_reference_studies_agree(shared, is_large):
     accept(shared, chosen, *(() if is_large else ("--workers", "0")))
 
 
+@pytest.mark.slow
 def test_both_models_side_by_side(tmp_path):
     done = gridworth("run", "redispatch-118", "--out", tmp_path, "--workers", 2)
     summary = shown(tmp_path)
@@ -31,6 +33,7 @@ def test_both_models_side_by_side(tmp_path):
     assert (tmp_path / "tables/dc_shapley.csv").exists()
 
 
+@pytest.mark.slow
 def test_a_flip_of_the_ranking_is_named(tmp_path):
     run("redispatch-small", tmp_path, workers=0)
     summary = shown(tmp_path)
@@ -62,6 +65,7 @@ def test_the_fast_path_equals_the_plain_one_on_any_workers(tmp_path, limit):
         assert fast.shapley.sel(player="branch-1") == pytest.approx(0, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_the_branches_that_screening_leaves_out_keep_their_cost_in_the_totals(tmp_path):
     exact = run("redispatch-small", tmp_path, workers=0).load()
     run(load_study("redispatch-small", {"game": {"method": "screen", "keep": 2}}), tmp_path, workers=0)
@@ -75,6 +79,7 @@ def test_the_branches_that_screening_leaves_out_keep_their_cost_in_the_totals(tm
     assert not (tmp_path / "results.zarr/screen").exists()
 
 
+@pytest.mark.slow
 def test_shares_by_operator(tmp_path):
     study = case_study(tmp_path, CASE)
 
@@ -91,6 +96,7 @@ def test_shares_by_operator(tmp_path):
     assert "owners.csv, row 2: bus '31' does not exist" in faults_of(study, {"operators.table": "owners.csv"})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["ac", "dc"])
 def test_no_congestion_is_a_result(tmp_path, model):
     words = "run", case_study(tmp_path, CASE, model), "--out", tmp_path / "out", "--set", "network.rating_scale=9"
@@ -102,6 +108,7 @@ def test_no_congestion_is_a_result(tmp_path, model):
     assert open_results(tmp_path / "out").load().sizes["player"] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["ac", long("dc")])
 @pytest.mark.parametrize(
     ("setting", "advice"),
@@ -116,6 +123,7 @@ def test_an_infeasible_case_points_to_its_limits(tmp_path, model, setting, advic
     gridworth(*words)
 
 
+@pytest.mark.slow
 def test_a_diverging_power_flow_suggests_another_way(tmp_path):
     words = "run", case_study(tmp_path, CASE + "mpc.gen(2, 2) = 9000;", "ac"), "--out", tmp_path / "out"
     advice = gridworth(*words, "--set", "congestion.players=power-flow", expect=1).stderr

@@ -38,6 +38,7 @@ def browser():
         yield tool.chromium.launch(executable_path=chromium, args=BROWSER_FLAGS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("example", PAGES)
 def test_the_page_stands_alone_and_opens_with_the_answer(browser, example_run, tmp_path, example):
     folder, (sentence, figures) = example_run(example)[0], PAGES[example]
@@ -61,6 +62,7 @@ def test_the_page_stands_alone_and_opens_with_the_answer(browser, example_run, t
     assert page.locator("#map line").count() > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", ["small", long("large")])
 def test_tables_sort_and_the_map_zooms(browser, five_bus_run, tmp_path, size):
     folder = five_bus_run[0] if size == "small" else tmp_path
@@ -135,6 +137,7 @@ def test_the_layout_draws_a_ring_as_a_ring_and_a_large_grid_around_its_marks():
     assert (is_shown.sum(), is_shown[5], is_shown[500]) == (MAX_LAID_OUT, True, False)
 
 
+@pytest.mark.slow
 def test_a_plan_without_results_gives_a_page_that_says_so(tmp_path):
     gridworth("run", "garver-fixed", "--set", "security.rating_share=0.1", "--workers", 0, "--out", tmp_path, expect=1)
     page = (tmp_path / "report.html").read_text()

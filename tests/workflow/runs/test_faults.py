@@ -20,6 +20,7 @@ def copied(unbroken, tmp_path):
     return shutil.copytree(unbroken[1], tmp_path / "out")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, *map(long, range(1, 20))])
 def test_sigkill_of_the_driver_loses_nothing(unbroken, tmp_path, seed):
     words, reference, seconds = unbroken
@@ -45,6 +46,7 @@ def is_alive(process):
         return False
 
 
+@pytest.mark.slow
 def test_a_killed_worker_is_replaced_and_a_second_driver_is_refused(unbroken, tmp_path):
     words, out = ("run", *unbroken[0], "--out", tmp_path / "out"), tmp_path / "out"
     with started(*words, "--workers", 1, log=tmp_path / "log") as driver:
@@ -60,6 +62,7 @@ def test_a_killed_worker_is_replaced_and_a_second_driver_is_refused(unbroken, tm
     assert_same_values(out, unbroken[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_saves_and_exits_1(tmp_path, stop):
     out = tmp_path / "out"
@@ -77,6 +80,7 @@ def test_a_signal_saves_and_exits_1(tmp_path, stop):
     assert "not finished" in (out / "report.html").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chunk", [*map(long, ["objective/c/0", "shapley/c/0"]), "status/c/0", "solves/numbers/c/0/0"])
 @pytest.mark.parametrize("harm", ["truncate", "delete"])
 def test_a_damaged_chunk_is_named_and_mended(unbroken, copied, chunk, harm):
@@ -97,12 +101,14 @@ def test_lost_shares_are_solved_again(unbroken, copied):
     assert open_results(copied).shapley_by_outage.equals(open_results(unbroken[1]).shapley_by_outage)
 
 
+@pytest.mark.slow
 def test_damaged_metadata_is_named(unbroken, copied):
     (copied / "results.zarr/zarr.json").write_text('{"attributes": ')
     assert "zarr.json is damaged" in gridworth("run", *unbroken[0], "--out", copied, expect=1).stderr
     assert (copied / "results.zarr/solves/numbers/c/0/0").exists()
 
 
+@pytest.mark.slow
 def test_a_full_disk_is_named_and_the_run_resumes_once_there_is_room(unbroken, tmp_path):
     disk = tmp_path / "disk"
     disk.mkdir()
@@ -120,6 +126,7 @@ def test_a_full_disk_is_named_and_the_run_resumes_once_there_is_room(unbroken, t
         subprocess.run(["umount", "--lazy", disk], check=True)
 
 
+@pytest.mark.slow
 def test_changed_inputs_are_refused_by_name(five_bus_run, five_bus, tmp_path):
     out = shutil.copytree(five_bus_run[0], tmp_path / "out")
     gridworth("run", five_bus, "--out", out, "--workers", 1, "--set", "solve.time_limit_s=60")

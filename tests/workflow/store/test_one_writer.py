@@ -70,6 +70,7 @@ def test_no_way_of_writing_outlasts_the_claim(tmp_path):
     assert contents(tmp_path) == before
 
 
+@pytest.mark.slow
 def test_a_driver_that_lost_its_folder_leaves_a_damaged_chunk_to_its_successor(five_bus_run, tmp_path):
     out = shutil.copytree(five_bus_run[0], tmp_path / "out")
     root, game = open_store(out, claim := Claim(out)), read_results(out).games[""].game
@@ -80,6 +81,7 @@ def test_a_driver_that_lost_its_folder_leaves_a_damaged_chunk_to_its_successor(f
     assert contents(out) == before
 
 
+@pytest.mark.slow
 def test_a_paused_driver_that_lost_its_folder_writes_nothing_more(unbroken, tmp_path):
     out = tmp_path / "out"
     words = ("run", *unbroken[0], "--out", out)
@@ -100,6 +102,7 @@ def test_a_paused_driver_that_lost_its_folder_writes_nothing_more(unbroken, tmp_
     assert_same_values(out, unbroken[1])
 
 
+@pytest.mark.slow
 def test_show_says_how_to_get_a_report_that_a_kill_prevented(five_bus_run, tmp_path):
     out = shutil.copytree(five_bus_run[0], tmp_path / "out")
     (out / ".report-due").touch()

@@ -24,6 +24,7 @@ def begin(study, folder):
         return open_store_for(study, driver.claim, plain=False)
 
 
+@pytest.mark.slow
 def test_a_store_without_solves_stays_readable_while_a_driver_begins_it_again(tmp_path):
     begin(study := load_study("five-bus"), tmp_path)
     with ThreadPoolExecutor(1) as pool:
@@ -73,6 +74,7 @@ def test_a_read_is_tried_again_if_a_driver_came_and_went_meanwhile(tmp_path):
     assert rereading(tmp_path, read) == "whole"
 
 
+@pytest.mark.slow
 def test_a_run_that_ends_while_report_is_at_work_is_left_with_its_finished_page(five_bus_run, tmp_path):
     out = shutil.copytree(five_bus_run[0], tmp_path / "out")
     with drive(out) as driver:

@@ -109,6 +109,7 @@ def test_no_coalition_of_a_stored_run_is_solved_under_the_present_model(stored_r
         inspect_coalition(stored_runs / ARCHIVES[-1] / "appraisal/finished", "all", "", None, "appraisal-small", {})
 
 
+@pytest.mark.slow
 def test_the_commands_open_a_stored_study_and_refuse_to_resume_it(tmp_path):
     shutil.unpack_archive(STORED / "format-1.zip", folder := tmp_path / "old")
     assert open_results(folder).load().shapley.sel(player="L1-4") == pytest.approx(83.96, abs=0.01)

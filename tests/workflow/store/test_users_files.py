@@ -81,6 +81,7 @@ def test_every_command_refuses_a_users_folder_and_leaves_it_as_it_is(study, tmp_
     assert contents(out) == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("zarr_format", [2, 3])
 @pytest.mark.parametrize("was_ours", [False, True])
 def test_a_users_own_store_is_kept(study, own, zarr_format, was_ours):
@@ -92,6 +93,7 @@ def test_a_users_own_store_is_kept(study, own, zarr_format, was_ours):
     assert contents(own / "results.zarr") == before
 
 
+@pytest.mark.slow
 def test_files_put_into_a_result_folder_outlast_a_run_and_a_report(study, finished, own):
     put(own, *FREE_NAMES)
     said = command("run", study, "--out", own, "--workers", 0).output
@@ -123,6 +125,7 @@ def test_a_link_is_not_written_through_or_replaced(own, tmp_path):
     assert (own / "report.html").read_text() == "my elsewhere.html"
 
 
+@pytest.mark.slow
 def test_in_a_folder_of_an_earlier_release_only_its_own_report_is_replaced(own):
     (own / ".gridworth-files").unlink()
     listed = ("tables/shapley.csv", "tables/coalitions.csv", "tables/outdated.csv", "../outside.csv")
