@@ -1,19 +1,20 @@
 """The solves of contingency screening for a linear model, in the DC kernel. Each state is one step of a dispatch.
 
-Curtailment leaves the dispatch undecided. So each unit's column is split into its output from a reference upwards, and
-a move down, and moves have a tiny price. The dispatch then stays near the reference, and breaks few limits. A last
-solve without that price gives the true optimum and its duals.
+Curtailment leaves the dispatch undecided. So each unit's column is split at a reference, into its output from there
+upwards and a move down, and the simplex method starts with both at their lower bounds. In the search for a witness,
+moves also have a tiny price at first. The dispatch then stays near the reference, and breaks few limits.
 """
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from cachetools import LRUCache
 from scipy import sparse
 
 from ...cases.arrays import Flags, Floats, Indices
-from ...cases.network.topology import islands_with
+from ...cases.network.topology import islands_with, topology, used_buses
 from ...cases.studies.investment.study import InvestmentStudy
 from ..backends.engine import Engine
 from ..backends.highs import usual_cost
@@ -31,12 +32,15 @@ from ..views import ShadowPrices
 from .findings import Answer, Basis, Reach, Records, Starts
 from .scopf import OperatingPoint, Scopf
 from .solves import StateOptimum, Witnesses, master_optimum, state_records
-from .states import StateData, state_data
+from .states import state_data
 
-MOVE_PRICE = 1e-4
-"""As a share of the usual price in the problem."""
 MAX_NEW_LIMITS = 12
 """For each state, after one solve."""
+MAX_KEPT_MASTERS = 4
+KEPT_MARGIN_PU = 0.2
+"""A limit that the solution stays further from is not passed on."""
+MOVE_PRICE = 1e-4
+"""As a share of the usual price in the problem."""
 SIDES = np.array([[1.0], [-1.0]])
 
 
@@ -59,7 +63,7 @@ class DcModel:
     kernel's flows, as DC lines whose two ends are one bus.
     """
 
-    def __init__(self, problem: Scopf, engine: Engine, cache: WorkerCache) -> None:
+    def __init__(self, problem: Scopf, engine: Engine, factors: WorkerCache) -> None:
         network, conditions, controls = problem.study.grid, problem.data.conditions, problem.controls
         form, count = linear_form(problem.program, engine.compiled(problem.program).functions), len(network.branches)
         self.problem, self.constant = problem, form.constant
@@ -70,10 +74,11 @@ class DcModel:
         )
         steered, own = np.flatnonzero(self.steer != ABSENT), np.append(added, self.steer)
         is_closed, ends = np.broadcast_to(conditions.is_built, count), np.zeros((2, np.sum(own != ABSENT)), np.int64)
-        self.factors = cache.kept(is_closed.tobytes(), lambda: AngleFactors(network, is_closed, [], steered, ends))
+        self.factors = factors.kept(is_closed.tobytes(), lambda: AngleFactors(network, is_closed, [], steered, ends))
         self.units, self.size = table.position(problem.output[0]), table.position(problem.size)
         others = np.append(problem.grid.dc_line[0][0], problem.portfolio.two_sided_columns())
         self.split = np.append(self.units, table.position(others))
+        self.width = len(self.columns) + len(self.split)
         picked = table.position(np.append(self.steer[steered], own[own != ABSENT]))
         self.effects = sparse.vstack(
             [table.injection, sparse.eye_array(len(self.columns), format="csr")[picked]], "csr"
@@ -119,10 +124,9 @@ class DcModel:
         columns = np.append(cost, -cost[split]), np.append(lower, np.zeros(len(split))), np.append(upper, down)
         return LpData(*(each[None] for each in columns), *offers[3:])
 
-    def joined(self, moves: Floats) -> Floats:
-        x = moves[: len(self.columns)].copy()
-        x[self.split] -= moves[len(self.columns) :]
-        return x
+    def reduced_costs(self, dispatch: Dispatch, step: int, is_void: Flags | bool = False) -> Floats:
+        """In the columns of its program."""
+        return self.table.in_program(np.where(is_void, 0.0, dispatch.reduced_costs[[step], : len(self.columns)]))
 
 
 def _cut_off_islands(before: Indices, after: Indices) -> Any:
@@ -153,9 +157,11 @@ class DcState:
         model = self.model
         return (model.by_flow * self.flow(intact) + model.by_control * intact[model.control] - self.capacity).ravel()
 
-    def values(self, x: Floats, intact: Floats) -> Floats:
-        """In the columns of its program, the angles included."""
-        model, values = self.model, self.model.table.in_program(x[None])
+    def values(self, moves: Floats, intact: Floats) -> Floats:
+        """In the columns of its program, the angles included. `moves` may lack the moves down."""
+        model, values = self.model, self.model.table.in_program(moves[None, : len(self.model.columns)])
+        if len(down := moves[len(model.columns) :]):
+            values[model.columns[model.split]] -= down
         angles = model.factors.angles(self.flow(intact)[:, None], values[model.steer, None])
         values[model.problem.grid.angle] = angles.T
         return values
@@ -205,20 +211,31 @@ class DcModels:
     """In a scenario, the outages that lose just one plain branch share a model. Every other state has its own."""
 
     def __init__(self, study: InvestmentStudy) -> None:
-        self._study, self._models, self._factors = study, WorkerCache(study), WorkerCache(study)
-        branches = study.network.branches
-        self._is_plain = np.pad(branches.circuits == 1, (0, len(study.grid.branches) - len(branches)))
+        self.study, self._models, self._factors = study, WorkerCache(study), WorkerCache(study)
+        self._is_used = used_buses(study.network) | study.may_shed
+        self._is_used[[bus for project in study.projects for bus in project.buses]] = True
+        self._is_plain = cache(self._find_if_plain)
 
     def lost_branch(self, number: int) -> int | None:
         """None unless the state is of a shared model."""
-        outage = self._study.states[number].outage
+        outage = self.study.states[number].outage
         if outage is None or outage.elements != (outage.branches[:1], (), ()) or outage.weight is not None:
             return None
-        is_own = number in self._study.concessions or outage.may_cut_off(self._study.network)
-        return outage.branches[0] if self._is_plain[outage.branches[0]] and not is_own else None
+        is_shared = number not in self.study.concessions and self._is_plain(outage.branches[0])
+        return outage.branches[0] if is_shared else None
+
+    def _find_if_plain(self, branch: int) -> bool:
+        """Whether it is one existing circuit, whose loss cuts off only empty buses."""
+        network = self.study.network
+        if branch >= len(network.branches) or network.branches.circuits[branch] > 1:
+            return False
+        if not topology(network).is_bridge[branch]:
+            return True
+        island = islands_with(network, np.arange(len(network.branches)) != branch)
+        return not (self.study.concessions or np.isin(island[network.ends_of(branch)], island[self._is_used]).all())
 
     def of(self, number: int, members: Flags, engine: Engine) -> DcState:
-        study, lost = self._study, self.lost_branch(number)
+        study, lost = self.study, self.lost_branch(number)
 
         def build() -> DcModel:
             data = state_data(study, (number,), members, loses_branches=lost is None)
@@ -229,175 +246,158 @@ class DcModels:
 
 
 def _dispatch(
-    layout: Layout, factors: StatesAsSteps, offers: LpData, start: Start, engine: Engine, *, is_steadied: bool
+    layout: Layout, factors: StatesAsSteps, offers: LpData, engine: Engine, start: Start, fresh: Sequence[int] = ()
 ) -> Dispatch:
-    if is_steadied:
-        offers = offers._replace(
-            cost=offers.cost + MOVE_PRICE * usual_cost(offers.cost) * (offers.lower < offers.upper)
-        )
-    dispatch = secure_dispatch(
-        layout, factors, offers, factors.limits, start, engine.check_clock, holds_all_columns=True
-    )
-    engine.iterations += dispatch.iterations
-    return dispatch
+    """The `fresh` steps, which `start` lacks, begin with the limits that their reference breaks or reaches."""
+    if fresh:
+        rest = np.where(np.isfinite(offers.lower), offers.lower, 0.0)
+        limits = factors.worst(factors.flows(layout.net_effects(rest, offers.demand)), fresh, -TOLERANCE_PU)
+        start = start._replace(limits=np.vstack([start.limits, np.insert(limits, 4, IS_SLACK, axis=1)]))
+    found = secure_dispatch(layout, factors, offers, factors.limits, start, engine.check_clock, holds_all_columns=True)
+    engine.iterations += found.iterations
+    return found
 
 
-def _limits_at_rest(layout: Layout, factors: StatesAsSteps, offers: LpData, steps: Sequence[int]) -> Indices:
-    """For a start: those that these steps break or reach at their reference."""
-    rest = np.where(np.isfinite(offers.lower), offers.lower, 0.0)
-    limits = factors.worst(factors.flows(layout.net_effects(rest, offers.demand)), steps, -TOLERANCE_PU)
-    return np.column_stack([limits, np.full(len(limits), IS_SLACK)])
+def _with_move_price(offers: LpData) -> LpData:
+    return offers._replace(cost=offers.cost + MOVE_PRICE * usual_cost(offers.cost) * (offers.lower < offers.upper))
 
 
 class DcOptimum(NamedTuple):
-    states: list[DcState]
     dispatch: Dispatch
     objective: float
     values: Floats
-    reduced_costs: Floats
-    """These two are by state, in the columns of its own program."""
+    """By state, in the columns of its own program."""
     point: OperatingPoint
-    basis: Basis
 
-    def prices(self) -> list[ShadowPrices]:
-        dispatch, (step, limit), found = self.dispatch, self.dispatch.limits[:, :2].T, []
-        by_effect = dispatch.rows.combined(StatesAsSteps(self.states), -dispatch.shadow_price, len(self.states))
-        network, first = self.point.study.grid, 0
-        for at, model in enumerate(state.model for state in self.states):
-            first += model.own.shape[0]
+
+class JointStates:
+    """The LP of a master problem, for all coalitions with the same new circuits. The intact states come first."""
+
+    def __init__(self, numbers: tuple[int, ...], members: Flags, models: DcModels, engine: Engine) -> None:
+        self._study, self._engine, self.numbers = models.study, engine, np.array(numbers)
+        self._states, self._data = (
+            [models.of(each, members, engine) for each in numbers],
+            state_data(models.study, numbers, members),
+        )
+        self.models, self._factors = [state.model for state in self._states], StatesAsSteps(self._states)
+        # The setpoints of a new DC line that has failed have no effect, and all steps share the first one's effects.
+        has_effect = np.array([abs(model.effects).sum(axis=0) > 0 for model in self.models])
+        self.is_void, first = has_effect[0] & ~has_effect, self.models[0].layout
+        links, self._room, self._linked_project, linked_step = self._links()
+        own = sparse.vstack([sparse.block_diag([model.layout.own for model in self.models]), links], format="csr")
+        self._layout = Layout(first.effects, first.bus_count, own, has_merit_order=False)
+        self.row_states = np.append(
+            np.repeat(numbers, [each.own.shape[0] for each in self.models]), self.numbers[linked_step]
+        )
+
+    def optimum(self, members: Flags, basis: Basis | None, reference_mw: Floats | None, slope: Floats) -> DcOptimum:
+        """Only the first state pays for the projects."""
+        study, first, steps = self._study, self.models[0], list[LpData]()
+        by_size, by_mw = slope[: len(members)], slope[len(members) :].reshape(-1, study.unit_count)
+        for at, (model, intact) in enumerate(zip(self.models, self._data.intact.tolist(), strict=True)):
+            own = model.offers(model.problem.bounds(members))
+            own.lower[0, self.is_void[at]] = own.upper[0, self.is_void[at]] = 0.0
+            own.cost[0, model.size] = 0.0 if at else model.problem.price + by_size
+            own.cost[0, model.units] += by_mw[at] * study.grid.base_mva if at < len(by_mw) else 0.0
+            steps.append(model.moves(own, None if reference_mw is None else reference_mw[at if intact < 0 else intact]))
+        # A size that is fixed needs no link, and the link would blur what each state could gain from it.
+        room = np.where(np.append(members, True)[self._linked_project], self._room, np.inf)
+        *by_step, own_lower, own_upper = (np.concatenate(each) for each in list(zip(*steps, strict=True))[:6])
+        offers = LpData(*by_step, np.append(own_lower, np.full(len(room), -np.inf)), np.append(own_upper, room))
+        found = _dispatch(self._layout, self._factors, offers, self._engine, *self._restored(basis, offers))
+        values = np.array(
+            [each.values(x, flow) for each, x, flow in zip(self._states, found.x, found.flow.T, strict=True)]
+        )
+        objective = sum(model.constant for model in self.models) + float(np.vdot(offers.cost, found.x))
+        return DcOptimum(found, objective, values, first.problem.operating_point(values, self._data))
+
+    def basis(self, dispatch: Dispatch) -> Basis:
+        """It keeps more limits than the kernel would. Without them, the next dispatch would stray from this one."""
+        is_near = dispatch.capacity - dispatch.rows.at(dispatch.flow) < KEPT_MARGIN_PU
+        limits = np.vstack([dispatch.start.limits, np.insert(dispatch.limits[is_near], 4, IS_SLACK, axis=1)])
+        first = np.unique(limits[:, :2], axis=0, return_index=True)[1]
+        return Basis(self.numbers, dispatch.start._replace(limits=limits[first]), self.row_states)
+
+    def prices(self, dispatch: Dispatch) -> list[ShadowPrices]:
+        (step, limit), network, end, found = dispatch.limits[:, :2].T, self._study.grid, 0, []
+        by_effect = dispatch.rows.combined(self._factors, -dispatch.shadow_price, len(self.models))
+        for at, model in enumerate(self.models):
+            end += model.own.shape[0]
             load = dispatch.balance_price[at, model.factors.island] + by_effect[at, : len(network.buses)]
-            load += model.islands.T @ dispatch.own_duals[first - model.islands.shape[0] : first]
+            load += model.islands.T @ dispatch.own_duals[end - model.islands.shape[0] : end]
             by_limit = np.bincount(limit[step == at], dispatch.shadow_price[step == at], model.capacity.size)
             rating = by_limit.reshape(4, -1)[:2].sum(axis=0) / model.share
             found.append(ShadowPrices(load / network.base_mva, rating / network.base_mva, np.zeros(len(load))))
         return found
 
-
-class DcMaster:
-    """Its flow limits and its basis pass on to the next solve."""
-
-    def __init__(self, study: InvestmentStudy, engine: Engine, models: DcModels) -> None:
-        self._study, self._engine, self._models = study, engine, models
-
-    def solve(
-        self, members: Flags, states: tuple[int, ...], starts: Starts, reference_mw: Floats, slope: Floats
-    ) -> Answer:
-        found = self.optimum(members, states, starts, reference_mw, slope)
-        tolerated(violation := found.point.check(members))
-        problem = found.states[0].model.problem
-        found.reduced_costs[0, problem.size] -= problem.price
-        gains = -problem.price
-        for state, reduced_costs in zip(found.states, found.reduced_costs, strict=True):
-            gains = gains + state.model.problem.portfolio.gains(reduced_costs, problem.size)
-        shared, [own] = (columns_by_state(problem.program, dimensions)[0] for dimensions in (1, 2))
-        intact = {
-            state: found.values[at, own] for at, state in enumerate(states) if not self._study.states[state].outage
-        }
-        return Answer(
-            master_optimum(found.point, violation, found.objective, np.maximum(gains, 0.0) * ~members),
-            starts=Starts(found.values[0, shared], intact, None if starts.is_cold else found.basis),
-        )
-
-    def optimum(
-        self, members: Flags, numbers: tuple[int, ...], starts: Starts, reference_mw: Floats, slope: Floats
-    ) -> DcOptimum:
-        """The intact states come first. Only the first pays for the projects."""
-        study, data = self._study, state_data(self._study, numbers, members)
-        states = [self._models.of(number, members, self._engine) for number in numbers]
-        models, first, steps = [state.model for state in states], states[0].model, list[LpData]()
-        by_size, by_mw = slope[: len(members)], slope[len(members) :].reshape(-1, study.unit_count)
-        # The setpoints of a new DC line that has failed have no effect, and all steps share the first one's effects.
-        has_effect = np.array([np.bincount(each.effects.indices, minlength=len(each.columns)) > 0 for each in models])
-        is_void = has_effect[0] & ~has_effect
-        for at, model in enumerate(models):
-            own = model.offers(model.problem.bounds(members))
-            own.lower[0, is_void[at]] = own.upper[0, is_void[at]] = 0.0
-            own.cost[0, model.size] = 0.0 if at else model.problem.price + by_size
-            own.cost[0, model.units] += by_mw[at] * study.grid.base_mva if at < len(by_mw) else 0.0
-            steps.append(
-                model.moves(
-                    own, None if starts.is_cold else reference_mw[data.intact[at] if data.intact[at] >= 0 else at]
-                )
-            )
-        offers = LpData(*(np.concatenate(each) for each in list(zip(*steps, strict=True))[:6]))
-        links, room, linked = self._links(first, offers, data)
-        own_rows = sparse.vstack([sparse.block_diag([model.layout.own for model in models]), links], format="csr")
-        layout, factors = (
-            Layout(first.layout.effects, first.layout.bus_count, own_rows, has_merit_order=False),
-            StatesAsSteps(states),
-        )
-        offers = offers._replace(
-            own_lower=np.append(offers.own_lower, np.full(len(room), -np.inf)),
-            own_upper=np.append(offers.own_upper, room),
-        )
-        row_states = np.array(numbers)[
-            np.append(np.repeat(range(len(models)), [each.own.shape[0] for each in models]), linked)
-        ]
-        start, fresh = _restored(starts.basis, numbers, row_states, offers)
-        start = start._replace(limits=np.vstack([start.limits, _limits_at_rest(layout, factors, offers, fresh)]))
-        if starts.is_cold:  # later solves are faster from the exact basis than by way of the price on moves
-            start = _dispatch(layout, factors, offers, start, self._engine, is_steadied=True).start
-        dispatch = _dispatch(layout, factors, offers, start, self._engine, is_steadied=False)
-        values = np.array(
-            [
-                each.values(each.model.joined(x), flow)
-                for each, x, flow in zip(states, dispatch.x, dispatch.flow.T, strict=True)
-            ]
-        )
-        reduced_costs = np.zeros(values.shape)
-        reduced_costs[:, first.columns] = dispatch.reduced_costs[:, : len(first.columns)] * ~is_void
-        objective = sum(model.constant for model in models) + float(np.vdot(offers.cost, dispatch.x))
-        point, basis = first.problem.operating_point(values, data), Basis(np.array(numbers), dispatch.start, row_states)
-        return DcOptimum(states, dispatch, objective, values, reduced_costs, point, basis)
-
-    def _links(self, model: DcModel, offers: LpData, data: StateData) -> tuple[Any, Floats, Indices]:
-        """The rows of the redispatch limit and of the options with a price, their upper bounds, and their steps."""
-        study, (count, width) = self._study, offers.cost.shape
-        limit_mw = study.settings.security.redispatch_limit_mw
+    def _links(self) -> tuple[Any, Floats, Indices, Indices]:
+        """The rows of the redispatch limit and of the options with a price. For each: its upper bound, its option or
+        -1, and its step. Each side has its own row, since a start does not tell at which bound a row rests."""
+        study, data, model = self._study, self._data, self.models[0]
+        limit_mw, width = study.settings.security.redispatch_limit_mw, model.width
         limit_mw = np.inf if limit_mw is None else limit_mw
         step, unit = ((study.output_range_mw > limit_mw) & data.is_held & (data.intact >= 0)[:, None]).nonzero()
-        later, priced = ((np.arange(count) > 0)[:, None] & (model.problem.price > 0)).nonzero()
-        columns = sparse.eye_array(count * width, format="csr")
+        later, priced = ((np.arange(len(self.models)) > 0)[:, None] & (model.problem.price > 0)).nonzero()
+        columns = sparse.eye_array(len(self.models) * width, format="csr")
 
         def change(steps: Indices, since: Indices, column: Indices) -> Any:
             return columns[width * steps + column] - columns[width * since + column]
 
         up, down = (change(step, data.intact[step], each) for each in (model.units[unit], len(model.columns) + unit))
         rows = sparse.vstack([up - down, change(later, 0 * later, model.size[priced])])
-        # A size that is fixed needs no link, and the link would blur what each state could gain from it.
-        is_open = (offers.upper > offers.lower)[0, model.size[priced]]
-        room = np.append(np.full(len(step), limit_mw / study.grid.base_mva), np.where(is_open, 0.0, np.inf))
-        return sparse.vstack([rows, -rows]), np.tile(room, 2), np.tile(np.append(step, later), 2)
+        room = np.append(np.full(len(step), limit_mw / study.grid.base_mva), np.zeros(len(later)))
+        project = np.append(np.full(len(step), -1), priced)
+        return sparse.vstack([rows, -rows]), np.tile(room, 2), np.tile(project, 2), np.tile(np.append(step, later), 2)
+
+    def _restored(self, basis: Basis | None, offers: LpData) -> tuple[Start, list[int]]:
+        """The start, and the steps that have just joined."""
+        start = Start.at_rest(offers.cost.shape)._replace(is_slack=np.ones(len(self.row_states), dtype=bool))
+        if basis is None:
+            return start, list(range(len(self.numbers)))
+        step_of, fresh, limits = np.full(len(basis.states), -1), [], basis.start.limits.copy()
+        for step, state in enumerate(self.numbers.tolist()):
+            before, is_own = np.flatnonzero(basis.states == state), self.row_states == state
+            if len(before) and np.sum(basis.row_states == state) == is_own.sum():
+                step_of[before], start.status[step] = step, basis.start.status[before]
+                start.is_slack[is_own] = basis.start.is_slack[basis.row_states == state]
+            else:
+                fresh.append(step)
+        limits[:, 0] = limits[:, 2] = step_of[limits[:, 0]]
+        return start._replace(limits=limits[limits[:, 0] >= 0]), fresh
 
 
-def _restored(
-    basis: Basis | None, states: tuple[int, ...], row_states: Indices, offers: LpData
-) -> tuple[Start, list[int]]:
-    """The start of a master problem, and the steps that have just joined it. Those start at their reference."""
-    start = Start.at_rest(offers.cost.shape)._replace(is_slack=np.ones(len(row_states), dtype=bool))
-    if basis is None:
-        return start, list(range(len(states)))
-    step_of, fresh = np.full(len(basis.states), -1), []
-    for step, state in enumerate(states):
-        before, rows = np.flatnonzero(basis.states == state), basis.start.is_slack[basis.row_states == state]
-        if len(before) and len(rows) == np.sum(row_states == state):
-            step_of[before], start.status[step], start.is_slack[row_states == state] = (
-                step,
-                basis.start.status[before],
-                rows,
-            )
-        else:
-            fresh.append(step)
-    limits = basis.start.limits.copy()
-    limits[:, 0] = limits[:, 2] = step_of[limits[:, 0]]
-    return start._replace(limits=limits[limits[:, 0] >= 0]), fresh
+class DcMaster:
+    """Its flow limits and its basis pass on to the next solve."""
+
+    def __init__(self, models: DcModels, engine: Engine) -> None:
+        self._study, self._models, self._engine = models.study, models, engine
+        self._latest = LRUCache[Any, JointStates](MAX_KEPT_MASTERS)
+
+    def solve(
+        self, members: Flags, states: tuple[int, ...], starts: Starts, reference_mw: Floats, slope: Floats
+    ) -> Answer:
+        if (key := (states, (members & self._study.can_harm).tobytes())) not in self._latest:
+            self._latest[key] = JointStates(states, members, self._models, self._engine)
+        joint = self._latest[key]
+        found = joint.optimum(members, starts.basis, None if starts.is_cold else reference_mw, slope)
+        tolerated(violation := found.point.check(members))
+        problem, gains = joint.models[0].problem, -joint.models[0].problem.price
+        for at, model in enumerate(joint.models):
+            reduced_costs = model.reduced_costs(found.dispatch, at, joint.is_void[at])
+            reduced_costs[problem.size] -= 0.0 if at else problem.price
+            gains = gains + model.problem.portfolio.gains(reduced_costs, problem.size)
+        shared, [own] = (columns_by_state(problem.program, dimensions)[0] for dimensions in (1, 2))
+        intact = {each: found.values[at, own] for at, each in enumerate(states) if not self._study.states[each].outage}
+        basis = None if starts.is_cold else joint.basis(found.dispatch)
+        optimum = master_optimum(found.point, violation, found.objective, np.maximum(gains, 0.0) * ~members)
+        return Answer(optimum, starts=Starts(found.values[0, shared], intact, basis))
 
 
 class DcWitnesses(Witnesses):
     """The intact solution where it breaks no limit, and otherwise one small LP."""
 
-    def __init__(self, study: InvestmentStudy, engine: Engine, models: DcModels) -> None:
-        super().__init__(study, engine)
+    def __init__(self, models: DcModels, engine: Engine) -> None:
+        super().__init__(models.study, engine)
         self._models = models
 
     def correct(self, members: Flags, states: tuple[int, ...], reach: Reach, starts: Starts) -> Records:
@@ -425,25 +425,23 @@ class DcWitnesses(Witnesses):
         model, has_floor = None, not self._study.prices_generation(after_outage=True)
         for number, intact_mw in zip(states, reach.intact_mw[reach.intact_row], strict=True):
             if (state := self._models.of(number, members, self._engine)).model is not model:
-                model, problem = state.model, state.model.problem
-                bounds = problem.bounds_within_reach(reach.size, intact_mw)
-                offers, investment = model.moves(model.offers(bounds), intact_mw), problem.price @ reach.size
+                model, bounds = state.model, state.model.problem.bounds_within_reach(reach.size, intact_mw)
+                offers, start = model.moves(model.offers(bounds), intact_mw), Start.at_rest((1, model.width))
+                first = _with_move_price(offers) if has_floor else offers
             factors = StatesAsSteps([state])
-            start = Start.at_rest(offers.cost.shape)._replace(
-                limits=_limits_at_rest(model.layout, factors, offers, [0])
-            )
             try:
-                dispatch = _dispatch(model.layout, factors, offers, start, self._engine, is_steadied=has_floor)
-                if has_floor and model.constant + np.vdot(offers.cost, dispatch.x) - investment > resolution(0.0) / 8:
-                    dispatch = _dispatch(model.layout, factors, offers, dispatch.start, self._engine, is_steadied=False)
+                found = _dispatch(model.layout, factors, first, self._engine, start, [0])
+                cost = model.constant + np.vdot(offers.cost, found.x) - model.problem.price @ reach.size
+                if has_floor and cost > resolution(0.0) / 8:  # only then are its optimum and its duals needed
+                    found = _dispatch(model.layout, factors, offers, self._engine, found.start)
             except SolveError as error:
                 yield error
                 continue
-            objective = model.constant + float(np.vdot(offers.cost, dispatch.x))
-            is_exact = not has_floor or objective - investment > resolution(0.0) / 8
-            reduced_costs = model.table.in_program(dispatch.reduced_costs[:, : len(model.columns)] * is_exact)
-            values = state.values(model.joined(dispatch.x[0]), dispatch.flow[:, 0])
-            yield StateOptimum(problem, bounds, objective, values, reduced_costs, {})
+            objective, values = (
+                model.constant + float(np.vdot(offers.cost, found.x)),
+                state.values(found.x[0], found.flow[:, 0]),
+            )
+            yield StateOptimum(model.problem, bounds, objective, values, model.reduced_costs(found, 0), {})
 
 
 def _costless(model: DcModel, size: Floats, starts: Starts, intact: int) -> tuple[Floats, Floats, float]:

@@ -47,9 +47,9 @@ class Solvers:
         self.study, self.dc_models = study, DcModels(study)
         self.engine = engine = Engine(study.settings.solve, plain=plain, adaptive_warm=study.screens_outages)
         in_kernel = study.screens_outages and not plain and study.is_linear(after_outage=False)
-        self._master = DcMaster(study, engine, self.dc_models) if in_kernel else Master(study, engine)
+        self._master = DcMaster(self.dc_models, engine) if in_kernel else Master(study, engine)
         is_linear = study.is_linear(after_outage=True)
-        self._witnesses = DcWitnesses(study, engine, self.dc_models) if is_linear else NonlinearWitnesses(study, engine)
+        self._witnesses = DcWitnesses(self.dc_models, engine) if is_linear else NonlinearWitnesses(study, engine)
 
     @classmethod
     def of(cls, cache: WorkerCache, concessions: tuple[Concession, ...], plain: bool) -> "Solvers":

@@ -11,7 +11,7 @@ from ..backends.engine import Engine
 from ..checks.violation import tolerated
 from ..modelling.program import Solution
 from ..operation.findings import UNUSED_MW, Findings
-from ..operation.linear import DcMaster
+from ..operation.linear import JointStates
 from ..operation.scopf import OperatingPoint, Scopf
 from ..operation.screening import Screening, Solvers
 from ..operation.solves import break_tie, warm_point
@@ -160,9 +160,9 @@ def _master_with_prices(solvers: Solvers, members: Flags, found: Findings) -> Pr
     """An LP is solved again from its basis. Ipopt's start is the optimum itself, with its duals."""
     study, states = solvers.study, found.joined
     if study.is_linear(after_outage=False):
-        master = DcMaster(study, solvers.engine, solvers.dc_models)
-        optimum = master.optimum(members, states, found.starts, found.first_intact_mw, found.slope)
-        return optimum.point, optimum.prices()
+        joint = JointStates(states, members, solvers.dc_models, solvers.engine)
+        optimum = joint.optimum(members, found.starts.basis, found.first_intact_mw, found.slope)
+        return optimum.point, joint.prices(optimum.dispatch)
     problem = Scopf(study, state_data(study, states, members))
     point = warm_point(study, found.starts, problem.program, states)
     point.values[problem.size] = found.size
