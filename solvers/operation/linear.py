@@ -5,8 +5,9 @@ upwards and a move down, and the simplex method starts with both at their lower 
 moves also have a tiny price at first. The dispatch then stays near the reference, and breaks few limits.
 """
 
+from collections import deque
 from collections.abc import Iterator, Sequence
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from cachetools import LRUCache
 from scipy import sparse
 
 from ...cases.arrays import Flags, Floats, Indices
+from ...cases.network.elements import Network
 from ...cases.network.topology import islands_with, topology, used_buses
 from ...cases.studies.investment.study import InvestmentStudy
 from ..backends.engine import Engine
@@ -41,10 +43,22 @@ KEPT_MARGIN_PU = 0.2
 """A limit that the solution stays further from is not passed on."""
 MOVE_PRICE = 1e-4
 """As a share of the usual price in the problem."""
+MAX_REUSED = 8
+"""So many of the latest witnesses are tried on an outage before it gets an LP of its own."""
+MAX_DETOUR_BYTES = 50e6
 SIDES = np.array([[1.0], [-1.0]])
 
 
-class AngleFactors(OutageFactors):
+class StateFactors(OutageFactors):
+    def __init__(self, network: Network, is_closed: Flags, steered: Indices, control_count: int) -> None:
+        super().__init__(network, is_closed, [], steered, np.zeros((2, control_count), dtype=np.int64))
+        self.detours = lru_cache(maxsize=int(MAX_DETOUR_BYTES / 8 / (len(is_closed) + 1)))(self._detours)
+
+    def _detours(self, lost: tuple[tuple[int, float], ...]) -> Floats:
+        """The LODF: by branch, its share of what each of the lost ones carried."""
+        every = np.arange(self.branch_count)
+        return AfterOutage(self, dict(lost), self.island).weights(every, every)[1][:, 1:].copy()
+
     def angles(self, flow: Floats, steer_rad: Floats) -> Floats:
         """By bus and state, those that drive these flows. Both arguments are by branch and state."""
         return self._angles(
@@ -73,13 +87,15 @@ class DcModel:
             np.broadcast_to(each, (1, count))[0] for each in (controls.added, controls.steer, controls.added_share)
         )
         steered, own = np.flatnonzero(self.steer != ABSENT), np.append(added, self.steer)
-        is_closed, ends = np.broadcast_to(conditions.is_built, count), np.zeros((2, np.sum(own != ABSENT)), np.int64)
-        self.factors = factors.kept(is_closed.tobytes(), lambda: AngleFactors(network, is_closed, [], steered, ends))
+        is_closed, is_control = np.broadcast_to(conditions.is_built, count), own != ABSENT
+        self.factors = factors.kept(
+            is_closed.tobytes(), lambda: StateFactors(network, is_closed, steered, is_control.sum())
+        )
         self.units, self.size = table.position(problem.output[0]), table.position(problem.size)
         others = np.append(problem.grid.dc_line[0][0], problem.portfolio.two_sided_columns())
         self.split = np.append(self.units, table.position(others))
         self.width = len(self.columns) + len(self.split)
-        picked = table.position(np.append(self.steer[steered], own[own != ABSENT]))
+        picked = table.position(np.append(self.steer[steered], own[is_control]))
         self.effects = sparse.vstack(
             [table.injection, sparse.eye_array(len(self.columns), format="csr")[picked]], "csr"
         )
@@ -92,8 +108,8 @@ class DcModel:
         self.share, reactance = np.where(share > 0, share, 1.0), branches.x_pu * branches.tap
         self.by_flow = np.vstack([SIDES * np.ones(count), SIDES * np.sign(reactance)])
         by_control = np.vstack([*[-added_share / self.share] * 2, -SIDES / abs(reactance)])
-        self.by_control = by_control * (own != ABSENT).reshape(2, count).repeat(2, axis=0)
-        self.control = (count - 1 + np.cumsum(own != ABSENT)).reshape(2, count).repeat(2, axis=0)
+        self.by_control = by_control * is_control.reshape(2, count).repeat(2, axis=0)
+        self.control = (count - 1 + np.cumsum(is_control)).reshape(2, count).repeat(2, axis=0)
         across_rad = np.radians([branches.angle_max_deg, branches.angle_min_deg]) - np.radians(branches.shift_deg)
         rating_pu = conditions.rating_mva / self.share / network.base_mva
         self.capacity = np.where(
@@ -145,9 +161,7 @@ class DcState:
         if lost_branch is not None:
             self.capacity, lost = model.capacity.copy(), {lost_branch: 1.0}
             self.capacity[:, lost_branch] = np.inf
-        every = np.arange(self.capacity.shape[1])
-        self.lost = np.array(list(lost), dtype=np.int64)
-        self.detours = AfterOutage(model.factors, lost, model.factors.island).weights(every, every)[1][:, 1:]
+        self.lost, self.detours = np.array(list(lost), dtype=np.int64), model.factors.detours(tuple(lost.items()))
 
     def flow(self, intact: Floats) -> Floats:
         """By branch, as if each had all its circuits, from the flows that the intact grid would have."""
@@ -394,7 +408,7 @@ class DcMaster:
 
 
 class DcWitnesses(Witnesses):
-    """The intact solution where it breaks no limit, and otherwise one small LP."""
+    """The intact solution or another outage's witness where that breaks no limit, and otherwise one small LP."""
 
     def __init__(self, models: DcModels, engine: Engine) -> None:
         super().__init__(models.study, engine)
@@ -427,20 +441,23 @@ class DcWitnesses(Witnesses):
             if (state := self._models.of(number, members, self._engine)).model is not model:
                 model, bounds = state.model, state.model.problem.bounds_within_reach(reach.size, intact_mw)
                 offers, start = model.moves(model.offers(bounds), intact_mw), Start.at_rest((1, model.width))
-                first = _with_move_price(offers) if has_floor else offers
-            factors = StatesAsSteps([state])
+                first, costless = _with_move_price(offers) if has_floor else offers, deque[Dispatch](maxlen=MAX_REUSED)
+            found = next(
+                (each for each in costless if state.excess(each.flow[:, 0]).max(initial=0) <= TOLERANCE_PU), None
+            )
             try:
-                found = _dispatch(model.layout, factors, first, self._engine, start, [0])
-                cost = model.constant + np.vdot(offers.cost, found.x) - model.problem.price @ reach.size
-                if has_floor and cost > resolution(0.0) / 8:  # only then are its optimum and its duals needed
-                    found = _dispatch(model.layout, factors, offers, self._engine, found.start)
+                if not found:
+                    found = _dispatch(model.layout, factors := StatesAsSteps([state]), first, self._engine, start, [0])
+                    cost = model.constant + np.vdot(offers.cost, found.x) - model.problem.price @ reach.size
+                    if has_floor and cost <= resolution(0.0) / 8:
+                        costless.appendleft(found)
+                    elif has_floor:  # only now are its optimum and its duals needed
+                        found = _dispatch(model.layout, factors, offers, self._engine, found.start)
             except SolveError as error:
                 yield error
                 continue
-            objective, values = (
-                model.constant + float(np.vdot(offers.cost, found.x)),
-                state.values(found.x[0], found.flow[:, 0]),
-            )
+            objective = model.constant + float(np.vdot(offers.cost, found.x))
+            values = state.values(found.x[0], found.flow[:, 0])
             yield StateOptimum(model.problem, bounds, objective, values, model.reduced_costs(found, 0), {})
 
 
