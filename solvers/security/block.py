@@ -13,6 +13,7 @@ import numpy as np
 
 from ...cases.arrays import Array, Flags, Floats
 from ..backends.engine import Engine
+from ..checks.dc_power_flow import CorrectedFlows
 from ..conditions import FlowLimits
 from ..outcome import SolveError, resolution
 from .block_model import BlockModel
@@ -146,17 +147,18 @@ class BlockProblem:
 
     def used_share(self, solved: Solved) -> Floats:
         """By project, how much of it the solution needs."""
-        model, system, share = self.model, self.model.system, np.zeros(len(self.is_built))
-        for stage in filter(None, (solved.secure, solved.intact)):
-            dispatch, is_intact = stage.dispatch, stage is solved.intact
-            corrected = None if is_intact else solved.verified.flows.corrected
-            own = self.topology.used_share(self.is_built, self.hours, dispatch.flow, corrected, intact=is_intact)
-            states = [setpoints := model.portfolio.setpoints(model.table.in_program(dispatch.x))]
-            if dispatch.corrections:
-                states += [each for _, each in model.corrected(setpoints, dispatch.corrections)]
-            needed = [model.portfolio.needed_size(self.size[system.devices], each, np.zeros(0)) for each in states]
-            own[system.devices] = np.concatenate(needed).max(axis=0)
-            share = np.maximum(share, own)
+        share = self.used_by(solved.secure, solved.verified.flows.corrected, is_intact=False)
+        return np.maximum(share, self.used_by(solved.intact, None, is_intact=True)) if solved.intact else share
+
+    def used_by(self, stage: Stage, corrected: CorrectedFlows | None, *, is_intact: bool) -> Floats:
+        """The same for one stage."""
+        model, system, dispatch = self.model, self.model.system, stage.dispatch
+        share = self.topology.used_share(self.is_built, self.hours, dispatch.flow, corrected, intact=is_intact)
+        states = [setpoints := model.portfolio.setpoints(model.table.in_program(dispatch.x))]
+        if dispatch.corrections:
+            states += [each for _, each in model.corrected(setpoints, dispatch.corrections)]
+        needed = [model.portfolio.needed_size(self.size[system.devices], each, np.zeros(0)) for each in states]
+        share[system.devices] = np.concatenate(needed).max(axis=0)
         return np.where(system.is_topological, self.is_built, share * (share > UNUSED_SHARE))
 
     def gains(self, solved: Solved) -> Floats:

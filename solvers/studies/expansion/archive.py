@@ -30,12 +30,17 @@ class Trial:
     resorts: bool
     costs: Floats
     cuts: Floats
+    narrow_cuts: Floats
+    is_held: Flags
+    """These two are empty if the caps raise no block's cost."""
     is_copper: bool = False
 
     @classmethod
     def of(cls, point: Point, blocks: list[BlockCuts], *, is_copper: bool = False) -> "Trial":
-        costs, is_exact, resorts, cuts, _ = zip(*blocks, strict=True)
-        return cls(*point, all(is_exact), any(resorts), np.array(costs), np.array(cuts), is_copper)
+        costs, is_exact, resorts, cuts, narrow_cuts, is_held, _ = zip(*blocks, strict=True)
+        count = 0 if np.array_equal(narrow_cuts, np.array(cuts)[:, 0]) else len(blocks)
+        arrays = (np.array(each) for each in (costs, cuts, narrow_cuts[:count], is_held[:count]))
+        return cls(*point, all(is_exact), any(resorts), *arrays, is_copper=is_copper)
 
     def as_json(self) -> dict[str, Any]:
         return {name: np.asarray(value).tolist() for name, value in vars(self).items()}

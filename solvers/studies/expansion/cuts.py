@@ -6,8 +6,8 @@ projects that can harm, and the master lowers it for any other.
 The block's cost is not convex in the sizes, for two reasons. The kernel caps shedding and the shortfall of least
 outputs at what the intact grid needs, which depends on the sizes. And lost load counts only beyond what is shed. So the
 cuts come from a convex lower bound, which is nearly always reached: the LP without those caps, in which each state
-that loses load credits its weight to the shedding of its step. Where it is not reached, the master raises the
-cut at that plan alone. A cut with the caps would be wrong for other plans, as a further project can raise either.
+that loses load credits its weight to the shedding of its step. Where the caps raise the cost, a narrow cut comes
+from the LP with them. A further project can raise either cap, so it holds only while the intact grid's optimum stays.
 """
 
 from dataclasses import replace
@@ -16,12 +16,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ....cases.arrays import Floats, Indices
+from ....cases.arrays import Flags, Floats, Indices
 from ....cases.horizon.futures import Future
 from ....cases.studies.expansion.study import ExpansionStudy
 from ...backends.highs import LinearModel
 from ...conditions import FlowLimits
 from ...modelling.program import LinearForm
+from ...outcome import resolution
 from ...security.block import BlockProblem, Solved, StageStart
 from ...security.block_model import BlockModel
 from ...security.emergency import NOISE_PU, Emergency
@@ -43,6 +44,9 @@ class BlockCuts(NamedTuple):
     """Whether load is shed or a least output falls short. Further projects may then raise the cost."""
     cuts: Floats
     """The plain one, and one that is capped step by step and holds at whole sizes."""
+    narrow_cut: Floats
+    is_held: Flags
+    """The narrow cut holds as long as these options stay as they are. If there is none, it is the plain one."""
     start: StageStart
 
 
@@ -67,23 +71,27 @@ def evaluate_block(
     with_existing = np.pad(size, (0, len(study.existing)), constant_values=1.0)
     problem = replace(operator.problem(future, block, with_existing), is_sampled=not exact)
     solved = operator.dispatch_within(problem, start, None)
-    losses, used, start = (
-        _losses(operator, future, problem, solved),
-        problem.resorts(solved.secure),
-        solved.secure.start,
-    )
-    cost, cuts = _cost(problem, solved, losses), _cuts(operator, problem, solved, losses)
+    start, used = solved.secure.start, problem.resorts(solved.secure)
+    losses = _losses(operator, future, problem, solved)
+    cost, cuts = _cost(problem, solved, losses), _cuts(operator, problem, solved, losses, None)
+    narrow_cut, is_held = cuts[0], np.zeros(len(with_existing), dtype=bool)
     keeps_caps = not (problem.is_capped and used.any())
     if not keeps_caps and np.isin(size, (0, 1)).all():
-        intact = operator.dispatch_within(replace(problem, limits=problem.limits.intact_only()), start, None)
-        allowed, keeps_caps = problem.resorts(intact.secure), True
-        if (used > allowed + NOISE_PU).any():
+        unsecured = replace(problem, limits=problem.limits.intact_only())
+        intact, keeps_caps = operator.dispatch_within(unsecured, start, None), True
+        if (used > (allowed := problem.resorts(intact.secure)) + NOISE_PU).any():
             solved = operator.dispatch_within(problem, start, allowed)
-            cost = _cost(problem, solved, _losses(operator, future, problem, solved))
+            losses = _losses(operator, future, problem, solved)
+            cost, narrow_cut = _cost(problem, solved, losses), _cuts(operator, problem, solved, losses, allowed)[0]
+            would_save = _plain_cut(unsecured, intact, _no_losses(problem), 0.0)[1:] > resolution(cost) / 100
+            is_used = problem.used_by(intact.secure, None, is_intact=True) > 0
+            is_held = np.where(problem.is_built, is_used, would_save)
     corrections = solved.secure.dispatch.corrections
     is_exact = keeps_caps and (corrections is None or corrections.is_complete)
-    cuts = future.probability * _of_options(cuts, len(size))
-    return BlockCuts(future.probability * cost, is_exact, bool(used.any()), cuts, start)
+    rows = future.probability * _of_options(np.vstack([cuts, narrow_cut]), len(size))
+    return BlockCuts(
+        future.probability * cost, is_exact, bool(used.any()), rows[:2], rows[2], is_held[: len(size)], start
+    )
 
 
 def evaluate_copper_plate(cache: WorkerCache, system: int, at: int, size: Floats) -> BlockCuts:
@@ -97,7 +105,7 @@ def evaluate_copper_plate(cache: WorkerCache, system: int, at: int, size: Floats
     solved, nothing = operator.dispatch_within(problem, None, None), _no_losses(problem)
     cost = _cost(problem, solved, nothing)
     cut = future.probability * _of_options(_plain_cut(problem, solved, nothing, cost)[None], len(size))[0]
-    return BlockCuts(future.probability * cost, False, False, np.array([cut, cut]), solved.secure.start)
+    return BlockCuts(future.probability * cost, False, False, np.array([cut, cut]), cut, size < 0, solved.secure.start)
 
 
 def _of_options(cuts: Floats, count: int) -> Floats:
@@ -129,15 +137,15 @@ def _losses(operator: Operator, future: Future, problem: BlockProblem, solved: S
     return losses
 
 
-def _cuts(operator: Operator, problem: BlockProblem, solved: Solved, losses: Losses) -> Floats:
+def _cuts(operator: Operator, problem: BlockProblem, solved: Solved, losses: Losses, allowed: Floats | None) -> Floats:
     """Both, by project. If the credit makes other shedding pay, they come from the LP with that credit."""
     model, (dispatch, offers, chords) = problem.model, solved.secure
     credit = np.zeros(offers.cost.shape)
     credit[:, model.shed] = losses.credit[:, None] * (problem.hours.load_mw[:, model.loaded] > 0)
     if ((credit > np.maximum(dispatch.reduced_costs, 0.0)) & (dispatch.x < offers.upper)).any():
-        solved = operator.dispatch_within(replace(problem, nudge=-credit), solved.secure.start, None)
+        solved = operator.dispatch_within(replace(problem, nudge=-credit), solved.secure.start, allowed)
     plain = _plain_cut(problem, solved, losses, cost := _cost(problem, solved, losses))
-    if chords is not None:  # chords overrate a curved cost far from the solution
+    if allowed is not None or chords is not None:  # chords overrate a curved cost far from the solution
         return np.array([plain, plain])
     return np.array([plain, _capped_cut(problem, solved, offers.cost, losses, cost)])
 

@@ -56,6 +56,12 @@ def estimates_of(study: ExpansionStudy, trials: list[Trial], system: int, is_all
         if trial.is_exact and np.isin(trial.size, (0, 1)).all() and (lifted := _lifted(trial)) is not None:
             cuts = np.hstack([cuts, lifted[:, None]])
         pieces.append(_only_while(cuts, can_harm, trial.size, floors, is_allowed))
+        if len(trial.narrow_cuts):
+            # Where only projects that cannot harm differ, it need fall no further than to the plain cut.
+            narrow = _only_while(
+                trial.narrow_cuts[:, None], trial.is_held[:, None] & ~can_harm, trial.size, trial.cuts, is_allowed
+            )
+            pieces.append(_only_while(narrow, can_harm, trial.size, floors, is_allowed))
     rows, floor = np.hstack(pieces) * mask, floors[:, 0, 0]
     heights, savings = rows[..., 0] - floor[:, None], rows[..., 1:]
     is_small = np.abs(savings) < NEGLIGIBLE_SLOPE * unit
@@ -70,7 +76,8 @@ def _lifted(trial: Trial) -> Floats | None:
     integer L-shaped method. None if no block does."""
     plain, away = trial.cuts[:, 0], 1 - 2 * trial.size
     lead = np.maximum(trial.costs - plain[:, 0] + plain[:, 1:] @ trial.size, 0.0)[:, None]
-    if (lead[:, 0] <= COST_NOISE / 10 * np.abs(trial.costs)).all():
+    narrow = trial.narrow_cuts if len(trial.narrow_cuts) else plain
+    if (trial.costs - narrow[:, 0] + narrow[:, 1:] @ trial.size <= COST_NOISE / 10 * np.abs(trial.costs)).all():
         return None
     return plain + lead * np.append(1 + away @ trial.size, away)
 
