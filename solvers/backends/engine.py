@@ -1,17 +1,16 @@
-"""Solving a program until the answer is verified: the choice of solver, and the retries from other starts.
-
-The starts from which a solved nonlinear problem is tried again, in search of a better local optimum.
-"""
+"""Solving a program until the answer is verified: the choice of solver, the retries, and the other starts from which
+a nonlinear problem is tried again in search of a better local optimum."""
 
 import time
-from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import islice
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
+from cachetools import LRUCache
 
 from ...cases.arrays import Floats
 from ...cases.studies.settings import SolveSettings
@@ -50,7 +49,7 @@ def other_starts(bus_count: int) -> tuple[OtherStart, ...]:
 
 
 MAX_COMPILED_COLUMNS = 400_000
-"""The compiled programs that a worker keeps may have this many columns together."""
+"""The compiled programs that a worker keeps may have this many columns together. Any two are kept."""
 Compiled = HighsProgram | IpoptProgram
 
 
@@ -60,7 +59,7 @@ class Engine:
     def __init__(self, settings: SolveSettings, *, plain: bool = False, adaptive_warm: bool = False) -> None:
         self._settings = settings
         self._plain, self._adaptive_warm = plain, adaptive_warm
-        self._compiled: OrderedDict[bytes, tuple[Compiled, int]] = OrderedDict()
+        self._compiled: LRUCache[bytes, tuple[Compiled, int]] = LRUCache(MAX_COMPILED_COLUMNS, itemgetter(1))
         self._deadline = np.inf
         self.other_start: OtherStart | None = None
         self.iterations = 0
@@ -142,8 +141,6 @@ class Engine:
 
     def compiled(self, program: Program) -> Compiled:
         if program.structure not in self._compiled:
-            while self._compiled and sum(size for _, size in self._compiled.values()) > MAX_COMPILED_COLUMNS:
-                self._compiled.popitem(last=False)
             limit_s = self._settings.time_limit_s
             # Quadratic costs go to Ipopt too: docs/redispatch.md gives the comparison with HiGHS's QP solver.
             compiled = (
@@ -151,8 +148,7 @@ class Engine:
                 if program.is_linear
                 else IpoptProgram(program, self._settings.ipopt, limit_s)
             )
-            self._compiled[program.structure] = compiled, program.column_count + 1000
-        self._compiled.move_to_end(program.structure)
+            self._compiled[program.structure] = compiled, min(program.column_count + 1000, MAX_COMPILED_COLUMNS // 2)
         return self._compiled[program.structure][0]
 
     def _attempts(

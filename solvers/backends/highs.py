@@ -1,9 +1,5 @@
-"""Linear programs, on a HiGHS instance that stays loaded.
-
-A linear program that stays loaded in HiGHS while its bounds, costs and rows change.
-
-Mixed-integer programs in HiGHS: the best solution that was found, and the bound that was proved.
-"""
+"""HiGHS: linear programs that stay loaded while their bounds, costs and rows change, and mixed-integer ones, with the
+best solution that was found and the bound that was proved."""
 
 import math
 import threading

@@ -23,7 +23,7 @@ from ...cases.network.topology import islands_with
 from ..conditions import FlowLimits
 from ..outcome import SolveError
 from .grid import summed_by_bus
-from .violation import TOLERANCE_PU, Violation, largest, outside
+from .violation import TOLERANCE_PU, Violation, largest
 
 MIN_SHED_MW = 1e-5
 """Less is the solver's rounding."""
@@ -33,22 +33,8 @@ MIN_SHED_MW = 1e-5
 class DcPowerFlow:
     """By state, and then by branch or island."""
 
-    network: Network
     flow_mw: Floats
-    across_deg: Floats
     imbalance_mw: Floats
-    is_closed: Flags
-
-    def violation(self, rating_mw: ArrayLike) -> Violation:
-        branches, base_mva = self.network.branches, self.network.base_mva
-        excess_deg = outside(self.across_deg, branches.angle_min_deg, branches.angle_max_deg)[:, self.is_closed]
-        return largest(
-            {
-                "an island's power balance": np.abs(self.imbalance_mw) / base_mva,
-                "a branch rating": (np.abs(self.flow_mw) - rating_mw) / base_mva,
-                "an angle limit": np.radians(excess_deg),
-            }
-        )
 
 
 class DcGrid:
@@ -88,7 +74,7 @@ class DcGrid:
         driven_mw = np.zeros((len(injection_mw), 1)) + self.mw_per_rad * shift_rad
         across = self.across_rad(injection_mw.T - self.leaving @ driven_mw.T).T
         flow_mw, imbalance_mw = self.mw_per_rad * across + driven_mw, (self._islands @ injection_mw.T).T
-        return DcPowerFlow(self.network, flow_mw, np.degrees(across), imbalance_mw, self.is_closed)
+        return DcPowerFlow(flow_mw, imbalance_mw)
 
 
 def dc_power_flow(

@@ -13,7 +13,7 @@ from ...cases.arrays import Array, Flags, Floats, Indices
 from ...cases.studies.investment.study import Concession, InvestmentStudy
 from ..modelling.warm_start import pack_arrays, unpack_arrays
 from ..outcome import resolution
-from ..security.start import Start
+from ..security.layout import Start
 
 Record = TypeVar("Record")
 UNUSED_MW = 1e-4

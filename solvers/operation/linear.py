@@ -27,8 +27,7 @@ from ..modelling.warm_start import layout as columns_by_state
 from ..outcome import SolveError, resolution
 from ..security.dispatch import Dispatch, secure_dispatch
 from ..security.factors import TOLERANCE_PU, AfterOutage, Equations, OutageFactors
-from ..security.layout import Layout, LpData, ProgramTable
-from ..security.start import IS_SLACK, Start
+from ..security.layout import IS_SLACK, Layout, LpData, ProgramTable, Start
 from ..tasks import WorkerCache
 from ..views import ShadowPrices
 from .findings import Answer, Basis, Reach, Records, Starts

@@ -28,7 +28,8 @@ class PhaseShifters(Equations[PhaseShifter]):
         effects.excess_pu["a phase shifter's range"] = abs(angle_rad) - size * np.radians(self.key("max_angle_deg"))
 
     def needed_size(self, size: Floats, setpoints: Setpoints, overload_mva: Floats) -> Floats:
-        return np.maximum(abs(setpoints["angle"]), abs(setpoints.get("correction", 0.0))) / np.radians(
+        angle_rad = setpoints["angle"]
+        return np.maximum(abs(angle_rad), abs(setpoints.get("correction", angle_rad))) / np.radians(
             self.key("max_angle_deg")
         )
 

@@ -17,7 +17,7 @@ from ...cases.projects.options import Project
 from ...cases.studies.study import Study
 from ..conditions import States
 from ..modelling.program import ABSENT, Bounds, Program, values_at
-from ..network.grid import BranchControls, Grid, Terminals, place_grid
+from ..network.grid import BranchControls, Terminals
 from ..outcome import mask_of, members_of
 from .circuit import Circuits
 from .compensator import Compensators
@@ -62,17 +62,8 @@ class Portfolio:
         self.columns: dict[str, Indices] = defaultdict(lambda: np.full((len(states), len(projects)), ABSENT))
         """The setpoints by name, and then by state and project."""
 
-    def place_grid(self, program: Program, size: Indices, is_open: ArrayLike = True, *, relaxed: bool = False) -> Grid:
-        """Places the states with these projects in them. `is_open` says where the size is a decision."""
-        controls = self.place_on_branches(program, size, is_open)
-        grid = place_grid(
-            program, self.states.network, self.states.model, self.states.conditions, controls, relaxed=relaxed
-        )
-        terminals = Terminals(grid.p_balance, grid.q_balance, grid.angle, np.full(grid.angle.shape, ABSENT))
-        self.place_at_buses(program, size, terminals, is_open)
-        return grid
-
     def place_on_branches(self, program: Program, size: Indices, is_open: ArrayLike = True) -> BranchControls:
+        """Runs before the grid is placed. `is_open` says where the size is a decision."""
         controls, flags = BranchControls(), np.broadcast_to(is_open, len(self.projects))
         for at, equations in self._types:
             equations.place_on_branches(program, size[..., at], flags[at], controls)
@@ -156,13 +147,6 @@ class Portfolio:
             own = {name: values[:, at] for name, values in setpoints.items()}
             needed[:, at] = equations.needed_size(size[at], own, overload_mva)
         return np.clip(needed, 0.0, np.maximum(size, 0.0))
-
-    def max_power_pu(self) -> Floats:
-        """By state and project."""
-        power = np.zeros((len(self.states), len(self.projects)))
-        for at, equations in self._types:
-            power[:, at] = equations.max_power_pu()
-        return power
 
 
 def proved_coalitions(

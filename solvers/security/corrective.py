@@ -18,10 +18,8 @@ from ...cases.arrays import Flags, Floats, Indices
 from ..backends.highs import LinearModel
 from ..conditions import FlowLimits
 from .factors import INTACT, TOLERANCE_PU, Excesses, OutageFactors
-from .layout import Layout, LpData
-from .limit_rows import LimitRows
-from .restricted_lp import PricedLimits, RestrictedLp, capacities
-from .start import JointLimits, Start
+from .layout import JointLimits, Layout, LpData, Start
+from .restricted_lp import LimitRows, PricedLimits, RestrictedLp, capacities
 
 BROKEN_PU = 3 * TOLERANCE_PU
 NEW_JOINT_LIMITS = 4
@@ -44,7 +42,7 @@ class Corrections(NamedTuple):
     """Whether every step was examined. If not, the dispatch's cost is only a lower bound."""
 
 
-class Point(NamedTuple):
+class Exposure(NamedTuple):
     """A dispatch, as far as it matters after an outage. The last axis is the step."""
 
     resting_flow: Floats
@@ -101,7 +99,7 @@ class CorrectiveLp(RestrictedLp):
         singles = np.column_stack([0 * cells, cells // 2 % len(flow), cells // 2 // len(flow), cells % 2 * 2 - 1])
         broken = self._single(self.worst_new(self._grid.broken(flow, limits.intact_only(), None)))
         for patterns in (self._single(singles), self._patterns):
-            broken = broken.joined(self._most_broken(patterns, point, limits))
+            broken = broken.joined(self._worst_broken(patterns, point, limits))
         if self._add_joint(broken, limits).any():
             return True
         return is_final and self._add_from_examination(found, point, limits)
@@ -144,12 +142,12 @@ class CorrectiveLp(RestrictedLp):
     def _resting_flow(self, flow: Floats) -> Floats:
         return flow - self._response @ (self.x[:, self._actions.column] * self._is_free).T
 
-    def _point(self, flow: Floats, overload: Floats | None, limits: FlowLimits) -> Point:
+    def _point(self, flow: Floats, overload: Floats | None, limits: FlowLimits) -> Exposure:
         (column, more, less), offers = self._actions, self._offers
         up = np.where(self._is_free, offers.upper[:, column], np.maximum(self.x[:, more], 0.0))
         down = np.where(self._is_free, -offers.lower[:, column], np.maximum(self.x[:, less], 0.0))
         overload = np.zeros((limits.upper.shape[1], len(self.x))) if overload is None else overload
-        return Point(self._resting_flow(flow), up.T, down.T, overload)
+        return Exposure(self._resting_flow(flow), up.T, down.T, overload)
 
     def _single(self, limits: Indices) -> JointLimits:
         """From rows of step, branch, outage and side."""
@@ -190,7 +188,7 @@ class CorrectiveLp(RestrictedLp):
             pivot[:, island] = median[:, 0]
         return pivot, relief
 
-    def _most_broken(self, patterns: JointLimits, point: Point, limits: FlowLimits) -> JointLimits:
+    def _worst_broken(self, patterns: JointLimits, point: Exposure, limits: FlowLimits) -> JointLimits:
         """Tries their weights in every step. Returns the worst few of each step, which lead with different branches."""
         if not len(patterns.step):
             return patterns
@@ -232,7 +230,7 @@ class CorrectiveLp(RestrictedLp):
         self._add_limit_rows(rows, capacity, members, row, share)
         return is_new
 
-    def _add_from_examination(self, found: Excesses, point: Point, limits: FlowLimits) -> bool:
+    def _add_from_examination(self, found: Excesses, point: Exposure, limits: FlowLimits) -> bool:
         """Looks for actions in the overloaded steps, the worst first. Where there are none, it adds limits."""
         by_step, overload = np.vstack(point).T, np.bincount(found.step, found.size)
         steps = np.argsort(-overload, kind="stable")[: np.count_nonzero(overload)].tolist()
@@ -255,12 +253,12 @@ class CorrectiveLp(RestrictedLp):
                     self._examined[each] = by_step[each], outage[step == each], value[step == each]
                 patterns = patterns.joined(broken)
             self._patterns = self._patterns.joined(patterns).patterns()
-            if self._add_joint(self._most_broken(patterns.patterns(min_branches=1), point, limits), limits).any():
+            if self._add_joint(self._worst_broken(patterns.patterns(min_branches=1), point, limits), limits).any():
                 return True
         return False
 
     def _best_actions(
-        self, step: Indices, outage: Indices, point: Point, limits: FlowLimits
+        self, step: Indices, outage: Indices, point: Exposure, limits: FlowLimits
     ) -> tuple[Floats, JointLimits]:
         """By state, the actions that leave the least overload. Where some is left, the shadow prices are the weights of
         a limit that is broken by as much. A branch gets its row in this LP once it is overloaded."""
@@ -273,7 +271,7 @@ class CorrectiveLp(RestrictedLp):
         after = self._grid.after_outages(outage)
         flow = before = after(point.resting_flow[:, step])
         model, width = self._action_lp(point.up[acting][:, step].T, point.down[acting][:, step].T), 2 * len(acting) + 1
-        held, x, duals = np.zeros((3, 0), dtype=np.int64), np.zeros((count, width)), np.zeros(0)
+        held, x, duals = np.zeros((3, 0), dtype=np.int64), np.zeros((count, width)), before[:0, 0]
         while True:
             excess = np.array([flow, -flow]) - room - x[:, -1:]
             excess[tuple(held)] = 0.0

@@ -16,10 +16,8 @@ from ..conditions import FlowLimits
 from ..outcome import Infeasible
 from .corrective import Corrections, CorrectiveLp
 from .factors import INTACT, TOLERANCE_PU, Factors, OutageFactors
-from .layout import Layout, LpData
-from .limit_rows import LimitRows
-from .restricted_lp import RestrictedLp, capacities
-from .start import AT_LOWER, AT_REST, AT_UPPER, BASIC, Start, merit_order
+from .layout import AT_LOWER, AT_REST, AT_UPPER, BASIC, Layout, LpData, Start, merit_order
+from .restricted_lp import LimitRows, RestrictedLp, capacities
 
 NEAR_COLUMNS = 16
 """How many columns of each step a start holds beside the basic ones."""

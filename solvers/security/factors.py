@@ -321,8 +321,8 @@ class OutageFactors:
         )
         slots = self._shares.slots(tight := np.flatnonzero(is_tight))
         reach = np.abs(self._shares.rows[slots]) * size.astype(np.float32)
-        least = np.where(is_overloaded[tight], WORST_SHARE * reach.max(axis=1), room[tight])
-        row, term = np.divmod(np.flatnonzero(reach > least[:, None].astype(np.float32)), len(size))
+        min_reach = np.where(is_overloaded[tight], WORST_SHARE * reach.max(axis=1), room[tight])
+        row, term = np.divmod(np.flatnonzero(reach > min_reach[:, None].astype(np.float32)), len(size))
         return np.append(self._near_branch[near], tight[row]), self._outage[np.append(self._near_term[near], term)]
 
 

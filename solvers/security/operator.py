@@ -7,6 +7,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from cachetools import LRUCache
 
 from ...cases.arrays import Array, Flags, Floats
 from ...cases.horizon.futures import Future
@@ -20,11 +21,10 @@ from ..modelling.warm_start import pack_arrays, unpack_arrays
 from ..outcome import SolveError
 from ..projects.portfolio import equations_of
 from .block import BlockProblem, Solved, StageStart
-from .block_model import BlockModel
+from .block_model import BlockModel, Topology
 from .dispatch import Insecure
 from .lost_load import LostLoad, lost_load
 from .system import Hours, PowerSystem
-from .topology import Topology
 
 MAX_FACTOR_BYTES = 700e6
 """For all the topologies that a worker keeps."""
@@ -170,7 +170,8 @@ class Operator:
         self.study, self.system, self._plain = study, system or power_system(study), plain
         self.engine = Engine(SolveSettings(time_limit_s=study.settings.solve.time_limit_s))
         self._shifted_buses = [each.buses[0] for each in study.projects if equations_of(each).MOVES_LOAD]
-        self._models: dict[bytes, BlockModel] = {}
+        self._models: LRUCache[bytes, BlockModel] = LRUCache(MAX_MODELS)
+        self._latest: BlockModel | None = None
         self._hours = lru_cache(maxsize=4)(lambda future, block: hours_of(study, self.system, future, block))
         kept = int(min(MAX_FACTOR_BYTES / (1.3 * factor_bytes(study.grid, study.outages) + 1), MAX_TOPOLOGIES))
         self._topology = lru_cache(maxsize=max(kept, 1))(
@@ -192,10 +193,9 @@ class Operator:
         hours = self._hours(future, block)
         key = np.hstack([hours.weight_h, hours.step_h, hours.load_mw[:, self._shifted_buses]]).tobytes()
         key += np.hstack([hours.co2_per_t, *hours.profiles.values()]).tobytes()
-        model = self._models.pop(key) if key in self._models else BlockModel(self.system, hours, self.engine)
-        self._models[key] = model
-        if len(self._models) > MAX_MODELS:
-            del self._models[next(iter(self._models))]
+        if key not in self._models:
+            self._latest = self._models[key] = BlockModel(self.system, hours, self.engine, like=self._latest)
+        model = self._models[key]
         topology = self._topology(((size > 0) & self.study.can_harm).tobytes())
         limits = topology.limits(size, hours)
         return BlockProblem(hours, model, topology, size * 1.0, limits, self.engine, self._plain)

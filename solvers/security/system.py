@@ -1,9 +1,14 @@
-"""What the kernel is given: a grid with its projects and rules, and one block of steps as plain arrays."""
+"""What the kernel is given: a grid with its projects, costs and rules, and one block of steps as plain arrays.
 
-from collections.abc import Mapping
+Curved costs enter the LP by separable programming. A piecewise-linear cost has a column for each of its segments. A
+polynomial has a few chords, which are drawn anew round the solution until the duality gap is below what the solver
+can resolve.
+"""
+
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,7 +19,145 @@ from ...cases.network.outages import Outage
 from ...cases.network.topology import used_buses
 from ...cases.projects.catalogue import DcLine, ExistingStorage
 from ...cases.projects.options import Project
-from .curves import CostParts, cost_parts
+from .layout import AT_LOWER, AT_UPPER, BASIC, Start
+
+BREAKPOINTS = np.array([-np.inf, -3, -1, -1 / 3, 0, 1 / 3, 1, 3, np.inf])
+"""Of a polynomial's chords, as distances from their centre in units of their spacing."""
+CHORDS = len(BREAKPOINTS) - 1
+MAX_SHRINKING = 6.0
+"""The most by which the spacing falls at once."""
+FAR_MW = 1e6
+"""A polynomial's outermost chord ends here if the output has no limit."""
+
+
+class CostParts(NamedTuple):
+    """Each cost per hour is its constant, plus its price times the output, plus a curve that passes through 0."""
+
+    constant: Floats
+    price: Floats
+    curve: Array
+    is_curved: Flags
+
+
+class Chords(NamedTuple):
+    """Where the polynomials are resolved finely, by step and polynomial."""
+
+    centre_mw: Floats
+    spacing_mw: Floats
+
+
+def cost_parts(curves: Iterable[CostCurve]) -> CostParts:
+    parts = []
+    for curve in curves:
+        constant = curve.at(0.0)
+        if len(curve.points) > 2:
+            parts.append((constant, 0.0, CostCurve(points=tuple((mw, cost - constant) for mw, cost in curve.points))))
+        else:
+            price = curve.segments[0][0] if curve.points else (*curve.polynomial, 0.0, 0.0)[1]
+            parts.append((constant, price, CostCurve((0.0, 0.0, *curve.polynomial[2:]) if curve.degree > 1 else ())))
+    constants, prices, rests = (np.array([part[at] for part in parts]) for at in range(3))
+    return CostParts(constants, prices, rests, np.array([each.is_curved for each in rests], dtype=bool))
+
+
+class Segments:
+    """The columns of some offerers. The first ones are each offerer's lowest segment, which carries its least output
+    too. The further segments follow, and count from 0."""
+
+    def __init__(self, costs: CostParts) -> None:
+        count, owner = len(costs.curve), list(range(len(costs.curve)))
+        pieces, chords, polynomials = list[tuple[int, float, float, float]](), [], []
+        for at in np.flatnonzero(costs.is_curved).tolist():
+            envelope = _envelope(curve) if (curve := costs.curve[at]).points else []
+            columns = [at, *range(len(owner), len(owner) + (len(envelope) or CHORDS) - 1)]
+            owner += [at] * (len(columns) - 1)
+            if envelope:
+                pieces += [(column, *piece) for column, piece in zip(columns, envelope, strict=True)]
+            else:
+                chords.append(columns)
+                polynomials.append(curve.polynomial)
+        self.owner, self._count = np.array(owner, dtype=np.int64), count
+        self._pieces = np.array(pieces).reshape(-1, 4).T
+        self.chord_columns: Indices = np.array(chords, dtype=np.int64).reshape(-1, CHORDS)
+        self._factors = np.zeros((max(map(len, polynomials), default=3), len(polynomials)))
+        for at, factors in enumerate(polynomials):
+            self._factors[: len(factors), at] = factors
+
+    def summed(self, by_column: Floats) -> Floats:
+        """By step and offerer."""
+        if len(self.owner) == self._count:
+            return by_column
+        total = by_column[:, : self._count].copy()
+        np.add.at(total.T, self.owner[self._count :], by_column[:, self._count :].T)
+        return total
+
+    def first_chords(self, min_mw: Floats, max_mw: Floats) -> Chords | None:
+        if not len(self.chord_columns):
+            return None
+        low, high = self._polynomials_range(min_mw, max_mw)
+        return Chords((low + high) / 2, (high - low) / 8)
+
+    def offered(
+        self, min_mw: Floats, max_mw: Floats, keeps_curve: Flags | bool, chords: Chords | None
+    ) -> tuple[Floats, Floats, Floats | float]:
+        """By step and column: the bounds in MW, and the slope of the curved part."""
+        if len(self.owner) == self._count and not self._pieces.size:
+            return min_mw, max_mw, 0.0
+        low, high = min_mw[:, self.owner], max_mw[:, self.owner]
+        left, right, slope = low.copy(), high.copy(), np.zeros(low.shape)
+        at = self._pieces[0].astype(np.int64)
+        left[:, at], right[:, at] = (np.clip(side, low[:, at], high[:, at]) for side in self._pieces[1:3])
+        slope[:, at] = self._pieces[3]
+        if chords:
+            bounds = (each[..., None] for each in self._polynomials_range(min_mw, max_mw))
+            points = np.clip(chords.centre_mw[..., None] + (chords.spacing_mw[..., None] + 1e-9) * BREAKPOINTS, *bounds)
+            start, end, at = points[..., :-1], points[..., 1:], self.chord_columns
+            left[:, at], right[:, at] = start, end
+            slope[:, at] = sum(
+                factor[:, None] * sum(start**own * end ** (power - 1 - own) for own in range(power))
+                for power, factor in enumerate(self._factors)
+            )
+        right[:, self._count :] -= left[:, self._count :]
+        left[:, self._count :] = 0.0
+        return left, right, slope * np.broadcast_to(keeps_curve, self._count)[self.owner]
+
+    def refined(
+        self, chords: Chords, output_mw: Floats, curve_price: Floats, min_mw: Floats, max_mw: Floats
+    ) -> tuple[Chords, Floats]:
+        """New chords round these outputs, and by step and polynomial the duality gap per hour. `curve_price` is the
+        slope at which the curved part would be optimal. The other arrays are by offerer."""
+        polynomial, mw = np.polynomial.polynomial, output_mw[:, self.chord_columns[:, 0]]
+        slope, bend = (
+            polynomial.polyval(mw, polynomial.polyder(self._factors, order), tensor=False) for order in (1, 2)
+        )
+        best_mw = mw + (curve_price - slope) / np.maximum(bend, 1e-12)
+        move_mw = np.clip(best_mw, *self._polynomials_range(min_mw, max_mw)) - mw
+        gap = np.maximum((curve_price - slope - bend * move_mw / 2) * move_mw, 0.0)
+        return Chords(mw, np.maximum(np.abs(move_mw), chords.spacing_mw / MAX_SHRINKING)), gap
+
+    def recentred(self, start: Start, columns: Indices, is_near: Flags, is_at_top: Flags) -> Start:
+        """The start of an LP whose chords are centred on the solution. `columns` are where ours stand in it. The
+        flags are by step and polynomial."""
+        at, status, is_active = columns[self.chord_columns], start.status.copy(), start.is_active.copy()
+        is_basic, own = (status[:, at] == BASIC).any(axis=2), np.empty(status[:, at].shape, dtype=status.dtype)
+        own[:] = np.where(BREAKPOINTS[1:] <= 0, AT_UPPER, AT_LOWER)
+        own[is_basic & ~is_at_top, CHORDS // 2] = own[is_basic & is_at_top, CHORDS // 2 - 1] = BASIC
+        status[:, at], is_active[:, at] = own, (is_near | is_basic)[..., None]
+        return start._replace(status=status, is_active=is_active)
+
+    def _polynomials_range(self, min_mw: Floats, max_mw: Floats) -> tuple[Floats, Floats]:
+        owner = self.chord_columns[:, 0]
+        return np.maximum(min_mw[:, owner], -FAR_MW), np.minimum(max_mw[:, owner], FAR_MW)
+
+
+def _envelope(curve: CostCurve) -> list[tuple[float, float, float]]:
+    """The start, the end and the slope of each piece of the maximum of a curve's segments."""
+    kept: list[tuple[float, float, float]] = []
+    for slope, intercept in sorted(dict(sorted(curve.segments)).items()):
+        while kept and (start := (kept[-1][2] - intercept) / (slope - kept[-1][1])) <= kept[-1][0]:
+            kept.pop()
+        kept.append((start if kept else -np.inf, slope, intercept))
+    ends = [*(start for start, _, _ in kept[1:]), np.inf]
+    return [(start, end, slope) for (start, slope, _), end in zip(kept, ends, strict=True)]
 
 
 @dataclass(frozen=True, eq=False)

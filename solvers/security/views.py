@@ -7,11 +7,10 @@ import numpy as np
 from ...cases.arrays import Floats
 from ..checks.dc_power_flow import DcGrid
 from ..views import INTACT, ShadowPrices, StateView, dc_angles
-from .block import BlockProblem, Solved
+from .block import BlockProblem, Solved, effects_of
 from .dispatch import Dispatch
-from .emergency import NOISE_PU, Emergency, Found
 from .factors import INTACT as NO_OUTAGE
-from .verification import effects_of
+from .lost_load import NOISE_PU, Emergency, Found
 
 
 def step_views(

@@ -14,8 +14,7 @@ from ...checks.violation import TOLERANCE_PU
 from ...conditions import FlowLimits
 from ...security.block import BlockProblem, Solved
 from ...security.dispatch import Dispatch
-from ...security.emergency import Emergency
-from ...security.lost_load import LostLoad
+from ...security.lost_load import Emergency, LostLoad
 from ...security.operator import BlockStart, Operated, Operator
 from ...security.views import step_views
 from ...views import StateView

@@ -39,8 +39,8 @@ class Trial:
     def of(cls, point: Point, blocks: list[BlockCuts], *, is_copper: bool = False) -> "Trial":
         costs, is_exact, resorts, cuts, narrow_cuts, is_held, _ = zip(*blocks, strict=True)
         count = 0 if np.array_equal(narrow_cuts, np.array(cuts)[:, 0]) else len(blocks)
-        arrays = (np.array(each) for each in (costs, cuts, narrow_cuts[:count], is_held[:count]))
-        return cls(*point, all(is_exact), any(resorts), *arrays, is_copper=is_copper)
+        narrow = np.array(narrow_cuts[:count]), np.array(is_held[:count])
+        return cls(*point, all(is_exact), any(resorts), np.array(costs), np.array(cuts), *narrow, is_copper)
 
     def as_json(self) -> dict[str, Any]:
         return {name: np.asarray(value).tolist() for name, value in vars(self).items()}

@@ -99,7 +99,7 @@ class NodeSearches:
     def _needs(self) -> Steps[Floats]:
         """By node, what congestion costs it a year with nothing built."""
         study, nodes = self._study, np.flatnonzero(self._variant.probability > 0)
-        points = [(int(study.tree.system[node]), np.zeros(len(study.options))) for node in nodes]
+        points: list[Point] = [(int(study.tree.system[node]), np.zeros(len(study.options))) for node in nodes]
         need = np.zeros(len(study.tree))
         need[nodes] = yield from self._archive.costs(points, exact=False)
         need[nodes] -= yield from self._archive.copper_costs(points)
@@ -180,7 +180,7 @@ class Benders:
         """Without congestion a store's site does not matter, so a few trials show the diminishing returns of all. With
         every project, the cost is the floor to which a cut falls for another choice of those that can harm."""
         options = self._study.options
-        sizes = [np.zeros(len(options)), *([np.ones(len(options))] if self._can_harm else [])]
+        sizes: list[Floats] = [np.zeros(len(options)), *([np.ones(len(options))] if self._can_harm else [])]
         stores = [at for at in np.flatnonzero(self._variant.is_allowed) if options[at].terms.memory_h]
         for first in {options[at].terms.name: at for at in stores[::-1]}.values():
             sizes += [count * (np.arange(len(options)) == first) for count in COPPER_STORES]

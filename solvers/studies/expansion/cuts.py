@@ -25,7 +25,7 @@ from ...modelling.program import LinearForm
 from ...outcome import resolution
 from ...security.block import BlockProblem, Solved, StageStart
 from ...security.block_model import BlockModel
-from ...security.emergency import NOISE_PU, Emergency
+from ...security.lost_load import NOISE_PU, Emergency
 from ...security.operator import Operator
 from ...tasks import WorkerCache
 from .operation import operator_of

@@ -19,9 +19,9 @@ from ....cases.studies.expansion.study import ExpansionStudy
 from ...backends.highs import GAP_MARGIN, MixedSolution, Search, solve_mixed, usual_cost, with_binaries_fixed
 from ...modelling.program import ABSENT, LinearForm, Program, linear_form, sparse_rows
 from ...outcome import Clock, Infeasible, SolveError, gap_between, resolution
-from ...security.curves import FAR_MW
 from ...security.factors import INTACT
 from ...security.operator import Operated, Operator
+from ...security.system import FAR_MW
 from ...tasks import WorkerCache
 from .operation import operator_of
 from .variant import Variant, service_columns

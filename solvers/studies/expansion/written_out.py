@@ -21,10 +21,8 @@ from ...backends.engine import Engine
 from ...modelling import costs, links
 from ...modelling.program import ABSENT, Program
 from ...projects.circuit import SIDES, Flows, widest_angles_rad
-from ...security.block_model import BlockModel
-from ...security.curves import FAR_MW
-from ...security.system import Hours, PowerSystem
-from ...security.topology import Topology
+from ...security.block_model import BlockModel, Topology
+from ...security.system import FAR_MW, Hours, PowerSystem
 
 FIRST_TANGENTS = 17
 """Spread evenly, they miss a quadratic term by a thousandth of its largest value at most."""

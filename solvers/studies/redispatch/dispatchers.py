@@ -21,14 +21,11 @@ from ...modelling.program import Solution
 from ...modelling.warm_start import WarmStart, pack_arrays, unpack_arrays
 from ...operation.opf import OptimalPowerFlow
 from ...outcome import SolveError
-from ...security.block import BlockProblem, StageStart
-from ...security.block_model import BlockModel
-from ...security.curves import cost_parts
+from ...security.block import BlockProblem, StageStart, Verified
+from ...security.block_model import BlockModel, Topology
 from ...security.dispatch import Dispatch, PooledLp, secure_dispatch
 from ...security.layout import LpData
-from ...security.system import Hours, PowerSystem, offerers_curves
-from ...security.topology import Topology
-from ...security.verification import Verified
+from ...security.system import Hours, PowerSystem, cost_parts, offerers_curves
 
 MIN_PLAYERS_TO_POOL, MAX_POOL_SAMPLES = 8, 100
 POOLED_START = b"pooled"

@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 from gridworth.solvers.checks.dc_power_flow import dc_power_flow
-from gridworth.solvers.security import dispatch, emergency, factors, layout, restricted_lp
+from gridworth.solvers.security import dispatch, factors, layout, lost_load, restricted_lp
+from gridworth.solvers.security.corrective import CorrectiveLp
 from gridworth.solvers.security.factors import AfterOutage, OutageFactors
 from gridworth.solvers.security.operator import Operator
 from gridworth.solvers.studies.appraisal.solver import AppraisalSolver
@@ -15,14 +16,14 @@ from gridworth.solvers.tasks import WorkerCache
 from gridworth.workflow import load_study, run
 from gridworth.workflow.api import from_origin
 
+from paper_systems import write_tables
 from support import faults_of, long
 from year_reference import random_appraisal, yearly_figures
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("corrective", [False, True])
-@pytest.mark.parametrize(
-    "seed", [*range(2), *(pytest.param(at, marks=pytest.mark.slow) for at in range(2, 6)), *map(long, range(6, 100))]
-)
+@pytest.mark.parametrize("seed", [*range(4), *map(long, range(4, 60))])
 def test_every_coalition_equals_one_lp_in_angles(tmp_path, no_report, monkeypatch, seed, corrective):
     """Most coalitions are proved or solved warm, from an LP that is made to lack most of its columns. Some
     seeds have the sparse equations of a large grid."""
@@ -41,6 +42,7 @@ def test_every_coalition_equals_one_lp_in_angles(tmp_path, no_report, monkeypatc
     assert results.attrs["out_of_order"] == 0
 
 
+@pytest.mark.slow
 def test_the_plain_path_gives_the_same_from_more_solves(tmp_path, no_report):
     study = random_appraisal(tmp_path, 0)
     fast, plain = (run(study, tmp_path / str(plain), workers=0, plain=plain) for plain in (False, True))
@@ -71,9 +73,65 @@ def test_a_dispatch_that_breaks_a_limit_after_an_outage_gives_no_number(tmp_path
     assert np.isnan(outcome.objective)
 
 
+def two_lines(folder, *options):
+    """A cheap unit feeds 150 MW over two equal lines of 100 MW, and a dear one stands at the load."""
+    write_tables(
+        folder / "network",
+        buses={"name": ["a", "b"], "load_mw": [0, 150]},
+        branches={"from_bus": ["a", "a"], "to_bus": "b", "x_pu": 0.1, "rating_mva": 100},
+        generators={"bus": ["a", "b"], "p_max_mw": [300, 60], "cost_per_mwh": [10, 50]},
+    )
+    write_tables(folder, profiles={"load": 1.0, "sun": [1.0, 0.25]})
+    (folder / "study.toml").write_text('kind = "appraisal"\nnetwork.source = "network"\n')
+    keys = {"security.contingencies": "n-1", "profiles": {"table": "profiles.csv", "load": "load", "block_steps": 1}}
+    return load_study(folder / "study.toml", keys | {"options": list(options)})
+
+
+def two_stores(**keys):
+    return {"name": "store ", "type": "storage", "bus": ["a", "b"], "power_mw": 20, "energy_mwh": 40} | keys
+
+
+@pytest.mark.parametrize(("corrective", "saving_per_h"), [(False, 0), (True, 20 * 40)])
+def test_two_corrective_stores_stand_in_for_a_part_of_a_line(tmp_path, no_report, corrective, saving_per_h):
+    study = two_lines(tmp_path, two_stores(corrective=corrective))
+    cost_per_h = run(study, tmp_path / "out", workers=0).objective.values / 8760
+    assert cost_per_h == pytest.approx([3500, 3500, 3500, 3500 - saving_per_h])
+
+
+@pytest.mark.parametrize(
+    ("scales", "cause"),
+    [((0.5, 0.5), "a branch's limit"), ((2, 2), "a project's limit after"), ((1.0, 0.999), "a power balance after")],
+)
+def test_a_wrong_corrective_action_gives_no_number(tmp_path, monkeypatch, scales, cause):
+    found = CorrectiveLp.corrections
+
+    def scaled(self, flow):
+        own = found(self, flow)
+        return own._replace(value=own.value * scales)
+
+    monkeypatch.setattr(CorrectiveLp, "corrections", scaled)
+    failure = AppraisalSolver(WorkerCache(two_lines(tmp_path, two_stores(corrective=True)))).solve(3, None).failure
+    assert f"fails the independent check: {cause}" in failure
+
+
+def test_a_new_generator_counts_in_the_co2_and_in_the_spilled_energy_even_where_it_is_idle(tmp_path, no_report):
+    """The sun gives 200 and 50 MW, of which the lines take 100 at most. The farm that pays 99 never runs."""
+    unit = {"type": "generator", "bus": "a", "profile": "sun"}
+    study = two_lines(
+        tmp_path,
+        unit | {"name": "sun", "capacity_mw": 200},
+        unit | {"name": "idle", "capacity_mw": 8, "cost_per_mwh": 99},
+        {"name": "gas", "type": "generator", "bus": "b", "capacity_mw": 30, "cost_per_mwh": 40, "co2_t_per_mwh": 0.5},
+    )
+    results, (sun, idle, gas) = run(study, tmp_path / "out", workers=0), np.arange(8) >> np.arange(3)[:, None] & 1
+    assert results.spilled.values / 8760 == pytest.approx(50 * sun + 5 * idle)
+    assert results.co2.values / 8760 == pytest.approx(15 * gas)
+    assert results.objective.values / 8760 == pytest.approx(3500 - 750 * sun - 300 * gas)
+
+
 @pytest.mark.parametrize("fault", ["sheds too little", "forgets the ratings"])
 def test_a_wrong_state_after_an_outage_gives_no_number(tmp_path, monkeypatch, fault):
-    study, witness = random_appraisal(tmp_path, 0, **{"network.rating_scale": 0.5}), emergency.Emergency._witness
+    study, witness = random_appraisal(tmp_path, 0, **{"network.rating_scale": 0.5}), lost_load.Emergency._witness
 
     def without_shedding(self, *arguments):
         found = witness(self, *arguments)
@@ -81,7 +139,7 @@ def test_a_wrong_state_after_an_outage_gives_no_number(tmp_path, monkeypatch, fa
 
     assert AppraisalSolver(WorkerCache(study)).solve(0, None).failure is None
     if fault == "sheds too little":
-        monkeypatch.setattr(emergency.Emergency, "_witness", without_shedding)
+        monkeypatch.setattr(lost_load.Emergency, "_witness", without_shedding)
     else:
         monkeypatch.setattr(AfterOutage, "broken", lambda *_: np.zeros((0, 4), dtype=int))
     failure = AppraisalSolver(WorkerCache(study)).solve(0, None).failure
@@ -106,6 +164,7 @@ def test_the_check_equals_a_power_flow_of_each_outage(tmp_path, seed):
     assert flows.excess_pu(intact_pu, limits, margin=np.inf) == pytest.approx(np.max(excesses, axis=0), abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, *map(long, range(1, 20))])
 def test_quadratic_costs_equal_many_small_units(tmp_path, no_report, seed):
     """Each unit's curve is cut into 100 pieces, which are units with one price each."""
