@@ -100,7 +100,7 @@ def test_two_corrective_stores_stand_in_for_a_part_of_a_line(tmp_path, no_report
 
 @pytest.mark.parametrize(
     ("scales", "cause"),
-    [((0.5, 0.5), "a branch's limit"), ((2, 2), "a project's limit after"), ((1.0, 0.999), "a power balance after")],
+    [((0.5, 0.5), "a branch's limit"), ((2, 2), "a project's limit after"), ((0.9, 1.0), "a power balance after")],
 )
 def test_a_wrong_corrective_action_gives_no_number(tmp_path, monkeypatch, scales, cause):
     found = CorrectiveLp.corrections
