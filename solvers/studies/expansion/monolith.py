@@ -5,32 +5,39 @@ that plan's verified cost. Where a block costs more than the program thought, it
 bind, and tangents to its curved costs. So every round has a valid bound, and the last one meets the best plan's cost.
 """
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
+from cachetools import LRUCache
 
 from ....cases.arrays import Flags, Floats, Indices
 from ....cases.horizon.futures import Future
 from ....cases.horizon.year import Block
 from ....cases.studies.expansion.study import ExpansionStudy
 from ...backends.highs import GAP_MARGIN, MixedSolution, Search, solve_mixed, usual_cost, with_binaries_fixed
+from ...checks.violation import outside
 from ...modelling.program import ABSENT, LinearForm, Program, linear_form, sparse_rows
 from ...outcome import Clock, Infeasible, SolveError, gap_between, resolution
-from ...security.factors import INTACT
+from ...security.factors import INTACT, TOLERANCE_PU
 from ...security.operator import Operated, Operator
 from ...security.system import FAR_MW
 from ...tasks import WorkerCache
 from .operation import operator_of
 from .variant import Variant, service_columns
-from .written_out import PlacedBlock, WrittenBlock
+from .written_out import OutageStates, PlacedBlock, WrittenBlock
 
-ROUGH_GAP, ROUGH_SHARE = 0.05, 0.2
-"""While the program still gains detail, a round ends within this gap, or this share of the one that is left."""
+ROUGH_GAP, ROUGH_SHARE, ROUGH_NODES = 0.05, 0.2, 200
+"""While the program still gains detail, a round ends within this gap, or this share of the one that is left, or after
+so many nodes."""
+KEPT_OPERATIONS = 16
 PLANS_A_ROUND = 3
 """Where outages are studied, so many of a round's latest plans are operated."""
+NEW_STATES = 3
+"""Of each sort, for one step and one plan. A plan far from the best breaks many that a good one never meets."""
 MAX_BOUND_ERROR = 1e-5
 """By more than this share, a bound passes a cost only if a big-M is too small, as negative reactances could make it."""
 STAGE_GAP_SHARE = 0.25
@@ -72,7 +79,8 @@ class KnownBlock:
     future: Future
     block: Block
     written: WrittenBlock
-    operated: dict[bytes, Operated] = field(default_factory=dict)
+    costs: dict[bytes, float] = field(default_factory=dict)
+    latest: LRUCache[bytes, Operated] = field(default_factory=lambda: LRUCache(KEPT_OPERATIONS))
     floors: dict[bytes, Floor] = field(default_factory=dict)
 
     @classmethod
@@ -81,22 +89,35 @@ class KnownBlock:
         prices = operator.study.outage_weights * future.lost_load_price
         return cls(operator, future, block, WrittenBlock(problem.model, problem.hours, problem.topology, prices))
 
+    def operated(self, is_built: Flags) -> Operated:
+        if (key := is_built.tobytes()) not in self.latest:
+            self.latest[key] = self.operator.operate(self.future, self.block, is_built)
+        return self.latest[key]
+
     def cost(self, is_built: Flags) -> float:
         """Of a year, with the penalties."""
-        if (key := is_built.tobytes()) not in self.operated:
-            self.operated[key] = self.operator.operate(self.future, self.block, is_built)
-        measures = self.operated[key].measures
-        return measures.cost + measures.penalty
+        if (key := is_built.tobytes()) not in self.costs:
+            measures = self.operated(is_built).measures
+            self.costs[key] = measures.cost + measures.penalty
+        return self.costs[key]
 
     def add_detail(self, is_built: Flags) -> None:
-        """All that has a shadow price in the kernel's solution."""
-        operated = self.operated[is_built.tobytes()]
-        dispatch, lost = operated.solved.secure.dispatch, operated.lost_load
-        steps, _, outages, _ = dispatch.limits[(dispatch.shadow_price > 0) & (dispatch.limits[:, 2] != INTACT)].T
-        self.written.add_secured(steps, outages, is_built)
-        self.written.add_tangents(dispatch.x)
+        """Of what the kernel's solution pays for, the dearest that is missing. Load that an overload loses costs little
+        beside its penalty, and may vanish with it, so those states wait until no secured one is missing."""
+        operated, written = self.operated(is_built), self.written
+        dispatch, lost, detail = operated.solved.secure.dispatch, operated.lost_load, written.detail
+        is_priced = (dispatch.shadow_price > 0) & (dispatch.limits[:, 2] != INTACT)
+        (steps, branches, outages, _), price = dispatch.limits[is_priced].T, dispatch.shadow_price[is_priced]
+        if dispatch.overload is not None:
+            price = price * (dispatch.overload[branches, steps] + TOLERANCE_PU)
+        written.add_secured(*_dearest(written.secured, steps, outages, price), is_built)
         if lost:
-            self.written.add_emergencies(lost.step, lost.outage, is_built)
+            is_due = ~operated.problem.topology.is_secured[lost.outage] | (written.detail == detail)
+            by_state = (
+                each[is_due] for each in (lost.step, lost.outage, self.operator.lost_mwh(operated.problem, lost))
+            )
+            written.add_emergencies(*_dearest(written.emergencies, *by_state), is_built)
+        written.add_tangents(dispatch.x)
 
     def add_broken_states(self, is_built: Flags, x: Floats) -> None:
         """Those that the program's own dispatch overloads, for a plan that the kernel cannot operate."""
@@ -110,12 +131,25 @@ class KnownBlock:
         """For what no state can say: the kernel sheds no more than the intact grid needs, which depends on the plan.
         As in an appraisal, the cost also holds without projects that are not used, and with those that would gain
         nothing."""
-        problem, solved, lost, used_share, *_ = self.operated[is_built.tobytes()]
+        problem, solved, lost, used_share, *_ = self.operated(is_built)
         matters = np.where(is_built, used_share > 0, problem.gains(solved) > 0) | self.operator.system.is_topological
         if lost:
             matters |= lost.is_needed | lost.could_gain.any(axis=0)
         projects = np.flatnonzero(matters[: len(self.operator.study.options)])
         self.floors[is_built.tobytes()] = Floor(projects, is_built[projects], self.cost(is_built))
+
+
+def _dearest(written: OutageStates, steps: Indices, outages: Indices, cost: Floats) -> tuple[Indices, Indices]:
+    """Of these states, those that are written out, which may need a further condition, and a few more in each step."""
+    total, new, kept = Counter[tuple[int, int]](), Counter[int](), list[tuple[int, int]]()
+    for step, outage, own in zip(steps.tolist(), outages.tolist(), cost.tolist(), strict=True):
+        total[step, outage] += own
+    for state, _ in total.most_common():
+        new[state[0]] += state not in written.pairs
+        if state in written.pairs or new[state[0]] <= NEW_STATES:
+            kept.append(state)
+    steps, outages = np.array(kept, dtype=np.int64).reshape(-1, 2).T
+    return steps, outages
 
 
 class _Part(NamedTuple):
@@ -162,27 +196,39 @@ class WholeTree:
         """Sets `best`, its `cost` and the `bound`. Raises Infeasible if no plan can be operated."""
         for start in starts:
             self._offer_start(start)
-        is_rough = bool(self._operator.system.outages)
+        has_outages, is_rough = bool(self._operator.system.outages), True
         while gap_between(self.cost, self.bound) > gap:
             if self._detail != self._written_detail:
                 self._write()
-            own_gap = max(gap, min(ROUGH_GAP, ROUGH_SHARE * gap_between(self.cost, self.bound)) * is_rough)
-            solution = self._solve(
-                Search(
-                    own_gap,
-                    clock.left_s,
-                    enough_bound=self._enough_bound(gap),
-                    is_lean=bool(self._operator.system.outages),
-                )
-            )
+            search = Search(gap, clock.left_s, enough_bound=self._enough_bound(gap), is_lean=has_outages)
+            if was_rough := is_rough and has_outages:
+                rough_gap = min(ROUGH_GAP, ROUGH_SHARE * gap_between(self.cost, self.bound))
+                search = replace(search, gap=max(gap, rough_gap), max_nodes=ROUGH_NODES)
+            solution = self._solve(search)
             self.bound = max(self.bound, solution.lower_bound)
-            for values in solution.found[-PLANS_A_ROUND if self._operator.system.outages else -1 :]:
+            for values in solution.found[-PLANS_A_ROUND if has_outages else -1 :]:
                 self._offer(values, is_last=values is solution.found[-1])
+            if was_rough and solution.is_cut_short and gap_between(self.cost, self.bound) > ROUGH_GAP:
+                self._descend(clock)
             is_rough = self._detail != self._written_detail
-            if clock.is_out or (not is_rough and own_gap == gap):
+            if clock.is_out or not (is_rough or was_rough):
                 break
         if self.best is not None and gap_between(self.bound, self.cost) > MAX_BOUND_ERROR:
             raise SolveError(f"the monolith's bound {self.bound:.9g} lies above a verified plan's cost {self.cost:.9g}")
+
+    def _descend(self, clock: Clock) -> None:
+        """Changes the best plan by one binary at a time while that pays. The kernel prices a plan much faster than the
+        big-M rows lead to a good one. The plans on the way show which states matter."""
+        rules, before = _restricted(self.form, self.investment.owned.ravel()), np.inf
+        while self.best is not None and self.cost < before and not clock.is_out:
+            before, origin = self.cost, self.best.ravel()
+            for plan in origin ^ np.eye(len(origin), dtype=bool):
+                rows = rules.matrix @ plan + rules.row_offsets
+                keeps_rules = (outside(rows, rules.row_lower, rules.row_upper) <= 0).all()
+                if keeps_rules and (outside(plan * 1.0, rules.lower, rules.upper) <= 0).all() and not clock.is_out:
+                    with suppress(SolveError):
+                        self._keep(plan.reshape(self.best.shape))
+            self._offer_start(self.best)
 
     def _enough_bound(self, gap: float) -> float:
         return self.cost - GAP_MARGIN * gap * max(abs(self.cost), 1.0) if np.isfinite(self.cost) else np.inf

@@ -214,14 +214,14 @@ class Leader:
         day = KnownBlock(operator, scheduled_day(self.study, values[self._net_import]), self.study.day, written)
         is_built, detail = with_existing(operator, values[self.built] > 0.5), written.detail
         try:
-            more = day.cost(is_built) - self.form.cost[columns] @ values[columns]
+            more = day.cost(is_built) - float(self.form.cost[columns] @ values[columns])
             day.add_detail(is_built)
         except SolveError:
             day.add_broken_states(is_built, values[self._placed.x])
             if written.detail == detail:
                 raise
             more = math.inf
-        return float(more), written.detail > detail
+        return more, written.detail > detail
 
     def _write(self) -> None:
         study, market, program = self.study, self.market, Program()

@@ -9,7 +9,9 @@ from gridworth.solvers.backends.highs import LinearModel
 from gridworth.solvers.modelling import costs
 from gridworth.solvers.modelling.program import Program, linear_form
 from gridworth.solvers.outcome import Clock, SolveError
+from gridworth.solvers.projects.ownership import place_ownership
 from gridworth.solvers.security.operator import Operator
+from gridworth.solvers.studies.expansion import monolith
 from gridworth.solvers.studies.expansion.monolith import Investment, KnownBlock, OperatedYear, WholeTree
 from gridworth.workflow import load_study
 
@@ -78,7 +80,7 @@ def searched(study, prices, *, plain=False):
 
 
 @pytest.mark.parametrize(
-    "seed", [*(pytest.param(at, marks=pytest.mark.slow) for at in range(7)), *map(long, range(7, 84))]
+    "seed", [*(pytest.param(at, marks=pytest.mark.slow) for at in (1, 2, 3)), *map(long, (0, *range(4, 84)))]
 )
 def test_the_best_plan_is_that_of_trying_all(tmp_path, seed):
     study = random_study(tmp_path, seed)
@@ -86,7 +88,7 @@ def test_the_best_plan_is_that_of_trying_all(tmp_path, seed):
     spread = np.subtract(*np.percentile(list(operating.values()), [60, 0]))
     prices = np.random.default_rng(seed).uniform(0.02, 0.8, len(study.options)) * spread
     least = min(cost + prices @ plan for plan, cost in operating.items())
-    for plain in (False, True)[: 1 + (seed % 3 == 0)]:
+    for plain in (False, True)[: 1 + (seed % 3 == 1)]:
         whole = searched(study, prices, plain=plain)
         assert whole.cost == pytest.approx(least, rel=2e-6)
         assert whole.bound == pytest.approx(least, rel=2e-6)
@@ -94,7 +96,7 @@ def test_the_best_plan_is_that_of_trying_all(tmp_path, seed):
 
 
 @pytest.mark.parametrize(
-    "seed", [*(pytest.param(at, marks=pytest.mark.slow) for at in range(3)), *map(long, range(3, 84))]
+    "seed", [*(pytest.param(at, marks=pytest.mark.slow) for at in (0, 1)), *map(long, range(2, 84))]
 )
 def test_a_block_with_the_states_that_bind_costs_what_the_kernel_says_under_every_plan(tmp_path, seed):
     """So no big-M cuts a plan off. It may cost less only by shedding more than the intact grid needs."""
@@ -104,16 +106,44 @@ def test_a_block_with_the_states_that_bind_costs_what_the_kernel_says_under_ever
     plans = [np.array([*plan, *[True] * len(study.existing)]) for plan in operating_costs(study)]
     expected = [known.cost(is_built) for is_built in plans]
     for is_built in plans:
-        known.add_detail(is_built)
+        detail = -1
+        while detail < (detail := known.written.detail):
+            known.add_detail(is_built)
     program = Program()
     placed = known.written.place(program, size := program.binaries((len(study.options),)))
     model, kernel, exact = LinearModel(linear_form(program)), known.written.model, 0
     for is_built, cost in zip(plans, expected, strict=True):
         model.set_bounds(size, is_built[: len(size)], is_built[: len(size)])
-        solution, dispatch = model.solve(), known.operated[is_built.tobytes()].solved.secure.dispatch
+        solution, dispatch = model.solve(), known.operated(is_built).solved.secure.dispatch
         assert solution.objective <= cost * (1 + 1e-7)
         more = solution.values[placed.x] - dispatch.x
         if all(more[:, each].sum(axis=1).max() < 1e-7 for each in (kernel.shed, kernel.shortfall)):
             assert solution.objective == pytest.approx(cost, rel=1e-6)
             exact += 1
     assert exact
+
+
+@pytest.mark.slow
+def test_stages_with_outages_cost_what_trying_all_gives_even_if_each_rough_round_ends_at_once(tmp_path, monkeypatch):
+    """Each project's price falls, and operation counts for more, so that some are best built in the second stage."""
+    monkeypatch.setattr(monolith, "ROUGH_NODES", 0)
+    operating = operating_costs(study := random_study(tmp_path, 1))
+    spread, weights = np.subtract(*np.percentile(list(operating.values()), [60, 0])), (0.3, 1.0)
+    prices = np.outer([1.0, 0.4], np.random.default_rng(0).uniform(0.1, 0.8, len(study.options))) * spread
+    totals = {
+        plans: np.dot(weights, [operating[each] for each in plans])
+        + prices[0] @ plans[0]
+        + prices[1] @ np.greater(plans[1], plans[0])
+        for plans in product(operating, repeat=2)
+        if np.less_equal(*plans).all()
+    }
+
+    def place_investment(program):
+        owned = place_ownership(program, np.array([-1, 0]), prices)
+        return Investment(owned, owned, is_staged=True)
+
+    years = [OperatedYear(study.horizon.futures[0], node, weight) for node, weight in enumerate(weights)]
+    whole = WholeTree(Operator(study, plain=False), years, place_investment)
+    whole.search([], 1e-6, Clock(None))
+    assert (whole.cost, whole.bound) == pytest.approx([min(totals.values())] * 2, rel=2e-6)
+    assert whole.best[1].sum() > whole.best[0].sum()
