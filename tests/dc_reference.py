@@ -5,10 +5,12 @@ study's settings and tables, and uses nothing of `gridworth.solvers`.
 """
 
 import numpy as np
+import pandas as pd
 from scipy.optimize import linprog
 from scipy.sparse import coo_array
 
 from gridworth.workflow import load_study
+from gridworth.workflow.api import from_origin
 
 from paper_systems import write_tables
 from support import flexibility, reinforcement
@@ -81,6 +83,30 @@ def random_study(folder, seed, min_mw=(0,) * 5, **keys):
     return load_study(folder / "study.toml", settings | keys)
 
 
+def random_year(folder, seed):
+    """The grid of `random_study` with angle limits, in two steps of a year, with the types that see the horizon."""
+    chance = np.random.default_rng([seed, 1])
+    price, sites = [0, 3][seed // 3 % 2], chance.choice([2, 4, 5, 9, 10], 3).tolist()
+    unit = {"capacity_mw": 60, "profile": "sun", "cost_per_mwh": 20, "co2_t_per_mwh": 0.2}
+    options = [
+        reinforcement("rating", *[(1, 2), (2, 7), (1, 9)][seed % 3], 30, cost=price, profile="cold"),
+        {"name": "unit", "type": "generator", "bus": sites[0], **unit},
+        {"name": "store", "type": "storage", "bus": sites[1], "power_mw": 20, "energy_mwh": 24, "cost_per_mwh": 9},
+        {"name": "shift", "type": "shiftable-demand", "bus": sites[2], "share": 0.4, "activation_cost": 25},
+        {"name": "shifter", "type": "phase-shifter", "corridor": [5, 1], "max_angle_deg": 4},
+    ]
+    origin = random_study(folder, seed).origin
+    columns = {name: chance.uniform(0.5, 1.1, 2) for name in ("load", "wind", "sun", "cold", "hydro")}
+    write_tables(folder, profiles=columns)
+    for table, added in {
+        "generators": {"profile": ["", "", "hydro", "", ""], "co2_t_per_mwh": [1, 0.4, 0, 0.4, 0.7]},
+        "branches": {"angle_min_deg": -6, "angle_max_deg": 7},
+    }.items():
+        write_tables(folder / "network", **{table: pd.read_csv(folder / f"network/{table}.csv").assign(**added)})
+    year = {"profiles": {"table": "profiles.csv", "load": "load", "renewables": "wind", "step_h": 2}, "scenarios": {}}
+    return from_origin(origin, year | {"options": options, "prices.co2_per_t": 50})
+
+
 class LinearProgram:
     def __init__(self):
         self.costs, self.bounds, self.rows = [], [], {"eq": [], "ub": []}
@@ -115,27 +141,38 @@ def dc_optimum(study, coalition):
     members = [option for at, option in enumerate(study.options) if coalition >> at & 1]
     size = {each.name: lp.variable(0, each.terms.size, is_cost * getattr(each.terms, "cost", 0)) for each in members}
     exists = [at < len(study.network.branches) or name in size for at, name in enumerate(branches.name)]
-    dispatch = {}
+    dispatch, co2_per_t = {}, settings.prices.co2_per_t
+    year = pd.read_csv(study.origin.path.parent / settings.profiles.table) if settings.profiles.table else None
+
+    def factor(profile, state, otherwise=1.0):
+        return year[profile][state.scenario] if profile and year is not None else otherwise
+
+    def generate(number, unit, bus, max_mw, price):
+        state = study.states[number]
+        price *= not state.outage or security.price_corrective_generation
+        dispatch[number, unit] = lp.variable(0, max_mw, weight * price)
+        balance[bus].append((dispatch[number, unit], 1))
+        for sign in (1, -1) if state.outage and security.redispatch_limit_mw is not None else ():
+            move = [(dispatch[number, unit], sign), (dispatch[state.intact, unit], -sign)]
+            lp.rows["ub"].append((move, security.redispatch_limit_mw))
+
     for number, state in enumerate(study.states):
         outage, weight = state.outage, is_cost * state.weight
         angle, balance = [lp.variable() for _ in grid.buses.name], [[] for _ in grid.buses.name]
-        for bus, load_mw in enumerate(grid.buses.load_mw):
-            balance[bus].append(
-                (lp.variable(0, load_mw, weight * settings.prices.load_curtailment if is_cost else 1), 1)
-            )
-        demand_mw = grid.buses.load_mw.copy()
+        load_mw = grid.buses.load_mw * factor("load", state)
+        shed = [lp.variable(0, mw, weight * settings.prices.load_curtailment if is_cost else 1) for mw in load_mw]
+        for terms, column in zip(balance, shed, strict=True):
+            terms.append((column, 1))
+        demand_mw = load_mw.copy()
         for bus, mw in zip(grid.locate(grid.renewables.bus), grid.renewables.capacity_mw, strict=True):
-            available_mw = mw * (settings.scenarios.renewable_factors or [1])[state.scenario]
+            available_mw = mw * factor("wind", state, (settings.scenarios.renewable_factors or [1, 1])[state.scenario])
             demand_mw[bus] -= available_mw
             balance[bus].append((lp.variable(0, available_mw, weight * settings.prices.renewable_curtailment), -1))
         for unit, bus in enumerate(grid.generator_index):
             if not (outage and unit in outage.generators):
-                price = grid.generators.cost[unit].polynomial[1] * (not outage or security.price_corrective_generation)
-                dispatch[number, unit] = lp.variable(0, grid.generators.p_max_mw[unit], weight * price)
-                balance[bus].append((dispatch[number, unit], 1))
-                for sign in (1, -1) if outage and security.redispatch_limit_mw is not None else ():
-                    move = [(dispatch[number, unit], sign), (dispatch[state.intact, unit], -sign)]
-                    lp.rows["ub"].append((move, security.redispatch_limit_mw))
+                units = grid.generators
+                price = units.cost[unit].polynomial[1] + co2_per_t * units.co2_t_per_mwh[unit]
+                generate(number, unit, bus, units.p_max_mw[unit] * factor(units.profile[unit], state), price)
         closed = [at for at in range(len(branches)) if exists[at] and not (outage and at in outage.branches)]
         added, steer = {at: [] for at in closed}, {at: [] for at in closed}
         for option in members:
@@ -143,7 +180,9 @@ def dc_optimum(study, coalition):
             if terms.type == "reinforcement":
                 whole_mva = sum(branches.rating_mva[at] for at in option.branches if exists[at])
                 for at in own:
-                    added[at].append((size[option.name], -branches.rating_mva[at] / whole_mva))
+                    added[at].append(
+                        (size[option.name], -factor(terms.profile, state) * branches.rating_mva[at] / whole_mva)
+                    )
             elif terms.type == "phase-shifter":
                 setting = lp.variable(-np.radians(terms.max_angle_deg), np.radians(terms.max_angle_deg))
                 for at in own:
@@ -154,6 +193,18 @@ def dc_optimum(study, coalition):
                         (moved := lp.variable(0, None, weight * terms.activation_cost), sign)
                     )
                     lp.rows["ub"].append(([(moved, 1), (size[option.name], -1)], 0))
+            elif terms.type == "generator":
+                price = terms.cost_per_mwh + co2_per_t * terms.co2_t_per_mwh
+                generate(number, option.name, option.buses[0], terms.capacity_mw * factor(terms.profile, state), price)
+            elif terms.type == "storage":
+                max_mw = min(terms.power_mw, terms.energy_mwh / settings.profiles.step_h)
+                given, taken = lp.variable(0, max_mw, weight * terms.cost_per_mwh), lp.variable(0, max_mw)
+                balance[option.buses[0]] += [(given, 1), (taken, -1)]
+            elif terms.type == "shiftable-demand":
+                max_mw = terms.share * load_mw[bus := option.buses[0]]
+                given, taken = lp.variable(0, max_mw, weight * terms.activation_cost), lp.variable(0, max_mw)
+                balance[bus] += [(given, 1), (taken, -1)]
+                lp.rows["ub"].append(([(given, 1), (shed[bus], 1)], load_mw[bus]))
             elif terms.type == "dc-line" and not (outage and outage.name == option.name):
                 for start, end in (option.buses, option.buses[::-1]):
                     balance[start].append((sent := lp.variable(0, terms.rating_mw), -1))
@@ -165,6 +216,9 @@ def dc_optimum(study, coalition):
             lp.rows["eq"].append((law, np.radians(branches.shift_deg[at])))
             balance[start].append((flow, -1))
             balance[end].append((flow, 1))
+            for sign, limit_deg in ((1, branches.angle_max_deg[at]), (-1, -branches.angle_min_deg[at])):
+                if np.isfinite(limit_deg):
+                    lp.rows["ub"].append(([(angle[start], sign), (angle[end], -sign)], np.radians(limit_deg)))
             is_relaxed = outage and security.emergency_ratings and branches.emergency_rating_mva[at] > 0
             rating_mw = (branches.emergency_rating_mva if is_relaxed else branches.rating_mva)[at]
             lp.rows["ub"] += [([(flow, sign), *added[at]], rating_mw) for sign in (1, -1)]

@@ -5,7 +5,7 @@ import pytest
 
 from gridworth.workflow import load_study, run
 
-from dc_reference import dc_optimum, random_study
+from dc_reference import dc_optimum, random_study, random_year
 from support import flexibility, investment_solver, long, reinforcement
 
 CIRCUIT = {"name": "new", "type": "circuit", "from_bus": 1, "to_bus": 4, "r_pu": 0.06, "x_pu": 0.24, "rating_mva": 60}
@@ -24,6 +24,40 @@ def test_a_dc_game_equals_the_plain_solves_and_a_second_formulation(tmp_path, no
     assert results.violation.max() <= 1e-5
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [3, *map(long, (0, 1, 2, *range(4, 48)))])
+def test_a_dc_game_in_a_year_equals_a_second_formulation(tmp_path, no_report, seed):
+    study = random_year(tmp_path, seed)
+    results = run(study, tmp_path / "out", workers=0)
+    assert study.screens_outages
+    np.testing.assert_allclose(results.objective, [dc_optimum(study, each) for each in range(32)], rtol=1e-6, atol=2e-3)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("seed", range(8))
+def test_an_ac_game_with_a_unit_a_store_and_shiftable_demand_equals_the_plain_solves(tmp_path, no_report, seed):
+    (tmp_path / "year.csv").write_text("load,sun\n1.15,0.4\n1.05,0\n")
+    security = {"contingencies": "n-1", "voltage_margin_pu": 0.03, "contingency_weight": 0.01}
+    settings = {
+        "objective": ["curtailment", "cost"][seed % 2],
+        "network": {"source": "pglib:case14_ieee"},
+        "profiles": {"table": str(tmp_path / "year.csv"), "load": "load"},
+        "security": security | {"redispatch_limit_mw": 10 + 10 * seed, "price_corrective_generation": seed % 4 > 1},
+        "options": [
+            {"name": "sun", "type": "generator", "bus": 3, "capacity_mw": 90, "profile": "sun", "cost_per_mwh": 2},
+            {"name": "store", "type": "storage", "bus": 14, "power_mw": 10, "energy_mwh": 5},
+            {"name": "shift", "type": "shiftable-demand", "bus": 4, "share": 0.3, "activation_cost": 20},
+        ],
+        "game": {"method": "plan"},
+    }
+    study = load_study("overnight-118", settings)
+    results, plain = run(study, tmp_path / "out", workers=0), investment_solver(study, plain=True)
+    expected = [plain.solve(coalition, None).objective for coalition in (0, 7)]
+    np.testing.assert_allclose(results.objective, expected, rtol=2e-5, atol=0.01)
+    assert expected[0] > expected[1] + 1
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [*range(2), *map(long, range(2, 16))])
 def test_an_ac_game_equals_the_plain_solves(tmp_path, no_report, seed):
     chance = np.random.default_rng(seed)
