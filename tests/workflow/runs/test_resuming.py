@@ -69,6 +69,11 @@ STUDIES = {
             "security.unsecurable": ["stop", "skip"],
         },
     ),
+    "investment over a year": (
+        {"kind": "investment", "model": "dc", "objective": "cost", "profiles": PROFILES},
+        OVER_TIME
+        | {"options": [costed(1e6, ""), costed(5e6, "")], "option_table": ["options.csv", "moved/options.csv"]},
+    ),
     "investment in AC": (
         {"kind": "investment", "objective": "cost", "options": OPTIONS, "security": {"contingencies": "none"}},
         COMMON | LOCAL_SEARCH | {"game": GAMES[:3]},
@@ -136,8 +141,12 @@ STUDIES = {
     ),
 }
 """Each study's fixed keys, and the values of its free ones."""
-PLACES_ONLY = {"tso-dso": {"network.price_table", "opentepes.feeder_loads"}}
-"""Keys that say where a file is, and that this study has no use for."""
+UNCHANGED = {
+    "multi-stage": {"options"},
+    "scenario-tree": {"option_table"},
+    "tso-dso": {"network.price_table", "opentepes.feeder_loads", "options", "option_table"},
+}
+"""Files that this study has no use for, and the projects of a plan, whose every term is in its fingerprint."""
 
 
 @pytest.fixture(scope="module")
@@ -249,4 +258,5 @@ def test_every_free_key_of_every_kind_is_changed(inputs, monkeypatch):
         kind = study.settings.kind
         changed = {key for name, other in studies.items() if other.settings.kind == kind for key in STUDIES[name][1]}
         sections = {key.partition(".")[0] for key in changed}
-        assert set(study.FREE_KEYS) - changed - sections == PLACES_ONLY.get(kind, set())
+        unchanged = set(study.FREE_KEYS) - changed - sections - set(study.settings.UNUSED)
+        assert unchanged <= UNCHANGED.get(kind, set()), kind

@@ -27,6 +27,7 @@ def impatient(monkeypatch):
     monkeypatch.setattr(signals, "FINISHING_S", 0.1)
 
 
+@pytest.mark.slow
 def test_a_year_stops_within_a_long_task_and_keeps_those_before_it(tmp_path, monkeypatch, no_report):
     write_tables(tmp_path, profiles={"load": [1.0, 1.1]})
     study = load_study(case_study(tmp_path, CASE), {"profiles": {"table": "profiles.csv", "load": "load"}})
@@ -37,7 +38,7 @@ def test_a_year_stops_within_a_long_task_and_keeps_those_before_it(tmp_path, mon
         if built == [0, 1]:
             signal.raise_signal(signal.SIGTERM)
             while time.monotonic() < deadline:
-                build(model, congestion, step, *arguments)
+                build(model, congestion, step, *arguments).solve(0, None)
         return build(model, congestion, step, *arguments)
 
     monkeypatch.setattr(dispatcher, "MAX_BATCH_SOLVES", 1)
