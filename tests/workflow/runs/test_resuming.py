@@ -142,9 +142,9 @@ STUDIES = {
 }
 """Each study's fixed keys, and the values of its free ones."""
 UNCHANGED = {
-    "multi-stage": {"options"},
-    "scenario-tree": {"option_table"},
-    "tso-dso": {"network.price_table", "opentepes.feeder_loads", "options", "option_table"},
+    "multi-stage": {"options", "security.outage_table"},
+    "scenario-tree": {"option_table", "security.outage_table"},
+    "tso-dso": {"network.price_table", "opentepes.feeder_loads", "options", "option_table", "security.outage_table"},
 }
 """Files that this study has no use for, and the projects of a plan, whose every term is in its fingerprint."""
 
