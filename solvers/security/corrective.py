@@ -12,7 +12,6 @@ of its own. Most limits weigh one branch. A small LP finds the others, and else 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from ...cases.arrays import Flags, Floats, Indices
 from ..backends.highs import LinearModel
@@ -304,10 +303,13 @@ class CorrectiveLp(RestrictedLp):
         none = np.zeros(len(upper), dtype=np.int64)
         model.add_columns(np.isinf(upper) * 1.0, 0.0 * none, upper, none, none[:0], upper[:0])
         island = self._island[self._acting]
-        if len(is_in := (np.unique(island[island >= 0])[:, None] == island) * 1.0):
-            matrix = sparse.kron(sparse.eye_array(len(up)), np.hstack([is_in, -is_in, 0 * is_in[:, :1]]), format="csr")
-            zeros = np.zeros(matrix.shape[0])
-            model.add_rows_by_entry(np.diff(matrix.indptr), matrix.indices, matrix.data, zeros, zeros)
+        first, zeros = np.arange(len(up))[:, None] * (2 * len(island) + 1), np.zeros(len(up))
+        for each in np.unique(island[island >= 0]).tolist():
+            own = np.flatnonzero(island == each)
+            columns, signs = first + np.append(own, own + len(island)), np.repeat([1.0, -1.0], len(own))
+            model.add_rows_by_entry(
+                np.full(len(up), len(signs)), columns.ravel(), np.tile(signs, len(up)), zeros, zeros
+            )
         return model
 
 
