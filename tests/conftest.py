@@ -1,8 +1,6 @@
 import fcntl
-import inspect
 import os
 import pickle
-import re
 import sys
 import time
 from pathlib import Path
@@ -15,16 +13,6 @@ os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PAT
 os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
 
 SHARED = ROOT.parent / "shared"
-SLOW_FIXTURES = {"browser", "example_run", "shared", "slurm_home", "toys_on_workers", "unbroken"}
-STARTS_A_PROCESS = re.compile(r"\b(gridworth|started|shown|accept|LocalCluster|subprocess\.\w+)\(|\bworkers=[1-9]")
-
-
-@pytest.hookimpl(tryfirst=True)  # before -m selects
-def pytest_collection_modifyitems(items):
-    """A test is slow if it uses a slow fixture or starts a process, wherever its file stands."""
-    for item in items:
-        if SLOW_FIXTURES.intersection(item.fixturenames) or STARTS_A_PROCESS.search(inspect.getsource(item.function)):
-            item.add_marker(pytest.mark.slow)
 
 
 @pytest.hookimpl(wrapper=True, tryfirst=True)

@@ -28,10 +28,9 @@ def test_known_fault(): assert False
         (False, "true", [], 0, "1 passed, 4 skipped, 1 xfailed"),
         (True, "", [], 0, "2 passed, 3 skipped, 1 xfailed"),
         (True, "true", ["--numprocesses", "1"], 1, "1 failed, 2 passed, 1 xfailed, 2 errors"),
-        (True, "", ["-m", "slow"], 0, "1 passed, 1 skipped, 4 deselected"),
     ],
 )
-def test_skips_fail_only_in_ci_with_shared_and_slow_tests_are_marked(tmp_path, has_shared, ci, words, code, summary):
+def test_skips_fail_only_in_ci_with_shared(tmp_path, has_shared, ci, words, code, summary):
     tests = tmp_path / "checkout/tests"
     tests.mkdir(parents=True)
     for name in ("pyproject.toml", "tests/conftest.py", "tests/support.py"):
