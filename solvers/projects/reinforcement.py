@@ -15,7 +15,7 @@ class Reinforcements(Equations[Reinforcement]):
     def place_on_branches(self, program: Program, size: Indices, is_open: Flags, controls: BranchControls) -> None:
         """Each branch gets one column, which counts in units of the largest reinforcement on it."""
         (project, branch), max_pu = self.circuits(), self._max_mva() / self.base_mva
-        unit_pu = np.zeros(self.states.conditions.branch_share.shape)
+        unit_pu: Floats = np.zeros(self.states.conditions.branch_share.shape)
         np.maximum.at(unit_pu.T, branch, max_pu.T)
         factor = np.divide(max_pu, unit_pu[:, branch], out=np.ones(max_pu.shape), where=unit_pu[:, branch] > 0)
         if (factor == factor[0]).all():

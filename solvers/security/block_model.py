@@ -19,7 +19,6 @@ from ..conditions import FlowLimits, States, ratings_mva
 from ..modelling import links
 from ..modelling.program import ABSENT, Program, linear_form
 from ..network import devices
-from ..network.dc_states import place_shedding
 from ..network.grid import Terminals, place_buses_alone
 from ..projects.equations import Setpoints
 from ..projects.portfolio import Portfolio, equations_of
@@ -76,7 +75,9 @@ class BlockModel:
         self._place_ramps(offered, shortfall)
         if hours.energy_h is not None:
             self._place_energy_limits(offered, shortfall, hours.energy_h)
-        shed = place_shedding(program, buses.p_balance, np.tile(system.may_shed * 1.0, (steps, 1)), 0.0)
+        shed = np.full(buses.p_balance.shape, ABSENT)
+        shed[:, system.may_shed] = program.variables(shed[:, system.may_shed].shape, 0.0, 0.0)
+        program.place(links.term, where=system.may_shed, amount=shed, factor=-1.0, added=buses.p_balance)
         self.portfolio.place_at_buses(program, self._size, Terminals.active(buses.p_balance, shed), is_open=False)
         relief_rows = self._place_relief(shed)
         blocks = [each for each in program.column_blocks if each.ndim == 2 and each is not buses.angle]

@@ -127,7 +127,7 @@ class CorrectiveLp(RestrictedLp):
         if not len(self._acting):
             return None
         none = np.zeros(0, dtype=np.int64)
-        pieces = [(none, none, np.zeros((0, len(self._acting))))]
+        pieces: list[tuple[Indices, Indices, Floats]] = [(none, none, np.zeros((0, len(self._acting))))]
         pieces += [(np.full(len(outage), step), outage, own) for step, (_, outage, own) in self._examined.items()]
         step, outage, own = map(np.concatenate, zip(*pieces, strict=True))
         value = np.zeros((len(step), len(self._is_free)))
@@ -223,7 +223,7 @@ class CorrectiveLp(RestrictedLp):
         net = (by_action - joint.pivot[:, self._island] * (joint.outage != INTACT)[:, None]) * ~free
         rows = rows._replace(direct=np.hstack([-by_action * free, np.minimum(net, 0.0), np.minimum(-net, 0.0)]))
         bounds = (each[joint.step[:, None], column[free]] for each in (offers.lower, offers.upper))
-        capacity = np.bincount(row, capacities(limits, members) * share)
+        capacity = np.bincount(row, capacities(limits, members) * share).astype(float)
         capacity += np.maximum(*(-by_action[:, free] * each for each in bounds)).sum(axis=1)
         self.joint = self.joint.joined(joint)
         self._add_limit_rows(rows, capacity, members, row, share)
@@ -270,7 +270,8 @@ class CorrectiveLp(RestrictedLp):
         after = self._grid.after_outages(outage)
         flow = before = after(point.resting_flow[:, step])
         model, width = self._action_lp(point.up[acting][:, step].T, point.down[acting][:, step].T), 2 * len(acting) + 1
-        held, x, duals = np.zeros((3, 0), dtype=np.int64), np.zeros((count, width)), before[:0, 0]
+        held, duals = np.zeros((3, 0), dtype=np.int64), before[:0, 0]
+        x: Floats = np.zeros((count, width))
         while True:
             excess = np.array([flow, -flow]) - room - x[:, -1:]
             excess[tuple(held)] = 0.0
