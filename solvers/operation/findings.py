@@ -2,7 +2,7 @@
 has found out about its states and hands on to the next coalition."""
 
 import typing
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, is_dataclass, replace
 from functools import cache
 from typing import Any, NamedTuple, TypeVar
@@ -196,7 +196,7 @@ class Findings:
         is_joined, master = self.is_joined[rows], self.master.take(np.array([0]))
         if is_joined.sum() < self.is_joined.sum():
             master = Records(*map(np.zeros_like, vars(master).values()))
-        starts = self.starts_of(self.states[rows].tolist(), of_master=is_joined.any())
+        starts = self.starts_of(self.states[rows].tolist(), of_master=bool(is_joined.any()))
         return replace(
             self,
             states=self.states[rows],
@@ -251,6 +251,9 @@ class HeldBack:
         return worst if is_enough else self.positions
 
 
+_types: Callable[[Any], dict[str, Any]] = cache(typing.get_type_hints)
+
+
 def as_arrays(record: Any, path: str = "") -> dict[str, Array]:
     """A record of arrays, numbers and further records, by dotted paths. That is how journals and stores keep it."""
     if is_dataclass(record) or hasattr(record, "_fields") or isinstance(record, Mapping):
@@ -279,8 +282,3 @@ def _built(kind: Any, node: Any) -> Any:
         return {int(key): each for key, each in node.items()}
     kind = (*typing.get_args(kind), kind)[0]  # of an optional one, the first
     return kind(**{name: _built(_types(kind)[name], each) for name, each in node.items()})
-
-
-@cache
-def _types(kind: type) -> dict[str, Any]:
-    return typing.get_type_hints(kind)

@@ -136,8 +136,12 @@ class DcModel:
         [cost], [lower], [upper] = offers.cost, offers.lower.copy(), offers.upper
         reference = np.clip(wanted, lower, upper)[split]
         down, lower[split] = reference - lower[split], reference
-        columns = np.append(cost, -cost[split]), np.append(lower, np.zeros(len(split))), np.append(upper, down)
-        return LpData(*(each[None] for each in columns), *offers[3:])
+        cost, lower, upper = (
+            np.append(cost, -cost[split]),
+            np.append(lower, np.zeros(len(split))),
+            np.append(upper, down),
+        )
+        return offers._replace(cost=cost[None], lower=lower[None], upper=upper[None])
 
     def reduced_costs(self, dispatch: Dispatch, step: int, is_void: Flags | bool = False) -> Floats:
         """In the columns of its program."""
@@ -315,8 +319,9 @@ class JointStates:
             steps.append(model.moves(own, None if reference_mw is None else reference_mw[at if intact < 0 else intact]))
         # A size that is fixed needs no link, and the link would blur what each state could gain from it.
         room = np.where(np.append(members, True)[self._linked_project], self._room, np.inf)
-        *by_step, own_lower, own_upper = (np.concatenate(each) for each in list(zip(*steps, strict=True))[:6])
-        offers = LpData(*by_step, np.append(own_lower, np.full(len(room), -np.inf)), np.append(own_upper, room))
+        cost, lower, upper, demand, own_lower, own_upper = map(np.concatenate, list(zip(*steps, strict=True))[:6])
+        own_lower, own_upper = np.append(own_lower, np.full(len(room), -np.inf)), np.append(own_upper, room)
+        offers = LpData(cost, lower, upper, demand, own_lower, own_upper)
         found = _dispatch(self._layout, self._factors, offers, self._engine, *self._restored(basis, offers))
         values = np.array(
             [each.values(x, flow) for each, x, flow in zip(self._states, found.x, found.flow.T, strict=True)]

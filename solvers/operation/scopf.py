@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from ...cases.arrays import Flags, Floats, Indices, Phasors
 from ...cases.network.costs import cost_at
+from ...cases.studies.investment.scenarios import HourData
 from ...cases.studies.investment.study import Concession, InvestmentStudy
 from ..backends.engine import Engine
 from ..checks.grid import branch_flows_mva, check_grid, loading_of, summed_by_bus
@@ -56,14 +57,15 @@ class OperatingPoint:
         """Some of its outage states. It must hold no intact state."""
 
         def taken(record: Any) -> Any:
+            if isinstance(record, np.ndarray):
+                return record[chosen]
+            if isinstance(record, HourData):
+                return HourData._make(map(taken, record))
             arrays = {name: values for name, values in vars(record).items() if isinstance(values, np.ndarray)}
             arrays.pop("is_built", None)
             return replace(record, **{name: values[chosen] for name, values in arrays.items()})
 
-        conditions, hour, *others = self.data
-        data = StateData(
-            taken(conditions), hour._make(each[chosen] for each in hour), *(each[chosen] for each in others)
-        )
+        data = StateData._make(map(taken, self.data))
         setpoints = {name: values[chosen] for name, values in self.setpoints.items()}
         by_state = self.shed_mw[chosen], self.spilled_mw[chosen]
         return OperatingPoint(self.study, data, self.size, taken(self.operation), *by_state, setpoints)

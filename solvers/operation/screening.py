@@ -186,8 +186,8 @@ class Screening:
             shedding = [at for at in np.argsort(-shed_mw, kind="stable")[:MIN_JOINING] if shed_mw[at] > UNUSED_MW]
             tasks = []
             for at in shedding:
-                arguments = (Solvers.solve_outages, self._reach(np.array([at])), Starts(), False)
-                tasks.append(self._task(Solvers.from_other_start, (int(found.states[at]),), start, *arguments))
+                alone = (Solvers.solve_outages, self._reach(np.array([at])), Starts(), False)
+                tasks.append(self._task(Solvers.from_other_start, (int(found.states[at]),), start, *alone))
             for at, answer in zip(shedding, (yield from self._run(tasks)), strict=True):
                 cost, records = found.records.cost[at], answer.records
                 if records and records.is_known[0] and records.cost[0] < cost - resolution(cost):

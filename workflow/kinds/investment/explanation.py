@@ -195,7 +195,7 @@ def _proposals(
         elif limit.on == "min-voltage":
             voltage.update({limit.at: limit.price})
     proposals = proposed_reinforcements(network, dict(rating), units)
-    premium = np.sum([np.zeros(len(network.buses)), *(each.premium for each in seen)], axis=0)
+    premium = np.reshape([each.premium for each in seen], (-1, len(network.buses))).sum(axis=0)
     premium *= (network.buses.load_mw > 0) * bool(rating or voltage or shed_mw)
     for bus in costliest(premium, MAX_PROPOSED).tolist() or sorted(shed_mw, key=lambda at: -shed_mw[at])[:MAX_PROPOSED]:
         name = str(network.buses.name[bus])
