@@ -439,9 +439,7 @@ def parts_of(study: InvestmentStudy, split: Split) -> list[StudyPart]:
     order, parts, is_cost = np.argsort(scenario, kind="stable"), [], study.settings.objective == "cost"
     firsts = np.searchsorted(scenario[order], np.arange(len(study.scenarios) + 1))
     for group in np.array_split(np.arange(len(study.scenarios)), split.scenario_groups):
-        name = study.scenarios[group[0]].name
-        if len(group) > 1:
-            name = f"{name} to {study.scenarios[group[-1]].name}"
+        name = f"scenarios {group[0] + 1} to {group[-1] + 1}" if len(group) > 1 else study.scenarios[group[0]].name
         if split.apart:
             name = f"the other states of {name}" if split.scenario_groups > 1 else "the other states"
         weight = study.probability[group].sum() if is_cost and split.scenario_groups > 1 else 1.0

@@ -11,7 +11,7 @@ from support import flexibility, investment_solver, long, reinforcement
 CIRCUIT = {"name": "new", "type": "circuit", "from_bus": 1, "to_bus": 4, "r_pu": 0.06, "x_pu": 0.24, "rating_mva": 60}
 
 
-@pytest.mark.parametrize("seed", [*range(6), *map(long, range(6, 120))])
+@pytest.mark.parametrize("seed", [0, 1, 2, 3, *map(long, range(4, 120))])
 def test_a_dc_game_equals_the_plain_solves_and_a_second_formulation(tmp_path, no_report, seed):
     study = random_study(tmp_path, seed)
     results, plain = run(study, tmp_path / "out", workers=0), investment_solver(study, plain=True)

@@ -60,6 +60,7 @@ def test_screening_equals_all_outages_written_out(tmp_path, settings):
     assert objectives[0] > objectives[1] > objectives[2]
 
 
+@pytest.mark.slow
 def test_the_uk_system_without_options(shared):
     for name, objective in (("uk-curtailment", 5368.304), ("uk-cost", 2852119.836)):
         outcome = investment_solver(load_study(shared / f"studies/investment/{name}.toml")).solve(0, None)
@@ -84,6 +85,7 @@ def test_the_papers_plan_for_81_options_and_ten_scenarios(shared, tmp_path):
     assert (results.decided[-1, :51] > 0).sum() == 12
 
 
+@pytest.mark.long
 def test_a_game_on_a_workbook_with_transformers_and_shunts(shared, tmp_path):
     (tmp_path / "c60.toml").write_text(f"""
         kind = "investment"

@@ -48,6 +48,7 @@ def option(type_, bus, **keys):
     return {"options": [{"name": "it", "type": type_, "bus": bus, **keys}]}
 
 
+@pytest.mark.slow
 def test_line_or_battery(shared, tmp_path):
     """The line carries 0, 100, 100 and 0 MW. The battery fills the two dark steps, and all four leave 280 MW of gas."""
     file = shared / "studies/one-study/line-or-battery/line-or-battery.toml"
