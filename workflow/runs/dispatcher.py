@@ -23,8 +23,8 @@ BATCH_S_PER_SLOT = 0.01
 """With hundreds of workers batches get longer, so that the driver has no more than 50 tasks a second to hand out."""
 MIN_BATCH_S = 0.01
 """Less work than this is not worth sharing among idle workers."""
-MIN_SUMMED_BATCH_S = 0.1
-"""In a summed game further parts follow, so full batches leave no worker idle until the end."""
+SUMMED_BATCH_FACTOR = 8
+"""In a summed game further parts follow, so longer batches leave no worker idle until the end."""
 MAX_BATCH_SOLVES = 256
 MIN_SPREAD_S = 20.0
 
@@ -55,6 +55,7 @@ class Dispatcher:
         """The jobs of batches under which workers died."""
         self._spent_journals: list[Journal] = []
         self._solve_s = self._batch_s = BATCH_S
+        self._stretch = SUMMED_BATCH_FACTOR if game.summed else 1
 
     @property
     def solver_key(self) -> str:
@@ -108,7 +109,7 @@ class Dispatcher:
         return len(self._unbatched) + len(self._waiting) // self._batch_size()
 
     def _start(self, runner: StepRunner, capacity: int) -> bool:
-        waiting, self._batch_s = self._waiting, max(BATCH_S, BATCH_S_PER_SLOT * capacity)
+        waiting, self._batch_s = self._waiting, max(self._stretch * BATCH_S, BATCH_S_PER_SLOT * capacity)
         if self._unbatched:
             runner.start("", self._batch([self._unbatched.popleft()]))
         elif not waiting:
@@ -118,8 +119,7 @@ class Dispatcher:
             journal = self._journal(self._log.path, job.part, job.coalition, job.is_retry and job.source)
             runner.start(self._game.names(job.coalition), self._spread(job, journal), journal)
         else:
-            min_batch_s = MIN_SUMMED_BATCH_S if self._game.summed else MIN_BATCH_S
-            share = max(math.ceil(len(waiting) / capacity), int(min_batch_s / self._solve_s))
+            share = max(math.ceil(len(waiting) / capacity), int(self._stretch * MIN_BATCH_S / self._solve_s))
             jobs, size = [heapq.heappop(waiting)[1]], min(self._batch_size(), share)
             while waiting and len(jobs) < size and not self._is_long(waiting[0][1]):
                 jobs.append(heapq.heappop(waiting)[1])

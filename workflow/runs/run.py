@@ -40,9 +40,9 @@ from .progress import Progress
 
 LONG_RUN_S = 86_400.0
 MIN_SAVE_INTERVAL_S, MAX_SAVE_INTERVAL_S = 0.5, 60.0
-SAVE_SHARE = 0.05
+SAVE_SHARE, SUMMED_SAVE_SHARE = 0.05, 0.01
 """Of the driver's time, however large the store. The longest interval keeps one stalled save from putting off the
-next for hours."""
+next for hours. A summed game has many quick solves, of which a kill may cost a few seconds' worth."""
 MAX_FAILURES_SHOWN = 3
 MAX_BUSES_IN_DRIVER = 300
 
@@ -128,7 +128,7 @@ class StoredGame:
         self._dispatcher.save()
         self._arrays.save()
         self._run.progress.update(self._arrays.counts())
-        interval_s = (time.monotonic() - began) / SAVE_SHARE
+        interval_s = (time.monotonic() - began) / (SUMMED_SAVE_SHARE if self._table.game.summed else SAVE_SHARE)
         self._next_save = time.monotonic() + min(max(MIN_SAVE_INTERVAL_S, interval_s), MAX_SAVE_INTERVAL_S)
 
     def _tick(self) -> None:

@@ -143,10 +143,16 @@ STUDIES = {
 """Each study's fixed keys, and the values of its free ones."""
 UNCHANGED = {
     "multi-stage": {"options", "security.outage_table"},
-    "scenario-tree": {"option_table", "security.outage_table"},
-    "tso-dso": {"network.price_table", "opentepes.feeder_loads", "options", "option_table", "security.outage_table"},
+    "tso-dso": {
+        "groups",
+        "network.price_table",
+        "opentepes.feeder_loads",
+        "options",
+        "option_table",
+        "security.outage_table",
+    },
 }
-"""Files that this study has no use for, and the projects of a plan, whose every term is in its fingerprint."""
+"""Keys that this study has no use for, and the projects of a plan, whose every term is in its fingerprint."""
 
 
 @pytest.fixture(scope="module")
@@ -255,8 +261,8 @@ def test_every_free_key_of_every_kind_is_changed(inputs, monkeypatch):
     studies = {name: study_of(name, {}) for name in STUDIES}
     assert {study.settings.kind for study in studies.values()} == set(KINDS)
     for study in studies.values():
-        kind = study.settings.kind
-        changed = {key for name, other in studies.items() if other.settings.kind == kind for key in STUDIES[name][1]}
+        kind = study.settings.kind.replace("scenario-tree", "multi-stage")  # they are one model
+        changed = {key for name, other in studies.items() if type(other) is type(study) for key in STUDIES[name][1]}
         sections = {key.partition(".")[0] for key in changed}
         unchanged = set(study.FREE_KEYS) - changed - sections - set(study.settings.UNUSED)
         assert unchanged <= UNCHANGED.get(kind, set()), kind
