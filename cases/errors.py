@@ -61,7 +61,7 @@ def count_of(count: int, noun: str, plural: str = "") -> str:
 
 def some_of(names: Iterable[object], most: int = 10) -> str:
     listed = [str(name) for name in names]
-    return ", ".join(listed[:most]) + f" and {len(listed) - most:,} more" * (len(listed) > most)
+    return ", ".join(listed[:most]) + (f" and {len(listed) - most:,} more" if len(listed) > most else "")
 
 
 PROBABILITY_TOLERANCE = 1e-4

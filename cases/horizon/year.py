@@ -121,8 +121,8 @@ class Year:
         """The network as it is in one step. No unit must give more than it has."""
         network, rows = self.network, slice(step, step + 1)
         buses, branches, units, links = network.buses, network.branches, network.generators, network.dc_lines
-        [factor], (most_mw, sites_mw) = self.load_factor(rows), np.split(self.available_mw(rows)[0], [len(units)])
-        [least_mw] = self.own("min_mw", units.name, rows, units.p_min_mw)
+        [factor], (max_mw, sites_mw) = self.load_factor(rows), np.split(self.available_mw(rows)[0], [len(units)])
+        [min_mw] = self.own("min_mw", units.name, rows, units.p_min_mw)
 
         def priced(quantity: Varying, table: Generators | DcLines) -> Array:
             cost, [added] = table.cost.copy(), self.own(quantity, table.name, rows, 0.0)
@@ -138,7 +138,7 @@ class Year:
             buses=replace(buses, load_mw=factor * buses.load_mw, load_mvar=load_mvar),
             branches=replace(branches, rating_mva=rated * branches.rating_mva),
             generators=replace(
-                units, p_min_mw=np.minimum(least_mw, most_mw), p_max_mw=most_mw, cost=priced("added_price", units)
+                units, p_min_mw=np.minimum(min_mw, max_mw), p_max_mw=max_mw, cost=priced("added_price", units)
             ),
             renewables=replace(network.renewables, capacity_mw=sites_mw),
             dc_lines=replace(

@@ -102,16 +102,16 @@ def check_dc_model(network: Network, faults: Faults) -> None:
 def check_least_output(network: Network, load_mw: Floats, faults: Faults, *, is_ac: bool, when: str = "") -> None:
     """Generators must have somewhere to put their least output. `load_mw` is by bus."""
     lines, island = network.dc_lines, topology(network).island * (not len(network.dc_lines))
-    least_mw = np.bincount(island[network.generator_index], network.generators.p_min_mw, island.max() + 1)
+    min_mw = np.bincount(island[network.generator_index], network.generators.p_min_mw, island.max() + 1)
     demand_mw = np.bincount(island, load_mw + network.buses.shunt_mw)
     lost_mw = (
         lines.loss_mw.sum()
         + lines.loss_share @ np.clip(lines.p_max_mw, 0, 1e9)
-        + is_ac * MAX_AC_LOSS_SHARE * np.maximum(least_mw, 0.0)
+        + is_ac * MAX_AC_LOSS_SHARE * np.maximum(min_mw, 0.0)
     )
-    for at in np.flatnonzero(least_mw - lost_mw > demand_mw + 1e-3):
-        where = f" in the island of bus {network.buses.name[np.argmax(island == at)]}" * (len(demand_mw) > 1)
-        figures = f"add up to {least_mw[at]:,.6g} MW{where}, and the whole load is {demand_mw[at]:,.6g} MW{when}"
+    for at in np.flatnonzero(min_mw - lost_mw > demand_mw + 1e-3):
+        where = f" in the island of bus {network.buses.name[np.argmax(island == at)]}" if len(demand_mw) > 1 else ""
+        figures = f"add up to {min_mw[at]:,.6g} MW{where}, and the whole load is {demand_mw[at]:,.6g} MW{when}"
         faults.add(
             network.source, f"the generators' least outputs {figures}; lower them, or take a unit out of service"
         )

@@ -120,10 +120,10 @@ def with_finite_outputs(network: Network, faults: Faults) -> Network:
         np.abs(np.concatenate([network.buses.load_mw, network.renewables.capacity_mw])),
     )
     far_mw = UNREACHED_FACTOR * max(sizes_mw.sum(), network.base_mva)
-    least_mw, most_mw = (
+    min_mw, max_mw = (
         np.where(np.isinf(each), np.sign(each) * far_mw, each) for each in (units.p_min_mw, units.p_max_mw)
     )
-    return replace(network, generators=replace(units, p_min_mw=least_mw, p_max_mw=most_mw))
+    return replace(network, generators=replace(units, p_min_mw=min_mw, p_max_mw=max_mw))
 
 
 def with_convex_costs(network: Network) -> Network:

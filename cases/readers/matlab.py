@@ -364,7 +364,7 @@ class _Script:
         if word == "function" and is_first:
             # Version 1 returns its matrices one by one, and version 2 one structure.
             output = re.match(r"function[\s\[]+(\w+)[\s\]]*=", statement)
-            self._prefix = output[1] + "." * (self._wanted != ("",)) if output else ""
+            self._prefix = output[1] + ("." if self._wanted != ("",) else "") if output else ""
         elif word in ("function", "return"):
             return False
         elif statement == "define_constants":

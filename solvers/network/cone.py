@@ -94,8 +94,8 @@ def place_branches(
     highest = np.where(branches.limits_current, np.maximum(band_pu[1][:, start], band_pu[1][:, end]), 1.0)
     is_rated, of_current = np.isfinite(rated["rating"]), branches.limits_current
     program.place(branch, where=~is_rated, **named)
-    most_flow = np.where(is_rated, np.inf, 0.0)
-    named |= {f"own_{name}": program.variables(is_rated.shape, -most_flow, most_flow) for name in FLOWS}
+    max_flow = np.where(is_rated, np.inf, 0.0)
+    named |= {f"own_{name}": program.variables(is_rated.shape, -max_flow, max_flow) for name in FLOWS}
     rows = program.place(rated_branch, where=is_rated, of_current=of_current, highest=highest, **named, **rated)
     return np.array([rows["limit_from"], rows["limit_to"]]), np.full(is_rated.shape, ABSENT)
 

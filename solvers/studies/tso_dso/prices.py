@@ -67,12 +67,12 @@ def breakpoints(cache: WorkerCache, market: Market, index: int) -> list[float]:
 
 def answers(cache: WorkerCache, market: Market, index: int, prices: list[float]) -> Answers:
     follower = market.follower(cache.study, index)
-    model, least_paid, faces, payments = follower.model(), follower.model(), [], []
-    least_paid.set_costs(-follower.flexibility[1][0])
+    model, min_paid, faces, payments = follower.model(), follower.model(), [], []
+    min_paid.set_costs(-follower.flexibility[1][0])
     for price in prices:
         faces.append(follower.optimal_face(follower.answer(model, np.array([price]))))
-        least_paid.set_bounds(follower.alone[0].every, *faces[-1])
-        payments.append(follower.payment(least_paid.solve().values[:-1], np.array([price])))
+        min_paid.set_bounds(follower.alone[0].every, *faces[-1])
+        payments.append(follower.payment(min_paid.solve().values[:-1], np.array([price])))
     return Answers(faces, np.array(payments))
 
 

@@ -25,7 +25,7 @@ def figures(results: Results) -> list[Drawing]:
         return []
     found, drawn = {table.name: table for table in tables(results)}, []
     count = min(len(worth.main.game.players), MAX_PROJECTS)
-    shown = f" These are the best {MAX_PROJECTS}." * (len(worth.main.game.players) > count)
+    shown = f" These are the best {MAX_PROJECTS}." if len(worth.main.game.players) > count else ""
     if "appraisal" in found:
         caption = f"A project pays where its bar passes the black mark.{shown}"
         drawn.append(

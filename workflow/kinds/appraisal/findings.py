@@ -24,7 +24,7 @@ def findings(results: Results) -> list[str]:
         return [*weak_points.findings(results), *_security(worth.main)]
     main, units = worth.main, worth.main.game.shared.units
     saved, count = main.empty - main.grand, len(main.game.players)
-    kept = " that were kept" * (count < len(main.game.facts["costs"]))
+    kept = " that were kept" if count < len(main.game.facts["costs"]) else ""
     who = f"the {count} projects{kept} together save" if count > 1 else f"{main.game.players[0]} saves"
     sentences = [
         f"The {main.game.metrics['objective'].label} is {amount(main.empty, units)}. Of that, {who} "
@@ -37,7 +37,7 @@ def findings(results: Results) -> list[str]:
     for name, portfolio in worth.portfolios.items():
         built, currency = _listed(portfolio.names) or "nothing", main.study["currency"]
         if name == "best":
-            value = f", for a net present value of {amount(portfolio.npv, currency)}" * bool(portfolio.names)
+            value = f", for a net present value of {amount(portfolio.npv, currency)}" if portfolio.names else ""
             compared = "Of all combinations of projects, the" if count > 1 else "The"
             sentences.append(f"{compared} best choice is to build {built}{value}.")
         else:

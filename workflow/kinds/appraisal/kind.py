@@ -121,11 +121,12 @@ def _solver(cache: WorkerCache, *, blocks_per_part: int, plain: bool) -> Coaliti
 
 def _game(study: AppraisalStudy, parts: list[YearPart]) -> Game:
     def name_of(part: YearPart) -> str:
-        blocks = part.blocks[0].name + f" to {part.blocks[-1].name}" * (len(part.blocks) > 1)
-        return f"{study.horizon.futures[part.scenario].name}, " * (len(study.horizon.futures) > 1) + blocks
+        blocks = part.blocks[0].name + (f" to {part.blocks[-1].name}" if len(part.blocks) > 1 else "")
+        return (f"{study.horizon.futures[part.scenario].name}, " if len(study.horizon.futures) > 1 else "") + blocks
 
     cost = Quantity(
-        "expected " * (len(study.horizon.futures) > 1) + "cost of operation", f"{study.settings.currency} a year"
+        ("expected " if len(study.horizon.futures) > 1 else "") + "cost of operation",
+        f"{study.settings.currency} a year",
     )
     metrics = {
         "objective": cost,

@@ -150,7 +150,7 @@ def explain(
             relief = f"it relieves {rating_of(study.grid, branch)} in {_state(study, outage)}"
         by_period = {name: float(saving[np.array(periods) == name, at].sum()) for name in dict.fromkeys(periods)}
         best, value = max(by_period, key=lambda name: by_period[name]), float(merits(main)[at])
-        when = f", and earns most in {best} ({amount(by_period[best], units, value)})" * (len(by_period) > 1)
+        when = f", and earns most in {best} ({amount(by_period[best], units, value)})" if len(by_period) > 1 else ""
         weak.reasons.append(f"{players[at]} saves {amount(value, units)}{when}; at its best, {relief}.")
     return asdict(weak)
 

@@ -104,7 +104,7 @@ def _verdict(pays: dict[str, bool]) -> str:
 
 def _present_values(worth: Worth) -> Table:
     main, economics = worth.main, worth.main.study["economics"]
-    suffixes = {LABELS[name]: f"_{name}" * (name != "shapley") for name in measures_of(main)}
+    suffixes = {LABELS[name]: (f"_{name}" if name != "shapley" else "") for name in measures_of(main)}
     present = {f"NPV, {label}": worth.by_player[f"npv{suffix}"] for label, suffix in suffixes.items()}
     ratios = {
         f"{label} (benefit/cost)": worth.by_player[f"benefit_cost_ratio{suffix}"] for label, suffix in suffixes.items()

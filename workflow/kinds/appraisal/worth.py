@@ -51,7 +51,7 @@ class Worth:
     def by_player(self) -> dict[str, Floats]:
         found = {"yearly_cost": self.yearly_cost, "reference_benefit": self._reference_benefit()}
         for measure in MEASURES:
-            saving, suffix = self.main.by_player(measure), f"_{measure}" * (measure != "shapley")
+            saving, suffix = self.main.by_player(measure), (f"_{measure}" if measure != "shapley" else "")
             found[f"npv{suffix}"] = (saving - self.yearly_cost) * self.annuity
             found[f"benefit_cost_ratio{suffix}"] = saving / np.where(self.yearly_cost > 0, self.yearly_cost, np.nan)
         return found
@@ -78,7 +78,9 @@ class Worth:
         game, saved = self.main.game, self.cost_by_part[:, :1] - self.cost_by_part
         members = self.main.array("member", slice(0 if game.method == "exact" else None))
         if game.method != "screen":
-            return shapley_by_row(game, members, saved)[0], "estimated " * (game.method == "sampled") + "fair share"
+            return shapley_by_row(game, members, saved)[0], (
+                "estimated " if game.method == "sampled" else ""
+            ) + "fair share"
         own = np.eye(len(game.players), dtype=bool)
         alone, without = ([(members == each).all(axis=1).argmax() for each in side] for side in (own, ~own))
         return (saved[:, alone] + saved[:, -1:] - saved[:, without]) / 2, "mean of built alone and built last"
