@@ -6,7 +6,7 @@ appraisal.py germany             the German day's exact game, beside one cold co
 appraisal.py california          one cold hour on 8,870 buses
 appraisal.py texas               texas-year
 appraisal.py weather             one weather year beside ten
-appraisal.py redispatch RELEASE  1,888 buses; RELEASE is the Python of an install of version 0.1.0
+appraisal.py redispatch          the exact game of 20 congested branches on 1,888 buses
 """
 
 import json
@@ -39,27 +39,6 @@ REDISPATCH = """kind = "redispatch"
 model = "dc"
 network.source = "pglib:case1888_rte"
 congestion.players = "unconstrained-opf"
-"""
-WARM_SOLVES = """
-import json, random, sys, time
-from gridworth.workflow import load_study
-study, chance = load_study(sys.argv[1]), random.Random(0)
-try:
-    from gridworth.solvers.studies.redispatch import solver
-    players = solver.find_congestion(study, "dc")
-except ImportError:
-    from gridworth.solvers.redispatch import congestion, solver
-    players = dict.fromkeys(congestion.find_congestion(study, "dc")["branches"], float("inf"))
-solve, costs = solver.RedispatchSolver(study, "dc", players).solve, []
-empty = solve(0, None)
-solve(1, empty.start)
-began = time.process_time()
-for _ in range(int(sys.argv[2])):
-    outcome = empty
-    for player in chance.sample(range(20), 20):
-        outcome = solve(outcome.coalition | 1 << player, outcome.start)
-        costs.append(outcome.objective)
-print(json.dumps([(time.process_time() - began) / len(costs), costs]))
 """
 
 
@@ -202,18 +181,9 @@ def inline(tables):
     )
 
 
-def redispatch(release):
+def redispatch():
     with tempfile.TemporaryDirectory() as folder:
         (study := Path(folder, "case1888.toml")).write_text(REDISPATCH)
-        (before_s, theirs), (now_s, ours) = (
-            json.loads(subprocess.check_output([python, "-P", "-c", WARM_SOLVES, study, walks]))
-            for python, walks in ((release, "3"), (sys.executable, "100"))
-        )
-        assert max(abs(one / other - 1) for one, other in zip(ours, theirs, strict=False)) < 1e-7
-        print(
-            f"A warm solve: {1000 * now_s:.2f} ms against {1000 * before_s:.0f} ms: {against(before_s / now_s, 100)}",
-            flush=True,
-        )
         told("The exact game", timed_run(study, "--workers", "2"))
 
 

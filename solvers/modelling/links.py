@@ -3,7 +3,6 @@
 import numpy as np
 
 from ...cases.arrays import Floats, Indices
-from . import links
 from .element import Constraint, Element, Expression, Model, declare_data, declare_ports, inequality
 from .program import ABSENT, Program
 
@@ -64,6 +63,6 @@ def place_sums(program: Program, count: int, group: Indices, amounts: Indices, f
     sums[..., group[is_own]] = amounts[..., is_own]
     summed, position = np.unique(group[~is_own], return_inverse=True)
     sums[..., summed] = program.variables((*amounts.shape[:-1], len(summed)))
-    rows = program.place(links.total, total=sums[..., summed])["definition"]
-    program.place(links.term, amount=amounts[..., ~is_own], factor=factor[..., ~is_own], added=rows[..., position])
+    rows = program.place(total, total=sums[..., summed])["definition"]
+    program.place(term, amount=amounts[..., ~is_own], factor=factor[..., ~is_own], added=rows[..., position])
     return sums
