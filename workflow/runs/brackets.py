@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from ...cases.arrays import Floats
 from ...solvers.outcome import SolveError, resolution
 from ...solvers.tasks import WorkerCache
 from ..games.game import SolverRecipe
@@ -17,7 +16,7 @@ from .run import Run
 
 ARRAYS = ("relaxed_objective", "shapley_lower", "shapley_upper")
 BOUNDS_PER_TASK = 16
-Bound = Callable[[Any, int, Floats | None, int], float]
+Bound = Callable[[Any, int, bytes | None, int], float]
 """Takes the game's solver, a coalition, its solution and a part."""
 
 
