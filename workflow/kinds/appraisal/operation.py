@@ -102,7 +102,7 @@ def _examine(
     key: str,
     recipe: SolverRecipe,
     coalition: int,
-    starts: Sequence[tuple[int, Floats | None]],
+    starts: Sequence[tuple[int, bytes | None]],
     *,
     is_brief: bool = False,
 ) -> dict[str, Any]:
