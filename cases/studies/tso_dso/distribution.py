@@ -162,8 +162,8 @@ def _check_samples(both: Samples, place: str, faults: Faults) -> None:
 
 def profile_columns(settings: TsoDsoSettings) -> list[str]:
     """The factors that the feeders and the microgrids follow."""
-    own = [each.load_profile for each in (*settings.feeders, *settings.microgrids)]
-    own += [each.pv_profile for each in settings.microgrids]
+    own = [each.load_profile for each in settings.feeders]
+    own += [name for each in settings.microgrids for name in (each.load_profile, each.pv_profile)]
     return list(filter(None, (settings.profiles.load, settings.profiles.renewables, *own)))
 
 

@@ -66,8 +66,8 @@ class Investment(NamedTuple):
 class Floor(NamedTuple):
     """What a block is known to cost, with all plans that agree with one on some projects."""
 
-    projects: Indices
-    is_built: Flags
+    signs: Floats
+    """By option: 1 if it must be built, -1 if it must not, and else 0."""
     cost: float
 
 
@@ -135,8 +135,16 @@ class KnownBlock:
         matters = np.where(is_built, used_share > 0, problem.gains(solved) > 0) | self.operator.system.is_topological
         if lost:
             matters |= lost.is_needed | lost.could_gain.any(axis=0)
-        projects = np.flatnonzero(matters[: len(self.operator.study.options)])
-        self.floors[is_built.tobytes()] = Floor(projects, is_built[projects], self.cost(is_built))
+        signs = (matters * (2.0 * is_built - 1))[: len(self.operator.study.options)]
+        self.floors[is_built.tobytes()] = Floor(signs, self.cost(is_built))
+
+    def add_floors_around(self, is_built: Flags, options: Indices) -> None:
+        """Also for the plans that differ in one of these options, which the program would underrate next."""
+        self.add_floor(is_built)
+        for plan in is_built ^ np.eye(len(is_built), dtype=bool)[options]:
+            if plan.tobytes() not in self.floors:
+                with suppress(SolveError):
+                    self.add_floor(plan)
 
 
 def _dearest(written: OutageStates, steps: Indices, outages: Indices, cost: Floats) -> tuple[Indices, Indices]:
@@ -262,16 +270,22 @@ class WholeTree:
 
     def _with_floors(self, part: _Part, placed: PlacedBlock) -> tuple[LinearForm, Indices]:
         """A further column makes up the block's cost to each floor, which falls to the least conceivable cost under a
-        plan that differs. Also returns all the columns that bear the block's cost."""
-        (form, rest), unit = self.form.with_columns(1, 0.0, np.inf), usual_cost(self.form.cost)
+        plan that differs. Also returns all the block's columns."""
+        (form, (rest, total)), unit = self.form.with_columns(2, 0.0, np.inf), usual_cost(self.form.cost)
         form.cost[rest], columns = unit, np.append(placed.columns, rest)
-        cost, far = form.cost[columns], FAR_MW / self._operator.system.grid.base_mva
+        cost, far, width = form.cost[columns] / unit, FAR_MW / self._operator.system.grid.base_mva, len(form.cost)
         least = cost @ np.clip(np.where(cost > 0, form.lower[columns], form.upper[columns]), -far, far)
-        for projects, is_built, known_cost in part.known.floors.values():
-            fall, size = max(part.weight * known_cost - least, 0.0), self.investment.in_service[part.node, projects]
-            row = sparse_rows(len(form.cost), (columns, cost[None]), (size, fall * (1 - 2.0 * is_built)[None]))
-            form = form.with_rows(row / unit, (part.weight * known_cost - fall * is_built.sum()) / unit, np.inf)
-        return form, columns
+        form = form.with_rows(
+            sparse_rows(width, (np.append(columns, total), np.append(cost, -1.0)[None])), least, least
+        )
+        size, floors = self.investment.in_service[part.node], part.known.floors.values()
+        rise = np.array([max(part.weight * each.cost / unit - least, 0.0) for each in floors])
+        signs = np.array([each.signs for each in floors])
+        rows = sparse_rows(
+            width, (np.append(size, total), np.column_stack([-rise[:, None] * signs, np.ones(len(rise))]))
+        )
+        form = form.with_rows(rows, rise * (1 - (signs > 0).sum(axis=1)), np.inf)
+        return form, np.append(columns, total)
 
     def _built(self, is_owned: Flags) -> Flags:
         """By node and project."""
@@ -298,7 +312,7 @@ class WholeTree:
     def _offer(self, values: Floats, *, is_last: bool) -> None:
         """A solution of the program. Raises SolveError if the kernel fails on the last, and no state is to blame."""
         is_owned, failure = values[self.investment.owned] > 0.5, None
-        built, underrated = self._built(is_owned), list[tuple[KnownBlock, Flags]]()
+        built, underrated = self._built(is_owned), list[tuple[KnownBlock, int]]()
         for (known, node, weight), placed, columns in zip(self._parts, self._placed, self._costed, strict=True):
             try:
                 cost = weight * known.cost(built[node])
@@ -308,14 +322,15 @@ class WholeTree:
                 continue
             if cost > self.form.cost[columns] @ values[columns] + resolution(cost) / 10:
                 known.add_detail(built[node])
-                underrated.append((known, built[node]))
+                underrated.append((known, node))
         if failure is None:
             self._keep(is_owned)
-        if is_last and self._detail == self._written_detail:
-            if failure:
-                raise failure
-            for known, is_built in underrated:
-                known.add_floor(is_built)
+        is_stuck = is_last and self._detail == self._written_detail
+        if failure and is_stuck:
+            raise failure
+        for known, node in underrated:
+            if is_stuck or known.floors:
+                known.add_floors_around(built[node], np.flatnonzero(self.investment.in_service[node] != ABSENT))
 
 
 class StageSearch:

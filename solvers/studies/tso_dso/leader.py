@@ -195,9 +195,14 @@ class Leader:
             for values in solution.found[-1:]:
                 cost, binaries = solution.objective, np.flatnonzero(form.is_binary)
                 if len(binaries):
-                    exact = with_binaries_fixed(form, binaries, values[binaries])
-                    values, cost = exact.values, exact.objective
+                    try:
+                        exact = with_binaries_fixed(form, binaries, values[binaries])
+                        values, cost = exact.values, exact.objective
+                    except Infeasible:
+                        cost = math.inf
                 more, has_grown = self._further_cost(values)
+                if math.isinf(cost) and not has_grown and math.isinf(best.cost):
+                    raise SolveError("the leader's solution holds only within the tolerance on its binaries")
                 paid = values[prices] if prices.dtype.kind == "i" else prices
                 schedules = [values[columns].tolist() for columns in self.columns]
                 found = Decision(cost + more, bound, paid.tolist(), (values[self.built] > 0.5).tolist(), schedules)
