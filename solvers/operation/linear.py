@@ -11,7 +11,7 @@ from functools import cache, cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from cachetools import LRUCache
+from cachetools import LRUCache, RRCache
 from scipy import sparse
 
 from ...cases.arrays import Flags, Floats, Indices
@@ -38,6 +38,8 @@ from .states import state_data
 MAX_NEW_LIMITS = 12
 """For each state, after one solve."""
 MAX_KEPT_MASTERS = 4
+MAX_KEPT_ELEMENTS = 400_000
+"""The buses and branches of all the models that a worker keeps. Each takes about 350 bytes."""
 KEPT_MARGIN_PU = 0.2
 """A limit that the solution stays further from is not passed on."""
 MOVE_PRICE = 1e-4
@@ -228,7 +230,11 @@ class DcModels:
     """In a scenario, the outages that lose just one plain branch share a model. Every other state has its own."""
 
     def __init__(self, study: InvestmentStudy) -> None:
-        self.study, self._models, self._factors = study, WorkerCache(study), WorkerCache(study)
+        self.study, self._factors = study, WorkerCache(study)
+        # Outages come round in turn, so dropping the least recently used model would always drop the next one.
+        self._models = RRCache[Any, DcModel](
+            MAX_KEPT_ELEMENTS // (len(study.grid.buses) + len(study.grid.branches)) + 8
+        )
         self._is_used = used_buses(study.network) | study.may_shed
         self._is_used[[bus for project in study.projects for bus in project.buses]] = True
         self._is_plain = cache(self._find_if_plain)
@@ -253,13 +259,11 @@ class DcModels:
 
     def of(self, number: int, members: Flags, engine: Engine) -> DcState:
         study, lost = self.study, self.lost_branch(number)
-
-        def build() -> DcModel:
-            data = state_data(study, (number,), members, loses_branches=lost is None)
-            return DcModel(Scopf(study, data, has_branches=False), engine, self._factors)
-
         subject = number if lost is None else ("scenario", study.states[number].scenario)
-        return DcState(self._models.kept((subject, (members & study.can_harm).tobytes()), build), lost)
+        if (key := (subject, (members & study.can_harm).tobytes())) not in self._models:
+            data = state_data(study, (number,), members, loses_branches=lost is None)
+            self._models[key] = DcModel(Scopf(study, data, has_branches=False), engine, self._factors)
+        return DcState(self._models[key], lost)
 
 
 def _dispatch(
