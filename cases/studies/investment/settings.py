@@ -117,11 +117,9 @@ class InvestmentSettings(AcSettings):
         )
 
 
-def lists_single_hours(document: dict[str, Any]) -> bool:
-    keys = document.get("scenarios")
-    return isinstance(keys, dict) and bool(keys.keys() - {"weigh_curtailment"})
-
-
 def gives_a_year(document: dict[str, Any]) -> bool:
-    has_time = isinstance(document.get("scenarios"), list) or bool(document.keys() & {"profiles", "blocks", "hours"})
-    return has_time and not lists_single_hours(document)
+    """Not if [scenarios] lists single hours."""
+    scenarios = document.get("scenarios")
+    if isinstance(scenarios, dict) and scenarios.keys() - {"weigh_curtailment"}:
+        return False
+    return isinstance(scenarios, list) or bool(document.keys() & {"profiles", "blocks", "hours"})

@@ -1,7 +1,6 @@
 """An investment study: its scenarios and outages, the states that they make, and the parts into which those fall."""
 
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property, lru_cache
 from pathlib import Path
@@ -11,7 +10,7 @@ import numpy as np
 
 from ...arrays import Flags, Floats, Indices, digest
 from ...economics import Cost
-from ...errors import PROBABILITY_TOLERANCE, Faults, InputError, count_of, some_of, state_count_fault
+from ...errors import PROBABILITY_TOLERANCE, Faults, count_of, some_of, state_count_fault
 from ...horizon.futures import Horizon, resolve_horizon
 from ...horizon.supply import Supply, supply_of
 from ...network.checks import check_dc_model, check_least_output, supplied_buses
@@ -23,14 +22,10 @@ from ...players import resolve_players
 from ...projects.catalogue import DcLine, Flexibility, Generator
 from ...projects.options import Project, existing_storage, note_idle_reinforcements, with_circuits
 from ...projects.sites import find_bus
-from ...readers import existing_path
-from ...readers.foreign import library
-from ...readers.from_pypsa import is_pypsa
-from ...readers.sheets import read_csv
 from ...security import studied_outages
 from ..study import PROCESS_BYTES, Study, check_game, read_options, read_settings_and_network, with_lost_load_price
 from .scenarios import Hour, HourData, hours_of_the_year, single_hours
-from .settings import InvestmentSettings, gives_a_year, lists_single_hours
+from .settings import InvestmentSettings, gives_a_year
 
 MAX_STATES_AS_PARTS = 20_000
 MIN_OUTAGES_TO_SCREEN = 10
@@ -224,8 +219,7 @@ Picker = Callable[[InvestmentStudy, int], list[Hour]]
 
 
 def load_investment(document: dict[str, Any], path: Path, pick: Picker) -> InvestmentStudy:
-    faults, has_snapshots = Faults(), not lists_single_hours(document) and _brings_snapshots(document, path)
-    document = {"profiles": {}} | document if has_snapshots else document
+    faults = Faults()
     settings, network = read_settings_and_network(InvestmentSettings, document, path, faults)
     network, has_a_year = _without_unreached_buses(network, settings, path), gives_a_year(document)
     if has_a_year:
@@ -266,20 +260,6 @@ def load_investment(document: dict[str, Any], path: Path, pick: Picker) -> Inves
         notes.append(_hours_in_words(study, len(hours) if is_picked else 0))
     notes = [*network.notes, *outage_notes, *_notes(study), *notes, *note_idle_reinforcements(grid, options)]
     return replace(study, notes=tuple(notes))
-
-
-def _brings_snapshots(document: dict[str, Any], path: Path) -> bool:
-    """Whether the network is PyPSA's and has several, of which the study names none. It is read otherwise then."""
-    keys = document.get("network")
-    if not isinstance(keys, dict) or "hour" in keys or not isinstance(keys.get("source"), str):
-        return False
-    with suppress(InputError):  # the network's reader reports it
-        if is_pypsa(source := existing_path(keys["source"], path.parent, "")):
-            if source.is_dir():
-                return (source / "snapshots.csv").is_file() and len(read_csv(source / "snapshots.csv").rows) > 2
-            with library("xarray", source, "pypsa") as xarray, xarray.open_dataset(source) as dataset:
-                return bool(dataset.sizes.get("snapshots", 1) > 1)
-    return False
 
 
 def _without_unreached_buses(network: Network, settings: InvestmentSettings, path: Path) -> Network:

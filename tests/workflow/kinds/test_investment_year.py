@@ -178,7 +178,7 @@ def test_an_option_table_reaches_a_bus_that_is_cut_off(study, model):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
-def test_a_pypsa_networks_snapshots_are_the_year_unless_the_study_names_one(tmp_path):
+def test_a_pypsa_networks_snapshots_are_the_year_of_a_study_that_asks_for_one(tmp_path):
     import pypsa
 
     network = pypsa.Network()
@@ -193,7 +193,9 @@ def test_a_pypsa_networks_snapshots_are_the_year_unless_the_study_names_one(tmp_
     network.add("Generator", "heat", bus="town", p_nom=100, p_min_pu=[0, 0.1], marginal_cost=90)
     (tmp_path / "study.toml").write_text(STUDY)
     first, second = 60 * 380 + 20, 70 * 200 + 90 * 10 + 2 * 40
-    assert_near(objectives(tmp_path / "study.toml", {"network.source": network}), 0.75 * first + 0.25 * second)
+    assert_near(
+        objectives(tmp_path / "study.toml", {"network.source": network, "hours": {}}), 0.75 * first + 0.25 * second
+    )
     assert_near(objectives(tmp_path / "study.toml", {"network": {"source": network, "hour": 2}}), second)
 
 
