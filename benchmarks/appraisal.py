@@ -27,7 +27,7 @@ PAPERS_RULES = {"security.shedding": "preventive", "security.islanding": "skip",
 AS_FLAGS = [f"--set={key}={json.dumps(each)}" for key, each in PAPERS_RULES.items()]
 COLD_SOLVE = """
 import json, resource, sys, time
-from gridworth.solvers.studies.appraisal.solver import AppraisalSolver
+from gridworth.solvers.studies.appraisal import AppraisalSolver
 from gridworth.solvers.tasks import WorkerCache
 from gridworth.workflow import load_study
 study, began = load_study(sys.argv[1], json.loads(sys.argv[2])), time.process_time()
@@ -48,7 +48,7 @@ def pypsa_day(study, day):
     import pandas as pd
     import pypsa
 
-    from gridworth.solvers.studies.appraisal.solver import AppraisalSolver
+    from gridworth.solvers.studies.appraisal import AppraisalSolver
     from gridworth.solvers.tasks import WorkerCache
 
     solver, units = AppraisalSolver(WorkerCache(study)), len(study.supply)
@@ -78,7 +78,7 @@ def pypsa_day(study, day):
 
 def pypsa_seconds():
     """PyPSA has no emergency ratings, so both sides go without them here."""
-    from gridworth.solvers.studies.appraisal.solver import AppraisalSolver
+    from gridworth.solvers.studies.appraisal import AppraisalSolver
     from gridworth.solvers.tasks import WorkerCache
     from gridworth.workflow import load_study
 

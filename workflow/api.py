@@ -17,7 +17,7 @@ from ..cases.network.unmodelled import refuse_unless_ignored
 from ..cases.readers.foreign import with_networks_saved
 from ..cases.readers.study_file import apply_overrides, copied, read_toml
 from ..cases.studies import SETTINGS_OF_KINDS, settings_of
-from ..cases.studies.settings import take_out_unused
+from ..cases.studies.settings import refuse_retired_keys, take_out_unused
 from ..cases.studies.study import Origin, Study
 from .kinds import KINDS, kind_named, kind_of
 
@@ -57,6 +57,7 @@ def from_origin(origin: Origin, overrides: Mapping[str, Any] | None = None) -> S
     if not (isinstance(kind, str) and kind in KINDS):
         cause = "this key is required" if kind is None else f"unknown kind {kind!r}"
         raise InputError(f"{path}: kind: {cause}{nearest(kind, KINDS)}")
+    refuse_retired_keys(document, settings_of(kind), path)
     used, faults = copied(document), Faults()
     unused = take_out_unused(used, settings_of(kind), lambda: [*map(settings_of, SETTINGS_OF_KINDS)], path, faults)
     with faults.collecting():

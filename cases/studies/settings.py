@@ -8,7 +8,7 @@ from typing import Annotated, Any, ClassVar
 from pydantic import BaseModel, Field, create_model
 
 from ..economics import Economics, Prices
-from ..errors import Faults
+from ..errors import Faults, InputError
 from ..horizon.futures import Scenario
 from ..horizon.profiles import ProfileSettings
 from ..horizon.year import Block
@@ -62,6 +62,8 @@ class StudySettings(Section):
 
     UNUSED: ClassVar[tuple[str, ...]] = ()
     """The keys above that have no bearing on the kind's question. Those of an option begin with "options."."""
+    RETIRED: ClassVar[tuple[str, ...]] = ()
+    """Keys of an earlier release. A study that has one must not be read with another meaning."""
 
     @property
     def ignored(self) -> list[str]:
@@ -85,6 +87,22 @@ class AcSettings(StudySettings):
     @classmethod
     def purpose(cls, document: dict[str, Any]) -> Purpose:
         return Purpose(is_ac=document.get("model") != "dc", uses_costs=document.get("objective") != "curtailment")
+
+
+def refuse_retired_keys(document: dict[str, Any], model: type[StudySettings], path: Path) -> None:
+    def is_given(key: str) -> bool:
+        section, _, own = key.rpartition(".")
+        tables = document.get(section) if section else document
+        return any(
+            isinstance(each, dict) and own in each for each in (tables if isinstance(tables, list) else [tables])
+        )
+
+    found, game = [key for key in model.RETIRED if is_given(key)], document.get("game")
+    if model.RETIRED and isinstance(game, dict) and isinstance(game.get("players"), dict):
+        found.append("a table as game.players")
+    if found:
+        cause = "plans now take the keys of every other study, and some defaults have changed"
+        raise InputError(f"{path}: {', '.join(found)}: {cause}. The table in CHANGELOG.md gives each old key's new one")
 
 
 def take_out_unused(

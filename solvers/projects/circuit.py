@@ -6,7 +6,6 @@ A game builds it or not by its share in service. Where a MILP decides, disjuncti
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ...cases.arrays import Flags, Floats, Indices
 from ...cases.network.elements import Network
@@ -43,7 +42,7 @@ class Flows:
         self._column = np.full(share.shape, ABSENT)
         self._column[is_new] = program.variables((int(is_new.sum()),), -max_pu[is_new], max_pu[is_new])
 
-    def add_to(self, rows: Indices, factor: ArrayLike, states: Indices | slice = slice(None)) -> None:
+    def add_to(self, rows: Indices, factor: Floats | float, states: Indices | slice = slice(None)) -> None:
         """The last two axes of `rows` are these states and the branch."""
         is_there = (rows != ABSENT) & ((column := self._column[states]) != ABSENT)
         self._program.place(links.term, where=is_there, amount=column, factor=factor, added=rows)
@@ -58,7 +57,7 @@ class Flows:
             self._program.place(links.term, where=where, amount=amount, factor=factor, added=rows)
         self._add_by_angles(rows, -SIDES, slice(None))
 
-    def _add_by_angles(self, rows: Indices, factor: ArrayLike, states: Indices | slice) -> None:
+    def _add_by_angles(self, rows: Indices, factor: Floats | float, states: Indices | slice) -> None:
         grid, steering, angle = self._grid, self._steering, self._angle[states]
         susceptance = self._susceptance[states] * factor * (rows != ABSENT)
         self._program.place(

@@ -1,12 +1,9 @@
 """The keys of every kind that finds plans, and those of the expansion model."""
 
-from collections.abc import Sequence
-from pathlib import Path
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field
 
-from ...errors import InputError
 from ...horizon.periods import Node, Stage
 from ...network.settings import Security
 from ...players import PlanGameSettings
@@ -16,10 +13,6 @@ from ..settings import StudySettings, TimeLimit
 
 Years = Annotated[int, Field(ge=1, le=1000)]
 Comparison = Literal["inflexible", "deterministic", "fixed-root", "myopic", "no-redispatch", "inflexible-no-redispatch"]
-RETIRED_KEYS = (
-    *("discount_rate", "upkeep_share", "security_factor", "portfolios", "myopic", "phase_shifters"),
-    *("candidates.table", "candidates.most_km", "options.added_mw", "options.branches", "options.buses"),
-)
 
 
 class PlanSolveSettings(TimeLimit):
@@ -36,6 +29,11 @@ class PlanSettings(StudySettings):
     security: PlanSecurity = PlanSecurity()
     game: PlanGameSettings = PlanGameSettings()
     solve: PlanSolveSettings = PlanSolveSettings()
+
+    RETIRED: ClassVar[tuple[str, ...]] = (
+        *("discount_rate", "upkeep_share", "security_factor", "portfolios", "myopic", "phase_shifters", "days"),
+        *("candidates.table", "candidates.most_km", "options.added_mw", "options.branches", "options.buses"),
+    )
 
 
 class ScheduleSettings(Section):
@@ -130,25 +128,3 @@ class ExpansionSettings(PlanSettings):
 
 class MultiStageSettings(ExpansionSettings):
     UNUSED: ClassVar[tuple[str, ...]] = (*ExpansionSettings.UNUSED, "nodes", "epoch_years")
-
-
-def refuse_old_keys(document: dict[str, Any], path: Path, more_keys: Sequence[str] = ()) -> None:
-    """A study in the plans' former keys must not be read with another meaning."""
-
-    def is_given(key: str) -> bool:
-        section, _, own = key.rpartition(".")
-        tables = document.get(section) if section else document
-        return any(
-            isinstance(each, dict) and own in each for each in (tables if isinstance(tables, list) else [tables])
-        )
-
-    found = [key for key in (*RETIRED_KEYS, *more_keys) if is_given(key)]
-    if (
-        is_given("game.players")
-        and isinstance(document["game"], dict)
-        and isinstance(document["game"]["players"], dict)
-    ):
-        found.append("a table as game.players")
-    if found:
-        cause = "plans now take the keys of every other study, and some defaults have changed"
-        raise InputError(f"{path}: {', '.join(found)}: {cause}. The table in CHANGELOG.md gives each old key's new one")

@@ -24,7 +24,7 @@ from ...projects.catalogue import Action
 from ..study import Study, dc_study, read_settings_and_network
 from .pool import pool_from_coordinates
 from .schedule import Schedule, resolve_schedule
-from .settings import ExpansionSettings, MultiStageSettings, refuse_old_keys
+from .settings import ExpansionSettings, MultiStageSettings
 
 MAX_HARMFUL_FOR_BENDERS = 4
 """Benders learns what new circuits are worth only by trying each choice of them."""
@@ -165,7 +165,6 @@ def _in_snapshots(year: Year, snapshots: Sequence[tuple[int, float]]) -> Year:
 
 
 def load_expansion(document: dict[str, Any], path: Path) -> ExpansionStudy:
-    refuse_old_keys(document, path)
     faults, model = Faults(), MultiStageSettings if document.get("kind") == "multi-stage" else ExpansionSettings
     settings, network = read_settings_and_network(model, document, path, faults)
     if settings.schedule or settings.snapshots:

@@ -109,7 +109,6 @@ class TsoDsoSettings(PlanSettings):
     )
     flexibility: FlexibilitySettings
     prices: RetailPrices = RetailPrices()
-    candidates: None = Field(default=None, exclude=True, description="Refused here: offer circuits as options")
     feeders: list[FeederSettings] = []
     microgrids: list[MicrogridSettings] = []
     opentepes: OpenTepesSettings | None = None

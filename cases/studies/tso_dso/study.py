@@ -18,7 +18,6 @@ from ...projects.catalogue import Circuit, ProjectType
 from ...readers.opentepes import BLANK, OpenTepes, is_opentepes
 from ...readers.study_file import validate
 from ...readers.tables import Column
-from ..expansion.settings import refuse_old_keys
 from ..study import Study, dc_study, read_options, read_settings_and_network
 from .distribution import (
     Distribution,
@@ -99,7 +98,6 @@ class TsoDsoStudy(Study):
 
 
 def load_tso_dso(document: dict[str, Any], path: Path) -> TsoDsoStudy:
-    refuse_old_keys(document, path, ("candidates", "days"))
     faults, distribution, circuits = Faults(), None, list[tuple[ProjectType, str]]()
     settings, network = read_settings_and_network(TsoDsoSettings, document, path, faults)
     _check_keys(settings, path, faults)

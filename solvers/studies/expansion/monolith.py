@@ -135,7 +135,7 @@ class KnownBlock:
         matters = np.where(is_built, used_share > 0, problem.gains(solved) > 0) | self.operator.system.is_topological
         if lost:
             matters |= lost.is_needed | lost.could_gain.any(axis=0)
-        signs = (matters * (2.0 * is_built - 1))[: len(self.operator.study.options)]
+        signs = np.where(matters, np.where(is_built, 1.0, -1.0), 0.0)[: len(self.operator.study.options)]
         self.floors[is_built.tobytes()] = Floor(signs, self.cost(is_built))
 
     def add_floors_around(self, is_built: Flags, options: Indices) -> None:

@@ -302,7 +302,7 @@ def _checked(cache: WorkerCache, future: Future, block: Block, operated: Operate
 def _details(study: ExpansionStudy, variant: Variant, is_owned: Flags, by_node: dict[int, Checked]) -> PlanDetails:
     tree, ordered, nodes = study.tree, orders(study.tree.parent, is_owned), list(by_node)
 
-    def at_all_nodes(values: Sequence[Any]) -> Floats:
+    def at_all_nodes(values: Sequence[Any] | Floats) -> Floats:
         found = np.full((len(tree), *np.shape(values[0])), math.nan)
         found[nodes] = values
         return found

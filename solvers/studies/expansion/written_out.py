@@ -111,8 +111,10 @@ class WrittenBlock:
         """As far as they exist with every project built. Under another plan, an outage may need a further condition."""
         is_built = np.ones(len(self._system.projects), dtype=bool)
         occurs, by_step = self._topology.takes_place(is_built), np.ones((self._steps, 1), dtype=bool)
-        self.add_secured(*np.nonzero(by_step & occurs & self._topology.is_secured), is_built)
-        self.add_emergencies(*np.nonzero(by_step & occurs & (self._lost_load_prices > 0)), is_built)
+        steps, outages = np.nonzero(by_step & occurs & self._topology.is_secured)
+        self.add_secured(steps, outages, is_built)
+        steps, outages = np.nonzero(by_step & occurs & (self._lost_load_prices > 0))
+        self.add_emergencies(steps, outages, is_built)
 
     def add_tangents(self, x: Floats) -> None:
         """To the polynomial costs, at the outputs that these values of the kernel's columns give."""
@@ -354,7 +356,7 @@ class WrittenBlock:
     @cached_property
     def _reinforcements(self) -> dict[int, tuple[Indices, Floats]]:
         """By project, its branches, and what it adds to their limits by state, side and step, whatever the angles."""
-        found, count = {}, len(self._system.projects)
+        found, count = dict[int, tuple[Indices, Floats]](), len(self._system.projects)
         for at in np.flatnonzero(self._topology.reinforcing(np.ones(len(self._circuit_of), dtype=bool))).tolist():
             raised = self._by_side(self._topology.limits(np.arange(count) == at, self.hours))
             branches = np.array(self._system.projects[at].branches)
@@ -379,11 +381,11 @@ class WrittenBlock:
         for project, (branches, added) in self._reinforcements.items():
             parts = self._parts(branches)
             limit[..., branches] += added[state] * (into.size[project] != ABSENT) / (1.0 if parts is None else parts)
-        branches = self._grid.branches
+        reactance = self._grid.branches.x_pu * self._grid.branches.tap
         drawn = np.maximum(self.demand, 0.0).sum(axis=1) + self._reach @ abs(self._injection).sum(axis=0)
-        loops = self._max_shift_rad @ np.abs(1 / (branches.x_pu * branches.tap))
-        most = drawn + loops
-        return np.minimum(np.minimum(limit, self._angle_limits[state]).max(axis=0), most[:, None])
+        loops = self._max_shift_rad @ np.abs(1 / reactance)
+        max_flow = drawn + loops
+        return np.minimum(np.minimum(limit, self._angle_limits[state]).max(axis=0), max_flow[:, None])
 
     def _widest_rad(self, share: Floats, max_flow: Floats) -> Floats:
         """By state and new circuit. States that lose the same branches share their bounds."""

@@ -11,7 +11,7 @@ from gridworth.solvers.security import dispatch, factors, layout, lost_load, res
 from gridworth.solvers.security.corrective import CorrectiveLp
 from gridworth.solvers.security.factors import AfterOutage, OutageFactors
 from gridworth.solvers.security.operator import Operator
-from gridworth.solvers.studies.appraisal.solver import AppraisalSolver
+from gridworth.solvers.studies.appraisal import AppraisalSolver
 from gridworth.solvers.tasks import WorkerCache
 from gridworth.workflow import load_study, run
 from gridworth.workflow.api import from_origin

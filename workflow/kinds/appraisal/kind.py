@@ -68,7 +68,7 @@ def solve(study: AppraisalStudy, run: "Run") -> None:
 
 def inspect(study: AppraisalStudy, results: "Results", names: list[str], state: str, step: int | None) -> Any:
     """Without a step, the most congested one of the block in which the projects save most."""
-    from ....solvers.studies.appraisal.congestion import inspect_step
+    from ....solvers.studies.appraisal import inspect_step
     from ...store.folder import open_store
     from ...store.solve_log import stored_split
 
@@ -114,7 +114,7 @@ def _blocks_per_part(study: AppraisalStudy, max_parts: int) -> int:
 
 
 def _solver(cache: WorkerCache, *, blocks_per_part: int, plain: bool) -> CoalitionSolver:
-    from ....solvers.studies.appraisal.solver import AppraisalSolver
+    from ....solvers.studies.appraisal import AppraisalSolver
 
     return AppraisalSolver(cache, blocks_per_part, plain=plain)
 

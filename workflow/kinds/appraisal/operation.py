@@ -106,7 +106,7 @@ def _examine(
     *,
     is_brief: bool = False,
 ) -> dict[str, Any]:
-    from ....solvers.studies.appraisal.congestion import examine
+    from ....solvers.studies.appraisal import examine
 
     solver: Any = cache.kept(key, lambda: recipe(cache))
     return examine(solver, coalition, starts, UNDECIDED_METRICS, is_brief=is_brief)

@@ -102,7 +102,7 @@ def inspect_coalition(study: InvestmentStudy, results: "Results", names: list[st
     games = [game for game in results.games.values() if game.is_complete]
     game = next((each for each in games if each.row_of(names) is not None), results.games[""])
     split: Any = stored_split(open_store(results.folder), game.attributes["solves"]) or {}
-    solver = InvestmentSolver(WorkerCache(study), Split(**split), plain=results.attributes["inputs"]["--plain"])
+    solver = InvestmentSolver(WorkerCache(study), Split(**split), plain=results.mode.is_plain)
     coalition, row = mask_of(map(study.players.index, names)), game.row_of(names) or 0
     found = [solver.optimum(coalition, game.start_of(at, row), at) for at in range(len(solver.parts))]
     shares, objective = np.zeros(len(study.states)), 0.0

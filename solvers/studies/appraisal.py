@@ -1,24 +1,97 @@
-"""What some parts' dispatches show beyond their cost: where the grid is weak, and what the optimum leaves open."""
+"""One coalition in one part of an appraisal: its verified cost, the other coalitions that this settles, and where its
+grid is congested."""
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import msgpack
 import numpy as np
 
-from ....cases.arrays import Floats, Indices
-from ....cases.horizon.futures import Future
-from ...checks.violation import TOLERANCE_PU
-from ...conditions import FlowLimits
-from ...security.block import BlockProblem, Solved
-from ...security.dispatch import Dispatch
-from ...security.lost_load import Emergency, LostLoad
-from ...security.operator import BlockStart, Operated, Operator
-from ...security.views import step_views
-from ...views import StateView
-from .solver import AppraisalSolver, metrics_of
+from ...cases.arrays import Floats, Indices
+from ...cases.horizon.futures import Future
+from ...cases.horizon.year import Block
+from ...cases.studies.appraisal import AppraisalStudy
+from ..checks.violation import TOLERANCE_PU
+from ..conditions import FlowLimits
+from ..outcome import Outcome, resolution
+from ..projects.portfolio import proved_coalitions
+from ..security.block import BlockProblem, Solved
+from ..security.dispatch import Dispatch
+from ..security.lost_load import Emergency, LostLoad
+from ..security.operator import COLD, BlockStart, Measures, Operated, Operator
+from ..security.views import step_views
+from ..tasks import WorkerCache
+from ..views import StateView
+
+
+class AppraisalSolver:
+    def __init__(self, cache: WorkerCache, blocks_per_part: int = 1, *, plain: bool = False) -> None:
+        self.study: AppraisalStudy = cache.study
+        self.parts, self.operator = self.study.parts(blocks_per_part), Operator(self.study, plain=plain)
+        self.engine = self.operator.engine
+
+    def solve(self, coalition: int, start: bytes | None, part: int = 0) -> Outcome:
+        return self.engine.outcome(coalition, lambda: self._find(coalition, start, part))
+
+    def blocks(self, part: int, start: bytes | None = None) -> list[tuple[Future, Block, BlockStart]]:
+        """Each block of the part, with its own share of the start."""
+        scenario, blocks = self.parts[part]
+        packed = [] if start is None else msgpack.unpackb(start)
+        starts = [BlockStart.from_bytes(each) for each in packed] or [COLD] * len(blocks)
+        return [(self.study.horizon.futures[scenario], block, own) for block, own in zip(blocks, starts, strict=True)]
+
+    def _find(self, coalition: int, start: bytes | None, part: int) -> Outcome:
+        study, totals, violation_pu, starts = self.study, Counter[str](), 0.0, list[bytes]()
+        (used, gains), is_needed = np.zeros((2, len(study.projects))), np.zeros(len(study.projects), dtype=bool)
+        for future, block, own_start in self.blocks(part, start):
+            operated = self.operator.operate(future, block, study.built(coalition), own_start)
+            problem, solved, lost, own_used, measures = operated
+            totals.update(metrics_of(future, measures))
+            used, violation_pu = np.maximum(used, own_used), max(violation_pu, measures.violation_pu)
+            gains += problem.gains(solved)
+            spills = self.operator.system.devices[problem.model.portfolio.can_spill]
+            is_needed[spills], gains[spills] = True, np.inf  # even unused, they change the metric of spilled energy
+            if lost:
+                is_needed |= lost.is_needed
+                gains[lost.could_gain.any(axis=0)] = np.inf
+            starts.append(operated.start.to_bytes())
+        metrics = dict(totals)
+        cost = metrics.pop("objective")
+        required, allowed = proved_coalitions(study, coalition, is_needed | (used > 0), gains, resolution(cost) / 100)
+        return Outcome(
+            coalition,
+            objective=cost,
+            metrics=metrics,
+            decisions=tuple(
+                share * option.terms.size for share, option in zip(used.tolist(), study.options, strict=False)
+            ),
+            violation_pu=violation_pu,
+            required=required,
+            allowed=allowed,
+            start=msgpack.packb(starts),
+        )
+
+
+def metrics_of(future: Future, measures: Measures) -> dict[str, float]:
+    """Under the names by which the store keeps them."""
+    unserved_mwh, co2_cost = measures.shed_mwh + measures.lost_mwh, future.co2_per_t * measures.co2_t
+    return {
+        "objective": measures.cost,
+        "co2": measures.co2_t,
+        "spilled": measures.spilled_mwh,
+        "unserved": unserved_mwh,
+        "shed": measures.shed_mwh,
+        "overload": measures.overload_mwh / future.year.hours_h,
+        "shortfall": measures.shortfall_mwh,
+        "fuel_cost": measures.cost - co2_cost - future.lost_load_price * unserved_mwh,
+        "co2_cost": co2_cost,
+        "lost_load_cost": future.lost_load_price * unserved_mwh,
+        "dispatch_objective": measures.cost - future.lost_load_price * measures.lost_mwh + measures.penalty,
+    }
+
 
 MIN_SHED_MWH = 0.01
 NUDGE = 1e-5

@@ -1,1 +1,0 @@
-"""The secure dispatch of a year's blocks, with a coalition of projects built."""
