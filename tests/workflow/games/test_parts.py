@@ -101,7 +101,7 @@ def test_scenarios_share_a_part_where_the_driver_could_not_hold_them_all(tmp_pat
     monkeypatch.setattr(running, "MAX_CELLS", 4)
     settings = SEPARABLE | {"model": "dc"}
     plan = run(load_study("five-bus-cost", settings | {"game.method": "plan"}), tmp_path, workers=0)
-    assert plan.part.values.tolist() == ["scenario 1 to scenario 2", "scenario 3"]
+    assert plan.part.values.tolist() == ["scenarios 1 to 2", "scenario 3"]
     with pytest.raises(InputError, match="its solves are in 2 parts"):
         run(load_study("five-bus-cost", settings), tmp_path, workers=0)
 
