@@ -40,6 +40,10 @@ class ProjectType(Located):
     CAN_HARM: ClassVar[bool] = False
     """Whether building it can raise a cost. Proofs and the lattice check hold only for projects that cannot."""
     NEEDS_AC: ClassVar[bool] = False
+    IS_LINK: ClassVar[bool] = False
+    """Whether it carries power between its two buses, and can fail as the network's DC lines do."""
+    IS_UNIT: ClassVar[bool] = False
+    """Whether a limit on redispatch holds for its output."""
 
     @model_validator(mode="after")
     def _states_its_cost_once(self) -> Self:
@@ -169,7 +173,7 @@ class DcLine(BetweenBuses, ProjectType):
     rating_mw: Positive = Field(description="The most that it takes in, in either direction")
     loss_share: Annotated[float, Field(ge=0, lt=1)] = Field(default=0.0, description="The share of that which is lost")
 
-    NOUN, SIZE = "DC line", ("rating_mw", "MW")
+    NOUN, SIZE, IS_LINK = "DC line", ("rating_mw", "MW"), True
 
 
 class Compensator(AtBus, ProjectType):
@@ -199,7 +203,7 @@ class Generator(AtBus, ProjectType):
     cost_per_mwh: float = Field(default=0.0, description="Of what it gives")
     co2_t_per_mwh: NonNegative = Field(default=0.0, description="What it emits")
 
-    NOUN, SIZE = "generator", ("capacity_mw", "MW")
+    NOUN, SIZE, IS_UNIT = "generator", ("capacity_mw", "MW"), True
 
 
 class FlexibilityTerms(Section):

@@ -20,7 +20,7 @@ from ..network.elements import Network, Table
 from ..network.outages import Outage
 from ..network.settings import NetworkSettings
 from ..players import Player, resolve_players
-from ..projects.catalogue import COST_KEYS, DcLine, ProjectType
+from ..projects.catalogue import COST_KEYS, ProjectType
 from ..projects.option_table import read_option_table
 from ..projects.options import Project, existing_storage, note_idle_reinforcements, resolve_options, with_circuits
 from ..readers import read_network
@@ -97,7 +97,7 @@ class Study:
         one holds."""
         can_harm, branches = np.array([each.terms.CAN_HARM for each in self.projects], dtype=bool), self.grid.branches
         if self.settings.security.emergency_ratings and (branches.emergency_rating_mva < branches.rating_mva).any():
-            new_lines = [at for at, each in enumerate(self.projects) if isinstance(each.terms, DcLine)]
+            new_lines = [at for at, each in enumerate(self.projects) if each.terms.IS_LINK]
             failing = {at - len(self.grid.dc_lines) for outage in self.outages for at in outage.dc_lines}
             can_harm[[project for at, project in enumerate(new_lines) if at in failing]] = True
         return can_harm
@@ -228,7 +228,7 @@ def dc_study(
     options = read_options(settings, network, path, faults, more_options)
     _check_over_time(network, options, path, faults)
     roster, grid = resolve_players(options, settings.groups, str(path), faults), with_circuits(network, options)
-    new_dc_lines = [each.name for each in options if isinstance(each.terms, DcLine)]
+    new_dc_lines = [each.name for each in options if each.terms.IS_LINK]
     network, outages, notes = studied_outages(network, grid, settings.security, path, faults, new_dc_lines)
     if fault := state_count_fault(max(len(settings.scenarios), 1), len(outages)):
         faults.add(f"{path}: scenarios", fault)

@@ -9,7 +9,6 @@ from ...cases.arrays import Flags, Floats, Indices
 from ...cases.horizon.futures import Future
 from ...cases.network.outages import Outage
 from ...cases.network.topology import islands_with, references_of, topology
-from ...cases.projects.catalogue import DcLine
 from ...cases.studies.investment.scenarios import Hour, HourData
 from ...cases.studies.investment.study import InvestmentStudy
 from ..conditions import Conditions, FlowLimits, States, ratings_mva
@@ -62,7 +61,7 @@ def state_data(
     conditions = Conditions.intact(network, len(states))
     is_built = members[[project.terms.ACTS_ON == "topology" for project in study.projects]]
     conditions.branch_share[:, old:] = is_built
-    new_dc_lines = sum(isinstance(project.terms, DcLine) for project in study.projects)
+    new_dc_lines = sum(project.terms.IS_LINK for project in study.projects)
     line_on = np.ones((len(states), len(network.dc_lines) + new_dc_lines), dtype=bool)
     conditions = replace(
         conditions,
@@ -119,7 +118,7 @@ class _Islands:
         network, lines = study.grid, study.grid.dc_lines
         self._island = islands_with(network, conditions.branch_share[state] > 0)
         existing = np.column_stack([network.locate(lines.from_bus), network.locate(lines.to_bus)])
-        new = [project.buses for project in study.projects if isinstance(project.terms, DcLine)]
+        new = [project.buses for project in study.projects if project.terms.IS_LINK]
         self._line_ends = np.vstack([existing, *new])
         self._is_existing = np.arange(len(line_on)) < len(lines)
 

@@ -18,7 +18,7 @@ class Reinforcements(Equations[Reinforcement]):
         unit_pu: Floats = np.zeros(self.states.conditions.branch_share.shape)
         np.maximum.at(unit_pu.T, branch, max_pu.T)
         factor = np.divide(max_pu, unit_pu[:, branch], out=np.ones(max_pu.shape), where=unit_pu[:, branch] > 0)
-        if (factor == factor[0]).all():
+        if not any(self.key("followed_profile")):
             sizes, factor = size[..., project], factor[0]
         else:
             sizes = np.broadcast_to(size[..., project], factor.shape)

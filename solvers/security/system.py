@@ -17,7 +17,7 @@ from ...cases.network.costs import CostCurve
 from ...cases.network.elements import Network
 from ...cases.network.outages import Outage
 from ...cases.network.topology import used_buses
-from ...cases.projects.catalogue import DcLine, ExistingStorage
+from ...cases.projects.catalogue import ExistingStorage
 from ...cases.projects.options import Project
 from .layout import AT_LOWER, AT_UPPER, BASIC, Start
 
@@ -212,7 +212,7 @@ class PowerSystem:
     @cached_property
     def new_links(self) -> Indices:
         """The projects that are DC lines. Among all DC lines, they follow the network's own."""
-        return np.flatnonzero([isinstance(each.terms, DcLine) for each in self.projects])
+        return np.flatnonzero([each.terms.IS_LINK for each in self.projects])
 
     @cached_property
     def link_ends(self) -> Indices:

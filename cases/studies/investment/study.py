@@ -19,7 +19,7 @@ from ...network.elements import Network
 from ...network.outages import Outage
 from ...network.service import without_dead_islands
 from ...players import resolve_players
-from ...projects.catalogue import DcLine, Flexibility, Generator
+from ...projects.catalogue import Flexibility
 from ...projects.options import Project, existing_storage, note_idle_reinforcements, with_circuits
 from ...projects.sites import find_bus
 from ...security import studied_outages
@@ -104,7 +104,7 @@ class InvestmentStudy(Study):
     @cached_property
     def new_units(self) -> Indices:
         """The projects that are dispatched as the network's generators are. The units are those, and then these."""
-        return np.flatnonzero([isinstance(project.terms, Generator) for project in self.projects])
+        return np.flatnonzero([project.terms.IS_UNIT for project in self.projects])
 
     @property
     def unit_count(self) -> int:
@@ -238,7 +238,7 @@ def load_investment(document: dict[str, Any], path: Path, pick: Picker) -> Inves
         horizon, hours, notes = _year(network, supply, settings, options, path, faults)
     else:
         horizon, hours, notes = _single_hours(network, settings, (*options, *existing), path, faults)
-    grid, links = with_circuits(network, options), [each.name for each in options if isinstance(each.terms, DcLine)]
+    grid, links = with_circuits(network, options), [each.name for each in options if each.terms.IS_LINK]
     network, outages, outage_notes = studied_outages(
         network, grid, settings.security, path, faults, links, is_ac=settings.model == "ac"
     )

@@ -11,7 +11,7 @@ from gridworth.cases.horizon.supply import System
 from gridworth.cases.horizon.year import read_year
 from gridworth.cases.network.edits import prepare_network
 from gridworth.cases.network.outages import resolve_outages
-from gridworth.cases.network.settings import ContingencySettings, NetworkSettings
+from gridworth.cases.network.settings import NetworkSettings, Security
 from gridworth.cases.network.unmodelled import Purpose
 from gridworth.cases.readers import read_network
 
@@ -224,7 +224,7 @@ def test_a_burner_emits_what_it_draws_or_releases(tmp_path):
 
 def test_a_link_to_another_carrier_is_no_outage_of_a_dc_line(tmp_path):
     two_supplies_and_a_store(n := zones())
-    outages, _ = resolve_outages(read(tmp_path, n), ContingencySettings(contingencies="n-1"), "", Faults())
+    outages, _ = resolve_outages(read(tmp_path, n), Security(contingencies="n-1"), "", Faults())
     assert [outage.name for outage in outages] == ["border"]
 
 

@@ -121,6 +121,26 @@ def test_a_dynamic_and_a_static_rating_add_up(study, kind, plain):
     assert cost == pytest.approx((GAS_MW - 30 - 50) * STEP_COST)
 
 
+@pytest.mark.slow
+def test_two_profiles_on_one_branch_in_a_screened_ac_game(study):
+    usual = {"type": "reinforcement", "branch": "weak", "max_mva": 10}
+    keys = {"kind": "investment", "model": "ac", "security.contingencies": "n-1", "security.contingency_weight": 0.01}
+    write_tables(
+        study.parent / "grid",
+        branches={
+            "name": ["weak", *"abcdefghij"],
+            "from_bus": "farm",
+            "to_bus": "town",
+            "x_pu": 0.5,
+            "rating_mva": [10] + [30] * 10,
+        },
+    )
+    keys["options"] = [usual | {"name": name, "profile": name} for name in ("sun", "wind")]
+    fast = solved(study, keys)["shapley"]
+    (study.parent / "out").rename(study.parent / "fast")
+    assert min(fast) > 1 and solved(study, keys, plain=True)["shapley"] == pytest.approx(fast, rel=1e-4)
+
+
 def test_reinforcements_of_a_corridor_and_of_one_of_its_circuits_add_up(study):
     """The weak line has 5 of the corridor's 13 MW, and 7 of its own."""
     both = {"name": "both", "type": "reinforcement", "corridor": ["farm", "town"], "max_mva": 13}
