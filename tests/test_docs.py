@@ -26,6 +26,7 @@ def test_study_files(tmp_path, page, block):
     assert len(load_study(tmp_path / "study.toml").network.buses) > 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("page", "block"), blocks("console"))
 def test_commands(tmp_path, page, block):
     write_files_of(page, tmp_path)
@@ -43,6 +44,7 @@ def test_commands(tmp_path, page, block):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("page", "block"), blocks("python"))
 def test_snippets(tmp_path, page, block):
     assert subprocess.check_output([sys.executable, "-c", block], cwd=tmp_path)

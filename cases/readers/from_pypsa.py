@@ -163,7 +163,10 @@ class _Converter:
         fixed, reservoirs = self._storage()
         if not self._purpose.over_time and len(n.snapshots) > 1:
             when = self._values.snapshots.get_level_values(-1)[0]
-            notes.append(f"The study is of the snapshot {when}, which network.hour chooses among {len(n.snapshots):,}.")
+            notes.append(
+                f"The study is of the snapshot {when}, which network.hour chooses among {len(n.snapshots):,}. "
+                "With profiles = {} it takes them all as its year."
+            )
         if len(reservoirs):
             notes.append(
                 "These stores are generators, of what flows into them or what they begin with: "

@@ -18,6 +18,7 @@ from gridworth.workflow import InputError, load_study, open_results, run
 from support import edit, gridworth, shown
 
 
+@pytest.mark.slow
 def test_run_prints_the_dashboard_progress_ranking_and_plan(five_bus_run):
     _, done = five_bus_run
     assert "Dashboard: http://127.0.0.1:" in done.stderr
@@ -29,7 +30,7 @@ def test_run_prints_the_dashboard_progress_ranking_and_plan(five_bus_run):
     assert done.stdout.index("L1-4") < done.stdout.index("F1") < done.stdout.index("Plan with all 8")
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_terminal_gets_a_progress_bar(tmp_path):
     ours, theirs = pty.openpty()
     command = ["gridworth", "run", "five-bus", "--workers", "0", "--out", tmp_path]
@@ -44,6 +45,7 @@ def test_a_terminal_gets_a_progress_bar(tmp_path):
     assert b"\x1b[" in screen
 
 
+@pytest.mark.slow
 def test_the_store_opens_in_xarray_without_warnings(five_bus_run):
     with warnings.catch_warnings():
         warnings.simplefilter("error")

@@ -18,7 +18,7 @@ QUICK = {"model": "dc", "metric": "objective", "game.method": "screen"}
 SWEEP = ("--sweep", "network.load_scale=1.1,1.2", "--sweep", "options.F1.max_mw=10,50")
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_killed_sweep_resumes_on_one_pool_and_equals_single_runs(tmp_path):
     out, log = tmp_path / "out", tmp_path / "log"
     words = ("run", "five-bus", "--set=model=dc", "--set=metric=objective", "--out", out, "--workers", 1)

@@ -120,6 +120,7 @@ def test_ratings_and_loads_are_edited_in_the_study(tmp_path):
     assert (network.buses.load_mw.sum(), network.buses.load_mvar.sum()) == (125, 25)
 
 
+@pytest.mark.slow
 def test_a_damaged_case_gives_a_network_or_an_input_error(tmp_path):
     script = (
         "define_constants;\nk = sin(acos(0.8));\nif k\n mpc.bus(1:end, [PD QD]) = mpc.bus(:, [3 4]) * k;\nend\n"

@@ -57,6 +57,7 @@ def test_pandapower_power_flows(tmp_path, case):
         assert network.generators.cost[-2].at(9) == 19
 
 
+@pytest.mark.slow
 def test_a_pandapower_network_keeps_its_costs_and_ratings_through_the_command(tmp_path):
     import pandapower.networks
 

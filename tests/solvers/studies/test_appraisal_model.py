@@ -23,7 +23,7 @@ from year_reference import random_appraisal, yearly_figures
 
 @pytest.mark.slow
 @pytest.mark.parametrize("corrective", [False, True])
-@pytest.mark.parametrize("seed", [*range(4), *map(long, range(4, 60))])
+@pytest.mark.parametrize("seed", [*range(2), *map(long, range(2, 60))])
 def test_every_coalition_equals_one_lp_in_angles(tmp_path, no_report, monkeypatch, seed, corrective):
     """Most coalitions are proved or solved warm, from an LP that is made to lack most of its columns. Some
     seeds have the sparse equations of a large grid."""

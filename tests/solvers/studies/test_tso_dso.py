@@ -124,6 +124,7 @@ def test_a_schedule_that_a_microgrid_would_leave_is_caught():
         check_follower(follower, unpaid, np.array([200.0]))
 
 
+@pytest.mark.slow
 def test_in_the_small_example_flexibility_defers_a_line(example_run):
     folder, done = example_run("tso-dso-small")
     results, summary = open_results(folder), shown(folder)

@@ -54,6 +54,7 @@ def kill(victim, chance, home, out):
     return False
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", STUDIES)
 def test_every_run_ends_with_the_values_of_an_unbroken_one(slurm_home, profile, tmp_path, name):
     (words, keys), chance = STUDIES[name], random.Random(name)

@@ -21,10 +21,9 @@ from support import (
     write_files_of,
 )
 
-pytestmark = pytest.mark.usefixtures("empty_queue_afterwards")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("empty_queue_afterwards")]
 
 
-@pytest.mark.slow
 def test_submit_to_finish_with_the_signal_and_a_requeue_on_the_way(unbroken, tmp_path):
     out = tmp_path / "100% $(touch x) 'odd'"
     job = submit(*unbroken[0], "--cluster", "loopback", out=out)
@@ -57,7 +56,6 @@ def test_slurms_own_warning_makes_the_driver_requeue(profile, tmp_path):
     assert shown(out)["complete"] is True
 
 
-@pytest.mark.slow
 def test_a_worker_job_cancelled_in_mid_solve_is_replaced(unbroken, profile, tmp_path):
     out = tmp_path / "out"
     with started(
@@ -70,7 +68,6 @@ def test_a_worker_job_cancelled_in_mid_solve_is_replaced(unbroken, profile, tmp_
     assert_same_values(out, unbroken[1])
 
 
-@pytest.mark.slow
 def test_workers_finish_their_solve_and_leave_before_the_wall_time(slurm_home, profile, tmp_path):
     site = profile(walltime="00:01:00", leave_before_s=55, max_jobs=1)
     out, log = tmp_path / "out", tmp_path / "log"
@@ -83,7 +80,6 @@ def test_workers_finish_their_solve_and_leave_before_the_wall_time(slurm_home, p
     assert re.search(rf"JobId={job} .*JobState=COMPLETED", (slurm_home / "jobs.log").read_text())
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("command", ["run", "submit"])
 def test_a_rejected_partition_ends_with_slurms_message(profile, tmp_path, command):
     done = gridworth(
@@ -92,7 +88,7 @@ def test_a_rejected_partition_ends_with_slurms_message(profile, tmp_path, comman
     assert "invalid partition specified: nowhere" in done.stderr
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
@@ -106,7 +102,6 @@ def test_workers_that_never_connect_end_with_their_log(profile, tmp_path, keys, 
     assert message in shown(out)["problem"]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 def test_any_exit_cancels_the_worker_jobs(profile, tmp_path, stop):
     words, site = ("run", "five-bus", "--out", tmp_path / "out"), profile(extra_directives=["--hold"])
@@ -121,7 +116,6 @@ def test_any_exit_cancels_the_worker_jobs(profile, tmp_path, stop):
     assert not (tmp_path / "out/slurm/keys").exists()
 
 
-@pytest.mark.slow
 def test_tls_refuses_a_client_without_the_key_and_spare_jobs_go(unbroken, profile, tmp_path):
     from distributed import Client, Security
 
@@ -139,14 +133,12 @@ def test_tls_refuses_a_client_without_the_key_and_spare_jobs_go(unbroken, profil
     assert_same_values(out, unbroken[1])
 
 
-@pytest.mark.slow
 def test_one_allocation_holds_the_driver_and_its_workers(profile, tmp_path):
     submit("redispatch-small", "--cluster", profile(layout="allocation", cores=2), out=tmp_path / "out")
     assert "Solving on this allocation" in finished_log(tmp_path / "out")
     assert shown(tmp_path / "out")["complete"] is True
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("script", "layout"), [long("driver.sbatch", "jobs"), long("allocation.sbatch", "allocation")])
 def test_the_templates_can_be_submitted_by_hand(five_bus_run, profile, tmp_path, script, layout):
     options = ["--wait", "--ntasks-per-node=1", ROOT / "slurm" / script]
@@ -156,7 +148,6 @@ def test_the_templates_can_be_submitted_by_hand(five_bus_run, profile, tmp_path,
     assert_same_values(tmp_path / "results/five-bus", five_bus_run[0])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("example", ["garver", long("tree-small"), long("tso-dso-small")])
 def test_plans_run_on_the_cluster_too(example_run, profile, tmp_path, example):
     gridworth("run", example, "--cluster", profile(), "--out", tmp_path / "out")
@@ -173,7 +164,6 @@ def test_an_appraisal_runs_on_the_cluster(example_run, profile, tmp_path):
     assert (ours["shapley"], ours["tables"]) == (local["shapley"], local["tables"])
 
 
-@pytest.mark.slow
 def test_the_tutorials_commands_probe_and_submit(profile, tmp_path):
     write_files_of(page := ROOT / "docs/first-study.md", tmp_path)
     block, said = re.search(r"```sh\n(.*?)```", page.read_text(), re.DOTALL)[1], {}

@@ -19,7 +19,7 @@ from gridworth.workflow.store.ownership import Claim
 from real_slurm import TIMED_OUT, cluster, driver_log, finished_log, most_jobs, queue, submit
 from support import assert_same_values, done_count, gridworth, long, shown, slow_study, started, wait_until
 
-pytestmark = pytest.mark.usefixtures("empty_queue_afterwards")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("empty_queue_afterwards")]
 
 
 @pytest.fixture
@@ -35,7 +35,7 @@ def run_five_bus(five_bus_run, tmp_path):
     return run
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_shells_exports_and_a_hidden_partition_change_nothing(slurm_home, run_five_bus, profile, wrap, monkeypatch):
     exports = {"SQUEUE_STATES": "F", "SQUEUE_PARTITION": "local", "SCANCEL_STATE": "SUSPENDED", "SBATCH_TIMELIMIT": "1"}
     for name, value in (exports | {"SBATCH_PARTITION": "nowhere", "SBATCH_JOB_NAME": "mine"}).items():
@@ -50,7 +50,7 @@ def test_the_shells_exports_and_a_hidden_partition_change_nothing(slurm_home, ru
     assert all(text in described for text in ("Partition=hidden", "TimeLimit=00:20:00"))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_job_whose_sbatch_timed_out_is_found_even_if_squeue_shows_nothing(run_five_bus, profile, wrap, tmp_path):
     wrap("squeue", "exit 0")
     wrap("sbatch", f'if first 1; then real "$@" >/dev/null; {TIMED_OUT}; fi')
@@ -77,7 +77,6 @@ def test_sbatch_is_tried_again_with_growing_pauses(run_five_bus, profile, wrap):
     assert re.findall(r"submitted in (\d+) s", log) == ["1", "2", "4"]
 
 
-@pytest.mark.slow
 def test_a_fault_that_never_passes_ends_the_run_with_its_cause(profile, wrap, tmp_path):
     wrap("sbatch", TIMED_OUT)
     said = gridworth("run", "five-bus", "--cluster", profile(patience_s=1), "--out", tmp_path / "out", expect=1).stderr
@@ -104,7 +103,6 @@ def test_neither_a_squeue_that_hangs_nor_a_firewall_around_the_workers_holds_up_
     assert "timed out" not in log
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("has_queued_job", [long(False), long(True)])
 def test_solving_goes_on_while_the_controller_is_away_and_no_job_is_left(
     slurm_home, unbroken, profile, wrap, tmp_path, has_queued_job
@@ -134,7 +132,6 @@ def test_a_run_that_begins_while_the_controller_is_away_waits_and_says_so(slurm_
         assert driver.wait(180) == 0
 
 
-@pytest.mark.slow
 def test_a_reason_that_passes_is_shown_and_a_final_one_ends_the_run(profile, tmp_path):
     def limit(setting):
         subprocess.run(["scontrol", "update", "PartitionName=hidden", *setting.split()], check=True)
@@ -160,7 +157,6 @@ def test_an_allocation_works_where_the_site_exports_nothing(profile, wrap, tmp_p
     assert "Shapley" in finished_log(tmp_path / "out")
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("failures", [long(2), long(999)])
 def test_the_requeue_is_tried_until_the_wall_time(unbroken, profile, wrap, tmp_path, failures):
     wrap("scontrol", f"if [[ $1 == requeue ]] && first {failures}; then {TIMED_OUT}; fi")
@@ -219,7 +215,6 @@ def test_a_driver_that_lost_its_folder_spares_the_new_drivers_jobs(unbroken, pro
     assert_same_values(out, unbroken[1])
 
 
-@pytest.mark.slow
 def test_a_ledger_whose_folder_is_lost_takes_in_no_job_of_its_successors(profile, tmp_path):
     site, files = load_profile(str(profile())), RunFiles(tmp_path)
     files.folder.mkdir()
@@ -240,7 +235,6 @@ def test_a_driver_that_loses_its_folder_during_scancel_keeps_its_successors_reco
     assert (claim.is_held, files.jobs_flag.exists()) == (False, True)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("subject", ["versions", *map(long, ["queue", "folder", "scheduler", "memory", "python"])])
 def test_a_probe_names_what_would_go_wrong(profile, wrap, tmp_path, subject):
     (out := tmp_path / "out").mkdir()

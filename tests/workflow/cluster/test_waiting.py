@@ -165,6 +165,7 @@ def closed_partition():
         scontrol("delete", "PartitionName=strict")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "max_blocked_s", "message"),
     [
@@ -184,6 +185,7 @@ def test_a_real_partition_that_closes_to_the_job_ends_the_run(real_queue, watch,
         assert re.search(message, end_of(jobs))
 
 
+@pytest.mark.slow
 def test_a_real_hold_that_nobody_releases_ends_the_run(real_queue, watch):
     with watch("--hold", poll_s=0.1, patience_s=0.3) as jobs:
         assert "is held (JobHeldUser), and nobody released it" in end_of(jobs)

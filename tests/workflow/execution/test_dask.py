@@ -52,7 +52,7 @@ def test_run_joins_a_scheduler(cluster, five_bus_run, tmp_path):
     wait_until(lambda: not cluster.scheduler.tasks, 5)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_scheduler_that_is_not_there_is_no_hang(tmp_path):
     with socket.socket() as ours:
         ours.bind(("127.0.0.1", 0))

@@ -17,7 +17,7 @@ def game(request, tmp_path_factory):
 
 
 @pytest.mark.parametrize("budget", [200, long(600)])
-@pytest.mark.slow
+@pytest.mark.long
 def test_intervals_cover_and_the_error_is_at_most_half_that_of_permutations(game, budget):
     coverage, error_ratio = record(game, budget)
     assert coverage >= 0.9

@@ -32,6 +32,7 @@ def test_rules_make_the_options_that_were_written_out():
     assert described(load_study("five-bus", {"options": BY_RULE})) == described(load_study("five-bus"))
 
 
+@pytest.mark.slow
 def test_a_group_plays_as_one(five_bus_run, tmp_path):
     groups = {"lines": ["L1-2", "L1-3", "L1-4", "L2-5", "L3-4", "L4-5"]}
     grouped = run(load_study("five-bus", {"groups": groups}), tmp_path, workers=0)
@@ -129,7 +130,7 @@ def test_a_failed_solve_leaves_no_estimate(tmp_path):
     assert np.isnan(results.shapley).all()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_an_estimate_is_called_one_everywhere(tmp_path):
     words = "run", "five-bus", "--out", tmp_path, "--workers", 0
     gridworth(*words)
@@ -144,6 +145,7 @@ def test_an_estimate_is_called_one_everywhere(tmp_path):
     assert "synergy" not in results
 
 
+@pytest.mark.slow
 def test_synergy_names_complements_and_substitutes(five_bus_run):
     rows = (five_bus_run[0] / "tables/synergy.csv").read_text().splitlines()
     relations = {(one, other): relation for one, other, _, relation in (row.split(",") for row in rows)}

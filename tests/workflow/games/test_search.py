@@ -67,6 +67,7 @@ def test_a_failure_spoils_only_what_needs_it_and_is_retried(tmp_path):
     assert solves_logged(tmp_path) == 9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("workers", [1, 2])
 def test_a_solve_that_crashes_its_worker_fails_alone(tmp_path, toys_on_workers, workers):
     results = play(tmp_path, 6, ToySolver(squared_size, crashing=(7, 11, 44)), workers=workers)

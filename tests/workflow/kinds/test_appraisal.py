@@ -53,6 +53,7 @@ def solved(study, folder, overrides=None):
     return results_json(read_results(folder), kind_named("appraisal"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["rts-days", "redispatch-year", *map(long, ("texas-days", "rts-year", "texas-year"))])
 def test_the_reference_studies(shared, name):
     rules = [

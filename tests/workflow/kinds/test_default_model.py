@@ -287,6 +287,7 @@ def test_redispatch_shares_out_the_cost_of_generation_only(towns):
     assert "still add up to 40" in " ".join(found["answer"])
 
 
+@pytest.mark.slow
 def test_the_shared_examples_of_wrong_defaults(shared, tmp_path):
     """As accept.py does, but in one process."""
     for file in sorted(shared.glob("defaults/*/*.toml")):

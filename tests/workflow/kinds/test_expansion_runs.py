@@ -81,7 +81,7 @@ def test_a_killed_run_carries_on_from_its_cuts_and_bounds(example_run, tmp_path)
     assert shown(out)["total_cost"] == pytest.approx(shown(example_run("tree-small")[0])["total_cost"], rel=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_smaller_gap_renews_the_plans_that_copy_a_first_decision(example_run, tmp_path):
     words = (
         "run",

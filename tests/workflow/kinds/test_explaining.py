@@ -55,6 +55,7 @@ def test_each_outages_share_is_its_shapley_value_in_a_game_of_that_outage_alone(
     assert "relieves the rating of branch-10 (6-10)" in sentence
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("example", ["five-bus", "five-bus-cost"])
 def test_the_shares_add_up_for_a_worst_case_and_with_options_that_have_a_cost(example_run, example):
     results = open_results(example_run(example)[0])
@@ -72,6 +73,7 @@ def test_the_shares_of_a_sample_add_up_to_its_estimates(tmp_path, no_report):
     assert results.shapley_by_outage.sum("outage").values == pytest.approx(results.shapley.values, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("example", "keys"), [("five-bus", {"options": []}), ("appraisal-small", {"option_table": None, "options": []})]
 )
@@ -132,9 +134,10 @@ def test_nodal_prices_are_what_a_little_less_load_saves(tmp_path, no_report, lim
     assert price[5] > 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("example", "coalition"),
-    [("five-bus", "F1,L1-4"), ("redispatch-small", "all"), ("appraisal-small", "all"), long("europe-1354", "all")],
+    [("five-bus", "F1,L1-4"), long("redispatch-small", "all"), ("appraisal-small", "all"), long("europe-1354", "all")],
 )
 def test_each_state_is_a_power_flow_of_pypowers_within_its_limits(example_run, tmp_path, example, coalition):
     for view in views(example_run(example)[0], coalition)[:3]:
@@ -149,6 +152,7 @@ def test_each_state_is_a_power_flow_of_pypowers_within_its_limits(example_run, t
         assert np.nanmax(view.loading_percent) < 100.001
 
 
+@pytest.mark.slow
 def test_the_limits_that_bind_in_ac_are_reached(tmp_path, no_report):
     """Ipopt leaves a small multiplier on every voltage limit, which a high price of lost load magnifies."""
     security = {"contingencies": "n-1", "redispatch_limit_mw": 40, "price_corrective_generation": False}
@@ -163,6 +167,7 @@ def test_the_limits_that_bind_in_ac_are_reached(tmp_path, no_report):
     assert len(listed) == views[0].voltage_binds.sum() + views[0].is_binding.sum()
 
 
+@pytest.mark.slow
 def test_a_study_of_both_models_shows_either(example_run):
     folder = example_run("redispatch-small")[0]
     for model, group in (("ac", None), ("dc", "dc")):
@@ -170,6 +175,7 @@ def test_a_study_of_both_models_shows_either(example_run):
         assert found.objective == pytest.approx(float(open_results(folder, group).objective[-1]), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_an_appraisals_nodal_prices_are_those_of_its_marginal_units(example_run):
     [intact, after] = views(example_run("appraisal-small")[0], "none", step=1)[:2]
     units, price = intact.network.generators, intact.prices.load / intact.weight
@@ -180,6 +186,7 @@ def test_an_appraisals_nodal_prices_are_those_of_its_marginal_units(example_run)
     assert price[intact.network.generator_index[marginal]] == pytest.approx(own[marginal])
 
 
+@pytest.mark.slow
 def test_show_gives_a_coalition_and_says_what_is_wrong_with_a_request(five_bus_run, five_bus, tmp_path):
     out = five_bus_run[0]
     found = json.loads(
@@ -273,6 +280,7 @@ def test_a_worst_case_is_the_least_among_the_optima(tmp_path, no_report, seed):
     assert expected[0] > 0
 
 
+@pytest.mark.slow
 def test_the_reference_study_agrees(shared):
     accept(shared, sorted((shared / "studies/trust").glob("*.toml")), "--workers", "0")
 

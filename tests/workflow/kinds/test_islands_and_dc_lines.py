@@ -234,6 +234,7 @@ def test_demand_that_cannot_be_shed_still_stops_the_study(tmp_path):
         played(path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [2, *map(long, (3, *range(5, 18)))])
 def test_screening_equals_the_plain_solves_where_least_outputs_give_way(tmp_path, seed):
     options = [reinforcement("L", 1, 2, 30), flexibility("F", 10, 20, activation_cost=30), new_link(1, 11, 25)]

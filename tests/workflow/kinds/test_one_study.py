@@ -14,7 +14,7 @@ from gridworth.workflow.report.terminal import results_json
 from gridworth.workflow.store.results import read_results
 
 from paper_systems import write_tables
-from support import accept, faults_of, gridworth, shown
+from support import accept, faults_of
 
 pytestmark = pytest.mark.usefixtures("no_report")
 STEP_COST = 60 * 8760 / 4
@@ -248,9 +248,12 @@ def test_a_new_generator_pays_for_its_co2_and_its_spill_counts(study):
 
 
 @pytest.mark.slow
-def test_the_reference_studies_through_the_command(shared, tmp_path):
+def test_the_reference_studies_through_the_command(shared):
     accept(shared, sorted((shared / "studies/one-study").glob("*/*.toml")), "--workers", "0")
-    for kind in ("multi-stage", "scenario-tree"):
-        file = shared / "studies/one-study/line-or-battery/line-or-battery.toml"
-        gridworth("run", file, "--set", f"kind={kind}", "--out", tmp_path / kind, "--workers", 0)
-        assert shown(tmp_path / kind)["built"] == ["battery", "cable"]
+
+
+@pytest.mark.parametrize("kind", ["multi-stage", "scenario-tree"])
+def test_both_kinds_of_plan_build_the_best_portfolio_of_the_appraisal(shared, tmp_path, kind):
+    study = load_study(shared / "studies/one-study/line-or-battery/line-or-battery.toml", {"kind": kind})
+    run(study, tmp_path / "out", workers=0)
+    assert results_json(read_results(tmp_path / "out"), kind_named(kind))["built"] == ["battery", "cable"]

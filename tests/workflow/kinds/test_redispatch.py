@@ -8,7 +8,7 @@ from gridworth.workflow import load_study, open_results, run
 from support import CASE, accept, case_study, faults_of, gridworth, long, shown
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("is_large", [False, pytest.param(True, marks=pytest.mark.long)])
 def test_the_reference_studies_agree(shared, is_large):
     studies = sorted((shared / "studies/redispatch").glob("*.toml"))

@@ -93,6 +93,7 @@ def test_tables_sort_and_the_map_zooms(browser, five_bus_run, tmp_path, size):
     assert any(title.endswith(": 100 %") for title in page.locator("#map title").all_text_contents())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("corner", [0.5, 0.08], ids=["in the middle", "near a corner"])
 def test_the_names_of_crowded_marks_stay_apart_and_on_the_map(browser, corner):
     places = corner + np.random.default_rng(0).uniform(0, 0.03, (8, 2, 2))
@@ -117,6 +118,7 @@ def test_a_large_grid_without_coordinates_keeps_its_neighbours_near():
     assert lengths.max() < 3 * np.median(lengths) < np.ptp(points, axis=0).min() / 8
 
 
+@pytest.mark.slow
 def test_the_ranking_flags_where_one_at_a_time_differs(five_bus_run):
     flags = pd.read_csv(five_bus_run[0] / "tables/shapley.csv", index_col="player")["one at a time"].fillna("")
     assert flags[["L1-4", "F1", "L1-3", "L4-5"]].tolist() == [

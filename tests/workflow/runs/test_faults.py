@@ -81,7 +81,7 @@ def test_a_signal_saves_and_exits_1(tmp_path, stop):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("chunk", [*map(long, ["objective/c/0", "shapley/c/0"]), "status/c/0", "solves/numbers/c/0/0"])
+@pytest.mark.parametrize("chunk", [*map(long, ["objective/c/0", "shapley/c/0", "status/c/0"]), "solves/numbers/c/0/0"])
 @pytest.mark.parametrize("harm", ["truncate", "delete"])
 def test_a_damaged_chunk_is_named_and_mended(unbroken, copied, chunk, harm):
     file = copied / "results.zarr" / chunk
