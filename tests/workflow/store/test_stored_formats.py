@@ -10,7 +10,7 @@ import pytest
 
 from gridworth.cases.network.elements import EnergyLimit, Snapshots
 from gridworth.cases.readers.study_file import parse_assignments
-from gridworth.cases.studies.expansion.settings import RETIRED_KEYS
+from gridworth.cases.studies.expansion.settings import PlanSettings
 from gridworth.workflow import InputError, load_study, open_results, run
 from gridworth.workflow.coalition import inspect_coalition
 from gridworth.workflow.kinds import kind_of
@@ -79,7 +79,7 @@ def test_a_stored_run_opens_whole_and_is_not_resumed(stored_runs, name):
         assert ("cannot be resumed" in now["state_in_words"]) == (state == "killed")
         assert open_results(folder).load().attrs["complete"] == (state == "finished")
         files = contents(folder)
-        overrides = [each for each in record["overrides"] if not each.startswith(RETIRED_KEYS)]
+        overrides = [each for each in record["overrides"] if not each.startswith(PlanSettings.RETIRED)]
         with pytest.raises(InputError, match=f"{NOT_RESUMED}.*use another --out"):
             run(load_study(record["study"], parse_assignments(overrides)), folder, workers=0)
         assert contents(folder) == files
