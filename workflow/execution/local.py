@@ -28,7 +28,7 @@ from typing import TYPE_CHECKING, Any
 from ...cases.errors import count_of
 from ..errors import RunError
 from .machine import ONE_THREAD
-from .scheduler import LOOPBACK, Keys, new_keys, own_scheduler
+from .scheduler import LOOPBACK, SAMPLING_SETTINGS, Keys, new_keys, own_scheduler
 
 if TYPE_CHECKING:
     from .pool import Listener, Pool
@@ -118,6 +118,8 @@ def local_pool(study: Any, worker_count: int, dashboard: str | None, listener: "
 
 
 def serve(address: str, keys: Keys, scratch: str) -> None:
+    import dask
+
     from .access import Tls, WorkerWithoutHttp
 
     async def work() -> None:
@@ -138,6 +140,8 @@ def serve(address: str, keys: Keys, scratch: str) -> None:
 
     threading.Thread(target=end_with_parent, args=(os.getppid(),), daemon=True).start()
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    dask.config.set(SAMPLING_SETTINGS)
+    gc.set_threshold(100_000, 20, 20)
     asyncio.run(work())
 
 

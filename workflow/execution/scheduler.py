@@ -20,7 +20,10 @@ CLOCK_SKEW = timedelta(days=1)
 LIFETIME = timedelta(days=3650)
 LOOPBACK = "127.0.0.1"
 USUAL_DASHBOARD_PORT = 8787
+SAMPLING_SETTINGS = {"distributed.worker.profile.interval": "200ms", "distributed.admin.tick.interval": "200ms"}
+"""By default each process wakes 150 times a second to watch itself, and takes the interpreter from a short solve."""
 DASK_SETTINGS = {
+    **SAMPLING_SETTINGS,
     # A task fails once two workers have died under it. `InFlight` then finds out whether it was the cause.
     "distributed.scheduler.allowed-failures": 1,
     "distributed.scheduler.active-memory-manager.start": False,
