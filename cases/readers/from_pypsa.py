@@ -127,12 +127,29 @@ def read_pypsa(path: Path, hour: int, purpose: Purpose) -> Network:
         values.faults.raise_any()
         notes += values.review()
         n.calculate_dependent_values()
-        n.determine_network_topology()
+        n.buses["control"] = bus_controls(n)
         network = _Converter(values).network().noting(*notes)
         network = replace(network, energy_limits=accounts.limits(), lost_load_price=lost_load_price)
         network = with_time_series(values, network) if purpose.over_time else network
         values.faults.raise_any()
         return replace(network, unmodelled=tuple(values.unmodelled))
+
+
+def bus_controls(n: Any) -> Any:
+    """By PyPSA's rule: each island's slack is its first slack generator, or its first generator, or its first bus.
+    PyPSA's own function for this needs a dense matrix of buses by buses."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    names, units = n.buses.index, n.generators
+    closed = [table[table.active] for table in (n.lines, n.transformers)]
+    start, end = (np.concatenate([names.get_indexer(each[side]) for each in closed]) for side in ("bus0", "bus1"))
+    _, island = connected_components(coo_array((np.ones(len(start)), (start, end)), (len(names),) * 2), directed=False)
+    bus, controls = names.get_indexer(units.bus), np.full(len(names), "PQ", dtype=object)
+    controls[bus[units.control.isin(("PV", "Slack"))]] = "PV"
+    by_rank = np.concatenate([bus[units.control == "Slack"], bus, np.arange(len(names))])
+    controls[by_rank[np.unique(island[by_rank], return_index=True)[1]]] = "Slack"
+    return controls
 
 
 def _from_folder(pypsa: Any, folder: Path) -> Any:

@@ -8,6 +8,7 @@ import pytest
 from gridworth.cases.network.edits import prepare_network
 from gridworth.cases.network.settings import NetworkSettings
 from gridworth.cases.readers import read_network
+from gridworth.cases.readers.from_pypsa import bus_controls
 from gridworth.solvers.operation.opf import power_flow
 from gridworth.workflow import InputError
 
@@ -166,3 +167,18 @@ def test_what_cannot_be_read_is_refused(pypsa_network, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "pypsa", None)
     with pytest.raises(InputError, match=r"pip install 'gridworth\[pypsa\]'"):
         read(tmp_path / "net.nc")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_bus_controls_are_those_that_pypsa_finds(seed):
+    import pypsa
+
+    random, n, buses = np.random.default_rng(seed), pypsa.Network(), [f"b{at}" for at in range(30)]
+    n.add("Bus", buses)
+    ends = random.permutation(30)[:20]
+    n.add("Line", range(20), bus0=[buses[at] for at in ends], bus1=[buses[at - 1] for at in ends], x=1.0)
+    n.lines.loc[n.lines.index[:3], "active"] = False
+    controls = random.choice(["PQ", "PV", "Slack"], 18).tolist()
+    n.add("Generator", range(18), bus=random.choice(buses, 18).tolist(), control=controls)
+    ours = bus_controls(n).tolist()
+    assert ours == n.determine_network_topology().buses.control.tolist()
