@@ -216,9 +216,6 @@ class LinearModel:
         columns = np.arange(len(cost), dtype=np.int32)
         checked(self._highs.changeColsCost(len(cost), columns, cost / self._cost_unit), "costs")
 
-    def add_rows(self, matrix: Any, upper: Floats) -> None:
-        self.add_rows_by_entry(np.diff(matrix.indptr), matrix.indices, matrix.data, upper)
-
     def add_rows_by_entry(
         self, counts: Indices, columns: Indices, values: Floats, upper: Floats, lower: Floats | None = None
     ) -> None:
