@@ -76,6 +76,21 @@ def together(algorithms: Sequence[Steps[Result]]) -> Steps[list[Result]]:
         answers = {at: [next(done) for _ in tasks] for at, tasks in asked.items()}
 
 
+def with_each_task(steps: Steps[Result], change: Callable[[Task], Task]) -> Steps[Result]:
+    """The same algorithm, whose tasks are changed before they run."""
+    try:
+        tasks = next(steps)
+        while True:
+            try:
+                answer = yield [change(task) for task in tasks]
+            except SolveError as error:
+                tasks = steps.throw(error)
+            else:
+                tasks = steps.send(answer)
+    except StopIteration as end:
+        return end.value
+
+
 def run_here(steps: Steps[Result], cache: WorkerCache) -> Result:
     try:
         tasks = next(steps)

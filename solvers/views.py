@@ -1,4 +1,5 @@
-"""One solved state of a grid as a person wants to see it, whichever kind of study it comes from."""
+"""A solved grid as a person wants to see it, whichever kind of study it comes from: one state, or the congestion of
+many. The driver reads these records without loading a solver."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -118,3 +119,44 @@ class Inspection(NamedTuple):
 def dc_angles(grid: DcGrid, injection_mw: Floats, steer_rad: Floats) -> Floats:
     driven_mw = grid.mw_per_rad * (steer_rad - np.radians(grid.network.branches.shift_deg))
     return grid.angle_rad((injection_mw - grid.leaving @ driven_mw)[:, None])[:, 0]
+
+
+class LimitCost(NamedTuple):
+    branch: int
+    outage: int
+    price: float
+    """What one more MW would save."""
+    rent: float
+    cost: float
+    """Its part of what all limits cost. It is found only without projects."""
+
+
+class OutageCost(NamedTuple):
+    outage: int
+    cost: float
+    lost_mwh: float
+
+
+class Shedding(NamedTuple):
+    bus: int
+    outage: int
+    mwh: float
+
+
+class BranchUse(NamedTuple):
+    branch: int
+    at_limit_h: float
+    rent: float
+    overload_mwh: float
+
+
+@dataclass(frozen=True)
+class Congestion:
+    """Sums over some blocks. An outage of -1 is the intact grid."""
+
+    branches: list[BranchUse]
+    limits: list[LimitCost]
+    outages: list[OutageCost]
+    shedding: list[Shedding]
+    ranges: list[list[float]]
+    """The least and the most that equally cheap dispatches were found to give, by metric."""

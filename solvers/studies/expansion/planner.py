@@ -16,7 +16,7 @@ from ....cases.studies.expansion.study import ExpansionStudy, Scope
 from ...outcome import COST_NOISE, Clock, Infeasible, Outcome, PlanOutcome, SolveError, gap_between
 from ...projects.ownership import orders
 from ...security.operator import Operated
-from ...tasks import Result, Steps, Task, WorkerCache, one, run_here
+from ...tasks import Result, Steps, Task, WorkerCache, one, run_here, with_each_task
 from . import Order, PlanDetails
 from .archive import Archive
 from .benders import Benders, Bounds
@@ -158,20 +158,9 @@ class Planner:
     def _scoped(self, steps: Steps[Result]) -> Steps[Result]:
         """Its tasks see the study within this planner's scope."""
         scope = self.study.scope
-        try:
-            tasks = next(steps)
-            while True:
-                try:
-                    answer = yield [
-                        replace(task, function=in_scope, arguments=(scope, task.function, *task.arguments))
-                        for task in tasks
-                    ]
-                except SolveError as error:
-                    tasks = steps.throw(error)
-                else:
-                    tasks = steps.send(answer)
-        except StopIteration as end:
-            return end.value
+        return with_each_task(
+            steps, lambda task: replace(task, function=in_scope, arguments=(scope, task.function, *task.arguments))
+        )
 
 
 def problem_key(scope: Scope, variant: Variant) -> str:

@@ -9,12 +9,13 @@ from itertools import groupby
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from pydantic import TypeAdapter
 
 from ....cases.arrays import Floats
 from ....cases.studies.appraisal import AppraisalStudy, YearPart
 from ....solvers.outcome import mask_of
 from ....solvers.tasks import Task, WorkerCache
-from ....solvers.views import INTACT
+from ....solvers.views import INTACT, Congestion
 from ...formatting import amount
 from ...games.game import SolverRecipe
 from ...report.summary import MAX_LEADERS, merits, noise_of, ranked_players
@@ -35,11 +36,13 @@ if TYPE_CHECKING:
     from ...runs.run import Run
 
 OPERATION = "operation"
+CONGESTION = TypeAdapter(Congestion)
 SIDES = ("without", "with")
 STEPS_PER_TASK = 768
 UNDECIDED_METRICS = ("co2", "spilled", "unserved")
 """Those whose ranges over equally cheap dispatches are recorded."""
 MAX_PERIODS = 12
+PARTS_PER_LEADER = 4
 MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 
 
@@ -52,23 +55,22 @@ def examine_operation(
     for side, coalition in enumerate((0, (1 << len(study.roster)) - 1)):
         for (scenario, _), own in groupby(range(len(parts)), lambda at: (parts[at].scenario, at // parts_per_task)):
             some = list(own)
-            tasks.append(Task(f"limits_{SIDES[side]}-{some[0]}", _examine, _batch(dispatcher, recipe, coalition, some)))
+            tasks.append(
+                Task(f"congestion_{SIDES[side]}-{some[0]}", _examine, _batch(dispatcher, recipe, coalition, some))
+            )
             weights.append((side, study.horizon.futures[scenario].probability))
-    (hours, rent, overload), ranges = np.zeros((3, 2, len(grid.branches))), np.zeros((2, 2, len(UNDECIDED_METRICS)))
+    use, ranges = np.zeros((2, len(grid.branches), 3)), np.zeros((2, 2, len(UNDECIDED_METRICS)))
+    examined = map(CONGESTION.validate_python, run.remember(tasks, "Finding where the grid is congested"))
     bare = []
-    for (side, weight), found in zip(weights, run.remember(tasks, "Finding where the grid is congested"), strict=True):
-        bare += [(weight, found)] * (not side)
-        hours[side, found["branches"]] += weight * np.array(found["hours"])
-        rent[side, found["branches"]] += weight * np.array(found["rent"])
-        overload[side, found["branches"]] += (
-            weight * np.array(found["overload"]) / study.horizon.futures[0].year.hours_h
-        )
-        ranges[side] += weight * np.array(found["ranges"])
+    for (side, weight), found in zip(weights, examined, strict=True):
+        if not side:
+            bare.append((weight, found))
+        for branch, *amounts in found.branches:
+            use[side, branch] += weight * np.array(amounts)
+        ranges[side] += weight * np.array(found.ranges)
+    hours, rent, overload_mwh = np.moveaxis(use, 2, 0)
     periods = [name for _, own in groupby(parts, lambda part: part.scenario) for name in _periods(list(own))]
-    run.keep(
-        WEAK_POINTS,
-        explain(study, run, bare, periods, partial(_batch, dispatcher, recipe), partial(_examine, is_brief=True)),
-    )
+    run.keep(WEAK_POINTS, asdict(_explained(study, run, bare, periods, partial(_batch, dispatcher, recipe))))
     congested = np.flatnonzero(hours.any(axis=0))
     return {
         "branches": [
@@ -76,7 +78,7 @@ def examine_operation(
         ],
         "hours": hours[:, congested].tolist(),
         "rent": rent[:, congested].tolist(),
-        "overload": overload[:, congested].tolist(),
+        "overload": (overload_mwh[:, congested] / study.horizon.futures[0].year.hours_h).tolist(),
         "ranges": ranges.tolist(),
         "periods": periods,
     }
@@ -105,25 +107,21 @@ def _examine(
     starts: Sequence[tuple[int, bytes | None]],
     *,
     is_brief: bool = False,
-) -> dict[str, Any]:
-    from ....solvers.studies.appraisal import examine
+) -> Any:
+    """As JSON data."""
+    from ....solvers.studies.congestion import examine
 
     solver: Any = cache.kept(key, lambda: recipe(cache))
-    return examine(solver, coalition, starts, UNDECIDED_METRICS, is_brief=is_brief)
+    return CONGESTION.dump_python(examine(solver, coalition, starts, UNDECIDED_METRICS, is_brief=is_brief), mode="json")
 
 
-PARTS_PER_LEADER = 4
-Examined = dict[str, Any]
-
-
-def explain(
+def _explained(
     study: AppraisalStudy,
     run: "Run",
-    bare: list[tuple[float, Examined]],
+    bare: list[tuple[float, Congestion]],
     periods: list[str],
     batch: Callable[[int, Sequence[int]], tuple[Any, ...]],
-    examine: Callable[..., Examined],
-) -> dict[str, Any]:
+) -> WeakPoints:
     """`bare` is what was found without projects, with its probabilities. Each leader is examined in its best blocks, by
     comparing a coalition with and without it: the empty one, or that of all others if it adds more there."""
     worth = worth_of(read_results(run.folder, with_driver=False))
@@ -141,10 +139,11 @@ def explain(
         )
         batches += [batch(others, parts), batch(others | bit, parts)]
         subject.append((others, bit, parts))
-    found = run.remember_all("reason", examine, batches, subject, "Explaining")
+    stored = run.remember_all("relief", partial(_examine, is_brief=True), batches, subject, "Explaining")
+    found = [CONGESTION.validate_python(each) for each in stored]
     for at, before, after in zip(leaders, found[::2], found[1::2], strict=True):
-        fall = Counter({(branch, outage): price for branch, outage, price, *_ in before["limits"]})
-        fall.subtract({(branch, outage): price for branch, outage, price, *_ in after["limits"]})
+        fall = Counter({(each.branch, each.outage): each.price for each in before.limits})
+        fall.subtract({(each.branch, each.outage): each.price for each in after.limits})
         relief = "it replaces dearer supply"
         for (branch, outage), _ in [each for each in fall.most_common(1) if each[1] > 0]:
             relief = f"it relieves {rating_of(study.grid, branch)} in {_state(study, outage)}"
@@ -152,21 +151,21 @@ def explain(
         best, value = max(by_period, key=lambda name: by_period[name]), float(merits(main)[at])
         when = f", and earns most in {best} ({amount(by_period[best], units, value)})" if len(by_period) > 1 else ""
         weak.reasons.append(f"{players[at]} saves {amount(value, units)}{when}; at its best, {relief}.")
-    return asdict(weak)
+    return weak
 
 
 def _state(study: AppraisalStudy, outage: int) -> str:
     return INTACT if outage < 0 else f"the outage of {study.outages[outage].name}"
 
 
-def _weak_points(study: AppraisalStudy, bare: list[tuple[float, Examined]], units: str) -> WeakPoints:
+def _weak_points(study: AppraisalStudy, bare: list[tuple[float, Congestion]], units: str) -> WeakPoints:
     limits, outages = defaultdict[Any, Floats](lambda: np.zeros(3)), defaultdict[int, Floats](lambda: np.zeros(2))
     by_state, shed_mwh, price, cost = (Counter[Any]() for _ in range(4))
     for probability, found in bare:
-        by_state.update({(bus, outage): probability * mwh for bus, outage, mwh in found["shed"]})
-        for branch, outage, *amounts in found["limits"]:
+        by_state.update({(bus, outage): probability * mwh for bus, outage, mwh in found.shedding})
+        for branch, outage, *amounts in found.limits:
             limits[branch, outage] += probability * np.array(amounts)
-        for outage, *amounts in found["outages"]:
+        for outage, *amounts in found.outages:
             outages[outage] += probability * np.array(amounts)
     grid, weak, by_outage = (
         study.grid,

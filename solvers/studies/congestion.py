@@ -1,0 +1,156 @@
+"""Where an appraisal's grid is congested: what its limits and outages cost, and where it sheds load."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ...cases.arrays import Floats, Indices
+from ...cases.horizon.futures import Future
+from ..checks.violation import TOLERANCE_PU
+from ..conditions import FlowLimits
+from ..security.block import BlockProblem, Solved
+from ..security.lost_load import Emergency, LostLoad
+from ..security.operator import BlockStart, Operated, Operator
+from ..views import BranchUse, Congestion, LimitCost, OutageCost, Shedding
+from .appraisal import AppraisalSolver, metrics_of
+
+MIN_SHED_MWH = 0.01
+NUDGE = 1e-5
+"""To tell equally cheap dispatches apart, a unit of each metric is priced at this share of the usual price."""
+SHARES_OF_THE_WAY = (0.21, 0.79)
+"""The points of Gauss's rule, at which the shadow prices are sampled."""
+
+
+class Survey:
+    """Adds up a `Congestion`, block by block."""
+
+    def __init__(self, operator: Operator, ranged: Sequence[str]) -> None:
+        self._operator, self._base_mva = operator, operator.study.grid.base_mva
+        self.at_limit_h, self.rent, self.overload_mwh = np.zeros((3, len(operator.study.grid.branches)))
+        self._ranged, self.ranges = ranged, np.zeros((2, len(ranged)))
+        self.limits = defaultdict[tuple[int, int], Floats](lambda: np.zeros(3))
+        self.outages = defaultdict[int, Floats](lambda: np.zeros(2))
+        self.shed_mwh = defaultdict[tuple[int, int], float](float)
+
+    def found(self) -> Congestion:
+        use = np.column_stack([self.at_limit_h, self.rent, self.overload_mwh])
+        return Congestion(
+            [BranchUse(at, *use[at].tolist()) for at in np.flatnonzero(self.at_limit_h).tolist()],
+            [LimitCost(branch, outage, *amounts.tolist()) for (branch, outage), amounts in self.limits.items()],
+            [OutageCost(outage, *amounts.tolist()) for outage, amounts in self.outages.items()],
+            [Shedding(bus, outage, float(mwh)) for (bus, outage), mwh in self.shed_mwh.items()],
+            self.ranges.tolist(),
+        )
+
+    def add(self, future: Future, operated: Operated, *, is_brief: bool) -> None:
+        block, solved, lost, *_ = operated
+        dispatch, weight_h = block.priced_in_money(solved), block.hours.weight_h[:, 0]
+        price = np.maximum(dispatch.shadow_price, 0.0)
+        for at in np.flatnonzero(price):
+            amounts = [price[at] / self._base_mva, price[at] * dispatch.capacity[at], 0.0]
+            self.limits[tuple(dispatch.limits[at, 1:3].tolist())] += amounts
+        if lost:
+            self._add_lost_load(future, block, solved, lost)
+        if is_brief:
+            return
+        if not block.is_built[: len(self._operator.study.options)].any():
+            limits, cost = _costs_of_limits(self._operator, block, solved)
+            for (branch, outage), own in zip(limits.tolist(), cost, strict=True):
+                self.limits[branch, outage][2] += own
+                self.outages[outage][0] += own
+        is_at_limit = (solved.verified.flows.excess_pu > -TOLERANCE_PU) & block.topology.is_closed[:, None]
+        self.at_limit_h += is_at_limit @ weight_h
+        self.rent += np.bincount(dispatch.limits[:, 1], price * dispatch.capacity, len(self.rent))
+        if dispatch.overload is not None:
+            self.overload_mwh += dispatch.overload @ weight_h * self._base_mva
+        shed_mwh = weight_h @ np.maximum(solved.verified.schedule.shed_mw, 0.0)
+        for bus in np.flatnonzero(shed_mwh > MIN_SHED_MWH).tolist():
+            self.shed_mwh[bus, -1] += shed_mwh[bus]
+        own = [solved, *(_nudged(self._operator, block, solved, sign) for sign in (1, -1))]
+        measures = [metrics_of(future, self._operator.measures(future, block, each)) for each in own]
+        found = [[each[name] for name in self._ranged] for each in measures]
+        self.ranges += np.min(found, axis=0), np.max(found, axis=0)
+
+    def _add_lost_load(self, future: Future, block: BlockProblem, solved: Solved, lost: LostLoad) -> None:
+        """The limits that bind after an outage share its cost by their shadow prices."""
+        emergency, lost_mwh = Emergency(block, solved), self._operator.lost_mwh(block, lost)
+        for outage in np.unique(lost.outage).tolist():
+            own = np.flatnonzero(lost.outage == outage)
+            found, mwh = emergency.solve(outage, steps := lost.step[own]), lost_mwh[own]
+            self.outages[outage] += future.lost_load_price * mwh.sum(), mwh.sum()
+            more_mw = np.maximum(found.witness.shed_mw - solved.verified.schedule.shed_mw[steps], 0.0)
+            by_bus = (mwh / np.maximum(more_mw.sum(axis=1), 1e-9)) @ more_mw
+            for bus in np.flatnonzero(by_bus > MIN_SHED_MWH).tolist():
+                self.shed_mwh[bus, outage] += by_bus[bus]
+            step, branch = found.limits.T
+            per_mw = (
+                future.lost_load_price * self._operator.study.outage_weights[outage] * block.hours.weight_h[step, 0]
+            )
+            share = found.shadow_price / np.bincount(step, found.shadow_price)[step]
+            cost = future.lost_load_price * np.bincount(steps, mwh, len(block.hours.weight_h))[step] * share
+            for at, own_branch in enumerate(branch.tolist()):
+                self.limits[own_branch, outage] += per_mw[at] * found.shadow_price[at], 0.0, cost[at]
+
+
+def examine(
+    solver: AppraisalSolver,
+    coalition: int,
+    starts: Sequence[tuple[int, bytes | None]],
+    ranged: Sequence[str],
+    *,
+    is_brief: bool = False,
+) -> Congestion:
+    """Of the parts that `starts` names. A brief one has only the limits' prices."""
+    survey, is_built = Survey(solver.operator, ranged), solver.study.built(coalition)
+    for part, start in starts:
+        for future, block, own_start in solver.blocks(part, start):
+            survey.add(future, solver.operator.operate(future, block, is_built, own_start), is_brief=is_brief)
+    return survey.found()
+
+
+def _costs_of_limits(operator: Operator, block: BlockProblem, solved: Solved) -> tuple[Indices, Floats]:
+    """Rows of branch and outage, each with its part of what the dispatch costs beyond one without any flow limit.
+
+    A limit counts with its shadow price times the flow that it has turned away. Where overloads remain, the shadow
+    prices hold the penalty. So those are taken that hard limits have on the way from the one dispatch to the other, as
+    in the method of Aumann and Shapley.
+    """
+    dispatch, shape = solved.secure.dispatch, (*block.limits.upper.shape[:2], len(block.hours.weight_h))
+    if not (dispatch.shadow_price > 0).any():
+        return np.zeros((0, 2), dtype=np.int64), np.zeros(0)
+    unlimited, priced = np.full(shape, np.inf), [dispatch]
+    free = operator.dispatch(replace(block, limits=FlowLimits(-unlimited, unlimited)), BlockStart())
+    moved = free.secure.dispatch.flow - dispatch.flow
+    if dispatch.overload is not None and dispatch.overload.any():
+        step, branch, outage, side = dispatch.limits.T
+        cells, priced, start = ((side > 0) * 1, (outage >= 0) * 1, branch, step), [], solved.secure.start
+        reached = np.maximum(dispatch.rows.at(dispatch.flow), dispatch.capacity) + TOLERANCE_PU
+        if dispatch.corrections:  # the actions may raise a flow too
+            remaining = block.topology.factors.remaining(branch, outage)
+            reached = np.maximum(
+                reached, dispatch.capacity + dispatch.overload[branch, step] * (outage >= 0) / remaining + TOLERANCE_PU
+            )
+        for share_left in SHARES_OF_THE_WAY:
+            capacity = np.full((2, *shape), -np.inf)
+            np.maximum.at(capacity, cells, reached + share_left * np.maximum(dispatch.rows.at(moved), 0.0))
+            lower, upper = np.where(np.isinf(capacity), np.inf, capacity)
+            hard = replace(block, hours=replace(block.hours, overload_price=None), limits=FlowLimits(-lower, upper))
+            stage = operator.dispatch(hard, BlockStart(start)).secure
+            priced, start = [*priced, stage.dispatch], stage.start
+    weights = np.concatenate([np.maximum(each.shadow_price, 0) * np.maximum(each.rows.at(moved), 0) for each in priced])
+    cost = max(solved.verified.cost - free.verified.cost, 0.0) * weights / (weights.sum() or 1.0)
+    return np.concatenate([each.limits[:, 1:3] for each in priced])[cost > 0], cost[cost > 0]
+
+
+def _nudged(operator: Operator, block: BlockProblem, solved: Solved, sign: int) -> Solved:
+    study, hours, model, owner = operator.study, block.hours, block.model, block.model.segments.owner
+    prices, nudge = np.abs(hours.price[hours.price != 0]), np.zeros(solved.secure.dispatch.x.shape)
+    size = sign * NUDGE * (np.median(prices) if len(prices) else 1.0) * hours.weight_h * study.grid.base_mva
+    per_mwh = np.pad(study.supply.co2_t_per_mwh - study.supply.is_renewable, (0, len(study.grid.dc_lines)))
+    nudge[:, model.offered] = size * per_mwh[owner]
+    nudge[:, model.shed] = size * math.e * (hours.load_mw[:, model.loaded] > 0)  # no sum of the other two cancels this
+    start = BlockStart(solved.secure.start, solved.intact.start if solved.intact else None)
+    return operator.dispatch(replace(block, nudge=nudge), start)
