@@ -49,9 +49,8 @@ class ProjectType(Located):
     def _states_its_cost_once(self) -> Self:
         if self.capital_cost_per_km and not self.length_km:
             raise ValueError("capital_cost_per_km needs length_km")
-        if self.cost_per_year and any(
-            vars(self).get(key) for key in COST_KEYS if key.startswith(("capital", "upkeep"))
-        ):
+        bought = self.model_dump(include={*COST_KEYS} - {"cost_per_year", "length_km"})
+        if self.cost_per_year and any(bought.values()):
             raise ValueError("give either cost_per_year, or the capital cost and upkeep_per_year")
         return self
 
@@ -62,7 +61,21 @@ class ProjectType(Located):
     @property
     def followed_profile(self) -> str:
         """The name of the profile that scales it from step to step, if any."""
-        return vars(self).get("profile") or ""
+        return ""
+
+    @property
+    def emits(self) -> bool:
+        return False
+
+    @property
+    def can_earn(self) -> bool:
+        """Whether running it has a negative price."""
+        return False
+
+    @property
+    def cost_per_h(self) -> float:
+        """Of hiring all of it."""
+        return 0.0
 
     @property
     def memory_h(self) -> float:
@@ -79,27 +92,36 @@ class ProjectType(Located):
 
     def price_per_mwh(self, co2_per_t: float) -> float:
         """Of what it gives or moves."""
-        keys = vars(self)
-        return keys.get("activation_cost", keys.get("cost_per_mwh", 0.0)) + co2_per_t * keys.get("co2_t_per_mwh", 0.0)
+        return 0.0
+
+    def faults_over_time(self) -> dict[str, str]:
+        """By key, what keeps it from being operated over whole years."""
+        return {}
 
     def size_mw(self, network: Network, site: Site) -> float:
         """What a cost for each MW applies to."""
         return self.size
 
+    def capital_at(self, network: Network, site: Site) -> float:
+        by_size = self.capital_cost_per_mw * self.size_mw(network, site) if self.capital_cost_per_mw else 0.0
+        return self.capital_cost + self.capital_cost_per_km * (self.length_km or 0.0) + by_size
+
     def cost_at(self, network: Network, site: Site, economics: Economics) -> Cost:
-        capital = self.capital_cost + self.capital_cost_per_km * (self.length_km or 0.0)
-        capital += vars(self).get("capital_cost_per_circuit", 0.0) * len(site.branches)
-        if self.capital_cost_per_mw:
-            capital += self.capital_cost_per_mw * self.size_mw(network, site)
-        per_year = self.upkeep_per_year + self.cost_per_year + economics.upkeep_share * capital
-        return Cost(capital, per_year, vars(self).get("cost", 0.0) * self.size)
+        capital = self.capital_at(network, site)
+        return Cost(
+            capital, self.upkeep_per_year + self.cost_per_year + economics.upkeep_share * capital, self.cost_per_h
+        )
 
 
-class HiredByTheHour(Section):
+class HiredByTheHour(ProjectType):
     cost: NonNegative = Field(
         default=0.0,
         description="For each MVA or MW that is bought, and hour. An investment game buys only as much as pays",
     )
+
+    @property
+    def cost_per_h(self) -> float:
+        return self.cost * self.size
 
 
 class Correcting(Section):
@@ -132,14 +154,14 @@ class Circuit(BetweenBuses, ProjectType):
         [site] = super().sites(network, place, faults)
         return [site, *(site._replace(suffix=f"/{number}") for number in range(2, self.count + 1))]
 
-    def cost_at(self, network: Network, site: Site, economics: Economics) -> Cost:
+    def capital_at(self, network: Network, site: Site) -> float:
+        capital = super().capital_at(network, site)
         if self.second_capital_cost is None or int(site.suffix[1:] or 1) % 2:
-            return super().cost_at(network, site, economics)
-        second = self.model_copy(update={"capital_cost": self.second_capital_cost, "second_capital_cost": None})
-        return second.cost_at(network, site, economics)
+            return capital
+        return capital - self.capital_cost + self.second_capital_cost
 
 
-class Reinforcement(HiredByTheHour, OnBranches, ProjectType):
+class Reinforcement(OnBranches, HiredByTheHour):
     """A higher rating with the same impedance."""
 
     type: Literal["reinforcement"] = "reinforcement"
@@ -149,6 +171,10 @@ class Reinforcement(HiredByTheHour, OnBranches, ProjectType):
     )
 
     NOUN, SIZE, ACTS_ON = "reinforcement", ("max_mva", "MVA"), "rating"
+
+    @property
+    def followed_profile(self) -> str:
+        return self.profile or ""
 
 
 class PhaseShifter(Correcting, OnBranches, ProjectType):
@@ -164,6 +190,9 @@ class PhaseShifter(Correcting, OnBranches, ProjectType):
 
     def size_mw(self, network: Network, site: Site) -> float:
         return float(network.branches.rating_mva[list(site.branches)].sum())
+
+    def capital_at(self, network: Network, site: Site) -> float:
+        return super().capital_at(network, site) + self.capital_cost_per_circuit * len(site.branches)
 
 
 class DcLine(BetweenBuses, ProjectType):
@@ -205,6 +234,17 @@ class Generator(AtBus, ProjectType):
 
     NOUN, SIZE, IS_UNIT = "generator", ("capacity_mw", "MW"), True
 
+    @property
+    def followed_profile(self) -> str:
+        return self.profile or ""
+
+    @property
+    def emits(self) -> bool:
+        return self.co2_t_per_mwh > 0
+
+    def price_per_mwh(self, co2_per_t: float) -> float:
+        return self.cost_per_mwh + co2_per_t * self.co2_t_per_mwh
+
 
 class FlexibilityTerms(Section):
     activation_cost: NonNegative = Field(
@@ -213,13 +253,21 @@ class FlexibilityTerms(Section):
     reactive: bool = Field(default=False, description="Whether it can also move as many MVAr")
 
 
-class Flexibility(FlexibilityTerms, HiredByTheHour, AtBus, ProjectType):
+class Flexibility(FlexibilityTerms, AtBus, HiredByTheHour):
     """Demand that can be raised or lowered, and need not be made up later."""
 
     type: Literal["flexibility"] = "flexibility"
     max_mw: Positive = Field(description="The most capacity that can be bought")
 
     NOUN, SIZE = "flexibility", ("max_mw", "MW")
+
+    def price_per_mwh(self, co2_per_t: float) -> float:
+        return self.activation_cost
+
+    def faults_over_time(self) -> dict[str, str]:
+        if "activation_cost" in self.model_fields_set:
+            return {}
+        return {"activation_cost": "this key is required, or the load would vanish for nothing"}
 
 
 class Storage(Correcting, AtBus, ProjectType):
@@ -245,6 +293,13 @@ class Storage(Correcting, AtBus, ProjectType):
     def memory_h(self) -> float:
         return self.energy_mwh / min(self.power_mw, self.max_charge_mw or self.power_mw)
 
+    @property
+    def can_earn(self) -> bool:
+        return min(self.cost_per_mwh, self.charge_cost_per_mwh) < 0
+
+    def price_per_mwh(self, co2_per_t: float) -> float:
+        return self.cost_per_mwh
+
     def in_words(self) -> str:
         return f"{super().in_words()} and {self.energy_mwh:g} MWh"
 
@@ -267,6 +322,9 @@ class ShiftableDemand(AtBus, ProjectType):
     @property
     def cycle_steps(self) -> int:
         return self.window_steps
+
+    def price_per_mwh(self, co2_per_t: float) -> float:
+        return self.activation_cost
 
     def in_words(self) -> str:
         return f"{self.share:.0%} of the load made shiftable"
