@@ -27,6 +27,7 @@ from ..readers import read_network
 from ..readers.price_table import with_prices
 from ..readers.study_file import validate
 from ..security import factor_bytes, studied_outages
+from .effort import Effort, Sizes, effort_of
 from .settings import StudySettings
 
 PROCESS_BYTES = 200e6
@@ -120,6 +121,20 @@ class Study:
     def outage_weights(self) -> Floats:
         usual = self.settings.security.contingency_weight
         return np.array([usual if each.weight is None else each.weight for each in self.outages])
+
+    @property
+    def solved_steps(self) -> int:
+        """Of one coalition, in all futures."""
+        return sum(block.steps for future in self.horizon.futures for block in future.year.blocks)
+
+    @property
+    def sizes(self) -> Sizes:
+        is_ac = getattr(self.settings, "model", "dc") != "dc"
+        return Sizes(len(self.grid.branches), len(self.outages), self.solved_steps, len(self.roster), is_ac)
+
+    @cached_property
+    def effort(self) -> Effort:
+        return effort_of(self.settings.kind, self.sizes)
 
     def memory_bytes(self, *, plain: bool) -> tuple[float, float]:
         """The least that one worker will need, and that the driver will."""
@@ -266,16 +281,16 @@ def with_lost_load_price(
 
 def _check_over_time(network: Network, options: Sequence[Project[Any]], path: Path, faults: Faults) -> None:
     for option in {each.terms.name: each.terms for each in options}.values():
-        place, keys = f"{path}: option '{option.name}'", vars(option)
-        if keys.get("max_mw") and "activation_cost" not in option.model_fields_set:
-            faults.add(f"{place}: activation_cost", "this key is required, or the load would vanish for nothing")
-        if keys.get("co2_t_per_mwh") and network.energy_limits:
+        place = f"{path}: option '{option.name}'"
+        for key, cause in option.faults_over_time().items():
+            faults.add(f"{place}: {key}", cause)
+        if option.emits and network.energy_limits:
             cause = "its emissions would not count in the network's limits on energy or CO2"
             faults.add(place, f'{cause}; network.ignore = ["energy-limits"] solves without those')
 
 
 def _notes(network: Network, supply: Supply, options: Sequence[Project[Any]], horizon: Horizon) -> list[str]:
-    notes, emits = [], supply.co2_t_per_mwh.any() or any(vars(each.terms).get("co2_t_per_mwh") for each in options)
+    notes, emits = [], supply.co2_t_per_mwh.any() or any(each.terms.emits for each in options)
     if any(future.year.profiles.steps == 1 for future in horizon.futures):
         notes.append("The study has a single time step, which stands for the whole year.")
     if len(cut_off := network.buses.name[~supplied_buses(network) & (network.buses.load_mw > 0)]):
