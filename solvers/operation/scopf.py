@@ -3,6 +3,7 @@
 Beside the program stand the independent check of its solutions, and what becomes of a state that is infeasible.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -360,11 +361,11 @@ def unmet_limits(study: InvestmentStudy, engine: Engine, members: Flags, states:
         by_state[:, np.arange(len(states)) != by_state.max(axis=0).argmax()] = 0.0
     worst = [list(amounts)[key] for key in by_state.argmax(axis=0)]
     return [
-        _in_words(problem, at, key, amounts[key][at]) if by_state[:, at].any() else "" for at, key in enumerate(worst)
+        in_words(problem, at, key, amounts[key][at]) if by_state[:, at].any() else "" for at, key in enumerate(worst)
     ]
 
 
-def _in_words(problem: Scopf, state: int, limit: tuple[str, float], slack_pu: Floats) -> str:
+def in_words(problem: Scopf, state: int, limit: tuple[str, float], slack_pu: Floats) -> str:
     (name, sign), network, at = limit, problem.study.grid, int(slack_pu.argmax())
     amount = (
         f"{slack_pu.sum() * network.base_mva:,.3g}"
@@ -390,7 +391,13 @@ def _in_words(problem: Scopf, state: int, limit: tuple[str, float], slack_pu: Fl
     return f"{amount} MW are lacking at or near bus {bus}, for losses or demand that cannot be shed"
 
 
-def concession_for(study: InvestmentStudy, engine: Engine, members: Flags, state: int) -> Concession | None:
+Kernel = Callable[[Scopf], Floats]
+"""Gives the verified optimum of a problem that is stated without its branches."""
+
+
+def concession_for(
+    study: InvestmentStudy, engine: Engine, members: Flags, state: int, kernel: Kernel | None = None
+) -> Concession | None:
     """What a state that no shedding secures gives up instead: least outputs, or else the islands that are cut off.
     None if neither secures it. `study` has no concession for it yet.
 
@@ -402,7 +409,7 @@ def concession_for(study: InvestmentStudy, engine: Engine, members: Flags, state
     can_darken = (dark.conditions.is_dark != lit.conditions.is_dark).any()
     for data in (lit, dark) if can_darken else (lit,):
         with suppress(SolveError):
-            give_way_mw = _least_give_way_mw(study, engine, members, data)
+            give_way_mw = _least_give_way_mw(study, engine, members, data, kernel)
             units = np.flatnonzero(give_way_mw)
             if len(units) or data is dark:
                 return Concession(state, data is dark, tuple(units.tolist()), tuple(give_way_mw[units].tolist()))
@@ -411,12 +418,14 @@ def concession_for(study: InvestmentStudy, engine: Engine, members: Flags, state
     return None
 
 
-def _least_give_way_mw(study: InvestmentStudy, engine: Engine, members: Flags, data: StateData) -> Floats:
+def _least_give_way_mw(
+    study: InvestmentStudy, engine: Engine, members: Flags, data: StateData, kernel: Kernel | None
+) -> Floats:
     """By generator. Raises a SolveError if the state is infeasible even without least outputs."""
     units, base_mva, conditions = study.grid.generators, study.grid.base_mva, data.conditions
     min_mw = np.maximum(conditions.min_mw, 0.0) * conditions.generator_on
     free = data._replace(conditions=replace(conditions, min_mw=conditions.min_mw - min_mw))
-    problem = Scopf(study, free, priced=False)
+    problem = Scopf(study, free, priced=False, has_branches=not kernel)
     program, output = problem.program, problem.grid.generator_p
     below = program.variables(min_mw.shape, 0.0, min_mw / base_mva)
     rows = program.place(links.bounded_sum, where=min_mw > 0, lower=0.0, upper=np.inf, constant=-min_mw / base_mva)
@@ -425,7 +434,7 @@ def _least_give_way_mw(study: InvestmentStudy, engine: Engine, members: Flags, d
     dearness = np.unique(prices, return_inverse=True)[1] / max(len(units), 1)
     program.place(costs.linear, amount=below, price=1 - DEARNESS_PRICE * dearness)
     program.place(costs.linear, amount=problem.shed, price=SHED_PRICE)
-    solution, _ = problem.solve(engine, members, problem.bounds(members))
-    needed_mw = ((min_mw > 0) * (min_mw - solution.point.values[output] * base_mva))[0]
+    values = kernel(problem) if kernel else problem.solve(engine, members, problem.bounds(members))[0].point.values
+    needed_mw = ((min_mw > 0) * (min_mw - values[output] * base_mva))[0]
     margin_mw = 0.0 if program.is_linear else AC_MARGIN_PU * base_mva
     return np.where(needed_mw > NOTICEABLE_PU * base_mva, np.minimum(needed_mw + margin_mw, min_mw[0]), 0.0)

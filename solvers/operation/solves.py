@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...cases.arrays import Flags, Floats
-from ...cases.studies.investment.study import InvestmentStudy
+from ...cases.studies.investment.study import Concession, InvestmentStudy
 from ..backends.engine import Engine
 from ..backends.gauss_newton import corrected
 from ..checks.violation import Violation
@@ -18,7 +18,7 @@ from ..modelling.program import ABSENT, Bounds, Point, Program, Solution, evalua
 from ..modelling.warm_start import WarmStart
 from ..outcome import SolveError, resolution
 from .findings import UNUSED_MW, Answer, MasterOptimum, Reach, Records, Starts
-from .scopf import OperatingPoint, Scopf, unmet_limits
+from .scopf import OperatingPoint, Scopf, concession_for, unmet_limits
 from .states import StateData, state_data
 
 WATCHED_LOADING = 0.5
@@ -221,6 +221,12 @@ class Witnesses(ABC):
     ) -> Iterator[StateOptimum | SolveError]:
         """From a cold start, it is a second and more careful try."""
 
+    def unmet_limit(self, members: Flags, state: int) -> str:
+        return unmet_limits(self._study, self._engine, members, (state,))[0]
+
+    def concession(self, members: Flags, state: int) -> Concession | None:
+        return concession_for(self._study, self._engine, members, state)
+
     def optimise(
         self, members: Flags, states: tuple[int, ...], reach: Reach, starts: Starts, is_survey: bool
     ) -> Answer:
@@ -231,7 +237,7 @@ class Witnesses(ABC):
             # Where states are tied together, one that fails just joins the master problem.
             # One that fails from another start keeps the optimum that it has.
             if isinstance(optima[at], SolveError) and (is_independent or is_survey) and not self._engine.other_start:
-                [unmet[at]] = unmet_limits(study, self._engine, members, (state,))
+                unmet[at] = self.unmet_limit(members, state)
                 if is_independent and not unmet[at]:
                     [optima[at]] = self._optima(
                         members, (state,), reach._replace(intact_row=reach.intact_row[[at]]), Starts()
