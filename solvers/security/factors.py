@@ -206,6 +206,13 @@ class OutageFactors:
         slots = self._ptdf.slots(flows)
         return self._ptdf.rows, slots
 
+    def weighted_ptdf(self, weights: Floats) -> Floats:
+        """From weights by flow and step, the weighted sums of their factors by effect and step. It needs no rows."""
+        by_branch, (start, end) = weights[: self.branch_count], self._ends[:, self._steered]
+        by_bus = self._angles(self._by_angle.T @ by_branch)
+        by_steer = self._susceptance[self._steered, None] * (by_branch[self._steered] - by_bus[start] + by_bus[end])
+        return np.concatenate([by_bus, by_steer, weights[self.branch_count :]])
+
     def transfer_shares(self, lost: Indices) -> Floats:
         """The columns of H for these positions among the flows."""
         sent, column = np.zeros((len(self.island), len(lost))), np.arange(len(lost))
