@@ -163,7 +163,7 @@ def drive_study(
     refuse_unfit(study, sweep, folder, placement, plain=plain)
     is_remote = bool(placement.profile or placement.scheduler or {"SLURM_JOB_ID", "SSH_CONNECTION"} & set(os.environ))
     try:
-        with drive(folder, lambda: progress.activity, progress.say) as driver:
+        with drive(folder, lambda: progress.activity, progress.say) as driver, progress.ticking():
             announcer, claim = Announcer(progress, driver, once_idle, is_remote=is_remote), driver.claim
             with no_jobs_left(claim, placement.profile, announcer):
                 with _running(study, sweep, claim, placement, progress, announcer, plain=plain) as run:
@@ -172,6 +172,7 @@ def drive_study(
                     else:
                         solve(study, run)
                         run.conclude()
+                progress.activity = "Writing the report"
                 results = read_results(folder, with_driver=False)
                 report(results, claim)
             return results

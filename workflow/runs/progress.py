@@ -5,8 +5,8 @@ import sys
 import threading
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from datetime import timedelta
 from typing import Any
@@ -18,6 +18,13 @@ from ..store.folder import write_usage
 from ..store.lock import DriverRecord
 
 FIRST_LINE_INTERVAL_S, LONGEST_LINE_INTERVAL_S = 2.0, 60.0
+FIRST_SILENCE_S, TICK_S = 10.0, 0.5
+"""Without news, a line is repeated after the first of these, and later less often."""
+MIN_ESTIMATE_S = 10.0
+"""A shorter estimate is not worth showing."""
+OVERRUN_SHARE = 0.25
+"""Work that outlasts its estimate is expected to go on for this share of the time that it has taken."""
+ESTIMATED = "(an estimate from the study's size)"
 MIN_FOR_FORECAST = 3
 """The first two solves are cold, and wait for the workers to start."""
 REMINDER_INTERVAL_S = 300.0
@@ -43,41 +50,112 @@ class Forecast:
 
 
 class Progress(ABC):
-    """Counts are by status, of the coalitions or, in a game of several parts, of the cells."""
+    """Counts are by status, of the coalitions or, in a game of several parts, of the cells.
+
+    The time to go follows the pace of a game or of an activity with counts. Until there is one, and for the stages
+    that are still to come, it is what was expected.
+    """
 
     def __init__(self) -> None:
-        self._title = ""
+        self.activity = self._title = ""
+        self.is_waiting = False
+        """For workers. That time is no part of the estimate."""
         self._counts: dict[str, int] = {}
-        self._began, self._forecast = 0.0, Forecast(0)
-        self.activity = ""
+        self._forecast: Forecast | None = None
+        self._opened = self._began = self._updated = time.monotonic()
+        self._lock = threading.RLock()
+        self.expect(0.0, 0.0, 0.0)
 
     @abstractmethod
     def say(self, message: str) -> None: ...
 
-    def show_activity(self, activity: str) -> None:
-        """For work within one solve, such as closing a gap. Call it regularly."""
-        self.activity = activity
+    @abstractmethod
+    def _show(self) -> None:
+        """Called at each change, and regularly."""
+
+    def expect(self, before_s: float, game_s: float, after_s: float) -> None:
+        """The estimated wall times of the study that begins now."""
+        self._stages_s, self._since = (before_s, game_s, after_s), time.monotonic()
+
+    @contextmanager
+    def ticking(self) -> Iterator[None]:
+        """Within the block the display goes on even while this process is inside one long solve."""
+
+        def tick() -> None:
+            while not ended.wait(TICK_S):
+                with self._lock, suppress(OSError):
+                    if self.is_waiting:
+                        self._since += TICK_S
+                    else:
+                        self._show()
+
+        ended = threading.Event()
+        (ticker := threading.Thread(target=tick, daemon=True)).start()
+        try:
+            yield
+        finally:
+            ended.set()
+            ticker.join()
+            self.end()
+
+    def show_activity(self, activity: str, done: int = 0, total: int = 0) -> None:
+        """For work within one solve, such as closing a gap, or outside a game. The counts give it a pace."""
+        with self._lock:
+            self.activity = activity
+            if total and not self._counts:
+                self._keep_pace(total - done)
+            self._show()
 
     def begin(self, title: str, counts: dict[str, int]) -> None:
-        self._title, self._counts = title, counts
-        self._began, self._forecast = time.monotonic(), Forecast(counts["pending"])
+        with self._lock:
+            self.end()
+            self._title, self._counts = title, counts
+            self._keep_pace(counts["pending"])
 
     def update(self, counts: dict[str, int]) -> None:
-        self._counts, self.activity = counts, ""
-        self._forecast.update(time.monotonic() - self._began, counts["pending"])
+        with self._lock:
+            self._counts, self.activity = counts, ""
+            self._keep_pace(counts["pending"])
+            self._show()
 
     def end(self) -> None:
-        self._counts, self.activity = {}, ""
+        with self._lock:
+            if self._counts:
+                self.expect(0.0, 0.0, self._stages_s[2])
+            self._counts, self.activity, self._forecast = {}, "", None
 
-    def _tally(self) -> str:
-        counts, pending = self._counts, self._counts["pending"]
-        total = sum(counts.values())
-        text = f"{total - pending:,}/{total:,}: " + ", ".join(
-            f"{counts[s]:,} {s}" for s in ("solved", "inferred", "failed")
-        )
-        if pending and (left_s := self._forecast.left_s) is not None:
-            text += f", about {timedelta(seconds=round(left_s))} left"
-        return text
+    def _keep_pace(self, pending: int) -> None:
+        self._updated = time.monotonic()
+        if self._forecast is None:
+            self._began, self._forecast = self._updated, Forecast(pending)
+        self._forecast.update(self._updated - self._began, pending)
+
+    def _text(self) -> str:
+        counts, parts = self._counts, [self.activity] if self.activity else []
+        if counts:
+            total, statuses = sum(counts.values()), (f"{counts[s]:,} {s}" for s in ("solved", "inferred", "failed"))
+            parts.insert(0, f"{total - counts['pending']:,}/{total:,}: {', '.join(statuses)}")
+        return "; ".join(parts or ["At work"]) + self._time_to_go()
+
+    def _time_to_go(self) -> str:
+        now, (before_s, game_s, after_s) = time.monotonic(), self._stages_s
+        if self._counts and not (self._counts["pending"] or self.activity):
+            return ""
+        if self._forecast and self._forecast.left_s:
+            later_s = after_s if self._counts else game_s + after_s if before_s else 0.0
+            later = f", and then about {_clock(later_s)} {ESTIMATED}" if later_s >= MIN_ESTIMATE_S else ""
+            return f", about {_clock(_left_s(self._forecast.left_s, now - self._updated))} left{later}"
+        left_s = _left_s(before_s + game_s + after_s, now - self._since)
+        is_worth_it = max(left_s, now - self._since) >= MIN_ESTIMATE_S
+        return f", about {_clock(left_s)} left {ESTIMATED}" if is_worth_it else ""
+
+
+def _left_s(expected_s: float, elapsed_s: float) -> float:
+    return max(expected_s - elapsed_s, OVERRUN_SHARE * elapsed_s)
+
+
+def _clock(seconds: float) -> timedelta:
+    return timedelta(seconds=round(min(seconds, timedelta.max.days * 86_400)))
 
 
 class LineProgress(Progress):
@@ -85,44 +163,33 @@ class LineProgress(Progress):
 
     def __init__(self) -> None:
         super().__init__()
-        self._next_line = 0.0
-        self._shown: dict[str, int] = {}
-        self._first_line = self._last_activity_line = time.monotonic()
-        self._shown_activity = ""
+        self._shown: tuple[dict[str, int], str] = {}, ""
+        self._last_line = self._opened
 
     def say(self, message: str) -> None:
-        print(message, file=sys.stderr, flush=True)
-
-    def show_activity(self, activity: str) -> None:
-        super().show_activity(activity)
-        now = time.monotonic()
-        interval_s = (
-            _interval_s(now - self._first_line) if activity != self._shown_activity else LONGEST_LINE_INTERVAL_S
-        )
-        if now - self._last_activity_line >= interval_s or not self._shown_activity:
-            self._shown_activity, self._last_activity_line = activity, now
-            self.say(f"[{time.strftime('%H:%M:%S')}] {activity}")
-
-    def update(self, counts: dict[str, int]) -> None:
-        super().update(counts)
-        if (now := time.monotonic()) >= self._next_line:
-            self._show()
-            self._next_line = now + _interval_s(now - self._began)
+        sys.stderr.write(f"{message}\n")
+        sys.stderr.flush()
 
     def end(self) -> None:
-        if self._counts:
-            self._show()
-        self._shown = {}
-        super().end()
+        with self._lock:
+            if self._counts and self._counts != self._shown[0]:
+                self.activity = ""
+                self._print()
+            self._shown = {}, self._shown[1]
+            super().end()
 
     def _show(self) -> None:
-        if self._counts != self._shown:
-            self._shown = self._counts
-            self.say(f"[{time.strftime('%H:%M:%S')}] {self._title} {self._tally()}")
+        now, (counts, activity) = time.monotonic(), self._shown
+        is_news = self._counts != counts or self.activity not in (activity, "")
+        interval_s = max(FIRST_LINE_INTERVAL_S if is_news else FIRST_SILENCE_S, (now - self._opened) / 10)
+        is_first = (self._counts and not counts) or (self.activity and not activity)
+        if is_first or now - self._last_line >= min(interval_s, LONGEST_LINE_INTERVAL_S):
+            self._print()
 
-
-def _interval_s(elapsed_s: float) -> float:
-    return min(max(FIRST_LINE_INTERVAL_S, elapsed_s / 10), LONGEST_LINE_INTERVAL_S)
+    def _print(self) -> None:
+        self._shown, self._last_line = (self._counts, self.activity or self._shown[1]), time.monotonic()
+        title = f"{self._title} " if self._counts else ""
+        self.say(f"[{time.strftime('%H:%M:%S')}] {title}{self._text()}")
 
 
 class LoggedProgress(LineProgress):
@@ -143,41 +210,27 @@ class BarProgress(Progress):
     def say(self, message: str) -> None:
         self._console.print(message, soft_wrap=True)
 
-    def show_activity(self, activity: str) -> None:
-        super().show_activity(activity)
-        if self._bar is None:
-            self._start()
-        self._bar.update(
-            self._bar.task_ids[0], description=f"{self._tally()}; {activity}" if self._counts else activity
-        )
-
-    def begin(self, title: str, counts: dict[str, int]) -> None:
-        self.end()
-        super().begin(title, counts)
-        self._start()
-        self.update(counts)
-
-    def _start(self) -> None:
-        from rich import progress
-
-        text = progress.TextColumn("{task.description}", markup=False)
-        columns = progress.SpinnerColumn(), progress.BarColumn(bar_width=12), text
-        self._bar = progress.Progress(*columns, console=self._console, refresh_per_second=5, transient=not self._counts)
-        self._bar.add_task("", total=None)
-        self._bar.start()
-
-    def update(self, counts: dict[str, int]) -> None:
-        super().update(counts)
-        total = sum(counts.values())
-        self._bar.update(
-            self._bar.task_ids[0], description=self._tally(), total=total, completed=total - counts["pending"]
-        )
-
     def end(self) -> None:
-        if self._bar:
-            self._bar.stop()
-            self._bar = None
-        super().end()
+        with self._lock:
+            if self._bar:
+                self._bar.live.transient = not self._counts
+                self._bar.stop()
+                self._bar = None
+            super().end()
+
+    def _show(self) -> None:
+        from rich import progress
+        from rich.table import Column
+
+        if self._bar is None:
+            text = progress.TextColumn("{task.description}", markup=False, table_column=Column(overflow="fold"))
+            columns = progress.SpinnerColumn(), progress.BarColumn(bar_width=12), text
+            self._bar = progress.Progress(*columns, console=self._console, refresh_per_second=5)
+            self._bar.add_task("", total=None)
+            self._bar.start()
+        total = sum(self._counts.values())
+        done = total - self._counts.get("pending", 0)
+        self._bar.update(self._bar.task_ids[0], description=self._text(), total=total or None, completed=done)
 
 
 class Announcer:
@@ -185,7 +238,7 @@ class Announcer:
         self, progress: Progress, driver: DriverRecord, once_idle: Callable[[], object], *, is_remote: bool
     ) -> None:
         self.say, self._driver, self._once_idle, self._is_remote = progress.say, driver, once_idle, is_remote
-        self._usage, self._writing = Usage(), threading.Lock()
+        self._progress, self._usage, self._writing = progress, Usage(), threading.Lock()
         self._warnings: list[str] = []
         self._reason: str | None = None
         self._next_reminder = self._next_usage = 0.0
@@ -208,7 +261,7 @@ class Announcer:
         if reason and (reason != self._reason or time.monotonic() > self._next_reminder):
             self.say(f"[{time.strftime('%H:%M:%S')}] Waiting: {reason}.")
             self._next_reminder = time.monotonic() + REMINDER_INTERVAL_S
-        self._reason = reason
+        self._reason, self._progress.is_waiting = reason, bool(reason)
         self._driver.update(waiting=reason)
 
     def account(self, usage: Usage, *, is_last: bool = False) -> None:
