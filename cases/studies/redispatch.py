@@ -1,33 +1,36 @@
 """A redispatch study: its keys, and its players and operators located in the network."""
 
-from dataclasses import KW_ONLY, dataclass, replace
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
 
+from ..arrays import digest
 from ..economics import default_lost_load_price
 from ..errors import Faults, InputError, nearest, some_of
+from ..horizon.blocks import MAX_COUNTED_PLAYERS, in_blocks, time_links, without_links_between_blocks
 from ..horizon.futures import Future, Horizon
 from ..horizon.profiles import ProfileSettings
 from ..horizon.supply import System, supply_of
-from ..horizon.year import Year, read_year
+from ..horizon.year import Block, Year, read_year
 from ..network.checks import check_dc_model, check_has_costs
 from ..network.edits import with_convex_costs, without_energy_limits, without_ramps
-from ..network.elements import Network
+from ..network.elements import Network, StorageUnits
 from ..network.outages import Outage
 from ..network.settings import Security
 from ..network.topology import topology
 from ..network.unmodelled import Purpose
-from ..players import GameSettings
+from ..projects.options import existing_storage
 from ..readers import existing_path
 from ..readers.sheets import read_table_file
 from ..readers.tables import Column, read_columns
 from ..sections import Section
 from ..security import studied_outages
 from .settings import AcSettings
-from .study import Study, read_settings_and_network
+from .study import Study, check_game, read_settings_and_network
 
 UNBALANCED_SHARE = 0.1
 
@@ -41,6 +44,11 @@ class CongestionSettings(Section):
     outside_limit: Literal["removed", "power-flow"] = Field(
         default="removed", description="A lifted limit is gone, or rises to the branch's loading in the power flow"
     )
+    steps: Literal["apart", "together"] | None = Field(
+        default=None,
+        description="Redispatch each time step alone, while stores keep the market's schedule, or the steps of a block "
+        "as one. Default: together only where ramps or limits on energy link them",
+    )
 
 
 class OperatorSettings(Section):
@@ -52,24 +60,35 @@ class OperatorSettings(Section):
 
 class RedispatchSettings(AcSettings):
     kind: Literal["redispatch"] = Field(description="The question that is asked of the study")
-    model: Literal["ac", "dc", "both"] = Field(default="ac", description="The power flow equations")
+    model: Literal["ac", "dc", "both"] = Field(
+        default="ac", description='The power flow equations. Outages, or steps that are played together, make it "dc"'
+    )
     congestion: CongestionSettings = CongestionSettings()
     operators: OperatorSettings = OperatorSettings()
 
     UNUSED: ClassVar[tuple[str, ...]] = (
-        *("options", "option_table", "groups", "blocks", "scenarios", "economics", "profiles.block_steps"),
+        *("options", "option_table", "groups", "blocks", "scenarios", "economics"),
         *("prices.load_curtailment", "prices.co2_per_t", "security.contingency_weight"),
     )
 
     @classmethod
     def purpose(cls, document: dict[str, Any]) -> Purpose:
-        has_own_steps = isinstance(document.get("profiles"), dict) and "table" not in document["profiles"]
-        return replace(super().purpose(document), is_market=True, over_time=has_own_steps)
+        """A network with several snapshots is played in all of them, unless the study speaks of a single hour."""
+
+        def section(name: str) -> dict[str, Any]:
+            return own if isinstance(own := document.get(name), dict) else {}
+
+        has_hour = "hour" in section("network")
+        return replace(
+            super().purpose(document),
+            is_market=True,
+            over_time="profiles" in document and not (has_hour and "table" in section("profiles")),
+        )
 
 
 @dataclass(frozen=True)
 class Congestion:
-    """What must be known of a step before its game is played. It is JSON data, and the lists are by player."""
+    """What must be known of a part before its game is played. It is JSON data, and the lists are by player."""
 
     branches: list[int]
     loading_mva: list[float]
@@ -81,7 +100,10 @@ class Congestion:
     overload_mw: float
     """What remains after outages with all limits kept, summed over the branches."""
     shortfall_mw: list[tuple[int, float]]
-    """Each generator that must give way, and by how much it falls short of its minimum output."""
+    """Each generator that must give way, and by how much it falls short of its minimum output. In a block, the
+    generators of one step follow those of the step before."""
+    store_mw: list[float] = field(default_factory=list)
+    """By store, what it gives, if it keeps the market's schedule."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,19 +115,41 @@ class RedispatchStudy(Study):
     bus_operators: tuple[str, ...]
     from_end_shares: dict[int, float]
     is_a_year: bool
-    """Whether each step of its profiles is a game of its own."""
+    """Whether each block of its horizon is a game of its own."""
+    scheduled_blocks: tuple[Block, ...] = ()
+    """Those over which the market schedules the stores, if the steps are played apart."""
 
-    FREE_KEYS: ClassVar[tuple[str, ...]] = (*Study.FREE_KEYS, "operators")
+    FREE_KEYS: ClassVar[tuple[str, ...]] = (*Study.FREE_KEYS, "operators", "congestion.steps", "profiles.block_steps")
 
     def fingerprint(self) -> dict[str, Any]:
-        return super().fingerprint() | {"a year": self.is_a_year}
+        found = super().fingerprint() | {"a year": self.is_a_year}
+        if self.scheduled_blocks:
+            found["the blocks of the stores' schedule"] = digest([each.first_step for each in self.scheduled_blocks])
+        return found
 
     @property
     def year(self) -> Year | None:
         return self.horizon.futures[0].year if self.is_a_year else None
 
-    def snapshot(self, step: int = 0) -> Network:
-        return self.year.snapshot(step) if self.year else self.network
+    @property
+    def parts(self) -> tuple[Block, ...]:
+        """Each has one step, unless the study `plays_blocks`."""
+        return self.horizon.futures[0].year.blocks
+
+    @property
+    def plays_blocks(self) -> bool:
+        return self.is_a_year and self.settings.congestion.steps == "together"
+
+    def part_of(self, step: int) -> int:
+        return next(at for at, block in enumerate(self.parts) if step < block.rows.stop)
+
+    def snapshot(self, step: int = 0, store_mw: Sequence[float] = ()) -> Network:
+        """What the stores give is taken off the load of their buses."""
+        network = self.year.snapshot(step) if self.year else self.network
+        if not any(store_mw):
+            return network
+        given_mw = np.bincount(network.locate(network.storage.bus), store_mw, len(network.buses))
+        return replace(network, buses=replace(network.buses, load_mw=network.buses.load_mw - given_mw))
 
     @property
     def uses_emergency_ratings(self) -> bool:
@@ -137,20 +181,32 @@ class RedispatchStudy(Study):
 def load_redispatch(document: dict[str, Any], path: Path) -> RedispatchStudy:
     faults = Faults()
     settings, network = read_settings_and_network(RedispatchSettings, document, path, faults)
-    is_a_year, outages, own_notes = "profiles" in document, tuple[Outage, ...](), list[str]()
+    is_a_year = "profiles" in document or network.snapshots is not None
+    outages, own_notes = tuple[Outage, ...](), list[str]()
     if "security" in document:
         network, outages, own_notes = _outages(network, settings.security, path, faults)
-    if outages:
-        if settings.model != "dc":
-            faults.add(f"{path}: security", 'a redispatch game with outages needs model = "dc"')
-        network = with_convex_costs(network)
-        settings = settings.with_prices(overload=settings.prices.of_overload(default_lost_load_price(network)))
-    year = Year.of_one_hour(network, System.of(network))
     if is_a_year:
-        settings, network = _for_a_year(settings, path, faults), _without_links_over_time(network)
+        settings, network = _for_a_year(settings, network, path, faults)
+    if (outages or (is_a_year and settings.congestion.steps == "together")) and settings.model != "dc":
+        if "model" not in document:
+            return load_redispatch(document | {"model": "dc"}, path)
+        cause = "security: a redispatch game with outages" if outages else 'congestion.steps: "together"'
+        faults.add(path, f'{cause} needs model = "dc"')
+    has_links = is_a_year and (len(network.storage) > 0 or settings.congestion.steps == "together")
+    if outages or has_links:
+        network = with_convex_costs(network)
+    if outages:
+        settings = settings.with_prices(overload=settings.prices.of_overload(default_lost_load_price(network)))
+    year, scheduled_blocks = Year.of_one_hour(network, System.of(network)), tuple[Block, ...]()
+    if is_a_year:
         with faults.collecting():
-            year, time_notes = _read_year(network, settings.profiles, path)
+            year, time_notes = _read_year(network, settings.profiles, path, has_links=has_links)
             own_notes += time_notes
+            if has_links and len(year.blocks) > 1:
+                is_chosen = bool(settings.profiles.block_steps or len(year.profiles.calendar.jumps))
+                network = without_links_between_blocks(network, is_chosen=is_chosen)
+            if settings.congestion.steps == "apart":
+                year, scheduled_blocks = year.cut(1), year.blocks
     elif settings.congestion.players == "power-flow" and _lacks_dispatch(network, settings.congestion):
         congestion = settings.congestion.model_copy(update={"players": "unconstrained-opf"})
         settings = settings.model_copy(update={"congestion": congestion})
@@ -158,13 +214,12 @@ def load_redispatch(document: dict[str, Any], path: Path) -> RedispatchStudy:
             "The network has no dispatch that meets its load, so the game starts from the unconstrained optimum."
         )
     check_has_costs(network, faults)
-    if settings.model != "ac":
+    if settings.model != "ac" or has_links:
         check_dc_model(network, faults)
     rows = settings.congestion.players
     players = _listed_players(network, rows, f"{path}: congestion.players", faults) if isinstance(rows, list) else None
-    game = GameSettings(method="screen") if is_a_year else settings.game  # a year samples its large steps
-    if players is not None and (fault := game.fault_with(len(players))):
-        faults.add(f"{path}: game", fault)
+    if players is not None and not is_a_year:
+        check_game(settings, len(players), path, faults)
     operators = tuple(f"area {area}" for area in network.buses.area)
     if settings.operators.table is not None:
         with faults.collecting():
@@ -194,7 +249,10 @@ def load_redispatch(document: dict[str, Any], path: Path) -> RedispatchStudy:
         notes += ("Renewable sites offer their full capacity at no cost.",)
     if np.isinf(network.branches.rating_mva).all():
         notes += ("No branch has a rating, so none can be congested; network.rating_mva sets one.",)
-    horizon = Horizon((Future("the year", 1.0, year, overload_price=settings.prices.overload or 0.0),))
+    lost_load_price = default_lost_load_price(network) if has_links else 0.0
+    horizon = Horizon(
+        (Future("the year", 1.0, year, 0.0, lost_load_price, settings.prices.overload or 0.0),), has_links
+    )
     return RedispatchStudy(
         path.stem,
         settings,
@@ -203,10 +261,12 @@ def load_redispatch(document: dict[str, Any], path: Path) -> RedispatchStudy:
         supply_of(network, settings.profiles, Faults()),
         horizon,
         outages,
+        existing=tuple(existing_storage(network)),
         listed_players=players,
         bus_operators=operators,
         from_end_shares=shares,
         is_a_year=is_a_year,
+        scheduled_blocks=scheduled_blocks,
     )
 
 
@@ -236,16 +296,13 @@ def _lacks_dispatch(network: Network, congestion: CongestionSettings) -> bool:
     return bool(abs(left_mw - held_mw) > UNBALANCED_SHARE * abs(load_mw))
 
 
-def _without_links_over_time(network: Network) -> Network:
-    """Each step is a game of its own."""
-    network = without_energy_limits(without_ramps(network))
-    if not len(network.storage):
-        return network
-    return network.leaving_out("storage", f"the network's stores, which stay idle ({some_of(network.storage.name)})")
+def _for_a_year(
+    settings: RedispatchSettings, network: Network, path: Path, faults: Faults
+) -> tuple[RedispatchSettings, Network]:
+    """A case has one dispatch of its own, which fits no other step. So no power flow can find the players.
 
-
-def _for_a_year(settings: RedispatchSettings, path: Path, faults: Faults) -> RedispatchSettings:
-    """A case has one dispatch of its own, which fits no other step. So no power flow can find the players."""
+    `congestion.steps` is resolved too. It stays None where nothing links the steps.
+    """
     congestion = settings.congestion
     for key in sorted(congestion.model_fields_set):
         if getattr(congestion, key) == "power-flow":
@@ -256,13 +313,28 @@ def _for_a_year(settings: RedispatchSettings, path: Path, faults: Faults) -> Red
         if getattr(settings.game, key):
             faults.add(f"{path}: game.{key}", "with [profiles], each step has players of its own; remove this")
     players = "unconstrained-opf" if congestion.players == "power-flow" else congestion.players
-    return settings.model_copy(update={"congestion": congestion.model_copy(update={"players": players})})
+    if "storage" in settings.ignored and len(network.storage):
+        idle = f"the network's stores, which stay idle ({some_of(network.storage.name)})"
+        network = replace(network, storage=StorageUnits.of()).leaving_out("storage", idle)
+    unlinked, steps = without_energy_limits(without_ramps(network)), congestion.steps
+    is_dc = settings.model == "dc" or "model" not in settings.model_fields_set
+    if steps is None and is_dc and len(unlinked.unmodelled) > len(network.unmodelled):
+        steps = "together"
+    elif steps != "together":
+        network, steps = unlinked, "apart" if len(network.storage) else None
+    congestion = congestion.model_copy(update={"players": players, "steps": steps})
+    return settings.model_copy(update={"congestion": congestion}), network
 
 
-def _read_year(network: Network, profiles: ProfileSettings, path: Path) -> tuple[Year, list[str]]:
+def _read_year(network: Network, profiles: ProfileSettings, path: Path, *, has_links: bool) -> tuple[Year, list[str]]:
+    """In single steps, or else in the blocks that an appraisal would have."""
     if profiles.table is None and network.snapshots is None:
         raise InputError(f"{path}: profiles.table: this key is required, unless the network has time series of its own")
-    return read_year(network, System.of(network), profiles, 1, path)
+    block_steps = (profiles.block_steps or 1) if has_links else 1
+    year, notes = read_year(network, System.of(network), profiles, block_steps, path)
+    if has_links and not profiles.block_steps:
+        year = in_blocks(year, time_links(network, (), MAX_COUNTED_PLAYERS), is_chosen=False)
+    return year, notes
 
 
 def _branch_at(network: Network, row: int | str, place: str, faults: Faults) -> list[int]:

@@ -1,10 +1,11 @@
-"""Two ways to find the cheapest dispatch of one step under given ratings. Each verifies its answer.
+"""Two ways to find the cheapest dispatch of one part under given ratings. Each verifies its answer.
 
 Ratings are in MVA, for the intact grid and after an outage, and then by branch. Where there is no dispatch, the
 smallest relaxation that allows one says why.
 """
 
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property, lru_cache
 from typing import NamedTuple, Protocol
 
@@ -31,12 +32,15 @@ MIN_PLAYERS_TO_POOL, MAX_POOL_SAMPLES = 8, 100
 POOLED_START = b"pooled"
 """It only marks the next solve as warm."""
 NO_PROJECTS = np.zeros(0, dtype=bool)
+SLACK_SHARE = 1e-3
+"""A limit does not bind if the flow stays this share of the rating below it."""
 MAX_NAMED = 10
 NOTICEABLE_PU = 1e-4
 
 
 class Redispatched(NamedTuple):
     cost: float
+    """Per hour. That of a block is the mean of its steps, and so is the penalty."""
     loading_mva: Floats
     """Of the players' branches."""
     violation_pu: float
@@ -54,7 +58,7 @@ def dispatcher_for(
 ) -> Dispatcher:
     is_linear = all(curve.degree <= 1 for curve in offerers_curves(network))
     if study.outages or (model == "dc" and is_linear and not plain):
-        return InKernel(study, network, players, engine, plain=plain)
+        return InKernel(study, network, step_problem(study, network, engine, plain=plain), players)
     return Intact(OptimalPowerFlow(network, model, players), engine)
 
 
@@ -73,22 +77,22 @@ class Intact:
 
 
 class InKernel:
-    """One step on the DC kernel, where neighbouring coalitions differ by a few rows."""
+    """A step or a block on the DC kernel, where neighbouring coalitions differ by a few rows."""
 
-    def __init__(
-        self, study: RedispatchStudy, network: Network, players: Indices, engine: Engine, *, plain: bool = False
-    ) -> None:
-        self._players, self._engine, self._plain, self._base_mva = players, engine, plain, network.base_mva
-        self._hours, (self._model, self._topology) = _hours_of(study, network), _kernel_of(study)
+    def __init__(self, study: RedispatchStudy, network: Network, problem: BlockProblem, players: Indices) -> None:
+        self._problem, self._players, self._base_mva = problem, players, network.base_mva
+        self._engine, self._model, self._topology = problem.engine, problem.model, problem.topology
         self._rating_mva = ratings_mva(network, emergency=study.uses_emergency_ratings)
-        rating_pu = self._rating_mva[..., None] / network.base_mva
-        self._ratings, self._has_outages = FlowLimits(-rating_pu, rating_pu), bool(study.outages)
-        self._is_pooled = len(players) >= MIN_PLAYERS_TO_POOL and not len(self._model.segments.chord_columns)
+        rating_pu, self.hours_h = self._by_step_pu(self._rating_mva), float(problem.hours.weight_h.sum())
+        self._ratings, self._has_states = FlowLimits(-rating_pu, rating_pu), bool(study.outages) or study.plays_blocks
+        # Only a single hour reports its loadings. Elsewhere they just decide what a solution proves.
+        self._margin_pu = SLACK_SHARE * rating_pu[0, players].max(initial=0.0) if study.year else np.inf
+        is_linear_step = not (study.plays_blocks or len(self._model.segments.chord_columns))
+        self._is_pooled = is_linear_step and len(players) >= MIN_PLAYERS_TO_POOL
 
     def block(self, limits_mva: Floats) -> BlockProblem:
         """The angle limits are never lifted."""
-        limits = self._topology.within_angles(limits_mva[..., None] / self._base_mva)
-        return BlockProblem(self._hours, self._model, self._topology, NO_PROJECTS, limits, self._engine, self._plain)
+        return replace(self._problem, limits=self._topology.within_angles(self._by_step_pu(limits_mva)))
 
     def solve(self, limits_mva: Floats, start: bytes | None) -> Redispatched:
         """A warm solve among many players first tries the pooled LP, which needs no start."""
@@ -103,23 +107,27 @@ class InKernel:
         kept = POOLED_START if self._is_pooled else pack_arrays(solved.secure.start.to_arrays())
         return self._redispatched(solved.verified, solved.penalty, kept)
 
-    def loading_mva(self, flow_pu: Floats, branches: Indices) -> Floats:
-        """The rating, plus what the flow exceeds its limit by in the state that is worst for it. `flow_pu` has the
-        branches and then what the DC lines deliver, as a column."""
-        loading = np.abs(flow_pu[branches, 0])
-        if self._has_outages:
-            rated = np.flatnonzero(np.isfinite(rating := self._ratings.upper[0, branches, 0]))
-            excess = self._topology.power_flows.excess_pu(flow_pu, self._ratings, branches[rated], np.inf)
-            loading[rated] = rating[rated] + excess[:, 0]
-        return loading * self._base_mva
+    def loading_mva(self, flow_pu: Floats, branches: Indices, margin_pu: float = np.inf) -> Floats:
+        """The rating, plus what the flow exceeds its limit by in the state and step that are worst for it. It is exact
+        within the margin below the rating. `flow_pu` has the branches and then what the DC lines deliver, by step."""
+        loading_mva = np.abs(flow_pu[branches]).max(axis=1) * self._base_mva
+        if self._has_states:
+            rated = np.flatnonzero(np.isfinite(rating_mva := self._rating_mva[0, branches]))
+            excess = self._topology.power_flows.excess_pu(flow_pu, self._ratings, branches[rated], margin_pu)
+            loading_mva[rated] = rating_mva[rated] + excess.max(axis=1) * self._base_mva
+        return loading_mva
+
+    def _by_step_pu(self, limits_mva: Floats) -> Floats:
+        limits_pu = limits_mva[..., None] / self._base_mva
+        return limits_pu * np.where(np.isinf(limits_pu), 1.0, self._problem.hours.rating_factor)
 
     def _redispatched(self, verified: Verified, penalty: float, start: bytes) -> Redispatched:
-        loading_mva = self.loading_mva(verified.flows.flow_pu, self._players)
-        return Redispatched(verified.cost, loading_mva, verified.violation_pu, start, penalty)
+        loading_mva, hours_h = self.loading_mva(verified.flows.flow_pu, self._players, self._margin_pu), self.hours_h
+        return Redispatched(verified.cost / hours_h, loading_mva, verified.violation_pu, start, penalty / hours_h)
 
     @cached_property
     def _offers(self) -> LpData:
-        return self._model.offers(self._hours, NO_PROJECTS, None)
+        return self._model.offers(self._problem.hours, NO_PROJECTS, None)
 
     @cached_property
     def _pooled(self) -> PooledLp:
@@ -132,6 +140,11 @@ class InKernel:
             samples.append(secure_dispatch(*problem, self.block(limits_mva).limits, start, self._engine.check_clock))
         limits_mva[:, self._players[::2]] = self._rating_mva[:, self._players[::2]]
         return PooledLp(*problem, samples, self.block(limits_mva).limits)
+
+
+def step_problem(study: RedispatchStudy, network: Network, engine: Engine, *, plain: bool = False) -> BlockProblem:
+    hours, (model, topology) = _hours_of(study, network), _kernel_of(study)
+    return BlockProblem(hours, model, topology, NO_PROJECTS, topology.limits(NO_PROJECTS, hours), engine, plain)
 
 
 @lru_cache(maxsize=1)

@@ -1,4 +1,5 @@
-"""One step of a redispatch game: whether it can be played and by whom, each coalition's cost, and one in full."""
+"""One part of a redispatch game, which is a step or a block of them: whether it can be played and by whom, each
+coalition's cost, and one coalition in full."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -24,24 +25,54 @@ from ...security import factors
 from ...security.dispatch import Insecure
 from ...security.views import step_views
 from ...views import INTACT, Inspection, ShadowPrices, StateView
-from .dispatchers import InKernel, dispatcher_for, explain_failure
+from .dispatchers import SLACK_SHARE, Dispatcher, InKernel, dispatcher_for, explain_failure, step_problem
+from .linked import block_problem, block_shortfall_mw, store_power_mw
 
 NOBODY = np.zeros(0, dtype=np.int64)
 GIVE_WAY_MARGIN_PU = 1e-6
 """A unit that gives way does so by this much more, so that an interior point method still finds an interior."""
-SLACK_SHARE = 1e-3
-"""A limit does not bind if the flow stays this share of the rating below it."""
 
 
 def find_congestion(
-    study: RedispatchStudy, model: FlowModel, step: int = 0, engine: Engine | None = None
+    study: RedispatchStudy, model: FlowModel, part: int = 0, engine: Engine | None = None
 ) -> Congestion:
-    """Raises SolveError with advice if the step has no dispatch."""
-    network, settings, shortfall = study.snapshot(step), study.settings.congestion, list[tuple[int, float]]()
+    """Raises SolveError with advice if the part has no dispatch."""
+    engine = engine or Engine(study.settings.solve)
+    if study.plays_blocks:
+        return _congestion_of_block(study, part, engine)
+    store_mw = store_power_mw(study, part)
+    try:
+        return replace(_congestion_of_step(study, study.snapshot(part, store_mw), model, engine), store_mw=store_mw)
+    except SolveError as error:
+        if not any(store_mw):
+            raise
+        advice = 'With congestion.steps = "together" and model = "dc", they are redispatched too.'
+        raise SolveError(f"{error}\nThe stores keep the market's schedule here. {advice}") from None
+
+
+def _congestion_of_block(study: RedispatchStudy, part: int, engine: Engine) -> Congestion:
+    network, shortfall = study.network, block_shortfall_mw(study, study.parts[part])
+    kernel = InKernel(study, network, block_problem(study, study.parts[part], shortfall, engine, plain=False), NOBODY)
+    rating_mva = ratings_mva(network, emergency=study.uses_emergency_ratings)
+    market = kernel.block(rating_mva + np.inf).solve(None).verified
+    found_mva = kernel.loading_mva(market.flows.flow_pu, np.arange(len(network.branches)))
+    players, (cost, overload_mw) = _players(study, network, found_mva), _secure_cost(study, kernel, rating_mva)
+    loading = found_mva[players].tolist()
+    return Congestion(players, loading, None, market.cost / kernel.hours_h, cost, overload_mw, shortfall)
+
+
+def _players(study: RedispatchStudy, network: Network, loading_mva: Floats) -> list[int]:
+    if study.listed_players is not None:
+        return list(study.listed_players)
+    return np.flatnonzero(loading_mva > network.branches.rating_mva + TOLERANCE_PU * network.base_mva).tolist()
+
+
+def _congestion_of_step(study: RedispatchStudy, network: Network, model: FlowModel, engine: Engine) -> Congestion:
+    settings, shortfall = study.settings.congestion, list[tuple[int, float]]()
     rating_mva = ratings_mva(network, emergency=study.uses_emergency_ratings)
     uses_market = study.has_dispatch and "power-flow" in (settings.players, settings.outside_limit)
     market = _market(network, model) if uses_market else None
-    engine, opf = engine or Engine(study.settings.solve), OptimalPowerFlow(network, model, NOBODY)
+    opf = OptimalPowerFlow(network, model, NOBODY)
     try:
         intact, _ = opf.solve(engine, rating_mva[0])
     except SolveError as error:
@@ -54,7 +85,7 @@ def find_congestion(
     except SolveError as error:
         raise SolveError(f"the {model.upper()} optimal power flow without branch limits failed: {error}") from None
     market = market or opf.grid.operation(unconstrained.point.values)
-    secured = InKernel(study, network, NOBODY, engine) if study.outages else None
+    secured = InKernel(study, network, step_problem(study, network, engine), NOBODY) if study.outages else None
 
     def loadings_mva(state: Operation) -> Floats:
         """In the intact grid, and in the worst state."""
@@ -67,9 +98,7 @@ def find_congestion(
 
     state = market if settings.players == "power-flow" else opf.grid.operation(unconstrained.point.values)
     found_mva = loadings_mva(state)[1]
-    overloaded = np.flatnonzero(found_mva > rating_mva[0] + TOLERANCE_PU * network.base_mva).tolist()
-    players = overloaded if study.listed_players is None else list(study.listed_players)
-    lifted_mva = None
+    players, lifted_mva = _players(study, network, found_mva), None
     if settings.outside_limit == "power-flow":
         lifted_mva = (
             rating_mva[:, players] + np.maximum(loadings_mva(market)[:, players] - rating_mva[0, players], 0)
@@ -124,27 +153,31 @@ def _secure_cost(study: RedispatchStudy, secured: InKernel, rating_mva: Floats) 
             f"{error.in_words(study.network, study.outages)}\nTo play the game without these outages, paste this line "
             f"under [security]:\n{exclusion_line(study.network, outages, study.settings.security)}"
         ) from None
-    return solved.verified.cost, solved.penalty / (study.overload_price or 1.0)
+    return solved.verified.cost / secured.hours_h, solved.penalty / secured.hours_h / (study.overload_price or 1.0)
 
 
 class RedispatchSolver:
-    """The optimal power flow of one step, in which a coalition of congested branches keeps its limits."""
+    """The optimal power flow of one part, in which a coalition of congested branches keeps its limits."""
 
     def __init__(
         self,
         study: RedispatchStudy,
         model: FlowModel,
         congestion: Congestion,
-        step: int = 0,
+        part: int = 0,
         engine: Engine | None = None,
         *,
         plain: bool = False,
     ) -> None:
         self._engine, self._overload_price = engine or Engine(study.settings.solve, plain=plain), study.overload_price
-        self.network = network = given_way(study.snapshot(step), congestion.shortfall_mw)
-        self._is_a_year = study.is_a_year
-        self._players = np.array(congestion.branches, dtype=np.int64)
-        self._dispatcher = dispatcher_for(study, network, model, self._players, self._engine, plain=plain)
+        self._is_a_year, self._players = study.is_a_year, np.array(congestion.branches, dtype=np.int64)
+        if study.plays_blocks:
+            self.network = network = study.network
+            problem = block_problem(study, study.parts[part], congestion.shortfall_mw, self._engine, plain=plain)
+            self.dispatcher: Dispatcher = InKernel(study, network, problem, self._players)
+        else:
+            self.network = network = given_way(study.snapshot(part, congestion.store_mw), congestion.shortfall_mw)
+            self.dispatcher = dispatcher_for(study, network, model, self._players, self._engine, plain=plain)
         self._rating_mva = ratings_mva(network, emergency=study.uses_emergency_ratings)
         self._lifted_mva = np.inf if congestion.lifted_mva is None else np.array(congestion.lifted_mva)
 
@@ -173,7 +206,7 @@ class RedispatchSolver:
 
     def _find(self, coalition: int, start: bytes | None) -> Outcome:
         limits_mva, rating_mva = self.limits_mva(coalition), self._rating_mva[:, self._players]
-        cost, loading_mva, violation_pu, own_start, penalty = self._dispatcher.solve(limits_mva, start)
+        cost, loading_mva, violation_pu, own_start, penalty = self.dispatcher.solve(limits_mva, start)
         price = self._overload_price
         return Outcome(
             coalition,
@@ -201,13 +234,14 @@ def inspect(
     Redispatch counts from the dispatch with every player's limit lifted. `starts` are of that and of the coalition.
     """
     engine, players = Engine(study.settings.solve), np.array(congestion.branches, dtype=np.int64)
-    solver = RedispatchSolver(study, model, congestion, step, engine)
+    solver = RedispatchSolver(study, model, congestion, part := study.part_of(step), engine)
     network, limits_mva, when = solver.network, solver.limits_mva(coalition), f"step {step + 1}" if study.year else ""
-    if study.outages:
-        kernel = InKernel(study, network, players, engine)
+    if study.outages or study.plays_blocks:
+        kernel = solver.dispatcher
+        assert isinstance(kernel, InKernel)
         before, block = kernel.block(solver.limits_mva(0)).solve(None), kernel.block(limits_mva)
-        solved = block.solve(None)
-        views = step_views(block, solved, 0, when, before.verified.schedule.power_mw[0], named, None)
+        solved, own = block.solve(None), step - study.parts[part].rows.start
+        views = step_views(block, solved, own, when, before.verified.schedule.power_mw[own], named, None)
         return Inspection(np.nan if study.year else solved.verified.cost, views)
     opf = OptimalPowerFlow(network, model, players)
 

@@ -193,7 +193,7 @@ def test_a_ramp_limit_links_the_steps(towns):
     file = towns([100], [2], generators=with_local_unit(100, ramp_up_mw=[30, 1000]))
     found = solved(file, keys := with_loads(file, [0.2, 1.0]))
     assert found["empty"] == pytest.approx((70 * 10 + 50 * 60) * YEAR_H / 2)
-    assert 'network.ignore = ["ramps"]' in faults_of(file, keys | {"kind": "redispatch", "model": "dc"})
+    assert 'network.ignore = ["ramps"]' in faults_of(file, keys | {"kind": "redispatch", "model": "ac"})
 
 
 def test_an_angle_limit_holds(towns):

@@ -1,6 +1,7 @@
 """The redispatch game: players are congested branches, and a coalition's value is what its limits cost.
 
-In a year each step is a game among its own congested branches, and the year is their weighted sum.
+In a year each step, or each block of linked steps, is a game among its own congested branches. The year is
+their weighted sum.
 """
 
 from collections import Counter
@@ -28,10 +29,17 @@ if TYPE_CHECKING:
 
 STEPS = "steps"
 """The group of the store that holds each step's congestion."""
-STEPS_PER_SURVEY = {"ac": 12, "dc": 96}
+STEPS_PER_SURVEY, MIN_SURVEYS = {"ac": 12, "dc": 96}, 8
 STEP_BUDGET, MAX_STEP_BUDGET, YEAR_BUDGET = 2**12, {"ac": 2**12, "dc": 2**16}, 2**23
 """A step is exact if it has no more coalitions than the first. That rises towards the second while the year's
 coalitions stay within the third."""
+
+STEPS_ARE = {
+    "apart": "Each step is redispatched alone. Stores are not redispatched: they keep the market's schedule, which is "
+    "that of the cheapest DC dispatch without ratings.",
+    "together": "The steps of a block are redispatched together, with any stores, ramps and limits on energy. A "
+    "branch's limit is kept or lifted in all of them.",
+}
 
 load = load_redispatch
 findings, tables, figures = report.findings, report.tables, report.figures
@@ -49,6 +57,8 @@ def describe(study: RedispatchStudy) -> dict[str, Any]:
         "operators": len(set(study.bus_operators)),
         "outages": len(study.outages) if "security" in study.settings.model_fields_set else None,
         "steps": study.year.profiles.steps if study.year else None,
+        "steps_played": study.settings.congestion.steps if study.year else None,
+        "stores": len(study.existing) or None,
     }
 
 
@@ -72,8 +82,8 @@ def inspect(study: RedispatchStudy, results: "Results", names: list[str], state:
         raise InputError(f"--step {step}: the study's last step is {steps:,}")
     starts: tuple[bytes | None, bytes | None] = None, None
     if study.year:
-        step = step or 1 + int(main.array("step_shapley").sum(axis=1).argmax())
-        congestion = find_congestion(study, model, step - 1)
+        step = step or study.parts[int(main.array("step_shapley").sum(axis=1).argmax())].first_step
+        congestion = find_congestion(study, model, study.part_of(step - 1))
     else:
         stored = results.record(f"find_{model}_congestion")
         congestion = Congestion(**stored[0]) if stored else find_congestion(study, model)
@@ -82,8 +92,9 @@ def inspect(study: RedispatchStudy, results: "Results", names: list[str], state:
     return inspect_step(study, model, congestion, (step or 1) - 1, coalition, starts, state)
 
 
-def values_are(_study: dict[str, Any]) -> str:
-    return "Each is a branch's share of the cost of redispatch. What it would cost to reinforce it is not counted."
+def values_are(study: dict[str, Any]) -> str:
+    share = "Each is a branch's share of the cost of redispatch. What it would cost to reinforce it is not counted."
+    return f"{share} {STEPS_ARE.get(study['congestion'].get('steps'), '')}".strip()
 
 
 def _play_hour(study: RedispatchStudy, run: "Run") -> None:
@@ -132,6 +143,9 @@ def _game(
         own_name, text = network.branches.name[branch], f"{network.corridor_name(branch)}, {remarks[branch]}"
         return text if own_name == names[branch] else f"{own_name}: {text}"
 
+    short_mw = [
+        sum(mw for _, mw in own.shortfall_mw) / part.steps for own, part in zip(steps, study.parts, strict=True)
+    ]
     facts = Facts(
         model=model.upper(),
         unconstrained_cost=float(np.dot(weights, [step.unconstrained_cost for step in steps])),
@@ -139,7 +153,7 @@ def _game(
         operator_shares={name: study.operator_shares(branch) for branch, name in names.items()},
         sites={name: [network.ends_of(branch)] for branch, name in names.items()},
         overload_mw=float(np.average([step.overload_mw for step in steps], weights=weights)),
-        shortfall_mw=float(np.average([sum(mw for _, mw in step.shortfall_mw) for step in steps], weights=weights)),
+        shortfall_mw=float(np.average(short_mw, weights=weights)),
     )
     return Game(
         title=f"{model.upper()} redispatch game",
@@ -160,7 +174,7 @@ def _game(
 def _game_of_year(study: RedispatchStudy, model: FlowModel, steps: Sequence[Congestion]) -> Game:
     assert study.year
     settings, blocks = study.settings.game, study.year.blocks
-    weights_h, congested_h = [float(study.year.weight_h(block)[0]) for block in blocks], Counter[int]()
+    weights_h, congested_h = [float(study.year.weight_h(block).sum()) for block in blocks], Counter[int]()
     for step, weight_h in zip(steps, weights_h, strict=True):
         congested_h.update(dict.fromkeys(step.branches, weight_h))
     position = {branch: at for at, branch in enumerate(sorted(congested_h))}
@@ -177,10 +191,12 @@ def _game_of_year(study: RedispatchStudy, model: FlowModel, steps: Sequence[Cong
 
 def _survey(study: RedispatchStudy, model: FlowModel, run: "Run") -> list[Congestion]:
     """Each step's congestion. If a step has no dispatch, the folder is left free for the mended study."""
-    assert study.year
-    count, size = study.year.profiles.steps, STEPS_PER_SURVEY[model]
+    count = len(study.parts)
+    size = 1 if study.plays_blocks else min(STEPS_PER_SURVEY[model], -(-count // MIN_SURVEYS))
     tasks = [
-        Task(f"find_{model}_congestion-{first}", _find_congestion, (model, range(first, min(first + size, count))))
+        Task(
+            f"find_{model}_congestion-{first}+{size}", _find_congestion, (model, range(first, min(first + size, count)))
+        )
         for first in range(0, count, size)
     ]
     is_new = STEPS not in run.root
@@ -222,7 +238,7 @@ def _find_congestion(cache: WorkerCache, model: FlowModel, steps: range) -> list
         try:
             found.append(asdict(find_congestion(study, model, step, engine)))
         except SolveError as error:
-            raise SolveError(f"{study.year.label(step)}: {error}" if study.year else str(error)) from None
+            raise SolveError(f"{study.parts[step].name}: {error}" if study.year else str(error)) from None
     return found
 
 
