@@ -12,7 +12,7 @@ import numpy as np
 from ..errors import Faults, count_of, nearest
 from .elements import ListedOutage, Network
 from .settings import Security
-from .topology import islands_with, topology, used_buses
+from .topology import islands_with, splitting_branches, topology, used_buses
 from .unmodelled import Unmodelled
 
 CIRCUIT_PROPERTIES = (
@@ -65,9 +65,9 @@ class Outage:
 
     def splits(self, network: Network) -> bool:
         """`network` is without new circuits, so their loss is ignored. Cutting off empty buses splits nothing."""
-        if not self.may_cut_off(network):
-            return False
-        is_closed, is_used = ~np.isin(np.arange(len(network.branches)), self.opened(network)), used_buses(network)
+        if len(opened := self.opened(network)) < 2:
+            return bool(splitting_branches(network)[opened].any())
+        is_closed, is_used = ~np.isin(np.arange(len(network.branches)), opened), used_buses(network)
         after, before = islands_with(network, is_closed), topology(network).island
         return len(np.unique(after[is_used])) > len(np.unique(before[is_used]))
 

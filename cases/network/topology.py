@@ -17,12 +17,30 @@ class Topology:
     """For each branch, whether the grid splits without it."""
     references: Indices
     """For each island, the bus whose angle is fixed."""
+    order: Indices
+    """The buses, in an order in which those beyond any bridge stand together."""
+    beyond: Indices
+    """For each branch that is a bridge, where those begin and end in it."""
+
+    def separates(self, is_marked: Flags) -> Flags:
+        """For each branch, whether it is a bridge with marked buses on both sides."""
+        before = np.append(0, np.cumsum(is_marked[self.order]))
+        count = before[self.beyond[1]] - before[self.beyond[0]]
+        in_island = np.bincount(self.island, is_marked)[self.island[self.order[self.beyond[0]]]]
+        return self.is_bridge & (count > 0) & (count < in_island)
 
 
 @lru_cache(maxsize=8)
 def topology(network: Network) -> Topology:
-    island, is_bridge = _depth_first(network)
-    return Topology(island, is_bridge, references_of(network, island))
+    ends = np.column_stack([network.from_index, network.to_index]).astype(np.int64)
+    island, is_bridge, order, beyond = _depth_first(len(network.buses), ends.tobytes())
+    return Topology(island, is_bridge, references_of(network, island), order, beyond)
+
+
+@lru_cache(maxsize=8)
+def splitting_branches(network: Network) -> Flags:
+    """The bridges that cut off more than empty buses."""
+    return topology(network).separates(used_buses(network))
 
 
 def islands_with(network: Network, is_closed: Flags) -> Indices:
@@ -54,37 +72,42 @@ def references_of(network: Network, island: Indices) -> Indices:
     return by_island_and_merit[np.unique(island[by_island_and_merit], return_index=True)[1]]
 
 
-def _depth_first(network: Network) -> tuple[Indices, Flags]:
-    """Tarjan's bridge search, written without recursion. Importing a graph library would double `check`'s time."""
-    neighbours: list[list[tuple[int, int]]] = [[] for _ in range(len(network.buses))]
-    for branch, (start, end) in enumerate(zip(network.from_index.tolist(), network.to_index.tolist(), strict=True)):
+@lru_cache(maxsize=8)
+def _depth_first(bus_count: int, ends: bytes) -> tuple[Indices, Flags, Indices, Indices]:
+    """Tarjan's bridge search, written without recursion. Importing a graph library would double `check`'s time.
+    It takes the bytes of each branch's two buses, so that networks with the same graph share one search."""
+    neighbours: list[list[tuple[int, int]]] = [[] for _ in range(bus_count)]
+    pairs = np.frombuffer(ends, dtype=np.int64).reshape(-1, 2).tolist()
+    for branch, (start, end) in enumerate(pairs):
         neighbours[start].append((end, branch))
         neighbours[end].append((start, branch))
     island = np.zeros(len(neighbours), dtype=np.int64)
-    is_bridge = np.zeros(len(network.branches), dtype=bool)
-    depth: dict[int, int] = {}
-    shallowest_reached: dict[int, int] = {}
+    is_bridge = np.zeros(len(pairs), dtype=bool)
+    beyond = np.zeros((2, len(is_bridge)), dtype=np.int64)
+    found_at: dict[int, int] = {}
+    earliest_reached: dict[int, int] = {}
     island_count = 0
     for root in range(len(neighbours)):
-        if root in depth:
+        if root in found_at:
             continue
-        depth[root] = shallowest_reached[root] = 0
+        found_at[root] = earliest_reached[root] = len(found_at)
         path = [(root, -1, iter(neighbours[root]))]
         while path:
             bus, entry, onward = path[-1]
             for other, branch in onward:
-                if other not in depth:
-                    depth[other] = shallowest_reached[other] = len(path)
+                if other not in found_at:
+                    found_at[other] = earliest_reached[other] = len(found_at)
                     path.append((other, branch, iter(neighbours[other])))
                     break
                 if branch != entry:
-                    shallowest_reached[bus] = min(shallowest_reached[bus], depth[other])
+                    earliest_reached[bus] = min(earliest_reached[bus], found_at[other])
             else:
                 path.pop()
                 island[bus] = island_count
                 if path:
                     parent = path[-1][0]
-                    is_bridge[entry] = shallowest_reached[bus] > depth[parent]
-                    shallowest_reached[parent] = min(shallowest_reached[parent], shallowest_reached[bus])
+                    is_bridge[entry] = earliest_reached[bus] > found_at[parent]
+                    beyond[:, entry] = found_at[bus], len(found_at)
+                    earliest_reached[parent] = min(earliest_reached[parent], earliest_reached[bus])
         island_count += 1
-    return island, is_bridge
+    return island, is_bridge, np.array(list(found_at), dtype=np.int64), beyond

@@ -38,17 +38,24 @@ class Starts(NamedTuple):
     by_state: Mapping[int, Floats] = {}
     """These two are those of a `WarmStart`."""
     basis: Basis | None = None
+    alone: Mapping[int, Start] = {}
+    """By outage state that costs something, the rows, columns and basis of its own LP in the DC kernel."""
 
     @property
     def is_cold(self) -> bool:
         return self.shared is None
 
     def of_states(self, states: Iterable[int]) -> "Starts":
-        return self._replace(by_state={state: self.by_state[state] for state in states if state in self.by_state})
+        wanted = set(states)
+        by_state = {state: self.by_state[state] for state in sorted(wanted & self.by_state.keys())}
+        alone = {state: self.alone[state] for state in sorted(wanted & self.alone.keys())}
+        return Starts(self.shared, by_state, self.basis, alone)
 
     def updated(self, newer: "Starts") -> "Starts":
         shared = self.shared if newer.is_cold else newer.shared
-        return Starts(shared, {**self.by_state, **newer.by_state}, newer.basis or self.basis)
+        return Starts(
+            shared, {**self.by_state, **newer.by_state}, newer.basis or self.basis, {**self.alone, **newer.alone}
+        )
 
 
 class Reach(NamedTuple):
@@ -164,12 +171,15 @@ class Findings:
 
     def to_bytes(self) -> bytes:
         """Of the states outside the master problem, the dearest keep their solutions."""
-        by_state, spare_bytes = dict(self.starts.by_state), 0
+        starts, kept, spare_bytes = self.starts, [*self.intact.tolist(), *self.joined], 0
         by_cost = np.argsort(-self.records.cost, kind="stable")
         for state in self.states[by_cost[~self.is_joined[by_cost]]].tolist():
-            if state in by_state and (spare_bytes := spare_bytes + by_state[state].nbytes) > MAX_SPARE_START_BYTES:
-                del by_state[state]
-        return pack_arrays(as_arrays(replace(self, starts=self.starts._replace(by_state=by_state))), compress=True)
+            if state in starts.by_state or state in starts.alone:
+                own = as_arrays(starts.of_states([state])._replace(shared=None, basis=None))
+                if (spare_bytes := spare_bytes + sum(each.nbytes for each in own.values())) > MAX_SPARE_START_BYTES:
+                    break
+                kept.append(state)
+        return pack_arrays(as_arrays(replace(self, starts=starts.of_states(kept))), compress=True)
 
     @property
     def decisions(self) -> Floats:
@@ -279,6 +289,6 @@ def _built(kind: Any, node: Any) -> Any:
     if not isinstance(node, dict):
         return tuple(node.tolist()) if typing.get_origin(kind) is tuple else node if node.ndim else node.item()
     if typing.get_origin(kind) is Mapping:
-        return {int(key): each for key, each in node.items()}
+        return {int(key): _built(typing.get_args(kind)[1], each) for key, each in node.items()}
     kind = (*typing.get_args(kind), kind)[0]  # of an optional one, the first
     return kind(**{name: _built(_types(kind)[name], each) for name, each in node.items()})

@@ -1,13 +1,12 @@
-"""The solves of contingency screening for a linear model, in the DC kernel. Each state is one step of a dispatch.
+"""A linear model's states in the DC kernel, each as one step of a dispatch, and the master problem over some of them.
 
 Curtailment leaves the dispatch undecided. So each unit's column is split at a reference, into its output from there
 upwards and a move down, and the simplex method starts with both at their lower bounds. In the search for a witness,
 moves also have a tiny price at first. The dispatch then stays near the reference, and breaks few limits.
 """
 
-from collections import deque
-from collections.abc import Iterator, Sequence
-from functools import cache, cached_property, lru_cache
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,21 +18,19 @@ from ...cases.network.elements import Network
 from ...cases.network.topology import islands_with, topology, used_buses
 from ...cases.studies.investment.study import InvestmentStudy
 from ..backends.engine import Engine
-from ..backends.highs import usual_cost
-from ..checks.violation import outside, tolerated
+from ..checks.violation import tolerated
 from ..conditions import FlowLimits
 from ..modelling.program import ABSENT, Bounds, linear_form
 from ..modelling.warm_start import layout as columns_by_state
-from ..outcome import SolveError, resolution
 from ..security.dispatch import Dispatch, secure_dispatch
-from ..security.factors import TOLERANCE_PU, AfterOutage, Equations, OutageFactors
+from ..security.factors import SINGULAR_VALUE, TOLERANCE_PU, AfterOutage, Equations, OutageFactors
 from ..security.layout import IS_SLACK, Layout, LpData, ProgramTable, Start
 from ..tasks import WorkerCache
 from ..views import ShadowPrices
-from .findings import Answer, Basis, Reach, Records, Starts
+from .findings import Answer, Basis, Starts
 from .scopf import OperatingPoint, Scopf
-from .solves import StateOptimum, Witnesses, master_optimum, state_records
-from .states import state_data
+from .solves import master_optimum
+from .states import StateData, state_data
 
 MAX_NEW_LIMITS = 12
 """For each state, after one solve."""
@@ -42,10 +39,6 @@ MAX_KEPT_ELEMENTS = 400_000
 """The buses and branches of all the models that a worker keeps. Each takes about 350 bytes."""
 KEPT_MARGIN_PU = 0.2
 """A limit that the solution stays further from is not passed on."""
-MOVE_PRICE = 1e-4
-"""As a share of the usual price in the problem."""
-MAX_REUSED = 8
-"""So many of the latest witnesses are tried on an outage before it gets an LP of its own."""
 MAX_DETOUR_BYTES = 50e6
 SIDES = np.array([[1.0], [-1.0]])
 
@@ -65,6 +58,20 @@ class StateFactors(OutageFactors):
         return self._angles(
             self._leaving @ (flow - self._susceptance[:, None] * (steer_rad - self._shift_rad[:, None]))
         )
+
+    def angles_without(self, lost: Indices, angle: Floats, flow: Floats) -> Floats:
+        """By bus and lost branch, from the intact grid's angles and flows."""
+        sent, state, (start, end) = np.zeros((len(angle), len(lost))), np.arange(len(lost)), self._ends[:, lost]
+        sent[start, state] += 1.0
+        sent[end, state] -= 1.0
+        moved = self._angles(sent)
+        round_about = 1 - self._susceptance[lost] * (moved[start, state] - moved[end, state])
+        moved *= flow[lost] / np.where(np.abs(round_about) > SINGULAR_VALUE, round_about, np.inf)
+        return np.add(moved, angle[:, None], order="C")
+
+    def by_injection(self, weights: Floats) -> Floats:
+        """By bus, what an injection adds to this weighted sum of the branches' flows."""
+        return self._angles((self._leaving @ (self._susceptance * weights))[:, None])[:, 0]
 
 
 class DcModel:
@@ -94,6 +101,12 @@ class DcModel:
         )
         self.units, self.size = table.position(problem.output[0]), table.position(problem.size)
         others = np.append(problem.grid.dc_line[0][0], problem.portfolio.two_sided_columns())
+        self.generators = self.units[: len(network.generators)]
+        self.dispatched = np.append(
+            self.generators, table.position(np.append(problem.spilled, problem.grid.dc_line[0]))
+        )
+        """The columns of the network's own generators, renewable sites and DC lines."""
+        self.demand = form.row_offsets[problem.grid.p_balance[0]]
         self.split = np.append(self.units, table.position(others))
         self.width = len(self.columns) + len(self.split)
         picked = table.position(np.append(self.steer[steered], own[is_control]))
@@ -102,7 +115,7 @@ class DcModel:
         )
 
         [share], branches = conditions.branch_share, network.branches
-        self.lost = {at: 1 - share[at] for at in np.flatnonzero(is_closed & (share < 1)).tolist()}
+        self.lost = self.lost_of(share)
         self.islands = _cut_off_islands(self.factors.island, islands_with(network, share > 0))
         """A row for each island that needs a balance beside those of the intact grid."""
         self.own = sparse.vstack([table.own, self.islands @ table.injection], format="csr")
@@ -121,6 +134,24 @@ class DcModel:
     def layout(self) -> Layout:
         effects, own = (sparse.hstack([each, -each[:, self.split]], format="csr") for each in (self.effects, self.own))
         return Layout(effects, len(self.factors.island), own, has_merit_order=False)
+
+    @cached_property
+    def flow_range(self) -> tuple[Floats, Floats]:
+        """By branch, without any project. It is widened where needed to hold 0."""
+        above, below = (np.where(self.by_flow == side, self.capacity, np.inf).min(axis=0) for side in (1, -1))
+        return -np.maximum(below, TOLERANCE_PU), np.maximum(above, TOLERANCE_PU)
+
+    def lost_of(self, share: Floats) -> dict[int, float]:
+        """From the share of each branch that is in service, the shares that are lost."""
+        return {
+            at: 1 - share[at] for at in np.flatnonzero(self.problem.data.conditions.is_built & (share < 1)).tolist()
+        }
+
+    def flows(self, x: Floats, demand: Floats | None = None) -> Floats:
+        """In the intact grid, from columns before the split."""
+        effects = self.effects @ x
+        effects[: len(self.demand)] -= self.demand if demand is None else demand
+        return self.factors.flows(effects[:, None])[:, 0]
 
     def offers(self, bounds: Bounds) -> LpData:
         """Before the split."""
@@ -161,12 +192,16 @@ def _cut_off_islands(before: Indices, after: Indices) -> Any:
 class DcState:
     """A model, and the branches that its state loses."""
 
-    def __init__(self, model: DcModel, lost_branch: int | None) -> None:
-        self.model, self.capacity, lost = model, model.capacity, model.lost
-        if lost_branch is not None:
-            self.capacity, lost = model.capacity.copy(), {lost_branch: 1.0}
-            self.capacity[:, lost_branch] = np.inf
-        self.lost, self.detours = np.array(list(lost), dtype=np.int64), model.factors.detours(tuple(lost.items()))
+    def __init__(self, model: DcModel, lost: Mapping[int, float]) -> None:
+        self.model, self.lost = model, np.array(list(lost), dtype=np.int64)
+        self.detours = model.factors.detours(tuple(lost.items()))
+
+    @cached_property
+    def capacity(self) -> Floats:
+        """A shared model holds the limits of the branch that the state loses."""
+        capacity = self.model.capacity.copy()
+        capacity[:, [at for at in self.lost.tolist() if at not in self.model.lost]] = np.inf
+        return capacity
 
     def flow(self, intact: Floats) -> Floats:
         """By branch, as if each had all its circuits, from the flows that the intact grid would have."""
@@ -175,6 +210,9 @@ class DcState:
     def excess(self, intact: Floats) -> Floats:
         model = self.model
         return (model.by_flow * self.flow(intact) + model.by_control * intact[model.control] - self.capacity).ravel()
+
+    def is_secure(self, intact: Floats) -> bool:
+        return bool(self.excess(intact).max(initial=0.0) <= TOLERANCE_PU)
 
     def values(self, moves: Floats, intact: Floats) -> Floats:
         """In the columns of its program, the angles included. `moves` may lack the moves down."""
@@ -230,57 +268,79 @@ class DcModels:
     """In a scenario, the outages that lose just one plain branch share a model. Every other state has its own."""
 
     def __init__(self, study: InvestmentStudy) -> None:
-        self.study, self._factors = study, WorkerCache(study)
+        self.study, self.factors = study, WorkerCache(study)
         # Outages come round in turn, so dropping the least recently used model would always drop the next one.
         self._models = RRCache[Any, DcModel](
             MAX_KEPT_ELEMENTS // (len(study.grid.buses) + len(study.grid.branches)) + 8
         )
-        self._is_used = used_buses(study.network) | study.may_shed
-        self._is_used[[bus for project in study.projects for bus in project.buses]] = True
-        self._is_plain = cache(self._find_if_plain)
+        is_used = used_buses(study.network) | study.may_shed
+        is_used[[bus for project in study.projects for bus in project.buses]] = True
+        own = topology(study.network)
+        splits = own.is_bridge if study.concessions else own.separates(is_used)
+        self._is_plain = (study.network.branches.circuits == 1) & ~splits
+        """By existing branch, whether it is one circuit, whose loss cuts off only empty buses."""
 
     def lost_branch(self, number: int) -> int | None:
         """None unless the state is of a shared model."""
         outage = self.study.states[number].outage
         if outage is None or outage.elements != (outage.branches[:1], (), ()) or outage.weight is not None:
             return None
-        is_shared = number not in self.study.concessions and self._is_plain(outage.branches[0])
-        return outage.branches[0] if is_shared else None
-
-    def _find_if_plain(self, branch: int) -> bool:
-        """Whether it is one existing circuit, whose loss cuts off only empty buses."""
-        network = self.study.network
-        if branch >= len(network.branches) or network.branches.circuits[branch] > 1:
-            return False
-        if not topology(network).is_bridge[branch]:
-            return True
-        island = islands_with(network, np.arange(len(network.branches)) != branch)
-        return not (self.study.concessions or np.isin(island[network.ends_of(branch)], island[self._is_used]).all())
+        is_plain = outage.branches[0] < len(self._is_plain) and self._is_plain[outage.branches[0]]
+        return outage.branches[0] if is_plain and number not in self.study.concessions else None
 
     def of(self, number: int, members: Flags, engine: Engine) -> DcState:
-        study, lost = self.study, self.lost_branch(number)
-        subject = number if lost is None else ("scenario", study.states[number].scenario)
-        if (key := (subject, (members & study.can_harm).tobytes())) not in self._models:
-            data = state_data(study, (number,), members, loses_branches=lost is None)
-            self._models[key] = DcModel(Scopf(study, data, has_branches=False), engine, self._factors)
-        return DcState(self._models[key], lost)
+        if (lost := self.lost_branch(number)) is not None:
+            return DcState(self.shared(number, members, engine), {lost: 1.0})
+        model = self._model(number, lambda: state_data(self.study, (number,), members), members, engine)
+        return DcState(model, model.lost)
+
+    def shared(self, number: int, members: Flags, engine: Engine) -> DcModel:
+        """That of an outage state's scenario. Its grid has the limits that hold after an outage, but is whole."""
+        subject = "scenario", self.study.states[number].scenario
+        return self._model(
+            subject, lambda: state_data(self.study, (number,), members, is_lossless=True), members, engine
+        )
+
+    def _model(self, subject: Any, data: Callable[[], StateData], members: Flags, engine: Engine) -> DcModel:
+        if (key := (subject, (members & self.study.can_harm).tobytes())) not in self._models:
+            self._models[key] = DcModel(Scopf(self.study, data(), has_branches=False), engine, self.factors)
+        return self._models[key]
 
 
-def _dispatch(
-    layout: Layout, factors: StatesAsSteps, offers: LpData, engine: Engine, start: Start, fresh: Sequence[int] = ()
+def dispatch_of(
+    layout: Layout,
+    factors: StatesAsSteps,
+    offers: LpData,
+    engine: Engine,
+    start: Start,
+    fresh: Sequence[int] = (),
+    *,
+    holds_all_columns: bool = True,
 ) -> Dispatch:
     """The `fresh` steps, which `start` lacks, begin with the limits that their reference breaks or reaches."""
     if fresh:
         rest = np.where(np.isfinite(offers.lower), offers.lower, 0.0)
         limits = factors.worst(factors.flows(layout.net_effects(rest, offers.demand)), fresh, -TOLERANCE_PU)
         start = start._replace(limits=np.vstack([start.limits, np.insert(limits, 4, IS_SLACK, axis=1)]))
-    found = secure_dispatch(layout, factors, offers, factors.limits, start, engine.check_clock, holds_all_columns=True)
+    found = secure_dispatch(
+        layout, factors, offers, factors.limits, start, engine.check_clock, holds_all_columns=holds_all_columns
+    )
     engine.iterations += found.iterations
     return found
 
 
-def _with_move_price(offers: LpData) -> LpData:
-    return offers._replace(cost=offers.cost + MOVE_PRICE * usual_cost(offers.cost) * (offers.lower < offers.upper))
+def shadow_prices(models: Sequence[DcModel], factors: StatesAsSteps, dispatch: Dispatch) -> list[ShadowPrices]:
+    """By step."""
+    (step, limit), network, end, found = dispatch.limits[:, :2].T, models[0].problem.study.grid, 0, []
+    by_effect = dispatch.rows.combined(factors, -dispatch.shadow_price, len(models))
+    for at, model in enumerate(models):
+        end += model.own.shape[0]
+        load = dispatch.balance_price[at, model.factors.island] + by_effect[at, : len(network.buses)]
+        load += model.islands.T @ dispatch.own_duals[end - model.islands.shape[0] : end]
+        by_limit = np.bincount(limit[step == at], dispatch.shadow_price[step == at], model.capacity.size)
+        rating = by_limit.reshape(4, -1)[:2].sum(axis=0) / model.share
+        found.append(ShadowPrices(load / network.base_mva, rating / network.base_mva, np.zeros(len(load))))
+    return found
 
 
 class DcOptimum(NamedTuple):
@@ -326,7 +386,7 @@ class JointStates:
         cost, lower, upper, demand, own_lower, own_upper = map(np.concatenate, list(zip(*steps, strict=True))[:6])
         own_lower, own_upper = np.append(own_lower, np.full(len(room), -np.inf)), np.append(own_upper, room)
         offers = LpData(cost, lower, upper, demand, own_lower, own_upper)
-        found = _dispatch(self._layout, self._factors, offers, self._engine, *self._restored(basis, offers))
+        found = dispatch_of(self._layout, self._factors, offers, self._engine, *self._restored(basis, offers))
         values = np.array(
             [each.values(x, flow) for each, x, flow in zip(self._states, found.x, found.flow.T, strict=True)]
         )
@@ -341,16 +401,7 @@ class JointStates:
         return Basis(self.numbers, dispatch.start._replace(limits=limits[first]), self.row_states)
 
     def prices(self, dispatch: Dispatch) -> list[ShadowPrices]:
-        (step, limit), network, end, found = dispatch.limits[:, :2].T, self._study.grid, 0, []
-        by_effect = dispatch.rows.combined(self._factors, -dispatch.shadow_price, len(self.models))
-        for at, model in enumerate(self.models):
-            end += model.own.shape[0]
-            load = dispatch.balance_price[at, model.factors.island] + by_effect[at, : len(network.buses)]
-            load += model.islands.T @ dispatch.own_duals[end - model.islands.shape[0] : end]
-            by_limit = np.bincount(limit[step == at], dispatch.shadow_price[step == at], model.capacity.size)
-            rating = by_limit.reshape(4, -1)[:2].sum(axis=0) / model.share
-            found.append(ShadowPrices(load / network.base_mva, rating / network.base_mva, np.zeros(len(load))))
-        return found
+        return shadow_prices(self.models, self._factors, dispatch)
 
     def _links(self) -> tuple[Any, Floats, Indices, Indices]:
         """The rows of the redispatch limit and of the options with a price. For each: its upper bound, its option or
@@ -413,74 +464,3 @@ class DcMaster:
         basis = None if starts.is_cold else joint.basis(found.dispatch)
         optimum = master_optimum(found.point, violation, found.objective, np.maximum(gains, 0.0) * ~members)
         return Answer(optimum, starts=Starts(found.values[0, shared], intact, basis))
-
-
-class DcWitnesses(Witnesses):
-    """The intact solution or another outage's witness where that breaks no limit, and otherwise one small LP."""
-
-    def __init__(self, models: DcModels, engine: Engine) -> None:
-        super().__init__(models.study, engine)
-        self._models = models
-
-    def correct(self, members: Flags, states: tuple[int, ...], reach: Reach, starts: Starts) -> Records:
-        study, records, found = self._study, Records.unknown(self._study, len(states)), []
-        records.excess[:], model = np.inf, None
-        for at, number in enumerate(states):
-            if self._models.lost_branch(number) is None:
-                continue
-            if (state := self._models.of(number, members, self._engine)).model is not model:
-                model = state.model
-                x, flow, unbalanced = _costless(model, reach.size, starts, study.states[number].intact)
-            records.excess[at] = max(state.excess(flow).max(initial=0.0), unbalanced)
-            if records.excess[at] <= TOLERANCE_PU:
-                found.append(state.values(x, flow))
-        if model and found:
-            is_found = records.excess <= TOLERANCE_PU
-            data = state_data(study, tuple(np.array(states)[is_found].tolist()), members)
-            point = model.problem.operating_point(np.array(found), data)
-            records.put(is_found, state_records(point, members, reach, is_found))
-        return records
-
-    def _optima(
-        self, members: Flags, states: tuple[int, ...], reach: Reach, starts: Starts
-    ) -> Iterator[StateOptimum | SolveError]:
-        model, has_floor = None, not self._study.prices_generation(after_outage=True)
-        for number, intact_mw in zip(states, reach.intact_mw[reach.intact_row], strict=True):
-            if (state := self._models.of(number, members, self._engine)).model is not model:
-                model, bounds = state.model, state.model.problem.bounds_within_reach(reach.size, intact_mw)
-                offers, start = model.moves(model.offers(bounds), intact_mw), Start.at_rest((1, model.width))
-                first, costless = _with_move_price(offers) if has_floor else offers, deque[Dispatch](maxlen=MAX_REUSED)
-            found = next(
-                (each for each in costless if state.excess(each.flow[:, 0]).max(initial=0) <= TOLERANCE_PU), None
-            )
-            try:
-                if not found:
-                    found = _dispatch(model.layout, factors := StatesAsSteps([state]), first, self._engine, start, [0])
-                    cost = model.constant + np.vdot(offers.cost, found.x) - model.problem.price @ reach.size
-                    if has_floor and cost <= resolution(0.0) / 8:
-                        costless.appendleft(found)
-                    elif has_floor:  # only now are its optimum and its duals needed
-                        found = _dispatch(model.layout, factors, offers, self._engine, found.start)
-            except SolveError as error:
-                yield error
-                continue
-            objective = model.constant + float(np.vdot(offers.cost, found.x))
-            values = state.values(found.x[0], found.flow[:, 0])
-            yield StateOptimum(model.problem, bounds, objective, values, model.reduced_costs(found, 0), {})
-
-
-def _costless(model: DcModel, size: Floats, starts: Starts, intact: int) -> tuple[Floats, Floats, float]:
-    """The intact solution without all that has a price: its columns, its flows, and its largest imbalance."""
-    assert starts.shared is not None
-    problem, offers = model.problem, model.offers(model.problem.bounds_between(size, size))
-    shared, [own] = (columns_by_state(problem.program, dimensions)[0] for dimensions in (1, 2))
-    values = np.zeros(problem.program.column_count + 1)
-    values[own], values[shared] = starts.by_state[intact][: len(own)], starts.shared[: len(shared)]
-    x = np.clip(values[model.columns], offers.lower[0], offers.upper[0])
-    x[np.setdiff1d(np.append(np.flatnonzero(offers.cost), model.table.position(problem.shed)), model.size)] = 0.0
-    effects, island = model.effects @ x, model.factors.island
-    effects[: len(island)] -= offers.demand[0]
-    missed = np.append(
-        abs(np.bincount(island, effects[: len(island)])), outside(model.own @ x, offers.own_lower, offers.own_upper)
-    )
-    return x, model.factors.flows(effects[:, None])[:, 0], float(missed.max())

@@ -21,9 +21,10 @@ from ...cases.studies.investment.study import Concession, InvestmentStudy
 from ..backends.engine import Engine, OtherStart, other_starts
 from ..outcome import SolveError, out_of_time, resolution
 from ..tasks import Steps, Task, WorkerCache
+from .dc_witnesses import DcWitnesses
 from .findings import UNUSED_MW, Answer, Findings, HeldBack, MasterOptimum, Reach, Starts, as_arrays, from_arrays
-from .linear import DcMaster, DcModels, DcWitnesses
-from .scopf import concession_for, unmet_limits
+from .linear import DcMaster, DcModels
+from .scopf import unmet_limits
 from .solves import Master, NonlinearWitnesses, with_tie_break
 
 MIN_JOINING = 8
@@ -36,7 +37,7 @@ MAX_SLOPES = 3
 MAX_GAP_SHARE = 0.02
 """States that are held back join after all once so many slopes have left a gap, or one has left this share of their
 excess. Their cost is then too far from linear."""
-BUSES_PER_CHECK, BUSES_PER_SOLVE = (40_000, 400_000), (2000, 100_000)
+BUSES_PER_CHECK, BUSES_PER_SOLVE = (40_000, 8_000_000), (2000, 100_000)
 """A task's states times the buses, for a nonlinear model and for a linear one. It then takes a few seconds at most."""
 
 
@@ -49,7 +50,7 @@ class Solvers:
         in_kernel = study.screens_outages and not plain and study.is_linear(after_outage=False)
         self._master = DcMaster(self.dc_models, engine) if in_kernel else Master(study, engine)
         is_linear = study.is_linear(after_outage=True)
-        self._witnesses = DcWitnesses(self.dc_models, engine) if is_linear else NonlinearWitnesses(study, engine)
+        self.witnesses = DcWitnesses(self.dc_models, engine) if is_linear else NonlinearWitnesses(study, engine)
 
     @classmethod
     def of(cls, cache: WorkerCache, concessions: tuple[Concession, ...], plain: bool) -> "Solvers":
@@ -78,13 +79,13 @@ class Solvers:
 
     def check_outages(self, members: Flags, states: tuple[int, ...], reach: Reach, starts: Starts, _: bool) -> Answer:
         """A quick search for witnesses that cost nothing. Where it finds none, `excess` is the violation left."""
-        return Answer(records=self._witnesses.correct(members, states, reach, starts))
+        return Answer(records=self.witnesses.correct(members, states, reach, starts))
 
     def solve_outages(self, *arguments: Any) -> Answer:
-        return self._witnesses.optimise(*arguments)
+        return self.witnesses.optimise(*arguments)
 
     def find_concession(self, members: Flags, states: tuple[int, ...]) -> Answer:
-        return Answer(concession=concession_for(self.study, self.engine, members, states[0]))
+        return Answer(concession=self.witnesses.concession(members, states[0]))
 
     def from_other_start(
         self, members: Flags, states: tuple[int, ...], start: OtherStart, method: Callable[..., Answer], *more: Any
@@ -150,7 +151,7 @@ class Screening:
         may_restart, was_warm = found.starts.is_cold and not self._study.is_linear(after_outage=False), False
         if (found.built != (built := members & self._study.can_harm)).any():
             found.built, found.records.is_known[:], found.master.is_known[:] = built, False, False
-            found.starts = found.starts._replace(basis=None)
+            found.starts = found.starts._replace(basis=None, alone={})
         found.master.is_known &= len(found.joined_shares) == found.is_joined.sum()
         found.size = np.where(self._is_free, members, np.minimum(found.size, members))
         while True:

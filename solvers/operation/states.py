@@ -48,9 +48,10 @@ class StateData(NamedTuple):
 
 
 def state_data(
-    study: InvestmentStudy, numbers: tuple[int, ...], members: Flags, *, loses_branches: bool = True
+    study: InvestmentStudy, numbers: tuple[int, ...], members: Flags, *, is_lossless: bool = False
 ) -> StateData:
-    """`members` says by project which new circuits are built."""
+    """`members` says by project which new circuits are built. An outage state that `is_lossless` loses nothing, and has
+    the usual weight."""
     network, security = study.grid, study.settings.security
     branches, states = network.branches, [study.states[number] for number in numbers]
     scenarios, row = np.unique([state.scenario for state in states], return_inverse=True)
@@ -81,11 +82,11 @@ def state_data(
     joins_islands = len(topology(study.network).references) > len(topology(network).references)
     gives_way = np.zeros_like(conditions.generator_on)
     for position, (number, state) in enumerate(zip(numbers, states, strict=True)):
-        own = study.concessions.get(number)
-        if outage := state.outage:
+        own, outage = (None, None) if is_lossless else (study.concessions.get(number), state.outage)
+        if outage:
             conditions.generator_on[position, list(outage.generators)] = False
             line_on[position, list(outage.dc_lines)] = False
-            for lost in set(outage.branches) if loses_branches else ():
+            for lost in set(outage.branches):
                 remaining = 1 - outage.branches.count(lost) / branches.circuits[lost]
                 conditions.branch_share[position, lost] *= remaining
                 conditions.rating_mva[position, lost] *= remaining or 1.0  # a branch that is out carries nothing anyway
@@ -93,8 +94,8 @@ def state_data(
         if joins_islands or may_isolate:
             islands = _Islands(study, conditions, position, line_on[position])
             goes_dark = bool(own and own.goes_dark)
-            islands.settle(outage if loses_branches else None, hour.available_mw[position], goes_dark)
-        for concession in filter(None, (study.concessions.get(state.intact) if outage else None, own)):
+            islands.settle(outage, hour.available_mw[position], goes_dark)
+        for concession in filter(None, (study.concessions.get(state.intact) if state.outage else None, own)):
             conditions.min_mw[position, list(concession.generators)] -= concession.give_way_mw
         gives_way[position, list(own.generators if own else ())] = True
 
@@ -103,7 +104,7 @@ def state_data(
     return StateData(
         conditions=conditions,
         hour=hour,
-        weight=np.array([[study.objective_weight(number)] for number in numbers]),
+        weight=np.array([[study.objective_weight(number, is_usual=is_lossless)] for number in numbers]),
         intact=np.array([position_of.get(state.intact, -1) if state.outage else -1 for state in states]),
         is_outage=is_outage,
         is_held=np.hstack([conditions.generator_on & ~gives_way, new_unit_on]),

@@ -10,6 +10,7 @@ from ...cases.studies.investment.study import Concession, InvestmentStudy, Split
 from ..backends.engine import Engine
 from ..checks.violation import tolerated
 from ..modelling.program import Solution
+from ..operation.dc_witnesses import DcWitnesses
 from ..operation.findings import UNUSED_MW, Findings
 from ..operation.linear import JointStates
 from ..operation.scopf import OperatingPoint, Scopf
@@ -141,11 +142,13 @@ def state_views(
                 views[state] = view
     for state in sorted(set(wanted) & set(found.states[~found.is_joined].tolist())):
         before_mw = found.intact_mw[np.searchsorted(found.intact, study.states[state].intact)]
-        problem = Scopf(study, state_data(study, (state,), members))
-        is_warm = not (problem.program.is_linear or study.is_linear(after_outage=False))
-        start = warm_point(study, found.starts, problem.program, (state,)) if is_warm else None
-        bounds = problem.bounds_within_reach(found.size, before_mw)
-        point, [own] = _with_prices(problem, problem.solve(solvers.engine, members, bounds, start, before_mw)[0])
+        if isinstance(solvers.witnesses, DcWitnesses):
+            point, own = solvers.witnesses.priced(members, state, found.size, before_mw, found.starts)
+        else:
+            problem = Scopf(study, state_data(study, (state,), members))
+            start = warm_point(study, found.starts, problem.program, (state,))
+            bounds = problem.bounds_within_reach(found.size, before_mw)
+            point, [own] = _with_prices(problem, problem.solve(solvers.engine, members, bounds, start, before_mw)[0])
         views[state] = _view(study, state, point, 0, own, before_mw)
     return views
 

@@ -107,6 +107,10 @@ class InvestmentStudy(Study):
         return np.flatnonzero([project.terms.IS_UNIT for project in self.projects])
 
     @property
+    def solved_steps(self) -> int:
+        return len(self.scenarios)
+
+    @property
     def unit_count(self) -> int:
         return len(self.network.generators) + len(self.new_units)
 
@@ -174,11 +178,12 @@ class InvestmentStudy(Study):
         is_separable = self.settings.security.normal_state == "per-scenario" and not self.has_priced_options
         return len(self.scenarios) if is_separable else 1
 
-    def objective_weight(self, number: int) -> float:
-        """Of a state's cost, or of its curtailment."""
+    def objective_weight(self, number: int, *, is_usual: bool = False) -> float:
+        """Of a state's cost, or of its curtailment. If it `is_usual`, an outage's own weight is passed over."""
         state, settings = self.states[number], self.settings
         if settings.objective == "cost":
-            return state.weight
+            usual = self.scenarios[state.scenario].probability * settings.security.contingency_weight
+            return usual if is_usual else state.weight
         is_shared = state.outage is None and settings.security.normal_state == "first-scenario"
         is_weighted = settings.scenario_keys.weigh_curtailment and not is_shared
         return self.scenarios[state.scenario].probability if is_weighted else 1.0
@@ -339,9 +344,7 @@ def _check_prices(study: InvestmentStudy, path: Path, faults: Faults) -> None:
         faults.add(
             f"{path}: prices.co2_per_t", f"{cause}; choose the hour with hours.steps = [{settings.network.hour}]"
         )
-    others = [each for at, each in enumerate(study.projects) if at not in study.new_units]
-    keys = ("cost_per_mwh", "charge_cost_per_mwh")
-    earning = [each.name for each in others if any(vars(each.terms).get(key, 0.0) < 0 for key in keys)]
+    earning = [each.name for each in study.projects if each.terms.can_earn]
     if earning and not settings.security.price_corrective_generation:  # screening takes no outage to cost less than 0
         cause = f"these stores have a negative price, and would earn from each outage: {some_of(earning)}"
         faults.add(f"{path}: security.price_corrective_generation", f"it must be true, since {cause}")
@@ -373,7 +376,7 @@ def _notes(study: InvestmentStudy) -> list[str]:
             f"These give or take for one step in each state, and never have to make it up: {some_of(shifting)}. "
             "An appraisal says what they save over a year."
         )
-    emits = study.supply.co2_t_per_mwh.any() or any(vars(each.terms).get("co2_t_per_mwh") for each in study.options)
+    emits = study.supply.co2_t_per_mwh.any() or any(each.terms.emits for each in study.options)
     if settings.objective == "cost" and any(each.co2_per_t for each in study.horizon.futures) and not emits:
         notes.append("CO2 has a price, but no generator has a co2_t_per_mwh.")
     return notes
