@@ -17,6 +17,8 @@ class Purpose:
     """Whether set points are the market's result, which a redispatch may change. Elsewhere they are fixed."""
     over_time: bool = False
     """Whether it takes the storage, and the time series of a network that has its own."""
+    takes_snapshots: bool = False
+    """Whether it runs over time if the network turns out to have several snapshots."""
     grows: bool = False
     """Whether new circuits may reach the buses that are cut off, which then stay in the network."""
     reached_buses: frozenset[str] = frozenset()

@@ -108,6 +108,8 @@ def read_pypsa(path: Path, hour: int, purpose: Purpose) -> Network:
             raise InputError(f"{path}: the network has scenarios of its own; export one of them")
         if hour > len(n.snapshots):
             raise InputError(f"{path}: network.hour is {hour}, but it has {len(n.snapshots)} snapshots")
+        if purpose.takes_snapshots and len(n.snapshots) > 1:
+            purpose = replace(purpose, over_time=True)
         _check_elements(n, str(path), purpose)
         snapshots, notes = n.snapshots if purpose.over_time else n.snapshots[hour - 1 : hour], []
         if n.has_periods:
