@@ -3,7 +3,7 @@
 import numpy as np
 
 from gridworth.workflow import load_study, run
-from gridworth.workflow.games.shapley import estimate_shapley, sampled_coalitions
+from gridworth.workflow.games.sampling import estimate_shapley, sampled_coalitions
 
 from support import flexibility, reinforcement
 

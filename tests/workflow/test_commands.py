@@ -55,7 +55,7 @@ def test_the_store_opens_in_xarray_without_warnings(five_bus_run):
     assert results.shapley.sel(player="L1-4").attrs["units"] == "MW"
     assert results.value[0] == 0
     assert results.violation.max() < 1e-5
-    assert results.attrs["format_version"] == 2
+    assert results.attrs["format_version"] == 3
     assert results.attrs["study"]["metric"] == "worst-bus"
     assert {"gridworth", "casadi", "pyomo"} <= set(results.attrs["versions"])
     assert results.attrs["input_hash"].startswith("sha256:")

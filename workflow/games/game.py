@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...cases.arrays import Flags, Floats
-from ...cases.players import GameSettings
 from ...solvers.outcome import CoalitionSolver
 from ...solvers.tasks import WorkerCache
 
@@ -39,8 +38,6 @@ class Part(NamedTuple):
     weight: float = 1.0
     players: tuple[int, ...] = ()
     """In a summed game, the only players that matter to this part. Bit k of its coalitions stands for `players[k]`."""
-    settings: GameSettings | None = None
-    """In a summed game, which of its coalitions are solved."""
 
 
 @dataclass(frozen=True)
@@ -51,7 +48,7 @@ class Summed:
     """
 
     games: int
-    sampled: int
+    sampled: int = 0
     """How many of them are sampled."""
     solves: int = 0
     """Stated only by folders whose solve log holds the sums instead of the solves."""
@@ -86,6 +83,10 @@ class Game:
     floor: float | None = None
     """No part's objective can be lower."""
     summed: Summed | None = None
+    has_own_samples: bool = False
+    """Whether parts are sampled each on its own. The game's table then lists only the screening."""
+    reason: str = ""
+    """Why the method was chosen, unless the study names it."""
 
     def to_json(self) -> dict[str, Any]:
         """Of the parts it gives only the count, since there may be thousands."""
@@ -106,8 +107,15 @@ class Game:
         return cls(**{**data, **typed})
 
     def summed_from(self, parts: Sequence[Part]) -> "Game":
-        sampled = sum(part.settings is not None and part.settings.method == "sampled" for part in parts)
-        return replace(self, parts=tuple(parts), summed=Summed(len(parts), sampled))
+        return replace(self, parts=tuple(parts), summed=Summed(len(parts)))
+
+    def players_of(self, part: Part) -> tuple[int, ...]:
+        return part.players if self.summed else tuple(range(len(self.players)))
+
+    @property
+    def is_played_by_part(self) -> bool:
+        """Whether each part has a table of its own, from which its share of the values comes."""
+        return bool(self.summed) or self.has_own_samples
 
     @property
     def mask_bits(self) -> int:
@@ -155,8 +163,8 @@ class Game:
         return replace(self, title=self.title + scope, players=names, descriptions=descriptions, method=method)
 
     def of_part(self, part: Part, method: str) -> "Game":
-        """The game that a part of a summed game is on its own."""
-        return replace(self.played(method, part.players), parts=(Part(),), summed=None)
+        """The game that a part is on its own."""
+        return replace(self.played(method, self.players_of(part)), parts=(Part(),), summed=None, has_own_samples=False)
 
     def names(self, coalition: int) -> str:
         """Of its members, in a form that `shlex.split` reads back."""

@@ -8,10 +8,11 @@ import numpy as np
 
 from ...cases.arrays import Array, Flags, Floats, Indices
 from .game import Game
-from .shapley import estimate_shapley, interaction_values, marginal_contributions, shapley_values
+from .sampling import estimate_shapley, rank_ranges
+from .shapley import interaction_values, marginal_contributions, shapley_values
 from .table import GameTable, pack_masks
 
-BY_COALITION, BY_PLAYER, BY_CELL = ("coalition",), ("player",), ("part", "coalition")
+BY_COALITION, BY_PLAYER, BY_CELL, BY_SHARE = ("coalition",), ("player",), ("part", "coalition"), ("part", "player")
 MAX_VALUES_AT_ONCE = 1 << 22
 
 
@@ -27,7 +28,7 @@ class Result(NamedTuple):
 def reduced(table: GameTable, by_solve: Mapping[str, Floats]) -> Iterator[Result]:
     """`by_solve` holds the solve log's columns. A coalition without a value is NaN, and so is all that needs it."""
     game, is_exact = table.game, table.game.lists_every_coalition
-    solve = table.by_part(np.where(np.isnan(table.objective), -1, table.solve))
+    solve = table.by_part(table.solves_with_value())
 
     def of(name: str, numbers: Indices) -> Floats:
         """NaN where there is no solve."""
@@ -55,24 +56,60 @@ def reduced(table: GameTable, by_solve: Mapping[str, Floats]) -> Iterator[Result
     yield Result("improvement", BY_COALITION, improvement, units, "how far other starts lowered the first objective")
     members = table.coalitions.members(np.arange(0 if is_exact else table.row_count))
     yield from _indices(table, members, metrics)
+    # By metric, part and player, before the parts' weights. A worst case is no sum over parts.
+    additive = [name for name, quantity in game.metrics.items() if not quantity.is_maximum]
+    shown = game.metric if game.metric in additive else "objective"
+    own, own_errors = np.zeros((2, len(additive), len(game.parts) * game.is_played_by_part, len(game.players)))
+    for number, part in table.part_values.items():
+        values = game.sign * np.array([of(name, part.solves) for name in additive])
+        own[:, number, list(part.players)], own_errors[:, number, list(part.players)] = part.estimator(
+            values - values[:, :1]
+        )
+    for name, values in metrics.items():
+        if not game.is_played_by_part:
+            [shapley], [errors] = shapley_by_row(game, members, game.sign * (values - values[0])[None] + 0.0)
+        elif name in additive:  # each sampled part has a seed of its own, so their errors are independent
+            at = additive.index(name)
+            shapley, errors = game.weights @ own[at] + 0.0, np.sqrt(game.weights**2 @ own_errors[at] ** 2)
+        else:
+            shapley = errors = np.full(len(game.players), np.nan)
+        yield from _shapley(game, name, shapley, errors)
+    if not game.is_played_by_part:
+        values = game.sign * game.weights[:, None] * (of(shown, solve) - of(shown, solve[:, :1])) + 0.0
+        shares = shapley_by_row(game, members, values)[0] if len(game.parts) > 1 else values
+    else:
+        shares = game.weights[:, None] * own[additive.index(shown)] + 0.0
     if game.summed:
         yield Result("step", ("step",), np.array([part.name for part in game.parts], dtype=str))
-        yield Result("step_shapley", ("step", "player"), table.part_shapley, game.shared.units, "what each step adds")
+        yield Result("step_shapley", ("step", "player"), shares, game.shared.units, "what each step adds")
+    elif game.has_own_samples:
+        meaning = "each part's estimated Shapley values, before they are weighted"
+        yield Result("part_own_shapley", BY_SHARE, own[additive.index(shown)], game.shared.units, meaning)
     if len(game.parts) > 1:
         yield Result("part_objective", BY_CELL, table.by_part(table.objective), units, "before it is weighted")
         yield Result("part_solve", BY_CELL, table.by_part(table.solve), "1", "row of the solve log that gives it")
-        name = "objective" if game.metrics[game.metric].is_maximum else game.metric
-        values = game.sign * game.weights[:, None] * (of(name, solve) - of(name, solve[:, :1])) + 0.0
-        shares = table.part_shapley if game.summed else shapley_by_row(game, members, values)[0]
-        meaning = f"what each part adds to the Shapley value ({name})"
-        yield Result("part_shapley", ("part", "player"), shares, game.metrics[name].units, meaning)
+        meaning = f"what each part adds to the Shapley value ({shown})"
+        yield Result("part_shapley", BY_SHARE, shares, game.metrics[shown].units, meaning)
+
+
+def _shapley(game: Game, metric: str, shapley: Floats, errors: Floats) -> Iterator[Result]:
+    is_sampled, units, own_suffix = game.method == "sampled", game.metrics[metric].units, f"_{variable_name(metric)}"
+    meaning = f"estimated Shapley value ({metric})" if is_sampled else f"Shapley value ({metric})"
+    for suffix in (own_suffix, "") if metric == game.metric else (own_suffix,):
+        yield Result(f"shapley{suffix}", BY_PLAYER, shapley, units, meaning)
+        if is_sampled:
+            yield Result(f"stderr{suffix}", BY_PLAYER, errors, units, f"standard error of the {meaning}")
+    if is_sampled and metric == game.metric and not np.isnan(shapley).any():
+        best, worst = rank_ranges(shapley, errors)
+        yield Result("rank_best", BY_PLAYER, best, "1", "the best rank that the 95% intervals allow")
+        yield Result("rank_worst", BY_PLAYER, worst, "1", "the worst rank that the 95% intervals allow")
+        yield Result("rank_settled", BY_PLAYER, best == worst, "1", "whether they allow only one")
 
 
 def _indices(table: GameTable, members: Flags, metrics: dict[str, Floats]) -> Iterator[Result]:
     game = table.game
     units, player_count, is_exact = game.shared.units, len(game.players), game.lists_every_coalition
-    values_by_metric = {name: game.sign * (metric - metric[0]) + 0.0 for name, metric in metrics.items()}
-    values = values_by_metric[game.metric]
+    values = game.sign * (metrics[game.metric] - metrics[game.metric][0]) + 0.0
     yield Result("value", BY_COALITION, values, units, game.shared.label)
     if np.isnan(values[0]):  # differences between the other coalitions do not need the empty one
         values = game.sign * metrics[game.metric]
@@ -85,17 +122,6 @@ def _indices(table: GameTable, members: Flags, metrics: dict[str, Floats]) -> It
         without, lacks_one = np.full(player_count, np.nan), members.sum(axis=1) == player_count - 1
         without[np.nonzero(~members[lacks_one])[1]] = values[lacks_one]
     yield Result("toot", BY_PLAYER, values[-1] - without, units, "take out one at a time: v(N) - v(N - i)")
-    for name, metric_values in values_by_metric.items():
-        if game.summed:  # it has one metric, and each sampled part has a seed of its own
-            shapley, errors = table.part_shapley.sum(axis=0), np.linalg.norm(table.part_stderr, axis=0)
-        else:
-            [shapley], [errors] = shapley_by_row(game, members, metric_values[None])
-        meaning = f"estimated Shapley value ({name})" if game.method == "sampled" else f"Shapley value ({name})"
-        own_units, own_suffix = game.metrics[name].units, f"_{variable_name(name)}"
-        for suffix in (own_suffix, "") if name == game.metric else (own_suffix,):
-            yield Result(f"shapley{suffix}", BY_PLAYER, shapley, own_units, meaning)
-            if game.method == "sampled":
-                yield Result(f"stderr{suffix}", BY_PLAYER, errors, own_units, f"standard error of the {meaning}")
     if is_exact:
         meaning = "pairwise Shapley interaction index: above 0 for complements, below for substitutes"
         yield Result("other_player", ("other_player",), np.array(game.players, dtype=str))
@@ -155,8 +181,22 @@ def broken_down(
     for name, (labels, of_cause) in groupings.items():
         by_label: Any = sparse.csc_array((amount[is_own], (owner[is_own], of_cause[cause])), (len(shares), len(labels)))
         used, found = np.flatnonzero(np.diff(by_label.indptr)), np.zeros((len(game.players), len(labels)))
+        if game.is_played_by_part:
+            found, used = _by_part_and_label(table, by_label.tocsr()), used[:0]
         for first in range(0, len(used) * bool(game.players), step := max(MAX_VALUES_AT_ONCE // len(rows), 1)):
             values = (counts @ by_label[:, (some := used[first : first + step])]).toarray().T
             found[:, some] = shapley_by_row(game, members, game.sign * (values - values[:, :1]))[0].T + 0.0
         yield Result(name, (name,), np.array(labels, dtype=str))
         yield Result(f"shapley_by_{name}", ("player", name), found, game.shared.units, f"what each {name} adds")
+
+
+def _by_part_and_label(table: GameTable, by_label: Any) -> Floats:
+    """By player and label, the sum over the parts. `by_label` is a sparse matrix by solve and label."""
+    game, found = table.game, np.zeros((len(table.game.players), by_label.shape[1]))
+    for number, part in sorted(table.part_values.items()):
+        own = by_label[part.solves].tocsc()
+        used = np.flatnonzero(np.diff(own.indptr))
+        for first in range(0, len(used), step := max(MAX_VALUES_AT_ONCE // len(part.solves), 1)):
+            values = game.sign * game.parts[number].weight * own[:, (some := used[first : first + step])].toarray().T
+            found[np.ix_(part.players, some)] += part.estimator(values - values[:, :1])[0].T
+    return found

@@ -13,6 +13,7 @@ from typing import NamedTuple, Protocol, TypeAlias, TypeVar
 import numpy as np
 
 from ...cases.arrays import Indices
+from .shapley import screening_coalitions
 from .table import INFERRED, PENDING, GameTable, Lattice, Solve
 
 Found = TypeVar("Found")
@@ -30,6 +31,9 @@ class Job(NamedTuple):
     keep_start: bool = True
     is_retry: bool = False
     """Whether the coalition has a value already, which another start might improve."""
+    then: tuple[int, ...] = ()
+    """The coalitions that will be asked for next, each from the last solve unless that proves it. A worker may solve
+    them at once, and so no start has to travel."""
 
     @property
     def restarts(self) -> bool:
@@ -172,22 +176,30 @@ class LatticeWalk:
 class ListSearch:
     """Settles the coalitions of a plan, a screening or a sample in rounds, each with the proofs of earlier ones."""
 
-    def __init__(self, table: GameTable, empty: list[Solve], grand: list[Solve], *, plain: bool) -> None:
-        self.table, self._plain = table, plain
+    def __init__(
+        self, table: GameTable, empty: list[Solve], grand: list[Solve], *, plain: bool, keeps_starts: bool = True
+    ) -> None:
+        self.table, self._plain, self._keeps_starts = table, plain, keeps_starts
         self._empty, self._grand, self._proofs = empty, grand, [*empty, *grand]
 
-    def settle(self, coalitions: Sequence[int], *, prove_later_rounds: bool = False) -> Searches[None]:
+    def settle(
+        self, coalitions: Sequence[int], *, prove_later_rounds: bool = False, chains: Sequence[Sequence[int]] = ()
+    ) -> Searches[None]:
+        """`chains` are for a table of one part. They put the coalitions into the order in which they are solved."""
         table = self.table
         is_wanted = np.zeros(len(table.status), dtype=bool)
         table.by_part(is_wanted)[:, [table.coalitions.row(coalition) for coalition in coalitions]] = True
         is_wanted &= table.status == PENDING
-        proofs = [solve for solve in self._proofs if not (self._plain or solve.has_failed)]
+        proofs = [solve for solve in self._proofs if not (self._plain or solve.has_failed)] if is_wanted.any() else []
         for solve in sorted(proofs, key=lambda each: (each.objective, each.coalition)):
             cells = table.cells_between(solve.part, solve.required, solve.allowed)
             table.infer(solve, cells[is_wanted[cells]])
             is_wanted[cells] = False
+        if chains and not self._plain:
+            yield Chains(table, chains, self._empty[0])
+            return
         start_bytes = sum(solve.start_bytes for solve in self._empty)
-        keep_start = prove_later_rounds and len(coalitions) * start_bytes <= MAX_START_BYTES
+        keep_start = prove_later_rounds and self._keeps_starts and len(coalitions) * start_bytes <= MAX_START_BYTES
         jobs = [self._job(*table.part_and_coalition(cell), keep_start) for cell in np.flatnonzero(is_wanted).tolist()]
         solves = yield from solve_all(jobs, table)
         if prove_later_rounds:
@@ -196,6 +208,58 @@ class ListSearch:
     def _job(self, part: int, coalition: int, keep_start: bool) -> Job:
         nearer = (self._empty if 2 * coalition.bit_count() <= len(self.table.game.players) else self._grand)[part]
         return Job(part, coalition, -1 if self._plain or nearer.has_failed else nearer.number, keep_start)
+
+
+class Chains:
+    """Coalitions of one part, in runs that begin at the empty one. Each is proved by the last solve of its run, or is
+    solved from that. One that several runs hold belongs to the first, so it does not matter which gets there first."""
+
+    def __init__(self, table: GameTable, chains: Sequence[Sequence[int]], empty: Solve) -> None:
+        self._table, self._jobs = table, list[Job]()
+        is_free = (table.status == PENDING).tolist()
+        for chain in chains:
+            own = tuple(each for each in chain if is_free[table.cell(0, each)])
+            for each in own:
+                is_free[table.cell(0, each)] = False
+            self._follow(empty, own)
+
+    def ready_jobs(self) -> list[Job]:
+        jobs, self._jobs = self._jobs, []
+        return jobs
+
+    def accept(self, finished: list[tuple[Job, Solve]]) -> None:
+        for job, solve in finished:
+            self._table.record(solve)
+            self._follow(solve, job.then)
+
+    def _follow(self, last: Solve, chain: tuple[int, ...]) -> None:
+        for at, coalition in enumerate(chain):
+            if not last.proves(coalition):
+                source, keep_start = -1 if last.has_failed else last.number, not self._table.game.is_convex
+                self._jobs.append(Job(0, coalition, source, keep_start, then=chain[at + 1 :]))
+                return
+            self._table.infer(last, self._table.cell(0, coalition))
+
+
+def begin_list(
+    table: GameTable, *, plain: bool, is_grand_cold: bool, keeps_starts: bool = True
+) -> Searches[ListSearch]:
+    """Settles those of the table's coalitions that belong to the screening."""
+    ends = yield from solve_ends(table, is_grand_cold=is_grand_cold)
+    search = ListSearch(table, *ends, plain=plain, keeps_starts=keeps_starts)
+    screened = [each for each in screening_coalitions(len(table.game.players)) if each in table.coalitions]
+    yield from search.settle(screened, prove_later_rounds=True)
+    return search
+
+
+def walk(table: GameTable, lattice: Lattice, *, plain: bool, is_grand_cold: bool) -> Searches[None]:
+    """Settles all coalitions."""
+    ends = yield from solve_ends(table, is_grand_cold=is_grand_cold)
+    if plain:
+        cells = np.flatnonzero(table.status == PENDING).tolist()
+        yield from solve_all([Job(*table.part_and_coalition(cell), keep_start=False) for cell in cells], table)
+    else:
+        yield LatticeWalk(table, lattice, *ends)
 
 
 @dataclass
@@ -211,8 +275,8 @@ class SideBySide:
     Only `width` parts are open at a time, so that the workers still have their models.
     """
 
-    def __init__(self, by_part: Iterable[Searches[None]], width: int) -> None:
-        self._unopened, self._width = enumerate(by_part), width
+    def __init__(self, by_part: Iterable[tuple[int, Searches[None]]], width: int) -> None:
+        self._unopened, self._width = iter(by_part), width
         self._open: dict[int, _OpenPart] = {}
         self._jobs: list[Job] = []
 

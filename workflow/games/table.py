@@ -1,7 +1,7 @@
 """What is known of a game so far: a cell for each part and coalition, which names the solve that answers it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,9 @@ from .game import Game
 
 STATUSES = ("pending", "solved", "inferred", "failed")
 PENDING, SOLVED, INFERRED, FAILED = range(4)
+Estimator = Callable[[Floats], tuple[Floats, Floats]]
+"""From values by metric and row, the Shapley values by metric and player, and their standard errors. It is linear, so
+the values of metrics that add up to another add up to that one's."""
 
 
 class Coalitions(ABC):
@@ -97,7 +100,7 @@ class CoalitionList(Coalitions):
     def __init__(self, coalitions: Sequence[int], player_count: int) -> None:
         self._coalitions, self._player_count = sorted(set(coalitions)), player_count
         self._rows = {coalition: row for row, coalition in enumerate(self._coalitions)}
-        self._members = unpack_masks(self._coalitions, player_count)
+        self._words = _words(self._coalitions, player_count)
 
     def __len__(self) -> int:
         return len(self._coalitions)
@@ -112,11 +115,12 @@ class CoalitionList(Coalitions):
         return self._rows[coalition]
 
     def members(self, rows: Indices) -> Flags:
-        return self._members[rows]
+        packed = np.ascontiguousarray(self._words.T[rows]).view(np.uint8)
+        return np.unpackbits(packed, axis=1, count=self._player_count, bitorder="little").view(bool)
 
     def rows_between(self, required: int, allowed: int) -> Indices:
-        needed, may_join = unpack_masks([required, allowed], self._player_count)
-        return np.flatnonzero(self._members[:, needed].all(axis=1) & ~self._members[:, ~may_join].any(axis=1))
+        both = _words([required, allowed], self._player_count)
+        return np.flatnonzero(~(both[:, :1] & ~self._words | self._words & ~both[:, 1:]).any(axis=0))
 
     def nested_pairs(self) -> Iterator[tuple[Indices, Indices]]:
         """Sampled coalitions seldom lie inside each other, so each is compared with those of the screening."""
@@ -133,6 +137,13 @@ class CoalitionList(Coalitions):
         """The listed coalitions that differ by one player, and the empty and the grand one."""
         near = (self._coalitions[row] ^ 1 << player for player in range(self._player_count))
         return np.array([0, len(self) - 1, *(self._rows[each] for each in near if each in self._rows)])
+
+
+def _words(masks: list[int], player_count: int) -> Array:
+    """By word of 64 players, and by coalition."""
+    width = player_count // 64 + 1
+    data = b"".join(mask.to_bytes(8 * width, "little") for mask in masks)
+    return np.frombuffer(data, dtype="<u8").reshape(len(masks), width).T.copy()
 
 
 def unpack_masks(masks: list[int], player_count: int) -> Flags:
@@ -163,6 +174,18 @@ class Solve(NamedTuple):
     start_bytes: int
     iterations: int
 
+    def proves(self, coalition: int) -> bool:
+        return not (self.has_failed or self.required & ~coalition or coalition & ~self.allowed)
+
+
+class PartValues(NamedTuple):
+    """How a part that has a table of its own gets its Shapley values, for any metric."""
+
+    players: tuple[int, ...]
+    solves: Indices
+    """By row of that table, the number of the solve that gives the value, or -1."""
+    estimator: Estimator
+
 
 class Totals(NamedTuple):
     """By coalition, over all parts."""
@@ -183,8 +206,8 @@ class GameTable:
         self.objective = np.full(count, np.nan)
         self.solve = np.full(count, -1, dtype=np.int64)
         self.improvement = np.zeros(count)
-        self.part_shapley, self.part_stderr = np.zeros((2, len(game.parts) if game.summed else 0, len(game.players)))
-        """Of a summed game, by part and player, with the part's weight."""
+        self.part_values: dict[int, PartValues] = {}
+        """Of a game that is played by part."""
 
     def cell(self, part: int, coalition: int) -> int:
         return part * self.row_count + self.coalitions.row(coalition)
@@ -202,6 +225,10 @@ class GameTable:
     def neighbours(self, cell: int) -> Indices:
         return cell - cell % self.row_count + self.coalitions.neighbours(cell % self.row_count)
 
+    def solves_with_value(self) -> Indices:
+        """By cell, and -1 where there is none."""
+        return np.where(np.isnan(self.objective), -1, self.solve)
+
     def record(self, solve: Solve) -> int:
         cell = self.cell(solve.part, solve.coalition)
         self.status[cell] = FAILED if solve.has_failed else SOLVED
@@ -211,19 +238,16 @@ class GameTable:
     def infer(self, solve: Solve, cells: Indices | int) -> None:
         self.status[cells], self.objective[cells], self.solve[cells] = INFERRED, solve.objective, solve.number
 
-    def take_part(self, number: int, own: "GameTable", shapley: Floats, stderr: Floats) -> None:
-        """Fill in a part of a summed game from its own table. Each coalition counts as those of its members that play
-        there. If any solve has failed, the grand coalition shows that, since the others may not be listed here."""
-        part = self.game.parts[number]
-        players = list(part.players)
+    def take_part(self, number: int, own: "GameTable") -> None:
+        """Fill in a part from its own table. Each coalition counts as those of its members that play there. If any
+        solve has failed, the grand coalition shows that, since the others may not be listed here."""
+        players = list(self.game.players_of(self.game.parts[number]))
         members = self.coalitions.members(np.arange(self.row_count))[:, players]
         rows = np.array([own.coalitions.row(coalition) for coalition in pack_masks(members)])
         if len(failed := np.flatnonzero(own.status == FAILED)):
             rows[-1] = failed[0]
         for name in ("status", "objective", "solve", "improvement"):
             self.by_part(getattr(self, name))[number] = getattr(own, name)[rows]
-        self.part_shapley[number, players] = part.weight * shapley
-        self.part_stderr[number, players] = part.weight * stderr
 
     def improve(self, solve: Solve, *, infer: bool) -> bool:
         """Take a further solve of a cell if it is better, for that cell and for all that it proves."""
@@ -265,6 +289,15 @@ class GameTable:
         )
         counted = np.where((overall == FAILED) & (status != FAILED), -1, solve)
         return Totals(overall, self.game.combined("objective", self.by_part(self.objective)), counted.max(axis=0))
+
+
+def values_of(table: GameTable, solves: Sequence[Solve | None]) -> Floats:
+    """v(S) by row, and NaN where there is none."""
+    numbers, positions = np.unique(table.solves_with_value(), return_inverse=True)
+    found = (solves[number] if number >= 0 else None for number in numbers.tolist())
+    by_cell = np.array([solve.metric if solve else np.nan for solve in found])[positions]
+    metric = table.game.combined(table.game.metric, table.by_part(by_cell))
+    return table.game.sign * (metric - metric[0])
 
 
 def status_counts(status: Array) -> dict[str, int]:

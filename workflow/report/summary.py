@@ -15,6 +15,7 @@ from ...solvers.outcome import resolution
 from ..cluster.profile import RunFiles
 from ..cluster.submit import queued_driver
 from ..formatting import amount, number
+from ..games.sampling import INTERVAL_ERRORS, rank_ranges
 from ..games.shapley import by_merit
 from ..store.folder import other_model
 from ..store.lock import last_driver
@@ -26,6 +27,7 @@ MAX_LEADERS = 3
 ONE_AT_A_TIME = {"PINT": "putting each in alone", "TOOT": "taking each out of all"}
 CARRY_ON = "the same `gridworth run` or `submit` command carries on, and retries what failed"
 MAX_REASONS_SHOWN = 5
+MAX_RUNS_NAMED = 8
 
 
 def merits(results: GameResults) -> Floats:
@@ -36,6 +38,50 @@ def merits(results: GameResults) -> Floats:
 
 def ranked_players(results: GameResults) -> list[int]:
     return by_merit(merits(results))
+
+
+def _rank_ranges(results: GameResults) -> tuple[Indices, Indices] | None:
+    """Of a sampled game that is complete."""
+    if results.game.method != "sampled" or not (results.is_complete and results.game.players):
+        return None
+    return rank_ranges(results.by_player("shapley"), results.by_player("stderr"))
+
+
+def rank_labels(results: GameResults) -> list[str]:
+    """By player, its rank if that is settled, and else the range."""
+    ranges = zip(*_rank_ranges(results) or (), strict=True)
+    return [str(best) if best == worst else f"{best} to {worst}" for best, worst in ranges]
+
+
+def ranks_json(results: GameResults) -> dict[str, Any]:
+    found: dict[str, Any] = {"method_reason": results.game.reason or None}
+    if ranges := _rank_ranges(results):
+        best, worst = ranges
+        found |= {"rank_best": best.tolist(), "rank_worst": worst.tolist(), "rank_settled": (best == worst).tolist()}
+    return found
+
+
+def ranks_in_words(results: GameResults) -> list[str]:
+    if not (ranges := _rank_ranges(results)):
+        return []
+    (best, worst), count = ranges, len(results.game.players)
+    if (best == worst).all():
+        return ["Every rank is settled: no two 95% intervals overlap."]
+    settled = np.unique(best[best == worst])
+    runs = np.split(settled, np.flatnonzero(np.diff(settled) > 1) + 1) if len(settled) else []
+    named = [str(run[0]) if len(run) == 1 else f"{run[0]} to {run[-1]}" for run in runs]
+    sentence = "No rank is settled, as each 95% interval overlaps another."
+    if named:
+        more = " and others" if len(named) > MAX_RUNS_NAMED else ""
+        sentence = (
+            f"Of the {count} ranks, {np.sum(best == worst)} {'is' if np.sum(best == worst) == 1 else 'are'} settled, "
+            f"as the 95% interval overlaps no other: {', '.join(named[:MAX_RUNS_NAMED])}{more}."
+        )
+    # The first k are settled as a group if no range reaches across the gap after rank k.
+    groups = [size for size in range(2, count) if np.sum(best <= size) == np.sum(worst <= size) == size]
+    if groups := [size for size in groups if size not in settled][:MAX_RUNS_NAMED]:
+        sentence += f" It is also settled who is among the first {', '.join(map(str, groups))}."
+    return [f"{sentence} The median range of the others is {np.median((worst - best + 1)[best < worst]):.0f} ranks."]
 
 
 def ranking_table(name: str, results: GameResults) -> Table:
@@ -53,6 +99,10 @@ def ranking_table(name: str, results: GameResults) -> Table:
     legend = "PINT: put in alone. TOOT: taken out of all." + (
         " Ranked by their mean." if game.method == "screen" else ""
     )
+    if ranges := rank_labels(results):
+        legend += " A rank is settled if the 95% intervals allow no other."
+        header = (*header, "possible ranks")
+        rows = [(*row, ranges[at]) for row, at in zip(rows, ranked_players(results), strict=True)]
     if has_remarks := results.is_complete and game.method != "screen":
         remarks = _disagreements(results)
         legend += " The last column says where these would rank a player otherwise."
@@ -139,7 +189,7 @@ def _other_ranks(results: GameResults) -> dict[str, Indices]:
 def _disagreements(results: GameResults) -> list[str]:
     """For each player, what appraising one at a time would get wrong."""
     shapley, noise = results.by_player("shapley"), noise_of(results)
-    margin = noise + (2 * results.by_player("stderr") if results.game.method == "sampled" else 0.0)
+    margin = noise + (INTERVAL_ERRORS * results.by_player("stderr") if results.game.method == "sampled" else 0.0)
     best, worst = (
         1 + np.sum((shapley + side * margin)[None] > (shapley - side * margin)[:, None], axis=1) for side in (-1, 1)
     )
@@ -263,10 +313,14 @@ def summarise(name: str, results: GameResults) -> GameSummary:
     if "lower-bound" in game.metrics and results.is_complete:
         gap = np.max(results.array("objective") - results.array("lower_bound"))
         findings.append(f"Each coalition's cost is within {amount(gap, units)} of its optimum, and so is each value.")
+    if game.reason and game.method != "listed":
+        findings.append(game.reason)
     if game.method == "sampled":
         sample = f"from {len(results.status):,} of the 2^{len(game.players)} coalitions"
         if game.summed:
             sample = f"in {game.summed.sampled:,} of the {game.summed.games:,} steps, which had too many players"
+        elif game.has_own_samples:
+            sample = f"from a sample of its own in each of the {len(game.parts):,} parts. PINT and TOOT are exact"
         findings.append(
             f"The Shapley values are ESTIMATES {sample}. "
             "A 95% interval is the estimate plus or minus twice its standard error."
@@ -274,6 +328,7 @@ def summarise(name: str, results: GameResults) -> GameSummary:
         target = results.study["game"]["target_error"]
         if target and (largest := results.by_player("stderr").max()) > target:
             findings.append(f"The budget ran out at a largest error of {largest:.3g}, above the target of {target:g}.")
+        findings += ranks_in_words(results)
     is_ranked = results.is_reduced and game.players and INDICES_BY_METHOD[game.method]
     ranking = ranking_table(name, results) if is_ranked else None
     has_synergy = results.is_complete and game.lists_every_coalition and len(game.players) > 1
@@ -310,8 +365,9 @@ def _trust(results: GameResults) -> list[str]:
     counts = ", ".join(f"{count:,} {status}" for status, count in results.counts.items() if count)
     solver_s = np.nansum(results.solves["seconds"])
     lines = [f"{count_of(len(results.status), 'coalition')}: {counts}. Solver time {solver_s:,.1f} s."]
-    if summed := results.game.summed:
-        games, solves = count_of(summed.games, "step"), count_of(results.solve_count, "solve")
+    if summed := results.game.is_played_by_part:
+        games = count_of(results.part_count, "step" if results.game.summed else "part")
+        solves = count_of(results.solve_count, "solve")
         lines = [
             f"The values are sums over {games}, each a game of its own, from {solves}. Solver time {solver_s:,.1f} s."
         ]

@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 from ...solvers.outcome import Outcome, SolveError, mask_of
 from ...solvers.tasks import Steps, Task, one
-from ..execution.pool import Request, solve_requests
 from ..execution.steps import StepRunner
 from ..games.game import Game, SolverRecipe
-from ..games.search import Job, Search
+from ..games.search import Job, Search, SideBySide
 from ..games.table import Solve
 from ..store.folder import Journal
 from ..store.solve_log import Extent, SolveLog, Starts
+from .requests import Request, solve_requests
 
 BATCH_S = 0.25
 """A Dask task costs a few milliseconds, which a batch of this length makes negligible."""
@@ -23,10 +23,11 @@ BATCH_S_PER_SLOT = 0.01
 """With hundreds of workers batches get longer, so that the driver has no more than 50 tasks a second to hand out."""
 MIN_BATCH_S = 0.01
 """Less work than this is not worth sharing among idle workers."""
-SUMMED_BATCH_FACTOR = 8
-"""In a summed game further parts follow, so longer batches leave no worker idle until the end."""
+BY_PART_BATCH_FACTOR = 8
+"""Where a game is played by part, further parts follow, so longer batches leave no worker idle until the end."""
 MAX_BATCH_SOLVES = 256
 MIN_SPREAD_S = 20.0
+MAX_MEMBERS_NAMED = 12
 
 
 class Spread(NamedTuple):
@@ -55,7 +56,9 @@ class Dispatcher:
         """The jobs of batches under which workers died."""
         self._spent_journals: list[Journal] = []
         self._solve_s = self._batch_s = BATCH_S
-        self._stretch = SUMMED_BATCH_FACTOR if game.summed else 1
+        self._is_by_part = False
+        self._following = 0
+        """How many coalitions follow the waiting jobs in their chains."""
 
     @property
     def solver_key(self) -> str:
@@ -63,6 +66,7 @@ class Dispatcher:
         return self._log.path
 
     def run(self, search: Search, runner: StepRunner) -> None:
+        self._is_by_part = isinstance(search, SideBySide)
         self._take_jobs(search)
         while self._waiting or self._unbatched or runner.is_busy:
             ended = runner.wait(lambda capacity: self._start(runner, capacity), self._backlog)
@@ -72,12 +76,15 @@ class Dispatcher:
 
     def record(self, job: Job, outcome: Outcome) -> tuple[Job, Solve]:
         game, part = self._game, self._game.parts[job.part]
-        if outcome.failure and game.summed:
+        if outcome.failure and self._is_by_part:
             members = game.of_part(part, game.method).names(job.coalition)
+            if (size := job.coalition.bit_count()) > MAX_MEMBERS_NAMED:
+                members = f"{size:,} players"
             outcome = replace(outcome, failure=f"{part.name}, the coalition of {members}: {outcome.failure}")
         elif outcome.failure and len(game.parts) > 1:
             outcome = replace(outcome, failure=f"{part.name}: {outcome.failure}")
-        extent = self._starts.append(outcome.start) if job.keep_start and outcome.start is not None else Extent()
+        start = outcome.start if job.keep_start or job.then else None
+        extent = Extent() if start is None else self._starts.append(start)
         return job, self._log.append(job, outcome, extent)
 
     def start_near(self, part: int, coalition: int) -> bytes | None:
@@ -100,29 +107,41 @@ class Dispatcher:
                     known.append((job, solve))
                 else:
                     heapq.heappush(self._waiting, (has_parts * job.coalition.bit_count(), job))
+                    self._following += len(job.then)
             search.accept(known)
+
+    def _pop(self) -> Job:
+        job = heapq.heappop(self._waiting)[1]
+        self._following -= len(job.then)
+        return job
 
     def _batch_size(self) -> int:
         return max(1, min(int(self._batch_s / self._solve_s), MAX_BATCH_SOLVES))
 
     def _backlog(self) -> int:
-        return len(self._unbatched) + len(self._waiting) // self._batch_size()
+        return len(self._unbatched) + min(
+            (len(self._waiting) + self._following) // self._batch_size(), len(self._waiting)
+        )
 
     def _start(self, runner: StepRunner, capacity: int) -> bool:
-        waiting, self._batch_s = self._waiting, max(self._stretch * BATCH_S, BATCH_S_PER_SLOT * capacity)
+        stretch = BY_PART_BATCH_FACTOR if self._is_by_part else 1
+        waiting, self._batch_s = self._waiting, max(stretch * BATCH_S, BATCH_S_PER_SLOT * capacity)
         if self._unbatched:
-            runner.start("", self._batch([self._unbatched.popleft()]))
+            runner.start("", self._batch([self._unbatched.popleft()], is_alone=True))
         elif not waiting:
             return False
         elif self._is_long(waiting[0][1]):
-            job = heapq.heappop(waiting)[1]
+            job = self._pop()
             journal = self._journal(self._log.path, job.part, job.coalition, job.is_retry and job.source)
             runner.start(self._game.names(job.coalition), self._spread(job, journal), journal)
         else:
-            share = max(math.ceil(len(waiting) / capacity), int(self._stretch * MIN_BATCH_S / self._solve_s))
-            jobs, size = [heapq.heappop(waiting)[1]], min(self._batch_size(), share)
-            while waiting and len(jobs) < size and not self._is_long(waiting[0][1]):
-                jobs.append(heapq.heappop(waiting)[1])
+            share = max(
+                math.ceil((len(waiting) + self._following) / capacity), int(stretch * MIN_BATCH_S / self._solve_s)
+            )
+            jobs, room = list[Job](), min(self._batch_size(), share)
+            while waiting and room > 0 and not self._is_long(waiting[0][1]):
+                jobs.append(self._pop())
+                room -= 1 + len(jobs[-1].then)
             runner.start("", self._batch(jobs))
         return True
 
@@ -133,26 +152,35 @@ class Dispatcher:
         source = self._log.solves[job.source] if job.source >= 0 else None
         return not source or source.seconds > MIN_SPREAD_S or bool((source.coalition ^ job.coalition) & self._harmful)
 
-    def _batch(self, jobs: list[Job]) -> Steps[list[tuple[Job, Solve]]]:
+    def _batch(self, jobs: list[Job], *, is_alone: bool = False) -> Steps[list[tuple[Job, Solve]]]:
+        """The solves that follow a job only go into the log, where the search finds them when it asks."""
         label = f"{'retry' if jobs[0].is_retry else 'solve'}_{self._solver.label}"
         starts: dict[int, tuple[bytes | None, tuple[int, ...]]] = {}
         for job in jobs:
             if (source := self._source_of(job)) not in starts:
                 starts[source] = self._start_of(source)
-        requests = [Request(*job[:2], *starts[self._source_of(job)], job.keep_start, job.restarts) for job in jobs]
+        requests = [
+            Request(*job[:2], *starts[self._source_of(job)], job.keep_start, job.restarts, job.then) for job in jobs
+        ]
         recipe = self._solver.recipe
         recipes = recipe if callable(recipe) else {job.part: recipe[job.part] for job in jobs}
-        arguments = (self.solver_key, recipes, requests)
+        arguments = (self.solver_key, recipes, requests, -math.inf if is_alone else self._batch_s)
+        is_divisible = not is_alone and (len(jobs) > 1 or bool(jobs[0].then))
         try:
-            outcomes = yield from one(Task(label, solve_requests, arguments, is_divisible=len(jobs) > 1))
+            chains = yield from one(Task(label, solve_requests, arguments, is_divisible=is_divisible))
         except SolveError as error:
-            if len(jobs) > 1:
+            if is_divisible:
                 self._unbatched += jobs
                 return []
-            outcomes = [Outcome(jobs[0].coalition, failure=str(error).removeprefix(f"{label}: "))]
-        for outcome in outcomes:
-            self._solve_s = max(0.8 * self._solve_s + 0.2 * outcome.seconds, 1e-6)
-        return list(map(self.record, jobs, outcomes))
+            chains = [[Outcome(jobs[0].coalition, failure=str(error).removeprefix(f"{label}: "))]]
+        finished = []
+        for job, (first, *following) in zip(jobs, chains, strict=True):
+            finished.append(last := self.record(job, first))
+            for outcome in following:
+                last = self.record(Job(job.part, outcome.coalition, last[1].number), outcome)
+            for outcome in (first, *following):
+                self._solve_s = max(0.8 * self._solve_s + 0.2 * outcome.seconds, 1e-6)
+        return finished
 
     def _spread(self, job: Job, journal: Journal) -> Steps[list[tuple[Job, Solve]]]:
         assert self._solver.spread

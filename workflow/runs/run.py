@@ -9,12 +9,10 @@ from itertools import chain
 from pathlib import Path
 from typing import Any, cast
 
-import numpy as np
 import zarr
 
-from ...cases.arrays import digest
+from ...cases.arrays import Floats, digest
 from ...cases.errors import MAX_CELLS, InputError
-from ...cases.players import min_budget
 from ...cases.studies.study import Study
 from ...solvers.outcome import Outcome, SolveError
 from ...solvers.tasks import Steps, Task, one
@@ -22,10 +20,11 @@ from ..errors import Unsolvable
 from ..execution.pool import InProcessPool, Pool
 from ..execution.signals import StopRequest
 from ..execution.steps import StepRunner
-from ..formatting import duration
 from ..games.game import Game, SolverRecipe
-from ..games.methods import Methods, Repairs
+from ..games.methods import Methods
+from ..games.parts import Levers
 from ..games.reduction import Grouping, broken_down, reduced
+from ..games.repairs import Repairs
 from ..games.search import Found, Job, Searches
 from ..games.table import GameTable
 from ..store.arrays import Records
@@ -38,11 +37,10 @@ from ..store.solve_log import SolveLog, StartCache, StartFile, read_shares, read
 from .dispatcher import Dispatcher, GameSolver, Spread
 from .progress import Progress
 
-LONG_RUN_S = 86_400.0
 MIN_SAVE_INTERVAL_S, MAX_SAVE_INTERVAL_S = 0.5, 60.0
-SAVE_SHARE, SUMMED_SAVE_SHARE = 0.05, 0.01
+SAVE_SHARE, BY_PART_SAVE_SHARE = 0.05, 0.01
 """Of the driver's time, however large the store. The longest interval keeps one stalled save from putting off the
-next for hours. A summed game has many quick solves, of which a kill may cost a few seconds' worth."""
+next for hours. A game played by part has many quick solves, of which a kill may cost a few seconds' worth."""
 MAX_FAILURES_SHOWN = 3
 MAX_BUSES_IN_DRIVER = 300
 
@@ -60,20 +58,25 @@ class StoredGame:
         pool: Callable[[], Pool],
         groupings: Mapping[str, Grouping],
     ) -> None:
-        self._groupings, self._has_forecast = groupings, False
+        self._groupings = groupings
         self._run, self._table, self._log, self._dispatcher = run, table, log, dispatcher
         self._arrays = CoalitionArrays(group, table, log, run.progress.say)
         self._runner = StepRunner(pool, run.stop, self._tick)
         self._next_save = 0.0
         parts = len(table.game.parts)
-        title = f"{table.game.title}, {parts:,} parts" if parts > 1 else table.game.title
-        run.progress.begin(title, self._arrays.counts())
+        self._title = f"{table.game.title}, {parts:,} parts" if parts > 1 else table.game.title
+        self._counts: Callable[[], dict[str, int]] = self._arrays.counts
+        if not table.game.is_played_by_part:
+            self.follow(self._counts)
+
+    def follow(self, counts: Callable[[], dict[str, int]], title: str = "") -> None:
+        self._counts = counts
+        self._run.progress.begin(title or self._title, counts())
 
     def run(self, searches: Searches[Found]) -> Found:
         try:
             while True:
                 self._dispatcher.run(next(searches), self._runner)
-                self._warn_if_long()
         except StopIteration as end:
             return end.value
         except OSError:
@@ -84,10 +87,9 @@ class StoredGame:
 
     def finish(self) -> None:
         """Mend what local optima have spoilt, and reduce. A plain run only counts it, unless asked to polish."""
-        run, table, settings = self._run, self._table, self._run.study.settings.solve
-        is_local = not (table.game.is_convex or run.plain or table.game.summed)
-        multistart = is_local and getattr(settings, "multistart", False)
-        if not table.game.summed:  # else each part has been mended in its own table
+        run, table = self._run, self._table
+        multistart = run.guards_ends(table.game)
+        if not table.game.is_played_by_part:  # else each part has been mended in its own table
             repairs = Repairs(table, infer=not run.plain)
             announce = partial(run.progress.say, "Polishing: each solved coalition is tried from its neighbours.")
             self.run(repairs.mend(polish=run.polishes, multistart=multistart, before_polishing=announce))
@@ -104,31 +106,15 @@ class StoredGame:
         self._arrays.mark(multistart=multistart)
         self._arrays.finish(len(offenders), results)
 
-    def _warn_if_long(self) -> None:
-        """Once the empty and the grand coalition have shown what a solve takes."""
-        table, run, count = self._table, self._run, len(self._table.game.players)
-        ends = table.by_part(table.solve)[:, [0, -1]]
-        if self._has_forecast or not table.game.lists_every_coalition or (ends < 0).any():
-            return
-        self._has_forecast = True
-        seconds = np.reshape([(solve := self._log.solves[at]) and solve.seconds for at in ends.ravel()], ends.shape)
-        each_s = float(seconds.min(axis=1) @ (ends[:, 0] != ends[:, 1])) / run.worker_count
-        if each_s * table.row_count > LONG_RUN_S and min_budget(count) < table.row_count:
-            budget = min_budget(count)
-            run.progress.say(
-                f"Warning: this exact game may take {duration(each_s * table.row_count)}, unless proofs spare most of "
-                f"its {table.row_count:,} coalitions. --set game.method=sampled --set game.budget={budget} would "
-                f"estimate the values within about {duration(each_s * budget)}, and --set game.method=screen would "
-                f"rank the players within {duration(each_s * 2 * count)}. Either reuses this run's solves."
-            )
-
     def save(self) -> None:
         """Progress is shown only once it is on disk."""
         began = time.monotonic()
         self._dispatcher.save()
         self._arrays.save()
-        self._run.progress.update(self._arrays.counts())
-        interval_s = (time.monotonic() - began) / (SUMMED_SAVE_SHARE if self._table.game.summed else SAVE_SHARE)
+        self._run.progress.update(self._counts())
+        interval_s = (time.monotonic() - began) / (
+            BY_PART_SAVE_SHARE if self._table.game.is_played_by_part else SAVE_SHARE
+        )
         self._next_save = time.monotonic() + min(max(MIN_SAVE_INTERVAL_S, interval_s), MAX_SAVE_INTERVAL_S)
 
     def _tick(self) -> None:
@@ -160,6 +146,11 @@ class Run:
     @property
     def polishes(self) -> bool:
         return getattr(self.study.settings.solve, "polish", False)
+
+    def guards_ends(self, game: Game) -> bool:
+        """Whether the empty and the grand coalition are tried from other starts."""
+        is_local = not (game.is_convex or self.plain or game.summed)
+        return is_local and getattr(self.study.settings.solve, "multistart", False)
 
     @property
     def journals(self) -> Path:
@@ -238,7 +229,7 @@ class Run:
 
     def max_parts(self, player_count: int) -> int:
         """As many as the driver can hold."""
-        return max(MAX_CELLS // self.study.settings.game.max_coalitions(player_count), 1)
+        return max(MAX_CELLS // self.study.settings.game.max_coalitions(player_count, self.study.effort.coalition_s), 1)
 
     def play(
         self,
@@ -252,18 +243,26 @@ class Run:
         spread: Spread | None = None,
         empty: Mapping[int, Outcome] | None = None,
         also: Sequence[int] = (),
+        costs: Floats | None = None,
         groupings: Mapping[str, Grouping] | None = None,
     ) -> Dispatcher:
         """Solve a game into the store's root, or into a group if the study has more.
 
         A solver that runs `in_driver` gets one coalition at a time, and may hand out tasks of its own. `split` is the
         kind's own record of the game's parts. `empty` holds, by part, outcomes of the empty coalition that are known.
-        `also` are coalitions that need a value whatever the method. With `groupings` of the outcomes' causes, the
-        Shapley values are split by each. A summed game has a recipe for each part.
+        `also` are coalitions that need a value whatever the method. With the players' `costs`, a sampled game
+        searches for the best portfolio. With `groupings` of the outcomes' causes, the
+        Shapley values are split by each.
+        A summed game has a recipe for each part.
         """
         if not game.summed and len(game.parts) > (fitting := self.max_parts(len(game.players))):
             cause = f"its solves are in {len(game.parts):,} parts, and this many coalitions allow only {fitting:,}"
             raise InputError(f"{self.folder}: {cause}. Use another --out")
+        settings = self.study.settings.game
+        choice = settings.chosen([len(game.players_of(part)) for part in game.parts], self.study.effort.coalition_s)
+        if choice.reason and game.players:
+            self.progress.say(choice.reason)
+            game = replace(game, reason=choice.reason)
         path = log_path or f"{group}_solves".lstrip("_")
         log = SolveLog(self.root, self.claim, path, game, split or {}, self.progress.say, has_shares=bool(groupings))
         pool = cache(lambda: InProcessPool(self.study)) if in_driver else self.pool
@@ -279,10 +278,8 @@ class Run:
             )
 
         is_grand_cold = self.plain or (len(game.parts) == 1 and spread is None and not game.summed)
-        settings = self.study.settings.game
-        Methods(game, settings, log.solves, begin, self.plain, is_grand_cold, self.polishes, self.worker_count).play(
-            also
-        )
+        levers = Levers(self.plain, is_grand_cold, self.polishes, self.guards_ends(game), self.worker_count)
+        Methods(game, settings, choice, log.solves, begin, levers).play(also, costs)
         return dispatcher
 
     def _node(self, name: str) -> zarr.Group:
@@ -293,8 +290,8 @@ class Run:
             self.root.update_attributes({"groups": [*listed, name]})
         return node
 
-    def conclude(self, *, is_complete: bool = True) -> None:
-        """Remove the games that an earlier run played with another method, and say whether all is done."""
+    def drop_unplayed(self) -> None:
+        """Remove the games that an earlier run played with another method."""
         listed = cast(list[str], self.root.attrs.get("groups", []))
         self.root.update_attributes({"groups": [name for name in listed if name in self.played_groups]})
         for name in set(listed) - self.played_groups:
@@ -302,6 +299,10 @@ class Run:
         if "" not in self.played_groups and "game" in self.root.attrs:
             del self.root.attrs["game"]
             remove_arrays(self.root)
+
+    def conclude(self, *, is_complete: bool = True) -> None:
+        """Say whether all is done."""
+        self.drop_unplayed()
         games = read_results(self.folder, with_driver=False).games
         is_complete &= all(games[name].is_complete for name in self.played_groups)
         if plans := read_plans(self.root):

@@ -23,8 +23,9 @@ from ..errors import DamagedStore
 from .arrays import ClaimedStore, Records
 from .ownership import STORE_FOLDER, Claim, Ledger, mark_as_own
 
-FORMAT_VERSION = 2
-"""Format 2 adds parts. A store of format 1 reads as one of a single part."""
+FORMAT_VERSION = 3
+"""Format 2 adds parts, and a store of format 1 reads as one of a single part. Format 3 gives each part of a sampled
+game its own sample. An earlier store says nothing of that, and reads as one whose parts share a sample."""
 RECORDED_PACKAGES = ("gridworth", "pyomo", "casadi", "highspy")
 MAX_CHANGES_SHOWN = 12
 PREPARED = "prepared"

@@ -103,7 +103,7 @@ class GameResults:
 
     @cached_property
     def solves(self) -> dict[str, Floats]:
-        return read_solve_columns(self._root, self.attributes["solves"])
+        return read_solve_columns(self._root, self.attributes["solves"], with_decisions=False)
 
     @cached_property
     def shares(self) -> list[Floats] | None:

@@ -294,12 +294,13 @@ class SolveLog:
                 self._add(dict(zip(self._fields, row, strict=True)), *masks[3 * at : 3 * at + 3])
 
 
-def read_solve_columns(root: zarr.Group, path: str) -> dict[str, Floats]:
+def read_solve_columns(root: zarr.Group, path: str, *, with_decisions: bool = True) -> dict[str, Floats]:
     """The log's numbers by field, and under "decisions" those by solve and decision."""
     group = open_node(root, path)
-    fields, numbers = group.attrs["fields"], np.empty(open_node(group, "numbers").shape)
-    for rows in row_blocks(len(numbers), 16 * LOG_CHUNK_ROWS):  # all at once, Zarr would hold them twice
-        numbers[rows] = read_array(group, "numbers", rows)
+    fields, (count, width) = group.attrs["fields"], open_node(group, "numbers").shape
+    numbers = np.empty((count, width if with_decisions else len(fields)))
+    for rows in row_blocks(count, 4 * LOG_CHUNK_ROWS):  # all at once, Zarr would hold them twice
+        numbers[rows] = read_array(group, "numbers", rows)[:, : numbers.shape[1]]
     return dict(zip(fields, numbers.T, strict=False)) | {"decisions": numbers[:, len(fields) :]}
 
 

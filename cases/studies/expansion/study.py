@@ -21,7 +21,7 @@ from ...network.edits import without_energy_limits, without_ramps
 from ...network.elements import Network, StorageUnits
 from ...players import Asset, chosen_players
 from ...projects.catalogue import Action
-from ..study import Study, dc_study, read_settings_and_network
+from ..study import Study, check_game, dc_study, read_settings_and_network
 from .pool import pool_from_coordinates
 from .schedule import Schedule, resolve_schedule
 from .settings import ExpansionSettings, MultiStageSettings
@@ -197,6 +197,7 @@ def load_expansion(document: dict[str, Any], path: Path) -> ExpansionStudy:
         cost_scale=_cost_scale(base, periods, faults),
     )
     roster = chosen_players(settings.game, *_assets_and_rules(study), settings.groups, path, faults)
+    check_game(settings, len(roster), path, faults)
     _check_size(study, path, faults)
     _check_conventions(study, path, faults)
     faults.raise_any()

@@ -18,7 +18,7 @@ from ...projects.catalogue import Circuit, ProjectType
 from ...readers.opentepes import BLANK, OpenTepes, is_opentepes
 from ...readers.study_file import validate
 from ...readers.tables import Column
-from ..study import Study, dc_study, read_options, read_settings_and_network
+from ..study import Study, check_game, dc_study, read_options, read_settings_and_network
 from .distribution import (
     Distribution,
     Feeder,
@@ -220,7 +220,9 @@ def _roster(settings: TsoDsoSettings, distribution: Distribution, path: Path, fa
     feeders = [distribution.feeders[each.feeder].name for each in distribution.microgrids]
     assets = [Asset(each.name, "battery", (own,)) for each, own in zip(distribution.microgrids, feeders, strict=True)]
     rules = {"feeders": [*dict.fromkeys(feeders)], "microgrids": [each.name for each in assets]}
-    return chosen_players(settings.game, assets, rules, settings.groups, path, faults)
+    roster = chosen_players(settings.game, assets, rules, settings.groups, path, faults)
+    check_game(settings, len(roster), path, faults)
+    return roster
 
 
 def _opentepes_case(settings: TsoDsoSettings, network: Network, path: Path) -> OpenTepes:

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from gridworth.workflow.games.shapley import estimate_shapley, sampled_coalitions, shapley_values
+from gridworth.workflow.games.sampling import estimate_shapley, sampled_coalitions
+from gridworth.workflow.games.shapley import shapley_values
 
 from stored_games import STUDIES, record, stored_game
 from support import long

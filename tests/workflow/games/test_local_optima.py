@@ -8,7 +8,6 @@ from gridworth.solvers.backends.engine import Engine, other_starts
 from gridworth.solvers.checks.violation import largest
 from gridworth.solvers.operation.opf import OptimalPowerFlow
 from gridworth.workflow import load_study, run
-from gridworth.workflow.runs import run as stored_game
 
 from small_grids import matpower_case
 from support import reinforcement
@@ -70,13 +69,6 @@ def test_a_run_without_polishing_ends_as_if_none_had_polished(tmp_path):
     first = play(tmp_path, 3, solver).objective[1]
     polished = play(tmp_path, 3, solver, settings={"solve.polish": True}).objective[1]
     assert (first, polished, play(tmp_path, 3, solver).objective[1]) == (-5, -10, -5)
-
-
-def test_a_long_game_names_a_quicker_method_at_its_start(tmp_path, monkeypatch, caplog):
-    monkeypatch.setattr(stored_game, "LONG_RUN_S", 0.1)
-    with caplog.at_level("INFO", "gridworth"):
-        play(tmp_path, 7, ToySolver(squared_size, seconds=0.001))
-    assert caplog.text.index("--set game.method=sampled --set game.budget=56") < caplog.text.index("128/128")
 
 
 @pytest.mark.parametrize(("case", "optimum"), [("case30_ieee", 8208.5), ("case500_goc", 454950)])

@@ -110,7 +110,7 @@ def test_every_method_with_a_reference_grid(tmp_path, game):
     assert found["complete"] and found["empty"] == pytest.approx(cost[0])
     benefits = [cost[study.reference & ~bits[name]] - cost[study.reference | bits[name]] for name in found["players"]]
     assert found["reference_benefit"] == ([None] * 4 if game["method"] == "plan" else pytest.approx(benefits, abs=1))
-    assert (found["best_portfolio"] is None) == ("keep" not in game)
+    assert (found["best_portfolio"] is None) == ("keep" not in game and "budget" not in game)
 
 
 def test_several_blocks_share_a_part_where_the_driver_has_too_little_room(tmp_path, no_report, monkeypatch):

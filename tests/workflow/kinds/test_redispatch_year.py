@@ -8,7 +8,6 @@ import pytest
 
 from gridworth.solvers.checks.dc_power_flow import dc_power_flow
 from gridworth.workflow import RunError, load_study, open_results, run
-from gridworth.workflow.kinds.redispatch import kind
 from gridworth.workflow.store.results import read_results
 
 from dc_reference import LinearProgram
@@ -115,8 +114,8 @@ def test_a_year_is_the_weighted_sum_of_its_hours(tmp_path, keys):
 def test_a_step_with_too_many_players_is_sampled(tmp_path, no_report, monkeypatch):
     study = load_study(random_study(tmp_path, 1), YEAR | SECURE)
     exact = run(study, tmp_path / "exact", workers=0)
-    monkeypatch.setattr(kind, "STEP_BUDGET", 64)
-    monkeypatch.setattr(kind, "YEAR_BUDGET", 0)
+    for name in ("ALWAYS_EXACT_PLAYERS", "MAX_EXACT_S", "SAMPLE_S"):
+        monkeypatch.setattr(f"gridworth.cases.players.{name}", 0)
     sampled = run(study, tmp_path / "sampled", workers=0)
     assert 0 < read_results(tmp_path / "sampled").games[""].game.summed.sampled <= STEPS
     assert float(sampled.shapley.sum()) == pytest.approx(float(exact.shapley.sum()))

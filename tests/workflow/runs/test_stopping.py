@@ -12,7 +12,7 @@ from gridworth.solvers.backends.highs import Search, solve_mixed
 from gridworth.solvers.modelling.program import LinearForm
 from gridworth.workflow import RunError, load_study, open_results, run
 from gridworth.workflow.execution import signals
-from gridworth.workflow.games import methods
+from gridworth.workflow.games import parts
 from gridworth.workflow.kinds.redispatch import kind
 from gridworth.workflow.runs import dispatcher
 
@@ -42,7 +42,7 @@ def test_a_year_stops_within_a_long_task_and_keeps_those_before_it(tmp_path, mon
         return build(model, congestion, step, *arguments)
 
     monkeypatch.setattr(dispatcher, "MAX_BATCH_SOLVES", 1)
-    monkeypatch.setattr(methods, "OPEN_PARTS_PER_WORKER", 1)
+    monkeypatch.setattr(parts, "OPEN_PARTS_PER_WORKER", 1)
     monkeypatch.setattr(kind, "_solver", build_the_second_for_long)
     with pytest.raises(RunError, match="stopped by SIGTERM"):
         run(study, tmp_path / "out", workers=0)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...formatting import amount
 from ...report import weak_points
-from ...report.summary import noise_of, ranked_players
+from ...report.summary import noise_of, ranked_players, ranks_in_words
 from ...store.results import GameResults, Results
 from .operation import OPERATION, SIDES, UNDECIDED_METRICS
 from .worth import Worth, worth_of
@@ -34,20 +34,43 @@ def findings(results: Results) -> list[str]:
         sentences.append(
             f"No capital_cost or upkeep_per_year is given for {_listed(free)}, so building is taken as free."
         )
-    for name, portfolio in worth.portfolios.items():
-        built, currency = _listed(portfolio.names) or "nothing", main.study["currency"]
-        if name == "best":
-            value = f", for a net present value of {amount(portfolio.npv, currency)}" if portfolio.names else ""
-            compared = "Of all combinations of projects, the" if count > 1 else "The"
-            sentences.append(f"{compared} best choice is to build {built}{value}.")
-        else:
-            regret = amount(portfolio.worst_regret, currency)
-            sentences.append(f"To regret least, build {built}. In no scenario does that forgo more than {regret}.")
+    sentences += _choices(worth)
     if main.game.method in ("exact", "sampled"):
-        sentences += _verdicts(worth)
+        sentences += [*_verdicts(worth), *ranks_in_words(main)]
     sentences += [*weak_points.findings(results), *_security(main)]
     operation = results.is_complete and results.record(OPERATION)
     return sentences + (_undecided(results.games.get("screen", main), operation) if operation else [])
+
+
+def _choices(worth: Worth) -> list[str]:
+    if not (best := worth.portfolios.get("best")):
+        return []
+    game, currency = worth.main.game, worth.main.study["currency"]
+    value = f", for a net present value of {amount(best.npv, currency)}" if best.names else ""
+    built = f"is to build {_listed(best.names) or 'nothing'}{value}."
+    if game.method == "exact":
+        sentences = [
+            f"{'Of all combinations of projects, the' if len(game.players) > 1 else 'The'} best choice {built}"
+        ]
+    else:
+        second = worth.portfolios["runner_up"]
+        changes = [
+            f"{verb} {_listed(names)}"
+            for verb, own, other in (("adds", second, best), ("leaves out", best, second))
+            if (names := [name for name in own.names if name not in other.names])
+        ]
+        sentences = [
+            f"The best choice found {built}",
+            f"It beats the runner-up, which {' and '.join(changes)}, by {amount(best.npv - second.npv, currency)}. "
+            f"They are the best of {worth.portfolio_count:,} combinations that were solved in full, so these figures "
+            "have no sampling error. A better one may exist.",
+        ]
+    if safest := worth.portfolios.get("least_regret"):
+        sentences.append(
+            f"To regret least, build {_listed(safest.names) or 'nothing'}. In no scenario does that forgo more than "
+            f"{amount(safest.worst_regret, currency)}."
+        )
+    return sentences
 
 
 def _verdicts(worth: Worth) -> list[str]:

@@ -11,10 +11,11 @@ from ....cases.studies.appraisal import AppraisalStudy, YearPart, load_appraisal
 from ....solvers.outcome import CoalitionSolver, mask_of
 from ....solvers.tasks import WorkerCache
 from ...games.game import Game, Part, Quantity
+from ...games.portfolio import max_finalists
 from . import figures as drawings
 from . import findings as words
 from . import tables as report
-from .worth import worth_of
+from .worth import SEARCHED, worth_of, yearly_costs
 
 if TYPE_CHECKING:
     from ...runs.run import Run
@@ -26,10 +27,9 @@ load, findings, tables, figures = load_appraisal, words.findings, report.tables,
 
 
 def describe(study: AppraisalStudy) -> dict[str, Any]:
-    years, max_coalitions = (
-        [each.year for each in study.horizon.futures],
-        study.settings.game.max_coalitions(len(study.roster)),
-    )
+    years = [each.year for each in study.horizon.futures]
+    blocks = sum(len(year.blocks) for year in years)
+    choice = study.settings.game.chosen([len(study.roster)] * blocks, study.effort.coalition_s)
     load_mwh = [
         sum(year.weight_h(block) @ year.load_mw(block.rows).sum(axis=1) for block in year.blocks) for year in years
     ]
@@ -39,10 +39,10 @@ def describe(study: AppraisalStudy) -> dict[str, Any]:
         "scenarios": len(years),
         "outages": len(study.outages),
         "steps": sum(block.steps for year in years for block in year.blocks),
-        "blocks": (blocks := sum(len(year.blocks) for year in years)),
+        "blocks": blocks,
         "load_mwh_a_year": round(float(study.horizon.probability @ load_mwh)),
-        "method": study.settings.game.method,
-        "most_solves": max_coalitions * blocks,
+        "method": choice.method,
+        "most_solves": choice.solves + blocks * max_finalists(len(study.roster)) * (choice.method == "sampled"),
         "min_worker_memory_mb": round(study.memory_bytes(plain=False)[0] / 1e6),
     }
 
@@ -56,9 +56,13 @@ def solve(study: AppraisalStudy, run: "Run") -> None:
     parts, reference = study.parts(**split), study.reference
     recipe = partial(_solver, **split, plain=run.plain)
     around_reference = [reference, *(reference ^ 1 << player for player in range(len(study.roster)))]
-    dispatcher = run.play(_game(study, parts), recipe, split=split, also=around_reference)
+    costs = yearly_costs(game := _game(study, parts), study.settings.economics)
+    run.root.update_attributes({SEARCHED: False})
+    dispatcher = run.play(game, recipe, split=split, also=around_reference, costs=costs)
+    run.drop_unplayed()
+    run.root.update_attributes({SEARCHED: True})
     results = read_results(run.folder, with_driver=False)
-    if all(results.games[name].is_complete for name in run.played_groups) and (worth := worth_of(results)):
+    if all(each.is_complete for each in results.games.values()) and (worth := worth_of(results)):
         run.keep(OPERATION, examine_operation(study, run, parts, recipe, dispatcher))
         worth.write_to(run.root)
     else:

@@ -8,7 +8,7 @@ import numpy as np
 from ....cases.arrays import Floats
 from ...report import weak_points
 from ...report.figures.canvas import scale_for
-from ...report.summary import merits, noise_of, ranked_players, synergy_table
+from ...report.summary import merits, noise_of, rank_labels, ranked_players, synergy_table
 from ...report.tables import Cell, Table
 from ...store.results import GameResults, Results
 from .operation import OPERATION, SIDES
@@ -33,6 +33,8 @@ def as_json(results: Results) -> dict[str, Any]:
         found |= {name: values.tolist() for name, values in worth.by_player.items()}
         for name, portfolio in worth.portfolios.items():
             found |= {f"{name}_portfolio": portfolio.names, f"{name}_portfolio_npv": portfolio.npv}
+        if worth.portfolios:
+            found["best_portfolio_is_proved"] = worth.main.game.method == "exact"
         for name in _among(worth.main, (*METRICS, *COSTS)):
             found[f"empty_{name}"], found[f"grand_{name}"] = _ends(worth.main, name)
             found[f"shapley_{name}"] = worth.main.by_player(f"shapley_{name}").tolist()
@@ -48,7 +50,7 @@ def tables(results: Results) -> list[Table]:
         return []
     operation, found = results.is_complete and results.record(OPERATION), list[Table | None]()
     if has_players := bool(measures_of(worth.main)):
-        found.append(_appraisal(worth))
+        found += [_appraisal(worth), _portfolio(worth)]
     if operation:
         found += [_by_period(worth, operation) if has_players else None, _congestion(worth.main, operation)]
     if has_players:
@@ -85,14 +87,31 @@ def _appraisal(worth: Worth) -> Table:
         legend.append(f"The reference grid has {', '.join(main.game.facts['reference'])}.")
     columns = _in_money(main, {"cost": worth.yearly_cost, **savings}) | {"does it pay?": verdicts}
     legend.append("The cost is the upkeep, plus the capital spread over the years with interest.")
+    if main.game.method == "sampled":
+        columns = {"rank": rank_labels(main)} | columns
+        legend.append("A rank that is not settled is given as the range that the 95% intervals allow.")
     if "best" in worth.portfolios and len(main.game.players) > 1:
         legend.append(
             '"Does it pay?" sets each project\'s saving against its own cost in those three cases. It does not say '
-            "what to build: the best choice does, which compares every combination of projects."
+            "what to build: the best choice does, which compares combinations of projects."
         )
     return _by_project(
         main, "appraisal", "What each project saves a year, and what it costs", columns, " ".join(legend)
     )
+
+
+def _portfolio(worth: Worth) -> Table | None:
+    """The sentences name only a few of its projects."""
+    main, best = worth.main, worth.portfolios.get("best")
+    if not (best and best.names and main.game.method == "sampled"):
+        return None
+    [(label, cost)] = _in_money(main, {"cost": worth.yearly_cost}).items()
+    rows = [
+        (name, main.game.descriptions[at], float(cost[at]))
+        for at in ranked_players(main)
+        if (name := main.game.players[at]) in best.names
+    ]
+    return Table("portfolio", "The best choice found", ("project", "what", label), rows, terminal_rows=len(rows))
 
 
 def _verdict(pays: dict[str, bool]) -> str:

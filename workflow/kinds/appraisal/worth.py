@@ -9,13 +9,16 @@ import numpy as np
 
 from ....cases.arrays import Floats, Indices
 from ....cases.economics import Economics
-from ....solvers.outcome import resolution
+from ....solvers.outcome import members_of, resolution
+from ...games.game import Game
 from ...games.reduction import shapley_by_row
 
 if TYPE_CHECKING:
     from ...store.results import GameResults, Results
 
 MEASURES = ("shapley", "pint", "toot")
+SEARCHED = "searched"
+"""The store's attribute that says whether the latest run has got through its search for the best portfolio."""
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,12 @@ class Portfolio:
     """Expected over the scenarios."""
     worst_regret: float
     """The most present value that it forgoes in any scenario, beside the best portfolio for that one."""
+
+
+def yearly_costs(game: Game, economics: Economics) -> Floats:
+    """By player: upkeep, and the capital spread over the years with interest."""
+    capital, upkeep = np.array([game.facts["costs"][name] for name in game.players]).reshape(-1, 2).T
+    return capital / economics.annuity(economics.years) + upkeep
 
 
 @dataclass(frozen=True)
@@ -41,11 +50,7 @@ class Worth:
 
     @cached_property
     def yearly_cost(self) -> Floats:
-        """Upkeep, and the capital spread over the years with interest."""
-        capital, upkeep = (
-            np.array([self.main.game.facts["costs"][name] for name in self.main.game.players]).reshape(-1, 2).T
-        )
-        return capital / self.annuity + upkeep
+        return yearly_costs(self.main.game, Economics(**self.main.study["economics"]))
 
     @cached_property
     def by_player(self) -> dict[str, Floats]:
@@ -59,13 +64,7 @@ class Worth:
     @cached_property
     def cost_by_part(self) -> Floats:
         """By part and coalition, before the scenarios' probabilities."""
-        main = self.main
-        return main.array("part_objective") if main.part_count > 1 else main.array("objective")[None]
-
-    @cached_property
-    def cost_by_scenario(self) -> Floats:
-        counts = [count for _, _, count in self.main.game.facts["scenarios"]]
-        return np.add.reduceat(self.cost_by_part, np.cumsum(counts) - counts)
+        return _cost_by_part(self.main)
 
     @cached_property
     def scenario_of_part(self) -> Indices:
@@ -75,6 +74,8 @@ class Worth:
     @cached_property
     def saving_by_part(self) -> tuple[Floats, str]:
         """By part and player, before the scenarios' probabilities. With it comes the name of its measure."""
+        if self.main.game.has_own_samples:
+            return self.main.array("part_own_shapley"), "estimated fair share"
         game, saved = self.main.game, self.cost_by_part[:, :1] - self.cost_by_part
         members = self.main.array("member", slice(0 if game.method == "exact" else None))
         if game.method != "screen":
@@ -87,24 +88,54 @@ class Worth:
 
     @cached_property
     def portfolios(self) -> dict[str, Portfolio]:
-        """Of an exact game: "best", and with scenarios "least_regret". Of equals, the one with fewest projects."""
-        game, cost = self.main.game, self.cost_by_scenario
-        if game.method != "exact":
+        """The "best" and its "runner_up", among all coalitions of an exact game or those that a sampled one has solved
+        over the whole year. An exact game with scenarios also has "least_regret". Of equals, the one with fewest
+        projects."""
+        game = self.main.game
+        if game.method == "exact":
+            cost, paid = self.cost_by_part, np.zeros(1)
+            for own in self.yearly_cost:
+                paid = np.append(paid, paid + own)
+            sizes = np.bitwise_count(np.arange(len(paid)))
+        elif game.method == "sampled" and self.has_searched:
+            games = list(self.results.games.values())
+            members, rows = np.unique(np.vstack([each.array("member") for each in games]), return_index=True, axis=0)
+            cost = np.hstack(list(map(_cost_by_part, games)))[:, rows]
+            paid, sizes = members @ self.yearly_cost, members.sum(axis=1)
+        else:
             return {}
-        paid = np.zeros(1)
-        for own in self.yearly_cost:
-            paid = np.append(paid, paid + own)
+        counts = [count for _, _, count in game.facts["scenarios"]]
+        cost = np.add.reduceat(cost, np.cumsum(counts) - counts)
         npv = (cost[:, :1] - cost - paid) * self.annuity
         expected = np.array([probability for _, probability, _ in game.facts["scenarios"]]) @ npv
         regret = (npv.max(axis=1, keepdims=True) - npv).max(axis=0)
 
-        def leader(merit: Floats) -> Portfolio:
+        def leader(merit: Floats) -> int:
             equals = np.flatnonzero(merit >= merit.max() - resolution(self.main.empty) * self.annuity)
-            row = int(equals[np.bitwise_count(equals).argmin()])
-            names = [name for at, name in enumerate(game.players) if row >> at & 1]
-            return Portfolio(names, float(expected[row]), float(regret[row]))
+            return int(equals[sizes[equals].argmin()])
 
-        return {"best": leader(expected)} | ({"least_regret": leader(-regret)} if len(cost) > 1 else {})
+        def portfolio(row: int) -> Portfolio:
+            is_in = members_of(row, len(game.players)) if game.method == "exact" else members[row]
+            return Portfolio(np.compress(is_in, game.players).tolist(), float(expected[row]), float(regret[row]))
+
+        found = {"best": (best := leader(expected))}
+        if len(expected) > 1:
+            found["runner_up"] = leader(np.where(np.arange(len(expected)) == best, -np.inf, expected))
+        if len(cost) > 1 and game.method == "exact":
+            found["least_regret"] = leader(-regret)
+        return {name: portfolio(row) for name, row in found.items()}
+
+    @property
+    def has_searched(self) -> bool:
+        """Whether a sampled game's search for the best portfolio has ended."""
+        return bool(self.main.attributes.get(SEARCHED)) and all(
+            each.is_complete for each in self.results.games.values()
+        )
+
+    @property
+    def portfolio_count(self) -> int:
+        """How many a sampled game has compared."""
+        return len({row.tobytes() for _, members in self._members for row in members})
 
     def write_to(self, root: Any) -> None:
         from ...store.arrays import batch, write_array
@@ -114,6 +145,9 @@ class Worth:
             for name, values in self.by_player.items():
                 units = currency if name.startswith("npv") else "1" if "ratio" in name else self.main.game.shared.units
                 write_array(root, name, ("player",), values, units, name.replace("_", " "))
+            for name, portfolio in self.portfolios.items():
+                is_in, meaning = np.isin(self.main.game.players, portfolio.names), name.replace("_", " ")
+                write_array(root, f"{name}_portfolio", ("player",), is_in, "1", f"who is in the portfolio: {meaning}")
 
     def _reference_benefit(self) -> Floats:
         reference = set(self.main.game.facts["reference"])
@@ -144,6 +178,10 @@ class Worth:
             (game, None if game.game.method == "exact" else game.array("member"))
             for game in self.results.games.values()
         ]
+
+
+def _cost_by_part(game: "GameResults") -> Floats:
+    return game.array("part_objective") if game.part_count > 1 else game.array("objective")[None]
 
 
 def worth_of(results: "Results") -> Worth | None:

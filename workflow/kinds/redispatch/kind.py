@@ -13,7 +13,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ....cases.errors import InputError
-from ....cases.players import GameSettings, min_budget
 from ....cases.studies.redispatch import Congestion, RedispatchStudy, load_redispatch
 from ....solvers.conditions import FlowModel
 from ....solvers.outcome import CoalitionSolver, SolveError, mask_of
@@ -30,9 +29,6 @@ if TYPE_CHECKING:
 STEPS = "steps"
 """The group of the store that holds each step's congestion."""
 STEPS_PER_SURVEY, MIN_SURVEYS = {"ac": 12, "dc": 96}, 8
-STEP_BUDGET, MAX_STEP_BUDGET, YEAR_BUDGET = 2**12, {"ac": 2**12, "dc": 2**16}, 2**23
-"""A step is exact if it has no more coalitions than the first. That rises towards the second while the year's
-coalitions stay within the third."""
 
 STEPS_ARE = {
     "apart": "Each step is redispatched alone. Stores are not redispatched: they keep the market's schedule, which is "
@@ -173,7 +169,7 @@ def _game(
 
 def _game_of_year(study: RedispatchStudy, model: FlowModel, steps: Sequence[Congestion]) -> Game:
     assert study.year
-    settings, blocks = study.settings.game, study.year.blocks
+    blocks = study.year.blocks
     weights_h, congested_h = [float(study.year.weight_h(block).sum()) for block in blocks], Counter[int]()
     for step, weight_h in zip(steps, weights_h, strict=True):
         congested_h.update(dict.fromkeys(step.branches, weight_h))
@@ -182,10 +178,12 @@ def _game_of_year(study: RedispatchStudy, model: FlowModel, steps: Sequence[Cong
         branch: f"congested for {congested_h[branch]:,.0f} h" if study.listed_players is None else "listed"
         for branch in position
     }
-    budget, parts = settings.budget or _step_budget(model, [len(step.branches) for step in steps]), []
-    for at, (block, weight_h, step) in enumerate(zip(blocks, weights_h, steps, strict=True)):
-        players = tuple(position[branch] for branch in step.branches)
-        parts.append(Part(block.name, weight_h, players, _step_settings(settings, len(players), budget, at)))
+    if fault := study.settings.game.fault_with(max(len(step.branches) for step in steps), len(steps)):
+        raise InputError(f"{study.name}: game: in the most congested step, {fault}")
+    parts = [
+        Part(block.name, weight_h, tuple(position[branch] for branch in step.branches))
+        for block, weight_h, step in zip(blocks, weights_h, steps, strict=True)
+    ]
     return _game(study, model, steps, weights_h, remarks).summed_from(parts)
 
 
@@ -207,24 +205,6 @@ def _survey(study: RedispatchStudy, model: FlowModel, run: "Run") -> list[Conges
             del run.root[STEPS]
         raise
     return [Congestion(**step) for batch in batches for step in batch]
-
-
-def _step_budget(model: FlowModel, player_counts: list[int]) -> int:
-    """The most coalitions of one step, unless the study gives its own."""
-    budget = STEP_BUDGET
-    while (
-        budget < MAX_STEP_BUDGET[model] and sum(min(1 << count, 2 * budget) for count in player_counts) <= YEAR_BUDGET
-    ):
-        budget *= 2
-    return budget
-
-
-def _step_settings(settings: GameSettings, player_count: int, budget: int, step: int) -> GameSettings:
-    if settings.method in ("plan", "screen"):
-        return GameSettings(method=settings.method)
-    if 1 << player_count <= (budget := max(budget, min_budget(player_count))):
-        return GameSettings()
-    return GameSettings(method="sampled", budget=budget, seed=settings.seed << 32 | step)
 
 
 def _find_congestion(cache: WorkerCache, model: FlowModel, steps: range) -> list[dict[str, Any]]:

@@ -1,0 +1,154 @@
+"""The search for the best portfolio of a game that is too large to be exact: the coalition whose value exceeds its
+cost most. It adds, drops and swaps players. Fitted values say which moves to try, and only coalitions that are solved
+in every part can win, so the result has no sampling error. It is the best found, and is not proved to be the best.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import product
+
+import numpy as np
+
+from ...cases.arrays import Flags, Floats
+from .search import MAX_START_BYTES, Job, Searches, solve_all
+from .table import PENDING, STATUSES, CoalitionList, GameTable, Solve, pack_masks, unpack_masks, values_of
+
+FINALISTS_PER_ROUND = 4
+MIN_FINALISTS, PLAYERS_PER_FINALIST = 40, 2
+BASES = 3
+"""Moves start from this many of the best coalitions so far."""
+OPTIMISM = 0.25
+"""Moves are tried in the order of their fitted gain, plus this share of what more they could gain."""
+
+
+def max_finalists(player_count: int) -> int:
+    return MIN_FINALISTS + player_count // PLAYERS_PER_FINALIST
+
+
+class Fit:
+    """What each player adds to any coalition: a mean of its known marginal contributions, in which those to similar
+    coalitions count most. Its Shapley value counts as one to a coalition that has half of each other player."""
+
+    def __init__(self, values: Mapping[int, float], shapley: Floats) -> None:
+        count = len(shapley)
+        known = [
+            (player, coalition, values[coalition | 1 << player] - value)
+            for coalition, value in values.items()
+            for player in range(count)
+            if not coalition >> player & 1 and coalition | 1 << player in values
+        ]
+        players, coalitions, marginals = zip(*known, strict=True)
+        self._player, self._marginal = np.append(players, np.arange(count)), np.append(marginals, shapley)
+        self._members = np.vstack([unpack_masks(list(coalitions), count), np.full((count, count), 0.5)])
+        least, most = shapley.copy(), shapley.copy()
+        np.minimum.at(least, self._player, self._marginal)
+        np.maximum.at(most, self._player, self._marginal)
+        # The Shapley value is a mean, so what lies to one side of it must be made up for on the other.
+        self.least, self.most = np.minimum(least, 2 * shapley - most), np.maximum(most, 2 * shapley - least)
+        self._size = np.maximum(most, -least) / (max(most.max(), -least.min()) or 1.0)
+
+    def marginals(self, members: Flags) -> Floats:
+        differs = np.abs(self._members - members)
+        differs[np.arange(len(differs)), self._player] = 0.0
+        weights = (differs @ self._size + 1e-9) ** -3
+        return np.bincount(self._player, weights * self._marginal) / np.bincount(self._player, weights)
+
+
+def next_finalists(values: Mapping[int, float], shapley: Floats, costs: Floats) -> list[tuple[int, int]]:
+    """Coalitions to solve next, each with a known one that is near it. None once no move could beat the runner-up."""
+    count, fit = len(costs), Fit(values, shapley)
+    by_coalition = np.array(list(values.values())) - unpack_masks(list(values), count) @ costs
+    net = dict(zip(values, by_coalition.tolist(), strict=True))
+    ranked = sorted(net, key=lambda coalition: (-net[coalition], coalition))
+
+    def moves(base: int) -> Iterator[tuple[int, float, float]]:
+        """Each with its fitted net value, and the most that it could have."""
+        members = unpack_masks([base], count)[0]
+        gains, outside = fit.marginals(members) - costs, np.flatnonzero(~members).tolist()
+        for new in outside:
+            yield base | 1 << new, net[base] + gains[new], net[base] + fit.most[new] - costs[new]
+        for old in np.flatnonzero(members).tolist():
+            yield (rest := base ^ 1 << old), net[base] - gains[old], net[base] - fit.least[old] + costs[old]
+            left, then = net.get(rest, net[base] - gains[old]), fit.marginals(members & (np.arange(count) != old))
+            for new in outside:
+                # A swap seldom saves more than keeping both would.
+                hope = min(left + fit.most[new] - costs[new], net.get(base | 1 << new, np.inf) + costs[old])
+                yield rest | 1 << new, min(left + then[new] - costs[new], hope), hope
+
+    merits: dict[int, tuple[float, int]] = {}
+    for base in ranked[:BASES]:
+        for coalition, fitted, hope in moves(base):
+            if coalition not in net and hope > net[ranked[1]]:
+                merits.setdefault(coalition, (fitted + OPTIMISM * (hope - fitted), base))
+    best = sorted(merits, key=lambda coalition: (-merits[coalition][0], coalition))[:FINALISTS_PER_ROUND]
+    return [(coalition, merits[coalition][1]) for coalition in best]
+
+
+def rounds(values: Mapping[int, float], shapley: Floats, costs: Floats) -> Iterator[list[tuple[int, int]]]:
+    """The finalists of each round, as `next_finalists` gives them. `values` holds at least the screening, and the
+    caller adds each round's. The first has the players that pay by their Shapley value, by TOOT, or by either."""
+    count, limit = len(costs), len(values) + max_finalists(len(costs))
+    everyone = (1 << count) - 1
+    toot = np.array([values[everyone] - values[everyone ^ 1 << player] for player in range(count)])
+    seeds = pack_masks(np.array([shapley, toot, np.maximum(shapley, toot)]) > costs)
+    if first := [(each, 0) for each in dict.fromkeys(seeds) if each not in values]:
+        yield first
+    while finalists := next_finalists(values, shapley, costs)[: limit - len(values)]:
+        yield finalists
+
+
+class Finalists:
+    """Solves the search's coalitions in every part."""
+
+    def __init__(
+        self, table: GameTable, solves: Sequence[Solve | None], shapley: Floats, costs: Floats, *, plain: bool
+    ) -> None:
+        self._main, self._solves, self._shapley, self._costs, self._plain = table, solves, shapley, costs, plain
+        self.found: dict[int, GameTable] = {}
+        """Each finalist, with the table of its round."""
+        self._left = max_finalists(len(costs))
+
+    def counts(self) -> dict[str, int]:
+        """Of the finalists' cells, with as many pending as the search may still ask for."""
+        cells = [table.by_part(table.status)[:, table.coalitions.row(each)] for each, table in self.found.items()]
+        counts = np.bincount(np.ravel(cells).astype(np.int64), minlength=len(STATUSES))
+        counts[PENDING] += self._left * len(self._main.game.parts)
+        return dict(zip(STATUSES, counts.tolist(), strict=True))
+
+    def search(self) -> Searches[None]:
+        """It ends at a failure, which the finalists' table then shows."""
+        main, parts = self._main, range(len(self._main.game.parts))
+        coalitions = map(main.coalitions.coalition, range(main.row_count))
+        values = dict(zip(coalitions, values_of(main, self._solves).tolist(), strict=True))
+        start_bytes = sum(solve.start_bytes for part in parts if (solve := self._solve_of(part, 0)))
+        keep_start = self._left * start_bytes <= MAX_START_BYTES
+        for finalists in rounds(values, self._shapley, self._costs):
+            table = GameTable(main.game, CoalitionList([0, *dict(finalists)], len(self._costs)))
+            self._copy(0, table)
+            self.found |= {coalition: table for coalition, _ in finalists}
+            self._left -= len(finalists)
+            jobs = []
+            for part, (coalition, base) in product(parts, finalists):
+                near = None if self._plain else self._solve_of(part, base)
+                if near and near.proves(coalition):
+                    table.infer(near, table.cell(part, coalition))
+                else:
+                    jobs.append(Job(part, coalition, near.number if near else -1, keep_start))
+            yield from solve_all(jobs, table)
+            if np.isnan(own := values_of(table, self._solves)).any():
+                break
+            values |= {coalition: float(own[table.coalitions.row(coalition)]) for coalition, _ in finalists}
+        self._left = 0
+
+    def copy_to(self, table: GameTable) -> None:
+        for coalition in self.found:
+            self._copy(coalition, table)
+
+    def _copy(self, coalition: int, table: GameTable) -> None:
+        own = self.found.get(coalition, self._main)
+        for name in ("status", "objective", "solve"):
+            column = own.by_part(getattr(own, name))[:, own.coalitions.row(coalition)]
+            table.by_part(getattr(table, name))[:, table.coalitions.row(coalition)] = column
+
+    def _solve_of(self, part: int, coalition: int) -> Solve | None:
+        table = self.found.get(coalition, self._main)
+        return self._solves[int(table.solve[table.cell(part, coalition)])]
