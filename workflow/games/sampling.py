@@ -28,7 +28,7 @@ MIN_ORDERS = 2
 """The least from which an error can be estimated."""
 MAX_ORDERS_FACTOR = 8
 """No part gets more than this many times the orders that its own budget would buy."""
-MIN_EFFECTIVE_PARTS = 8
+MIN_EFFECTIVE_PARTS = 4
 """If fewer parts make up the error, a few orders in each would estimate it too roughly."""
 INTERVAL_ERRORS = 2.0
 """A 95% interval reaches this many standard errors to each side."""

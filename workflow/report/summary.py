@@ -177,6 +177,12 @@ def noise_of(results: GameResults) -> float:
     return 4 * resolution(max(abs(results.empty), abs(results.grand)))
 
 
+def margins(results: GameResults) -> Floats:
+    """By player, how far its Shapley value may be off, through that noise and through sampling."""
+    errors = results.by_player("stderr") if results.game.method == "sampled" else np.zeros(len(results.game.players))
+    return noise_of(results) + INTERVAL_ERRORS * errors
+
+
 def _ranks(values: Floats, noise: float) -> Indices:
     """Ties share the better rank."""
     return 1 + len(values) - np.searchsorted(np.sort(values), values + noise, side="right")
@@ -189,7 +195,7 @@ def _other_ranks(results: GameResults) -> dict[str, Indices]:
 def _disagreements(results: GameResults) -> list[str]:
     """For each player, what appraising one at a time would get wrong."""
     shapley, noise = results.by_player("shapley"), noise_of(results)
-    margin = noise + (INTERVAL_ERRORS * results.by_player("stderr") if results.game.method == "sampled" else 0.0)
+    margin = margins(results)
     best, worst = (
         1 + np.sum((shapley + side * margin)[None] > (shapley - side * margin)[:, None], axis=1) for side in (-1, 1)
     )
@@ -308,12 +314,14 @@ class GameSummary:
 
 def summarise(name: str, results: GameResults) -> GameSummary:
     game, units = results.game, results.game.shared.units
+    if game.method == "listed":  # it only serves the main game
+        return GameSummary(game.title, [], None, None, _trust(results))
     findings = [f"Shared out: the {game.shared.label}, in {units} (metric: {game.metric})."] if game.players else []
     findings += _span(results) + brackets_in_words(results)
     if "lower-bound" in game.metrics and results.is_complete:
         gap = np.max(results.array("objective") - results.array("lower_bound"))
         findings.append(f"Each coalition's cost is within {amount(gap, units)} of its optimum, and so is each value.")
-    if game.reason and game.method != "listed":
+    if game.reason:
         findings.append(game.reason)
     if game.method == "sampled":
         sample = f"from {len(results.status):,} of the 2^{len(game.players)} coalitions"

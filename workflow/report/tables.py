@@ -4,6 +4,7 @@ import io
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from textwrap import fill
 from typing import Any
 
 from ..formatting import decimals_for, number
@@ -12,6 +13,8 @@ Cell = str | int | float | bool
 MAX_HTML_ROWS = 1000
 FORMULA = re.compile(r"'*[=+\-@\t\r]")
 UNLIMITED_WIDTH = 1_000_000
+MAX_HEADER_LETTERS, MIN_COLUMN_LETTERS = 118, 12
+"""On the terminal, a longer header is wrapped, into columns of about this width."""
 
 
 @dataclass(frozen=True)
@@ -63,9 +66,13 @@ class Table:
         if not self.rows:
             return []
         shown = replace(self, rows=self.rows[:max_rows])
+        header = list(self.header)
+        if len("  ".join(header)) > MAX_HEADER_LETTERS:
+            width = max(MAX_HEADER_LETTERS // len(header) - 2, MIN_COLUMN_LETTERS)
+            header = [fill(name, width, break_long_words=False, break_on_hyphens=False) for name in header]
         columns = [
             Column(Text(name), justify="right" if is_numeric else "left")
-            for name, is_numeric in zip(self.header, shown.numeric_columns, strict=True)
+            for name, is_numeric in zip(header, shown.numeric_columns, strict=True)
         ]
         grid = Grid(*columns, box=None, pad_edge=False)
         grid.add_row(*[Rule(characters="-")] * len(columns))

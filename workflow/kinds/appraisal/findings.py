@@ -6,7 +6,7 @@ import numpy as np
 
 from ...formatting import amount
 from ...report import weak_points
-from ...report.summary import noise_of, ranked_players, ranks_in_words
+from ...report.summary import margins, noise_of, ranked_players, ranks_in_words
 from ...store.results import GameResults, Results
 from .operation import OPERATION, SIDES, UNDECIDED_METRICS
 from .worth import Worth, worth_of
@@ -77,7 +77,7 @@ def _verdicts(worth: Worth) -> list[str]:
     main, shapley, noise = worth.main, worth.main.by_player("shapley"), noise_of(worth.main)
     paying, harming = (
         [main.game.players[at] for at in ranked_players(main) if is_so[at]]
-        for is_so in (shapley > worth.yearly_cost + noise, shapley < -noise)
+        for is_so in (shapley > worth.yearly_cost + noise, shapley < -margins(main))
     )
     share = "estimated fair share" if main.game.method == "sampled" else "fair share"
     sentences = [f"The {share} of the saving covers the cost of {_listed(paying) or 'no project'}."]

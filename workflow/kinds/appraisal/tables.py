@@ -78,10 +78,8 @@ def _appraisal(worth: Worth) -> Table:
     pays = np.array(list(savings.values())) > worth.yearly_cost + noise_of(main)
     verdicts = [_verdict(dict(zip(measures, own, strict=True))) for own in pays.T.tolist()]
     if main.game.method == "sampled":
-        savings["its standard error"] = main.by_player("stderr")
-        savings = {
-            f"estimated {label}" if label == LABELS["shapley"] else label: each for label, each in savings.items()
-        }
+        estimates = {"estimated fair share": savings[LABELS["shapley"]], "its standard error": main.by_player("stderr")}
+        savings = estimates | {label: each for label, each in savings.items() if label != LABELS["shapley"]}
     if main.game.facts["reference"]:
         savings["in the reference grid"] = worth.by_player["reference_benefit"]
         legend.append(f"The reference grid has {', '.join(main.game.facts['reference'])}.")
