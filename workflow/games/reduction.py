@@ -180,7 +180,8 @@ def broken_down(
     members = table.coalitions.members(rows[: len(rows) * (game.method == "sampled")])
     for name, (labels, of_cause) in groupings.items():
         by_label: Any = sparse.csc_array((amount[is_own], (owner[is_own], of_cause[cause])), (len(shares), len(labels)))
-        used, found = np.flatnonzero(np.diff(by_label.indptr)), np.zeros((len(game.players), len(labels)))
+        used = np.flatnonzero(np.diff(by_label.indptr))
+        found: Floats = np.zeros((len(game.players), len(labels)))
         if game.is_played_by_part:
             found, used = _by_part_and_label(table, by_label.tocsr()), used[:0]
         for first in range(0, len(used) * bool(game.players), step := max(MAX_VALUES_AT_ONCE // len(rows), 1)):
@@ -198,5 +199,5 @@ def _by_part_and_label(table: GameTable, by_label: Any) -> Floats:
         used = np.flatnonzero(np.diff(own.indptr))
         for first in range(0, len(used), step := max(MAX_VALUES_AT_ONCE // len(part.solves), 1)):
             values = game.sign * game.parts[number].weight * own[:, (some := used[first : first + step])].toarray().T
-            found[np.ix_(part.players, some)] += part.estimator(values - values[:, :1])[0].T
+            found[np.ix_(np.array(part.players), some)] += part.estimator(values - values[:, :1])[0].T
     return found

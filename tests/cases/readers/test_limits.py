@@ -96,7 +96,7 @@ def test_too_many_players_states_and_nodes(five_bus, tmp_path):
             + "]"
         )
 
-    assert "at most 22 players, not 40" in capped(five_bus, "--set", rule(8))
+    assert "at most 22 players, not 40" in capped(five_bus, "--set", rule(8), "--set", "game.method=exact")
     assert "at most 10,000 players, not 10,005" in capped(five_bus, "--set", rule(2001), "--set", "game.method=screen")
     (tmp_path / "scenarios.csv").write_text("load_factor\n" + "1\n" * 150_000)
     assert "the limit is 1,000,000" in capped(five_bus, "--set", "scenarios.table=scenarios.csv")

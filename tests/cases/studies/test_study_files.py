@@ -27,7 +27,7 @@ from support import edit, faults_of, flexibility, reinforcement
         ({"options.1.type": "reinforcment"}, "did you mean 'reinforcement'?"),
         ({"options.2.corridor": [1]}, "options[2].corridor"),
         ({"options": [{"name": "F", "type": "flexibility", "bus": 1}]}, "options[1].max_mw: this key is required"),
-        ({"options": [flexibility(f"F{n}", 1) for n in range(40)]}, "at most 22 players"),
+        ({"options": [flexibility(f"F{n}", 1) for n in range(40)], "game.method": "exact"}, "at most 22 players"),
         ({"scenarios.probabilities": [0.5, 0.6]}, "add up to 1.1"),
         ({"scenarios.probabilities": [1.0]}, "1 probabilities for 2 scenarios"),
         ({"network.source": "five-bus-cost-netwrk"}, "did you mean 'five-bus-cost-network'?"),
