@@ -83,6 +83,7 @@ class RedispatchSettings(AcSettings):
             super().purpose(document),
             is_market=True,
             over_time="profiles" in document and not (has_hour and "table" in section("profiles")),
+            takes_snapshots=not has_hour and "power-flow" not in section("congestion").values(),
         )
 
 

@@ -223,8 +223,8 @@ def read_options(
     return resolve_options(network, [*entries, *more], settings.economics, faults)
 
 
-def check_game(settings: StudySettings, player_count: int, path: Path, faults: Faults) -> None:
-    if fault := settings.game.fault_with(player_count):
+def check_game(settings: StudySettings, player_count: int, path: Path, faults: Faults, part_count: int = 1) -> None:
+    if fault := settings.game.fault_with(player_count, part_count):
         faults.add(f"{path}: game", fault)
 
 

@@ -12,6 +12,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ....cases.arrays import Floats, Indices
+from ....cases.errors import MAX_EXACT_PLAYERS
 from ....cases.network.elements import Network
 from ....cases.studies.redispatch import RedispatchStudy
 from ....cases.studies.settings import SolveSettings
@@ -29,6 +30,7 @@ from ...security.layout import LpData
 from ...security.system import Hours, PowerSystem, cost_parts, offerers_curves
 
 MIN_PLAYERS_TO_POOL, MAX_POOL_SAMPLES = 8, 100
+"""A pool pays where all coalitions may be solved. A sample of more players goes from neighbour to neighbour."""
 POOLED_START = b"pooled"
 """It only marks the next solve as warm."""
 NO_PROJECTS = np.zeros(0, dtype=bool)
@@ -88,7 +90,7 @@ class InKernel:
         # Only a single hour reports its loadings. Elsewhere they just decide what a solution proves.
         self._margin_pu = SLACK_SHARE * rating_pu[0, players].max(initial=0.0) if study.year else np.inf
         is_linear_step = not (study.plays_blocks or len(self._model.segments.chord_columns))
-        self._is_pooled = is_linear_step and len(players) >= MIN_PLAYERS_TO_POOL
+        self._is_pooled = is_linear_step and MIN_PLAYERS_TO_POOL <= len(players) <= MAX_EXACT_PLAYERS
 
     def block(self, limits_mva: Floats) -> BlockProblem:
         """The angle limits are never lifted."""

@@ -174,3 +174,17 @@ def test_the_tutorials_commands_probe_and_submit(profile, tmp_path):
     assert [line.split()[:2] for line in said["probe"].splitlines()] == [["ok", subject] for subject in subjects]
     assert not list(tmp_path.glob("**/.probe-*"))
     assert "demand response is worth" in finished_log(tmp_path / "results/night")
+
+
+@pytest.mark.long
+def test_the_german_redispatch_day_has_the_values_of_a_local_run(shared, profile, tmp_path):
+    words = [shared / "studies/portfolios/germany.toml", "--set=kind=redispatch"]
+    submit(*words, "--cluster", profile(memory="2G", walltime="01:00:00"), out=tmp_path / "cluster")
+    log = finished_log(tmp_path / "cluster", 3000)
+    assert re.search(r"about \d:\d\d:\d\d left", log)
+    gridworth("run", *words, "--workers", 0, "--out", tmp_path / "local")
+    there, here = shown(tmp_path / "cluster"), shown(tmp_path / "local")
+    assert (there["complete"], there["usage"]["workers"], there["method"]) == (True, 2, "sampled")
+    for key in ("players", "shapley", "stderr", "pint", "toot"):
+        assert there[key] == here[key]
+    assert max(here["stderr"]) < 0.01 * sum(here["shapley"])

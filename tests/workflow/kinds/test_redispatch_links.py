@@ -100,6 +100,6 @@ def test_a_pypsa_network_needs_no_further_key_and_holds_its_limit_on_energy(tmp_
     (file := tmp_path / "study.toml").write_text(
         'kind = "redispatch"\nnetwork.source = "grid.nc"\nsecurity.contingencies = "n-1"\n'
     )
-    assert shared_out(file, {"profiles": {}}) == pytest.approx([(60 * 50 + 40 * 90) * STEP_H / 2] * 2)
+    assert shared_out(file) == pytest.approx([(60 * 50 + 40 * 90) * STEP_H / 2] * 2)
     assert "The steps of a block are redispatched together" in (tmp_path / "out/report.html").read_text()
     assert not load_study(file, {"network.hour": 2, "network.ignore": ["energy-limits"]}).is_a_year
