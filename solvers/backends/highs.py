@@ -176,7 +176,9 @@ class LinearModel:
         A large one keeps to the dual simplex, as the primal one may fail there and leave only a cold start."""
         model = _SCRATCH.model = getattr(_SCRATCH, "model", None) or cls.empty(cost_unit)
         checked(model._highs.clearModel(), "to clear its model")
-        set_options(model._highs, simplex_strategy=int(is_large))
+        set_options(
+            model._highs, simplex_strategy=int(is_large), dual_simplex_cost_perturbation_multiplier=1.0 - is_large
+        )
         model._cost_unit = cost_unit
         return model
 

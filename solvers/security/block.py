@@ -6,7 +6,7 @@ units fall short of their least outputs. So both are capped at what the dispatch
 The check prices the dispatch and runs its power flows without the LP and without its factors.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -24,9 +24,10 @@ from ..outcome import SolveError, resolution
 from ..projects.equations import Effects, Setpoints
 from .block_model import BlockModel, Schedule, Topology, energy_factors
 from .corrective import Corrections
-from .dispatch import Dispatch, Insecure, secure_dispatch
+from .dispatch import MAX_DENSE_LIMITS, Dispatch, Insecure, first_start, secure_dispatch
 from .factors import TOLERANCE_PU
-from .layout import Cap, LpData, Start
+from .layout import BASIC, Cap, LpData, Start
+from .prediction import Prediction
 from .system import Chords, Hours, PowerSystem
 
 
@@ -187,11 +188,21 @@ UNUSED_SHARE = 1e-7
 GAP_SHARE = 0.1
 """Of the resolution of the objective, how large the duality gap of curved costs may stay."""
 MAX_REFINEMENTS = 60
+MAX_PREDICTIONS = 3
 
 
 class StageStart(NamedTuple):
     lp: Start
     chords: Chords | None
+
+    @classmethod
+    def joined(cls, starts: Sequence["StageStart | None"]) -> "StageStart | None":
+        """A block's start from those of its ranges of steps, in their order. None if a range has none."""
+        if len(known := [each for each in starts if each]) < len(starts):
+            return None
+        chords = [each.chords for each in known if each.chords]
+        joined = Chords._make(map(np.vstack, zip(*chords, strict=True))) if chords else None
+        return cls(Start.joined([each.lp for each in known]), joined)
 
     def to_arrays(self) -> dict[str, Array]:
         return self.lp.to_arrays() | (self.chords._asdict() if self.chords else {})
@@ -373,13 +384,44 @@ class BlockProblem:
             offers.cost[:] += self.nudge
         return offers._replace(caps=tuple(caps))
 
+    def _predicted(
+        self, limits: FlowLimits, start: Start | None, chords: Chords | None, allowed: Floats | None
+    ) -> StageStart:
+        """A start at the optimum of a large block. If the interior-point method fails, it is one from further away."""
+        model, factors, check_clock = self.model, self.topology.factors, self.engine.check_clock
+        known = start or first_start(model.layout, factors, self._offers(chords, allowed), limits, check_clock)
+        offers, is_held = self._offers(None, allowed), np.ones(known.is_active.shape, dtype=bool)
+        curvature, is_held[:, model.shed] = model.bend(self.hours, offers, chords), known.is_active[:, model.shed]
+        prediction = Prediction(model.layout, factors, offers, curvature, limits, known._replace(is_active=is_held))
+        try:
+            found = prediction.optimum(check_clock, MAX_DENSE_LIMITS if start else np.inf)
+        except SolveError:
+            coarse = model.segments.first_chords(self.hours.min_mw, self.hours.max_mw)
+            return self._predicted(limits, None, coarse, allowed) if start else StageStart(known, chords)
+        if not chords:
+            return StageStart(found, None)
+        at, base_mva = model.offered[model.segments.chord_columns], model.system.grid.base_mva
+        x, is_between = prediction.x[:, at[:, 0]], found.status[:, at[:, 0]] == BASIC
+        found.status[:, at] = known.status[:, at] * is_between[..., None]
+        found = model.segments.recentred(found, model.offered, is_between, x >= offers.upper[:, at[:, 0]], reach=1)
+        # A unit's gap is at most its curvature times the square of half of its nearest chord.
+        gap = self._allowed_gap(offers, prediction.x) / x.size
+        spacing = 3 * np.sqrt(gap / np.maximum(curvature[:, at[:, 0]], 1e-9))
+        return StageStart(found, Chords(x * base_mva, spacing * base_mva))
+
+    def _allowed_gap(self, offers: LpData, x: Floats) -> float:
+        return float(GAP_SHARE * resolution(np.abs(offers.cost * x)[:, self.model.offered].sum()))
+
     def _optimum(
         self, limits: FlowLimits, start: StageStart | None, allowed: Floats | None = None, *, is_rough: bool = False
     ) -> Stage:
         """If it `is_rough`, curved costs are refined only where something is shed or falls short."""
         model, hours, segments = self.model, self.hours, self.model.segments
         lp_start, chords = start or (None, segments.first_chords(hours.min_mw, hours.max_mw))
-        for _ in range(MAX_REFINEMENTS):
+        predicts = self.topology.factors.equations and not (self.plain or model.layout.actions)
+        for count in range(MAX_REFINEMENTS):
+            if predicts and is_rough <= count < MAX_PREDICTIONS:
+                lp_start, chords = self._predicted(limits, lp_start, chords, allowed)
             offers = self._offers(chords, allowed)
             problem = model.layout, self.topology.factors, offers, limits, lp_start, self.engine.check_clock
             dispatch = secure_dispatch(*problem, holds_all_columns=self.plain, is_sampled=self.is_sampled)
@@ -394,7 +436,7 @@ class BlockProblem:
             curve_price = paid / np.maximum(per_pu, 1e-300) - hours.price[:, owner]
             chords, gap = segments.refined(chords, power_mw, curve_price, hours.min_mw, hours.max_mw)
             gap *= hours.weight_h * np.broadcast_to(hours.keeps_curve, power_mw.shape[1])[owner]
-            if gap.sum() <= GAP_SHARE * resolution(np.abs(offers.cost * dispatch.x)[:, model.offered].sum()):
+            if gap.sum() <= self._allowed_gap(offers, dispatch.x):
                 return stage
             is_at_top = power_mw[:, owner] >= hours.max_mw[:, owner] - 1e-9
             lp_start = segments.recentred(dispatch.start, model.offered, gap > 0, is_at_top)

@@ -152,6 +152,18 @@ class BlockModel:
             return offers
         return offers._replace(overload_cost=hours.overload_price * per_pu[:, 0])
 
+    def bend(self, hours: Hours, offers: LpData, chords: Chords | None) -> Floats:
+        """In `offers` that have no chords, makes each polynomial one column: the parabola that fits it at the centre
+        of these `chords`. Returns the second derivatives of the costs, by step and column."""
+        curvature, columns = np.zeros(offers.cost.shape), self.segments.chord_columns
+        if chords:
+            at, keeps_curve = self.offered[columns], np.broadcast_to(hours.keeps_curve, hours.price.shape[1])
+            per_pu = hours.weight_h * self._base_mva * keeps_curve[columns[:, 0]]
+            slope, bend = self.segments.derivatives(chords.centre_mw) * per_pu
+            offers.cost[:, at[:, 0]] += slope - bend * chords.centre_mw
+            curvature[:, at[:, 0]], offers.upper[:, at[:, 1:]] = bend * self._base_mva, 0.0
+        return curvature
+
     def power_mw(self, x: Floats) -> Floats:
         """By step and offerer, before any falls short of its least output."""
         return self.segments.summed(x[:, self.offered]) * self._base_mva

@@ -18,7 +18,7 @@ from ..backends.highs import LinearModel
 from ..conditions import FlowLimits
 from .factors import INTACT, TOLERANCE_PU, Excesses, OutageFactors
 from .layout import JointLimits, Layout, LpData, Start
-from .restricted_lp import LimitRows, PricedLimits, RestrictedLp, capacities
+from .restricted_lp import HeldLimits, LimitRows, PricedLimits, RestrictedLp, capacities
 
 BROKEN_PU = 3 * TOLERANCE_PU
 NEW_JOINT_LIMITS = 4
@@ -109,7 +109,7 @@ class CorrectiveLp(RestrictedLp):
             overload[branch, step] = np.maximum(self._moves[list(self._overloads.values())], 0.0)
         return overload
 
-    def priced_limits(self, is_tight: Flags, limits: FlowLimits) -> PricedLimits:
+    def priced_limits(self, held: HeldLimits, limits: FlowLimits) -> PricedLimits:
         """A joint limit's shadow price goes to its branches by their weights."""
         row, members, share = self.joint.members()
         price, rows = -self.limit_duals[row] * share, LimitRows.of(self._grid, members)

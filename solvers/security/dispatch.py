@@ -16,6 +16,7 @@ from ..conditions import FlowLimits
 from ..outcome import Infeasible
 from .corrective import Corrections, CorrectiveLp
 from .factors import INTACT, TOLERANCE_PU, Factors, OutageFactors
+from .large_grids import FoldedLp, SparseLp, may_fold
 from .layout import AT_LOWER, AT_REST, AT_UPPER, BASIC, Layout, LpData, Start, merit_order
 from .restricted_lp import LimitRows, RestrictedLp, capacities
 
@@ -24,11 +25,17 @@ NEAR_COLUMNS = 16
 FEW_COLUMNS = 600
 """So many cost less to hold than to choose among."""
 NEW_COLUMNS = 32
+LARGE_GRID_FACTOR = 8
+"""A large grid holds and gains this many times more columns."""
 KEPT_SLACK_SHARE = 0.003
 """A start keeps the limits whose flows come this close to them."""
 PRICE_TOLERANCE = 2e-7
 PENALTY_RISES, PENALTY_RISE = 2, 100.0
 MAX_NAMED = 10
+MAX_TIED_COLUMNS = 200
+"""By step. If more columns of a large grid stand in own rows, as under ramp limits, they are chosen like the others."""
+MAX_DENSE_LIMITS = 600
+"""By step. A large grid that needs more rows than this is far from its optimum, and is quicker in its sparse form."""
 
 
 class Insecure(Infeasible):
@@ -114,26 +121,32 @@ def secure_dispatch(
     actions are sought in a few steps only.
     """
     can_move, distance, has_basis = offers.lower < offers.upper, None, start is not None and bool(start.status.any())
-    if factors.equations and len(offers.cost) > 1 and not layout.actions:
-        start, has_basis = _step_by_step(layout, factors, offers, limits, start, check_clock), True
-    if start is None:
-        status, distance = merit_order(layout, offers)
-        is_near = _smallest(np.where(can_move, distance, np.inf), NEAR_COLUMNS)
-        start = Start.at_rest(status.shape)._replace(status=status, is_active=is_near)
-        holds_all_columns |= bool(factors.equations)
-    is_held = layout.is_tied | start.is_active | (holds_all_columns or offers.cost.size <= FEW_COLUMNS)
-    for cap in offers.caps:
+    if start is None and factors.equations:
+        start = first_start(layout, factors, offers, limits, check_clock)
+    elif start is None:
+        start, distance = _in_merit_order(layout, offers)
+    is_held = start.is_active | (holds_all_columns or offers.cost.size <= FEW_COLUMNS)
+    if not factors.equations or layout.is_tied.sum() <= MAX_TIED_COLUMNS * len(offers.cost):
+        is_held |= layout.is_tied
+    for cap in () if factors.equations else offers.caps:
         is_held.reshape(-1)[cap.columns] = True
+    rest = start.resting_point(offers)
     if layout.actions:
         assert isinstance(factors, OutageFactors)
-        lp: RestrictedLp = CorrectiveLp(layout, factors, offers, start.resting_point(offers), is_sampled=is_sampled)
+        lp: RestrictedLp = CorrectiveLp(layout, factors, offers, rest, is_sampled=is_sampled)
+    elif factors.equations and holds_all_columns:
+        lp = SparseLp(layout, factors, offers, rest)
+    elif factors.equations and may_fold(layout, offers):
+        lp = FoldedLp(layout, factors, offers, rest, start, limits)
     else:
-        lp = RestrictedLp(layout, factors, offers, start.resting_point(offers))
+        lp = RestrictedLp(layout, factors, offers, rest)
     lp.add_columns(is_held & can_move)
     states = lp.add_start(start, limits)
     if has_basis or factors.equations:
         lp.start_from(start, states)
     iterations, rises, tolerance = 0, 0, PRICE_TOLERANCE * lp.cost_unit
+    breadth = LARGE_GRID_FACTOR if factors.equations else 1
+    new_columns = breadth * NEW_COLUMNS if layout.has_merit_order else 3 * NEW_COLUMNS
     while True:
         check_clock()
         lp.solve()
@@ -151,53 +164,49 @@ def secure_dispatch(
             # On the way from the earlier prices to these, the columns whose reduced costs change sign first.
             turn = 1 / (1 + np.abs(price) / np.clip(distance, tolerance, 1e100))
             rank = np.where(layout.is_supply & layout.has_merit_order, turn, -np.abs(price))
-            lp.add_columns(
-                _smallest(
-                    np.where(would_move, rank, np.inf), NEW_COLUMNS if layout.has_merit_order else 3 * NEW_COLUMNS
-                )
-            )
+            lp.add_columns(_smallest(np.where(would_move, rank, np.inf), new_columns))
         distance[~is_penalised] = np.abs(price[~is_penalised])
-        flow, overload = factors.flows(layout.net_effects(x, offers.demand)), lp.overload()
+        flow, overload = lp.flow, lp.overload()
         if lp.add_broken(flow, overload, limits, is_final=not lacks_columns) or lacks_columns:
             continue
         if lp.misses_nothing:
             if not prices_overloads:
                 lp.drop_overload_prices()
                 price = lp.reduced_costs()
-            return _dispatch(lp, layout, offers, limits, price, flow, overload, iterations)
+            return _dispatch(lp, layout, offers, limits, price, flow, overload, iterations, breadth * NEAR_COLUMNS)
         if (rises := rises + 1) > PENALTY_RISES:
             missed = lp.missed[lp.first_limit :]
             raise Insecure(lp.limits[missed > TOLERANCE_PU], missed[missed > TOLERANCE_PU])
         lp.raise_penalty(PENALTY_RISE)
 
 
-def _step_by_step(
-    layout: Layout,
-    factors: Factors,
-    offers: LpData,
-    limits: FlowLimits,
-    start: Start | None,
-    check_clock: Callable[[], None],
+def first_start(
+    layout: Layout, factors: Factors, offers: LpData, limits: FlowLimits, check_clock: Callable[[], None]
 ) -> Start:
-    """A better start for a large block. Each step is solved alone, without the rows that link it to others, since an
-    iteration then costs far less. It begins with its part of `start`, or else with the step before."""
+    """For a large grid: the merit order, if that breaks few limits in the first step. Otherwise each step is solved
+    alone, without the rows that link it to others, and begins with the limits and the basis of the step before."""
+    start = _in_merit_order(layout, offers)[0]
+    flow = factors.flows(layout.net_effects(start.resting_point(offers)[:1], offers.demand[:1]))
+    if len(factors.broken(flow, FlowLimits(limits.lower[..., :1], limits.upper[..., :1]), None)) <= MAX_DENSE_LIMITS:
+        return start
     alone, starts = Layout(layout.effects, layout.bus_count), list[Start]()
     for step in range(len(offers.cost)):
         at, overload_cost = slice(step, step + 1), offers.overload_cost
         own = LpData(offers.cost[at], offers.lower[at], offers.upper[at], offers.demand[at])
         own = own._replace(overload_cost=None if overload_cost is None else overload_cost[at])
         own_limits = limits if limits.upper.shape[2] == 1 else FlowLimits(limits.lower[..., at], limits.upper[..., at])
-        previous = starts[-1] if starts else None
-        if start is not None:
-            held = start.limits[start.limits[:, 0] == step] * [0, 1, 1, 1, 1]
-            previous = Start(start.status[at], start.is_active[at], held, np.zeros(0, dtype=bool))
+        previous = starts[-1] if starts else _in_merit_order(alone, own)[0]
         starts.append(
             secure_dispatch(alone, factors, own, own_limits, previous, check_clock, holds_all_columns=True).start
         )
-    status, is_active = np.vstack([each.status for each in starts]), np.vstack([each.is_active for each in starts])
-    held = np.vstack([each.limits for each in starts])
-    held[:, 0] = np.repeat(np.arange(len(starts)), [len(each.limits) for each in starts])
-    return Start(status, is_active, held, np.zeros(0, dtype=bool))
+    return Start.joined(starts)
+
+
+def _in_merit_order(layout: Layout, offers: LpData) -> tuple[Start, Floats]:
+    """With how far each column's cost lies from the marginal one."""
+    status, distance = merit_order(layout, offers)
+    is_near = _smallest(np.where(offers.lower < offers.upper, distance, np.inf), NEAR_COLUMNS)
+    return Start.at_rest(status.shape)._replace(status=status, is_active=is_near), distance
 
 
 class PooledLp:
@@ -242,17 +251,18 @@ def _dispatch(
     flow: Floats,
     overload: Floats | None,
     iterations: int,
+    near_columns: int,
 ) -> Dispatch:
-    x, (is_basic, is_slack, states) = lp.x, lp.basics()
+    x, (is_basic, is_slack, held) = lp.x, lp.basics()
     at_lower, at_upper = (np.abs(x - side) <= TOLERANCE_PU for side in (offers.lower, offers.upper))
     status = np.where(is_basic, BASIC, np.where(at_lower, AT_LOWER, np.where(at_upper, AT_UPPER, AT_REST)))
     status[(offers.lower == offers.upper) & ~is_basic] = AT_REST
     is_candidate = (offers.lower < offers.upper) & ~is_basic & ~layout.is_tied
-    is_near = _smallest(np.where(is_candidate, np.abs(reduced_costs), np.inf), NEAR_COLUMNS)
-    slack, is_overloaded = lp.limit_slack()
-    is_kept = slack <= KEPT_SLACK_SHARE * np.abs(lp.capacity) + TOLERANCE_PU
-    kept = np.column_stack([lp.limits, states])[is_kept]
-    start = Start(status, is_basic | (is_near & (status != AT_REST)), kept, is_slack)
+    is_near = _smallest(np.where(is_candidate, np.abs(reduced_costs), np.inf), near_columns)
+    is_kept = held.slack <= KEPT_SLACK_SHARE * np.abs(held.capacity) + TOLERANCE_PU
+    kept = np.column_stack([held.limits, held.state])[is_kept]
+    joint = lp.joint.take(is_kept) if isinstance(lp, CorrectiveLp) else None
+    start = Start(status, is_basic | (is_near & (status != AT_REST)), kept, is_slack, joint)
     dispatch = Dispatch(
         x,
         reduced_costs,
@@ -260,11 +270,10 @@ def _dispatch(
         lp.own_duals(),
         flow,
         overload,
-        *lp.priced_limits((slack <= TOLERANCE_PU) & ~is_overloaded, limits),
+        *lp.priced_limits(held, limits),
         start,
         iterations,
     )
     if not isinstance(lp, CorrectiveLp):
         return dispatch
-    start = start._replace(joint=lp.joint.take(is_kept))
-    return replace(dispatch, start=start, corrections=lp.corrections(flow), range_price=lp.range_price())
+    return replace(dispatch, corrections=lp.corrections(flow), range_price=lp.range_price())

@@ -1,7 +1,7 @@
 """The LP of buses without branches as a table of columns by step, and the start that one solve of it hands to the
 next: where each column rests, and the limits that matter."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -44,6 +44,20 @@ class LpData(NamedTuple):
 
     def copy(self) -> "LpData":
         return LpData._make((*(each.copy() for each in self[:6]), *self[6:]))
+
+    def cap_rows(self) -> tuple[Any, Floats]:
+        """A sparse matrix by cap and the columns of all steps, and the caps' upper bounds."""
+        columns, weights, highest = zip(*self.caps, strict=True)
+        entries = np.concatenate(weights), np.concatenate(columns), np.cumsum([0, *map(len, columns)])
+        return sparse.csr_array(entries, shape=(len(columns), self.cost.size)), np.array(highest)
+
+    def own_rows(self, layout: "Layout") -> tuple[Any, Floats]:
+        """Likewise for the elements' own rows and then the caps, with their lower and their upper bounds."""
+        matrix, bounds = layout.own, np.array([self.own_lower, self.own_upper])
+        if self.caps:
+            caps, highest = self.cap_rows()
+            return sparse.vstack([matrix, caps], format="csr"), np.hstack([bounds, [highest - np.inf, highest]])
+        return matrix, bounds
 
 
 class Actions(NamedTuple):
@@ -100,6 +114,11 @@ class Layout:
         return which.astype(np.int64), size
 
     @cached_property
+    def same_effects(self) -> Indices:
+        """By column, a number that is equal for those with equal effects."""
+        return np.unique(np.vstack(self.padded_effects), axis=1, return_inverse=True)[1].ravel()
+
+    @cached_property
     def is_supply(self) -> Flags:
         return np.asarray(self.injection.sum(axis=0)) == 1
 
@@ -136,9 +155,14 @@ class Layout:
         effects[: self.bus_count] -= demand.T
         return effects
 
+    @staticmethod
+    def islands(island: Indices) -> Any:
+        """A sparse matrix by island and bus."""
+        return sparse.csr_array((np.ones(len(island)), (island, np.arange(len(island)))))
+
     def standing_rows(self, island: Indices, is_needed: Flags, steps: int) -> StandingRows:
         if (key := (island.tobytes(), is_needed.tobytes(), steps)) not in self._standing:
-            islands = sparse.csr_array((np.ones(len(island)), (island, np.arange(len(island)))))
+            islands = self.islands(island)
             matrix = sparse.kron(sparse.eye_array(steps), islands @ self.injection, format="csr")
             matrix = matrix if self.own is None else sparse.vstack([matrix, self.own[is_needed]], format="csr")
             matrix.eliminate_zeros()
@@ -261,6 +285,14 @@ class Start(NamedTuple):
     def at_rest(cls, shape: tuple[int, ...]) -> "Start":
         status, is_active = np.zeros(shape, dtype=np.uint8), np.zeros(shape, dtype=bool)
         return cls(status, is_active, np.zeros((0, 5), dtype=np.int64), np.zeros(0, dtype=bool))
+
+    @classmethod
+    def joined(cls, starts: Sequence["Start"]) -> "Start":
+        """For all their steps, one after the other. It lacks what they knew of the own rows and of joint limits."""
+        counts, limits = [len(each.status) for each in starts], np.vstack([each.limits for each in starts])
+        limits[:, 0] += np.repeat(np.cumsum(counts) - counts, [len(each.limits) for each in starts])
+        status, is_active = np.vstack([each.status for each in starts]), np.vstack([each.is_active for each in starts])
+        return cls(status, is_active, limits, np.zeros(0, dtype=bool))
 
     def to_arrays(self) -> dict[str, Array]:
         codes = self.status.astype(np.uint8) | self.is_active.astype(np.uint8) << 2

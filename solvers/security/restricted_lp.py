@@ -1,11 +1,10 @@
 """The LP that HiGHS sees: some columns, each as its move from a resting point, and some flow limits.
 
 Each balance and each hard limit has a penalised slack variable, here called a miss. So the LP always has shadow
-prices, which show the columns that it lacks.
+prices, which show the columns that it lacks. On a large grid, so has each own row that the resting point breaks.
 
-A limit is a weighted sum of a few flows of the intact grid. In a small grid, its entry in each column of its step takes
-a few PTDF factors. In a large one, the LP holds each step's flows and angles too, which are always basic, and a limit
-has two or three entries.
+A limit is a weighted sum of a few flows of the intact grid, so its entry in each column of its step takes a few PTDF
+factors.
 """
 
 from functools import cached_property
@@ -14,12 +13,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ...cases.arrays import Flags, Floats, Indices
+from ...cases.arrays import Array, Flags, Floats, Indices
 from ..backends import highs
 from ..backends.highs import LinearModel, usual_cost
 from ..conditions import FlowLimits
-from .factors import INTACT, TOLERANCE_PU, Factors
-from .layout import AT_UPPER, BASIC, BINDS, IS_OVERLOADED, IS_SLACK, Layout, LpData, Start, stacked
+from .factors import INTACT, TOLERANCE_PU, Factors, OutageFactors
+from .layout import BASIC, BINDS, IS_OVERLOADED, IS_SLACK, Layout, LpData, Start, stacked
 
 
 class LimitRows(NamedTuple):
@@ -36,6 +35,10 @@ class LimitRows(NamedTuple):
         flows, weights = factors.weights(limits[:, 1], limits[:, 2])
         return cls(limits[:, 0], flows, weights * limits[:, 3:4])
 
+    def take(self, rows: Array) -> "LimitRows":
+        direct = self.direct[rows] if len(self.direct) else self.direct
+        return LimitRows(self.step[rows], self.flows[rows], self.weights[rows], direct)
+
     def joined(self, other: "LimitRows") -> "LimitRows":
         if not len(self.step):
             return other
@@ -45,27 +48,21 @@ class LimitRows(NamedTuple):
         """Their values, from the intact flows by flow and step."""
         return (self.weights * flow[self.flows, self.step[:, None]]).sum(axis=1)
 
-    def entries(self, factors: Factors, layout: Layout, row: Indices, column: Indices) -> Floats:
-        direct: Floats | float = 0.0
-        if layout.actions:
-            position = layout.direct_position[column]
-            direct = self.direct[row, position] * (position >= 0)
-        if factors.equations:
-            return np.zeros(len(row)) + direct
+    def entries(self, factors: Factors, layout: Layout, columns: Indices) -> Floats:
+        """By row, in these columns of its step."""
         (table, slots), (which, size) = factors.ptdf(self.flows), layout.padded_effects
-        firsts, factors_by_cell = slots.T * table.shape[1], table.ravel()
-
-        def by_effect(rows: Indices, effects: Indices) -> Floats:
-            total = np.zeros(len(rows))
-            for first, weight in zip(firsts, self.weights.T, strict=True):
-                total += weight[rows] * factors_by_cell[first[rows] + effects]
-            return total
-
-        values = size[0][column] * by_effect(row, which[0][column])
+        is_used = np.zeros(table.shape[1], dtype=bool)
+        is_used[which := which[:, columns]] = True
+        position, size = is_used.cumsum()[which] - 1, size[:, columns]
+        by_effect = (self.weights[:, None] @ table[slots[..., None], is_used.nonzero()[0]])[:, 0]
+        values = by_effect[:, position[0]] * size[0]
         for further in range(1, len(which)):
-            if len(at := np.flatnonzero(size[further][column])):
-                values[at] += size[further, column[at]] * by_effect(row[at], which[further, column[at]])
-        return values + direct if layout.actions else values
+            if len(at := size[further].nonzero()[0]):
+                values[:, at] += by_effect[:, position[further, at]] * size[further, at]
+        if layout.actions:
+            at = np.flatnonzero(layout.direct_position[columns] >= 0)
+            values[:, at] += self.direct[:, layout.direct_position[columns[at]]]
+        return values
 
     def combined(self, factors: Factors, multipliers: Floats, steps: int) -> Floats:
         """By step and effect, the sum of the rows times their multipliers."""
@@ -74,6 +71,11 @@ class LimitRows(NamedTuple):
         flows, position = np.flatnonzero(is_used), (np.cumsum(is_used) - 1)[own]
         cells = np.repeat(self.step[used], self.flows.shape[1]) * len(flows) + position
         by_flow = np.bincount(cells, (multipliers[used, None] * self.weights[used]).ravel(), steps * len(flows))
+        if factors.equations and isinstance(factors, OutageFactors):
+            angles = len(factors.island) - factors.island.max() - 1
+            weights = np.zeros((factors.equations.by_state.shape[1] - angles, steps))
+            weights[flows] = by_flow.reshape(steps, -1).T
+            return factors.weighted_ptdf(weights).T
         table, slots = factors.ptdf(flows)
         return by_flow.reshape(steps, len(flows)) @ table[slots]
 
@@ -87,8 +89,8 @@ NEGLIGIBLE_FACTOR = 1e-10
 NEW_LIMITS = 12
 """For each step, after one solve. A large grid takes this share of its branches, if that is more."""
 NEW_SHARE = 0.035
-HIGHS_STATUSES = np.full(4, highs.AT_LOWER)
-HIGHS_STATUSES[[AT_UPPER, BASIC]] = highs.AT_UPPER, highs.BASIC
+ROWS_AT_ONCE = 128
+"""So many rows of neighbouring steps are worked out as one dense table."""
 MISS, OVERLOAD, STATE = -1, -2, -3
 """In place of the column, for the two kinds of slack variable, and for a flow or an angle."""
 
@@ -105,7 +107,22 @@ class PricedLimits(NamedTuple):
     """Whether it is reached and its branch is not overloaded."""
 
 
+class HeldLimits(NamedTuple):
+    """The limits that an LP stands for, at its optimum."""
+
+    limits: Indices
+    capacity: Floats
+    shadow_price: Floats
+    rows: LimitRows
+    slack: Floats
+    is_overloaded: Flags
+    state: Indices
+    """In the basis: whether it is slack, binds, or sets its branch's overload."""
+
+
 class RestrictedLp:
+    HAS_PTDF_ROWS = True
+
     def __init__(self, layout: Layout, factors: Factors, offers: LpData, rest: Floats, *, lasts: bool = False) -> None:
         """Unless it `lasts`, it is good only until the next one is made."""
         self._layout, self._factors, self._offers, self._rest = layout, factors, offers, rest
@@ -122,19 +139,13 @@ class RestrictedLp:
         lower, upper = np.append(demand, offers.own_lower[has_row]), np.append(demand, offers.own_upper[has_row])
         self.balance_count, self.first_cap = len(demand), len(lower)
         if offers.caps:
-            columns, weights, highest = zip(*offers.caps, strict=True)
-            entries = np.concatenate(weights), np.concatenate(columns), np.cumsum([0, *map(len, columns)])
-            by_row = sparse.vstack([by_row, sparse.csr_array(entries, shape=(len(columns), rest.size))], format="csr")
+            caps, highest = offers.cap_rows()
+            by_row = sparse.vstack([by_row, caps], format="csr")
             self._standing = by_row.T.tocsr()
             lower, upper = np.append(lower, np.full(len(highest), -np.inf)), np.append(upper, highest)
-        at_rest, self._first_equation = by_row @ rest.ravel(), len(lower)
+        at_rest = by_row @ rest.ravel()
         lower, upper = lower - at_rest, upper - at_rest
-        if equations := factors.equations:
-            each_step = sparse.eye_array(len(rest))
-            by_effect = sparse.kron(each_step, equations.by_effect @ layout.effects, format="csc").T
-            self._standing = sparse.hstack([self._standing, by_effect], format="csr")
-            lower, upper = (np.pad(side, (0, by_effect.shape[1])) for side in (lower, upper))
-        self.is_active, self._position = np.zeros(rest.shape, dtype=bool), np.zeros(rest.shape, dtype=np.int64)
+        self.is_active, self._position = np.zeros(rest.shape, dtype=bool), np.zeros(rest.shape, dtype=np.int32)
         self._columns = self._missed_rows = self._overload_of = none = np.zeros(0, dtype=np.int64)
         self._overloads: dict[tuple[int, int], int] = {}
         """By step and branch, the LP's column."""
@@ -143,16 +154,15 @@ class RestrictedLp:
         """Each flow limit's step, branch, outage and side. Side times the flow may be at most its capacity."""
         self.rows, self._at_rest, self.first_limit = NO_ROWS, np.zeros(0), len(lower)
         self._costs: Floats = np.zeros(0)
-        branch_count = factors.branch_count
-        self.max_new_limits = branch_count if is_large else max(NEW_LIMITS, int(NEW_SHARE * branch_count))
+        self._sign: Floats = np.where(rest == offers.upper, -1.0, 1.0)
+        """A column that rests at its upper bound counts downwards. HiGHS's first phase puts each column without a
+        reduced cost at its lower bound, and would otherwise spoil the start."""
+        self.max_new_limits = max(NEW_LIMITS, int(NEW_SHARE * factors.branch_count))
         self.model.add_rows_by_entry(np.zeros(len(lower), dtype=np.int64), none, np.zeros(0), upper, lower)
-        if equations:
-            states = sparse.kron(each_step, equations.by_state, format="csc")
-            free, rows = np.full(states.shape[1], np.inf), states.indices + self._first_equation
-            self._add(
-                np.full(len(free), STATE), np.zeros(len(free)), -free, free, np.diff(states.indptr), rows, states.data
-            )
-        self._add_misses(np.tile(np.arange(self.balance_count), 2), np.repeat([1.0, -1.0], self.balance_count))
+        is_balance = np.arange(len(lower)) < self.balance_count
+        is_low, is_high = is_balance | (is_large & (lower > 0)), is_balance | (is_large & (upper < 0))
+        low, high = is_low.nonzero()[0], is_high.nonzero()[0]
+        self._add_misses(np.concatenate([low, high]), np.repeat([1.0, -1.0], [len(low), len(high)]))
 
     def add_columns(self, is_new: Flags) -> None:
         if not len(new := np.flatnonzero(is_new)):
@@ -162,14 +172,16 @@ class RestrictedLp:
         self._position[is_new] = np.arange(len(new)) + len(self._columns)
         counts = standing.indptr[new + 1] - standing.indptr[new]
         entry = np.repeat(standing.indptr[new] - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
-        rows, values = standing.indices[entry], standing.data[entry]
-        if len(self.limits) and (self._layout.actions or not self._factors.equations):
+        sign = self._sign.ravel()[new]
+        rows, values = standing.indices[entry], standing.data[entry] * sign.repeat(counts)
+        if self.HAS_PTDF_ROWS and len(self.limits):
             limit, position, factors = self._entries(self.rows, is_new)
             owner = np.append(np.repeat(np.arange(len(new)), counts), position - len(self._columns))
             order, counts = np.argsort(owner, kind="stable"), np.bincount(owner, minlength=len(new))
             rows, values = np.append(rows, limit + self.first_limit)[order], np.append(values, factors)[order]
-        bounds = offers.lower[is_new] - rest, offers.upper[is_new] - rest
-        self._add(new, offers.cost[is_new], *bounds, counts, rows, values)
+        low, high = (offers.lower.ravel()[new] - rest) * sign, (offers.upper.ravel()[new] - rest) * sign
+        cost = offers.cost.ravel()[new] * sign
+        self._add(new, cost, np.minimum(low, high), np.maximum(low, high), counts, rows, values)
 
     def add_limits(self, new: Indices, capacity: Floats) -> None:
         if len(new):
@@ -177,10 +189,9 @@ class RestrictedLp:
 
     def add_start(self, start: Start, limits: FlowLimits) -> Indices:
         """Adds those of its limits that apply, and returns their states."""
-        capacity = capacities(limits, start.limits)
-        applies = np.isfinite(capacity) & (self._factors.remaining(start.limits[:, 1], start.limits[:, 2]) > 0)
-        self.add_limits(start.limits[applies, :4], capacity[applies])
-        return start.limits[applies, 4]
+        known = start.limits[applying(self._factors, limits, start.limits)]
+        self.add_limits(known[:, :4], capacities(limits, known))
+        return known[:, 4]
 
     def add_broken(self, flow: Floats, overload: Floats | None, limits: FlowLimits, *, is_final: bool) -> bool:
         """True if it found limits to add. Only a solution that lacks no column `is_final`, and needs a full search."""
@@ -192,10 +203,7 @@ class RestrictedLp:
         """Of the broken limits that the LP lacks, the first few in each step."""
         if not len(broken):
             return broken
-        sizes = np.maximum(broken.max(axis=0), self.limits.max(axis=0, initial=0)) + 2
-        strides = np.append(np.cumprod(sizes[:0:-1])[::-1], 1)
-        held, keys = np.sort((self._lone_limits() + 1) @ strides), (broken + 1) @ strides
-        new = broken[np.searchsorted(held, keys) == np.searchsorted(held, keys, side="right")]
+        new = broken[is_new_limit(broken, self._lone_limits())]
         if len(new) <= self.max_new_limits:
             return new
         order = np.argsort(new[:, 0], kind="stable")
@@ -209,9 +217,9 @@ class RestrictedLp:
         self.model.set_row_upper(self.first_limit + np.arange(len(capacity)), capacity - self._at_rest)
 
     def start_from(self, start: Start, states: Indices) -> None:
-        """`states` are those of the LP's limits. A column that is not basic rests at the bound that its status names,
-        or else at any."""
-        columns = HIGHS_STATUSES[np.append(start.status.ravel(), [BASIC, 0, 0])[self._columns]]
+        """`states` are those of the LP's limits."""
+        is_basic = np.append(start.status.ravel() == BASIC, [True, False, False])[self._columns]
+        columns = np.where(is_basic, highs.BASIC, highs.AT_LOWER)
         columns[self._overload_of[(states == IS_OVERLOADED) & (self._overload_of >= 0)]] = highs.BASIC
         is_slack = np.append(np.zeros(self.first_limit, dtype=bool), states == IS_SLACK)
         is_slack[self.balance_count : self.first_cap] = (
@@ -224,9 +232,16 @@ class RestrictedLp:
         self._moves, self.duals = self._solution.values, self._solution.row_duals[:-1]
         moves = self._moves[:-1]
         self.x = self._rest.copy()
-        self.x.reshape(-1)[self._columns[is_own]] += moves[is_own]
+        own = self._columns[is_own]
+        self.x.reshape(-1)[own] += moves[is_own] * self._sign.ravel()[own]
+        vars(self).pop("flow", None)
         self.missed = np.bincount(self._missed_rows, moves[self._columns == MISS], len(self.duals)).astype(float)
         """By row."""
+
+    @cached_property
+    def flow(self) -> Floats:
+        """Of the latest solution, by flow and step."""
+        return self._factors.flows(self._layout.net_effects(self.x, self._offers.demand))
 
     def overload(self) -> Floats | None:
         """By branch and step, if overloads are allowed."""
@@ -239,12 +254,12 @@ class RestrictedLp:
     def drop_overload_prices(self) -> None:
         """From now on the shadow prices say how the cost alone would change, while the penalty still steers."""
         if self._overloads:
-            self.duals = self.model.row_duals_at(np.where(self._columns >= 0, self._costs, 0.0))
+            self.duals = self._duals_without_penalties()
 
     def reduced_costs(self) -> Floats:
         """By step and column, those outside the LP included."""
         costs = self._offers.cost - (self._standing @ self.duals[: self.first_limit]).reshape(self.x.shape)
-        if self.limit_duals.any() and not self._factors.equations:
+        if self.HAS_PTDF_ROWS and self.limit_duals.any():
             by_effect = self.rows.combined(self._factors, self.limit_duals, len(self.x))
             costs -= (self._layout.effects_by_column @ by_effect.T).T
         if self._layout.actions and len(self.limits):
@@ -258,8 +273,8 @@ class RestrictedLp:
         duals[self._has_own_row] = self.duals[self.balance_count : self.first_cap]
         return duals
 
-    def priced_limits(self, is_tight: Flags, limits: FlowLimits) -> PricedLimits:
-        return PricedLimits(self.limits, self.capacity, -self.limit_duals, self.rows, is_tight)
+    def priced_limits(self, held: HeldLimits, limits: FlowLimits) -> PricedLimits:
+        return PricedLimits(*held[:4], (held.slack <= TOLERANCE_PU) & ~held.is_overloaded)
 
     @property
     def misses_nothing(self) -> bool:
@@ -268,11 +283,6 @@ class RestrictedLp:
     @property
     def limit_duals(self) -> Floats:
         return self.duals[self.first_limit :]
-
-    def limit_slack(self) -> tuple[Floats, Flags]:
-        """With whether each one's branch is overloaded."""
-        slack = self.capacity - self._at_rest - self._solution.row_values[self.first_limit :]
-        return slack, self._moves[self._overload_of] > TOLERANCE_PU
 
     def penalised_steps(self) -> Flags:
         """Those whose shadow prices come from the penalty of a miss."""
@@ -286,16 +296,22 @@ class RestrictedLp:
         self._penalty *= factor
         self.model.set_costs(np.where(self._columns == MISS, self._penalty, self._costs))
 
-    def basics(self) -> tuple[Flags, Flags, Indices]:
-        """Whether each column is basic, by step; whether each of the own rows is slack; and each limit's state."""
+    def basics(self) -> tuple[Flags, Flags, HeldLimits]:
+        """Whether each column is basic, by step; whether each of the own rows is slack; and the limits."""
         columns, rows = self.model.basics()
-        is_basic, is_slack = np.zeros(self.x.size + 3, dtype=bool), np.bincount(rows, minlength=len(self.duals)) > 0
-        is_basic[self._columns[columns]] = True
+        is_basic, is_slack = np.zeros(self.x.size + 3, dtype=bool), np.zeros(len(self.duals), dtype=bool)
+        is_basic[self._columns[columns]] = is_slack[rows] = True
         is_overloaded = np.bincount(columns, minlength=len(self._columns) + 1)[self._overload_of] > 0
         states = np.where(is_slack[self.first_limit :], IS_SLACK, np.where(is_overloaded, IS_OVERLOADED, BINDS))
         is_own_slack = ~self._has_own_row
         is_own_slack[self._has_own_row] = is_slack[self.balance_count : self.first_cap]
-        return is_basic[:-3].reshape(self.x.shape), is_own_slack, states
+        slack = self.capacity - self._at_rest - self._solution.row_values[self.first_limit :]
+        is_over = self._moves[self._overload_of] > TOLERANCE_PU
+        held = HeldLimits(self.limits, self.capacity, -self.limit_duals, self.rows, slack, is_over, states)
+        return is_basic[:-3].reshape(self.x.shape), is_own_slack, held
+
+    def _duals_without_penalties(self) -> Floats:
+        return self.model.row_duals_at(np.append(self._offers.cost * self._sign, np.zeros(3))[self._columns])
 
     def _lone_limits(self) -> Indices:
         """Those of `limits` that a broken one would only repeat."""
@@ -316,9 +332,7 @@ class RestrictedLp:
             at_rest += (rows.direct * self._rest[rows.step[:, None], self._layout.direct_columns]).sum(axis=1)
         self.limits, self.rows = np.concatenate([self.limits, members[leads]]), self.rows.joined(rows)
         self.capacity, self._at_rest = np.append(self.capacity, capacity), np.append(self._at_rest, at_rest)
-        entries = [self._flow_entries(rows)] if self._factors.equations else []
-        if self._layout.actions or not entries:
-            entries.append(self._entries(rows, self.is_active))
+        entries = [self._entries(rows, self.is_active)]
         if len(soft := np.flatnonzero(overload >= 0)):
             per_overload = -1 / self._factors.remaining(members[soft, 1], members[soft, 2])
             entries.append(
@@ -326,11 +340,9 @@ class RestrictedLp:
                 if row is None
                 else (row[soft], overload[soft], per_overload * np.take(share, soft))
             )
-        limit, position, values = entries[0]
-        if len(entries) > 1:
-            limit, position, values = map(np.concatenate, zip(*entries, strict=True))
-            order = np.argsort(limit, kind="stable")
-            position, values = position[order], values[order]
+        limit, position, values = map(np.concatenate, zip(*entries, strict=True))
+        order = limit.argsort(kind="stable")
+        position, values = position[order], values[order]
         self._overload_of = np.append(self._overload_of, overload[leads])
         self.model.add_rows_by_entry(np.bincount(limit, minlength=len(capacity)), position, values, capacity - at_rest)
         if len(hard := np.flatnonzero(overload[leads] < 0)):
@@ -342,23 +354,18 @@ class RestrictedLp:
 
     def _entries(self, rows: LimitRows, is_wanted: Flags) -> tuple[Indices, Indices, Floats]:
         """Of these rows in these columns: the row, the LP's column, and the factor."""
-        if self._factors.equations:
-            is_wanted = is_wanted & (self._layout.direct_position >= 0)
-        step, column = np.nonzero(is_wanted)
-        by_step = np.bincount(step, minlength=len(is_wanted))
-        counts, firsts = by_step[rows.step], (np.cumsum(by_step) - by_step)[rows.step]
-        row = np.repeat(np.arange(len(counts)), counts)
-        wanted = np.repeat(firsts - np.cumsum(counts) + counts, counts) + np.arange(len(row))
-        is_kept = np.abs(values := rows.entries(self._factors, self._layout, row, column[wanted])) > NEGLIGIBLE_FACTOR
-        return row[is_kept], self._position[step, column][wanted[is_kept]], values[is_kept]
-
-    def _flow_entries(self, rows: LimitRows) -> tuple[Indices, Indices, Floats]:
-        """Likewise, in the columns of the flows. These are the LP's first."""
-        per_step, row = (self.first_limit - self._first_equation) // len(self._rest), np.indices(rows.flows.shape)[0]
-        cells = row.ravel(), (rows.step[:, None] * per_step + rows.flows).ravel()
-        entries = sparse.csr_array((rows.weights.ravel(), cells)).tocoo()  # this adds up a flow that stands twice
-        is_kept = np.abs(entries.data) > NEGLIGIBLE_FACTOR
-        return entries.row[is_kept], entries.col[is_kept], entries.data[is_kept]
+        order, pieces = rows.step.argsort(kind="stable"), []
+        for first in range(0, len(order), ROWS_AT_ONCE):
+            some = rows.take(at := order[first : first + ROWS_AT_ONCE])
+            steps = slice(some.step[0], some.step[-1] + 1)
+            columns, step = is_wanted[steps].any(axis=0).nonzero()[0], some.step - steps.start
+            values = some.entries(self._factors, self._layout, columns)
+            values *= self._sign[steps, columns][step]
+            is_kept = is_wanted[steps, columns][step] & (np.abs(values) > NEGLIGIBLE_FACTOR)
+            position = self._position[steps, columns][step][is_kept]
+            pieces.append((at.astype(np.int32).repeat(is_kept.sum(axis=1)), position, values[is_kept]))
+        row, position, values = pieces[0] if len(pieces) == 1 else map(np.concatenate, zip(*pieces, strict=True))
+        return row, position, values
 
     def _overload_columns(self, limits: Indices) -> Indices:
         """For each limit, or -1 for one that is hard. Those that the LP lacks are added."""
@@ -382,6 +389,19 @@ class RestrictedLp:
     def _add(self, columns: Indices, cost: Floats, *bounds_and_entries: Any) -> None:
         self._columns, self._costs = np.append(self._columns, columns), np.append(self._costs, cost)
         self.model.add_columns(cost, *bounds_and_entries)
+
+
+def applying(factors: Factors, limits: FlowLimits, rows: Indices) -> Flags:
+    """For rows of step, branch, outage and side, whether there is such a limit."""
+    return np.isfinite(capacities(limits, rows)) & (factors.remaining(rows[:, 1], rows[:, 2]) > 0)
+
+
+def is_new_limit(rows: Indices, known: Indices) -> Flags:
+    """For rows of step, branch, outage and side, whether they are not among the known ones."""
+    sizes = np.maximum(rows.max(axis=0, initial=0), known.max(axis=0, initial=0)) + 2
+    strides = np.append(np.cumprod(sizes[:0:-1])[::-1], 1)
+    held, keys = np.sort((known + 1) @ strides), (rows + 1) @ strides
+    return held.searchsorted(keys) == held.searchsorted(keys, side="right")
 
 
 def capacities(limits: FlowLimits, rows: Indices) -> Floats:

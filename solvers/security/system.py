@@ -120,28 +120,31 @@ class Segments:
         left[:, self._count :] = 0.0
         return left, right, slope * np.broadcast_to(keeps_curve, self._count)[self.owner]
 
+    def derivatives(self, mw: Floats) -> Floats:
+        """The first and the second of the polynomials, at these outputs by step and polynomial."""
+        polynomial = np.polynomial.polynomial
+        return np.array([polynomial.polyval(mw, polynomial.polyder(self._factors, n), tensor=False) for n in (1, 2)])
+
     def refined(
         self, chords: Chords, output_mw: Floats, curve_price: Floats, min_mw: Floats, max_mw: Floats
     ) -> tuple[Chords, Floats]:
         """New chords round these outputs, and by step and polynomial the duality gap per hour. `curve_price` is the
         slope at which the curved part would be optimal. The other arrays are by offerer."""
-        polynomial, mw = np.polynomial.polynomial, output_mw[:, self.chord_columns[:, 0]]
-        slope, bend = (
-            polynomial.polyval(mw, polynomial.polyder(self._factors, order), tensor=False) for order in (1, 2)
-        )
+        slope, bend = self.derivatives(mw := output_mw[:, self.chord_columns[:, 0]])
         best_mw = mw + (curve_price - slope) / np.maximum(bend, 1e-12)
         move_mw = np.clip(best_mw, *self._polynomials_range(min_mw, max_mw)) - mw
         gap = np.maximum((curve_price - slope - bend * move_mw / 2) * move_mw, 0.0)
         return Chords(mw, np.maximum(np.abs(move_mw), chords.spacing_mw / MAX_SHRINKING)), gap
 
-    def recentred(self, start: Start, columns: Indices, is_near: Flags, is_at_top: Flags) -> Start:
+    def recentred(self, start: Start, columns: Indices, is_near: Flags, is_at_top: Flags, reach: int = CHORDS) -> Start:
         """The start of an LP whose chords are centred on the solution. `columns` are where ours stand in it. The
-        flags are by step and polynomial."""
+        flags are by step and polynomial. Of a near one it holds `reach` chords on each side."""
         at, status, is_active = columns[self.chord_columns], start.status.copy(), start.is_active.copy()
         is_basic, own = (status[:, at] == BASIC).any(axis=2), np.empty(status[:, at].shape, dtype=status.dtype)
         own[:] = np.where(BREAKPOINTS[1:] <= 0, AT_UPPER, AT_LOWER)
         own[is_basic & ~is_at_top, CHORDS // 2] = own[is_basic & is_at_top, CHORDS // 2 - 1] = BASIC
-        status[:, at], is_active[:, at] = own, (is_near | is_basic)[..., None]
+        is_within = np.abs(np.arange(CHORDS) - (CHORDS - 1) / 2) < reach
+        status[:, at], is_active[:, at] = own, (is_near | is_basic)[..., None] & is_within
         return start._replace(status=status, is_active=is_active)
 
     def _polynomials_range(self, min_mw: Floats, max_mw: Floats) -> tuple[Floats, Floats]:
