@@ -11,8 +11,6 @@ from scipy import sparse
 
 from ...cases.arrays import Flags, Floats, Indices
 from ...cases.network.elements import DcLines, Generators
-from ...cases.network.outages import Outage
-from ...cases.network.topology import islands_with, topology
 from ..backends.engine import Engine
 from ..checks.dc_power_flow import CorrectedFlows, OutageFlows
 from ..conditions import FlowLimits, States, ratings_mva
@@ -26,6 +24,7 @@ from .corrective import Corrections
 from .dispatch import Dispatch
 from .factors import AfterOutage, OutageFactors
 from .layout import Actions, Layout, LpData, ProgramTable
+from .splits import Splits
 from .system import Chords, Hours, PowerSystem, Segments
 
 MAX_KEPT_COLUMNS = 400_000
@@ -325,23 +324,14 @@ class Topology:
         grid, self._system = system.grid, system
         self.is_closed = np.ones(len(grid.branches), dtype=bool)
         self.is_closed[len(grid.branches) - len(system.circuits) :] = is_built[system.circuits]
-        self._is_bridge = np.zeros(len(grid.branches), dtype=bool)
-        if system.outages:
-            closed = replace(grid, branches=grid.branches.take(self.is_closed))
-            self._is_bridge[self.is_closed] = topology(closed).is_bridge
-        self._island = islands_with(grid, self.is_closed)
-        self.lost_branches = [
-            {at: share for at, share in each.lost_shares(grid).items() if self.is_closed[at]} for each in system.outages
-        ]
-        """By outage, the share that each of them loses."""
-        self.is_secured = np.array([self._is_secured(at, each) for at, each in enumerate(system.outages)], dtype=bool)
-        """By outage, whether the dispatch could stay as it is after it: no unit is lost, and no power is cut off."""
+        self.splits = Splits(system, self.is_closed)
+        self.lost_branches, self.is_secured = self.splits.lost_branches, self.splits.is_secured
         has_link = system.links_built(is_built | np.logical_not(system.is_topological))
         losses = [
             lost | {len(grid.branches) + at: 1.0 for at in outage.dc_lines if has_link[at]} if is_secured else {}
             for outage, lost, is_secured in zip(system.outages, self.lost_branches, self.is_secured, strict=True)
         ]
-        self.factors = OutageFactors(grid, self.is_closed, losses, model.steered, system.link_ends)
+        self.factors = OutageFactors(grid, self.is_closed, losses, model.steered, system.link_ends, self.splits.island)
         pattern = model.layout.effects @ np.sin(np.arange(1, model.layout.effects.shape[1] + 1) ** 2.0)
         self._signature = np.diff(self.factors.flows(np.column_stack([0 * pattern, pattern])), axis=1)[:, 0]
         self.power_flows = OutageFlows(grid, self.is_closed, losses, system.link_ends)
@@ -356,18 +346,10 @@ class Topology:
         self._project, self._branch = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
         """Each pair of a reinforcement and one of its branches."""
         self._followed = sorted({each.terms.followed_profile for _, each in rated} - {""})
-        self._added_by_profiles = lru_cache(maxsize=4)(self._added)
 
     def takes_place(self, is_built: Flags) -> Flags:
         """By outage. One of projects that are not built does not."""
-        has_link = self._system.links_built(is_built).tolist()
-        return np.array(
-            [
-                bool(lost or outage.generators) or any(has_link[at] for at in outage.dc_lines)
-                for outage, lost in zip(self._system.outages, self.lost_branches, strict=True)
-            ],
-            dtype=bool,
-        )
+        return self.splits.takes_place(self._system.links_built(is_built))
 
     def limits(self, size: Floats | Flags, hours: Hours) -> FlowLimits:
         """`size` is by project."""
@@ -378,9 +360,9 @@ class Topology:
 
     def added_pu(self, hours: Hours) -> Floats:
         """By pair of a reinforcement and a branch, and by step, the rating that it adds. One step may stand for all."""
-        return hours.added_share * self._added_by_profiles(
-            tuple(hours.profiles[name].tobytes() for name in self._followed)
-        )
+        profiles = tuple((name, hours.profiles[name].tobytes()) for name in self._followed)
+        unbuilt = tuple(self._branch[~self.is_closed[self._branch]].tolist())
+        return hours.added_share * _added_pu(self._system, unbuilt, profiles)
 
     def within_angles(self, rating_pu: Floats) -> FlowLimits:
         """The angle limits hold in every state."""
@@ -425,32 +407,21 @@ class Topology:
             np.maximum.at(share, self._project[own], np.minimum(needed.max(axis=1), 1.0))
         return share
 
-    def _islands_after(self, outage: int) -> Indices:
-        opened = [at for at, share in self.lost_branches[outage].items() if share == 1]
-        if len(opened) < 2 and not self._is_bridge[opened].any():
-            return self._island
-        is_closed = self.is_closed.copy()
-        is_closed[opened] = False
-        return islands_with(self._system.grid, is_closed)
-
-    def _is_secured(self, at: int, outage: Outage) -> bool:
-        island, is_used = self._islands_after(at), self._system.is_used
-        start, end = island[self._system.link_ends[:, list(outage.dc_lines)]]
-        if outage.generators or (start != end).any():
-            return False
-        return island is self._island or len(np.unique(island[is_used])) == len(np.unique(self._island[is_used]))
-
     def _after(self, outage: int) -> AfterOutage:
-        return AfterOutage(self.factors, self.lost_branches[outage], self._islands_after(outage))
+        return AfterOutage(self.factors, self.lost_branches[outage], self.splits.island_after(outage))
 
-    def _added(self, profiles: tuple[bytes, ...]) -> Floats:
-        grid, followed = self._system.grid, dict(zip(self._followed, map(np.frombuffer, profiles), strict=True))
-        added_pu = np.zeros((len(self._project), steps := max(map(len, followed.values()), default=1)))
-        if len(added_pu):
-            states = States.passive_dc(grid, np.zeros((steps, len(grid.buses))), np.inf, profiles=followed)
-            share = np.tile(self.is_closed * 1.0, (steps, 1))
-            states = replace(states, conditions=replace(states.conditions, branch_share=share, is_built=self.is_closed))
-            for at in np.unique(self._project).tolist():
-                added_mva = Portfolio([self._system.projects[at]], states).check(np.ones(1), {}).added_mva
-                added_pu[self._project == at] = added_mva[:, self._branch[self._project == at]].T / grid.base_mva
-        return added_pu
+
+@lru_cache(maxsize=64)
+def _added_pu(system: PowerSystem, unbuilt: tuple[int, ...], profiles: tuple[tuple[str, bytes], ...]) -> Floats:
+    """As `Topology.added_pu`. Topologies share it, unless they differ in a reinforced circuit that is `unbuilt`."""
+    grid, followed = system.grid, {name: np.frombuffer(values) for name, values in profiles}
+    steps, is_closed = max(map(len, followed.values()), default=1), ~np.isin(np.arange(len(grid.branches)), unbuilt)
+    added_pu = [np.zeros((0, steps))]
+    if rated := [each for each in system.projects if each.terms.ACTS_ON == "rating"]:
+        states = States.passive_dc(grid, np.zeros((steps, len(grid.buses))), np.inf, profiles=followed)
+        share = np.tile(is_closed * 1.0, (steps, 1))
+        states = replace(states, conditions=replace(states.conditions, branch_share=share, is_built=is_closed))
+        for project in rated:
+            added_mva = Portfolio([project], states).check(np.ones(1), {}).added_mva
+            added_pu.append(added_mva[:, list(project.branches)].T / grid.base_mva)
+    return np.vstack(added_pu)
