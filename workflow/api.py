@@ -195,6 +195,8 @@ def run_study(
     from .runs.driver import drive_study
 
     def solve(study: Study, run: "Run") -> None:
+        before_s, game_s, after_s = (each / run.worker_count for each in study.estimate(plain=plain)[:3])
+        progress.expect(before_s, game_s, after_s)
         kind_named(study.settings.kind).solve(study, run)
 
     def report(results: "Results", claim: "Claim") -> None:

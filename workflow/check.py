@@ -19,6 +19,7 @@ from ..cases.readers import read_network
 from ..cases.readers.price_table import with_prices
 from ..cases.readers.study_file import apply_overrides, validate
 from ..cases.sections import Section
+from ..cases.studies.study import Study
 from .api import load_study
 from .kinds import kind_named
 
@@ -41,7 +42,7 @@ def check_file(source: str, overrides: Mapping[str, Any]) -> dict[str, Any]:
             "unused": list(study.unused),
             "notes": list(study.notes),
         }
-        return {"kind": kind, **_network_summary(study.network), **described, **remarks}
+        return {"kind": kind, **_network_summary(study.network), **described, **_estimate(study, described), **remarks}
     faults, document = Faults(), {"network": {"source": source}}
     apply_overrides(document, overrides)
     settings = validate(NetworkOnly, document, "--set", faults)
@@ -62,6 +63,18 @@ def check_file(source: str, overrides: Mapping[str, Any]) -> dict[str, Any]:
     return {**_network_summary(network), "outages": len(network.outages), **remarks}
 
 
+def _estimate(study: Study, described: dict[str, Any]) -> dict[str, Any]:
+    estimate = study.estimate()
+    return {
+        "method_reason": study.expected_choice.reason if described.get("players") else "",
+        "estimate": {
+            "cpu_s": round(estimate.cpu_s),
+            "worker_mb": round(estimate.worker_bytes / 1e6),
+            "driver_mb": round(estimate.driver_bytes / 1e6),
+        },
+    }
+
+
 def _read(source: str, settings: NetworkSettings, purpose: Purpose) -> Network:
     as_read = read_network(source, Path(), settings.hour, purpose=purpose)
     return prepare_network(
@@ -79,15 +92,29 @@ def summary_text(source: str, summary: dict[str, Any]) -> str:
     facts = {
         key: shown(value)
         for key, value in summary.items()
-        if key not in ("notes", "unused", *LEFT_OUT) and value is not None
+        if key not in ("notes", "unused", "method_reason", "estimate", *LEFT_OUT) and value is not None
     }
     width = max(len(key) for key in facts)
     lines = [f"{source} is valid.", *(f"  {key:<{width}}  {value}" for key, value in facts.items())]
+    if reason := summary.get("method_reason"):
+        lines.append(reason)
+    if estimate := summary.get("estimate"):
+        lines.append(
+            f"Estimated from its size: {_duration(estimate['cpu_s'])} of CPU time, which the workers share; "
+            f"{estimate['worker_mb']:,} MB for each worker, and {estimate['driver_mb']:,} MB for the driver."
+        )
     for key, heading in LEFT_OUT.items():
         lines += [f'{heading}, "{name}": {what}.' for name, what in summary.get(key, {}).items()]
     if unused := summary.get("unused"):
         lines.append(f"Unused by this kind: {', '.join(unused)}.")
     return "\n".join([*lines, *(f"Note: {note}" for note in summary["notes"])])
+
+
+def _duration(seconds: float) -> str:
+    for name, unit_s in (("days", 86_400), ("hours", 3600), ("minutes", 60)):
+        if seconds >= 2 * unit_s:
+            return f"{seconds / unit_s:,.0f} {name}"
+    return f"{seconds:.0f} seconds"
 
 
 def _network_summary(network: Network) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from pydantic import Field
 
 from ..arrays import digest
 from ..economics import default_lost_load_price
-from ..errors import Faults, InputError, nearest, some_of
+from ..errors import MAX_EXACT_PLAYERS, MAX_PLAYERS, Faults, InputError, nearest, some_of
 from ..horizon.blocks import MAX_COUNTED_PLAYERS, in_blocks, time_links, without_links_between_blocks
 from ..horizon.futures import Future, Horizon
 from ..horizon.profiles import ProfileSettings
@@ -29,6 +29,7 @@ from ..readers.sheets import read_table_file
 from ..readers.tables import Column, read_columns
 from ..sections import Section
 from ..security import studied_outages
+from .effort import congested_branches
 from .settings import AcSettings
 from .study import Study, check_game, read_settings_and_network
 
@@ -140,6 +141,15 @@ class RedispatchStudy(Study):
     @property
     def plays_blocks(self) -> bool:
         return self.is_a_year and self.settings.congestion.steps == "together"
+
+    @property
+    def expected_players(self) -> int:
+        """Unless they are listed, only solving finds them."""
+        if self.listed_players is not None:
+            return len(self.listed_players)
+        return min(
+            congested_branches(self.sizes), MAX_EXACT_PLAYERS if self.settings.game.method == "exact" else MAX_PLAYERS
+        )
 
     def part_of(self, step: int) -> int:
         return next(at for at, block in enumerate(self.parts) if step < block.rows.stop)

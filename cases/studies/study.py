@@ -19,7 +19,7 @@ from ..network.edits import prepare_network, with_convex_costs, with_finite_outp
 from ..network.elements import Network, Table
 from ..network.outages import Outage
 from ..network.settings import NetworkSettings
-from ..players import Player, resolve_players
+from ..players import Choice, Player, resolve_players
 from ..projects.catalogue import COST_KEYS, ProjectType
 from ..projects.option_table import read_option_table
 from ..projects.options import Project, existing_storage, note_idle_reinforcements, resolve_options, with_circuits
@@ -27,7 +27,7 @@ from ..readers import read_network
 from ..readers.price_table import with_prices
 from ..readers.study_file import validate
 from ..security import factor_bytes, studied_outages
-from .effort import Effort, Sizes, effort_of
+from .effort import Effort, Estimate, Sizes, effort_of, estimate_of
 from .settings import StudySettings
 
 PROCESS_BYTES = 200e6
@@ -122,19 +122,35 @@ class Study:
         usual = self.settings.security.contingency_weight
         return np.array([usual if each.weight is None else each.weight for each in self.outages])
 
+    @cached_property
+    def _block_steps(self) -> list[int]:
+        return [block.steps for future in self.horizon.futures for block in future.year.blocks]
+
     @property
     def solved_steps(self) -> int:
         """Of one coalition, in all futures."""
-        return sum(block.steps for future in self.horizon.futures for block in future.year.blocks)
+        return sum(self._block_steps)
 
     @property
     def sizes(self) -> Sizes:
         is_ac = getattr(self.settings, "model", "dc") != "dc"
-        return Sizes(len(self.grid.branches), len(self.outages), self.solved_steps, len(self.roster), is_ac)
+        return Sizes(len(self.grid.branches), len(self.outages), self.solved_steps, max(self._block_steps), is_ac)
 
     @cached_property
     def effort(self) -> Effort:
         return effort_of(self.settings.kind, self.sizes)
+
+    @property
+    def expected_players(self) -> int:
+        """In each part of its game."""
+        return len(self.roster)
+
+    @cached_property
+    def expected_choice(self) -> Choice:
+        return self.settings.game.chosen([self.expected_players] * len(self._block_steps), self.effort.coalition_s)
+
+    def estimate(self, *, plain: bool = False) -> Estimate:
+        return estimate_of(self.sizes, self.effort, self.expected_choice, self.memory_bytes(plain=plain), plain=plain)
 
     def memory_bytes(self, *, plain: bool) -> tuple[float, float]:
         """The least that one worker will need, and that the driver will."""
