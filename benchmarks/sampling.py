@@ -30,7 +30,10 @@ SEEDS = 200
 def twelve_projects(folder):
     """Twelve of the forty projects, on one day of each month."""
     options = [each for each in tomllib.loads(FORTY.read_text())["options"] if each["name"] in PROJECTS]
-    blocks = [{"first_step": 24 * (30 * month + 12) + 1, "steps": 24, "repeats": 30.5} for month in range(12)]
+    blocks = [
+        {"name": f"month {month + 1}", "first_step": 24 * (30 * month + 12) + 1, "steps": 24, "repeats": 30.5}
+        for month in range(12)
+    ]
     keys = {"options": options, "blocks": blocks, "game": {"method": "exact"}}
     profiles = {"table": str(SHARED / "data/rts-gmlc/profiles.csv")}
     return run(load_study(FORTY, keys | {"profiles": profiles}), folder, workers=0).load()

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from ...games.sampling import INTERVAL_ERRORS
 from ...report.figures.canvas import BLUE, GREEN, INK, ORANGE, Drawing, drawing, scale_for, short
-from ...report.figures.charts import synergy_map
+from ...report.figures.charts import rank_plot, synergy_map
 from ...report.figures.network import Highlight, branch_maps
 from ...report.summary import ranked_players
 from ...report.tables import Table
@@ -27,12 +28,15 @@ def figures(results: Results) -> list[Drawing]:
     count = min(len(worth.main.game.players), MAX_PROJECTS)
     shown = f" These are the best {MAX_PROJECTS}." if len(worth.main.game.players) > count else ""
     if "appraisal" in found:
-        caption = f"A project pays where its bar passes the black mark.{shown}"
+        whiskers = " The thin lines are 95% intervals." if worth.main.game.method == "sampled" else ""
+        caption = f"A project pays where its bar passes the black mark.{whiskers}{shown}"
         drawn.append(
             drawing(
                 "appraisal", "Yearly saving against yearly cost", caption, 1.6 + 0.5 * count, partial(_savings, worth)
             )
         )
+    if worth.main.game.method == "sampled" and shown:
+        drawn.append(rank_plot("ranks", worth.main))
     if table := found.get("by_period"):
         caption = f"Blue is a saving, and red a loss.{shown}"
         drawn.append(drawing(table.name, table.title, caption, 1.4 + 0.32 * count, partial(_seasons, table)))
@@ -61,7 +65,7 @@ def _savings(worth: Worth, figure: Any) -> None:
     for at, (name, values) in enumerate(savings.items()):
         offset, errors = (at - (len(savings) - 1) / 2) * thickness, None
         if name == "shapley" and main.game.method == "sampled":
-            errors = 2 * main.by_player("stderr")[order] / scale
+            errors = INTERVAL_ERRORS * main.by_player("stderr")[order] / scale
         style = {"color": MEASURE_COLOURS[name], "edgecolor": "white", "xerr": errors}
         handles.append(axes.barh(rows + offset, values / scale, thickness, label=f"saving, {LABELS[name]}", **style))
     if cost.any():

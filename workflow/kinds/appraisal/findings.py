@@ -59,11 +59,15 @@ def _choices(worth: Worth) -> list[str]:
             for verb, own, other in (("adds", second, best), ("leaves out", best, second))
             if (names := [name for name in own.names if name not in other.names])
         ]
+        lead, runner_up = best.npv - second.npv, f"runner-up, which {' and '.join(changes)},"
+        is_tied = lead <= noise_of(worth.main) * worth.annuity
+        compared = (
+            f"The {runner_up} is as good." if is_tied else f"It beats the {runner_up} by {amount(lead, currency)}."
+        )
         sentences = [
             f"The best choice found {built}",
-            f"It beats the runner-up, which {' and '.join(changes)}, by {amount(best.npv - second.npv, currency)}. "
-            f"They are the best of {worth.portfolio_count:,} combinations that were solved in full, so these figures "
-            "have no sampling error. A better one may exist.",
+            f"{compared} They are the best of {worth.portfolio_count:,} combinations that were solved in full, so these "
+            "figures have no sampling error. A better one may exist.",
         ]
     if safest := worth.portfolios.get("least_regret"):
         sentences.append(

@@ -9,9 +9,10 @@ import numpy as np
 
 from ....cases.arrays import Floats, Indices
 from ....cases.economics import Economics
-from ....solvers.outcome import members_of, resolution
+from ....solvers.outcome import mask_of, members_of, resolution
 from ...games.game import Game
 from ...games.reduction import shapley_by_row
+from ...games.table import pack_masks
 
 if TYPE_CHECKING:
     from ...store.results import GameResults, Results
@@ -135,7 +136,7 @@ class Worth:
     @property
     def portfolio_count(self) -> int:
         """How many a sampled game has compared."""
-        return len({row.tobytes() for _, members in self._members for row in members})
+        return len({coalition for *_, rows in self._costs for coalition in rows or ()})
 
     def write_to(self, root: Any) -> None:
         from ...store.arrays import batch, write_array
@@ -160,23 +161,24 @@ class Worth:
 
     def _cost_with(self, names: Collection[str]) -> float:
         """From whichever of the study's games has this coalition."""
-        for game, members in self._members:
-            is_in = np.isin(game.game.players, list(names))
-            if is_in.sum() == len(names) and game.is_complete:
-                rows = (
-                    [is_in @ 2 ** np.arange(len(is_in))]
-                    if members is None
-                    else np.flatnonzero((members == is_in).all(axis=1))
-                )
-                if len(rows):
-                    return game.metric_of(int(rows[0]))
+        for players, cost, rows in self._costs:
+            if set(names) <= set(players):
+                coalition = mask_of(at for at, name in enumerate(players) if name in names)
+                if (row := coalition if rows is None else rows.get(coalition)) is not None:
+                    return float(cost[row])
         return np.nan
 
     @cached_property
-    def _members(self) -> list[tuple["GameResults", Any]]:
+    def _costs(self) -> list[tuple[tuple[str, ...], Floats, dict[int, int] | None]]:
+        """Of each complete game its players, its cost by row, and unless it is exact, each coalition's row."""
+
+        def rows(game: "GameResults") -> dict[int, int]:
+            return {coalition: row for row, coalition in enumerate(pack_masks(game.array("member")))}
+
         return [
-            (game, None if game.game.method == "exact" else game.array("member"))
+            (game.game.players, game.array("objective"), None if game.game.method == "exact" else rows(game))
             for game in self.results.games.values()
+            if game.is_complete
         ]
 
 

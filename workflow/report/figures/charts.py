@@ -1,4 +1,4 @@
-"""Charts: bars and lines for any kind, the heat map of synergy, and the violins of marginal contributions."""
+"""Charts: bars and lines for any kind, the heat map of synergy, the ranks, and the violins of marginal contributions."""
 
 from collections.abc import Mapping, Sequence
 from itertools import cycle
@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ....cases.arrays import Floats
+from ...games.sampling import INTERVAL_ERRORS, rank_ranges
 from ...store.arrays import row_blocks
 from ...store.results import GameResults
 from ..summary import ranked_players
@@ -106,6 +107,30 @@ def synergy_map(name: str, results: GameResults) -> Drawing:
     return drawing(name, "Synergy between pairs", caption, 1.9 + 0.3 * len(order), draw)
 
 
+def rank_plot(name: str, results: GameResults) -> Drawing:
+    """All estimates of a sampled game, however many."""
+    order = ranked_players(results)
+    shapley, errors = (results.by_player(variable)[order] for variable in ("shapley", "stderr"))
+    (scale, units), is_settled = (
+        scale_for([shapley], results.game.shared.units),
+        np.equal(*rank_ranges(shapley, errors)),
+    )
+
+    def draw(figure: Any) -> None:
+        axes = figure.add_subplot()
+        for own, label, colour in ((is_settled, "settled", BLUE), (~is_settled, "not settled", VERMILION)):
+            if own.any():
+                values, reach = shapley[own] / scale, INTERVAL_ERRORS * errors[own] / scale
+                style = {"fmt": "o", "markersize": 2.5, "elinewidth": 0.8, "color": colour}
+                axes.errorbar(1 + np.flatnonzero(own), values, reach, label=f"rank {label}", **style)
+        axes.set(xlabel="rank", ylabel=units, xlim=(0, len(order) + 1))
+        axes.grid(axis="y")
+        axes.legend(loc="upper right")
+
+    caption = "Each estimate has its 95% interval. A rank is settled if that overlaps no other."
+    return drawing(name, f"All {len(order):,} estimated Shapley values", caption, 3.6, draw)
+
+
 def violin_plot(name: str, results: GameResults) -> Drawing:
     game, players = results.game, ranked_players(results)[:MAX_PLAYERS_DRAWN]
     scale, units = scale_for(marginals := _some_marginals(results)[:, players], game.shared.units)
@@ -122,7 +147,9 @@ def violin_plot(name: str, results: GameResults) -> Drawing:
         if game.method == "sampled":
             highlights["shapley"] = MARKS["shapley"] | {"label": "Estimated Shapley value, 95% interval"}
             estimates, errors = (results.by_player(variable)[players] / scale for variable in ("shapley", "stderr"))
-            axes.errorbar(estimates, rows, xerr=2 * errors, fmt="none", ecolor=VERMILION, capsize=3, zorder=5)
+            axes.errorbar(
+                estimates, rows, xerr=INTERVAL_ERRORS * errors, fmt="none", ecolor=VERMILION, capsize=3, zorder=5
+            )
         for variable, highlight in highlights.items():
             if not np.isnan(values := results.by_player(variable)[players]).all():
                 axes.scatter(values / scale, rows, edgecolors="white", linewidths=0.5, **highlight)
