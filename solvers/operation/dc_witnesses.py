@@ -60,6 +60,7 @@ def central_dispatch(model: DcModel, lower: Floats, upper: Floats) -> Floats:
     slack = abs(effects) @ span + 1e-12
     slack /= np.bincount(island, slack)[island]
     by_column, net = effects.T.tocsr(), np.zeros((model.effects.shape[0], 1))
+    by_flow = np.zeros_like(factors.flows(net))
 
     def stress(share: Floats) -> tuple[float, Floats]:
         """With its gradient. What an island lacks comes from all its units, and has a price."""
@@ -70,7 +71,8 @@ def central_dispatch(model: DcModel, lower: Floats, upper: Floats) -> Floats:
         limit = np.where(flow > 0, above, below)
         loading = flow / limit
         total = (steepness := loading ** (NORM - 1)) @ loading + 1e-30
-        by_bus = factors.by_injection(steepness / limit / total)
+        by_flow[: len(above), 0] = steepness / limit / total
+        by_bus = factors.weighted_ptdf(by_flow)[: len(island), 0]
         by_bus += (2 * IMBALANCE_PRICE * surplus - np.bincount(island, by_bus * slack))[island]
         return np.log(total) / NORM + IMBALANCE_PRICE * surplus @ surplus, span * (by_column @ by_bus)
 

@@ -61,17 +61,17 @@ class StateFactors(OutageFactors):
 
     def angles_without(self, lost: Indices, angle: Floats, flow: Floats) -> Floats:
         """By bus and lost branch, from the intact grid's angles and flows."""
-        sent, state, (start, end) = np.zeros((len(angle), len(lost))), np.arange(len(lost)), self._ends[:, lost]
+        sent, state, (start, end) = (
+            np.zeros((len(angle), len(lost)), order="F"),
+            np.arange(len(lost)),
+            self._ends[:, lost],
+        )
         sent[start, state] += 1.0
         sent[end, state] -= 1.0
         moved = self._angles(sent)
         round_about = 1 - self._susceptance[lost] * (moved[start, state] - moved[end, state])
         moved *= flow[lost] / np.where(np.abs(round_about) > SINGULAR_VALUE, round_about, np.inf)
         return np.add(moved, angle[:, None], order="C")
-
-    def by_injection(self, weights: Floats) -> Floats:
-        """By bus, what an injection adds to this weighted sum of the branches' flows."""
-        return self._angles((self._leaving @ (self._susceptance * weights))[:, None])[:, 0]
 
 
 class DcModel:

@@ -96,6 +96,14 @@ class Solvers:
         return Answer()
 
 
+UNITS: dict[Callable[..., Answer], str] = {
+    Solvers.solve_master: "states in the master problem",
+    Solvers.solve_outages: "outage states that need a solve",
+    Solvers.find_concession: "states that no shedding secures",
+}
+"""What the progress display counts."""
+
+
 def _timed(
     cache: WorkerCache,
     method: Callable[..., Answer],
@@ -357,7 +365,7 @@ class Screening:
             raise SolveError(out_of_time(limit_s))
         concessions = tuple(self._study.concessions.values())
         common = (method, concessions, self._plain, limit_s and limit_s - self.seconds, self._members, states)
-        unit = "states in the master problem" if method is Solvers.solve_master else "outage states"
+        unit = UNITS.get(method, "outage states")
         return Task(method.__name__, _timed, (*common, *arguments), amount=len(states), unit=unit)
 
     def _run(self, tasks: list[Task]) -> Steps[list[Answer]]:

@@ -59,10 +59,15 @@ def corridor_share(network: Network, branch: int, is_built: Flags) -> float:
     return float(ratings[branch] / (ratings[circuits].sum() or ratings[branch] or 1.0))
 
 
+def proposed_mva(network: Network, branch: int) -> float:
+    """Half of its rating again."""
+    return round_size(network.branches.rating_mva[branch] / 2) or 100.0
+
+
 def proposed_reinforcements(
     network: Network, price: dict[int, float], units: str, cost: dict[int, float] | None = None
 ) -> list[tuple[dict[str, Any], str]]:
-    """`price` is by branch, over all states, for each MVA of its corridor. Each gets half of its rating again.
+    """`price` is by branch, over all states, for each MVA of its corridor.
     Those with the highest `cost` come first, or else those with the highest price."""
     first: dict[frozenset[int], int] = {}
     total, rank = Counter[int](), Counter[int]()
@@ -76,7 +81,7 @@ def proposed_reinforcements(
                 "name": f"line {network.corridor_name(at)}",
                 "type": "reinforcement",
                 "corridor": network.buses.name[network.ends_of(at)].tolist(),
-                "max_mva": round_size(network.branches.rating_mva[at] / 2) or 100.0,
+                "max_mva": proposed_mva(network, at),
             },
             f"One more MVA would save {amount(total[at], units)}.",
         )

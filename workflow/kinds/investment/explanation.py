@@ -23,6 +23,7 @@ from ...report.weak_points import (
     MAX_PROPOSED,
     WeakPoints,
     corridor_share,
+    proposed_mva,
     proposed_reinforcements,
     rating_of,
     round_size,
@@ -179,22 +180,27 @@ def weak_points_of(
         for limit in sorted(_limits_of(seen), key=lambda limit: (limit.on != "rating", -limit.price))
     ]
     weak.shedding = sorted(((str(names[bus]), *max(own)) for bus, own in by_bus.items()), key=lambda row: -row[1])
-    weak.proposals = _proposals(study, units, seen, {bus: max(own)[0] for bus, own in by_bus.items()})
+    weak.proposals = _proposals(study, units, shares, seen, {bus: max(own)[0] for bus, own in by_bus.items()})
     return weak
 
 
 def _proposals(
-    study: InvestmentStudy, units: str, seen: list[Summary], shed_mw: dict[int, float]
+    study: InvestmentStudy, units: str, shares: Floats, seen: list[Summary], shed_mw: dict[int, float]
 ) -> list[tuple[dict[str, Any], str]]:
-    network, rating, voltage = study.grid, Counter[int](), Counter[int]()
+    """Reinforcements rank by what they would save at the shadow prices. A state that stands alone can save no more than
+    it costs."""
+    network, rating, saving, voltage = study.grid, Counter[int](), Counter[int](), Counter[int]()
     is_built = np.arange(len(network.branches)) < len(study.network.branches)
     for limit in _limits_of(seen):
         if limit.on == "rating":
             kept = 1.0 if study.settings.network.merge_parallel_circuits else limit.share_in_service
-            rating.update({limit.at: limit.price * kept * corridor_share(network, limit.at, is_built)})
+            price = limit.price * kept * corridor_share(network, limit.at, is_built)
+            max_saving = abs(shares[limit.state]) if study.states_are_independent else np.inf
+            rating.update({limit.at: price})
+            saving.update({limit.at: min(price * proposed_mva(network, limit.at), max_saving)})
         elif limit.on == "min-voltage":
             voltage.update({limit.at: limit.price})
-    proposals = proposed_reinforcements(network, dict(rating), units)
+    proposals = proposed_reinforcements(network, dict(rating), units, dict(saving))
     premium = np.reshape([each.premium for each in seen], (-1, len(network.buses))).sum(axis=0)
     premium *= (network.buses.load_mw > 0) * bool(rating or voltage or shed_mw)
     for bus in costliest(premium, MAX_PROPOSED).tolist() or sorted(shed_mw, key=lambda at: -shed_mw[at])[:MAX_PROPOSED]:
@@ -318,7 +324,9 @@ def _reason(study: InvestmentStudy, main: "GameResults", player: int, state: int
 
 
 def _loading(study: InvestmentStudy, seen: list[Summary]) -> list[tuple[str, list[int], float]]:
+    """Many branches of a large grid are at 100%. Those with the highest rent come first, so that a map shows them."""
     highest, grid = np.max([each.loading_percent for each in seen], axis=0), study.grid
-    return [
-        (grid.branch_label(at), grid.ends_of(at), highest[at].item()) for at in np.flatnonzero(highest >= 0).tolist()
-    ]
+    ratings = [limit for limit in _limits_of(seen) if limit.on == "rating"]
+    rent = np.bincount([limit.at for limit in ratings], [limit.rent for limit in ratings], len(highest))
+    order = np.argsort(-rent, kind="stable")
+    return [(grid.branch_label(at), grid.ends_of(at), highest[at].item()) for at in order[highest[order] >= 0].tolist()]

@@ -69,7 +69,7 @@ def solve(study: InvestmentStudy, run: "Run") -> None:
     if skipped := [study.outages[at].name for at in split.skipped_outages]:
         count = count_of(len(skipped), "outage")
         run.note(
-            f"{count} cannot be secured without options, and went unstudied in every coalition: {', '.join(skipped)}."
+            f"{count} cannot be secured without options, and went unstudied in every coalition: {some_of(skipped)}."
         )
     recipe = partial(InvestmentSolver, split=split, plain=run.plain)
     solver, min_buses = recipe(WorkerCache(study)), MIN_BUSES_TO_SPREAD[study.is_linear(after_outage=True)]
