@@ -19,39 +19,36 @@ from ...cases.arrays import Flags, Floats, Indices
 from ...cases.network.topology import islands_with
 from ...cases.studies.investment.study import Concession
 from ..backends.engine import Engine
-from ..backends.highs import usual_cost
 from ..checks.lost_branches import SharedInjections
 from ..checks.violation import tolerated
 from ..modelling.warm_start import layout as columns_by_state
 from ..outcome import SolveError, resolution
 from ..security.dispatch import Dispatch, Insecure
 from ..security.factors import TOLERANCE_PU
-from ..security.layout import AT_LOWER, LpData, Start
+from ..security.layout import LpData, Start
 from ..views import ShadowPrices
 from .findings import Answer, Reach, Records, Starts
-from .linear import DcModel, DcModels, DcState, StatesAsSteps, dispatch_of, shadow_prices
+from .linear import DcModel, DcModels, DcState, StatesAsSteps, dispatch_of, shadow_prices, with_move_price
 from .scopf import MAX_ROOM_PU, NOTICEABLE_PU, OperatingPoint, Scopf, concession_for, in_words
 from .solves import StateOptimum, Witnesses, state_records
 from .states import StateData, state_data
 
-MOVE_PRICE = 1e-4
-"""As a share of the usual price in the problem."""
 MAX_REUSED = 8
 """So many of the latest witnesses are tried on an outage before it gets an LP of its own."""
-NORM, CENTRING_STEPS, IMBALANCE_PRICE = 8, 100, 1e-3
-"""The central dispatch lowers this norm of all loadings, for so many steps. It need not be the least."""
+NORM, IMBALANCE_PRICE = 8, 1e-3
+"""The central dispatch lowers this norm of all loadings. It need not be the least."""
+CENTRING_STEPS = (100, 30)
+"""Without a redispatch limit, and with one. It is then sought anew whenever the intact dispatch moves."""
 REACH_SHARE = 0.5
 """It uses only this much of the redispatch limit, so that it stays within reach when the intact dispatch moves."""
 MIN_BUSES_TO_CENTRE = 100
 """On a smaller grid, the LPs take less time than the search for it."""
 MAX_KEPT_CENTRES = 64
-MAX_HELD_COLUMNS = 1000
-"""A wider LP gains its columns as it needs them."""
 BUSES_AT_ONCE = 120_000
 """Times the states. The angles of so many fit the processor's cache."""
 
 
-def central_dispatch(model: DcModel, lower: Floats, upper: Floats) -> Floats:
+def central_dispatch(model: DcModel, lower: Floats, upper: Floats, steps: int) -> Floats:
     """By column, with every project idle. Only the network's own units, sites and DC lines move."""
     x, own, factors = np.clip(0.0, lower, upper), model.dispatched, model.factors
     lowest = np.maximum(lower[own], x[own] - MAX_ROOM_PU)
@@ -77,7 +74,7 @@ def central_dispatch(model: DcModel, lower: Floats, upper: Floats) -> Floats:
         return np.log(total) / NORM + IMBALANCE_PRICE * surplus @ surplus, span * (by_column @ by_bus)
 
     if span.any():
-        options: Any = {"maxiter": CENTRING_STEPS}
+        options: Any = {"maxiter": steps}
         found = minimize(stress, np.full(len(own), 0.5), jac=True, bounds=Bounds(0, 1), options=options)
         x[own] = lowest + span * found.x
     return x
@@ -130,7 +127,7 @@ class DcWitnesses(Witnesses):
         state, start = self._models.of(number, members, self._engine), starts.alone.get(number)
         model, reference_mw = state.model, self._reference_mw(number, members, intact_mw) if start else intact_mw
         offers = model.moves(model.offers(model.problem.bounds_within_reach(size, intact_mw)), reference_mw)
-        found = self._solved(state, offers, start or self._solved(state, _with_move_price(offers)).start)
+        found = self._solved(state, offers, start or self._solved(state, with_move_price(offers)).start)
         values = state.values(found.x[0], found.flow[:, 0])
         point = model.problem.operating_point(values[None], state_data(self._study, (number,), members))
         tolerated(point.check(members, intact_mw))
@@ -149,7 +146,7 @@ class DcWitnesses(Witnesses):
                 is_worst = np.arange(len(island)) == np.where(island == by_island.argmax(), by_bus, -np.inf).argmax()
                 return in_words(problem, 0, ("p", sign), is_worst * by_island.max())
         try:
-            self._solved(own, _with_move_price(model.moves(offers, self._reference_mw(state, members, None))))
+            self._solved(own, with_move_price(model.moves(offers, self._reference_mw(state, members, None))))
         except Insecure as error:
             if not len(error.limits):
                 return super().unmet_limit(members, state)
@@ -165,11 +162,23 @@ class DcWitnesses(Witnesses):
             model = DcModel(problem, self._engine, self._models.factors)
             own, offers = DcState(model, model.lost), model.offers(problem.bounds(members))
             offers = model.moves(offers, self._reference_mw(state, members, None))
-            found = self._solved(own, offers, self._solved(own, _with_move_price(offers)).start)
+            found = self._solved(own, offers, self._solved(own, with_move_price(offers)).start)
             tolerated(problem.operating_point(values := own.values(found.x[0], found.flow[:, 0])).check(members))
             return values
 
         return concession_for(self._study, self._engine, members, state, kernel)
+
+    def first_reference_mw(self, members: Flags, states: tuple[int, ...]) -> Floats | None:
+        """By intact state of a cold master problem, if its dispatch has no price. Fewer outages then
+        find the intact dispatch out of reach of a witness."""
+        study = self._study
+        if study.states_are_independent or study.prices_generation(after_outage=False):
+            return None
+        models = [
+            self._models.of(each, members, self._engine).model for each in states if not study.states[each].outage
+        ]
+        centres = [centre[each.units] for each in models if (centre := self._centre(each, members, None)) is not None]
+        return np.array(centres) * study.grid.base_mva if centres else None
 
     def _reference_mw(self, number: int, members: Flags, intact_mw: Floats | None) -> Floats | None:
         """Where a state's LP begins. Without `intact_mw`, no redispatch limit applies."""
@@ -193,7 +202,8 @@ class DcWitnesses(Witnesses):
             if reach_mw is not None:
                 lower[units], upper[units] = np.clip(reach_mw / study.grid.base_mva, lower[units], upper[units])
             lower, upper = np.where(offers.cost[0] == 0, [lower, upper], np.clip(0.0, lower, upper))
-            self._centres[key] = _in_balance(model, central_dispatch(model, lower, upper), lower, upper)
+            x = central_dispatch(model, lower, upper, CENTRING_STEPS[reach_mw is not None])
+            self._centres[key] = _in_balance(model, x, lower, upper)
         return self._centres[key]
 
     def _candidates(self, model: DcModel, members: Flags, reach: Reach, starts: Starts, intact: int) -> list[Floats]:
@@ -273,7 +283,7 @@ class DcWitnesses(Witnesses):
             if (state := self._models.of(number, members, engine)).model is not model:
                 model, bounds = state.model, state.model.problem.bounds_within_reach(reach.size, intact_mw)
                 offers = model.moves(model.offers(bounds), self._reference_mw(number, members, intact_mw))
-                first, costless = _with_move_price(offers), deque[Dispatch](maxlen=MAX_REUSED)
+                first, costless = with_move_price(offers), deque[Dispatch](maxlen=MAX_REUSED)
                 floor = model.problem.price @ reach.size - model.constant + resolution(0.0) / 8
                 latest = None
             try:
@@ -300,15 +310,7 @@ class DcWitnesses(Witnesses):
         layout, fresh = state.model.layout, list[int]()
         if start is None or len(start.is_slack) != len(offers.own_lower):
             start, fresh = Start.at_rest(offers.cost.shape), [0]
-            start.status[np.isfinite(offers.lower) & (offers.lower < 0)] = AT_LOWER
-        is_small = offers.cost.size <= MAX_HELD_COLUMNS
-        return dispatch_of(
-            layout, StatesAsSteps([state]), offers, self._engine, start, fresh, holds_all_columns=is_small
-        )
-
-
-def _with_move_price(offers: LpData) -> LpData:
-    return offers._replace(cost=offers.cost + MOVE_PRICE * usual_cost(offers.cost) * (offers.lower < offers.upper))
+        return dispatch_of(layout, StatesAsSteps([state]), offers, self._engine, start, fresh)
 
 
 def _in_balance(model: DcModel, x: Floats, lower: Floats, upper: Floats) -> Floats:

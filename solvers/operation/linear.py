@@ -1,8 +1,9 @@
 """A linear model's states in the DC kernel, each as one step of a dispatch, and the master problem over some of them.
 
 Curtailment leaves the dispatch undecided. So each unit's column is split at a reference, into its output from there
-upwards and a move down, and the simplex method starts with both at their lower bounds. In the search for a witness,
-moves also have a tiny price at first. The dispatch then stays near the reference, and breaks few limits.
+upwards and a move down, and the simplex method starts with both at their lower bounds. In a large LP and in the
+search for a witness, moves also have a tiny price at first. The dispatch then stays near the reference, and breaks few
+limits.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -18,13 +19,14 @@ from ...cases.network.elements import Network
 from ...cases.network.topology import islands_with, topology, used_buses
 from ...cases.studies.investment.study import InvestmentStudy
 from ..backends.engine import Engine
+from ..backends.highs import usual_cost
 from ..checks.violation import tolerated
 from ..conditions import FlowLimits
 from ..modelling.program import ABSENT, Bounds, linear_form
 from ..modelling.warm_start import layout as columns_by_state
 from ..security.dispatch import Dispatch, secure_dispatch
 from ..security.factors import SINGULAR_VALUE, TOLERANCE_PU, AfterOutage, Equations, OutageFactors
-from ..security.layout import IS_SLACK, Layout, LpData, ProgramTable, Start
+from ..security.layout import AT_LOWER, AT_REST, IS_SLACK, Layout, LpData, ProgramTable, Start
 from ..tasks import WorkerCache
 from ..views import ShadowPrices
 from .findings import Answer, Basis, Starts
@@ -39,6 +41,10 @@ MAX_KEPT_ELEMENTS = 400_000
 """The buses and branches of all the models that a worker keeps. Each takes about 350 bytes."""
 KEPT_MARGIN_PU = 0.2
 """A limit that the solution stays further from is not passed on."""
+MOVE_PRICE = 1e-4
+"""As a share of the usual price in the problem."""
+MAX_HELD_COLUMNS = 1000
+"""An LP with more in each step gains them as it needs them."""
 MAX_DETOUR_BYTES = 50e6
 SIDES = np.array([[1.0], [-1.0]])
 
@@ -308,25 +314,24 @@ class DcModels:
 
 
 def dispatch_of(
-    layout: Layout,
-    factors: StatesAsSteps,
-    offers: LpData,
-    engine: Engine,
-    start: Start,
-    fresh: Sequence[int] = (),
-    *,
-    holds_all_columns: bool = True,
+    layout: Layout, factors: StatesAsSteps, offers: LpData, engine: Engine, start: Start, fresh: Sequence[int] = ()
 ) -> Dispatch:
-    """The `fresh` steps, which `start` lacks, begin with the limits that their reference breaks or reaches."""
+    """The `fresh` steps, which `start` lacks, begin at their reference, with the limits that it breaks or reaches."""
+    is_small = offers.cost.shape[1] <= MAX_HELD_COLUMNS
     if fresh:
         rest = np.where(np.isfinite(offers.lower), offers.lower, 0.0)
         limits = factors.worst(factors.flows(layout.net_effects(rest, offers.demand)), fresh, -TOLERANCE_PU)
         start = start._replace(limits=np.vstack([start.limits, np.insert(limits, 4, IS_SLACK, axis=1)]))
+        start.status[fresh] = np.where((rest[fresh] < 0) & (not is_small), AT_LOWER, AT_REST)
     found = secure_dispatch(
-        layout, factors, offers, factors.limits, start, engine.check_clock, holds_all_columns=holds_all_columns
+        layout, factors, offers, factors.limits, start, engine.check_clock, holds_all_columns=is_small
     )
     engine.iterations += found.iterations
     return found
+
+
+def with_move_price(offers: LpData) -> LpData:
+    return offers._replace(cost=offers.cost + MOVE_PRICE * usual_cost(offers.cost) * (offers.lower < offers.upper))
 
 
 def shadow_prices(models: Sequence[DcModel], factors: StatesAsSteps, dispatch: Dispatch) -> list[ShadowPrices]:
@@ -386,7 +391,15 @@ class JointStates:
         cost, lower, upper, demand, own_lower, own_upper = map(np.concatenate, list(zip(*steps, strict=True))[:6])
         own_lower, own_upper = np.append(own_lower, np.full(len(room), -np.inf)), np.append(own_upper, room)
         offers = LpData(cost, lower, upper, demand, own_lower, own_upper)
-        found = dispatch_of(self._layout, self._factors, offers, self._engine, *self._restored(basis, offers))
+        (start, fresh), problem = self._restored(basis, offers), (self._layout, self._factors)
+        if (
+            len(steps) > 1
+            and fresh
+            and first.width > MAX_HELD_COLUMNS
+            and not study.prices_generation(after_outage=True)
+        ):
+            start, fresh = dispatch_of(*problem, with_move_price(offers), self._engine, start, fresh).start, []
+        found = dispatch_of(*problem, offers, self._engine, start, fresh)
         values = np.array(
             [each.values(x, flow) for each, x, flow in zip(self._states, found.x, found.flow.T, strict=True)]
         )
@@ -432,6 +445,7 @@ class JointStates:
             before, is_own = np.flatnonzero(basis.states == state), self.row_states == state
             if len(before) and np.sum(basis.row_states == state) == is_own.sum():
                 step_of[before], start.status[step] = step, basis.start.status[before]
+                start.is_active[step] = basis.start.is_active[before]
                 start.is_slack[is_own] = basis.start.is_slack[basis.row_states == state]
             else:
                 fresh.append(step)
@@ -442,8 +456,11 @@ class JointStates:
 class DcMaster:
     """Its flow limits and its basis pass on to the next solve."""
 
-    def __init__(self, models: DcModels, engine: Engine) -> None:
+    def __init__(
+        self, models: DcModels, engine: Engine, first_reference_mw: Callable[[Flags, tuple[int, ...]], Floats | None]
+    ) -> None:
         self._study, self._models, self._engine = models.study, models, engine
+        self._first_reference_mw = first_reference_mw
         self._latest = LRUCache[Any, JointStates](MAX_KEPT_MASTERS)
 
     def solve(
@@ -452,7 +469,8 @@ class DcMaster:
         if (key := (states, (members & self._study.can_harm).tobytes())) not in self._latest:
             self._latest[key] = JointStates(states, members, self._models, self._engine)
         joint = self._latest[key]
-        found = joint.optimum(members, starts.basis, None if starts.is_cold else reference_mw, slope)
+        near_mw = self._first_reference_mw(members, states) if starts.is_cold else reference_mw
+        found = joint.optimum(members, starts.basis, near_mw, slope)
         tolerated(violation := found.point.check(members))
         problem, gains = joint.models[0].problem, -joint.models[0].problem.price
         for at, model in enumerate(joint.models):

@@ -25,7 +25,7 @@ from .dc_witnesses import DcWitnesses
 from .findings import UNUSED_MW, Answer, Findings, HeldBack, MasterOptimum, Reach, Starts, as_arrays, from_arrays
 from .linear import DcMaster, DcModels
 from .scopf import unmet_limits
-from .solves import Master, NonlinearWitnesses, with_tie_break
+from .solves import Master, NonlinearWitnesses, Witnesses, with_tie_break
 
 MIN_JOINING = 8
 """This many states join at once, or as many as the master holds already."""
@@ -47,10 +47,14 @@ class Solvers:
     def __init__(self, study: InvestmentStudy, *, plain: bool) -> None:
         self.study, self.dc_models = study, DcModels(study)
         self.engine = engine = Engine(study.settings.solve, plain=plain, adaptive_warm=study.screens_outages)
-        in_kernel = study.screens_outages and not plain and study.is_linear(after_outage=False)
-        self._master = DcMaster(self.dc_models, engine) if in_kernel else Master(study, engine)
-        is_linear = study.is_linear(after_outage=True)
-        self.witnesses = DcWitnesses(self.dc_models, engine) if is_linear else NonlinearWitnesses(study, engine)
+        self._master: Master | DcMaster = Master(study, engine)
+        self.witnesses: Witnesses
+        if study.is_linear(after_outage=True):
+            self.witnesses = linear = DcWitnesses(self.dc_models, engine)
+            if study.screens_outages and not plain and study.is_linear(after_outage=False):
+                self._master = DcMaster(self.dc_models, engine, linear.first_reference_mw)
+        else:
+            self.witnesses = NonlinearWitnesses(study, engine)
 
     @classmethod
     def of(cls, cache: WorkerCache, concessions: tuple[Concession, ...], plain: bool) -> "Solvers":
@@ -195,8 +199,9 @@ class Screening:
             shedding = [at for at in np.argsort(-shed_mw, kind="stable")[:MIN_JOINING] if shed_mw[at] > UNUSED_MW]
             tasks = []
             for at in shedding:
-                alone = (Solvers.solve_outages, self._reach(np.array([at])), Starts(), False)
-                tasks.append(self._task(Solvers.from_other_start, (int(found.states[at]),), start, *alone))
+                state = (int(found.states[at]),)  # its known optimum only says which flow limits matter
+                alone = Solvers.solve_outages, self._reach(np.array([at])), found.starts_of(state, of_master=False)
+                tasks.append(self._task(Solvers.from_other_start, state, start, *alone, False))
             for at, answer in zip(shedding, (yield from self._run(tasks)), strict=True):
                 cost, records = found.records.cost[at], answer.records
                 if records and records.is_known[0] and records.cost[0] < cost - resolution(cost):

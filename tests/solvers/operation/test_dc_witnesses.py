@@ -13,7 +13,7 @@ from scipy.optimize import linprog
 from gridworth.cases.network.topology import islands_with, topology
 from gridworth.solvers.checks.dc_power_flow import DcGrid
 from gridworth.solvers.checks.lost_branches import SharedInjections
-from gridworth.solvers.operation import dc_witnesses
+from gridworth.solvers.operation import dc_witnesses, linear
 from gridworth.solvers.operation.findings import Findings
 from gridworth.solvers.operation.scopf import concession_for, unmet_limits
 from gridworth.solvers.operation.screening import Solvers
@@ -26,7 +26,7 @@ from support import flexibility, gridworth, investment_solver, long, reinforceme
 @pytest.fixture
 def as_if_large(monkeypatch):
     monkeypatch.setattr(dc_witnesses, "MIN_BUSES_TO_CENTRE", 0)
-    monkeypatch.setattr(dc_witnesses, "MAX_HELD_COLUMNS", 0)
+    monkeypatch.setattr(linear, "MAX_HELD_COLUMNS", 0)
     monkeypatch.setattr(dc_witnesses, "BUSES_AT_ONCE", 50)
 
 
