@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 from cachetools import LRUCache
-from scipy.optimize import Bounds, minimize
 
 from ...cases.arrays import Flags, Floats, Indices
 from ...cases.network.topology import islands_with
@@ -42,7 +41,7 @@ CENTRING_STEPS = (100, 30)
 REACH_SHARE = 0.5
 """It uses only this much of the redispatch limit, so that it stays within reach when the intact dispatch moves."""
 MIN_BUSES_TO_CENTRE = 100
-"""On a smaller grid, the LPs take less time than the search for it."""
+"""On a smaller grid, the LPs take less time than the search for it, and their bases are not worth keeping."""
 MAX_KEPT_CENTRES = 64
 BUSES_AT_ONCE = 120_000
 """Times the states. The angles of so many fit the processor's cache."""
@@ -50,6 +49,8 @@ BUSES_AT_ONCE = 120_000
 
 def central_dispatch(model: DcModel, lower: Floats, upper: Floats, steps: int) -> Floats:
     """By column, with every project idle. Only the network's own units, sites and DC lines move."""
+    from scipy.optimize import Bounds, minimize
+
     x, own, factors = np.clip(0.0, lower, upper), model.dispatched, model.factors
     lowest = np.maximum(lower[own], x[own] - MAX_ROOM_PU)
     span = np.minimum(upper[own], x[own] + MAX_ROOM_PU) - lowest
@@ -71,21 +72,13 @@ def central_dispatch(model: DcModel, lower: Floats, upper: Floats, steps: int) -
         by_flow[: len(above), 0] = steepness / limit / total
         by_bus = factors.weighted_ptdf(by_flow)[: len(island), 0]
         by_bus += (2 * IMBALANCE_PRICE * surplus - np.bincount(island, by_bus * slack))[island]
-        return np.log(total) / NORM + IMBALANCE_PRICE * surplus @ surplus, span * (by_column @ by_bus)
+        return float(np.log(total) / NORM + IMBALANCE_PRICE * surplus @ surplus), span * (by_column @ by_bus)
 
     if span.any():
         options: Any = {"maxiter": steps}
         found = minimize(stress, np.full(len(own), 0.5), jac=True, bounds=Bounds(0, 1), options=options)
         x[own] = lowest + span * found.x
     return x
-
-
-def balanced(output: Floats, lower: Floats, upper: Floats, island: Indices, lacking: Floats) -> Floats:
-    """The units of each island make up what it lacks, as far as they can, in proportion to their room."""
-    output = np.clip(output, lower, upper)
-    room = np.clip(np.where(lacking[island] > 0, upper, lower) - output, -MAX_ROOM_PU, MAX_ROOM_PU)
-    total = np.bincount(island, room, len(lacking))
-    return output + room * np.divide(lacking, total, out=np.zeros(len(total)), where=total != 0).clip(0, 1)[island]
 
 
 class DcWitnesses(Witnesses):
@@ -118,7 +111,9 @@ class DcWitnesses(Witnesses):
         self, members: Flags, states: tuple[int, ...], reach: Reach, starts: Starts, is_survey: bool
     ) -> Answer:
         self._alone = {}
-        return super().optimise(members, states, reach, starts, is_survey)._replace(starts=Starts(alone=self._alone))
+        answer = super().optimise(members, states, reach, starts, is_survey)
+        is_large = len(self._study.grid.buses) >= MIN_BUSES_TO_CENTRE
+        return answer._replace(starts=Starts(alone=self._alone if is_large else {}))
 
     def priced(
         self, members: Flags, number: int, size: Floats, intact_mw: Floats, starts: Starts
@@ -169,8 +164,8 @@ class DcWitnesses(Witnesses):
         return concession_for(self._study, self._engine, members, state, kernel)
 
     def first_reference_mw(self, members: Flags, states: tuple[int, ...]) -> Floats | None:
-        """By intact state of a cold master problem, if its dispatch has no price. Fewer outages then
-        find the intact dispatch out of reach of a witness."""
+        """By intact state of a cold master problem, if its dispatch has no price. From the central dispatch, more
+        outages have a witness within reach."""
         study = self._study
         if study.states_are_independent or study.prices_generation(after_outage=False):
             return None
@@ -235,11 +230,8 @@ class DcWitnesses(Witnesses):
             record, effects = state_records(point, members, reach, np.ones(1, dtype=bool)), point.effects
             if not record.violation_pu[0] <= TOLERANCE_PU * 10:
                 continue
-            [rating_mva], [added_mva], [angle] = (
-                problem.data.conditions.rating_mva,
-                effects.added_mva,
-                point.operation.angle_rad,
-            )
+            [rating_mva], [added_mva] = problem.data.conditions.rating_mva, effects.added_mva
+            [angle] = point.operation.angle_rad
             check = SharedInjections(
                 study.grid, effects.branch_share[0], effects.steer_rad[0], rating_mva + added_mva, angle
             )
@@ -288,8 +280,7 @@ class DcWitnesses(Witnesses):
                 latest = None
             try:
                 if not has_floor:  # these optima lie near each other
-                    found = self._solved(state, offers, starts.alone.get(number, latest))
-                    latest = self._alone[number] = found.start
+                    latest = (found := self._solved(state, offers, latest)).start
                 elif secure := next((each for each in costless if state.is_secure(each.flow[:, 0])), None):
                     found = secure
                 elif number in starts.alone:
@@ -314,28 +305,30 @@ class DcWitnesses(Witnesses):
 
 
 def _in_balance(model: DcModel, x: Floats, lower: Floats, upper: Floats) -> Floats:
-    """In the intact grid, by the network's generators."""
-    island, own = model.factors.island, model.generators
-    lacking, x = np.bincount(island, model.demand - model.table.injection @ x), x.copy()
-    x[own] = balanced(x[own], lower[own], upper[own], island[model.problem.study.grid.generator_index], lacking)
+    """In the intact grid. The bounds are by column."""
+    return _balanced(model, x, np.array([lower, upper])[:, model.generators], model.demand, model.factors.island)
+
+
+def _balanced(model: DcModel, x: Floats, bounds: Floats, demand: Floats, island: Indices) -> Floats:
+    """The generators of each island make up what it lacks, within their bounds and in proportion to their room."""
+    x, own, of_unit = x.copy(), model.generators, island[model.problem.study.grid.generator_index]
+    x[own] = np.clip(x[own], *bounds)
+    lacking = np.bincount(island, demand - model.table.injection @ x)
+    room = np.clip(np.where(lacking[of_unit] > 0, bounds[1], bounds[0]) - x[own], -MAX_ROOM_PU, MAX_ROOM_PU)
+    total = np.bincount(of_unit, room, len(lacking))
+    x[own] += room * np.divide(lacking, total, out=np.zeros(len(total)), where=total != 0).clip(0, 1)[of_unit]
     return x
 
 
 def _after_outage(model: DcModel, x: Floats, data: StateData, at: int, intact_mw: Floats) -> tuple[Floats, Floats]:
     """One state's columns, with its dark buses shed and its islands balanced, and their flows in the intact grid."""
-    study, conditions, own, x = model.problem.study, data.conditions, model.generators, x.copy()
-    network, is_dark, before = study.grid, conditions.is_dark[at], model.problem.data.conditions
-    lower, upper = np.where(conditions.generator_on[at], [conditions.min_mw[at], conditions.max_mw[at]], 0.0)
+    study, conditions, x = model.problem.study, data.conditions, x.copy()
+    network, is_dark, load_mw = study.grid, conditions.is_dark[at], conditions.load_mw[at]
+    bounds_mw = np.where(conditions.generator_on[at], [conditions.min_mw[at], conditions.max_mw[at]], 0.0)
     if (limit_mw := study.settings.security.redispatch_limit_mw) is not None:
-        lower, upper = np.clip([intact_mw[: len(own)] - limit_mw, intact_mw[: len(own)] + limit_mw], lower, upper)
-    x[own] = np.clip(x[own], lower / network.base_mva, upper / network.base_mva)
-    x[model.table.position(model.problem.shed[0])] = (is_dark * conditions.load_mw[at].clip(0) / network.base_mva)[
-        study.may_shed
-    ]
-    change_mw = conditions.load_mw[at] - before.load_mw[0] - is_dark * network.buses.shunt_mw
+        bounds_mw = np.clip(intact_mw[: len(model.generators)] + np.array([[-limit_mw], [limit_mw]]), *bounds_mw)
+    x[model.table.position(model.problem.shed[0])] = (is_dark * load_mw.clip(0))[study.may_shed] / network.base_mva
+    change_mw = load_mw - model.problem.data.conditions.load_mw[0] - is_dark * network.buses.shunt_mw
     demand, island = model.demand + change_mw / network.base_mva, islands_with(network, conditions.branch_share[at] > 0)
-    lacking = np.bincount(island, demand - model.table.injection @ x)
-    x[own] = balanced(
-        x[own], lower / network.base_mva, upper / network.base_mva, island[network.generator_index], lacking
-    )
+    x = _balanced(model, x, bounds_mw / network.base_mva, demand, island)
     return x, model.flows(x, demand)

@@ -35,6 +35,7 @@ def load(document: dict[str, Any], path: Path) -> InvestmentStudy:
 
 
 def describe(study: InvestmentStudy) -> dict[str, Any]:
+    choice = study.settings.game.chosen([len(study.players)], study.effort.coalition_s)
     return {
         "model": study.settings.model,
         "objective": study.settings.objective,
@@ -45,8 +46,8 @@ def describe(study: InvestmentStudy) -> dict[str, Any]:
         "outages": len(study.outages),
         "states": len(study.states),
         "outage_screening": "yes" if study.screens_outages else "no",
-        "method": study.settings.game.method,
-        "most_solves": study.settings.game.max_coalitions(len(study.players)),
+        "method": choice.method,
+        "most_solves": choice.solves,
         "min_worker_memory_mb": round(study.memory_bytes(plain=False)[0] / 1e6),
     }
 
