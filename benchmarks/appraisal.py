@@ -3,7 +3,7 @@
 appraisal.py year                the exact game of rts-year, beside PyPSA, and on one and two workers
 appraisal.py defaults RELEASE    rts-year under the papers' rules and the defaults, beside an install of fd91a02
 appraisal.py germany             the German day's exact game, beside one cold coalition
-appraisal.py california          one cold hour on 8,870 buses
+appraisal.py solves              warm solves of rts-year and rts-forty, and the share of HiGHS in them
 appraisal.py texas               texas-year
 appraisal.py weather             one weather year beside ten
 appraisal.py redispatch          the exact game of 20 congested branches on 1,888 buses
@@ -109,7 +109,7 @@ def year():
         for count in "12"
     )
     loop_s = day_s * one.summary["parts_done"]
-    print(f"PyPSA: {day_s:.1f} s a day, so {loop_s / 86400:.1f} days for all: {against(loop_s / one.cpu_s, 2000)}")
+    print(f"PyPSA: {day_s:.1f} s a day, so {loop_s / 86400:.1f} days for all: {against(loop_s / one.cpu_s, 10_000)}")
     print(f"Two workers: {against(one.wall_s / two.wall_s, 1.8)}")
 
 
@@ -143,9 +143,30 @@ def germany():
     print(f"Memory against 1 GB: {at_most(run.largest_process_mb / 1000, 1)}")
 
 
-def california():
-    seconds, megabytes = cold_solve(SHARED / "studies/scale/california.toml", {"profiles.block_steps": 1}, 17)
-    print(f"The hour from 17:00, with its factors and its lost load: {seconds:.0f} s, {megabytes:.0f} MB")
+def solves():
+    """Random coalitions in four days, each from its day's empty one."""
+    import numpy as np
+
+    from gridworth.solvers.backends import highs
+    from gridworth.solvers.studies.appraisal import AppraisalSolver
+    from gridworth.solvers.tasks import WorkerCache
+    from gridworth.workflow import load_study
+
+    def timed(model, run=highs.run):
+        began, status = time.process_time(), run(model)
+        in_highs_s.append(time.process_time() - began)
+        return status
+
+    highs.run, chance, in_highs_s = timed, np.random.default_rng(0), []
+    for path, keys in ((STUDIES / "rts-year.toml", PAPERS_RULES), (SHARED / "studies/portfolios/rts-forty.toml", {})):
+        solver = AppraisalSolver(WorkerCache(study := load_study(path, keys)))
+        starts = {day: solver.solve(0, None, day).start for day in PYPSA_DAYS}
+        in_highs_s.clear()
+        began = time.process_time()
+        for day in np.repeat(PYPSA_DAYS, count := 50).tolist():
+            assert solver.solve(int(chance.integers(2 ** len(study.roster))), starts[day], day).failure is None
+        each_ms = 1e3 * (seconds := time.process_time() - began) / count / len(starts)
+        print(f"{path.stem}: {each_ms:.1f} ms a solve, {sum(in_highs_s) / seconds:.0%} of it in HiGHS")
 
 
 def texas():
@@ -188,5 +209,5 @@ def redispatch():
 
 
 if __name__ == "__main__":
-    benchmarks = year, defaults, germany, california, texas, weather, redispatch
+    benchmarks = year, defaults, germany, solves, texas, weather, redispatch
     {each.__name__: each for each in benchmarks}[sys.argv[1]](*sys.argv[2:])

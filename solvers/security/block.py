@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...cases.arrays import Array, Flags, Floats, Indices
+from ...cases.arrays import Array, Flags, Floats
 from ...cases.network.costs import cost_at
 from ..backends.engine import Engine
 from ..checks.dc_power_flow import CheckedFlows, Corrected, CorrectedFlows, fixed_injection_mw
@@ -38,19 +38,6 @@ class Verified(NamedTuple):
     """Of supply, of the projects' activation and of the load that is shed. No penalty is in it."""
     violation_pu: float
     flows: CheckedFlows
-
-
-class Witness(NamedTuple):
-    """How the grid can be run after one outage, in some steps."""
-
-    outage: int
-    steps: Indices
-    supply_mw: Floats
-    shed_mw: Floats
-    keeps_shunt: Flags
-    """These three are by bus."""
-    link_mw: Floats
-    setpoints: Setpoints
 
 
 def verify(
@@ -89,46 +76,6 @@ def verify(
     own = max(own, Violation(acted_pu, "a project's limit after corrective action"))
     cost = float(_cost_per_h(system, hours, schedule, effects) @ hours.weight_h[:, 0])
     return Verified(schedule, effects, cost, tolerated(max(own, flows.violation)), flows)
-
-
-def verify_witness(
-    hours: Hours, model: BlockModel, topology: Topology, size: Floats, witness: Witness, limits: FlowLimits
-) -> float:
-    """The largest violation. Raises SolveError if that is too large. `limits` are those of its steps and its state."""
-    system, grid, steps = model.system, model.system.grid, witness.steps
-    outage, units, lines = system.outages[witness.outage], len(system.unit_bus), len(grid.dc_lines)
-    is_on, is_there = np.ones(units + lines, dtype=bool), size.copy()
-    is_on[[*outage.generators, *(units + at for at in outage.dc_lines if at < lines)]] = False
-    is_there[system.new_links[[at - lines for at in outage.dc_lines if at >= lines]]] = 0.0
-    ranges_mw = np.where(is_on, [np.minimum(hours.min_mw[steps], 0), np.maximum(hours.max_mw[steps], 0)], 0.0)
-    by_bus_mw = (summed_by_bus(grid, system.unit_bus, each[:, :units]) for each in ranges_mw)
-    excesses_mw = {
-        "a unit's limit": outside(witness.supply_mw, *by_bus_mw),
-        "a DC line's limit": outside(witness.link_mw, *ranges_mw[:, :, units:]),
-        "a limit on shedding": _shedding_excess_mw(model, hours.load_mw[steps], witness.shed_mw, witness.setpoints),
-    }
-    for name, ranges_pu in model.portfolio.corrective_ranges.items():
-        excess_pu = outside(witness.setpoints[name], *ranges_pu[:, steps] * is_there[system.devices])
-        excesses_mw[f"a project's limit on '{name}'"] = excess_pu * grid.base_mva
-    own = largest({f"{name} after an outage": excess / grid.base_mva for name, excess in excesses_mw.items()})
-    lost = topology.lost_branches[witness.outage]
-    return tolerated(max(own, topology.power_flows.check_after(lost, *effects_of(witness, hours, model), limits)))
-
-
-def effects_of(witness: Witness, hours: Hours, model: BlockModel) -> tuple[Floats, Floats]:
-    """By step: what each bus injects in MW, and by how many radians each branch is steered."""
-    grid, steps, lines = model.system.grid, witness.steps, model.system.grid.dc_lines
-    setpoints = {name: np.zeros(columns.shape) for name, columns in model.portfolio.columns.items()}
-    for name, values in witness.setpoints.items():
-        setpoints[name][steps] = values
-    effects = model.portfolio.check(np.ones(len(model.system.devices)), setpoints)
-    has_failed = np.isin(np.arange(len(lines)), model.system.outages[witness.outage].dc_lines)
-    all_losses_mw, failed_losses_mw = (
-        np.bincount(grid.locate(lines.to_bus), lines.loss_mw * flags, len(grid.buses)) for flags in (1, has_failed)
-    )
-    undrawn_mw = np.where(witness.keeps_shunt, failed_losses_mw, all_losses_mw + grid.buses.shunt_mw)
-    injection_mw = fixed_injection_mw(grid, hours.load_mw[steps] - witness.shed_mw, witness.link_mw) + undrawn_mw
-    return injection_mw + witness.supply_mw + effects.injection_mva.real[steps], effects.steer_rad[steps]
 
 
 def _corrected(

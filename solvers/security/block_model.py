@@ -416,7 +416,7 @@ def _added_pu(system: PowerSystem, unbuilt: tuple[int, ...], profiles: tuple[tup
     """As `Topology.added_pu`. Topologies share it, unless they differ in a reinforced circuit that is `unbuilt`."""
     grid, followed = system.grid, {name: np.frombuffer(values) for name, values in profiles}
     steps, is_closed = max(map(len, followed.values()), default=1), ~np.isin(np.arange(len(grid.branches)), unbuilt)
-    added_pu = [np.zeros((0, steps))]
+    added_pu: list[Floats] = [np.zeros((0, steps))]
     if rated := [each for each in system.projects if each.terms.ACTS_ON == "rating"]:
         states = States.passive_dc(grid, np.zeros((steps, len(grid.buses))), np.inf, profiles=followed)
         share = np.tile(is_closed * 1.0, (steps, 1))

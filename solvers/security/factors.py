@@ -392,7 +392,7 @@ class OutageFactors:
             return Excesses(none, none, none, none, np.zeros(0))
         is_overloaded = np.zeros(self.branch_count, dtype=bool) if is_overloaded is None else is_overloaded
         own, transfer = flow[: self.branch_count], self._lone_transfer[:, None] * flow[self._lost]
-        if self._blocks:
+        if self._joint_transfers is not None:
             transfer[self._joint_terms] = self._joint_transfers @ transfer[self._joint_terms]
         room = np.minimum(limits.upper[1] - own, own - limits.lower[1])
         room = (room if overload is None else room + overload).min(axis=1) + TOLERANCE_PU

@@ -3,7 +3,7 @@ that its outages lose, and what all that costs."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -23,11 +23,13 @@ from ..projects.portfolio import equations_of
 from .block import BlockProblem, Solved, StageStart
 from .block_model import BlockModel, Topology
 from .dispatch import Insecure
-from .lost_load import LostLoad, lost_load
+from .lost_load import Emergency, LostLoad, OutageStates, lost_load
 from .system import Hours, PowerSystem
 
-MAX_FACTOR_BYTES = 700e6
+MAX_FACTOR_BYTES = 500e6
 """For all the topologies that a worker keeps."""
+MAX_IDLE_BYTES = 60e6
+"""A topology that may take more gives up its rows of factors while another one is in use."""
 MAX_TOPOLOGIES, MAX_MODELS = 256, 8
 GIVE_WAY_FACTOR = 10.0
 """Falling short of a least output costs as much as lost load, and at least this many times the highest price."""
@@ -37,6 +39,10 @@ class BlockStart(NamedTuple):
     secure: StageStart | None = None
     intact: StageStart | None = None
     lost_load: LostLoad | None = None
+
+    @classmethod
+    def of(cls, solved: Solved, lost: LostLoad | None = None) -> "BlockStart":
+        return cls(solved.secure.start, solved.intact.start if solved.intact else None, lost)
 
     def to_bytes(self) -> bytes:
         parts = [each.to_arrays() if each else {} for each in self[:2]]
@@ -52,7 +58,7 @@ class BlockStart(NamedTuple):
             parts[part][name] = array
         *stages, lost = parts.values()
         secure, intact = (StageStart.from_arrays(each) if each else None for each in stages)
-        return cls(secure, intact, LostLoad(**lost) if lost else None)
+        return cls(secure, intact, LostLoad(**lost) if tuple(lost) == LostLoad._fields else None)
 
 
 COLD = BlockStart()
@@ -93,8 +99,7 @@ class Operated(NamedTuple):
     @property
     def start(self) -> BlockStart:
         """For the same block with other projects."""
-        secure, intact = self.solved.secure, self.solved.intact
-        return BlockStart(secure.start, intact.start if intact else None, self.lost_load)
+        return BlockStart.of(self.solved, self.lost_load)
 
 
 def hours_of(study: Study, system: PowerSystem, future: Future, block: Block) -> Hours:
@@ -173,8 +178,10 @@ class Operator:
         self._models: LRUCache[bytes, BlockModel] = LRUCache(MAX_MODELS)
         self._latest: BlockModel | None = None
         self._hours = lru_cache(maxsize=4)(lambda future, block: hours_of(study, self.system, future, block))
-        kept = int(min(MAX_FACTOR_BYTES / (1.3 * factor_bytes(study.grid, study.outages) + 1), MAX_TOPOLOGIES))
-        self._topology = lru_cache(maxsize=max(kept, 1))(
+        self._factor_bytes = 1.3 * factor_bytes(study.grid, study.outages) + 1
+        self._in_use: Topology | None = None
+        kept = int(min(MAX_FACTOR_BYTES / min(self._factor_bytes, MAX_IDLE_BYTES), MAX_TOPOLOGIES))
+        self._topology = lru_cache(maxsize=kept)(
             lambda built: Topology(self.system, np.frombuffer(built, dtype=bool), next(iter(self._models.values())))
         )
 
@@ -184,8 +191,12 @@ class Operator:
         problem = self.problem(future, block, is_built)
         solved = self.dispatch(problem, start)
         used, lost, violation_pu = problem.used_share(solved), None, 0.0
-        if (counts := self.counted_outages(problem)).any():
-            lost, violation_pu = lost_load(problem, solved, used > 0, counts, start.lost_load)
+        if self.counted_outages(problem).any():
+            states, is_wanted = (
+                OutageStates(problem, solved.secure.dispatch.x),
+                partial(self.insecure_states, problem, solved),
+            )
+            lost, violation_pu = lost_load(states, is_wanted, used > 0, start.lost_load)
         return Operated(problem, solved, lost, used, self.measures(future, problem, solved, lost, violation_pu))
 
     def problem(self, future: Future, block: Block, size: Floats | Flags) -> BlockProblem:
@@ -197,7 +208,11 @@ class Operator:
             self._latest = self._models[key] = BlockModel(self.system, hours, self.engine, like=self._latest)
         model = self._models[key]
         topology = self._topology(((size > 0) & self.study.can_harm).tobytes())
-        limits = topology.limits(size, hours)
+        if self._in_use and self._in_use is not topology and self._factor_bytes > MAX_IDLE_BYTES:
+            self._in_use.factors.forget_rows()
+            self._in_use.power_flows.forget_rows()
+            self._in_use.after.cache_clear()
+        self._in_use, limits = topology, topology.limits(size, hours)
         return BlockProblem(hours, model, topology, size * 1.0, limits, self.engine, self._plain)
 
     def dispatch(self, problem: BlockProblem, start: BlockStart) -> Solved:
@@ -212,6 +227,10 @@ class Operator:
         """Those that may lose load, at a weight above 0."""
         counts = self.study.outage_weights > 0
         return counts & ~problem.topology.is_secured if problem.hours.overload_price is None else counts
+
+    def insecure_states(self, problem: BlockProblem, solved: Solved) -> Flags:
+        """By outage and step, those that count, and after which the dispatch cannot stay as it is."""
+        return Emergency(problem, solved).is_insecure() & self.counted_outages(problem)[:, None]
 
     @contextmanager
     def _naming_limits(self) -> Iterator[None]:

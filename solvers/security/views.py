@@ -7,10 +7,11 @@ import numpy as np
 from ...cases.arrays import Floats
 from ..checks.dc_power_flow import DcGrid
 from ..views import INTACT, ShadowPrices, StateView, dc_angles
-from .block import BlockProblem, Solved, effects_of
+from .block import BlockProblem, Solved
 from .dispatch import Dispatch
 from .factors import INTACT as NO_OUTAGE
 from .lost_load import NOISE_PU, Emergency, Found
+from .witness import Witness, WitnessCheck
 
 
 def step_views(
@@ -86,7 +87,7 @@ def _after_actions(block: BlockProblem, solved: Solved, step: int, outage: int) 
 
 
 def _emergency_view(
-    block: BlockProblem, intact: StateView, found: Found, capacity_mva: Floats, weight: float
+    block: BlockProblem, intact: StateView, found: Found[Witness], capacity_mva: Floats, weight: float
 ) -> StateView:
     """The units of a bus share its supply in proportion to what they have."""
     system, witness, grid = block.model.system, found.witness, intact.network
@@ -105,7 +106,7 @@ def _emergency_view(
     )
     by_bus_mw = np.bincount(system.unit_bus, ranges_mw, len(grid.buses))
     output_mw = (witness.supply_mw[0] / np.maximum(by_bus_mw, 1e-9))[system.unit_bus] * ranges_mw
-    [injection_mw], [steer_rad] = effects_of(witness, block.hours, block.model)
+    [injection_mw], [steer_rad] = WitnessCheck(block).effects(witness)
     share, weight = intact.branch_share * remaining, intact.weight * weight
     price = np.max(block.hours.shed_price) * weight / np.maximum(remaining, 1e-9)
     return replace(

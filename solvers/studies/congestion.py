@@ -12,7 +12,7 @@ from ...cases.horizon.futures import Future
 from ..checks.violation import TOLERANCE_PU
 from ..conditions import FlowLimits
 from ..security.block import BlockProblem, Solved
-from ..security.lost_load import Emergency, LostLoad
+from ..security.lost_load import LostLoad, OutageStates, is_priced
 from ..security.operator import BlockStart, Operated, Operator
 from ..views import BranchUse, Congestion, LimitCost, OutageCost, Shedding
 from .appraisal import AppraisalSolver, metrics_of
@@ -53,10 +53,12 @@ class Survey:
             amounts = [price[at] / self._base_mva, price[at] * dispatch.capacity[at], 0.0]
             self.limits[tuple(dispatch.limits[at, 1:3].tolist())] += amounts
         if lost:
-            self._add_lost_load(future, block, solved, lost)
+            self._add_lost_load(future, block, lost)
         if is_brief:
             return
         if not block.is_built[: len(self._operator.study.options)].any():
+            if lost:
+                self._add_shedding(block, solved, lost)
             limits, cost = _costs_of_limits(self._operator, block, solved)
             for (branch, outage), own in zip(limits.tolist(), cost, strict=True):
                 self.limits[branch, outage][2] += own
@@ -74,25 +76,33 @@ class Survey:
         found = [[each[name] for name in self._ranged] for each in measures]
         self.ranges += np.min(found, axis=0), np.max(found, axis=0)
 
-    def _add_lost_load(self, future: Future, block: BlockProblem, solved: Solved, lost: LostLoad) -> None:
+    def _add_lost_load(self, future: Future, block: BlockProblem, lost: LostLoad) -> None:
         """The limits that bind after an outage share its cost by their shadow prices."""
-        emergency, lost_mwh = Emergency(block, solved), self._operator.lost_mwh(block, lost)
-        for outage in np.unique(lost.outage).tolist():
-            own = np.flatnonzero(lost.outage == outage)
-            found, mwh = emergency.solve(outage, steps := lost.step[own]), lost_mwh[own]
-            self.outages[outage] += future.lost_load_price * mwh.sum(), mwh.sum()
-            more_mw = np.maximum(found.witness.shed_mw - solved.verified.schedule.shed_mw[steps], 0.0)
-            by_bus = (mwh / np.maximum(more_mw.sum(axis=1), 1e-9)) @ more_mw
-            for bus in np.flatnonzero(by_bus > MIN_SHED_MWH).tolist():
-                self.shed_mwh[bus, outage] += by_bus[bus]
-            step, branch = found.limits.T
-            per_mw = (
-                future.lost_load_price * self._operator.study.outage_weights[outage] * block.hours.weight_h[step, 0]
-            )
-            share = found.shadow_price / np.bincount(step, found.shadow_price)[step]
-            cost = future.lost_load_price * np.bincount(steps, mwh, len(block.hours.weight_h))[step] * share
-            for at, own_branch in enumerate(branch.tolist()):
-                self.limits[own_branch, outage] += per_mw[at] * found.shadow_price[at], 0.0, cost[at]
+        weights, weight_h = self._operator.study.outage_weights, block.hours.weight_h[:, 0]
+        lost_mwh, total_price = np.zeros((2, len(weights), len(weight_h)))
+        lost_mwh[lost.outage, lost.step] = self._operator.lost_mwh(block, lost)
+        for outage, mwh in zip(
+            np.unique(lost.outage).tolist(), lost_mwh.sum(axis=1)[np.unique(lost.outage)], strict=True
+        ):
+            self.outages[outage] += future.lost_load_price * mwh, mwh
+        is_limit = is_priced(lost.binding, lost.price)
+        (step, branch, outages), price = lost.binding[is_limit, :3].T, lost.price[is_limit]
+        np.add.at(total_price, (outages, step), price)
+        by_price = weights[outages] * weight_h[step], 0 * price, lost_mwh[outages, step] / total_price[outages, step]
+        limits = zip(branch.tolist(), outages.tolist(), strict=True)
+        for limit, amounts in zip(limits, np.transpose(by_price * price * future.lost_load_price), strict=True):
+            self.limits[limit] += amounts
+
+    def _add_shedding(self, block: BlockProblem, solved: Solved, lost: LostLoad) -> None:
+        """Where the outages lose their load. No start keeps that, so their states are solved once more."""
+        lost_mwh = np.zeros((len(self._operator.study.outages), len(block.hours.weight_h)))
+        lost_mwh[lost.outage, lost.step] = self._operator.lost_mwh(block, lost)
+        for outage, steps, found in OutageStates(block, solved.secure.dispatch.x).solve_all(lost_mwh > 0, lost.binding):
+            buses = found.witness.buses
+            more_mw = np.maximum(found.witness.shed_mw - solved.verified.schedule.shed_mw[steps[:, None], buses], 0.0)
+            by_bus = (lost_mwh[outage, steps] / np.maximum(more_mw.sum(axis=1), 1e-9)) @ more_mw
+            for at in np.flatnonzero(by_bus > MIN_SHED_MWH).tolist():
+                self.shed_mwh[int(buses[at]), outage] += by_bus[at]
 
 
 def examine(
@@ -103,7 +113,8 @@ def examine(
     *,
     is_brief: bool = False,
 ) -> Congestion:
-    """Of the parts that `starts` names. A brief one has only the limits' prices."""
+    """Of the parts that `starts` names. A brief one has only the limits' prices. Where outages shed load is found only
+    without projects."""
     survey, is_built = Survey(solver.operator, ranged), solver.study.built(coalition)
     for part, start in starts:
         for future, block, own_start in solver.blocks(part, start):
@@ -152,5 +163,4 @@ def _nudged(operator: Operator, block: BlockProblem, solved: Solved, sign: int) 
     per_mwh = np.pad(study.supply.co2_t_per_mwh - study.supply.is_renewable, (0, len(study.grid.dc_lines)))
     nudge[:, model.offered] = size * per_mwh[owner]
     nudge[:, model.shed] = size * math.e * (hours.load_mw[:, model.loaded] > 0)  # no sum of the other two cancels this
-    start = BlockStart(solved.secure.start, solved.intact.start if solved.intact else None)
-    return operator.dispatch(replace(block, nudge=nudge), start)
+    return operator.dispatch(replace(block, nudge=nudge), BlockStart.of(solved))

@@ -7,8 +7,9 @@ import pandas as pd
 import pytest
 
 from gridworth.solvers.checks.dc_power_flow import dc_power_flow
-from gridworth.solvers.security import dispatch, factors, layout, lost_load, restricted_lp
+from gridworth.solvers.security import dispatch, factors, layout, restricted_lp
 from gridworth.solvers.security.corrective import CorrectiveLp
+from gridworth.solvers.security.emergency import EmergencyOffers
 from gridworth.solvers.security.factors import AfterOutage, OutageFactors
 from gridworth.solvers.security.operator import Operator
 from gridworth.solvers.studies.appraisal import AppraisalSolver
@@ -131,7 +132,7 @@ def test_a_new_generator_counts_in_the_co2_and_in_the_spilled_energy_even_where_
 
 @pytest.mark.parametrize("fault", ["sheds too little", "forgets the ratings"])
 def test_a_wrong_state_after_an_outage_gives_no_number(tmp_path, monkeypatch, fault):
-    study, witness = random_appraisal(tmp_path, 0, **{"network.rating_scale": 0.5}), lost_load.Emergency._witness
+    study, witness = random_appraisal(tmp_path, 0, **{"network.rating_scale": 0.5}), EmergencyOffers.witness
 
     def without_shedding(self, *arguments):
         found = witness(self, *arguments)
@@ -139,7 +140,7 @@ def test_a_wrong_state_after_an_outage_gives_no_number(tmp_path, monkeypatch, fa
 
     assert AppraisalSolver(WorkerCache(study)).solve(0, None).failure is None
     if fault == "sheds too little":
-        monkeypatch.setattr(lost_load.Emergency, "_witness", without_shedding)
+        monkeypatch.setattr(EmergencyOffers, "witness", without_shedding)
     else:
         monkeypatch.setattr(AfterOutage, "broken", lambda *_: np.zeros((0, 4), dtype=int))
     failure = AppraisalSolver(WorkerCache(study)).solve(0, None).failure

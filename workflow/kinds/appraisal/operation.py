@@ -1,4 +1,5 @@
-"""After the game: where the grid is congested and weak, and why each leading project is worth what it is."""
+"""How the long solves of a game are spread, and what follows it: where the grid is congested and weak,
+and why each leading project is worth what it is."""
 
 import re
 from collections import Counter, defaultdict
@@ -28,6 +29,7 @@ from ...report.weak_points import (
     rating_of,
     round_size,
 )
+from ...runs.dispatcher import Spread
 from ...store.results import read_results
 from .worth import worth_of
 
@@ -41,9 +43,23 @@ SIDES = ("without", "with")
 STEPS_PER_TASK = 768
 UNDECIDED_METRICS = ("co2", "spilled", "unserved")
 """Those whose ranges over equally cheap dispatches are recorded."""
+MIN_SPREAD_FACTORS, MAX_SPREAD_PARTS = 4_000_000, 16
+"""The first counts branches times outages."""
+SOLVER_KEY = "solves"
+"""That of the game's own solver, which its tasks then share."""
 MAX_PERIODS = 12
 PARTS_PER_LEADER = 4
 MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
+
+
+def spread_of(study: AppraisalStudy, run: "Run", parts: list[YearPart], recipe: SolverRecipe) -> Spread | None:
+    """For a large grid with too few blocks to keep the workers busy."""
+    is_long = len(study.grid.branches) * len(study.outages) >= MIN_SPREAD_FACTORS and len(parts) <= MAX_SPREAD_PARTS
+    if run.plain or not is_long or any(len(part.blocks) > 1 for part in parts):
+        return None
+    from ....solvers.studies.spread_appraisal import SpreadSolver
+
+    return Spread(range(len(parts)), SpreadSolver(study, SOLVER_KEY, recipe).steps)
 
 
 def examine_operation(
