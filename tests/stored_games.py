@@ -10,6 +10,7 @@ from gridworth.workflow.games.sampling import (
     estimate_shapley,
     rank_ranges,
     sampled_coalitions,
+    summed,
 )
 from gridworth.workflow.games.shapley import player_count_of, screening_coalitions, shapley_values
 
@@ -78,8 +79,7 @@ def resampled(values, budget, seed):
         design = design_of(at, seed << 32 | at)
         sample = own[list(map(design.coalitions.coalition, range(len(design.coalitions))))]
         found.append(design.estimator(sample)(sample[None]))
-    estimates, errors = np.array(found)[:, :, 0].swapaxes(0, 1)
-    return estimates.sum(axis=0), np.linalg.norm(errors, axis=0)
+    return summed(np.array(found)[:, :, 0].swapaxes(0, 1), np.ones(len(values)))
 
 
 def record_by_part(values, budget, seeds):

@@ -9,6 +9,7 @@ from pydantic import Field
 from ..errors import Faults
 from ..horizon.year import Block
 from ..network.checks import check_has_costs
+from ..players import MANY_PARTS
 from .settings import StudySettings
 from .study import Study, check_game, dc_study, read_settings_and_network
 
@@ -57,7 +58,8 @@ def load_appraisal(document: dict[str, Any], path: Path) -> AppraisalStudy:
     study = dc_study(settings, network, path, faults).as_kind(AppraisalStudy)
     if not (network.snapshots or any(each.cost_per_mwh for each in settings.scenarios)):
         check_has_costs(study.network, faults)
-    check_game(settings, len(study.roster), path, faults)
+    blocks = sum(len(future.year.blocks) for future in study.horizon.futures)
+    check_game(settings, len(study.roster), path, faults, blocks or MANY_PARTS)  # a faulty horizon has no blocks
     for player in study.roster if not faults.found else ():
         if len({study.options[at].terms.in_reference for at in player.options}) > 1:
             faults.add(f"{path}: groups.{player.name}", "either all of its options are in_reference, or none")

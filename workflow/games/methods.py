@@ -132,7 +132,7 @@ class Methods:
         opened.follow(parts.counts)
         opened.run(parts.play(self.settings.seed, self.settings.target_error, SAMPLE_GROWTH))
         opened.finish()
-        return opened, whole, parts.shapley.sum(axis=0)
+        return opened, whole, parts.estimates()[0]
 
     def _table(self, method: str, coalitions: list[int]) -> GameTable:
         count = len(self.game.players)

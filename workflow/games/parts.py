@@ -14,7 +14,7 @@ import numpy as np
 from ...cases.arrays import Floats
 from ...solvers.outcome import members_of
 from .repairs import Repairs
-from .sampling import Design, designer, without_idle
+from .sampling import Design, designer, summed, without_idle
 from .search import ListSearch, Searches, SideBySide, begin_list, walk
 from .shapley import screening_coalitions, shapley_values
 from .table import (
@@ -22,6 +22,7 @@ from .table import (
     PENDING,
     STATUSES,
     CoalitionList,
+    Estimate,
     Estimator,
     GameTable,
     Lattice,
@@ -56,12 +57,15 @@ class Parts:
         """`sampled` are the numbers of the parts that are. The others are played by the game's method, or exactly."""
         self._whole, self._game, self._solves, self._levers = whole, whole.game, solves, levers
         self._budgets, self._sampled = budgets, sampled
-        self.shapley, self._errors = np.zeros((2, len(budgets), len(whole.game.players)))
-        """By part and player, with the part's weight."""
+        self._estimates = np.zeros((len(Estimate._fields), len(budgets), len(whole.game.players)))
         self._spreads = np.zeros(len(budgets))
         self._open: dict[int, GameTable] = {}
         self._counts = np.zeros((len(budgets), len(STATUSES)), dtype=np.int64)
         self._planned = np.array(budgets, dtype=np.int64)
+
+    def estimates(self) -> tuple[Floats, Floats]:
+        """Of a sampled game, the Shapley values and their standard errors."""
+        return summed(self._estimates, self._game.weights)
 
     def counts(self) -> dict[str, int]:
         """Of the cells by status. Those of samples that are not yet drawn count as pending."""
@@ -87,7 +91,7 @@ class Parts:
                 self._planned[sampled] = sizes
             designs = ((at, partial(design_of, position, seed << 32 | at)) for position, at in enumerate(sampled))
             yield self._side_by_side((at, self._sample(at, design, is_last=share == 1)) for at, design in designs)
-            if not np.linalg.norm(self._errors, axis=0).max() > (target_error or 0.0):
+            if not self.estimates()[1].max() > (target_error or 0.0):
                 break
         self._planned[:] = 0
 
@@ -151,8 +155,7 @@ class Parts:
         self._whole.take_part(number, table)
         self._whole.part_values[number] = PartValues(players, table.solves_with_value().astype(np.int32), estimator)
         if self._sampled:
-            [shapley], [errors] = estimator(part.weight * values_of(table, self._solves)[None])
-            self.shapley[number, list(players)], self._errors[number, list(players)] = shapley, errors
+            self._estimates[:, number, list(players)] = np.concatenate(estimator(values_of(table, self._solves)[None]))
 
     def _count(self, number: int) -> None:
         """A part that is opened anew shows what it had, until it has caught up."""
@@ -162,11 +165,11 @@ class Parts:
             self._counts[number] = counts
 
 
-def _exact(values: Floats) -> tuple[Floats, Floats]:
+def _exact(values: Floats) -> Estimate:
     shapley = np.array([shapley_values(each) for each in values])
-    return shapley, 0 * shapley
+    return Estimate(shapley, 0 * shapley, 0 * shapley)
 
 
-def _unknown(player_count: int, values: Floats) -> tuple[Floats, Floats]:
+def _unknown(player_count: int, values: Floats) -> Estimate:
     unknown = np.full((len(values), player_count), np.nan)
-    return unknown, unknown
+    return Estimate(unknown, unknown, unknown)

@@ -4,7 +4,7 @@ in every part can win, so the result has no sampling error. It is the best found
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import product
+from itertools import islice, product
 
 import numpy as np
 
@@ -13,9 +13,9 @@ from .search import MAX_START_BYTES, Job, Searches, solve_all
 from .table import PENDING, STATUSES, CoalitionList, GameTable, Solve, pack_masks, unpack_masks, values_of
 
 FINALISTS_PER_ROUND = 4
-MIN_FINALISTS, PLAYERS_PER_FINALIST = 40, 2
-BASES = 3
-"""Moves start from this many of the best coalitions so far."""
+MIN_FINALISTS, PLAYERS_PER_FINALIST = 64, 4
+BASES, PEAKS = 3, 3
+"""Moves start from the best coalitions so far, and from the best of those that no better one is a move away from."""
 OPTIMISM = 0.25
 """Moves are tried in the order of their fitted gain, plus this share of what more they could gain."""
 
@@ -54,7 +54,7 @@ class Fit:
 
 
 def next_finalists(values: Mapping[int, float], shapley: Floats, costs: Floats) -> list[tuple[int, int]]:
-    """Coalitions to solve next, each with a known one that is near it. None once no move could beat the runner-up."""
+    """Coalitions to solve next, each with a known one that is near it."""
     count, fit = len(costs), Fit(values, shapley)
     by_coalition = np.array(list(values.values())) - unpack_masks(list(values), count) @ costs
     net = dict(zip(values, by_coalition.tolist(), strict=True))
@@ -74,10 +74,11 @@ def next_finalists(values: Mapping[int, float], shapley: Floats, costs: Floats) 
                 hope = min(left + fit.most[new] - costs[new], net.get(base | 1 << new, np.inf) + costs[old])
                 yield rest | 1 << new, min(left + then[new] - costs[new], hope), hope
 
+    peaks = (each for at, each in enumerate(ranked) if all((each ^ other).bit_count() > 2 for other in ranked[:at]))
     merits: dict[int, tuple[float, int]] = {}
-    for base in ranked[:BASES]:
+    for base in dict.fromkeys([*ranked[:BASES], *islice(peaks, PEAKS)]):
         for coalition, fitted, hope in moves(base):
-            if coalition not in net and hope > net[ranked[1]]:
+            if coalition not in net:
                 merits.setdefault(coalition, (fitted + OPTIMISM * (hope - fitted), base))
     best = sorted(merits, key=lambda coalition: (-merits[coalition][0], coalition))[:FINALISTS_PER_ROUND]
     return [(coalition, merits[coalition][1]) for coalition in best]

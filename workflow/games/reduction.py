@@ -8,9 +8,9 @@ import numpy as np
 
 from ...cases.arrays import Array, Flags, Floats, Indices
 from .game import Game
-from .sampling import estimate_shapley, rank_ranges
+from .sampling import estimate_shapley, rank_ranges, summed
 from .shapley import interaction_values, marginal_contributions, shapley_values
-from .table import GameTable, pack_masks
+from .table import Estimate, GameTable, pack_masks
 
 BY_COALITION, BY_PLAYER, BY_CELL, BY_SHARE = ("coalition",), ("player",), ("part", "coalition"), ("part", "player")
 MAX_VALUES_AT_ONCE = 1 << 22
@@ -56,40 +56,43 @@ def reduced(table: GameTable, by_solve: Mapping[str, Floats]) -> Iterator[Result
     yield Result("improvement", BY_COALITION, improvement, units, "how far other starts lowered the first objective")
     members = table.coalitions.members(np.arange(0 if is_exact else table.row_count))
     yield from _indices(table, members, metrics)
-    # By metric, part and player, before the parts' weights. A worst case is no sum over parts.
-    additive = [name for name, quantity in game.metrics.items() if not quantity.is_maximum]
-    shown = game.metric if game.metric in additive else "objective"
-    own, own_errors = np.zeros((2, len(additive), len(game.parts) * game.is_played_by_part, len(game.players)))
-    for number, part in table.part_values.items():
-        values = game.sign * np.array([of(name, part.solves) for name in additive])
-        own[:, number, list(part.players)], own_errors[:, number, list(part.players)] = part.estimator(
-            values - values[:, :1]
-        )
+    shown = "objective" if game.metrics[game.metric].is_maximum else game.metric
+    estimates = _estimates_by_part(table, of)
     for name, values in metrics.items():
         if not game.is_played_by_part:
             [shapley], [errors] = shapley_by_row(game, members, game.sign * (values - values[0])[None] + 0.0)
-        elif name in additive:  # each sampled part has a seed of its own, so their errors are independent
-            at = additive.index(name)
-            shapley, errors = game.weights @ own[at] + 0.0, np.sqrt(game.weights**2 @ own_errors[at] ** 2)
+        elif name in estimates:
+            shapley, errors = summed(estimates[name], game.weights)
         else:
             shapley = errors = np.full(len(game.players), np.nan)
         yield from _shapley(game, name, shapley, errors)
-    if not game.is_played_by_part:
+    if game.is_played_by_part:
+        shares = game.weights[:, None] * estimates[shown][0] + 0.0
+    elif len(game.parts) > 1:
         values = game.sign * game.weights[:, None] * (of(shown, solve) - of(shown, solve[:, :1])) + 0.0
-        shares = shapley_by_row(game, members, values)[0] if len(game.parts) > 1 else values
-    else:
-        shares = game.weights[:, None] * own[additive.index(shown)] + 0.0
+        shares = shapley_by_row(game, members, values)[0]
     if game.summed:
         yield Result("step", ("step",), np.array([part.name for part in game.parts], dtype=str))
         yield Result("step_shapley", ("step", "player"), shares, game.shared.units, "what each step adds")
     elif game.has_own_samples:
         meaning = "each part's estimated Shapley values, before they are weighted"
-        yield Result("part_own_shapley", BY_SHARE, own[additive.index(shown)], game.shared.units, meaning)
+        yield Result("part_own_shapley", BY_SHARE, estimates[shown][0], game.shared.units, meaning)
     if len(game.parts) > 1:
         yield Result("part_objective", BY_CELL, table.by_part(table.objective), units, "before it is weighted")
         yield Result("part_solve", BY_CELL, table.by_part(table.solve), "1", "row of the solve log that gives it")
         meaning = f"what each part adds to the Shapley value ({shown})"
         yield Result("part_shapley", BY_SHARE, shares, game.metrics[shown].units, meaning)
+
+
+def _estimates_by_part(table: GameTable, of: Callable[[str, Indices], Floats]) -> dict[str, Floats]:
+    """For each metric that is a sum over parts, the fields of an `Estimate` by part and player, before the weights."""
+    game = table.game
+    names = [name for name, quantity in game.metrics.items() if game.is_played_by_part and not quantity.is_maximum]
+    found = np.zeros((len(Estimate._fields), len(names), len(game.parts), len(game.players)))
+    for number, part in table.part_values.items():
+        values = game.sign * np.array([of(name, part.solves) for name in names])
+        found[:, :, number][..., list(part.players)] = part.estimator(values - values[:, :1])
+    return dict(zip(names, found.swapaxes(0, 1), strict=True))
 
 
 def _shapley(game: Game, metric: str, shapley: Floats, errors: Floats) -> Iterator[Result]:
@@ -199,5 +202,5 @@ def _by_part_and_label(table: GameTable, by_label: Any) -> Floats:
         used = np.flatnonzero(np.diff(own.indptr))
         for first in range(0, len(used), step := max(MAX_VALUES_AT_ONCE // len(part.solves), 1)):
             values = game.sign * game.parts[number].weight * own[:, (some := used[first : first + step])].toarray().T
-            found[np.ix_(np.array(part.players), some)] += part.estimator(values - values[:, :1])[0].T
+            found[np.ix_(np.array(part.players), some)] += part.estimator(values - values[:, :1]).shapley.T
     return found

@@ -21,7 +21,7 @@ from ...cases.arrays import Flags, Floats, Indices
 from ...cases.players import min_budget
 from ...solvers.outcome import mask_of
 from .shapley import screening_coalitions
-from .table import CoalitionList, Estimator
+from .table import CoalitionList, Estimate, Estimator
 
 CANDIDATES = 8
 MIN_ORDERS = 2
@@ -51,7 +51,11 @@ class Pairs:
         self.chains: list[list[int]] = []
 
     def estimator(self, values: Floats) -> Estimator:
-        return lambda own: estimate_shapley(self.coalitions.members(np.arange(len(values))), own)
+        def estimate(own: Floats) -> Estimate:
+            shapley, errors = estimate_shapley(self.coalitions.members(np.arange(own.shape[1])), own)
+            return Estimate(shapley, errors, 0 * errors)
+
+        return estimate
 
 
 class Orders:
@@ -81,13 +85,15 @@ class Orders:
         curve = np.linspace(1, 0, len(gap)) ** (1 / mean - 1) * gap.any()
         by_place, shares = (curve - curve.mean())[rows.places], gap**2 / (gap @ gap or 1.0)
 
-        def estimate(own: Floats) -> tuple[Floats, Floats]:
+        def estimate(own: Floats) -> Estimate:
             marginals = np.take_along_axis(np.diff(own[:, rows.chains]), rows.places[None], axis=-1)
-            control = np.subtract(*rows.ends(own))[:, None] * by_place
+            first, last = (each[:, None] for each in rows.ends(own))
+            control, ranges = (first - last) * by_place, np.ptp(np.hstack([first, marginals, last]), axis=1)
             # Its mean is 0. Its sum goes back to the players, so that each order still adds up to v(N).
             marginals -= control - control.sum(axis=-1, keepdims=True) * shares
             marginals += 0 * own.sum(axis=-1)[:, None, None]
-            return marginals.mean(axis=1), marginals.std(axis=1, ddof=1) / np.sqrt(len(by_place))
+            count = len(by_place)
+            return Estimate(marginals.mean(axis=1), marginals.std(axis=1, ddof=1) / np.sqrt(count), ranges / count)
 
         return estimate
 
@@ -137,12 +143,22 @@ def designer(
 def without_idle(estimator: Estimator, is_idle: Flags) -> Estimator:
     """The idle players get exactly 0, and the others share the noise that they had."""
 
-    def estimate(values: Floats) -> tuple[Floats, Floats]:
-        shapley, errors = estimator(values)
+    def estimate(values: Floats) -> Estimate:
+        shapley, errors, jumps = estimator(values)
         shapley = shapley + shapley[:, is_idle].sum(axis=1, keepdims=True) / max(np.sum(~is_idle), 1)
-        return shapley * ~is_idle + 0.0, errors * ~is_idle
+        return Estimate(shapley * ~is_idle + 0.0, errors * ~is_idle, jumps * ~is_idle)
 
     return estimate
+
+
+def summed(by_part: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """A game's Shapley values and standard errors, from the fields of an `Estimate` by part and player.
+
+    Each part has a seed of its own, so their errors are independent. A sample that misses a rare and large marginal
+    contribution has both too low an estimate and too little scatter. So the largest jump counts as one more error.
+    """
+    shapley, errors, jumps = by_part * weights[:, None]
+    return shapley.sum(axis=0) + 0.0, np.sqrt(np.sum(errors**2, axis=0) + np.max(jumps**2, axis=0))
 
 
 def rank_ranges(shapley: Floats, errors: Floats) -> tuple[Indices, Indices]:

@@ -12,9 +12,6 @@ from .game import Game
 
 STATUSES = ("pending", "solved", "inferred", "failed")
 PENDING, SOLVED, INFERRED, FAILED = range(4)
-Estimator = Callable[[Floats], tuple[Floats, Floats]]
-"""From values by metric and row, the Shapley values by metric and player, and their standard errors. It is linear, so
-the values of metrics that add up to another add up to that one's."""
 
 
 class Coalitions(ABC):
@@ -176,6 +173,21 @@ class Solve(NamedTuple):
 
     def proves(self, coalition: int) -> bool:
         return not (self.has_failed or self.required & ~coalition or coalition & ~self.allowed)
+
+
+class Estimate(NamedTuple):
+    """By metric and player. `np.array` stacks the three."""
+
+    shapley: Floats
+    errors: Floats
+    """Standard errors, from the sample's own scatter."""
+    jumps: Floats
+    """How far one more draw could move the estimate, as far as the marginal contributions are known to range."""
+
+
+Estimator = Callable[[Floats], Estimate]
+"""Of one part, from values by metric and row. The Shapley values are linear in these, so those of metrics that add up
+to another add up to that one's."""
 
 
 class PartValues(NamedTuple):

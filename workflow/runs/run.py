@@ -170,7 +170,9 @@ class Run:
 
         def tick() -> None:
             if activity:
-                self.progress.show_activity(f"{activity}: {len(results):,} of {len(tasks):,} tasks")
+                self.progress.show_activity(
+                    f"{activity}: {len(results):,} of {len(tasks):,} tasks", len(results), len(tasks)
+                )
 
         for name, result in StepRunner(self.pool, self.stop, tick).run(algorithms, records):
             results[name] = result

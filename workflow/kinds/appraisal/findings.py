@@ -66,8 +66,8 @@ def _choices(worth: Worth) -> list[str]:
         )
         sentences = [
             f"The best choice found {built}",
-            f"{compared} They are the best of {worth.portfolio_count:,} combinations that were solved in full, so these "
-            "figures have no sampling error. A better one may exist.",
+            f"{compared} They are the best of {worth.portfolio_count:,} combinations that were solved in full, so "
+            "these figures have no sampling error. A better one may exist.",
         ]
     if safest := worth.portfolios.get("least_regret"):
         sentences.append(

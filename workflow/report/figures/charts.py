@@ -1,4 +1,4 @@
-"""Charts: bars and lines for any kind, the heat map of synergy, the ranks, and the violins of marginal contributions."""
+"""Charts: bars and lines for any kind, and for a game its synergies, its ranks and its marginal contributions."""
 
 from collections.abc import Mapping, Sequence
 from itertools import cycle
