@@ -11,7 +11,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ....cases.arrays import Floats, Indices
+from ....cases.arrays import Flags, Floats, Indices
 from ....cases.errors import MAX_EXACT_PLAYERS
 from ....cases.network.elements import Network
 from ....cases.studies.redispatch import RedispatchStudy
@@ -26,7 +26,7 @@ from ...outcome import SolveError
 from ...security.block import BlockProblem, StageStart, Verified
 from ...security.block_model import BlockModel, Topology
 from ...security.dispatch import Dispatch, PooledLp, secure_dispatch
-from ...security.layout import LpData
+from ...security.layout import IS_SLACK, LpData, Start
 from ...security.system import Hours, PowerSystem, cost_parts, offerers_curves
 
 MIN_PLAYERS_TO_POOL, MAX_POOL_SAMPLES = 8, 100
@@ -91,6 +91,7 @@ class InKernel:
         self._margin_pu = SLACK_SHARE * rating_pu[0, players].max(initial=0.0) if study.year else np.inf
         is_linear_step = not (study.plays_blocks or len(self._model.segments.chord_columns))
         self._is_pooled = is_linear_step and MIN_PLAYERS_TO_POOL <= len(players) <= MAX_EXACT_PLAYERS
+        self._widens_starts = is_linear_step and len(players) > MAX_EXACT_PLAYERS
 
     def block(self, limits_mva: Floats) -> BlockProblem:
         """The angle limits are never lifted."""
@@ -105,7 +106,7 @@ class InKernel:
                     self._engine.iterations += found[2]
                     return self._redispatched(*block.verified(self._offers, *found[:2]), POOLED_START)
         own_start = None if start is None or self._is_pooled else StageStart.from_arrays(unpack_arrays(start))
-        solved = block.solve(own_start)
+        solved = block.solve(self._widened(own_start) if own_start and self._widens_starts else own_start)
         kept = POOLED_START if self._is_pooled else pack_arrays(solved.secure.start.to_arrays())
         return self._redispatched(solved.verified, solved.penalty, kept)
 
@@ -127,6 +128,25 @@ class InKernel:
         loading_mva, hours_h = self.loading_mva(verified.flows.flow_pu, self._players, self._margin_pu), self.hours_h
         return Redispatched(verified.cost / hours_h, loading_mva, verified.violation_pu, start, penalty / hours_h)
 
+    def _widened(self, start: StageStart) -> StageStart:
+        """With the columns and limits that most coalitions need, which spares a third of the LP's rounds."""
+        (is_moved, usual), own = self._redispatch_of_all, start.lp
+        held = set(map(tuple, own.limits[:, :4].tolist()))
+        lacking = usual[[tuple(each) not in held for each in usual.tolist()]]
+        limits = np.vstack([own.limits, np.column_stack([lacking, np.full(len(lacking), IS_SLACK)])])
+        return start._replace(lp=own._replace(is_active=own.is_active | is_moved, limits=limits))
+
+    @cached_property
+    def _redispatch_of_all(self) -> tuple[Flags, Indices]:
+        """The columns that all ratings together move from the market's dispatch, and the limits that then bind."""
+        market, secure = (self._unchecked(self._rating_mva + more_mva, None).start for more_mva in (np.inf, 0.0))
+        return secure.is_active | (secure.status != market.status), secure.limits[:, :4]
+
+    def _unchecked(self, limits_mva: Floats, start: Start | None) -> Dispatch:
+        """It only prepares other solves, and its iterations count for none of them."""
+        problem = self._model.layout, self._topology.factors, self._offers, self.block(limits_mva).limits
+        return secure_dispatch(*problem, start, self._engine.check_clock)
+
     @cached_property
     def _offers(self) -> LpData:
         return self._model.offers(self._problem.hours, NO_PROJECTS, None)
@@ -135,13 +155,14 @@ class InKernel:
     def _pooled(self) -> PooledLp:
         """Its samples are fixed coalitions of all sizes, so that no result depends on earlier solves."""
         count, chance, samples = len(self._players), np.random.default_rng(0), list[Dispatch]()
-        problem = self._model.layout, self._topology.factors, self._offers
         for share in np.linspace(1, 0, min(count**2 // 4, MAX_POOL_SAMPLES)):
             limits_mva, start = self._rating_mva.copy(), samples[-1].start if samples else None
             limits_mva[:, self._players[chance.random(count) >= share]] = np.inf
-            samples.append(secure_dispatch(*problem, self.block(limits_mva).limits, start, self._engine.check_clock))
+            samples.append(self._unchecked(limits_mva, start))
         limits_mva[:, self._players[::2]] = self._rating_mva[:, self._players[::2]]
-        return PooledLp(*problem, samples, self.block(limits_mva).limits)
+        return PooledLp(
+            self._model.layout, self._topology.factors, self._offers, samples, self.block(limits_mva).limits
+        )
 
 
 def step_problem(study: RedispatchStudy, network: Network, engine: Engine, *, plain: bool = False) -> BlockProblem:
