@@ -25,6 +25,8 @@ MIN_ESTIMATE_S = 10.0
 OVERRUN_SHARE = 0.25
 """Work that outlasts its estimate is expected to go on for this share of the time that it has taken."""
 ESTIMATED = "(an estimate from the study's size)"
+MIN_PACE_S = 5.0
+"""Before that, a resumed run is only finding its earlier solves."""
 MIN_FOR_FORECAST = 3
 """The first two solves are cold, and wait for the workers to start."""
 REMINDER_INTERVAL_S = 300.0
@@ -141,7 +143,7 @@ class Progress(ABC):
         now, (before_s, game_s, after_s) = time.monotonic(), self._stages_s
         if self._counts and not (self._counts["pending"] or self.activity):
             return ""
-        if self._forecast and self._forecast.left_s:
+        if self._forecast and self._forecast.left_s and self._updated - self._began >= MIN_PACE_S:
             later_s = after_s if self._counts else game_s + after_s if before_s else 0.0
             later = f", and then about {_clock(later_s)} {ESTIMATED}" if later_s >= MIN_ESTIMATE_S else ""
             return f", about {_clock(_left_s(self._forecast.left_s, now - self._updated))} left{later}"
