@@ -142,6 +142,10 @@ def squared_size(coalition):
     return float(coalition.bit_count() ** 2)
 
 
+def capped_sum(sizes, cap, coalition):
+    return min(cap, sum(size for at, size in enumerate(sizes) if coalition >> at & 1))
+
+
 def double_or_die(_cache, number):
     return 2 * number if number > 0 else os._exit(9)
 

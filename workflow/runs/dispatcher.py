@@ -145,9 +145,12 @@ class Dispatcher:
             runner.start("", self._batch(jobs))
         return True
 
+    def _may_spread(self, job: Job) -> bool:
+        return self._solver.spread is not None and job.part in self._solver.spread.parts
+
     def _is_long(self, job: Job) -> bool:
         """A solve is taken for long if it starts cold, or on another topology, or from a solve that was long."""
-        if not (self._solver.spread and job.part in self._solver.spread.parts):
+        if not self._may_spread(job):
             return False
         source = self._log.solves[job.source] if job.source >= 0 else None
         return not source or source.seconds > MIN_SPREAD_S or bool((source.coalition ^ job.coalition) & self._harmful)
@@ -159,13 +162,11 @@ class Dispatcher:
         for job in jobs:
             if (source := self._source_of(job)) not in starts:
                 starts[source] = self._start_of(source)
-        requests = [
-            Request(*job[:2], *starts[self._source_of(job)], job.keep_start, job.restarts, job.then) for job in jobs
-        ]
+        requests = [self._request(job, *starts[self._source_of(job)], is_alone=is_alone) for job in jobs]
         recipe = self._solver.recipe
         recipes = recipe if callable(recipe) else {job.part: recipe[job.part] for job in jobs}
-        arguments = (self.solver_key, recipes, requests, -math.inf if is_alone else self._batch_s)
-        is_divisible = not is_alone and (len(jobs) > 1 or bool(jobs[0].then))
+        arguments = (self.solver_key, recipes, requests, self._batch_s)
+        is_divisible = len(jobs) > 1 or bool(requests[0].then)
         try:
             chains = yield from one(Task(label, solve_requests, arguments, is_divisible=is_divisible))
         except SolveError as error:
@@ -181,6 +182,12 @@ class Dispatcher:
             for outcome in (first, *following):
                 self._solve_s = max(0.8 * self._solve_s + 0.2 * outcome.seconds, 1e-6)
         return finished
+
+    def _request(self, job: Job, start: bytes | None, via: tuple[int, ...], *, is_alone: bool) -> Request:
+        """Where any solve of a chain may have to be spread, each comes back before the next."""
+        if is_alone or self._may_spread(job):
+            job = job._replace(keep_start=job.keep_start or bool(job.then), then=())
+        return Request(job.part, job.coalition, start, via, job.keep_start, job.restarts, job.then)
 
     def _spread(self, job: Job, journal: Journal) -> Steps[list[tuple[Job, Solve]]]:
         assert self._solver.spread

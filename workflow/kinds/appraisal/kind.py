@@ -50,7 +50,7 @@ def describe(study: AppraisalStudy) -> dict[str, Any]:
 def solve(study: AppraisalStudy, run: "Run") -> None:
     from ...report.weak_points import WEAK_POINTS
     from ...store.results import read_results
-    from .operation import OPERATION, examine_operation
+    from .operation import OPERATION, examine_operation, spread_of
 
     split = run.stored_split() or {"blocks_per_part": _blocks_per_part(study, run.max_parts(len(study.roster)))}
     parts, reference = study.parts(**split), study.reference
@@ -58,7 +58,8 @@ def solve(study: AppraisalStudy, run: "Run") -> None:
     around_reference = [reference, *(reference ^ 1 << player for player in range(len(study.roster)))]
     costs = yearly_costs(game := _game(study, parts), study.settings.economics)
     run.root.update_attributes({SEARCHED: False})
-    dispatcher = run.play(game, recipe, split=split, also=around_reference, costs=costs)
+    spread = spread_of(study, run, parts, recipe)
+    dispatcher = run.play(game, recipe, split=split, spread=spread, also=around_reference, costs=costs)
     run.drop_unplayed()
     run.root.update_attributes({SEARCHED: True})
     results = read_results(run.folder, with_driver=False)
