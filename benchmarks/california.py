@@ -1,6 +1,6 @@
 """A day on California's 8,870 buses, beside the prototype large_dispatch.py on the same 24 hours. Needs ../shared.
 
-It times the prototype, one cold coalition, and the whole command for the exact game, each in one process.
+california.py RESULTS    times the prototype, one cold coalition, and the whole command, which plays into a new folder
 
 The prototype solves every 20th of the outages that may lose load, and extrapolates. It has no projects and no curved
 costs, and checks nothing.
@@ -10,10 +10,11 @@ import csv
 import re
 import subprocess
 import sys
+from pathlib import Path
 
-from appraisal import at_most, cold_solve, told
+from appraisal import at_most, cold_solve
 
-from timing import SHARED, against, timed_run
+from timing import COMMAND, SHARED, against, children_cpu_s, timed_process
 
 STUDY = SHARED / "studies/scale/california.toml"
 
@@ -26,14 +27,17 @@ def prototype_seconds():
     return float(re.search(r"(\d+) s in all", told_by_it)[1])
 
 
-def main():
+def main(results):
+    Path(results).mkdir()
     print(f"The prototype, both stages: {(prototype_s := prototype_seconds()):.0f} s", flush=True)
     cold_s, cold_mb = cold_solve(STUDY, {})
     print(f"One cold coalition: {cold_s:.0f} s, {cold_mb:.0f} MB, {against(prototype_s / cold_s, 5)}", flush=True)
-    run = told("The exact game, to its report", timed_run(STUDY, "--workers", "0"))
-    print(f"Beside 64 times the prototype: {against(64 * prototype_s / run.cpu_s, 40)}")
-    print(f"Memory against 2 GB: {at_most(run.largest_process_mb / 2000, 1)}")
+    before_s = children_cpu_s()
+    _, game_mb = timed_process([COMMAND, "run", STUDY, "--out", results, "--workers", "0"])
+    game_s = children_cpu_s() - before_s
+    print(f"The exact game, to its report: {game_s:.0f} s, {against(64 * prototype_s / game_s, 40)}")
+    print(f"Its memory: {game_mb:.0f} MB. Against 2 GB, {at_most(game_mb / 2000, 1)}")
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])

@@ -71,7 +71,9 @@ class Survey:
         shed_mwh = weight_h @ np.maximum(solved.verified.schedule.shed_mw, 0.0)
         for bus in np.flatnonzero(shed_mwh > MIN_SHED_MWH).tolist():
             self.shed_mwh[bus, -1] += shed_mwh[bus]
-        own = [solved, *(_nudged(self._operator, block, solved, sign) for sign in (1, -1))]
+        supply = self._operator.study.supply
+        may_differ = supply.co2_t_per_mwh.any() or supply.is_renewable.any() or shed_mwh.max() > MIN_SHED_MWH
+        own = [solved, *(_nudged(self._operator, block, solved, sign) for sign in (1, -1) if may_differ)]
         measures = [metrics_of(future, self._operator.measures(future, block, each)) for each in own]
         found = [[each[name] for name in self._ranged] for each in measures]
         self.ranges += np.min(found, axis=0), np.max(found, axis=0)

@@ -142,21 +142,20 @@ def _explained(
     comparing a coalition with and without it: the empty one, or that of all others if it adds more there."""
     worth = worth_of(read_results(run.folder, with_driver=False))
     assert worth
-    main, batches, subject = worth.main, list[tuple[Any, ...]](), []
+    main, compared = worth.main, list[tuple[int, tuple[int, ...]]]()
     weak, units, players = _weak_points(study, bare, main.game.shared.units), main.game.shared.units, main.game.players
     leaders = [at for at in ranked_players(main)[:MAX_LEADERS] if merits(main)[at] > noise_of(main)]
     probability = np.array([future.probability for future in study.horizon.futures])[worth.scenario_of_part]
     saving = probability[:, None] * worth.saving_by_part[0] if leaders else np.zeros((0, 0))
     for at in leaders:
         bit, is_last = 1 << study.players.index(players[at]), main.by_player("toot")[at] > main.by_player("pint")[at]
-        others, parts = (
-            mask_of(map(study.players.index, players)) * int(is_last) & ~bit,
-            np.argsort(-saving[:, at])[:PARTS_PER_LEADER].tolist(),
-        )
-        batches += [batch(others, parts), batch(others | bit, parts)]
-        subject.append((others, bit, parts))
-    stored = run.remember_all("relief", partial(_examine, is_brief=True), batches, subject, "Explaining")
-    found = [CONGESTION.validate_python(each) for each in stored]
+        others = mask_of(map(study.players.index, players)) * int(is_last) & ~bit
+        parts = tuple(sorted(np.argsort(-saving[:, at])[:PARTS_PER_LEADER].tolist()))
+        compared += [(others, parts), (others | bit, parts)]
+    distinct = list(dict.fromkeys(compared))
+    batches = [batch(*each) for each in distinct]
+    stored = run.remember_all("relief", partial(_examine, is_brief=True), batches, distinct, "Explaining")
+    found = [CONGESTION.validate_python(stored[distinct.index(each)]) for each in compared]
     for at, before, after in zip(leaders, found[::2], found[1::2], strict=True):
         fall = Counter({(each.branch, each.outage): each.price for each in before.limits})
         fall.subtract({(each.branch, each.outage): each.price for each in after.limits})
