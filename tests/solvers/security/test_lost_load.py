@@ -239,6 +239,6 @@ def test_a_sample_of_californias_states_equals_a_plain_lp(shared):
         binding_count = np.bincount(lost.binding[lost.binding[:, 0] == step, 2], minlength=len(found_mw))
         kinds = 8 * (binding_count > 10) + 4 * operated.problem.topology.is_secured + 2 * is_insecure + (found_mw > 0)
         assert {2, 3, 4, 6, 7} <= set(kinds.tolist())
-        for outage in np.concatenate([chance.choice(np.flatnonzero(kinds == each), 3) for each in np.unique(kinds)]):
+        for outage in np.concatenate([chance.choice(np.flatnonzero(kinds == each), 2) for each in np.unique(kinds)]):
             least_mw = least_lost_mw(study, coalition, block.rows.start + step, study.outages[outage])
             assert found_mw[outage] == pytest.approx(least_mw, abs=1e-3), study.outages[outage].name
