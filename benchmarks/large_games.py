@@ -2,13 +2,16 @@
 
 large_games.py cold [NAME ...]   one coalition
 large_games.py games [NAME ...]  whole commands on two workers
+large_games.py beside PYTHON [cold] [game]
+                                 1,354 buses in AC, beside the install of release fd91a02 that has this PYTHON
 """
 
 import json
 import subprocess
 import sys
+from pathlib import Path
 
-from timing import SHARED, timed_run
+from timing import SHARED, against, timed_run
 
 LARGE = SHARED / "studies/large"
 LIMIT = "security.redispatch_limit_mw"
@@ -41,7 +44,10 @@ ONE_COALITION = """
 import json, resource, sys, time
 from gridworth.workflow import load_study
 study = load_study(sys.argv[1], json.loads(sys.argv[2]))
-from gridworth.solvers.studies.investment import InvestmentSolver
+try:
+    from gridworth.solvers.studies.investment import InvestmentSolver
+except ImportError:  # release fd91a02
+    from gridworth.solvers.studies.investment.solver import InvestmentSolver
 from gridworth.solvers.tasks import WorkerCache, run_here
 solver = InvestmentSolver(cache := WorkerCache(study))
 def solve():
@@ -57,8 +63,11 @@ print(json.dumps([time.process_time() - began, peak_mb, outcome.objective]))
 
 def cold(name):
     study, overrides, *_ = STUDIES[name]
-    overrides = overrides | SAME_OUTAGES
-    said = subprocess.check_output([sys.executable, "-P", "-c", ONE_COALITION, str(study), json.dumps(overrides)])
+    return timed_coalition(name, study, overrides | SAME_OUTAGES)
+
+
+def timed_coalition(name, study, overrides, python=sys.executable):
+    said = subprocess.check_output([python, "-P", "-c", ONE_COALITION, str(study), json.dumps(overrides)])
     cpu_s, peak_mb, objective = json.loads(said)
     print(f"{name}: {cpu_s:.1f} s, {peak_mb:.0f} MB, objective {objective:.3f}", flush=True)
     return cpu_s
@@ -81,5 +90,19 @@ def games(*names):
         print(f"  as much as {ratio:.1f} cold coalitions{verdict}", flush=True)
 
 
+def beside(python, *what):
+    study = STUDIES["1354 AC"][0]
+    if "cold" in what or not what:
+        theirs_s, ours_s = timed_coalition("theirs", study, {}, python), timed_coalition("ours", study, {})
+        print(f"one cold coalition: {against(theirs_s / ours_s, 3)}", flush=True)
+    if "game" in what or not what:
+        theirs = timed_run(study, "--workers", "2", program=Path(python).with_name("gridworth"))
+        ours = timed_run(study, "--workers", "2")
+        for name, run in (("theirs", theirs), ("ours", ours)):
+            print(f"{name}: {run.cpu_s:.0f} s of CPU, {run.summary['part_solves']} solves")
+            print(*(f"  {key}: {run.summary[key]}" for key in ("empty", "grand", "shapley")), sep="\n")
+        print(f"the game: {against(theirs.cpu_s / ours.cpu_s, 2)}")
+
+
 if __name__ == "__main__":
-    {"cold": coalitions, "games": games}[sys.argv[1]](*sys.argv[2:])
+    {"cold": coalitions, "games": games, "beside": beside}[sys.argv[1]](*sys.argv[2:])

@@ -18,7 +18,7 @@ from ..checks.violation import Violation, largest, outside
 from ..modelling.program import Bounds, Point, Program, Solution, evaluate
 from ..outcome import Outcome, SolveError, out_of_time
 from .highs import HighsProgram
-from .ipopt import IpoptProgram
+from .ipopt import Guard, IpoptProgram
 
 MAX_BUSES_FOR_WIDE_STARTS = 200
 """On larger grids, Ipopt seldom converges from far off a flat start, and a monotone barrier is several times slower."""
@@ -58,7 +58,7 @@ class Engine:
 
     def __init__(self, settings: SolveSettings, *, plain: bool = False, adaptive_warm: bool = False) -> None:
         self._settings = settings
-        self._plain, self._adaptive_warm = plain, adaptive_warm
+        self.plain, self._adaptive_warm = plain, adaptive_warm
         self._compiled: LRUCache[bytes, tuple[Compiled, int]] = LRUCache(MAX_COMPILED_COLUMNS, itemgetter(1))
         self._deadline = np.inf
         self.other_start: OtherStart | None = None
@@ -101,17 +101,24 @@ class Engine:
         *,
         retries: bool = True,
         warm: str = "",
+        guard: Guard | None = None,
     ) -> tuple[Solution, Violation]:
         """The first attempt that ends optimal and passes `verify`. Else a SolveError with each different reason.
-        `warm` names Ipopt's strategy for the first attempt, if that has a start."""
+        `warm` names Ipopt's strategy for the first attempt, if that has a start. A `guard` may interrupt Ipopt."""
         compiled = self.compiled(program)
         reasons: list[str] = []
-        for strategy, point in islice(self._attempts(compiled, program, start, warm), None if retries else 1):
+        attempts = self._attempts(compiled, program, start, warm)
+        if guard and guard.resumed:
+            attempts = iter([(guard.resumed.strategy, guard.resumed.point)])
+        for strategy, point in islice(attempts, None if retries else 1):
             if time.perf_counter() > self._deadline:
                 reasons.append(out_of_time(self._settings.time_limit_s))
                 break
             try:
-                solution = compiled.solve(program, bounds, point, strategy)
+                if isinstance(compiled, IpoptProgram):
+                    solution = compiled.solve(program, bounds, point, strategy, guard)
+                else:
+                    solution = compiled.solve(program, bounds, point, strategy)
                 violation = verify(solution)
                 if violation.is_tolerable:
                     return solution, violation
@@ -160,5 +167,5 @@ class Engine:
             return
         if start is not None:
             yield "warm" if program.is_linear else warm or ("warm-adaptive" if self._adaptive_warm else "warm"), start
-        for strategy, flat in compiled.cold_attempts(plain=self._plain):
+        for strategy, flat in compiled.cold_attempts(plain=self.plain):
             yield strategy, Point(program.cold_start(flat=flat), *no_duals)

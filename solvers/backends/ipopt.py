@@ -1,12 +1,15 @@
 """Ipopt, called in process through CasADi."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import casadi
 import numpy as np
 
 from ...cases.arrays import Floats
+from ..checks.violation import outside
 from ..modelling.program import Bounds, Point, Program, Solution, assemble
 from ..outcome import SolveError
 
@@ -59,6 +62,79 @@ STRATEGIES: dict[str, Options] = {
 }
 
 
+FLAT_OPTIMUM: Options = {"first_hessian_perturbation": 1e-7, "fast_step_computation": "yes"}
+"""For guarded solves. Their programs are large, and curve so little that Ipopt's usual perturbation stalls it."""
+LAST_BARRIER_SHARE = 0.25
+"""Of the tolerance. That is where Ipopt's default barrier ends, and a guarded solve does not go on below it."""
+MAX_JUDGED_VIOLATION = 1.0
+"""An iterate that breaks the program's own rows by more than this says little of the constraints that it lacks."""
+
+
+@dataclass(frozen=True)
+class Progress:
+    """How far an interrupted solve had come."""
+
+    strategy: str
+    barrier: float
+    point: Point
+
+    def options(self) -> Options:
+        """With these, Ipopt leaves the point as it is."""
+        pushes = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
+        options = {f"warm_start_{name}": min(self.barrier, 0.1) / 100 for name in pushes}
+        return options | {"warm_start_init_point": "yes", "mu_init": self.barrier}
+
+
+@dataclass
+class Interrupted(Exception):
+    """An iterate broke a constraint that the program lacks."""
+
+    values: Floats
+    progress: Progress | None
+    """Up to the last iterate that broke none, if there was one after the start."""
+
+
+@dataclass(frozen=True)
+class Guard:
+    """For a program that lacks some constraints."""
+
+    is_broken: Callable[[Floats], bool]
+    resumed: Progress | None = None
+
+
+class _Watcher(casadi.Callback):  # type: ignore[misc]
+    """Ipopt shows it each iterate."""
+
+    def __init__(self, guard: Guard, bounds: Bounds) -> None:
+        super().__init__()
+        self._guard, self._bounds, self._count = guard, bounds, 0
+        self.last_good: tuple[int, Point] | None = None
+        self.broken: Floats | None = None
+        self.construct("watcher", {})
+
+    def get_n_in(self) -> int:
+        return int(casadi.nlpsol_n_out())
+
+    def get_sparsity_in(self, at: int) -> Any:
+        columns, rows = len(self._bounds.lower) - 1, len(self._bounds.row_lower) - 1
+        sizes = {"f": 1, "x": columns, "lam_x": columns, "g": rows, "lam_g": rows}
+        return casadi.Sparsity.dense(size, 1) if (size := sizes.get(casadi.nlpsol_out(at))) else casadi.Sparsity(0, 0)
+
+    def has_eval_buffer(self) -> bool:
+        return True
+
+    def eval_buffer(self, inputs: Any, outputs: Any) -> int:
+        named = dict(zip(casadi.nlpsol_out(), inputs, strict=True))
+        x, g, lam_x, lam_g = (np.append(np.frombuffer(named[name]), 0.0) for name in ("x", "g", "lam_x", "lam_g"))
+        if not self._guard.is_broken(x):
+            self.last_good = self._count, Point(x, lam_x, lam_g)
+        elif outside(g, self._bounds.row_lower, self._bounds.row_upper).max() < MAX_JUDGED_VIOLATION:
+            self.broken = x
+        self._count += 1
+        np.frombuffer(outputs[0])[0] = self.broken is not None
+        return 0
+
+
 class IpoptProgram:
     """Compiled once for a program's structure, and then solved with any data, bounds and start."""
 
@@ -75,7 +151,9 @@ class IpoptProgram:
         """Strategies to try in turn, each with whether it starts flat. The adaptive barrier is a lever for speed."""
         return [("monotone" if plain else "adaptive", False), ("monotone", True), ("careful", False)]
 
-    def solve(self, program: Program, bounds: Bounds, start: Point, strategy: str) -> Solution:
+    def solve(
+        self, program: Program, bounds: Bounds, start: Point, strategy: str, guard: Guard | None = None
+    ) -> Solution:
         inputs = {
             "x0": np.clip(start.values, bounds.lower, bounds.upper)[:-1],
             "p": program.data,
@@ -86,12 +164,23 @@ class IpoptProgram:
             "lam_x0": start.column_duals[:-1],
             "lam_g0": start.row_duals[:-1],
         }
-        self.iterations = 0
+        self.iterations, watcher = 0, guard and _Watcher(guard, bounds)
         try:
-            outputs, statistics = _call(self.solver(strategy), inputs)
+            if guard:
+                last_barrier = LAST_BARRIER_SHARE * float(self._options.get("tol", BASE_OPTIONS["tol"]))
+                options = {**FLAT_OPTIMUM, "mu_target": last_barrier, **STRATEGIES[strategy]}
+                options |= guard.resumed.options() if guard.resumed else {}
+                solver = self._new_solver(options, iteration_callback=watcher)
+            else:
+                solver = self.solver(strategy)
+            outputs, statistics = _call(solver, inputs)
         except RuntimeError as error:
             raise SolveError(f"Ipopt could not start: {str(error).strip().splitlines()[-1]}") from None
         self.iterations = statistics["iter_count"]
+        if watcher and watcher.broken is not None:
+            count, point = watcher.last_good or (0, start)
+            barrier = statistics["iterations"]["mu"][count]
+            raise Interrupted(watcher.broken, Progress(strategy, barrier, point) if count else None)
         if statistics["return_status"] != "Solve_Succeeded":
             raise SolveError(f"Ipopt: {statistics['return_status'].replace('_', ' ').lower()}")
         point = Point(outputs["x"], outputs["lam_x"], outputs["lam_g"])
@@ -99,19 +188,29 @@ class IpoptProgram:
 
     def solver(self, strategy: str) -> Any:
         if strategy not in self._solvers:
-            options = {
-                "ipopt": {**BASE_OPTIONS, **STRATEGIES[strategy], **self._options},
-                "grad_f": self.functions.gradient,
-                "jac_g": self.functions.jacobian,
-                "hess_lag": self.functions.hessian,
-                "no_nlp_grad": True,
-                "calc_lam_p": False,
-                "print_time": False,
-                "show_eval_warnings": False,
-                "inputs_check": False,
-            }
-            self._solvers[strategy] = casadi.nlpsol("ipopt", "ipopt", self.functions.problem, options)
+            self._solvers[strategy] = self._new_solver(STRATEGIES[strategy])
         return self._solvers[strategy]
+
+    def _new_solver(self, strategy: Options, **more: Any) -> Any:
+        options = {
+            "ipopt": {**BASE_OPTIONS, **strategy, **self._options},
+            "grad_f": self.functions.gradient,
+            "jac_g": self._jacobian,
+            "hess_lag": self.functions.hessian,
+            "no_nlp_grad": True,
+            "calc_lam_p": False,
+            "print_time": False,
+            "show_eval_warnings": False,
+            "inputs_check": False,
+        }
+        return casadi.nlpsol("ipopt", "ipopt", self.functions.problem, options | more)
+
+    @cached_property
+    def _jacobian(self) -> Any:
+        """Without the rows' values, which CasADi expects beside it but never passes on to Ipopt."""
+        inputs = self.functions.jacobian.mx_in()
+        rows, entries = self.functions.jacobian.call(inputs, True, False)
+        return casadi.Function("jacobian", inputs, [casadi.MX(*rows.shape), entries])
 
 
 def _call(function: Any, inputs: dict[str, Floats]) -> tuple[dict[str, Floats], dict[str, Any]]:

@@ -132,9 +132,11 @@ def place_grid(
     *,
     relaxed: bool = False,
     has_branches: bool = True,
+    watched: Flags | bool = True,
 ) -> Grid:
     """A `relaxed` AC grid is the second-order cone relaxation. Its voltages are then squares, and it has no angles.
-    A grid without branches is for a solver that holds the flow limits itself."""
+    A grid without branches is for a solver that holds the flow limits itself. Otherwise, `watched` says which of them
+    the program holds: by kind (ratings, angle limits), state and branch."""
     controls = controls or BranchControls()
     buses, generators, lines, base_mva = network.buses, network.generators, network.dc_lines, network.base_mva
 
@@ -172,13 +174,13 @@ def place_grid(
         ports |= {f"angle_{end}": angle[:, at], f"p_{end}": p_balance[:, at]}
         if model == "ac":
             ports |= {f"v_{end}": voltage[:, at], f"q_{end}": q_balance[:, at]}
-    ports |= _branch_data(network, model, conditions.branch_share)
+    ports |= branch_data(network, model, conditions.branch_share)
     rated = {"rating": conditions.rating_mva / base_mva, "added": controls.added, "added_share": controls.added_share}
     if relaxed:
         is_free = (conditions.branch_share == 0) | np.not_equal(controls.steer, ABSENT)
         limits = cone.place_branches(program, network, voltage, band_pu, ports, rated, is_free)
     elif has_branches:
-        limits = _place_branches(program, network, model, conditions, ports, rated, controls)
+        limits = _place_branches(program, network, model, conditions, ports, rated, controls, watched)
     else:
         limits = np.full((2, *conditions.rating_mva.shape), ABSENT), np.full(conditions.rating_mva.shape, ABSENT)
     grid = Grid(network, voltage, angle, p, q, dc_line, p_balance, q_balance, *limits)
@@ -201,7 +203,7 @@ def _place_buses(
     return rows["p_balance"], rows["q_balance"]
 
 
-def _branch_data(network: Network, model: FlowModel, share: Floats) -> dict[str, Any]:
+def branch_data(network: Network, model: FlowModel, share: Floats) -> dict[str, Any]:
     branches = network.branches
     data: dict[str, Any] = {"shift": np.radians(branches.shift_deg)}
     if model == "dc":
@@ -222,10 +224,12 @@ def _place_branches(
     ports: dict[str, Any],
     rated: dict[str, Any],
     controls: BranchControls,
+    watched: Flags | bool,
 ) -> tuple[Indices, Indices]:
     """Returns the rows of the thermal limits, and those of the angle limits."""
     branches, share = network.branches, conditions.branch_share
-    is_rated = np.isfinite(conditions.rating_mva)
+    holds_rating, holds_angle = np.broadcast_to(watched, (2, *share.shape))
+    is_rated = np.isfinite(conditions.rating_mva) & holds_rating
     variants: list[Any] = [(dc.branch, dc.rated_branch, True, ports)]
     if model == "ac":
         is_steered, variants = np.not_equal(controls.steer, ABSENT), []
@@ -245,7 +249,7 @@ def _place_branches(
         limits.append([rows["limit_from"], rows["limit_to"]])
     angle_limits = program.place(
         links.bounded_difference,
-        where=np.isfinite(branches.angle_min_deg) | np.isfinite(branches.angle_max_deg),
+        where=(np.isfinite(branches.angle_min_deg) | np.isfinite(branches.angle_max_deg)) & holds_angle,
         value=ports["angle_from"],
         reference=ports["angle_to"],
         lower=np.where(share > 0, np.radians(branches.angle_min_deg), -np.inf),

@@ -32,6 +32,7 @@ from .states import StateData, state_data
 MAX_ROOM_PU = 100.0
 """Stands for the range of a generator without limits."""
 NOTICEABLE_PU = 1e-6
+USUAL_ANGLE_LIMIT_DEG = 30.0
 SLACK_PRICES = {"rating": 1.0, "angle": 10.0, "p": 30.0, "q": 3.0, "reach": 0.01}
 INTACT_SLACK_FACTOR = 100.0
 """Slack in an intact state is dearer, so that an outage is blamed where it can be."""
@@ -54,7 +55,7 @@ class OperatingPoint:
     spilled_mw: Floats
     setpoints: Setpoints
 
-    def of_states(self, chosen: Flags) -> "OperatingPoint":
+    def of_states(self, chosen: Flags | Indices) -> "OperatingPoint":
         """Some of its outage states. It must hold no intact state."""
 
         def taken(record: Any) -> Any:
@@ -178,19 +179,25 @@ class Scopf:
         relaxed: bool = False,
         has_branches: bool = True,
     ) -> None:
-        """`watched` says, by state and branch, which ratings the program holds. The check covers them all.
+        """`watched` says which flow limits the program holds, as in `place_grid`. The check covers them all.
         Without branches, it is for the DC kernel, which holds their limits itself."""
         self.study, self.data, self.program = study, data, (program := Program())
         network, is_cost = study.grid, priced and study.settings.objective == "cost"
         self.price = np.array([priced * project.cost.per_h for project in study.projects])
         self.size, is_open = program.variables(self.price.shape, 0.0, 1.0), self.price > 0
         program.place(costs.linear, where=is_open, amount=self.size, price=self.price)
-        conditions = replace(data.conditions, rating_mva=np.where(watched, data.conditions.rating_mva, np.inf))
-        states = data._replace(conditions=conditions).for_projects(study, is_cost * data.weight)
+        states = data.for_projects(study, is_cost * data.weight)
         self.portfolio = Portfolio(study.projects, states, is_chronological=False)
         self.controls = self.portfolio.place_on_branches(program, self.size, is_open)
         self.grid = grid = place_grid(
-            program, network, states.model, conditions, self.controls, relaxed=relaxed, has_branches=has_branches
+            program,
+            network,
+            states.model,
+            data.conditions,
+            self.controls,
+            relaxed=relaxed,
+            has_branches=has_branches,
+            watched=watched,
         )
         per_pu = priced * data.weight * network.base_mva
         self.shed = self._place_shedding(per_pu * (data.hour.lost_load_price if is_cost else 1.0))
@@ -275,6 +282,18 @@ class Scopf:
         size, spilled_mw = np.atleast_2d(values)[0, self.size], values_at(values, self.spilled) * base_mva
         operation, setpoints = self.grid.operation(values), self.portfolio.setpoints(values)
         return OperatingPoint(self.study, data, size, operation, shed_mw, spilled_mw, setpoints)
+
+    def limits_beyond(self, values: Floats, share: float) -> Flags:
+        """By kind (ratings, angle limits), state and branch, whether more than this share of the limit is used."""
+        network, conditions, state = self.study.grid, self.data.conditions, self.grid.operation(values)
+        v_pu, angle_rad, steer_rad = state.v_pu, state.angle_rad, values[np.asarray(self.controls.steer)]
+        flows = branch_flows_mva(
+            network, self.study.settings.model, v_pu, angle_rad, conditions.branch_share, steer_rad
+        )
+        across_deg = np.degrees(angle_rad[:, network.from_index] - angle_rad[:, network.to_index])
+        excess_deg = outside(across_deg, network.branches.angle_min_deg, network.branches.angle_max_deg)
+        is_loaded = loading_of(network, v_pu, flows) > share * conditions.rating_mva
+        return np.array([is_loaded, excess_deg > (share - 1) * USUAL_ANGLE_LIMIT_DEG]) & (conditions.branch_share > 0)
 
     def _place_shedding(self, price: Floats) -> Indices:
         at, load_mw = self.study.may_shed, self.data.conditions.load_mw

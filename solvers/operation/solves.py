@@ -2,33 +2,34 @@
 for witnesses. Only a point that passes the independent check is recorded as known."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
-from typing import NamedTuple
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from ...cases.arrays import Flags, Floats
+from ...cases.arrays import Flags, Floats, Indices
 from ...cases.studies.investment.study import Concession, InvestmentStudy
 from ..backends.engine import Engine
-from ..backends.gauss_newton import corrected
+from ..backends.ipopt import Guard, Interrupted
 from ..checks.violation import Violation
 from ..modelling import costs, links
-from ..modelling.program import ABSENT, Bounds, Point, Program, Solution, evaluate
-from ..modelling.warm_start import WarmStart
+from ..modelling.program import ABSENT, Bounds, Point, Program, linear_form
+from ..modelling.warm_start import WarmStart, layout
 from ..outcome import SolveError, resolution
+from .chord import OutageStates
 from .findings import UNUSED_MW, Answer, MasterOptimum, Reach, Records, Starts
 from .scopf import OperatingPoint, Scopf, concession_for, unmet_limits
 from .states import StateData, state_data
 
-WATCHED_LOADING = 0.5
-"""A warm solve first holds only the ratings that its start loads beyond this share."""
+Result = TypeVar("Result")
+WATCHED_SHARE = 0.5
+"""A warm solve first holds only the flow limits of which its start uses more than this."""
 MIN_RATINGS_TO_THIN = 200
 """Below this, compiling another program costs more than it saves."""
-THIN_ATTEMPTS = 2
 MIN_BUSES_FOR_STEADY_BARRIER = 1000
-MAX_BATCH_BUSES = 1000
-"""States are corrected together up to this many buses in all."""
 TIE_BREAK_SHARES = (1e-4, 1e-6)
 """The worst case's price, as a share of the lowest price of a MW that is shed."""
 TIE_BREAK_NOISE_MW = 1e-3
@@ -80,6 +81,38 @@ def _records(point: OperatingPoint) -> Records:
     return records
 
 
+def is_worth_thinning(engine: Engine, problem: Scopf, starts: Starts) -> bool:
+    is_large = problem.data.conditions.rating_mva.size >= MIN_RATINGS_TO_THIN
+    return is_large and not (engine.plain or starts.is_cold or problem.program.is_linear)
+
+
+def solve_thinned(
+    problem: Scopf,
+    thinned: Callable[[Flags], Scopf],
+    states: tuple[int, ...],
+    starts: Starts,
+    solve: Callable[[Scopf, Point, Guard], Result],
+) -> Result:
+    """`solve` gets the problem with only the flow limits that its start comes near. As soon as one of Ipopt's iterates
+    breaks another, all that this comes near are added, and Ipopt goes on from the last iterate that broke none."""
+    values, progress = warm_point(problem.study, starts, problem.program, states).values, None
+    watched = problem.limits_beyond(values, WATCHED_SHARE)
+
+    def is_broken(values: Floats) -> bool:
+        return bool((problem.limits_beyond(values, 1.0) & ~watched).any())
+
+    while True:
+        thin = thinned(watched)
+        start = warm_point(problem.study, starts, thin.program, states)
+        try:
+            return solve(thin, start, Guard(is_broken, progress and replace(progress, point=start)))
+        except Interrupted as stop:
+            watched |= problem.limits_beyond(stop.values, WATCHED_SHARE)
+            if stop.progress:
+                progress, reached = stop.progress, WarmStart.of(thin.program, states, stop.progress.point)
+                starts = starts.updated(Starts(reached.shared, reached.by_state))
+
+
 class Master:
     """One program over the intact states and those that have joined them."""
 
@@ -91,17 +124,11 @@ class Master:
         key = (states, (members & self._study.can_harm).tobytes(), slope.tobytes())
         if self._latest is None or self._latest[0] != key:
             self._latest = key, self._problem(state_data(self._study, states, members), slope)
-        problem = self._latest[1]
-        rating_mva, tried = problem.data.conditions.rating_mva, list[OperatingPoint]()
-        if not starts.is_cold and rating_mva.size >= MIN_RATINGS_TO_THIN and not problem.program.is_linear:
-            tried.append(problem.operating_point(warm_point(self._study, starts, problem.program, states).values))
-            for attempt in range(THIN_ATTEMPTS):
-                if len(tried) > attempt:
-                    is_watched = np.max([point.loading_mva() for point in tried], axis=0) > WATCHED_LOADING * rating_mva
-                    with suppress(SolveError):
-                        thin = self._problem(problem.data, slope, is_watched)
-                        return self._solve(thin, members, states, starts, tried)
-        return self._solve(problem, members, states, starts, [])
+        problem, solve = self._latest[1], partial(self._solve, members, states)
+        if is_worth_thinning(self._engine, problem, starts):
+            with suppress(SolveError):
+                return solve_thinned(problem, partial(self._problem, problem.data, slope), states, starts, solve)
+        return solve(problem, None if starts.is_cold else warm_point(self._study, starts, problem.program, states))
 
     def _problem(self, data: StateData, slope: Floats, watched: Flags | bool = True) -> Scopf:
         problem = Scopf(self._study, data, watched)
@@ -112,32 +139,16 @@ class Master:
         return problem
 
     def _solve(
-        self,
-        problem: Scopf,
-        members: Flags,
-        states: tuple[int, ...],
-        starts: Starts,
-        tried: list[OperatingPoint],
+        self, members: Flags, states: tuple[int, ...], problem: Scopf, start: Point | None, guard: Guard | None = None
     ) -> Answer:
-        """Adds each answer to `tried`. If that is not empty at first, there is no second try from a cold start."""
-
-        def check(solution: Solution) -> Violation:
-            tried.append(problem.operating_point(solution.point.values))
-            return tried[-1].check(members)
-
-        point = None if starts.is_cold else warm_point(self._study, starts, problem.program, states)
         is_large = len(states) > 1 and len(self._study.grid.buses) >= MIN_BUSES_FOR_STEADY_BARRIER
-        solution, violation = self._engine.solve(
-            problem.program,
-            problem.bounds(members),
-            point,
-            check,
-            retries=not tried,
-            warm="warm-steady" if is_large else "",
+        bounds, warm = problem.bounds(members), "warm-steady" if is_large else ""
+        solution, violation = problem.solve(
+            self._engine, members, bounds, start, retries=not guard, warm=warm, guard=guard
         )
         gains = problem.portfolio.gains(solution.reduced_costs, problem.size) * ~members
         found = WarmStart.of(problem.program, states, solution.point)
-        optimum = master_optimum(tried[-1], violation, solution.objective, gains)
+        optimum = master_optimum(problem.operating_point(solution.point.values), violation, solution.objective, gains)
         return Answer(optimum, starts=Starts(found.shared, found.by_state))
 
 
@@ -279,32 +290,40 @@ class Witnesses(ABC):
 
 
 class NonlinearWitnesses(Witnesses):
-    """A few Gauss-Newton steps on many states at once, and Ipopt for each state where those fail."""
+    """Chord steps on many states at once, and Ipopt for each state where those fail."""
 
     def correct(self, members: Flags, states: tuple[int, ...], reach: Reach, starts: Starts) -> Records:
+        """A DC study comes here only if generation has a price after outages. Each state then needs a solve anyway."""
         study, records = self._study, Records.unknown(self._study, len(states))
-        size = 1 << max(MAX_BATCH_BUSES // len(study.grid.buses), 1).bit_length() - 1
-        for first in range(0, len(states), size):
+        scenarios = np.array([study.states[state].scenario for state in states])
+        for scenario in np.unique(scenarios) if study.settings.model == "ac" else ():
             self._engine.check_clock()
-            count = min(size, len(states) - first)
-            # Batches are filled up to a power of two, so that few programs are ever compiled.
-            rows = first + np.minimum(np.arange(1 << (count - 1).bit_length()), count - 1)
-            batch, is_wanted = tuple(states[row] for row in rows), np.arange(len(rows)) < count
-            problem = Scopf(study, state_data(study, batch, members))
-            program, functions = problem.program, self._engine.compiled(problem.program).functions
-            bounds = problem.bounds_within_reach(reach.size, reach.intact_mw[reach.intact_row[rows]])
-            has_price = evaluate(functions.gradient, np.zeros(program.column_count), program.data)[1] != 0
-            has_price &= not study.prices_generation(after_outage=True)  # then no witness is sought, only a suspect
-            bounds.fix(np.setdiff1d(np.append(np.flatnonzero(has_price), problem.shed), problem.size), 0.0)
-            start = warm_point(study, starts, program, batch)
-            values, left = corrected(functions, program, bounds, start.values, is_wanted)
-            records.excess[rows[is_wanted]] = left[is_wanted]
-            if (is_found := is_wanted & (left == 0)).any() and not study.prices_generation(after_outage=True):
+            rows = np.flatnonzero(scenarios == scenario)
+            point, left = self._corrected(members, np.array(states)[rows], reach, rows, starts)
+            records.excess[rows] = left
+            if (is_found := left == 0).any() and not study.prices_generation(after_outage=True):
                 found = np.isin(np.arange(len(states)), rows[is_found])
-                records.put(
-                    found, state_records(problem.operating_point(values).of_states(is_found), members, reach, found)
-                )
+                records.put(found, state_records(point.of_states(np.flatnonzero(is_found)), members, reach, found))
         return records
+
+    def _corrected(
+        self, members: Flags, states: Indices, reach: Reach, rows: Indices, starts: Starts
+    ) -> tuple[OperatingPoint, Floats]:
+        """For states of one scenario, which are these `rows` of `reach`: their points, and the violations left."""
+        study, count = self._study, len(states)
+        # The last state is repeated up to a power of two, so that few programs are ever compiled.
+        filled = np.minimum(np.arange(1 << (count - 1).bit_length()), count - 1)
+        problem = Scopf(study, state_data(study, tuple(states[filled].tolist()), members), has_branches=False)
+        form = linear_form(problem.program, self._engine.compiled(problem.program).functions)
+        bounds = problem.bounds_within_reach(reach.size, reach.intact_mw[reach.intact_row[rows[filled]]])
+        # Where generation has a price, no witness is sought, only a suspect.
+        has_price = (form.cost != 0) & (not study.prices_generation(after_outage=True))
+        bounds.fix(np.setdiff1d(np.append(np.flatnonzero(has_price), problem.shed), problem.size), 0.0)
+        start, (columns, _) = np.zeros(len(bounds.lower)), layout(problem.program, 2)
+        start[columns] = starts.by_state[study.states[states[0]].intact][: columns.shape[1]]
+        with np.errstate(all="ignore"):  # a search that diverges ends in NaN
+            values, left = OutageStates(problem, form, bounds, start).corrected(count)
+        return problem.operating_point(values), left
 
     def _optima(
         self, members: Flags, states: tuple[int, ...], reach: Reach, starts: Starts
@@ -316,10 +335,15 @@ class NonlinearWitnesses(Witnesses):
                 yield error
 
     def _optimum(self, members: Flags, state: int, size: Floats, intact_mw: Floats, starts: Starts) -> StateOptimum:
-        problem = Scopf(self._study, state_data(self._study, (state,), members))
-        program, bounds = problem.program, problem.bounds_within_reach(size, intact_mw)
-        start = None if starts.is_cold else warm_point(self._study, starts, program, (state,))
-        warm = "warm-own" if state in starts.by_state else "warm-eager"
-        solution, _ = problem.solve(self._engine, members, bounds, start, intact_mw, retries=starts.is_cold, warm=warm)
-        own = WarmStart.of(program, (state,), solution.point).by_state
-        return StateOptimum(problem, bounds, solution.objective, solution.point.values, solution.reduced_costs, own)
+        def solve(problem: Scopf, start: Point | None, guard: Guard | None = None) -> StateOptimum:
+            bounds = problem.bounds_within_reach(size, intact_mw)
+            warm = "warm-own" if state in starts.by_state else "warm-eager"
+            options = {"retries": starts.is_cold, "warm": warm, "guard": guard}
+            found, _ = problem.solve(self._engine, members, bounds, start, intact_mw, **options)
+            own = WarmStart.of(problem.program, (state,), found.point).by_state
+            return StateOptimum(problem, bounds, found.objective, found.point.values, found.reduced_costs, own)
+
+        problem = Scopf(study := self._study, state_data(study, (state,), members))
+        if is_worth_thinning(self._engine, problem, starts):
+            return solve_thinned(problem, partial(Scopf, study, problem.data), (state,), starts, solve)
+        return solve(problem, None if starts.is_cold else warm_point(study, starts, problem.program, (state,)))
