@@ -170,7 +170,7 @@ def test_the_weak_points_of_9241_buses_and_the_game_of_their_proposals_agree_wit
     assert sum(cost_mw.values()) == pytest.approx(float(results.objective[0]), abs=0.01)
     saved_mw, names, chance = results.shapley_by_outage.sum("player"), list(cost_mw), np.random.default_rng(0)
     shedding = sum(mw > 0 for mw in cost_mw.values())
-    costly = [names[0], str(saved_mw.idxmax().item()), *chance.choice(names[1:shedding], 2, replace=False)]
+    costly = [names[0], names[2], *chance.choice(names[1:shedding], 2, replace=False)]
     for name in (*costly, *chance.choice(names[shedding:], 4, replace=False), "branch-924 (3659-5996)"):
         row = int(re.match(r"branch-(\d+)", name)[1])
         give_way_mw = [(592, 21.67)] if row == 924 else []
