@@ -93,7 +93,7 @@ def basis_of(highs: Any) -> Basis:
 def set_basis(highs: Any, statuses: Basis) -> None:
     basis = highspy.HighsBasis()
     basis.col_status, basis.row_status = (BASIS_STATUSES[each].tolist() for each in statuses)
-    basis.alien = True
+    basis.alien = sum(np.count_nonzero(each == BASIC) for each in statuses) != len(statuses[1])
     checked(highs.setBasis(basis), "a basis")
 
 
@@ -122,7 +122,7 @@ def _unbounded_or_infeasible(highs: Any) -> Any:
 def usual_cost(cost: Floats) -> float:
     """A unit in which the costs are of a size that suits HiGHS's absolute tolerances."""
     sizes = np.abs(cost[cost != 0])
-    return float(2 ** np.round(np.log2(sizes).mean())) if len(sizes) else 1.0
+    return 2.0 ** round(np.log2(sizes).sum() / len(sizes)) if len(sizes) else 1.0
 
 
 @dataclass(frozen=True)
@@ -281,7 +281,7 @@ def _add(
 
 
 def _entries(counts: Indices, positions: Indices, values: Floats) -> tuple[int, Array, Array, Floats]:
-    return len(values), (np.cumsum(counts) - counts).astype(np.int32), positions.astype(np.int32), values
+    return len(values), (counts.cumsum() - counts).astype(np.int32), positions.astype(np.int32, copy=False), values
 
 
 @cache

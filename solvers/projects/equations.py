@@ -46,7 +46,8 @@ class Effects:
     """By the name of a project's limit, how far it is exceeded."""
 
     def inject(self, buses: Indices, amounts_mva: Phasors) -> None:
-        np.add.at(self.injection_mva.T, buses, amounts_mva.T)
+        cells = np.arange(0, self.injection_mva.size, self.injection_mva.shape[1])[:, None] + buses
+        np.add.at(self.injection_mva.reshape(-1), cells.ravel(), amounts_mva.astype(complex).ravel())
 
 
 class Equations(Generic[Terms]):

@@ -95,7 +95,7 @@ class Stores(Equations[Storage]):
             self.key("discharge_efficiency"),
             self.states.step_h,
         )
-        left = np.roll(setpoints["energy"], 1, axis=0) * np.power(1 - self.key("standing_loss_per_h"), hours)
+        left = setpoints["energy"][np.arange(-1, len(draw) - 1)] * (1 - self.key("standing_loss_per_h")) ** hours
         left[0] = np.where(np.isnan(self._initial_pu), left[0], self._initial_pu)
         stored = taken * charging - given / discharging + setpoints["inflow"]
         effects.excess_pu["a store's balance"] = abs(setpoints["energy"] - left - hours * stored)

@@ -147,25 +147,23 @@ def secure_dispatch(
     iterations, rises, tolerance = 0, 0, PRICE_TOLERANCE * lp.cost_unit
     breadth = LARGE_GRID_FACTOR if factors.equations else 1
     new_columns = breadth * NEW_COLUMNS if layout.has_merit_order else 3 * NEW_COLUMNS
+    may_rise, may_fall = rest < offers.upper, rest > offers.lower
     while True:
         check_clock()
         lp.solve()
         iterations += lp.model.iterations
-        x, price = lp.x, lp.reduced_costs()
-        would_move = ~lp.is_active & (
-            ((price < -tolerance) & (x < offers.upper)) | ((price > tolerance) & (x > offers.lower))
-        )
-        is_penalised = lp.penalised_steps()
+        price = lp.reduced_costs()
+        would_move = (((price < -tolerance) & may_rise) | ((price > tolerance) & may_fall)) & ~lp.is_active
+        size, is_penalised = np.abs(price), lp.penalised_steps()
         if distance is None:
-            distance = (
-                merit_order(layout, offers)[1] if is_penalised.any() and layout.has_merit_order else np.zeros(x.shape)
-            )
+            has_order = layout.has_merit_order and is_penalised.any()
+            distance = merit_order(layout, offers)[1] if has_order else np.zeros(price.shape)
         if lacks_columns := would_move.any():
             # On the way from the earlier prices to these, the columns whose reduced costs change sign first.
-            turn = 1 / (1 + np.abs(price) / np.clip(distance, tolerance, 1e100))
-            rank = np.where(layout.is_supply & layout.has_merit_order, turn, -np.abs(price))
+            turn = 1 / (1 + size / distance.clip(tolerance, 1e100))
+            rank = np.where(layout.is_supply & layout.has_merit_order, turn, -size)
             lp.add_columns(_smallest(np.where(would_move, rank, np.inf), new_columns))
-        distance[~is_penalised] = np.abs(price[~is_penalised])
+        distance = np.where(is_penalised[:, None], distance, size)
         flow, overload = lp.flow, lp.overload()
         if lp.add_broken(flow, overload, limits, is_final=not lacks_columns) or lacks_columns:
             continue

@@ -75,7 +75,7 @@ class FoldedLp(RestrictedLp):
         self._has_floor, self._own_cost = np.zeros(len(at), dtype=bool), offers.cost
         if len(at):
             by_effect = self._folded_rows.combined(factors, self._full_price, len(rest))
-            self._offers = offers._replace(cost=offers.cost + (layout.effects_by_column @ by_effect.T).T)
+            self._offers = offers._replace(cost=offers.cost + layout.by_column(by_effect))
             self._penalty = max(self._penalty, PENALTY_FACTOR * np.abs(self._offers.cost).max())
 
     def add_start(self, start: Start, limits: FlowLimits) -> Indices:

@@ -16,6 +16,13 @@ from ..modelling.program import LinearForm
 MIN_IDLE_ROWS = 200
 """Fewer own rows of projects that are not built cost less to hold than to leave out."""
 MAX_STANDING = 64
+MAX_DENSE_ENTRIES = 30_000
+"""The product with a matrix that has no more places than this is quicker dense than sparse."""
+
+
+def quick(matrix: Any) -> Any:
+    """A sparse matrix in the form that multiplies fastest."""
+    return matrix.toarray() if matrix.shape[0] * matrix.shape[1] <= MAX_DENSE_ENTRIES else matrix.tocsr()
 
 
 class Cap(NamedTuple):
@@ -71,12 +78,13 @@ class Actions(NamedTuple):
 
 
 class StandingRows(NamedTuple):
-    """The rows that every LP has: each island's balance in each step, and then the elements' own. All are sparse."""
+    """The rows that every LP has: each island's balance in each step, and then the elements' own."""
 
     islands: Any
     """By island and bus."""
     by_row: Any
     by_column: Any
+    """These two are sparse."""
 
 
 @dataclass(frozen=True)
@@ -100,6 +108,10 @@ class Layout:
     @cached_property
     def effects_by_column(self) -> Any:
         return self.effects.T.tocsr()
+
+    @cached_property
+    def _quick_effects(self) -> tuple[Any, Any]:
+        return quick(self.effects), quick(self.effects.T)
 
     @cached_property
     def padded_effects(self) -> tuple[Indices, Floats]:
@@ -151,9 +163,13 @@ class Layout:
 
     def net_effects(self, x: Floats, demand: Floats) -> Floats:
         """By effect and step."""
-        effects = self.effects @ x.T
+        effects = self._quick_effects[0] @ x.T
         effects[: self.bus_count] -= demand.T
         return effects
+
+    def by_column(self, by_effect: Floats) -> Floats:
+        """From prices by step and effect, those by step and column."""
+        return (self._quick_effects[1] @ by_effect.T).T
 
     @staticmethod
     def islands(island: Indices) -> Any:
@@ -166,7 +182,7 @@ class Layout:
             matrix = sparse.kron(sparse.eye_array(steps), islands @ self.injection, format="csr")
             matrix = matrix if self.own is None else sparse.vstack([matrix, self.own[is_needed]], format="csr")
             matrix.eliminate_zeros()
-            self._standing[key] = StandingRows(islands, matrix, matrix.T.tocsr())
+            self._standing[key] = StandingRows(quick(islands), matrix, matrix.T.tocsr())
         return self._standing[key]
 
 
@@ -306,9 +322,9 @@ class Start(NamedTuple):
         return cls(codes & 3, codes > 3, limits, arrays["is_slack"], joint)
 
     def resting_point(self, offers: LpData) -> Floats:
-        at_bound = np.where(self.status == AT_UPPER, offers.upper, offers.lower)
-        is_at_bound = ((self.status == AT_LOWER) | (self.status == AT_UPPER)) & np.isfinite(at_bound)
-        return np.where(is_at_bound, at_bound, np.clip(0.0, offers.lower, offers.upper))
+        wanted = np.where(self.status == AT_UPPER, offers.upper, np.where(self.status == AT_LOWER, offers.lower, 0.0))
+        wanted[np.isinf(wanted)] = 0.0
+        return np.minimum(np.maximum(wanted, offers.lower), offers.upper)
 
 
 def merit_order(layout: Layout, offers: LpData) -> tuple[Array, Floats]:

@@ -186,4 +186,4 @@ class Prediction:
 
     def _by_column(self, price: Floats) -> Floats:
         """By step and column, what these prices of the limits add to its cost."""
-        return (self._layout.effects_by_column @ self._rows.combined(self._factors, price, len(self.x)).T).T
+        return self._layout.by_column(self._rows.combined(self._factors, price, len(self.x)))

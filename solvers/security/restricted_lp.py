@@ -66,10 +66,10 @@ class LimitRows(NamedTuple):
 
     def combined(self, factors: Factors, multipliers: Floats, steps: int) -> Floats:
         """By step and effect, the sum of the rows times their multipliers."""
-        used = np.flatnonzero(multipliers)
-        is_used = np.bincount(own := self.flows[used].ravel()) > 0
-        flows, position = np.flatnonzero(is_used), (np.cumsum(is_used) - 1)[own]
-        cells = np.repeat(self.step[used], self.flows.shape[1]) * len(flows) + position
+        used = multipliers.nonzero()[0]
+        is_used = np.bincount((own := self.flows[used]).ravel()) > 0
+        flows, position = is_used.nonzero()[0], is_used.cumsum()[own] - 1
+        cells = (self.step[used, None] * len(flows) + position).ravel()
         by_flow = np.bincount(cells, (multipliers[used, None] * self.weights[used]).ravel(), steps * len(flows))
         if factors.equations and isinstance(factors, OutageFactors):
             angles = len(factors.island) - factors.island.max() - 1
@@ -91,6 +91,8 @@ NEW_LIMITS = 12
 NEW_SHARE = 0.035
 ROWS_AT_ONCE = 128
 """So many rows of neighbouring steps are worked out as one dense table."""
+KEY_STRIDES = np.array([2**44, 2**23, 4, 1])
+"""They give each limit a number of its own, for up to two million branches and as many outages."""
 MISS, OVERLOAD, STATE = -1, -2, -3
 """In place of the column, for the two kinds of slack variable, and for a flow or an angle."""
 
@@ -159,19 +161,20 @@ class RestrictedLp:
         reduced cost at its lower bound, and would otherwise spoil the start."""
         self.max_new_limits = max(NEW_LIMITS, int(NEW_SHARE * factors.branch_count))
         self.model.add_rows_by_entry(np.zeros(len(lower), dtype=np.int64), none, np.zeros(0), upper, lower)
-        is_balance = np.arange(len(lower)) < self.balance_count
-        is_low, is_high = is_balance | (is_large & (lower > 0)), is_balance | (is_large & (upper < 0))
-        low, high = is_low.nonzero()[0], is_high.nonzero()[0]
-        self._add_misses(np.concatenate([low, high]), np.repeat([1.0, -1.0], [len(low), len(high)]))
+        low = high = np.arange(self.balance_count)
+        if is_large:
+            low, high = (np.union1d(low, is_broken.nonzero()[0]) for is_broken in (lower > 0, upper < 0))
+        self._add_misses(low, high)
 
     def add_columns(self, is_new: Flags) -> None:
-        if not len(new := np.flatnonzero(is_new)):
+        if not len(new := is_new.ravel().nonzero()[0]):
             return
         offers, standing, rest = self._offers, self._standing, self._rest.ravel()[new]
         self.is_active |= is_new
-        self._position[is_new] = np.arange(len(new)) + len(self._columns)
-        counts = standing.indptr[new + 1] - standing.indptr[new]
-        entry = np.repeat(standing.indptr[new] - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
+        self._position.put(new, np.arange(len(self._columns), len(self._columns) + len(new)))
+        counts = (ends := standing.indptr[new + 1]) - standing.indptr[new]
+        entry = (ends - counts.cumsum()).repeat(counts)
+        entry += np.arange(len(entry))
         sign = self._sign.ravel()[new]
         rows, values = standing.indices[entry], standing.data[entry] * sign.repeat(counts)
         if self.HAS_PTDF_ROWS and len(self.limits):
@@ -261,7 +264,7 @@ class RestrictedLp:
         costs = self._offers.cost - (self._standing @ self.duals[: self.first_limit]).reshape(self.x.shape)
         if self.HAS_PTDF_ROWS and self.limit_duals.any():
             by_effect = self.rows.combined(self._factors, self.limit_duals, len(self.x))
-            costs -= (self._layout.effects_by_column @ by_effect.T).T
+            costs -= self._layout.by_column(by_effect)
         if self._layout.actions and len(self.limits):
             is_there, by_step = self._layout.direct_columns >= 0, np.zeros((len(costs), self.rows.direct.shape[1]))
             np.add.at(by_step, self.rows.step, self.limit_duals[:, None] * self.rows.direct)
@@ -346,7 +349,7 @@ class RestrictedLp:
         self._overload_of = np.append(self._overload_of, overload[leads])
         self.model.add_rows_by_entry(np.bincount(limit, minlength=len(capacity)), position, values, capacity - at_rest)
         if len(hard := np.flatnonzero(overload[leads] < 0)):
-            self._add_misses(self.first_limit + first + hard, np.full(len(hard), -1.0))
+            self._add_misses(hard[:0], self.first_limit + first + hard)
 
     @cached_property
     def _flow_at_rest(self) -> Floats:
@@ -381,13 +384,15 @@ class RestrictedLp:
                 self._add(OVERLOAD + zeros, cost[steps], 0.0 * zeros, np.inf + zeros, zeros, zeros[:0], np.zeros(0))
         return found
 
-    def _add_misses(self, rows: Indices, signs: Floats) -> None:
-        ones: Any = np.ones(len(rows), dtype=np.int64)
-        self._missed_rows = np.append(self._missed_rows, rows)
+    def _add_misses(self, low: Indices, high: Indices) -> None:
+        """For rows that may fall below their lower bounds, and for those that may pass their upper ones."""
+        rows = np.concatenate([low, high])
+        ones, signs = np.ones(len(rows), dtype=np.int64), np.where(np.arange(len(rows)) < len(low), 1.0, -1.0)
+        self._missed_rows = np.concatenate([self._missed_rows, rows])
         self._add(MISS * ones, self._penalty * ones, 0.0 * ones, np.inf * ones, ones, rows, signs)
 
     def _add(self, columns: Indices, cost: Floats, *bounds_and_entries: Any) -> None:
-        self._columns, self._costs = np.append(self._columns, columns), np.append(self._costs, cost)
+        self._columns, self._costs = np.concatenate([self._columns, columns]), np.concatenate([self._costs, cost])
         self.model.add_columns(cost, *bounds_and_entries)
 
 
@@ -398,14 +403,12 @@ def applying(factors: Factors, limits: FlowLimits, rows: Indices) -> Flags:
 
 def is_new_limit(rows: Indices, known: Indices) -> Flags:
     """For rows of step, branch, outage and side, whether they are not among the known ones."""
-    sizes = np.maximum(rows.max(axis=0, initial=0), known.max(axis=0, initial=0)) + 2
-    strides = np.append(np.cumprod(sizes[:0:-1])[::-1], 1)
-    held, keys = np.sort((known + 1) @ strides), (rows + 1) @ strides
+    held, keys = np.sort(known @ KEY_STRIDES), rows @ KEY_STRIDES
     return held.searchsorted(keys) == held.searchsorted(keys, side="right")
 
 
 def capacities(limits: FlowLimits, rows: Indices) -> Floats:
     """For rows of step, branch, outage and side, the most that side times the flow may be."""
-    step, branch, outage, side = rows.T[:4]
-    cell = (outage != INTACT).astype(np.int64), branch, step % limits.upper.shape[2]
-    return np.where(side > 0, limits.upper[cell], -limits.lower[cell])
+    steps = limits.upper.shape[2]
+    cell = np.minimum(rows[:, 2] - INTACT, 1), rows[:, 1], rows[:, 0] if steps > 1 else 0
+    return np.where(rows[:, 3] > 0, limits.upper[cell], -limits.lower[cell])
