@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 import highspy
 import numpy as np
@@ -151,6 +151,21 @@ class LinearSolution:
         return _with_zero(self._solution.row_dual) * self._cost_unit
 
 
+class Tuning(NamedTuple):
+    """Options of the simplex method, by their names in HiGHS."""
+
+    simplex_strategy: int = 0
+    simplex_dual_edge_weight_strategy: int = 1
+    dual_simplex_cost_perturbation_multiplier: float = 1.0
+
+
+SMALL = Tuning()
+LARGE_DENSE = Tuning(simplex_dual_edge_weight_strategy=2, dual_simplex_cost_perturbation_multiplier=0.0)
+"""Perturbed costs would differ by more than neighbouring chords do. Steepest edge avoids more of the tiny pivots."""
+LARGE_SPARSE = Tuning(simplex_strategy=1)
+"""It keeps to the dual simplex, as the primal one may fail there and leave only a cold start."""
+
+
 class LinearModel:
     def __init__(self, form: LinearForm, cost_unit: float | None = None, *, is_small: bool = False) -> None:
         """If it `is_small`, presolving would take longer than solving."""
@@ -171,14 +186,11 @@ class LinearModel:
         return cls(_empty_form(), cost_unit, is_small=True)
 
     @classmethod
-    def scratch(cls, cost_unit: float, *, is_large: bool) -> "LinearModel":
-        """An empty one that lasts until this thread asks for the next. That spares setting HiGHS up anew.
-        A large one keeps to the dual simplex, as the primal one may fail there and leave only a cold start."""
+    def scratch(cls, cost_unit: float, tuning: Tuning) -> "LinearModel":
+        """An empty one that lasts until this thread asks for the next. That spares setting HiGHS up anew."""
         model = _SCRATCH.model = getattr(_SCRATCH, "model", None) or cls.empty(cost_unit)
         checked(model._highs.clearModel(), "to clear its model")
-        set_options(
-            model._highs, simplex_strategy=int(is_large), dual_simplex_cost_perturbation_multiplier=1.0 - is_large
-        )
+        set_options(model._highs, **tuning._asdict())
         model._cost_unit = cost_unit
         return model
 

@@ -26,7 +26,7 @@ from .block_model import BlockModel, Schedule, Topology, energy_factors
 from .corrective import Corrections
 from .dispatch import MAX_DENSE_LIMITS, Dispatch, Insecure, first_start, secure_dispatch
 from .factors import TOLERANCE_PU
-from .layout import BASIC, Cap, LpData, Start
+from .layout import Cap, LpData, Start
 from .prediction import Prediction
 from .system import Chords, Hours, PowerSystem
 
@@ -348,8 +348,7 @@ class BlockProblem:
         if not chords:
             return StageStart(found, None)
         at, base_mva = model.offered[model.segments.chord_columns], model.system.grid.base_mva
-        x, is_between = prediction.x[:, at[:, 0]], found.status[:, at[:, 0]] == BASIC
-        found.status[:, at] = known.status[:, at] * is_between[..., None]
+        x, is_between = prediction.x[:, at[:, 0]], found.is_active[:, at[:, 0]]
         found = model.segments.recentred(found, model.offered, is_between, x >= offers.upper[:, at[:, 0]], reach=1)
         # A unit's gap is at most its curvature times the square of half of its nearest chord.
         gap = self._allowed_gap(offers, prediction.x) / x.size

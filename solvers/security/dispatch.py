@@ -32,8 +32,6 @@ KEPT_SLACK_SHARE = 0.003
 PRICE_TOLERANCE = 2e-7
 PENALTY_RISES, PENALTY_RISE = 2, 100.0
 MAX_NAMED = 10
-MAX_TIED_COLUMNS = 200
-"""By step. If more columns of a large grid stand in own rows, as under ramp limits, they are chosen like the others."""
 MAX_DENSE_LIMITS = 600
 """By step. A large grid that needs more rows than this is far from its optimum, and is quicker in its sparse form."""
 
@@ -126,10 +124,10 @@ def secure_dispatch(
     elif start is None:
         start, distance = _in_merit_order(layout, offers)
     is_held = start.is_active | (holds_all_columns or offers.cost.size <= FEW_COLUMNS)
-    if not factors.equations or layout.is_tied.sum() <= MAX_TIED_COLUMNS * len(offers.cost):
+    if not factors.equations:
         is_held |= layout.is_tied
-    for cap in () if factors.equations else offers.caps:
-        is_held.reshape(-1)[cap.columns] = True
+        for cap in offers.caps:
+            is_held.reshape(-1)[cap.columns] = True
     rest = start.resting_point(offers)
     if layout.actions:
         assert isinstance(factors, OutageFactors)

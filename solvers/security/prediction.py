@@ -11,6 +11,7 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import qr
 
 from ...cases.arrays import Flags, Floats, Indices
 from ..backends.highs import usual_cost
@@ -18,13 +19,20 @@ from ..backends.interior import DenseBlock, interior_optimum
 from ..conditions import FlowLimits
 from ..outcome import SolveError
 from .factors import INTACT, Factors
-from .layout import AT_LOWER, AT_UPPER, BASIC, BINDS, IS_OVERLOADED, IS_SLACK, Layout, LpData, Start
+from .layout import AT_LOWER, AT_REST, AT_UPPER, BASIC, BINDS, IS_OVERLOADED, IS_SLACK, Layout, LpData, Start, stacked
 from .restricted_lp import LimitRows, applying, capacities, is_new_limit
 
-MAX_PASSES = 30
+MAX_PASSES = 40
 NOISE_PU = 1e-6
+PRICE_TOLERANCE = 1e-5
+MIN_PIVOT = 1e-5
+MAX_FROZEN_SHARE = 0.1
+"""If more of the columns link steps, these are always solved together."""
 NEAR_SHARE = 0.004
 """A step that is solved again also gains the limits whose flows come this close to them."""
+TIE_BREAK = 2e-5
+"""A linear column pays about this share of the usual cost for leaving the bound at which it starts. Among equally cheap
+dispatches the method would otherwise wander, break other limits, and end far from a vertex."""
 MISS_FACTOR = 10.0
 """Breaking a hard limit or a balance costs this many times the highest cost."""
 
@@ -37,9 +45,14 @@ class Prediction:
         rest until their reduced costs call for them."""
         self._layout, self._factors, self._offers, self._limits = layout, factors, offers, limits
         self._curvature, self._unit, self.x = curvature, usual_cost(offers.cost[0]), start.resting_point(offers)
+        outwards = ((self.x == offers.lower) * 1.0 - (self.x == offers.upper)) * (start.status != BASIC)
+        uneven = 1 + np.sin(np.arange(self.x.size).reshape(self.x.shape) ** 2.0) ** 2
+        self._offers = offers._replace(cost=offers.cost + TIE_BREAK * self._unit * uneven * outwards * (curvature == 0))
         self._can_move = offers.upper - offers.lower > NOISE_PU
         self._is_held = (start.is_active | layout.is_tied) & self._can_move
         known = start.limits[applying(factors, limits, start.limits)]
+        is_beneath = np.isin(self._cells(known), self._cells(known[known[:, 4] == IS_OVERLOADED]))
+        known = known[~(is_beneath & (known[:, 4] == IS_SLACK))]
         self._known, self._is_folded = known[:, :4], (known[:, 4] == IS_OVERLOADED) & self._is_soft(known)
         _, cell, counts = np.unique(self._cells(self._known), return_inverse=True, return_counts=True)
         self._is_folded &= counts[cell] == 1
@@ -48,53 +61,65 @@ class Prediction:
         self._has_own_row[: len(start.is_slack)] |= ~start.is_slack
         self._has_own_row[len(offers.own_lower) :] = True
         self._own_duals, self._price = np.zeros(len(self._has_own_row)), np.zeros(len(known))
-        self._balance_price = np.zeros((len(self.x), factors.island.max() + 1))
+        self._islands = layout.islands(factors.island)
+        self._balance_price = np.zeros((len(self.x), self._islands.shape[0]))
 
     def optimum(self, check_clock: Callable[[], None], max_rows: float) -> Start:
-        """Moves `x` there. Raises SolveError if the method fails, or if a step would need more than `max_rows`."""
-        is_open = np.ones(len(self.x), dtype=bool)
+        """Moves `x` there. Raises SolveError if the method fails, or if a step would need more than `max_rows`.
+
+        Solving all steps together is dear. So a step that lacked a limit is first mended alone, while the columns that
+        link it to the others stay as they are.
+        """
+        is_open, is_joint, is_free = np.ones(len(self.x), dtype=bool), True, self._is_held
         for _ in range(MAX_PASSES):
             check_clock()
             if np.bincount(self._known[~self._is_folded, 0]).max(initial=0) > max_rows:
                 raise SolveError("the start is too far from the optimum")
-            self._solve(is_open)
-            is_open = self._add_columns() | self._add_own_rows() | self._add_limits()
-            if not is_open.any():
+            self._solve(is_open | is_joint, is_free)
+            price, has_new_row = self._reduced_costs(), self._add_own_rows()
+            room = np.where(price > 0, self.x - self._offers.lower, self._offers.upper - self.x)
+            would_move = (np.abs(price) > PRICE_TOLERANCE * self._unit) & (room > NOISE_PU) & ~is_free
+            self._is_held = self._is_held | would_move
+            is_linked = self._is_held & (self._has_own_row @ abs(self._own) > 0).reshape(self.x.shape)
+            is_open = (would_move & ~is_linked).any(axis=1) | self._add_limits(
+                in_all_steps=is_joint and is_linked.any()
+            )
+            may_freeze = is_open.any() and is_linked.sum() <= MAX_FROZEN_SHARE * self._is_held.sum()
+            is_joint = has_new_row or (not may_freeze and (is_open.any() or (would_move & is_linked).any()))
+            if not (is_joint or is_open.any()):
                 break
+            is_free = self._is_held & (is_joint | ~is_linked)
         return self._start()
 
-    def _solve(self, is_open: Flags) -> None:
-        """Steps that no own row links are solved one by one, and only if they are open."""
+    def _solve(self, is_open: Flags, is_free: Flags) -> None:
+        """For these steps and columns. Each step is solved alone, unless a free column stands in an own row."""
         layout, factors, offers, known = self._layout, self._factors, self._offers, self._known
         self._rows, self._capacity = LimitRows.of(factors, known), capacities(self._limits, known)
         self._remaining = factors.remaining(known[:, 1], known[:, 2])
         self._price[self._is_folded] = (self._overload_cost(known) * self._remaining)[self._is_folded]
         self._cost = offers.cost + self._by_column(self._price * self._is_folded)
-        fixed = self.x * ~self._is_held
-        effects = layout.net_effects(fixed, offers.demand)
+        effects = layout.net_effects(fixed := self.x * ~is_free, offers.demand)
         self._room = self._capacity - self._rows.at(factors.flows(effects))
-        self._lacking = -(layout.islands(factors.island) @ effects[: layout.bus_count]).T
-        can_act = abs(self._own) @ self._is_held.ravel() > 0
-        shared = np.flatnonzero(self._has_own_row & can_act)
+        self._lacking = -(self._islands @ effects[: layout.bus_count]).T
+        shared = np.flatnonzero(self._has_own_row & (abs(self._own) @ is_free.ravel() > 0))
         own, own_bounds = self._own[shared].tocsc(), (self._own_bounds - self._own @ fixed.ravel())[:, shared]
         for steps in np.arange(len(self.x))[None] if len(shared) else np.flatnonzero(is_open)[:, None]:
-            blocks, columns, row_bounds = zip(*(self._block(step, own) for step in steps.tolist()), strict=True)
+            parts = (self._block(step, np.flatnonzero(is_free[step]), own) for step in steps.tolist())
+            blocks, columns, row_bounds = zip(*parts, strict=True)
             cost, curvature, *bounds = np.hstack(columns)
             problem = cost / self._unit, curvature / self._unit, np.array(bounds), np.hstack([*row_bounds, own_bounds])
             x, duals = interior_optimum(blocks, *problem)
-            *by_step, self._own_duals[shared] = np.split(
-                duals * self._unit, np.cumsum([each.shape[1] for each in row_bounds])
-            )
-            values = np.split(x, np.cumsum([len(each.pattern) for each in blocks[:-1]], dtype=int))
-            for step, own_x, own_duals in zip(steps.tolist(), values, by_step, strict=True):
-                self.x[step, self._is_held[step]] = own_x[: self._is_held[step].sum()]
-                self._balance_price[step], limit_duals = np.split(own_duals, [self._balance_price.shape[1]])
+            for step, block, rows in zip(steps.tolist(), blocks, row_bounds, strict=True):
+                (own_x, x), (own_duals, duals) = np.split(x, [len(block.pattern)]), np.split(duals, [rows.shape[1]])
+                self.x[step, is_free[step]] = own_x[: is_free[step].sum()]
+                self._balance_price[step], limit_duals = np.split(own_duals * self._unit, [self._islands.shape[0]])
                 self._price[(known[:, 0] == step) & ~self._is_folded] = -limit_duals
+            self._own_duals[shared] = duals * self._unit
 
-    def _block(self, step: int, own: sparse.csc_array) -> tuple[DenseBlock, Floats, Floats]:
+    def _block(self, step: int, held: Indices, own: sparse.csc_array) -> tuple[DenseBlock, Floats, Floats]:
         """With the costs, curvatures and bounds of its columns, and the bounds of its rows. After those of the step
         come the columns of the overloads, and of what misses a hard limit or a balance."""
-        layout, offers, held = self._layout, self._offers, np.flatnonzero(self._is_held[step])
+        layout, offers = self._layout, self._offers
         at, own = np.flatnonzero((self._known[:, 0] == step) & ~self._is_folded), own[:, step * self.x.shape[1] + held]
         kind = np.where(np.diff(own.indptr), -1 - held, layout.same_effects[held])
         _, first, pattern = np.unique(kind, return_index=True, return_inverse=True)
@@ -102,7 +127,7 @@ class Prediction:
         shared, islands = np.unique(own.indices), self._lacking.shape[1]
         by_column = np.vstack(
             [
-                (layout.islands(self._factors.island) @ layout.injection[:, held[first]]).toarray(),
+                (self._islands @ layout.injection[:, held[first]]).toarray(),
                 self._rows.take(at).entries(self._factors, layout, held[first]),
                 own[:, first][shared].toarray(),
             ]
@@ -119,44 +144,53 @@ class Prediction:
         block = DenseBlock(np.hstack([by_column, by_slack]), pattern, shared)
         return block, np.hstack([columns, slacks]), np.array(row_bounds)
 
-    def _add_columns(self) -> Flags:
-        """Like the two that follow, it returns the steps that have changed."""
-        offers, is_resting = self._offers, self._can_move & ~self._is_held
+    def _reduced_costs(self) -> Floats:
+        offers = self._offers
         by_bus = self._balance_price[:, self._factors.island]
         price = offers.cost + self._by_column(self._price) - (self._layout.injection.T @ by_bus.T).T
-        price -= (self._own_duals @ self._own).reshape(price.shape)
-        is_new = is_resting & (((price > 0) & (self.x > offers.lower)) | ((price < 0) & (self.x < offers.upper)))
-        self._is_held |= is_new
-        return is_new.any(axis=1)
+        return price + self._curvature * self.x - (self._own_duals @ self._own).reshape(price.shape)
 
-    def _add_own_rows(self) -> Flags:
+    def _add_own_rows(self) -> bool:
+        """True if any was broken."""
         value, (lower, upper) = self._own @ self.x.ravel(), self._own_bounds
         is_new = ((value < lower - NOISE_PU) | (value > upper + NOISE_PU)) & ~self._has_own_row
         self._has_own_row |= is_new
-        return np.full(len(self.x), is_new.any())
+        return bool(is_new.any())
 
-    def _add_limits(self) -> Flags:
+    def _add_limits(self, *, in_all_steps: bool) -> Flags:
+        """Returns the steps that broke one, or in which a folded one is no longer overloaded. A store would next try
+        the same in another step, so these limits may get their rows `in_all_steps`."""
         factors, limits, known = self._factors, self._limits, self._known
         flow = factors.flows(self._layout.net_effects(self.x, self._offers.demand))
-        excess, is_soft = self._remaining * (self._rows.at(flow) - self._capacity), self._is_soft(known)
+        excess, is_soft = self._excess_of(known, flow), self._is_soft(known)
         overload = np.zeros((factors.branch_count, len(self.x)))
         np.maximum.at(overload, (known[is_soft, 1], known[is_soft, 0]), excess[is_soft])
         margin = NEAR_SHARE * np.nan_to_num(limits.upper[1], posinf=0.0)
         found = factors.broken(flow, limits, overload - margin)
         found = found[is_new_limit(found, known) & applying(factors, limits, found)]
-        found_excess = LimitRows.of(factors, found).at(flow) - capacities(limits, found)
-        found_excess *= factors.remaining(found[:, 1], found[:, 2])
-        self._known, self._excess = np.vstack([known, found]), np.append(excess, found_excess)
+        is_broken = self._excess_of(found, flow) > overload[found[:, 1], found[:, 0]] * self._is_soft(found) + NOISE_PU
+        broken, relieved = found[is_broken], known[self._is_folded & (excess < -NOISE_PU)]
+        is_changed = np.bincount(np.append(broken[:, 0], relieved[:, 0]), minlength=len(self.x)) > 0
+        if in_all_steps:
+            self._is_folded &= ~np.isin(known[:, 1], relieved[:, 1])
+            patterns = np.unique(broken[:, 1:], axis=0)
+            steps = np.arange(len(self.x)).repeat(len(patterns))
+            broken = np.column_stack([steps, np.tile(patterns, (len(self.x), 1))])
+            broken = broken[is_new_limit(broken, known) & applying(factors, limits, broken)]
+        new = np.vstack([broken, found[~np.isin(self._cells(found), self._cells(np.vstack([known, broken])))]])
+        self._is_folded &= ~np.isin(self._cells(known), self._cells(broken))
+        self._is_folded &= excess > NEAR_SHARE * np.abs(self._capacity)
+        self._known, self._excess = np.vstack([known, new]), np.append(excess, self._excess_of(new, flow))
         self._overload = overload[self._known[:, 1], self._known[:, 0]] * self._is_soft(self._known)
-        is_folded, is_found = np.pad(self._is_folded, (0, len(found))), np.arange(len(self._known)) >= len(known)
-        is_wrong = (is_folded & (self._excess < -NOISE_PU)) | (is_found & (self._excess > self._overload + NOISE_PU))
-        is_near = np.isin(self._cells(self._known), self._cells(found))
-        is_near |= self._excess < NEAR_SHARE * np.abs(capacities(limits, self._known))
-        self._is_folded, self._price = is_folded & ~is_near, np.pad(self._price, (0, len(found)))
-        return np.bincount(self._known[is_wrong, 0], minlength=len(self.x)) > 0
+        self._is_folded, self._price = (np.pad(each, (0, len(new))) for each in (self._is_folded, self._price))
+        return is_changed
+
+    def _excess_of(self, rows: Indices, flow: Floats) -> Floats:
+        beyond = LimitRows.of(self._factors, rows).at(flow) - capacities(self._limits, rows)
+        return beyond * self._factors.remaining(rows[:, 1], rows[:, 2])
 
     def _start(self) -> Start:
-        """Every column between its bounds counts as basic."""
+        """It holds the columns that lie between their bounds."""
         offers, x = self._offers, self.x
         status = np.where(x < offers.lower + NOISE_PU, AT_LOWER, np.where(x > offers.upper - NOISE_PU, AT_UPPER, BASIC))
         self.x = np.choose(status - AT_LOWER, [offers.lower, offers.upper, x])
@@ -166,7 +200,27 @@ class Prediction:
         is_kept = self._excess > self._overload - 1e-3
         is_slack = (np.abs(self._own_duals) < NOISE_PU * self._unit) & (self._own_bounds[0] < self._own_bounds[1])
         limits = np.column_stack([self._known, state])[is_kept]
-        return Start(status, status == BASIC, limits, is_slack[: len(offers.own_lower)])
+        is_between, has_effect = status == BASIC, self._layout.padded_effects[1].any(axis=0)
+        for step in range(len(x)):
+            columns = np.flatnonzero(is_between[step] & has_effect)
+            status[step, columns] = AT_REST
+            rows = np.flatnonzero(is_priced & ~self._is_folded & (self._known[:, 0] == step))
+            status[step, self._independent(step, columns, rows)] = BASIC
+        return Start(status, is_between, limits, is_slack[: len(offers.own_lower)])
+
+    def _independent(self, step: int, columns: Indices, rows: Indices) -> Indices:
+        """Those of the columns that make a well-conditioned basis for these limits and the balances. The overloads come
+        first, and then the columns with linear costs."""
+        cells = self._cells(known := self._known[rows])
+        by_overload = cells[:, None] == np.unique(cells[self._overload[rows] > NOISE_PU])
+        by_limit = np.hstack(
+            [LimitRows.of(self._factors, known).entries(self._factors, self._layout, columns), by_overload]
+        )
+        by_island = (self._islands @ self._layout.injection[:, columns]).toarray()
+        weight = np.append(np.where(self._curvature[step, columns] > 0, 1.0, 1e2), np.full(by_overload.shape[1], 1e4))
+        triangle, order = qr(stacked(by_island, by_limit) * weight, mode="r", pivoting=True, check_finite=False)
+        chosen = order[: len(pivots := np.abs(triangle.diagonal()))]
+        return columns[chosen[(pivots > MIN_PIVOT * weight[chosen]) & (chosen < len(columns))]]
 
     @property
     def _miss_cost(self) -> float:

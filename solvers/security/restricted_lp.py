@@ -130,9 +130,8 @@ class RestrictedLp:
         self._layout, self._factors, self._offers, self._rest = layout, factors, offers, rest
         self.cost_unit = usual_cost(offers.cost[0]) / 256
         is_large = factors.equations is not None
-        self.model = (
-            LinearModel.empty(self.cost_unit) if lasts else LinearModel.scratch(self.cost_unit, is_large=is_large)
-        )
+        tuning = (highs.LARGE_DENSE if self.HAS_PTDF_ROWS else highs.LARGE_SPARSE) if is_large else highs.SMALL
+        self.model = LinearModel.empty(self.cost_unit) if lasts else LinearModel.scratch(self.cost_unit, tuning)
         overload_cost = 0.0 if offers.overload_cost is None else offers.overload_cost.max()
         self._penalty = PENALTY_FACTOR * max(np.abs(offers.cost).max(initial=0.0), overload_cost, self.cost_unit)
         self._has_own_row = has_row = layout.needed_rows(offers, rest)

@@ -41,7 +41,7 @@ def objectives(study):
 
 def as_if_large(monkeypatch, seed):
     monkeypatch.setattr(factors, "MIN_SPARSE_BUSES", 0)
-    for name, value in {"FEW_COLUMNS": 0, "NEAR_COLUMNS": 0, "MAX_TIED_COLUMNS": seed % 2 * 100}.items():
+    for name, value in {"FEW_COLUMNS": 0, "NEAR_COLUMNS": 0}.items():
         monkeypatch.setattr(dispatch, name, value)
     for module in (dispatch, block):
         monkeypatch.setattr(module, "MAX_DENSE_LIMITS", 100 if seed % 4 else 1)
