@@ -1,6 +1,6 @@
 """A day on California's 8,870 buses, beside the prototype large_dispatch.py on the same 24 hours. Needs ../shared.
 
-california.py RESULTS    times the prototype, one cold coalition, and the whole command, which plays into a new folder
+california.py RESULTS    times the whole command, which plays into a new folder, one cold coalition, and the prototype
 
 The prototype solves every 20th of the outages that may lose load, and extrapolates. It has no projects and no curved
 costs, and checks nothing.
@@ -29,14 +29,13 @@ def prototype_seconds():
 
 def main(results):
     Path(results).mkdir()
-    print(f"The prototype, both stages: {(prototype_s := prototype_seconds()):.0f} s", flush=True)
-    cold_s, cold_mb = cold_solve(STUDY, {})
-    print(f"One cold coalition: {cold_s:.0f} s, {cold_mb:.0f} MB, {against(prototype_s / cold_s, 5)}", flush=True)
-    before_s = children_cpu_s()
     _, game_mb = timed_process([COMMAND, "run", STUDY, "--out", results, "--workers", "0"])
-    game_s = children_cpu_s() - before_s
-    print(f"The exact game, to its report: {game_s:.0f} s, {against(64 * prototype_s / game_s, 40)}")
-    print(f"Its memory: {game_mb:.0f} MB. Against 2 GB, {at_most(game_mb / 2000, 1)}")
+    print(f"The exact game, to its report: {(game_s := children_cpu_s()):.0f} s, {game_mb:.0f} MB", flush=True)
+    cold_s, cold_mb = cold_solve(STUDY, {})
+    print(f"One cold coalition: {cold_s:.0f} s, {cold_mb:.0f} MB", flush=True)
+    print(f"The prototype, both stages: {(prototype_s := prototype_seconds()):.0f} s")
+    print(f"One coalition: {against(prototype_s / cold_s, 5)}. The game: {against(64 * prototype_s / game_s, 40)}")
+    print(f"Memory against 2 GB: {at_most(game_mb / 2000, 1)}")
 
 
 if __name__ == "__main__":
