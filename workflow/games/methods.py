@@ -53,7 +53,7 @@ class Methods:
         if method == "sampled" or game.summed:
             is_split = game.summed or (can_split and self.choice.budgets[0] < 1 << count)
             opened, table, shapley = self._by_part() if is_split else self._sample()
-            if costs is not None and not np.isnan(shapley).any():
+            if costs is not None and table.row_count < 1 << count and not np.isnan(shapley).any():
                 finalists = Finalists(table, self.solves, shapley, costs, plain=self.levers.plain)
                 opened.follow(finalists.counts, "Search for the best portfolio")
                 opened.run(finalists.search())

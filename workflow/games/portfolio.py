@@ -10,12 +10,15 @@ import numpy as np
 
 from ...cases.arrays import Flags, Floats
 from .search import MAX_START_BYTES, Job, Searches, solve_all
+from .shapley import screening_coalitions
 from .table import PENDING, STATUSES, CoalitionList, GameTable, Solve, pack_masks, unpack_masks, values_of
 
 FINALISTS_PER_ROUND = 4
 MIN_FINALISTS, PLAYERS_PER_FINALIST = 64, 4
 BASES, PEAKS = 3, 3
 """Moves start from the best coalitions so far, and from the best of those that no better one is a move away from."""
+MAX_FITTED = 1000
+"""Of a large sample, only so many of the best coalitions guide the search."""
 OPTIMISM = 0.25
 """Moves are tried in the order of their fitted gain, plus this share of what more they could gain."""
 
@@ -55,10 +58,11 @@ class Fit:
 
 def next_finalists(values: Mapping[int, float], shapley: Floats, costs: Floats) -> list[tuple[int, int]]:
     """Coalitions to solve next, each with a known one that is near it."""
-    count, fit = len(costs), Fit(values, shapley)
+    count = len(costs)
     by_coalition = np.array(list(values.values())) - unpack_masks(list(values), count) @ costs
     net = dict(zip(values, by_coalition.tolist(), strict=True))
-    ranked = sorted(net, key=lambda coalition: (-net[coalition], coalition))
+    ranked = sorted(net, key=lambda coalition: (-net[coalition], coalition))[:MAX_FITTED]
+    fit = Fit({coalition: values[coalition] for coalition in (*screening_coalitions(count), *ranked)}, shapley)
 
     def moves(base: int) -> Iterator[tuple[int, float, float]]:
         """Each with its fitted net value, and the most that it could have."""

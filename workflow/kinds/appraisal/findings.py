@@ -48,7 +48,7 @@ def _choices(worth: Worth) -> list[str]:
     game, currency = worth.main.game, worth.main.study["currency"]
     value = f", for a net present value of {amount(best.npv, currency)}" if best.names else ""
     built = f"is to build {_listed(best.names) or 'nothing'}{value}."
-    if game.method == "exact":
+    if worth.has_compared_all:
         sentences = [
             f"{'Of all combinations of projects, the' if len(game.players) > 1 else 'The'} best choice {built}"
         ]

@@ -34,7 +34,7 @@ def as_json(results: Results) -> dict[str, Any]:
         for name, portfolio in worth.portfolios.items():
             found |= {f"{name}_portfolio": portfolio.names, f"{name}_portfolio_npv": portfolio.npv}
         if worth.portfolios:
-            found["best_portfolio_is_proved"] = worth.main.game.method == "exact"
+            found["best_portfolio_is_proved"] = worth.has_compared_all
         for name in _among(worth.main, (*METRICS, *COSTS)):
             found[f"empty_{name}"], found[f"grand_{name}"] = _ends(worth.main, name)
             found[f"shapley_{name}"] = worth.main.by_player(f"shapley_{name}").tolist()

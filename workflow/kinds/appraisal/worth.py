@@ -134,6 +134,10 @@ class Worth:
         )
 
     @property
+    def has_compared_all(self) -> bool:
+        return self.main.game.method == "exact" or self.portfolio_count == 1 << len(self.main.game.players)
+
+    @property
     def portfolio_count(self) -> int:
         """How many a sampled game has compared."""
         return len({coalition for *_, rows in self._costs for coalition in rows or ()})
