@@ -4,7 +4,9 @@ in every part can win, so the result has no sampling error. It is the best found
 """
 
 from collections.abc import Iterator, Mapping, Sequence
+from heapq import nlargest
 from itertools import islice, product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,7 +22,7 @@ BASES, PEAKS = 3, 3
 MAX_FITTED = 1000
 """Of a large sample, only so many of the best coalitions guide the search."""
 OPTIMISM = 0.25
-"""Moves are tried in the order of their fitted gain, plus this share of what more they could gain."""
+"""A move's score is its fitted net value, plus this share of what more it could have."""
 
 
 def max_finalists(player_count: int) -> int:
@@ -56,6 +58,16 @@ class Fit:
         return np.bincount(self._player, weights * self._marginal) / np.bincount(self._player, weights)
 
 
+class _Merit(NamedTuple):
+    """Of a move. The largest is tried first."""
+
+    could_win: bool
+    could_win_from_the_best: bool
+    score: float
+    coalition: int
+    base: int
+
+
 def next_finalists(values: Mapping[int, float], shapley: Floats, costs: Floats) -> list[tuple[int, int]]:
     """Coalitions to solve next, each with a known one that is near it."""
     count = len(costs)
@@ -79,13 +91,13 @@ def next_finalists(values: Mapping[int, float], shapley: Floats, costs: Floats) 
                 yield rest | 1 << new, min(left + then[new] - costs[new], hope), hope
 
     peaks = (each for at, each in enumerate(ranked) if all((each ^ other).bit_count() > 2 for other in ranked[:at]))
-    merits: dict[int, tuple[float, int]] = {}
+    merits: dict[int, _Merit] = {}
     for base in dict.fromkeys([*ranked[:BASES], *islice(peaks, PEAKS)]):
         for coalition, fitted, hope in moves(base):
-            if coalition not in net:
-                merits.setdefault(coalition, (fitted + OPTIMISM * (hope - fitted), base))
-    best = sorted(merits, key=lambda coalition: (-merits[coalition][0], coalition))[:FINALISTS_PER_ROUND]
-    return [(coalition, merits[coalition][1]) for coalition in best]
+            if coalition not in net and coalition not in merits:
+                could_win, score = bool(hope > net[ranked[0]]), fitted + OPTIMISM * (hope - fitted)
+                merits[coalition] = _Merit(could_win, could_win and base == ranked[0], score, coalition, base)
+    return [(each.coalition, each.base) for each in nlargest(FINALISTS_PER_ROUND, merits.values())]
 
 
 def rounds(values: Mapping[int, float], shapley: Floats, costs: Floats) -> Iterator[list[tuple[int, int]]]:
