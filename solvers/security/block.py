@@ -7,6 +7,7 @@ The check prices the dispatch and runs its power flows without the LP and withou
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -331,20 +332,14 @@ class BlockProblem:
             offers.cost[:] += self.nudge
         return offers._replace(caps=tuple(caps))
 
-    def _predicted(
-        self, limits: FlowLimits, start: Start | None, chords: Chords | None, allowed: Floats | None
-    ) -> StageStart:
-        """A start at the optimum of a large block. If the interior-point method fails, it is one from further away."""
-        model, factors, check_clock = self.model, self.topology.factors, self.engine.check_clock
-        known = start or first_start(model.layout, factors, self._offers(chords, allowed), limits, check_clock)
-        offers, is_held = self._offers(None, allowed), np.ones(known.is_active.shape, dtype=bool)
-        curvature, is_held[:, model.shed] = model.bend(self.hours, offers, chords), known.is_active[:, model.shed]
-        prediction = Prediction(model.layout, factors, offers, curvature, limits, known._replace(is_active=is_held))
-        try:
-            found = prediction.optimum(check_clock, MAX_DENSE_LIMITS if start else np.inf)
-        except SolveError:
-            coarse = model.segments.first_chords(self.hours.min_mw, self.hours.max_mw)
-            return self._predicted(limits, None, coarse, allowed) if start else StageStart(known, chords)
+    def _predicted(self, limits: FlowLimits, start: StageStart, allowed: Floats | None, max_rows: float) -> StageStart:
+        """A start at the optimum of a large block, with fine chords round it. Raises SolveError if it finds none."""
+        model, (known, chords), offers = self.model, start, self._offers(None, allowed)
+        curvature, is_held = model.bend(self.hours, offers, chords), np.ones(offers.cost.shape, dtype=bool)
+        is_held[:, model.shed] = known.is_active[:, model.shed]
+        known = known._replace(is_active=is_held)
+        prediction = Prediction(model.layout, self.topology.factors, offers, curvature, limits, known)
+        found = prediction.optimum(self.engine.check_clock, max_rows)
         if not chords:
             return StageStart(found, None)
         at, base_mva = model.offered[model.segments.chord_columns], model.system.grid.base_mva
@@ -354,6 +349,18 @@ class BlockProblem:
         gap = self._allowed_gap(offers, prediction.x) / x.size
         spacing = 3 * np.sqrt(gap / np.maximum(curvature[:, at[:, 0]], 1e-9))
         return StageStart(found, Chords(x * base_mva, spacing * base_mva))
+
+    def _large_start(self, limits: FlowLimits, start: StageStart | None, allowed: Floats | None) -> StageStart:
+        """The prediction from `start` if that is near enough, or else from a first start, or else that one itself."""
+        if start:
+            with suppress(SolveError):
+                return self._predicted(limits, start, allowed, MAX_DENSE_LIMITS)
+        model, chords = self.model, self.model.segments.first_chords(self.hours.min_mw, self.hours.max_mw)
+        problem = model.layout, self.topology.factors, self._offers(chords, allowed), limits, self.engine.check_clock
+        start = StageStart(first_start(*problem), chords)
+        with suppress(SolveError):
+            start = self._predicted(limits, start, allowed, np.inf)
+        return start
 
     def _allowed_gap(self, offers: LpData, x: Floats) -> float:
         return float(GAP_SHARE * resolution(np.abs(offers.cost * x)[:, self.model.offered].sum()))
@@ -366,8 +373,11 @@ class BlockProblem:
         lp_start, chords = start or (None, segments.first_chords(hours.min_mw, hours.max_mw))
         predicts = self.topology.factors.equations and not (self.plain or model.layout.actions)
         for count in range(MAX_REFINEMENTS):
-            if predicts and is_rough <= count < MAX_PREDICTIONS:
-                lp_start, chords = self._predicted(limits, lp_start, chords, allowed)
+            if predicts and count == is_rough:
+                lp_start, chords = self._large_start(limits, lp_start and StageStart(lp_start, chords), allowed)
+            elif predicts and lp_start and is_rough < count < MAX_PREDICTIONS:
+                with suppress(SolveError):
+                    lp_start, chords = self._predicted(limits, StageStart(lp_start, chords), allowed, np.inf)
             offers = self._offers(chords, allowed)
             problem = model.layout, self.topology.factors, offers, limits, lp_start, self.engine.check_clock
             dispatch = secure_dispatch(*problem, holds_all_columns=self.plain, is_sampled=self.is_sampled)

@@ -25,11 +25,10 @@ from .restricted_lp import LimitRows, applying, capacities, is_new_limit
 MAX_PASSES = 40
 NOISE_PU = 1e-6
 PRICE_TOLERANCE = 1e-5
+"""As a share of the usual cost."""
 MIN_PIVOT = 1e-5
 MAX_FROZEN_SHARE = 0.1
 """If more of the columns link steps, these are always solved together."""
-NEAR_SHARE = 0.004
-"""A step that is solved again also gains the limits whose flows come this close to them."""
 TIE_BREAK = 2e-5
 """A linear column pays about this share of the usual cost for leaving the bound at which it starts. Among equally cheap
 dispatches the method would otherwise wander, break other limits, and end far from a vertex."""
@@ -81,10 +80,10 @@ class Prediction:
             would_move = (np.abs(price) > PRICE_TOLERANCE * self._unit) & (room > NOISE_PU) & ~is_free
             self._is_held = self._is_held | would_move
             is_linked = self._is_held & (self._has_own_row @ abs(self._own) > 0).reshape(self.x.shape)
-            is_open = (would_move & ~is_linked).any(axis=1) | self._add_limits(
-                in_all_steps=is_joint and is_linked.any()
-            )
-            may_freeze = is_open.any() and is_linked.sum() <= MAX_FROZEN_SHARE * self._is_held.sum()
+            has_few_links = is_linked.sum() <= MAX_FROZEN_SHARE * self._is_held.sum()
+            is_open = self._add_limits(in_all_steps=is_joint and has_few_links and is_linked.any())
+            is_open |= (would_move & ~is_linked).any(axis=1)
+            may_freeze = has_few_links and is_open.any()
             is_joint = has_new_row or (not may_freeze and (is_open.any() or (would_move & is_linked).any()))
             if not (is_joint or is_open.any()):
                 break
@@ -165,11 +164,9 @@ class Prediction:
         excess, is_soft = self._excess_of(known, flow), self._is_soft(known)
         overload = np.zeros((factors.branch_count, len(self.x)))
         np.maximum.at(overload, (known[is_soft, 1], known[is_soft, 0]), excess[is_soft])
-        margin = NEAR_SHARE * np.nan_to_num(limits.upper[1], posinf=0.0)
-        found = factors.broken(flow, limits, overload - margin)
-        found = found[is_new_limit(found, known) & applying(factors, limits, found)]
-        is_broken = self._excess_of(found, flow) > overload[found[:, 1], found[:, 0]] * self._is_soft(found) + NOISE_PU
-        broken, relieved = found[is_broken], known[self._is_folded & (excess < -NOISE_PU)]
+        broken = factors.broken(flow, limits, overload + NOISE_PU)
+        broken, relieved = broken[is_new_limit(broken, known)], known[self._is_folded & (excess < -NOISE_PU)]
+        broken = broken[self._excess_of(broken, flow) > self._overload_at(broken, overload) + NOISE_PU]
         is_changed = np.bincount(np.append(broken[:, 0], relieved[:, 0]), minlength=len(self.x)) > 0
         if in_all_steps:
             self._is_folded &= ~np.isin(known[:, 1], relieved[:, 1])
@@ -177,13 +174,14 @@ class Prediction:
             steps = np.arange(len(self.x)).repeat(len(patterns))
             broken = np.column_stack([steps, np.tile(patterns, (len(self.x), 1))])
             broken = broken[is_new_limit(broken, known) & applying(factors, limits, broken)]
-        new = np.vstack([broken, found[~np.isin(self._cells(found), self._cells(np.vstack([known, broken])))]])
-        self._is_folded &= ~np.isin(self._cells(known), self._cells(broken))
-        self._is_folded &= excess > NEAR_SHARE * np.abs(self._capacity)
-        self._known, self._excess = np.vstack([known, new]), np.append(excess, self._excess_of(new, flow))
-        self._overload = overload[self._known[:, 1], self._known[:, 0]] * self._is_soft(self._known)
-        self._is_folded, self._price = (np.pad(each, (0, len(new))) for each in (self._is_folded, self._price))
+        self._is_folded &= ~np.isin(self._cells(known), self._cells(np.vstack([broken, relieved])))
+        self._known, self._excess = np.vstack([known, broken]), np.append(excess, self._excess_of(broken, flow))
+        self._overload = self._overload_at(self._known, overload)
+        self._is_folded, self._price = (np.pad(each, (0, len(broken))) for each in (self._is_folded, self._price))
         return is_changed
+
+    def _overload_at(self, rows: Indices, overload: Floats) -> Floats:
+        return overload[rows[:, 1], rows[:, 0]] * self._is_soft(rows)
 
     def _excess_of(self, rows: Indices, flow: Floats) -> Floats:
         beyond = LimitRows.of(self._factors, rows).at(flow) - capacities(self._limits, rows)
