@@ -2,6 +2,7 @@
 
 Few limits bind, and few units are near the margin. So the LP begins with those of its start. After each solve it
 gains the limits that are broken, and the columns whose reduced costs show that they would lower the cost.
+A large grid runs the same loop on one of the LPs of `large_grids`.
 """
 
 from collections.abc import Callable, Sequence

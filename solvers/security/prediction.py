@@ -84,7 +84,7 @@ class Prediction:
             is_open = self._add_limits(in_all_steps=is_joint and has_few_links and is_linked.any())
             is_open |= (would_move & ~is_linked).any(axis=1)
             may_freeze = has_few_links and is_open.any()
-            is_joint = has_new_row or (not may_freeze and (is_open.any() or (would_move & is_linked).any()))
+            is_joint = has_new_row or (not may_freeze and bool(is_open.any() or (would_move & is_linked).any()))
             if not (is_joint or is_open.any()):
                 break
             is_free = self._is_held & (is_joint | ~is_linked)

@@ -360,12 +360,12 @@ class RestrictedLp:
         for first in range(0, len(order), ROWS_AT_ONCE):
             some = rows.take(at := order[first : first + ROWS_AT_ONCE])
             steps = slice(some.step[0], some.step[-1] + 1)
-            columns, step = is_wanted[steps].any(axis=0).nonzero()[0], some.step - steps.start
+            columns, step = np.flatnonzero(is_wanted[steps].any(axis=0)), some.step - steps.start
             values = some.entries(self._factors, self._layout, columns)
             values *= self._sign[steps, columns][step]
             is_kept = is_wanted[steps, columns][step] & (np.abs(values) > NEGLIGIBLE_FACTOR)
             position = self._position[steps, columns][step][is_kept]
-            pieces.append((at.astype(np.int32).repeat(is_kept.sum(axis=1)), position, values[is_kept]))
+            pieces.append((at.repeat(is_kept.sum(axis=1)), position, values[is_kept]))
         row, position, values = pieces[0] if len(pieces) == 1 else map(np.concatenate, zip(*pieces, strict=True))
         return row, position, values
 

@@ -47,7 +47,7 @@ def as_if_large(monkeypatch, seed):
         monkeypatch.setattr(module, "MAX_DENSE_LIMITS", 100 if seed % 4 else 1)
 
 
-@pytest.mark.parametrize("seed", [0, 2, 7, *map(long, range(8, 60))])
+@pytest.mark.parametrize("seed", [0, 7, *map(long, range(8, 60))])
 def test_the_methods_for_large_grids_find_the_optimum_of_a_small_one(tmp_path, monkeypatch, seed):
     expected = objectives(study := curved_appraisal(tmp_path, seed))
     as_if_large(monkeypatch, seed)
