@@ -31,9 +31,10 @@ def recorded(folder):
     from gridworth.workflow.games.game import Part
     from gridworth.workflow.games.table import pack_masks
     from gridworth.workflow.store.results import read_results
+    from gridworth.workflow.store.solve_log import read_solve_columns
 
     main, outcomes = read_results(folder).games[""], {}
-    solves, sets = main.solves, main.group["solves/sets"][:]
+    solves, sets = read_solve_columns(main.group, "solves"), main.group["solves/sets"][:]
     for at, own in enumerate(sets):
         coalition, required, allowed = pack_masks(own)
         metrics = {name: solves[name][at] for name in main.game.metrics}

@@ -28,13 +28,6 @@ def amount(value: float, units: str, like: float | None = None) -> str:
     return f"{number(value / scale, decimals_for([size / scale]))}{word} {units}"
 
 
-def duration(seconds: float) -> str:
-    for name, unit_s in (("days", 86_400), ("hours", 3600)):
-        if seconds >= 2 * unit_s:
-            return f"{seconds / unit_s:,.0f} {name}"
-    return f"{max(seconds / 60, 2):.0f} minutes"
-
-
 def printable(text: str) -> str:
     """With a blank for each line break or control character, so that it fits in a comment."""
     return "".join(letter if letter.isprintable() else " " for letter in text)

@@ -2,19 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
 
-from cachetools import LRUCache
-
-from ...solvers.outcome import Outcome, SolveError
+from ...solvers.outcome import SolveError
 from ...solvers.tasks import Task, WorkerCache
-from ..errors import RunError
-from ..games.game import SolverRecipe
-
-MAX_PART_SOLVERS = 192
-"""A worker keeps this many, of a game that has a solver for each part."""
 
 
 class WorkerCrash(SolveError):
@@ -86,16 +79,6 @@ class InProcessPool(Pool):
         return [(ticket, function(self._cache, *arguments))]
 
 
-class Request(NamedTuple):
-    part: int
-    coalition: int
-    start: bytes | None
-    via: tuple[int, ...]
-    """Coalitions to solve first, each from the one before, to rebuild a start that was not kept."""
-    keep_start: bool
-    restarts: bool
-
-
 def attempt(cache: WorkerCache, task: Task) -> Any:
     """The task's result, or its SolveError."""
     try:
@@ -104,31 +87,3 @@ def attempt(cache: WorkerCache, task: Task) -> Any:
         return error
     except MemoryError:
         return SolveError(f"{task.label}: there is too little memory")
-
-
-def solve_requests(
-    cache: WorkerCache, name: str, recipes: SolverRecipe | Mapping[int, SolverRecipe], requests: list[Request]
-) -> list[Outcome]:
-    """`recipes` is one for all parts, or one for each."""
-
-    def solver_of(part: int) -> Any:
-        if callable(recipes):
-            return cache.kept(name, lambda: recipes(cache))
-        solvers: LRUCache[int, Any] = cache.kept(name, lambda: LRUCache(MAX_PART_SOLVERS))
-        if part not in solvers:
-            solvers[part] = recipes[part](cache)
-        return solvers[part]
-
-    outcomes = []
-    for part, coalition, start, via, keep_start, restarts in requests:
-        try:
-            solver = solver_of(part)
-            for earlier in via:
-                start = solver.solve(earlier, start, part).start
-            outcome = (solver.restart if restarts else solver.solve)(coalition, start, part)
-        except RunError:
-            raise  # only a solver in the driver, which hands out tasks itself, can be stopped like this
-        except Exception as error:  # one solve's trouble, such as a lack of memory, must not end the others
-            outcome = Outcome(coalition, failure=f"{type(error).__name__}: {error}")
-        outcomes.append(outcome if keep_start else replace(outcome, start=None))
-    return outcomes
