@@ -15,9 +15,14 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import dask
 from distributed import Nanny
 
 from ..execution.access import Tls, WorkerWithoutHttp
+from ..execution.scheduler import SAMPLING_SETTINGS
+
+NANNY_SETTINGS = {"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}
+"""With Dask's threshold, glibc maps each temporary array anew, which can double the time of a short solve."""
 
 
 def worker_name(job_id: str, index: int) -> str:
@@ -29,6 +34,7 @@ async def serve(options: argparse.Namespace, scratch: str) -> None:
     common: dict[str, Any] = {name: getattr(options, name) for name in ("nthreads", "memory_limit", "death_timeout")}
     common |= {"interface": options.interface, "local_directory": scratch, "security": Tls()}
     common["worker_class"] = WorkerWithoutHttp
+    dask.config.set(SAMPLING_SETTINGS | NANNY_SETTINGS)
     nannies = [Nanny(options.scheduler, name=worker_name(options.name, at), **common) for at in range(options.nworkers)]
 
     async def work() -> None:

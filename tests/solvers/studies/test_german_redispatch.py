@@ -8,7 +8,7 @@ from scipy.optimize import linprog
 from gridworth.solvers.outcome import mask_of
 from gridworth.solvers.studies.redispatch.linked import store_power_mw
 from gridworth.solvers.studies.redispatch.solver import RedispatchSolver, find_congestion
-from gridworth.workflow import load_study
+from gridworth.workflow import load_study, run
 
 pytestmark = pytest.mark.long
 
@@ -64,6 +64,13 @@ def test_coalitions_in_the_steps_in_which_stores_run(germany, step):
         expected = plain_costs(germany, germany.snapshot(step, congestion.store_mw), players[order[size:]])
         assert (outcome.objective, outcome.metrics["dispatch_objective"]) == pytest.approx(expected, rel=1e-6)
         start = outcome.start
+
+
+def test_the_default_method_gives_errors_under_one_per_cent_of_the_total(germany, tmp_path):
+    results = run(germany, tmp_path / "out", workers=2)
+    assert len(results.player) > 200
+    assert float(results.shapley.sum()) == pytest.approx(float(results.objective[-1] - results.objective[0]))
+    assert 0 < results.stderr.max() < 0.01 * results.shapley.sum()
 
 
 def test_the_stores_schedule_is_an_optimum_of_pypsas_market(germany, shared):

@@ -7,7 +7,7 @@ import subprocess
 
 import pytest
 
-from real_slurm import finished_log, queue, submit
+from real_slurm import finished_log, queue, submit, worker_processes
 from support import (
     ROOT,
     assert_same_values,
@@ -177,14 +177,15 @@ def test_the_tutorials_commands_probe_and_submit(profile, tmp_path):
 
 
 @pytest.mark.long
-def test_the_german_redispatch_day_has_the_values_of_a_local_run(shared, profile, tmp_path):
-    words = [shared / "studies/portfolios/germany.toml", "--set=kind=redispatch"]
-    submit(*words, "--cluster", profile(memory="2G", walltime="01:00:00"), out=tmp_path / "cluster")
-    log = finished_log(tmp_path / "cluster", 3000)
-    assert re.search(r"about \d:\d\d:\d\d left", log)
-    gridworth("run", *words, "--workers", 0, "--out", tmp_path / "local")
-    there, here = shown(tmp_path / "cluster"), shown(tmp_path / "local")
-    assert (there["complete"], there["usage"]["workers"], there["method"]) == (True, 2, "sampled")
-    for key in ("players", "shapley", "stderr", "pint", "toot"):
+def test_the_weak_points_of_9241_buses_are_those_of_a_local_run(shared, slurm_home, profile, tmp_path):
+    study, out = shared / "studies/scale/case9241-dc.toml", tmp_path / "cluster"
+    submit(study, "--cluster", profile(memory="2G", walltime="01:00:00"), out=out)
+    [worker, *_] = wait_until(lambda: worker_processes(slurm_home), 600, "a worker")
+    assert "MALLOC_TRIM_THRESHOLD_" not in worker.environ()
+    assert re.search(r"about \d:\d\d:\d\d left", finished_log(out, 3000))
+    gridworth("run", study, "--workers", 0, "--out", tmp_path / "local")
+    there, here = shown(out), shown(tmp_path / "local")
+    assert (there["complete"], there["usage"]["workers"]) == (True, 2)
+    assert here["empty"] > 0
+    for key in ("empty", "tables", "proposed_options"):
         assert there[key] == here[key]
-    assert max(here["stderr"]) < 0.01 * sum(here["shapley"])
