@@ -133,8 +133,15 @@ class Study:
 
     @property
     def sizes(self) -> Sizes:
-        is_ac = getattr(self.settings, "model", "dc") != "dc"
-        return Sizes(len(self.grid.branches), len(self.outages), self.solved_steps, max(self._block_steps), is_ac)
+        return Sizes(
+            branches=len(self.grid.branches),
+            outages=len(self.outages),
+            projects=len(self.projects),
+            steps=self.solved_steps,
+            block_steps=max(self._block_steps),
+            is_ac=getattr(self.settings, "model", "dc") != "dc",
+            limits_redispatch=getattr(self.settings.security, "redispatch_limit_mw", None) is not None,
+        )
 
     @cached_property
     def effort(self) -> Effort:

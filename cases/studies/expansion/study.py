@@ -83,6 +83,11 @@ class ExpansionStudy(Study):
         return sum(block.steps for _, block in self.blocks_of(0))
 
     @property
+    def solved_steps(self) -> int:
+        snapshots = self.settings.snapshots
+        return len(self.tree) * (len(self.given_snapshots) or snapshots.count) if snapshots else super().solved_steps
+
+    @property
     def has_detailed_schedule(self) -> bool:
         """Whether it has one schedule of so few steps that the redispatch and the loading in each are kept."""
         is_short = self.settings.snapshots is not None or self.step_count <= MAX_DETAILED_STEPS
