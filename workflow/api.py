@@ -220,6 +220,8 @@ def open_results(out: PathLike, group: str | None = None) -> "xarray.Dataset":
         if group and group not in root:
             raise InputError(f"{out}: the results have no group '{group}'{nearest(group, root.group_keys())}")
         stored = xarray.open_zarr(store_path(Path(out)), group=group, consolidated=False, chunks=None)
+        texts = {name: each.astype(object) for name, each in stored.coords.items() if each.dtype.kind == "T"}
+        stored = stored.assign_coords(texts)  # idxmax and its like cannot take NumPy's StringDType
         return ResultDataset(stored.data_vars, stored.coords, stored.attrs)
 
     return rereading(Path(out), read)

@@ -36,6 +36,8 @@ class Effort(NamedTuple):
     """The explanation of the results."""
     unproved_exponent: float
     """In an exact game, this power of the number of coalitions needs a solve."""
+    search_s: float = 0.0
+    """After a sampled game, the search for the best portfolio."""
 
 
 class Estimate(NamedTuple):
@@ -76,8 +78,8 @@ SECURE_STEP, PROJECT_STEP_S = Law(3e-5, 8e-3, 1.6), 1e-5
 """One step of a DC dispatch under every single outage from a warm start, and what each project adds."""
 INTACT_SHARE = 0.2
 """Of the first, what a step takes without outages."""
-COLD_DISPATCHES, EXAMINED_DISPATCHES = 10.0, 12.0
-"""In warm ones: the first coalition, and the survey of weak points."""
+COLD_DISPATCHES, EXAMINED_DISPATCHES, SEARCHED_DISPATCHES = 10.0, 12.0, 50.0
+"""In warm ones: the first coalition, the survey of weak points, and the finalists for the best portfolio."""
 
 DC_STATE, AC_STATE = Law(3e-4, 3e-4, 0.35), Law(3e-3, 1.6e-2, 1.0)
 """One state of an investment study, from a cold start."""
@@ -99,7 +101,9 @@ def of_dispatch(sizes: Sizes) -> Effort:
     share = INTACT_SHARE + (1 - INTACT_SHARE) * sizes.secured_share
     warm_s = sizes.steps * (share * SECURE_STEP(sizes.branches) + PROJECT_STEP_S * sizes.projects)
     exponent = UNPROVED_EXPONENT if sizes.steps > sizes.block_steps else 1.0
-    return Effort(COLD_DISPATCHES * warm_s, warm_s, EXAMINED_DISPATCHES * warm_s, exponent)
+    return Effort(
+        COLD_DISPATCHES * warm_s, warm_s, EXAMINED_DISPATCHES * warm_s, exponent, SEARCHED_DISPATCHES * warm_s
+    )
 
 
 def of_investment(sizes: Sizes) -> Effort:
@@ -137,7 +141,7 @@ def estimate_of(sizes: Sizes, effort: Effort, choice: Choice, min_bytes: Sequenc
     return Estimate(
         START_S + effort.before_s,
         coalitions * effort.before_s if plain else solved * effort.coalition_s,
-        effort.after_s,
+        effort.after_s + (effort.search_s if choice.method == "sampled" else 0.0),
         min_bytes[0] + (BYTES_PER_BRANCH + BYTES_PER_STEP_AND_BRANCH * sizes.block_steps) * sizes.branches,
         min_bytes[1] + BYTES_PER_BRANCH * sizes.branches / 2 + DRIVER_BYTES_PER_CELL * choice.solves,
     )

@@ -121,10 +121,12 @@ class RedispatchStudy(Study):
     scheduled_blocks: tuple[Block, ...] = ()
     """Those over which the market schedules the stores, if the steps are played apart."""
 
-    FREE_KEYS: ClassVar[tuple[str, ...]] = (*Study.FREE_KEYS, "operators", "congestion.steps", "profiles.block_steps")
+    FREE_KEYS: ClassVar[tuple[str, ...]] = (*Study.FREE_KEYS, "operators")
 
     def fingerprint(self) -> dict[str, Any]:
         found = super().fingerprint() | {"a year": self.is_a_year}
+        if self.settings.congestion.steps is None:  # nothing links the steps, so neither key decides a solve
+            del found["congestion.steps"], found["profiles.block_steps"]
         if self.scheduled_blocks:
             found["the blocks of the stores' schedule"] = digest([each.first_step for each in self.scheduled_blocks])
         return found

@@ -122,7 +122,7 @@ class Progress(ABC):
 
     def end(self) -> None:
         with self._lock:
-            if self._counts:
+            if self._counts and self._stages_s[0]:  # any further game is part of what comes after
                 self.expect(0.0, 0.0, self._stages_s[2])
             self._counts, self.activity, self._forecast = {}, "", None
 
@@ -144,9 +144,12 @@ class Progress(ABC):
         if self._counts and not (self._counts["pending"] or self.activity):
             return ""
         if self._forecast and self._forecast.left_s and self._updated - self._began >= MIN_PACE_S:
-            later_s = after_s if self._counts else game_s + after_s if before_s else 0.0
+            left_s = _left_s(self._forecast.left_s, now - self._updated)
+            later_s = after_s if self._counts else game_s + after_s
+            if not before_s:
+                later_s -= now - self._since + left_s
             later = f", and then about {_clock(later_s)} {ESTIMATED}" if later_s >= MIN_ESTIMATE_S else ""
-            return f", about {_clock(_left_s(self._forecast.left_s, now - self._updated))} left{later}"
+            return f", about {_clock(left_s)} left{later}"
         left_s = _left_s(before_s + game_s + after_s, now - self._since)
         is_worth_it = max(left_s, now - self._since) >= MIN_ESTIMATE_S
         return f", about {_clock(left_s)} left {ESTIMATED}" if is_worth_it else ""

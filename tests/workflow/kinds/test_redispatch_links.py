@@ -2,7 +2,7 @@
 
 import pytest
 
-from gridworth.workflow import RunError, load_study, run
+from gridworth.workflow import InputError, RunError, load_study, run
 from gridworth.workflow.coalition import inspect_coalition
 
 from paper_systems import write_tables
@@ -56,6 +56,13 @@ def test_stores_keep_the_markets_schedule_unless_steps_are_together(
     farm, no_report, sun_mw, store_at, efficiency, keys, gas_mw
 ):
     assert shared_out(farm(sun_mw, store_at, efficiency), keys) == pytest.approx([gas_mw * 60 * STEP_H])
+
+
+def test_a_folder_is_not_resumed_under_the_other_rule(farm, no_report):
+    results = run(file := farm(200, "farm"), file.parent / "out", workers=0)
+    assert results.shapley.idxmax() == "branch-1"
+    with pytest.raises(InputError, match=r'congestion\.steps was "apart", and is now "together"'):
+        shared_out(file, TOGETHER)
 
 
 def test_a_schedule_that_the_grid_cannot_carry_is_refused_with_the_remedy(farm, no_report):
