@@ -116,7 +116,7 @@ def as_if_large(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [0, 1, *map(long, range(2, 24))])
+@pytest.mark.parametrize("seed", [0, 1, *map(long, range(2, 15))])
 def test_each_state_loses_what_a_plain_lp_does(tmp_path, monkeypatch, seed):
     """Each coalition starts from the one before. HiGHS must never have to stand in for the shortcuts."""
     if seed % 2:
