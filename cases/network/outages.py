@@ -9,13 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import Faults, count_of, nearest, some_of
+from ..errors import Faults, count_of, nearest
 from .elements import ListedOutage, Network
 from .settings import Security
 from .topology import islands_with, splitting_branches, topology, used_buses
 from .unmodelled import Unmodelled
 
-MAX_NAMED = 20
 CIRCUIT_PROPERTIES = (
     "r_pu",
     "x_pu",
@@ -163,9 +162,7 @@ def resolve_outages(
     outages = _without_excluded(grown, outages, tabled, security, f"{study_file}: security.exclude", faults)
     is_kept = [security.islanding == "shed" or not outage.splits(network) for outage in outages]
     skipped = [outage.name for outage, kept in zip(outages, is_kept, strict=True) if not kept]
-    note = (
-        f"{count_of(len(skipped), 'outage')} would split the grid, and went unstudied: {some_of(skipped, MAX_NAMED)}."
-    )
+    note = f"{count_of(len(skipped), 'outage')} would split the grid, and went unstudied: {', '.join(skipped)}."
     return tuple(compress(outages, is_kept)), [note] if skipped else []
 
 
