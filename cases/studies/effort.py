@@ -65,7 +65,7 @@ class Law(NamedTuple):
         return self.fixed_s + self.at_1000_branches_s * (branches / 1000) ** self.exponent
 
 
-START_S = 6.0
+START_S, START_BYTES = 6.0, 80e6
 """Loading the libraries, and drawing the report."""
 UNPROVED_SHARE = 0.55
 """Of a sample or a screening, what needs a solve."""
@@ -74,7 +74,7 @@ UNPROVED_EXPONENT = 0.75
 BYTES_PER_BRANCH, BYTES_PER_STEP_AND_BRANCH, DRIVER_BYTES_PER_CELL = 20_000, 1500, 300
 """Beyond the least that a process needs."""
 
-SECURE_STEP, PROJECT_STEP_S = Law(3e-5, 8e-3, 1.6), 1e-5
+SECURE_STEP, PROJECT_STEP_S = Law(3e-5, 8e-3, 1.6), 6e-6
 """One step of a DC dispatch under every single outage from a warm start, and what each project adds."""
 INTACT_SHARE = 0.2
 """Of the first, what a step takes without outages."""
@@ -138,10 +138,11 @@ def estimate_of(sizes: Sizes, effort: Effort, choice: Choice, min_bytes: Sequenc
     """`min_bytes` is the least that a worker needs, and that the driver does."""
     coalitions = choice.solves / len(choice.budgets) - 1
     solved = coalitions**effort.unproved_exponent if choice.method == "exact" else UNPROVED_SHARE * coalitions
+    branch_bytes = BYTES_PER_BRANCH + BYTES_PER_STEP_AND_BRANCH * sizes.block_steps
     return Estimate(
         START_S + effort.before_s,
         coalitions * effort.before_s if plain else solved * effort.coalition_s,
         effort.after_s + (effort.search_s if choice.method == "sampled" else 0.0),
-        min_bytes[0] + (BYTES_PER_BRANCH + BYTES_PER_STEP_AND_BRANCH * sizes.block_steps) * sizes.branches,
-        min_bytes[1] + BYTES_PER_BRANCH * sizes.branches / 2 + DRIVER_BYTES_PER_CELL * choice.solves,
+        min_bytes[0] + START_BYTES + branch_bytes * sizes.branches,
+        min_bytes[1] + START_BYTES + BYTES_PER_BRANCH * sizes.branches / 2 + DRIVER_BYTES_PER_CELL * choice.solves,
     )
