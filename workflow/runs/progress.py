@@ -64,7 +64,7 @@ class Progress(ABC):
         """For workers. That time is no part of the estimate."""
         self._counts: dict[str, int] = {}
         self._forecast: Forecast | None = None
-        self._opened = self._began = self._updated = time.monotonic()
+        self._opened = self._began = self._updated = self._settled = time.monotonic()
         self._lock = threading.RLock()
         self.expect(0.0, 0.0, 0.0)
 
@@ -116,6 +116,8 @@ class Progress(ABC):
 
     def update(self, counts: dict[str, int]) -> None:
         with self._lock:
+            if counts != self._counts:
+                self._settled = time.monotonic()
             self._counts, self.activity = counts, ""
             self._keep_pace(counts["pending"])
             self._show()
@@ -141,8 +143,8 @@ class Progress(ABC):
 
     def _time_to_go(self) -> str:
         now, (before_s, game_s, after_s) = time.monotonic(), self._stages_s
-        if self._counts and not (self._counts["pending"] or self.activity):
-            return ""
+        if self._counts and not self._counts["pending"] and now - self._settled < MIN_PACE_S:
+            return ""  # the game is over, unless it goes on to retry some solves
         if self._forecast and self._forecast.left_s and self._updated - self._began >= MIN_PACE_S:
             left_s = _left_s(self._forecast.left_s, now - self._updated)
             later_s = after_s if self._counts else game_s + after_s
