@@ -62,7 +62,7 @@ def test_the_time_to_go_is_an_estimate_until_there_is_a_pace(display):
     shown.begin("Game", counts(0))
     assert line_at(60, lambda: shown.update(counts(1))).endswith(f"0 failed, about 0:10:00 left {estimated}")
     assert line_at(120, lambda: shown.update(counts(50))).endswith(f"0:01:40 left, and then about 0:01:00 {estimated}")
-    assert line_at(130, lambda: shown.update(counts(100))).endswith("0 failed")
+    assert line_at(140, lambda: shown.update(counts(100))).endswith("0 failed")
     assert line_at(160, lambda: shown.update(counts(100))).endswith(f"0 failed, about 0:08:20 left {estimated}")
     shown.end()
     assert line_at(180, lambda: shown.show_activity("Why")) == f"Why, about 0:00:40 left {estimated}"
