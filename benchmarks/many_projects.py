@@ -16,7 +16,7 @@ from timing import SHARED, timed_run
 DATA = SHARED / "data/rts-gmlc"
 FORTY = SHARED / "studies/portfolios/rts-forty.toml"
 COUNTS = {"uprate": 100, "second": 14, "new": 10, "shifter": 26, "link": 20, "battery": 30}
-BUDGET = 900
+BUDGET = 800
 KM_PER_DEGREE = 111.0
 
 
