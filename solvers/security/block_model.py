@@ -3,10 +3,11 @@ new circuits, with its outages, factors and limits."""
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from cachetools import LRUCache
 from scipy import sparse
 
 from ...cases.arrays import Flags, Floats, Indices
@@ -107,12 +108,12 @@ class BlockModel:
         steer = np.broadcast_to(controls.steer, (steps, len(grid.branches)))[0]
         self.steered = np.flatnonzero(steer != ABSENT)
         self.layout: Layout = like.layout if like else self._layout(table.position(steer[self.steered]))
-        self._offers_of_devices = lru_cache(maxsize=MAX_KEPT_COLUMNS // (program.column_count + 1))(self._device_offers)
+        self._offers_by_sizes = LRUCache[bytes, LpData](1 + MAX_KEPT_COLUMNS // (program.column_count + 1))
 
     def offers(self, hours: Hours, size: Floats | Flags, chords: Chords | None) -> LpData:
         if not (self._latest and self._latest[0] is hours and self._latest[1] is chords):
             self._latest = hours, chords, self._offers_with_all(hours, chords)
-        offers, own = self._latest[2].copy(), self._offers_of_devices(size[self.system.devices].astype(float).tobytes())
+        offers, own = self._latest[2].copy(), self._device_offers(size[self.system.devices].astype(float).tobytes())
         columns = self._optional
         offers.lower[:, columns], offers.upper[:, columns] = own.lower[:, columns], own.upper[:, columns]
         offers.own_lower[:], offers.own_upper[:] = own.own_lower, own.own_upper
@@ -122,7 +123,7 @@ class BlockModel:
 
     def with_all_devices(self) -> LpData:
         """The program's own data, in which only the projects have bounds and costs. It must not be changed."""
-        return self._offers_of_devices(np.ones(len(self.system.devices)).tobytes())
+        return self._device_offers(np.ones(len(self.system.devices)).tobytes())
 
     def _offers_with_all(self, hours: Hours, chords: Chords | None) -> LpData:
         offers = self.with_all_devices().copy()
@@ -209,10 +210,12 @@ class BlockModel:
         return Actions(*np.where(table == ABSENT, -1, self.table.position(table)))
 
     def _device_offers(self, sizes: bytes) -> LpData:
-        bounds, size = self._program.bounds(), np.frombuffer(sizes)
-        bounds.fix(self._size, size)
-        self.portfolio.fix_sizes(bounds, size, np.ones(len(size), dtype=bool))
-        return self.table.offers(bounds.lower, bounds.upper)
+        if sizes not in self._offers_by_sizes:
+            bounds, size = self._program.bounds(), np.frombuffer(sizes)
+            bounds.fix(self._size, size)
+            self.portfolio.fix_sizes(bounds, size, np.ones(len(size), dtype=bool))
+            self._offers_by_sizes[sizes] = self.table.offers(bounds.lower, bounds.upper)
+        return self._offers_by_sizes[sizes]
 
     def _place_offerers(self, balance: Indices) -> tuple[Indices, Indices]:
         """Returns the columns of their segments, and those by which units fall short of their least outputs."""
@@ -335,7 +338,8 @@ class Topology:
         pattern = model.layout.effects @ np.sin(np.arange(1, model.layout.effects.shape[1] + 1) ** 2.0)
         self._signature = np.diff(self.factors.flows(np.column_stack([0 * pattern, pattern])), axis=1)[:, 0]
         self.power_flows = OutageFlows(grid, self.is_closed, losses, system.link_ends)
-        self.after = lru_cache(maxsize=int(MAX_KEPT_OUTAGE_BYTES / 32 / len(grid.buses)))(self._after)
+        kept_outages = int(MAX_KEPT_OUTAGE_BYTES / 32 / len(grid.buses))
+        self.after = lru_cache(maxsize=kept_outages)(partial(_after_outage, self.factors, self.splits))
         branches = grid.branches
         self._rating_pu = ratings_mva(grid, emergency=system.emergency_ratings)[..., None] / grid.base_mva
         across_rad = np.radians([branches.angle_min_deg, branches.angle_max_deg]) - np.radians(branches.shift_deg)
@@ -407,8 +411,10 @@ class Topology:
             np.maximum.at(share, self._project[own], np.minimum(needed.max(axis=1), 1.0))
         return share
 
-    def _after(self, outage: int) -> AfterOutage:
-        return AfterOutage(self.factors, self.lost_branches[outage], self.splits.island_after(outage))
+
+def _after_outage(factors: OutageFactors, splits: Splits, outage: int) -> AfterOutage:
+    """It is no method, since a topology that referred to itself would stay in memory once it is discarded."""
+    return AfterOutage(factors, splits.lost_branches[outage], splits.island_after(outage))
 
 
 @lru_cache(maxsize=64)

@@ -92,8 +92,8 @@ class Excesses(NamedTuple):
 class RowTable:
     """Rows that are worked out when they are first needed. Each is found alone, so none depends on what came before."""
 
-    def __init__(self, count: int, width: int, dtype: type, row_of: Callable[[int], Floats]) -> None:
-        self._slot, self._row_of, self._filled = np.full(count, -1), row_of, 0
+    def __init__(self, count: int, width: int, dtype: type) -> None:
+        self._slot, self._filled = np.full(count, -1), 0
         self.rows: Floats = np.zeros((0, width), dtype=dtype)
 
     def fill(self, rows: Floats) -> None:
@@ -103,8 +103,9 @@ class RowTable:
         if self._filled:
             self._slot[:], self._filled, self.rows = -1, 0, self.rows[:0].copy()
 
-    def slots(self, wanted: Indices) -> Indices:
-        """Where these stand in `rows`. An earlier answer no longer holds."""
+    def slots(self, wanted: Indices, row_of: Callable[[int], Floats]) -> Indices:
+        """Where these stand in `rows`. An earlier answer no longer holds. `row_of` is not kept, since a cycle of
+        references to its owner would keep a discarded topology in memory."""
         if (slots := self._slot[wanted]).min(initial=0) >= 0:
             return slots
         row_bytes = max(self.rows.shape[1] * self.rows.itemsize, 1)
@@ -117,7 +118,7 @@ class RowTable:
             grown[: self._filled] = self.rows[: self._filled]
             self.rows = grown
         for slot, at in enumerate(new.tolist(), start=self._filled):
-            self.rows[slot], self._slot[at] = self._row_of(at), slot
+            self.rows[slot], self._slot[at] = row_of(at), slot
         self._filled = needed
         return self._slot[wanted]
 
@@ -153,8 +154,8 @@ class OutageFactors:
         self._factorise(incidence, is_small := width * self._ends.shape[1] <= MAX_DENSE_FACTORS)
         self._list_terms(losses)
         self.equations = self._equations(incidence) if len(self.island) >= MIN_SPARSE_BUSES else None
-        self._ptdf = RowTable(self._ends.shape[1], width, float, self._ptdf_row)
-        self._shares = RowTable(len(branches), len(self._lost), np.float32, self._shares_row)
+        self._ptdf = RowTable(self._ends.shape[1], width, float)
+        self._shares = RowTable(len(branches), len(self._lost), np.float32)
         """The rows of H. They only find broken limits, whose weights are in full precision."""
         self._dense: Floats | None = None
         self._unloaded: Floats | float = 0.0
@@ -225,7 +226,7 @@ class OutageFactors:
         return flows, weights
 
     def ptdf(self, flows: Indices) -> tuple[Floats, Indices]:
-        slots = self._ptdf.slots(flows)
+        slots = self._ptdf.slots(flows, self._ptdf_row)
         return self._ptdf.rows, slots
 
     def weighted_ptdf(self, weights: Floats) -> Floats:
@@ -380,7 +381,7 @@ class OutageFactors:
 
     def _shares_at(self, branch: Indices, term: Indices) -> Floats:
         shares, far = self._near_shares(branch, term)
-        slots = self._shares.slots(branch[far])
+        slots = self._shares.slots(branch[far], self._shares_row)
         shares[far] = self._shares.rows[slots, term[far]]
         return shares[:, None]
 
@@ -422,7 +423,7 @@ class OutageFactors:
         is_tight = (room <= far_reach) & np.isfinite(room)
         size, near_room = size.astype(np.float32), np.where(is_tight, np.inf, room).astype(np.float32)
         near = np.flatnonzero(self._near_size * size[self._near_term] > near_room[self._near_branch])
-        slots = self._shares.slots(tight := np.flatnonzero(is_tight))
+        slots = self._shares.slots(tight := np.flatnonzero(is_tight), self._shares_row)
         reach = np.abs(self._shares.rows[slots]) * size
         min_reach = np.where(is_overloaded[tight], WORST_SHARE * reach.max(axis=1), room[tight])
         row, term = np.divmod(np.flatnonzero(reach > min_reach[:, None].astype(np.float32)), len(size))

@@ -1,5 +1,7 @@
 """An appraisal's dispatch, beside a second formulation and beside PyPSA, and the check that guards it."""
 
+import gc
+import weakref
 from dataclasses import replace
 
 import numpy as np
@@ -59,6 +61,23 @@ def test_a_solve_does_not_depend_on_those_before_it(tmp_path):
     again, fresh = (each.solve(13, start) for each in (used, AppraisalSolver(WorkerCache(study))))
     assert replace(again, seconds=0) == replace(fresh, seconds=0)
     assert again.start == fresh.start
+
+
+def test_a_discarded_topology_is_freed_at_once(monkeypatch):
+    """The collector of cycles counts objects and not bytes, so gigabytes of factors would pile up before it ran."""
+    monkeypatch.setattr("gridworth.solvers.security.operator.MAX_TOPOLOGIES", 1)
+    study = load_study("appraisal-small")
+    operator, future = Operator(study, plain=False), study.horizon.futures[0]
+    gc.disable()
+    try:
+        problem = operator.operate(future, future.year.blocks[0], study.built(0)).problem
+        problem.topology.after(0)
+        held = [weakref.ref(each) for each in (problem.topology, problem.topology.factors)]
+        del problem
+        operator.operate(future, future.year.blocks[0], study.built((1 << len(study.players)) - 1))
+        assert [each() for each in held] == [None, None]
+    finally:
+        gc.enable()
 
 
 def test_a_dispatch_that_breaks_a_limit_after_an_outage_gives_no_number(tmp_path, monkeypatch):
