@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 from pathlib import Path
-from typing import Annotated, NamedTuple
+from typing import Annotated, ClassVar, NamedTuple
 
 import numpy as np
 from pydantic import Field
@@ -16,7 +16,7 @@ from ..economics import Economics
 from ..errors import MAX_TREE_NODES, PROBABILITY_TOLERANCE, Faults, InputError, nearest
 from ..network.elements import Network
 from ..sections import BusName, NonNegative
-from .supply import Supply, System, SystemChanges
+from .supply import Supply, System, SystemChanges, YearChanges
 
 
 class PeriodChanges(SystemChanges):
@@ -38,14 +38,23 @@ class Stage(PeriodChanges):
     year: int = Field(ge=0, le=9999, description="When it begins. The last stage lasts economics.years")
 
 
+class StudyYear(YearChanges):
+    """It has what the one before has, unless it says otherwise."""
+
+    year: int = Field(ge=0, le=9999, description="The calendar year")
+
+    renewable_scale: ClassVar[None] = None
+    option_cost_scale: ClassVar[dict[str, float]] = {}
+
+
 class Period(NamedTuple):
-    """A node or a stage as the study file gives it."""
+    """A node, a stage or a study year as the study file gives it."""
 
     name: str
     parent: int
     probability: float
     """Given its parent."""
-    changes: PeriodChanges
+    changes: PeriodChanges | StudyYear
     place: str
 
 
@@ -102,13 +111,18 @@ class Periods:
         return (probability * self.start_value)[:, None] * capital + remaining[:, None] * per_year
 
 
-def periods_of_stages(stages: Sequence[Stage], path: Path, faults: Faults) -> list[Period]:
+def periods_of_stages(
+    stages: Sequence[Stage | StudyYear], path: Path, faults: Faults, key: str = "stages"
+) -> list[Period]:
     """Without any stage, there is one period. Raises all faults so far if they are out of order."""
     for at, (before, stage) in enumerate(pairwise(stages), start=2):
         if stage.year <= before.year:
-            faults.add(f"{path}: stages[{at}].year", f"the stages are out of order: {stage.year} follows {before.year}")
+            disorder = f"the {key.replace('_', ' ')} are out of order: {stage.year} follows {before.year}"
+            faults.add(
+                f"{path}: {key}[{at}].year", disorder if stage.year < before.year else f"{stage.year} is there twice"
+            )
             faults.raise_any()
-    periods = [Period(str(each.year), at - 1, 1.0, each, f"{path}: stages[{at + 1}]") for at, each in enumerate(stages)]
+    periods = [Period(str(each.year), at - 1, 1.0, each, f"{path}: {key}[{at + 1}]") for at, each in enumerate(stages)]
     return periods or [Period("now", -1, 1.0, PeriodChanges(), str(path))]
 
 

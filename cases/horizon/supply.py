@@ -10,12 +10,12 @@ from pydantic import Field
 from ..arrays import Flags, Floats, Indices, Texts
 from ..errors import Faults, nearest
 from ..network.elements import Generators, Network
-from ..sections import NonNegative, Section
+from ..sections import NonNegative, Positive, Section
 from .profiles import ProfileSettings
 
 
 class SystemChanges(Section):
-    """What differs from the network, or from the node or the stage before."""
+    """What differs from the network, or from the study year, the node or the stage before."""
 
     load_scale: NonNegative | None = Field(
         default=None, description="Factor on all load. It replaces the one before, which is its default"
@@ -23,6 +23,15 @@ class SystemChanges(Section):
     load_mw: dict[str, float] = Field(default={}, description="Loads by bus, before load_scale")
     capacity_mw: dict[str, NonNegative] = Field(default={}, description="Capacities by generator or renewable site")
     cost_per_mwh: dict[str, float] = Field(default={}, description="Prices by generator or renewable site")
+
+
+class YearChanges(SystemChanges):
+    """What a scenario or a study year can change besides."""
+
+    table: str | None = Field(default=None, description="Its own profile table")
+    sheet: str | None = Field(default=None, description="Its own sheet of the profile table")
+    co2_per_t: NonNegative | None = Field(default=None, description="Its own price of CO2")
+    load_curtailment: Positive | None = Field(default=None, description="Its own price of load shed")
 
 
 @dataclass(frozen=True, eq=False)

@@ -68,7 +68,7 @@ class RedispatchSettings(AcSettings):
     operators: OperatorSettings = OperatorSettings()
 
     UNUSED: ClassVar[tuple[str, ...]] = (
-        *("options", "option_table", "groups", "blocks", "scenarios", "economics"),
+        *("options", "option_table", "groups", "blocks", "scenarios", "study_years", "economics"),
         *("prices.load_curtailment", "prices.co2_per_t", "security.contingency_weight"),
     )
 

@@ -10,6 +10,7 @@ from pydantic import BaseModel, Field, create_model
 from ..economics import Economics, Prices
 from ..errors import Faults, InputError
 from ..horizon.futures import Scenario
+from ..horizon.periods import StudyYear
 from ..horizon.profiles import ProfileSettings
 from ..horizon.year import Block
 from ..network.settings import NetworkSettings, Security
@@ -54,6 +55,7 @@ class StudySettings(Section):
     profiles: ProfileSettings = ProfileSettings()
     blocks: list[Block] = []
     scenarios: list[Scenario] = []
+    study_years: list[StudyYear] = []
     security: Security = Security()
     prices: Prices = Prices()
     economics: Economics = Economics()

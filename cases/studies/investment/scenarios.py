@@ -87,10 +87,11 @@ class HourData(NamedTuple):
 
 
 def hours_of_the_year(horizon: Horizon, listed: Sequence[int] | None, path: Path, faults: Faults) -> list[Hour]:
-    """Each step of each future that lies in a block, or only the `listed` ones. Its share of time is its weight."""
+    """Each step of each future that lies in a block, or only the `listed` ones. Its share of time is its weight,
+    and all study years weigh alike."""
     hours = []
     for at, future in enumerate(horizon.futures):
-        year, suffix = future.year, f" of {future.name}" if len(horizon.futures) > 1 else ""
+        year, suffix = future.year, f" of {future.label}" if len(horizon.futures) > 1 else ""
         weight_h, is_in_a_block = np.zeros(year.profiles.steps), np.zeros(year.profiles.steps, dtype=bool)
         for block in year.blocks:
             weight_h[block.rows] += year.weight_h(block)
@@ -99,9 +100,9 @@ def hours_of_the_year(horizon: Horizon, listed: Sequence[int] | None, path: Path
         if listed:
             if lacking := sorted(set(listed) - {step + 1 for step in steps}):
                 where = "its [[blocks]]" if max(lacking) <= len(weight_h) else f"its {count_of(len(weight_h), 'step')}"
-                faults.add(f"{path}: hours.steps", f"{future.name} has no step {some_of(lacking)} among {where}")
+                faults.add(f"{path}: hours.steps", f"{future.label} has no step {some_of(lacking)} among {where}")
             steps = sorted({step - 1 for step in listed}.intersection(steps))
-        share = future.probability * weight_h / year.hours_h
+        share = future.probability * weight_h / year.hours_h / max(len(horizon.study_years), 1)
         hours += [Hour(year.label(step) + suffix, at, step, float(share[step])) for step in steps]
     return hours
 

@@ -122,4 +122,4 @@ def gives_a_year(document: dict[str, Any]) -> bool:
     scenarios = document.get("scenarios")
     if isinstance(scenarios, dict) and scenarios.keys() - {"weigh_curtailment"}:
         return False
-    return isinstance(scenarios, list) or bool(document.keys() & {"profiles", "blocks", "hours"})
+    return isinstance(scenarios, list) or bool(document.keys() & {"profiles", "blocks", "hours", "study_years"})

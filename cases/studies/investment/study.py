@@ -299,7 +299,7 @@ def _single_hours(
     network: Network, settings: InvestmentSettings, projects: Sequence[Project[Any]], path: Path, faults: Faults
 ) -> tuple[Horizon, list[Hour], list[str]]:
     of_a_year = [f"profiles.{key}" for key in sorted(settings.profiles.model_fields_set - {"step_h"})]
-    for key in (*of_a_year, *sorted(settings.model_fields_set & {"blocks", "hours"})):
+    for key in (*of_a_year, *sorted(settings.model_fields_set & {"blocks", "hours", "study_years"})):
         faults.add(f"{path}: {key}", "this belongs to a year, and [scenarios] lists single hours; remove either")
     horizon, hours, notes = single_hours(network, settings, projects, path, faults)
     year, is_unweighted = horizon.futures[0].year, "weigh_curtailment" not in settings.scenario_keys.model_fields_set

@@ -141,6 +141,8 @@ def _check_keys(settings: TsoDsoSettings, path: Path, faults: Faults) -> None:
         faults.add(f"{path}: blocks", f"flexibility is priced on one day, so keep one of these {len(settings.blocks)}")
     if settings.scenarios:
         faults.add(f"{path}: scenarios", "flexibility is priced in one future, so remove these")
+    if settings.study_years:
+        faults.add(f"{path}: study_years", "flexibility is priced on one day of one year, so remove these")
     if settings.opentepes:
         return
     if prices.spot is None:
