@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 from ..economics import Cost, Economics
 from ..errors import Faults
 from ..network.elements import Network
-from ..sections import Efficiency, Name, NonNegative, Positive, Section, Share
+from ..sections import Efficiency, Name, Names, NonNegative, Positive, Section, Share
 from .sites import AtBus, BetweenBuses, Located, OnBranches, Site
 
 Action = Literal["injection", "rating", "angle", "topology"]
@@ -17,6 +17,8 @@ COST_KEYS = (
     *("second_capital_cost", "upkeep_per_year", "cost_per_year"),
 )
 """What the whole project costs. It stands beside a game's values, and decides none of its solves."""
+PLANNING_KEYS = ("commissioning_year", "lifetime_years", "excludes", "requires")
+"""When it serves, and with which others. A game solves each coalition as it is, so these decide none of its solves."""
 
 
 class ProjectType(Located):
@@ -32,6 +34,17 @@ class ProjectType(Located):
     cost_per_year: NonNegative = Field(default=0.0, description="In place of capital and upkeep, a rent for each year")
     in_reference: bool = Field(default=False, description="Whether an appraisal's reference grid has it")
     build_epochs: int = Field(default=0, ge=0, description="In a plan, the epochs or stages from order to service")
+    commissioning_year: int | None = Field(
+        default=None,
+        ge=0,
+        le=9999,
+        description="The year at whose start it enters service; in a plan, the earliest. Default: the study's first",
+    )
+    lifetime_years: int | None = Field(
+        default=None, ge=1, le=1000, description="For how long it serves. Default: economics.years"
+    )
+    excludes: str | Names | None = Field(default=None, description="The options or groups that it is never built with")
+    requires: str | Names | None = Field(default=None, description="The options or groups that it is only built with")
 
     NOUN: ClassVar[str]
     SIZE: ClassVar[tuple[str, str]]

@@ -20,7 +20,7 @@ from ..readers.tables import Column, read_columns
 from ..readers.text import read_text
 from .catalogue import AnyProjectType, Circuit, ProjectType
 
-TEXT_KEYS = ("name", "type", "bus", "from_bus", "to_bus", "corridor", "branch", "profile")
+TEXT_KEYS = ("name", "type", "bus", "from_bus", "to_bus", "corridor", "branch", "profile", "excludes", "requires")
 NE_BRANCH_COLUMNS = (
     *("f_bus", "t_bus", "br_r", "br_x", "br_b", "rate_a", "rate_b", "rate_c"),
     *("tap", "shift", "br_status", "angmin", "angmax", "construction_cost"),
@@ -37,6 +37,7 @@ def read_option_table(table: str, network: Network, study_file: Path) -> list[tu
         return _candidates_of_case(path, network)
     by_type = {each.model_fields["type"].default: each for each in types}
     annotations = {key: field.annotation for each in types for key, field in each.model_fields.items()}
+    integers = {key for key, annotation in annotations.items() if annotation in (int, int | None)}
     wanted = {
         key: Column(str if key in TEXT_KEYS else bool if annotation is bool else float, None)
         for key, annotation in annotations.items()
@@ -57,7 +58,7 @@ def read_option_table(table: str, network: Network, study_file: Path) -> list[tu
             _read_site(row, network)
         for key in [key for key in list(row) if key not in fields and row.pop(key)]:
             faults.add(place, f"the type {spelt} has no {key}; leave that cell empty")
-        whole = {key: int(cell) for key, cell in row.items() if annotations[key] is int and cell == int(cell)}
+        whole = {key: int(cell) for key, cell in row.items() if key in integers and cell == int(cell)}
         option = validate(by_type[spelt], row | whole | {"type": spelt}, place, faults)
         if option and len(faults.found) == count:
             options.append((option, place))

@@ -25,6 +25,9 @@ class Project(Generic[Terms]):
     """The circuits whose rating or angle it acts on."""
     cost: Cost = Cost()
     description: str = ""
+    excludes: tuple[int, ...] = ()
+    requires: tuple[int, ...] = ()
+    """Both hold positions among the study's options."""
 
 
 def with_circuits(network: Network, projects: Sequence[Project[Any]]) -> Network:

@@ -20,9 +20,10 @@ from ..network.elements import Network, Table
 from ..network.outages import Outage
 from ..network.settings import NetworkSettings
 from ..players import Choice, Player, resolve_players
-from ..projects.catalogue import COST_KEYS, ProjectType
+from ..projects.catalogue import COST_KEYS, PLANNING_KEYS, ProjectType
 from ..projects.option_table import read_option_table
 from ..projects.options import Project, existing_storage, note_idle_reinforcements, resolve_options, with_circuits
+from ..projects.relations import Relations, with_relations
 from ..readers import read_network
 from ..readers.price_table import with_prices
 from ..readers.study_file import validate
@@ -91,6 +92,16 @@ class Study:
     def player_of_option(self) -> list[int]:
         player_of = {option: at for at, player in enumerate(self.roster) for option in player.options}
         return [player_of[option] for option in range(len(self.options))]
+
+    @cached_property
+    def relations(self) -> Relations:
+        """Which options can be built together."""
+        return Relations.of(self.options)
+
+    @cached_property
+    def player_relations(self) -> Relations:
+        """Which coalitions can be built, where each option has a player."""
+        return Relations.of(self.options, self.player_of_option)
 
     @cached_property
     def can_harm(self) -> Flags:
@@ -180,7 +191,7 @@ class Study:
             if not any(key == free or key.startswith((f"{free}.", f"{free}[")) for free in self.FREE_KEYS)
         }
         for at, option in enumerate(self.options, start=1):
-            terms = option.terms.model_dump(exclude={*COST_KEYS, "in_reference"})
+            terms = option.terms.model_dump(exclude={*COST_KEYS, *PLANNING_KEYS, "in_reference"})
             found |= _flattened(terms | {"name": option.name}, f"options[{at}]")
         found |= self.horizon.digests() | {"the outages": digest(self.outages)}
         network = self.network
@@ -243,7 +254,8 @@ def read_options(
             faults.add(
                 place, f'a {entry.NOUN} needs kind = "investment" with model = "ac", as DC has no reactive power'
             )
-    return resolve_options(network, [*entries, *more], settings.economics, faults)
+    options = resolve_options(network, [*entries, *more], settings.economics, faults)
+    return with_relations(options, settings.groups, {entry.name: place for entry, place in (*more, *entries)}, faults)
 
 
 def check_game(settings: StudySettings, player_count: int, path: Path, faults: Faults, part_count: int = 1) -> None:
@@ -258,6 +270,7 @@ def dc_study(
     faults: Faults,
     *,
     more_options: Sequence[tuple[ProjectType, str]] = (),
+    groups_play: bool = True,
     systems_of: Callable[[Network, Supply], Sequence[System]] = lambda *_: (),
 ) -> Study:
     """The study as the DC kernel operates it, over whole years. A plan gives the systems of its nodes. Faults may
@@ -265,7 +278,9 @@ def dc_study(
     network = with_convex_costs(with_finite_outputs(network, faults))
     options = read_options(settings, network, path, faults, more_options)
     _check_over_time(network, options, path, faults)
-    roster, grid = resolve_players(options, settings.groups, str(path), faults), with_circuits(network, options)
+    roster = resolve_players(options, settings.groups if groups_play else {}, str(path), faults)
+    _check_groups(options, roster, path, faults)
+    grid = with_circuits(network, options)
     new_dc_lines = [each.name for each in options if each.terms.IS_LINK]
     network, outages, notes = studied_outages(network, grid, settings.security, path, faults, new_dc_lines)
     if fault := state_count_fault(max(len(settings.scenarios), 1), len(outages)):
@@ -300,6 +315,15 @@ def with_lost_load_price(
     others += [float(np.nan_to_num(system.price_per_mwh).max(initial=0.0)) for system in systems]
     others += [project.terms.price_per_mwh(co2_per_t) for project in projects]
     return settings.with_prices(load_curtailment=default_lost_load_price(network, others, co2_per_t))
+
+
+def _check_groups(options: Sequence[Project[Any]], roster: Sequence[Player], path: Path, faults: Faults) -> None:
+    """A group is built as a whole, which may rule out a player whose options could each be built."""
+    if len(roster) < len(options) and not faults.found:
+        owner = {option: at for at, player in enumerate(roster) for option in player.options}
+        relations = Relations.of(options, [owner[option] for option in range(len(options))])
+        for name, cause in relations.faults([player.name for player in roster]).items():
+            faults.add(f"{path}: groups: player '{name}'", cause)
 
 
 def _check_over_time(network: Network, options: Sequence[Project[Any]], path: Path, faults: Faults) -> None:

@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 
 from ...cases.arrays import Flags, Floats, Indices
 from ...cases.projects.options import Project
+from ...cases.projects.relations import Relations
 from ..modelling import costs, links
-from ..modelling.program import Program
+from ..modelling.program import ABSENT, Program
 
 
 def place_ownership(
@@ -37,6 +38,18 @@ def place_exclusion(program: Program, owned: Indices, site: Indices) -> None:
         links.bounded_sum, where=counts > 1, lower=-np.inf, upper=1.0, constant=np.zeros((len(owned), 1))
     )
     program.place(links.term, amount=owned, factor=1.0, added=rows["sum"][:, position])
+
+
+def place_relations(program: Program, owned: Indices, relations: Relations, due_at: Indices | None = None) -> None:
+    """No node owns two alternatives, or a project without its prerequisites. By node and prerequisite, `due_at` is
+    the node that must own it, or -1 if none can. By default that is the node itself."""
+    if not relations.bind:
+        return
+    rivals, (dependent, prerequisite) = owned[:, relations.exclusive], relations.required.T
+    rows = program.place(links.bounded_sum, lower=-np.inf, upper=1.0, constant=np.zeros(rivals.shape[:2]))
+    program.place(links.term, amount=rivals, factor=1.0, added=rows["sum"][..., None])
+    needed = owned[:, prerequisite] if due_at is None else np.where(due_at >= 0, owned[due_at, prerequisite], ABSENT)
+    program.place(links.bounded_difference, value=needed, reference=owned[:, dependent], lower=0.0, upper=np.inf)
 
 
 def place_order(

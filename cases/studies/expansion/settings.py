@@ -123,7 +123,7 @@ class ExpansionSettings(PlanSettings):
     )
     solve: ExpansionSolveSettings = ExpansionSolveSettings()
 
-    UNUSED: ClassVar[tuple[str, ...]] = ("options.in_reference",)
+    UNUSED: ClassVar[tuple[str, ...]] = ("options.in_reference", "options.lifetime_years")
 
 
 class MultiStageSettings(ExpansionSettings):

@@ -61,7 +61,9 @@ class ExpansionStudy(Study):
         found = super().fingerprint() | {"the options' costs": digest([tuple(each.cost) for each in self.options])}
         if self.schedule and self.schedule.given_mw is not None:
             found["the schedule"] = digest(self.schedule.given_mw.tobytes())
-        return found
+        if self.is_too_early.any():
+            found["the options' commissioning years"] = digest(self.is_too_early.tolist())
+        return found | self.relations.digests()
 
     @property
     def tree(self) -> Periods:
@@ -112,9 +114,30 @@ class ExpansionStudy(Study):
         return ~self.acts_on("rating", "topology")
 
     @cached_property
+    def build_epochs(self) -> Indices:
+        return np.array([option.terms.build_epochs for option in self.options], dtype=np.int64)
+
+    @cached_property
+    def is_too_early(self) -> Flags:
+        """By node and option, whether the stage begins before its commissioning year, or that of one it requires."""
+        if self.settings.nodes or not self.settings.stages:
+            return np.zeros((len(self.tree), len(self.options)), dtype=bool)
+        first_year = np.array([option.terms.commissioning_year or 0 for option in self.options], dtype=np.int64)
+        dependent, prerequisite = self.relations.required.T
+        np.maximum.at(first_year, dependent, first_year[prerequisite])
+        return np.array([stage.year < first_year for stage in self.settings.stages])
+
+    @cached_property
     def ordered_at(self) -> Indices:
         """By node and option, the latest node whose order is in service there; -1 if there is none."""
-        return self.tree.ancestors(np.array([option.terms.build_epochs for option in self.options], dtype=np.int64))
+        return np.where(self.is_too_early, -1, self.tree.ancestors(self.build_epochs))
+
+    @cached_property
+    def prerequisite_at(self) -> Indices:
+        """By the node of an order and each pair of `relations.required`, the latest node that can order the
+        prerequisite, so that it is neither ordered later nor in service later; -1 if there is none."""
+        own, prerequisites = self.build_epochs[self.relations.required].T
+        return self.tree.ancestors(np.maximum(prerequisites - own, 0))
 
     @cached_property
     def capital(self) -> Floats:
@@ -192,12 +215,10 @@ def load_expansion(document: dict[str, Any], path: Path) -> ExpansionStudy:
         system[:] = [list(distinct).index(key) for key in keys]
         return list(distinct.values())
 
-    ungrouped = settings.model_copy(update={"groups": {}})
-    base = dc_study(ungrouped, network, path, faults, more_options=pool, systems_of=distinct_systems)
+    base = dc_study(settings, network, path, faults, more_options=pool, groups_play=False, systems_of=distinct_systems)
     tree = tree_of(periods, _epoch_years(settings, periods, path, faults), system, settings.economics)
     study = base.as_kind(
         ExpansionStudy,
-        settings=base.settings.model_copy(update={"groups": settings.groups}),
         horizon=replace(base.horizon, periods=tree),
         cost_scale=_cost_scale(base, periods, faults),
     )
@@ -309,6 +330,12 @@ def _notes(study: ExpansionStudy) -> list[str]:
     notes, settings = [], study.settings
     if late := {each.terms.name: None for each in study.options if each.terms.build_epochs > study.tree.epoch.max()}:
         notes.append(f"These options take longer to build than the plan lasts: {', '.join(late)}.")
+    if late := {study.options[at].terms.name: None for at in np.flatnonzero(study.is_too_early.all(axis=0))}:
+        notes.append(
+            f"These options cannot be in service when the last stage begins, so none is built: {some_of(late)}."
+        )
+    if (settings.nodes or not settings.stages) and any(each.terms.commissioning_year for each in study.options):
+        notes.append("Only stages have calendar years, so the options' commissioning_year is unused.")
     if settings.nodes and settings.stages:
         notes.append("The plan is made on the nodes, so the stages are unused.")
     elif settings.stages and settings.epoch_years:

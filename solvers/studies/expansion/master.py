@@ -17,7 +17,7 @@ from ...backends.highs import LinearModel, Search, solve_mixed, usual_cost
 from ...modelling import costs
 from ...modelling.program import LinearForm, Program, linear_form, sparse_rows
 from ...outcome import COST_NOISE
-from ...projects.ownership import place_exclusion, place_order
+from ...projects.ownership import place_exclusion, place_order, place_relations
 from ...tasks import WorkerCache
 from .archive import Trial, with_all_shifters
 from .variant import Variant, exclusive_sites, service_columns
@@ -214,6 +214,7 @@ def node_master(study: ExpansionStudy, lone: LoneNode, trials: list[Trial]) -> M
     above_floor = program.variables((len(study.blocks_of(0)),))
     place_exclusion(program, owned[None], exclusive_sites(study))
     place_order(program, owned, study.options, lone.is_allowed)
+    place_relations(program, owned[None], study.relations)
     program.place(costs.linear, amount=owned, price=lone.prices)
     program.place(costs.linear, amount=above_floor, price=unit)
     estimates = estimates_of(study, trials, lone.system, lone.is_allowed, unit)

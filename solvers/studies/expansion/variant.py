@@ -7,7 +7,7 @@ import numpy as np
 from ....cases.arrays import Flags, Floats, Indices
 from ....cases.studies.expansion.study import ExpansionStudy
 from ...modelling.program import ABSENT, Program
-from ...projects.ownership import orders, place_exclusion, place_order, place_ownership
+from ...projects.ownership import orders, place_exclusion, place_order, place_ownership, place_relations
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,7 @@ class Variant:
         owned = place_ownership(program, study.tree.parent, self.order_prices(study), lower, upper)
         place_exclusion(program, owned[study.tree.leaves], exclusive_sites(study))
         place_order(program, owned, study.options, self.is_allowed)
+        place_relations(program, owned, study.relations, study.prerequisite_at)
         return owned
 
     def fitted(self, study: ExpansionStudy, is_owned: Flags) -> Flags:
@@ -47,10 +48,21 @@ class Variant:
         settled = is_owned[:0] if self.settled is None else self.settled
         fitted = is_owned & self.is_allowed & (self.probability > 0)[:, None]
         fitted[: len(settled)] = settled
-        for node in range(max(len(settled), 1), len(fitted)):
-            before = fitted[parent[node]]
+        for node in range(len(settled), len(fitted)):
+            before = fitted[parent[node]] & (parent[node] >= 0)
             fitted[node] = before | (fitted[node] & ~np.isin(sites, sites[before]))
+            _drop_forbidden_orders(study, fitted, node, before)
         return fitted
+
+
+def _drop_forbidden_orders(study: ExpansionStudy, is_owned: Flags, node: int, before: Flags) -> None:
+    """In place, those of the node's own that meet an alternative or lack a prerequisite."""
+    own, due_at, (dependent, prerequisite) = is_owned[node], study.prerequisite_at[node], study.relations.required.T
+    for one, other in study.relations.exclusive:
+        if own[one] and own[other]:
+            own[one if before[other] else other] = False
+    while (lacks := own[dependent] & ~(is_owned[due_at, prerequisite] & (due_at >= 0))).any():
+        own[dependent[lacks]] = False
 
 
 def exclusive_sites(study: ExpansionStudy) -> Indices:

@@ -28,7 +28,7 @@ from ...modelling import costs, links
 from ...modelling.element import Constraint, Element, Model, declare_data, declare_ports
 from ...modelling.program import ABSENT, LinearForm, Program, linear_form
 from ...outcome import Clock, Infeasible, SolveError, gap_between
-from ...projects.ownership import place_order, place_ownership
+from ...projects.ownership import place_order, place_ownership, place_relations
 from ...security.operator import Operator, hours_of
 from ...security.system import Hours, PowerSystem
 from ...tasks import WorkerCache
@@ -147,6 +147,7 @@ def with_existing(operator: Operator, is_built: Flags | list[bool]) -> Flags:
 def _place_investment(study: TsoDsoStudy, program: Program) -> Investment:
     owned = place_ownership(program, np.array([-1]), np.array([study.cost_per_year], dtype=float))
     place_order(program, owned, study.options)
+    place_relations(program, owned, study.relations)
     return Investment(owned, owned)
 
 

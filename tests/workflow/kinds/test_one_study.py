@@ -4,6 +4,7 @@ A farm with 20 MW of load and 320 MW of solar exports to a town of 500 MW, whose
 carry 100 MW together, as the weaker one has 50. In the four steps the farm could export -20, 140, 300 and -20 MW.
 """
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -245,6 +246,84 @@ def test_a_new_generator_pays_for_its_co2_and_its_spill_counts(study):
     assert found["shapley"] == pytest.approx([10 * 20 * 8760, 2 * 10 * STEP_COST])
     assert found["shapley_co2"] == pytest.approx([-5 * 8760, 0], abs=1e-3)
     assert found["shapley_spilled"] == pytest.approx([0, -10 * 8760 / 2], abs=1e-3)
+
+
+def units(**keys_by_name):
+    """Three units that save 30, 20 and 10 MW of gas in all four steps. The last is not worth its rent."""
+    usual = {"type": "generator", "bus": "town", "cost_per_year": 4 * 15 * STEP_COST}
+    sizes = {"large": 30, "middle": 20, "small": 10}
+    return [usual | {"name": name, "capacity_mw": mw, **keys_by_name.get(name, {})} for name, mw in sizes.items()]
+
+
+PLANS = {
+    "benders": {"kind": "multi-stage", "solve.method": "benders"},
+    "monolith": {"kind": "scenario-tree", "solve.method": "monolithic"},
+    "tso-dso": {"kind": "tso-dso"},
+}
+
+
+@pytest.mark.parametrize("plan", PLANS)
+@pytest.mark.parametrize(
+    ("keys", "built", "net_mw"),
+    [
+        ({"middle": {"excludes": "large; small"}}, ["large"], 15),
+        ({"large": {"requires": "small"}}, ["large", "middle", "small"], 15 + 5 - 5),
+    ],
+)
+def test_alternatives_and_prerequisites_bind_the_plans(study, plan, keys, built, net_mw):
+    found = solved(study, PLANS[plan] | in_a_table(study, *units(**keys)))
+    assert (found["built"], found["total_cost"]) == (built, pytest.approx((GAS_MW - 4 * net_mw) * STEP_COST))
+
+
+@pytest.mark.parametrize("method", ["benders", "monolithic"])
+@pytest.mark.parametrize(
+    ("middle", "net_mw"),
+    [({"commissioning_year": 2031}, 0 + 20 + 20), ({"build_epochs": 1}, -15 + 20 + 20), ({"build_epochs": 3}, 0)],
+)
+def test_a_project_waits_for_its_prerequisite(study, method, middle, net_mw):
+    """In three stages of one year. A rent is paid from the order on."""
+    options = in_a_table(study, *units(large={"requires": "middle"}, middle=middle))
+    keys = {"kind": "multi-stage", "stages": [{"year": year} for year in (2030, 2031, 2032)], "solve.method": method}
+    assert solved(study, keys | options)["total_cost"] == pytest.approx((3 * GAS_MW - 4 * net_mw) * STEP_COST)
+
+
+def test_relations_among_players_decide_no_solve_of_an_appraisal(study):
+    options = units(large={"excludes": ["rest"], "lifetime_years": 3}, small={"commissioning_year": 2040})
+    free, bound = (
+        load_study(study, {"options": own, "groups.rest": ["middle", "small"]}) for own in (units(), options)
+    )
+    coalitions = np.array([[False, False], [True, False], [False, True], [True, True]])
+    assert bound.player_relations.allows(coalitions).tolist() == [True, True, True, False]
+    assert free.player_relations.allows(coalitions).all() and free.fingerprint() == bound.fingerprint()
+    related = {}, {"requires": "small", "lifetime_years": 3}
+    free, bound = (load_study(study, {"kind": "multi-stage", "options": units(large=own)}) for own in related)
+    assert free.fingerprint() != bound.fingerprint() and "options.lifetime_years" in bound.unused
+
+
+def test_an_entry_that_excludes_its_own_name_is_built_at_one_site_at_most(study):
+    option = {"name": "X", "type": "generator", "bus": "all", "capacity_mw": 1, "excludes": "X"}
+    assert load_study(study, {"options": [option]}).relations.exclusive.tolist() == [[0, 1]]
+
+
+@pytest.mark.parametrize(
+    ("keys", "fault"),
+    [
+        ({"large": {"requires": "midle"}}, "requires: there is no option or group 'midle'; did you mean 'middle'?"),
+        ({"large": {"excludes": "large"}}, "option 'large': excludes: it names itself"),
+        ({"large": {"lifetime_years": 0}}, "lifetime_years: expected greater than or equal to 1"),
+        (
+            {"large": {"requires": "middle"}, "middle": {"requires": "small"}, "small": {"excludes": "large"}},
+            "option 'large': it can never be built, as it requires 'small', and one of the two excludes the other",
+        ),
+        (
+            {"large": {"requires": "middle, small"}, "small": {"excludes": "middle"}},
+            "it requires 'middle' and 'small', which exclude each other",
+        ),
+        ({"small": {"excludes": "middle"}}, "player 'rest': it can never be built, as its own options exclude each"),
+    ],
+)
+def test_faults_of_relations_and_dates(study, keys, fault):
+    assert fault in faults_of(study, {"groups.rest": ["middle", "small"], **in_a_table(study, *units(**keys))})
 
 
 @pytest.mark.slow
