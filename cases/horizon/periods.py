@@ -2,7 +2,7 @@
 branches."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
 from pathlib import Path
@@ -152,17 +152,15 @@ def epochs_of(periods: Sequence[Period]) -> Indices:
     return np.array(epochs)
 
 
-def systems_of(periods: Sequence[Period], network: Network, supply: Supply, faults: Faults) -> list[System]:
-    """By period. Each has what its parent has, unless it says otherwise."""
+def systems_of(periods: Sequence[Period], networks: Sequence[Network], supply: Supply, faults: Faults) -> list[System]:
+    """By period, as the networks are. Each has what its parent has unless it says otherwise, or has another network."""
     unscaled: list[tuple[System, float]] = []
-    for _, parent, _, changes, place in periods:
-        system, scale = unscaled[parent] if parent >= 0 else (System.of(network), 1.0)
+    for (_, parent, _, changes, place), network in zip(periods, networks, strict=True):
+        inherits = parent >= 0 and networks[parent] is network
+        system, scale = unscaled[parent] if inherits else (System.nominal(network), 1.0)
         scale = scale if changes.renewable_scale is None else changes.renewable_scale
-        unscaled.append((system.changed(changes, network, supply, place, faults), scale))
-    return [
-        replace(system, capacity_mw=system.capacity_mw * np.where(supply.is_renewable, scale, 1.0))
-        for system, scale in unscaled
-    ]
+        unscaled.append((system.changed(changes, network, place, faults), scale))
+    return [system.settled(np.where(supply.is_renewable, scale, 1.0)) for system, scale in unscaled]
 
 
 def tree_of(periods: Sequence[Period], epoch_years: Sequence[float], system: Indices, economics: Economics) -> Periods:

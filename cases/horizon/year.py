@@ -59,6 +59,26 @@ class Year:
         block = Block(name="the hour", steps=1, repeats=HOURS_A_YEAR)
         return cls(network, system, Profiles(columns=constant), ProfileSettings(), (block,))
 
+    def with_system(self, system: System) -> "Year":
+        """With these loads, prices and nominal capacities. A PyPSA generator's limits are per unit of its capacity,
+        and a price takes the place of its whole series."""
+        if not (snapshots := self.network.snapshots):
+            return replace(self, system=system)
+        before_mw, capacity_mw = System.nominal(self.network).capacity_mw, System.of(self.network).capacity_mw
+        min_mw = dict(snapshots.series.get("min_mw", {}))
+        for at in np.flatnonzero(system.capacity_mw != before_mw):
+            name, mw = str(self.unit_names[at]), system.capacity_mw[at]
+            capacity_mw[at] = mw * (snapshots.sizes[name].peak_pu if name in snapshots.sizes else 1.0)
+            if name in min_mw and 0 < before_mw[at] < np.inf:
+                min_mw[name] = min_mw[name] * mw / before_mw[at]
+            elif name in snapshots.series.get("min_pu", {}):
+                min_mw[name] = snapshots.series["min_pu"][name] * mw
+        priced = set(self.unit_names[~np.isnan(system.price_per_mwh)].tolist())
+        added = {name: own for name, own in snapshots.series.get("added_price", {}).items() if name not in priced}
+        snapshots = replace(snapshots, series={**snapshots.series, "min_mw": min_mw, "added_price": added})
+        network = replace(self.network, snapshots=snapshots)
+        return replace(self, network=network, system=replace(system, capacity_mw=capacity_mw))
+
     def step_h(self, rows: slice) -> Floats:
         if snapshots := own_snapshots(self.network, self.settings):
             return snapshots.step_h[rows]
@@ -106,7 +126,9 @@ class Year:
         names = np.array(sorted({project.terms.followed_profile for project in projects} - {""}), dtype=str)
         is_column = ~np.isin(names, _varying_units(self.network))
         columns = self.profiles.of(np.where(is_column, names, "").tolist())[rows]
-        return dict(zip(names.tolist(), self.own("available", names, rows, columns).T, strict=True))
+        sizes = self.network.snapshots.sizes if self.network.snapshots else {}
+        peak_pu = np.where(is_column, 1.0, [sizes[name].peak_pu if name in sizes else 1.0 for name in names.tolist()])
+        return dict(zip(names.tolist(), (self.own("available", names, rows, columns) * peak_pu).T, strict=True))
 
     def own(self, quantity: Varying, names: Texts, rows: slice, otherwise: ArrayLike) -> Floats:
         """The network's own series of these elements."""

@@ -183,7 +183,9 @@ def _merge_generators(network: Network, place: str, faults: Faults) -> Network:
     if network.energy_limits or np.any(generators.profile != generators.profile[firsts][group]):
         faults.add(place, "the generators have profiles or energy limits of their own; remove this")
     if snapshots := network.snapshots:  # there is only one, whose least outputs are the generators' own
-        network = replace(network, snapshots=replace(snapshots, series={**snapshots.series, "min_mw": {}}))
+        network = replace(network, snapshots=replace(snapshots, series={**snapshots.series, "min_mw": {}}, sizes={}))
+    if np.any(generators.carrier != generators.carrier[firsts][group]):  # no carrier's total would be right
+        generators = replace(generators, carrier=np.full(len(generators), ""))
     summed: dict[str, Any] = {
         name: np.bincount(group, getattr(generators, name))[order]
         for name in ("p_min_mw", "p_max_mw", "q_min_mvar", "q_max_mvar", "p_mw", "q_mvar")

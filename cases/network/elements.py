@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, Literal, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 
@@ -46,6 +46,7 @@ Varying = Literal[
     "rating",
     "load_mvar",
     "min_mw",
+    "min_pu",
     "added_price",
     "link_min_mw",
     "link_max_mw",
@@ -54,7 +55,15 @@ Varying = Literal[
     "max_level_mwh",
 ]
 """The first four are factors on an element's own value, and the prices are added to its own. A store's level at
-the end of a step lies between 0 and its energy, unless it has these series."""
+the end of a step lies between 0 and its energy, unless it has these series. Only a generator without a size has
+"min_pu"."""
+
+
+class UnitSize(NamedTuple):
+    mw: float
+    """The nominal capacity, which is PyPSA's p_nom."""
+    peak_pu: float
+    """The highest share of that which is ever available."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +77,8 @@ class Snapshots:
     """By quantity, and then by the element's name."""
     energy_h: Floats | None = None
     """How many hours each counts in the network's energy limits, if it has any."""
+    sizes: Mapping[str, UnitSize] = field(default_factory=dict)
+    """By generator."""
 
 
 REQUIRED = object()
@@ -191,6 +202,7 @@ class Generators(Table):
     mvar_per_mw: Floats = column(default=np.nan)
     """The fixed ratio of a dispatchable load; NaN where Q is free of P."""
     profile: Texts = column(str, "")
+    carrier: Texts = column(str, "")
     co2_t_per_mwh: Floats = column(default=0.0)
     capability: Array = column(object, CapabilityCurve())
     ramp_up_mw: Floats = column(default=np.inf)
@@ -203,6 +215,7 @@ class Renewables(Table):
     bus: Texts = column(str)
     capacity_mw: Floats = column()
     profile: Texts = column(str, "")
+    carrier: Texts = column(str, "")
 
 
 @dataclass(frozen=True, eq=False)
@@ -305,6 +318,10 @@ class Network:
     """Per MWh, if the file has generators that stand for lost load. These are not among the generators."""
     unmodelled: tuple[Unmodelled, ...] = ()
     """What would change a result and is left out. A study is refused unless its `network.ignore` names each."""
+    periods: Mapping[int, int] = field(default_factory=dict)
+    """If its file has several investment periods: by year, the `network.hour` that chooses each."""
+    variants: Mapping[tuple[int, str], "Network"] = field(default_factory=dict)
+    """If a study's futures have different networks: each one's, by the position of its study year and its scenario."""
 
     @property
     def tables(self) -> dict[str, Table]:

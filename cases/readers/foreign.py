@@ -149,6 +149,8 @@ def is_saved_from_memory(source: object) -> bool:
 def with_networks_saved(node: Any) -> Any:
     """A study's keys, or one value, with a file's path in place of each network."""
     tool = next((name for each in type(node).__mro__ if (name := each.__module__.partition(".")[0]) in SUFFIXES), None)
+    if isinstance(node, list):
+        return [with_networks_saved(each) for each in node]
     if tool is None:
         return {key: with_networks_saved(each) for key, each in node.items()} if isinstance(node, dict) else node
     path = Path(tempfile.mkdtemp(dir=_scratch())) / f"network{SUFFIXES[tool]}"

@@ -24,6 +24,7 @@ from .pypsa_carriers import (
     free_to_grow,
     keep_electric_part,
     keep_to_period,
+    links_between_periods,
     take_found_sizes,
     take_lost_load,
 )
@@ -116,9 +117,14 @@ def read_pypsa(path: Path, hour: int, purpose: Purpose) -> Network:
             snapshots = snapshots[snapshots.get_level_values(0) == (period := n.snapshots[hour - 1][0])]
             notes += keep_to_period(n, period)
         values = Values(n, str(path), snapshots, purpose)
-        if n.has_periods and purpose.over_time:
+        first_hours = {}
+        if len(n.periods) > 1 and purpose.over_time:
+            first_hours = {int(each): n.snapshots.get_level_values(0).tolist().index(each) + 1 for each in n.periods}
             what = f"the investment periods beside {period}, which network.hour chooses"
             values.leave_out("other-periods", what, n.periods.drop(period))
+            if "other-periods" not in purpose.ignored:
+                what = "stores and limits that reach from one investment period into another"
+                values.leave_out("linked-periods", what, links_between_periods(n))
         values.free_to_grow |= free_to_grow(n)
         apply_standard_types(n)
         notes += take_found_sizes(n, is_ac=purpose.is_ac)
@@ -134,7 +140,7 @@ def read_pypsa(path: Path, hour: int, purpose: Purpose) -> Network:
         network = replace(network, energy_limits=accounts.limits(), lost_load_price=lost_load_price)
         network = with_time_series(values, network) if purpose.over_time else network
         values.faults.raise_any()
-        return replace(network, unmodelled=tuple(values.unmodelled))
+        return replace(network, unmodelled=tuple(values.unmodelled), periods=first_hours)
 
 
 def bus_controls(n: Any) -> Any:
@@ -344,6 +350,7 @@ class _Converter:
         return Generators.of(
             **self._elements(frame, "generator"),
             bus=frame.bus,
+            carrier=frame.carrier.fillna("").tolist(),
             p_min_mw=limits_mw[0],
             p_max_mw=limits_mw[1],
             p_mw=sign * np.nan_to_num(self._dispatch_mw("generators")),

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from .sheets import read_table_file
 from .tables import Column, read_columns
 
 COLUMNS = {
-    **dict.fromkeys(("generator", "name", "profile"), Column(str, "")),
+    **dict.fromkeys(("generator", "name", "profile", "carrier"), Column(str, "")),
     "cost_per_mwh": Column(),
     **dict.fromkeys(("cost_per_h", "cost_per_mw2h"), Column(default=0.0)),
     "co2_t_per_mwh": Column(default=np.nan),
@@ -38,6 +39,7 @@ def with_prices(network: Network, table: str | None, study_file: Path, purpose: 
         units.profile.tolist(),
         np.zeros(len(units), dtype=bool),
     )
+    carrier = units.carrier.tolist()
     for row in (dict(zip(columns, cells, strict=True)) for cells in zip(*columns.values(), strict=True)):
         if not (name := row["generator"] or row["name"]):
             faults.add(row["place"], "the row names no generator; that needs a column generator")
@@ -51,12 +53,12 @@ def with_prices(network: Network, table: str | None, study_file: Path, purpose: 
         else:
             cost[at], is_priced[at] = CostCurve((row["cost_per_h"], row["cost_per_mwh"], row["cost_per_mw2h"])), True
             co2[at], profile[at] = np.nan_to_num(row["co2_t_per_mwh"], nan=co2[at]), row["profile"] or profile[at]
+            carrier[at] = row["carrier"] or carrier[at]
     if not columns["place"]:
         faults.add(path, "the table has no price")
     lacks = ~is_priced & units.in_service & (units.p_max_mw > units.p_min_mw)
     if lacks.any() and purpose.uses_costs and not has_prices:
         faults.add(path, f"these generators have no price: {some_of(units.name[lacks])}")
     faults.raise_any()
-    return replace(
-        network, generators=replace(units, cost=cost, co2_t_per_mwh=co2, profile=np.array(profile, dtype=str))
-    )
+    labels: dict[str, Any] = {"profile": np.array(profile, dtype=str), "carrier": np.array(carrier, dtype=str)}
+    return replace(network, generators=replace(units, cost=cost, co2_t_per_mwh=co2, **labels))

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import count_of, some_of
-from .pypsa_series import Account, Accounts, Key, StandIn
+from .pypsa_series import LIMITS_ON_SIZES, Account, Accounts, Key, StandIn
 from .pypsa_values import COMMITMENT, Values
 
 ELECTRIC_CARRIERS = {
@@ -305,7 +305,15 @@ class _Carriers:
             each: link[each] * link.p_nom * output[0] for each in ("ramp_limit_start_up", "ramp_limit_shut_down")
         }
         own = static | {key: each[0] if _is_constant(each) else self._series(each) for key, each in series.items()}
-        n.add("Generator", name, bus=link[f"bus{port}"], p_nom=1.0, p_init=link.p_init * output[0], **own)
+        n.add(
+            "Generator",
+            name,
+            bus=link[f"bus{port}"],
+            p_nom=1.0,
+            carrier=link.carrier,
+            p_init=link.p_init * output[0],
+            **own,
+        )
         values.own_co2_t_per_mwh[name] = co2_t_per_mwh
         if (solved := values.solved("links", f"p{port}")) is not None:
             n.generators_t.p[name] = self._series(-solved[:, at])
@@ -361,6 +369,15 @@ def keep_to_period(n: Any, period: int) -> list[str]:
         static["active"] &= stands
     note = f"The grid is that of the investment period {period}. Not yet built then, or retired: {some_of(absent)}."
     return [note] if absent else []
+
+
+def links_between_periods(n: Any) -> list[str]:
+    """The stores and the limits that tie one investment period to another."""
+    limits, units, names = n.global_constraints, n.generators, []
+    for stores in (n.storage_units, n.stores):
+        names += stores.index[stores.active & ~stores.filter(regex="_per_period$").any(axis=1)].tolist()
+    names += limits.index[limits.investment_period.isna() & ~limits.type.isin(LIMITS_ON_SIZES)].tolist()
+    return [*names, *units.index[units.active & ((units.e_sum_min > -np.inf) | (units.e_sum_max < np.inf))]]
 
 
 def apply_standard_types(n: Any) -> None:

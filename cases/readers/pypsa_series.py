@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats, Texts
-from ..network.elements import EnergyLimit, Network, Snapshots, StorageUnits, Table, Varying
+from ..arrays import Flags, Floats, Texts
+from ..network.elements import EnergyLimit, Network, Snapshots, StorageUnits, Table, UnitSize, Varying
 from .foreign import numbers
 from .pypsa_values import Values
 
@@ -45,6 +45,20 @@ def with_time_series(values: Values, first: Network) -> Network:
     link_min_mw, link_max_mw = values.operating_limits_mw("links")
     if values.purpose.is_ac:
         series["load_mvar"] = dict(zip(buses.name.tolist(), values.load("q_set").T, strict=True))
+    # A generator without a size has limits only per unit, which count once a future gives it one.
+    size_mw = np.abs(sign) * n.generators.p_nom.to_numpy(dtype=float)
+    min_pu, max_pu = np.sort(
+        [np.sign(sign) * values.of("generators", name) for name in ("p_min_pu", "p_max_pu")], axis=0
+    )
+    may_be_off = n.generators.committable.to_numpy(dtype=bool) | ("least-outputs" in values.purpose.ignored)
+    is_unsized: Flags = (size_mw == 0) & ~max_mw.any(axis=0)
+    keep("min_pu", units.name, np.where(may_be_off, np.minimum(min_pu, 0), min_pu) * is_unsized, 0)
+    peak = scaled("available", units.name, np.where(is_unsized, max_pu, max_mw))
+    sizes = {
+        name: UnitSize(float(size_mw[at]), float(peak[at] / (size_mw[at] or 1.0)))
+        for at, name in enumerate(units.name.tolist())
+        if (is_unsized[at] or 0 < size_mw[at] < np.inf) and name not in values.own_co2_t_per_mwh
+    }
     keep("min_mw", units.name, min_mw, 0)
     keep("added_price", units.name, price - price[0], 0)
     keep("link_min_mw", links.name, link_min_mw, links.p_min_mw)
@@ -70,13 +84,13 @@ def with_time_series(values: Values, first: Network) -> Network:
         generators=replace(
             units,
             p_min_mw=min_mw.min(axis=0),
-            p_max_mw=scaled("available", units.name, max_mw),
+            p_max_mw=np.where(is_unsized, 0.0, peak),
             co2_t_per_mwh=co2[0].copy(),
             **unit_ramps,
         ),
         dc_lines=replace(links, **link_ramps),
         storage=replace(storage, inflow_mw=scaled("inflow", storage.name, inflow_mw)),
-        snapshots=Snapshots(labels, weight_h, step_h, series, energy_h),
+        snapshots=Snapshots(labels, weight_h, step_h, series, energy_h, sizes),
     )
 
 

@@ -8,11 +8,13 @@ from typing import Annotated, Any, ClassVar
 from pydantic import BaseModel, Field, create_model
 
 from ..economics import Economics, Prices
-from ..errors import Faults, InputError
-from ..horizon.futures import Scenario
+from ..errors import Faults, InputError, some_of
 from ..horizon.periods import StudyYear
 from ..horizon.profiles import ProfileSettings
+from ..horizon.supply import ONLY_SCENARIO, Scenario
+from ..horizon.variants import Reader, with_variants
 from ..horizon.year import Block
+from ..network.elements import Network
 from ..network.settings import NetworkSettings, Security
 from ..network.unmodelled import Purpose
 from ..players import GameSettings
@@ -70,6 +72,31 @@ class StudySettings(Section):
     @property
     def ignored(self) -> list[str]:
         return self.network.ignore
+
+    @property
+    def futures(self) -> list[Scenario]:
+        """The scenarios, of which there is at least one."""
+        return (self.scenarios if isinstance(self.scenarios, list) else []) or [Scenario(name=ONLY_SCENARIO)]
+
+    @property
+    def takes_study_years(self) -> bool:
+        return "study_years" not in self.UNUSED
+
+    def with_futures(self, network: Network, read: Reader, path: Path) -> tuple[typing.Self, Network]:
+        """A network's investment periods become the study years, and the futures' own networks are read."""
+        edits, years = self.network, self.study_years if self.takes_study_years else []
+        is_chosen = "hour" in edits.model_fields_set or "other-periods" in edits.ignore
+        if takes_periods := self.takes_study_years and not is_chosen:
+            years = years or [StudyYear(year=period) for period in network.periods]
+        has_files = any(each.network for each in (*years, *self.futures))
+        is_one_hour = network.format == "PyPSA" and not network.snapshots
+        if (has_files or (takes_periods and network.periods)) and not is_one_hour:
+            network = with_variants(network, edits.source, years, self.futures, read, path, takes_periods=takes_periods)
+        prices = {own.lost_load_price: own.source for own in network.variants.values()}
+        if len(prices) > 1 and self.prices.load_curtailment is None:
+            cause = f"this key is required, as lost load has different prices in {some_of(prices.values())}"
+            raise InputError(f"{path}: prices.load_curtailment: {cause}")
+        return self.model_copy(update={"study_years": years} if years else {}), network
 
     def with_prices(self, **prices: float) -> typing.Self:
         """With prices as they were resolved, so that the report and the fingerprint show them."""

@@ -1,6 +1,6 @@
 """The one study: a network, its projects and their players, a horizon and outages. A kind is a question asked of it."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from pathlib import Path
@@ -13,7 +13,8 @@ from ..economics import default_lost_load_price
 from ..errors import Faults, state_count_fault
 from ..horizon.blocks import without_links_between_blocks
 from ..horizon.futures import Horizon, resolve_horizon
-from ..horizon.supply import Supply, System, supply_of
+from ..horizon.periods import Period
+from ..horizon.supply import Supply, supply_of
 from ..network.checks import supplied_buses
 from ..network.edits import prepare_network, with_convex_costs, with_finite_outputs
 from ..network.elements import Network, Table
@@ -189,26 +190,33 @@ class Study:
             key: value
             for key, value in _flattened(self.used_keys())
             if not any(key == free or key.startswith((f"{free}.", f"{free}[")) for free in self.FREE_KEYS)
+            and not key.endswith("].network")
         }
         for at, option in enumerate(self.options, start=1):
             terms = option.terms.model_dump(exclude={*COST_KEYS, *PLANNING_KEYS, "in_reference"})
             found |= _flattened(terms | {"name": option.name}, f"options[{at}]")
         found |= self.horizon.digests() | {"the outages": digest(self.outages)}
-        network = self.network
-        for table_name, table in network.tables.items():
-            found |= table_digests(f"the network's {table_name}", table)
-        if snapshots := network.snapshots:
-            series = {
-                name: {key: each.tobytes() for key, each in own.items()} for name, own in snapshots.series.items()
-            }
-            hours = snapshots.weight_h, snapshots.step_h, snapshots.energy_h
-            found["the network's time series"] = digest(([each.tolist() for each in hours if each is not None], series))
-        found["the network's outage list"] = digest(network.outages)
-        found["the network's energy limits"] = digest(network.energy_limits)
-        found["the network's price of lost load"] = network.lost_load_price
-        found["the network's base power"] = network.base_mva
-        found["the network's shedding power factor"] = network.shedding_power_factor
-        return found
+        for (period, scenario), own in self.network.variants.items():
+            found |= _network_digests(own, f" in {scenario} of period {period + 1}")
+        return found | _network_digests(self.network)
+
+
+def _network_digests(network: Network, suffix: str = "") -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for table_name, table in network.tables.items():
+        found |= table_digests(table_name, table)
+    if snapshots := network.snapshots:
+        series = {name: {key: each.tobytes() for key, each in own.items()} for name, own in snapshots.series.items()}
+        hours = [
+            each.tolist() for each in (snapshots.weight_h, snapshots.step_h, snapshots.energy_h) if each is not None
+        ]
+        found["time series"] = digest((hours, series, snapshots.sizes))
+    found["outage list"] = digest(network.outages)
+    found["energy limits"] = digest(network.energy_limits)
+    found["price of lost load"] = network.lost_load_price
+    found["base power"] = network.base_mva
+    found["shedding power factor"] = network.shedding_power_factor
+    return {f"the network's {name}{suffix}": value for name, value in found.items()}
 
 
 def table_digests(label: str, table: Table) -> dict[str, str]:
@@ -233,8 +241,15 @@ def read_settings_and_network(
     if edits:
         with faults.collecting():
             purpose = replace(model.purpose(document), ignored=frozenset(edits.ignore))
-            as_read = read_network(edits.source, path.parent, edits.hour, f"{path}: network.source", purpose)
-            network = prepare_network(with_prices(as_read, edits.price_table, path, purpose), edits, str(path), purpose)
+
+            def read(source: str, hour: int, place: str) -> Network:
+                as_read = with_prices(
+                    read_network(source, path.parent, hour, place, purpose), edits.price_table, path, purpose
+                )
+                return prepare_network(as_read, edits, str(path), purpose)
+
+            first = read(edits.source, edits.hour, f"{path}: network.source")
+            settings, network = settings.with_futures(first, read, path) if settings else (None, first)
     if settings is None or network is None:
         faults.raise_any()
     assert settings is not None and network is not None
@@ -271,9 +286,9 @@ def dc_study(
     *,
     more_options: Sequence[tuple[ProjectType, str]] = (),
     groups_play: bool = True,
-    systems_of: Callable[[Network, Supply], Sequence[System]] = lambda *_: (),
+    periods: Sequence[Period] = (),
 ) -> Study:
-    """The study as the DC kernel operates it, over whole years. A plan gives the systems of its nodes. Faults may
+    """The study as the DC kernel operates it, over whole years. A plan gives its nodes or stages. Faults may
     still be open in `faults`, and the study is then incomplete."""
     network = with_convex_costs(with_finite_outputs(network, faults))
     options = read_options(settings, network, path, faults, more_options)
@@ -283,14 +298,13 @@ def dc_study(
     grid = with_circuits(network, options)
     new_dc_lines = [each.name for each in options if each.terms.IS_LINK]
     network, outages, notes = studied_outages(network, grid, settings.security, path, faults, new_dc_lines)
-    if fault := state_count_fault(max(len(settings.scenarios), 1), len(outages)):
+    if fault := state_count_fault(len(settings.futures) * max(len(settings.study_years), 1), len(outages)):
         faults.add(f"{path}: scenarios", fault)
         faults.raise_any()
     supply = supply_of(network, settings.profiles, faults)
-    systems = systems_of(network, supply)
-    settings = with_lost_load_price(settings, network, options, systems)
-    horizon, time_notes = resolve_horizon(network, supply, settings, options, len(roster), path, faults, systems)
-    if not settings.scenarios and horizon.futures:
+    settings = with_lost_load_price(settings, network, options, periods)
+    horizon, time_notes = resolve_horizon(network, supply, settings, options, len(roster), path, faults, periods)
+    if not (settings.scenarios or settings.study_years) and horizon.futures:
         settings = settings.with_prices(overload=horizon.futures[0].overload_price)
     notes = [*time_notes, *notes, *note_idle_reinforcements(grid, options), *_notes(network, supply, options, horizon)]
     if any(len(future.year.blocks) > 1 for future in horizon.futures):
@@ -304,17 +318,19 @@ def dc_study(
 
 
 def with_lost_load_price(
-    settings: Settings, network: Network, projects: Sequence[Project[Any]], systems: Sequence[System] = ()
+    settings: Settings, network: Network, projects: Sequence[Project[Any]], periods: Sequence[Period] = ()
 ) -> Settings:
     """If the study gives none, one that lies well above every other price in it."""
     if settings.prices.load_curtailment is not None:
         return settings
-    scenarios = settings.scenarios if isinstance(settings.scenarios, list) else []
-    co2_per_t = max([settings.prices.co2_per_t, *(each.co2_per_t or 0.0 for each in scenarios)])
-    others = [price for scenario in scenarios for price in scenario.cost_per_mwh.values()]
-    others += [float(np.nan_to_num(system.price_per_mwh).max(initial=0.0)) for system in systems]
+    futures = [*settings.futures, *settings.study_years]
+    co2_per_t = max([settings.prices.co2_per_t, *(each.co2_per_t or 0.0 for each in futures)])
+    others = [price for each in (*futures, *(own.changes for own in periods)) for price in each.cost_per_mwh.values()]
     others += [project.terms.price_per_mwh(co2_per_t) for project in projects]
-    return settings.with_prices(load_curtailment=default_lost_load_price(network, others, co2_per_t))
+    networks = set(network.variants.values()) or {network}
+    return settings.with_prices(
+        load_curtailment=max(default_lost_load_price(each, others, co2_per_t) for each in networks)
+    )
 
 
 def _check_groups(options: Sequence[Project[Any]], roster: Sequence[Player], path: Path, faults: Faults) -> None:

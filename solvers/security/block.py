@@ -119,7 +119,8 @@ def _excesses_over_time_mw(system: PowerSystem, hours: Hours, schedule: Schedule
     if len(ramped := np.flatnonzero(np.isfinite(down_mw) | np.isfinite(up_mw))):
         found["a ramp limit"] = outside(np.diff(schedule.power_mw[:, ramped], axis=0), -down_mw[ramped], up_mw[ramped])
     if hours.energy_h is not None:
-        factors, bounds = energy_factors(system), np.array([(each.lower, each.upper) for each in grid.energy_limits]).T
+        factors = energy_factors(system, hours.energy_limits)
+        bounds = np.array([(each.lower, each.upper) for each in hours.energy_limits]).T
         per_mw = np.maximum(abs(factors).sum(axis=1), 1e-9) * hours.energy_h.sum()
         found["an energy limit"] = outside(factors @ (hours.energy_h @ schedule.power_mw), *bounds) / per_mw
     return found

@@ -11,7 +11,7 @@ from cachetools import LRUCache
 from scipy import sparse
 
 from ...cases.arrays import Flags, Floats, Indices
-from ...cases.network.elements import DcLines, Generators
+from ...cases.network.elements import DcLines, EnergyLimit, Generators
 from ..backends.engine import Engine
 from ..checks.dc_power_flow import CorrectedFlows, OutageFlows
 from ..conditions import FlowLimits, States, ratings_mva
@@ -44,8 +44,8 @@ class Schedule(NamedTuple):
 
 
 class BlockModel:
-    """It serves every block with the same steps, weights and followed profiles, and with the same load where demand
-    can be shifted.
+    """It serves every block with the same steps, weights, energy limits and followed profiles, and with the same load
+    where demand can be shifted.
 
     Its attributes `offered`, `shortfall` and `shed` say where those columns stand in each step.
     """
@@ -74,7 +74,7 @@ class BlockModel:
         offered, shortfall = self._place_offerers(buses.p_balance)
         self._place_ramps(offered, shortfall)
         if hours.energy_h is not None:
-            self._place_energy_limits(offered, shortfall, hours.energy_h)
+            self._place_energy_limits(offered, shortfall, hours.energy_h, hours.energy_limits)
         shed = np.full(buses.p_balance.shape, ABSENT)
         shed[:, system.may_shed] = program.variables(shed[:, system.may_shed].shape, 0.0, 0.0)
         program.place(links.term, where=system.may_shed, amount=shed, factor=-1.0, added=buses.p_balance)
@@ -254,9 +254,11 @@ class BlockModel:
                     links.term, where=is_ramped[owner], amount=amount, factor=factor, added=rows[:, owner]
                 )
 
-    def _place_energy_limits(self, offered: Indices, shortfall: Indices, energy_h: Floats) -> None:
+    def _place_energy_limits(
+        self, offered: Indices, shortfall: Indices, energy_h: Floats, limits: tuple[EnergyLimit, ...]
+    ) -> None:
         """Each row counts in units that bring its entries near 1."""
-        per_mwh, limits = energy_factors(self.system), self.system.grid.energy_limits
+        per_mwh = energy_factors(self.system, limits)
         unit = np.maximum(abs(per_mwh).max(axis=1).toarray().ravel(), 1e-9) * energy_h.max()
         lower, upper = np.array([(each.lower, each.upper) for each in limits]).T / (unit * self._base_mva)
         rows = self._program.place(links.bounded_sum, lower=lower, upper=upper, constant=0.0)["sum"]
@@ -307,11 +309,11 @@ class BlockModel:
         return sparse.csr_array((np.where(at_second > 0, at_second, -at_first), (link, columns)), shape=shape)
 
 
-def energy_factors(system: PowerSystem) -> Any:
+def energy_factors(system: PowerSystem, limits: tuple[EnergyLimit, ...]) -> Any:
     """A sparse matrix by energy limit and offerer."""
     position = {name: at for at, name in enumerate(system.grid.generators.name.tolist())}
-    matrix = sparse.lil_array((len(system.grid.energy_limits), len(system.costs.price)))
-    for row, limit in enumerate(system.grid.energy_limits):
+    matrix = sparse.lil_array((len(limits), len(system.costs.price)))
+    for row, limit in enumerate(limits):
         for name, factor in limit.per_mwh:
             if name in position:
                 matrix[row, position[name]] = factor

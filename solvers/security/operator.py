@@ -106,7 +106,7 @@ def hours_of(study: Study, system: PowerSystem, future: Future, block: Block) ->
     """A negative load may be spilled for nothing, unless the network has its own series. Of a cost's constant part,
     only that of a unit with a least output counts, since the others can be off."""
     year, supply, rows, network = future.year, study.supply, block.rows, study.network
-    lines, stores, snapshots, units = network.dc_lines, network.storage, network.snapshots, len(study.supply)
+    lines, stores, snapshots, units = network.dc_lines, network.storage, year.network.snapshots, len(study.supply)
     load_mw, available_mw = year.load_mw(rows), year.available_mw(rows)
     min_mw = np.minimum(year.own("min_mw", supply.name, rows, 0.0 if snapshots else supply.min_mw), available_mw)
     keeps_curve = np.append(np.isnan(year.system.price_per_mwh), np.ones(len(lines), dtype=bool))
@@ -139,16 +139,15 @@ def hours_of(study: Study, system: PowerSystem, future: Future, block: Block) ->
         energy_h=snapshots.energy_h[rows]
         if network.energy_limits and snapshots and snapshots.energy_h is not None
         else None,
+        energy_limits=year.network.energy_limits,
     )
 
 
 def power_system(study: Study) -> PowerSystem:
-    snapshots, supply = study.network.snapshots, study.supply
+    supply, all_snapshots = study.supply, {future.year.network.snapshots for future in study.horizon.futures}
     has_least_output = supply.min_mw > 0
-    if snapshots:
-        has_least_output = np.isin(
-            supply.name, [name for name, mw in snapshots.series["min_mw"].items() if mw.max() > 0]
-        )
+    if series := [each.series["min_mw"] for each in all_snapshots if each]:
+        has_least_output = np.isin(supply.name, [name for own in series for name, mw in own.items() if mw.max() > 0])
     return PowerSystem(
         study.grid,
         study.outages,
@@ -204,6 +203,8 @@ class Operator:
         hours = self._hours(future, block)
         key = np.hstack([hours.weight_h, hours.step_h, hours.load_mw[:, self._shifted_buses]]).tobytes()
         key += np.hstack([hours.co2_per_t, *hours.profiles.values()]).tobytes()
+        if hours.energy_h is not None:
+            key += hours.energy_h.tobytes() + repr(hours.energy_limits).encode()
         if key not in self._models:
             self._latest = self._models[key] = BlockModel(self.system, hours, self.engine, like=self._latest)
         model = self._models[key]

@@ -14,7 +14,7 @@ import numpy as np
 
 from ...cases.arrays import Array, Flags, Floats, Indices
 from ...cases.network.costs import CostCurve
-from ...cases.network.elements import Network
+from ...cases.network.elements import EnergyLimit, Network
 from ...cases.network.outages import Outage
 from ...cases.network.topology import used_buses
 from ...cases.projects.catalogue import ExistingStorage
@@ -265,7 +265,8 @@ class Hours:
     added_share: float = 1.0
     """Of what reinforcements add to the ratings, how much may be used."""
     energy_h: Floats | None = None
-    """How many hours each step counts in the network's energy limits."""
+    """How many hours each step counts in the energy limits."""
+    energy_limits: tuple[EnergyLimit, ...] = ()
     profiles: Mapping[str, Floats] = field(default_factory=dict)
     """By name, those that projects follow."""
     co2_per_t: float = 0.0

@@ -125,6 +125,11 @@ class ExpansionSettings(PlanSettings):
 
     UNUSED: ClassVar[tuple[str, ...]] = ("options.in_reference", "options.lifetime_years")
 
+    @property
+    def takes_study_years(self) -> bool:
+        """As its stages."""
+        return not (self.nodes or self.stages)
+
 
 class MultiStageSettings(ExpansionSettings):
     UNUSED: ClassVar[tuple[str, ...]] = (*ExpansionSettings.UNUSED, "nodes", "epoch_years")

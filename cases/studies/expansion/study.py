@@ -14,8 +14,8 @@ from ...arrays import Flags, Floats, Indices, digest
 from ...economics import HOURS_A_YEAR
 from ...errors import MAX_POST_FAULT_POINTS, Faults, nearest, some_of, state_count_fault
 from ...horizon.futures import Future
-from ...horizon.periods import Period, Periods, epochs_of, periods_of_nodes, periods_of_stages, systems_of, tree_of
-from ...horizon.supply import Supply, System, with_named
+from ...horizon.periods import Period, Periods, Stage, epochs_of, periods_of_nodes, periods_of_stages, tree_of
+from ...horizon.supply import with_named
 from ...horizon.year import Block, Year
 from ...network.edits import without_energy_limits, without_ramps
 from ...network.elements import Network, StorageUnits
@@ -197,29 +197,25 @@ def load_expansion(document: dict[str, Any], path: Path) -> ExpansionStudy:
     settings, network = read_settings_and_network(model, document, path, faults)
     if settings.schedule or settings.snapshots:
         network = _for_single_steps(network, settings)
-    if settings.nodes:
-        periods = periods_of_nodes(settings.nodes, path, faults)
+    notes, pool = [], []
+    if settings.takes_study_years:
+        periods = periods_of_stages(settings.study_years, path, faults, "study_years")
+        settings = settings.model_copy(update={"stages": [Stage(year=each.year) for each in settings.study_years]})
     else:
-        periods = periods_of_stages(settings.stages, path, faults)
-    system, pool = np.arange(len(periods)), []
+        periods = periods_of_nodes(settings.nodes, path, faults) or periods_of_stages(settings.stages, path, faults)
+        if settings.study_years:
+            notes.append("The plan is made on its own nodes or stages, so study_years is unused.")
+            settings = settings.model_copy(update={"study_years": []})
     with faults.collecting():
         pool = pool_from_coordinates(network, settings.candidates, f"{path}: candidates")
-
-    def distinct_systems(network: Network, supply: Supply) -> list[System]:
-        """Also numbers them in `system`. A schedule's table has rows of its own for each node."""
-        systems = systems_of(periods, network, supply, faults)
-        if settings.schedule and settings.schedule.table:
-            return systems
-        keys = [np.concatenate([each.load_mw, each.capacity_mw, each.price_per_mwh]).tobytes() for each in systems]
-        distinct = dict(zip(keys, systems, strict=True))
-        system[:] = [list(distinct).index(key) for key in keys]
-        return list(distinct.values())
-
-    base = dc_study(settings, network, path, faults, more_options=pool, groups_play=False, systems_of=distinct_systems)
+    base = dc_study(settings, network, path, faults, more_options=pool, groups_play=False, periods=periods)
+    horizon, system = base.horizon, np.arange(len(periods))
+    if not (faults.found or (settings.schedule and settings.schedule.table)):  # a table has rows for each node
+        horizon, system = horizon.sharing_systems()
     tree = tree_of(periods, _epoch_years(settings, periods, path, faults), system, settings.economics)
     study = base.as_kind(
         ExpansionStudy,
-        horizon=replace(base.horizon, periods=tree),
+        horizon=replace(horizon, periods=tree),
         cost_scale=_cost_scale(base, periods, faults),
     )
     roster = chosen_players(settings.game, *_assets_and_rules(study), settings.groups, path, faults)
@@ -230,7 +226,7 @@ def load_expansion(document: dict[str, Any], path: Path) -> ExpansionStudy:
     if settings.schedule:
         steps = [step for step, _ in study.given_snapshots]
         study = replace(study, schedule=resolve_schedule(settings.schedule, study, steps, path))
-    return replace(study, roster=roster, notes=(*study.notes, *_notes(study)))
+    return replace(study, roster=roster, notes=(*study.notes, *notes, *_notes(study)))
 
 
 def _for_single_steps(network: Network, settings: ExpansionSettings) -> Network:
@@ -302,6 +298,12 @@ def _check_conventions(study: ExpansionStudy, path: Path, faults: Faults) -> Non
         faults.add(f"{path}: solve.method", "Benders needs load that can be shed, and a schedule sheds none")
     if len(settings.scenarios) > 1 and ((schedule and schedule.table) or (snapshots and not snapshots.steps)):
         faults.add(f"{path}: scenarios", "a schedule's table, and the clustering of snapshots, are for one scenario")
+    if study.network.variants and (schedule or snapshots):
+        cause = "this is for one network, and the scenarios or study years have their own"
+        faults.add(f"{path}: {'schedule' if schedule else 'snapshots'}", cause)
+    counts = [sum(block.steps for _, block in study.blocks_of(system)) for system in np.unique(study.tree.system)]
+    if len(set(counts)) > 1 and not faults.found:
+        faults.add(f"{path}: study_years", f"a plan needs as many steps in each, and they have {some_of(counts)}")
     if not (snapshots and study.horizon.futures):
         return
     place = f"{path}: snapshots"

@@ -6,10 +6,10 @@ from typing import Annotated, Any, ClassVar, Literal
 from pydantic import Field
 
 from ...economics import Prices
-from ...horizon.futures import Scenario
+from ...horizon.supply import Scenario
 from ...network.settings import Security
 from ...network.unmodelled import Purpose
-from ...projects.catalogue import COST_KEYS, FlexibilityTerms
+from ...projects.catalogue import COST_KEYS, PLANNING_KEYS, FlexibilityTerms
 from ...sections import BusName, NonNegative, Section
 from ..settings import AcSettings
 
@@ -87,17 +87,16 @@ class InvestmentSettings(AcSettings):
 
     UNUSED: ClassVar[tuple[str, ...]] = (
         *("economics", "prices.overload", "security.shedding", "profiles.block_steps"),
-        *(f"options.{key}" for key in (*COST_KEYS, "in_reference", "build_epochs", "corrective", "window_steps")),
+        *(
+            f"options.{key}"
+            for key in (*COST_KEYS, *PLANNING_KEYS, "in_reference", "build_epochs", "corrective", "window_steps")
+        ),
         *(f"options.{key}" for key in ("charge_efficiency", "discharge_efficiency", "standing_loss_per_h")),
     )
 
     @property
     def scenario_keys(self) -> ScenarioSettings:
         return ScenarioSettings() if isinstance(self.scenarios, list) else self.scenarios
-
-    @property
-    def futures(self) -> list[Scenario]:
-        return self.scenarios if isinstance(self.scenarios, list) else []
 
     @classmethod
     def purpose(cls, document: dict[str, Any]) -> Purpose:

@@ -290,8 +290,7 @@ def _year(
         faults.add(f"{path}: hours", "give either count or steps")
     if settings.security.normal_state == "first-scenario":
         faults.add(f"{path}: security.normal_state", "each hour of a year has its own intact state; remove this")
-    keys: Any = settings.model_copy(update={"scenarios": settings.futures})
-    horizon, notes = resolve_horizon(network, supply, keys, options, 0, path, faults)
+    horizon, notes = resolve_horizon(network, supply, settings, options, 0, path, faults)
     return horizon, hours_of_the_year(horizon, settings.hours.steps, path, faults), notes
 
 

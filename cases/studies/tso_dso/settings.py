@@ -114,11 +114,21 @@ class TsoDsoSettings(PlanSettings):
     opentepes: OpenTepesSettings | None = None
     solve: BilevelSolveSettings = BilevelSolveSettings()
 
-    UNUSED: ClassVar[tuple[str, ...]] = ("profiles.block_steps", "options.in_reference", "options.build_epochs")
+    UNUSED: ClassVar[tuple[str, ...]] = (
+        "profiles.block_steps",
+        "options.in_reference",
+        "options.build_epochs",
+        "options.commissioning_year",
+        "options.lifetime_years",
+    )
 
     @classmethod
     def purpose(cls, document: dict[str, Any]) -> Purpose:
         return replace(super().purpose(document), reads_opentepes_day="opentepes" in document)
+
+    @property
+    def takes_study_years(self) -> bool:
+        return False
 
     @property
     def ignored(self) -> list[str]:

@@ -48,7 +48,9 @@ class TsoDsoStudy(Study):
 
     def fingerprint(self) -> dict[str, Any]:
         own = {f"the {name}": content_digest(part) for name, part in self.distribution._asdict().items()}
-        return super().fingerprint() | own | {"the options' costs": digest(self.cost_per_year)}
+        return (
+            super().fingerprint() | own | {"the options' costs": digest(self.cost_per_year)} | self.relations.digests()
+        )
 
     @property
     def feeders(self) -> tuple[Feeder, ...]:
