@@ -1,9 +1,11 @@
 """The appraisal: what does each project save over the years, and does it pay?"""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar, Literal, NamedTuple
 
+import numpy as np
 from pydantic import Field
 
 from ..errors import Faults
@@ -12,6 +14,9 @@ from ..network.checks import check_has_costs
 from ..players import MANY_PARTS
 from .settings import StudySettings
 from .study import Study, check_game, dc_study, read_settings_and_network
+
+MAX_YEARS_AWAY = 200
+"""From the first study year to a commissioning year. More is taken for a slip."""
 
 
 class AppraisalSettings(StudySettings):
@@ -27,15 +32,23 @@ class YearPart(NamedTuple):
     blocks: tuple[Block, ...]
 
 
+class Calendar(NamedTuple):
+    study_years: list[int]
+    """If the study has none, the earliest commissioning year, or else the year 1."""
+    service: dict[str, tuple[int, int]]
+    """By player, its commissioning year and its lifetime."""
+
+
 @dataclass(frozen=True, eq=False)
 class AppraisalStudy(Study):
-    FREE_KEYS: ClassVar[tuple[str, ...]] = (*Study.FREE_KEYS, "economics", "scenarios")
+    FREE_KEYS: ClassVar[tuple[str, ...]] = (*Study.FREE_KEYS, "economics", "scenarios", "study_years")
 
     def fingerprint(self) -> dict[str, Any]:
-        """The scenarios' probabilities decide no solve."""
+        """Neither a probability nor a date decides a solve, and the horizon's digests stand for the files."""
         return super().fingerprint() | {
-            f"scenario {at}": scenario.model_dump(exclude={"probability", "table"})
-            for at, scenario in enumerate(self.settings.scenarios, start=1)
+            f"{noun} {at}": entry.model_dump(exclude={"probability", "year", "table", "network"})
+            for noun, entries in (("scenario", self.settings.scenarios), ("study year", self.settings.study_years))
+            for at, entry in enumerate(entries, start=1)
         }
 
     @property
@@ -43,6 +56,21 @@ class AppraisalStudy(Study):
         """The coalition that the reference grid has."""
         is_in = [self.options[player.options[0]].terms.in_reference for player in self.roster]
         return sum(flag << at for at, flag in enumerate(is_in))
+
+    @cached_property
+    def calendar(self) -> Calendar | None:
+        """None for a study without any study year, commissioning year or lifetime."""
+        terms = [option.terms for option in self.options]
+        given = [each.commissioning_year for each in terms if each.commissioning_year is not None]
+        if not (self.settings.study_years or given or any(each.lifetime_years for each in terms)):
+            return None
+        years = [each.year for each in self.settings.study_years] or [min(given, default=1)]
+        return Calendar(years, {player.name: self.service(player.options[0], years[0]) for player in self.roster})
+
+    def service(self, option: int, first_year: int) -> tuple[int, int]:
+        terms = self.options[option].terms
+        year = first_year if terms.commissioning_year is None else terms.commissioning_year
+        return year, terms.lifetime_years or self.settings.economics.years
 
     def parts(self, blocks_per_part: int) -> list[YearPart]:
         return [
@@ -56,12 +84,36 @@ def load_appraisal(document: dict[str, Any], path: Path) -> AppraisalStudy:
     faults = Faults()
     settings, network = read_settings_and_network(AppraisalSettings, document, path, faults)
     study = dc_study(settings, network, path, faults).as_kind(AppraisalStudy)
-    if not (network.snapshots or any(each.cost_per_mwh for each in settings.scenarios)):
+    if not (network.snapshots or any(each.cost_per_mwh for each in (*settings.scenarios, *settings.study_years))):
         check_has_costs(study.network, faults)
     blocks = sum(len(future.year.blocks) for future in study.horizon.futures)
     check_game(settings, len(study.roster), path, faults, blocks or MANY_PARTS)  # a faulty horizon has no blocks
     for player in study.roster if not faults.found else ():
         if len({study.options[at].terms.in_reference for at in player.options}) > 1:
             faults.add(f"{path}: groups.{player.name}", "either all of its options are in_reference, or none")
+    if not faults.found:
+        _check_dates(study, path, faults)
     faults.raise_any()
-    return study
+    # The game is the mean of the study years. No date and no rate may bear on it, as its sample would then change.
+    count = max(len(settings.study_years), 1)
+    futures = tuple(replace(each, probability=each.probability / count) for each in study.horizon.futures)
+    return replace(study, horizon=replace(study.horizon, futures=futures))
+
+
+def _check_dates(study: AppraisalStudy, path: Path, faults: Faults) -> None:
+    if not study.calendar:
+        return
+    (first, *_), service = study.calendar
+    for player in study.roster:
+        if len({study.service(at, first) for at in player.options}) > 1:
+            cause = "its options play as one, so they need the same commissioning_year and lifetime_years"
+            faults.add(f"{path}: groups.{player.name}", cause)
+        if abs((year := service[player.name][0]) - first) > MAX_YEARS_AWAY:
+            cause = f"{year} is over {MAX_YEARS_AWAY} years from {first}, which is the study's first year"
+            faults.add(f"{path}: option '{player.name}': commissioning_year", cause)
+    for own, needed in np.array(study.players)[study.player_relations.required].tolist():
+        if service[own][0] < service[needed][0]:
+            cause = (
+                f"it would serve from {service[own][0]}, but requires '{needed}', which comes in {service[needed][0]}"
+            )
+            faults.add(f"{path}: option '{own}': commissioning_year", cause)

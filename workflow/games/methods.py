@@ -10,7 +10,7 @@ from ...cases.arrays import Floats
 from ...cases.players import Choice, GameSettings, min_budget
 from .game import Game
 from .parts import Levers, Parts
-from .portfolio import Finalists
+from .portfolio import Finalists, Goal
 from .sampling import estimate_shapley, sampled_coalitions
 from .search import Found, ListSearch, Searches, begin_list, walk
 from .shapley import by_merit, screening_coalitions
@@ -43,9 +43,9 @@ class Methods:
     """Opens a table, in the game's own group or in one with the given suffix."""
     levers: Levers
 
-    def play(self, also: Sequence[int] = (), costs: Floats | None = None) -> None:
-        """`also` are coalitions that need a value. With the players' `costs`, a sampled game searches for the coalition
-        whose value exceeds its cost most. Coalitions that the method leaves out go into the group "further"."""
+    def play(self, also: Sequence[int] = (), goal: Goal | None = None) -> None:
+        """`also` are coalitions that need a value. With a `goal`, a sampled game searches for the best
+        portfolio. Coalitions that the method leaves out go into the group "further"."""
         game, count = self.game, len(self.game.players)
         method, finalists = self.choice.method if count else "exact", None
         # A worst case is no sum over the parts, so they must then share one sample.
@@ -53,8 +53,8 @@ class Methods:
         if method == "sampled" or game.summed:
             is_split = game.summed or (can_split and self.choice.budgets[0] < 1 << count)
             opened, table, shapley = self._by_part() if is_split else self._sample()
-            if costs is not None and table.row_count < 1 << count and not np.isnan(shapley).any():
-                finalists = Finalists(table, self.solves, shapley, costs, plain=self.levers.plain)
+            if goal and table.row_count < 1 << count and not np.isnan(shapley).any():
+                finalists = Finalists(table, self.solves, shapley, goal, plain=self.levers.plain)
                 opened.follow(finalists.counts, "Search for the best portfolio")
                 opened.run(finalists.search())
                 opened.save()

@@ -1,19 +1,22 @@
 """The search for the best portfolio of a game that is too large to be exact: the coalition whose value exceeds its
 cost most. It adds, drops and swaps players. Fitted values say which moves to try, and only coalitions that are solved
 in every part can win, so the result has no sampling error. It is the best found, and is not proved to be the best.
+Only coalitions that keep to the players' exclusions and requirements are tried.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import reduce
 from heapq import nlargest
-from itertools import islice, product
+from itertools import compress, islice, product
 from typing import NamedTuple
 
 import numpy as np
 
 from ...cases.arrays import Flags, Floats
+from ...cases.projects.relations import Relations
 from .search import MAX_START_BYTES, Job, Searches, solve_all
 from .shapley import screening_coalitions
-from .table import PENDING, STATUSES, CoalitionList, GameTable, Solve, pack_masks, unpack_masks, values_of
+from .table import PENDING, STATUSES, CoalitionList, GameTable, Solve, unpack_masks
 
 FINALISTS_PER_ROUND = 4
 MIN_FINALISTS, PLAYERS_PER_FINALIST = 64, 4
@@ -23,10 +26,34 @@ MAX_FITTED = 1000
 """Of a large sample, only so many of the best coalitions guide the search."""
 OPTIMISM = 0.25
 """A move's score is its fitted net value, plus this share of what more it could have."""
+UNRELATED = Relations.of(())
 
 
 def max_finalists(player_count: int) -> int:
     return MIN_FINALISTS + player_count // PLAYERS_PER_FINALIST
+
+
+class Goal(NamedTuple):
+    """What makes a portfolio the best."""
+
+    costs: Floats
+    """By player."""
+    weights: dict[int, Floats]
+    """For each fleet, which is a coalition that serves together for some time, the weights of the parts. A portfolio's
+    value is the sum over the fleets of the weighted value of its members there."""
+    relations: Relations
+
+
+def buildable(coalition: int, kept: int, relations: Relations) -> int:
+    """With all that the players of `kept` require, less what those exclude, and less what then lacks a requirement.
+    Of two others that exclude each other, the first stays."""
+    required = relations.required.tolist()
+    kept |= sum({1 << needed for own, needed in required if kept >> own & 1})
+    coalition |= kept
+    for one, other in relations.exclusive.tolist():
+        if coalition >> one & coalition >> other & 1:
+            coalition ^= 1 << (one if kept >> other & 1 else other)
+    return coalition & ~sum({1 << own for own, needed in required if not coalition >> needed & 1})
 
 
 class Fit:
@@ -68,12 +95,14 @@ class _Merit(NamedTuple):
     base: int
 
 
-def next_finalists(values: Mapping[int, float], shapley: Floats, costs: Floats) -> list[tuple[int, int]]:
+def next_finalists(
+    values: Mapping[int, float], shapley: Floats, costs: Floats, relations: Relations
+) -> list[tuple[int, int]]:
     """Coalitions to solve next, each with a known one that is near it."""
     count = len(costs)
-    by_coalition = np.array(list(values.values())) - unpack_masks(list(values), count) @ costs
-    net = dict(zip(values, by_coalition.tolist(), strict=True))
-    ranked = sorted(net, key=lambda coalition: (-net[coalition], coalition))[:MAX_FITTED]
+    known = unpack_masks(list(values), count)
+    net = dict(zip(values, (np.array(list(values.values())) - known @ costs).tolist(), strict=True))
+    ranked = sorted(compress(net, relations.allows(known)), key=lambda each: (-net[each], each))[:MAX_FITTED]
     fit = Fit({coalition: values[coalition] for coalition in (*screening_coalitions(count), *ranked)}, shapley)
 
     def moves(base: int) -> Iterator[tuple[int, float, float]]:
@@ -90,39 +119,63 @@ def next_finalists(values: Mapping[int, float], shapley: Floats, costs: Floats) 
                 hope = min(left + fit.most[new] - costs[new], net.get(base | 1 << new, np.inf) + costs[old])
                 yield rest | 1 << new, min(left + then[new] - costs[new], hope), hope
 
+    def allowed_moves(base: int) -> Iterator[tuple[int, float, float]]:
+        """What else a move must add or drop counts as it would alone."""
+        members = unpack_masks([base], count)[0]
+        gains = np.where(members, -1, 1) * (fit.marginals(members) - costs)
+        hopes = np.where(members, costs - fit.least, fit.most - costs)
+        for coalition, fitted, hope in moves(base):
+            if (allowed := buildable(coalition, coalition & ~base, relations)) == coalition:
+                yield coalition, fitted, hope
+            else:
+                changed = unpack_masks([allowed ^ base], count)[0]
+                yield allowed, net[base] + gains[changed].sum(), net[base] + hopes[changed].sum()
+
     peaks = (each for at, each in enumerate(ranked) if all((each ^ other).bit_count() > 2 for other in ranked[:at]))
     merits: dict[int, _Merit] = {}
     for base in dict.fromkeys([*ranked[:BASES], *islice(peaks, PEAKS)]):
-        for coalition, fitted, hope in moves(base):
+        for coalition, fitted, hope in allowed_moves(base) if relations.bind else moves(base):
             if coalition not in net and coalition not in merits:
                 could_win, score = bool(hope > net[ranked[0]]), fitted + OPTIMISM * (hope - fitted)
                 merits[coalition] = _Merit(could_win, could_win and base == ranked[0], score, coalition, base)
     return [(each.coalition, each.base) for each in nlargest(FINALISTS_PER_ROUND, merits.values())]
 
 
-def rounds(values: Mapping[int, float], shapley: Floats, costs: Floats) -> Iterator[list[tuple[int, int]]]:
+def rounds(
+    values: Mapping[int, float], shapley: Floats, costs: Floats, relations: Relations = UNRELATED
+) -> Iterator[list[tuple[int, int]]]:
     """The finalists of each round, as `next_finalists` gives them. `values` holds at least the screening, and the
     caller adds each round's. The first has the players that pay by their Shapley value, by TOOT, or by either."""
     count, limit = len(costs), len(values) + max_finalists(len(costs))
     everyone = (1 << count) - 1
     toot = np.array([values[everyone] - values[everyone ^ 1 << player] for player in range(count)])
-    seeds = pack_masks(np.array([shapley, toot, np.maximum(shapley, toot)]) > costs)
+
+    def seed(gains: Floats) -> int:
+        """The best player comes last, and so prevails."""
+        paying = [1 << at for at in np.argsort(gains, kind="stable").tolist() if gains[at] > 0]
+        return reduce(lambda coalition, bit: buildable(coalition, bit, relations), paying, 0)
+
+    seeds = [seed(each - costs) for each in (shapley, toot, np.maximum(shapley, toot))]
     if first := [(each, 0) for each in dict.fromkeys(seeds) if each not in values]:
         yield first
-    while finalists := next_finalists(values, shapley, costs)[: limit - len(values)]:
+    while finalists := next_finalists(values, shapley, costs, relations)[: limit - len(values)]:
         yield finalists
+
+
+def _are_known(values: Mapping[int, float]) -> bool:
+    return not np.isnan(list(values.values())).any()
 
 
 class Finalists:
     """Solves the search's coalitions in every part."""
 
     def __init__(
-        self, table: GameTable, solves: Sequence[Solve | None], shapley: Floats, costs: Floats, *, plain: bool
+        self, table: GameTable, solves: Sequence[Solve | None], shapley: Floats, goal: Goal, *, plain: bool
     ) -> None:
-        self._main, self._solves, self._shapley, self._costs, self._plain = table, solves, shapley, costs, plain
+        self._main, self._solves, self._shapley, self._goal, self._plain = table, solves, shapley, goal, plain
         self.found: dict[int, GameTable] = {}
-        """Each finalist, with the table of its round."""
-        self._left = max_finalists(len(costs))
+        """Each coalition that a finalist needs, with the table of its round."""
+        self._left = max_finalists(len(shapley)) * len(goal.weights)
 
     def counts(self) -> dict[str, int]:
         """Of the finalists' cells, with as many pending as the search may still ask for."""
@@ -133,28 +186,51 @@ class Finalists:
 
     def search(self) -> Searches[None]:
         """It ends at a failure, which the finalists' table then shows."""
-        main, parts = self._main, range(len(self._main.game.parts))
-        coalitions = map(main.coalitions.coalition, range(main.row_count))
-        values = dict(zip(coalitions, values_of(main, self._solves).tolist(), strict=True))
+        main, goal, count = self._main, self._goal, len(self._shapley)
+        everyone, parts = (1 << count) - 1, range(len(main.game.parts))
         start_bytes = sum(solve.start_bytes for part in parts if (solve := self._solve_of(part, 0)))
         keep_start = self._left * start_bytes <= MAX_START_BYTES
-        for finalists in rounds(values, self._shapley, self._costs):
-            table = GameTable(main.game, CoalitionList([0, *dict(finalists)], len(self._costs)))
-            self._copy(0, table)
-            self.found |= {coalition: table for coalition, _ in finalists}
-            self._left -= len(finalists)
-            jobs = []
-            for part, (coalition, base) in product(parts, finalists):
-                near = None if self._plain else self._solve_of(part, base)
-                if near and near.proves(coalition):
-                    table.infer(near, table.cell(part, coalition))
-                else:
-                    jobs.append(Job(part, coalition, near.number if near else -1, keep_start))
-            yield from solve_all(jobs, table)
-            if np.isnan(own := values_of(table, self._solves)).any():
+        # The screening of each fleet, from the fleet itself.
+        yield from self._settle([(everyone, 0)], keep_start)
+        yield from self._settle([(everyone ^ 1 << player, everyone) for player in range(count)], keep_start)
+        listed = map(main.coalitions.coalition, range(main.row_count))
+        values = {each: self._value(each) for each in listed if all(self._has(each & fleet) for fleet in goal.weights)}
+        service = unpack_masks(list(goal.weights), count).T @ np.sum(list(goal.weights.values()), axis=1)
+        guide = self._shapley * service / main.game.weights.sum()
+        for finalists in rounds(values, guide, goal.costs, goal.relations) if _are_known(values) else ():
+            yield from self._settle(finalists, keep_start)
+            self._left -= len(finalists) * len(goal.weights)
+            values |= {coalition: self._value(coalition) for coalition, _ in finalists}
+            if not _are_known(values):
                 break
-            values |= {coalition: float(own[table.coalitions.row(coalition)]) for coalition, _ in finalists}
         self._left = 0
+
+    def _settle(self, finalists: list[tuple[int, int]], keep_start: bool) -> Searches[None]:
+        """Solves their members in each fleet, from those of their bases."""
+        cuts = {coalition & fleet: base & fleet for coalition, base in finalists for fleet in self._goal.weights}
+        if not (cuts := {coalition: base for coalition, base in cuts.items() if not self._has(coalition)}):
+            return
+        table, jobs = GameTable(self._main.game, CoalitionList([0, *cuts], len(self._shapley))), []
+        self._copy(0, table)
+        self.found |= dict.fromkeys(cuts, table)
+        for part, (coalition, base) in product(range(len(table.game.parts)), cuts.items()):
+            near = None if self._plain else self._solve_of(part, base)
+            if near and near.proves(coalition):
+                table.infer(near, table.cell(part, coalition))
+            else:
+                jobs.append(Job(part, coalition, near.number if near and not near.has_failed else -1, keep_start))
+        yield from solve_all(jobs, table)
+
+    def _has(self, coalition: int) -> bool:
+        return coalition in self.found or coalition in self._main.coalitions
+
+    def _value(self, portfolio: int) -> float:
+        def objective(coalition: int) -> Floats:
+            table = self.found.get(coalition, self._main)
+            return table.by_part(table.objective)[:, table.coalitions.row(coalition)]
+
+        changes = (own @ (objective(portfolio & fleet) - objective(0)) for fleet, own in self._goal.weights.items())
+        return self._main.game.sign * float(sum(changes))
 
     def copy_to(self, table: GameTable) -> None:
         for coalition in self.found:

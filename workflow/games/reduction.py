@@ -77,6 +77,8 @@ def reduced(table: GameTable, by_solve: Mapping[str, Floats]) -> Iterator[Result
     elif game.has_own_samples:
         meaning = "each part's estimated Shapley values, before they are weighted"
         yield Result("part_own_shapley", BY_SHARE, estimates[shown][0], game.shared.units, meaning)
+        yield Result("part_own_stderr", BY_SHARE, estimates[shown][1], game.shared.units, "their standard errors")
+        yield Result("part_own_jump", BY_SHARE, estimates[shown][2], game.shared.units, "the effect of one more draw")
     if len(game.parts) > 1:
         yield Result("part_objective", BY_CELL, table.by_part(table.objective), units, "before it is weighted")
         yield Result("part_solve", BY_CELL, table.by_part(table.solve), "1", "row of the solve log that gives it")

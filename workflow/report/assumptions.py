@@ -27,7 +27,7 @@ PRICES = {
     "peak_per_kw": "a feeder's peak {} per kW and day",
 }
 EXPANSION_KINDS = ("scenario-tree", "multi-stage")
-VARIANTS = ("scenarios", "nodes", "stages")
+VARIANTS = ("study_years", "scenarios", "nodes", "stages")
 """The lists whose entries may change the network's loads, capacities and prices."""
 
 
@@ -42,6 +42,7 @@ def assumptions(results: Results, kind: KindReport) -> list[tuple[str, str]]:
     swept = results.sweep["values"] if results.sweep else {}
     varied = "; ".join(f"{key} = {', '.join(map(str, values))}" for key, values in swept.items())
     counts_outages = results.mode.revision > 1 or study["kind"] != "scenario-tree"
+    calendar = results.main and results.main.game.facts.get("calendar")
     found = {
         "Swept": varied and f"{varied}. At each point, these take the place of what stands below.",
         "Model": MODELS[study.get("model", "dc")] + ("." if is_current else ", as an earlier release modelled it."),
@@ -51,7 +52,8 @@ def assumptions(results: Results, kind: KindReport) -> list[tuple[str, str]]:
         **_security(study, grid.get("outages") if counts_outages else None),
         "Limits": _limits(study),
         "Prices": _prices(study),
-        "Economics": _economics(study),
+        "Economics": _economics(study, calendar),
+        "Study years": _study_years(calendar["study_years"]) if calendar else "",
         "Values": kind.values_are(study) if hasattr(kind, "values_are") else "",
     }
     return [(name, text) for name, text in found.items() if text]
@@ -172,11 +174,11 @@ def _prices(study: dict[str, Any]) -> str:
     if others := [words.format(f"{own[name]:,.10g}") for name, words in PRICES.items() if own.get(name)]:
         sentences.append(f"The other prices are: {', '.join(others)}.")
     if changes := _changed_by(study, "cost_per_mwh", "co2_per_t", "load_curtailment"):
-        sentences.append(f"These hold but for {changes[0]}.")
+        sentences.append(f"These hold but for {', and '.join(changes)}.")
     return " ".join(sentences)
 
 
-def _economics(study: dict[str, Any]) -> str:
+def _economics(study: dict[str, Any], calendar: Any) -> str:
     """Empty for a kind that does not discount, and for the plans of earlier releases."""
     economics = study.get("economics") or {}
     if "discount_rate" not in economics:
@@ -187,6 +189,8 @@ def _economics(study: dict[str, Any]) -> str:
         span = f" over the study's {periods}" + (", of which the last lasts for ever" if study.get("perpetual") else "")
     elif study.get("epoch_years"):
         span = " over epoch_years"
+    elif calendar:
+        span = f" to the start of {calendar['study_years'][0]}, over each project's own years of service"
     due = "start" if economics.get("payment") == "year-start" else "end"
     sentences = [
         f"Amounts are discounted at {100 * economics['discount_rate']:g}% a year{span}.",
@@ -197,13 +201,20 @@ def _economics(study: dict[str, Any]) -> str:
     return " ".join(sentences)
 
 
+def _study_years(years: list[int]) -> str:
+    between = "The one year that is solved stands for every year."
+    if len(years) > 1:
+        between = f"{', '.join(map(str, years))}. Savings are linear between them, and flat before and after."
+    return f"{between} Each calendar year's game is among the projects then in service."
+
+
 def _changed_by(study: dict[str, Any], *keys: str) -> list[str]:
-    """In words, which of these keys the study's scenarios, nodes or stages set."""
+    """In words, which of these keys the study's study years, scenarios, nodes or stages set."""
     found = []
     for name in VARIANTS:
         entries = study[name] if isinstance(study.get(name), list) else []
         if given := [key for key in keys if any(entry.get(key) not in (None, {}) for entry in entries)]:
-            found.append(f"the {name}' own {' and '.join(given)}")
+            found.append(f"the {name.replace('_', ' ')}' own {' and '.join(given)}")
     return found
 
 

@@ -11,7 +11,7 @@ from typing import Any, cast
 
 import zarr
 
-from ...cases.arrays import Floats, digest
+from ...cases.arrays import digest
 from ...cases.errors import MAX_CELLS, InputError
 from ...cases.studies.study import Study
 from ...solvers.outcome import Outcome, SolveError
@@ -23,6 +23,7 @@ from ..execution.steps import StepRunner
 from ..games.game import Game, SolverRecipe
 from ..games.methods import Methods
 from ..games.parts import Levers
+from ..games.portfolio import Goal
 from ..games.reduction import Grouping, broken_down, reduced
 from ..games.repairs import Repairs
 from ..games.search import Found, Job, Searches
@@ -245,14 +246,14 @@ class Run:
         spread: Spread | None = None,
         empty: Mapping[int, Outcome] | None = None,
         also: Sequence[int] = (),
-        costs: Floats | None = None,
+        goal: Goal | None = None,
         groupings: Mapping[str, Grouping] | None = None,
     ) -> Dispatcher:
         """Solve a game into the store's root, or into a group if the study has more.
 
         A solver that runs `in_driver` gets one coalition at a time, and may hand out tasks of its own. `split` is the
         kind's own record of the game's parts. `empty` holds, by part, outcomes of the empty coalition that are known.
-        `also` are coalitions that need a value whatever the method. With the players' `costs`, a sampled game
+        `also` are coalitions that need a value whatever the method. With a `goal`, a sampled game
         searches for the best portfolio. With `groupings` of the outcomes' causes, the
         Shapley values are split by each.
         A summed game has a recipe for each part.
@@ -281,7 +282,7 @@ class Run:
 
         is_grand_cold = self.plain or (len(game.parts) == 1 and spread is None and not game.summed)
         levers = Levers(self.plain, is_grand_cold, self.polishes, self.guards_ends(game), self.worker_count)
-        Methods(game, settings, choice, log.solves, begin, levers).play(also, costs)
+        Methods(game, settings, choice, log.solves, begin, levers).play(also, goal)
         return dispatcher
 
     def _node(self, name: str) -> zarr.Group:

@@ -12,11 +12,12 @@ from ...report.figures.network import Highlight, branch_maps
 from ...report.summary import ranked_players
 from ...report.tables import Table
 from ...store.results import Results
+from . import over_time
 from .operation import OPERATION, SIDES
+from .over_time import MAX_PROJECTS
 from .tables import LABELS, measures_of, tables
 from .worth import Worth, worth_of
 
-MAX_PROJECTS = 30
 MAX_BRANCHES = 25
 MEASURE_COLOURS = {"pint": ORANGE, "shapley": BLUE, "toot": GREEN}
 
@@ -30,12 +31,15 @@ def figures(results: Results) -> list[Drawing]:
     if "appraisal" in found:
         whiskers = " The thin lines are 95% intervals." if worth.main.game.method == "sampled" else ""
         caption = f"A project pays where its bar passes the black mark.{whiskers}{shown}"
+        caption += " Savings are levelised over each project's years of service." if worth.is_dated else ""
         drawn.append(
             drawing(
                 "appraisal", "Yearly saving against yearly cost", caption, 1.6 + 0.5 * count, partial(_savings, worth)
             )
         )
-    if worth.main.game.method == "sampled" and shown:
+    if "dates" in found:
+        drawn.append(over_time.figure(worth))
+    if worth.main.game.method == "sampled" and shown and not worth.is_dated:
         drawn.append(rank_plot("ranks", worth.main))
     if table := found.get("by_period"):
         caption = f"Blue is a saving, and red a loss.{shown}"
@@ -59,13 +63,13 @@ def figures(results: Results) -> list[Drawing]:
 
 def _savings(worth: Worth, figure: Any) -> None:
     main, order, axes = worth.main, ranked_players(worth.main)[:MAX_PROJECTS], figure.add_subplot()
-    savings, cost = {name: main.by_player(name)[order] for name in measures_of(main)}, worth.yearly_cost[order]
+    savings, cost = {name: worth.saving(name)[order] for name in measures_of(worth)}, worth.yearly_cost[order]
     (scale, units), rows = scale_for([*savings.values(), cost], main.game.shared.units), np.arange(len(order))
     handles, thickness = [], 0.72 / len(savings)
     for at, (name, values) in enumerate(savings.items()):
         offset, errors = (at - (len(savings) - 1) / 2) * thickness, None
         if name == "shapley" and main.game.method == "sampled":
-            errors = INTERVAL_ERRORS * main.by_player("stderr")[order] / scale
+            errors = INTERVAL_ERRORS * worth.saving("stderr")[order] / scale
         style = {"color": MEASURE_COLOURS[name], "edgecolor": "white", "xerr": errors}
         handles.append(axes.barh(rows + offset, values / scale, thickness, label=f"saving, {LABELS[name]}", **style))
     if cost.any():

@@ -2,20 +2,23 @@
 
 from collections import Counter
 from functools import partial
+from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ....cases.errors import InputError
+from ....cases.errors import MAX_CELLS, InputError
 from ....cases.studies.appraisal import AppraisalStudy, YearPart, load_appraisal
 from ....solvers.outcome import CoalitionSolver, mask_of
 from ....solvers.tasks import WorkerCache
 from ...games.game import Game, Part, Quantity
-from ...games.portfolio import max_finalists
+from ...games.portfolio import Goal, max_finalists
 from . import figures as drawings
 from . import findings as words
 from . import tables as report
-from .worth import SEARCHED, worth_of, yearly_costs
+from .timeline import Timeline
+from .worth import SEARCHED, worth_of
+from .years import SAMPLES, Futures
 
 if TYPE_CHECKING:
     from ...runs.run import Run
@@ -28,21 +31,28 @@ load, findings, tables, figures = load_appraisal, words.findings, report.tables,
 
 def describe(study: AppraisalStudy) -> dict[str, Any]:
     years = [each.year for each in study.horizon.futures]
-    blocks = sum(len(year.blocks) for year in years)
+    blocks, year_count = sum(len(year.blocks) for year in years), max(len(study.settings.study_years), 1)
     choice = study.settings.game.chosen([len(study.roster)] * blocks, study.effort.coalition_s)
     load_mwh = [
         sum(year.weight_h(block) @ year.load_mw(block.rows).sum(axis=1) for block in year.blocks) for year in years
     ]
+    further = max_finalists(len(study.roster)) * (choice.method == "sampled")
+    if study.calendar and study.roster:
+        max_parts = MAX_CELLS // study.settings.game.max_coalitions(len(study.roster), study.effort.coalition_s)
+        parts = study.parts(_blocks_per_part(study, max(max_parts, 1)))
+        timeline = Timeline.of(_game(study, parts), study.settings.economics)
+        further = further * len(timeline.fleets) + len(_for_dates(study, timeline, len(parts))[1])
     return {
         "stores": len(study.network.storage),
         "players": list(study.players),
-        "scenarios": len(years),
+        "scenarios": len(years) // year_count,
+        **({"study_years": [each.year for each in study.settings.study_years]} if study.settings.study_years else {}),
         "outages": len(study.outages),
         "steps": sum(block.steps for year in years for block in year.blocks),
         "blocks": blocks,
         "load_mwh_a_year": round(float(study.horizon.probability @ load_mwh)),
         "method": choice.method,
-        "most_solves": choice.solves + blocks * max_finalists(len(study.roster)) * (choice.method == "sampled"),
+        "most_solves": choice.solves + blocks * further,
         "min_worker_memory_mb": round(study.memory_bytes(plain=False)[0] / 1e6),
     }
 
@@ -55,11 +65,18 @@ def solve(study: AppraisalStudy, run: "Run") -> None:
     split = run.stored_split() or {"blocks_per_part": _blocks_per_part(study, run.max_parts(len(study.roster)))}
     parts, reference = study.parts(**split), study.reference
     recipe = partial(_solver, **split, plain=run.plain)
-    around_reference = [reference, *(reference ^ 1 << player for player in range(len(study.roster)))]
-    costs = yearly_costs(game := _game(study, parts), study.settings.economics)
+    also = [reference, *(reference ^ 1 << player for player in range(len(study.roster)))]
+    game = _game(study, parts)
+    timeline, futures = Timeline.of(game, study.settings.economics), Futures.of(game)
     run.root.update_attributes({SEARCHED: False})
+    if study.calendar and game.players:
+        samples, further = _for_dates(study, timeline, len(parts))
+        run.keep(SAMPLES, list(samples.items()))
+        also += further
+    weights = {fleet: futures.part_weights(own) for fleet, own in timeline.fleet_weights.items()}
+    goal = Goal(timeline.present_cost, weights, study.player_relations)
     spread = spread_of(study, run, parts, recipe)
-    dispatcher = run.play(game, recipe, split=split, spread=spread, also=around_reference, costs=costs)
+    dispatcher = run.play(game, recipe, split=split, spread=spread, also=also, goal=goal)
     run.drop_unplayed()
     run.root.update_attributes({SEARCHED: True})
     results = read_results(run.folder, with_driver=False)
@@ -69,6 +86,20 @@ def solve(study: AppraisalStudy, run: "Run") -> None:
     else:
         run.keep(OPERATION, None)
         run.keep(WEAK_POINTS, None)
+
+
+def _for_dates(study: AppraisalStudy, timeline: Timeline, part_count: int) -> tuple[dict[int, list[int]], list[int]]:
+    """The samples of the fleets, and all coalitions that the calendar years need beyond those of the game."""
+    settings, count = study.settings.game, len(study.roster)
+    method, (budget, *_), _ = settings.chosen([count] * part_count, study.effort.coalition_s)
+    samples = timeline.samples(budget, settings.seed) if method == "sampled" else {}
+    if budget >= 1 << count or settings.keep or method == "plan":
+        return samples, []
+    further = list(dict.fromkeys(chain(timeline.neighbours(), *samples.values())))
+    if len(further) * part_count > MAX_CELLS:
+        cause = f"the projects' dates need {len(further):,} more coalitions in each of {part_count:,} parts"
+        raise InputError(f"{study.name}: game: {cause}. Use fewer different dates, longer blocks or a lower budget")
+    return samples, further
 
 
 def inspect(study: AppraisalStudy, results: "Results", names: list[str], state: str, step: int | None) -> Any:
@@ -127,12 +158,11 @@ def _solver(cache: WorkerCache, *, blocks_per_part: int, plain: bool) -> Coaliti
 def _game(study: AppraisalStudy, parts: list[YearPart]) -> Game:
     def name_of(part: YearPart) -> str:
         blocks = part.blocks[0].name + (f" to {part.blocks[-1].name}" if len(part.blocks) > 1 else "")
-        return (f"{study.horizon.futures[part.scenario].name}, " if len(study.horizon.futures) > 1 else "") + blocks
+        return (f"{study.horizon.futures[part.scenario].label}, " if len(study.horizon.futures) > 1 else "") + blocks
 
-    cost = Quantity(
-        ("expected " if len(study.horizon.futures) > 1 else "") + "cost of operation",
-        f"{study.settings.currency} a year",
-    )
+    label = "expected cost of operation" if len(study.settings.scenarios) > 1 else "cost of operation"
+    mean = "study years' mean " if len(study.settings.study_years) > 1 else ""
+    cost = Quantity(mean + label, f"{study.settings.currency} a year")
     metrics = {
         "objective": cost,
         "co2": Quantity("CO2", "t a year"),
@@ -147,7 +177,7 @@ def _game(study: AppraisalStudy, parts: list[YearPart]) -> Game:
         "dispatch_objective": Quantity("cost of the dispatch with its penalties", cost.units),
     }
     costs = [(each.cost.capital, each.cost.recurring_per_year) for each in study.options]
-    part_counts = Counter(part.scenario for part in parts)
+    part_counts, relations = Counter(part.scenario for part in parts), study.player_relations
     return Game(
         title="Appraisal",
         players=study.players,
@@ -167,7 +197,9 @@ def _game(study: AppraisalStudy, parts: list[YearPart]) -> Game:
             },
             "reference": [name for at, name in enumerate(study.players) if study.reference >> at & 1],
             "scenarios": [
-                [each.name, each.probability, part_counts[at]] for at, each in enumerate(study.horizon.futures)
+                [each.label, each.probability, part_counts[at]] for at, each in enumerate(study.horizon.futures)
             ],
+            **({"calendar": study.calendar._asdict()} if study.calendar else {}),
+            **({"relations": [each.tolist() for each in relations]} if relations.bind else {}),
         },
     )

@@ -1,6 +1,7 @@
 """An appraisal's tables, in the order in which the report shows them."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from ...report.figures.canvas import scale_for
 from ...report.summary import merits, noise_of, rank_labels, ranked_players, synergy_table
 from ...report.tables import Cell, Table
 from ...store.results import GameResults, Results
+from . import over_time
 from .operation import OPERATION, SIDES
 from .worth import Worth, worth_of
 
@@ -31,6 +33,8 @@ def as_json(results: Results) -> dict[str, Any]:
     found: dict[str, Any] = dict.fromkeys(JSON_KEYS)
     if worth := worth_of(results):
         found |= {name: values.tolist() for name, values in worth.by_player.items()}
+        if worth.is_dated:
+            found |= {each.name: np.asarray(each.values).tolist() for each in worth.years.variables()}
         for name, portfolio in worth.portfolios.items():
             found |= {f"{name}_portfolio": portfolio.names, f"{name}_portfolio_npv": portfolio.npv}
         if worth.portfolios:
@@ -41,23 +45,26 @@ def as_json(results: Results) -> dict[str, Any]:
     return found
 
 
-def measures_of(main: GameResults) -> list[str]:
-    return [name for name in LABELS if main.game.players and not np.isnan(main.by_player(name)).any()]
+def measures_of(worth: Worth) -> list[str]:
+    return [name for name in LABELS if worth.main.game.players and not np.isnan(worth.saving(name)).any()]
 
 
 def tables(results: Results) -> list[Table]:
     if not (worth := worth_of(results)):
         return []
-    operation, found = results.is_complete and results.record(OPERATION), list[Table | None]()
-    if has_players := bool(measures_of(worth.main)):
-        found += [_appraisal(worth), _portfolio(worth)]
+
+    def yearly(*tables: Table | None) -> list[Table]:
+        mean = ", as the mean of the study years" if worth.has_study_years else ""
+        return [replace(table, title=table.title + mean) for table in tables if table]
+
+    main, operation, found = worth.main, results.is_complete and results.record(OPERATION), list[Table | None]()
+    if has_players := bool(measures_of(worth)):
+        found += [_appraisal(worth), _portfolio(worth), *(over_time.tables(worth) if worth.is_dated else ())]
     if operation:
-        found += [_by_period(worth, operation) if has_players else None, _congestion(worth.main, operation)]
+        found += yearly(_by_period(worth, operation) if has_players else None, _congestion(main, operation))
     if has_players:
-        found += [_overlap(worth.main), _present_values(worth), _by_scenario(worth), _by_block(worth)]
-    return [
-        table for table in (*found, _costs(worth.main), _metrics(worth.main), *weak_points.tables(results)) if table
-    ]
+        found += [*yearly(_overlap(main)), _present_values(worth), _by_scenario(worth), _by_block(worth)]
+    return [*filter(None, found), *yearly(_costs(main), _metrics(main), *weak_points.tables(results))]
 
 
 def _by_project(main: GameResults, name: str, title: str, columns: dict[str, Any], legend: str) -> Table:
@@ -72,20 +79,26 @@ def _in_money(main: GameResults, columns: dict[str, Floats], units: str = "") ->
 
 
 def _appraisal(worth: Worth) -> Table:
-    main, measures = worth.main, measures_of(worth.main)
-    savings = {LABELS[name]: main.by_player(name) for name in measures}
+    main, measures = worth.main, measures_of(worth)
+    savings = {LABELS[name]: worth.saving(name) for name in measures}
     legend = [MEANINGS[name] for name in measures]
     pays = np.array(list(savings.values())) > worth.yearly_cost + noise_of(main)
     verdicts = [_verdict(dict(zip(measures, own, strict=True))) for own in pays.T.tolist()]
-    if main.game.method == "sampled":
-        estimates = {"estimated fair share": savings[LABELS["shapley"]], "its standard error": main.by_player("stderr")}
+    if main.game.method == "sampled" and "shapley" in measures:
+        estimates = {"estimated fair share": savings[LABELS["shapley"]], "its standard error": worth.saving("stderr")}
         savings = estimates | {label: each for label, each in savings.items() if label != LABELS["shapley"]}
     if main.game.facts["reference"]:
-        savings["in the reference grid"] = worth.by_player["reference_benefit"]
+        mean = ", mean of the study years" if worth.has_study_years else ""
+        savings[f"in the reference grid{mean}"] = worth.by_player["reference_benefit"]
         legend.append(f"The reference grid has {', '.join(main.game.facts['reference'])}.")
     columns = _in_money(main, {"cost": worth.yearly_cost, **savings}) | {"does it pay?": verdicts}
     legend.append("The cost is the upkeep, plus the capital spread over the years with interest.")
-    if main.game.method == "sampled":
+    if worth.is_dated:
+        legend.append(
+            "Each saving is levelised: the same amount in each year of the project's service has the present value of "
+            "what it saves among the projects then in service."
+        )
+    elif main.game.method == "sampled":
         columns = {"rank": rank_labels(main)} | columns
         legend.append("A rank that is not settled is given as the range that the 95% intervals allow.")
     if "best" in worth.portfolios and len(main.game.players) > 1:
@@ -121,15 +134,21 @@ def _verdict(pays: dict[str, bool]) -> str:
 
 def _present_values(worth: Worth) -> Table:
     main, economics = worth.main, worth.main.study["economics"]
-    suffixes = {LABELS[name]: (f"_{name}" if name != "shapley" else "") for name in measures_of(main)}
+    suffixes = {LABELS[name]: (f"_{name}" if name != "shapley" else "") for name in measures_of(worth)}
     present = {f"NPV, {label}": worth.by_player[f"npv{suffix}"] for label, suffix in suffixes.items()}
     ratios = {
         f"{label} (benefit/cost)": worth.by_player[f"benefit_cost_ratio{suffix}"] for label, suffix in suffixes.items()
     }
+    span = "the project's own" if worth.is_dated else economics["years"]
     legend = (
-        f"The net present value (NPV) is that of {economics['years']} years of saving less upkeep, at a discount "
+        f"The net present value (NPV) is that of {span} years of saving less upkeep, at a discount "
         f"rate of {100 * economics['discount_rate']:g}%, minus the capital."
     )
+    if worth.is_dated:
+        legend += f" All is discounted to the start of {worth.years.timeline.study_years[0]}."
+    if worth.is_dated and main.game.method == "sampled":
+        present["standard error of the fair share's"] = worth.years.present.stderr
+        legend += " The NPV of the fair share is an estimate."
     return _by_project(
         main, "present_values", "Present values", _in_money(main, present, main.study["currency"]) | ratios, legend
     )
@@ -152,14 +171,15 @@ def _by_scenario(worth: Worth) -> Table | None:
     table = _by_project(
         main, "by_scenario", "What each project saves in each scenario", _in_money(main, columns), legend
     )
-    return table if len(scenarios) > 1 else None
+    return table if worth.years.futures.scenario.any() else None
 
 
 def _by_block(worth: Worth) -> Table | None:
     main, (values, measure) = worth.main, worth.saving_by_part
     if main.part_count == 1:
         return None
-    header = ("block", "probability", *(f"{name}, {measure} ({main.game.shared.units})" for name in main.game.players))
+    weight = "weight in the mean of the study years" if worth.has_study_years else "probability"
+    header = ("block", weight, *(f"{name}, {measure} ({main.game.shared.units})" for name in main.game.players))
     columns = main.array("part").tolist(), main.array("part_weight").tolist(), values.tolist()
     rows = [(name, weight, *own) for name, weight, own in zip(*columns, strict=True)]
     return Table("by_block", "What each project saves in each block", header, rows, is_shown=False)

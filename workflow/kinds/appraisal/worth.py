@@ -7,12 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ....cases.arrays import Floats, Indices
-from ....cases.economics import Economics
-from ....solvers.outcome import mask_of, members_of, resolution
-from ...games.game import Game
+from ....cases.arrays import Flags, Floats, Indices
+from ....solvers.outcome import mask_of, resolution
 from ...games.reduction import shapley_by_row
-from ...games.table import pack_masks
+from ...games.table import Lattice, pack_masks, unpack_masks
+from .years import Years, cost_by_part, relations_of
 
 if TYPE_CHECKING:
     from ...store.results import GameResults, Results
@@ -31,12 +30,6 @@ class Portfolio:
     """The most present value that it forgoes in any scenario, beside the best portfolio for that one."""
 
 
-def yearly_costs(game: Game, economics: Economics) -> Floats:
-    """By player: upkeep, and the capital spread over the years with interest."""
-    capital, upkeep = np.array([game.facts["costs"][name] for name in game.players]).reshape(-1, 2).T
-    return capital / economics.annuity(economics.years) + upkeep
-
-
 @dataclass(frozen=True)
 class Worth:
     """The arrays are by player of the main game."""
@@ -45,31 +38,48 @@ class Worth:
     main: "GameResults"
 
     @cached_property
-    def annuity(self) -> float:
-        economics = Economics(**self.main.study["economics"])
-        return economics.annuity(economics.years)
+    def years(self) -> Years:
+        return Years(self.results, self.main)
 
-    @cached_property
+    @property
+    def is_dated(self) -> bool:
+        """Whether the study has study years, commissioning years or lifetimes."""
+        return "calendar" in self.main.game.facts
+
+    @property
+    def has_study_years(self) -> bool:
+        """Whether it has several, of which the game's own values are then the mean."""
+        return len(self.years.timeline.study_years) > 1
+
+    @property
     def yearly_cost(self) -> Floats:
-        return yearly_costs(self.main.game, Economics(**self.main.study["economics"]))
+        return self.years.timeline.yearly_cost
+
+    @property
+    def npv_noise(self) -> float:
+        """Of the solver, in a present value."""
+        return resolution(self.main.empty) * self.years.timeline.service_value.max(initial=0.0)
+
+    def saving(self, measure: str) -> Floats:
+        """What stands against the yearly cost. With dates it is levelised: the same amount in each year of service
+        has the present value of the project's savings. The measure may also be "stderr"."""
+        if not (self.is_dated and self.main.game.players):
+            return self.main.by_player(measure)
+        return getattr(self.years.present, measure) / self.years.timeline.service_value
 
     @cached_property
     def by_player(self) -> dict[str, Floats]:
         found = {"yearly_cost": self.yearly_cost, "reference_benefit": self._reference_benefit()}
         for measure in MEASURES:
-            saving, suffix = self.main.by_player(measure), (f"_{measure}" if measure != "shapley" else "")
-            found[f"npv{suffix}"] = (saving - self.yearly_cost) * self.annuity
+            saving, suffix = self.saving(measure), (f"_{measure}" if measure != "shapley" else "")
+            found[f"npv{suffix}"] = (saving - self.yearly_cost) * self.years.timeline.service_value
             found[f"benefit_cost_ratio{suffix}"] = saving / np.where(self.yearly_cost > 0, self.yearly_cost, np.nan)
         return found
 
     @cached_property
-    def cost_by_part(self) -> Floats:
-        """By part and coalition, before the scenarios' probabilities."""
-        return _cost_by_part(self.main)
-
-    @cached_property
     def scenario_of_part(self) -> Indices:
-        counts = [count for _, _, count in self.main.game.facts["scenarios"]]
+        """The position of each part's future."""
+        counts = self.years.futures.part_count
         return np.repeat(np.arange(len(counts)), counts)
 
     @cached_property
@@ -77,7 +87,8 @@ class Worth:
         """By part and player, before the scenarios' probabilities. With it comes the name of its measure."""
         if self.main.game.has_own_samples:
             return self.main.array("part_own_shapley"), "estimated fair share"
-        game, saved = self.main.game, self.cost_by_part[:, :1] - self.cost_by_part
+        game, cost = self.main.game, cost_by_part(self.main)
+        saved = cost[:, :1] - cost
         members = self.main.array("member", slice(0 if game.method == "exact" else None))
         if game.method != "screen":
             return shapley_by_row(game, members, saved)[0], (
@@ -88,41 +99,52 @@ class Worth:
         return (saved[:, alone] + saved[:, -1:] - saved[:, without]) / 2, "mean of built alone and built last"
 
     @cached_property
+    def _compared(self) -> tuple[Flags, Floats]:
+        """The portfolios that can be built and whose value is known in every year: their members, and by scenario
+        their net present values. Each member serves from its own commissioning year."""
+        game, years, count = self.main.game, self.years, len(self.main.game.players)
+        coalitions: Any
+        if game.method == "exact":
+            members = Lattice(tuple(range(count))).members(coalitions := np.arange(1 << count))
+        else:
+            coalitions = np.array(years.listed, dtype=object)
+            members = unpack_masks(years.listed, count)
+        futures = years.futures
+        npv = np.zeros((futures.scenario.max() + 1, len(coalitions)))
+        for fleet, weights in years.timeline.fleet_weights.items():
+            by_scenario = (futures.scenario == np.arange(len(npv))[:, None]) * weights[futures.study_year]
+            npv += by_scenario @ years.saved(coalitions & fleet)
+        for is_in, cost in zip(members.T, years.timeline.present_cost, strict=True):
+            npv -= is_in * cost
+        counts = ~np.isnan(npv).any(axis=0)
+        if (relations := relations_of(game)).bind:
+            among_all = np.zeros((len(members), len(game.facts["costs"])), dtype=bool)
+            among_all[:, np.isin(list(game.facts["costs"]), game.players)] = members
+            counts &= relations.allows(among_all)
+        return members[counts], npv[:, counts]
+
+    @cached_property
     def portfolios(self) -> dict[str, Portfolio]:
         """The "best" and its "runner_up", among all coalitions of an exact game or those that a sampled one has solved
-        over the whole year. An exact game with scenarios also has "least_regret". Of equals, the one with fewest
-        projects."""
+        in every part. An exact game with scenarios also has "least_regret". Of equals, the one with fewest projects."""
         game = self.main.game
-        if game.method == "exact":
-            cost, paid = self.cost_by_part, np.zeros(1)
-            for own in self.yearly_cost:
-                paid = np.append(paid, paid + own)
-            sizes = np.bitwise_count(np.arange(len(paid)))
-        elif game.method == "sampled" and self.has_searched:
-            games = list(self.results.games.values())
-            members, rows = np.unique(np.vstack([each.array("member") for each in games]), return_index=True, axis=0)
-            cost = np.hstack(list(map(_cost_by_part, games)))[:, rows]
-            paid, sizes = members @ self.yearly_cost, members.sum(axis=1)
-        else:
+        if not (game.method == "exact" or (game.method == "sampled" and self.has_searched)):
             return {}
-        counts = [count for _, _, count in game.facts["scenarios"]]
-        cost = np.add.reduceat(cost, np.cumsum(counts) - counts)
-        npv = (cost[:, :1] - cost - paid) * self.annuity
-        expected = np.array([probability for _, probability, _ in game.facts["scenarios"]]) @ npv
+        members, npv = self._compared
+        expected, sizes = self.years.futures.probability[: len(npv)] @ npv, members.sum(axis=1)
         regret = (npv.max(axis=1, keepdims=True) - npv).max(axis=0)
 
         def leader(merit: Floats) -> int:
-            equals = np.flatnonzero(merit >= merit.max() - resolution(self.main.empty) * self.annuity)
+            equals = np.flatnonzero(merit >= merit.max() - self.npv_noise)
             return int(equals[sizes[equals].argmin()])
 
         def portfolio(row: int) -> Portfolio:
-            is_in = members_of(row, len(game.players)) if game.method == "exact" else members[row]
-            return Portfolio(np.compress(is_in, game.players).tolist(), float(expected[row]), float(regret[row]))
+            return Portfolio(np.compress(members[row], game.players).tolist(), float(expected[row]), float(regret[row]))
 
         found = {"best": (best := leader(expected))}
         if len(expected) > 1:
             found["runner_up"] = leader(np.where(np.arange(len(expected)) == best, -np.inf, expected))
-        if len(cost) > 1 and game.method == "exact":
+        if len(npv) > 1 and game.method == "exact":
             found["least_regret"] = leader(-regret)
         return {name: portfolio(row) for name, row in found.items()}
 
@@ -135,12 +157,12 @@ class Worth:
 
     @property
     def has_compared_all(self) -> bool:
-        return self.main.game.method == "exact" or self.portfolio_count == 1 << len(self.main.game.players)
+        return self.main.game.method == "exact" or len(self.years.listed) == 1 << len(self.main.game.players)
 
     @property
     def portfolio_count(self) -> int:
         """How many a sampled game has compared."""
-        return len({coalition for *_, rows in self._costs for coalition in rows or ()})
+        return len(self._compared[0])
 
     def write_to(self, root: Any) -> None:
         from ...store.arrays import batch, write_array
@@ -150,6 +172,8 @@ class Worth:
             for name, values in self.by_player.items():
                 units = currency if name.startswith("npv") else "1" if "ratio" in name else self.main.game.shared.units
                 write_array(root, name, ("player",), values, units, name.replace("_", " "))
+            for name, dimensions, array, *words in self.years.variables() if self.is_dated else ():
+                write_array(root, name, dimensions, np.asarray(array), *words)
             for name, portfolio in self.portfolios.items():
                 is_in, meaning = np.isin(self.main.game.players, portfolio.names), name.replace("_", " ")
                 write_array(root, f"{name}_portfolio", ("player",), is_in, "1", f"who is in the portfolio: {meaning}")
@@ -184,10 +208,6 @@ class Worth:
             for game in self.results.games.values()
             if game.is_complete
         ]
-
-
-def _cost_by_part(game: "GameResults") -> Floats:
-    return game.array("part_objective") if game.part_count > 1 else game.array("objective")[None]
 
 
 def worth_of(results: "Results") -> Worth | None:
