@@ -93,14 +93,18 @@ class Horizon:
             whose = f"{future.name} in period {future.system + 1}" if future.system else future.name
             found |= {f"{name} of {whose}": each for name, each in future.year.digests().items()}
             found[f"the blocks of {whose}"] = digest([(each.first_step, each.steps) for each in future.year.blocks])
+            if future.study_year is not None:  # what it inherits depends on which years name a network
+                found[f"the loads, capacities and prices of {whose}"] = digest(_bytes_of(future.year.system).hex())
         return found
+
+
+def _bytes_of(system: System) -> bytes:
+    return np.concatenate([system.load_mw, system.capacity_mw, system.price_per_mwh]).tobytes()
 
 
 def _what_decides(future: Future) -> object:
     """Futures have the same profiles only if they have the same network and table."""
-    system = future.year.system
-    data = np.concatenate([system.load_mw, system.capacity_mw, system.price_per_mwh]).tobytes()
-    return future.year.profiles, data, future.co2_per_t, future.lost_load_price
+    return future.year.profiles, _bytes_of(future.year.system), future.co2_per_t, future.lost_load_price
 
 
 def resolve_horizon(
