@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Flags, Floats, Texts
+from ..arrays import Floats, Texts
 from ..network.elements import EnergyLimit, Network, Snapshots, StorageUnits, Table, UnitSize, Varying
 from .foreign import numbers
 from .pypsa_values import Values
@@ -47,13 +47,15 @@ def with_time_series(values: Values, first: Network) -> Network:
         series["load_mvar"] = dict(zip(buses.name.tolist(), values.load("q_set").T, strict=True))
     # A generator without a size has limits only per unit, which count once a future gives it one.
     size_mw = np.abs(sign) * n.generators.p_nom.to_numpy(dtype=float)
-    min_pu, max_pu = np.sort(
-        [np.sign(sign) * values.of("generators", name) for name in ("p_min_pu", "p_max_pu")], axis=0
+    limits_pu: Floats = np.sort(
+        [np.sign(sign) * values.of("generators", f"p_{end}_pu") for end in ("min", "max")], axis=0
     )
     may_be_off = n.generators.committable.to_numpy(dtype=bool) | ("least-outputs" in values.purpose.ignored)
-    is_unsized: Flags = (size_mw == 0) & ~max_mw.any(axis=0)
-    keep("min_pu", units.name, np.where(may_be_off, np.minimum(min_pu, 0), min_pu) * is_unsized, 0)
-    peak = scaled("available", units.name, np.where(is_unsized, max_pu, max_mw))
+    is_unsized = (size_mw == 0) & ~max_mw.any(axis=0)
+    limits_pu[0] = np.where(may_be_off, np.minimum(limits_pu[0], 0), limits_pu[0])
+    limits_pu[:, :, ~is_unsized] = 0.0
+    keep("min_pu", units.name, limits_pu[0], 0)
+    peak = scaled("available", units.name, max_mw + limits_pu[1])
     sizes = {
         name: UnitSize(float(size_mw[at]), float(peak[at] / (size_mw[at] or 1.0)))
         for at, name in enumerate(units.name.tolist())
