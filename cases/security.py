@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from .errors import Faults, count_of
 from .network.elements import Network
 from .network.outages import Outage, TabledOutages, resolve_outages
 from .network.settings import Security
 from .network.topology import topology
+from .projects.options import Project, conductor_of
 from .readers.outage_table import read_outage_table
 
 BYTES_PER_FACTOR = 5
@@ -20,17 +22,24 @@ def studied_outages(
     security: Security,
     study_file: Path,
     faults: Faults,
-    new_dc_lines: Sequence[str] = (),
+    options: Sequence[Project[Any]] = (),
     *,
     is_ac: bool = False,
 ) -> tuple[Network, tuple[Outage, ...], list[str]]:
     """`grid` is the network with its new circuits. Returns the network with what the outages leave unmodelled, the
     outages, and notes on those that are left out."""
-    tabled = TabledOutages()
+    tabled, new_dc_lines = TabledOutages(), [each.name for each in options if each.terms.IS_LINK]
     with faults.collecting():
         tabled = read_outage_table(security.outage_table, grid, study_file, new_dc_lines, is_ac=is_ac)
     outages, notes = resolve_outages(
-        network, security, str(study_file), faults, tabled=tabled.outages, grown=grid, new_dc_lines=new_dc_lines
+        network,
+        security,
+        str(study_file),
+        faults,
+        tabled=tabled.outages,
+        grown=grid,
+        new_dc_lines=new_dc_lines,
+        conductor=conductor_of(grid, options),
     )
     if not outages and security.contingencies == "from-case":
         notes.append('No outage is studied, as the case lists none; security.contingencies = "n-1" takes every branch.')

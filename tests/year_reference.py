@@ -105,6 +105,22 @@ def random_appraisal(folder, seed, *, corrective=False, **keys):
     return load_study(folder / "study.toml", settings | keys)
 
 
+def conductor_and_booster(seed):
+    """Options for those appraisals: a reconductoring, a corrective DC line, and two others that meet them."""
+    chance, corridor = np.random.default_rng([seed, 3]), [[1, 2], [2, 7], [1, 8], [4, 5]][seed // 2 % 4]
+    link = {"type": "dc-line", "from_bus": 1, "to_bus": 4, "rating_mw": 25, "loss_share": 0.03 * (seed % 3)}
+    others = [
+        {"type": "circuit", "from_bus": 1, "to_bus": 3, "x_pu": 0.1, "rating_mva": 50},
+        {"type": "phase-shifter", "corridor": corridor, "max_angle_deg": 4, "corrective": True},
+        {"type": "reinforcement", "corridor": corridor, "max_mva": 10},
+        link | {"from_bus": 7, "to_bus": 5, "corrective": seed % 2 == 0},
+        {"type": "storage", "bus": 5, "power_mw": 30, "energy_mwh": 40, "corrective": True},
+    ]
+    conductor = {"type": "reinforcement", "corridor": corridor, "max_mva": 15, "x_pu": chance.uniform(0.03, 0.3)}
+    options = conductor, link | {"corrective": True}, others[seed % 5], others[(seed + 1) % 5]
+    return [each | {"name": f"option {at}"} for at, each in enumerate(options)]
+
+
 def yearly_figures(study, folder, coalition):
     """The cost, the energy not served, the shortfall of least outputs, and the mean overload."""
     table, length = pd.read_csv(folder / "profiles.csv"), study.settings.profiles.block_steps or STEPS
@@ -163,7 +179,7 @@ def _dispatch(study, built, block, outages, overload_price, caps_mw):
             draws.append([(taken, 1), (given, -1)])
         return level, draws
 
-    def corrected(step):
+    def corrected(step, outage):
         """The injections and the angles of one state after an outage."""
         at_buses, angles = [list(terms) for terms in supply[step]], {}
         for option in built:
@@ -172,6 +188,13 @@ def _dispatch(study, built, block, outages, overload_price, caps_mw):
                 angles |= (
                     _steering(lp, grid, option) if terms.corrective else {at: steer[step][at] for at in option.branches}
                 )
+            elif terms.type == "dc-line" and terms.corrective:
+                if _link_names(study).index(option.name) not in outage.dc_lines:
+                    forward, backward = (each[1] for each in links[step] if each[0] == option.name)
+                    most_mw = (kept := 1 - terms.loss_share) * terms.rating_mw
+                    more = [(lp.variable(-most_mw, most_mw), 1), (forward, -kept), (backward, kept)]
+                    for bus, sign in zip(option.buses, (-1, 1), strict=True):
+                        at_buses[bus] += [(at, sign * by) for at, by in more]
             elif terms.type == "storage" and terms.corrective:
                 level, draws = schedules[option.name]
                 at_buses[option.buses[0]].append((change := lp.variable(), -1))
@@ -231,7 +254,7 @@ def _dispatch(study, built, block, outages, overload_price, caps_mw):
         overload = overload_price and [lp.variable(0, None, overload_price) for _ in grid.branches.name]
         overloads += overload or []
         for outage in (None, *outages):
-            at_buses, angles = corrected(step) if outage else (supply[step], steer[step])
+            at_buses, angles = corrected(step, outage) if outage else (supply[step], steer[step])
             at_buses = _with_links(study, at_buses, links[step], outage, is_rerouted=True)
             _add_state(lp, study, built, outage, at_buses, angles, load_mw[step], outage and overload)
     for columns, cap_mw in zip((shed, short), caps_mw or (), strict=False):
@@ -311,7 +334,10 @@ def _add_state(lp, study, built, outage, supply, steer, load_mw, overload):
     share, rating_mw = is_there * (1 - lost / branches.circuits), branches.rating_mva.copy()
     if outage and study.settings.security.emergency_ratings:
         rating_mw = np.where(np.isnan(branches.emergency_rating_mva), rating_mw, branches.emergency_rating_mva)
+    x_pu = branches.x_pu.copy()
     for option in built:
+        if option.terms.type == "reinforcement" and option.terms.x_pu:
+            x_pu[list(option.branches)] = option.terms.x_pu / branches.circuits[list(option.branches)]
         if option.terms.type == "reinforcement" and (own := [at for at in option.branches if is_there[at]]):
             rating_mw[own] += option.terms.max_mva * branches.rating_mva[own] / branches.rating_mva[own].sum()
     angle, balance = [lp.variable(0, 0), *(lp.variable() for _ in supply[1:])], [list(each) for each in supply]
@@ -319,7 +345,7 @@ def _add_state(lp, study, built, outage, supply, steer, load_mw, overload):
         (start, end), flow = grid.ends_of(at), lp.variable()
         for side in (1, -1):
             lp.add("ub", [(flow, side), *([(overload[at], -1)] if overload else [])], share[at] * rating_mw[at])
-        rad_per_mw = branches.x_pu[at] * branches.tap[at] / share[at] / grid.base_mva
+        rad_per_mw = x_pu[at] * branches.tap[at] / share[at] / grid.base_mva
         across = [(angle[start], 1), (angle[end], -1), *steer.get(at, [])]
         lp.add("eq", [*across, (flow, -rad_per_mw)], np.radians(branches.shift_deg[at]))
         balance[start].append((flow, -1))

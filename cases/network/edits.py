@@ -13,7 +13,7 @@ from ..arrays import Array
 from ..errors import Faults, count_of, nearest, some_of
 from .checks import check_dc_model, check_names, check_physics, check_supply, oddities
 from .costs import CostCurve
-from .elements import Branches, CapabilityCurve, DcLines, Generators, Network
+from .elements import Branches, Buses, CapabilityCurve, DcLines, Generators, Network
 from .service import in_service, with_buses, without_dead_islands
 from .settings import NetworkSettings
 from .unmodelled import Purpose
@@ -70,6 +70,7 @@ def prepare_network(
     network: Network, settings: NetworkSettings, study_file: str, purpose: Purpose | None = None
 ) -> Network:
     faults, purpose = Faults(), purpose or Purpose()
+    network = _with_substations(network, settings, study_file, faults)
     check_names(network, faults)
     if faults.found:
         # Carry on without the elements at fault, so that one pass also shows the faults of the others.
@@ -97,6 +98,21 @@ def prepare_network(
         faults.add(network.source, "no generator is in service")
     faults.raise_any()
     return network.noting(*oddities(network))
+
+
+def _with_substations(network: Network, settings: NetworkSettings, study_file: str, faults: Faults) -> Network:
+    tables, taken = [network.buses], {*network.bus_index, *network.bus_aliases, *network.dropped_buses}
+    for at, new in enumerate(settings.substations, start=1):
+        place = f"{study_file}: network.substations[{at}]"
+        if (new.latitude_deg is None) != (new.longitude_deg is None):
+            faults.add(place, "give both latitude_deg and longitude_deg, or neither")
+        if new.name in taken:
+            faults.add(place, f"there is already a bus named '{new.name}'")
+            continue
+        taken.add(new.name)
+        keys = {"area": new.name, **new.model_dump(exclude_none=True), "name": [new.name]}
+        tables.append(Buses.of(place=place, type="pq", **keys))
+    return replace(network, buses=Buses.joined(*tables)) if settings.substations else network
 
 
 def _without_unused_costs(network: Network, purpose: Purpose) -> Network:

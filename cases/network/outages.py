@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..arrays import Indices
 from ..errors import Faults, count_of, nearest
 from .elements import ListedOutage, Network
 from .settings import Security
@@ -119,12 +120,15 @@ def resolve_outages(
     tabled: Sequence[Outage] = (),
     grown: Network | None = None,
     new_dc_lines: Sequence[str] = (),
+    conductor: Indices | None = None,
 ) -> tuple[tuple[Outage, ...], list[str]]:
     """The outages, each once, and a note on those left out because they would split the grid.
 
     `grown` is the network with its new circuits. If any outage is studied, so is the outage of each of those.
-    `new_dc_lines` are the names of the projects that are DC lines.
+    `new_dc_lines` are the names of the projects that are DC lines. Branches are equal only if they have the same
+    `conductor`, which is the project that would change their impedance.
     """
+    conductor = np.full(len(network.branches), -1) if conductor is None else conductor
     grown = grown or network
     generator_index = {name: index for index, name in enumerate(network.generators.name.tolist())}
     branches: list[int] = []
@@ -137,7 +141,9 @@ def resolve_outages(
         faults.add(f"{study_file}: option '{taken}'", "a DC line of the network has this name")
     for listed in _listed(network, security, f"{study_file}: security"):
         if listed.corridor:
-            branches += _distinct_circuits(network, find_corridor(network, listed.corridor, listed.place, faults))
+            branches += _distinct_circuits(
+                network, find_corridor(network, listed.corridor, listed.place, faults), conductor
+            )
         elif listed.branch is not None and (branch := network.find_branch(listed.branch)) is not None:
             branches.append(branch)
         elif listed.branch and listed.branch in network.branches.transformer.tolist():
@@ -243,12 +249,12 @@ def _listed(network: Network, security: Security, place: str) -> Iterator[Listed
         yield ListedOutage(f"{place}.generator_outages", generator=name)
 
 
-def _distinct_circuits(network: Network, circuits: list[int]) -> list[int]:
+def _distinct_circuits(network: Network, circuits: list[int], conductor: Indices) -> list[int]:
     """Losing either of two identical circuits is the same state, which a corridor's entry counts once."""
     branches = network.branches
     firsts: dict[bytes, int] = {}
     for circuit in circuits:
         has_ratio = branches.tap[circuit] != 1 or branches.shift_deg[circuit] != 0
-        properties = [getattr(branches, name)[circuit] for name in CIRCUIT_PROPERTIES]
+        properties = [getattr(branches, name)[circuit] for name in CIRCUIT_PROPERTIES] + [conductor[circuit]]
         firsts.setdefault(np.array([*properties, network.from_index[circuit] * has_ratio]).tobytes(), circuit)
     return list(firsts.values())

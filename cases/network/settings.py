@@ -4,7 +4,17 @@ from typing import Literal
 
 from pydantic import Field
 
-from ..sections import Corridor, Name, NonNegative, Positive, Section
+from ..sections import BusName, Corridor, Name, NonNegative, Positive, Section
+
+
+class Substation(Section):
+    """A bus that only projects reach, such as an offshore hub."""
+
+    name: BusName = Field(min_length=1, max_length=200, description="Its name as a bus")
+    base_kv: NonNegative = Field(default=0.0, description="Its voltage")
+    area: BusName | None = Field(default=None, description="Its area. Default: one of its own, under its name")
+    latitude_deg: float | None = Field(default=None, ge=-90, le=90, description="For the maps")
+    longitude_deg: float | None = Field(default=None, ge=-180, le=360, description="For the maps")
 
 
 class NetworkSettings(Section):
@@ -21,6 +31,7 @@ class NetworkSettings(Section):
     )
     merge_parallel_circuits: bool = Field(default=False, description="One branch per corridor")
     merge_generators: bool = Field(default=False, description="One generator per bus, with the first one's costs")
+    substations: list[Substation] = []
     ignore: list[Name] = Field(
         default=[], description="What to solve without, although it would change the result, by the refusal's names"
     )

@@ -50,8 +50,6 @@ class ProjectType(Located):
     SIZE: ClassVar[tuple[str, str]]
     """The key that gives its size, and that key's unit."""
     ACTS_ON: ClassVar[Action] = "injection"
-    CAN_HARM: ClassVar[bool] = False
-    """Whether building it can raise a cost. Proofs and the lattice check hold only for projects that cannot."""
     NEEDS_AC: ClassVar[bool] = False
     IS_LINK: ClassVar[bool] = False
     """Whether it carries power between its two buses, and can fail as the network's DC lines do."""
@@ -70,6 +68,16 @@ class ProjectType(Located):
     @property
     def size(self) -> float:
         return getattr(self, self.SIZE[0])
+
+    @property
+    def can_harm(self) -> bool:
+        """Whether building it can raise a cost. Proofs and the lattice check hold only for projects that cannot."""
+        return self.ACTS_ON == "topology" or bool(self.new_impedance)
+
+    @property
+    def new_impedance(self) -> dict[str, float]:
+        """By the branches' column, the value that it gives each of its circuits."""
+        return {}
 
     @property
     def followed_profile(self) -> str:
@@ -161,7 +169,7 @@ class Circuit(BetweenBuses, ProjectType):
         default=None, description="The capital_cost of the second, fourth and so on, where two share their towers"
     )
 
-    NOUN, SIZE, ACTS_ON, CAN_HARM = "new circuit", ("rating_mva", "MVA"), "topology", True
+    NOUN, SIZE, ACTS_ON = "new circuit", ("rating_mva", "MVA"), "topology"
 
     def sites(self, network: Network, place: str, faults: Faults) -> list[Site]:
         [site] = super().sites(network, place, faults)
@@ -175,15 +183,32 @@ class Circuit(BetweenBuses, ProjectType):
 
 
 class Reinforcement(OnBranches, HiredByTheHour):
-    """A higher rating with the same impedance."""
+    """A higher rating. With a new impedance it is a reconductoring, which moves flows whether that helps or not."""
 
     type: Literal["reinforcement"] = "reinforcement"
     max_mva: Positive = Field(description="The most rating that can be added")
     profile: Name | None = Field(
         default=None, description="For a dynamic line rating, the column of the profiles that scales max_mva"
     )
+    x_pu: Positive | None = Field(default=None, description="For a reconductoring, each circuit's new reactance")
+    r_pu: NonNegative | None = Field(default=None, description="With x_pu, its new resistance. Default: as before")
 
     NOUN, SIZE, ACTS_ON = "reinforcement", ("max_mva", "MVA"), "rating"
+
+    @model_validator(mode="after")
+    def _is_a_whole_conductor(self) -> Self:
+        if self.r_pu is not None and self.x_pu is None:
+            raise ValueError("r_pu needs x_pu, which may be the circuit's present one")
+        if self.x_pu and self.cost:
+            raise ValueError("a new conductor is built whole, so it cannot be hired at a cost for each MVA and hour")
+        return self
+
+    @property
+    def new_impedance(self) -> dict[str, float]:
+        return self.model_dump(include={"x_pu", "r_pu"}, exclude_none=True) if self.x_pu else {}
+
+    def in_words(self) -> str:
+        return super().in_words() + (f", with a new reactance of {self.x_pu:g} p.u." if self.x_pu else "")
 
     @property
     def followed_profile(self) -> str:
@@ -208,7 +233,7 @@ class PhaseShifter(Correcting, OnBranches, ProjectType):
         return super().capital_at(network, site) + self.capital_cost_per_circuit * len(site.branches)
 
 
-class DcLine(BetweenBuses, ProjectType):
+class DcLine(Correcting, BetweenBuses, ProjectType):
     """An HVDC link. Its converters give no reactive power."""
 
     type: Literal["dc-line"] = "dc-line"

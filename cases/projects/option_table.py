@@ -56,6 +56,8 @@ def read_option_table(table: str, network: Network, study_file: Path) -> list[tu
         fields, count = by_type[spelt].model_fields, len(faults.found)
         if "corridor" in fields:
             _read_site(row, network)
+            if not row.get("x_pu"):  # zeros that fill a sheet make no reconductoring
+                row = {key: cell for key, cell in row.items() if cell or key not in ("x_pu", "r_pu")}
         for key in [key for key in list(row) if key not in fields and row.pop(key)]:
             faults.add(place, f"the type {spelt} has no {key}; leave that cell empty")
         whole = {key: int(cell) for key, cell in row.items() if key in integers and cell == int(cell)}

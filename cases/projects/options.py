@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
+from ..arrays import Flags, Indices
 from ..economics import Cost, Economics
 from ..errors import Faults
 from ..network.elements import Branches, Network
@@ -51,6 +53,25 @@ def with_circuits(network: Network, projects: Sequence[Project[Any]]) -> Network
     return replace(network, branches=Branches.joined(old, new))
 
 
+def with_conductors(network: Network, projects: Sequence[Project[Any]], is_built: Flags) -> Network:
+    """With the impedances of the reconductorings that are built. A row of several circuits has them in parallel."""
+    branches, columns = network.branches, dict[str, Any]()
+    for project in compress(projects, is_built):
+        for key, value in project.terms.new_impedance.items():
+            own = list(project.branches)
+            columns.setdefault(key, getattr(branches, key).copy())[own] = value / branches.circuits[own]
+    return replace(network, branches=replace(branches, **columns)) if columns else network
+
+
+def conductor_of(grid: Network, projects: Sequence[Project[Any]]) -> Indices:
+    """By branch, the project that would change its impedance, or -1."""
+    found = np.full(len(grid.branches), -1)
+    for at, project in enumerate(projects):
+        if project.terms.new_impedance:
+            found[list(project.branches)] = at
+    return found
+
+
 def existing_storage(network: Network) -> list[Project[Any]]:
     table = dict(network.storage.columns())
     table["charge_mw"] = np.where(np.isnan(table["charge_mw"]), table["power_mw"], table["charge_mw"])
@@ -90,6 +111,7 @@ def resolve_options(
 
     circuits = [option for each in entries if each[0].ACTS_ON == "topology" for option in placed(*each, network)]
     grown, options = with_circuits(network, circuits), dict[str, Project[Any]]()
+    conductors = dict[int, str]()
     for entry, place in entries:
         corridors = entry.corridors if isinstance(entry, OnBranches) else []
         is_on_new = len(corridors) == 1 and network.corridor_of(corridors[0]) not in network.corridors
@@ -97,6 +119,12 @@ def resolve_options(
             if option.name in options:
                 faults.add(place.replace(f"'{entry.name}'", f"'{option.name}'"), "two options have this name")
             options[option.name] = option
+            for at in option.branches if entry.new_impedance else ():
+                if at >= len(network.branches) or network.branches.x_pu[at] <= 0:
+                    faults.add(place, "only an existing circuit with a reactance above 0 can be reconductored")
+                elif (first := conductors.setdefault(at, option.name)) != option.name:
+                    cause = f"'{first}' already reconductors {network.branch_label(at)}"
+                    faults.add(place, f"{cause}, and no coalition can have both; compare them in two studies")
     return tuple(options.values())
 
 
@@ -105,7 +133,10 @@ def note_idle_reinforcements(grid: Network, options: Sequence[Project[Any]]) -> 
     idle = [
         each.name
         for each in options
-        if each.terms.ACTS_ON == "rating" and each.branches and unrated[list(each.branches)].all()
+        if each.terms.ACTS_ON == "rating"
+        and not each.terms.can_harm
+        and each.branches
+        and unrated[list(each.branches)].all()
     ]
     note = f"These options reinforce corridors that have no rating, and so are worth nothing: {', '.join(idle)}."
     return [note] if idle else []

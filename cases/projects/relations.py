@@ -41,7 +41,7 @@ class Relations(NamedTuple):
         """The last axis is by option or by player, and the result has the others."""
         clashes = is_built[..., self.exclusive].all(axis=-1).any(axis=-1)
         lacks = (is_built[..., self.required[:, 0]] & ~is_built[..., self.required[:, 1]]).any(axis=-1)
-        return ~(clashes | lacks)
+        return np.asarray(~(clashes | lacks))
 
     def digests(self) -> dict[str, str]:
         """For the fingerprint of a study whose solves they bind."""

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -20,10 +20,18 @@ from ..network.edits import prepare_network, with_convex_costs, with_finite_outp
 from ..network.elements import Network, Table
 from ..network.outages import Outage
 from ..network.settings import NetworkSettings
+from ..network.topology import topology
 from ..players import Choice, Player, resolve_players
 from ..projects.catalogue import COST_KEYS, PLANNING_KEYS, ProjectType
 from ..projects.option_table import read_option_table
-from ..projects.options import Project, existing_storage, note_idle_reinforcements, resolve_options, with_circuits
+from ..projects.options import (
+    Project,
+    existing_storage,
+    note_idle_reinforcements,
+    resolve_options,
+    with_circuits,
+    with_conductors,
+)
 from ..projects.relations import Relations, with_relations
 from ..readers import read_network
 from ..readers.price_table import with_prices
@@ -68,7 +76,7 @@ class Study:
     origin: Origin | None = field(default=None, kw_only=True, repr=False)
 
     FREE_KEYS: ClassVar[tuple[str, ...]] = (
-        *("currency", "game", "network.source", "network.price_table", "solve"),
+        *("currency", "game", "network.source", "network.price_table", "network.substations", "solve"),
         *("options", "option_table", "profiles.table", "security.outage_table"),
     )
     """Keys that may change between two runs into one folder: stored solves stay right, or a digest stands for them."""
@@ -108,7 +116,7 @@ class Study:
     def can_harm(self) -> Flags:
         """By project. Where a rating is lower after an outage, a new DC line that may fail adds a state in which that
         one holds."""
-        can_harm, branches = np.array([each.terms.CAN_HARM for each in self.projects], dtype=bool), self.grid.branches
+        can_harm, branches = np.array([each.terms.can_harm for each in self.projects], dtype=bool), self.grid.branches
         if self.settings.security.emergency_ratings and (branches.emergency_rating_mva < branches.rating_mva).any():
             new_lines = [at for at, each in enumerate(self.projects) if each.terms.IS_LINK]
             failing = {at - len(self.grid.dc_lines) for outage in self.outages for at in outage.dc_lines}
@@ -128,6 +136,16 @@ class Study:
         """By project."""
         own = [coalition >> player & 1 for player in self.player_of_option]
         return np.array(own + [1] * len(self.existing), dtype=bool)
+
+    def reconductored(self, is_built: Flags) -> Self:
+        """With the impedances that these projects give its network."""
+        network = with_conductors(self.network, self.projects, is_built)
+        return self if network is self.network else replace(self, network=network)
+
+    @cached_property
+    def changes_impedance(self) -> Flags:
+        """By project."""
+        return np.array([bool(each.terms.new_impedance) for each in self.projects], dtype=bool)
 
     @cached_property
     def outage_weights(self) -> Floats:
@@ -293,11 +311,11 @@ def dc_study(
     network = with_convex_costs(with_finite_outputs(network, faults))
     options = read_options(settings, network, path, faults, more_options)
     _check_over_time(network, options, path, faults)
+    _check_corrective_links(network, options, path, faults)
     roster = resolve_players(options, settings.groups if groups_play else {}, str(path), faults)
     _check_groups(options, roster, path, faults)
     grid = with_circuits(network, options)
-    new_dc_lines = [each.name for each in options if each.terms.IS_LINK]
-    network, outages, notes = studied_outages(network, grid, settings.security, path, faults, new_dc_lines)
+    network, outages, notes = studied_outages(network, grid, settings.security, path, faults, options)
     if fault := state_count_fault(len(settings.futures) * max(len(settings.study_years), 1), len(outages)):
         faults.add(f"{path}: scenarios", fault)
         faults.raise_any()
@@ -350,6 +368,13 @@ def _check_over_time(network: Network, options: Sequence[Project[Any]], path: Pa
         if option.emits and network.energy_limits:
             cause = "its emissions would not count in the network's limits on energy or CO2"
             faults.add(place, f'{cause}; network.ignore = ["energy-limits"] solves without those')
+
+
+def _check_corrective_links(network: Network, options: Sequence[Project[Any]], path: Path, faults: Faults) -> None:
+    for link in (each for each in options if each.terms.IS_LINK and each.terms.corrective):
+        if np.ptp(topology(network).island[list(link.buses)]):
+            cause = "the existing AC grid does not join its ends, so nothing could make up for its move"
+            faults.add(f"{path}: option '{link.name}': corrective", cause)
 
 
 def _notes(network: Network, supply: Supply, options: Sequence[Project[Any]], horizon: Horizon) -> list[str]:

@@ -148,15 +148,22 @@ class Changes(NamedTuple):
     """By outage, a branch that must then carry nothing, or -1."""
 
 
+class Driven(NamedTuple):
+    """What drives the flows, by state and then by bus, branch or DC line."""
+
+    injection_mw: Floats
+    steer_rad: Floats
+    delivered_mw: Floats
+
+
 class Corrected(NamedTuple):
     """The states that have corrective actions of their own."""
 
-    resting_steer_rad: Floats
-    """By step and branch, in all other states after an outage."""
+    resting: Driven
+    """By step, in all other states after an outage."""
     step: Indices
     outage: Indices
-    injection_mw: Floats
-    steer_rad: Floats
+    acted: Driven
 
 
 class CorrectedFlows(NamedTuple):
@@ -209,8 +216,8 @@ class OutageFlows:
         flow, imbalance = self._flows_pu(injection_mw, steer_rad, delivered_mw)
         found, after = {"an island's power balance": imbalance}, None
         if corrected:
-            resting, _ = self._flows_pu(injection_mw, corrected.resting_steer_rad, delivered_mw)
-            own, imbalance = self._flows_pu(corrected.injection_mw, corrected.steer_rad, delivered_mw[corrected.step])
+            resting, _ = self._flows_pu(*corrected.resting)
+            own, imbalance = self._flows_pu(*corrected.acted)
             found["a power balance after corrective action"] = imbalance
             after = CorrectedFlows(resting, corrected.step, corrected.outage, own)
         excess = self.excess_pu(flow, limits, overload_pu=overload_pu, corrected=after)

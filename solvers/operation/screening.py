@@ -57,8 +57,11 @@ class Solvers:
             self.witnesses = NonlinearWitnesses(study, engine)
 
     @classmethod
-    def of(cls, cache: WorkerCache, concessions: tuple[Concession, ...], plain: bool) -> "Solvers":
-        return cache.kept(("SCOPF", concessions, plain), lambda: cls(cache.study.conceding(concessions), plain=plain))
+    def of(cls, cache: WorkerCache, concessions: tuple[Concession, ...], members: Flags, plain: bool) -> "Solvers":
+        """Each choice of reconductorings is a network of its own."""
+        study: InvestmentStudy = cache.study
+        key = "SCOPF", concessions, (members & study.changes_impedance).tobytes(), plain
+        return cache.kept(key, lambda: cls(study.conceding(concessions).reconductored(members), plain=plain))
 
     def solve_master(
         self,
@@ -114,13 +117,14 @@ def _timed(
     concessions: tuple[Concession, ...],
     plain: bool,
     left_s: float | None,
+    members: Flags,
     *arguments: Any,
 ) -> dict[str, Array]:
     """The answer, in the form that a journal keeps."""
-    solvers, began = Solvers.of(cache, concessions, plain), time.perf_counter()
+    solvers, began = Solvers.of(cache, concessions, members, plain), time.perf_counter()
     with solvers.engine.limited_to(left_s):
         try:
-            answer = method(solvers, *arguments)
+            answer = method(solvers, members, *arguments)
         except (ArithmeticError, RuntimeError, ValueError) as error:  # such as a singular matrix
             raise SolveError(f"{type(error).__name__}: {error}") from error
     return as_arrays(answer._replace(seconds=time.perf_counter() - began, iterations=solvers.engine.iterations))

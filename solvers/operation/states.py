@@ -8,7 +8,7 @@ import numpy as np
 from ...cases.arrays import Flags, Floats, Indices
 from ...cases.horizon.futures import Future
 from ...cases.network.outages import Outage
-from ...cases.network.topology import islands_with, references_of, topology
+from ...cases.network.topology import islands_with, references_of, topology, used_buses
 from ...cases.studies.investment.scenarios import Hour, HourData
 from ...cases.studies.investment.study import InvestmentStudy
 from ..conditions import Conditions, FlowLimits, States, ratings_mva
@@ -131,6 +131,8 @@ class _Islands:
         at_units, is_dc = network.generator_index, self._study.settings.model == "dc"
         is_touched = self._touched_by(outage)
         is_linked = self._holds(self._line_ends[self._line_on & self._is_existing])
+        if not is_dc:  # nothing holds the voltage on circuits between new substations that are apart from the grid
+            is_touched |= ~self._holds(np.flatnonzero(used_buses(network))) & (np.bincount(self._island) > 1)
         injected_mw = self._total(np.maximum(-load_mw, 0.0))
         capacity_mw = self._total(is_on * np.clip(conditions.max_mw[state], 0.0, 1e9), at_units)
         if is_dc:  # in AC, these hold no voltage

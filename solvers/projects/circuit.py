@@ -1,9 +1,10 @@
 """A new circuit is a branch of the states' network, as `with_circuits` adds it.
 
-A game builds it or not by its share in service. Where a MILP decides, disjunctive rows take the place of its flow law.
+A game builds it or not by its share in service. Where a MILP decides, disjunctive rows take the place of its flow law,
+and likewise of that of a branch that may get a new conductor.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,12 +26,29 @@ class Circuits(Equations[Circuit]):
         effects.branch_share[:, -len(self.projects) :] *= size > 0.5
 
 
+class Conductors(NamedTuple):
+    """By branch."""
+
+    built: Indices
+    """The column that says whether it gets a new conductor, or ABSENT."""
+    ratio: Floats
+    """Its new reactance over its old one."""
+
+
 class Flows:
     """The DC flows of some states, by state and branch. Those of existing branches follow from the angles. A new
     circuit's is a column, which disjunctive rows tie to the angles while the circuit is built."""
 
     def __init__(
-        self, program: Program, grid: Network, share: Floats, built: Indices, max_pu: Floats, steering: Any, x: Indices
+        self,
+        program: Program,
+        grid: Network,
+        share: Floats,
+        built: Indices,
+        max_pu: Floats,
+        steering: Any,
+        x: Indices,
+        conductors: Conductors,
     ) -> None:
         """`share` is what is in service of each branch. `built` is by branch, and ABSENT for an existing one. The
         sparse matrix `steering` gives the shifters' angle by branch from the columns `x` of a state."""
@@ -38,24 +56,34 @@ class Flows:
         swing = np.full(len(grid.buses), np.inf)
         swing[topology(grid).references] = 0.0
         self._angle = program.variables((len(share), len(swing)), -swing, swing)
-        self._susceptance, is_new = share / (grid.branches.x_pu * grid.branches.tap), (built != ABSENT) & (share > 0)
-        self._column = np.full(share.shape, ABSENT)
-        self._column[is_new] = program.variables((int(is_new.sum()),), -max_pu[is_new], max_pu[is_new])
+        self._susceptance = share / (grid.branches.x_pu * grid.branches.tap)
+        self._has_column = (built != ABSENT) | (conductors.built != ABSENT)
+        self._column, is_own = np.full(share.shape, ABSENT), self._has_column & (share > 0)
+        self._column[is_own] = program.variables((int(is_own.sum()),), -max_pu[is_own], max_pu[is_own])
+        if (conductors.built != ABSENT).any():
+            self._place_law(conductors.built, False, 1.0, max_pu * np.abs(1 - conductors.ratio))
+            self._place_law(conductors.built, True, 1 / conductors.ratio, max_pu * np.abs(1 - 1 / conductors.ratio))
 
     def add_to(self, rows: Indices, factor: Floats | float, states: Indices | slice = slice(None)) -> None:
         """The last two axes of `rows` are these states and the branch."""
         is_there = (rows != ABSENT) & ((column := self._column[states]) != ABSENT)
         self._program.place(links.term, where=is_there, amount=column, factor=factor, added=rows)
-        self._add_by_angles(np.where(self._built == ABSENT, rows, ABSENT), factor, states)
+        self._add_by_angles(np.where(self._has_column, ABSENT, rows), factor, states)
 
     def place_disjunctions(self, widest_rad: Floats) -> None:
         """`widest_rad` is each new circuit's big-M as an angle. Without these rows, it obeys no flow law."""
         big_m = self._susceptance * np.pad(widest_rad, ((0, 0), (len(self._built) - widest_rad.shape[1], 0)))
-        where = np.broadcast_to(self._column != ABSENT, (2, *big_m.shape))
-        rows = self._program.place(links.bounded_sum, where=where, lower=-np.inf, upper=big_m, constant=0.0)["sum"]
-        for amount, factor in ((self._column, SIDES), (self._built, big_m)):
+        self._place_law(self._built, True, 1.0, big_m)
+
+    def _place_law(self, switch: Indices, holds_if_on: bool, scale: Floats | float, big_m: Floats) -> None:
+        """Each branch that has a `switch` obeys its flow law, at `scale` times its susceptance, in one position of it.
+        In the other, it may miss it by `big_m`."""
+        where = np.broadcast_to((self._column != ABSENT) & (switch != ABSENT), (2, *big_m.shape))
+        upper, per_switch = (big_m, big_m) if holds_if_on else (0 * big_m, -big_m)
+        rows = self._program.place(links.bounded_sum, where=where, lower=-np.inf, upper=upper, constant=0.0)["sum"]
+        for amount, factor in ((self._column, SIDES), (switch, per_switch)):
             self._program.place(links.term, where=where, amount=amount, factor=factor, added=rows)
-        self._add_by_angles(rows, -SIDES, slice(None))
+        self._add_by_angles(rows, -SIDES * scale, slice(None))
 
     def _add_by_angles(self, rows: Indices, factor: Floats | float, states: Indices | slice) -> None:
         grid, steering, angle = self._grid, self._steering, self._angle[states]

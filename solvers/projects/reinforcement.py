@@ -1,5 +1,6 @@
 """A reinforcement raises the ratings of its circuits, which share it in proportion to their ratings. A circuit that
-fails takes its part with it. With a profile, it is a dynamic line rating."""
+fails takes its part with it. With a profile, it is a dynamic line rating. A new impedance is that of the states'
+network, as `with_conductors` gives it."""
 
 import numpy as np
 
@@ -35,7 +36,7 @@ class Reinforcements(Equations[Reinforcement]):
             added_mva[:, branch], 1e-9
         )
         np.maximum.at((used_share := np.zeros((len(added_mva), len(size)))).T, project, by_circuit.T)
-        return size * used_share
+        return size * np.maximum(used_share, self.key("can_harm"))
 
     def _added_mva(self, size: Floats) -> Floats:
         """By state and branch."""

@@ -17,7 +17,7 @@ import numpy as np
 from ...cases.arrays import Array, Flags, Floats
 from ...cases.network.costs import cost_at
 from ..backends.engine import Engine
-from ..checks.dc_power_flow import CheckedFlows, Corrected, CorrectedFlows, fixed_injection_mw
+from ..checks.dc_power_flow import CheckedFlows, Corrected, CorrectedFlows, Driven, fixed_injection_mw
 from ..checks.grid import summed_by_bus
 from ..checks.violation import Violation, largest, outside, tolerated
 from ..conditions import FlowLimits
@@ -57,11 +57,11 @@ def verify(
     effects = model.portfolio.check(size[system.devices], setpoints)
     injection_mw = fixed_injection_mw(grid, hours.load_mw - shed_mw, link_mw) + effects.injection_mva.real
     injection_mw += summed_by_bus(grid, system.unit_bus, output_mw)
-    delivered_mw = _delivered_mw(system, link_mw, setpoints)
+    delivered_mw = deliveries_mw(system, link_mw, setpoints)
     corrected, acted_pu = None, 0.0
     if corrections:
         others_mw = injection_mw - effects.injection_mva.real
-        corrected, acted_pu = _corrected(model, size, setpoints, corrections, others_mw)
+        corrected, acted_pu = _corrected(model, size, schedule, corrections, others_mw)
     flows = topology.power_flows.check(injection_mw, effects.steer_rad, delivered_mw, limits, overload_pu, corrected)
     min_mw = hours.min_mw
     if len(model.yielding):
@@ -80,27 +80,35 @@ def verify(
 
 
 def _corrected(
-    model: BlockModel, size: Floats, setpoints: Setpoints, corrections: Corrections, others_mw: Floats
+    model: BlockModel, size: Floats, schedule: Schedule, corrections: Corrections, others_mw: Floats
 ) -> tuple[Corrected, float]:
     """With the largest excess of a project's own limits. `others_mw` is what all else injects, by step and bus."""
-    injection_mw, excess_pu, resting_rad = others_mw[corrections.step], 0.0, None
-    steer_rad = np.zeros((len(injection_mw), len(model.system.grid.branches)))
-    for is_own, own in model.corrected(setpoints, corrections):
-        effects, steps = model.portfolio.check(size[model.system.devices], own), corrections.step[is_own]
-        injection_mw[is_own] += effects.injection_mva.real[steps]
-        steer_rad[is_own], excess_pu = effects.steer_rad[steps], max(excess_pu, largest(effects.excess_pu).size_pu)
-        resting_rad = effects.steer_rad if resting_rad is None else resting_rad
-    assert resting_rad is not None
-    return Corrected(resting_rad, corrections.step, corrections.outage, injection_mw, steer_rad), excess_pu
+    system, excess_pu, resting, acted = model.system, 0.0, None, list[Floats]()
+    for is_own, own in model.corrected(schedule.setpoints, corrections):
+        effects = model.portfolio.check(size[system.devices], own)
+        delivered_mw = deliveries_mw(system, schedule.power_mw[:, len(system.unit_bus) :], own)
+        state = Driven(others_mw + effects.injection_mva.real, effects.steer_rad, delivered_mw)
+        if resting is None:
+            resting, acted = state, [each[corrections.step] for each in state]
+        for by_state, by_step in zip(acted, state, strict=True):
+            by_state[is_own] = by_step[corrections.step[is_own]]
+        excess_pu = max(excess_pu, largest(effects.excess_pu).size_pu)
+    assert resting is not None
+    return Corrected(resting, corrections.step, corrections.outage, Driven(*acted)), excess_pu
 
 
-def _delivered_mw(system: PowerSystem, link_mw: Floats, setpoints: Setpoints) -> Floats:
+def deliveries_mw(system: PowerSystem, link_mw: Floats, setpoints: Setpoints) -> Floats:
     delivered_mw = link_mw * (1 - system.grid.dc_lines.loss_share)
     if not len(system.new_links):
         return delivered_mw
-    sent_pu = (setpoints["forward"] - setpoints["backward"])[:, np.searchsorted(system.devices, system.new_links)]
-    kept = [1 - system.projects[at].terms.loss_share for at in system.new_links]
-    return np.hstack([delivered_mw, sent_pu * kept * system.grid.base_mva])
+    at, terms = (
+        np.searchsorted(system.devices, system.new_links),
+        [system.projects[at].terms for at in system.new_links],
+    )
+    new_pu = (setpoints["forward"] - setpoints["backward"])[:, at] * [1 - each.loss_share for each in terms]
+    if "correction" in setpoints:
+        new_pu = np.where([each.corrective for each in terms], setpoints["correction"][:, at], new_pu)
+    return np.hstack([delivered_mw, new_pu * system.grid.base_mva])
 
 
 def _shedding_excess_mw(model: BlockModel, load_mw: Floats, shed_mw: Floats, setpoints: Setpoints) -> Floats:

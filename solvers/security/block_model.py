@@ -1,5 +1,5 @@
 """What is built once and serves many solves: the LP of a block without its branches, and the grid with one choice of
-new circuits, with its outages, factors and limits."""
+new circuits and conductors, with its outages, factors and limits."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -12,6 +12,7 @@ from scipy import sparse
 
 from ...cases.arrays import Flags, Floats, Indices
 from ...cases.network.elements import DcLines, EnergyLimit, Generators
+from ...cases.projects.options import with_conductors
 from ..backends.engine import Engine
 from ..checks.dc_power_flow import CorrectedFlows, OutageFlows
 from ..conditions import FlowLimits, States, ratings_mva
@@ -198,7 +199,18 @@ class BlockModel:
 
     def _layout(self, steer: Indices) -> Layout:
         effects = sparse.vstack([self.table.injection, self._steering(steer), self._deliveries()], format="csr")
-        return Layout(effects, len(self.system.grid.buses), self.table.own, actions=self._actions())
+        layout = Layout(effects, len(self.system.grid.buses), self.table.own, actions=self._actions())
+        return (
+            replace(layout, action_effects=self._action_effects(effects, layout.actions)) if layout.actions else layout
+        )
+
+    def _action_effects(self, effects: Any, actions: Actions) -> Floats:
+        """Those of each action's column. A DC line's moves what it delivers, and leaves its losses as they are."""
+        found, link = effects[:, actions.column].toarray(), self.link_of[actions.column]
+        at, ends = np.flatnonzero(link >= 0), self.system.link_ends
+        found[ends[0, link[at]], at], found[ends[1, link[at]], at] = -1.0, 1.0
+        found[len(found) - ends.shape[1] + link[at], at] = 1.0
+        return found
 
     def _actions(self) -> Actions | None:
         columns, corrected = self.portfolio.columns, self.portfolio.corrected
@@ -326,7 +338,8 @@ MAX_KEPT_OUTAGE_BYTES = 30e6
 class Topology:
     def __init__(self, system: PowerSystem, is_built: Flags, model: BlockModel) -> None:
         """`is_built` is by project, and counts for the topological ones only. `model` is that of any block."""
-        grid, self._system = system.grid, system
+        grid, self._system = with_conductors(system.grid, system.projects, is_built), system
+        self.grid = grid
         self.is_closed = np.ones(len(grid.branches), dtype=bool)
         self.is_closed[len(grid.branches) - len(system.circuits) :] = is_built[system.circuits]
         self.splits = Splits(system, self.is_closed)
@@ -359,10 +372,14 @@ class Topology:
 
     def limits(self, size: Floats | Flags, hours: Hours) -> FlowLimits:
         """`size` is by project."""
+        return self.within_angles(self.ratings_pu(size, hours))
+
+    def ratings_pu(self, size: Floats | Flags, hours: Hours) -> Floats:
+        """By state, branch and step."""
         rating = self._rating_pu * np.where(np.isinf(self._rating_pu), 1.0, hours.rating_factor)
         added = np.zeros((rating.shape[1], (added_pu := self.added_pu(hours)).shape[1]))
         np.add.at(added, self._branch, added_pu * size[self._project, None])
-        return self.within_angles(rating + added)
+        return rating + added
 
     def added_pu(self, hours: Hours) -> Floats:
         """By pair of a reinforcement and a branch, and by step, the rating that it adds. One step may stand for all."""

@@ -1,12 +1,13 @@
-"""Corrective action: flow limits after an outage that allow for what phase shifters and stores can then do.
+"""Corrective action: flow limits after an outage that allow for what shifters, DC lines and stores can then do.
 
 Signed weights w on some branches give, for one step and outage, the joint limit
 
     w . flow  <=  |w| . (rating + overload)  +  the most that the actions can take off w . flow
 
-Here `flow` is that after the outage, with the corrective shifters at 0. Every dispatch that can be corrected keeps the
-limit, whatever is built, and by Farkas's lemma all such limits together are also enough. So an outage needs no columns
-of its own. Most limits weigh one branch. A small LP finds the others, and else the actions that the check is given.
+Here `flow` is that after the outage, with the corrective shifters and DC lines at 0. Every dispatch that can be
+corrected keeps the limit, whatever is built, and by Farkas's lemma all such limits together are also enough. So an
+outage needs no columns of its own. Most limits weigh one branch. A small LP finds the others, and else the actions that
+the check is given.
 """
 
 from typing import NamedTuple
@@ -29,14 +30,15 @@ steps at a time, and what they show is tried on all."""
 
 
 class Corrections(NamedTuple):
-    """What is done after the outages. In a state that is not listed, the shifters go to 0 and the stores carry on."""
+    """What is done after the outages. In a state that is not listed, shifters and DC lines go to 0 and stores carry
+    on."""
 
     resting_flow: Floats
-    """In the intact grid with the corrective shifters at 0, by flow and step."""
+    """In the intact grid with the corrective shifters and DC lines at 0, by flow and step."""
     step: Indices
     outage: Indices
     value: Floats
-    """By state and action: a shifter's angle, or what a store draws more."""
+    """By state and action: a shifter's angle, what a DC line delivers, or what a store draws more."""
     is_complete: bool
     """Whether every step was examined. If not, the dispatch's cost is only a lower bound."""
 
@@ -61,8 +63,7 @@ class CorrectiveLp(RestrictedLp):
         super().__init__(layout, factors, offers, rest)
         assert layout.actions
         self._grid, self._actions, self._is_sampled = factors, layout.actions, is_sampled
-        column, more, _ = self._actions
-        effects = layout.effects[:, column].toarray()
+        (column, more, _), effects = self._actions, layout.action_effects
         self._response = factors.flows(effects) - factors.flows(0 * effects[:, :1])
         """By flow and action, in the intact grid."""
         self._is_free, island = more < 0, factors.island[effects[: layout.bus_count].argmin(axis=0)]
@@ -116,7 +117,7 @@ class CorrectiveLp(RestrictedLp):
         return PricedLimits(members, capacities(limits, members), price, rows, np.zeros(len(row), dtype=bool))
 
     def range_price(self) -> Floats:
-        """By step and column, what widening a corrective shifter's range by 1 to each side saves after outages."""
+        """By step and column, what widening the range of a free action by 1 to each side saves after outages."""
         price, free = np.zeros(self.x.shape), np.flatnonzero(self._is_free)
         by_row = np.maximum(-self.limit_duals, 0.0)[:, None] * np.abs(self.rows.direct[:, free])
         np.add.at(price, (self.joint.step[:, None], self._actions.column[free]), by_row)

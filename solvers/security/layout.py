@@ -71,10 +71,11 @@ class Actions(NamedTuple):
     """What can be changed after an outage. Each array has a column of the step for each action."""
 
     column: Indices
-    """The action has the effects of this one."""
+    """The setpoint that it changes."""
     more: Indices
     less: Indices
-    """These bound the change of a store's draw. They are -1 for a phase shifter, which takes any angle in its range."""
+    """These bound the change of a store's draw. They are -1 for a phase shifter or a DC line, which takes any value in
+    its range."""
 
 
 class StandingRows(NamedTuple):
@@ -99,6 +100,8 @@ class Layout:
     has_merit_order: bool = True
     """Whether the costs of its supply say which columns are likely to move next."""
     actions: Actions | None = None
+    action_effects: Any = None
+    """By effect and action."""
     _standing: LRUCache[tuple[bytes, bytes, int], StandingRows] = field(default_factory=lambda: LRUCache(MAX_STANDING))
 
     @cached_property

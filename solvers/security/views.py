@@ -7,7 +7,7 @@ import numpy as np
 from ...cases.arrays import Floats
 from ..checks.dc_power_flow import DcGrid
 from ..views import INTACT, ShadowPrices, StateView, dc_angles
-from .block import BlockProblem, Solved
+from .block import BlockProblem, Solved, deliveries_mw
 from .dispatch import Dispatch
 from .factors import INTACT as NO_OUTAGE
 from .lost_load import NOISE_PU, Emergency, Found
@@ -19,7 +19,7 @@ def step_views(
 ) -> list[StateView]:
     """The outages are the `named` one, and those after which a limit binds or load is lost. `weights` are by outage,
     if lost load counts. The generators have moved from `before_mw`."""
-    system, grid, (power_mw, shed_mw, _) = block.model.system, block.model.system.grid, solved.verified.schedule
+    system, grid, (power_mw, shed_mw, _) = block.model.system, block.topology.grid, solved.verified.schedule
     dispatch, units, steer_rad = (
         block.priced_in_money(solved),
         len(grid.generators),
@@ -66,24 +66,26 @@ def step_views(
                 views.append(_emergency_view(block, intact, found, capacity_mva[1], weight))
                 continue
         if is_secured and (is_named or at in binding):
-            sent_mw, ends = np.zeros(len(grid.buses)), system.link_ends[:, list(outage.dc_lines)]
-            delivered_mw = solved.verified.flows.flow_pu[len(share) :][list(outage.dc_lines), step] * grid.base_mva
-            np.add.at(sent_mw, ends, [delivered_mw, -delivered_mw])
-            moved_mw, steered_rad = _after_actions(block, solved, step, at)
+            moved_mw, steered_rad, delivered_mw = _after_actions(block, solved, step, at)
+            sent_mw, lost = np.zeros(len(grid.buses)), list(outage.dc_lines)
+            np.add.at(sent_mw, system.link_ends[:, lost], [delivered_mw[lost], -delivered_mw[lost]])
             angle_rad = dc_angles(flows, injection_mw + sent_mw + moved_mw, steered_rad)
             rerouted = replace(intact, angle_rad=angle_rad, steer_rad=steered_rad)
             views.append(rerouted.after(outage, capacity_mva[1], rating_price(at)))
     return views
 
 
-def _after_actions(block: BlockProblem, solved: Solved, step: int, outage: int) -> tuple[Floats, Floats]:
-    """What each bus injects more after the outage, in MW, and by how many radians each branch is then steered."""
+def _after_actions(block: BlockProblem, solved: Solved, step: int, outage: int) -> tuple[Floats, Floats, Floats]:
+    """What each bus injects more after the outage, in MW, by how many radians each branch is then steered, and what
+    each DC line is set to deliver."""
+    system, (power_mw, _, setpoints) = block.model.system, solved.verified.schedule
     after = before = solved.verified.effects
     if corrections := solved.secure.dispatch.corrections:
-        states = list(block.model.corrected(solved.verified.schedule.setpoints, corrections))
+        states = list(block.model.corrected(setpoints, corrections))
         setpoints = next((each for is_own, each in states if outage in corrections.outage[is_own]), states[0][1])
         after = block.model.portfolio.check(block.size[block.model.system.devices], setpoints)
-    return (after.injection_mva - before.injection_mva).real[step], after.steer_rad[step]
+    delivered_mw = deliveries_mw(system, power_mw[:, len(system.unit_bus) :], setpoints)
+    return (after.injection_mva - before.injection_mva).real[step], after.steer_rad[step], delivered_mw[step]
 
 
 def _emergency_view(

@@ -109,7 +109,7 @@ class InvestmentSolver:
 def lower_bound(solver: InvestmentSolver, coalition: int, start: bytes | None, part: int) -> float:
     """A cost that no AC solution can beat. The master problem's states are relaxed together, and each other state by
     itself. Where those cannot cost less than nothing, the ones that cost nothing in AC are left out."""
-    study, members = solver.study, solver.study.built(coalition)
+    study = solver.study.reconductored(members := solver.study.built(coalition))
     engine = solver.cache.kept("relaxations", lambda: Engine(study.settings.solve))
     found = Findings.from_bytes(start) if start else solver.optimum(coalition, None, part)
     counts = ~found.is_joined & (study.prices_generation(after_outage=True) | (found.records.cost > resolution(0.0)))
@@ -128,8 +128,9 @@ def state_views(
 ) -> dict[int, StateView]:
     """By state of a part's optimum: the wanted ones, the intact ones, and those of its master problem in which a limit
     binds."""
-    study, members, views = solver.study, solver.study.built(coalition), {}
-    solvers = Solvers.of(solver.cache, tuple(study.concessions.values()), solver.plain)
+    members = solver.study.built(coalition)
+    solvers = Solvers.of(solver.cache, tuple(solver.study.concessions.values()), members, solver.plain)
+    study, views = solvers.study, {}
     if states := found.joined:
         point, prices = _master_with_prices(solvers, members, found)
         tie = solver.tie_break, found.master, found.starts

@@ -243,9 +243,9 @@ def load_investment(document: dict[str, Any], path: Path, pick: Picker) -> Inves
         horizon, hours, notes = _year(network, supply, settings, options, path, faults)
     else:
         horizon, hours, notes = _single_hours(network, settings, (*options, *existing), path, faults)
-    grid, links = with_circuits(network, options), [each.name for each in options if each.terms.IS_LINK]
+    grid = with_circuits(network, options)
     network, outages, outage_notes = studied_outages(
-        network, grid, settings.security, path, faults, links, is_ac=settings.model == "ac"
+        network, grid, settings.security, path, faults, options, is_ac=settings.model == "ac"
     )
     is_picked = has_a_year and not settings.hours.steps and len(hours) > settings.hours.count
     if fault := state_count_fault(settings.hours.count if is_picked else len(hours), len(outages)):

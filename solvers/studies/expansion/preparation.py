@@ -178,7 +178,15 @@ def reduce_circuits(cache: WorkerCache) -> dict[str, Any]:
     for number in range(1, study.settings.candidates.reduction_rounds + 1):
         chosen_in[entry[(model.solve().values[circuits] > USED_SHARE).any(axis=0)]] = number
         model.set_bounds(circuits[:, chosen_in[entry] > 0], 0.0, 0.0)
+    chosen_in[entry[_serves_other_options(study)[is_circuit] & (chosen_in[entry] == 0)]] = 1
     return {"round": chosen_in.tolist()}
+
+
+def _serves_other_options(study: ExpansionStudy) -> Flags:
+    """By option, whether it reaches a new substation, or is tied by a prerequisite. No relaxation shows their worth."""
+    is_new = np.isin(study.network.buses.name, [each.name for each in study.settings.network.substations])
+    is_tied = np.isin(np.arange(len(study.options)), study.relations.required)
+    return is_tied | np.array([is_new[list(each.buses)].any() for each in study.options], dtype=bool)
 
 
 def _entries(study: ExpansionStudy) -> Indices:

@@ -17,10 +17,12 @@ from scipy import sparse
 
 from ....cases.arrays import Flags, Floats, Indices
 from ....cases.network.topology import islands_with
+from ....cases.projects.options import conductor_of
 from ...backends.engine import Engine
+from ...conditions import FlowLimits
 from ...modelling import costs, links
 from ...modelling.program import ABSENT, Program
-from ...projects.circuit import SIDES, Flows, widest_angles_rad
+from ...projects.circuit import SIDES, Conductors, Flows, widest_angles_rad
 from ...security.block_model import BlockModel, Topology
 from ...security.system import FAR_MW, Hours, PowerSystem
 
@@ -86,8 +88,15 @@ class WrittenBlock:
             )
         )
         self._steering = sparse.eye_array(len(self._circuit_of), format="csc")[:, model.steered] @ steering
-        self._limits = self._by_side(topology.limits(np.zeros(count, dtype=bool), hours))
-        self._angle_limits = self._by_side(topology.within_angles(np.full((2, len(self._circuit_of), 1), np.inf)))
+        self._conductor_of = conductor_of(self._grid, system.projects)
+        reactances = np.array([each.branches.x_pu * each.branches.tap for each in (self._grid, topology.grid)])
+        self._min_reactance, self._max_reactance = np.sort(np.abs(reactances), axis=0)
+        self._reactance_ratio = reactances[1] / reactances[0]
+        self._limits = self._limits_with(np.zeros(count, dtype=bool))
+        by_angle = self._by_side(topology.within_angles(np.full((2, len(self._circuit_of), 1), np.inf)))
+        self._angle_limits = by_angle * self._reactance_ratio
+        self._angle_rise = np.where(np.isfinite(by_angle), by_angle, 0.0) * (1 - self._reactance_ratio)
+        """The flows that the angle limits allow with the old conductors, and how much more with the new ones."""
 
     @classmethod
     def intact(cls, system: PowerSystem, hours: Hours, engine: Engine) -> "WrittenBlock":
@@ -219,24 +228,31 @@ class WrittenBlock:
             is_limited = np.isfinite(self._limits[1]).any(axis=0) & np.isin(np.arange(self._steps), steps)[:, None]
             overload[is_limited] = program.variables((int(is_limited.sum()),), 0.0)
             _add_cost(program, overload, into.weight * self._full.overload_cost[:, None])
-        corrected, max_corrected = self._place_actions(into, steps, x[steps], balance)
+        corrected, max_corrected = self._place_actions(into, steps, x[steps], balance, has_failed)
         after = _AfterOutage(overload[steps], is_lifted[:, None], (max_lost.sum(axis=1) + max_corrected)[:, None])
         self._place_flows(into, steps, share, corrected, balance, after)
 
-    def _place_actions(self, into: "_Target", steps: Indices, x: Indices, balance: Indices) -> tuple[Indices, Floats]:
+    def _place_actions(
+        self, into: "_Target", steps: Indices, x: Indices, balance: Indices, has_failed: Flags
+    ) -> tuple[Indices, Floats]:
         """The columns by state, with new ones for the corrective projects, and a bound on the flow that these move."""
         if not (actions := self.model.layout.actions):
             return x, np.zeros(len(steps))
-        program, full, (column, more, less), branches = into.program, self._full, actions, self._grid.branches
+        program, full, (column, more, less) = into.program, self._full, actions
         is_store, corrected, size = more >= 0, x.copy(), into.size[self._project_of[column]]
-        angles, stores = column[~is_store], column[is_store]
-        lower, upper = full.lower[steps][:, angles], full.upper[steps][:, angles]
-        corrected[:, angles] = _sized_columns(program, size[~is_store], (0 * lower, 0 * upper), (lower, upper))
+        free, stores = column[~is_store], column[is_store]
+        lower, upper = full.lower[steps][:, free], full.upper[steps][:, free]
+        corrected[:, free] = _sized_columns(program, size[~is_store], (0 * lower, 0 * upper), (lower, upper))
         change = program.variables((len(steps), len(stores)))
         program.place(links.within, value=change, below=x[:, less[is_store]], above=x[:, more[is_store]])
         _add_product(program, balance, -self._injection[:, stores], change)
-        per_rad = np.abs(1 / (branches.x_pu * branches.tap)) @ abs(self._steering[:, angles])
-        return corrected, (upper - lower) @ per_rad + full.upper[steps][:, more[is_store]].sum(axis=1)
+        links_columns = free[is_link := self.model.link_of[free] >= 0]
+        link = self.model.link_of[links_columns]
+        for amount, sign in ((corrected[:, links_columns], 1.0), (x[:, links_columns], -1.0)):
+            moved = np.where(has_failed[:, link], ABSENT, amount)
+            _add_transfer(program, balance, self._system.link_ends[:, link], moved, sign)
+        per_unit = (1 / self._min_reactance) @ abs(self._steering[:, free]) + is_link
+        return corrected, (upper - lower) @ per_unit + full.upper[steps][:, more[is_store]].sum(axis=1)
 
     def _place_emergencies(self, into: "_Target", x: Indices) -> None:
         """Each state has columns of its own, free of costs and of ties to other steps. What it sheds beyond the intact
@@ -305,9 +321,10 @@ class WrittenBlock:
         max_flow = np.where(overload != ABSENT, max_intact + max_lost, share * self._max_flow(into, state)[steps])
         max_flow = np.where(is_lowered, np.maximum(max_flow, max_intact), max_flow) * is_there
         branch, amount, added = self._place_reinforcements(into, steps, state)
-        is_reinforced = np.isin(np.arange(len(is_new)), branch)
+        is_reinforced = np.isin(np.arange(len(is_new)), branch) | (self._conductor_of >= 0)
         is_loose = is_reinforced | (overload != ABSENT) | is_lowered
-        flows = Flows(program, grid, share, built, max_flow, self._steering, x)
+        conductors = Conductors(into.size[self._conductor_of], self._reactance_ratio)
+        flows = Flows(program, grid, share, built, max_flow, self._steering, x, conductors)
         flows.add_to(np.array([balance[:, grid.from_index], balance[:, grid.to_index]]), SIDES)
         is_plain = is_there & ~is_loose & ~is_new & np.isfinite(limit).any(axis=0)
         flows.add_to(_rows(program, -limit[1], limit[0], where=is_plain), 1.0)
@@ -318,6 +335,7 @@ class WrittenBlock:
         rows = _rows(program, -np.inf, caps * ~is_new, where=is_needed)
         flows.add_to(rows, SIDES)
         _add(program, rows, built, -caps)
+        _add(program, rows[1], conductors.built, -self._angle_rise[state][:, steps] * share)
         _add(program, rows[:2], overload, -1.0)
         _add(program, rows[:2], is_lifted, -(max_intact + np.maximum(-caps[:2], 0.0)) * is_lowered)
         _add(program, rows[0][..., branch], amount, -added * share[:, branch])
@@ -358,7 +376,7 @@ class WrittenBlock:
         """By project, its branches, and what it adds to their limits by state, side and step, whatever the angles."""
         found, count = dict[int, tuple[Indices, Floats]](), len(self._system.projects)
         for at in np.flatnonzero(self._topology.reinforcing(np.ones(len(self._circuit_of), dtype=bool))).tolist():
-            raised = self._by_side(self._topology.limits(np.arange(count) == at, self.hours))
+            raised = self._limits_with(np.arange(count) == at)
             branches = np.array(self._system.projects[at].branches)
             raised, bare = (np.nan_to_num(each[..., branches], posinf=0.0) for each in (raised, self._limits))
             found[at] = branches, raised - bare
@@ -368,6 +386,14 @@ class WrittenBlock:
     def _is_lowered(self) -> Flags:
         """By branch, whether it may carry less after an outage than before."""
         return (self._limits[1] < self._limits[0]).any(axis=(0, 1))
+
+    def _limits_with(self, is_built: Flags) -> Floats:
+        """By state, side, step and branch. Where a conductor may change, the angle limits are left out."""
+        rating, is_fixed = self._topology.ratings_pu(is_built, self.hours), self._conductor_of[:, None] < 0
+        within = self._topology.within_angles(rating)
+        return self._by_side(
+            FlowLimits(np.where(is_fixed, within.lower, -rating), np.where(is_fixed, within.upper, rating))
+        )
 
     def _by_side(self, limits: Any) -> Floats:
         """From the kernel's `FlowLimits`, an array by state, side, step and branch."""
@@ -381,16 +407,16 @@ class WrittenBlock:
         for project, (branches, added) in self._reinforcements.items():
             parts = self._parts(branches)
             limit[..., branches] += added[state] * (into.size[project] != ABSENT) / (1.0 if parts is None else parts)
-        reactance = self._grid.branches.x_pu * self._grid.branches.tap
         drawn = np.maximum(self.demand, 0.0).sum(axis=1) + self._reach @ abs(self._injection).sum(axis=0)
-        loops = self._max_shift_rad @ np.abs(1 / reactance)
+        loops = self._max_shift_rad @ (1 / self._min_reactance)
         max_flow = drawn + loops
-        return np.minimum(np.minimum(limit, self._angle_limits[state]).max(axis=0), max_flow[:, None])
+        angle_limit = self._angle_limits[state] + np.maximum(self._angle_rise[state], 0.0)
+        return np.minimum(np.minimum(limit, angle_limit).max(axis=0), max_flow[:, None])
 
     def _widest_rad(self, share: Floats, max_flow: Floats) -> Floats:
         """By state and new circuit. States that lose the same branches share their bounds."""
-        branches, widest = self._grid.branches, np.zeros((len(share), len(self._system.circuits)))
-        span = np.abs(branches.x_pu * branches.tap) * max_flow / np.maximum(share, 1e-9) + self._max_shift_rad
+        widest = np.zeros((len(share), len(self._system.circuits)))
+        span = self._max_reactance * max_flow / np.maximum(share, 1e-9) + self._max_shift_rad
         kinds, kind = np.unique(share > 0, axis=0, return_inverse=True)
         for at, is_there in enumerate(kinds):
             own = kind.ravel() == at

@@ -21,7 +21,7 @@ from gridworth.workflow.api import from_origin
 
 from paper_systems import write_tables
 from support import faults_of, long
-from year_reference import random_appraisal, yearly_figures
+from year_reference import conductor_and_booster, random_appraisal, yearly_figures
 
 
 @pytest.mark.slow
@@ -43,6 +43,15 @@ def test_every_coalition_equals_one_lp_in_angles(tmp_path, no_report, monkeypatc
     for name, own in zip(("unserved", "shortfall", "overload"), expected.T[1:], strict=True):
         assert results[name].values[list(rows)] == pytest.approx(own, rel=1e-5, abs=0.05)
     assert results.attrs["out_of_order"] == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [1, *map(long, (0, *range(2, 20)))])
+def test_new_conductors_and_corrective_dc_lines_equal_that_lp_too(tmp_path, no_report, seed):
+    study = random_appraisal(tmp_path, seed, options=conductor_and_booster(seed))
+    results, rows = run(study, tmp_path / "out", workers=0), [1, 2, 6, 11, 15]
+    expected = [yearly_figures(study, tmp_path, coalition)[0] for coalition in rows]
+    assert results.objective.values[rows] == pytest.approx(expected, rel=1e-6)
 
 
 @pytest.mark.slow

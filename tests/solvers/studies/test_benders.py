@@ -21,7 +21,7 @@ from gridworth.workflow import load_study
 from paper_systems import write_tables
 from random_cases import awkward_tree, random_tree
 from support import long
-from year_reference import random_appraisal
+from year_reference import conductor_and_booster, random_appraisal
 
 
 def seeds(*usual, count=20):
@@ -44,13 +44,17 @@ def searched(study, archive=None):
 
 def tree_of_all_types(folder, seed):
     """Five of the projects of two random appraisals, in two stages and two weather years. With every third seed, an
-    overload costs more than shedding, so that the caps bind."""
+    overload costs more than shedding, so that the caps bind. Those from 60 on have a reconductoring and a corrective
+    DC line."""
     chance = np.random.default_rng([seed, 2])
     studies = [random_appraisal(folder, seed, corrective=each) for each in (False, True)]
     options = list({each.name: each.terms for study in studies for each in study.options}.values())
     chosen = [options[at].model_dump(exclude_none=True) for at in sorted(chance.permutation(len(options))[:5])]
     if chosen[0]["type"] != "circuit":  # so no option may lie on its corridor
         chosen = [each | {"corridor": [1, 2]} if each["type"] == "reinforcement" else each for each in chosen]
+    if seed >= 60:
+        chosen[:4] = conductor_and_booster(seed)
+        chosen[4] = {"name": "gas", "type": "generator", "bus": 2, "capacity_mw": 30, "cost_per_mwh": 60}
     keys = studies[1].settings.model_dump(exclude_defaults=True) | {
         "kind": "scenario-tree",
         "options": [each | {"capital_cost": chance.uniform(0, 6e7)} for each in chosen],
@@ -82,7 +86,7 @@ def costs_of_all(study):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", seeds(8, 10, count=60))
+@pytest.mark.parametrize("seed", seeds(8, 10, count=70))
 def test_with_every_type_each_cut_holds_at_every_plan_and_the_best_plan_is_found(tmp_path, seed):
     study, chance = tree_of_all_types(tmp_path, seed), np.random.default_rng(seed)
     (sizes, costs), variant, archive = costs_of_all(study), everything(study), Archive(study)

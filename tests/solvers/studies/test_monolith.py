@@ -3,6 +3,7 @@
 from itertools import product
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from gridworth.solvers.backends.highs import LinearModel
@@ -17,15 +18,16 @@ from gridworth.workflow import load_study
 
 from paper_systems import write_tables
 from support import long
-from year_reference import random_appraisal
+from year_reference import conductor_and_booster, random_appraisal
 
 
 def random_study(folder, seed, **keys):
     """Three circuits, of which one ends a spur's isolation and two share a corridor, and two projects of other types.
-    Some seeds have a bus that only new circuits reach, curved costs, angle limits or dear overloads."""
+    Some seeds have a bus that only new circuits reach, curved costs, angle limits or dear overloads. Those from 84
+    on have a reconductoring and a corrective DC line instead."""
     chance, settings = np.random.default_rng([seed, 7]), random_appraisal(folder, seed).origin.document
     far_end = 9
-    if seed % 4 == 2:
+    if seed % 4 == 2 and seed < 84:
         with (folder / "network/buses.csv").open("a") as table:
             table.write(f"{(far_end := 10)},30,{seed % 8 // 4}\n")
     if seed % 6 == 3:
@@ -50,6 +52,10 @@ def random_study(folder, seed, **keys):
         circuit | {"name": "pair", "from_bus": 3, "to_bus": 6, "count": 2},
         *(others[at] | {"name": others[at]["type"]} for at in (seed % 7, (seed + 1 + seed // 7 % 6) % 7)),
     ]
+    if seed >= 84:
+        options, table = conductor_and_booster(seed), folder / "network/branches.csv"
+        if seed % 2:
+            pd.read_csv(table).assign(angle_min_deg=-7, angle_max_deg=6).to_csv(table, index=False)
     keys = {"options": options} | ({"prices.overload": 3000} if seed % 10 == 7 else {}) | keys
     return load_study(folder / "study.toml", {key: each for key, each in settings.items() if key != "options"} | keys)
 
@@ -80,7 +86,7 @@ def searched(study, prices, *, plain=False):
 
 
 @pytest.mark.parametrize(
-    "seed", [*(pytest.param(at, marks=pytest.mark.slow) for at in (1, 2, 3)), *map(long, (0, *range(4, 84)))]
+    "seed", [*(pytest.param(at, marks=pytest.mark.slow) for at in (1, 2, 3)), *map(long, (0, *range(4, 104)))]
 )
 def test_the_best_plan_is_that_of_trying_all(tmp_path, seed):
     study = random_study(tmp_path, seed)
@@ -96,7 +102,7 @@ def test_the_best_plan_is_that_of_trying_all(tmp_path, seed):
 
 
 @pytest.mark.parametrize(
-    "seed", [*(pytest.param(at, marks=pytest.mark.slow) for at in (0, 1)), *map(long, range(2, 84))]
+    "seed", [*(pytest.param(at, marks=pytest.mark.slow) for at in (0, 1)), *map(long, range(2, 104))]
 )
 def test_a_block_with_the_states_that_bind_costs_what_the_kernel_says_under_every_plan(tmp_path, seed):
     """So no big-M cuts a plan off. It may cost less only by shedding more than the intact grid needs."""

@@ -15,7 +15,7 @@ from gridworth.workflow.report.terminal import results_json
 from gridworth.workflow.store.results import read_results
 
 from paper_systems import write_tables
-from support import accept, faults_of
+from support import accept, faults_of, long
 
 pytestmark = pytest.mark.usefixtures("no_report")
 STEP_COST = 60 * 8760 / 4
@@ -248,6 +248,172 @@ def test_a_new_generator_pays_for_its_co2_and_its_spill_counts(study):
     assert found["shapley_spilled"] == pytest.approx([0, -10 * 8760 / 2], abs=1e-3)
 
 
+ENDS = ["farm", "town"]
+CONDUCTOR = {"name": "it", "type": "reinforcement", "branch": "weak", "max_mva": 10, "x_pu": 0.05}
+HUB = {"network.substations": [{"name": "hub", "base_kv": 220}]}
+WIND = {"name": "wind", "type": "generator", "bus": "hub", "capacity_mw": 80, "profile": "wind"}
+CABLES = {
+    "circuit": {"type": "circuit", "x_pu": 0.05, "rating_mva": 100},
+    "dc-line": {"type": "dc-line", "rating_mw": 100},
+}
+EVERY_KIND = {
+    "appraisal": {"kind": "appraisal"},
+    "investment": {"kind": "investment"},
+    "benders": {"kind": "multi-stage", "solve.method": "benders"},
+    "monolith": {"kind": "scenario-tree", "solve.method": "monolithic"},
+    "tso-dso": {"kind": "tso-dso"},
+}
+
+
+def cable(type_, **keys):
+    return {"name": "cable", "from_bus": "hub", "to_bus": "town", **CABLES[type_], **keys}
+
+
+def yearly_cost(found, kind):
+    """Of the plan, or of the coalition of all."""
+    return found.get("total_cost") or found["grand"] * (8760 if kind == "investment" else 1)
+
+
+@pytest.mark.parametrize(("kind", "type_"), [("appraisal", "circuit"), ("investment", "dc-line")])
+def test_a_wind_farm_at_a_new_hub_and_its_cable_save_only_together(study, type_, kind):
+    found = solved(study, EVERY_KIND[kind] | HUB | in_a_table(study, WIND, cable(type_)))
+    assert yearly_cost(found, kind) == pytest.approx((GAS_MW - 4 * 40) * STEP_COST)
+    assert found["shapley"] == pytest.approx([20 * 60 * (8760 if kind == "appraisal" else 1)] * 2)
+
+
+@pytest.mark.parametrize("kind", EVERY_KIND)
+@pytest.mark.parametrize("type_", ["circuit", long("dc-line")])
+def test_the_loss_of_the_only_cable_cuts_the_farm_off(study, type_, kind):
+    """A town of 100 MW has 70 MW of gas. With the farm's 40 MW it sheds nothing, unless the cable fails."""
+    write_tables(
+        study.parent / "grid",
+        buses={"name": ["farm", "town"], "load_mw": [0, 100]},
+        generators={"bus": ["town"], "p_max_mw": 70, "cost_per_mwh": 60},
+        renewables={"name": ["solar"], "bus": "farm", "capacity_mw": 0},
+    )
+    security = {"contingencies": "n-1", "exclude": ["weak", "strong"], "contingency_weight": 0.01}
+    if kind == "investment":
+        security |= {"price_corrective_generation": False}
+    keys = {"security": security, "prices.load_curtailment": 1000, "options": [WIND, cable(type_)]}
+    found = solved(study, EVERY_KIND[kind] | HUB | keys)
+    assert yearly_cost(found, kind) == pytest.approx(8760 * (60 * 60 + 0.01 * 30 * 1000))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("type_", [long("circuit"), "dc-line"])
+def test_in_ac_a_hub_may_be_dead_or_an_island(study, type_):
+    """The farm's own charged cable leads to a second hub, where only an AC circuit to the shore gives it a voltage."""
+    inner = cable("circuit", name="inner", from_bus="far", to_bus="hub", b_pu=0.02)
+    options = [WIND, cable(type_), WIND | {"name": "far wind", "bus": "far"}, inner]
+    keys = {"network.substations": [{"name": "hub"}, {"name": "far"}], "groups.far": ["far wind", "inner"]}
+    keys |= {"kind": "investment", "model": "ac", "hours.steps": [1], "options": options}
+    keys["security"] = {"contingencies": "n-1", "price_corrective_generation": False}
+    one = 40 * 60
+    expected = [one / 2, one, one / 2] if type_ == "circuit" else [one / 2, one / 2, 0]
+    assert solved(study, keys)["shapley"] == pytest.approx(expected, abs=0.01)
+
+
+def test_the_reduction_keeps_the_cable_of_a_hub(study):
+    keys = {"kind": "multi-stage", "candidates.reduction_rounds": 1, "options": [WIND, cable("circuit")]}
+    assert solved(study, HUB | keys)["total_cost"] == pytest.approx((GAS_MW - 4 * 40) * STEP_COST)
+
+
+def triangle(study, **weak):
+    """Free power at the farm reaches a town of 500 MW directly, and over a detour with twice the reactance."""
+    direct = {"name": "weak", "from_bus": "farm", "to_bus": "town", "x_pu": 0.1, "r_pu": 0.0, "rating_mva": 60}
+    detour = [direct | {"name": end, "from_bus": "hill", "to_bus": end, "x_pu": 0.1, "rating_mva": 90} for end in ENDS]
+    write_tables(
+        study.parent / "grid",
+        buses={"name": ["farm", "town", "hill"], "load_mw": [0, 500, 0]},
+        branches=pd.DataFrame([direct | weak, *detour]).to_dict("list"),
+        generators={"bus": ENDS, "p_max_mw": 1000, "cost_per_mwh": [0, 60]},
+    )
+
+
+@pytest.mark.parametrize(
+    ("kind", "x_pu", "export_mw"),
+    [*((kind, 0.2, 140) for kind in EVERY_KIND), ("appraisal", 0.02, 77), ("benders", 0.02, 90)],
+)
+def test_a_reconductoring_moves_flows_and_can_harm(study, kind, x_pu, export_mw):
+    """The direct line carries 2/3 of the export, so that is 90 MW. With 70 MW, it then carries a half, or 10/11."""
+    triangle(study)
+    found = solved(study, EVERY_KIND[kind] | in_a_table(study, CONDUCTOR | {"x_pu": x_pu}))
+    assert yearly_cost(found, kind) == pytest.approx((500 - export_mw) * 60 * 8760)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"kind": "appraisal"},
+        long({"kind": "investment", "security.redispatch_limit_mw": 5}),
+        pytest.param({"kind": "investment", "model": "ac", "hours.steps": [1]}, marks=pytest.mark.slow),
+    ],
+)
+def test_under_n_1_a_reconductoring_equals_the_branch_edited_by_hand(study, keys):
+    """Beside a second circuit, it draws too much of the flow after each outage, and harms."""
+    conductor, keys = {"x_pu": 0.03, "r_pu": 0.01}, keys | {"security.contingencies": "n-1"}
+    twin = {"name": "twin", "type": "circuit", "from_bus": "farm", "to_bus": "town", "x_pu": 0.1, "rating_mva": 90}
+    option = {"name": "it", "type": "reinforcement", "branch": "weak", "max_mva": 2, **conductor}
+
+    def costs(folder, *options):
+        return run(load_study(study, keys | {"options": list(options)}), study.parent / folder, workers=0).objective
+
+    triangle(study)
+    found = costs("option", twin, option).values
+    triangle(study, rating_mva=62, **conductor)
+    edited = load_study(study, keys | {"options": [twin]})
+    assert found[2:] == pytest.approx(costs("edited", twin).values, rel=1e-6) and found[3] > 1.01 * found[1]
+    assert load_study(study, keys | {"options": [twin, option]}).outages == edited.outages
+
+
+def test_a_corridor_has_an_outage_for_each_conductor_that_it_may_have(study):
+    write_tables(study.parent / "grid", branches={"from_bus": ["farm"] * 2, "to_bus": "town", "x_pu": 0.1})
+    option, keys = (
+        {"name": "it", "type": "reinforcement", "max_mva": 1, "x_pu": 0.05},
+        {"security.contingencies": [ENDS]},
+    )
+    sites = {"corridor": ENDS}, {"branch": 2}
+    assert [len(load_study(study, keys | {"options": [option | site]}).outages) for site in sites] == [1, 2]
+
+
+@pytest.mark.parametrize(
+    ("kind", "corrective", "loss_share", "export_mw"),
+    [("appraisal", False, 0, 65), *((kind, True, 0.1, 78) for kind in EVERY_KIND if kind != "investment")],
+)
+def test_a_corrective_dc_line_moves_after_each_outage(study, kind, corrective, loss_share, export_mw):
+    """Two circuits of 60 MW lead to the town, and the DC line has 20 MW. It takes over all that it can deliver when
+    one fails. But it ends on the hill, and when the hill's line to the town fails, only 5 MW can flow on from there."""
+    write_tables(
+        study.parent / "grid",
+        buses={"name": ["farm", "town", "hill"], "load_mw": [0, 500, 0]},
+        branches={
+            "name": ["one", "other", "main", "spare"],
+            "from_bus": ["farm", "farm", "hill", "hill"],
+            "to_bus": "town",
+            "x_pu": [0.1, 0.1, 0.1, 1.0],
+            "rating_mva": [60, 60, 50, 5],
+        },
+        generators={"bus": ENDS, "p_max_mw": 1000, "cost_per_mwh": [0, 60]},
+    )
+    link = cable("dc-line", from_bus="farm", to_bus="hill", rating_mw=20, loss_share=loss_share, corrective=corrective)
+    found = solved(study, EVERY_KIND[kind] | {"security.contingencies": "n-1"} | in_a_table(study, link))
+    assert yearly_cost(found, kind) == pytest.approx((500 - export_mw) * 60 * 8760)
+
+
+@pytest.mark.parametrize(
+    ("keys", "fault"),
+    [
+        ({"network.substations": [{"name": "town"}]}, "network.substations[1]: there is already a bus named 'town'"),
+        ({"network.substations": [{"name": "hub", "latitude_deg": 54}]}, "give both latitude_deg and longitude_deg"),
+        (HUB | {"options": [cable("dc-line", corrective=True)]}, "'cable': corrective: the existing AC grid does not"),
+        ({"options": [CONDUCTOR | {"cost": 1}]}, "a new conductor is built whole"),
+        ({"options": [CONDUCTOR, CONDUCTOR | {"name": "other"}]}, "'other': 'it' already reconductors farm-town/1"),
+    ],
+)
+def test_faults_of_substations_conductors_and_corrective_lines(study, keys, fault):
+    assert fault in faults_of(study, keys)
+
+
 def units(**keys_by_name):
     """Three units that save 30, 20 and 10 MW of gas in all four steps. The last is not worth its rent."""
     usual = {"type": "generator", "bus": "town", "cost_per_year": 4 * 15 * STEP_COST}
@@ -255,14 +421,7 @@ def units(**keys_by_name):
     return [usual | {"name": name, "capacity_mw": mw, **keys_by_name.get(name, {})} for name, mw in sizes.items()]
 
 
-PLANS = {
-    "benders": {"kind": "multi-stage", "solve.method": "benders"},
-    "monolith": {"kind": "scenario-tree", "solve.method": "monolithic"},
-    "tso-dso": {"kind": "tso-dso"},
-}
-
-
-@pytest.mark.parametrize("plan", PLANS)
+@pytest.mark.parametrize("plan", ["benders", "monolith", "tso-dso"])
 @pytest.mark.parametrize(
     ("keys", "built", "net_mw"),
     [
@@ -271,7 +430,7 @@ PLANS = {
     ],
 )
 def test_alternatives_and_prerequisites_bind_the_plans(study, plan, keys, built, net_mw):
-    found = solved(study, PLANS[plan] | in_a_table(study, *units(**keys)))
+    found = solved(study, EVERY_KIND[plan] | in_a_table(study, *units(**keys)))
     assert (found["built"], found["total_cost"]) == (built, pytest.approx((GAS_MW - 4 * net_mw) * STEP_COST))
 
 
