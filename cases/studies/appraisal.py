@@ -12,6 +12,7 @@ from ..errors import Faults
 from ..horizon.year import Block
 from ..network.checks import check_has_costs
 from ..players import MANY_PARTS
+from .effort import Estimate
 from .settings import StudySettings
 from .study import Study, check_game, dc_study, read_settings_and_network
 
@@ -66,6 +67,16 @@ class AppraisalStudy(Study):
             return None
         years = [each.year for each in self.settings.study_years] or [min(given, default=1)]
         return Calendar(years, {player.name: self.service(player.options[0], years[0]) for player in self.roster})
+
+    def estimate(self, *, plain: bool = False) -> Estimate:
+        """A screened or sampled game is played again among each smaller set of projects that serve together."""
+        estimate = super().estimate(plain=plain)
+        if not self.calendar or self.expected_choice.method not in ("screen", "sampled") or self.settings.game.keep:
+            return estimate
+        spans = [range(first, first + lifetime) for first, lifetime in self.calendar.service.values()]
+        fleets = {tuple(year in span for span in spans) for own in spans for year in (own.start, own.stop)}
+        further = sum(sum(fleet) / len(fleet) for fleet in fleets if not all(fleet))
+        return estimate._replace(game_s=(1 + further) * estimate.game_s)
 
     def service(self, option: int, first_year: int) -> tuple[int, int]:
         terms = self.options[option].terms

@@ -28,14 +28,13 @@ def plans_table(plans: PlanResults) -> Table:
 def built_tables(plans: PlanResults, title: str) -> list[Table]:
     """What the main plan builds, and for the CSV files what each plan does."""
     everything = [(name, *item.values()) for name, outcome in plans.usable.items() for item in outcome.built]
-    units, keys = plans.layout.units, next((item for each in plans.usable.values() for item in each.built), {})
-    currency = units.removesuffix("/year")
-    in_money = {"capital": f"capital ({currency})", "cost_per_year": f"cost ({currency}/year)"}
-    header = [in_money.get(key, key.replace("_", " ")) for key in keys]
+    keys = next((item for each in plans.usable.values() for item in each.built), {})
+    header = [key.replace("_", " ") for key in keys]
     tables = [Table("built_by_plan", "What each plan builds", ("plan", *header), everything, is_shown=False)]
     if plans.main:
         rows = [tuple(item.values()) for item in plans.main.built]
-        tables.insert(0, Table("plan", title if rows else f"{title}: nothing is built", header, rows))
+        legend = f"Its costs are in {plans.layout.units.removesuffix('/year')}, and are not discounted." if rows else ""
+        tables.insert(0, Table("plan", title if rows else f"{title}: nothing is built", header, rows, legend=legend))
     return tables
 
 

@@ -66,7 +66,7 @@ def examine_operation(
     study: AppraisalStudy, run: "Run", parts: list[YearPart], recipe: SolverRecipe, dispatcher: "Dispatcher"
 ) -> dict[str, Any]:
     """The figures are expected ones over the scenarios. Each has a first axis, for the two `SIDES`."""
-    grid, tasks, weights = study.grid, [], []
+    grid, tasks, subjects = study.grid, [], []
     parts_per_task = max(STEPS_PER_TASK // sum(block.steps for block in parts[0].blocks), 1)
     for side, coalition in enumerate((0, (1 << len(study.roster)) - 1)):
         for (scenario, _), own in groupby(range(len(parts)), lambda at: (parts[at].scenario, at // parts_per_task)):
@@ -74,17 +74,19 @@ def examine_operation(
             tasks.append(
                 Task(f"congestion_{SIDES[side]}-{some[0]}", _examine, _batch(dispatcher, recipe, coalition, some))
             )
-            weights.append((side, study.horizon.futures[scenario].probability))
+            subjects.append((side, study.horizon.futures[scenario]))
     use, ranges = np.zeros((2, len(grid.branches), 3)), np.zeros((2, 2, len(UNDECIDED_METRICS)))
     examined = map(CONGESTION.validate_python, run.remember(tasks, "Finding where the grid is congested"))
     bare = []
-    for (side, weight), found in zip(weights, examined, strict=True):
+    for (side, future), found in zip(subjects, examined, strict=True):
         if not side:
-            bare.append((weight, found))
-        for branch, *amounts in found.branches:
-            use[side, branch] += weight * np.array(amounts)
-        ranges[side] += weight * np.array(found.ranges)
-    hours, rent, overload_mwh = np.moveaxis(use, 2, 0)
+            bare.append((future.probability, found))
+        for branch, at_limit_h, own_rent, overload_mwh in found.branches:
+            use[side, branch] += future.probability * np.array(
+                [at_limit_h, own_rent, overload_mwh / future.year.hours_h]
+            )
+        ranges[side] += future.probability * np.array(found.ranges)
+    hours, rent, overload_mw = np.moveaxis(use, 2, 0)
     periods = [name for _, own in groupby(parts, lambda part: part.scenario) for name in _periods(list(own))]
     run.keep(WEAK_POINTS, asdict(_explained(study, run, bare, periods, partial(_batch, dispatcher, recipe))))
     congested = np.flatnonzero(hours.any(axis=0))
@@ -94,7 +96,7 @@ def examine_operation(
         ],
         "hours": hours[:, congested].tolist(),
         "rent": rent[:, congested].tolist(),
-        "overload": (overload_mwh[:, congested] / study.horizon.futures[0].year.hours_h).tolist(),
+        "overload": overload_mw[:, congested].tolist(),
         "ranges": ranges.tolist(),
         "periods": periods,
     }
