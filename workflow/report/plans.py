@@ -33,7 +33,7 @@ def built_tables(plans: PlanResults, title: str) -> list[Table]:
     tables = [Table("built_by_plan", "What each plan builds", ("plan", *header), everything, is_shown=False)]
     if plans.main:
         rows = [tuple(item.values()) for item in plans.main.built]
-        legend = f"Its costs are in {plans.layout.units.removesuffix('/year')}, and are not discounted." if rows else ""
+        legend = f"Its costs are in {plans.layout.units.removesuffix('/year')}." if rows else ""
         tables.insert(0, Table("plan", title if rows else f"{title}: nothing is built", header, rows, legend=legend))
     return tables
 
