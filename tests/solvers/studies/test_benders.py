@@ -124,7 +124,7 @@ def test_benders_equals_the_monolith(tmp_path, seed):
     assert by_benders.total_cost == pytest.approx(whole.total_cost, rel=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("seed", seeds(1))
 def test_benders_equals_the_monolith_with_lost_load_overloads_and_least_outputs(tmp_path, seed):
     study = awkward_tree(tmp_path, seed, **{"security.shedding": "preventive" if seed % 4 == 2 else "after-outage"})

@@ -148,6 +148,7 @@ def test_the_templates_can_be_submitted_by_hand(five_bus_run, profile, tmp_path,
     assert_same_values(tmp_path / "results/five-bus", five_bus_run[0])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("example", ["garver", long("tree-small"), long("tso-dso-small")])
 def test_plans_run_on_the_cluster_too(example_run, profile, tmp_path, example):
     gridworth("run", example, "--cluster", profile(), "--out", tmp_path / "out")

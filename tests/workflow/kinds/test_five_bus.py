@@ -54,7 +54,7 @@ def test_results_do_not_depend_on_the_number_of_workers(five_bus_run, tmp_path):
         np.testing.assert_array_equal(in_process[name], on_two[name])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_fast_path_is_never_above_the_plain_one(five_bus_run, tmp_path):
     plain, fast = run("five-bus", tmp_path, workers=2, plain=True), open_results(five_bus_run[0])
     assert set(plain.status.values) == {"solved"}

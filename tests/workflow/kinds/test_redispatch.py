@@ -108,7 +108,7 @@ def test_no_congestion_is_a_result(tmp_path, model):
     assert open_results(tmp_path / "out").load().sizes["player"] == 0
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("model", ["ac", long("dc")])
 @pytest.mark.parametrize(
     ("setting", "advice"),

@@ -108,7 +108,7 @@ def test_damaged_metadata_is_named(unbroken, copied):
     assert (copied / "results.zarr/solves/numbers/c/0/0").exists()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_full_disk_is_named_and_the_run_resumes_once_there_is_room(unbroken, tmp_path):
     disk = tmp_path / "disk"
     disk.mkdir()
