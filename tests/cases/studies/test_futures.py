@@ -50,8 +50,9 @@ def test_a_study_year_inherits_and_a_scenario_applies_on_top(grid):
     scenarios = [{"name": "low", "probability": 0.25}, {"name": "high", "probability": 0.75, "load_scale": 2}]
     horizon = load_study(study_of(grid, study_years=years, scenarios=scenarios)).horizon
     assert horizon.study_years == (2030, 2040)
+    # An appraisal's game is the mean of its two study years.
     assert [
-        (each.label, each.probability, each.year.system.load_mw[1], each.co2_per_t) for each in horizon.futures
+        (each.label, 2 * each.probability, each.year.system.load_mw[1], each.co2_per_t) for each in horizon.futures
     ] == [
         ("low in 2030", 0.25, 150, 80),
         ("high in 2030", 0.75, 300, 80),

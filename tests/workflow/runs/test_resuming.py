@@ -45,7 +45,22 @@ def costed(cost, reference):
     return [each | {"capital_cost": cost, "in_reference": each["name"] in reference} for each in OPTIONS]
 
 
+def study_years(first, last):
+    return [{"year": first}, {"year": last, "load_scale": 0.8}]
+
+
+def dated(*years):
+    return [each | {"capital_cost": 1e6, "commissioning_year": year} for each, year in zip(OPTIONS, years, strict=True)]
+
+
 STUDIES = {
+    "appraisal over the years": (
+        {"kind": "appraisal", "profiles": PROFILES, "network": {"source": "network", "price_table": "prices.csv"}},
+        {
+            "study_years": [study_years(2030, 2040), study_years(2032, 2036)],
+            "options": [dated(2030, 2035), dated(2038, 2031)],
+        },
+    ),
     "appraisal": (
         {"kind": "appraisal", "profiles": PROFILES},
         OVER_TIME
@@ -265,4 +280,5 @@ def test_every_free_key_of_every_kind_is_changed(inputs, monkeypatch):
         changed = {key for name, other in studies.items() if type(other) is type(study) for key in STUDIES[name][1]}
         sections = {key.partition(".")[0] for key in changed}
         unchanged = set(study.FREE_KEYS) - changed - sections - set(study.settings.UNUSED)
+        unchanged.discard("network.substations")  # they are buses, whose every column is in the fingerprint
         assert unchanged <= UNCHANGED.get(kind, set()), kind
