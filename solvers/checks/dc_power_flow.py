@@ -40,7 +40,7 @@ class DcPowerFlow:
 
 
 @lru_cache(maxsize=8)
-def _leaving(network: Network) -> tuple[Any, Any]:
+def leaving_and_incidence(network: Network) -> tuple[Any, Any]:
     """By bus and branch, 1 where it starts and -1 where it ends; and the same by branch and bus."""
     ends, count = np.append(network.from_index, network.to_index), len(network.branches)
     entries = np.repeat([1.0, -1.0], count), (ends, np.tile(np.arange(count), 2))
@@ -53,7 +53,7 @@ class DcGrid:
 
     def __init__(self, network: Network, share: Array | None = None) -> None:
         """`share` says how much of each branch is in service."""
-        branches, (self.leaving, self.incidence) = network.branches, _leaving(network)
+        branches, (self.leaving, self.incidence) = network.branches, leaving_and_incidence(network)
         share = np.ones(len(branches)) if share is None else share
         self.network, self.is_closed = network, share > 0
         self.mw_per_rad = share * network.base_mva / (branches.x_pu * branches.tap)

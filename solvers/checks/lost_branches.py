@@ -6,6 +6,7 @@ from scipy import sparse
 
 from ...cases.arrays import Floats, Indices
 from ...cases.network.elements import Network
+from .dc_power_flow import leaving_and_incidence
 
 ROUNDING_PU = 1e-9
 
@@ -15,10 +16,9 @@ class SharedInjections:
         self, network: Network, share: Floats, steer_rad: Floats, capacity_mva: Floats, angle_rad: Floats
     ) -> None:
         """Those of a state that has been checked in full. `share` is what it has in service of each branch."""
-        branches, buses = network.branches, sparse.eye_array(len(network.buses), format="csr")
-        incidence = buses[network.from_index] - buses[network.to_index]
+        branches, (self._leaving, incidence) = network.branches, leaving_and_incidence(network)
         susceptance, offset_rad = share / (branches.x_pu * branches.tap), steer_rad - np.radians(branches.shift_deg)
-        self._by_angle, self._leaving = (sparse.diags_array(susceptance) @ incidence).tocsr(), incidence.T.tocsr()
+        self._by_angle = (sparse.diags_array(susceptance) @ incidence).tocsr()
         self._driven = (susceptance * offset_rad)[:, None]
         self._injection = self._leaving @ (self._by_angle @ angle_rad[:, None] + self._driven)
         across_rad = np.radians([branches.angle_min_deg, branches.angle_max_deg]) + offset_rad

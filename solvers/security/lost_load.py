@@ -17,8 +17,7 @@ from ..conditions import FlowLimits
 from ..outcome import SolveError
 from .block import BlockProblem, Solved
 from .dispatch import Insecure, secure_dispatch
-from .emergency import NOISE_PU as NOISE_PU
-from .emergency import EmergencyOffers
+from .emergency import NOISE_PU, EmergencyOffers
 from .factors import TOLERANCE_PU
 from .layout import LpData, Start
 from .outage_lp import Moved, OutageLp
@@ -163,24 +162,17 @@ class OutageStates:
         )
 
 
-class Emergency(OutageStates):
-    """The same, with the whole dispatch at hand."""
-
-    def __init__(self, block: BlockProblem, solved: Solved) -> None:
-        super().__init__(block, solved.secure.dispatch.x)
-        self._dispatch = solved.secure.dispatch
-
-    def is_insecure(self) -> Flags:
-        """By outage and step, whether it takes place and the dispatch cannot stay as it is."""
-        topology, dispatch = self.block.topology, self._dispatch
-        is_insecure = np.repeat(~topology.is_secured[:, None], len(dispatch.x), axis=1)
-        if dispatch.overload is not None and dispatch.overload.max(initial=0.0) > NOISE_PU:
-            if dispatch.corrections:  # in a step without overloads, the actions have secured every state
-                overloading = topology.factors.overloading(dispatch.corrections.resting_flow, self.block.limits)
-                is_insecure |= overloading & (dispatch.overload.max(axis=0) > NOISE_PU)
-            else:
-                is_insecure |= topology.factors.overloading(dispatch.flow, self.block.limits)
-        return is_insecure & topology.takes_place(self.block.is_built)[:, None]
+def insecure_states(block: BlockProblem, solved: Solved) -> Flags:
+    """By outage and step, whether it takes place and the dispatch cannot stay as it is."""
+    topology, dispatch = block.topology, solved.secure.dispatch
+    is_insecure = np.repeat(~topology.is_secured[:, None], len(dispatch.x), axis=1)
+    if dispatch.overload is not None and dispatch.overload.max(initial=0.0) > NOISE_PU:
+        if dispatch.corrections:  # in a step without overloads, the actions have secured every state
+            overloading = topology.factors.overloading(dispatch.corrections.resting_flow, block.limits)
+            is_insecure |= overloading & (dispatch.overload.max(axis=0) > NOISE_PU)
+        else:
+            is_insecure |= topology.factors.overloading(dispatch.flow, block.limits)
+    return is_insecure & topology.takes_place(block.is_built)[:, None]
 
 
 class LostLoad(NamedTuple):

@@ -23,7 +23,7 @@ from ..projects.portfolio import equations_of
 from .block import BlockProblem, Solved, StageStart
 from .block_model import BlockModel, Topology
 from .dispatch import Insecure
-from .lost_load import Emergency, LostLoad, OutageStates, lost_load
+from .lost_load import LostLoad, OutageStates, insecure_states, lost_load
 from .system import Hours, PowerSystem
 
 MAX_FACTOR_BYTES = 500e6
@@ -58,7 +58,7 @@ class BlockStart(NamedTuple):
             parts[part][name] = array
         *stages, lost = parts.values()
         secure, intact = (StageStart.from_arrays(each) if each else None for each in stages)
-        return cls(secure, intact, LostLoad(**lost) if tuple(lost) == LostLoad._fields else None)
+        return cls(secure, intact, LostLoad(**lost) if lost else None)
 
 
 COLD = BlockStart()
@@ -231,7 +231,7 @@ class Operator:
 
     def insecure_states(self, problem: BlockProblem, solved: Solved) -> Flags:
         """By outage and step, those that count, and after which the dispatch cannot stay as it is."""
-        return Emergency(problem, solved).is_insecure() & self.counted_outages(problem)[:, None]
+        return insecure_states(problem, solved) & self.counted_outages(problem)[:, None]
 
     @contextmanager
     def _naming_limits(self) -> Iterator[None]:

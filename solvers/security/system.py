@@ -272,6 +272,12 @@ class Hours:
     co2_per_t: float = 0.0
     """For the projects. The offerers' prices hold it already."""
 
+    @property
+    def usual_price(self) -> float:
+        """The median size of the prices that are not 0. It scales a nudge."""
+        prices = np.abs(self.price[self.price != 0])
+        return float(np.median(prices)) if len(prices) else 1.0
+
 
 def offerers_curves(network: Network) -> Array:
     free = np.full(len(network.renewables), CostCurve())

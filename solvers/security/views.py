@@ -9,8 +9,9 @@ from ..checks.dc_power_flow import DcGrid
 from ..views import INTACT, ShadowPrices, StateView, dc_angles
 from .block import BlockProblem, Solved, deliveries_mw
 from .dispatch import Dispatch
+from .emergency import NOISE_PU
 from .factors import INTACT as NO_OUTAGE
-from .lost_load import NOISE_PU, Emergency, Found
+from .lost_load import Found, OutageStates, insecure_states
 from .witness import Witness, WitnessCheck
 
 
@@ -54,8 +55,8 @@ def step_views(
     )
     steering = solved.secure.dispatch
     binding = set(steering.limits[(steering.limits[:, 0] == step) & (steering.shadow_price > 0), 2].tolist())
-    views, emergency = [intact], Emergency(block, solved)
-    is_insecure, takes_place = emergency.is_insecure()[:, step], block.topology.takes_place(block.is_built)
+    views, emergency = [intact], OutageStates(block, solved.secure.dispatch.x)
+    is_insecure, takes_place = insecure_states(block, solved)[:, step], block.topology.takes_place(block.is_built)
     for at in np.flatnonzero(takes_place).tolist():
         outage, is_secured = system.outages[at], block.topology.is_secured[at]
         is_named = bool(named) and named in outage.name

@@ -160,8 +160,8 @@ def _costs_of_limits(operator: Operator, block: BlockProblem, solved: Solved) ->
 
 def _nudged(operator: Operator, block: BlockProblem, solved: Solved, sign: int) -> Solved:
     study, hours, model, owner = operator.study, block.hours, block.model, block.model.segments.owner
-    prices, nudge = np.abs(hours.price[hours.price != 0]), np.zeros(solved.secure.dispatch.x.shape)
-    size = sign * NUDGE * (np.median(prices) if len(prices) else 1.0) * hours.weight_h * study.grid.base_mva
+    nudge = np.zeros(solved.secure.dispatch.x.shape)
+    size = sign * NUDGE * hours.usual_price * hours.weight_h * study.grid.base_mva
     per_mwh = np.pad(study.supply.co2_t_per_mwh - study.supply.is_renewable, (0, len(study.grid.dc_lines)))
     nudge[:, model.offered] = size * per_mwh[owner]
     nudge[:, model.shed] = size * math.e * (hours.load_mw[:, model.loaded] > 0)  # no sum of the other two cancels this

@@ -25,7 +25,8 @@ from ...modelling.program import LinearForm
 from ...outcome import resolution
 from ...security.block import BlockProblem, Solved, StageStart
 from ...security.block_model import BlockModel
-from ...security.lost_load import NOISE_PU, Emergency
+from ...security.emergency import NOISE_PU
+from ...security.lost_load import OutageStates, insecure_states
 from ...security.operator import Operator
 from ...tasks import WorkerCache
 from .operation import operator_of
@@ -59,7 +60,7 @@ class Losses(NamedTuple):
     """By step and project, what a whole further one takes off."""
 
     def net(self, problem: BlockProblem, solved: Solved) -> Floats:
-        return self.gross - self.credit * Emergency(problem, solved).threshold_pu
+        return self.gross - self.credit * OutageStates(problem, solved.secure.dispatch.x).threshold_pu
 
 
 def evaluate_block(
@@ -123,11 +124,11 @@ def _no_losses(problem: BlockProblem) -> Losses:
 
 
 def _losses(operator: Operator, future: Future, problem: BlockProblem, solved: Solved) -> Losses:
-    losses, study, emergency = _no_losses(problem), operator.study, Emergency(problem, solved)
+    losses, study, emergency = _no_losses(problem), operator.study, OutageStates(problem, solved.secure.dispatch.x)
     if not (counts := operator.counted_outages(problem)).any():
         return losses
     per_pu = future.lost_load_price * study.grid.base_mva * problem.hours.weight_h[:, 0]
-    for outage, steps, found in emergency.solve_all(emergency.is_insecure() & counts[:, None]):
+    for outage, steps, found in emergency.solve_all(insecure_states(problem, solved) & counts[:, None]):
         price = (
             study.outage_weights[outage] * per_pu[steps] * (found.lost_pu > emergency.threshold_pu[steps] + NOISE_PU)
         )

@@ -20,8 +20,9 @@ from ....cases.network.topology import islands_with
 from ....cases.projects.options import conductor_of
 from ...backends.engine import Engine
 from ...conditions import FlowLimits
-from ...modelling import costs, links
+from ...modelling import links
 from ...modelling.program import ABSENT, Program
+from ...modelling.rows import add_cost, add_product, add_terms, empty_rows, sized_columns, sized_rows
 from ...projects.circuit import SIDES, Conductors, Flows, widest_angles_rad
 from ...security.block_model import BlockModel, Topology
 from ...security.system import FAR_MW, Hours, PowerSystem
@@ -154,8 +155,8 @@ class WrittenBlock:
         size = np.append(size, np.full(len(self._system.projects) + 1 - len(size), ABSENT))
         first, into = program.column_count, _Target(program, size, weight, big_m_scale)
         x = self._place_columns(into)
-        balance = _rows(program, 0.0, 0.0, self.demand)
-        _add_product(program, balance, -self._injection, x)
+        balance = empty_rows(program, 0.0, 0.0, self.demand)
+        add_product(program, balance, -self._injection, x)
         steps = np.arange(self._steps)
         flows = self._place_flows(into, steps, np.ones((self._steps, len(self._circuit_of))), x, balance)
         if self.secured.pairs:
@@ -167,19 +168,19 @@ class WrittenBlock:
     def _place_columns(self, into: "_Target") -> Indices:
         """With the elements' own rows. Their bounds, like the columns', are affine in their projects' sizes."""
         program, bare, full, own = into.program, self._bare, self._full, self.model.layout.own.tocoo()
-        x = _sized_columns(program, into.size[self._project_of], (bare.lower, bare.upper), (full.lower, full.upper))
+        x = sized_columns(program, into.size[self._project_of], (bare.lower, bare.upper), (full.lower, full.upper))
         cost, shed_price = full.cost.copy(), np.broadcast_to(self.hours.shed_price, self.demand.shape)
         # Without the kernel's small preference for earlier shedding, which would raise the bound above the cost.
         cost[:, self.model.shed] = shed_price[:, self.model.loaded] * self.hours.weight_h * self._grid.base_mva
-        _add_cost(program, x, into.weight * cost)
+        add_cost(program, x, into.weight * cost)
         if own.shape[0]:
             project = np.full(own.shape[0], -1)
             np.maximum.at(project, own.row, self._project_of[own.col % x.shape[1]])
             sides = (bare.own_lower, bare.own_upper), (full.own_lower, full.own_upper)
-            rows = _sized_rows(program, into.size[project], *sides)
-            _add(program, rows[:, own.row], x.ravel()[own.col], own.data)
+            rows = sized_rows(program, into.size[project], *sides)
+            add_terms(program, rows[:, own.row], x.ravel()[own.col], own.data)
         per_h = self.hours.fixed_cost_per_h + self._place_polynomials(into, x)
-        _add_cost(program, program.variables((), 1.0, 1.0), into.weight * np.sum(per_h * self.hours.weight_h[:, 0]))
+        add_cost(program, program.variables((), 1.0, 1.0), into.weight * np.sum(per_h * self.hours.weight_h[:, 0]))
         return x
 
     def _place_polynomials(self, into: "_Target", x: Indices) -> Floats | float:
@@ -199,10 +200,10 @@ class WrittenBlock:
         to_kink = np.divide(slope[1:] * step - np.diff(value, axis=0), rise, out=step / 2, where=rise > 1e-9)
         kinks = [low, *(points[:-1] + np.clip(to_kink, 0.0, step)), high]
         pieces = program.variables(points.shape, 0.0, np.diff(kinks, axis=0) / base_mva)
-        _add_cost(program, pieces, into.weight * hours.weight_h * base_mva * slope)
-        rows = _rows(program, 0.0, 0.0, low / base_mva)
-        _add(program, rows, pieces, 1.0)
-        _add(program, rows, x[:, self.model.offered[own]], -1.0)
+        add_cost(program, pieces, into.weight * hours.weight_h * base_mva * slope)
+        rows = empty_rows(program, 0.0, 0.0, low / base_mva)
+        add_terms(program, rows, pieces, 1.0)
+        add_terms(program, rows, x[:, self.model.offered[own]], -1.0)
         return value[0].sum(axis=1)
 
     def _place_secured(self, into: "_Target", x: Indices, intact: Flows) -> None:
@@ -211,7 +212,7 @@ class WrittenBlock:
         program, grid, (steps, outages) = into.program, self._grid, np.array(sorted(self.secured.pairs)).T
         share, has_failed = self._losses(outages)
         is_lifted = _place_switches(program, into.size, self.secured, outages)
-        balance = _rows(program, 0.0, 0.0, np.zeros((len(steps), len(grid.buses))))
+        balance = empty_rows(program, 0.0, 0.0, np.zeros((len(steps), len(grid.buses))))
         intact.add_to(np.array([balance[:, grid.from_index], balance[:, grid.to_index]]), -SIDES, steps)
         ends, deliveries = self._system.link_ends, self._deliveries.tocoo()
         delivered = np.where(has_failed[:, deliveries.row], x[steps][:, deliveries.col], ABSENT)
@@ -221,13 +222,13 @@ class WrittenBlock:
         )
         state, lost = np.nonzero(max_lost * (is_lifted != ABSENT)[:, None])
         carried, most = np.full(max_lost.shape, ABSENT), max_lost[state, lost]
-        carried[state, lost] = _sized_columns(program, is_lifted[state], (0 * most, 0 * most), (-most, most))
+        carried[state, lost] = sized_columns(program, is_lifted[state], (0 * most, 0 * most), (-most, most))
         _add_transfer(program, balance, np.hstack([[grid.from_index, grid.to_index], ends]), carried)
         overload = np.full((self._steps, share.shape[1]), ABSENT)
         if self._full.overload_cost is not None:
             is_limited = np.isfinite(self._limits[1]).any(axis=0) & np.isin(np.arange(self._steps), steps)[:, None]
             overload[is_limited] = program.variables((int(is_limited.sum()),), 0.0)
-            _add_cost(program, overload, into.weight * self._full.overload_cost[:, None])
+            add_cost(program, overload, into.weight * self._full.overload_cost[:, None])
         corrected, max_corrected = self._place_actions(into, steps, x[steps], balance, has_failed)
         after = _AfterOutage(overload[steps], is_lifted[:, None], (max_lost.sum(axis=1) + max_corrected)[:, None])
         self._place_flows(into, steps, share, corrected, balance, after)
@@ -242,10 +243,10 @@ class WrittenBlock:
         is_store, corrected, size = more >= 0, x.copy(), into.size[self._project_of[column]]
         free, stores = column[~is_store], column[is_store]
         lower, upper = full.lower[steps][:, free], full.upper[steps][:, free]
-        corrected[:, free] = _sized_columns(program, size[~is_store], (0 * lower, 0 * upper), (lower, upper))
+        corrected[:, free] = sized_columns(program, size[~is_store], (0 * lower, 0 * upper), (lower, upper))
         change = program.variables((len(steps), len(stores)))
         program.place(links.within, value=change, below=x[:, less[is_store]], above=x[:, more[is_store]])
-        _add_product(program, balance, -self._injection[:, stores], change)
+        add_product(program, balance, -self._injection[:, stores], change)
         links_columns = free[is_link := self.model.link_of[free] >= 0]
         link = self.model.link_of[links_columns]
         for amount, sign in ((corrected[:, links_columns], 1.0), (x[:, links_columns], -1.0)):
@@ -264,24 +265,30 @@ class WrittenBlock:
             tripped = model.offered[list(self._system.outages[outage].generators)]
             lower[state, tripped] = upper[state, tripped] = 0.0
         is_own = self._project_of < 0
-        own = _sized_columns(program, into.size[self._project_of], (lower * is_own, upper * is_own), (lower, upper))
+        own = sized_columns(program, into.size[self._project_of], (lower * is_own, upper * is_own), (lower, upper))
         load = self.hours.load_mw[steps] / self._grid.base_mva
         balance = self._place_emergency_balances(program, load, outages, share, has_failed, upper)
-        _add_product(program, balance, -self._injection, own)
+        add_product(program, balance, -self._injection, own)
         if len(model.relieving):
-            rows, shed = _rows(program, -np.inf, np.maximum(load[:, model.relieved], 0.0)), np.full(load.shape, ABSENT)
+            rows, shed = (
+                empty_rows(program, -np.inf, np.maximum(load[:, model.relieved], 0.0)),
+                np.full(load.shape, ABSENT),
+            )
             given, shed[:, model.loaded] = model.portfolio.columns["given"][0, model.relieving], own[:, model.shed]
             position = np.searchsorted(model.relieved, model.relieving_bus)
-            _add(program, rows[:, position], own[:, model.table.position(given)], 1.0)
-            _add(program, rows, shed[:, model.relieved], 1.0)
+            add_terms(program, rows[:, position], own[:, model.table.position(given)], 1.0)
+            add_terms(program, rows, shed[:, model.relieved], 1.0)
         is_lifted = _place_switches(program, into.size, self.emergencies, outages)[:, None]
         self._place_flows(into, steps, share, own, balance, _AfterOutage(np.full(share.shape, ABSENT), is_lifted, 0.0))
-        lost, rows = program.variables((len(steps), 1), 0.0), _rows(program, -np.inf, 0.0, np.zeros((len(steps), 1)))
+        lost, rows = (
+            program.variables((len(steps), 1), 0.0),
+            empty_rows(program, -np.inf, 0.0, np.zeros((len(steps), 1))),
+        )
         for amount, sign in ((own[:, model.shed], 1.0), (x[steps][:, model.shed], -1.0)):
-            _add(program, rows, amount, sign * (load[:, model.loaded] > 0))
-        _add(program, rows, lost, -1.0)
+            add_terms(program, rows, amount, sign * (load[:, model.loaded] > 0))
+        add_terms(program, rows, lost, -1.0)
         price = self._lost_load_prices[outages, None] * self.hours.weight_h[steps] * self._grid.base_mva
-        _add_cost(program, lost, into.weight * price)
+        add_cost(program, lost, into.weight * price)
 
     def _place_emergency_balances(
         self, program: Program, load: Floats, outages: Indices, share: Floats, has_failed: Flags, upper: Floats
@@ -298,7 +305,7 @@ class WrittenBlock:
             margin = np.array([supply - own, np.bincount(island, np.maximum(load[state], 0.0)) + own])
             at_worst = np.maximum(margin, 0.0) + np.minimum(margin, 0.0).sum(axis=1, keepdims=True)
             may_go[state] = fixed[state] * (at_worst < 0).any(axis=0)[island]
-        return _rows(program, np.minimum(may_go, 0.0), np.maximum(may_go, 0.0), load + fixed)
+        return empty_rows(program, np.minimum(may_go, 0.0), np.maximum(may_go, 0.0), load + fixed)
 
     def _place_flows(
         self,
@@ -327,18 +334,18 @@ class WrittenBlock:
         flows = Flows(program, grid, share, built, max_flow, self._steering, x, conductors)
         flows.add_to(np.array([balance[:, grid.from_index], balance[:, grid.to_index]]), SIDES)
         is_plain = is_there & ~is_loose & ~is_new & np.isfinite(limit).any(axis=0)
-        flows.add_to(_rows(program, -limit[1], limit[0], where=is_plain), 1.0)
+        flows.add_to(empty_rows(program, -limit[1], limit[0], where=is_plain), 1.0)
         # By side: the rating, the angle limit that no reinforcement raises, and no flow at all unless it is built.
         caps = np.array([limit, np.where(is_reinforced, angle_limit, np.inf), np.where(is_new, [max_flow] * 2, np.inf)])
         is_needed = is_there & np.isfinite(caps) & np.array([is_loose | is_new, is_loose, is_loose])[:, None]
         caps[~is_needed] = 0.0
-        rows = _rows(program, -np.inf, caps * ~is_new, where=is_needed)
+        rows = empty_rows(program, -np.inf, caps * ~is_new, where=is_needed)
         flows.add_to(rows, SIDES)
-        _add(program, rows, built, -caps)
-        _add(program, rows[1], conductors.built, -self._angle_rise[state][:, steps] * share)
-        _add(program, rows[:2], overload, -1.0)
-        _add(program, rows[:2], is_lifted, -(max_intact + np.maximum(-caps[:2], 0.0)) * is_lowered)
-        _add(program, rows[0][..., branch], amount, -added * share[:, branch])
+        add_terms(program, rows, built, -caps)
+        add_terms(program, rows[1], conductors.built, -self._angle_rise[state][:, steps] * share)
+        add_terms(program, rows[:2], overload, -1.0)
+        add_terms(program, rows[:2], is_lifted, -(max_intact + np.maximum(-caps[:2], 0.0)) * is_lowered)
+        add_terms(program, rows[0][..., branch], amount, -added * share[:, branch])
         if into.big_m_scale is not None and (built != ABSENT).any():
             flows.place_disjunctions(into.big_m_scale * self._widest_rad(share, max_flow))
         return flows
@@ -356,12 +363,12 @@ class WrittenBlock:
             amount = np.full(len(branches), size)
             if (parts := self._parts(branches)) is not None:
                 most, built = 1 / parts.min(), into.size[self._circuit_of[branches]]
-                amount = _sized_columns(program, built, (0 * parts, 0 * parts), (0 * parts, most + 0 * parts))
-                total = _rows(program, -np.inf, 0.0)
-                _add(program, total, np.append(amount, size), np.append(parts, -1.0))
-                equal = _rows(program, -np.inf, most, where=~np.eye(len(parts), dtype=bool))
+                amount = sized_columns(program, built, (0 * parts, 0 * parts), (0 * parts, most + 0 * parts))
+                total = empty_rows(program, -np.inf, 0.0)
+                add_terms(program, total, np.append(amount, size), np.append(parts, -1.0))
+                equal = empty_rows(program, -np.inf, most, where=~np.eye(len(parts), dtype=bool))
                 for columns, factor in ((amount[:, None], 1.0), (amount, -1.0), (built, most)):
-                    _add(program, equal, columns, factor)
+                    add_terms(program, equal, columns, factor)
             pieces.append((branches, amount, added[state][:, steps]))
         branch, amount, added = (np.concatenate(each, axis=-1) for each in zip(*pieces, strict=True))
         return branch, amount, added
@@ -519,61 +526,12 @@ def _place_switches(program: Program, size: Indices, states: OutageStates, outag
         pairs = [(at, condition) for at in own for condition in sorted(states.conditions[at])]
         entries = [(row, *each) for row, (_, condition) in enumerate(pairs) for each in condition]
         row, project, is_built = np.array(entries).T
-        rows = _rows(program, -np.inf, np.bincount(row, is_built))
-        _add(program, rows, switch[[at for at, _ in pairs]], 1.0)
-        _add(program, rows[row], size[project], 2.0 * is_built - 1)
+        rows = empty_rows(program, -np.inf, np.bincount(row, is_built))
+        add_terms(program, rows, switch[[at for at, _ in pairs]], 1.0)
+        add_terms(program, rows[row], size[project], 2.0 * is_built - 1)
     return switch[outages]
-
-
-def _sized_columns(
-    program: Program, size: Indices, bare: tuple[Floats, Floats], full: tuple[Floats, Floats]
-) -> Indices:
-    """Columns whose lower and upper bounds go from `bare` to `full` as their size goes from 0 to 1."""
-    is_sized = size != ABSENT
-    lower = np.where(is_sized, np.minimum(bare[0], full[0]), bare[0])
-    upper = np.where(is_sized, np.maximum(bare[1], full[1]), bare[1])
-    columns = program.variables(lower.shape, lower, upper)
-    rows = _sized_rows(program, size, bare, full, only_sized=True)
-    _add(program, rows, columns, 1.0)
-    return columns
-
-
-def _sized_rows(
-    program: Program, size: Indices, bare: tuple[Floats, Floats], full: tuple[Floats, Floats], only_sized: bool = False
-) -> Indices:
-    """Empty rows whose bounds go from `bare` to `full` with their size: by side, where that has its own slope."""
-    start, end = np.array(bare), np.array(full)
-    slope = np.subtract(end, start, out=np.zeros(start.shape), where=(end != start) & (size != ABSENT))
-    is_split = slope[0] != slope[1]
-    lower = np.array([start[0], np.full(is_split.shape, -np.inf)])
-    upper = np.array([np.where(is_split, np.inf, start[1]), start[1]])
-    where = np.array([np.ones_like(is_split), is_split]) & (np.isfinite(lower) | np.isfinite(upper))
-    rows = _rows(program, lower, upper, where=where & ((slope != 0) | (not only_sized)))
-    _add(program, rows, size, -slope)
-    return rows
-
-
-def _rows(
-    program: Program, lower: ArrayLike, upper: ArrayLike, constant: ArrayLike = 0.0, where: ArrayLike = True
-) -> Indices:
-    return program.place(links.bounded_sum, where=where, lower=lower, upper=upper, constant=constant)["sum"]
-
-
-def _add(program: Program, rows: Indices, columns: Indices, factor: ArrayLike) -> None:
-    is_there = (rows != ABSENT) & (columns != ABSENT) & np.not_equal(factor, 0)
-    program.place(links.term, where=is_there, amount=columns, factor=factor, added=rows)
-
-
-def _add_product(program: Program, rows: Indices, matrix: Any, columns: Indices) -> None:
-    """By state, a sparse matrix times the columns."""
-    entries = matrix.tocoo()
-    _add(program, rows[:, entries.row], columns[:, entries.col], entries.data)
 
 
 def _add_transfer(program: Program, balance: Indices, ends: Any, amount: Indices, factor: ArrayLike = 1.0) -> None:
     """It is drawn at the first end, and fed in at the second."""
-    _add(program, np.array([balance[:, ends[0]], balance[:, ends[1]]]), amount, SIDES * factor)
-
-
-def _add_cost(program: Program, columns: Indices, price: ArrayLike) -> None:
-    program.place(costs.linear, where=(columns != ABSENT) & np.not_equal(price, 0), amount=columns, price=price)
+    add_terms(program, np.array([balance[:, ends[0]], balance[:, ends[1]]]), amount, SIDES * factor)

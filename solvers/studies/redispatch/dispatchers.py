@@ -27,6 +27,7 @@ from ...security.block import BlockProblem, StageStart, Verified
 from ...security.block_model import BlockModel, Topology
 from ...security.dispatch import Dispatch, PooledLp, secure_dispatch
 from ...security.layout import IS_SLACK, LpData, Start
+from ...security.restricted_lp import is_new_limit
 from ...security.system import Hours, PowerSystem, cost_parts, offerers_curves
 
 MIN_PLAYERS_TO_POOL, MAX_POOL_SAMPLES = 8, 100
@@ -131,8 +132,7 @@ class InKernel:
     def _widened(self, start: StageStart) -> StageStart:
         """With the columns and limits that most coalitions need, which spares a third of the LP's rounds."""
         (is_moved, usual), own = self._redispatch_of_all, start.lp
-        held = set(map(tuple, own.limits[:, :4].tolist()))
-        lacking = usual[[tuple(each) not in held for each in usual.tolist()]]
+        lacking = usual[is_new_limit(usual, own.limits[:, :4])]
         limits = np.vstack([own.limits, np.column_stack([lacking, np.full(len(lacking), IS_SLACK)])])
         return start._replace(lp=own._replace(is_active=own.is_active | is_moved, limits=limits))
 

@@ -37,10 +37,10 @@ def _market_schedule_mw(study: RedispatchStudy, block: Block) -> Floats:
     """By step and store, in the cheapest dispatch of the block without ratings."""
     problem, base_mva = _problem(study, block, is_secure=False), study.network.base_mva
     hours, model = problem.hours, problem.model
-    nudge, prices = np.zeros(model.table.columns.shape), np.abs(hours.price[hours.price != 0])
+    nudge = np.zeros(model.table.columns.shape)
     for name in ("taken", "given"):
         nudge[:, model.table.position(model.portfolio.columns[name][0])] = hours.weight_h * base_mva
-    nudge *= IDLE_PRICE_SHARE * (np.median(prices) if len(prices) else 1.0)
+    nudge *= IDLE_PRICE_SHARE * hours.usual_price
     unlimited = problem.topology.within_angles(np.full((2, len(study.network.branches), 1), np.inf))
     try:
         setpoints = replace(problem, limits=unlimited, nudge=nudge).solve(None).verified.schedule.setpoints

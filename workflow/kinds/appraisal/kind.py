@@ -32,7 +32,7 @@ load, findings, tables, figures = load_appraisal, words.findings, report.tables,
 def describe(study: AppraisalStudy) -> dict[str, Any]:
     years = [each.year for each in study.horizon.futures]
     blocks, year_count = sum(len(year.blocks) for year in years), max(len(study.settings.study_years), 1)
-    choice = study.settings.game.chosen([len(study.roster)] * blocks, study.effort.coalition_s)
+    choice = study.expected_choice
     load_mwh = [
         sum(year.weight_h(block) @ year.load_mw(block.rows).sum(axis=1) for block in year.blocks) for year in years
     ]
