@@ -37,6 +37,12 @@ class NetworkSettings(Section):
     )
 
 
+class ZoneSettings(Section):
+    table: str | None = Field(
+        default=None, description="A table with the columns bus and zone. Default: each bus's area or country"
+    )
+
+
 class Security(Section):
     contingencies: Literal["from-case", "n-1", "none"] | list[Corridor | Name | int] = Field(
         default="from-case",

@@ -11,6 +11,7 @@ from pydantic import Field
 from ..errors import Faults
 from ..horizon.year import Block
 from ..network.checks import check_has_costs
+from ..network.settings import ZoneSettings
 from ..players import MANY_PARTS
 from .effort import Estimate
 from .settings import StudySettings
@@ -20,8 +21,13 @@ MAX_YEARS_AWAY = 200
 """From the first study year to a commissioning year. More is taken for a slip."""
 
 
+class GainsByZone(ZoneSettings):
+    gains: bool = Field(default=True, description="Price each dispatch, and split the savings by zone, party and hour")
+
+
 class AppraisalSettings(StudySettings):
     kind: Literal["appraisal"] = Field(description="The question that is asked of the study")
+    zones: GainsByZone = GainsByZone()
 
     UNUSED: ClassVar[tuple[str, ...]] = ("options.build_epochs",)
 

@@ -20,13 +20,12 @@ from ..network.checks import check_dc_model, check_has_costs
 from ..network.edits import with_convex_costs, without_energy_limits, without_ramps
 from ..network.elements import Network, StorageUnits
 from ..network.outages import Outage
-from ..network.settings import Security
+from ..network.settings import Security, ZoneSettings
 from ..network.topology import topology
 from ..network.unmodelled import Purpose
 from ..projects.options import existing_storage
 from ..readers import existing_path
-from ..readers.sheets import read_table_file
-from ..readers.tables import Column, read_columns
+from ..readers.bus_table import read_bus_labels
 from ..sections import Section
 from ..security import studied_outages
 from .effort import congested_branches
@@ -66,6 +65,7 @@ class RedispatchSettings(AcSettings):
     )
     congestion: CongestionSettings = CongestionSettings()
     operators: OperatorSettings = OperatorSettings()
+    zones: ZoneSettings = ZoneSettings()
 
     UNUSED: ClassVar[tuple[str, ...]] = (
         *("options", "option_table", "groups", "blocks", "scenarios", "study_years", "economics"),
@@ -374,20 +374,7 @@ def _listed_players(network: Network, rows: list[int | str], place: str, faults:
 
 
 def _read_operators(network: Network, path: Path) -> tuple[str, ...]:
-    columns = read_columns(read_table_file(path, None, "operators"), {"bus": Column(str), "operator": Column(str)})
-    faults = Faults()
-    if not columns["place"]:
-        faults.add(path, "the table has no bus")
-    by_bus: dict[str, str] = {}
-    for place, bus, operator in zip(columns["place"], columns["bus"], columns["operator"], strict=True):
-        if bus not in network.bus_index and bus not in network.dropped_buses:
-            faults.add(
-                place, f"bus '{bus}' does not exist{nearest(bus, network.bus_index) if len(faults.found) < 10 else ''}"
-            )
-        [own] = network.corridor_of([bus])
-        if by_bus.setdefault(own, operator) != operator:
-            faults.add(place, f"bus '{bus}' already belongs to {by_bus[own]}")
-    faults.raise_any()
+    by_bus = read_bus_labels(network, path, "operator")
     return tuple(
         by_bus.get(bus, f"area {area}")
         for bus, area in zip(network.buses.name.tolist(), network.buses.area, strict=True)

@@ -21,6 +21,7 @@ from ..network.elements import Network, Table
 from ..network.outages import Outage
 from ..network.settings import NetworkSettings
 from ..network.topology import topology
+from ..network.zones import Zones
 from ..players import Choice, Player, resolve_players
 from ..projects.catalogue import COST_KEYS, PLANNING_KEYS, ProjectType
 from ..projects.option_table import read_option_table
@@ -33,7 +34,8 @@ from ..projects.options import (
     with_conductors,
 )
 from ..projects.relations import Relations, with_relations
-from ..readers import read_network
+from ..readers import existing_path, read_network
+from ..readers.bus_table import with_zones
 from ..readers.price_table import with_prices
 from ..readers.study_file import validate
 from ..security import factor_bytes, studied_outages
@@ -77,7 +79,7 @@ class Study:
 
     FREE_KEYS: ClassVar[tuple[str, ...]] = (
         *("currency", "game", "network.source", "network.price_table", "network.substations", "solve"),
-        *("options", "option_table", "profiles.table", "security.outage_table"),
+        *("options", "option_table", "profiles.table", "security.outage_table", "zones.table"),
     )
     """Keys that may change between two runs into one folder: stored solves stay right, or a digest stands for them."""
 
@@ -92,6 +94,10 @@ class Study:
     def grid(self) -> Network:
         """The network with every new circuit."""
         return with_circuits(self.network, self.options)
+
+    @cached_property
+    def zones(self) -> Zones:
+        return Zones.of(self.network)
 
     @property
     def players(self) -> tuple[str, ...]:
@@ -268,6 +274,10 @@ def read_settings_and_network(
 
             first = read(edits.source, edits.hour, f"{path}: network.source")
             settings, network = settings.with_futures(first, read, path) if settings else (None, first)
+    if network and (zones := getattr(settings, "zones", None)) and zones.table is not None:
+        assert edits
+        with faults.collecting():
+            network = with_zones(network, existing_path(zones.table, path.parent, f"{path}: zones.table: "), edits)
     if settings is None or network is None:
         faults.raise_any()
     assert settings is not None and network is not None

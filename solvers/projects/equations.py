@@ -57,6 +57,8 @@ class Equations(Generic[Terms]):
     """The setpoint that a project with `corrective` changes after an outage. If it has the setpoints "more" and "less",
     it changes by at most those. Otherwise it takes any value in its range. `check` is then given the change, or that
     value, as the setpoint "correction"."""
+    PARTY: ClassVar[str] = "congestion"
+    """Who gains what the project earns at the buses' prices."""
     MOVES_LOAD: ClassVar[bool] = False
     """Whether its limits depend on the load at its bus."""
     RELIEVES_LOAD: ClassVar[bool] = False

@@ -20,6 +20,7 @@ def flexibility(m: Model) -> None:
 
 
 class Flexibilities(Equations[Flexibility]):
+    PARTY = "consumers"
     RELIEVES_LOAD = True
 
     def place_at_buses(self, program: Program, size: Indices, is_open: Flags, terminals: Terminals) -> None:

@@ -12,6 +12,8 @@ from .equations import Effects, Equations, Setpoints
 
 
 class Generators(Equations[Generator]):
+    PARTY = "producers"
+
     def place_at_buses(self, program: Program, size: Indices, is_open: Flags, terminals: Terminals) -> None:
         given = self.setpoint(program, "given", size, is_open, 0.0, self.max_power_pu())
         program.place(links.term, amount=given, factor=-1.0, added=terminals.p_balance[..., self.bus])

@@ -25,6 +25,7 @@ def shiftable_demand(m: Model) -> None:
 
 
 class ShiftableDemands(Equations[ShiftableDemand]):
+    PARTY = "consumers"
     MOVES_LOAD = RELIEVES_LOAD = True
 
     def place_at_buses(self, program: Program, size: Indices, is_open: Flags, terminals: Terminals) -> None:

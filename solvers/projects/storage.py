@@ -52,6 +52,7 @@ def headroom(m: Model) -> None:
 class Stores(Equations[Storage]):
     """The inflow is 0 until the caller raises the upper bound of its columns, and checks it."""
 
+    PARTY = "storage"
     CORRECTED = "taken"
 
     def __init__(self, projects: Sequence[Project[Storage]], states: States, *, is_chronological: bool) -> None:
