@@ -34,6 +34,8 @@ class Calendar:
     has_one_column: bool = False
     columns: tuple[int, ...] = ()
     """The positions of the columns that give the labels."""
+    seconds: Floats | None = None
+    """Each step's time since 1970, if the table has dates. Times that give their zone are in UTC."""
 
     @property
     def has_times(self) -> bool:
@@ -193,6 +195,7 @@ def _calendar(bare: Calendar, times: Times, step_h: float | None) -> Calendar:
         jumps=np.flatnonzero(is_jump) + 1,
         runs_backwards=runs_backwards,
         columns=tuple(column.position for column in times.columns),
+        seconds=np.round(hours * 3600) if times.has_dates else None,
     )
 
 

@@ -8,17 +8,28 @@ from typing import Any, ClassVar, Literal, NamedTuple
 import numpy as np
 from pydantic import Field
 
-from ..errors import Faults
+from ..errors import Faults, nearest
 from ..horizon.year import Block
 from ..network.checks import check_has_costs
 from ..network.settings import ZoneSettings
 from ..players import MANY_PARTS
+from ..sections import Name, Names, Section
 from .effort import Estimate
 from .settings import StudySettings
 from .study import Study, check_game, dc_study, read_settings_and_network
 
 MAX_YEARS_AWAY = 200
 """From the first study year to a commissioning year. More is taken for a slip."""
+
+USUAL_COALITIONS = ("none", "all", "reference")
+
+
+class HourlySettings(Section):
+    keep: bool = Field(default=True, description="Keep the prices, flows, outputs and levels of each step in the store")
+    coalitions: dict[Name, Names] = Field(
+        default={},
+        description='The players of further coalitions to keep them for, beside "none", "all" and "reference"',
+    )
 
 
 class GainsByZone(ZoneSettings):
@@ -28,6 +39,7 @@ class GainsByZone(ZoneSettings):
 class AppraisalSettings(StudySettings):
     kind: Literal["appraisal"] = Field(description="The question that is asked of the study")
     zones: GainsByZone = GainsByZone()
+    hourly: HourlySettings = HourlySettings()
 
     UNUSED: ClassVar[tuple[str, ...]] = ("options.build_epochs",)
 
@@ -48,7 +60,9 @@ class Calendar(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class AppraisalStudy(Study):
-    FREE_KEYS: ClassVar[tuple[str, ...]] = (*Study.FREE_KEYS, "economics", "scenarios", "study_years")
+    settings: AppraisalSettings
+
+    FREE_KEYS: ClassVar[tuple[str, ...]] = (*Study.FREE_KEYS, "economics", "hourly", "scenarios", "study_years")
 
     def fingerprint(self) -> dict[str, Any]:
         """Neither a probability nor a date decides a solve, and the horizon's digests stand for the files."""
@@ -63,6 +77,15 @@ class AppraisalStudy(Study):
         """The coalition that the reference grid has."""
         is_in = [self.options[player.options[0]].terms.in_reference for player in self.roster]
         return sum(flag << at for at, flag in enumerate(is_in))
+
+    @property
+    def hourly_coalitions(self) -> dict[str, int]:
+        """By name, those whose steps are kept."""
+        usual = zip(USUAL_COALITIONS, (0, (1 << len(self.roster)) - 1, self.reference), strict=True)
+        found = {name: coalition for at, (name, coalition) in enumerate(usual) if coalition or not at}
+        for name, members in self.settings.hourly.coalitions.items():
+            found[name] = sum(1 << self.players.index(player) for player in set(members))
+        return found if self.settings.hourly.keep else {}
 
     @cached_property
     def calendar(self) -> Calendar | None:
@@ -110,11 +133,25 @@ def load_appraisal(document: dict[str, Any], path: Path) -> AppraisalStudy:
             faults.add(f"{path}: groups.{player.name}", "either all of its options are in_reference, or none")
     if not faults.found:
         _check_dates(study, path, faults)
+        _check_hourly_coalitions(study, path, faults)
     faults.raise_any()
     # The game is the mean of the study years. No date and no rate may bear on it, as its sample would then change.
     count = max(len(settings.study_years), 1)
     futures = tuple(replace(each, probability=each.probability / count) for each in study.horizon.futures)
     return replace(study, horizon=replace(study.horizon, futures=futures))
+
+
+def _check_hourly_coalitions(study: AppraisalStudy, path: Path, faults: Faults) -> None:
+    groups = {study.options[at].name: player.name for player in study.roster for at in player.options}
+    for name, members in study.settings.hourly.coalitions.items():
+        place = f"{path}: hourly.coalitions.{name}"
+        if name in USUAL_COALITIONS:
+            faults.add(place, "gridworth keeps a coalition of this name by itself; choose another")
+        for member in (each for each in members if each not in study.players):
+            if member in groups:
+                faults.add(place, f"'{member}' plays only with its group; name '{groups[member]}'")
+            else:
+                faults.add(place, f"there is no player '{member}'{nearest(member, study.players)}")
 
 
 def _check_dates(study: AppraisalStudy, path: Path, faults: Faults) -> None:

@@ -2,7 +2,7 @@
 
 import asyncio
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
@@ -105,17 +105,20 @@ def create_array(
     meaning: str | None = None,
     *,
     chunk_rows: int | None = None,
+    chunks: tuple[int, ...] = (),
     fill: Any = None,
+    attributes: Mapping[str, str] | None = None,
 ) -> Any:
+    words = {key: text for key, text in (("units", units), ("long_name", meaning)) if text is not None}
     return group.create_array(
         name,
         shape=shape,
-        chunks=(chunk_rows or min(max(shape[0], 1), CHUNK_ROWS), *(max(size, 1) for size in shape[1:])),
+        chunks=chunks or (chunk_rows or min(max(shape[0], 1), CHUNK_ROWS), *(max(size, 1) for size in shape[1:])),
         dtype=dtype,
         fill_value=FILL_VALUES[dtype] if fill is None else fill,
         dimension_names=dimensions,
         compressors=[ZstdCodec(level=1), Crc32cCodec()],
-        attributes={key: text for key, text in (("units", units), ("long_name", meaning)) if text is not None},
+        attributes={**words, **(attributes or {})},
         overwrite=True,
     )
 
@@ -127,9 +130,11 @@ def write_array(
     values: Array,
     units: str | None = None,
     meaning: str | None = None,
+    *,
+    attributes: Mapping[str, str] | None = None,
 ) -> None:
     dtype = {"f": float, "i": int, "b": bool, "U": str}[values.dtype.kind]
-    array = create_array(group, name, dimensions, values.shape, dtype, units, meaning)
+    array = create_array(group, name, dimensions, values.shape, dtype, units, meaning, attributes=attributes)
     if values.size:
         array[...] = values
 

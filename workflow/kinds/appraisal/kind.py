@@ -60,6 +60,7 @@ def describe(study: AppraisalStudy) -> dict[str, Any]:
 def solve(study: AppraisalStudy, run: "Run") -> None:
     from ...report.weak_points import WEAK_POINTS
     from ...store.results import read_results
+    from .hourly import keep_hourly
     from .operation import OPERATION, examine_operation, spread_of
 
     split = run.stored_split() or {"blocks_per_part": _blocks_per_part(study, run.max_parts(len(study.roster)))}
@@ -83,6 +84,7 @@ def solve(study: AppraisalStudy, run: "Run") -> None:
     if all(each.is_complete for each in results.games.values()) and (worth := worth_of(results)):
         run.keep(OPERATION, examine_operation(study, run, parts, recipe, dispatcher))
         worth.write_to(run.root)
+        keep_hourly(study, run, parts, recipe, dispatcher)
     else:
         run.keep(OPERATION, None)
         run.keep(WEAK_POINTS, None)
