@@ -28,20 +28,20 @@ def test_study_files(tmp_path, page, block):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("page", "block"), blocks("console"))
-def test_commands(tmp_path, page, block):
+def test_commands(tmp_path, monkeypatch, page, block):
     write_files_of(page, tmp_path)
+    monkeypatch.chdir(tmp_path)
+    for script in tmp_path.glob("*.py"):
+        runpy.run_path(script)
     for line in block.splitlines():
         assert gridworth(*shlex.split(line, comments=True)[1:], cwd=tmp_path).stdout
     if page.name == "appraisal.md":
         assert "second line" in (tmp_path / "results/wind/tables/appraisal.csv").read_text()
     if page.name == "first-study.md":
-        synergy = (tmp_path / "results/options/tables/synergy.csv").read_text()
-        assert re.search(r"line plant-works,line works-town,[\d.]+,complements", synergy)
-        assert "),58." in (tmp_path / "results/town/tables/outages.csv").read_text().splitlines()[1]
-        assert re.search(
-            r"line works-town,[^,]*,[1-9][\d.]+,[^,]*,.*PINT misses it",
-            (tmp_path / "results/options/tables/shapley.csv").read_text(),
-        )
+        report = (tmp_path / "results/filing/report.html").read_text()
+        assert re.findall(r"<h2>\d\. (.*?)</h2>", report) == ["cable", "second line", "battery"]
+        assert "2035 to 2074" in report
+        assert (tmp_path / "results/filing/report.xlsx").exists()
 
 
 @pytest.mark.slow

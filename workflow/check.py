@@ -86,7 +86,7 @@ def summary_text(source: str, summary: dict[str, Any]) -> str:
     def shown(value: Any) -> str:
         if isinstance(value, list):
             more = f" and {len(value) - MAX_NAMES_SHOWN:,} more" if len(value) > MAX_NAMES_SHOWN else ""
-            return ", ".join(value[:MAX_NAMES_SHOWN]) + more
+            return ", ".join(map(str, value[:MAX_NAMES_SHOWN])) + more
         return value if isinstance(value, str) else f"{round(value, 3):,}"
 
     facts = {

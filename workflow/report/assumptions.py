@@ -47,6 +47,7 @@ def assumptions(results: Results, kind: KindReport) -> list[tuple[str, str]]:
         "Swept": varied and f"{varied}. At each point, these take the place of what stands below.",
         "Model": MODELS[study.get("model", "dc")] + ("." if is_current else ", as an earlier release modelled it."),
         "Network": f"{source}{size}.",
+        **(kind.assumptions(results) if hasattr(kind, "assumptions") else {}),
         "Ignored": ", ".join(study["network"].get("ignore", ())),
         "Unused by this kind": ", ".join(results.attributes.get("unused", ())),
         **_security(study, grid.get("outages") if counts_outages else None),

@@ -1,4 +1,4 @@
-"""The report's files: CSV tables, plots and the page."""
+"""The report's files: CSV tables, the workbook, plots and the page."""
 
 import base64
 import hashlib
@@ -24,13 +24,17 @@ from .summary import (
     answer,
     kind_tables,
     opens_report,
+    pages_of,
+    shown_tables,
     snippet_of,
     state_of,
     summarise,
     usage_in_words,
 )
 from .tables import MAX_HTML_ROWS, Cell, Table
+from .workbook import workbook_of
 
+WORKBOOK_FILE = "report.xlsx"
 MAX_CSV_ROWS = 65_536
 """Tables by coalition are written up to this size. Larger ones are better read from the store."""
 
@@ -50,14 +54,18 @@ def write_report(
         drawn = _game_figures(results, game, summary, prefix, {figure.name for figure in own_figures})
         figures += drawn
         sections.append((summary, drawn))
-    texts = {f"tables/{table.name}.csv": table.as_csv() for table in (*own_tables, *game_tables(results, summaries))}
+    all_tables = [*own_tables, *game_tables(results, summaries)]
+    texts = {f"tables/{table.name}.csv": table.as_csv() for table in all_tables}
     if snippet := snippet_of(kind, results):
         texts["tables/proposed-options.toml"] = snippet
     layers = [layer for figure in (*figures[len(own_figures) :], *own_figures) for layer in figure.layers]
-    sentences = answer(results, kind)
+    sentences, assumed = answer(results, kind), assumptions(results, kind)
+    workbook = _workbook(results, sentences, assumed, all_tables)
+    shown = shown_tables(own_tables)
     ledger = Ledger(results.folder, claim)
     script = Path(__file__).with_name("page.js").read_text("utf-8")
     template = jinja2.Template(Path(__file__).with_name("page.html").read_text("utf-8"), autoescape=True)
+    grid_map = map_data(results.grid, layers) if layers and results.grid else None
     html = template.render(
         study=results.attributes,
         state=state_of(results).in_words,
@@ -66,16 +74,19 @@ def write_report(
         answer=sentences,
         alerts=[sentence for sentence in sentences if isinstance(sentence, Alert)],
         max_html_rows=MAX_HTML_ROWS,
-        assumptions=assumptions(results, kind),
+        assumptions=assumed,
         snippet=snippet,
-        map=map_data(results.grid, layers) if layers and results.grid else None,
+        map=grid_map,
+        pages=pages_of(kind, results, np.array(grid_map["points"] if grid_map else [])),
         script=script,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
         is_plan=results.plans is not None,
         own_first=opens_report(kind)
         or (not any(game.game.players for game in results.games.values()) and not results.plans),
         sections=sections,
-        tables=[table for table in own_tables if table.is_shown and (table.rows or not table.terminal_rows)],
+        tables=[table for table in shown if not table.is_input],
+        inputs=[table for table in shown if table.is_input],
+        workbook=ledger.place_for(WORKBOOK_FILE, workbook).name,
         figures=own_figures,
         trust=trust_in_plans(results.plans) if results.plans else [],
         files=sorted(
@@ -84,12 +95,13 @@ def write_report(
         as_base64=lambda svg: base64.b64encode(svg.encode()).decode(),
     )
     texts |= {f"figures/{figure.name}.svg": figure.svg for figure in figures}
-    places = ledger.write({name: text.encode() for name, text in (texts | {REPORT_FILE: html}).items()})
+    contents = {name: text.encode() for name, text in texts.items()}
+    places = ledger.write(contents | {WORKBOOK_FILE: workbook, REPORT_FILE: html.encode()})
     for name, place in places.items():
         if place != (usual := results.folder / name):
             say(f"Warning: {usual} is not as gridworth wrote it, so it is kept. The new one is {place.name}.")
     # A table that this report no longer has, such as exact values beside new estimates, would mislead.
-    for outdated in ledger.own_files("tables/*", "figures/*", "report*.html") - set(places.values()):
+    for outdated in ledger.own_files("tables/*", "figures/*", "report*.html", "report*.xlsx") - set(places.values()):
         ledger.remove(outdated)
     if (claim or results.is_complete) and head_of(results.folder / REPORT_DUE_FILE) == b"":
         ledger.remove(results.folder / REPORT_DUE_FILE)
@@ -107,6 +119,16 @@ def write_latest_report(
         if latest.is_complete or not latest.driver:
             write_report(latest, kind_of(latest))
     return page
+
+
+def _workbook(results: Results, sentences: list[str], assumed: list[tuple[str, str]], tables: list[Table]) -> bytes:
+    """It begins with the page's words."""
+    heading = results.attributes["name"] + ("" if results.is_complete else " (not finished)")
+    words = [("Answer", sentence) for sentence in sentences] + assumed
+    words += [("Note", note) for note in results.attributes["notes"]]
+    return workbook_of(
+        heading, [Table("summary", "The answer, and what was assumed", ("topic", "text"), words), *tables]
+    )
 
 
 def game_tables(results: Results, summaries: Mapping[str, GameSummary]) -> list[Table]:

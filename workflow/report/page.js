@@ -8,11 +8,8 @@ function button(text, parent, onClick) {
 
 function makeSortable(table) {
   const body = table.tBodies[0], headers = [...table.tHead.rows[0].cells], words = new Intl.Collator([], { numeric: true });
-  const numeric = JSON.parse(table.parentNode.dataset.numeric);
+  const numeric = headers.map(header => header.className === "number");
   let shown = Number(table.parentNode.dataset.rows);
-  for (const cell of table.querySelectorAll("th, td")) {
-    cell.className = numeric[cell.cellIndex] ? "number" : cell.textContent.length > 32 ? "long" : "";
-  }
   headers.forEach(header => header.replaceChildren(button(header.textContent, header, null)));
   const refresh = () => [...body.rows].forEach((row, at) => { row.hidden = at >= shown; });
   refresh();
@@ -112,5 +109,5 @@ function drawMap(section) {
   showAll();
 }
 
-document.querySelectorAll("table").forEach(makeSortable);
+document.querySelectorAll(".scroll table").forEach(makeSortable);
 document.querySelectorAll("#map").forEach(drawMap);

@@ -81,7 +81,8 @@ def ranks_in_words(results: GameResults) -> list[str]:
     groups = [size for size in range(2, count) if np.sum(best <= size) == np.sum(worst <= size) == size]
     if groups := [size for size in groups if size not in settled][:MAX_RUNS_NAMED]:
         sentence += f" It is also settled who is among the first {', '.join(map(str, groups))}."
-    return [f"{sentence} The median range of the others is {np.median((worst - best + 1)[best < worst]):.0f} ranks."]
+    median = np.median((worst - best + 1)[best < worst])
+    return [f"{sentence} The median range{' of the others' if named else ''} is {median:.0f} ranks."]
 
 
 def ranking_table(name: str, results: GameResults) -> Table:
@@ -303,6 +304,36 @@ def snippet_of(kind: KindReport, results: Results) -> str:
     return kind.snippet(results) if hasattr(kind, "snippet") and results.has_own_results else ""
 
 
+class Panel(NamedTuple):
+    """Half as wide as the page."""
+
+    title: str
+    content: str | Table
+    """SVG, or a small table."""
+    caption: str = ""
+
+
+class Page(NamedTuple):
+    title: str
+    facts: list[tuple[str, str]]
+    panels: list[Panel]
+
+
+class Pages(NamedTuple):
+    """One for each player, at the end of the report."""
+
+    heading: str
+    introduction: str
+    definitions: str
+    """SVG to which their panels refer."""
+    pages: list[Page]
+
+
+def pages_of(kind: KindReport, results: Results, points: Floats) -> Pages | None:
+    """If the kind has a function `pages`. `points` has each bus's place on the map."""
+    return kind.pages(results, points) if hasattr(kind, "pages") else None
+
+
 @dataclass(frozen=True)
 class GameSummary:
     heading: str
@@ -367,6 +398,10 @@ def _span(results: GameResults) -> list[str]:
 
 def kind_tables(results: Results, kind: KindReport) -> list[Table]:
     return kind.tables(results) if results.has_own_results else []
+
+
+def shown_tables(tables: list[Table]) -> list[Table]:
+    return [table for table in tables if table.is_shown and (table.rows or not table.terminal_rows)]
 
 
 def _trust(results: GameResults) -> list[str]:

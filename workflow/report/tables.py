@@ -1,11 +1,11 @@
-"""A table of results, and its forms as text, CSV and HTML."""
+"""A table of results, and its forms as text, as CSV and on the page."""
 
 import io
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from textwrap import fill
-from typing import Any
+from typing import NamedTuple
 
 from ..formatting import decimals_for, number
 
@@ -15,6 +15,19 @@ FORMULA = re.compile(r"'*[=+\-@\t\r]")
 UNLIMITED_WIDTH = 1_000_000
 MAX_HEADER_LETTERS, MIN_COLUMN_LETTERS = 118, 12
 """On the terminal, a longer header is wrapped, into columns of about this width."""
+PAGE_LETTERS, PANEL_LETTERS, PADDING_LETTERS = 97, 78, 1.5
+"""In the widths of a digit, on a screen as on paper: the page, a panel with its smaller font, and the gap between
+columns."""
+TEXT_LETTERS = ((26, 26), (26, 18), (20, 16), (18, 12), (12, 12))
+"""Longer text is wrapped, in the first column and in the others. The first pair holds with which the table fits."""
+
+
+class PageColumn(NamedTuple):
+    at: int
+    name: str
+    letters: float
+    """Its least width."""
+    is_numeric: bool
 
 
 @dataclass(frozen=True)
@@ -29,8 +42,11 @@ class Table:
     legend: str = ""
     """What its columns mean."""
     terminal_rows: int | None = None
+    """With 0, the terminal leaves it out."""
     ends_in_remarks: bool = False
     """Whether the page sets its last column apart."""
+    is_input: bool = False
+    """Whether the page shows it among the assumptions."""
 
     @property
     def numeric_columns(self) -> list[bool]:
@@ -84,21 +100,44 @@ class Table:
             lines.append(f"... and {hidden} more" + (f"; {rest}" if rest else f", in tables/{self.name}.csv"))
         return lines
 
-    def as_html(self) -> str:
-        """Its first rows. Every cell is escaped."""
-        return _frame(self.header, self.as_text()[:MAX_HTML_ROWS]).to_html(index=False, border=0, justify="unset")
+    def on_page(self, *, is_panel: bool = False) -> tuple[list[list[PageColumn]], list[list[str]]]:
+        """Its columns in bands that fit the page, each of which begins with the first column; and its first rows."""
+        rows = replace(self, rows=self.rows[:MAX_HTML_ROWS]).as_text()
+        room = PANEL_LETTERS if is_panel else PAGE_LETTERS
+        for first, others in TEXT_LETTERS:
+            columns = [
+                _page_column(at, name, [row[at] for row in rows], others if at else first, is_numeric=is_numeric)
+                for at, (name, is_numeric) in enumerate(zip(self.header, self.numeric_columns, strict=True))
+            ]
+            if _width(columns) <= room:
+                break
+        bands = [columns[:2]]
+        for column in columns[2:]:
+            if _width([*bands[-1], column]) > room:
+                bands.append(columns[:1])
+            bands[-1].append(column)
+        return bands, rows
 
     def as_csv(self) -> str:
-        """No value is an empty cell."""
+        """No value is an empty cell. Each cell keeps its type, so that a name such as 007 stays as it is."""
+        import pandas
+
         header, *rows = ([_inert(cell) for cell in row] for row in (self.header, *self.rows))
-        return _frame(header, rows).to_csv(index=False, lineterminator="\r\n")
+        return pandas.DataFrame(rows, columns=header, dtype=object).to_csv(index=False, lineterminator="\r\n")
 
 
-def _frame(header: Sequence[Cell], rows: Sequence[Sequence[Cell]]) -> Any:
-    """Each cell keeps its type, so that a name such as 007 stays text."""
-    import pandas
+def _page_column(at: int, name: str, cells: Sequence[str], text_letters: int, *, is_numeric: bool) -> PageColumn:
+    """A number is never wrapped. Its point and its commas are half as wide as a digit."""
+    word = min(max(map(len, name.split()), default=1), text_letters)
+    if is_numeric:
+        letters = max((len(cell) - (cell.count(",") + cell.count(".")) / 2 for cell in cells), default=0)
+    else:
+        letters = min(max(map(len, cells), default=0) + 1, text_letters)
+    return PageColumn(at, name, max(word, letters), is_numeric)
 
-    return pandas.DataFrame(list(rows), columns=list(header), dtype=object)
+
+def _width(columns: Sequence[PageColumn]) -> float:
+    return sum(column.letters + PADDING_LETTERS for column in columns)
 
 
 def _inert(cell: Cell) -> Cell:

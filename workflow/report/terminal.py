@@ -16,6 +16,7 @@ from .summary import (
     missing_report,
     opens_report,
     ranks_json,
+    shown_tables,
     snippet_of,
     state_of,
     summarise,
@@ -64,9 +65,7 @@ def results_text(results: Results, kind: KindReport) -> str:
 
 
 def _tables(results: Results, kind: KindReport) -> list[str]:
-    shown = [
-        table for table in kind_tables(results, kind) if table.is_shown and (table.rows or not table.terminal_rows)
-    ]
+    shown = [table for table in shown_tables(kind_tables(results, kind)) if table.terminal_rows != 0]
     lines = []
     for at, table in enumerate(shown):
         max_rows = table.terminal_rows or (

@@ -1,7 +1,6 @@
 """Runs on a real SLURM of three nodes."""
 
 import re
-import shlex
 import signal
 import subprocess
 
@@ -18,7 +17,6 @@ from support import (
     slow_study,
     started,
     wait_until,
-    write_files_of,
 )
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("empty_queue_afterwards")]
@@ -165,16 +163,20 @@ def test_an_appraisal_runs_on_the_cluster(example_run, profile, tmp_path):
     assert (ours["shapley"], ours["tables"]) == (local["shapley"], local["tables"])
 
 
-def test_the_tutorials_commands_probe_and_submit(profile, tmp_path):
-    write_files_of(page := ROOT / "docs/first-study.md", tmp_path)
-    block, said = re.search(r"```sh\n(.*?)```", page.read_text(), re.DOTALL)[1], {}
-    for words in map(shlex.split, block.splitlines()):
-        said[words[1]] = gridworth(*words[1:], cwd=tmp_path).stdout
+def test_a_study_is_probed_and_submitted_with_a_copy_of_the_example_profile(profile, tmp_path):
+    said = {}
+    for words in (
+        ["examples", "slurm", "--to", "site"],
+        ["probe", "five-bus", "--cluster", "site/example.toml"],
+        ["submit", "five-bus", "--cluster", "site/example.toml", "--out", "results/night"],
+        ["show", "results/night"],
+    ):
+        said[words[0]] = gridworth(*words, cwd=tmp_path).stdout
         profile().replace(tmp_path / "site/example.toml")
     subjects = ["queue", "folder", "scheduler", "versions", "memory", "memory"]
     assert [line.split()[:2] for line in said["probe"].splitlines()] == [["ok", subject] for subject in subjects]
     assert not list(tmp_path.glob("**/.probe-*"))
-    assert "demand response is worth" in finished_log(tmp_path / "results/night")
+    assert "L1-4 is worth" in finished_log(tmp_path / "results/night")
 
 
 @pytest.mark.long

@@ -38,6 +38,16 @@ def browser():
         yield tool.chromium.launch(executable_path=chromium, args=BROWSER_FLAGS)
 
 
+def assert_nothing_is_clipped(page):
+    """On a screen, and within the margins of A4."""
+    wide = "all => all.filter(table => table.offsetWidth > table.parentNode.clientWidth).map(each => each.innerText)"
+    for media, width in (("screen", 1000), ("print", 688)):
+        page.emulate_media(media=media)
+        page.set_viewport_size({"width": width, "height": 900})
+        assert page.eval_on_selector_all("table", wide) == []
+        assert page.evaluate("document.documentElement.scrollWidth <= window.innerWidth")
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("example", PAGES)
 def test_the_page_stands_alone_and_opens_with_the_answer(browser, example_run, tmp_path, example):
@@ -56,10 +66,11 @@ def test_the_page_stands_alone_and_opens_with_the_answer(browser, example_run, t
         files
     )
     assert all(ElementTree.parse(file).getroot().tag.endswith("svg") for file in files)
-    assert page.evaluate("document.documentElement.scrollWidth <= window.innerWidth")
-    assert len(list((folder / "tables").iterdir())) >= page.locator("table").count()
+    assert len(list((folder / "tables").iterdir())) >= page.locator(":not(.scroll) + .scroll").count()
     assert all(text in page.inner_text("#assumed") for text in ("power flow", "Outages", "Prices", "Values"))
     assert page.locator("#map line").count() > 0
+    assert (folder / page.get_by_role("link", name="report.xlsx").get_attribute("href")).is_file()
+    assert_nothing_is_clipped(page)
 
 
 @pytest.mark.slow

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from ...games.sampling import INTERVAL_ERRORS
-from ...report.figures.canvas import BLUE, GREEN, INK, ORANGE, Drawing, drawing, scale_for, short
+from ...report.figures.canvas import BLUE, GREEN, INK, ORANGE, Drawing, drawing, scale_axis, scale_for, short
 from ...report.figures.charts import rank_plot, synergy_map
 from ...report.figures.network import Highlight, branch_maps
-from ...report.summary import ranked_players
+from ...report.summary import merits, noise_of, ranked_players
 from ...report.tables import Table
 from ...store.results import Results
 from . import over_time
@@ -19,6 +19,8 @@ from .tables import LABELS, measures_of, tables
 from .worth import Worth, worth_of
 
 MAX_BRANCHES = 25
+MAX_ROWS_IN = 9.0
+"""So that a figure fits a printed page."""
 MEASURE_COLOURS = {"pint": ORANGE, "shapley": BLUE, "toot": GREEN}
 
 
@@ -32,18 +34,25 @@ def figures(results: Results) -> list[Drawing]:
         whiskers = " The thin lines are 95% intervals." if worth.main.game.method == "sampled" else ""
         caption = f"A project pays where its bar passes the black mark.{whiskers}{shown}"
         caption += " Savings are levelised over each project's years of service." if worth.is_dated else ""
+        height_in = 1.6 + min(0.5 * count, MAX_ROWS_IN)
         drawn.append(
-            drawing(
-                "appraisal", "Yearly saving against yearly cost", caption, 1.6 + 0.5 * count, partial(_savings, worth)
-            )
+            drawing("appraisal", "Yearly saving against yearly cost", caption, height_in, partial(_savings, worth))
         )
     if "dates" in found:
         drawn.append(over_time.figure(worth))
     if worth.main.game.method == "sampled" and shown and not worth.is_dated:
         drawn.append(rank_plot("ranks", worth.main))
     if table := found.get("by_period"):
-        caption = f"Blue is a saving, and red a loss.{shown}"
-        drawn.append(drawing(table.name, table.title, caption, 1.4 + 0.32 * count, partial(_seasons, table)))
+        caption = f"Blue is a saving, and red a loss. Each row has a scale of its own.{shown}"
+        drawn.append(
+            drawing(
+                table.name,
+                "When in the year each project earns",
+                caption,
+                1.4 + 0.26 * count,
+                partial(_seasons, worth, table),
+            )
+        )
     if "congestion" in found and results.grid:
         operation = results.record(OPERATION)
         rent = np.array(operation["rent"])
@@ -76,19 +85,21 @@ def _savings(worth: Worth, figure: Any) -> None:
         axes.vlines(cost / scale, rows - 0.44, rows + 0.44, color=INK, linewidth=2.5, zorder=3)
         handles += axes.plot([], [], "|", color=INK, markersize=12, markeredgewidth=2.5, label="cost")
     axes.set_yticks(rows, [short(main.game.players[at], 36) for at in order])
-    axes.set(xlabel=units, ylim=(len(order) - 0.5, -0.5))
+    scale_axis(axes, "x", np.abs([*savings.values(), cost]).max(axis=0) / scale, units)
+    axes.set(ylim=(len(order) - 0.5, -0.5))
     axes.grid(axis="x")
     figure.legend(handles=handles, loc="outside lower center", ncols=4)
 
 
-def _seasons(table: Table, figure: Any) -> None:
+def _seasons(worth: Worth, table: Table, figure: Any) -> None:
     rows, axes = table.rows[:MAX_PROJECTS], figure.add_subplot()
     values = np.array([row[1:] for row in rows], dtype=float)
-    largest, (count, periods) = max(np.abs(values).max(), 1e-3), values.shape
-    cells = axes.pcolormesh(values, cmap="RdBu", vmin=-largest, vmax=largest, edgecolors="white")
+    noise = noise_of(worth.main) / scale_for(merits(worth.main), "")[0]
+    values, (count, periods) = 100 * values / np.abs(values).max(axis=1, keepdims=True, initial=noise), values.shape
+    cells = axes.pcolormesh(values, cmap="RdBu", vmin=-100, vmax=100, edgecolors="white")
     slant = {"rotation": 30, "ha": "right"} if max(map(len, table.header[1:])) * periods > 60 else {}
     axes.set_xticks(np.arange(periods) + 0.5, [short(name, 16) for name in table.header[1:]], **slant)
     axes.set_yticks(np.arange(count) + 0.5, [short(str(row[0]), 36) for row in rows])
     axes.invert_yaxis()
     axes.spines[:].set_visible(False)
-    figure.colorbar(cells, aspect=25).ax.set_ylim(min(values.min(), 0), max(values.max(), largest / 20))
+    figure.colorbar(cells, aspect=25, label="% of its largest").ax.set_ylim(min(values.min(), 0), 100)

@@ -15,6 +15,8 @@ from ...games.game import Game, Part, Quantity
 from ...games.portfolio import Goal, max_finalists
 from . import figures as drawings
 from . import findings as words
+from . import inputs as given
+from . import pages as project_pages
 from . import tables as report
 from .timeline import Timeline
 from .worth import SEARCHED, worth_of
@@ -27,6 +29,7 @@ if TYPE_CHECKING:
 OPENS_REPORT = True
 
 load, findings, tables, figures = load_appraisal, words.findings, report.tables, drawings.figures
+assumptions, pages = given.assumptions, project_pages.pages
 
 
 def describe(study: AppraisalStudy) -> dict[str, Any]:
@@ -70,6 +73,7 @@ def solve(study: AppraisalStudy, run: "Run") -> None:
     game = _game(study, parts)
     timeline, futures = Timeline.of(game, study.settings.economics), Futures.of(game)
     run.root.update_attributes({SEARCHED: False})
+    run.keep(given.INPUTS, given.inputs_of(study))
     if study.calendar and game.players:
         samples, further = _for_dates(study, timeline, len(parts))
         run.keep(SAMPLES, list(samples.items()))

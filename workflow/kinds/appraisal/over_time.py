@@ -7,7 +7,7 @@ import numpy as np
 
 from ....cases.arrays import Floats
 from ...formatting import amount
-from ...report.figures.canvas import INK, Drawing, drawing, scale_for, short
+from ...report.figures.canvas import INK, Drawing, colour_bar, colour_scale, drawing, scale_for, short
 from ...report.summary import ranked_players
 from ...report.tables import Cell, Table
 from .worth import Worth
@@ -64,7 +64,7 @@ def _in_each(worth: Worth, values: Floats) -> str:
     return listed([f"{amount(value, worth.main.study['currency'])} in {year}" for value, year in pairs])
 
 
-def _saving_by(worth: Worth, shares: Shares) -> tuple[Floats, str]:
+def saving_by(worth: Worth, shares: Shares) -> tuple[Floats, str]:
     """With the name of its measure."""
     method = worth.main.game.method
     if method == "screen":
@@ -84,7 +84,7 @@ def _dates(worth: Worth) -> Table:
             worth.main.game.players[at],
             f"{line.commissioning[at]} to {line.commissioning[at] + line.lifetime[at] - 1}",
             float(planned[at] / scale),
-            "none pays" if np.isnan(year[at]) else f"{year[at]:.0f}",
+            "none pays" if np.isnan(year[at]) else int(year[at]),
             float(npv[at] / scale),
         )
         for at in ranked_players(worth.main)
@@ -100,12 +100,12 @@ def _dates(worth: Worth) -> Table:
 
 def _by_study_year(worth: Worth) -> Table:
     main, shares = worth.main, worth.years.by_study_year
-    saving, measure = _saving_by(worth, shares)
+    saving, measure = saving_by(worth, shares)
     columns = {"built alone": shares.pint, measure: saving, "built last": shares.toot}
     columns |= {"standard error": shares.stderr} if main.game.method == "sampled" else {}
     scale, units = scale_for(list(columns.values()), main.game.shared.units)
     rows: list[tuple[Cell, ...]] = [
-        (main.game.players[at], str(year), *(float(each[row, at] / scale) for each in columns.values()))
+        (main.game.players[at], year, *(float(each[row, at] / scale) for each in columns.values()))
         for at in ranked_players(main)
         for row, year in enumerate(worth.years.timeline.study_years.tolist())
     ]
@@ -136,7 +136,7 @@ def figure(worth: Worth) -> Drawing:
     """It follows the table of dates."""
     count = len(worth.main.game.players)
     caption = (
-        f"Each figure is the {_saving_by(worth, worth.years.by_year)[1]} among the projects then in service, before "
+        f"Each figure is the {saving_by(worth, worth.years.by_year)[1]} among the projects then in service, before "
         "discounting. Blue is a saving, and red a loss. Dotted lines are study years, and a diamond marks the best "
         "commissioning year."
     ) + (f" These are the best {MAX_PROJECTS}." if count > MAX_PROJECTS else "")
@@ -146,13 +146,13 @@ def figure(worth: Worth) -> Drawing:
 
 def _service(worth: Worth, figure: Any) -> None:
     line, order, axes = worth.years.timeline, ranked_players(worth.main)[:MAX_PROJECTS], figure.add_subplot()
-    saving = _saving_by(worth, worth.years.by_year)[0].T[order]
+    saving = saving_by(worth, worth.years.by_year)[0].T[order]
     (scale, units), rows = scale_for(saving, worth.main.game.shared.units), np.arange(len(order))
     shown = np.ma.array(saving / scale, mask=~line.in_service(line.years).T[order])
-    largest, edges = max(np.abs(shown).max(), 1e-3), np.append(line.years, line.years[-1] + 1) - 0.5
+    norm, edges = colour_scale(np.abs(shown).max(axis=1)), np.append(line.years, line.years[-1] + 1) - 0.5
     for row in rows:
         band = [row - 0.36, row + 0.36]
-        cells = axes.pcolormesh(edges, band, shown[row : row + 1], cmap="RdBu", vmin=-largest, vmax=largest)
+        cells = axes.pcolormesh(edges, band, shown[row : row + 1], cmap="RdBu", norm=norm)
     outline = {"fill": False, "edgecolor": INK, "linewidth": 0.6}
     axes.barh(rows, line.lifetime[order], 0.72, line.commissioning[order] - 0.5, **outline)
     for year in line.study_years:
@@ -161,5 +161,5 @@ def _service(worth: Worth, figure: Any) -> None:
     axes.set_yticks(rows, [short(worth.main.game.players[at], 36) for at in order])
     axes.set(ylim=(len(order) - 0.5, -0.5), xlim=(edges[0] - 0.5, max(edges[-1], line.possible_starts[-1]) + 0.5))
     axes.xaxis.get_major_locator().set_params(integer=True)
-    bar = figure.colorbar(cells, location="bottom", aspect=50, label=units)
-    bar.ax.set_xlim(min(shown.min(), 0), max(shown.max(), largest / 20))
+    bar = colour_bar(figure, cells, units, location="bottom", aspect=50)
+    bar.ax.set_xlim(min(shown.min(), 0), max(shown.max(), norm.vmax / 20))

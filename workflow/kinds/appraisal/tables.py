@@ -13,6 +13,7 @@ from ...report.summary import merits, noise_of, rank_labels, ranked_players, syn
 from ...report.tables import Cell, Table
 from ...store.results import GameResults, Results
 from . import over_time
+from .inputs import input_tables, projects_table, stored_inputs
 from .operation import OPERATION, SIDES
 from .worth import Worth, worth_of
 
@@ -58,13 +59,16 @@ def tables(results: Results) -> list[Table]:
         return [replace(table, title=table.title + mean) for table in tables if table]
 
     main, operation, found = worth.main, results.is_complete and results.record(OPERATION), list[Table | None]()
+    inputs = stored_inputs(results)
     if has_players := bool(measures_of(worth)):
-        found += [_appraisal(worth), _portfolio(worth), *(over_time.tables(worth) if worth.is_dated else ())]
+        found += [_appraisal(worth), projects_table(worth, inputs), _portfolio(worth)]
+        found += over_time.tables(worth) if worth.is_dated else ()
     if operation:
         found += yearly(_by_period(worth, operation) if has_players else None, _congestion(main, operation))
     if has_players:
         found += [*yearly(_overlap(main)), _present_values(worth), _by_scenario(worth), _by_block(worth)]
-    return [*filter(None, found), *yearly(_costs(main), _metrics(main), *weak_points.tables(results))]
+    found += yearly(_costs(main), _metrics(main), *weak_points.tables(results))
+    return [*filter(None, found), *(input_tables(worth, inputs) if inputs else ())]
 
 
 def _by_project(main: GameResults, name: str, title: str, columns: dict[str, Any], legend: str) -> Table:
@@ -82,8 +86,6 @@ def _appraisal(worth: Worth) -> Table:
     main, measures = worth.main, measures_of(worth)
     savings = {LABELS[name]: worth.saving(name) for name in measures}
     legend = [MEANINGS[name] for name in measures]
-    pays = np.array(list(savings.values())) > worth.yearly_cost + noise_of(main)
-    verdicts = [_verdict(dict(zip(measures, own, strict=True))) for own in pays.T.tolist()]
     if main.game.method == "sampled" and "shapley" in measures:
         estimates = {"estimated fair share": savings[LABELS["shapley"]], "its standard error": worth.saving("stderr")}
         savings = estimates | {label: each for label, each in savings.items() if label != LABELS["shapley"]}
@@ -91,7 +93,7 @@ def _appraisal(worth: Worth) -> Table:
         mean = ", mean of the study years" if worth.has_study_years else ""
         savings[f"in the reference grid{mean}"] = worth.by_player["reference_benefit"]
         legend.append(f"The reference grid has {', '.join(main.game.facts['reference'])}.")
-    columns = _in_money(main, {"cost": worth.yearly_cost, **savings}) | {"does it pay?": verdicts}
+    columns = _in_money(main, {"cost": worth.yearly_cost, **savings}) | {"does it pay?": verdicts(worth)}
     legend.append("The cost is the upkeep, plus the capital spread over the years with interest.")
     if worth.is_dated:
         legend.append(
@@ -123,6 +125,13 @@ def _portfolio(worth: Worth) -> Table | None:
         if (name := main.game.players[at]) in best.names
     ]
     return Table("portfolio", "The best choice found", ("project", "what", label), rows, terminal_rows=len(rows))
+
+
+def verdicts(worth: Worth) -> list[str]:
+    """By player, whether it pays."""
+    measures = measures_of(worth)
+    pays = np.array([worth.saving(name) for name in measures]) > worth.yearly_cost + noise_of(worth.main)
+    return [_verdict(dict(zip(measures, own, strict=True))) for own in pays.T.tolist()]
 
 
 def _verdict(pays: dict[str, bool]) -> str:

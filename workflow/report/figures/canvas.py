@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -31,6 +31,9 @@ GREY, PALE, INK = "#8A939C", "#D9DEE3", "#1C2126"
 DASHES = ("solid", "dashed", "dashdot", "dotted")
 NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 WIDTH_IN = 8.0
+MAX_LINEAR_SPREAD, NEGLIGIBLE_SHARE = 20.0, 1e-5
+"""A scale is linear up to this ratio of the largest size to the lower quartile of those that are not negligible."""
+PLAIN_NUMBER = "{x:,.10g}"
 STYLE = {
     "text.parse_math": False,
     "svg.fonttype": "none",
@@ -60,7 +63,7 @@ class Drawing:
 @cache
 def library_loader() -> threading.Thread:
     """Started early, it loads what the report needs while the driver waits for its workers."""
-    modules = ("matplotlib.backends.backend_svg", "matplotlib.figure", "scipy.sparse.csgraph", "pandas")
+    modules = ("matplotlib.backends.backend_svg", "matplotlib.figure", "scipy.sparse.csgraph", "pandas", "openpyxl")
     loader = threading.Thread(target=lambda: [importlib.import_module(name) for name in modules])
     loader.start()
     return loader
@@ -100,3 +103,40 @@ def scale_for(values: ArrayLike, units: str) -> tuple[float, str]:
     """What to divide by, and the units then."""
     sizes = np.abs(np.asarray(values, dtype=float))
     return (1e6, f"million {units}") if sizes[np.isfinite(sizes)].max(initial=0.0) >= 1e6 else (1.0, units)
+
+
+def linear_reach(sizes: ArrayLike) -> float | None:
+    """If the largest sizes would flatten the others, the power of ten beyond which a scale should be logarithmic."""
+    sizes = np.abs(np.nan_to_num(np.asarray(sizes, dtype=float)))
+    if not len(sizes := sizes[sizes > NEGLIGIBLE_SHARE * sizes.max(initial=0.0)]):
+        return None
+    small = np.quantile(sizes, 0.25, method="lower")
+    return float(10 ** np.round(np.log10(small))) if sizes.max() > MAX_LINEAR_SPREAD * small else None
+
+
+def scale_axis(axes: Any, which: Literal["x", "y"], sizes: ArrayLike, label: str) -> None:
+    """Labels an axis, and keeps outliers from flattening it. There is one of the `sizes` for each row or mark."""
+    axis = getattr(axes, f"{which}axis")
+    if reach := linear_reach(sizes):
+        getattr(axes, f"set_{which}scale")("symlog", linthresh=reach)
+        axis.set_major_formatter(PLAIN_NUMBER)
+    axis.set_label_text(_with_scale(label, reach))
+
+
+def colour_scale(sizes: ArrayLike, *, is_signed: bool = True) -> Any:
+    """A norm that reaches to the largest size. With `is_signed`, 0 is its middle."""
+    from matplotlib.colors import Normalize, SymLogNorm
+
+    largest = max(np.abs(np.nan_to_num(np.asarray(sizes, dtype=float))).max(), 1e-3)
+    low, reach = -largest if is_signed else 0.0, linear_reach(sizes)
+    return SymLogNorm(reach, vmin=low, vmax=largest) if reach else Normalize(low, largest)
+
+
+def colour_bar(figure: Any, coloured: Any, label: str, **style: Any) -> Any:
+    """For what is coloured by a `colour_scale`."""
+    reach = getattr(coloured.norm, "linthresh", None)
+    return figure.colorbar(coloured, label=_with_scale(label, reach), format=reach and PLAIN_NUMBER, **style)
+
+
+def _with_scale(label: str, reach: float | None) -> str:
+    return f"{label}\non a scale that is logarithmic beyond {reach:,.10g}" if reach else label

@@ -12,7 +12,22 @@ from ...games.sampling import INTERVAL_ERRORS, rank_ranges
 from ...store.arrays import row_blocks
 from ...store.results import GameResults
 from ..summary import ranked_players
-from .canvas import BLUE, COLOURS, DASHES, GREEN, GREY, PALE, VERMILION, Drawing, drawing, scale_for, short
+from .canvas import (
+    BLUE,
+    COLOURS,
+    DASHES,
+    GREEN,
+    GREY,
+    PALE,
+    VERMILION,
+    Drawing,
+    colour_bar,
+    colour_scale,
+    drawing,
+    scale_axis,
+    scale_for,
+    short,
+)
 
 MAX_LINES = 12
 MAX_PLAYERS_WITH_NUMBERS = 12
@@ -82,12 +97,13 @@ def synergy_map(name: str, results: GameResults) -> Drawing:
     def draw(figure: Any) -> None:
         axes, positions = figure.add_subplot(), np.arange(len(index))
         edges = np.arange(len(index) + 1) - 0.5
-        cells = axes.pcolormesh(edges, edges, index, cmap="PuOr_r", vmin=-largest, vmax=largest, edgecolors="white")
+        norm = colour_scale(np.nanmax(np.abs(index), axis=1))
+        cells = axes.pcolormesh(edges, edges, index, cmap="PuOr_r", norm=norm, edgecolors="white")
         axes.set_xticks(positions, names[:-1], rotation=40, ha="right")
         axes.set_yticks(positions, names[1:])
         axes.invert_yaxis()
         axes.spines[:].set_visible(False)
-        figure.colorbar(cells, label=units, aspect=25)
+        colour_bar(figure, cells, units, aspect=25)
         for row, column in (
             np.argwhere(np.abs(index) >= 0.01 * largest) if len(order) <= MAX_PLAYERS_WITH_NUMBERS else ()
         ):
@@ -100,7 +116,7 @@ def synergy_map(name: str, results: GameResults) -> Drawing:
                 ha="center",
                 va="center",
                 size=8,
-                color="white" if abs(value) > 0.6 * largest else "black",
+                color="white" if abs(norm(value) - 0.5) > 0.3 else "black",
             )
 
     caption = "Orange pairs are worth more together than apart. Purple pairs can replace each other."
@@ -123,7 +139,8 @@ def rank_plot(name: str, results: GameResults) -> Drawing:
                 values, reach = shapley[own] / scale, INTERVAL_ERRORS * errors[own] / scale
                 style = {"fmt": "o", "markersize": 2.5, "elinewidth": 0.8, "color": colour}
                 axes.errorbar(1 + np.flatnonzero(own), values, reach, label=f"rank {label}", **style)
-        axes.set(xlabel="rank", ylabel=units, xlim=(0, len(order) + 1))
+        scale_axis(axes, "y", shapley / scale, units)
+        axes.set(xlabel="rank", xlim=(0, len(order) + 1))
         axes.grid(axis="y")
         axes.legend(loc="upper right")
 
@@ -154,7 +171,9 @@ def violin_plot(name: str, results: GameResults) -> Drawing:
             if not np.isnan(values := results.by_player(variable)[players]).all():
                 axes.scatter(values / scale, rows, edgecolors="white", linewidths=0.5, **highlight)
         axes.set_yticks(rows, [short(game.players[at]) for at in players])
-        axes.set(ylim=(len(players) - 0.4, -0.6), xlabel=f"Marginal contribution: {game.shared.label} ({units})")
+        sizes = np.abs(np.nan_to_num([results.by_player(each)[players] for each in MARKS])).max(axis=0) / scale
+        scale_axis(axes, "x", sizes, f"Marginal contribution: {game.shared.label} ({units})")
+        axes.set(ylim=(len(players) - 0.4, -0.6))
         axes.grid(axis="x")
         figure.legend(loc="outside lower center", ncols=3, handletextpad=0.1)
 

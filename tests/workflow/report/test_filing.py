@@ -1,0 +1,109 @@
+"""What an appraisal's report tells a reader who lacks the study file, against values by hand."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import openpyxl
+import pytest
+
+from gridworth.workflow import load_study, run
+from gridworth.workflow.kinds.appraisal import kind
+from gridworth.workflow.kinds.appraisal.inputs import inputs_of
+from gridworth.workflow.report.figures.canvas import linear_reach
+from gridworth.workflow.report.figures.sketches import column_chart
+from gridworth.workflow.report.tables import Table
+from gridworth.workflow.store.results import read_results
+
+from support import reinforcement
+
+FILES = {
+    "grid/buses.csv": "name,area,load_mw\nplant,north,0\ntown,south,200\n",
+    "grid/branches.csv": "from_bus,to_bus,x_pu,rating_mva\nplant,town,0.1,100\n",
+    "grid/generators.csv": "name,bus,carrier,p_max_mw,cost_per_mwh,co2_t_per_mwh\n"
+    "dam,plant,hydro,400,20,0\nold,town,gas,100,80,0.5\nnew,town,gas,300,60,0.5\n",
+    "profiles.csv": "time,load\n2030-01-01 00:00,0.4\n2030-01-01 12:00,1\n"
+    "2030-01-02 00:00,0.3\n2030-01-02 12:00,0.75\n",
+}
+POINTS = np.array([[0.0, 0.0], [1.0, 1.0]])
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    """The uprating carries 100 MW at noon on 100 days, and 50 MW on 265: 279,000 MWh. Each saves 40 of fuel and 5 of
+    CO2. The other project saves nothing."""
+    home = tmp_path_factory.mktemp("filing")
+    (home / "grid").mkdir()
+    for name, text in FILES.items():
+        (home / name).write_text(text)
+    idle = {"name": "007", "type": "generator", "bus": "town", "capacity_mw": 5, "cost_per_mwh": 500}
+    study = {
+        "kind": "appraisal",
+        "currency": "EUR",
+        "network": {"source": home / "grid"},
+        "profiles": {"table": home / "profiles.csv", "load": "load"},
+        "blocks": [
+            {"name": "cold", "steps": 2, "repeats": 100},
+            {"name": "mild", "first_step": 3, "steps": 2, "repeats": 265},
+        ],
+        "security": {"contingencies": "none"},
+        "prices": {"co2_per_t": 10},
+        "economics": {"discount_rate": 0, "years": 10},
+        "options": [reinforcement("=A1+1", "plant", "town", capital_cost=30e6), idle],
+    }
+    run(study, home / "out", workers=0)
+    return home / "out"
+
+
+def texts(svg):
+    return re.findall(r">([^<>]+)</text>", svg)
+
+
+@pytest.mark.slow
+def test_the_workbook_says_what_was_studied(folder):
+    book = openpyxl.load_workbook(folder / "report.xlsx")
+    rows = {sheet.title: list(sheet.values)[1:] for sheet in book}
+    assert set(rows) == {"contents", "summary", *(file.stem for file in (folder / "tables").iterdir())}
+    assert rows["projects"] == [
+        ("=A1+1", "reinforcement", "plant to town (branch-1)", "100 MVA", 30, 0, 10),
+        ("007", "generator", "town", "5 MW", 0, 0, 10),
+    ]
+    assert rows["futures"] == [("the year", 1, pytest.approx(12 * (100 * 280 + 265 * 210) / 1e3), 200, 10, 10_000)]
+    assert rows["supply"] == [("the year", "hydro", 1, 400, 3504, 20, 0), ("the year", "gas", 2, 400, 3504, 65, 0.5)]
+    assert rows["blocks"][1] == ("all", "mild", "2030-01-02 00:00", "2030-01-02 12:00", 2, 6360)
+    assert "4 steps of 12 h in 2 blocks, from 2030-01-01 00:00 to 2030-01-02 12:00" in dict(rows["summary"])["The year"]
+
+
+@pytest.mark.slow
+def test_a_projects_page(folder):
+    page, idle = kind.pages(read_results(folder), POINTS).pages
+    facts, panels = dict(page.facts), {panel.title: panel for panel in page.panels}
+    assert "that is 3.000 million EUR a year" in facts["Cost"]
+    assert "value is 95.550 million EUR" in facts["Does it pay?"]
+    split = panels["What its saving is made of"]
+    assert texts(split.content)[1:] == ["fuel", "11.160", "CO2", "1.395", "lost load", "0.000", "together", "12.555"]
+    assert "avoids 139,500 t of CO2" in split.caption
+    assert "paid back in year 3" in panels["Its net present value, year by year"].caption
+    assert (idle.title, dict(idle.facts)["What"]) == ("007", "Generator, 5 MW (cost_per_mwh = 500). Site: town.")
+
+
+def test_each_study_year_has_its_own_load_and_supply():
+    first, second = inputs_of(load_study("appraisal-zones")).futures
+    assert second.load_mwh / first.load_mwh == pytest.approx(1.12)
+    capacity_mw = [{each.name: each.capacity_mw for each in future.supply} for future in (first, second)]
+    assert [(each["wind"], each.get("coal")) for each in capacity_mw] == [(2400, 1200), (3600, None)]
+
+
+def test_a_wide_table_is_cut_into_bands_that_repeat_its_first_column():
+    table = Table("", "", ("project", *map(str, range(30))), [("a", *[1234567.0] * 30)])
+    bands, _ = table.on_page()
+    assert len(bands) > 2
+    assert [column.at for band in bands for column in band[1:]] == list(range(1, 31))
+    assert {band[0].name for band in bands} == {"project"}
+    assert len(replace(table, header=table.header[:6], rows=[table.rows[0][:6]]).on_page()[0]) == 1
+
+
+def test_an_outlier_flattens_no_chart():
+    assert [linear_reach(each) for each in ([5000, 3, 2, 1, 0], [10, 3, 2, 1, 0], [0, np.nan])] == [1, None, None]
+    labels = texts(column_chart(np.array([2.0, 3, 5000, 1, 4]), list("abcde"), "MW"))
+    assert labels == ["MW", "0", "2", "4", "6", "black: cut, up to 5,000.0", *"abcde"]
