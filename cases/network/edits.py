@@ -177,7 +177,9 @@ def _edit_ratings(network: Network, settings: NetworkSettings, study_file: str, 
     for key, rating_mva in settings.ratings.items():
         if (branch := network.find_branch(key)) is None:
             hint = f"; rows run from 1 to {len(branches)}" if key.isdecimal() else nearest(key, branches.name)
-            faults.add(f"{study_file}: network.ratings.{key}", f"there is no such branch{hint}")
+            faults.add(
+                f"{study_file}: network.ratings.{key}", network.ambiguity(key) or f"there is no such branch{hint}"
+            )
         else:
             rating[branch], emergency[branch] = rating_mva or np.inf, np.nan
     return replace(network, branches=replace(branches, rating_mva=rating, emergency_rating_mva=emergency))

@@ -308,6 +308,10 @@ class Network:
     """Further names of buses, such as those of the buses that a closed switch has joined to them."""
     generator_aliases: Mapping[str, str] = field(default_factory=dict)
     """Their identifiers, in a format that has these beside their names."""
+    branch_aliases: Mapping[str, str] = field(default_factory=dict)
+    """Further names, where a file names its lines and its transformers apart. One may also be another branch's own."""
+    long_names: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
+    """By table and name, what the file calls an element in words. Several may have the same."""
     branch_groups: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     """The branches that a .con file may open under one further name, such as the sections of a line."""
     dropped_names: frozenset[str] = frozenset()
@@ -378,8 +382,43 @@ class Network:
         return found
 
     def find_branch(self, key: int | str) -> int | None:
-        """A branch's position. A number is its row, and text is its name, or else ROW or branch-ROW."""
-        return self._branch_keys.get(key)
+        """A branch's position. A number is its row, and text is its name, or else ROW or branch-ROW. None too if the
+        text has an `ambiguity`."""
+        return found[0] if len(found := self._meanings(key)) == 1 else None
+
+    def ambiguity(self, key: int | str) -> str:
+        """The cause, for a fault, if this could mean several branches."""
+        if len(found := self._meanings(key)) < 2:
+            return ""
+        return f"'{key}' could mean {' or '.join(repr(self.branch_key(at)) for at in found)}; write which"
+
+    def _meanings(self, key: int | str) -> list[int]:
+        found = [self._branch_keys[key]] if key in self._branch_keys else []
+        if isinstance(key, str) and key in self.branch_aliases:
+            found += np.flatnonzero(self.branches.name == self.branch_aliases[key]).tolist()
+        return list(dict.fromkeys(found))
+
+    def branch_key(self, branch: int) -> str:
+        """Its name, with "line" or "transformer" in front where that could be taken for a row or another branch."""
+        name = str(self.branches.name[branch])
+        spelt = (
+            f"{noun} {name}" for noun in ("line", "transformer") if name.isdecimal() or name in self.branch_aliases
+        )
+        return next((each for each in spelt if self.branch_aliases.get(each) == name), name)
+
+    def has_own_name(self, branch: int) -> bool:
+        """False if it is only named after its row."""
+        return bool(self.branches.name[branch] != f"branch-{self.branches.row[branch]}")
+
+    def branch_title(self, branch: int) -> str:
+        """For a sentence: line 7 (15-21, Northern Link)."""
+        long_name = self.long_names.get("branches", {}).get(str(self.branches.name[branch]))
+        return f"{self.branch_key(branch)} ({self.corridor_name(branch)}{f', {long_name}' if long_name else ''})"
+
+    def long_names_of(self, table: str) -> list[str]:
+        """By row. It is empty where the file has none."""
+        known = self.long_names.get(table, {})
+        return [known.get(name, "") for name in self.tables[table].name.tolist()]
 
     @cached_property
     def _branch_keys(self) -> dict[int | str, int]:

@@ -1,10 +1,16 @@
-"""Names that tell elements of different kinds apart."""
+"""Names that tell elements of different kinds apart, and the long names that a file gives them."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
 from ..arrays import Texts
+
+
+def long_names_by_name(names: Iterable[object], texts: Iterable[object]) -> dict[str, str]:
+    """For those elements whose text says more than their name. Anything but text is a blank."""
+    words = (" ".join(text.split()) if isinstance(text, str) else "" for text in texts)
+    return {str(name): text for name, text in zip(names, words, strict=True) if text not in ("", "nan", str(name))}
 
 
 def told_apart(names_by_noun: Mapping[str, Texts]) -> Texts:

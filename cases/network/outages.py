@@ -50,6 +50,11 @@ class Outage:
     def of_branch(cls, network: Network, branch: int) -> "Outage":
         return cls(f"{network.branches.name[branch]} ({network.corridor_name(branch)})", (branch,))
 
+    def title(self, network: Network) -> str:
+        """For a sentence."""
+        is_of_branch = self.branches and self.name == Outage.of_branch(network, self.branches[0]).name
+        return network.branch_title(self.branches[0]) if is_of_branch else self.name
+
     def lost_shares(self, network: Network) -> dict[int, float]:
         """By branch: 1, or less where it keeps some of its merged circuits."""
         return {at: self.branches.count(at) / int(network.branches.circuits[at]) for at in self.branches}
@@ -146,6 +151,8 @@ def resolve_outages(
             )
         elif listed.branch is not None and (branch := network.find_branch(listed.branch)) is not None:
             branches.append(branch)
+        elif listed.branch and (cause := network.ambiguity(listed.branch)):
+            faults.add(listed.place, cause)
         elif listed.branch and listed.branch in network.branches.transformer.tolist():
             tabled = (*tabled, of_transformer(network, str(listed.branch)))
         elif listed.branch in link_rows:
@@ -197,9 +204,10 @@ def exclusion_line(network: Network, outages: Sequence[Outage], security: Securi
 
     def entry(outage: Outage) -> str | int | list[str | int]:
         if len(outage.branches) != 1 or outage != Outage.of_branch(network, at := outage.branches[0]):
-            return outage.name if network.find_branch(outage.name) is None else f"outage {outage.name}"
+            is_free = network.find_branch(outage.name) is None and not network.ambiguity(outage.name)
+            return outage.name if is_free else f"outage {outage.name}"
         ends = network.buses.name[network.ends_of(at)].tolist()
-        return [*map(bus, ends)] if len(network.corridors[frozenset(ends)]) == 1 else str(network.branches.name[at])
+        return [*map(bus, ends)] if len(network.corridors[frozenset(ends)]) == 1 else network.branch_key(at)
 
     earlier = [[*map(bus, each)] if isinstance(each, list) else each for each in security.exclude]
     return f"exclude = {json.dumps([*earlier, *map(entry, outages)], ensure_ascii=False)}"
@@ -223,6 +231,8 @@ def _without_excluded(
         elif (branch := network.find_branch(entry)) is not None:
             branches.add(branch)
             names.add(str(network.branches.transformer[branch]))
+        elif cause := network.ambiguity(entry):
+            faults.add(f"{place}[{position}]", cause)
         elif found := named & {str(entry), str(entry).removeprefix("outage ")}:
             names.add(max(found, key=len))
         else:

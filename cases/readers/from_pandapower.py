@@ -12,6 +12,7 @@ from ..arrays import Flags, Floats, Indices, Texts
 from ..errors import InputError, count_of, some_of
 from ..network.costs import CostCurve
 from ..network.elements import Branches, Buses, CapabilityCurve, DcLines, Generators, Network, Renewables
+from ..network.names import long_names_by_name
 from ..network.service import unsupplied_buses
 from ..network.topology import islands_with
 from ..network.unmodelled import Purpose, Unmodelled
@@ -152,6 +153,13 @@ class _Converter:
             renewables=Renewables.of(**sites).take(is_site),
             dc_lines=self._dc_lines(),
             notes=tuple(notes),
+            long_names={
+                "buses": self._long_names("bus"),
+                "branches": self._long_names("line", "trafo"),
+                "generators": self._long_names("ext_grid", "gen", "sgen"),
+                "renewables": self._long_names("sgen"),
+                "dc_lines": self._long_names("dcline"),
+            },
             bus_aliases=dict(
                 zip(self._names("bus", ""), self._bus_names[self._row_of[net.bus.index]].tolist(), strict=True)
             ),
@@ -188,6 +196,15 @@ class _Converter:
         frame = self._net[table]
         own = ["" if missing else str(name) for name, missing in zip(frame.name, frame.name.isna(), strict=True)]
         return [f"{prefix}{name}" for name in (own if all(own) and len(set(own)) == len(own) else frame.index)]
+
+    def _long_names(self, *tables: str) -> dict[str, str]:
+        """The names of those that go by their index."""
+        found = {}
+        for table in tables:
+            prefix = "" if table == "bus" else f"{table} "
+            own = long_names_by_name(self._names(table, ""), self._net[table].name)
+            found |= {prefix + name: text for name, text in own.items()}
+        return found
 
     def _elements(self, table: str) -> dict[str, Any]:
         frame = self._net[table]

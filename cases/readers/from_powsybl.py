@@ -132,6 +132,7 @@ class _Converter:
             dc_lines=dc_lines,
             bus_aliases=view.aliases,
             generator_aliases=dict(zip(units.index.str.strip(), view.names_of(units), strict=True)),
+            long_names=dict.fromkeys(("buses", "branches", "generators", "dc_lines"), view.long_names),
             format=self._n.source_format,
             notes=(
                 *self._notes,

@@ -7,6 +7,7 @@ components, which people edit in a spreadsheet, first pass through our own reade
 import csv
 import tempfile
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from ..arrays import Flags, Floats
 from ..errors import MAX_FAULTS_SHOWN, MAX_FILE_BYTES, Faults, InputError, nearest, some_of
 from ..network.costs import CostCurve
 from ..network.elements import Branches, Buses, DcLines, Generators, Network
+from ..network.names import long_names_by_name
 from ..network.unmodelled import Purpose
 from .foreign import coordinates, library, numbers
 from .pypsa_carriers import (
@@ -86,6 +88,8 @@ def _check_commas(file: Path) -> None:
 
 BASE_MVA = 100.0
 """PyPSA's own per-unit values are on 1 MVA."""
+LONG_NAME_COLUMNS = ("osm_name", "long_name")
+"""PyPSA has no such attribute, but keeps any column. The later one takes precedence."""
 BUS_TYPES = {"Slack": "reference", "PV": "pv", "PQ": "pq"}
 
 
@@ -177,6 +181,11 @@ def _check_elements(network: Any, source: str, purpose: Purpose) -> None:
     faults.raise_any()
 
 
+def _long_names(frame: Any) -> dict[str, str]:
+    columns = (long_names_by_name(frame.index, frame[name]) for name in LONG_NAME_COLUMNS if name in frame)
+    return {name: text for column in columns for name, text in column.items()}
+
+
 class _Converter:
     """The network at the first of the snapshots."""
 
@@ -200,7 +209,36 @@ class _Converter:
         if self._values.is_power_flow_case and not self._purpose.is_market:
             notes.append("Every generator has a p_set, so these are taken as a power flow's dispatch, and fix nothing.")
         tables = self._buses(fixed), self._branches(notes), Generators.joined(self._generators(), reservoirs)
-        return Network(self._source, BASE_MVA, *tables, dc_lines=self._links(), notes=tuple(notes))
+        return Network(
+            self._source,
+            BASE_MVA,
+            *tables,
+            dc_lines=self._links(),
+            notes=tuple(notes),
+            branch_aliases=self._branch_aliases(),
+            long_names={
+                "buses": _long_names(n.buses),
+                "branches": _long_names(n.lines) | _long_names(n.transformers.set_axis(self._transformer_names)),
+                "generators": _long_names(n.generators),
+                "dc_lines": _long_names(n.links),
+                "storage": _long_names(n.stores) | _long_names(n.storage_units),
+            },
+        )
+
+    @cached_property
+    def _transformer_names(self) -> list[str]:
+        names = self._n.transformers.index
+        prefix = "transformer " if names.isin(self._n.lines.index).any() else ""
+        return [f"{prefix}{name}" for name in names]
+
+    def _branch_aliases(self) -> dict[str, str]:
+        """Each may be called a line or a transformer. One that had to be renamed keeps its claim to its own name."""
+        lines, transformers = [*map(str, self._n.lines.index)], self._transformer_names
+        own = dict(zip(map(str, self._n.transformers.index), transformers, strict=True))
+        spelt = {f"line {name}": name for name in lines} | {f"transformer {name}": own[name] for name in own}
+        taken = {*lines, *transformers}
+        aliases = {alias: name for alias, name in spelt.items() if alias not in taken} | own
+        return {alias: name for alias, name in aliases.items() if alias != name}
 
     def _now(self, table: str, attribute: str) -> Floats:
         return self._values.of(table, attribute)[0]
@@ -319,8 +357,8 @@ class _Converter:
                 )
             in_dc_grid = frame.bus0.map(self._n.buses.carrier).eq("DC").to_numpy()
             tap = numbers(frame, "tap_ratio", 1.0)
-            if component == "Transformer" and frame.index.isin(self._n.lines.index).any():
-                elements["name"] = [f"transformer {name}" for name in elements["name"]]
+            if component == "Transformer":
+                elements["name"] = self._transformer_names
             parts.append(
                 elements
                 | {

@@ -287,6 +287,8 @@ class CaseFields:
     """The names of the fields that were not asked for."""
     version: str = ""
     """Of the format, if the case states it."""
+    texts: dict[str, list[str]] = field(default_factory=dict)
+    """By field, all strings of its cell array, row by row."""
 
 
 def read_case_script(text: str, file: str, wanted: tuple[str, ...]) -> CaseFields:
@@ -342,6 +344,7 @@ class _Script:
         self._version = ""
         self._held_entries = 0
         self._others: dict[str, None] = {}
+        self._texts: dict[str, list[str]] = {}
         self._prefix = "chgtab" if wanted == ("",) else "mpc."
         self._has_begun = False
         self._blocks: list[bool | None] = []
@@ -351,7 +354,7 @@ class _Script:
         matrices = {
             name: self._names[self._prefix + name] for name in self._wanted if self._prefix + name in self._names
         }
-        return CaseFields(matrices, list(self._others), self._version)
+        return CaseFields(matrices, list(self._others), self._version, self._texts)
 
     def execute(self, statement: str) -> bool:
         """False once the case's function has ended."""
@@ -413,6 +416,8 @@ class _Script:
         if self._prefix.endswith(".") and field_name and field_name not in self._wanted:
             if not re.fullmatch(r"\s*(\[[\s;]*\]|\{\s*\})\s*", source):
                 self._others[field_name] = None
+            if not subscripts and source.lstrip().startswith("{"):
+                self._texts[field_name] = [text[1:-1].replace("''", "'") for text in re.findall(STRING, source)]
             return
         self._held_entries -= np.size(self._names.get(target, ()))
         try:

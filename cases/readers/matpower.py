@@ -1,6 +1,7 @@
 """MATPOWER cases from .m and .mat files, and from the collections named as pglib:NAME and matpower:NAME."""
 
 import io
+from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from ..errors import Faults, InputError, count_of, nearest, some_of
 from ..network.checks import check_names
 from ..network.costs import CostCurve
 from ..network.elements import Branches, Buses, CapabilityCurve, DcLines, Generators, Network
+from ..network.names import long_names_by_name
 from ..network.service import with_joined_buses
 from ..network.unmodelled import Purpose
 from .matlab import CaseFields, read_case_script
@@ -20,7 +22,8 @@ from .text import read_bytes, read_text
 MIN_COLUMNS = {"baseMVA": 1, "bus": 13, "gen": 10, "branch": 11, "dcline": 17, "switch": 5}
 COST_FIELDS = ("gencost", "dclinecost")
 REQUIRED_FIELDS = ("baseMVA", "bus", "gen", "branch")
-LABEL_FIELDS = {"version", "areas", "bus_name", "gen_name", "branch_name", "gentype", "genfuel"}
+NAME_FIELDS = {"buses": "bus_name", "generators": "gen_name", "branches": "branch_name"}
+LABEL_FIELDS = {"version", "areas", "gentype", "genfuel", *NAME_FIELDS.values()}
 UNMODELLED_FIELDS = {
     "user-constraints": ("the case's own constraints", ("A", "l", "u", "z0", "zl", "zu", "user_constraints")),
     "user-costs": ("the case's own costs", ("N", "H", "Cw", "fparm")),
@@ -69,12 +72,22 @@ def read_matpower(path: Path, source: str, purpose: Purpose) -> Network:
     )
     faults.found += cost_faults.found * purpose.uses_costs
     faults.raise_any()
-    network = _with_other_fields(network, fields.others, purpose)
+    network = _with_other_fields(replace(network, long_names=_long_names(network, fields)), fields.others, purpose)
     if untyped := int(np.sum(case["bus"][:, 1] == 0)):
         network = network.noting(
             f"{count_of(untyped, 'bus', 'buses')} of type 0 count as PV with a generator, and else as PQ."
         )
     return _with_switches(network, case["switch"]) if len(case["switch"]) else network
+
+
+def _long_names(network: Network, fields: CaseFields) -> dict[str, dict[str, str]]:
+    """The first column of each list of names that has a row for each element."""
+    found = {}
+    for table, field in NAME_FIELDS.items():
+        names, texts = network.tables[table].name, fields.texts.get(field)
+        if texts and len(names) and len(texts) % len(names) == 0:
+            found[table] = long_names_by_name(names, texts[:: len(texts) // len(names)])
+    return found
 
 
 def _with_other_fields(network: Network, names: list[str], purpose: Purpose) -> Network:
@@ -141,7 +154,12 @@ def _mat_fields(path: Path, wanted: tuple[str, ...]) -> CaseFields:
     except (TypeError, ValueError):
         raise InputError(f"{path}: the case's matrices must hold plain numbers") from None
     others = [name for name, own in variables.items() if name and name not in wanted and np.size(own)]
-    return CaseFields(matrices, others, "".join(map(str, np.ravel(variables.get("version", "")))))
+    texts = {name: [*map(_text_of, np.ravel(variables[name]))] for name in NAME_FIELDS.values() if name in variables}
+    return CaseFields(matrices, others, _text_of(variables.get("version", "")), texts)
+
+
+def _text_of(cell: Any) -> str:
+    return "".join(map(str, np.ravel(cell)))
 
 
 def _checked_matrices(fields: CaseFields, source: str) -> dict[str, Floats]:

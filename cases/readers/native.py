@@ -19,6 +19,7 @@ from ..network.elements import (
     StorageUnits,
     Table,
 )
+from ..network.names import long_names_by_name
 from .sheets import Book, Sheet, plain_name
 from .tables import Column, declared_columns, read_columns
 
@@ -34,14 +35,26 @@ MIN_LIKENESS = 0.8
 
 
 def read_native(book: Book, source: str, *, over_time: bool = False) -> Network:
+    long_names: dict[str, dict[str, str]] = {}
+
+    def elements(key: str, sheet: Sheet, table: type[Table], prefix: str | None, **extra: Column) -> dict[str, Any]:
+        columns = _columns(sheet, table, prefix, long_name=Column(str, ""), **extra)
+        long_names[key] = long_names_by_name(columns["name"], columns.pop("long_name"))
+        return columns
+
+    costs = dict.fromkeys(COST_COLUMNS, Column(default=0.0))
     readers = {
         "system": _system,
-        "buses": lambda sheet: {"buses": _buses(sheet)},
-        "branches": lambda sheet: {"branches": _branches(sheet)},
-        "generators": lambda sheet: {"generators": _generators(sheet)},
-        "renewables": lambda sheet: {"renewables": Renewables.of(**_columns(sheet, Renewables, "renewable"))},
-        "dc_lines": lambda sheet: {"dc_lines": DcLines.of(**_columns(sheet, DcLines, "dc-line"))},
-        "storage": lambda sheet: {"storage": StorageUnits.of(**_columns(sheet, StorageUnits, "store"))},
+        "buses": lambda sheet: {"buses": _buses(elements("buses", sheet, Buses, None))},
+        "branches": lambda sheet: {"branches": _branches(elements("branches", sheet, Branches, "branch"))},
+        "generators": lambda sheet: {
+            "generators": _generators(elements("generators", sheet, Generators, "generator", **costs))
+        },
+        "renewables": lambda sheet: {
+            "renewables": Renewables.of(**elements("renewables", sheet, Renewables, "renewable"))
+        },
+        "dc_lines": lambda sheet: {"dc_lines": DcLines.of(**elements("dc_lines", sheet, DcLines, "dc-line"))},
+        "storage": lambda sheet: {"storage": StorageUnits.of(**elements("storage", sheet, StorageUnits, "store"))},
         "outages": lambda sheet: {"outages": _outages(sheet)},
     }
     faults = Faults()
@@ -58,7 +71,7 @@ def read_native(book: Book, source: str, *, over_time: bool = False) -> Network:
     meant = {name: close[0] for name in unread if (close := difflib.get_close_matches(name, absent, 1, MIN_LIKENESS))}
     others = [name for name in unread if name not in meant]
     notes = (f"Not part of the network, and not read: {', '.join(others)}.",) if others else ()
-    network = Network(source=source, notes=notes, **parts)
+    network = Network(source=source, notes=notes, long_names=long_names, **parts)
     for name, known in meant.items():
         proper = next(each for each in readers if plain_name(each) == known)
         network = network.leaving_out("unread-tables", f"the table {name}, which is read only if it is called {proper}")
@@ -88,8 +101,7 @@ def _system(sheet: Sheet) -> dict[str, Any]:
     return {name: values[0] for name, values in columns.items()}
 
 
-def _buses(sheet: Sheet) -> Buses:
-    columns = _columns(sheet, Buses, None)
+def _buses(columns: dict[str, Any]) -> Buses:
     columns["type"] = [word.lower() for word in columns["type"]]
     faults = Faults()
     for place, word in zip(columns["place"], columns["type"], strict=True):
@@ -99,16 +111,14 @@ def _buses(sheet: Sheet) -> Buses:
     return Buses.of(**columns)
 
 
-def _branches(sheet: Sheet) -> Branches:
-    columns = _columns(sheet, Branches, "branch")
+def _branches(columns: dict[str, Any]) -> Branches:
     columns["rating_mva"] = [rating or np.inf for rating in columns["rating_mva"]]
     columns["emergency_rating_mva"] = [rating or np.nan for rating in columns["emergency_rating_mva"]]
     columns["tap"] = [tap or 1.0 for tap in columns["tap"]]
     return Branches.of(row=np.arange(1, len(columns["name"]) + 1), **columns)
 
 
-def _generators(sheet: Sheet) -> Generators:
-    columns = _columns(sheet, Generators, "generator", **dict.fromkeys(COST_COLUMNS, Column(default=0.0)))
+def _generators(columns: dict[str, Any]) -> Generators:
     polynomials = zip(*(columns.pop(name) for name in COST_COLUMNS), strict=True)
     return Generators.of(cost=[CostCurve(polynomial) for polynomial in polynomials], **columns)
 

@@ -95,8 +95,10 @@ def _from_table(path: Path, network: Network, links: dict[str, tuple[int, ...]])
         alias: units[name] for alias, name in network.generator_aliases.items() if name in units and alias not in units
     }
 
-    def branch_named(name: str) -> int | tuple[int, ...] | None:
-        """A DC line may stand among the branches, as it may in `security.contingencies`."""
+    def branch_named(name: str) -> int | tuple[int, ...] | str | None:
+        """A DC line may stand among the branches, as it may in `security.contingencies`. Text is a fault's cause."""
+        if cause := network.ambiguity(name):
+            return cause
         return labels.get(name, links.get(name)) if (found := network.find_branch(name)) is None else found
 
     names = [*network.branches.name, *links]
@@ -111,7 +113,9 @@ def _from_table(path: Path, network: Network, links: dict[str, tuple[int, ...]])
                 circuits.update(dict.fromkeys(of_transformer(network, row[column]).branches, 1))
                 continue
             for at in _listed(row[column], branch_named, "branch", names, f"{place}, column {column}", faults):
-                if isinstance(at, tuple):
+                if isinstance(at, str):
+                    faults.add(f"{place}, column {column}", at)
+                elif isinstance(at, tuple):
                     dc_lines.update(at)
                 else:
                     circuits.setdefault(at, 1)

@@ -4,6 +4,7 @@ powsybl's branch model is ours: an ideal transformer at the first side, and then
 shunt. Its impedances are in ohms at the second side.
 """
 
+from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -12,10 +13,21 @@ import numpy as np
 
 from ..arrays import Flags, Floats, Phasors, Texts
 from ..network.elements import Branches, Buses
+from ..network.names import long_names_by_name
 
 BASE_MVA = 100.0
 UNLIMITED = 1e8
 """powsybl writes the largest number that it has for no limit."""
+
+
+def _branches_that_share_names(network: Any) -> list[str]:
+    """The identifiers of those whose name a branch of any type has too, as a line and a transformer may."""
+    alone = network.get_boundary_lines(attributes=["name", "paired"]).query("not paired")
+    getters = network.get_lines, network.get_2_windings_transformers, network.get_tie_lines
+    frames = (alone, *(get(attributes=["name"]) for get in getters))
+    names = {key: name.strip() for frame in frames for key, name in frame.name.items()}
+    counts = Counter(names.values())
+    return [key for key, name in names.items() if counts[name] > 1]
 
 
 class BusView:
@@ -28,6 +40,9 @@ class BusView:
         limits = network.get_loading_limits(show_inactive_sets=network.source_format == "CGMES").reset_index()
         self.limits = limits[(limits.value > 0) & (limits.value < UNLIMITED)]
         self.source, self.levels = source, network.get_voltage_levels()
+        self.long_names: dict[str, str] = {}
+        """The names of the elements that go by their identifiers."""
+        self._shares_name = _branches_that_share_names(network)
         self._own = network.get_buses(all_attributes=True)
         parts = network.get_bus_breaker_view_buses(all_attributes=True)
         keys = self.names_of(parts)
@@ -51,7 +66,9 @@ class BusView:
         """Their own where these differ, and else their identifiers."""
         own, keys = frame.name.astype(str).str.strip(), frame.index.astype(str).str.strip()
         is_usable = (own != "") & ~own.duplicated(keep=False) & (~own.isin(keys) | (own == keys))
-        return np.where(is_usable, own, keys).tolist()
+        names = np.where(is_usable & ~frame.index.isin(self._shares_name), own, keys).tolist()
+        self.long_names |= long_names_by_name(names, own)
+        return names
 
     def elements(self, frame: Any, noun: str) -> dict[str, Any]:
         names = self.names_of(frame)

@@ -65,7 +65,7 @@ def write_report(
     ledger = Ledger(results.folder, claim)
     script = Path(__file__).with_name("page.js").read_text("utf-8")
     template = jinja2.Template(Path(__file__).with_name("page.html").read_text("utf-8"), autoescape=True)
-    grid_map = map_data(results.grid, layers) if layers and results.grid else None
+    grid_map = map_data(results, layers)
     html = template.render(
         study=results.attributes,
         state=state_of(results).in_words,

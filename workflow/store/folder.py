@@ -97,6 +97,7 @@ def _with_grid(root: zarr.Group, study: Study) -> zarr.Group:
     buses, ends = network.buses, [network.from_index.tolist(), network.to_index.tolist()]
     coordinates = [buses.latitude_deg.tolist(), buses.longitude_deg.tolist()]
     grid = {"buses": buses.name.tolist(), "coordinates_deg": coordinates, "ends": ends, "outages": outages}
+    grid["long_names"] = network.long_names_of("buses")
     Records(root, PREPARED).put(GRID, grid)
     return root
 

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from ...errors import some_of
 from ...network.elements import Branches, Buses, DcLines, Generators, Network
+from ...network.names import long_names_by_name
 from ...network.service import unsupplied_buses
 from ...network.unmodelled import Purpose, Unmodelled
 from .branches import add_branches, add_substation_switches
@@ -44,6 +45,10 @@ def read_raw(path: Path, purpose: Purpose) -> Network:
         bus_aliases=grid.aliases,
         generator_aliases={row["name"].replace("-G ", "-G"): row["name"] for row in grid.generators},
         branch_groups={label: names for label, names in grid.branch_groups.items() if names},
+        long_names={
+            table: long_names_by_name((row["name"] for row in rows), (row.get("long_name") for row in rows))
+            for table, rows in (("buses", [*grid.buses.values()]), ("branches", grid.branches))
+        },
         format=RAW_FORMAT,
         notes=tuple(f"{note}: {some_of(dict.fromkeys(names))}." for note, names in grid.noted.items()),
         unmodelled=tuple(Unmodelled(name, f"{what} ({some_of(own)})") for (name, what), own in grid.left_out.items()),

@@ -121,6 +121,8 @@ def _add_line(grid: Grid, record: Record) -> None:
 def _add_label(grid: Grid, record: Record, rows: list[Row]) -> None:
     """A label that several branches bear names none of them."""
     if label := record.text("NAME").strip():
+        for row in rows:
+            row["long_name"] = label
         grid.branch_groups[label] = () if label in grid.branch_groups else tuple(row["name"] for row in rows)
 
 

@@ -100,6 +100,7 @@ class Grid:
         self.bus_codes[name] = code
         self.buses[name] = {
             "name": name,
+            "long_name": record.text("NAME"),
             "place": record.place,
             "in_service": code != 4,
             "type": BUS_TYPES[code],

@@ -156,6 +156,15 @@ def _elements(study: AppraisalStudy) -> tuple[dict[str, Coordinate], dict[str, I
         "store": {"store": units[len(supply) :][np.isin(injecting, stores)]},
         "shifter": {"shifter": names[shifters]},
     }
+    long_names = {
+        "bus": grid.long_names_of("buses"),
+        "branch": grid.long_names_of("branches"),
+        "dc_line": grid.long_names_of("dc_lines"),
+        "unit": [each for table in ("generators", "renewables", "storage") for each in grid.long_names_of(table)],
+    }
+    for dimension, own in long_names.items():
+        of_projects = [""] * (len(by_dimension[dimension][dimension]) - len(own))
+        by_dimension[dimension][f"{dimension}_long_name"] = np.array(own + of_projects, dtype=str)
     columns = {
         "dc_flow": np.append(np.arange(len(lines)), len(lines) + links),
         "output": np.append(np.arange(len(supply)), len(supply) + injecting),

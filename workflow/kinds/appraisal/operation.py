@@ -94,6 +94,10 @@ def examine_operation(
         "branches": [
             [str(grid.branches.name[at]), grid.branch_label(at), grid.ends_of(at)] for at in congested.tolist()
         ],
+        "long_names": np.array(grid.long_names_of("branches"))[congested].tolist(),
+        "titles": [
+            grid.branch_key(at) if grid.has_own_name(at) else grid.branch_label(at) for at in congested.tolist()
+        ],
         "hours": hours[:, congested].tolist(),
         "rent": rent[:, congested].tolist(),
         "overload": overload_mw[:, congested].tolist(),
@@ -172,7 +176,7 @@ def _explained(
 
 
 def _state(study: AppraisalStudy, outage: int) -> str:
-    return INTACT if outage < 0 else f"the outage of {study.outages[outage].name}"
+    return INTACT if outage < 0 else f"the outage of {study.outages[outage].title(study.grid)}"
 
 
 def _weak_points(study: AppraisalStudy, bare: list[tuple[float, Congestion]], units: str) -> WeakPoints:

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ....cases.arrays import Floats, Indices
+from ...store.results import Results
+from .steps import step_data
 
 MAX_LAID_OUT = 300
 RELAXATIONS = 150
@@ -83,13 +85,18 @@ class Layer(NamedTuple):
     is_loading: bool = False
 
 
-def map_data(grid: dict[str, Any], layers: Sequence[Layer]) -> dict[str, Any]:
-    """Places are in a square of side 1,000, with y downwards."""
+def map_data(results: Results, layers: Sequence[Layer]) -> dict[str, Any] | None:
+    """None if there is nothing to show. Places are in a square of side 1,000, with y downwards."""
+    grid, steps = results.grid, step_data(results)
+    if not (grid and (layers or steps)):
+        return None
     coordinates_deg, ends = np.array(grid["coordinates_deg"], dtype=float), np.array(grid["ends"], dtype=np.int64)
     points = all_positions(coordinates_deg, ends) * [1, -1]
     points = (points - points.min(axis=0)) / max(np.ptp(points, axis=0).max(), 1e-9) * 1000
     return {
         "buses": grid["buses"],
+        "long_names": grid.get("long_names", []),
+        "steps": steps,
         "points": points.round(2).tolist(),
         "ends": ends.T.tolist(),
         "layers": [
