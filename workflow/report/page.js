@@ -52,7 +52,7 @@ function add(parent, name, attributes, text) {
 }
 
 const PRICE_COLOURS = ["#440154", "#482173", "#433E85", "#38588C", "#2D708E", "#25858E", "#1E9B8A", "#2AB07F", "#52C569", "#86D549", "#C2DF23", "#FDE725"];
-const BELOW_COLOUR = "#000000", ABOVE_COLOUR = "#FF2BD1", DC_COLOUR = "#7B3FBF", NO_PRICE_COLOUR = "#D9DEE3";
+const BELOW_COLOUR = "#00E5FF", ABOVE_COLOUR = "#FF2BD1", DC_COLOUR = "#7B3FBF", NO_PRICE_COLOUR = "#D9DEE3";
 const FLOW_WIDTHS = 6, MAX_ARROWS = 200, REACH_PX = 12, MAX_CHUNKS_HELD = 24;
 const UNKNOWN = -32768, UNLIMITED = 32767;
 
@@ -207,7 +207,7 @@ function stepLayer(section, marks, { buses, long_names, points, steps }, view) {
   const some = steps.stride > 1 ? ` This page has one step in ${steps.stride}, and the store has all.` : "";
   return {
     title: "Prices and flows",
-    legend: "Dots are prices, on one scale for all coalitions in this step. Pink is far above the scale, and black far below. A thicker line carries more. "
+    legend: "Dots are prices, on one scale for all coalitions in this step. Pink is far above the scale, and cyan far below. A thicker line carries more. "
       + `Red is at its limit, in the intact grid or after an outage, orange over 90% of its rating, blue over 70%, and purple a DC line.${some}`,
     show(isShown) {
       bar.hidden = reading.hidden = !isShown;

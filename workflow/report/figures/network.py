@@ -109,17 +109,17 @@ def value_map(name: str, grid: dict[str, Any], results: GameResults) -> Drawing:
         from matplotlib.cm import ScalarMappable
         from matplotlib.colors import Normalize
 
-        axes, points = _base(figure, grid, [highlight for _, highlight in highlights])
+        axes, points = base_map(figure, grid, [highlight for _, highlight in highlights])
         colours = ScalarMappable(Normalize(min(values.min(), 0) / scale, max(values.max() / scale, 1e-3)), "viridis_r")
         for at, highlight in highlights:
             weight = 0.35 + 0.65 * abs(values[at]) / max(np.abs(values).max(), 1e-3)
-            _draw_highlight(axes, points, highlight, colours.to_rgba(values[at] / scale), weight, "o")
+            draw_highlight(axes, points, highlight, colours.to_rgba(values[at] / scale), weight, "o")
         figure.colorbar(colours, ax=axes, label=f"{what} ({units})", shrink=0.7)
         best = [highlight for at, highlight in highlights[::-1] if at in ranked[:MAX_NAMED_HIGHLIGHTS]]
-        name_marks(figure, {axes: _named(points, best)})
+        name_marks(figure, {axes: named_places(points, best)})
 
     named = f" The best {MAX_NAMED_HIGHLIGHTS} are named." if len(ranked) > MAX_NAMED_HIGHLIGHTS else ""
-    caption = f"Darker and thicker is worth more.{named}{_layout_note(grid)}"
+    caption = f"Darker and thicker is worth more.{named}{layout_note(grid)}"
     layer = Layer(
         f"Value, {game.title}", units, [(each.label, each.buses, values[at] / scale) for at, each in highlights]
     )
@@ -131,13 +131,13 @@ def built_map(grid: dict[str, Any], groups: dict[str, list[Highlight]]) -> Drawi
     highlights = [highlight for group in groups.values() for highlight in group]
 
     def draw(figure: Any) -> None:
-        axes, points = _base(figure, grid, highlights)
+        axes, points = base_map(figure, grid, highlights)
         are_lines = [len(group[0].buses) == 2 and group[0].is_line for group in groups.values()]
         for at, ((title, group), is_line) in enumerate(zip(groups.items(), are_lines, strict=True)):
             colour, shape = COLOURS[at % len(COLOURS)], SHAPES[at % len(SHAPES)]
             weight = max(1 - 0.15 * are_lines[:at].count(is_line), 0.4)  # so that what lies below still shows
             for highlight in group:
-                _draw_highlight(axes, points, highlight, colour, weight, shape)
+                draw_highlight(axes, points, highlight, colour, weight, shape)
             axes.plot(
                 [],
                 [],
@@ -148,7 +148,7 @@ def built_map(grid: dict[str, Any], groups: dict[str, list[Highlight]]) -> Drawi
         if groups:
             figure.legend(loc="outside lower center", ncols=3)
 
-    caption = ("Grey is the grid as it stands." if highlights else "Nothing is built.") + _layout_note(grid)
+    caption = ("Grey is the grid as it stands." if highlights else "Nothing is built.") + layout_note(grid)
     marks = [(f"{title}: {each.label}", each.buses, at) for at, title in enumerate(groups) for each in groups[title]]
     return replace(drawing("network", "What is built where", caption, 5.5, draw), layers=[Layer("Built", "", marks)])
 
@@ -167,13 +167,13 @@ def branch_maps(
         colours = ScalarMappable(Normalize(0, largest / scale), "plasma_r")
         named = {}
         for position, (heading, values) in enumerate(panels.items(), start=1):
-            axes, points = _base(figure, grid, branches, (1, len(panels), position), names_buses=False)
+            axes, points = base_map(figure, grid, branches, (1, len(panels), position), names_buses=False)
             axes.set_title(heading, size=10)
             ranked = np.argsort(-values, kind="stable")[: np.count_nonzero(values > 0)]
             for at in ranked[::-1]:
                 colour, weight = colours.to_rgba(values[at] / scale), 0.5 + 0.5 * values[at] / largest
-                _draw_highlight(axes, points, branches[at], colour, weight, "o")
-            named[axes] = _named(points, [branches[at] for at in ranked[:MAX_NAMED_BRANCHES]])
+                draw_highlight(axes, points, branches[at], colour, weight, "o")
+            named[axes] = named_places(points, [branches[at] for at in ranked[:MAX_NAMED_BRANCHES]])
         figure.colorbar(colours, ax=figure.axes, label=units, location="bottom", shrink=0.5, aspect=35)
         name_marks(figure, named)
 
@@ -189,7 +189,7 @@ def branch_maps(
         )
         for heading, values in panels.items()
     ]
-    return replace(drawing(name, title, f"Darker and thicker is more.{_layout_note(grid)}", 5.2, draw), layers=layers)
+    return replace(drawing(name, title, f"Darker and thicker is more.{layout_note(grid)}", 5.2, draw), layers=layers)
 
 
 def loading_maps(grid: dict[str, Any], layers: list[Layer]) -> Drawing:
@@ -202,17 +202,17 @@ def loading_maps(grid: dict[str, Any], layers: list[Layer]) -> Drawing:
     branches = [Highlight(name, buses) for name, buses, _ in loaded.values()]
     drawn = branch_maps("loading", "The most loaded branches", grid, branches, panels, "loading (%)")
     return replace(
-        drawn, caption=f"Each is at its highest over the states that were examined.{_layout_note(grid)}", layers=layers
+        drawn, caption=f"Each is at its highest over the states that were examined.{layout_note(grid)}", layers=layers
     )
 
 
-def _layout_note(grid: dict[str, Any]) -> str:
+def layout_note(grid: dict[str, Any]) -> str:
     if not np.isnan(grid["coordinates_deg"]).any():
         return ""
     return " The layout is automatic" + (", of the surroundings only." if len(grid["buses"]) > MAX_LAID_OUT else ".")
 
 
-def _base(
+def base_map(
     figure: Any,
     grid: dict[str, Any],
     highlights: list[Highlight],
@@ -250,7 +250,7 @@ def _base(
     return axes, points
 
 
-def _draw_highlight(axes: Any, points: Floats, highlight: Highlight, colour: Any, weight: float, shape: str) -> None:
+def draw_highlight(axes: Any, points: Floats, highlight: Highlight, colour: Any, weight: float, shape: str) -> None:
     places = points[list(highlight.buses)]
     if len(places) == 2 and highlight.is_line:
         axes.plot(*places.T, color=colour, linewidth=6 * weight**2 + 0.8, solid_capstyle="round", zorder=2)
@@ -258,7 +258,7 @@ def _draw_highlight(axes: Any, points: Floats, highlight: Highlight, colour: Any
         axes.scatter(*places.mean(axis=0), s=200 * weight**2, color=colour, marker=shape, edgecolors="white", zorder=4)
 
 
-def _named(points: Floats, highlights: list[Highlight]) -> list[Named]:
+def named_places(points: Floats, highlights: list[Highlight]) -> list[Named]:
     """Those that lie in the part of the grid that is drawn."""
     named = [(highlight.label, points[list(highlight.buses)]) for highlight in highlights]
     return [(label, places) for label, places in named if np.isfinite(places).all()]
