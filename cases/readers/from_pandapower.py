@@ -199,7 +199,7 @@ class _Converter:
 
     def _long_names(self, *tables: str) -> dict[str, str]:
         """The names of those that go by their index."""
-        found = {}
+        found: dict[str, str] = {}
         for table in tables:
             prefix = "" if table == "bus" else f"{table} "
             own = long_names_by_name(self._names(table, ""), self._net[table].name)
