@@ -32,7 +32,7 @@ FOLLOWED = {
     "dc_lines": ("p_min_mw", "p_max_mw", "cost"),
 }
 """The columns that may differ from one future to another."""
-NO_BEARING = ("name", "place", "row", "latitude_deg", "longitude_deg", "type", "p_mw", "q_mvar", "v_pu")
+NO_BEARING = ("length_km", "name", "place", "row", "latitude_deg", "longitude_deg", "type", "p_mw", "q_mvar", "v_pu")
 """Labels, and what only a power flow or the start of a solve uses."""
 
 

@@ -174,6 +174,8 @@ class Branches(Table):
     """NaN where the branch has no separate rating after outages."""
     angle_min_deg: Floats = column(default=-np.inf)
     angle_max_deg: Floats = column(default=np.inf)
+    length_km: Floats = column(default=0.0)
+    """0 where it is not known. Only the costs of projects depend on it."""
     circuits: Indices = column(int, 1)
     """How many equal circuits the row stands for. An outage takes out one of them."""
     b_skew_pu: Floats = column(default=0.0)

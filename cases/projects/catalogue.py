@@ -14,7 +14,7 @@ Action = Literal["injection", "rating", "angle", "topology"]
 MAX_EQUAL_CIRCUITS = 20
 COST_KEYS = (
     *("capital_cost", "capital_cost_per_km", "capital_cost_per_mw", "capital_cost_per_circuit", "length_km"),
-    *("second_capital_cost", "upkeep_per_year", "cost_per_year"),
+    *("second_capital_cost", "circuits_per_tower", "upkeep_per_year", "cost_per_year", "cost_per_km_year"),
 )
 """What the whole project costs. It stands beside a game's values, and decides none of its solves."""
 PLANNING_KEYS = ("commissioning_year", "lifetime_years", "excludes", "requires")
@@ -29,9 +29,12 @@ class ProjectType(Located):
         default=0.0, description="Further capital for each MW, MVA or MVAr of its size"
     )
     capital_cost_per_km: NonNegative = Field(default=0.0, description="Further capital for each km of length_km")
-    length_km: Positive | None = Field(default=None, description="Its length")
+    length_km: Positive | None = Field(
+        default=None, description="Its length. Default: that of the longest branch that it acts on"
+    )
     upkeep_per_year: NonNegative = Field(default=0.0, description="Paid in each year, beside the capital")
     cost_per_year: NonNegative = Field(default=0.0, description="In place of capital and upkeep, a rent for each year")
+    cost_per_km_year: NonNegative = Field(default=0.0, description="Further rent for each km of length_km")
     in_reference: bool = Field(default=False, description="Whether an appraisal's reference grid has it")
     build_epochs: int = Field(default=0, ge=0, description="In a plan, the epochs or stages from order to service")
     commissioning_year: int | None = Field(
@@ -58,10 +61,10 @@ class ProjectType(Located):
 
     @model_validator(mode="after")
     def _states_its_cost_once(self) -> Self:
-        if self.capital_cost_per_km and not self.length_km:
-            raise ValueError("capital_cost_per_km needs length_km")
-        bought = self.model_dump(include={*COST_KEYS} - {"cost_per_year", "length_km"})
-        if self.cost_per_year and any(bought.values()):
+        bought = self.model_dump(
+            include={*COST_KEYS} - {"cost_per_year", "cost_per_km_year", "length_km", "circuits_per_tower"}
+        )
+        if (self.cost_per_year or self.cost_per_km_year) and any(bought.values()):
             raise ValueError("give either cost_per_year, or the capital cost and upkeep_per_year")
         return self
 
@@ -123,15 +126,18 @@ class ProjectType(Located):
         """What a cost for each MW applies to."""
         return self.size
 
+    def length_at(self, network: Network, site: Site) -> float:
+        """In km, or 0 if it is not known."""
+        return self.length_km or float(network.branches.length_km[list(site.branches)].max(initial=0.0))
+
     def capital_at(self, network: Network, site: Site) -> float:
         by_size = self.capital_cost_per_mw * self.size_mw(network, site) if self.capital_cost_per_mw else 0.0
-        return self.capital_cost + self.capital_cost_per_km * (self.length_km or 0.0) + by_size
+        return self.capital_cost + self.capital_cost_per_km * self.length_at(network, site) + by_size
 
     def cost_at(self, network: Network, site: Site, economics: Economics) -> Cost:
         capital = self.capital_at(network, site)
-        return Cost(
-            capital, self.upkeep_per_year + self.cost_per_year + economics.upkeep_share * capital, self.cost_per_h
-        )
+        rent = self.cost_per_year + self.cost_per_km_year * self.length_at(network, site)
+        return Cost(capital, self.upkeep_per_year + rent + economics.upkeep_share * capital, self.cost_per_h)
 
 
 class HiredByTheHour(ProjectType):
@@ -166,8 +172,9 @@ class Circuit(BetweenBuses, ProjectType):
     )
 
     second_capital_cost: NonNegative | None = Field(
-        default=None, description="The capital_cost of the second, fourth and so on, where two share their towers"
+        default=None, description="The capital_cost of each one that shares the towers of an earlier one"
     )
+    circuits_per_tower: int = Field(default=2, ge=1, description="How many share their towers")
 
     NOUN, SIZE, ACTS_ON = "new circuit", ("rating_mva", "MVA"), "topology"
 
@@ -177,7 +184,7 @@ class Circuit(BetweenBuses, ProjectType):
 
     def capital_at(self, network: Network, site: Site) -> float:
         capital = super().capital_at(network, site)
-        if self.second_capital_cost is None or int(site.suffix[1:] or 1) % 2:
+        if self.second_capital_cost is None or (int(site.suffix[1:] or 1) - 1) % self.circuits_per_tower == 0:
             return capital
         return capital - self.capital_cost + self.second_capital_cost
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from ..arrays import Flags, Indices
 from ..economics import Cost, Economics
-from ..errors import Faults
+from ..errors import Faults, some_of
 from ..network.elements import Branches, Network
 from .catalogue import Circuit, ExistingStorage, ProjectType
-from .sites import OnBranches
+from .sites import OnBranches, Site
 
 Terms = TypeVar("Terms", bound=ProjectType)
 
@@ -49,6 +49,7 @@ def with_circuits(network: Network, projects: Sequence[Project[Any]]) -> Network
         angle_min_deg=-column("angle_max_deg", np.inf),
         angle_max_deg=column("angle_max_deg", np.inf),
         **{key: column(key) for key in ("x_pu", "r_pu", "b_pu", "rating_mva", "emergency_rating_mva")},
+        length_km=column("length_km", 0.0),
     )
     return replace(network, branches=Branches.joined(old, new))
 
@@ -99,8 +100,13 @@ def resolve_options(
             faults.add(place, "its range is empty")
         if entry.ACTS_ON == "topology" and entry.name in network.branches.name:
             faults.add(place, "a branch of the network has this name")
-        if not (sites := entry.sites(grid, place, faults)):
-            faults.add(place, "the rule finds no rated corridor, or no bus with load")
+        if not (sites := _sites(entry, network, grid, place, faults)):
+            faults.add(place, "the rule finds no rated corridor, no new circuit, or no bus with load")
+        by_km = [key for key in ("capital_cost_per_km", "cost_per_km_year") if getattr(entry, key)]
+        if lacking := [site.words for site in sites if by_km and entry.length_at(grid, site) <= 0]:
+            faults.add(
+                place, f"{by_km[0]} needs length_km, which the network lacks for the {entry.NOUN} {some_of(lacking, 3)}"
+            )
         costs = [entry.cost_at(grid, site, economics) for site in sites]
         if not np.isfinite(costs).all():
             faults.add(place, "capital_cost_per_mw needs a rating to apply to, and its corridor has none")
@@ -113,9 +119,7 @@ def resolve_options(
     grown, options = with_circuits(network, circuits), dict[str, Project[Any]]()
     conductors = dict[int, str]()
     for entry, place in entries:
-        corridors = entry.corridors if isinstance(entry, OnBranches) else []
-        is_on_new = len(corridors) == 1 and network.corridor_of(corridors[0]) not in network.corridors
-        for option in placed(entry, place, grown if is_on_new else network):
+        for option in placed(entry, place, grown if _is_on_new(entry, network) else network):
             if option.name in options:
                 faults.add(place.replace(f"'{entry.name}'", f"'{option.name}'"), "two options have this name")
             options[option.name] = option
@@ -126,6 +130,24 @@ def resolve_options(
                     cause = f"'{first}' already reconductors {network.branch_label(at)}"
                     faults.add(place, f"{cause}, and no coalition can have both; compare them in two studies")
     return tuple(options.values())
+
+
+def _is_on_new(entry: ProjectType, network: Network) -> bool:
+    """Whether it names a corridor or a branch that the network lacks, and that a new circuit may then be."""
+    if not isinstance(entry, OnBranches) or entry.branch == "all":
+        return False
+    if entry.branch is None:
+        return len(entry.corridors) == 1 and network.corridor_of(entry.corridors[0]) not in network.corridors
+    listed = entry.branch if isinstance(entry.branch, list) else [entry.branch]
+    return any(isinstance(each, str) and network.find_branch(each) is None for each in listed)
+
+
+def _sites(entry: ProjectType, network: Network, grid: Network, place: str, faults: Faults) -> list[Site]:
+    """`grid` may have the new circuits too."""
+    if not (isinstance(entry, OnBranches) and entry.branch == "new" and grid.find_branch("new") is None):
+        return entry.sites(grid, place, faults)
+    new = list(enumerate(grid.branches.name.tolist()))[len(network.branches) :]
+    return [Site(name, f"of {name}", tuple(grid.ends_of(at)), (at,)) for at, name in new]
 
 
 def note_idle_reinforcements(grid: Network, options: Sequence[Project[Any]]) -> list[str]:

@@ -43,7 +43,9 @@ class OnBranches(Located):
         description='Its two buses in either order. A list of such pairs, or "all", gives one on each rated corridor',
     )
     branch: Name | int | Annotated[list[Name | int], Field(min_length=1)] | None = Field(
-        default=None, description='In place of a corridor, one circuit by name or row; or a list of them, or "all"'
+        default=None,
+        description='In place of a corridor, one circuit by name or row; or a list of them, or "all". '
+        'A new circuit has the name of its option, and "new" gives one on each',
     )
 
     @model_validator(mode="after")

@@ -367,6 +367,7 @@ class _Converter:
                     "tap": np.where(tap == 0, 1.0, tap),
                     "shift_deg": np.where(is_reversed, -1, 1) * numbers(frame, "phase_shift", 0.0),
                     "rating_mva": rating_mva,
+                    "length_km": np.nan_to_num(numbers(frame, "length", 0.0), posinf=0.0, neginf=0.0),
                     "circuits": circuits,
                     "r_pu": frame.r_pu.to_numpy() * BASE_MVA,
                     "x_pu": np.where(in_dc_grid, frame.r_pu, frame.x_pu) * BASE_MVA,

@@ -45,7 +45,7 @@ from .settings import StudySettings
 PROCESS_BYTES = 200e6
 MODEL_REVISION = 2
 """It rises with each change of the model that no key shows. A folder that names none is of revision 1."""
-NOT_SOLVED_FROM = ("place", "latitude_deg", "longitude_deg")
+NOT_SOLVED_FROM = ("place", "latitude_deg", "longitude_deg", "length_km")
 Settings = TypeVar("Settings", bound=StudySettings)
 Kind = TypeVar("Kind", bound="Study")
 
