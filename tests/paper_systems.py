@@ -70,7 +70,7 @@ currency = "EUR"
 economics = { discount_rate = 0.04, upkeep_share = 0.008, payment = "year-start" }
 perpetual = true
 security = { contingencies = "none", rating_share = 0.7 }
-compare = ["inflexible", "no-redispatch", "inflexible-no-redispatch", "myopic"]
+compare = ["inflexible", "no-redispatch", "inflexible-no-redispatch", "myopic", "myopic-inflexible-no-redispatch"]
 stages = [
     { year = 2020, renewable_scale = 0.73 },
     { year = 2025, renewable_scale = 0.91 },

@@ -11,7 +11,7 @@ from typing import Annotated, ClassVar, NamedTuple
 import numpy as np
 from pydantic import Field
 
-from ..arrays import Floats, Indices
+from ..arrays import Flags, Floats, Indices
 from ..economics import Economics
 from ..errors import MAX_TREE_NODES, PROBABILITY_TOLERANCE, Faults, InputError, nearest
 from ..network.elements import Network
@@ -96,6 +96,24 @@ class Periods:
             nodes.append(int(self.parent[nodes[-1]]))
         return nodes[::-1]
 
+    @cached_property
+    def is_on_path(self) -> Flags:
+        """By node, the nodes from the root to it."""
+        return np.array([np.isin(np.arange(len(self)), self.path(node)) for node in range(len(self))])
+
+    @cached_property
+    def epoch_starts(self) -> Floats:
+        """By epoch, the years before it."""
+        _, firsts = np.unique(self.epoch, return_index=True)
+        return np.append(0.0, np.cumsum(self.years[firsts[:-1]]))
+
+    def of_subtrees(self, by_node: Floats) -> Floats:
+        """By node, the sum over it and all that follow it."""
+        total = by_node.copy()
+        for node in np.flatnonzero(self.parent >= 0)[::-1]:
+            total[self.parent[node]] += total[node]
+        return total
+
     def ancestors(self, epochs_back: Indices) -> Indices:
         """By node and entry of `epochs_back`: the node that many epochs earlier, or -1."""
         table = [np.arange(len(self))]
@@ -105,9 +123,7 @@ class Periods:
 
     def order_prices(self, probability: Floats, capital: Floats | float, per_year: Floats) -> Floats:
         """The expected present cost of ordering each project at each node. A node of probability 0 does not count."""
-        remaining = probability * self.years_value
-        for node in np.flatnonzero(self.parent >= 0)[::-1]:
-            remaining[self.parent[node]] += remaining[node]
+        remaining = self.of_subtrees(probability * self.years_value)
         return (probability * self.start_value)[:, None] * capital + remaining[:, None] * per_year
 
 

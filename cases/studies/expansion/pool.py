@@ -40,10 +40,11 @@ def pool_from_coordinates(network: Network, settings: CandidateSettings, place: 
     if not (settings.lines or settings.transformer):
         return pool
 
-    def offer(start: int, end: int, **keys: Any) -> None:
+    def offer(start: int, end: int, suffix: str = "", count: int = settings.count, **keys: Any) -> str:
         ends = {"from_bus": str(buses.name[start]), "to_bus": str(buses.name[end])}
-        name = "new {from_bus}-{to_bus}".format(**ends)
-        pool.append((Circuit.model_construct(None, name=name, count=settings.count, **ends, **keys), place))
+        name, keys = "new {from_bus}-{to_bus}".format(**ends) + suffix, keys | {"build_epochs": settings.build_epochs}
+        pool.append((Circuit.model_construct(None, name=name, count=count, **ends, **keys), place))
+        return name
 
     existing = np.zeros((len(buses), len(buses)), dtype=np.int16)
     np.add.at(
@@ -68,15 +69,17 @@ def pool_from_coordinates(network: Network, settings: CandidateSettings, place: 
             for other in at_voltage[(at_voltage > bus) & is_offered[at_voltage]]:
                 km, has_free_arm = float(route_km[other]), int(existing[bus, other] % 2)
                 strung, towers = line.capital_cost_per_km * km + 2 * settings.bay_cost, settings.tower_cost_per_km * km
-                offer(
-                    bus,
-                    other,
-                    x_pu=line.x_ohm_per_km * km * network.base_mva / line.base_kv**2,
-                    rating_mva=line.rating_mva,
-                    capital_cost=strung + towers * (1 - has_free_arm),
-                    second_capital_cost=strung + towers * has_free_arm,
-                    length_km=km,
-                )
+                x_pu = line.x_ohm_per_km * km * network.base_mva / line.base_kv**2
+                keys: dict[str, Any] = {"x_pu": x_pu, "rating_mva": line.rating_mva, "length_km": km}
+                first_cost, second_cost = (strung + towers * each for each in (1 - has_free_arm, has_free_arm))
+                name = offer(bus, other, capital_cost=first_cost, second_capital_cost=second_cost, **keys)
+                count = min(settings.count - has_free_arm, 4)
+                if settings.four_circuit_tower_cost_per_km and count > 2:
+                    # Both entries together must not give more circuits than the count.
+                    surplus = name if count == settings.count else f"{name}/{settings.count - count + 1}"
+                    keys |= {"circuits_per_tower": 4, "second_capital_cost": strung, "excludes": surplus}
+                    first_cost = strung + settings.four_circuit_tower_cost_per_km * km
+                    offer(bus, other, " x4", count, capital_cost=first_cost, **keys)
     faults.raise_any()
     if transformer := settings.transformer:
         keys = transformer.model_dump() | {"capital_cost": transformer.capital_cost + 2 * settings.bay_cost}

@@ -12,7 +12,20 @@ from ...sections import BusName, NonNegative, Positive, Section
 from ..settings import StudySettings, TimeLimit
 
 Years = Annotated[int, Field(ge=1, le=1000)]
-Comparison = Literal["inflexible", "deterministic", "fixed-root", "myopic", "no-redispatch", "inflexible-no-redispatch"]
+Portion = Annotated[float, Field(gt=0, le=1)]
+Comparison = Literal[
+    "inflexible",
+    "deterministic",
+    "fixed-root",
+    "myopic",
+    "least-regret",
+    "cvar",
+    "no-outages",
+    "rating-share",
+    "no-redispatch",
+    "inflexible-no-redispatch",
+    "myopic-inflexible-no-redispatch",
+]
 
 
 class PlanSolveSettings(TimeLimit):
@@ -20,7 +33,7 @@ class PlanSolveSettings(TimeLimit):
 
 
 class PlanSecurity(Security):
-    rating_share: Annotated[float, Field(gt=0, le=1)] = Field(
+    rating_share: Portion = Field(
         default=1.0, description="The share of each rating that may be used. Without outages, 0.7 stands in for N-1"
     )
 
@@ -88,6 +101,10 @@ class CandidateSettings(Section):
     route_factor: Positive = Field(default=1.4, description="A route's length over the great-circle distance")
     count: int = Field(default=2, ge=1, le=MAX_EQUAL_CIRCUITS, description="The most new circuits between two buses")
     tower_cost_per_km: NonNegative = Field(default=0.0, description="Of towers for two circuits")
+    four_circuit_tower_cost_per_km: Positive | None = Field(
+        default=None, description="Of towers for four, which are offered as an alternative where count allows three"
+    )
+    build_epochs: int = Field(default=0, ge=0, description="The epochs or stages from a circuit's order to its service")
     bay_cost: NonNegative = Field(default=0.0, description="Of a switching bay; a circuit needs two")
     reduction_rounds: int = Field(
         default=0, ge=0, le=100, description="LP relaxations that choose among the new circuits; 0 keeps all"
@@ -109,11 +126,22 @@ class ExpansionSettings(PlanSettings):
     epoch_years: Years | Annotated[list[Years], Field(min_length=1)] | None = Field(
         default=None, description="How long the nodes last: for all epochs, or for each. Default: economics.years"
     )
+    first_year: int | None = Field(
+        default=None, ge=0, le=9999, description="The calendar year in which a plan without stages begins"
+    )
     stages: list[Stage] = []
     perpetual: bool = Field(default=False, description="Whether the last stage or epoch lasts for ever")
     one_per_site: bool = Field(default=False, description="Whether a site takes at most one project of each type")
     compare: list[Comparison] = Field(
         default=["inflexible", "deterministic", "fixed-root"], description="The further plans, to compare with"
+    )
+    cvar_share: Portion = Field(
+        default=0.2, description="The CVaR is the mean cost of the dearest scenarios that have this much probability"
+    )
+    stand_in_share: Portion = Field(
+        default=0.7,
+        description='The share of each rating that stands in for the outages: in the plan "rating-share", and in '
+        "choosing the snapshots and candidates for a schedule",
     )
     schedule: ScheduleSettings | None = None
     snapshots: SnapshotSettings | None = None
@@ -123,7 +151,7 @@ class ExpansionSettings(PlanSettings):
     )
     solve: ExpansionSolveSettings = ExpansionSolveSettings()
 
-    UNUSED: ClassVar[tuple[str, ...]] = ("options.in_reference", "options.lifetime_years")
+    UNUSED: ClassVar[tuple[str, ...]] = ("options.in_reference",)
 
     @property
     def takes_study_years(self) -> bool:

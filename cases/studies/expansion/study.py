@@ -21,6 +21,7 @@ from ...network.edits import without_energy_limits, without_ramps
 from ...network.elements import Network, StorageUnits
 from ...players import Asset, chosen_players
 from ...projects.catalogue import Action
+from ...projects.options import Project
 from ..study import Study, check_game, dc_study, read_settings_and_network
 from .pool import pool_from_coordinates
 from .schedule import Schedule, resolve_schedule
@@ -29,6 +30,7 @@ from .settings import ExpansionSettings, MultiStageSettings
 MAX_HARMFUL_FOR_BENDERS = 4
 """Benders learns what new circuits are worth only by trying each choice of them."""
 MAX_DETAILED_STEPS = 1000
+LEAST_REGRET, CVAR = RISKS = ("least-regret", "cvar")
 REDISPATCH = "redispatch"
 """With a schedule, it can play in the game as a last asset."""
 
@@ -43,6 +45,8 @@ class Scope(NamedTuple):
     redispatches: bool = True
     slack_price: float = 0.0
     """Per MWh. At a price above 0, even a schedule's load can be shed, and its output spilled."""
+    rating_share: float | None = None
+    """With it, no outage is studied, and this share of each rating may be used."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +59,14 @@ class ExpansionStudy(Study):
     schedule: Schedule | None = field(default=None, kw_only=True)
     scope: Scope = field(default=Scope(), kw_only=True)
 
-    FREE_KEYS: ClassVar[tuple[str, ...]] = (*Study.FREE_KEYS, "compare", "groups", "stop_after", "schedule.table")
+    FREE_KEYS: ClassVar[tuple[str, ...]] = (
+        *Study.FREE_KEYS,
+        "compare",
+        "cvar_share",
+        "groups",
+        "stop_after",
+        "schedule.table",
+    )
 
     def fingerprint(self) -> dict[str, Any]:
         found = super().fingerprint() | {"the options' costs": digest([tuple(each.cost) for each in self.options])}
@@ -63,6 +74,8 @@ class ExpansionStudy(Study):
             found["the schedule"] = digest(self.schedule.given_mw.tobytes())
         if self.is_too_early.any():
             found["the options' commissioning years"] = digest(self.is_too_early.tolist())
+        if self.has_lifetime.any():
+            found["the options' lifetimes"] = digest([each.terms.lifetime_years for each in self.options])
         return found | self.relations.digests()
 
     @property
@@ -117,19 +130,44 @@ class ExpansionStudy(Study):
     def build_epochs(self) -> Indices:
         return np.array([option.terms.build_epochs for option in self.options], dtype=np.int64)
 
+    @property
+    def first_year(self) -> int | None:
+        settings = self.settings
+        return settings.stages[0].year if settings.stages and not settings.nodes else settings.first_year
+
+    @cached_property
+    def _first_epoch(self) -> Indices:
+        """By option, the first that begins no earlier than its commissioning year, and those of all it requires."""
+        if self.first_year is None:
+            return np.zeros(len(self.options), dtype=np.int64)
+        earliest = np.array([option.terms.commissioning_year or 0 for option in self.options], dtype=np.int64)
+        dependent, prerequisite = self.relations.required.T
+        np.maximum.at(earliest, dependent, earliest[prerequisite])
+        return np.searchsorted(self.first_year + self.tree.epoch_starts, earliest)
+
     @cached_property
     def is_too_early(self) -> Flags:
-        """By node and option, whether the stage begins before its commissioning year, or that of one it requires."""
-        if self.settings.nodes or not self.settings.stages:
-            return np.zeros((len(self.tree), len(self.options)), dtype=bool)
-        first_year = np.array([option.terms.commissioning_year or 0 for option in self.options], dtype=np.int64)
-        dependent, prerequisite = self.relations.required.T
-        np.maximum.at(first_year, dependent, first_year[prerequisite])
-        return np.array([stage.year < first_year for stage in self.settings.stages])
+        """By node and option."""
+        return self.tree.epoch[:, None] < self._first_epoch
+
+    @cached_property
+    def has_lifetime(self) -> Flags:
+        """By option. The others serve, and cost their upkeep, for as long as the plan lasts."""
+        return np.array([option.terms.lifetime_years is not None for option in self.options], dtype=bool)
+
+    @cached_property
+    def retired_at(self) -> Indices:
+        """By node and option, the latest node whose order has ended its life when this one begins; -1 if none has."""
+        tree, starts = self.tree, self.tree.epoch_starts
+        serves_from = np.maximum(np.arange(len(starts))[:, None] + self.build_epochs, self._first_epoch)
+        lifetimes = [option.terms.lifetime_years or math.inf for option in self.options]
+        ends = np.append(starts, math.inf)[np.minimum(serves_from, len(starts))] + lifetimes
+        ended = np.array([(ends <= start).sum(axis=0) for start in starts])[tree.epoch]
+        return np.take_along_axis(tree.ancestors(np.arange(len(starts) + 1)), tree.epoch[:, None] + 1 - ended, axis=1)
 
     @cached_property
     def ordered_at(self) -> Indices:
-        """By node and option, the latest node whose order is in service there; -1 if there is none."""
+        """By node and option, the latest node whose order has entered service by then; -1 if there is none."""
         return np.where(self.is_too_early, -1, self.tree.ancestors(self.build_epochs))
 
     @cached_property
@@ -148,6 +186,42 @@ class ExpansionStudy(Study):
     def cost_per_year(self) -> Floats:
         """By the node of the order, and option."""
         return self.cost_scale * [option.cost.recurring_per_year for option in self.options]
+
+    @cached_property
+    def capital_per_year(self) -> Floats:
+        """By the node of the order, and option. One with a lifetime spreads its capital over the years from its order
+        to the end of its life, so a plan pays for the years in which it has it."""
+        tree, starts, spread = self.tree, self.tree.epoch_starts, np.zeros(self.capital.shape)
+        for at in np.flatnonzero(self.has_lifetime).tolist():
+            building = starts[np.minimum(np.arange(len(starts)) + self.build_epochs[at], len(starts) - 1)] - starts
+            years = building + self.options[at].terms.lifetime_years
+            spread[:, at] = self.capital[:, at] / np.array([*map(self.settings.economics.annuity, years)])[tree.epoch]
+        return spread
+
+    def order_prices(self, probability: Floats) -> Floats:
+        """By node and option, the expected present cost of an order, if the nodes have these probabilities."""
+        tree, per_year = self.tree, self.cost_per_year + self.capital_per_year
+        (node, option), retired_value = np.nonzero(self.retired_at >= 0), np.zeros(per_year.shape)
+        np.add.at(retired_value, (self.retired_at[node, option], option), (probability * tree.years_value)[node])
+        prices = tree.order_prices(probability, self.capital * ~self.has_lifetime, per_year)
+        return prices - per_year * tree.of_subtrees(retired_value)
+
+    def payments(self, owned: Floats | Flags) -> tuple[Floats, Floats]:
+        """By node and option, the present capital, and the present upkeep and rent, that a plan pays there."""
+        tree = self.tree
+        ordered = owned * 1.0 - owned[tree.parent] * (tree.parent >= 0)[:, None]
+
+        def while_it_lasts(per_year: Floats) -> Floats:
+            so_far = tree.is_on_path @ (ordered * per_year)
+            return tree.years_value[:, None] * (so_far - at_nodes(so_far, self.retired_at))
+
+        at_once = tree.start_value[:, None] * ordered * self.capital * ~self.has_lifetime
+        return at_once + while_it_lasts(self.capital_per_year), while_it_lasts(self.cost_per_year)
+
+    @property
+    def stand_in_share(self) -> float:
+        """Of each rating, where no outage is studied in a study that has some."""
+        return self.settings.security.rating_share * self.settings.stand_in_share
 
     @cached_property
     def operation_value(self) -> Floats:
@@ -180,7 +254,16 @@ class ExpansionStudy(Study):
         if scope.snapshots:
             futures = (replace(each, year=_in_snapshots(each.year, scope.snapshots)) for each in horizon.futures)
             horizon = replace(horizon, futures=tuple(futures))
-        return replace(self, horizon=horizon, scope=scope)
+        if scope.rating_share is None:
+            return replace(self, horizon=horizon, scope=scope)
+        security = self.settings.security.model_copy(update={"rating_share": scope.rating_share})
+        settings = self.settings.model_copy(update={"security": security})
+        return replace(self, horizon=horizon, scope=scope, settings=settings, outages=())
+
+
+def at_nodes(values: Floats, nodes: Indices) -> Floats:
+    """Both are by node and option. The node -1 gives 0."""
+    return np.take_along_axis(values, nodes, axis=0) * (nodes >= 0)
 
 
 def _in_snapshots(year: Year, snapshots: Sequence[tuple[int, float]]) -> Year:
@@ -197,7 +280,7 @@ def load_expansion(document: dict[str, Any], path: Path) -> ExpansionStudy:
     settings, network = read_settings_and_network(model, document, path, faults)
     if settings.schedule or settings.snapshots:
         network = _for_single_steps(network, settings)
-    notes, pool = [], []
+    notes, pool, settings = [], [], _secured_without_shedding(settings, network, path, faults)
     if settings.takes_study_years:
         periods = periods_of_stages(settings.study_years, path, faults, "study_years")
         settings = settings.model_copy(update={"stages": [Stage(year=each.year) for each in settings.study_years]})
@@ -216,6 +299,7 @@ def load_expansion(document: dict[str, Any], path: Path) -> ExpansionStudy:
     study = base.as_kind(
         ExpansionStudy,
         horizon=replace(horizon, periods=tree),
+        options=_tied_to_their_circuits(base),
         cost_scale=_cost_scale(base, periods, faults),
     )
     roster = chosen_players(settings.game, *_assets_and_rules(study), settings.groups, path, faults)
@@ -239,6 +323,30 @@ def _for_single_steps(network: Network, settings: ExpansionSettings) -> Network:
     if settings.schedule and network.lost_load_price is not None:
         network = network.leaving_out("lost-load", "generators that stand for lost load, as a schedule serves all load")
     return network
+
+
+def _secured_without_shedding(
+    settings: ExpansionSettings, network: Network, path: Path, faults: Faults
+) -> ExpansionSettings:
+    """A schedule sheds no load, so redispatch must keep every outage from overloading anything."""
+    security, rules = settings.security, {"shedding": "preventive", "islanding": "skip"}
+    is_listed = bool(network.outages) if security.contingencies == "from-case" else security.contingencies != "none"
+    if not (settings.schedule and (is_listed or security.outage_table)):
+        return settings
+    for key, rule in rules.items():
+        if key in security.model_fields_set and getattr(security, key) != rule:
+            faults.add(f"{path}: security.{key}", f'a schedule sheds no load, so this must be "{rule}"')
+    return settings.model_copy(update={"security": security.model_copy(update=rules)})
+
+
+def _tied_to_their_circuits(study: Study) -> tuple[Project[Any], ...]:
+    """What stands on one new circuit, such as a phase shifter in series with it, requires that circuit."""
+    circuits = [at for at, each in enumerate(study.options) if each.terms.ACTS_ON == "topology"]
+    option_of = {(branch,): at for branch, at in enumerate(circuits, start=len(study.network.branches))}
+    return tuple(
+        replace(each, requires=(*each.requires, option_of[each.branches])) if each.branches in option_of else each
+        for each in study.options
+    )
 
 
 def _epoch_years(settings: ExpansionSettings, periods: Sequence[Period], path: Path, faults: Faults) -> list[float]:
@@ -291,9 +399,11 @@ def _check_conventions(study: ExpansionStudy, path: Path, faults: Faults) -> Non
     for name in settings.compare:
         if name.endswith("no-redispatch") and not schedule:
             faults.add(f"{path}: compare", f'"{name}" needs a [schedule] for the units to keep to')
-    if schedule and study.outages:
-        cure = 'set security.contingencies = "none" and a security.rating_share, or remove [schedule]'
-        faults.add(f"{path}: schedule", f"a schedule sheds no load, so its outages cannot be studied; {cure}")
+        if name in ("no-outages", "rating-share") and not (study.outages or faults.found):
+            faults.add(f"{path}: compare", f'"{name}" needs outages to compare with; set security.contingencies')
+    if schedule and (lost := [outage.name for outage in study.outages if outage.generators]):
+        cause = f"a schedule sheds no load, so the outages of generators cannot be studied: {some_of(lost)}"
+        faults.add(f"{path}: security", cause)
     if schedule and settings.solve.method == "benders":
         faults.add(f"{path}: solve.method", "Benders needs load that can be shed, and a schedule sheds none")
     if len(settings.scenarios) > 1 and ((schedule and schedule.table) or (snapshots and not snapshots.steps)):
@@ -334,10 +444,14 @@ def _notes(study: ExpansionStudy) -> list[str]:
         notes.append(f"These options take longer to build than the plan lasts: {', '.join(late)}.")
     if late := {study.options[at].terms.name: None for at in np.flatnonzero(study.is_too_early.all(axis=0))}:
         notes.append(
-            f"These options cannot be in service when the last stage begins, so none is built: {some_of(late)}."
+            f"These options cannot be in service when the last period begins, so none is built: {some_of(late)}."
         )
-    if (settings.nodes or not settings.stages) and any(each.terms.commissioning_year for each in study.options):
-        notes.append("Only stages have calendar years, so the options' commissioning_year is unused.")
+    if study.first_year is None and any(each.terms.commissioning_year for each in study.options):
+        notes.append("Without stages or a first_year, the options' commissioning_year is unused.")
+    if settings.stages and not settings.nodes and settings.first_year is not None:
+        notes.append("The plan begins with its first stage, so first_year is unused.")
+    if len(study.tree.leaves) == 1 and (guarded := [name for name in settings.compare if name in RISKS]):
+        notes.append(f"The plan has one scenario, so nothing is compared for {' and '.join(guarded)}.")
     if settings.nodes and settings.stages:
         notes.append("The plan is made on the nodes, so the stages are unused.")
     elif settings.stages and settings.epoch_years:

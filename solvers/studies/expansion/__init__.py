@@ -2,6 +2,10 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
+from ....cases.arrays import Floats
+
 ByNode = list[float]
 ByScenario = list[float]
 ByStep = list[list[list[float]]]
@@ -44,12 +48,38 @@ class PlanDetails:
     redispatch: ByStep = field(default_factory=list)
     loading_before: ByStep = field(default_factory=list)
     loading_after: ByStep = field(default_factory=list)
+    peak_loading: list[list[float]] = field(default_factory=list)
     expected_operating_cost: float = 0.0
     expected_lost_load_cost: float = 0.0
     expected_overload_penalty: float = 0.0
     expected_give_way_penalty: float = 0.0
     bounds: list[tuple[float, float]] = field(default_factory=list)
     """The lower and the upper one, after each iteration of the search."""
+    risk: list[float] = field(default_factory=list)
+    """If it minimises one: its tail, and each scenario's offset."""
+    risk_gap: float = 0.0
+    """By how much less another plan's may be."""
+    cost_under_outages: float | None = None
+    failure_under_outages: str | None = None
+    """If it was made without the study's outages: what it costs with them, or why it cannot be operated."""
+
+    @property
+    def scenario_costs(self) -> Floats:
+        """All parts together."""
+        parts = (
+            self.investment_cost,
+            self.operating_cost,
+            self.lost_load_cost,
+            self.overload_penalty,
+            self.give_way_penalty,
+        )
+        return np.sum([each for each in parts if each], axis=0)
+
+
+def tail_mean(probability: Floats, costs: Floats, tail: float) -> float:
+    """The CVaR: the mean of the dearest costs that together have the probability `tail`."""
+    order = np.argsort(-costs)
+    return float(np.diff(np.minimum(probability[order].cumsum(), tail), prepend=0.0) @ costs[order] / tail)
 
 
 @dataclass(frozen=True)

@@ -24,6 +24,7 @@ from .master import (
     propose_relaxed,
     rents,
 )
+from .risk import RiskObjective
 from .variant import Variant, in_service
 
 MIN_RISE, MAX_STALLS = 0.02, 3
@@ -308,6 +309,8 @@ class Benders:
 
     def _total(self, owned: Floats, costs: list[float]) -> float:
         study = self._study
+        if risk := self._variant.risk:
+            return RiskObjective(study, risk).of(owned, self._variant.weights(study) * costs)
         ordered = owned - owned[study.tree.parent] * (study.tree.parent >= 0)[:, None]
         return float(
             self._variant.weights(study)[self._nodes] @ costs + np.sum(self._variant.order_prices(study) * ordered)

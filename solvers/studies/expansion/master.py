@@ -20,7 +20,8 @@ from ...outcome import COST_NOISE
 from ...projects.ownership import place_exclusion, place_order, place_relations
 from ...tasks import WorkerCache
 from .archive import Trial, with_all_shifters
-from .variant import Variant, exclusive_sites, service_columns
+from .risk import RiskObjective
+from .variant import Variant, exclusive_sites, place_service
 
 NEGLIGIBLE_SLOPE = 1e-5
 """In the cost unit."""
@@ -189,7 +190,7 @@ def tree_master(study: ExpansionStudy, variant: Variant, trials: list[Trial], pr
     """`proved` holds lower bounds of lone nodes. Each is a further cut, for the sum of a node's blocks."""
     program, unit = Program(), cost_unit(study, trials)
     owned, weights, systems = variant.place(program, study), variant.weights(study), study.tree.system
-    nodes, service = np.flatnonzero(weights > 0), service_columns(study, owned)
+    nodes, service = np.flatnonzero(weights > 0), place_service(program, study, owned)
     above_floor = program.variables((len(nodes), len(study.blocks_of(0))))
     program.place(costs.linear, amount=above_floor, price=unit * weights[nodes, None])
     form = linear_form(program)
@@ -205,6 +206,9 @@ def tree_master(study: ExpansionStudy, variant: Variant, trials: list[Trial], pr
                     len(form.cost), (blocks, np.ones((1, len(blocks)))), (service[node], lone.prices[None] / unit)
                 )
                 form = form.with_rows(row, (bound - estimates.floor) / unit, np.inf)
+    if variant.risk:
+        floors = weights * [by_system[system].floor for system in systems]
+        form = RiskObjective(study, variant.risk).in_place_of(form, owned, dict(enumerate(above_floor)), floors)
     return Master(form, owned)
 
 
@@ -213,8 +217,10 @@ def node_master(study: ExpansionStudy, lone: LoneNode, trials: list[Trial]) -> M
     owned = program.binaries((len(study.options),), 0, lone.is_allowed)
     above_floor = program.variables((len(study.blocks_of(0)),))
     place_exclusion(program, owned[None], exclusive_sites(study))
-    place_order(program, owned, study.options, lone.is_allowed)
-    place_relations(program, owned[None], study.relations)
+    # What serves need not have the circuit before it, or its prerequisite, once that has retired.
+    place_order(program, owned, study.options, lone.is_allowed & ~study.has_lifetime)
+    required = study.relations.required[~study.has_lifetime[study.relations.required[:, 1]]]
+    place_relations(program, owned[None], study.relations._replace(required=required))
     program.place(costs.linear, amount=owned, price=lone.prices)
     program.place(costs.linear, amount=above_floor, price=unit)
     estimates = estimates_of(study, trials, lone.system, lone.is_allowed, unit)
@@ -278,7 +284,8 @@ def combine_trials(cache: WorkerCache, variant: Variant, trials: list[Trial], se
         chosen, yearly = program.binaries((len(own),), 0, 1), np.array([trial.costs.sum() for trial in own])
         program.place(costs.linear, amount=chosen, price=weights[node] * (yearly - yearly.min()))
         choices.append((node, chosen, np.array([trial.size for trial in own]), weights[node] * yearly.min()))
-    form, service = linear_form(program), service_columns(study, owned)
+    service = place_service(program, study, owned)
+    form = linear_form(program)
     for node, chosen, sizes, cheapest in choices:
         needs = sparse_rows(len(form.cost), (service[node], sparse.eye_array(len(study.options))), (chosen, -sizes.T))
         form = form.with_rows(needs, 0.0, np.where(study.can_harm[: len(study.options)], 0.0, np.inf))

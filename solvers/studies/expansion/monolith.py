@@ -9,6 +9,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -27,7 +28,8 @@ from ...security.operator import Operated, Operator
 from ...security.system import FAR_MW
 from ...tasks import WorkerCache
 from .operation import operator_of
-from .variant import Variant, service_columns
+from .risk import RiskObjective
+from .variant import Variant, in_service, place_service
 from .written_out import OutageStates, PlacedBlock, WrittenBlock
 
 ROUGH_GAP, ROUGH_SHARE, ROUGH_NODES = 0.05, 0.2, 200
@@ -58,9 +60,11 @@ class Investment(NamedTuple):
 
     owned: Indices
     in_service: Indices
-    """By node and option, one of `owned`, or ABSENT."""
+    """By node and option, a column or ABSENT."""
     is_staged: bool = False
-    """Whether the nodes follow each other, and each has in service what it owns."""
+    """Whether the nodes follow each other, and each has in service all that the one before has."""
+    serving: Callable[[Flags], Floats] | None = None
+    """From what is owned, what is in service. It is needed unless all those columns are among `owned`."""
 
 
 class Floor(NamedTuple):
@@ -170,7 +174,8 @@ class _Part(NamedTuple):
 
 class WholeTree:
     """`place_investment` places the plan's binaries, with their costs and their rules. A `plain` program has all
-    states from the start. Without a `big_m_scale`, new circuits obey no angle equation, and only `form` is of use."""
+    states from the start. Without a `big_m_scale`, new circuits obey no angle equation, and only `form` is of use.
+    A `risk` takes the place of the expected cost in the search."""
 
     def __init__(
         self,
@@ -180,8 +185,9 @@ class WholeTree:
         *,
         plain: bool = False,
         big_m_scale: float | None = 1.0,
+        risk: RiskObjective | None = None,
     ) -> None:
-        self._operator, self._place_investment = operator, place_investment
+        self._operator, self._place_investment, self._risk = operator, place_investment, risk
         self._plain, self._big_m_scale = plain, big_m_scale
         self._known = {
             (future, at): KnownBlock.of(operator, future, block)
@@ -242,14 +248,21 @@ class WholeTree:
         return self.cost - GAP_MARGIN * gap * max(abs(self.cost), 1.0) if np.isfinite(self.cost) else np.inf
 
     def _solve(self, search: Search) -> MixedSolution:
-        owned = self.investment.owned
-        if self._plain or not (self.investment.is_staged and len(owned) > 1 and owned.size):
-            return solve_mixed(self.form, search, None if self.best is None else (owned, self.best))
+        (owned, service, is_staged, _), form = self.investment, self.form
+        start = None if self.best is None else (owned, self.best)
+        if not self._risk and (self._plain or not (is_staged and len(owned) > 1 and owned.size)):
+            return solve_mixed(form, search, start)
         by_node = [
-            [own for part, own in zip(self._parts, self._costed, strict=True) if part.node == node]
+            np.concatenate([own for part, own in zip(self._parts, self._costed, strict=True) if part.node == node])
             for node in range(len(owned))
         ]
-        return StageSearch(self.form, owned, [np.concatenate(each) for each in by_node], search).run(self.best)
+        if self._risk:
+            return solve_mixed(self._risk.in_place_of(form, owned, dict(enumerate(by_node))), search, start)
+        is_offered = (service != ABSENT).any(axis=0)
+        best = None if self.best is None else self._built(self.best)[:, : len(is_offered)][:, is_offered]
+        service = service[:, is_offered]
+        form, service[service == ABSENT] = form.with_columns(np.count_nonzero(service == ABSENT), 0.0, 0.0)
+        return StageSearch(form, service, by_node, search).run(best)
 
     @property
     def _detail(self) -> int:
@@ -289,15 +302,18 @@ class WholeTree:
 
     def _built(self, is_owned: Flags) -> Flags:
         """By node and project."""
-        values = np.zeros(len(self.form.cost) + 1, dtype=bool)
-        values[self.investment.owned] = is_owned
-        existing = len(self._operator.study.existing)
-        return np.pad(values[self.investment.in_service], ((0, 0), (0, existing)), constant_values=True)
+        (owned, service, _, serving), values = self.investment, np.zeros(len(self.form.cost) + 1, dtype=bool)
+        values[owned] = is_owned
+        is_serving = (serving(is_owned) > 0) & (service != ABSENT) if serving else values[service]
+        return np.pad(is_serving, ((0, 0), (0, len(self._operator.study.existing))), constant_values=True)
 
     def _keep(self, is_owned: Flags) -> None:
         """If it is the best so far."""
-        is_built, cost = self._built(is_owned), float(self.form.cost[self.investment.owned][is_owned].sum())
-        cost += sum(weight * known.cost(is_built[node]) for known, node, weight in self._parts)
+        is_built, operation = self._built(is_owned), np.zeros(len(self.investment.in_service))
+        for known, node, weight in self._parts:
+            operation[node] += weight * known.cost(is_built[node])
+        cost = float(self.form.cost[self.investment.owned][is_owned].sum() + operation.sum())
+        cost = self._risk.of(is_owned + 0.0, operation) if self._risk else cost
         if cost < self.cost:
             self.best, self.cost = is_owned, cost
 
@@ -341,9 +357,8 @@ class StageSearch:
     """
 
     def __init__(self, form: LinearForm, owned: Indices, operating: list[Indices], search: Search) -> None:
-        """`owned` and `operating` have the columns of each stage, which together bear all costs."""
-        self._is_offered = form.upper[owned].any(axis=0)
-        owned = owned[:, self._is_offered]
+        """`owned` and `operating` have the columns of each stage: what is in service there, and its operation. No
+        other column may have a negative cost."""
         self._form, self._owned, self._search, self._clock = form, owned, search, Clock(search.time_limit_s)
         self._columns = [np.append(*each) for each in zip(owned, operating, strict=True)]
         self._stages = [_restricted(form, columns) for columns in self._columns]
@@ -351,7 +366,7 @@ class StageSearch:
 
     def run(self, start: Flags | None) -> MixedSolution:
         if start is not None:
-            self._offer(start[:, self._is_offered])
+            self._offer(start)
         form, optima = self._form, [self._solve(each) for each in self._stages]
         bound, heaviest = sum(each.lower_bound for each in optima), int(np.argmax([each.objective for each in optima]))
         for anchor in dict.fromkeys([heaviest, *reversed(range(len(optima)))]):
@@ -418,11 +433,16 @@ def whole_tree(
     ]
 
     def place_investment(program: Program) -> Investment:
-        in_service = service_columns(study, owned := variant.place(program, study))
-        is_staged = len(tree.leaves) == 1 and (weights > 0).all() and (in_service == owned).all()
-        return Investment(owned, np.where(variant.is_allowed, in_service, ABSENT), bool(is_staged))
+        service = place_service(program, study, owned := variant.place(program, study))
+        is_staged = len(tree.leaves) == 1 and (weights > 0).all() and (study.retired_at < 0).all()
+        if is_staged and (is_idle := ~np.isin(owned, service)).any():  # owning it before it can serve must not pay
+            is_staged = (np.diff(variant.order_prices(study), axis=0)[is_idle[:-1]] <= 0).all()
+        return Investment(
+            owned, np.where(variant.is_allowed, service, ABSENT), bool(is_staged), partial(in_service, study)
+        )
 
-    return WholeTree(operator_of(cache), years, place_investment, plain=plain, big_m_scale=big_m_scale)
+    risk = RiskObjective(study, variant.risk) if variant.risk else None
+    return WholeTree(operator_of(cache), years, place_investment, plain=plain, big_m_scale=big_m_scale, risk=risk)
 
 
 def solve_whole(

@@ -13,7 +13,7 @@ from ....cases.horizon.futures import Future
 from ....cases.horizon.year import Block
 from ....cases.players import available, users
 from ....cases.studies.expansion.study import ExpansionStudy, Scope
-from ...outcome import COST_NOISE, Clock, Infeasible, Outcome, PlanOutcome, SolveError, gap_between
+from ...outcome import COST_NOISE, Clock, Infeasible, Outcome, PlanOutcome, SolveError, gap_between, resolution
 from ...projects.ownership import orders
 from ...security.operator import Operated
 from ...tasks import Result, Steps, Task, WorkerCache, one, run_here, with_each_task
@@ -23,6 +23,7 @@ from .benders import Benders, Bounds
 from .monolith import solve_whole
 from .operation import operator_of, scheduled_flow
 from .preparation import Prepared, in_scope, with_slack
+from .risk import RiskObjective
 from .variant import Variant, in_service
 
 COST_AGREEMENT = 1e-6
@@ -62,12 +63,15 @@ class Checked(NamedTuple):
     yearly: Yearly
     stepwise: Stepwise
     violation_pu: float
+    peak_loading: Floats
+    """By branch of the intact grid, and NaN for a circuit that is not built."""
 
     @staticmethod
     def joined(parts: "Sequence[Checked]") -> "Checked":
-        yearly, stepwise, violations_pu = zip(*parts, strict=True)
+        yearly, stepwise, violations_pu, loadings = zip(*parts, strict=True)
         by_step = map(np.concatenate, zip(*stepwise, strict=True))
-        return Checked(Yearly(*np.sum(yearly, axis=0).tolist()), Stepwise(*by_step), max(violations_pu))
+        total = Yearly(*np.sum(yearly, axis=0).tolist())
+        return Checked(total, Stepwise(*by_step), max(violations_pu), np.max(loadings, axis=0))
 
 
 class Planner:
@@ -87,7 +91,21 @@ class Planner:
         """Carries on from `bounds`, keeps them current, and calls `save` after each iteration."""
         clock, bounds = Clock(None), bounds or Bounds()
         yield from self._scoped(self._search(variant, bounds, starts, save))
+        if variant.risk:
+            return (yield from self._scoped(self._guarded(variant, bounds, starts, clock)))
         return (yield from self._scoped(self._outcome(variant, bounds, clock)))
+
+    def price(self, is_owned: Flags) -> Steps[float]:
+        """The expected cost of another scope's plan in this one. Raises SolveError if it cannot be operated."""
+        study = self.study
+        for node, serving in enumerate(in_service(study, is_owned) > 0):
+            try:
+                yield from self._scoped(self._check([(int(study.tree.system[node]), serving.tobytes())]))
+            except SolveError as error:
+                cause = str(error).removeprefix("whatever load is shed, " if study.schedule else "")
+                raise SolveError(f"in {study.tree.names[node]}, {cause}") from None
+        whole = Variant(study.tree.probability, is_owned.any(axis=0))
+        return (yield from self._scoped(self._outcome(whole, Bounds(is_owned=is_owned), Clock(None)))).total_cost
 
     def plan_myopically(self, is_allowed: Flags) -> Steps[PlanOutcome]:
         """Each node sees only its own costs, and starts from what its parent left. The plan is then priced as any
@@ -102,6 +120,23 @@ class Planner:
         whole = Variant(tree.probability, is_allowed)
         outcome = yield from self._scoped(self._outcome(whole, Bounds(is_owned=is_owned), clock))
         return replace(outcome, lower_bound=outcome.total_cost - max(float(open_cost), 0.0))
+
+    def _guarded(self, variant: Variant, bounds: Bounds, starts: Sequence[Flags], clock: Clock) -> Steps[PlanOutcome]:
+        """A risk leaves open what is ordered outside its tail, so a second search lowers the expected cost at no more
+        risk. The outcome has that cost, and the gap of the risk."""
+        assert variant.risk and bounds.is_owned is not None
+        accepted, tied = bounds.upper + resolution(bounds.upper), Bounds()
+        second = replace(variant, risk=variant.risk._replace(accepted=accepted))
+        yield from self._search(second, tied, [bounds.is_owned, *starts], lambda: None)
+        slack = COST_AGREEMENT * max(abs(bounds.upper), 1.0)
+        for is_owned in (tied.is_owned, bounds.is_owned):
+            outcome = yield from self._outcome(variant, Bounds(is_owned=is_owned, history=bounds.history), clock)
+            risk = RiskObjective(self.study, variant.risk).measure(PlanDetails(**outcome.details).scenario_costs)
+            if bounds.lower - slack <= risk <= bounds.upper + slack:
+                bound = outcome.total_cost - gap_between(bounds.upper, bounds.lower) * max(abs(outcome.total_cost), 1.0)
+                own = {"risk": [variant.risk.tail, *variant.risk.offsets], "risk_gap": max(risk - bounds.lower, 0.0)}
+                return replace(outcome, lower_bound=bound, details=outcome.details | own)
+        raise SolveError(f"the checked risk {risk:.9g} is outside the bounds {bounds.lower:.9g} and {bounds.upper:.9g}")
 
     def _search(
         self, variant: Variant, bounds: Bounds, starts: Sequence[Flags], save: Callable[[], None]
@@ -125,7 +160,7 @@ class Planner:
             node: (int(study.tree.system[node]), is_serving[node].tobytes())
             for node in np.flatnonzero(variant.probability > 0).tolist()
         }
-        yield from self._check([point for point in dict.fromkeys(points.values()) if point not in self._checked])
+        yield from self._check(list(points.values()))
         by_node = {node: self._checked[point] for node, point in points.items()}
         details = replace(_details(study, variant, is_owned, by_node), bounds=bounds.history)
         total = float(np.nansum(details.cost))
@@ -142,12 +177,12 @@ class Planner:
             violation_pu=max(each.violation_pu for each in by_node.values()),
             seconds=clock.elapsed_s,
             built=[asdict(order) for order in _orders(study, is_owned)],
-            details={name: value for name, value in vars(details).items() if value != []},
+            details={name: value for name, value in vars(details).items() if value not in ([], None)},
         )
 
     def _check(self, points: list[tuple[int, bytes]]) -> Steps[None]:
         """Each point is a system and the options in service."""
-        blocks = self.study.blocks_of(0)
+        blocks, points = self.study.blocks_of(0), [each for each in dict.fromkeys(points) if each not in self._checked]
         count = max(STEPS_A_TASK // max(block.steps for _, block in blocks), 1)
         shares = [slice(first, first + count) for first in range(0, len(blocks), count)]
         if points:
@@ -165,7 +200,8 @@ class Planner:
 
 def problem_key(scope: Scope, variant: Variant) -> str:
     """It is the same for the plans and the coalitions of a study that pose the same problem."""
-    return digest([scope.redispatches, *(np.asarray(part).tolist() for part in vars(variant).values())])
+    arrays = (np.asarray(part).tolist() for part in (variant.probability, variant.is_allowed, variant.settled))
+    return digest([scope.redispatches, scope.rating_share, *arrays, variant.risk])
 
 
 def coalition_problem(study: ExpansionStudy, prepared: Prepared, coalition: int) -> tuple[Scope, Variant]:
@@ -285,7 +321,16 @@ def _checked(cache: WorkerCache, future: Future, block: Block, operated: Operate
         overload_mwh=measures.overload_mwh,
         gave_way_mwh=gave_way_mwh,
     )
-    return Checked(Yearly(*(future.probability * each for each in yearly)), stepwise, measures.violation_pu)
+    expected = Yearly(*(future.probability * each for each in yearly))
+    return Checked(expected, stepwise, measures.violation_pu, _peak_loading(study, operated))
+
+
+def _peak_loading(study: ExpansionStudy, operated: Operated) -> Floats:
+    """As a share of the whole rating, with its reinforcements."""
+    problem, share = operated.problem, study.settings.security.rating_share
+    rating_mw = problem.topology.ratings_pu(problem.size, problem.hours)[0].T * study.grid.base_mva / share
+    loading = np.abs(operated.measures.flow_mw) / np.maximum(rating_mw, MIN_REDISPATCH_MW)
+    return np.where(problem.topology.is_closed, loading.max(axis=0), np.nan)
 
 
 def _details(study: ExpansionStudy, variant: Variant, is_owned: Flags, by_node: dict[int, Checked]) -> PlanDetails:
@@ -298,9 +343,8 @@ def _details(study: ExpansionStudy, variant: Variant, is_owned: Flags, by_node: 
 
     yearly = Yearly(*at_all_nodes([each.yearly for each in by_node.values()]).T)
     stepwise = Stepwise(*map(at_all_nodes, zip(*(each.stepwise for each in by_node.values()), strict=True)))
-    is_on_path = np.array([np.isin(np.arange(len(tree)), tree.path(node)) for node in range(len(tree))])
-    capital = tree.start_value[:, None] * ordered * study.capital
-    recurring = tree.years_value * (is_on_path @ (ordered * study.cost_per_year).sum(axis=1))
+    capital, by_option = study.payments(is_owned)
+    recurring = by_option.sum(axis=1)
     present = Yearly(*(study.operation_value * each for each in yearly))
     by_type = np.array([[option.terms.type == name for option in study.options] for name in study.option_types])
     operation = [present.operating_cost - present.curtailment_cost, present.curtailment_cost]
@@ -338,6 +382,9 @@ def _details(study: ExpansionStudy, variant: Variant, is_owned: Flags, by_node: 
         redispatch=if_detailed(stepwise.redispatch_mw),
         loading_before=if_detailed(stepwise.loading_before),
         loading_after=if_detailed(stepwise.loading_after),
+        peak_loading=at_all_nodes([each.peak_loading for each in by_node.values()]).tolist()
+        if study.settings.kind == "multi-stage"
+        else [],
         expected_operating_cost=expected(present.operating_cost),
         expected_lost_load_cost=expected(present.lost_load_cost),
         expected_overload_penalty=expected(present.overload_penalty),

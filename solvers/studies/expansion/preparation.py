@@ -47,20 +47,25 @@ def prepare(study: ExpansionStudy) -> Steps[Prepared | None]:
     settings, snapshots, is_kept = study.settings, study.given_snapshots, np.ones(len(study.options), dtype=bool)
     if settings.stop_after == "pool":
         return None
+    intact = Scope(rating_share=study.stand_in_share if study.schedule and study.outages else None)
     if study.has_detailed_schedule:
-        found = Snapshots(**(yield from one(Task("choose_snapshots", choose_snapshots, keep_as="snapshots"))))
+        task = Task("choose_snapshots", in_scope, (intact, choose_snapshots), keep_as="snapshots")
+        found = Snapshots(**(yield from one(task)))
         snapshots = tuple(zip(found.steps, found.weights_h, strict=True)) if settings.snapshots else ()
     if settings.stop_after == "snapshots":
         return None
     scope = Scope(snapshots, redispatches=not settings.schedule or settings.schedule.redispatch)
     if settings.schedule and len(study.tree) > 1:
-        elastic = Scope(snapshots, slack_price=SLACK_OVER_DEAREST * study.horizon.futures[0].lost_load_price)
+        slack_price = SLACK_OVER_DEAREST * study.horizon.futures[0].lost_load_price
+        elastic = intact._replace(snapshots=snapshots, slack_price=slack_price)
         task = Task("price_congestion", in_scope, (elastic, unexpanded_costs), keep_as="unexpanded-costs")
         scope = scope._replace(growth=growth_of(study, np.array((yield from one(task)))))
     if settings.candidates.reduction_rounds:
-        rigid = with_slack(study, scope._replace(redispatches=False))
+        rigid = with_slack(study, scope._replace(redispatches=False, rating_share=intact.rating_share))
         reduction = yield from one(Task("reduce_candidates", in_scope, (rigid, reduce_circuits), keep_as="reduction"))
         is_kept[study.acts_on("topology")] = np.array(reduction["round"], dtype=int)[_entries(study)] > 0
+        dependent, prerequisite = study.relations.required.T
+        is_kept[dependent[~is_kept[prerequisite]]] = False
     if settings.candidates.reduce_shifters:
         is_kept &= ~study.acts_on("angle") | _is_beside_a_new_line(study, is_kept)
     return None if settings.stop_after else Prepared(scope, is_kept)
@@ -174,18 +179,31 @@ def reduce_circuits(cache: WorkerCache) -> dict[str, Any]:
     is_circuit, entry = study.acts_on("topology"), _entries(study)
     relaxed = whole_tree(cache, Variant(study.tree.probability, is_circuit), big_m_scale=None)
     model, circuits = LinearModel(relaxed.form), relaxed.investment.owned[:, is_circuit]
+    rivals = (np.cumsum(is_circuit) - 1)[_alternatives_in_one_corridor(study)]
     chosen_in = np.zeros(entry.max(initial=-1) + 1, dtype=int)
     for number in range(1, study.settings.candidates.reduction_rounds + 1):
-        chosen_in[entry[(model.solve().values[circuits] > USED_SHARE).any(axis=0)]] = number
+        is_used = np.isin(entry, entry[(model.solve().values[circuits] > USED_SHARE).any(axis=0)])
+        is_used[rivals[is_used[rivals].any(axis=1)]] = True
+        chosen_in[entry[is_used]] = number
         model.set_bounds(circuits[:, chosen_in[entry] > 0], 0.0, 0.0)
     chosen_in[entry[_serves_other_options(study)[is_circuit] & (chosen_in[entry] == 0)]] = 1
     return {"round": chosen_in.tolist()}
 
 
+def _alternatives_in_one_corridor(study: ExpansionStudy) -> Indices:
+    """Pairs of new circuits, such as those on other towers. The relaxation cannot tell which suits whole circuits."""
+    pairs = study.relations.exclusive[study.acts_on("topology")[study.relations.exclusive].all(axis=1)]
+    return pairs[np.array([{*study.options[one].buses} == {*study.options[other].buses} for one, other in pairs], bool)]
+
+
 def _serves_other_options(study: ExpansionStudy) -> Flags:
-    """By option, whether it reaches a new substation, or is tied by a prerequisite. No relaxation shows their worth."""
+    """By option, whether it reaches a new substation, or is tied by a prerequisite. No relaxation shows their worth.
+    What only stands on a circuit is no reason to keep that."""
     is_new = np.isin(study.network.buses.name, [each.name for each in study.settings.network.substations])
-    is_tied = np.isin(np.arange(len(study.options)), study.relations.required)
+    names_any = np.array([bool(each.terms.requires) for each in study.options], dtype=bool)
+    is_tied = np.isin(
+        np.arange(len(study.options)), study.relations.required[names_any[study.relations.required[:, 0]]]
+    )
     return is_tied | np.array([is_new[list(each.buses)].any() for each in study.options], dtype=bool)
 
 

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ....cases.arrays import Flags, Floats, Indices
-from ....cases.studies.expansion.study import ExpansionStudy
+from ....cases.studies.expansion.study import ExpansionStudy, at_nodes
 from ...modelling.program import ABSENT, Program
+from ...modelling.rows import add_terms, empty_rows
 from ...projects.ownership import orders, place_exclusion, place_order, place_ownership, place_relations
+from .risk import Risk
 
 
 @dataclass(frozen=True)
@@ -18,14 +20,15 @@ class Variant:
     """By option."""
     settled: Flags | None = None
     """By node and option, what the first few nodes own, if that is fixed."""
+    risk: Risk | None = None
+    """What it minimises, if not the expected cost."""
 
     def weights(self, study: ExpansionStudy) -> Floats:
         """By node, how much a year of its operation counts."""
         return self.probability * study.operation_value
 
     def order_prices(self, study: ExpansionStudy) -> Floats:
-        """By node and option. An order pays its capital at once, and its yearly cost in every year from then on."""
-        return study.tree.order_prices(self.probability, study.capital, study.cost_per_year)
+        return study.order_prices(self.probability)
 
     def investment_cost(self, study: ExpansionStudy, is_owned: Flags) -> float:
         return float(self.order_prices(study)[orders(study.tree.parent, is_owned)].sum())
@@ -74,10 +77,16 @@ def exclusive_sites(study: ExpansionStudy) -> Indices:
     return np.array([numbers.setdefault(site, len(numbers)) for site in sites], dtype=np.int64)
 
 
-def service_columns(study: ExpansionStudy, owned: Indices) -> Indices:
-    """By node and option, the binary that says whether it is in service."""
-    return np.where(study.ordered_at >= 0, np.take_along_axis(owned, study.ordered_at, axis=0), ABSENT)
+def place_service(program: Program, study: ExpansionStudy, owned: Indices) -> Indices:
+    """By node and option, the column that says whether it is in service. Until it can retire, it is in `owned`."""
+    service = np.where(study.ordered_at >= 0, np.take_along_axis(owned, study.ordered_at, axis=0), ABSENT)
+    if (may_retire := study.retired_at >= 0).any():
+        entered, retired = service[may_retire], np.take_along_axis(owned, study.retired_at, axis=0)[may_retire]
+        service[may_retire] = serving = program.variables(entered.shape, 0.0, 1.0)
+        rows = empty_rows(program, 0.0, 0.0, np.zeros(len(serving)))
+        add_terms(program, rows, np.array([serving, retired, entered]), [[1.0], [1.0], [-1.0]])
+    return service
 
 
 def in_service(study: ExpansionStudy, owned: Floats | Flags) -> Floats:
-    return np.take_along_axis(owned.astype(float), study.ordered_at, axis=0) * (study.ordered_at >= 0) + 0.0
+    return np.maximum(at_nodes(owned * 1.0, study.ordered_at) - at_nodes(owned * 1.0, study.retired_at), 0.0) + 0.0

@@ -148,7 +148,20 @@ def test_a_time_limit_gives_a_plan_that_is_not_proved_and_shed_load_comes_first(
         ({"game.players": ["stor"]}, "game.players: there is no option 'stor'; did you mean"),
         ({"nodes.large.option_cost_scale": {"upgrad": 2}}, "there is no such option; did you mean 'upgrade'?"),
         ({"compare": ["no-redispatch"]}, 'compare: "no-redispatch" needs a [schedule]'),
-        ({"schedule": {}}, "schedule: a schedule sheds no load, so its outages cannot be studied"),
+        ({"schedule": {}, "security.islanding": "shed"}, 'islanding: a schedule sheds no load, so this must be "skip"'),
+        ({"schedule": {}, "security.generator_outages": "all"}, "the outages of generators cannot be studied"),
+        (
+            {"compare": ["rating-share"], "security.contingencies": "none"},
+            '"rating-share" needs outages to compare with',
+        ),
+        (
+            {"options.1.cost_per_km_year": 5},
+            "cost_per_km_year needs length_km, which the network lacks for the reinforcement of coast-city",
+        ),
+        (
+            {"options.2": {"name": "PS", "type": "phase-shifter", "branch": "new"}},
+            "the rule finds no rated corridor, no new circuit",
+        ),
         ({"snapshots.steps": [1]}, "single steps leave these options no time to move energy in: store coast, demand"),
         ({"snapshots": {}, "blocks": [], "options": []}, "clustering keeps only overloaded steps"),
         ({"perpetual": True, "economics.discount_rate": 0}, "perpetual: a period that lasts for ever needs"),

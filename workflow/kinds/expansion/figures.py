@@ -12,6 +12,7 @@ from ...report.figures.charts import bars, bars_height_in, steps
 from ...report.figures.network import Highlight, built_map
 from ...store.plans import PlanResults
 from ...store.results import Results
+from .maps import stage_maps
 from .tables import DETERMINISTIC, INFLEXIBLE, Expansion
 
 MAX_LEAVES_WITH_TEXT = 12
@@ -29,6 +30,7 @@ def figures(results: Results) -> list[Drawing]:
         return convergence(plans)
     built = [built_map(results.grid, _highlights(found))] if results.grid else []
     if found.is_staged:
+        built += stage_maps(found, results.grid) if results.grid else []
         return [*_costs_by_plan(found), *built, *_stores(found), *convergence(plans)]
     return [decision_tree(found), *built, _costs_by_scenario(found), *_stores(found), *convergence(plans)]
 

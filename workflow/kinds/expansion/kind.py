@@ -8,8 +8,8 @@ import numpy as np
 
 from ....cases.arrays import Flags
 from ....cases.studies.expansion.pool import is_transformer, pair_count
-from ....cases.studies.expansion.study import ExpansionStudy, Scope, load_expansion
-from ....solvers.outcome import Outcome, PlanOutcome, gap_between
+from ....cases.studies.expansion.study import CVAR, LEAST_REGRET, ExpansionStudy, Scope, load_expansion
+from ....solvers.outcome import Outcome, PlanOutcome, SolveError, gap_between
 from ....solvers.studies.expansion import PlanDetails, Snapshots
 from ....solvers.tasks import Steps
 from ...formatting import number
@@ -17,10 +17,23 @@ from ...games.game import Quantity
 from ...store.plans import PlanLayout, Variable, record_name
 from . import figures as drawings
 from . import tables as report
-from .tables import DETERMINISTIC, FIXED_ROOT, INFLEXIBLE, INFLEXIBLE_NO_REDISPATCH, MYOPIC, NO_REDISPATCH, Facts
+from .tables import (
+    DETERMINISTIC,
+    FIXED_ROOT,
+    INFLEXIBLE,
+    INFLEXIBLE_NO_REDISPATCH,
+    MYOPIC,
+    MYOPIC_BASE,
+    NO_OUTAGES,
+    NO_REDISPATCH,
+    RATING_SHARE,
+    Facts,
+)
 
 if TYPE_CHECKING:
+    from ....solvers.studies.expansion.planner import Planner
     from ....solvers.studies.expansion.preparation import Prepared
+    from ....solvers.studies.expansion.risk import Risk
     from ....solvers.studies.expansion.variant import Variant
     from ...runs.plans import PlanRunner, PlanSearch
     from ...runs.run import Run
@@ -29,7 +42,8 @@ BINDING_LIST = "binding-limits"
 CIRCUIT_COLUMNS = (
     *("name", "type", "from_bus", "to_bus", "x_pu", "rating_mva", "emergency_rating_mva", "angle_max_deg", "count"),
     *("capital_cost", "second_capital_cost", "capital_cost_per_km", "capital_cost_per_mw", "length_km"),
-    *("upkeep_per_year", "cost_per_year", "build_epochs"),
+    *("upkeep_per_year", "cost_per_year", "cost_per_km_year", "build_epochs", "commissioning_year", "lifetime_years"),
+    *("circuits_per_tower", "excludes"),
 )
 MONEY, PERIOD = "money", "period"
 """They stand for the study's currency, and for its dimension "node" or "stage"."""
@@ -54,6 +68,9 @@ VARIABLES = {
     "redispatch": Variable((PERIOD, "snapshot", "unit"), "MW", "change from the schedule"),
     "loading_before": Variable((PERIOD, "snapshot", "branch"), "1", "scheduled flow in today's grid, over the rating"),
     "loading_after": Variable((PERIOD, "snapshot", "branch"), "1", "flow under the plan, over the rating"),
+    "peak_loading": Variable(
+        (PERIOD, "circuit"), "1", "highest flow of each existing and new circuit, over its rating"
+    ),
 }
 """The arrays among a plan's `PlanDetails`."""
 
@@ -71,12 +88,20 @@ class Wanted(NamedTuple):
     certain_leaf: int | None = None
     root_from: str | None = None
     """The plan whose first orders it copies."""
+    rating_share: float | None = None
+    """What takes the place of the outages."""
+    risk: str | None = None
+
+    @property
+    def turn(self) -> int:
+        """A plan may start from those of earlier turns, or need their results."""
+        return 0 if self.rating_share else 2 if self.root_from or self.risk else 1
 
     def can_build(self, other: "Wanted") -> bool:
         """Whether the other plan is feasible for this one too, at the same cost."""
-        is_free = not self.is_myopic and self.certain_leaf is None and self.root_from is None
+        is_free = not self.is_myopic and self.certain_leaf is None and not (self.root_from or self.risk)
         is_wider = self.is_inflexible <= other.is_inflexible and self.keeps_schedule <= other.keeps_schedule
-        return is_free and is_wider and other.certain_leaf is None
+        return is_free and is_wider and other.certain_leaf is None and self.rating_share == other.rating_share
 
 
 def describe(study: ExpansionStudy) -> dict[str, Any]:
@@ -118,9 +143,9 @@ def solve(study: ExpansionStudy, run: "Run") -> None:
         return
     search, outcomes = Search(study, prepared, plans, plain=run.plain), dict[str, PlanOutcome]()
     # Benders learns from each plan for the next, and starts from those with less freedom. Monoliths run side by side.
-    in_order = sorted(wanted, key=lambda name: (not wanted[name].is_inflexible, wanted[name].root_from is not None))
+    in_order = sorted(wanted, key=lambda name: (wanted[name].turn, not wanted[name].is_inflexible))
     is_shared = study.method == "benders" and not run.plain
-    rounds = [[name for name in in_order if (wanted[name].root_from is None) == is_first] for is_first in (True, False)]
+    rounds = [[name for name in in_order if wanted[name].turn == turn] for turn in range(3)]
     for names in [[name] for name in in_order] if is_shared else rounds:
         outcomes |= search.find({name: wanted[name] for name in names}, outcomes)
     _adopt_better_plans(plans, wanted, outcomes)
@@ -134,13 +159,11 @@ class Search:
 
     def __init__(self, study: ExpansionStudy, prepared: "Prepared", plans: "PlanRunner", *, plain: bool) -> None:
         from ....solvers.studies.expansion.archive import Trial
-        from ....solvers.studies.expansion.planner import Planner
 
         self._study, self._prepared, self._plans, self._starts = study, prepared, plans, list[Flags]()
         self.proved: dict[str, PlanOutcome] = {}
-        scopes = prepared.scope._replace(redispatches=False), prepared.scope
-        self._planners = {scope: Planner(study, scope, plain=plain) for scope in scopes}
-        self._archive = self._planners[prepared.scope].archive
+        self._plain, self._planners = plain, dict[Scope, "Planner"]()
+        self._archive = self._planner(prepared.scope).archive
         batches = [name for name in plans.records.names() if name.startswith("cuts-")]
         for name in batches:
             for trial in plans.records.get(name) or ():
@@ -156,6 +179,7 @@ class Search:
         tree, searches, keys = self._study.tree, dict[str, "PlanSearch"](), {}
         for name, plan in wanted.items():
             scope = self._prepared.scope._replace(redispatches=False) if plan.keeps_schedule else self._prepared.scope
+            scope = scope._replace(rating_share=plan.rating_share)
             variant = Variant(
                 tree.probability, self._prepared.is_kept & ~(self._study.is_flexible & plan.is_inflexible)
             )
@@ -167,10 +191,17 @@ class Search:
                 variant = replace(variant, settled=self._ownership(earlier[plan.root_from])[:1])
                 if (stored := self._plans.stored(name)) and (self._ownership(stored)[:1] != variant.settled).any():
                     self._plans.keep(name, None)  # a longer search has changed the plan whose first orders it copies
+            if plan.risk:
+                if not (risk := self._risk(name, plan.risk, earlier)):
+                    continue
+                variant = replace(variant, risk=risk)
             if plan.is_myopic:
-                searches[name] = _afresh(self._planners[scope].plan_myopically(variant.is_allowed))
+                steps = self._planner(scope).plan_myopically(variant.is_allowed)
             else:
-                searches[name], keys[name] = _afresh(self._steps(name, scope, variant)), problem_key(scope, variant)
+                steps, keys[name] = self._steps(name, scope, variant), problem_key(scope, variant)
+            if plan.risk == LEAST_REGRET:
+                steps = _no_surer_than(max(each.gap for each in self._certain(earlier)), steps)
+            searches[name] = _afresh(self._also_under_outages(steps) if plan.rating_share else steps)
         outcomes = self._plans.find(searches)
         self._starts += [self._ownership(each) for each in outcomes.values() if each.failure is None]
         gap = self._study.settings.solve.gap
@@ -185,6 +216,38 @@ class Search:
         if isinstance(plan := self._plans.attempt(self._steps(f"coalition {coalition}", *problem)), PlanOutcome):
             self._starts.append(self._ownership(plan))
         return coalition_outcome(self._study, coalition, plan)
+
+    def _planner(self, scope: Scope) -> "Planner":
+        from ....solvers.studies.expansion.planner import Planner
+
+        if scope not in self._planners:
+            self._planners[scope] = Planner(self._study, scope, plain=self._plain)
+        return self._planners[scope]
+
+    def _certain(self, earlier: dict[str, PlanOutcome]) -> list[PlanOutcome]:
+        return [earlier[DETERMINISTIC.format(self._study.tree.names[leaf])] for leaf in self._study.tree.leaves]
+
+    def _risk(self, name: str, which: str, earlier: dict[str, PlanOutcome]) -> "Risk | None":
+        """None if a plan that it needs has failed. A stored plan for another risk is dropped."""
+        from ....solvers.studies.expansion.risk import Risk
+
+        probability = self._study.tree.probability[self._study.tree.leaves]
+        risk = Risk(self._study.settings.cvar_share, (0.0,) * len(probability))
+        if which == LEAST_REGRET:
+            if any(each.failure for each in self._certain(earlier)):
+                return None
+            risk = Risk.of_regret(probability, np.array([each.total_cost for each in self._certain(earlier)]))
+        if (stored := self._plans.stored(name)) and PlanDetails(**stored.details).risk != [risk.tail, *risk.offsets]:
+            self._plans.keep(name, None)
+        return risk
+
+    def _also_under_outages(self, steps: Steps[PlanOutcome]) -> Steps[PlanOutcome]:
+        outcome = yield from steps
+        try:
+            cost = yield from self._planner(self._prepared.scope).price(self._ownership(outcome))
+        except SolveError as error:
+            return replace(outcome, details=outcome.details | {"failure_under_outages": str(error)})
+        return replace(outcome, details=outcome.details | {"cost_under_outages": cost})
 
     def _ownership(self, outcome: PlanOutcome) -> Flags:
         tree, ordered = self._study.tree, np.array(PlanDetails(**outcome.details).ordered) > 0
@@ -207,7 +270,7 @@ class Search:
             gap = gap_between(bounds.upper, bounds.lower)
             self._plans.tell(f"{name}: iteration {len(bounds.history)}, cost {number(bounds.upper)}, gap {gap:.3%}")
 
-        outcome = yield from self._planners[scope].plan(variant, bounds, self._starts, save)
+        outcome = yield from self._planner(scope).plan(variant, bounds, self._starts, save)
         save()
         return outcome
 
@@ -223,13 +286,20 @@ def _afresh(steps: Steps[PlanOutcome]) -> "PlanSearch":
     return lambda _: steps
 
 
+def _no_surer_than(gap: float, steps: Steps[PlanOutcome]) -> Steps[PlanOutcome]:
+    """A regret is only as sure as the plans that it is measured from."""
+    outcome = yield from steps
+    bound = outcome.total_cost - gap * max(abs(outcome.total_cost), 1.0)
+    return replace(outcome, lower_bound=min(outcome.lower_bound, bound))
+
+
 def _adopt_better_plans(plans: "PlanRunner", wanted: dict[str, Wanted], outcomes: dict[str, PlanOutcome]) -> None:
     """Within the gap, a plan with less freedom may end up cheaper than one that could build the same."""
     for name, own in outcomes.items():
         rivals = [each for other, each in outcomes.items() if wanted[name].can_build(wanted[other])]
         if cheaper := [each for each in rivals if each.total_cost < own.total_cost]:
             best = min(cheaper, key=lambda each: each.total_cost)
-            details = best.details | {"bounds": PlanDetails(**own.details).bounds}
+            details = best.details | {"bounds": PlanDetails(**own.details).bounds, "risk": [], "risk_gap": 0.0}
             bound = min(own.lower_bound, best.total_cost)
             plans.keep(name, replace(best, lower_bound=bound, seconds=own.seconds, details=details))
 
@@ -248,7 +318,22 @@ def _wanted(study: ExpansionStudy) -> dict[str, Wanted]:
         wanted[INFLEXIBLE_NO_REDISPATCH] = Wanted(f"{inflexible}, without redispatch", True, True)
     if MYOPIC in compare and len(tree) > 1:
         wanted[MYOPIC] = Wanted(f"{title} that never looks ahead", is_myopic=True)
-    for leaf in tree.leaves if len(tree.leaves) > 1 and compare & {"deterministic", "fixed-root"} else ():
+    if MYOPIC_BASE in compare and len(tree) > 1:
+        wanted[MYOPIC_BASE] = Wanted(f"{inflexible}, without redispatch, that never looks ahead", True, True, True)
+    if NO_OUTAGES in compare:
+        wanted[NO_OUTAGES] = Wanted(f"{title} without outages", rating_share=study.settings.security.rating_share)
+    if RATING_SHARE in compare:
+        rule = f"{100 * study.stand_in_share:g}% of the ratings"
+        wanted[RATING_SHARE] = Wanted(f"{title} with {rule} in place of outages", rating_share=study.stand_in_share)
+    if len(tree.leaves) == 1:
+        return wanted
+    if LEAST_REGRET in compare:
+        wanted[LEAST_REGRET] = Wanted("Plan that minimises the worst regret", risk=LEAST_REGRET)
+    if CVAR in compare:
+        wanted[CVAR] = Wanted(
+            f"Plan that minimises the CVaR of the dearest {100 * study.settings.cvar_share:g}%", risk=CVAR
+        )
+    for leaf in tree.leaves if compare & {"deterministic", "fixed-root", LEAST_REGRET} else ():
         name, certain = tree.names[leaf], DETERMINISTIC.format(tree.names[leaf])
         wanted[certain] = Wanted(f"Plan if {name} were certain", certain_leaf=leaf)
         if "fixed-root" in compare:
@@ -263,7 +348,11 @@ def _period(study: ExpansionStudy) -> str:
 def _circuit_entries(study: ExpansionStudy) -> list[dict[str, Any]]:
     """The keys of each entry that offers new circuits."""
     circuits = (option.terms for option, flag in zip(study.options, study.acts_on("topology"), strict=True) if flag)
-    return list({terms.name: vars(terms) for terms in circuits}.values())
+    entries = {terms.name: vars(terms) for terms in circuits}.values()
+    return [
+        each | {"excludes": "; ".join(names)} if isinstance(names := each["excludes"], list) else each
+        for each in entries
+    ]
 
 
 def _layout(study: ExpansionStudy, plans: "PlanRunner") -> PlanLayout:
@@ -284,6 +373,9 @@ def _layout(study: ExpansionStudy, plans: "PlanRunner") -> PlanLayout:
     if study.has_detailed_schedule:
         labels["snapshot"], labels["unit"] = [step + 1 for step in steps], study.supply.name.tolist()
         labels["branch"] = [network.branch_label(branch) for branch in range(len(network.branches))]
+    if period == "stage":
+        existing = [network.branch_label(branch) for branch in range(len(network.branches))]
+        labels["circuit"] = [*existing, *study.grid.branches.name[len(existing) :].tolist()]
     variables = {}
     for name, (dimensions, units, meaning) in VARIABLES.items():
         if set(dimensions := tuple(period if each == PERIOD else each for each in dimensions)) <= set(labels):
@@ -297,11 +389,16 @@ def _layout(study: ExpansionStudy, plans: "PlanRunner") -> PlanLayout:
         leaves=tree.leaves,
         lines=[option.name for option, flag in zip(study.options, study.is_flexible, strict=True) if not flag],
         rating_share=settings.security.rating_share,
+        cvar_share=settings.cvar_share,
+        circuit_ends=np.column_stack([study.grid.from_index, study.grid.to_index]).tolist()
+        if period == "stage"
+        else [],
+        unit_buses=study.supply.bus.tolist() if study.has_detailed_schedule else [],
         is_reduced=settings.candidates.reduction_rounds > 0 and settings.stop_after in (None, "reduction"),
         candidates={
             key: [entry.get(key) for entry in entries]
             for key in CIRCUIT_COLUMNS
-            if any(each.get(key) for each in entries)
+            if any(each[key] != 2 if key == "circuits_per_tower" else each[key] for each in entries)
         },
     )
     titles = {} if settings.stop_after else {name: plan.title for name, plan in wanted.items()}

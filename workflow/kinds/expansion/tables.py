@@ -10,7 +10,8 @@ import numpy as np
 
 from ....cases.arrays import Floats
 from ....cases.errors import count_of
-from ....solvers.studies.expansion import Order, PlanDetails, Snapshots
+from ....cases.studies.expansion.study import CVAR, LEAST_REGRET
+from ....solvers.studies.expansion import Order, PlanDetails, Snapshots, tail_mean
 from ...formatting import amount, number
 from ...report.plans import built_tables, giving_way, headline, plans_table, with_bounds
 from ...report.summary import Alert
@@ -20,6 +21,7 @@ from ...store.results import Results
 
 INFLEXIBLE, NO_REDISPATCH, INFLEXIBLE_NO_REDISPATCH = "inflexible", "no-redispatch", "inflexible-no-redispatch"
 MYOPIC, DETERMINISTIC, FIXED_ROOT = "myopic", "deterministic {}", "fixed-root {}"
+MYOPIC_BASE, NO_OUTAGES, RATING_SHARE = "myopic-inflexible-no-redispatch", "no-outages", "rating-share"
 BASES = (INFLEXIBLE_NO_REDISPATCH, INFLEXIBLE, "circuits")
 """Savings count from the first of these plans that a study has. The last is an earlier release's name for the first."""
 VALUES = {
@@ -52,6 +54,9 @@ class Facts:
     lines: list[str] = field(default_factory=list)
     """The options that a map draws along a corridor."""
     rating_share: float = 1.0
+    cvar_share: float | None = None
+    circuit_ends: list[list[int]] = field(default_factory=list)
+    unit_buses: list[int] = field(default_factory=list)
     is_reduced: bool = False
     candidates: dict[str, list[Any]] = field(default_factory=dict)
     """The columns of an option table with the new circuits."""
@@ -128,10 +133,28 @@ class Expansion:
         """A plan's present costs, by scenario and part."""
         return np.array([getattr(self.details[name], part) for part in self.cost_parts]).T
 
+    def redispatch_mwh(self, name: str) -> Floats:
+        """A plan's in a year: up and down, by period and unit."""
+        assert self.snapshots is not None
+        change_mw = np.array(self.details[name].redispatch)
+        return np.einsum("dsuk,u->dsk", np.maximum([change_mw, -change_mw], 0), self.snapshots.weights_h)
+
+    def risks(self, name: str) -> dict[str, float]:
+        """A plan's, each under the name of the plan that minimises it. NaN where something is lacking."""
+        costs, probability = self.details[name].scenario_costs, np.array([*self.scenarios.values()])
+        certain = [self.plans.usable.get(DETERMINISTIC.format(each)) for each in self.scenarios]
+        regrets = costs - [each.total_cost if each else math.nan for each in certain]
+        cvar = tail_mean(probability, costs, self.facts.cvar_share or 1.0)
+        return {LEAST_REGRET: float(np.maximum(regrets.max(), 0.0)), CVAR: cvar}
+
     def differences(self) -> dict[str, tuple[float, ...]]:
         """Those whose plans are all there. None can be negative at the true optima."""
         plans, main, weights = self.plans, self.plans.layout.main, self.scenarios
         found: dict[str, Any] = {words: plans.difference(name, main) for name, words in VALUES.items()}
+        found[f"{VALUES[MYOPIC]} with circuits and reinforcements only"] = plans.difference(
+            MYOPIC_BASE, INFLEXIBLE_NO_REDISPATCH
+        )
+        found["cost of the outages"] = plans.difference(main, NO_OUTAGES)
         if weights:
             committed = [plans.difference(FIXED_ROOT.format(name), main) for name in weights]
             foreseen = [plans.difference(main, DETERMINISTIC.format(name)) for name in weights]
@@ -159,12 +182,37 @@ def findings(results: Results) -> list[str]:
             f"Its orders now: {', '.join(each.asset for each in found.orders if each.epoch == 1) or 'none'}."
         )
     sentences += [f"The {name} is {with_bounds(value, units)}." for name, value in found.differences().items()]
+    sentences += [*_risks_in_words(found), *_stand_ins_in_words(found)]
     pool = count_of(len(found.facts.candidates.get("name", ())), "candidate")
     if found.rounds is not None:
         kept = np.count_nonzero(found.rounds)
         sentences.append(f"The reduction kept {kept} of {pool}. It can lose the optimum: all bounds are for these.")
     elif not plans.layout.titles:
         sentences.append(f"The pool has {pool}.")
+    return sentences
+
+
+def _risks_in_words(found: Expansion) -> list[str]:
+    plans, units, sentences = found.plans, found.plans.layout.units, []
+    for name, words in ((LEAST_REGRET, "worst regret"), (CVAR, "CVaR")):
+        if plans.main and name in plans.usable:
+            own, usual = found.risks(name)[name], found.risks(plans.layout.main)[name]
+            proof = "" if plans.status(name) == "proved" else " It is NOT PROVED optimal."
+            sentences.append(
+                f"The plan '{name}' has a {words} of {amount(own, units)}, against {amount(usual, units)}, and an "
+                f"expected cost of {amount(plans.usable[name].total_cost, units)}.{proof}"
+            )
+    return sentences
+
+
+def _stand_ins_in_words(found: Expansion) -> list[str]:
+    plans, units, sentences = found.plans, found.plans.layout.units, []
+    for name in (each for each in (NO_OUTAGES, RATING_SHARE) if each in plans.usable):
+        cost, failure = found.details[name].cost_under_outages, found.details[name].failure_under_outages or ""
+        worst = " ".join(line.strip() for line in failure.splitlines()[:2])
+        verdict = f"it cannot be operated: {worst}" if cost is None else f"it would cost {amount(cost, units)}"
+        own = amount(plans.usable[name].total_cost, units)
+        sentences.append(f"The plan '{name}' costs {own} by its own rule. Under the outages {verdict}.")
     return sentences
 
 
@@ -203,6 +251,7 @@ def tables(results: Results) -> list[Table]:
         *_operation(found),
         *_redispatch(found),
         *_regret(found),
+        *_risks(found),
         *([Table("values", "Differences, with the bounds that the gaps leave", header, values)] if values else []),
         _plans(found),
         *_by_period(found, everyone, "costs_by_plan", is_shown=False),
@@ -212,11 +261,12 @@ def tables(results: Results) -> list[Table]:
 
 
 def _plans(found: Expansion) -> Table:
-    """A plan for one certain scenario has no saving, as its cost is not an expectation."""
+    """A plan for one certain scenario has no saving, as its cost is not an expectation. Nor has one without the
+    study's outages."""
     plans, table = found.plans, plans_table(found.plans)
     base = next((name for name in BASES if name in plans.usable), "")
     base_cost = plans.usable[base].total_cost if base else 0.0
-    certain = {DETERMINISTIC.format(name) for name in found.scenarios}
+    certain = {DETERMINISTIC.format(name) for name in found.scenarios} | {NO_OUTAGES, RATING_SHARE}
     savings = [
         100 * plans.difference(base, name)[0] / base_cost if base_cost and name not in certain else math.nan
         for name in plans.layout.titles
@@ -277,8 +327,7 @@ def _redispatch(found: Expansion) -> list[Table]:
     if not ((main := found.main) and found.snapshots):
         return []
     labels, periods, when = found.plans.layout.labels, found.periods, "year" if found.is_staged else "node"
-    change_mw, weights_h = np.array(main.redispatch), found.snapshots.weights_h
-    up, down = (np.einsum("suk,u->sk", np.maximum(sign * change_mw, 0), weights_h) for sign in (1, -1))
+    up, down = found.redispatch_mwh(found.plans.layout.main)
     moves = [(periods[at[0]], labels["unit"][at[1]], up[*at], down[*at]) for at in np.argwhere(up + down > 0)]
     before, after = (100 * np.max(each, axis=1) for each in (main.loading_before, main.loading_after))
     loadings = [(periods[at[0]], labels["branch"][at[1]], before[at], after[at]) for at in np.ndindex(after.shape)]
@@ -303,6 +352,23 @@ def _regret(found: Expansion) -> list[Table]:
     header = ("scenario", *(f"{cost} ({plans.layout.units})" for cost in ("cost if certain", "regret", "at most")))
     title = "Its regret: what it costs beyond the best plan for each scenario"
     return [Table("regret", title, header, rows)] if rows else []
+
+
+def _risks(found: Expansion) -> list[Table]:
+    plans, units = found.plans, found.plans.layout.units
+    if not {LEAST_REGRET, CVAR} & set(plans.usable):
+        return []
+    rows: list[tuple[Cell, ...]] = []
+    for name in (each for each in (plans.layout.main, LEAST_REGRET, CVAR) if each in plans.usable):
+        outcome, risks = plans.usable[name], found.risks(name)
+        bound = risks[name] - found.details[name].risk_gap if name in risks else outcome.lower_bound
+        rows.append((name, outcome.total_cost, *risks.values(), bound))
+    header = ("plan", *(f"{each} ({units})" for each in ("expected cost", "worst regret", "CVaR", "lower bound")))
+    legend = (
+        f"The CVaR is the mean cost of the dearest {100 * (found.facts.cvar_share or 1):g}% of the futures. "
+        "The lower bound is of what that plan minimises."
+    )
+    return [Table("risks", "The plans that guard against the worst scenarios", header, rows, legend=legend)]
 
 
 def _steps(found: Expansion, *, is_shown: bool) -> list[Table]:
