@@ -1,6 +1,7 @@
 """Benders, beside the monolith and beside trying every plan; and its cuts, at every plan."""
 
 import json
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -9,11 +10,12 @@ import pytest
 from gridworth.solvers.backends.highs import Search
 from gridworth.solvers.outcome import Clock
 from gridworth.solvers.security.operator import Operator
-from gridworth.solvers.studies.expansion import benders
+from gridworth.solvers.studies.expansion import PlanDetails, benders
 from gridworth.solvers.studies.expansion.archive import Archive, Trial, with_all_shifters
 from gridworth.solvers.studies.expansion.benders import Benders, Bounds, NodeSearches
 from gridworth.solvers.studies.expansion.master import combine_trials, estimates_of, propose
 from gridworth.solvers.studies.expansion.planner import Planner
+from gridworth.solvers.studies.expansion.risk import Risk
 from gridworth.solvers.studies.expansion.variant import Variant, in_service
 from gridworth.solvers.tasks import WorkerCache, run_here
 from gridworth.workflow import load_study
@@ -112,6 +114,56 @@ def test_with_every_type_each_cut_holds_at_every_plan_and_the_best_plan_is_found
         share = (rows.floor + estimates.sum(axis=0)) / own.sum(axis=1)
         assert share.max() <= 1 + 2e-6
         assert share[tried] == pytest.approx(1, abs=2e-6)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("seed", [2, 3, 4])
+def test_with_lifetimes_both_methods_find_the_least_expected_cost_regret_and_cvar_of_all_plans(tmp_path, seed):
+    keys, chance = tree_of_all_types(tmp_path, seed).origin.document, np.random.default_rng(seed)
+    lives, leads = chance.choice([4, 5, 10, 30], 3).tolist(), chance.integers(0, 2, 3).tolist()
+    options = [
+        each | {"lifetime_years": life, "build_epochs": lead, "capital_cost": each["capital_cost"] * life / 100}
+        for each, life, lead in zip(keys["options"], lives, leads, strict=False)
+    ]
+    nodes = [
+        {"name": "now"},
+        {"name": "up", "parent": "now", "probability": 0.3, "load_scale": 1.4},
+        {"name": "end", "parent": "now", "probability": 0.7, "load_scale": 0.7},
+        {"name": "on", "parent": "up", "load_scale": 1.2},
+    ]
+    keys |= {"options": options, "nodes": nodes, "economics": {"discount_rate": 0.05}, "solve": {"gap": 1e-6}}
+    studies = [load_study(tmp_path / "tree.toml", keys | {"solve.method": each}) for each in ("benders", "monolithic")]
+    yearly, discount = costs_of_all(studies[0])[1].sum(axis=2), 1.05 ** -np.arange(1, 50)
+
+    def cost(path, ordered_in):
+        """Year by year. An option that is ordered in no epoch of the path is never built."""
+        total = 0.0
+        for year in range(5 * len(path)):
+            epoch, choice = year // 5, 0
+            for option, life, lead, first in zip(studies[0].options, lives, leads, ordered_in, strict=True):
+                is_held = first <= epoch and 5 * (epoch - first - lead) < life
+                choice = 2 * choice + (is_held and epoch >= first + lead)
+                rent = option.cost.capital / discount[: 5 * min(lead, 2 - first) + life].sum() if is_held else 0.0
+                total += discount[year] * (rent + is_held * option.cost.recurring_per_year)
+            total += discount[year] * yearly[path[epoch], choice]
+        return total
+
+    choices = [(0, 0), *product((1, 3), (1, 2, 3))]
+    by_plan = np.array(
+        [[*map(cost, ([0, 2], [0, 1, 3]), zip(*each, strict=True))] for each in product(choices, repeat=3)]
+    )
+    probability, certain = np.array([0.7, 0.3]), by_plan.min(axis=0)
+    measures = {
+        None: lambda costs: costs @ probability,
+        Risk.of_regret(probability, certain): lambda costs: (costs - certain).max(axis=-1) + certain @ probability,
+        Risk(0.5, (0.0, 0.0)): lambda costs: np.maximum(costs[..., 0], costs @ [0.4, 0.6]),
+    }
+    for study, (risk, measure) in product(studies, measures.items()):
+        steps = Planner(study, study.scope, plain=False).plan(replace(everything(study), risk=risk))
+        outcome, least = run_here(steps, WorkerCache(study)), measure(by_plan).min()
+        assert outcome.is_within(1e-6)
+        assert measure(PlanDetails(**outcome.details).scenario_costs) == pytest.approx(least, rel=2e-6)
+        assert outcome.total_cost <= (by_plan @ probability)[measure(by_plan) == least].min() * (1 + 2e-6)
 
 
 @pytest.mark.slow
