@@ -261,7 +261,7 @@ class WholeTree:
         is_offered = (service != ABSENT).any(axis=0)
         best = None if self.best is None else self._built(self.best)[:, : len(is_offered)][:, is_offered]
         service = service[:, is_offered]
-        form, service[service == ABSENT] = form.with_columns(np.count_nonzero(service == ABSENT), 0.0, 0.0)
+        form, service[service == ABSENT] = form.with_columns(int(np.sum(service == ABSENT)), 0.0, 0.0)
         return StageSearch(form, service, by_node, search).run(best)
 
     @property

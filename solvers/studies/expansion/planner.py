@@ -104,7 +104,7 @@ class Planner:
             except SolveError as error:
                 cause = str(error).removeprefix("whatever load is shed, " if study.schedule else "")
                 raise SolveError(f"in {study.tree.names[node]}, {cause}") from None
-        whole = Variant(study.tree.probability, is_owned.any(axis=0))
+        whole = Variant(study.tree.probability, np.ones(len(study.options), dtype=bool))
         return (yield from self._scoped(self._outcome(whole, Bounds(is_owned=is_owned), Clock(None)))).total_cost
 
     def plan_myopically(self, is_allowed: Flags) -> Steps[PlanOutcome]:

@@ -159,7 +159,7 @@ def test_a_time_limit_gives_a_plan_that_is_not_proved_and_shed_load_comes_first(
             "cost_per_km_year needs length_km, which the network lacks for the reinforcement of coast-city",
         ),
         (
-            {"options.2": {"name": "PS", "type": "phase-shifter", "branch": "new"}},
+            {"options": [{"name": "PS", "type": "phase-shifter", "branch": "new"}]},
             "the rule finds no rated corridor, no new circuit",
         ),
         ({"snapshots.steps": [1]}, "single steps leave these options no time to move energy in: store coast, demand"),

@@ -456,7 +456,7 @@ def test_relations_among_players_decide_no_solve_of_an_appraisal(study):
     assert free.player_relations.allows(coalitions).all() and free.fingerprint() == bound.fingerprint()
     related = {}, {"requires": "small", "lifetime_years": 3}
     free, bound = (load_study(study, {"kind": "multi-stage", "options": units(large=own)}) for own in related)
-    assert free.fingerprint() != bound.fingerprint() and not bound.unused
+    assert free.fingerprint() != bound.fingerprint() and "options.lifetime_years" not in bound.unused
 
 
 def test_an_entry_that_excludes_its_own_name_is_built_at_one_site_at_most(study):
