@@ -1,11 +1,5 @@
-"""PyPSA networks, as netCDF or a folder of CSV files, at one snapshot or over all of them.
+"""PyPSA networks, as netCDF or a folder of CSV files, at one snapshot or over all of them."""
 
-PyPSA takes CSV files only as it writes them, and ignores a column whose header it does not know. So the tables of
-components, which people edit in a spreadsheet, first pass through our own reader.
-"""
-
-import csv
-import tempfile
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -30,66 +24,13 @@ from .pypsa_carriers import (
     take_found_sizes,
     take_lost_load,
 )
+from .pypsa_folder import LONG_NAME_COLUMNS, TABLES_AT_BUSES, read_folder
 from .pypsa_series import Accounts, with_time_series
 from .pypsa_values import Values
-from .sheets import plain_name, read_csv
-from .tables import Column, find_header, read_columns
 from .text import check_size
-
-TABLES_AT_BUSES = (
-    "lines",
-    "transformers",
-    "links",
-    "generators",
-    "loads",
-    "storage_units",
-    "stores",
-    "shunt_impedances",
-)
-
-
-def write_tidy_copy(folder: Path, target: Path, empty_network: Any) -> None:
-    faults = Faults()
-    for file in sorted(folder.iterdir()):
-        with faults.collecting():
-            if file.suffix == ".csv" and file.stem in ("buses", *TABLES_AT_BUSES):
-                _write_components(file, target / file.name, empty_network.components[file.stem].defaults)
-            else:
-                _check_commas(file)
-                (target / file.name).symlink_to(file.absolute())
-    faults.raise_any()
-
-
-def _write_components(file: Path, target: Path, attributes: Any) -> None:
-    sheet = read_csv(file)
-    known = {plain_name(name): name for name in attributes.index}
-    at = find_header(sheet, dict.fromkeys(attributes.index, Column()))
-    row, cells = sheet.rows[at]
-    header = [known.get(plain_name(cell), str(cell).strip()) for cell in cells]
-    if "name" not in header and header[0] not in known.values():
-        header[0] = "name"
-    is_number = (attributes.typ == float) & attributes.status.str.startswith("Input")  # noqa: E721 (a column of types)
-    wanted = {"name": Column(object)} | {
-        name: Column(float if is_number.get(name) else object, "") for name in header if name not in ("name", "")
-    }
-    columns = read_columns(replace(sheet, rows=[(row, header), *sheet.rows[at + 1 :]]), wanted)
-    with target.open("w", encoding="utf-8", newline="") as tidy:
-        csv.writer(tidy).writerows([wanted, *zip(*(columns[name] for name in wanted), strict=True)])
-
-
-def _check_commas(file: Path) -> None:
-    """Time series can be too large to copy."""
-    if file.suffix == ".csv":
-        with file.open("rb") as series:
-            header = series.readline(20_000)
-        if b"," not in header and (b";" in header or b"\t" in header):
-            raise InputError(f"{file}, row 1: PyPSA reads only commas between cells; save the file with those")
-
 
 BASE_MVA = 100.0
 """PyPSA's own per-unit values are on 1 MVA."""
-LONG_NAME_COLUMNS = ("osm_name", "long_name")
-"""PyPSA has no such attribute, but keeps any column. The later one takes precedence."""
 BUS_TYPES = {"Slack": "reference", "PV": "pv", "PQ": "pq"}
 
 
@@ -108,7 +49,7 @@ def read_pypsa(path: Path, hour: int, purpose: Purpose) -> Network:
     for file in path.glob("*.csv") if path.is_dir() else [path]:
         check_size(file, MAX_FILE_BYTES)
     with library("pypsa", path) as pypsa, pypsa.option_context("general.allow_network_requests", False):
-        n = _from_folder(pypsa, path) if path.is_dir() else pypsa.Network(path)
+        n = read_folder(pypsa, path) if path.is_dir() else pypsa.Network(path)
         if n.has_scenarios:
             raise InputError(f"{path}: the network has scenarios of its own; export one of them")
         if hour > len(n.snapshots):
@@ -162,12 +103,6 @@ def bus_controls(n: Any) -> Any:
     by_rank = np.concatenate([bus[units.control == "Slack"], bus, np.arange(len(names))])
     controls[by_rank[np.unique(island[by_rank], return_index=True)[1]]] = "Slack"
     return controls
-
-
-def _from_folder(pypsa: Any, folder: Path) -> Any:
-    with tempfile.TemporaryDirectory() as tidy:
-        write_tidy_copy(folder, Path(tidy), pypsa.Network())
-        return pypsa.Network(tidy)
 
 
 def _check_elements(network: Any, source: str, purpose: Purpose) -> None:

@@ -41,7 +41,8 @@ function stylesOf(layer) {
   }
   if (!layer.units) return [value => [GROUP_COLOURS[value % GROUP_COLOURS.length], 5], "Each colour is a type of asset."];
   const largest = layer.marks.reduce((most, mark) => Math.max(most, Math.abs(mark[2])), 1e-3);
-  const style = value => [`hsl(${value < 0 ? 20 : 205} 90% ${75 - 50 * Math.abs(value) / largest}%)`, 2.5 + 6 * Math.abs(value) / largest];
+  const share = value => Math.sqrt(Math.abs(value) / largest);
+  const style = value => [`hsl(${value < 0 ? 20 : 205} 90% ${75 - 50 * share(value)}%)`, 2.5 + 6 * share(value)];
   return [style, `Darker and thicker is more, up to ${largest.toLocaleString("en")} ${layer.units}. Orange is negative.`];
 }
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ....cases.arrays import Floats
+from ....cases.arrays import Floats, Indices
 from ...store.results import GameResults
 from ..summary import merits, ranked_players
-from .canvas import COLOURS, GREY, INK, PALE, Drawing, drawing, fix_layout, scale_for, short
+from .canvas import COLOURS, GREY, INK, PALE, Drawing, colour_bar, colour_scale, drawing, fix_layout, scale_for, short
 from .layout import MAX_LAID_OUT, Layer, positions
 
 GAPS_PT = (9, 20, 34, 50)
@@ -22,6 +22,8 @@ NAME_WEIGHT, MARK_WEIGHT, BUS_NAME_WEIGHT, GAP_WEIGHT = 100.0, 0.5, 0.3, 1.0
 Named = tuple[str, Floats]
 """A name, with the place of its bus or of its corridor's two."""
 MAX_NAMED_BUSES = 40
+NAME_SHARES = np.array([0.12, 0.035])
+"""About the width and the height of a bus's name, as shares of the map's size."""
 MAX_NAMED_HIGHLIGHTS = 8
 MAX_NAMED_BRANCHES = 3
 MAX_LOADED = 20
@@ -107,14 +109,15 @@ def value_map(name: str, grid: dict[str, Any], results: GameResults) -> Drawing:
 
     def draw(figure: Any) -> None:
         from matplotlib.cm import ScalarMappable
-        from matplotlib.colors import Normalize
 
-        axes, points = base_map(figure, grid, [highlight for _, highlight in highlights])
-        colours = ScalarMappable(Normalize(min(values.min(), 0) / scale, max(values.max() / scale, 1e-3)), "viridis_r")
+        axes, points = base_map(figure, grid, [highlight for _, highlight in highlights], names_buses=False)
+        colours = ScalarMappable(colour_scale(values / scale, is_signed=False), "viridis_r")
+        size = colour_scale(values / scale, is_signed=False)
+        colours.set_clim(min(values.min(), 0) / scale, max(values.max() / scale, 1e-3))
         for at, highlight in highlights:
-            weight = 0.35 + 0.65 * abs(values[at]) / max(np.abs(values).max(), 1e-3)
+            weight = 0.35 + 0.65 * float(size(abs(values[at]) / scale))
             draw_highlight(axes, points, highlight, colours.to_rgba(values[at] / scale), weight, "o")
-        figure.colorbar(colours, ax=axes, label=f"{what} ({units})", shrink=0.7)
+        colour_bar(figure, colours, f"{what} ({units})", ax=axes, shrink=0.7)
         best = [highlight for at, highlight in highlights[::-1] if at in ranked[:MAX_NAMED_HIGHLIGHTS]]
         name_marks(figure, {axes: named_places(points, best)})
 
@@ -158,23 +161,22 @@ def branch_maps(
 ) -> Drawing:
     """Maps side by side, each with a value of 0 or more for each of these branches."""
     scale, units = scale_for(list(panels.values()), units)
-    largest = max(np.max(list(panels.values())), 1e-3)
 
     def draw(figure: Any) -> None:
         from matplotlib.cm import ScalarMappable
-        from matplotlib.colors import Normalize
 
-        colours = ScalarMappable(Normalize(0, largest / scale), "plasma_r")
+        share = colour_scale(np.array([*panels.values()]) / scale, is_signed=False)
+        colours = ScalarMappable(share, "plasma_r")
         named = {}
         for position, (heading, values) in enumerate(panels.items(), start=1):
             axes, points = base_map(figure, grid, branches, (1, len(panels), position), names_buses=False)
             axes.set_title(heading, size=10)
             ranked = np.argsort(-values, kind="stable")[: np.count_nonzero(values > 0)]
             for at in ranked[::-1]:
-                colour, weight = colours.to_rgba(values[at] / scale), 0.5 + 0.5 * values[at] / largest
+                colour, weight = colours.to_rgba(values[at] / scale), 0.5 + 0.5 * float(share(values[at] / scale))
                 draw_highlight(axes, points, branches[at], colour, weight, "o")
             named[axes] = named_places(points, [branches[at] for at in ranked[:MAX_NAMED_BRANCHES]])
-        figure.colorbar(colours, ax=figure.axes, label=units, location="bottom", shrink=0.5, aspect=35)
+        colour_bar(figure, colours, units, ax=figure.axes, location="bottom", shrink=0.5, aspect=35)
         name_marks(figure, named)
 
     layers = [
@@ -239,15 +241,24 @@ def base_map(
     axes.add_collection(
         LineCollection(list(points[ends.T]), colors=PALE, linewidths=1.5 if is_small else 0.8, zorder=1)
     )
-    axes.scatter(*points[is_placed].T, s=18 if is_small else 4, color=GREY, zorder=3)
+    axes.scatter(*points[is_placed].T, s=18 if is_small else 4, color=GREY, zorder=3 if is_small else 1.5)
     names_highlighted = names_buses and len(highlighted) <= MAX_NAMED_BUSES / 2
-    for bus in range(len(points)) if is_small else highlighted if names_highlighted else ():
+    for bus in range(len(points)) if is_small else _apart(points, highlighted) if names_highlighted else ():
         axes.annotate(
             short(grid["buses"][bus], 14), points[bus], (6, 6), textcoords="offset points", size=8, color="#59626B"
         )
     axes.margins(0.08)
     axes.set_axis_off()
     return axes, points
+
+
+def _apart(points: Floats, buses: Indices) -> list[int]:
+    """Those whose names would not cover an earlier one's."""
+    room, found = NAME_SHARES * np.nanmax(np.nanmax(points, axis=0) - np.nanmin(points, axis=0)), list[int]()
+    for bus in buses.tolist():
+        if not (np.abs(points[found] - points[bus]) < room).all(axis=1).any():
+            found.append(bus)
+    return found
 
 
 def draw_highlight(axes: Any, points: Floats, highlight: Highlight, colour: Any, weight: float, shape: str) -> None:
