@@ -8,32 +8,13 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-import zarr
+from random_steps import random_store
 
 from gridworth.workflow import run
 from gridworth.workflow.report.figures import steps
-from gridworth.workflow.store.by_time import Coordinate, HourlyArrays, Variable
 
 from paper_systems import write_tables
 from support import BROWSER_FLAGS
-
-
-def random_store(folder, step_count, bus_count):
-    """Of one coalition, with prices and flows that do not pack at all."""
-    root, buses = zarr.create_group(folder / "results.zarr", attributes={"format_version": 3}), np.arange(bus_count)
-    names, numbers, both = buses.astype(str), np.arange(step_count) + 1, ("future", "time")
-    coordinates = {
-        "future": Coordinate(("future",), np.array(["only"])),
-        **dict.fromkeys(("time", "step"), Coordinate(("time",), numbers, "1")),
-        "block": Coordinate(both, np.full((1, step_count), "year")),
-        "bus": Coordinate(("bus",), names),
-        **dict.fromkeys(("branch", "from_bus", "to_bus"), Coordinate(("branch",), names)),
-    }
-    variables = {"price": Variable("bus", "EUR/MWh", ""), "flow": Variable("branch", "MW", "")}
-    chance = np.random.default_rng(0)
-    values = {name: chance.standard_cauchy((step_count, bus_count)) * 100 for name in variables}
-    HourlyArrays(root, {"none": []}, coordinates, variables).write([0], 0, slice(None), values)
-    return SimpleNamespace(folder=folder, is_complete=True), values
 
 
 def unpacked(text):
@@ -43,7 +24,7 @@ def unpacked(text):
 @pytest.mark.parametrize(("max_bytes", "stride"), [(1e6, 1), (30_000, 5)])
 def test_the_page_has_as_many_steps_as_fit(tmp_path, monkeypatch, max_bytes, stride):
     monkeypatch.setattr(steps, "MAX_BYTES", max_bytes)
-    results, values = random_store(tmp_path, 1000, 20)
+    results, values = SimpleNamespace(folder=tmp_path, is_complete=True), random_store(tmp_path, 1000, 20, 20)
     data, rows = steps.step_data(results), []
     assert data["stride"] == stride and len(json.dumps(data)) < max_bytes
     assert json.loads(unpacked(data["labels"]))["steps"] == [[f"step {at}" for at in range(1, 1001, stride)]]
