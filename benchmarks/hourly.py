@@ -12,8 +12,6 @@ import time
 from pathlib import Path
 from types import SimpleNamespace
 
-from random_steps import random_store
-
 from gridworth.workflow import load_study, run
 from gridworth.workflow.kinds.appraisal import hourly
 from gridworth.workflow.report.figures.steps import step_data
@@ -54,7 +52,8 @@ if __name__ == "__main__":
         if sys.argv[1:]:
             measure(load_study(sys.argv[1], dict(each.split("=") for each in sys.argv[2:])), Path(out))
         else:
-            random_store(Path(out), **CALIFORNIA)
-            print(
-                f"{megabytes(Path(out)):.1f} MB in the store, {in_page(SimpleNamespace(folder=Path(out), is_complete=True))}"
-            )
+            from random_steps import random_store
+
+            random_store(folder := Path(out), **CALIFORNIA)
+            results = SimpleNamespace(folder=folder, is_complete=True)
+            print(f"{megabytes(folder):.1f} MB in the store, {in_page(results)}")
