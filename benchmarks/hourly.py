@@ -12,12 +12,13 @@ import time
 from pathlib import Path
 from types import SimpleNamespace
 
+import timing  # noqa: F401 (it limits the threads, and finds the tests' helpers)
+
+# isort: split
 from gridworth.workflow import load_study, run
 from gridworth.workflow.kinds.appraisal import hourly
 from gridworth.workflow.report.figures.steps import step_data
 from gridworth.workflow.store.results import read_results
-
-import timing  # noqa: F401 (it limits the threads, and finds the tests' helpers)
 
 CALIFORNIA = {"step_count": 24, "bus_count": 8_870, "branch_count": 10_823, "coalition_count": 3}
 
