@@ -21,9 +21,10 @@ def random_store(folder, step_count, bus_count, branch_count, coalition_count=1)
         "to_bus": Coordinate(("branch",), buses[ends - 1]),
     }
     widths, chance = {"price": bus_count, "flow": branch_count}, np.random.default_rng(0)
+    limits = {"rating": np.full((step_count, branch_count), 500.0), "at_limit": np.zeros((step_count, branch_count))}
     members = {f"coalition {row}": [] for row in range(coalition_count)}
-    arrays = HourlyArrays(root, members, coordinates, {name: variables_in("EUR")[name] for name in widths})
+    arrays = HourlyArrays(root, members, coordinates, {name: variables_in("EUR")[name] for name in (*widths, *limits)})
     for row in range(coalition_count):
         values = {name: 100 * chance.standard_cauchy((step_count, width)) for name, width in widths.items()}
-        arrays.write([row], 0, slice(None), values)
+        arrays.write([row], 0, slice(None), values | limits)
     return values

@@ -34,7 +34,8 @@ def test_the_page_has_as_many_steps_as_fit(tmp_path, monkeypatch, max_bytes, str
         folded = low + 256 * high
         rows += [*np.where(folded % 2, -(folded + 1) // 2, folded // 2).cumsum(axis=1).T]
     power = np.maximum((np.abs(rows) - 100) // 900, 0)
-    price, flow = np.hsplit((rows - np.sign(rows) * 900 * power) * 10.0**power, 2)
+    price, flow, rating, _ = np.hsplit((rows - np.sign(rows) * 900 * power) * 10.0**power, 4)
+    assert (rating == 5000).all()
     np.testing.assert_allclose(price / 100, values["price"][::stride], rtol=0.005, atol=0.005)
     np.testing.assert_allclose(flow / 10, values["flow"][::stride], rtol=0.005, atol=0.05)
 
