@@ -37,6 +37,8 @@ class Outcome:
     shares: Floats | None = field(default=None, repr=False, compare=False)
     """Pairs of a cause's number, such as a state's, and what it adds to the objective. If the worst case that is shared
     out lies in cause k, the last pair is -1 - k and that worst case."""
+    accounts: Floats | None = field(default=None, repr=False, compare=False)
+    """As many further numbers as the game says, which only its kind reads."""
 
     def proves(self, coalition: int) -> bool:
         return self.failure is None and not self.required & ~coalition and not coalition & ~self.allowed

@@ -9,6 +9,7 @@ import numpy as np
 from ..cases.arrays import Flags, Floats, Phasors
 from ..cases.network.elements import Network
 from ..cases.network.outages import Outage
+from ..cases.network.zones import PARTIES
 from .checks.dc_power_flow import DcGrid
 from .checks.grid import branch_flows_mva, loading_of, summed_by_bus
 from .conditions import FlowModel
@@ -160,3 +161,35 @@ class Congestion:
     shedding: list[Shedding]
     ranges: list[list[float]]
     """The least and the most that equally cheap dispatches were found to give, by metric."""
+    undecided: list[list[float]]
+    """By zone and party, how far its net cost differs under the opposite rule for ties."""
+
+
+class Accounts(NamedTuple):
+    """The cost of some steps in a year, split in several ways. The arrays may have further axes in front."""
+
+    by_party: Floats
+    """By zone and party."""
+    adjusted: Floats
+    """The adjusted production cost, by zone."""
+    losses: Floats
+    """In MWh, and then their worth."""
+    by_step: Floats
+
+    @staticmethod
+    def width(zone_count: int, step_count: int) -> int:
+        return zone_count * (len(PARTIES) + 1) + 2 + step_count
+
+    def packed(self, step_count: int) -> Floats:
+        """As one vector, filled up to this many steps."""
+        return np.concatenate([*map(np.ravel, self), np.zeros(step_count - len(self.by_step))])
+
+    @classmethod
+    def unpacked(cls, vectors: Floats, zone_count: int) -> "Accounts":
+        """From such vectors along the last axis."""
+        by_party, *others = np.split(vectors, np.cumsum([zone_count * len(PARTIES), zone_count, 2]), axis=-1)
+        return cls(by_party.reshape(*vectors.shape[:-1], zone_count, len(PARTIES)), *others)
+
+    def joined(self, later: "Accounts") -> "Accounts":
+        sums = (own + other for own, other in zip(self[:-1], later[:-1], strict=True))
+        return Accounts._make((*sums, np.append(self.by_step, later.by_step)))

@@ -51,6 +51,10 @@ class YearPart(NamedTuple):
     blocks: tuple[Block, ...]
 
 
+def max_steps(parts: list[YearPart]) -> int:
+    return max(sum(block.steps for block in part.blocks) for part in parts)
+
+
 class Calendar(NamedTuple):
     study_years: list[int]
     """If the study has none, the earliest commissioning year, or else the year 1."""

@@ -210,10 +210,12 @@ class LinearModel:
             status = self._highs.changeColsBounds(len(kept), named[kept], *(side[kept] for side in sides))
             checked(status, "column bounds")
 
+    def set_row_bounds(self, rows: Indices, lower: Floats, upper: Floats) -> None:
+        checked(self._highs.changeRowsBounds(len(rows), rows.astype(np.int32), lower, upper), "row bounds")
+
     def set_row_upper(self, rows: Indices, upper: Floats) -> None:
         """For rows without a lower bound."""
-        lower = np.full(len(rows), -np.inf)
-        checked(self._highs.changeRowsBounds(len(rows), rows.astype(np.int32), lower, upper), "row bounds")
+        self.set_row_bounds(rows, np.full(len(rows), -np.inf), upper)
 
     def bookmark(self) -> Callable[[], None]:
         """A function that goes back to the present basis, and forgets all solves since."""

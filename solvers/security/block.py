@@ -17,6 +17,7 @@ import numpy as np
 from ...cases.arrays import Array, Flags, Floats
 from ...cases.network.costs import cost_at
 from ..backends.engine import Engine
+from ..backends.highs import usual_cost
 from ..checks.dc_power_flow import CheckedFlows, Corrected, CorrectedFlows, Driven, fixed_injection_mw
 from ..checks.grid import summed_by_bus
 from ..checks.violation import Violation, largest, outside, tolerated
@@ -25,11 +26,12 @@ from ..outcome import SolveError, resolution
 from ..projects.equations import Effects, Setpoints
 from .block_model import BlockModel, Schedule, Topology, energy_factors
 from .corrective import Corrections
-from .dispatch import MAX_DENSE_LIMITS, Dispatch, Insecure, first_start, secure_dispatch
+from .dispatch import MAX_DENSE_LIMITS, Dispatch, Generation, Insecure, first_start, optimised, secure_dispatch
 from .factors import TOLERANCE_PU
 from .layout import Cap, LpData, Start
 from .prediction import Prediction
 from .system import Chords, Hours, PowerSystem
+from .ties import OPPOSITE, TRACE, Priced, PricingRun, Rule, break_ties
 
 
 class Verified(NamedTuple):
@@ -142,15 +144,19 @@ def _cost_per_h(system: PowerSystem, hours: Hours, schedule: Schedule, effects: 
 
 
 UNUSED_SHARE = 1e-7
+NOISE_SHARE = 1e-8
+"""Of the usual cost. A smaller gain at some shadow prices is their rounding."""
 GAP_SHARE = 0.1
 """Of the resolution of the objective, how large the duality gap of curved costs may stay."""
 MAX_REFINEMENTS = 60
 MAX_PREDICTIONS = 3
+PRICING = "pricing_"
 
 
 class StageStart(NamedTuple):
     lp: Start
     chords: Chords | None
+    pricing: Start | None = None
 
     @classmethod
     def joined(cls, starts: Sequence["StageStart | None"]) -> "StageStart | None":
@@ -162,12 +168,14 @@ class StageStart(NamedTuple):
         return cls(Start.joined([each.lp for each in known]), joined)
 
     def to_arrays(self) -> dict[str, Array]:
-        return self.lp.to_arrays() | (self.chords._asdict() if self.chords else {})
+        pricing = {PRICING + name: each for name, each in self.pricing.to_arrays().items()} if self.pricing else {}
+        return self.lp.to_arrays() | pricing | (self.chords._asdict() if self.chords else {})
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array]) -> "StageStart":
         chords = Chords._make(arrays[name] for name in Chords._fields) if "centre_mw" in arrays else None
-        return cls(Start.from_arrays(arrays), chords)
+        pricing = {name.removeprefix(PRICING): each for name, each in arrays.items() if name.startswith(PRICING)}
+        return cls(Start.from_arrays(arrays), chords, Start.from_arrays(pricing) if pricing else None)
 
 
 class Stage(NamedTuple):
@@ -189,6 +197,7 @@ class Solved(NamedTuple):
     verified: Verified
     penalty: float
     """Of overloads, and of falling short of least outputs."""
+    priced: Priced | None = None
 
 
 @dataclass(frozen=True)
@@ -205,6 +214,8 @@ class BlockProblem:
     """By step and column, a cost that only the LP sees."""
     is_sampled: bool = False
     """Whether corrective actions are sought in a few steps only. The cost may then be a mere lower bound."""
+    rule: Rule | None = None
+    """If there is one, it chooses among equally cheap dispatches, and the dispatch is priced."""
 
     @cached_property
     def is_built(self) -> Flags:
@@ -222,22 +233,39 @@ class BlockProblem:
 
     def solve_within(self, start: StageStart | None, allowed: Floats | None) -> Solved:
         """Likewise, with caps as `resorts` gives them, or with none, in place of those that the intact grid sets."""
-        return self._checked(lambda own: (self._optimum(self.limits, own, allowed), None), start)
+        return self._checked(lambda own: (*self._optimum(self.limits, own, allowed), None), start)
 
     def _checked(
-        self, stages: Callable[[StageStart | None], tuple[Stage, Stage | None]], start: StageStart | None
+        self, stages: Callable[[StageStart | None], tuple[Stage, Generation, Stage | None]], start: StageStart | None
     ) -> Solved:
         try:
-            secure, intact = stages(start)
-            dispatch = secure.dispatch
+            secure, found, intact = stages(start)
+            dispatch, is_barred = secure.dispatch, self.is_capped and not intact
+            priced = self._priced(secure, found, start.pricing if start else None, is_barred=is_barred)
             checked = self.verified(secure.offers, dispatch.x, dispatch.overload, dispatch.corrections)
-            return Solved(secure, intact, *checked)
+            return Solved(secure, intact, *checked, priced)
         except Insecure:
             raise
         except SolveError:
             if start is None:
                 raise
             return self._checked(stages, None)
+
+    def _priced(self, stage: Stage, found: Generation, start: Start | None, *, is_barred: bool) -> Priced | None:
+        """If shedding `is_barred`, the stage's own offers may not say so."""
+        if not self.rule:
+            return None
+        model, hours, (dispatch, offers, _), before = self.model, self.hours, stage, found.iterations
+        offers = offers._replace(cost=offers.cost.copy(), upper=offers.upper.copy(), lower=offers.lower.copy())
+        offers.cost[:, model.shortfall] -= hours.give_way_price * hours.weight_h * model.system.grid.base_mva
+        for side in (offers.lower, offers.upper) if is_barred else ():
+            side[:, model.shed] *= offers.cost[:, model.shed] == 0
+        if self.rule is OPPOSITE:  # the highest prices are those of lost load
+            could_shed = (hours.load_mw[:, model.loaded] > 0) & (dispatch.reduced_costs[:, model.shed] > 0)
+            offers.upper[:, model.shed] += could_shed
+        priced = PricingRun(found, dispatch, model, self.topology, self.limits).priced(offers, self.rule, start)
+        self.engine.iterations += found.iterations - before
+        return priced
 
     def verified(
         self, offers: LpData, x: Floats, overload: Floats | None, corrections: Corrections | None = None
@@ -262,17 +290,37 @@ class BlockProblem:
         return verified, float(penalty)
 
     def priced_in_money(self, solved: Solved) -> Dispatch:
-        """The same dispatch, with shadow prices in which the penalty on overloads has no part."""
+        """The same dispatch, with shadow prices in which neither the penalty on overloads nor the rule has a part."""
         dispatch, offers, _ = solved.secure
-        if dispatch.overload is None or not dispatch.overload.any():
+        if not self.rule and (dispatch.overload is None or not dispatch.overload.any()):
             return dispatch
         problem = self.model.layout, self.topology.factors, offers, self.limits, dispatch.start, self.engine.check_clock
         return secure_dispatch(*problem, prices_overloads=False)
+
+    def prices_per_mwh(self, solved: Solved) -> Floats:
+        """By step and bus, of a problem with a `rule`. They are 0 in a step that counts for nothing."""
+        assert solved.priced
+        per_pu = self.hours.weight_h * self.model.system.grid.base_mva
+        return solved.priced.bus_price / np.where(per_pu > 0, per_pu, np.inf) + 0.0
 
     def used_share(self, solved: Solved) -> Floats:
         """By project, how much of it the solution needs."""
         share = self.used_by(solved.secure, solved.verified.flows.corrected, is_intact=False)
         return np.maximum(share, self.used_by(solved.intact, None, is_intact=True)) if solved.intact else share
+
+    def bears_on_prices(self, solved: Solved, used_share: Floats, gains: Floats) -> Flags:
+        """By project, whether building it, or not building it, might change the chosen dispatch or its prices."""
+        model, system, priced = self.model, self.model.system, solved.priced
+        if not priced:
+            return np.zeros(len(self.size), dtype=bool)
+        own = self.topology.savings(self.hours, priced.limits, priced.capacity, priced.shadow_price).sum(axis=0)
+        by_ranges = model.savings(priced.reduced_costs, priced.range_price).sum(axis=0)
+        own[system.devices] += by_ranges + model.row_savings(priced.own_duals)
+        noise = NOISE_SHARE * usual_cost(solved.secure.offers.cost[0])
+        is_needed = (used_share > 0) | bool(model.layout.actions)
+        is_needed[system.devices[model.device_of[priced.is_moved & (model.device_of >= 0)]]] = True
+        could_gain = (own > noise) | (gains > TRACE * noise * 100)
+        return np.where(self.is_built, is_needed, could_gain) | (not priced.is_first_attempt)
 
     def used_by(self, stage: Stage, corrected: CorrectedFlows | None, *, is_intact: bool) -> Floats:
         """The same for one stage."""
@@ -283,7 +331,10 @@ class BlockProblem:
             states += [each for _, each in model.corrected(setpoints, dispatch.corrections)]
         needed = [model.portfolio.needed_size(self.size[system.devices], each, np.zeros(0)) for each in states]
         share[system.devices] = np.concatenate(needed).max(axis=0)
-        return np.where(system.is_topological, self.is_built, share * (share > UNUSED_SHARE))
+        is_noise = share <= UNUSED_SHARE
+        if self.rule:  # a limit that is just reached may have a price
+            is_noise &= np.isin(np.arange(len(share)), system.devices)
+        return np.where(system.is_topological, self.is_built, share * ~is_noise)
 
     def gains(self, solved: Solved) -> Floats:
         """By project, what it would save at the solution's shadow prices."""
@@ -294,23 +345,26 @@ class BlockProblem:
             gains[self.model.system.devices] += np.maximum(by_ranges + self.model.row_savings(dispatch.own_duals), 0.0)
         return gains
 
-    def _stages(self, start: StageStart | None, intact_start: StageStart | None) -> tuple[Stage, Stage | None]:
+    def _stages(
+        self, start: StageStart | None, intact_start: StageStart | None
+    ) -> tuple[Stage, Generation, Stage | None]:
+        """The secure dispatch, the loop that holds its LP, and the dispatch without outages if that matters."""
         model = self.model
         if not self.is_capped:
-            return self._optimum(self.limits, start), None
+            return *self._optimum(self.limits, start), None
         if start is not None and intact_start is None:
-            secure = self._optimum(self.limits, start)
+            secure, found = self._optimum(self.limits, start)
             if not self.resorts(secure).any():
-                return secure, None
+                return secure, found, None
             intact_start = start = secure.start
-        intact = self._optimum(self.limits.intact_only(), intact_start, is_rough=True)
+        intact, _ = self._optimum(self.limits.intact_only(), intact_start, is_rough=True)
         is_large = bool(self.topology.factors.equations)
-        secure = self._optimum(
+        secure, found = self._optimum(
             self.limits, start or (None if is_large else intact.start), allowed := self.resorts(intact)
         )
         columns, (dispatch, offers, _) = np.append(model.shed, model.shortfall), secure
         would_resort = dispatch.reduced_costs[:, columns] * np.sign(offers.cost[:, columns]) < 0
-        return secure, intact if allowed.any() or would_resort.any() else None
+        return secure, found, intact if allowed.any() or would_resort.any() else None
 
     def resorts(self, stage: Stage) -> Floats:
         """By step, the priced load that is shed, and then the shortfall of least outputs."""
@@ -343,7 +397,7 @@ class BlockProblem:
 
     def _predicted(self, limits: FlowLimits, start: StageStart, allowed: Floats | None, max_rows: float) -> StageStart:
         """A start at the optimum of a large block, with fine chords round it. Raises SolveError if it finds none."""
-        model, (known, chords), offers = self.model, start, self._offers(None, allowed)
+        model, (known, chords, _), offers = self.model, start, self._offers(None, allowed)
         curvature, is_held = model.bend(self.hours, offers, chords), np.ones(offers.cost.shape, dtype=bool)
         is_held[:, model.shed] = known.is_active[:, model.shed]
         known = known._replace(is_active=is_held)
@@ -376,24 +430,27 @@ class BlockProblem:
 
     def _optimum(
         self, limits: FlowLimits, start: StageStart | None, allowed: Floats | None = None, *, is_rough: bool = False
-    ) -> Stage:
-        """If it `is_rough`, curved costs are refined only where something is shed or falls short."""
+    ) -> tuple[Stage, Generation]:
+        """If it `is_rough`, ties stay, and curved costs are refined only where something is shed or falls short."""
+        rule = None if is_rough else self.rule
         model, hours, segments = self.model, self.hours, self.model.segments
-        lp_start, chords = start or (None, segments.first_chords(hours.min_mw, hours.max_mw))
+        lp_start, chords = start[:2] if start else (None, segments.first_chords(hours.min_mw, hours.max_mw))
         predicts = self.topology.factors.equations and not (self.plain or model.layout.actions)
         for count in range(MAX_REFINEMENTS):
             if predicts and count == is_rough:
-                lp_start, chords = self._large_start(limits, lp_start and StageStart(lp_start, chords), allowed)
+                lp_start, chords, _ = self._large_start(limits, lp_start and StageStart(lp_start, chords), allowed)
             elif predicts and lp_start and is_rough < count < MAX_PREDICTIONS:
                 with suppress(SolveError):
-                    lp_start, chords = self._predicted(limits, StageStart(lp_start, chords), allowed, np.inf)
+                    lp_start, chords, _ = self._predicted(limits, StageStart(lp_start, chords), allowed, np.inf)
             offers = self._offers(chords, allowed)
             problem = model.layout, self.topology.factors, offers, limits, lp_start, self.engine.check_clock
-            dispatch = secure_dispatch(*problem, holds_all_columns=self.plain, is_sampled=self.is_sampled)
-            self.engine.iterations += dispatch.iterations
+            found = optimised(*problem, holds_all_columns=self.plain, is_sampled=self.is_sampled)
+            if rule and chords is None:
+                break_ties(found, model, offers, limits, rule)
+            self.engine.iterations += (dispatch := found.dispatch(limits)).iterations
             stage = Stage(dispatch, offers, chords)
             if chords is None or (is_rough and not self.resorts(stage).any()):
-                return stage
+                return stage, found
             owner, power_mw = segments.chord_columns[:, 0], model.power_mw(dispatch.x)
             per_pu, first = hours.weight_h * model.system.grid.base_mva, model.offered[owner]
             paid = offers.cost[:, first] - dispatch.reduced_costs[:, first]
@@ -402,7 +459,11 @@ class BlockProblem:
             chords, gap = segments.refined(chords, power_mw, curve_price, hours.min_mw, hours.max_mw)
             gap *= hours.weight_h * np.broadcast_to(hours.keeps_curve, power_mw.shape[1])[owner]
             if gap.sum() <= self._allowed_gap(offers, dispatch.x):
-                return stage
+                if rule:
+                    break_ties(found, model, offers, limits, rule)
+                    self.engine.iterations += found.iterations - dispatch.iterations
+                    stage = Stage(found.dispatch(limits), offers, chords)
+                return stage, found
             is_at_top = power_mw[:, owner] >= hours.max_mw[:, owner] - 1e-9
             lp_start = segments.recentred(dispatch.start, model.offered, gap > 0, is_at_top)
         raise SolveError("the approximation of the curved costs does not converge")

@@ -24,11 +24,12 @@ from ..projects.equations import Setpoints
 from ..projects.portfolio import Portfolio, equations_of
 from .corrective import Corrections
 from .dispatch import Dispatch
-from .factors import AfterOutage, OutageFactors
+from .factors import TOLERANCE_PU, AfterOutage, OutageFactors
 from .layout import Actions, Layout, LpData, ProgramTable
 from .splits import Splits
 from .system import Chords, Hours, PowerSystem, Segments
 
+LEAST_SHARE = 1e-9
 MAX_KEPT_COLUMNS = 400_000
 EARLIER_SHEDDING = 1e-6
 """Where a store lets load be shed sooner or later at the same cost, the last step is dearer by this share. That makes
@@ -357,6 +358,8 @@ class Topology:
         self.after = lru_cache(maxsize=kept_outages)(partial(_after_outage, self.factors, self.splits))
         branches = grid.branches
         self._rating_pu = ratings_mva(grid, emergency=system.emergency_ratings)[..., None] / grid.base_mva
+        rated_pu = self._rating_pu[np.isfinite(self._rating_pu) & (self._rating_pu > 0)]
+        self.usual_rating_pu = float(np.median(rated_pu)) if len(rated_pu) else 1.0
         across_rad = np.radians([branches.angle_min_deg, branches.angle_max_deg]) - np.radians(branches.shift_deg)
         by_angle = np.sort(across_rad / (branches.x_pu * branches.tap), axis=0)
         self._by_angle = np.where(self.is_closed, by_angle, [[-np.inf], [np.inf]])[..., None]
@@ -420,13 +423,17 @@ class Topology:
     def used_share(
         self, is_built: Flags, hours: Hours, flow_pu: Floats, corrected: CorrectedFlows | None, *, intact: bool
     ) -> Floats:
-        """By project, how much of a reinforcement the flows would need if it were the only one."""
+        """By project, how much of a reinforcement the flows would need if it were the only one. One without which they
+        would just reach a limit gets a share just above 0, as that limit could have a price."""
         share, added_pu = np.zeros(len(is_built)), self.added_pu(hours)
         if len(own := np.flatnonzero(is_built[self._project] & added_pu.any(axis=1))):
             unreinforced = self.limits(np.zeros_like(is_built), hours)
             unreinforced = unreinforced.intact_only() if intact else unreinforced
-            excess = self.power_flows.excess_pu(flow_pu, unreinforced, self._branch[own], corrected=corrected)
+            excess = self.power_flows.excess_pu(
+                flow_pu, unreinforced, self._branch[own], 100 * TOLERANCE_PU, corrected=corrected
+            )
             needed = np.divide(excess, added_pu[own], out=np.zeros(excess.shape), where=added_pu[own] > 0)
+            needed = np.maximum(needed, LEAST_SHARE * (excess > -TOLERANCE_PU))
             np.maximum.at(share, self._project[own], np.minimum(needed.max(axis=1), 1.0))
         return share
 

@@ -110,6 +110,9 @@ class CorrectiveLp(RestrictedLp):
             overload[branch, step] = np.maximum(self._moves[list(self._overloads.values())], 0.0)
         return overload
 
+    def members(self) -> tuple[Indices, Indices, Floats]:
+        return self.joint.members()
+
     def priced_limits(self, held: HeldLimits, limits: FlowLimits) -> PricedLimits:
         """A joint limit's shadow price goes to its branches by their weights."""
         row, members, share = self.joint.members()

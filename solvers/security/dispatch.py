@@ -6,7 +6,7 @@ A large grid runs the same loop on one of the LPs of `large_grids`.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -104,6 +104,101 @@ class Dispatch:
         return price
 
 
+class Generation:
+    """The loop that solves an LP, and adds the columns that it lacks and the limits that it breaks."""
+
+    def __init__(
+        self,
+        lp: RestrictedLp,
+        layout: Layout,
+        factors: Factors,
+        offers: LpData,
+        check_clock: Callable[[], None],
+        distance: Floats | None = None,
+    ) -> None:
+        """`distance` says how far each column's cost lies from the marginal one, if that is known."""
+        self.lp, self._layout, self._offers, self.check_clock, self._distance = (
+            lp,
+            layout,
+            offers,
+            check_clock,
+            distance,
+        )
+        self._breadth, self.iterations = LARGE_GRID_FACTOR if factors.equations else 1, 0
+        self._checked: tuple[FlowLimits, Floats] | None = None
+        self.noise: Floats | float = 0.0
+        """The reduced costs that have been taken for 0."""
+
+    def generate(
+        self, limits: FlowLimits, allowed: Floats | None = None, on_new_limits: Callable[[], None] | None = None
+    ) -> None:
+        """Until the LP lacks nothing, though it may miss a row. The `allowed` overloads take the place of its own."""
+        lp, layout, tolerance = self.lp, self._layout, PRICE_TOLERANCE * self.lp.cost_unit
+        new_columns = self._breadth * NEW_COLUMNS if layout.has_merit_order else 3 * NEW_COLUMNS
+        while True:
+            self.check_clock()
+            lp.solve()
+            self.iterations += lp.model.iterations
+            price = self.reduced_costs = lp.reduced_costs()
+            would_move, size, is_penalised = lp.could_lower_cost(price, tolerance), np.abs(price), lp.penalised_steps()
+            if (distance := self._distance) is None:
+                has_order = layout.has_merit_order and is_penalised.any()
+                distance = merit_order(layout, self._offers)[1] if has_order else np.zeros(price.shape)
+            if lacks_columns := would_move.any():
+                # On the way from the earlier prices to these, the columns whose reduced costs change sign first.
+                turn = 1 / (1 + size / distance.clip(tolerance, 1e100))
+                rank = np.where(layout.is_supply & layout.has_merit_order, turn, -size)
+                lp.add_columns(_smallest(np.where(would_move, rank, np.inf), new_columns))
+            self._distance = np.where(is_penalised[:, None], distance, size)
+            if not (self._checked and self._checked[0] is limits and np.abs(self._checked[1] - lp.x).max() < 1e-10):
+                self._checked, self._flow = None, lp.flow
+                self._overload = lp.overload() if allowed is None else allowed
+                if lp.add_broken(self._flow, self._overload, limits, is_final=not lacks_columns):
+                    if on_new_limits:
+                        on_new_limits()
+                    continue
+            if not lacks_columns:
+                self._checked = limits, lp.x
+                return
+
+    def optimise(self, limits: FlowLimits) -> None:
+        """Raises Insecure if no penalty makes the LP keep its hard rows."""
+        lp = self.lp
+        for _ in range(PENALTY_RISES + 1):
+            self.generate(limits)
+            if lp.misses_nothing:
+                return
+            self._checked = None
+            lp.raise_penalty(PENALTY_RISE)
+        missed = lp.missed[lp.first_limit :]
+        raise Insecure(lp.limits[missed > TOLERANCE_PU], missed[missed > TOLERANCE_PU])
+
+    def dispatch(self, limits: FlowLimits) -> Dispatch:
+        lp, offers, reduced_costs = self.lp, self._offers, self.reduced_costs
+        x, (is_basic, is_slack, held) = lp.x, lp.basics()
+        at_lower, at_upper = (np.abs(x - side) <= TOLERANCE_PU for side in (offers.lower, offers.upper))
+        status = np.where(is_basic, BASIC, np.where(at_lower, AT_LOWER, np.where(at_upper, AT_UPPER, AT_REST)))
+        status[(offers.lower == offers.upper) & ~is_basic] = AT_REST
+        is_candidate = (offers.lower < offers.upper) & ~is_basic & ~self._layout.is_tied
+        is_near = _smallest(np.where(is_candidate, np.abs(reduced_costs), np.inf), self._breadth * NEAR_COLUMNS)
+        is_kept = held.slack <= KEPT_SLACK_SHARE * np.abs(held.capacity) + TOLERANCE_PU
+        kept = np.column_stack([held.limits, held.state])[is_kept]
+        joint = lp.joint.take(is_kept) if isinstance(lp, CorrectiveLp) else None
+        return Dispatch(
+            x,
+            reduced_costs,
+            lp.duals[: lp.balance_count].reshape(len(x), -1),
+            lp.own_duals(),
+            self._flow,
+            self._overload,
+            *lp.priced_limits(held, limits),
+            Start(status, is_basic | (is_near & (status != AT_REST)), kept, is_slack, joint),
+            self.iterations,
+            lp.corrections(self._flow) if isinstance(lp, CorrectiveLp) else None,
+            lp.range_price(),
+        )
+
+
 def secure_dispatch(
     layout: Layout,
     factors: Factors,
@@ -114,11 +209,27 @@ def secure_dispatch(
     *,
     holds_all_columns: bool = False,
     prices_overloads: bool = True,
-    is_sampled: bool = False,
 ) -> Dispatch:
-    """Unless it `prices_overloads`, their penalty is left out of the shadow prices. If it `is_sampled`, corrective
-    actions are sought in a few steps only.
-    """
+    """Unless it `prices_overloads`, their penalty is left out of the shadow prices."""
+    found = optimised(layout, factors, offers, limits, start, check_clock, holds_all_columns=holds_all_columns)
+    if not prices_overloads:
+        found.lp.drop_overload_prices()
+        found.reduced_costs = found.lp.reduced_costs()
+    return found.dispatch(limits)
+
+
+def optimised(
+    layout: Layout,
+    factors: Factors,
+    offers: LpData,
+    limits: FlowLimits,
+    start: Start | None,
+    check_clock: Callable[[], None],
+    *,
+    holds_all_columns: bool = False,
+    is_sampled: bool = False,
+) -> Generation:
+    """Its LP lasts until the next is made. If it `is_sampled`, corrective actions are sought in a few steps only."""
     can_move, distance, has_basis = offers.lower < offers.upper, None, start is not None and bool(start.status.any())
     if start is None and factors.equations:
         start = first_start(layout, factors, offers, limits, check_clock)
@@ -143,38 +254,8 @@ def secure_dispatch(
     states = lp.add_start(start, limits)
     if has_basis or factors.equations:
         lp.start_from(start, states)
-    iterations, rises, tolerance = 0, 0, PRICE_TOLERANCE * lp.cost_unit
-    breadth = LARGE_GRID_FACTOR if factors.equations else 1
-    new_columns = breadth * NEW_COLUMNS if layout.has_merit_order else 3 * NEW_COLUMNS
-    may_rise, may_fall = rest < offers.upper, rest > offers.lower
-    while True:
-        check_clock()
-        lp.solve()
-        iterations += lp.model.iterations
-        price = lp.reduced_costs()
-        would_move = (((price < -tolerance) & may_rise) | ((price > tolerance) & may_fall)) & ~lp.is_active
-        size, is_penalised = np.abs(price), lp.penalised_steps()
-        if distance is None:
-            has_order = layout.has_merit_order and is_penalised.any()
-            distance = merit_order(layout, offers)[1] if has_order else np.zeros(price.shape)
-        if lacks_columns := would_move.any():
-            # On the way from the earlier prices to these, the columns whose reduced costs change sign first.
-            turn = 1 / (1 + size / distance.clip(tolerance, 1e100))
-            rank = np.where(layout.is_supply & layout.has_merit_order, turn, -size)
-            lp.add_columns(_smallest(np.where(would_move, rank, np.inf), new_columns))
-        distance = np.where(is_penalised[:, None], distance, size)
-        flow, overload = lp.flow, lp.overload()
-        if lp.add_broken(flow, overload, limits, is_final=not lacks_columns) or lacks_columns:
-            continue
-        if lp.misses_nothing:
-            if not prices_overloads:
-                lp.drop_overload_prices()
-                price = lp.reduced_costs()
-            return _dispatch(lp, layout, offers, limits, price, flow, overload, iterations, breadth * NEAR_COLUMNS)
-        if (rises := rises + 1) > PENALTY_RISES:
-            missed = lp.missed[lp.first_limit :]
-            raise Insecure(lp.limits[missed > TOLERANCE_PU], missed[missed > TOLERANCE_PU])
-        lp.raise_penalty(PENALTY_RISE)
+    (found := Generation(lp, layout, factors, offers, check_clock, distance)).optimise(limits)
+    return found
 
 
 def first_start(
@@ -237,40 +318,3 @@ def _smallest(sizes: Floats, count: int) -> Flags:
         is_chosen[crowded] = False
         is_chosen[crowded[:, None], np.argpartition(sizes[crowded], count, axis=1)[:, :count]] = True
     return is_chosen
-
-
-def _dispatch(
-    lp: RestrictedLp,
-    layout: Layout,
-    offers: LpData,
-    limits: FlowLimits,
-    reduced_costs: Floats,
-    flow: Floats,
-    overload: Floats | None,
-    iterations: int,
-    near_columns: int,
-) -> Dispatch:
-    x, (is_basic, is_slack, held) = lp.x, lp.basics()
-    at_lower, at_upper = (np.abs(x - side) <= TOLERANCE_PU for side in (offers.lower, offers.upper))
-    status = np.where(is_basic, BASIC, np.where(at_lower, AT_LOWER, np.where(at_upper, AT_UPPER, AT_REST)))
-    status[(offers.lower == offers.upper) & ~is_basic] = AT_REST
-    is_candidate = (offers.lower < offers.upper) & ~is_basic & ~layout.is_tied
-    is_near = _smallest(np.where(is_candidate, np.abs(reduced_costs), np.inf), near_columns)
-    is_kept = held.slack <= KEPT_SLACK_SHARE * np.abs(held.capacity) + TOLERANCE_PU
-    kept = np.column_stack([held.limits, held.state])[is_kept]
-    joint = lp.joint.take(is_kept) if isinstance(lp, CorrectiveLp) else None
-    start = Start(status, is_basic | (is_near & (status != AT_REST)), kept, is_slack, joint)
-    dispatch = Dispatch(
-        x,
-        reduced_costs,
-        lp.duals[: lp.balance_count].reshape(len(x), -1),
-        lp.own_duals(),
-        flow,
-        overload,
-        *lp.priced_limits(held, limits),
-        start,
-        iterations,
-    )
-    if not isinstance(lp, CorrectiveLp):
-        return dispatch
-    return replace(dispatch, corrections=lp.corrections(flow), range_price=lp.range_price())

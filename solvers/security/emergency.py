@@ -47,6 +47,7 @@ class Resources:
             shape=(len(columns), len(model.device_of)),
         )
         self.layout = Layout(model.layout.effects[:, columns].tocsr(), model.layout.bus_count)
+        self.is_lossless: Flags = np.abs(self.layout.injection.sum(axis=0)) < 1e-12
         self.setpoint_columns = slice(self.shed.stop, None)
         moves = sparse.hstack([self.layout.effects, -self.layout.effects], format="csr")
         self.moves = Layout(moves, model.layout.bus_count, has_merit_order=False)

@@ -54,6 +54,8 @@ class Found(NamedTuple, Generic[Shown]):
     binding: Indices = NO_ROWS
     """Rows of step, branch, outage, side and a basic column, or -1. The balance of island i counts as branch -1 - i."""
     price: Floats = np.zeros(0)
+    is_free: Flags | None = None
+    """By step and column, whether a move would cost nothing at the shadow prices."""
 
     @property
     def limits(self) -> Indices:
@@ -110,7 +112,54 @@ class OutageStates:
             by_step = block.topology.savings(block.hours, priced, capacities(block.limits, priced), price[is_limit])
             savings_pu += by_step[steps]
         is_used = offers.is_used(x, offers.passes_own_limit(steps, flow))
-        return Found(witness, lost_pu, savings_pu, is_used, violation_pu, binding, price)
+        is_free = np.abs(reduced_costs) <= MIN_PRICE
+        return Found(witness, lost_pu, savings_pu, is_used, violation_pu, binding, price, is_free)
+
+    def by_zone_pu(self, outage: int, steps: Indices, found: Found[Witness | LocalShedding]) -> Floats:
+        """By step and zone, the load that is lost. Buses at which shedding has the same effect share it pro rata."""
+        block, zone, loaded = self.block, self.block.model.system.zone_of_bus, self.block.model.loaded
+        by_zone_pu = np.zeros((len(steps), zone_count(block)))
+        if zone is None or not len(at := np.flatnonzero(found.lost_pu > self.threshold_pu[steps])):
+            return by_zone_pu
+        if isinstance(found.witness, LocalShedding):
+            load_mw = block.hours.load_mw[steps[at, None], found.witness.buses].clip(0)
+            by_zone_pu[at] = load_mw @ np.eye(by_zone_pu.shape[1])[zone[found.witness.buses]]
+            return by_zone_pu * (found.lost_pu / np.maximum(by_zone_pu.sum(axis=1), 1e-300))[:, None]
+        effect = np.round(self._effects_of_shedding(outage, steps, found)[at[:, None], loaded] * 1e6)
+        key = effect.astype(np.int64) * len(steps) + at[:, None]
+        shed_mw, load_mw = (
+            found.witness.shed_mw[at[:, None], loaded].clip(0),
+            block.hours.load_mw[steps[at, None], loaded].clip(0),
+        )
+        groups = np.unique(np.append(key[shed_mw > 0], key[0, 0]))
+        group = np.searchsorted(groups[:-1], key)
+        row, column = np.nonzero(groups[group] == key)
+        shed, load = (np.bincount(group[row, column], each[row, column], len(groups)) for each in (shed_mw, load_mw))
+        own_mw = load_mw[row, column] * (shed / np.maximum(load, 1e-300))[group[row, column]]
+        np.add.at(by_zone_pu, (at[row], zone[loaded[column]]), own_mw / block.model.system.grid.base_mva)
+        return by_zone_pu
+
+    def _effects_of_shedding(self, outage: int, steps: Indices, found: Found[Witness | LocalShedding]) -> Floats:
+        """By step and bus, a number that is equal where shedding acts alike on each balance and limit that has a price.
+        That holds also for the two ends of a DC line without losses that could carry more or less for nothing."""
+        grid, resources, system = self.block.topology.after(outage), self._offers.resources, self.block.model.system
+        effect = np.tile(1e3 * np.sin(grid.island + 1.0), (len(steps), 1))
+        if len(limits := found.limits):
+            branch, position = np.unique(limits[:, 1], return_inverse=True)
+            flows, weights = grid.weights(branch, branch)
+            table, slots = grid.ptdf(flows)
+            by_step = np.zeros((len(steps), len(branch)))
+            by_step[np.searchsorted(steps, limits[:, 0]), position] = 2 + np.sin(branch[position] ** 2.0)
+            effect += by_step @ np.einsum("rt,rtb->rb", weights, table[slots, : len(grid.island)])
+        is_there = system.links_built(self.block.is_built)
+        for column in np.flatnonzero(resources.link_of >= 0).tolist():
+            link, (lower, upper) = resources.link_of[column], self._offers.ranges[:, steps, column]
+            if is_there[link] and link not in system.outages[outage].dc_lines and resources.is_lossless[column]:
+                assert found.is_free is not None
+                own, other = effect[:, system.link_ends[:, link], None].swapaxes(0, 1)
+                is_tied = (found.is_free[:, column] & (lower < upper))[:, None] & (np.abs(effect - own) < 1e-7)
+                effect = np.where(is_tied, other, effect)
+        return effect
 
     def _by_arithmetic(self, is_open: Flags) -> list[tuple[int, Indices, Found[LocalShedding]]]:
         """A reinforcement counts here only if the dispatch itself needs it."""
@@ -162,6 +211,11 @@ class OutageStates:
         )
 
 
+def zone_count(block: BlockProblem) -> int:
+    """Of those for which lost load is found. It is 0 if there is only one."""
+    return 0 if (zone := block.model.system.zone_of_bus) is None else int(zone.max()) + 1
+
+
 def insecure_states(block: BlockProblem, solved: Solved) -> Flags:
     """By outage and step, whether it takes place and the dispatch cannot stay as it is."""
     topology, dispatch = block.topology, solved.secure.dispatch
@@ -181,6 +235,7 @@ class LostLoad(NamedTuple):
     outage: Indices
     step: Indices
     lost_pu: Floats
+    by_zone_pu: Floats
     could_gain: Flags
     """By state and project, whether building that might lower it."""
     binding: Indices
@@ -196,6 +251,13 @@ class LostLoad(NamedTuple):
     def excess_pu(self) -> Floats:
         return self.lost_pu - self.threshold_pu[self.step]
 
+    def zone_shares(self, shed_pu: Floats) -> Floats:
+        """By state and zone, its share of the excess. `shed_pu` is what the intact grid sheds, by step and zone."""
+        more_pu = (
+            np.maximum(self.by_zone_pu - shed_pu[self.step], 0.0) if self.by_zone_pu.size else self.lost_pu[:, None]
+        )
+        return more_pu / more_pu.sum(axis=1, keepdims=True)
+
     def holds_for(self, block: BlockProblem, threshold_pu: Floats) -> bool:
         """But for the states in which a further project could gain."""
         is_moved = (self.is_built != block.is_built) & block.model.system.is_topological
@@ -205,12 +267,12 @@ class LostLoad(NamedTuple):
     def only(self, is_kept: Flags) -> "LostLoad":
         """`is_kept` is by outage and step."""
         states, rows = is_kept[self.outage, self.step], is_kept[self.binding[:, 2], self.binding[:, 0]]
-        return LostLoad._make([*(each[states] for each in self[:4]), self.binding[rows], self.price[rows], *self[6:]])
+        return LostLoad._make([*(each[states] for each in self[:5]), self.binding[rows], self.price[rows], *self[7:]])
 
     def joined(self, others: Sequence[Sequence[Array]]) -> "LostLoad":
-        """With further states, each lot of which has our first six arrays."""
-        lots = zip(self[:6], *(each[:6] for each in others), strict=True)
-        whole = LostLoad._make([*(np.concatenate(each, dtype=each[0].dtype) for each in lots), *self[6:]])
+        """With further states, each lot of which has our first seven arrays."""
+        lots = zip(self[:7], *(each[:7] for each in others), strict=True)
+        whole = LostLoad._make([*(np.concatenate(each, dtype=each[0].dtype) for each in lots), *self[7:]])
         order = np.argsort(whole.binding[:, 2], kind="stable")
         return whole._replace(binding=whole.binding[order], price=whole.price[order])
 
@@ -224,8 +286,10 @@ def lost_load(
     block, threshold, none = states.block, states.threshold_pu, NO_ROWS[:, 0]
     system, is_built = block.model.system, block.is_built
     is_open = np.ones((len(system.outages), len(threshold)), dtype=bool)
-    gains_nothing = np.zeros((0, len(is_built)), dtype=bool)
-    kept = LostLoad(none, none, np.zeros(0), gains_nothing, NO_ROWS, np.zeros(0), threshold, is_built, is_used)
+    no_zones, gains_nothing = np.zeros((0, zone_count(block))), np.zeros((0, len(is_built)), dtype=bool)
+    kept = LostLoad(
+        none, none, np.zeros(0), no_zones, gains_nothing, NO_ROWS, np.zeros(0), threshold, is_built, is_used
+    )
     if known and known.holds_for(block, threshold):
         is_open[:] = False
         if (has_changed := system.links_built(is_built) != system.links_built(known.is_built)).any():
@@ -238,7 +302,8 @@ def lost_load(
     violation_pu, pieces = 0.0, []
     for outage, steps, found in states.solve_all(is_open, known.binding if known else NO_ROWS):
         could_gain = (found.savings_pu > TOLERANCE_PU) & ~is_built
-        pieces.append((np.full(len(steps), outage), steps, found.lost_pu, could_gain, found.binding, found.price))
+        amounts = found.lost_pu, states.by_zone_pu(outage, steps, found)
+        pieces.append((np.full(len(steps), outage), steps, *amounts, could_gain, found.binding, found.price))
         is_used, violation_pu = is_used | found.is_used, max(violation_pu, found.violation_pu)
     lost = kept.joined(pieces) if pieces else kept
     lost = lost._replace(threshold_pu=threshold, is_built=is_built, is_needed=is_used)

@@ -3,6 +3,7 @@ that its outages lose, and what all that costs."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import lru_cache, partial
 from typing import NamedTuple
 
@@ -25,6 +26,7 @@ from .block_model import BlockModel, Topology
 from .dispatch import Insecure
 from .lost_load import LostLoad, OutageStates, insecure_states, lost_load
 from .system import Hours, PowerSystem
+from .ties import Rule
 
 MAX_FACTOR_BYTES = 500e6
 """For all the topologies that a worker keeps."""
@@ -42,7 +44,8 @@ class BlockStart(NamedTuple):
 
     @classmethod
     def of(cls, solved: Solved, lost: LostLoad | None = None) -> "BlockStart":
-        return cls(solved.secure.start, solved.intact.start if solved.intact else None, lost)
+        secure = solved.secure.start._replace(pricing=solved.priced.start if solved.priced else None)
+        return cls(secure, solved.intact.start if solved.intact else None, lost)
 
     def to_bytes(self) -> bytes:
         parts = [each.to_arrays() if each else {} for each in self[:2]]
@@ -161,7 +164,8 @@ def power_system(study: Study) -> PowerSystem:
 
 
 class Operator:
-    """`hours_of` gives the data of a block. `plain` turns off the choice among the LP's columns."""
+    """`hours_of` gives the data of a block. `plain` turns off the choice among the LP's columns. With a `rule`,
+    each dispatch is priced."""
 
     def __init__(
         self,
@@ -170,8 +174,11 @@ class Operator:
         plain: bool,
         hours_of: Callable[[Study, PowerSystem, Future, Block], Hours] = hours_of,
         system: PowerSystem | None = None,
+        rule: Rule | None = None,
     ) -> None:
-        self.study, self.system, self._plain = study, system or power_system(study), plain
+        self.study, self.system, self._plain, self._rule = study, system or power_system(study), plain, rule
+        if rule and len(study.zones.names) > 1:
+            self.system = replace(self.system, zone_of_bus=study.zones.of_bus)
         self.engine = Engine(SolveSettings(time_limit_s=study.settings.solve.time_limit_s))
         self._shifted_buses = [each.buses[0] for each in study.projects if equations_of(each).MOVES_LOAD]
         self._models: LRUCache[bytes, BlockModel] = LRUCache(MAX_MODELS)
@@ -214,7 +221,7 @@ class Operator:
             self._in_use.power_flows.forget_rows()
             self._in_use.after.cache_clear()
         self._in_use, limits = topology, topology.limits(size, hours)
-        return BlockProblem(hours, model, topology, size * 1.0, limits, self.engine, self._plain)
+        return BlockProblem(hours, model, topology, size * 1.0, limits, self.engine, self._plain, rule=self._rule)
 
     def dispatch(self, problem: BlockProblem, start: BlockStart) -> Solved:
         with self._naming_limits():

@@ -128,6 +128,7 @@ class RestrictedLp:
     def __init__(self, layout: Layout, factors: Factors, offers: LpData, rest: Floats, *, lasts: bool = False) -> None:
         """Unless it `lasts`, it is good only until the next one is made."""
         self._layout, self._factors, self._offers, self._rest = layout, factors, offers, rest
+        self._lower, self._upper = offers.lower, offers.upper
         self.cost_unit = usual_cost(offers.cost[0]) / 256
         is_large = factors.equations is not None
         tuning = (highs.LARGE_DENSE if self.HAS_PTDF_ROWS else highs.LARGE_SPARSE) if is_large else highs.SMALL
@@ -145,11 +146,15 @@ class RestrictedLp:
             self._standing = by_row.T.tocsr()
             lower, upper = np.append(lower, np.full(len(highest), -np.inf)), np.append(upper, highest)
         at_rest = by_row @ rest.ravel()
-        lower, upper = lower - at_rest, upper - at_rest
+        lower, upper = self._row_bounds = lower - at_rest, upper - at_rest
+        self._islands = islands
         self.is_active, self._position = np.zeros(rest.shape, dtype=bool), np.zeros(rest.shape, dtype=np.int32)
         self._columns = self._missed_rows = self._overload_of = none = np.zeros(0, dtype=np.int64)
         self._overloads: dict[tuple[int, int], int] = {}
         """By step and branch, the LP's column."""
+        self._fixed_overload: Floats | None = None
+        self._fixed: dict[int, float] = {}
+        """By the column of an overload that may rise only as a miss does, its value."""
         self.capacity: Floats = np.zeros(0)
         self.limits: Indices = np.zeros((0, 4), dtype=np.int64)
         """Each flow limit's step, branch, outage and side. Side times the flow may be at most its capacity."""
@@ -181,7 +186,7 @@ class RestrictedLp:
             owner = np.append(np.repeat(np.arange(len(new)), counts), position - len(self._columns))
             order, counts = np.argsort(owner, kind="stable"), np.bincount(owner, minlength=len(new))
             rows, values = np.append(rows, limit + self.first_limit)[order], np.append(values, factors)[order]
-        low, high = (offers.lower.ravel()[new] - rest) * sign, (offers.upper.ravel()[new] - rest) * sign
+        low, high = (self._lower.ravel()[new] - rest) * sign, (self._upper.ravel()[new] - rest) * sign
         cost = offers.cost.ravel()[new] * sign
         self._add(new, cost, np.minimum(low, high), np.maximum(low, high), counts, rows, values)
 
@@ -217,6 +222,64 @@ class RestrictedLp:
         """Of the limits that the LP has."""
         self.capacity = capacity
         self.model.set_row_upper(self.first_limit + np.arange(len(capacity)), capacity - self._at_rest)
+
+    def members(self) -> tuple[Indices, Indices, Floats]:
+        """For each branch in a limit: the limit; a row of step, branch, outage and side; and its weight."""
+        return np.arange(len(self.limits)), self.limits, np.ones(len(self.limits))
+
+    def values_at(self, x: Floats, flow: Floats, rows: LimitRows | None = None) -> Floats:
+        """Of the limits' rows, without their overloads."""
+        rows = rows or self.rows
+        if not self._layout.actions:
+            return rows.at(flow)
+        return rows.at(flow) + (rows.direct * x[rows.step[:, None], self._layout.direct_columns]).sum(axis=1)
+
+    def could_lower_cost(self, reduced_costs: Floats, tolerance: float) -> Flags:
+        """By step and column, among those that the LP lacks."""
+        rises, falls = reduced_costs < -tolerance, reduced_costs > tolerance
+        return ((rises & (self._rest < self._upper)) | (falls & (self._rest > self._lower))) & ~self.is_active
+
+    def revise(self, cost: Floats, lower: Floats, upper: Floats) -> None:
+        """Other costs and bounds, by step and column. They hold for the columns that are added later too."""
+        self._offers, self._lower, self._upper = self._offers._replace(cost=cost), lower, upper
+        at = self._columns[own := np.flatnonzero(self._columns >= 0)]
+        sign, rest = self._sign.ravel()[at], self._rest.ravel()[at]
+        low, high = (lower.ravel()[at] - rest) * sign, (upper.ravel()[at] - rest) * sign
+        self.model.set_bounds(own, np.minimum(low, high), np.maximum(low, high))
+        self._costs[own] = cost.ravel()[at] * sign
+        self.raise_penalty(1.0)
+
+    def keep_to_optima(self, zero_price: float) -> None:
+        """Holds each row and each overload that has a price where it is. Costs count again after `revise`."""
+        rows = np.flatnonzero(np.abs(self.duals) > zero_price)
+        self.model.set_row_bounds(rows, *[self._solution.row_values[rows]] * 2)
+        self._fixed_overload = np.zeros((self._factors.branch_count, len(self.x)))
+        if self._overloads:
+            own = np.flatnonzero(self._columns == OVERLOAD)
+            self._costs[own], held = 0.0, own[self._solution.reduced_costs[own] > zero_price]
+            self.model.set_bounds(held, 0.0, 0.0)
+
+    def fix_overloads(self, overload: Floats) -> None:
+        """At these values by branch and step, from which they may rise only as a miss does."""
+        self._fixed_overload = overload
+        if self._overloads:
+            (step, branch), own = np.array(list(self._overloads)).T, np.array(list(self._overloads.values()))
+            self._fixed = dict(zip(own.tolist(), overload[branch, step].tolist(), strict=True))
+            self.model.set_bounds(own, overload[branch, step], np.inf)
+            self.raise_penalty(1.0)
+
+    def keep_reached_rows(self, x: Floats, demand: Floats, cap_room: float) -> None:
+        """Lifts each bound of an own row or a cap that `x` does not reach, and balances another `demand`."""
+        value, (lower, upper) = (x - self._rest).ravel() @ self._standing, self._row_bounds
+        lower = np.where(value <= lower + 10 * TOLERANCE_PU, value, -np.inf)
+        upper = np.where(value >= upper - 10 * TOLERANCE_PU, value, np.inf)
+        supplied = (self._islands @ (self._layout.injection @ self._rest.T)).T.ravel()
+        lower[: self.balance_count] = upper[: self.balance_count] = (self._islands @ demand.T).T.ravel() - supplied
+        upper[self.first_cap :] += cap_room
+        self.model.set_row_bounds(np.arange(len(value)), lower, upper)
+        self._offers = self._offers._replace(demand=demand)
+        vars(self).pop("_flow_at_rest", None)
+        self._at_rest = self.values_at(self._rest, self._flow_at_rest) if len(self.limits) else self._at_rest
 
     def start_from(self, start: Start, states: Indices) -> None:
         """`states` are those of the LP's limits."""
@@ -275,12 +338,17 @@ class RestrictedLp:
         duals[self._has_own_row] = self.duals[self.balance_count : self.first_cap]
         return duals
 
+    def range_price(self) -> Floats | None:
+        """With corrective action, what a wider range of each setpoint would save after outages."""
+        return None
+
     def priced_limits(self, held: HeldLimits, limits: FlowLimits) -> PricedLimits:
         return PricedLimits(*held[:4], (held.slack <= TOLERANCE_PU) & ~held.is_overloaded)
 
     @property
     def misses_nothing(self) -> bool:
-        return bool(self.missed.max(initial=0.0) <= 10 * TOLERANCE_PU)
+        risen = (self._moves[list(self._fixed)] - list(self._fixed.values())).max() if self._fixed else 0.0
+        return bool(self.missed.max(initial=risen) <= 10 * TOLERANCE_PU)
 
     @property
     def limit_duals(self) -> Floats:
@@ -296,7 +364,9 @@ class RestrictedLp:
 
     def raise_penalty(self, factor: float) -> None:
         self._penalty *= factor
-        self.model.set_costs(np.where(self._columns == MISS, self._penalty, self._costs))
+        costs = np.where(self._columns == MISS, self._penalty, self._costs)
+        costs[list(self._fixed)] = self._penalty
+        self.model.set_costs(costs)
 
     def basics(self) -> tuple[Flags, Flags, HeldLimits]:
         """Whether each column is basic, by step; whether each of the own rows is slack; and the limits."""
@@ -328,10 +398,9 @@ class RestrictedLp:
         share: Floats | float = 1.0,
     ) -> None:
         """`members` are limits on single branches. Each is a row of its own, or has a `share` in its `row`."""
-        first, at_rest, overload = len(self.limits), rows.at(self._flow_at_rest), self._overload_columns(members)
+        first, overload = len(self.limits), self._overload_columns(members)
+        at_rest = self.values_at(self._rest, self._flow_at_rest, rows)
         leads = slice(None) if row is None else np.searchsorted(row, np.arange(len(capacity)))
-        if self._layout.actions:
-            at_rest += (rows.direct * self._rest[rows.step[:, None], self._layout.direct_columns]).sum(axis=1)
         self.limits, self.rows = np.concatenate([self.limits, members[leads]]), self.rows.joined(rows)
         self.capacity, self._at_rest = np.append(self.capacity, capacity), np.append(self._at_rest, at_rest)
         entries = [self._entries(rows, self.is_active)]
@@ -378,9 +447,13 @@ class RestrictedLp:
             found[is_soft] = [
                 known.setdefault((step, branch), first + len(known)) for step, branch in limits[is_soft, :2].tolist()
             ]
-            if steps := [step for step, _ in list(known)[count:]]:
-                zeros = np.zeros(len(steps), dtype=np.int64)
-                self._add(OVERLOAD + zeros, cost[steps], 0.0 * zeros, np.inf + zeros, zeros, zeros[:0], np.zeros(0))
+            if cells := list(known)[count:]:
+                (step, branch), zeros = np.array(cells).T, np.zeros(len(cells), dtype=np.int64)
+                price, lowest = cost[step], 0.0 * zeros
+                if self._fixed_overload is not None:
+                    price, lowest = self._penalty + lowest, self._fixed_overload[branch, step]
+                    self._fixed |= dict(enumerate(lowest.tolist(), start=len(self._columns)))
+                self._add(OVERLOAD + zeros, price, lowest, np.inf + zeros, zeros, zeros[:0], np.zeros(0))
         return found
 
     def _add_misses(self, low: Indices, high: Indices) -> None:

@@ -181,6 +181,8 @@ class PowerSystem:
     is_topological: Flags | bool = False
     """By project, whether each choice of it needs factors of its own."""
     links_steps: bool = False
+    zone_of_bus: Indices | None = None
+    """If the load that outages lose is to be found for each zone."""
 
     @cached_property
     def unit_bus(self) -> Indices:

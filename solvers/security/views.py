@@ -8,7 +8,6 @@ from ...cases.arrays import Floats
 from ..checks.dc_power_flow import DcGrid
 from ..views import INTACT, ShadowPrices, StateView, dc_angles
 from .block import BlockProblem, Solved, deliveries_mw
-from .dispatch import Dispatch
 from .emergency import NOISE_PU
 from .factors import INTACT as NO_OUTAGE
 from .lost_load import Found, OutageStates, insecure_states
@@ -26,6 +25,7 @@ def step_views(
         len(grid.generators),
         solved.verified.effects.steer_rad[step],
     )
+    assert solved.priced
     flows = DcGrid(grid, share := block.topology.is_closed * 1.0)
     capacity_mva = block.limits.upper[..., min(step, block.limits.upper.shape[2] - 1)] * grid.base_mva
     is_own = dispatch.limits[:, 0] == step
@@ -51,9 +51,9 @@ def step_views(
         share,
         steer_rad,
         capacity_mva[0],
-        ShadowPrices(_nodal_prices(block, dispatch, step), rating_price(NO_OUTAGE), np.zeros(len(grid.buses))),
+        ShadowPrices(solved.priced.bus_price[step] / grid.base_mva, rating_price(NO_OUTAGE), np.zeros(len(grid.buses))),
     )
-    steering = solved.secure.dispatch
+    steering = solved.priced
     binding = set(steering.limits[(steering.limits[:, 0] == step) & (steering.shadow_price > 0), 2].tolist())
     views, emergency = [intact], OutageStates(block, solved.secure.dispatch.x)
     is_insecure, takes_place = insecure_states(block, solved)[:, step], block.topology.takes_place(block.is_built)
@@ -129,10 +129,3 @@ def _emergency_view(
             rating=np.bincount(found.limits[:, 1], found.shadow_price, len(share)) * price,
         ),
     )
-
-
-def _nodal_prices(block: BlockProblem, dispatch: Dispatch, step: int) -> Floats:
-    """The limits' prices give the differences within each island, and the balance's own price gives its level."""
-    factors, grid = block.topology.factors, block.model.system.grid
-    by_effect = dispatch.rows.combined(factors, dispatch.shadow_price, len(dispatch.x))
-    return (dispatch.balance_price[step, factors.island] - by_effect[step, : len(grid.buses)]) / grid.base_mva

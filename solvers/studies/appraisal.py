@@ -1,27 +1,33 @@
 """One coalition in one part of an appraisal: its verified cost, and the other coalitions that this settles."""
 
 from collections import Counter
+from dataclasses import replace
+from functools import reduce
 
 import msgpack
 import numpy as np
 
 from ...cases.horizon.futures import Future
 from ...cases.horizon.year import Block
-from ...cases.studies.appraisal import AppraisalStudy
+from ...cases.studies.appraisal import AppraisalStudy, max_steps
 from ..outcome import Outcome, resolution
 from ..projects.portfolio import proved_coalitions
 from ..security.dispatch import Dispatch
 from ..security.operator import COLD, BlockStart, Measures, Operator
+from ..security.ties import USUAL
 from ..security.views import step_views
 from ..tasks import WorkerCache
-from ..views import StateView
+from ..views import Accounts, StateView
+from .accounts import Accountant
 
 
 class AppraisalSolver:
     def __init__(self, cache: WorkerCache, blocks_per_part: int = 1, *, plain: bool = False) -> None:
         self.study: AppraisalStudy = cache.study
-        self.parts, self.operator = self.study.parts(blocks_per_part), Operator(self.study, plain=plain)
-        self.engine = self.operator.engine
+        rule = USUAL if self.study.settings.zones.gains else None
+        self.parts, self.operator = self.study.parts(blocks_per_part), Operator(self.study, plain=plain, rule=rule)
+        self.engine, self.accountant = self.operator.engine, Accountant(self.operator) if rule else None
+        self._max_steps = max_steps(self.parts)
 
     def solve(self, coalition: int, start: bytes | None, part: int = 0) -> Outcome:
         return self.engine.outcome(coalition, lambda: self._find(coalition, start, part))
@@ -36,12 +42,17 @@ class AppraisalSolver:
     def _find(self, coalition: int, start: bytes | None, part: int) -> Outcome:
         study, totals, violation_pu, starts = self.study, Counter[str](), 0.0, list[bytes]()
         (used, gains), is_needed = np.zeros((2, len(study.projects))), np.zeros(len(study.projects), dtype=bool)
+        accounts = []
         for future, block, own_start in self.blocks(part, start):
             operated = self.operator.operate(future, block, study.built(coalition), own_start)
             problem, solved, lost, own_used, measures = operated
             totals.update(metrics_of(future, measures))
             used, violation_pu = np.maximum(used, own_used), max(violation_pu, measures.violation_pu)
-            gains += problem.gains(solved)
+            gains += (own_gains := problem.gains(solved))
+            if self.accountant:
+                accounts.append(self.accountant.of(future, operated))
+                bears = problem.bears_on_prices(solved, own_used, own_gains)
+                is_needed[bears], gains[bears] = True, np.inf
             spills = self.operator.system.devices[problem.model.portfolio.can_spill]
             is_needed[spills], gains[spills] = True, np.inf  # even unused, they change the metric of spilled energy
             if lost:
@@ -62,6 +73,7 @@ class AppraisalSolver:
             required=required,
             allowed=allowed,
             start=msgpack.packb(starts),
+            accounts=reduce(Accounts.joined, accounts).packed(self._max_steps) if accounts else None,
         )
 
 
@@ -89,7 +101,9 @@ def inspect_step(solver: AppraisalSolver, coalition: int, part: int, row: int | 
     study, (scenario, blocks) = solver.study, solver.parts[part]
     at = next((at for at, block in enumerate(blocks) if block.rows.start <= (row or 0) < block.rows.stop), 0)
     operator, future, cold = solver.operator, study.horizon.futures[scenario], BlockStart()
-    block, bare = (operator.problem(future, blocks[at], study.built(each)) for each in (coalition, 0))
+    block, bare = (
+        replace(operator.problem(future, blocks[at], study.built(each)), rule=USUAL) for each in (coalition, 0)
+    )
     solved = operator.dispatch(block, cold)
     dispatch: Dispatch = solved.secure.dispatch
     rent = np.bincount(dispatch.limits[:, 0], dispatch.shadow_price * dispatch.capacity, len(dispatch.x))

@@ -2,19 +2,24 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from ...cases.arrays import Floats, Indices
 from ...cases.horizon.futures import Future
+from ...cases.network.zones import PARTIES
 from ..checks.violation import TOLERANCE_PU
 from ..conditions import FlowLimits
 from ..security.block import BlockProblem, Solved
+from ..security.dispatch import Dispatch
 from ..security.lost_load import LostLoad, OutageStates, is_priced
 from ..security.operator import BlockStart, Operated, Operator
+from ..security.restricted_lp import LimitRows
+from ..security.ties import OPPOSITE, USUAL, Priced
 from ..views import BranchUse, Congestion, LimitCost, OutageCost, Shedding
+from .accounts import Accountant
 from .appraisal import AppraisalSolver, metrics_of
 
 MIN_SHED_MWH = 0.01
@@ -27,7 +32,8 @@ SHARES_OF_THE_WAY = (0.21, 0.79)
 class Survey:
     """Adds up a `Congestion`, block by block."""
 
-    def __init__(self, operator: Operator, ranged: Sequence[str]) -> None:
+    def __init__(self, operator: Operator, accountant: Accountant | None, ranged: Sequence[str]) -> None:
+        self._accountant, self.undecided = accountant, np.zeros((len(operator.study.zones.names), len(PARTIES)))
         self._operator, self._base_mva = operator, operator.study.grid.base_mva
         self.at_limit_h, self.rent, self.overload_mwh = np.zeros((3, len(operator.study.grid.branches)))
         self._ranged, self.ranges = ranged, np.zeros((2, len(ranged)))
@@ -43,6 +49,7 @@ class Survey:
             [OutageCost(outage, *amounts.tolist()) for outage, amounts in self.outages.items()],
             [Shedding(bus, outage, float(mwh)) for (bus, outage), mwh in self.shed_mwh.items()],
             self.ranges.tolist(),
+            self.undecided.tolist(),
         )
 
     def add(self, future: Future, operated: Operated, *, is_brief: bool) -> None:
@@ -77,6 +84,16 @@ class Survey:
         measures = [metrics_of(future, self._operator.measures(future, block, each)) for each in own]
         found = [[each[name] for name in self._ranged] for each in measures]
         self.ranges += np.min(found, axis=0), np.max(found, axis=0)
+        if accountant := self._accountant:
+            other = replace(block, rule=OPPOSITE)
+            both = (block, solved), (other, self._operator.dispatch(other, BlockStart.of(solved)))
+            usual, opposite = (
+                accountant.of(
+                    future, Operated(*each, None, operated.used_share, self._operator.measures(future, *each))
+                )
+                for each in both
+            )
+            self.undecided += np.abs(usual.by_party - opposite.by_party)
 
     def _add_lost_load(self, future: Future, block: BlockProblem, lost: LostLoad) -> None:
         """The limits that bind after an outage share its cost by their shadow prices."""
@@ -117,7 +134,7 @@ def examine(
 ) -> Congestion:
     """Of the parts that `starts` names. A brief one has only the limits' prices. Where outages shed load is found only
     without projects."""
-    survey, is_built = Survey(solver.operator, ranged), solver.study.built(coalition)
+    survey, is_built = Survey(solver.operator, solver.accountant, ranged), solver.study.built(coalition)
     for part, start in starts:
         for future, block, own_start in solver.blocks(part, start):
             survey.add(future, solver.operator.operate(future, block, is_built, own_start), is_brief=is_brief)
@@ -129,33 +146,47 @@ def _costs_of_limits(operator: Operator, block: BlockProblem, solved: Solved) ->
 
     A limit counts with its shadow price times the flow that it has turned away. Where overloads remain, the shadow
     prices hold the penalty. So those are taken that hard limits have on the way from the one dispatch to the other, as
-    in the method of Aumann and Shapley.
+    in the method of Aumann and Shapley. On a large grid that way is too slow, and those of the pricing run are taken.
     """
     dispatch, shape = solved.secure.dispatch, (*block.limits.upper.shape[:2], len(block.hours.weight_h))
     if not (dispatch.shadow_price > 0).any():
         return np.zeros((0, 2), dtype=np.int64), np.zeros(0)
-    unlimited, priced = np.full(shape, np.inf), [dispatch]
-    free = operator.dispatch(replace(block, limits=FlowLimits(-unlimited, unlimited)), BlockStart())
+    unlimited, priced = np.full(shape, np.inf), list[Dispatch | Priced]()
+    free = operator.dispatch(replace(block, limits=FlowLimits(-unlimited, unlimited), rule=None), BlockStart())
     moved = free.secure.dispatch.flow - dispatch.flow
-    if dispatch.overload is not None and dispatch.overload.any():
-        step, branch, outage, side = dispatch.limits.T
-        cells, priced, start = ((side > 0) * 1, (outage >= 0) * 1, branch, step), [], solved.secure.start
-        reached = np.maximum(dispatch.rows.at(dispatch.flow), dispatch.capacity) + TOLERANCE_PU
-        if dispatch.corrections:  # the actions may raise a flow too
-            remaining = block.topology.factors.remaining(branch, outage)
-            reached = np.maximum(
-                reached, dispatch.capacity + dispatch.overload[branch, step] * (outage >= 0) / remaining + TOLERANCE_PU
-            )
-        for share_left in SHARES_OF_THE_WAY:
-            capacity = np.full((2, *shape), -np.inf)
-            np.maximum.at(capacity, cells, reached + share_left * np.maximum(dispatch.rows.at(moved), 0.0))
-            lower, upper = np.where(np.isinf(capacity), np.inf, capacity)
-            hard = replace(block, hours=replace(block.hours, overload_price=None), limits=FlowLimits(-lower, upper))
-            stage = operator.dispatch(hard, BlockStart(start)).secure
-            priced, start = [*priced, stage.dispatch], stage.start
-    weights = np.concatenate([np.maximum(each.shadow_price, 0) * np.maximum(each.rows.at(moved), 0) for each in priced])
+    if dispatch.overload is None or not dispatch.overload.any():
+        priced.append(solved.priced or dispatch)
+    elif block.topology.factors.equations:
+        own = solved.priced or operator.dispatch(replace(block, rule=USUAL), BlockStart.of(solved)).priced
+        priced += [own] if own else []
+    else:
+        priced += _with_hard_limits(operator, block, solved, moved)
+    limits, price = (
+        np.concatenate(each) for each in zip(*((own.limits, own.shadow_price) for own in priced), strict=True)
+    )
+    weights = np.maximum(price, 0) * np.maximum(LimitRows.of(block.topology.factors, limits).at(moved), 0)
     cost = max(solved.verified.cost - free.verified.cost, 0.0) * weights / (weights.sum() or 1.0)
-    return np.concatenate([each.limits[:, 1:3] for each in priced])[cost > 0], cost[cost > 0]
+    return limits[cost > 0, 1:3], cost[cost > 0]
+
+
+def _with_hard_limits(operator: Operator, block: BlockProblem, solved: Solved, moved: Floats) -> Iterator[Dispatch]:
+    """At points on the way from the flows that have `moved` to those of a dispatch that leaves overloads."""
+    dispatch, start = solved.secure.dispatch, solved.secure.start
+    assert dispatch.overload is not None
+    step, branch, outage, side = dispatch.limits.T
+    cells = (side > 0) * 1, (outage >= 0) * 1, branch, step
+    reached = np.maximum(dispatch.rows.at(dispatch.flow), dispatch.capacity)
+    if dispatch.corrections:  # the actions may raise a flow too
+        remaining = block.topology.factors.remaining(branch, outage)
+        reached = np.maximum(reached, dispatch.capacity + dispatch.overload[branch, step] * (outage >= 0) / remaining)
+    for share_left in SHARES_OF_THE_WAY:
+        capacity = np.full((2, 2, *dispatch.overload.shape), -np.inf)
+        np.maximum.at(capacity, cells, reached + TOLERANCE_PU + share_left * np.maximum(dispatch.rows.at(moved), 0.0))
+        lower, upper = np.where(np.isinf(capacity), np.inf, capacity)
+        hours, limits = replace(block.hours, overload_price=None), FlowLimits(-lower, upper)
+        stage = operator.dispatch(replace(block, hours=hours, limits=limits, rule=None), BlockStart(start)).secure
+        start = stage.start
+        yield stage.dispatch
 
 
 def _nudged(operator: Operator, block: BlockProblem, solved: Solved, sign: int) -> Solved:
@@ -165,4 +196,4 @@ def _nudged(operator: Operator, block: BlockProblem, solved: Solved, sign: int) 
     per_mwh = np.pad(study.supply.co2_t_per_mwh - study.supply.is_renewable, (0, len(study.grid.dc_lines)))
     nudge[:, model.offered] = size * per_mwh[owner]
     nudge[:, model.shed] = size * math.e * (hours.load_mw[:, model.loaded] > 0)  # no sum of the other two cancels this
-    return operator.dispatch(replace(block, nudge=nudge), BlockStart.of(solved))
+    return operator.dispatch(replace(block, nudge=nudge, rule=None), BlockStart.of(solved))

@@ -1,6 +1,7 @@
 """One coalition's verified dispatch and prices, step by step."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from ...cases.arrays import Array, Floats
 from ..checks.violation import TOLERANCE_PU
 from ..security.block import BlockProblem, Solved
-from ..security.views import _nodal_prices
+from ..security.ties import USUAL
 from .appraisal import AppraisalSolver
 
 
@@ -38,17 +39,13 @@ def hour_by_hour(solver: AppraisalSolver, coalition: int, starts: Sequence[tuple
     operator, is_built, found = solver.operator, solver.study.built(coalition), []
     for part, start in starts:
         for future, block, own_start in solver.blocks(part, start):
-            problem = operator.problem(future, block, is_built)
+            problem = replace(operator.problem(future, block, is_built), rule=USUAL)
             solved = operator.dispatch(problem, own_start)
-            dispatch = problem.priced_in_money(solved)
-            price = np.array([_nodal_prices(problem, dispatch, step) for step in range(block.steps)])
-            found.append(
-                [each.astype(np.float32) for each in _by_step(problem, solved, price / problem.hours.weight_h)]
-            )
+            found.append([each.astype(np.float32) for each in _by_step(problem, solved)])
     return ByStep._make(map(np.vstack, zip(*found, strict=True)))
 
 
-def _by_step(problem: BlockProblem, solved: Solved, price: Floats) -> ByStep:
+def _by_step(problem: BlockProblem, solved: Solved) -> ByStep:
     system, hours, (power_mw, shed_mw, setpoints) = problem.model.system, problem.hours, solved.verified.schedule
     flows, base_mva, is_closed = solved.verified.flows, system.grid.base_mva, problem.topology.is_closed[:, None]
     unit_mw, line_mw = np.hsplit(power_mw, [len(system.unit_bus)])
@@ -61,7 +58,7 @@ def _by_step(problem: BlockProblem, solved: Solved, price: Floats) -> ByStep:
     efficiency = [1 - each.terms.loss_share if each.terms.IS_LINK else 0.0 for each in system.projects]
     flow_pu, rating_pu = flows.flow_pu[: len(is_closed)], problem.topology.ratings_pu(problem.size, hours)[0]
     return ByStep(
-        price=price,
+        price=problem.prices_per_mwh(solved),
         demand=hours.load_mw + system.grid.buses.shunt_mw,
         shed=shed_mw,
         flow=flow_pu.T * base_mva,

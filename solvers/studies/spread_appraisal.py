@@ -92,12 +92,13 @@ def _on_worker(cache: WorkerCache, key: str, recipe: Recipe, work: Work, coaliti
     """The outcome, in a form that a journal can keep."""
     solver = cache.kept(key, lambda: recipe(cache))
     outcome = solver.engine.outcome(coalition, lambda: work(solver, coalition, *own))
-    fields = json.dumps(asdict(replace(outcome, start=None))).encode()
-    return {"fields": np.frombuffer(fields, np.uint8), "start": np.frombuffer(outcome.start or b"", np.uint8)}
+    fields = json.dumps(asdict(replace(outcome, start=None, accounts=None))).encode()
+    arrays = {"fields": np.frombuffer(fields, np.uint8), "start": np.frombuffer(outcome.start or b"", np.uint8)}
+    return arrays if outcome.accounts is None else arrays | {"accounts": outcome.accounts}
 
 
 def _outcome_of(arrays: Mapping[str, Array]) -> Outcome:
-    outcome = Outcome(**json.loads(arrays["fields"].tobytes()))
+    outcome = Outcome(**json.loads(arrays["fields"].tobytes()) | {"accounts": arrays.get("accounts")})
     return replace(outcome, decisions=tuple(outcome.decisions), start=arrays["start"].tobytes() or None)
 
 
@@ -105,7 +106,7 @@ def _dispatch_steps(solver: AppraisalSolver, coalition: int, part: int, steps: t
     """`steps` are the first one and their number."""
     [(future, block, _)], operator = solver.blocks(part), solver.operator
     some = block.model_copy(update={"first_step": block.first_step + steps[0], "steps": steps[1]})
-    solved = operator.dispatch(operator.problem(future, some, solver.study.built(coalition)), COLD)
+    solved = operator.dispatch(replace(operator.problem(future, some, solver.study.built(coalition)), rule=None), COLD)
     return Outcome(coalition, start=BlockStart.of(solved).to_bytes())
 
 

@@ -87,6 +87,8 @@ class Game:
     """Whether parts are sampled each on its own. The game's table then lists only the screening."""
     reason: str = ""
     """Why the method was chosen, unless the study names it."""
+    account_count: int = 0
+    """How many `accounts` each outcome has."""
 
     def to_json(self) -> dict[str, Any]:
         """Of the parts it gives only the count, since there may be thousands."""

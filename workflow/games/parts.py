@@ -166,7 +166,7 @@ class Parts:
 
 
 def _exact(values: Floats) -> Estimate:
-    shapley = np.array([shapley_values(each) for each in values])
+    shapley = shapley_values(values)
     return Estimate(shapley, 0 * shapley, 0 * shapley)
 
 

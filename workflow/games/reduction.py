@@ -138,7 +138,7 @@ def shapley_by_row(game: Game, members: Flags, values: Floats) -> tuple[Floats, 
     unknown = np.full((len(values), len(game.players)), np.nan)
     if game.method == "sampled":
         return estimate_shapley(members, values)
-    return np.array([shapley_values(each) for each in values]) if game.method == "exact" else unknown, unknown
+    return shapley_values(values) if game.method == "exact" else unknown, unknown
 
 
 def _listed_marginals(members: Flags, values: Floats) -> Callable[[Indices], Floats]:

@@ -1,5 +1,6 @@
 """Shapley values and their kin, from the values of all coalitions by bit mask."""
 
+from functools import lru_cache
 from math import comb
 
 import numpy as np
@@ -8,13 +9,15 @@ from ...cases.arrays import Floats, Indices
 
 
 def player_count_of(values: Floats) -> int:
-    return len(values).bit_length() - 1
+    return int(values.shape[-1]).bit_length() - 1
 
 
 def shapley_values(values: Floats) -> Floats:
-    """NaN for every player if any coalition's value is NaN, since each Shapley value needs them all."""
+    """NaN for every player if any coalition's value is NaN, since each Shapley value needs them all. The
+    values may have a leading axis, for several games at once."""
     count = player_count_of(values)
-    return np.array([_weighted_by_size(_differences(values, player)) for player in range(count)])
+    by_player = np.array([_weighted_by_size(_differences(values, player)) for player in range(count)])
+    return by_player.reshape(count, *values.shape[:-1]).T
 
 
 def marginal_contributions(values: Floats, coalitions: Indices) -> Floats:
@@ -49,15 +52,19 @@ def by_merit(merit: Floats) -> list[int]:
 
 def _differences(values: Floats, player: int) -> Floats:
     """v(S + player) - v(S), as the values of a game among the other players."""
-    halves = values.reshape(-1, 2, 1 << player)
-    return (halves[:, 1] - halves[:, 0]).ravel()
+    halves = values.reshape(*values.shape[:-1], values.shape[-1] >> player + 1, 2, 1 << player)
+    return (halves[..., 1, :] - halves[..., 0, :]).reshape(*values.shape[:-1], values.shape[-1] // 2)
 
 
-def _weighted_by_size(values: Floats) -> float:
+def _weighted_by_size(values: Floats) -> Floats:
     """The mean, over the coalitions' sizes, of the mean value at each size."""
-    count = player_count_of(values)
-    totals = np.bincount(np.bitwise_count(np.arange(len(values))), values)
-    return float(np.mean(totals / [comb(count, size) for size in range(count + 1)]))
+    return (values * _weights(player_count_of(values))).sum(axis=-1)
+
+
+@lru_cache(maxsize=4)
+def _weights(player_count: int) -> Floats:
+    by_size = np.array([1 / comb(player_count, size) / (player_count + 1) for size in range(player_count + 1)])
+    return by_size[np.bitwise_count(np.arange(1 << player_count))]
 
 
 def screening_coalitions(player_count: int) -> list[int]:

@@ -2,16 +2,17 @@
 
 import re
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from itertools import chain
 from pathlib import Path
 from typing import Any, cast
 
+import numpy as np
 import zarr
 
-from ...cases.arrays import digest
+from ...cases.arrays import Floats, digest
 from ...cases.errors import MAX_CELLS, InputError
 from ...cases.studies.study import Study
 from ...solvers.outcome import Outcome, SolveError
@@ -24,7 +25,7 @@ from ..games.game import Game, SolverRecipe
 from ..games.methods import Methods
 from ..games.parts import Levers
 from ..games.portfolio import Goal
-from ..games.reduction import Grouping, broken_down, reduced
+from ..games.reduction import Grouping, Result, broken_down, reduced
 from ..games.repairs import Repairs
 from ..games.search import Found, Job, Searches
 from ..games.table import GameTable
@@ -34,7 +35,15 @@ from ..store.folder import PREPARED, Journal, remove_journals
 from ..store.ownership import Claim
 from ..store.plans import read_plans, write_plan_arrays
 from ..store.results import GameResults, read_results
-from ..store.solve_log import SolveLog, StartCache, StartFile, read_shares, read_solve_columns, stored_split
+from ..store.solve_log import (
+    SolveLog,
+    StartCache,
+    StartFile,
+    read_accounts,
+    read_shares,
+    read_solve_columns,
+    stored_split,
+)
 from .dispatcher import Dispatcher, GameSolver, Spread
 from .progress import Progress
 
@@ -44,6 +53,7 @@ SAVE_SHARE, BY_PART_SAVE_SHARE = 0.05, 0.01
 next for hours. A game played by part has many quick solves, of which a kill may cost a few seconds' worth."""
 MAX_FAILURES_SHOWN = 3
 MAX_BUSES_IN_DRIVER = 300
+AccountReduction = Callable[[GameTable, Floats], Iterable[Result]]
 
 
 class StoredGame:
@@ -58,8 +68,9 @@ class StoredGame:
         dispatcher: Dispatcher,
         pool: Callable[[], Pool],
         groupings: Mapping[str, Grouping],
+        reduce_accounts: AccountReduction | None,
     ) -> None:
-        self._groupings = groupings
+        self._groupings, self._reduce_accounts = groupings, reduce_accounts
         self._run, self._table, self._log, self._dispatcher = run, table, log, dispatcher
         self._arrays = CoalitionArrays(group, table, log, run.progress.say)
         self._runner = StepRunner(pool, run.stop, self._tick)
@@ -104,6 +115,8 @@ class StoredGame:
         results = reduced(table, by_solve)
         if self._groupings and (shares := read_shares(run.root, self._log.path)):
             results = chain(results, broken_down(table, by_solve, shares, self._groupings))
+        if self._reduce_accounts and table.game.account_count and not np.isnan(table.objective).any():
+            results = chain(results, self._reduce_accounts(table, read_accounts(run.root, self._log.path)))
         self._arrays.mark(multistart=multistart)
         self._arrays.finish(len(offenders), results)
 
@@ -248,6 +261,7 @@ class Run:
         also: Sequence[int] = (),
         goal: Goal | None = None,
         groupings: Mapping[str, Grouping] | None = None,
+        reduce_accounts: AccountReduction | None = None,
     ) -> Dispatcher:
         """Solve a game into the store's root, or into a group if the study has more.
 
@@ -255,7 +269,7 @@ class Run:
         kind's own record of the game's parts. `empty` holds, by part, outcomes of the empty coalition that are known.
         `also` are coalitions that need a value whatever the method. With a `goal`, a sampled game
         searches for the best portfolio. With `groupings` of the outcomes' causes, the
-        Shapley values are split by each.
+        Shapley values are split by each. `reduce_accounts` gives further variables, from the accounts by solve.
         A summed game has a recipe for each part.
         """
         if not game.summed and len(game.parts) > (fitting := self.max_parts(len(game.players))):
@@ -276,9 +290,8 @@ class Run:
         dispatcher.save()
 
         def begin(suffix: str, table: GameTable) -> StoredGame:
-            return StoredGame(
-                self, self._node(f"{group}_{suffix}".strip("_")), table, log, dispatcher, pool, groupings or {}
-            )
+            node = self._node(f"{group}_{suffix}".strip("_"))
+            return StoredGame(self, node, table, log, dispatcher, pool, groupings or {}, reduce_accounts)
 
         is_grand_cold = self.plain or (len(game.parts) == 1 and spread is None and not game.summed)
         levers = Levers(self.plain, is_grand_cold, self.polishes, self.guards_ends(game), self.worker_count)

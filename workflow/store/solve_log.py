@@ -10,6 +10,7 @@ import sys
 import zlib
 from base64 import b64decode, b64encode
 from collections.abc import Callable, Sequence
+from math import gcd
 from pathlib import Path
 from typing import IO, Any, NamedTuple, Protocol
 
@@ -33,9 +34,11 @@ MAX_CACHED_START_BYTES = 100_000_000
 LOG_CHUNK_ROWS = 4096
 SHARES_CHUNK_ROWS = 1024
 """It divides the other. A row may hold a number for each outage."""
+MAX_ACCOUNTS_PER_CHUNK = 65_536
 START_FIELDS = ("start_offset", "start_bytes", "start_checksum")
 FIELDS = ("has_failed", "part", "source", "is_retry", "seconds", "iterations", "violation_pu", *START_FIELDS)
 """The first columns of `numbers`. The game's metrics follow, and then its decisions."""
+WHOLE_ARRAYS = ("sets", "shares", "accounts")
 
 
 def starts_path(folder: Path) -> Path:
@@ -167,14 +170,14 @@ class SolveLog:
         self._firsts: list[dict[int, int]] = [{} for _ in game.parts]
         self._retries: dict[tuple[int, int, int], int] = {}
         """These two give the numbers of solves."""
-        self._unsaved: list[tuple[str | None, str, tuple[int, int, int], list[float]]] = []
+        self._unsaved: list[tuple[str | None, str, Floats, tuple[int, int, int], list[float]]] = []
         group = open_node(root, path) if _has_rows(root, path) else self._create(root, split, has_shares)
-        names = ("failure", "shares", "sets", "numbers") if has_shares else ("failure", "sets", "numbers")
+        names = ["failure", *["shares"] * has_shares, *["accounts"] * bool(game.account_count), "sets", "numbers"]
         self._arrays = {name: open_node(group, name) for name in names}
         for rows in row_blocks(self._arrays["numbers"].shape[0], LOG_CHUNK_ROWS):
             self._load(group, rows, warn)
         # Chunks that hold only the fill value are written too, so that a missing one always means damage.
-        for name in {"sets", "shares"} & self._arrays.keys():
+        for name in {*WHOLE_ARRAYS} & self._arrays.keys():
             self._arrays[name] = self._arrays[name].with_config({"write_empty_chunks": True})
         self.solves.drop_last_lost()
         self._is_used = bytearray(len(self.solves))
@@ -207,8 +210,9 @@ class SolveLog:
         sets = (outcome.coalition, outcome.required, outcome.allowed)
         decisions = outcome.decisions or [np.nan] * len(self._game.decisions)
         shares = "" if outcome.shares is None else b64encode(outcome.shares.astype("<f8").tobytes()).decode()
+        accounts = np.full(self._game.account_count, np.nan) if outcome.accounts is None else outcome.accounts
         self._unsaved.append(
-            (outcome.failure, shares, sets, [*(row.get(name, np.nan) for name in self._fields), *decisions])
+            (outcome.failure, shares, accounts, sets, [*(row.get(name, np.nan) for name in self._fields), *decisions])
         )
         self._is_used.append(True)
         self.has_retries |= job.is_retry and outcome.failure is None
@@ -222,10 +226,11 @@ class SolveLog:
         """`numbers` is written last: a row counts once it stands there."""
         if not self._unsaved:
             return
-        (failures, shares, sets, numbers), players = zip(*self._unsaved, strict=True), self._game.mask_bits
+        (failures, shares, accounts, sets, numbers), players = zip(*self._unsaved, strict=True), self._game.mask_bits
         blocks = {
             "failure": np.array([failure or "" for failure in failures], dtype=object),
             "shares": np.array(shares, dtype=object),
+            "accounts": np.array(accounts),
             "sets": unpack_masks([mask for masks in sets for mask in masks], players).reshape(len(sets), 3, players),
             "numbers": np.array(numbers),
         }
@@ -267,6 +272,9 @@ class SolveLog:
                 create_array(group, name, *layout, chunk_rows=LOG_CHUNK_ROWS)
             if has_shares:
                 create_array(group, "shares", ("solve",), (0,), str, chunk_rows=SHARES_CHUNK_ROWS)
+            if width := game.account_count:
+                rows = gcd(1 << (MAX_ACCOUNTS_PER_CHUNK // width).bit_length(), LOG_CHUNK_ROWS)
+                create_array(group, "accounts", ("solve", "account"), (0, width), float, chunk_rows=rows)
         return group
 
     def _chunks(self, name: str, rows: slice) -> list[Path]:
@@ -277,7 +285,7 @@ class SolveLog:
         try:
             read = {name: read_array(group, name, rows) for name in self._arrays}
             numbers, sets = read["numbers"], read["sets"]
-            for name in ("sets", "shares") if not np.isnan(numbers[:, 0]).all() else ():
+            for name in WHOLE_ARRAYS if not np.isnan(numbers[:, 0]).all() else ():
                 for chunk in self._chunks(name, rows) if name in read and read[name].size else ():
                     if not chunk.exists():
                         raise DamagedStore(f"{chunk} is missing")
@@ -302,6 +310,15 @@ def read_solve_columns(root: zarr.Group, path: str, *, with_decisions: bool = Tr
     for rows in row_blocks(count, 4 * LOG_CHUNK_ROWS):  # all at once, Zarr would hold them twice
         numbers[rows] = read_array(group, "numbers", rows)[:, : numbers.shape[1]]
     return dict(zip(fields, numbers.T, strict=False)) | {"decisions": numbers[:, len(fields) :]}
+
+
+def read_accounts(root: zarr.Group, path: str) -> Floats:
+    """By solve, as in an Outcome."""
+    group = open_node(root, path)
+    accounts = np.empty((open_node(group, "numbers").shape[0], open_node(group, "accounts").shape[1]))
+    for rows in row_blocks(len(accounts), LOG_CHUNK_ROWS):
+        accounts[rows] = read_array(group, "accounts", rows)
+    return accounts
 
 
 def read_shares(root: zarr.Group, path: str) -> list[Floats] | None:

@@ -23,6 +23,7 @@ from ...operation.opf import OptimalPowerFlow, power_flow
 from ...outcome import Outcome, SolveError, mask_of, members_of
 from ...security import factors
 from ...security.dispatch import Insecure
+from ...security.ties import USUAL
 from ...security.views import step_views
 from ...views import INTACT, Inspection, ShadowPrices, StateView
 from .dispatchers import SLACK_SHARE, Dispatcher, InKernel, dispatcher_for, explain_failure, step_problem
@@ -240,7 +241,7 @@ def inspect(
         kernel = solver.dispatcher
         assert isinstance(kernel, InKernel)
         before, block = kernel.block(solver.limits_mva(0)).solve(None), kernel.block(limits_mva)
-        solved, own = block.solve(None), step - study.parts[part].rows.start
+        solved, own = replace(block, rule=USUAL).solve(None), step - study.parts[part].rows.start
         views = step_views(block, solved, own, when, before.verified.schedule.power_mw[own], named, None)
         return Inspection(np.nan if study.year else solved.verified.cost, views)
     opf = OptimalPowerFlow(network, model, players)

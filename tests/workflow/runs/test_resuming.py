@@ -280,5 +280,5 @@ def test_every_free_key_of_every_kind_is_changed(inputs, monkeypatch):
         changed = {key for name, other in studies.items() if type(other) is type(study) for key in STUDIES[name][1]}
         sections = {key.partition(".")[0] for key in changed}
         unchanged = set(study.FREE_KEYS) - changed - sections - set(study.settings.UNUSED)
-        unchanged.discard("network.substations")  # they are buses, whose every column is in the fingerprint
+        unchanged -= {"network.substations", "zones.table"}  # they make buses, which are whole in the fingerprint
         assert unchanged <= UNCHANGED.get(kind, set()), kind

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ....cases.errors import MAX_CELLS, InputError
-from ....cases.studies.appraisal import AppraisalStudy, YearPart, load_appraisal
+from ....cases.studies.appraisal import AppraisalStudy, YearPart, load_appraisal, max_steps
 from ....solvers.outcome import CoalitionSolver, mask_of
 from ....solvers.tasks import WorkerCache
+from ....solvers.views import Accounts
 from ...games.game import Game, Part, Quantity
 from ...games.portfolio import Goal, max_finalists
 from . import figures as drawings
@@ -21,6 +22,7 @@ from . import tables as report
 from .timeline import Timeline
 from .worth import SEARCHED, worth_of
 from .years import SAMPLES, Futures
+from .zones import gains_of, keep_gains, split_values
 
 if TYPE_CHECKING:
     from ...runs.run import Run
@@ -81,12 +83,21 @@ def solve(study: AppraisalStudy, run: "Run") -> None:
     weights = {fleet: futures.part_weights(own) for fleet, own in timeline.fleet_weights.items()}
     goal = Goal(timeline.present_cost, weights, study.player_relations)
     spread = spread_of(study, run, parts, recipe)
-    dispatcher = run.play(game, recipe, split=split, spread=spread, also=also, goal=goal)
+    dispatcher = run.play(
+        game,
+        recipe,
+        split=split,
+        spread=spread,
+        also=also,
+        goal=goal,
+        reduce_accounts=partial(split_values, study, parts),
+    )
     run.drop_unplayed()
     run.root.update_attributes({SEARCHED: True})
     results = read_results(run.folder, with_driver=False)
     if all(each.is_complete for each in results.games.values()) and (worth := worth_of(results)):
-        run.keep(OPERATION, examine_operation(study, run, parts, recipe, dispatcher))
+        run.keep(OPERATION, operation := examine_operation(study, run, parts, recipe, dispatcher))
+        keep_gains(study, run, worth, np.array(operation["undecided"]))
         worth.write_to(run.root)
         keep_hourly(study, run, parts, recipe, dispatcher)
     else:
@@ -142,7 +153,8 @@ def snippet(results: "Results") -> str:
 
 
 def as_json(results: "Results") -> dict[str, Any]:
-    return report.as_json(results)
+    gains = (worth := worth_of(results)) and gains_of(worth)
+    return report.as_json(results) | (gains.as_json() if gains else {})
 
 
 def _blocks_per_part(study: AppraisalStudy, max_parts: int) -> int:
@@ -195,6 +207,7 @@ def _game(study: AppraisalStudy, parts: list[YearPart]) -> Game:
         decisions=tuple(Quantity(option.name, option.terms.SIZE[1]) for option in study.options),
         players_relax=True,
         parts=tuple(Part(name_of(part), study.horizon.futures[part.scenario].probability) for part in parts),
+        account_count=Accounts.width(len(study.zones.names), max_steps(parts)) if study.settings.zones.gains else 0,
         harmful=study.harmful_players,
         facts={
             "sites": study.sites,

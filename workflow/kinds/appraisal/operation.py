@@ -13,6 +13,7 @@ import numpy as np
 from pydantic import TypeAdapter
 
 from ....cases.arrays import Floats
+from ....cases.network.zones import PARTIES
 from ....cases.studies.appraisal import AppraisalStudy, YearPart
 from ....solvers.outcome import mask_of
 from ....solvers.tasks import Task, WorkerCache
@@ -77,7 +78,7 @@ def examine_operation(
             subjects.append((side, study.horizon.futures[scenario]))
     use, ranges = np.zeros((2, len(grid.branches), 3)), np.zeros((2, 2, len(UNDECIDED_METRICS)))
     examined = map(CONGESTION.validate_python, run.remember(tasks, "Finding where the grid is congested"))
-    bare = []
+    bare, undecided = [], np.zeros((2, len(study.zones.names), len(PARTIES)))
     for (side, future), found in zip(subjects, examined, strict=True):
         if not side:
             bare.append((future.probability, found))
@@ -86,6 +87,7 @@ def examine_operation(
                 [at_limit_h, own_rent, overload_mwh / future.year.hours_h]
             )
         ranges[side] += future.probability * np.array(found.ranges)
+        undecided[side] += future.probability * np.array(found.undecided)
     hours, rent, overload_mw = np.moveaxis(use, 2, 0)
     periods = [name for _, own in groupby(parts, lambda part: part.scenario) for name in _periods(list(own))]
     run.keep(WEAK_POINTS, asdict(_explained(study, run, bare, periods, partial(_batch, dispatcher, recipe))))
@@ -102,6 +104,7 @@ def examine_operation(
         "rent": rent[:, congested].tolist(),
         "overload": overload_mw[:, congested].tolist(),
         "ranges": ranges.tolist(),
+        "undecided": undecided.max(axis=0).tolist(),
         "periods": periods,
     }
 

@@ -90,15 +90,25 @@ class Years:
     @cached_property
     def _stored(self) -> tuple[Floats, dict[int, int] | None]:
         """The savings by future and column, and unless the game is exact, each coalition's column."""
-        is_exact, counts = self.main.game.method == "exact", self.futures.part_count
+        is_exact = self.main.game.method == "exact"
         games = [self.main] if is_exact else [each for each in self.results.games.values() if self._serves(each)]
-        cost = np.hstack([np.add.reduceat(cost_by_part(each), np.cumsum(counts) - counts) for each in games])
+        cost = np.hstack(list(map(self.cost_by_future, games)))
         if is_exact:
             return cost[:, :1] - cost, None
         columns: dict[int, int] = {}
         for column, coalition in enumerate(mask for each in games for mask in pack_masks(each.array("member"))):
             columns.setdefault(coalition, column)
         return np.hstack([cost[:, :1] - cost, np.full((len(cost), 1), np.nan)]), columns
+
+    def cost_by_future(self, game: "GameResults") -> Floats:
+        """And by coalition."""
+        return np.add.reduceat(cost_by_part(game), np.cumsum(self.futures.part_count) - self.futures.part_count)
+
+    def own_shapley(self, by_study_year: Floats) -> tuple[Floats, Floats]:
+        """By row of these weights and player, from the samples of the parts, with their standard errors."""
+        by_part = np.array([self.main.array(f"part_own_{name}") for name in ("shapley", "stderr", "jump")])
+        shapley, errors = zip(*(summed(by_part, own) for own in self.futures.part_weights(by_study_year)), strict=True)
+        return np.array(shapley), np.array(errors)
 
     def _serves(self, other: "GameResults") -> bool:
         return other.is_complete and other.game.players == self.main.game.players
@@ -126,18 +136,14 @@ class Years:
         """By row and member, with their standard errors."""
         game, size, weights = self.main.game, fleet.bit_count(), self.futures.weights(by_study_year)
         if size == len(game.players) and game.has_own_samples:
-            by_part = np.array([self.main.array(f"part_own_{name}") for name in ("shapley", "stderr", "jump")])
-            shapley, errors = zip(
-                *(summed(by_part, own) for own in self.futures.part_weights(by_study_year)), strict=True
-            )
-            return np.array(shapley), np.array(errors)
+            return self.own_shapley(by_study_year)
         sample = sub_coalitions(fleet) if game.method == "exact" else self._samples.get(fleet, [])
         if not len(sample):
             unknown = np.full((len(weights), size), np.nan)
             return unknown, unknown
         if len(sample) == 1 << size:
             in_study_years = self.futures.weights(np.eye(by_study_year.shape[1])) @ self.saved(sample)
-            exact = by_study_year @ np.array(list(map(shapley_values, in_study_years)))
+            exact = by_study_year @ shapley_values(in_study_years)
             return exact, 0 * exact
         members = unpack_masks(list(sample), len(game.players))[:, members_of(fleet, len(game.players))]
         return estimate_shapley(members, weights @ self.saved(sample))

@@ -1,0 +1,102 @@
+"""Who gains and who should pay, in tables and sentences."""
+
+import numpy as np
+
+from ...formatting import amount
+from ...report.figures.canvas import scale_for
+from ...report.summary import noise_of, ranked_players
+from ...report.tables import Cell, Table
+from .over_time import listed
+from .worth import Worth
+from .zones import Gains, gains_of
+
+UNDECIDED_SHARE = 0.01
+"""A party's gain is called undecided if it could differ by this share of all projects' largest gain or loss."""
+OWNERS = {"consumers": "consumers", "producers": "producers", "storage": "stores", "congestion": "congestion rent"}
+
+
+def tables(worth: Worth) -> list[Table]:
+    return [_by_zone(gains), _adjusted(gains), _losses(gains)] if (gains := gains_of(worth)) else []
+
+
+def _by_zone(gains: Gains) -> Table:
+    worth, main = gains.worth, gains.worth.main
+    scale, units = scale_for([gains.by_zone.ravel()], main.game.shared.units)
+    header = ("project", "zone", *(f"{name} ({units})" for name in (*gains.parties, "net gain")))
+    rows: list[tuple[Cell, ...]] = [
+        (main.game.players[at], zone, *(own / scale).tolist(), float(own.sum() / scale), 100 * float(share))
+        for at in ranked_players(main)
+        for zone, own, share in zip(gains.zones, gains.by_zone[at], gains.cost_share[at], strict=True)
+    ]
+    legend = (
+        "A project's net gains add up to its fair share. Consumers gain what they no longer pay or lose as lost load, "
+        "and producers and stores what they earn beyond their costs. Half of a line's congestion rent goes to each "
+        "end. The zones that gain share the project's cost in proportion to their net gains."
+    )
+    if worth.is_dated:
+        legend += " The gains are levelised over the project's years of service."
+    if main.game.method == "sampled":
+        legend += " They are estimates, whose standard errors are in the store."
+    return Table("by_zone", "Who gains from each project", (*header, "share of the cost (%)"), rows, legend=legend)
+
+
+def _adjusted(gains: Gains) -> Table:
+    main = gains.worth.main
+    scale, units = scale_for([gains.adjusted_production_cost.ravel()], main.game.shared.units)
+    rows: list[tuple[Cell, ...]] = [
+        (main.game.players[at], zone, fall / scale)
+        for at in ranked_players(main)
+        for zone, fall in zip(gains.zones, gains.adjusted_production_cost[at].tolist(), strict=True)
+    ]
+    legend = (
+        "It is a zone's cost of production and of shedding, plus its net purchases at its load-weighted price, less "
+        "its net sales at its generation-weighted price. The zones' falls need not add up to the fair share."
+    )
+    title, header = "Adjusted production cost" + _mean(gains), ("project", "zone", f"fall ({units})")
+    return Table("adjusted_production_cost", title, header, rows, is_shown=len(gains.zones) > 1, legend=legend)
+
+
+def _losses(gains: Gains) -> Table:
+    main = gains.worth.main
+    scale, units = scale_for([gains.losses_worth], main.game.shared.units)
+    rows: list[tuple[Cell, ...]] = [
+        (main.game.players[at], float(gains.losses_mwh[at]), float(gains.losses_worth[at] / scale))
+        for at in ranked_players(main)
+    ]
+    legend = (
+        "A negative figure means that losses rise. The dispatch does not supply the losses of AC branches, so their "
+        "worth at the buses' prices is in no saving. It does supply those of DC lines."
+    )
+    header = ("project", "losses avoided (MWh a year)", f"their worth ({units})")
+    return Table("losses", "Losses" + _mean(gains), header, rows, is_shown=bool(gains.losses_mwh.any()), legend=legend)
+
+
+def _mean(gains: Gains) -> str:
+    return ", as the mean of the study years" if gains.worth.has_study_years else ""
+
+
+def findings(worth: Worth) -> list[str]:
+    if not (gains := gains_of(worth)):
+        return []
+    units, together, noise = worth.main.game.shared.units, gains.by_zone.sum(axis=0), noise_of(worth.main)
+    largest, sentences = float(np.abs(together).max()), []
+    groups = {"party": (list(OWNERS.values()), together.sum(axis=0))}
+    if len(gains.zones) > 1:
+        groups["zone"] = gains.zones, together.sum(axis=1)
+    for noun, (names, sums) in groups.items():
+        told = [
+            f"{names[at]} {amount(float(sums[at]), '', largest).strip()}"
+            for at in np.argsort(-np.abs(sums))
+            if abs(sums[at]) > noise
+        ]
+        if told:
+            sentences.append(f"By {noun}, the projects' gains in {units} are: {listed(told)}.")
+    zone, party = np.unravel_index(gains.undecided.argmax(), gains.undecided.shape)
+    if (width := float(gains.undecided[zone, party])) > max(UNDECIDED_SHARE * largest, 100 * noise):
+        where = f" in {gains.zones[zone]}" if len(gains.zones) > 1 else ""
+        sentences.append(
+            "The optimum leaves some prices or flows undecided, so a stated rule chooses them. Others that are as good "
+            f"move up to {amount(width, units)} to or from the {OWNERS[gains.parties[party]]}{where}. That bears on "
+            "the split of each saving, and not on the saving itself."
+        )
+    return sentences
