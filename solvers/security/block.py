@@ -313,7 +313,7 @@ class BlockProblem:
         model, system, priced = self.model, self.model.system, solved.priced
         if not priced:
             return np.zeros(len(self.size), dtype=bool)
-        own = self.topology.savings(self.hours, priced.limits, priced.capacity, priced.shadow_price).sum(axis=0)
+        own = self.topology.gains(self.is_built, self.hours, priced.limits, None, keeps_bus_prices=True)
         by_ranges = model.savings(priced.reduced_costs, priced.range_price).sum(axis=0)
         own[system.devices] += by_ranges + model.row_savings(priced.own_duals)
         noise = NOISE_SHARE * usual_cost(solved.secure.offers.cost[0])
@@ -333,14 +333,14 @@ class BlockProblem:
         share[system.devices] = np.concatenate(needed).max(axis=0)
         is_noise = share <= UNUSED_SHARE
         if self.rule:  # a limit that is just reached may have a price
-            is_noise &= np.isin(np.arange(len(share)), system.devices)
+            is_noise &= np.bincount(system.devices, minlength=len(share)) > 0
         return np.where(system.is_topological, self.is_built, share * ~is_noise)
 
     def gains(self, solved: Solved) -> Floats:
         """By project, what it would save at the solution's shadow prices."""
         gains = np.zeros(len(self.is_built))
         for dispatch, offers, _ in filter(None, (solved.secure, solved.intact)):
-            gains += self.topology.gains(self.is_built, self.hours, dispatch, offers.overload_cost)
+            gains += self.topology.gains(self.is_built, self.hours, dispatch.priced_limits, offers.overload_cost)
             by_ranges = self.model.savings(dispatch.reduced_costs, dispatch.range_price).sum(axis=0)
             gains[self.model.system.devices] += np.maximum(by_ranges + self.model.row_savings(dispatch.own_duals), 0.0)
         return gains

@@ -23,9 +23,9 @@ from ..network.grid import Terminals, place_buses_alone
 from ..projects.equations import Setpoints
 from ..projects.portfolio import Portfolio, equations_of
 from .corrective import Corrections
-from .dispatch import Dispatch
 from .factors import TOLERANCE_PU, AfterOutage, OutageFactors
 from .layout import Actions, Layout, LpData, ProgramTable
+from .restricted_lp import PricedLimits
 from .splits import Splits
 from .system import Chords, Hours, PowerSystem, Segments
 
@@ -351,8 +351,11 @@ class Topology:
             for outage, lost, is_secured in zip(system.outages, self.lost_branches, self.is_secured, strict=True)
         ]
         self.factors = OutageFactors(grid, self.is_closed, losses, model.steered, system.link_ends, self.splits.island)
-        pattern = model.layout.effects @ np.sin(np.arange(1, model.layout.effects.shape[1] + 1) ** 2.0)
-        self._signature = np.diff(self.factors.flows(np.column_stack([0 * pattern, pattern])), axis=1)[:, 0]
+        effects = model.layout.effects
+        by_columns, by_effects = (np.sin(np.arange(1, count + 1) ** 2.0) for count in effects.shape[::-1])
+        unloaded, *loaded = self.factors.flows(np.column_stack([0 * by_effects, effects @ by_columns, by_effects])).T
+        self._signatures = np.array(loaded) - unloaded
+        """Of each flow: as the LP's columns move it, and as any bus does."""
         self.power_flows = OutageFlows(grid, self.is_closed, losses, system.link_ends)
         kept_outages = int(MAX_KEPT_OUTAGE_BYTES / 32 / len(grid.buses))
         self.after = lru_cache(maxsize=kept_outages)(partial(_after_outage, self.factors, self.splits))
@@ -406,13 +409,21 @@ class Topology:
         np.add.at(savings, (step[at], self._project[pair]), price[at] * added_pu[pair, step[at] % added_pu.shape[1]])
         return savings
 
-    def gains(self, is_built: Flags, hours: Hours, dispatch: Dispatch, overload_cost: Floats | None) -> Floats:
+    def gains(
+        self,
+        is_built: Flags,
+        hours: Hours,
+        priced: PricedLimits,
+        overload_cost: Floats | None,
+        *,
+        keeps_bus_prices: bool = False,
+    ) -> Floats:
         """By project, those savings over all steps, at valid shadow prices that promise little of what is not built."""
         if not len(self._project):
             return np.zeros(len(is_built))
         may_rise = np.bincount(self._branch, ~is_built[self._project], len(self.is_closed)) > 0
-        price = dispatch.shadow_price_avoiding(may_rise, self._signature, overload_cost)
-        return self.savings(hours, dispatch.limits, dispatch.capacity, price).sum(axis=0)
+        price = priced.shadow_price_avoiding(may_rise, self._signatures[int(keeps_bus_prices)], overload_cost)
+        return self.savings(hours, priced.limits, priced.capacity, price).sum(axis=0)
 
     def reinforcing(self, is_wanted: Flags) -> Flags:
         """From flags whose last axis is the branch, the same by project: whether it reinforces any of them."""

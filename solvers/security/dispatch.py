@@ -19,7 +19,7 @@ from .corrective import Corrections, CorrectiveLp
 from .factors import INTACT, TOLERANCE_PU, Factors, OutageFactors
 from .large_grids import FoldedLp, SparseLp, may_fold
 from .layout import AT_LOWER, AT_REST, AT_UPPER, BASIC, Layout, LpData, Start, merit_order
-from .restricted_lp import LimitRows, RestrictedLp, capacities
+from .restricted_lp import LimitRows, PricedLimits, RestrictedLp, capacities
 
 NEAR_COLUMNS = 16
 """How many columns of each step a start holds beside the basic ones."""
@@ -85,23 +85,9 @@ class Dispatch:
     range_price: Floats | None = None
     """As `CorrectiveLp` gives them."""
 
-    def shadow_price_avoiding(self, is_avoided: Flags, signature: Floats, max_price: Floats | None) -> Floats:
-        """Equally valid shadow prices, moved away from these branches wherever another one has the same row, as two
-        lines in series do. `signature` is by flow: its factors under weights that follow no pattern.
-        `max_price` is by step: the most that a branch's limits after outages may be priced at together."""
-        price, (step, branch, outage) = self.shadow_price.copy(), self.limits[:, :3].T
-        if len(avoided := np.flatnonzero(is_avoided[branch] & (price > 0))):
-            own = np.where(self.is_tight, (self.rows.weights * signature[self.rows.flows]).sum(axis=1), np.nan)
-            is_twin = np.abs(own[avoided, None] - own) < 1e-11
-            is_twin &= (step[avoided, None] == step) & ~is_avoided[branch]
-            moved = avoided[has_twin := is_twin.any(axis=1)]
-            np.add.at(price, is_twin[has_twin].argmax(axis=1), price[moved])
-            price[moved] = 0.0
-            if max_price is not None and len(moved):
-                _, cell = np.unique(step * len(is_avoided) + branch, return_inverse=True)
-                if (np.bincount(cell, price * (outage != INTACT))[cell] > max_price[step] * (1 + 1e-9)).any():
-                    return self.shadow_price
-        return price
+    @property
+    def priced_limits(self) -> PricedLimits:
+        return PricedLimits(self.limits, self.capacity, self.shadow_price, self.rows, self.is_tight)
 
 
 class Generation:

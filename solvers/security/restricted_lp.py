@@ -108,6 +108,24 @@ class PricedLimits(NamedTuple):
     is_tight: Flags
     """Whether it is reached and its branch is not overloaded."""
 
+    def shadow_price_avoiding(self, is_avoided: Flags, signature: Floats, max_price: Floats | None) -> Floats:
+        """Equally valid shadow prices, moved away from these branches wherever another one has the same row, as two
+        lines in series do. `signature` is by flow: its factors under weights that follow no pattern.
+        `max_price` is by step: the most that a branch's limits after outages may be priced at together."""
+        price, (step, branch, outage) = self.shadow_price.copy(), self.limits[:, :3].T
+        if len(avoided := np.flatnonzero(is_avoided[branch] & (price > 0))):
+            own = np.where(self.is_tight, (self.rows.weights * signature[self.rows.flows]).sum(axis=1), np.nan)
+            is_twin = np.abs(own[avoided, None] - own) < 1e-11
+            is_twin &= (step[avoided, None] == step) & ~is_avoided[branch]
+            moved = avoided[has_twin := is_twin.any(axis=1)]
+            np.add.at(price, is_twin[has_twin].argmax(axis=1), price[moved])
+            price[moved] = 0.0
+            if max_price is not None and len(moved):
+                _, cell = np.unique(step * len(is_avoided) + branch, return_inverse=True)
+                if (np.bincount(cell, price * (outage != INTACT))[cell] > max_price[step] * (1 + 1e-9)).any():
+                    return self.shadow_price
+        return price
+
 
 class HeldLimits(NamedTuple):
     """The limits that an LP stands for, at its optimum."""
@@ -147,7 +165,7 @@ class RestrictedLp:
             lower, upper = np.append(lower, np.full(len(highest), -np.inf)), np.append(upper, highest)
         at_rest = by_row @ rest.ravel()
         lower, upper = self._row_bounds = lower - at_rest, upper - at_rest
-        self._islands = islands
+        self._islands, self._by_row, self._demand = islands, by_row, offers.demand
         self.is_active, self._position = np.zeros(rest.shape, dtype=bool), np.zeros(rest.shape, dtype=np.int32)
         self._columns = self._missed_rows = self._overload_of = none = np.zeros(0, dtype=np.int64)
         self._overloads: dict[tuple[int, int], int] = {}
@@ -270,11 +288,11 @@ class RestrictedLp:
 
     def keep_reached_rows(self, x: Floats, demand: Floats, cap_room: float) -> None:
         """Lifts each bound of an own row or a cap that `x` does not reach, and balances another `demand`."""
-        value, (lower, upper) = (x - self._rest).ravel() @ self._standing, self._row_bounds
+        value, (lower, upper) = self._by_row @ (x - self._rest).ravel(), self._row_bounds
         lower = np.where(value <= lower + 10 * TOLERANCE_PU, value, -np.inf)
         upper = np.where(value >= upper - 10 * TOLERANCE_PU, value, np.inf)
-        supplied = (self._islands @ (self._layout.injection @ self._rest.T)).T.ravel()
-        lower[: self.balance_count] = upper[: self.balance_count] = (self._islands @ demand.T).T.ravel() - supplied
+        more = (self._islands @ (demand - self._demand).T).T.ravel()
+        lower[: len(more)] = upper[: len(more)] = self._row_bounds[0][: len(more)] + more
         upper[self.first_cap :] += cap_room
         self.model.set_row_bounds(np.arange(len(value)), lower, upper)
         self._offers = self._offers._replace(demand=demand)

@@ -17,14 +17,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...cases.arrays import Flags, Floats, Indices
+from ...cases.arrays import Flags, Floats
 from ..conditions import FlowLimits
 from ..outcome import SolveError
 from .block_model import BlockModel, Topology
 from .dispatch import PRICE_TOLERANCE, Dispatch, Generation
 from .factors import INTACT, TOLERANCE_PU
 from .layout import AT_REST, BASIC, BINDS, IS_SLACK, Layout, LpData, Start
-from .restricted_lp import RestrictedLp, capacities, is_new_limit
+from .restricted_lp import LimitRows, PricedLimits, RestrictedLp, capacities, is_new_limit
 
 REACHED_PU = 10 * TOLERANCE_PU
 ZERO_PRICE = 5 * PRICE_TOLERANCE
@@ -38,7 +38,7 @@ USE_FACTOR, ANGLE_FACTOR = 10.0, 30.0
 """The use of a project outweighs the order of the units. A radian moves much more than a unit of power."""
 MAX_TURNS = 50
 NEAR_COST = 1.0
-ROOM_SHARE, LOAD_SHARE = 1e-2, 5e-4
+ROOM_SHARE, LOAD_SHARE = 3e-3, 2e-4
 """Of its own rating for each limit, and of the usual rating for all loads together."""
 
 
@@ -57,10 +57,7 @@ OPPOSITE = Rule(-1, ((-1, 1), (1, 1), (1, -1), (1, 0)))
 class Priced(NamedTuple):
     bus_price: Floats
     """By step and bus, per unit of power and with the step's weight."""
-    limits: Indices
-    capacity: Floats
-    shadow_price: Floats
-    """These three as in a `Dispatch`."""
+    limits: PricedLimits
     reduced_costs: Floats
     own_duals: Floats
     range_price: Floats | None
@@ -278,11 +275,12 @@ class PricingRun:
         by_effect = lp.rows.combined(factors, lp.limit_duals, len(x)) if lp.limit_duals.any() else np.zeros((1, 1))
         level = lp.duals[: lp.balance_count].reshape(len(x), -1)[:, factors.island]
         row, members, share = lp.members()
+        rows = LimitRows.of(factors, members) if self._model.layout.actions else lp.rows
+        is_tight = np.isfinite(lp.capacity[row]) & (self._overload[members[:, 1], members[:, 0]] == 0)
+        is_tight &= not self._model.layout.actions
         return Priced(
             level + by_effect[:, : level.shape[1]],
-            members,
-            capacities(self._limits, members),
-            -lp.limit_duals[row] * share,
+            PricedLimits(members, capacities(self._limits, members), -lp.limit_duals[row] * share, rows, is_tight),
             self._found.reduced_costs,
             lp.own_duals(),
             lp.range_price(),

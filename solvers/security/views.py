@@ -53,7 +53,7 @@ def step_views(
         capacity_mva[0],
         ShadowPrices(solved.priced.bus_price[step] / grid.base_mva, rating_price(NO_OUTAGE), np.zeros(len(grid.buses))),
     )
-    steering = solved.priced
+    steering = solved.priced.limits
     binding = set(steering.limits[(steering.limits[:, 0] == step) & (steering.shadow_price > 0), 2].tolist())
     views, emergency = [intact], OutageStates(block, solved.secure.dispatch.x)
     is_insecure, takes_place = insecure_states(block, solved)[:, step], block.topology.takes_place(block.is_built)

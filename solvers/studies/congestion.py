@@ -13,11 +13,10 @@ from ...cases.network.zones import PARTIES
 from ..checks.violation import TOLERANCE_PU
 from ..conditions import FlowLimits
 from ..security.block import BlockProblem, Solved
-from ..security.dispatch import Dispatch
 from ..security.lost_load import LostLoad, OutageStates, is_priced
 from ..security.operator import BlockStart, Operated, Operator
-from ..security.restricted_lp import LimitRows
-from ..security.ties import OPPOSITE, USUAL, Priced
+from ..security.restricted_lp import LimitRows, PricedLimits
+from ..security.ties import OPPOSITE, USUAL
 from ..views import BranchUse, Congestion, LimitCost, OutageCost, Shedding
 from .accounts import Accountant
 from .appraisal import AppraisalSolver, metrics_of
@@ -151,14 +150,14 @@ def _costs_of_limits(operator: Operator, block: BlockProblem, solved: Solved) ->
     dispatch, shape = solved.secure.dispatch, (*block.limits.upper.shape[:2], len(block.hours.weight_h))
     if not (dispatch.shadow_price > 0).any():
         return np.zeros((0, 2), dtype=np.int64), np.zeros(0)
-    unlimited, priced = np.full(shape, np.inf), list[Dispatch | Priced]()
+    unlimited, priced = np.full(shape, np.inf), list[PricedLimits]()
     free = operator.dispatch(replace(block, limits=FlowLimits(-unlimited, unlimited), rule=None), BlockStart())
     moved = free.secure.dispatch.flow - dispatch.flow
     if dispatch.overload is None or not dispatch.overload.any():
-        priced.append(solved.priced or dispatch)
+        priced.append(solved.priced.limits if solved.priced else dispatch.priced_limits)
     elif block.topology.factors.equations:
         own = solved.priced or operator.dispatch(replace(block, rule=USUAL), BlockStart.of(solved)).priced
-        priced += [own] if own else []
+        priced += [own.limits] if own else []
     else:
         priced += _with_hard_limits(operator, block, solved, moved)
     limits, price = (
@@ -169,7 +168,7 @@ def _costs_of_limits(operator: Operator, block: BlockProblem, solved: Solved) ->
     return limits[cost > 0, 1:3], cost[cost > 0]
 
 
-def _with_hard_limits(operator: Operator, block: BlockProblem, solved: Solved, moved: Floats) -> Iterator[Dispatch]:
+def _with_hard_limits(operator: Operator, block: BlockProblem, solved: Solved, moved: Floats) -> Iterator[PricedLimits]:
     """At points on the way from the flows that have `moved` to those of a dispatch that leaves overloads."""
     dispatch, start = solved.secure.dispatch, solved.secure.start
     assert dispatch.overload is not None
@@ -186,7 +185,7 @@ def _with_hard_limits(operator: Operator, block: BlockProblem, solved: Solved, m
         hours, limits = replace(block.hours, overload_price=None), FlowLimits(-lower, upper)
         stage = operator.dispatch(replace(block, hours=hours, limits=limits, rule=None), BlockStart(start)).secure
         start = stage.start
-        yield stage.dispatch
+        yield stage.dispatch.priced_limits
 
 
 def _nudged(operator: Operator, block: BlockProblem, solved: Solved, sign: int) -> Solved:
