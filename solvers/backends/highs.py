@@ -202,7 +202,9 @@ class LinearModel:
 
     def set_bounds(self, columns: Indices, lower: ArrayLike, upper: ArrayLike) -> None:
         """As in a Program, ABSENT columns are passed over, and one that is named twice takes its last bounds."""
-        sides = [np.broadcast_to(side, columns.shape).astype(float).ravel() for side in (lower, upper)]
+        sides = np.empty((2, *columns.shape))
+        sides[0], sides[1] = lower, upper
+        sides = sides.reshape(2, -1)
         named = columns.ravel().astype(np.int32)
         if self._highs.changeColsBounds(len(named), named, *sides) == REFUSED:
             last = len(named) - 1 - np.unique(named[::-1], return_index=True)[1]

@@ -30,8 +30,9 @@ from .dispatch import MAX_DENSE_LIMITS, Dispatch, Generation, Insecure, first_st
 from .factors import TOLERANCE_PU
 from .layout import Cap, LpData, Start
 from .prediction import Prediction
+from .prices import Priced, PricingRun
 from .system import Chords, Hours, PowerSystem
-from .ties import OPPOSITE, TRACE, Priced, PricingRun, Rule, break_ties
+from .ties import OPPOSITE, TRACE, Rule, break_ties
 
 
 class Verified(NamedTuple):

@@ -76,7 +76,7 @@ class FoldedLp(RestrictedLp):
         if len(at):
             by_effect = self._folded_rows.combined(factors, self._full_price, len(rest))
             self._offers = offers._replace(cost=offers.cost + layout.by_column(by_effect))
-            self._penalty = max(self._penalty, PENALTY_FACTOR * np.abs(self._offers.cost).max())
+            self.penalty = max(self.penalty, PENALTY_FACTOR * np.abs(self._offers.cost).max())
 
     def add_start(self, start: Start, limits: FlowLimits) -> Indices:
         states = super().add_start(start._replace(limits=start.limits[~self._is_folded]), limits)

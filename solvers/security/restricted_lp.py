@@ -152,7 +152,7 @@ class RestrictedLp:
         tuning = (highs.LARGE_DENSE if self.HAS_PTDF_ROWS else highs.LARGE_SPARSE) if is_large else highs.SMALL
         self.model = LinearModel.empty(self.cost_unit) if lasts else LinearModel.scratch(self.cost_unit, tuning)
         overload_cost = 0.0 if offers.overload_cost is None else offers.overload_cost.max()
-        self._penalty = PENALTY_FACTOR * max(np.abs(offers.cost).max(initial=0.0), overload_cost, self.cost_unit)
+        self.penalty = PENALTY_FACTOR * max(np.abs(offers.cost).max(initial=0.0), overload_cost, self.cost_unit)
         self._has_own_row = has_row = layout.needed_rows(offers, rest)
         islands, by_row, self._standing = layout.standing_rows(factors.island, has_row, len(rest))
         demand = (islands @ offers.demand.T).T.ravel()
@@ -176,7 +176,8 @@ class RestrictedLp:
         self.capacity: Floats = np.zeros(0)
         self.limits: Indices = np.zeros((0, 4), dtype=np.int64)
         """Each flow limit's step, branch, outage and side. Side times the flow may be at most its capacity."""
-        self.rows, self._at_rest, self.first_limit = NO_ROWS, np.zeros(0), len(lower)
+        self.rows, self.first_limit = NO_ROWS, len(lower)
+        self._at_rest: Floats = np.zeros(0)
         self._costs: Floats = np.zeros(0)
         self._sign: Floats = np.where(rest == offers.upper, -1.0, 1.0)
         """A column that rests at its upper bound counts downwards. HiGHS's first phase puts each column without a
@@ -278,13 +279,12 @@ class RestrictedLp:
             self.model.set_bounds(held, 0.0, 0.0)
 
     def fix_overloads(self, overload: Floats) -> None:
-        """At these values by branch and step, from which they may rise only as a miss does."""
+        """At these values by branch and step, from which they may rise only as a miss does after `revise`."""
         self._fixed_overload = overload
         if self._overloads:
             (step, branch), own = np.array(list(self._overloads)).T, np.array(list(self._overloads.values()))
             self._fixed = dict(zip(own.tolist(), overload[branch, step].tolist(), strict=True))
             self.model.set_bounds(own, overload[branch, step], np.inf)
-            self.raise_penalty(1.0)
 
     def keep_reached_rows(self, x: Floats, demand: Floats, cap_room: float) -> None:
         """Lifts each bound of an own row or a cap that `x` does not reach, and balances another `demand`."""
@@ -297,7 +297,8 @@ class RestrictedLp:
         self.model.set_row_bounds(np.arange(len(value)), lower, upper)
         self._offers = self._offers._replace(demand=demand)
         vars(self).pop("_flow_at_rest", None)
-        self._at_rest = self.values_at(self._rest, self._flow_at_rest) if len(self.limits) else self._at_rest
+        if len(self.limits):
+            self._at_rest = self.values_at(self._rest, self._flow_at_rest)
 
     def start_from(self, start: Start, states: Indices) -> None:
         """`states` are those of the LP's limits."""
@@ -374,16 +375,16 @@ class RestrictedLp:
 
     def penalised_steps(self) -> Flags:
         """Those whose shadow prices come from the penalty of a miss."""
-        if np.abs(self.duals).max() <= self._penalty / 2:
+        if np.abs(self.duals).max() <= self.penalty / 2:
             return np.zeros(len(self.x), dtype=bool)
         step = np.repeat(np.arange(len(self.x)), self.balance_count // len(self.x))
         duals = np.abs(np.append(self.duals[: self.balance_count], self.limit_duals))
-        return np.bincount(np.append(step, self.limits[:, 0]), duals > self._penalty / 2, len(self.x)) > 0
+        return np.bincount(np.append(step, self.limits[:, 0]), duals > self.penalty / 2, len(self.x)) > 0
 
     def raise_penalty(self, factor: float) -> None:
-        self._penalty *= factor
-        costs = np.where(self._columns == MISS, self._penalty, self._costs)
-        costs[list(self._fixed)] = self._penalty
+        self.penalty *= factor
+        costs = np.where(self._columns == MISS, self.penalty, self._costs)
+        costs[list(self._fixed)] = self.penalty
         self.model.set_costs(costs)
 
     def basics(self) -> tuple[Flags, Flags, HeldLimits]:
@@ -469,7 +470,7 @@ class RestrictedLp:
                 (step, branch), zeros = np.array(cells).T, np.zeros(len(cells), dtype=np.int64)
                 price, lowest = cost[step], 0.0 * zeros
                 if self._fixed_overload is not None:
-                    price, lowest = self._penalty + lowest, self._fixed_overload[branch, step]
+                    price, lowest = self.penalty + lowest, self._fixed_overload[branch, step]
                     self._fixed |= dict(enumerate(lowest.tolist(), start=len(self._columns)))
                 self._add(OVERLOAD + zeros, price, lowest, np.inf + zeros, zeros, zeros[:0], np.zeros(0))
         return found
@@ -479,7 +480,7 @@ class RestrictedLp:
         rows = np.concatenate([low, high])
         ones, signs = np.ones(len(rows), dtype=np.int64), np.where(np.arange(len(rows)) < len(low), 1.0, -1.0)
         self._missed_rows = np.concatenate([self._missed_rows, rows])
-        self._add(MISS * ones, self._penalty * ones, 0.0 * ones, np.inf * ones, ones, rows, signs)
+        self._add(MISS * ones, self.penalty * ones, 0.0 * ones, np.inf * ones, ones, rows, signs)
 
     def _add(self, columns: Indices, cost: Floats, *bounds_and_entries: Any) -> None:
         self._columns, self._costs = np.concatenate([self._columns, columns]), np.concatenate([self._costs, cost])

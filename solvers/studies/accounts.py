@@ -80,7 +80,7 @@ class Accountant:
         adjusted = weight_h @ (
             spent @ self._spent_in - self._net_sales(given_mw, at_ends, solved.verified.schedule.shed_mw)
         )
-        return Accounts(by_party, adjusted, np.array([losses_mwh, weight_h @ worth]), by_step)
+        return Accounts(by_party.astype(float), adjusted, np.array([losses_mwh, weight_h @ worth]), by_step)
 
     def _given_and_spent(self, operated: Operated) -> tuple[Floats, Floats]:
         """Of each bus's load, each unit, DC line and project: what it gives by step and end, and its cost an hour."""
