@@ -277,6 +277,8 @@ class RestrictedLp:
             own = np.flatnonzero(self._columns == OVERLOAD)
             self._costs[own], held = 0.0, own[self._solution.reduced_costs[own] > zero_price]
             self.model.set_bounds(held, 0.0, 0.0)
+            if self._layout.actions:  # they can move an overload to another branch, so the first ones are preferred
+                self._costs[own] = self.cost_unit * np.sqrt([1 + branch for _, branch in self._overloads])
 
     def fix_overloads(self, overload: Floats) -> None:
         """At these values by branch and step, from which they may rise only as a miss does after `revise`."""
