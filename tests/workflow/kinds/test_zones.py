@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from german_zones import STUDY, write_german_zones
 from tied_cases import tied_appraisal
 
 from gridworth.workflow import load_study, open_results, run
@@ -183,3 +184,53 @@ def test_a_faulty_zone_table_is_refused(tmp_path, rows, cause):
 def test_a_zone_table_as_users_save_it(tmp_path, rows):
     (tmp_path / "zones.csv").write_text(rows)
     assert two_towns(tmp_path, **{"zones.table": "zones.csv"}).zones.names == ("007", "NA")
+
+
+def pypsa_gains(network, zone):
+    """By zone and party, from PyPSA's own prices and dispatch, for the day."""
+    price = network.buses_t.marginal_price
+
+    def by_zone(amounts, buses):
+        return amounts.sum().groupby(zone[buses[amounts.columns]].values).sum().reindex(zone.unique(), fill_value=0)
+
+    def earned(table, power):
+        return power * price[table.bus[power.columns]].values
+
+    units, stores, loads = network.generators, network.storage_units, network.loads
+    rent = 0
+    for table, flows in ((network.c[name].static, network.c[name].dynamic) for name in ("Line", "Transformer", "Link")):
+        own = -flows.p0 * price[table.bus0].values - flows.p1 * price[table.bus1].values
+        rent = rent + (by_zone(own, table.bus0) + by_zone(own, table.bus1)) / 2
+    parties = [
+        -by_zone(earned(loads, network.loads_t.p), loads.bus),
+        by_zone(earned(units, network.generators_t.p) - network.generators_t.p * units.marginal_cost, units.bus),
+        by_zone(
+            earned(stores, network.storage_units_t.p) - network.storage_units_t.p_dispatch * stores.marginal_cost,
+            stores.bus,
+        ),
+        rent,
+    ]
+    return np.transpose(parties)
+
+
+@pytest.mark.long
+def test_the_german_grids_prices_and_gains_are_pypsas(shared, tmp_path, no_report):
+    import pandas as pd
+    import pypsa
+
+    table = write_german_zones(shared, tmp_path)
+    link = {"name": "link", "type": "dc-line", "from_bus": "22", "to_bus": "307", "rating_mw": 2000}
+    keys = {"security.contingencies": "none", "zones.table": str(table), "options": [link]}
+    results = run(load_study(shared / STUDY, keys), tmp_path / "out", workers=0)
+    zone, gains = pd.read_csv(table, dtype=str, index_col="bus").zone, []
+    for coalition, capacity_mw in (("none", 0), ("all", 2000)):
+        network = pypsa.Network(shared / "data/scigrid-de/scigrid-de.nc")
+        network.lines.loc[["316", "527", "602"], "s_nom"] = 1200
+        network.add("Link", "link", bus0="22", bus1="307", p_nom=capacity_mw, p_min_pu=-1)
+        assert network.optimize(log_to_console=False)[1] == "optimal"
+        ours = open_hourly(tmp_path).price.sel(coalition=coalition).squeeze("future").to_pandas()
+        assert ours.values == pytest.approx(network.buses_t.marginal_price[ours.columns].values, abs=1e-3)
+        gains.append(pypsa_gains(network, zone) * 365)
+    assert results.zone.values.tolist() == zone.unique().tolist()
+    assert results.shapley_by_zone.values[0] == pytest.approx(gains[1] - gains[0], abs=100)
+    assert results.undecided_by_zone.max() < 100

@@ -50,6 +50,8 @@ SOLVER_KEY = "solves"
 """That of the game's own solver, which its tasks then share."""
 MAX_PERIODS = 12
 PARTS_PER_LEADER = 4
+MIN_RELIEF_SHARE, MAX_RATING_MVA = 0.25, 1e4
+"""A project is said to relieve a limit if that one's rent falls by this share of its saving."""
 MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 
 
@@ -165,12 +167,14 @@ def _explained(
     batches = [batch(*each) for each in distinct]
     stored = run.remember_all("relief", partial(_examine, is_brief=True), batches, distinct, "Explaining")
     found = [CONGESTION.validate_python(stored[distinct.index(each)]) for each in compared]
-    for at, before, after in zip(leaders, found[::2], found[1::2], strict=True):
+    for at, (_, parts), before, after in zip(leaders, compared[::2], found[::2], found[1::2], strict=True):
         fall = Counter({(each.branch, each.outage): each.price for each in before.limits})
         fall.subtract({(each.branch, each.outage): each.price for each in after.limits})
         relief = "it replaces dearer supply"
-        for (branch, outage), _ in [each for each in fall.most_common(1) if each[1] > 0]:
-            relief = f"it relieves {rating_of(study.grid, branch)} in {_state(study, outage)}"
+        for (branch, outage), price in fall.most_common(1):
+            fallen_rent = price * min(study.grid.branches.rating_mva[branch], MAX_RATING_MVA)
+            if fallen_rent > MIN_RELIEF_SHARE * abs(worth.saving_by_part[0][list(parts), at].sum()):
+                relief = f"it relieves {rating_of(study.grid, branch)} in {_state(study, outage)}"
         by_period = {name: float(saving[np.array(periods) == name, at].sum()) for name in dict.fromkeys(periods)}
         best, value = max(by_period, key=lambda name: by_period[name]), float(merits(main)[at])
         when = f", and earns most in {best} ({amount(by_period[best], units, value)})" if len(by_period) > 1 else ""
