@@ -5,6 +5,9 @@ import pytest
 from german_zones import STUDY, write_german_zones
 from tied_cases import tied_appraisal
 
+from gridworth.solvers.studies.appraisal import AppraisalSolver
+from gridworth.solvers.tasks import WorkerCache
+from gridworth.solvers.views import Accounts
 from gridworth.workflow import load_study, open_results, run
 from gridworth.workflow.kinds.appraisal import zone_tables
 from gridworth.workflow.kinds.appraisal.worth import worth_of
@@ -98,6 +101,53 @@ def test_a_store_gains_its_margin_in_the_hours_in_which_it_gives(tmp_path, no_re
     results = run(two_towns(tmp_path, **keys), tmp_path / "out", workers=0)
     assert hourly(results, "shapley_by_zone") == pytest.approx(np.array([[0] * 4, [0, 0, 30, 0]]), abs=1e-6)
     assert hourly(results, "shapley_by_time") == pytest.approx(np.array([[-500 / 2, 560 / 2]]))
+
+
+def test_a_pocket_in_two_zones_shares_its_lost_load_pro_rata(tmp_path):
+    """Behind one line, the towns of 30 and 90 MW have 40 MW of their own. So its outage loses 80."""
+    write_tables(
+        tmp_path / "network",
+        buses={"name": list("abc"), "area": ["west", "west", "east"], "load_mw": [0, 30, 90]},
+        branches={"from_bus": list("abb"), "to_bus": list("bcc"), "x_pu": 0.1, "rating_mva": 200},
+        generators={"bus": list("ab"), "p_max_mw": [500, 40], "cost_per_mwh": [10, 50]},
+    )
+    (tmp_path / "study.toml").write_text('kind = "appraisal"\nnetwork.source = "network"\n')
+    study = load_study(tmp_path / "study.toml", {"security": {"contingencies": "n-1", "contingency_weight": 0.01}})
+    for plain in (False, True):
+        accounts = Accounts.unpacked(AppraisalSolver(WorkerCache(study), plain=plain).solve(0, None).accounts, 2)
+        assert accounts.by_party[:, 0] / YEAR_H == pytest.approx([30 * 10 + 20 * 100, 90 * 10 + 60 * 100])
+
+
+def test_a_dc_line_earns_its_rent_after_its_losses_and_shedding_counts_as_production(tmp_path, no_report):
+    """The east sheds 20 MW at 1,000. The link takes in 10 MW at 10, and delivers 9."""
+    generators = {"bus": list("ab"), "p_max_mw": [500, 100], "cost_per_mwh": [10, 50]}
+    link = {"name": "link", "type": "dc-line", "from_bus": "a", "to_bus": "b", "rating_mw": 10, "loss_share": 0.1}
+    results = run(two_towns(tmp_path, generators=generators, options=[link]), tmp_path / "out", workers=0)
+    assert hourly(results, "shapley_by_zone") == pytest.approx(np.array([[0, 0, 0, 8900 / 2]] * 2), abs=1e-6)
+    assert (hourly(results, "shapley_losses"), hourly(results, "shapley_losses_worth")) == pytest.approx((-1, -505))
+    assert hourly(results, "shapley_adjusted_production_cost") == pytest.approx([-0.5 * 10, -0.5 * 1000])
+
+
+@pytest.mark.slow
+def test_a_pypsa_battery_behind_its_converters_is_storage_in_its_neighbours_zone(tmp_path):
+    """It takes 10 MW at 20 and gives 9 at 60."""
+    import pypsa
+
+    network = pypsa.Network(snapshots=range(2))
+    network.snapshot_weightings["objective"] = YEAR_H / 2
+    network.add("Bus", "town", country="DK")
+    network.add("Bus", "cells", carrier="battery")
+    network.add("Load", "load", bus="town", p_set=[50, 150])
+    network.add("Generator", ["base", "peak"], bus="town", p_nom=100, marginal_cost=[20, 60])
+    network.add("Store", "store", bus="cells", e_nom=50, e_cyclic=True)
+    network.add("Link", ["in", "out"], bus0=["town", "cells"], bus1=["cells", "town"], p_nom=10, efficiency=[0.9, 1])
+    network.export_to_netcdf(tmp_path / "network.nc")
+    (tmp_path / "study.toml").write_text('kind = "appraisal"\nnetwork.source = "network.nc"\n')
+    study = load_study(tmp_path / "study.toml")
+    accounts = Accounts.unpacked(AppraisalSolver(WorkerCache(study)).solve(0, None).accounts, 1)
+    assert study.zones.names == ("DK",)
+    assert accounts.by_party[0] / YEAR_H * 2 == pytest.approx([50 * 20 + 150 * 60, -100 * 40, 200 - 540, 0], abs=1e-6)
+    assert accounts.losses == pytest.approx([0, 0])
 
 
 def test_gains_over_the_years_add_up_to_the_present_value_of_the_savings(tmp_path, no_report):
