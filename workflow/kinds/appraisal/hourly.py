@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 def variables_in(currency: str) -> dict[str, Variable]:
     return {
-        "price": Variable("bus", f"{currency}/MWh", "cost of one more MWh of load"),
+        "price": Variable("bus", f"{currency}/MWh", "cost of the last MWh of load"),
         "demand": Variable("bus", "MW", "load before shedding, with what shunts draw"),
         "shed": Variable("bus", "MW", "load shed in the intact grid"),
         "flow": Variable("branch", "MW", "flow from from_bus to to_bus in the intact grid"),

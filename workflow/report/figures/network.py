@@ -22,6 +22,8 @@ NAME_WEIGHT, MARK_WEIGHT, BUS_NAME_WEIGHT, GAP_WEIGHT = 100.0, 0.5, 0.3, 1.0
 Named = tuple[str, Floats]
 """A name, with the place of its bus or of its corridor's two."""
 MAX_NAMED_BUSES = 40
+MAX_VECTOR_BUSES = 1500
+"""A larger grid is drawn in pixels, as each map of it would otherwise take megabytes."""
 NAME_SHARES = np.array([0.12, 0.035])
 """About the width and the height of a bus's name, as shares of the map's size."""
 MAX_NAMED_HIGHLIGHTS = 8
@@ -238,10 +240,10 @@ def base_map(
     )
     is_small, is_placed = len(points) <= MAX_NAMED_BUSES, ~np.isnan(points[:, 0])
     ends = ends[:, is_placed[ends].all(axis=0)]
-    axes.add_collection(
-        LineCollection(list(points[ends.T]), colors=PALE, linewidths=1.5 if is_small else 0.8, zorder=1)
-    )
-    axes.scatter(*points[is_placed].T, s=18 if is_small else 4, color=GREY, zorder=3 if is_small else 1.5)
+    lines = LineCollection(list(points[ends.T]), colors=PALE, linewidths=1.5 if is_small else 0.8, zorder=1)
+    dots = axes.scatter(*points[is_placed].T, s=18 if is_small else 4, color=GREY, zorder=3 if is_small else 1.5)
+    for drawn in (axes.add_collection(lines), dots):
+        drawn.set_rasterized(is_placed.sum() > MAX_VECTOR_BUSES)
     names_highlighted = names_buses and len(highlighted) <= MAX_NAMED_BUSES / 2
     for bus in range(len(points)) if is_small else _apart(points, highlighted) if names_highlighted else ():
         axes.annotate(
