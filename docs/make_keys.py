@@ -1,5 +1,7 @@
 """Writes docs/keys.md from the settings' schema, and docs/attributes.md from the readers' table: `make docs`."""
 
+import inspect
+import itertools
 import json
 import types
 import typing
@@ -11,25 +13,23 @@ from gridworth.cases.readers.foreign import rules_of
 from gridworth.cases.studies import SETTINGS_OF_KINDS, settings_of
 from gridworth.cases.studies.settings import StudySettings
 
-PLAIN_TYPES = {str: "text", float: "number", int: "whole number", bool: "true or false"}
+PLAIN_TYPES = {str: "text", float: "number", int: "integer", bool: "true or false"}
 HEAD = """# The study file's keys
 
-A study is a TOML file. Paths in it are relative to it, and an unknown key is an error. `name[]` is a list of tables,
-written `[[name]]`, whose entries `--set` reaches by name or position: `--set options.F1.max_mw=20`.
+[A study](study.md) is a TOML file. Paths in it are relative to it, and an unknown key is an error. `name[]` is a list of
+tables, written `[[name]]`, whose entries `--set` reaches by name or position: `--set options.F1.max_mw=20`.
 
-There is [one study](study.md), and its `kind` is the question that is asked of it. A key that the kind does not use is
-checked, and then listed as unused. This page is generated from the schema by `make docs`.
-A cluster profile's keys are explained in `slurm/example.toml`.
+The second column gives a key's default, which is bold among choices, or else its type. `make docs` generates this page.
 """
 ATTRIBUTES_HEAD = """# The attributes of PyPSA, pandapower and the operators' formats
 
-This is what gridworth does with each attribute of those tools' components. An unmodelled one refuses the study if an
-element in service has it off its default, unless [`network.ignore`](networks.md) has the name beside it. An attribute
-that is not listed is one that the tool does not define, and a note names it. The first row that names a table and an
-attribute holds. UCTE-DEF, CGMES and XIIDM are under [powsybl](#powsybl), with the tables and extensions that pypowsybl
-makes of them.
+Attributes follow the tables that have them. One that is not modelled refuses the study if an element in service has it
+off its default, unless [`network.ignore`](networks.md#what-is-not-modelled) has the name beside it. UCTE-DEF, CGMES and
+XIIDM are under [powsybl](#powsybl), by the tables that pypowsybl makes of them.
 
-The readers work from the same table, from which `make docs` generates this page.
+The tools' other attributes cannot change a result, such as labels and data for short circuits. They stand with their
+reasons in `cases/readers/attributes.toml`, from which the readers work and `make docs` generates this page. A note names
+any attribute that the tool itself does not define.
 """
 ONLY = {
     "year": "over a year",
@@ -49,17 +49,28 @@ def alternatives(annotation):
     return [annotation]
 
 
-def in_words(annotation):
+def in_words(annotation, defaults):
     words = []
     for each in alternatives(annotation):
         if typing.get_origin(each) is typing.Literal:
-            words += [f'`"{choice}"`' for choice in typing.get_args(each)]
+            words += [f'**`"{word}"`**' if word in defaults else f'`"{word}"`' for word in typing.get_args(each)]
         elif typing.get_origin(each) is list:
-            inner = in_words(typing.get_args(each)[0])
-            words.append(f"list of ({inner})" if "`" in inner else "list")
+            inner = in_words(typing.get_args(each)[0], defaults)
+            words.append(f"list of {inner}" if "`" in inner else "list")
         else:
             words.append(PLAIN_TYPES.get(each, "table"))
     return ", ".join(dict.fromkeys(words))
+
+
+def value_of(field):
+    words = in_words(field.annotation, field.default if isinstance(field.default, list) else [field.default])
+    if field.is_required():
+        return f"{words}, required"
+    return words if "**" in words or field.default in (None, [], {}) else f"`{json.dumps(field.default)}`"
+
+
+def listed(words):
+    return ", ".join(f"`{word}`" for word in words)
 
 
 def tables_in(annotation):
@@ -71,69 +82,95 @@ def tables_in(annotation):
             yield each, ""
 
 
-def rows(model, prefix=""):
+class Row(typing.NamedTuple):
+    table: str
+    name: str
+    value: str
+    meaning: str
+    owner: type | None = None
+    """The class that declares the key, from which several tables may inherit it."""
+    project_types: str = ""
+
+
+def rows_by_type(models, table):
+    """Each key of the projects once, with the types that have it unless all do."""
+    by_type = {
+        model.model_fields["type"].default: [row._replace(owner=None) for row in rows(model, table)] for model in models
+    }
+    yield Row(table, "type", "text, required", "One of [the types](study.md#projects)")
+    for row in dict.fromkeys(row for each in by_type.values() for row in each):
+        holders = [name for name, each in by_type.items() if row in each]
+        yield row if len(holders) == len(models) else row._replace(project_types=f" ({', '.join(holders)})")
+
+
+def rows(model, table=""):
     for name, field in model.model_fields.items():
         tables = list(tables_in(field.annotation))
         if len(tables) > 1 and "type" in tables[0][0].model_fields:
-            by_type = {table.model_fields["type"].default: [*rows(table, f"{prefix}{name}[].")] for table, _ in tables}
-            yield f"| `{prefix}{name}[].type` | {', '.join(f'`{json.dumps(each)}`' for each in by_type)} | required | |"
-            for row in dict.fromkeys(row for each in by_type.values() for row in each):
-                holders = [kind for kind, each in by_type.items() if row in each]
-                yield row if len(holders) == len(tables) else row.replace("` |", f"` ({', '.join(holders)}) |", 1)
+            yield from rows_by_type([inner for inner, _ in tables], f"{table}{name}[].")
         elif tables:
-            for table, brackets in tables:
-                yield from rows(table, f"{prefix}{name}{brackets}.")
+            for inner, brackets in tables:
+                yield from rows(inner, f"{table}{name}{brackets}.")
         elif name not in ("kind", "type"):
-            assert field.description, f"{prefix}{name} has no description"
-            default = (
-                "required"
-                if field.is_required()
-                else ""
-                if field.default in (None, [], {})
-                else f"`{json.dumps(field.default)}`"
-            )
-            yield f"| `{prefix}{name}` | {in_words(field.annotation)} | {default} | {field.description} |"
+            assert field.description, f"{table}{name} has no description"
+            owner = next(each for each in model.__mro__ if name in inspect.get_annotations(each))
+            yield Row(table, name, value_of(field), field.description, owner)
 
 
-def used_rows(settings):
-    for row in rows(settings):
-        key = row.split("`")[1].replace("[]", "")
-        if not any(key == unused or key.startswith(f"{unused}.") for unused in settings.UNUSED):
-            yield row
+def is_unused(row, keys):
+    path = f"{row.table}{row.name}.".replace("[]", "")
+    return any(path.startswith(f"{key}.") for key in keys)
+
+
+def lines_of(section, first_tables):
+    """The keys that a table inherits with an earlier one share a line. `first_tables` gains the others."""
+    for table, own in itertools.groupby(section, lambda row: row.table):
+        inherited = {}
+        for row in own:
+            if (first := first_tables.setdefault(row._replace(table=""), table)) == table:
+                yield f"| `{table}{row.name}`{row.project_types} | {row.value} | {row.meaning} |"
+            else:
+                inherited.setdefault(first, []).append(row.name)
+        for first, names in inherited.items():
+            yield f"| `{table}{'`, `'.join(names)}` | | As in `{first[:-1]}` |"
 
 
 def page():
-    """The study's own keys stand first, and then those of each question. Each row stands once."""
-    by_kind = {kind: list(used_rows(settings_of(kind))) for kind in SETTINGS_OF_KINDS}
-    shared, sections = list(rows(StudySettings)), {"The study": []}
-    for row in dict.fromkeys([*shared, *(row for each in by_kind.values() for row in each)]):
-        kinds = [kind for kind, each in by_kind.items() if row in each]
-        if row in shared:
-            others = [kind for kind in by_kind if kind not in kinds]
-            sections["The study"].append(f"{row} {', '.join(others)} |")
-        else:
-            sections.setdefault(f"For {', '.join(kinds)}", []).append(row)
-    text = HEAD
-    for title, lines in sections.items():
-        columns = ["Key", "Value", "Default", "Meaning", *(["Unused by"] if title == "The study" else [])]
-        text += f"\n## {title}\n\n| {' | '.join(columns)} |\n{'|---' * len(columns)}|\n" + "\n".join(lines) + "\n"
+    """The study's own keys stand first, and then those of each question."""
+    kinds = {kind: settings_of(kind) for kind in SETTINGS_OF_KINDS}
+    shared = list(rows(StudySettings))
+    users, sections = {}, {"The study": shared}
+    for kind, settings in kinds.items():
+        for row in rows(settings):
+            if row not in shared and not is_unused(row, settings.UNUSED):
+                users.setdefault(row, []).append(kind)
+    for row, its_kinds in users.items():
+        sections.setdefault(f"For {', '.join(its_kinds)}", []).append(row)
+    text, first_tables = HEAD, {}
+    for title, section in sections.items():
+        lines = "\n".join(lines_of(section, first_tables))
+        text += f"\n## {title}\n\n| Key | Default or type | Meaning |\n|---|---|---|\n{lines}\n"
+    text += "\n## Unused keys\n\nThese are checked, and then listed as unused.\n\n| Kind | Keys |\n|---|---|\n"
+    for kind, settings in kinds.items():
+        unused = [key for key in settings.UNUSED if any(is_unused(row, [key]) for row in shared)]
+        text += f"| {kind} | {listed(sorted(unused))} |\n"
     return text
 
 
 def attributes_page():
-    def names(words):
-        return "Any" if words == ["*"] else ", ".join(f"`{word}`" for word in words)
-
     text = ATTRIBUTES_HEAD
     for tool in ("PyPSA", "pandapower", "powsybl"):
-        text += f"\n## {tool}\n\n| Table | Attributes | They are | Meaning |\n|---|---|---|---|\n"
+        unmodelled, used = "", ""
         for rule in rules_of(tool):
+            place = ": ".join(listed(words) for words in (rule.tables, rule.attributes) if words != ["*"])
             meaning = rule.meaning[0].upper() + rule.meaning[1:]
-            treatment = " ".join([rule.treatment, *(ONLY[each] for each in rule.only)])
-            if rule.ignore:
-                treatment += f': `"{rule.ignore}"`'
-            cells = names(rule.tables), names(rule.attributes), treatment, meaning
-            text += f"| {' | '.join(cells)} |\n"
+            if rule.treatment == "used":
+                used += f"- {meaning} ({place}).\n"
+            elif rule.treatment != "irrelevant":
+                refused = " ".join([place, *(ONLY[each] for each in rule.only)])
+                unmodelled += f"| {refused} | {meaning} | {f'`{json.dumps(rule.ignore)}`' if rule.ignore else ''} |\n"
+        text += f"\n## {tool}\n\n| Refused | Meaning | Ignored as |\n|---|---|---|\n{unmodelled}"
+        text += f"\nThese are used.\n\n{used}"
     return text
 
 

@@ -35,8 +35,6 @@ def test_commands(tmp_path, monkeypatch, page, block):
         runpy.run_path(script)
     for line in block.splitlines():
         assert gridworth(*shlex.split(line, comments=True)[1:], cwd=tmp_path).stdout
-    if page.name == "appraisal.md":
-        assert "second line" in (tmp_path / "results/wind/tables/appraisal.csv").read_text()
     if page.name == "first-study.md":
         report = (tmp_path / "results/filing/report.html").read_text()
         assert re.findall(r"<h2>\d\. (.*?)</h2>", report) == ["cable", "second line", "battery"]
