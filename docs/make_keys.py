@@ -16,20 +16,19 @@ from gridworth.cases.studies.settings import StudySettings
 PLAIN_TYPES = {str: "text", float: "number", int: "integer", bool: "true or false"}
 HEAD = """# The study file's keys
 
-[A study](study.md) is a TOML file. Paths in it are relative to it, and an unknown key is an error. `name[]` is a list of
-tables, written `[[name]]`, whose entries `--set` reaches by name or position: `--set options.F1.max_mw=20`.
+[A study](study.md) is a TOML file. Paths in it are relative to it, and an unknown key is an error. `name[]` is a list
+of tables, written `[[name]]`, whose entries `--set` reaches by name or position: `--set options.F1.max_mw=20`.
 
-The second column gives a key's default, which is bold among choices, or else its type. `make docs` generates this page.
+The second column has a key's default, which is bold among choices, or else its type. `make docs` writes this page.
 """
 ATTRIBUTES_HEAD = """# The attributes of PyPSA, pandapower and the operators' formats
 
-Attributes follow the tables that have them. One that is not modelled refuses the study if an element in service has it
-off its default, unless [`network.ignore`](networks.md#what-is-not-modelled) has the name beside it. UCTE-DEF, CGMES and
-XIIDM are under [powsybl](#powsybl), by the tables that pypowsybl makes of them.
+These attributes are not modelled. A study is refused if an element in service has one off its default, unless
+[`network.ignore`](networks.md#what-is-not-modelled) has the name beside it. UCTE-DEF, CGMES and XIIDM are under
+[powsybl](#powsybl), by the tables that pypowsybl makes of them.
 
-The tools' other attributes cannot change a result, such as labels and data for short circuits. They stand with their
-reasons in `cases/readers/attributes.toml`, from which the readers work and `make docs` generates this page. A note names
-any attribute that the tool itself does not define.
+Every other attribute is used, or cannot change a result. [attributes.toml](../cases/readers/attributes.toml) says
+which, and why. The readers work from that file, and `make docs` writes this page from it.
 """
 ONLY = {
     "year": "over a year",
@@ -160,17 +159,14 @@ def page():
 def attributes_page():
     text = ATTRIBUTES_HEAD
     for tool in ("PyPSA", "pandapower", "powsybl"):
-        unmodelled, used = "", ""
+        places = {}
         for rule in rules_of(tool):
-            place = ": ".join(listed(words) for words in (rule.tables, rule.attributes) if words != ["*"])
-            meaning = rule.meaning[0].upper() + rule.meaning[1:]
-            if rule.treatment == "used":
-                used += f"- {meaning} ({place}).\n"
-            elif rule.treatment != "irrelevant":
-                refused = " ".join([place, *(ONLY[each] for each in rule.only)])
-                unmodelled += f"| {refused} | {meaning} | {f'`{json.dumps(rule.ignore)}`' if rule.ignore else ''} |\n"
-        text += f"\n## {tool}\n\n| Refused | Meaning | Ignored as |\n|---|---|---|\n{unmodelled}"
-        text += f"\nThese are used.\n\n{used}"
+            if rule.treatment in ("unmodelled", "refused"):
+                place = ": ".join(listed(words) for words in (rule.tables, rule.attributes) if words != ["*"])
+                name = f'`"{rule.ignore}"`' if rule.ignore else "Never"
+                places.setdefault(name, []).append(" ".join([place, *(ONLY[each] for each in rule.only)]))
+        lines = "".join(f"| {'; '.join(each)} | {name} |\n" for name, each in places.items())
+        text += f"\n## {tool}\n\n| Tables, and their attributes | Ignored as |\n|---|---|\n{lines}"
     return text
 
 
