@@ -39,6 +39,7 @@ def test_commands(tmp_path, monkeypatch, page, block):
         report = (tmp_path / "results/filing/report.html").read_text()
         assert re.findall(r"<h2>\d\. (.*?)</h2>", report) == ["cable", "second line", "battery"]
         assert "2035 to 2074" in report
+        assert report.count("Who should pay") == 3
         assert (tmp_path / "results/filing/report.xlsx").exists()
 
 

@@ -47,6 +47,8 @@ class Table:
     """Whether the page sets its last column apart."""
     is_input: bool = False
     """Whether the page shows it among the assumptions."""
+    has_one_unit: bool = False
+    """Whether the columns that name no unit have the same."""
 
     @property
     def numeric_columns(self) -> list[bool]:
@@ -54,7 +56,7 @@ class Table:
 
     def as_text(self) -> list[list[str]]:
         """The numbers of all columns with one unit get the decimals that suit their largest."""
-        units = [name.rpartition("(")[2] for name in self.header]
+        units = ["" if self.has_one_unit and "(" not in name else name.rpartition("(")[2] for name in self.header]
         by_unit: dict[str, list[float]] = {unit: [] for unit in units}
         for row in self.rows:
             for unit, cell in zip(units, row, strict=True):

@@ -124,7 +124,7 @@ def test_several_blocks_share_a_part_where_the_driver_has_too_little_room(tmp_pa
 
 @pytest.mark.slow
 def test_equally_cheap_dispatches_leave_the_co2_undecided(two_buses, tmp_path):
-    assert "undecided" not in (solved(two_buses, tmp_path / "a") and (tmp_path / "a/report.html").read_text())
+    assert "dispatch leaves" not in (solved(two_buses, tmp_path / "a") and (tmp_path / "a/report.html").read_text())
     solved(two_buses, tmp_path / "b", {"scenarios": [{"name": "level", "cost_per_mwh": {"generator-2": 10}}]})
     assert "leaves the CO2 undecided" in (tmp_path / "b/report.html").read_text()
 

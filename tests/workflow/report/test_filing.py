@@ -11,7 +11,7 @@ from gridworth.workflow import load_study, run
 from gridworth.workflow.kinds.appraisal import kind
 from gridworth.workflow.kinds.appraisal.inputs import inputs_of
 from gridworth.workflow.report.figures.canvas import linear_reach
-from gridworth.workflow.report.figures.sketches import column_chart
+from gridworth.workflow.report.figures.sketches import ZoneMap, column_chart
 from gridworth.workflow.report.tables import Table
 from gridworth.workflow.store.results import read_results
 
@@ -49,7 +49,7 @@ def folder(tmp_path_factory):
         "security": {"contingencies": "none"},
         "prices": {"co2_per_t": 10},
         "economics": {"discount_rate": 0, "years": 10},
-        "options": [reinforcement("=A1+1", "plant", "town", capital_cost=30e6), idle],
+        "options": [reinforcement("=A1+1", "plant", "town", 150, capital_cost=30e6), idle],
     }
     run(study, home / "out", workers=0)
     return home / "out"
@@ -65,7 +65,7 @@ def test_the_workbook_says_what_was_studied(folder):
     rows = {sheet.title: list(sheet.values)[1:] for sheet in book}
     assert set(rows) == {"contents", "summary", *(file.stem for file in (folder / "tables").iterdir())}
     assert rows["projects"] == [
-        ("=A1+1", "reinforcement", "plant to town (branch-1)", "100 MVA", 30, 0, 10),
+        ("=A1+1", "reinforcement", "plant to town, on branch-1", "150 MVA", 30, 0, 10),
         ("007", "generator", "town", "5 MW", 0, 0, 10),
     ]
     assert rows["futures"] == [("the year", 1, pytest.approx(12 * (100 * 280 + 265 * 210) / 1e3), 200, 10, 10_000)]
@@ -87,6 +87,38 @@ def test_a_projects_page(folder):
     assert (idle.title, dict(idle.facts)["What"]) == ("007", "Generator, 5 MW (cost_per_mwh = 500). Site: town.")
 
 
+@pytest.mark.slow
+def test_who_gains_and_in_which_hours(folder):
+    """The town's price at noon falls by 45, on 717,000 MWh. The line loses that rent on 100 MW for 4,380 hours."""
+    panels = {panel.title: panel for panel in kind.pages(read_results(folder), POINTS).pages[0].panels}
+    assert texts(panels["Who gains and loses, by party"].content)[2::2] == [
+        "32.265",
+        "0.000",
+        "0.000",
+        "-19.710",
+        "12.555",
+    ]
+    assert texts(panels["Who gains and loses, by zone"].content)[:3] == ["south", "+22.41", "north"]
+    assert [(row[0], row[-1]) for row in panels["Who should pay"].content.rows] == [("north", 0), ("south", 100)]
+    told = "Half of its gains come in 1,590 hours a year. It earns most on 1 Jan at 12:00: 4,500.0 EUR an hour."
+    assert told in panels["The hours in which it earns"].caption
+    [by_party, by_zone] = [each for each in kind.findings(read_results(folder)) if "gains go to" in each]
+    assert "consumers (32.265 million EUR a year), and the losses fall on congestion rent (19.710" in by_party
+    assert by_zone.startswith(
+        "By zone, the gains go to south (22.410 million EUR a year), and the losses fall on north"
+    )
+    assert texts(panels["By time of day"].content)[-2:] == ["00:00", "12:00"]
+
+
+def test_the_labels_of_a_map_name_the_largest_gains_inside_their_zones():
+    points = np.column_stack([np.arange(60.0), np.zeros(60)])
+    zones = ZoneMap(points, np.array([range(59), range(1, 60)]), np.arange(60), [f"z{at}" for at in range(60)])
+    svg = zones.draw([[0]], np.where(np.arange(60) == 30, -900.0, 1.0))
+    [(x, name), *others] = re.findall(r'<text x="(\d+)"[^>]*>(z\d+)<', svg)
+    assert (name, float(x)) == ("z30", pytest.approx(203, abs=4))
+    assert 0 < len(others) < 59
+
+
 def test_each_study_year_has_its_own_load_and_supply():
     first, second = inputs_of(load_study("appraisal-zones")).futures
     assert second.load_mwh / first.load_mwh == pytest.approx(1.12)
@@ -106,4 +138,4 @@ def test_a_wide_table_is_cut_into_bands_that_repeat_its_first_column():
 def test_an_outlier_flattens_no_chart():
     assert [linear_reach(each) for each in ([5000, 3, 2, 1, 0], [10, 3, 2, 1, 0], [0, np.nan])] == [1, None, None]
     labels = texts(column_chart(np.array([2.0, 3, 5000, 1, 4]), list("abcde"), "MW"))
-    assert labels == ["MW", "0", "2", "4", "6", "black: cut, up to 5,000.0", *"abcde"]
+    assert labels == ["MW", "0", "1", "2", "3", "4", "black: cut, up to 5,000.0", *"abcde"]

@@ -18,6 +18,7 @@ from support import BROWSER_FLAGS, flexibility, gridworth, long
 PAGES = {
     "five-bus": ("L1-4 (83.96", {"marginal_contributions", "network", "synergy"}),
     "appraisal-small": ("best choice is to build", {"appraisal", "by_period", "congestion", "overlap"}),
+    "appraisal-zones": ("is best commissioned in 2030", {"appraisal", "dates", "by_zone"}),
     "redispatch-small": ("The DC model shares out", {"network", "dc_network", "operators", "ac_beside_dc"}),
     "tree-small": (
         "The option value of the flexible assets is 34.2",
@@ -26,6 +27,13 @@ PAGES = {
     "stages-small": ("The value of redispatch is 5.5", {"costs_by_stage", "costs_by_type", "network"}),
     "tso-dso-small": ("They defer plant-city.", {"savings", "batteries", "network", "game_marginal_contributions"}),
 }
+MISPLACED_LABELS = """sketches => sketches.flatMap(svg => {
+    const whole = svg.getBoundingClientRect();
+    const labels = [...svg.querySelectorAll("text")].map(text => [text.textContent, text.getBoundingClientRect()]);
+    const meet = (a, b) => a.left < b.right && b.left < a.right && a.top + 1 < b.bottom && b.top + 1 < a.bottom;
+    const isCut = box => box.left < whole.left - 1 || box.right > whole.right + 1 || box.bottom > whole.bottom + 1;
+    return labels.filter(([, box], at) => isCut(box) || labels.slice(0, at).some(([, other]) => meet(box, other)));
+})"""
 
 
 @pytest.fixture(scope="module")
@@ -49,7 +57,7 @@ def assert_nothing_is_clipped(page):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("example", PAGES)
+@pytest.mark.parametrize("example", [long(name) if name == "appraisal-zones" else name for name in PAGES])
 def test_the_page_stands_alone_and_opens_with_the_answer(browser, example_run, tmp_path, example):
     folder, (sentence, figures) = example_run(example)[0], PAGES[example]
     alone, page, requests, complaints = shutil.copy(folder / "report.html", tmp_path), browser.new_page(), [], []
@@ -70,6 +78,7 @@ def test_the_page_stands_alone_and_opens_with_the_answer(browser, example_run, t
     assert all(text in page.inner_text("#assumed") for text in ("power flow", "Outages", "Prices", "Values"))
     assert page.locator("#map line").count() > 0
     assert (folder / page.get_by_role("link", name="report.xlsx").get_attribute("href")).is_file()
+    assert page.eval_on_selector_all(".panels svg", MISPLACED_LABELS) == []
     assert_nothing_is_clipped(page)
 
 

@@ -13,10 +13,12 @@ from ...report.summary import merits, noise_of, ranked_players
 from ...report.tables import Table
 from ...store.results import Results
 from . import over_time
+from .gain_figures import overview
 from .operation import OPERATION, SIDES
 from .over_time import MAX_PROJECTS
 from .tables import LABELS, measures_of, tables
 from .worth import Worth, worth_of
+from .zones import gains_of
 
 MAX_BRANCHES = 25
 MAX_ROWS_IN = 9.0
@@ -40,6 +42,8 @@ def figures(results: Results) -> list[Drawing]:
         )
     if "dates" in found:
         drawn.append(over_time.figure(worth))
+    if (gains := gains_of(worth)) and len(gains.zones) > 1:
+        drawn.append(overview(gains))
     if worth.main.game.method == "sampled" and shown and not worth.is_dated:
         drawn.append(rank_plot("ranks", worth.main))
     if table := found.get("by_period"):
@@ -57,7 +61,8 @@ def figures(results: Results) -> list[Drawing]:
         operation = results.record(OPERATION)
         rent = np.array(operation["rent"])
         worst = np.argsort(-rent.max(axis=0), kind="stable")[:MAX_BRANCHES]
-        branches = [Highlight(*operation["branches"][at][1:]) for at in worst]
+        titles = operation.get("titles") or [label for _, label, _ in operation["branches"]]
+        branches = [Highlight(titles[at], operation["branches"][at][2]) for at in worst]
         panels = {
             f"{side.capitalize()} the projects": own[worst]
             for side, own in zip(SIDES[: 1 + bool(count)], rent, strict=False)

@@ -9,7 +9,7 @@ from ...games.sampling import INTERVAL_ERRORS
 from ...report import weak_points
 from ...report.summary import noise_of, ranked_players, ranks_in_words
 from ...store.results import GameResults, Results
-from . import over_time
+from . import over_time, zone_tables
 from .operation import OPERATION, SIDES, UNDECIDED_METRICS
 from .over_time import MAX_NAMED, listed
 from .worth import Worth, worth_of
@@ -35,7 +35,7 @@ def findings(results: Results) -> list[str]:
     sentences += [*_choices(worth), *_relations(main), *(over_time.timing(worth) if worth.is_dated else ())]
     if main.game.method in ("exact", "sampled"):
         sentences += [*_verdicts(worth), *([] if worth.is_dated else ranks_in_words(main))]
-    return sentences + _of_operation(worth)
+    return [*sentences, *zone_tables.findings(worth), *_of_operation(worth)]
 
 
 def _of_operation(worth: Worth) -> list[str]:

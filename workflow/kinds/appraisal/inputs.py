@@ -99,9 +99,11 @@ def stored_inputs(results: Results) -> Inputs | None:
 
 
 def _option(study: Study, project: Project[Any]) -> Option:
-    terms, site = project.terms, " to ".join(study.network.buses.name[list(project.buses)])
+    terms, long_names = project.terms, study.network.long_names.get("buses", {})
+    buses = study.network.buses.name[list(project.buses)].tolist()
+    site = " to ".join(f"{bus} ({long_names[bus]})" if long_names.get(bus) else bus for bus in buses)
     if len(project.branches) == 1:
-        site += f" ({study.grid.branches.name[project.branches[0]]})"
+        site += f", on {study.grid.branch_key(project.branches[0])}"
     told = {*TOLD_APART, *COST_KEYS, *PLANNING_KEYS, terms.SIZE[0]} - {"length_km"}
     keys = terms.model_dump(exclude=told, exclude_defaults=True)
     further = ", ".join(f"{key} = {f'{each:g}' if isinstance(each, float) else each}" for key, each in keys.items())
@@ -232,7 +234,10 @@ def _supply_table(futures: list[Conditions], currency: str) -> Table:
         for each in futures
         for own in sorted(each.supply, key=lambda own: own.price_per_mwh)
     ]
-    legend = "Prices and emissions are means by capacity. A unit's price is the mean slope of its cost, without CO2."
+    legend = (
+        "Prices and emissions are means by capacity. A unit's price is the mean slope of its cost, without CO2. "
+        "Units that are never available are left out."
+    )
     return Table("supply", "Supply by carrier, without the projects", header, rows, legend=legend)
 
 

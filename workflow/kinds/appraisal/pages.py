@@ -13,27 +13,31 @@ from ...games.sampling import INTERVAL_ERRORS
 from ...report.figures.sketches import ZoneMap, bar_list, column_chart
 from ...report.summary import Page, Pages, Panel, noise_of, ranked_players
 from ...store.results import Results
+from .gain_figures import Hours, party_panel, zone_panels
 from .inputs import Inputs, stored_inputs
 from .over_time import listed, saving_by
 from .tables import COSTS, measures_of, verdicts
 from .worth import Worth, worth_of
 from .years import relations_of
+from .zones import Gains, gains_of
 
-MAX_PAGES = 500
+MAX_PAGES = 250
+"""Each takes up to 25 kB."""
+MAX_ZONES_DRAWN = 100
 MAX_OPTIONS_TOLD = 8
 
 
 def pages(results: Results, points: Floats) -> Pages | None:
     if not ((worth := worth_of(results)) and measures_of(worth)):
         return None
-    writer, order = _Writer(worth, stored_inputs(results), points), ranked_players(worth.main)
+    writer, order = _Writer(worth, stored_inputs(results), gains_of(worth), points), ranked_players(worth.main)
     sentences = ["The projects stand in the order of their savings."]
     if len(order) > MAX_PAGES:
         sentences.append(f"The first {MAX_PAGES} have a page, and the tables hold all {len(order):,}.")
     if worth.is_dated:
         sentences.append(
-            "A project's saving, its present value and its years count the projects that serve with it. The other "
-            f"pictures show its fair share among all projects, {writer.when}."
+            "A project's saving and the gains from it are levelised over its years of service, among the projects that "
+            f"serve with it. Its split by cost, its losses and its hours are those among all projects, {writer.when}."
         )
     return Pages(
         "A page for each project",
@@ -56,20 +60,27 @@ class _Writer:
 
     worth: Worth
     inputs: Inputs | None
+    gains: Gains | None
     points: Floats
 
     @property
     def when(self) -> str:
         if self.worth.has_study_years:
             return f"as the mean of {listed(list(map(str, self.worth.years.timeline.study_years)))}"
-        return "in the year that was solved"
+        return "over the year"
 
     @cached_property
     def zone_map(self) -> ZoneMap | None:
         if not (len(self.points) and (grid := self.worth.results.grid)):
             return None
         ends = np.array(grid["ends"], dtype=np.int64)
+        if self.gains and len(self.gains.zones) <= MAX_ZONES_DRAWN:
+            return ZoneMap(self.points, ends, self.gains.zone_of_bus, self.gains.zones)
         return ZoneMap(self.points, ends, np.zeros(len(self.points), dtype=np.int64), [""])
+
+    @cached_property
+    def _hours(self) -> Hours | None:
+        return Hours(self.gains, self.when) if self.gains else None
 
     @cached_property
     def _savings(self) -> dict[str, Floats]:
@@ -166,11 +177,18 @@ class _Writer:
         return " ".join(sentences)
 
     def panels(self, at: int) -> Iterator[Panel]:
+        game, gains = self.worth.main.game, self.gains
+        sites, shows_zones = game.facts["sites"][game.players[at]], self.zone_map and len(self.zone_map.zones) > 1
         yield from self._made_of(at)
-        if self.zone_map:
-            sites = self.worth.main.game.facts["sites"][self.worth.main.game.players[at]]
-            yield Panel("Where it is", self.zone_map.draw(sites), "Its site is black.")
+        if gains:
+            yield party_panel(gains, at)
+        if gains and len(gains.zones) > 1:
+            yield from zone_panels(gains, at, self.zone_map if shows_zones else None, sites)
         yield from self._years(at)
+        if self._hours:
+            yield from self._hours.panels(at)
+        if self.zone_map and not shows_zones:
+            yield Panel("Where it is", self.zone_map.draw(sites), "The site is black.")
 
     def _made_of(self, at: int) -> Iterator[Panel]:
         game, shares = self.worth.main.game, {name: float(each[at]) for name, each in self._shares.items()}

@@ -12,7 +12,7 @@ from ...report.figures.canvas import scale_for
 from ...report.summary import merits, noise_of, rank_labels, ranked_players, synergy_table
 from ...report.tables import Cell, Table
 from ...store.results import GameResults, Results
-from . import over_time
+from . import over_time, zone_tables
 from .inputs import input_tables, projects_table, stored_inputs
 from .operation import OPERATION, SIDES
 from .worth import Worth, worth_of
@@ -62,7 +62,7 @@ def tables(results: Results) -> list[Table]:
     inputs = stored_inputs(results)
     if has_players := bool(measures_of(worth)):
         found += [_appraisal(worth), projects_table(worth, inputs), _portfolio(worth)]
-        found += over_time.tables(worth) if worth.is_dated else ()
+        found += [*(over_time.tables(worth) if worth.is_dated else ()), *zone_tables.tables(worth)]
     if operation:
         found += yearly(_by_period(worth, operation) if has_players else None, _congestion(main, operation))
     if has_players:
@@ -170,7 +170,8 @@ def _by_period(worth: Worth, operation: dict[str, Any]) -> Table | None:
     scale, units = scale_for(merits(main), main.study["currency"])
     columns = {name: each / scale for name, each in columns.items()}
     title, legend = f"When in the year each project earns ({units})", f"Each figure is the {measure}."
-    return _by_project(main, "by_period", title, columns, legend) if len(columns) > 1 else None
+    table = replace(_by_project(main, "by_period", title, columns, legend), has_one_unit=True)
+    return table if len(columns) > 1 else None
 
 
 def _by_scenario(worth: Worth) -> Table | None:
@@ -202,8 +203,13 @@ def _congestion(main: GameResults, operation: dict[str, Any]) -> Table | None:
     overload = np.array(operation.get("overload", 0 * rent))[: len(sides)]
     if overload.any():
         columns |= {f"overload {side} (MW)": each for side, each in zip(sides, overload, strict=True)}
+    named = {"long name": operation["long_names"]} if any(operation.get("long_names", ())) else {}
     rows: list[tuple[Cell, ...]] = [
-        (*operation["branches"][at][:2], *(float(each[at]) for each in columns.values()))
+        (
+            *operation["branches"][at][:2],
+            *(each[at] for each in named.values()),
+            *(float(each[at]) for each in columns.values()),
+        )
         for at in np.lexsort((-hours.max(axis=0), -rent.max(axis=0)))
     ]
     legend = (
@@ -213,7 +219,7 @@ def _congestion(main: GameResults, operation: dict[str, Any]) -> Table | None:
     if overload.any():
         legend += " Its overload is the yearly mean of its largest after any outage. The penalty on that is in no rent."
     return (
-        Table("congestion", "Where the grid is congested", ("branch", "buses", *columns), rows, legend=legend)
+        Table("congestion", "Where the grid is congested", ("branch", "buses", *named, *columns), rows, legend=legend)
         if rows
         else None
     )

@@ -1,7 +1,10 @@
 """Who gains and who should pay, in tables and sentences."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from ....cases.arrays import Floats
 from ...formatting import amount
 from ...report.figures.canvas import scale_for
 from ...report.summary import noise_of, ranked_players
@@ -75,22 +78,35 @@ def _mean(gains: Gains) -> str:
     return ", as the mean of the study years" if gains.worth.has_study_years else ""
 
 
+def together(gains: Gains) -> tuple[Floats, str]:
+    """By zone and party, the gains from all projects, and their units. Those of projects with dates can only be added
+    as present values."""
+    worth = gains.worth
+    if not worth.is_dated:
+        return gains.by_zone.sum(axis=0), worth.main.game.shared.units
+    return np.tensordot(worth.years.timeline.service_value, gains.by_zone, axes=1), worth.main.study["currency"]
+
+
+def _gainers(names: Sequence[str], values: Floats, units: str, noise: float) -> str:
+    """Empty if nobody gains or loses."""
+    order, largest, clauses = np.argsort(-np.abs(values), kind="stable"), float(np.abs(values).max()), []
+    for words, own in (("gains go to", values), ("losses fall on", -values)):
+        if told := [f"{names[at]} ({amount(float(own[at]), units, largest)})" for at in order if own[at] > noise]:
+            clauses.append(f"the {words} {listed(told)}")
+    return ", and ".join(clauses)
+
+
 def findings(worth: Worth) -> list[str]:
     if not (gains := gains_of(worth)):
         return []
-    units, together, noise = worth.main.game.shared.units, gains.by_zone.sum(axis=0), noise_of(worth.main)
-    largest, sentences = float(np.abs(together).max()), []
-    groups = {"party": (list(OWNERS.values()), together.sum(axis=0))}
-    if len(gains.zones) > 1:
-        groups["zone"] = gains.zones, together.sum(axis=1)
-    for noun, (names, sums) in groups.items():
-        told = [
-            f"{names[at]} {amount(float(sums[at]), '', largest).strip()}"
-            for at in np.argsort(-np.abs(sums))
-            if abs(sums[at]) > noise
-        ]
-        if told:
-            sentences.append(f"By {noun}, the projects' gains in {units} are: {listed(told)}.")
+    (sums, units), noise = together(gains), noise_of(worth.main)
+    start, least = ("In present value", 4 * worth.npv_noise) if worth.is_dated else ("With all projects", noise)
+    sentences = []
+    if by_party := _gainers(list(OWNERS.values()), sums.sum(axis=0), units, least):
+        sentences.append(f"{start}, {by_party}.")
+    if len(gains.zones) > 1 and (by_zone := _gainers(gains.zones, sums.sum(axis=1), units, least)):
+        sentences.append(f"By zone, {by_zone}.")
+    units, largest = worth.main.game.shared.units, float(np.abs(gains.by_zone.sum(axis=0)).max())
     zone, party = np.unravel_index(gains.undecided.argmax(), gains.undecided.shape)
     if (width := float(gains.undecided[zone, party])) > max(UNDECIDED_SHARE * largest, 100 * noise):
         where = f" in {gains.zones[zone]}" if len(gains.zones) > 1 else ""

@@ -60,7 +60,8 @@ def bars(figure: Any, labels: Sequence[str], series: Mapping[str, Any], units: s
             )
         ends[side, rows] += lengths
     axes.set_yticks(rows, [short(label, 36) for label in labels])
-    axes.set(xlabel=units, ylim=(len(labels) - 0.5, -0.5))
+    scale_axis(axes, "x", () if stacked else np.abs(np.nan_to_num(list(series.values()))).max(axis=0) / scale, units)
+    axes.set(ylim=(len(labels) - 0.5, -0.5))
     axes.grid(axis="x")
     if len(series) > 1 and axes.containers:
         figure.legend(loc="outside lower center", ncols=5)

@@ -3,7 +3,7 @@
 No two labels can meet, as each has a place of its own. The page's style sheet gives the font.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from html import escape
@@ -15,17 +15,16 @@ from ...formatting import decimals_for, number
 from .canvas import BLUE, GREY, INK, PALE, VERMILION, scale_for, short
 
 WIDTH, LETTER, LINE = 400, 7.2, 16
-"""Of a sketch; and the most that a letter and a line of its text take."""
+"""Of a sketch; and what a small letter or a digit, and a line of its text take."""
 CHART_HEIGHT, ROW_HEIGHT, MAX_MAP_HEIGHT = 150, 22, 300
 MAX_COLUMNS = 366
-OUTLIER_FACTOR = 4.0
-"""A column is cut if it is this many times as tall as all but the tallest tenth."""
-MAX_ZONES_DRAWN = 100
+OUTLIER_FACTOR, CUT_FACTOR = 4.0, 1.2
+"""An outlier is so many times as tall as all but the tallest tenth. It is cut just above the tallest of the others."""
 CELL = 4.0
 """The spacing of the raster on which the zones' borders are found."""
 MIN_REACH, MAX_REACH = 12.0, 34.0
 """How far a zone's colour reaches beyond its buses and branches."""
-ZONE_LETTERS, VALUE_LETTERS = 14, 7
+ZONE_LETTERS, MAX_ZONES_LABELLED, SPOTS_TRIED = 14, 16, 40
 
 
 def _svg(height: float, label: str, parts: Sequence[str]) -> str:
@@ -34,6 +33,10 @@ def _svg(height: float, label: str, parts: Sequence[str]) -> str:
 
 def _text(x: float, y: float, words: str, anchor: str = "start") -> str:
     return f'<text x="{x:.0f}" y="{y:.0f}" text-anchor="{anchor}">{escape(words)}</text>'
+
+
+def _width(words: str) -> float:
+    return LETTER * sum(1.0 if letter.isascii() and not letter.isupper() else 1.5 for letter in words)
 
 
 def _line(points: Floats) -> str:
@@ -60,49 +63,56 @@ def bar_list(values: Mapping[str, float], units: str) -> str:
     return _svg(bottom + 2, units, [*parts, f'<path d="M{zero:.1f} {LINE}V{bottom}" stroke="{GREY}"/>'])
 
 
-def column_chart(values: Floats, labels: Sequence[str], units: str, mark: float = np.nan) -> str:
-    """Some of the labels stand below their columns. The `mark` is a dashed line, unless it lies far above them all.
-    Outliers are cut, and their size is given in words."""
+def column_chart(values: Floats, labels: Sequence[str], units: str, cost: float = np.nan) -> str:
+    """Some of the labels stand below their columns. The `cost` is a dashed line,
+    and outliers are cut. The size of what does not fit is given in words."""
     from matplotlib.ticker import MaxNLocator
 
     scale, units = scale_for(values, units)
-    values, mark, reach = values / scale, mark / scale, _reach(values / scale)
-    shown = values.clip(-reach, reach)
-    marks = [mark] if 0 < mark <= OUTLIER_FACTOR * np.abs(shown).max() else []
+    values, cost, reach = values / scale, cost / scale, _reach(values / scale)
+    shown = values.clip(-CUT_FACTOR * reach, CUT_FACTOR * reach)
+    costs = [cost] if cost > 0 and not 1e-3 < reach < cost / OUTLIER_FACTOR else []
     low = shown.min(initial=0.0)
-    high = max([shown.max(initial=0.0), low + 1e-3, *marks])
-    ticks = np.array(MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(low, high))
+    high = max([shown.max(initial=0.0), low + 1e-3, *costs])
+    ticks = np.array(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(low, high))
     decimals = max(-int(np.floor(np.log10(ticks[1] - ticks[0]) + 1e-9)), 0)
+    ticks = ticks[(ticks >= low - 1e-9) & (ticks <= high + 1e-9)]
     figures = [number(tick, decimals) for tick in ticks.tolist()]
     left, bottom = LETTER * (1 + max(map(len, figures))), CHART_HEIGHT - LINE - 4
 
     def height(of: Floats | list[float]) -> list[float]:
-        return np.interp(of, ticks[[0, -1]], [bottom, LINE + 8]).tolist()
+        return np.interp(of, [low, high], [bottom, LINE + 8]).tolist()
 
     parts = [_text(0, 11, short(units, 28))]
     for y, figure in zip(height(ticks), figures, strict=True):
         parts += [f'<path d="M{left:.0f} {y:.1f}H{WIDTH}" stroke="{PALE}"/>', _text(left - 5, y + 4, figure, "end")]
-    pitch, [zero], is_cut = (WIDTH - left) / len(values), height([0.0]), np.abs(values) > reach
+    pitch, [zero], is_cut = (
+        (WIDTH - left) / len(values),
+        height([0.0]),
+        (values < low) | (values > high),
+    )
     middles = left + pitch * (np.arange(len(values)) + 0.5)
-    ends = np.array(height(np.where(is_cut, values, shown)))
+    ends = np.array(height(values))
     thickness = min(pitch * (0.8 if pitch > 4 else 1.0), 40)
     for own, colour in ((~is_cut & (values > 0), BLUE), (~is_cut & (values < 0), VERMILION), (is_cut, INK)):
         drawn = zip(middles[own].tolist(), ends[own].tolist(), strict=True)
         strokes = "".join(f"M{x:.1f} {zero:.0f}V{y:.1f}" for x, y in drawn)
         parts.append(f'<path d="{strokes}" stroke="{colour}" stroke-width="{thickness:.2f}"/>')
     parts.append(f'<path d="M{left:.0f} {zero:.0f}H{WIDTH}" stroke="{GREY}"/>')
-    parts += [f'<path d="M{left:.0f} {y:.1f}H{WIDTH}" stroke="{INK}" stroke-dasharray="5 3"/>' for y in height(marks)]
+    parts += [f'<path d="M{left:.0f} {y:.1f}H{WIDTH}" stroke="{INK}" stroke-dasharray="5 3"/>' for y in height(costs)]
     if is_cut.any():
         parts.append(_text(WIDTH, 11, f"black: cut, up to {number(values[np.abs(values).argmax()])}", "end"))
+    elif cost > 0 and not costs:
+        parts.append(_text(WIDTH, 11, f"cost, off the scale: {number(cost)}", "end"))
     return _svg(CHART_HEIGHT, units, [*parts, *_labels_below(labels, middles, pitch, bottom)])
 
 
 def _reach(values: Floats) -> float:
-    """Beyond which a column is an outlier."""
+    """The size of the tallest column that is no outlier."""
     sizes = np.sort(np.abs(values))[::-1]
-    sizes = sizes[sizes > 1e-6 * sizes[0]]
-    usual = sizes[max(len(sizes) // 10, 1)] if len(sizes) > 3 else np.inf
-    return float(1.5 * usual if len(sizes) and sizes[0] > OUTLIER_FACTOR * usual else np.inf)
+    count = int(np.count_nonzero(sizes > 1e-6 * sizes[0]))
+    usual = sizes[max(count // 10, 1) if count > 3 else 0]
+    return float(sizes[sizes <= OUTLIER_FACTOR * usual][0])
 
 
 def _labels_below(labels: Sequence[str], middles: Floats, pitch: float, top: float) -> list[str]:
@@ -151,7 +161,7 @@ class ZoneMap:
         """By zone, y and x of the raster: how far inside the zone that lies. It is negative outside."""
         (x, y), own, other = self._raster, self.ends.ravel(), self.ends[::-1].ravel()
         apart = self._places[other] - self._places[own]
-        along = [self._places[own] + share * apart for share in (0.1, 0.2, 0.3, 0.4, 0.47)]
+        along = [self._places[own] + share * apart for share in np.linspace(0.06, 0.47, 8)]
         spots = np.vstack([self._places, *along]).round()
         zone = np.concatenate([self.zone_of_bus, *[self.zone_of_bus[own]] * len(along)])
         reach = np.clip(np.median(np.hypot(*apart.T)) if len(apart) else MAX_REACH, MIN_REACH, MAX_REACH - 2)
@@ -165,32 +175,37 @@ class ZoneMap:
         nearest, second = np.partition(distance, 1, axis=0)[:2]
         return np.maximum(np.where(distance == nearest, second, nearest) - distance, -WIDTH)[:-1]
 
-    @property
-    def _drawn(self) -> range:
-        return range(len(self.zones) if len(self.zones) <= MAX_ZONES_DRAWN else 0)
-
     @cached_property
-    def _labelled(self) -> dict[int, Floats]:
-        """By zone, the middle of its label, if there is a place inside the zone at which that meets no other."""
-        found, boxes = dict[int, Floats](), list[tuple[Floats, Floats]]()
-        spots = np.stack(np.meshgrid(*self._raster), axis=-1)
-        for at in sorted(self._drawn, key=lambda at: -np.count_nonzero(self._depth[at] > 0)):
-            half = np.array([LETTER * max(min(len(self.zones[at]), ZONE_LETTERS), VALUE_LETTERS) / 2 + 2, LINE])
-            is_free = ((spots >= half) & (spots <= np.array([WIDTH, self._height]) - half)).all(axis=-1)
-            for middle, size in boxes:
-                is_free &= (np.abs(spots - middle) >= half + size).any(axis=-1)
-            if (depth := np.where(is_free, self._depth[at], 0.0)).max() > 0:
-                inside = spots[depth > 0.7 * depth.max()]
-                found[at] = inside[np.abs(inside - spots[self._depth[at] > 0].mean(axis=0)).sum(axis=1).argmin()]
-                boxes.append((found[at], half))
+    def _spots(self) -> list[Floats]:
+        """By zone, some places for its label, of which the deepest inside come first."""
+        found, spots = [], np.stack(np.meshgrid(*self._raster), axis=-1)
+        for depth in self._depth:
+            inside = spots[is_inside := depth > 0]
+            centre = inside.sum(axis=0) / max(len(inside), 1)
+            order = np.argsort(0.3 * np.hypot(*(inside - centre).T) - depth[is_inside], kind="stable")
+            found.append(inside[order[:: max(len(order) // SPOTS_TRIED, 1)]])
         return found
+
+    def _labels(self, gains: Floats, sites: Floats) -> Iterator[str]:
+        """The largest gains and losses choose first. A label meets no other, and if it can no point of the sites."""
+        taken, decimals = list[tuple[Floats, Floats]](), max(decimals_for(gains) - 1, 0)
+        for at in np.argsort(-np.abs(gains), kind="stable")[:MAX_ZONES_LABELLED]:
+            name, figure = short(self.zones[at], ZONE_LETTERS), signed(gains[at], decimals)
+            half = np.array([max(_width(name), _width(figure)) / 2 + 2, LINE])
+            spots = self._spots[at].clip(half, np.array([WIDTH, self._height]) - half)
+            for middle, size in taken:
+                spots = spots[(np.abs(spots - middle) >= half + size).any(axis=1)]
+            if len(spots):
+                x, y = spot = spots[(np.abs(spots[:, None] - sites) < half + 3).all(axis=2).any(axis=1).argmin()]
+                taken.append((spot, half))
+                yield _text(x, y - 3, name, "middle") + _text(x, y + 12, figure, "middle")
 
     def definitions(self) -> str:
         from contourpy import contour_generator
 
         parts = []
-        for at in self._drawn:
-            borders = contour_generator(*self._raster, self._depth[at]).lines(0.0)
+        for at, depth in enumerate(self._depth):
+            borders = contour_generator(*self._raster, depth).lines(0.0)
             parts.append(f'<path id="zone-{at}" d="{"".join(_line(np.asarray(each)) + "Z" for each in borders)}"/>')
         branches = np.unique(self._places[self.ends.T].reshape(-1, 4).round().astype(int), axis=0).tolist()
         strokes = "".join("M{} {}L{} {}".format(*ends) for ends in branches)
@@ -201,20 +216,16 @@ class ZoneMap:
         """Blue zones gain, and orange ones lose. The sites are black."""
         values = np.zeros(len(self.zones)) if gains is None else gains
         largest, parts = max(np.abs(values).max(), 1e-3), []
-        for at in self._drawn:
-            strength = np.sqrt(abs(values[at]) / largest)  # so that a small gain shows beside an outlier
-            colour = f"hsl({205 if values[at] > 0 else 24} {80 * min(5 * strength, 1):.0f}% {95 - 30 * strength:.0f}%)"
+        for at, value in enumerate(values.tolist()):
+            strength = np.sqrt(abs(value) / largest)  # so that a small gain shows beside an outlier
+            colour = f"hsl({205 if value > 0 else 24} {80 * min(5 * strength, 1):.0f}% {95 - 30 * strength:.0f}%)"
             parts.append(f'<use href="#zone-{at}" fill="{colour}" fill-rule="evenodd" stroke="white"/>')
         parts.append('<use href="#branches"/>')
         for site in sites:
             places = self._places[list(site)]
             parts.append(f'<path d="{_line(places)}" stroke="{INK}" stroke-width="2.5"/>')
             parts += [f'<circle cx="{x:.1f}" cy="{y:.1f}" r="4" fill="{INK}" stroke="white"/>' for x, y in places]
-        parts.append('<g class="zone-names">')
-        for at, (x, y) in self._labelled.items() if gains is not None else ():
-            figure = signed(values[at], max(decimals_for([largest]) - 1, 0))
-            parts += [
-                _text(x, y - 3, short(self.zones[at], ZONE_LETTERS), "middle"),
-                _text(x, y + 12, figure, "middle"),
-            ]
-        return _svg(self._height, "A map of the grid", [*parts, "</g>"])
+        if gains is not None:
+            along = np.vstack([np.linspace(self._places[site[0]], self._places[site[-1]], 24) for site in sites])
+            parts += ['<g class="zone-names">', *self._labels(gains, along), "</g>"]
+        return _svg(self._height, "A map of the grid", parts)
