@@ -23,6 +23,10 @@ from .ties import REACHED_PU, Rule, uneven
 
 ROOM_SHARE, LOAD_SHARE = 3e-3, 2e-4
 """Of its own rating for each limit, and of the usual rating for all loads together."""
+FAR_FACTOR, LARGE_GRID_FAR_FACTOR = 1e4, 10.0
+"""Where the moves need a bound, it is this many times the usual rating. The prices then leave a unit unexplained if a
+MW of it relieves less than about ROOM_SHARE / FAR_FACTOR. A large grid has thousands of limits, and without the tighter
+bound its LP is too ill-conditioned to solve."""
 
 
 class Priced(NamedTuple):
@@ -57,27 +61,38 @@ class PricingRun:
         """The `offers` bar the shedding that the dispatch must not resort to, and have no penalty on shortfalls."""
         model, x, island = self._model, self._dispatch.x, self._factors.island
         offers = self._reached_bounds(offers._replace(cost=offers.cost - self._found.noise))
-        if self._factors.equations and not model.layout.actions:
+        if is_large := bool(self._factors.equations) and not model.layout.actions:
             self._found = self._anew(offers := _without_dominated(offers, model.layout, x), start)
         lp, has_load = self._found.lp, np.bincount(island, model.system.may_shed)[island] > 0
         lp.fix_overloads(self._overload)
         self._note_new_rows(self._limits)
         less_pu = LOAD_SHARE * self._usual_pu * has_load * (0.5 + uneven(len(island))) / len(island)
-        cap_room_pu = ROOM_SHARE * self._usual_pu * (1 + np.count_nonzero(x[:, model.shortfall]))
         for attempt, (room, load) in enumerate(rule.attempts):
-            limits = self._with_room(room)
-
-            def give_room(limits: FlowLimits = limits) -> None:
-                self._note_new_rows(limits)
-                lp.set_capacity(self._capacity + self._room(limits))
-
-            lp.revise(offers.cost, *self._with_room_on_links(offers, room))
-            lp.keep_reached_rows(x, offers.demand + load * less_pu, cap_room_pu)
-            give_room()
-            self._found.generate(limits, self._overload, give_room)
+            own = offers._replace(demand=offers.demand + load * less_pu)
+            try:
+                self._solve(own, room, LARGE_GRID_FAR_FACTOR * self._usual_pu if is_large else np.inf)
+            except SolveError:  # a gain within the solver's tolerance has no end
+                if is_large:
+                    raise
+                self._solve(own, room, FAR_FACTOR * self._usual_pu)
             if lp.misses_nothing:
                 return self._result(is_first_attempt=attempt == 0)
         raise SolveError("no prices explain the dispatch")
+
+    def _solve(self, offers: LpData, room: int, far_pu: float) -> None:
+        """`room` is the sign of the change in the limits. No column moves further than `far_pu`."""
+        lp, x, limits = self._found.lp, self._dispatch.x, self._with_room(room)
+
+        def give_room() -> None:
+            self._note_new_rows(limits)
+            lp.set_capacity(self._capacity + self._room(limits))
+
+        lower, upper = self._with_room_on_links(offers, room)
+        lp.revise(offers.cost, np.maximum(lower, x - far_pu), np.minimum(upper, x + far_pu))
+        cap_room_pu = ROOM_SHARE * self._usual_pu * (1 + np.count_nonzero(x[:, self._model.shortfall]))
+        lp.keep_reached_rows(x, offers.demand, cap_room_pu)
+        give_room()
+        self._found.generate(limits, self._overload, give_room)
 
     def _reached_bounds(self, offers: LpData) -> LpData:
         """Only a unit that falls short of its least output may fall a little further."""

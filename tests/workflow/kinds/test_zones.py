@@ -236,6 +236,14 @@ def test_a_zone_table_as_users_save_it(tmp_path, rows):
     assert two_towns(tmp_path, **{"zones.table": "zones.csv"}).zones.names == ("007", "NA")
 
 
+@pytest.mark.slow
+def test_a_tie_within_the_solvers_tolerance_still_gets_prices(shared):
+    """On this day, the shifter could trade two units that differ by a ten-millionth of the cost without end."""
+    solver = AppraisalSolver(WorkerCache(load_study(shared / "studies/appraisal/rts-year.toml")))
+    outcome = solver.solve(0b100011, None, 299)
+    assert Accounts.unpacked(outcome.accounts, 3).by_party.sum() == pytest.approx(outcome.objective)
+
+
 def pypsa_gains(network, zone):
     """By zone and party, from PyPSA's own prices and dispatch, for the day."""
     price = network.buses_t.marginal_price
