@@ -19,12 +19,12 @@ import tomllib
 import warnings
 from pathlib import Path
 
-from timing import SHARED, against, timed_run
+from timing import SHARED, WITHOUT_SPLITS, against, timed_run
 
 STUDIES = SHARED / "studies/appraisal"
 PYPSA_DAYS = (14, 105, 208, 287)
 PAPERS_RULES = {"security.shedding": "preventive", "security.islanding": "skip", "security.dc_line_outages": False}
-AS_FLAGS = [f"--set={key}={json.dumps(each)}" for key, each in PAPERS_RULES.items()]
+AS_FLAGS = [*(f"--set={key}={json.dumps(each)}" for key, each in PAPERS_RULES.items()), *WITHOUT_SPLITS]
 COLD_SOLVE = """
 import json, resource, sys, time
 from gridworth.solvers.studies.appraisal import AppraisalSolver
@@ -123,9 +123,9 @@ def defaults(release):
     before = told("fd91a02", timed_run(study, *flags, program=Path(release).with_name("gridworth")))
     papers = told("The papers' rules", timed_run(study, *flags, *AS_FLAGS))
     assert abs(papers.summary["grand"] / before.summary["grand"] - 1) < 1e-8
-    daily = told("The defaults, in days", timed_run(study, *flags))
+    daily = told("The defaults, in days", timed_run(study, *flags, *WITHOUT_SPLITS))
     profiles = f'--set=profiles={{table="{SHARED / "data/rts-gmlc/profiles.csv"}"}}'
-    unbroken = told("The defaults, unbroken", timed_run(study, *flags, profiles))
+    unbroken = told("The defaults, unbroken", timed_run(study, *flags, *WITHOUT_SPLITS, profiles))
     for name, run, target in (("papers' rules", papers, 1), ("days", daily, 2), ("unbroken", unbroken, 4)):
         print(f"{name}: {at_most(run.cpu_s / before.cpu_s, target)}", [*map(round, run.summary["shapley"])])
 
@@ -138,7 +138,7 @@ def cold_solve(study, keys, part=0):
 
 def germany():
     cold_s, _ = cold_solve(study := SHARED / "studies/portfolios/germany.toml", {})
-    run = told("germany", timed_run(study, "--workers", "2"))
+    run = told("germany", timed_run(study, "--workers", "2", *WITHOUT_SPLITS))
     print(f"One cold coalition: {cold_s:.1f} s. The game: {at_most(run.cpu_s / cold_s, 8)}")
     print(f"Memory against 1 GB: {at_most(run.largest_process_mb / 1000, 1)}")
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from timing import SHARED, timed_run
+from timing import SHARED, WITHOUT_SPLITS, timed_run
 
 STUDY = SHARED / "studies/portfolios/germany.toml"
 MAX_RATIO, MAX_ERROR_SHARE = 5, 0.01
@@ -12,7 +12,7 @@ def verdict(found, most):
     return "met" if found <= most else "MISSED"
 
 
-appraisal = timed_run(STUDY, "--workers=0")
+appraisal = timed_run(STUDY, "--workers=0", *WITHOUT_SPLITS)
 day = timed_run(STUDY, "--workers=0", "--set=kind=redispatch")
 for name, run in (("Appraisal", appraisal), ("Redispatch", day)):
     size = f"{len(run.summary['players'])} players, {run.summary['method']}, {run.summary['part_solves']:,} solves"

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from timing import SHARED, timed_run
+from timing import SHARED, WITHOUT_SPLITS, timed_run
 
 DATA = SHARED / "data/rts-gmlc"
 FORTY = SHARED / "studies/portfolios/rts-forty.toml"
@@ -84,7 +84,7 @@ def study_text(data, seed):
 
 
 def time_beside_forty(study):
-    runs = [timed_run(each, "--workers", "0") for each in (FORTY, study)]
+    runs = [timed_run(each, "--workers", "0", *WITHOUT_SPLITS) for each in (FORTY, study)]
     for run in runs:
         found = run.summary
         error = np.sqrt(np.mean(np.square(found["stderr"]))) / (found["empty"] - found["grand"])

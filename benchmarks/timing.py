@@ -18,6 +18,8 @@ COMMAND = str(Path(sys.executable).with_name("gridworth"))
 TESTS = str(Path(__file__).parents[1] / "tests")
 sys.path.insert(0, TESTS)
 SHARED = Path(__file__).parents[2] / "shared"
+WITHOUT_SPLITS = ["--set=zones.gains=false", "--set=hourly.keep=false"]
+"""An appraisal then gives only what a loop over another tool would: the cost of each coalition."""
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from appraisal import at_most
 
-from timing import SHARED, timed_run
+from timing import SHARED, WITHOUT_SPLITS, timed_run
 
 from german_zones import STUDY, write_german_zones  # isort: skip
 
@@ -24,7 +24,7 @@ def main(name):
             study, flags = SHARED / STUDY, [*flags, "--set", f"zones.table={write_german_zones(SHARED, Path(folder))}"]
         split, whole = (
             timed_run(study, *flags),
-            timed_run(study, *flags, "--set=zones.gains=false", "--set=hourly.keep=false"),
+            timed_run(study, *flags, *WITHOUT_SPLITS),
         )
     for label, run in (("With the splits", split), ("Without", whole)):
         print(f"{label}: {run.summary['part_solves']:,} solves, {run.cpu_s:.0f} s, {run.largest_process_mb:.0f} MB")

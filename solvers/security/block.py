@@ -151,7 +151,7 @@ GAP_SHARE = 0.1
 """Of the resolution of the objective, how large the duality gap of curved costs may stay."""
 MAX_REFINEMENTS = 60
 MAX_PREDICTIONS = 3
-PRICING = "pricing_"
+PRICING, WITHOUT_PRICES = "pricing_", "zones.gains and hourly.keep both false,"
 
 
 class StageStart(NamedTuple):
@@ -264,7 +264,10 @@ class BlockProblem:
         if self.rule is OPPOSITE:  # the highest prices are those of lost load
             could_shed = (hours.load_mw[:, model.loaded] > 0) & (dispatch.reduced_costs[:, model.shed] > 0)
             offers.upper[:, model.shed] += could_shed
-        priced = PricingRun(found, dispatch, model, self.topology, self.limits).priced(offers, self.rule, start)
+        try:
+            priced = PricingRun(found, dispatch, model, self.topology, self.limits).priced(offers, self.rule, start)
+        except SolveError as error:
+            raise SolveError(f"the pricing run failed ({error}); with {WITHOUT_PRICES} there is none") from None
         self.engine.iterations += found.iterations - before
         return priced
 

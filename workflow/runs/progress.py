@@ -27,6 +27,8 @@ OVERRUN_SHARE = 0.25
 ESTIMATED = "(an estimate from the study's size)"
 MIN_PACE_S = 5.0
 """Before that, a resumed run is only finding its earlier solves."""
+FIRST_SHARE = 0.02
+"""A game of many parts begins with solves that no proof can spare. Their pace says nothing of the rest."""
 MIN_FOR_FORECAST = 3
 """The first two solves are cold, and wait for the workers to start."""
 REMINDER_INTERVAL_S = 300.0
@@ -145,7 +147,11 @@ class Progress(ABC):
         now, (before_s, game_s, after_s) = time.monotonic(), self._stages_s
         if self._counts and not self._counts["pending"] and now - self._settled < MIN_PACE_S:
             return ""  # the game is over, unless it goes on to retry some solves
-        if self._forecast and self._forecast.left_s and self._updated - self._began >= MIN_PACE_S:
+        counts = self._counts
+        awaits_proofs = (
+            counts and game_s and not counts["inferred"] and counts["solved"] < FIRST_SHARE * counts["pending"]
+        )
+        if self._forecast and self._forecast.left_s and self._updated - self._began >= MIN_PACE_S and not awaits_proofs:
             left_s = _left_s(self._forecast.left_s, now - self._updated)
             later_s = after_s if self._counts else game_s + after_s
             if not before_s:
