@@ -19,7 +19,8 @@ HEAD = """# The study file's keys
 [A study](study.md) is a TOML file. Paths in it are relative to it, and an unknown key is an error. `name[]` is a list
 of tables, written `[[name]]`, whose entries `--set` reaches by name or position: `--set options.F1.max_mw=20`.
 
-The second column has a key's default, which is bold among choices, or else its type. `make docs` writes this page.
+A bold key is required. Brackets give a key's default, or else what it takes if that is more than a number or a text.
+Among choices, the default is in italics. The types of project that have a key follow it. `make docs` writes this page.
 """
 ATTRIBUTES_HEAD = """# The attributes of PyPSA, pandapower and the operators' formats
 
@@ -52,7 +53,7 @@ def in_words(annotation, defaults):
     words = []
     for each in alternatives(annotation):
         if typing.get_origin(each) is typing.Literal:
-            words += [f'**`"{word}"`**' if word in defaults else f'`"{word}"`' for word in typing.get_args(each)]
+            words += [f'*`"{word}"`*' if word in defaults else f'`"{word}"`' for word in typing.get_args(each)]
         elif typing.get_origin(each) is list:
             inner = in_words(typing.get_args(each)[0], defaults)
             words.append(f"list of {inner}" if "`" in inner else "list")
@@ -62,10 +63,11 @@ def in_words(annotation, defaults):
 
 
 def value_of(field):
+    """Its choices, or else its default, or else its type unless that is plain."""
     words = in_words(field.annotation, field.default if isinstance(field.default, list) else [field.default])
-    if field.is_required():
-        return f"{words}, required"
-    return words if "**" in words or field.default in (None, [], {}) else f"`{json.dumps(field.default)}`"
+    if "*" in words or field.is_required() or field.default in (None, [], {}):
+        return "" if words in PLAIN_TYPES.values() else words
+    return f"`{json.dumps(field.default)}`"
 
 
 def listed(words):
@@ -86,9 +88,14 @@ class Row(typing.NamedTuple):
     name: str
     value: str
     meaning: str
+    is_required: bool
     owner: type | None = None
     """The class that declares the key, from which several tables may inherit it."""
     project_types: str = ""
+
+    def line(self):
+        key = f"**`{self.table}{self.name}`**" if self.is_required else f"`{self.table}{self.name}`"
+        return f"| {key}{f' ({self.value})' if self.value else ''}{self.project_types} | {self.meaning} |"
 
 
 def rows_by_type(models, table):
@@ -96,10 +103,10 @@ def rows_by_type(models, table):
     by_type = {
         model.model_fields["type"].default: [row._replace(owner=None) for row in rows(model, table)] for model in models
     }
-    yield Row(table, "type", "text, required", "One of [the types](study.md#projects)")
+    yield Row(table, "type", "", "One of [the types](study.md#projects)", is_required=True)
     for row in dict.fromkeys(row for each in by_type.values() for row in each):
         holders = [name for name, each in by_type.items() if row in each]
-        yield row if len(holders) == len(models) else row._replace(project_types=f" ({', '.join(holders)})")
+        yield row if len(holders) == len(models) else row._replace(project_types=f": {', '.join(holders)}")
 
 
 def rows(model, table=""):
@@ -113,7 +120,7 @@ def rows(model, table=""):
         elif name not in ("kind", "type"):
             assert field.description, f"{table}{name} has no description"
             owner = next(each for each in model.__mro__ if name in inspect.get_annotations(each))
-            yield Row(table, name, value_of(field), field.description, owner)
+            yield Row(table, name, value_of(field), field.description, field.is_required(), owner)
 
 
 def is_unused(row, keys):
@@ -127,11 +134,11 @@ def lines_of(section, first_tables):
         inherited = {}
         for row in own:
             if (first := first_tables.setdefault(row._replace(table=""), table)) == table:
-                yield f"| `{table}{row.name}`{row.project_types} | {row.value} | {row.meaning} |"
+                yield row.line()
             else:
                 inherited.setdefault(first, []).append(row.name)
         for first, names in inherited.items():
-            yield f"| `{table}{'`, `'.join(names)}` | | As in `{first[:-1]}` |"
+            yield f"| `{table}{'`, `'.join(names)}` | As in `{first[:-1]}` |"
 
 
 def page():
@@ -148,7 +155,7 @@ def page():
     text, first_tables = HEAD, {}
     for title, section in sections.items():
         lines = "\n".join(lines_of(section, first_tables))
-        text += f"\n## {title}\n\n| Key | Default or type | Meaning |\n|---|---|---|\n{lines}\n"
+        text += f"\n## {title}\n\n| Key | Meaning |\n|---|---|\n{lines}\n"
     text += "\n## Unused keys\n\nThese are checked, and then listed as unused.\n\n| Kind | Keys |\n|---|---|\n"
     for kind, settings in kinds.items():
         unused = [key for key in settings.UNUSED if any(is_unused(row, [key]) for row in shared)]
