@@ -137,7 +137,7 @@ def cold_solve(study, keys, part=0):
 
 
 def germany():
-    cold_s, _ = cold_solve(study := SHARED / "studies/portfolios/germany.toml", {})
+    cold_s, _ = cold_solve(study := SHARED / "studies/portfolios/germany.toml", {"zones.gains": False})
     run = told("germany", timed_run(study, "--workers", "2", *WITHOUT_SPLITS))
     print(f"One cold coalition: {cold_s:.1f} s. The game: {at_most(run.cpu_s / cold_s, 8)}")
     print(f"Memory against 1 GB: {at_most(run.largest_process_mb / 1000, 1)}")
@@ -191,7 +191,7 @@ def weather():
             keys = (
                 f"--set={key}={inline(each)}" for key, each in (("options", options), ("scenarios", scenarios[:count]))
             )
-            told(f"{count} weather years", timed_run(STUDIES / "rts-year.toml", "--workers", "2", *keys))
+            told(f"{count} weather years", timed_run(STUDIES / "rts-year.toml", "--workers", "2", *AS_FLAGS, *keys))
 
 
 def inline(tables):
