@@ -1,4 +1,5 @@
-"""Feeders, microgrids and batteries, in kW and kWh: from the study's own tables, or from those of openTEPES."""
+"""Feeders and microgrids, with their batteries and demand response, in kW and kWh: from the study's own tables, or
+from those of openTEPES."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,7 +16,14 @@ from ...readers import existing_path
 from ...readers.opentepes import LINE_KEYS, OpenTepes
 from ...readers.sheets import read_table_file
 from ...readers.tables import Column, read_columns
-from .settings import BatterySettings, FeederSettings, MicrogridSettings, OpenTepesSettings, TsoDsoSettings
+from .settings import (
+    BatterySettings,
+    DemandResponseSettings,
+    FeederSettings,
+    MicrogridSettings,
+    OpenTepesSettings,
+    TsoDsoSettings,
+)
 
 KW_PER_MW = 1000.0
 MODES = ("charge", "discharge")
@@ -55,6 +63,14 @@ class Battery:
         return own.charging[:, 1].max(), own.discharging[:, 1].max()
 
 
+class DemandResponse(NamedTuple):
+    max_kw: Floats
+    """By step, the most load that can be added or dropped."""
+    window: Indices
+    """By step, the number of the window within which the energy is made up."""
+    activation_cost: float
+
+
 @dataclass(frozen=True, eq=False)
 class Microgrid:
     name: str
@@ -67,11 +83,21 @@ class Microgrid:
     spot_per_mwh: Floats
     capacity_limit_kw: float
     battery: Battery | None
+    demand_response: DemandResponse | None
+
+    @property
+    def is_flexible(self) -> bool:
+        return bool(self.battery or self.demand_response)
+
+    @property
+    def max_moved_kw(self) -> float:
+        return float(self.demand_response.max_kw.max()) if self.demand_response else 0.0
 
     @cached_property
     def twin_key(self) -> str:
         """Equal for microgrids that pose the same problem."""
-        return content_digest([self.net_load_kw, self.spot_per_mwh, self.capacity_limit_kw, self.battery])
+        own = self.net_load_kw, self.spot_per_mwh, self.capacity_limit_kw, self.battery, self.demand_response
+        return content_digest(own)
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +129,7 @@ class Distribution(NamedTuple):
 
     @property
     def idle_import_mw(self) -> Floats:
-        """By step and feeder, what all its copies draw without batteries."""
+        """By step and feeder, what all its copies draw without batteries and demand response."""
         own_mw = np.transpose([each.copies * each.load_kw.sum(axis=1) for each in self.feeders]) / KW_PER_MW
         return own_mw + self.by_feeder_mw(np.array([each.net_load_kw for each in self.microgrids]))
 
@@ -219,7 +245,15 @@ def _microgrid(own: MicrogridSettings, feeders: dict[str, Feeder], series: Float
         spot_per_mwh=spot,
         capacity_limit_kw=np.nan if own.capacity_limit_kw is None else own.capacity_limit_kw,
         battery=_battery(own.battery, path, f"{place}.battery.samples: ") if own.battery else None,
+        demand_response=_demand_response(own.demand_response, own.load_kw * load),
     )
+
+
+def _demand_response(settings: DemandResponseSettings | None, load_kw: Floats) -> DemandResponse | None:
+    if settings is None or not (max_kw := settings.share * np.maximum(load_kw, 0.0)).any():
+        return None
+    window = np.arange(len(load_kw)) // (settings.window_steps or len(load_kw))
+    return DemandResponse(max_kw, window, settings.activation_cost)
 
 
 def _battery(settings: BatterySettings, path: Path, prefix: str) -> Battery:
@@ -244,7 +278,7 @@ def opentepes_distribution(
     """The feeders' loads follow `load_factor`."""
     sites = case.table("Microgrid", ("name",), {"Node": Column(str)})
     feeders = _opentepes_feeders(case, own, network, load_factor, set(sites["Node"]), path)
-    return Distribution(feeders, _opentepes_microgrids(case, own.steps, network, feeders))
+    return Distribution(feeders, _opentepes_microgrids(case, own, network, feeders))
 
 
 def _opentepes_feeders(
@@ -282,7 +316,7 @@ def _opentepes_feeders(
 
 
 def _opentepes_microgrids(
-    case: OpenTepes, steps: int, network: Network, feeders: tuple[Feeder, ...]
+    case: OpenTepes, settings: OpenTepesSettings, network: Network, feeders: tuple[Feeder, ...]
 ) -> tuple[Microgrid, ...]:
     """Their tables are per unit. BatteryScale also scales the samples' powers."""
     numbers = dict.fromkeys(("Emax", "InitialSOC", "MinSOC", "MaxSOC"), Column())
@@ -290,10 +324,10 @@ def _opentepes_microgrids(
     table = case.table("Microgrid", ("name",), {"Node": Column(str)} | numbers | scales)
     names, kw_per_pu, faults, microgrids = table["name"], KW_PER_MW * network.base_mva, Faults(), []
     load_kw, load_kvar, pv_kw = (
-        kw_per_pu * case.series(f"{name}_Microgrid", names, steps, Column())
+        kw_per_pu * case.series(f"{name}_Microgrid", names, settings.steps, Column())
         for name in ("ActivePowerDemand", "ReactivePowerDemand", "PV")
     )
-    spot = case.series("SpotPrice", [feeder.name for feeder in feeders], steps, Column())
+    spot = case.series("SpotPrice", [feeder.name for feeder in feeders], settings.steps, Column())
     samples = [np.stack([case.series(name, names) for name in tables], axis=-1) for tables in OPENTEPES_SAMPLES]
     sites = {bus: (at, position) for at, feeder in enumerate(feeders) for position, bus in enumerate(feeder.buses)}
     for at, (place, node, scale) in enumerate(zip(table["place"], table["Node"], table["BatteryScale"], strict=True)):
@@ -307,6 +341,7 @@ def _opentepes_microgrids(
         battery = Battery(capacity_kwh, start, lowest, highest, own) if capacity_kwh > 0 else None
         net_load_kw, (feeder, bus) = load_kw[:, at] - table["PVScale"][at] * pv_kw[:, at], sites[node]
         series = net_load_kw, load_kvar[:, at], spot[:, feeder]
-        microgrids.append(Microgrid(names[at], feeder, bus, *series, np.nan, battery))
+        response = _demand_response(settings.demand_response, load_kw[:, at])
+        microgrids.append(Microgrid(names[at], feeder, bus, *series, np.nan, battery, response))
     faults.raise_any()
     return tuple(microgrids)

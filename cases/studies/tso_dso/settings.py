@@ -33,6 +33,14 @@ class BatterySettings(Section):
         return self
 
 
+class DemandResponseSettings(Section):
+    share: Share = Field(description="How much of the microgrid's load can be added or dropped at any time")
+    window_steps: int | None = Field(
+        default=None, ge=1, description="Energy is made up within windows of this many steps. Default: the day"
+    )
+    activation_cost: NonNegative = Field(default=0.0, description="What each MWh moved costs the microgrid")
+
+
 class MicrogridSettings(Section):
     name: Name = Field(description="Its name")
     feeder: Name = Field(description="The feeder that it hangs on")
@@ -46,6 +54,7 @@ class MicrogridSettings(Section):
         default=None, description="The import below which the capacity product pays. Default: from capacity_limit_share"
     )
     battery: BatterySettings | None = None
+    demand_response: DemandResponseSettings | None = None
 
 
 class VoltageBand(Section):
@@ -68,6 +77,7 @@ class OpenTepesSettings(VoltageBand):
 
     feeder_loads: str = Field(description="A table of each feeder's loads at the system's peak: bus, p_kw, q_kvar")
     steps: int = Field(default=24, ge=1, description="How many rows of the time series make the day")
+    demand_response: DemandResponseSettings | None = None
 
 
 class FlexibilitySettings(Section):

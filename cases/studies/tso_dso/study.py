@@ -15,7 +15,7 @@ from ...horizon.year import Block, own_snapshots, read_year
 from ...network.elements import Network, Snapshots, Varying
 from ...players import Asset, Player, chosen_players
 from ...projects.catalogue import Circuit, ProjectType
-from ...readers.opentepes import BLANK, OpenTepes, is_opentepes
+from ...readers.opentepes import BLANK, BLANK_IS_0, LINE_KEYS, OpenTepes, is_opentepes
 from ...readers.study_file import validate
 from ...readers.tables import Column
 from ..study import Study, check_game, dc_study, read_options, read_settings_and_network
@@ -39,7 +39,7 @@ MILLION = 1e6
 
 @dataclass(frozen=True, eq=False)
 class TsoDsoStudy(Study):
-    """Its horizon is one future with one block. The roster counts the microgrids' batteries as its assets."""
+    """Its horizon is one future with one block. The roster counts each microgrid's flexibility as an asset."""
 
     settings: TsoDsoSettings
     distribution: Distribution = Distribution((), ())
@@ -211,7 +211,7 @@ def _with_capacity_limits(study: TsoDsoStudy, path: Path, faults: Faults) -> tup
     for microgrid in study.microgrids:
         if np.isnan(microgrid.capacity_limit_kw) and share is not None:
             microgrid = replace(microgrid, capacity_limit_kw=share * max(microgrid.net_load_kw.max(), 0.0))
-        elif np.isnan(microgrid.capacity_limit_kw) and is_needed and microgrid.battery:
+        elif np.isnan(microgrid.capacity_limit_kw) and is_needed and microgrid.is_flexible:
             cause = "the capacity product needs this key, or capacity_limit_kw for each microgrid"
             faults.add(f"{path}: flexibility.capacity_limit_share", cause)
         microgrids.append(microgrid)
@@ -222,7 +222,10 @@ def _roster(settings: TsoDsoSettings, distribution: Distribution, path: Path, fa
     if faults.found:
         return ()  # a feeder that could not be read would be missed once more
     feeders = [distribution.feeders[each.feeder].name for each in distribution.microgrids]
-    assets = [Asset(each.name, "battery", (own,)) for each, own in zip(distribution.microgrids, feeders, strict=True)]
+    assets = [
+        Asset(each.name, "flexible microgrid" if each.demand_response else "battery", (own,))
+        for each, own in zip(distribution.microgrids, feeders, strict=True)
+    ]
     rules = {"feeders": [*dict.fromkeys(feeders)], "microgrids": [each.name for each in assets]}
     roster = chosen_players(settings.game, assets, rules, settings.groups, path, faults)
     check_game(settings, len(roster), path, faults)
@@ -281,11 +284,13 @@ def _with_rating_share(settings: TsoDsoSettings, case: OpenTepes, path: Path) ->
 
 def _opentepes_circuits(case: OpenTepes, faults: Faults) -> list[tuple[ProjectType, str]]:
     lines, circuits = case.lines(), list[tuple[ProjectType, str]]()
+    length_km = case.table("Network", LINE_KEYS, {"Length": BLANK_IS_0})["Length"]
     for row in np.flatnonzero(lines["FixedCost"] > 0):
         line = {name: values[row].item() for name, values in lines.items()}
         keys = {key: line[key] for key in ("name", "from_bus", "to_bus")} | {
             "x_pu": line["Reactance"],
             "rating_mva": line["TTC"],
+            "length_km": length_km[row] or None,
             "cost_per_year": MILLION * line["FixedCost"] * line["FixedChargeRate"],
         }
         if circuit := validate(Circuit, keys, line["place"], faults):

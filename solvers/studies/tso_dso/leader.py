@@ -1,8 +1,9 @@
 """A leader's problem: the TSO's over all three layers, or a DSO's over its feeder. How the microgrids are held to
 their own optima is for the method to add.
 
-To the transmission grid, the feeders' load without batteries is load like any other. Each feeder's batteries are one
-lossless store whose schedule is the microgrids', and which helps after an outage as any store does.
+To the transmission grid, the feeders' load without flexibility is load like any other. Each feeder's batteries and
+demand response are one lossless store whose schedule is the microgrids', and which helps after an outage as any store
+does.
 """
 
 import math
@@ -84,7 +85,7 @@ class Decision:
 @dataclass(frozen=True, eq=False)
 class ScheduledDay(Future):
     battery_mw: Floats | float = 0.0
-    """What each feeder's batteries take, by step and feeder."""
+    """What each feeder's batteries and demand response take, by step and feeder."""
 
 
 def scheduled_day(study: TsoDsoStudy, net_import_kw: Floats) -> ScheduledDay:
@@ -93,8 +94,8 @@ def scheduled_day(study: TsoDsoStudy, net_import_kw: Floats) -> ScheduledDay:
 
 
 def transmission_operator(cache: WorkerCache, followers: tuple[int, ...]) -> Operator:
-    """With the batteries of these microgrids, as the last of its existing projects. In the study's own future they are
-    free, and in a ScheduledDay they are not."""
+    """With the flexibility of these microgrids, as the last of its existing projects. In the study's own future that
+    is free, and in a ScheduledDay it is not."""
 
     def build() -> Operator:
         study: TsoDsoStudy = cache.study
@@ -111,8 +112,9 @@ def _feeders_stores(study: TsoDsoStudy, followers: tuple[int, ...]) -> list[Proj
     """Each holds so much that only its power binds. The microgrids keep their own levels."""
     max_kw, stores = np.zeros((len(study.microgrids), 2)), list[Project[Any]]()
     for index in followers:
-        battery = Follower(study, index).battery
-        max_kw[index] = np.minimum(battery.max_kw, (np.inf, battery.capacity_kwh / study.step_h))
+        max_kw[index] = study.microgrids[index].max_moved_kw
+        if battery := study.microgrids[index].battery:
+            max_kw[index] += np.minimum(battery.max_kw, (np.inf, battery.capacity_kwh / study.step_h))
     for feeder, (charge_mw, power_mw) in zip(study.feeders, study.distribution.by_feeder_mw(max_kw).T, strict=True):
         half_mwh = max(charge_mw, power_mw) * study.step_h * study.day.steps
         keys = {"power_mw": power_mw, "charge_mw": charge_mw, "energy_mwh": 2 * half_mwh, "initial_mwh": half_mwh}

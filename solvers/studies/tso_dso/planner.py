@@ -43,7 +43,7 @@ class Habits:
 
 @dataclass(frozen=True)
 class Deal:
-    """What the microgrids with a battery do, by their positions, and at which prices."""
+    """What the flexible microgrids do, by their positions, and at which prices."""
 
     market: Market
     schedules: dict[int, list[float]] = field(default_factory=dict)
@@ -63,7 +63,7 @@ def schedule_alone(cache: WorkerCache, index: int) -> tuple[list[float], list[fl
 
 
 def study_habits(study: TsoDsoStudy) -> Steps[Habits]:
-    twins = {each.twin_key: at for at, each in enumerate(study.microgrids) if each.battery}
+    twins = {each.twin_key: at for at, each in enumerate(study.microgrids) if each.is_flexible}
     found = yield [Task("schedule_alone", schedule_alone, (at,), f"alone-{at}") for at in twins.values()]
     alone, baseline_kw = ({key: each[part] for key, each in zip(twins, found, strict=True)} for part in (0, 1))
     habits = Habits(alone, baseline_kw, {})
@@ -79,11 +79,11 @@ def study_habits(study: TsoDsoStudy) -> Steps[Habits]:
 
 
 def find_plan(
-    study: TsoDsoStudy, habits: Habits, case: Case, product: Product | None, has_battery: Flags, name: str | None = None
+    study: TsoDsoStudy, habits: Habits, case: Case, product: Product | None, may_act: Flags, name: str | None = None
 ) -> Steps[PlanOutcome]:
     """Under a `name`, the long tasks are kept for a resumed run."""
     clock, settings = Clock(study.settings.solve.time_limit_s), study.settings.solve
-    market = _market(study, habits, product, has_battery & (case != "no-batteries"))
+    market = _market(study, habits, product, may_act & (case != "no-batteries"))
     if is_tso_led := case == "tso-led" and bool(market.followers):
         try:
             decision = yield from _lead(study, habits, market, settings.gap, name)
@@ -121,9 +121,9 @@ def find_plan(
     )
 
 
-def _market(study: TsoDsoStudy, habits: Habits, product: Product | None, has_battery: Flags) -> Market:
+def _market(study: TsoDsoStudy, habits: Habits, product: Product | None, may_act: Flags) -> Market:
     microgrids = study.microgrids
-    followers = tuple(at for at, each in enumerate(microgrids) if each.battery and has_battery[at])
+    followers = tuple(at for at, each in enumerate(microgrids) if each.is_flexible and may_act[at])
     drawn_kw = [
         habits.baseline_kw[each.twin_key] if at in followers else each.net_load_kw for at, each in enumerate(microgrids)
     ]
@@ -186,7 +186,7 @@ def settle(cache: WorkerCache, deal: Deal, is_built: list[bool], lower_bound: fl
         "built": np.array(is_built, dtype=float),
         "investment_cost": investment_cost,
         "operating_cost": measures.cost,
-        "resource_cost": investment_cost + measures.cost,
+        "resource_cost": investment_cost + measures.cost + details["activation_cost"].sum(),
         "tso_payment": details["payment"].sum() * tso_pays,
         "expected_lost_load_cost": measures.lost_mwh * day.lost_load_price,
         "expected_overload_penalty": overload_penalty,
@@ -204,7 +204,7 @@ def settle(cache: WorkerCache, deal: Deal, is_built: list[bool], lower_bound: fl
         for option, cost, is_own in zip(study.options, study.cost_per_year, is_built, strict=True)
         if is_own
     ]
-    total = float(details["resource_cost"] + details["tso_payment"] + measures.penalty)
+    total = float(investment_cost + measures.cost + details["tso_payment"] + measures.penalty)
     listed = {name: np.asarray(values).tolist() for name, values in details.items()}
     return PlanOutcome(
         None, total, min(lower_bound, total), max(violation_pu, measures.violation_pu), 0.0, built, listed
@@ -212,7 +212,7 @@ def settle(cache: WorkerCache, deal: Deal, is_built: list[bool], lower_bound: fl
 
 
 def _settle_microgrids(study: TsoDsoStudy, deal: Deal, net_import_kw: Floats) -> tuple[dict[str, Any], Violation]:
-    """Money is for a year and all copies, and power for one copy."""
+    """Money is for a year and all copies, and power for one copy. "bill_alone" has its cost of activation in it."""
     tariffs, window = study.settings.prices, study.is_in_window
     times = np.array([study.day.repeats * study.feeders[each.feeder].copies for each in study.microgrids])
     spot, without_kw = (
@@ -223,14 +223,21 @@ def _settle_microgrids(study: TsoDsoStudy, deal: Deal, net_import_kw: Floats) ->
         price = spot + np.where(drawn_kw > 0, tariffs.import_tariff, tariffs.export_bonus)
         return times * study.step_h * np.sum(price * drawn_kw, axis=1) / KW_PER_MW
 
-    level, sold_kw, payment = np.full(spot.shape, np.nan), np.zeros(spot.shape), np.zeros(len(spot))
+    level, cost_alone = np.full(spot.shape, np.nan), bills(deal.market.net_import_kw)
+    (sold_kw, moved_kw), (payment, activation_cost) = np.zeros((2, *spot.shape)), np.zeros((2, len(spot)))
     prices, violations = np.full((2, len(study.feeders)), np.nan), [largest({})]
     for index, schedule in deal.schedules.items():
         follower = deal.market.follower(study, index)
         values = np.array(schedule)
         paid = np.array(deal.prices.get(index, [0.0]))
         violations.append(check_follower(follower, values, paid))
-        level[index] = values[follower.alone[0].level[1:]]
+        if follower.microgrid.battery:
+            level[index] = values[follower.alone[0].level[1:]]
+        if response := follower.microgrid.demand_response:
+            moved_kw[index] = follower.moved_kw(values)
+            dropped_mwh = study.step_h * np.maximum(-moved_kw[index], 0.0).sum() / KW_PER_MW
+            activation_cost[index] = times[index] * response.activation_cost * dropped_mwh
+            cost_alone[index] = times[index] * follower.answer(follower.model(), 0 * paid).objective
         payment[index] = times[index] * follower.payment(values, paid)
         if deal.market.product == "capacity":
             sold_kw[index] = window * (
@@ -244,25 +251,28 @@ def _settle_microgrids(study: TsoDsoStudy, deal: Deal, net_import_kw: Floats) ->
         "price": prices[0],
         "export_price": prices[1],
         "flexibility": sold_kw + 0.0,
-        "battery_power": net_import_kw - without_kw,
+        "net_import": net_import_kw,
+        "battery_power": np.where(np.isnan(level), 0.0, net_import_kw - without_kw - moved_kw),
+        "moved_load": moved_kw + 0.0,
         "battery_level": level,
         "payment": payment + 0.0,
         "bill": bills(net_import_kw),
-        "bill_alone": bills(deal.market.net_import_kw),
+        "activation_cost": activation_cost,
+        "bill_alone": cost_alone,
         "bill_without_battery": bills(without_kw),
     }, max(violations)
 
 
 class CoalitionPlanner:
-    """The solver of the study's game: its main case, with only the coalition's batteries."""
+    """The solver of the study's game: its main case, with only the coalition's microgrids free to act."""
 
     def __init__(self, cache: WorkerCache, habits: Habits) -> None:
         self._cache, self._habits = cache, habits
 
     def solve(self, coalition: int, start: bytes | None, part: int = 0) -> Outcome:
         study: TsoDsoStudy = self._cache.study
-        has_battery = available(study.roster, coalition, len(study.microgrids))
-        steps = find_plan(study, self._habits, *next(iter(study.plans.values())), has_battery)
+        may_act = available(study.roster, coalition, len(study.microgrids))
+        steps = find_plan(study, self._habits, *next(iter(study.plans.values())), may_act)
         try:
             outcome = run_here(steps, self._cache)
         except SolveError as error:

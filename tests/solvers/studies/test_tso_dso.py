@@ -12,7 +12,9 @@ from gridworth.solvers.studies.tso_dso.microgrid import Follower, check_follower
 from gridworth.solvers.studies.tso_dso.planner import Deal, find_plan, settle, study_habits
 from gridworth.solvers.studies.tso_dso.prices import breakpoints
 from gridworth.solvers.tasks import WorkerCache, run_here
-from gridworth.workflow import load_study, open_results
+from gridworth.workflow import load_study, open_results, run
+from gridworth.workflow.kinds.tso_dso import report
+from gridworth.workflow.store.results import read_results
 
 from paper_systems import rts24a_study, write_tables
 from random_cases import random_feeders
@@ -206,6 +208,61 @@ def test_outages_count_by_the_default_rules(tmp_path, method):
         assert outcome.details["expected_lost_load_cost"] == pytest.approx(lost)
         assert outcome.details["expected_overload_penalty"] == pytest.approx(penalty)
         assert (outcome.total_cost, outcome.lower_bound) == pytest.approx([85 * 50 * YEAR + lost + penalty] * 2)
+
+
+RESPONSE = {"share": 0.5, "activation_cost": 20}
+LINE = {"name": "line", "type": "circuit", "from_bus": "plant", "to_bus": "town", "x_pu": 0.1, "rating_mva": 100}
+
+
+@pytest.mark.parametrize("method", ["prices", "kkt"])
+@pytest.mark.parametrize(("has_battery", "line_mva", "moved_mw"), [(False, 116, 4), (True, 107, 3)])
+def test_the_tso_pays_what_moving_load_costs(tmp_path, method, has_battery, line_mva, moved_mw):
+    """The peak is 120 MW. Batteries take 10 MW off it for nothing, but get the price of 20 that the rest needs."""
+    microgrid = {"name": "m", "feeder": "f", "bus": "a", "load_kw": 2000, "load_profile": "constant"}
+    microgrid |= {"battery": {"capacity_kwh": 30_000, "power_kw": 1000}} if has_battery else {}
+    keys = {"microgrids": [microgrid | {"demand_response": RESPONSE}], "solve.method": method}
+    led = solve(town(tmp_path, [line_mva], options=[LINE | {"cost_per_year": 2e6}], **keys), "tso-led", "capacity")
+    fuel = 95 * 50 * YEAR
+    assert (led.built, led.details["price"]) == ([], pytest.approx([20]))
+    assert led.details["moved_load"][0] == pytest.approx([100 * moved_mw, -100 * moved_mw])
+    assert led.total_cost == pytest.approx(fuel + 20 * (120 - line_mva) * YEAR / 2)
+    assert led.details["resource_cost"] == pytest.approx(fuel + 20 * moved_mw * YEAR / 2)
+
+
+@pytest.mark.parametrize(("window_steps", "moved_kw"), [(2, [125, -125, -187.5, 187.5, 175, -175]), (1, [0] * 6)])
+def test_a_microgrid_alone_moves_load_to_the_cheaper_step_of_each_window(window_steps, moved_kw):
+    """Its loads are 250, 300, 400, 375, 500 and 350 kW, at spot prices of 50, 55, 110, 60, 65 and 105."""
+    response = {"share": 0.5, "window_steps": window_steps, "activation_cost": 1}
+    microgrid = {"name": "m", "feeder": "homes", "bus": "c", "load_kw": 500, "demand_response": response}
+    follower = Follower(load_study("tso-dso-small", {"microgrids": [microgrid]}), 0)
+    values = follower.answer(follower.model(), np.zeros(1)).values[:-1]
+    assert follower.moved_kw(values) == pytest.approx(moved_kw)
+    assert check_follower(follower, values, np.zeros(1)).is_tolerable
+    columns = follower.alone[0]
+    values[[columns.dropped[0], columns.imported[0]]] += [10, -10]
+    assert "the energy that demand response makes up" in str(check_follower(follower, values, np.zeros(1)))
+
+
+@pytest.mark.slow
+def test_the_report_compares_the_cases(tmp_path, no_report):
+    """Of a peak of 110 MW, 13 move to the first step, 3 of them as load, in place of a line of 80 km."""
+    keys = {"microgrids.m.demand_response": RESPONSE, "products": ["baseline"]}
+    run(
+        town(tmp_path, [97], options=[LINE | {"cost_per_year": 2e6, "length_km": 80}], **keys),
+        tmp_path / "o",
+        workers=0,
+    )
+    results, led, moving = read_results(tmp_path / "o"), "tso-led baseline", 20 * 3 * YEAR / 2
+    tables = {table.name: table.rows for table in report.tables(results)}
+    assert tables["capacity_by_length"] == [(led, 0, 0, 0), ("no-batteries", 1, 0, 8000)]
+    assert [row[3] for row in tables["net_load_change_by_hour"]] == pytest.approx([13, -13])
+    assert np.array([row[1:] for row in tables["microgrid_by_case"]]) == pytest.approx(
+        np.array([[2300, -3600, 12_000, 3600], [1000, 12_000, 0, 0]])
+    )
+    gains = {row[1]: row[2:] for row in tables["gains"]}
+    assert (gains["TSO"][0], gains["microgrid"][0]) == pytest.approx((2e6, -moving))
+    assert gains["microgrid"][-1] == pytest.approx(gains["microgrid"][2] - moving, abs=1e-3)
+    assert f"the microgrids save {2e6 - moving:,.0f}" in " ".join(report.findings(results))
 
 
 def test_a_curved_cost_is_exact_where_the_tso_leads(tmp_path):

@@ -1,4 +1,4 @@
-"""Local flexibility in transmission planning: the cases side by side, and the game among the batteries."""
+"""Local flexibility in transmission planning: the cases side by side, and the game among the microgrids."""
 
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -8,7 +8,7 @@ import numpy as np
 from ....cases.studies.tso_dso.study import TsoDsoStudy, load_tso_dso
 from ...games.game import Quantity
 from ...store.plans import PlanLayout, Variable
-from . import report
+from . import drawings, report
 
 if TYPE_CHECKING:
     from ...runs.run import Run
@@ -22,7 +22,7 @@ TITLES = {
 PRODUCTS = {"capacity": " as a capacity limit", "baseline": " against a baseline", None: ""}
 
 load = load_tso_dso
-findings, tables, figures = report.findings, report.tables, report.figures
+findings, tables, figures = report.findings, report.tables, drawings.figures
 
 
 def describe(study: TsoDsoStudy) -> dict[str, Any]:
@@ -36,6 +36,7 @@ def describe(study: TsoDsoStudy) -> dict[str, Any]:
         "microgrids": sum(copies),
         "distinct_microgrids": len({each.twin_key for each in study.microgrids}),
         "battery_mwh": float(np.dot(copies, capacities_kwh)) / 1000,
+        "demand_response_mw": float(np.dot(copies, [each.max_moved_kw for each in study.microgrids])) / 1000 or None,
         "plans": list(study.plans),
         "players": list(study.players) or None,
     }
@@ -75,6 +76,8 @@ def _layout(study: TsoDsoStudy) -> PlanLayout:
     currency = study.settings.currency
     yearly = f"{currency}/year"
     titles = {name: TITLES[case] + PRODUCTS[product] for name, (case, product) in study.plans.items()}
+    if report.REFERENCE in titles and any(each.demand_response for each in study.microgrids):
+        titles[report.REFERENCE] += " and demand response"
     labels: dict[str, list[Any]] = {
         "hour": (np.arange(study.day.steps) * study.step_h).tolist(),
         "bus": study.network.buses.name.tolist(),
@@ -87,7 +90,7 @@ def _layout(study: TsoDsoStudy) -> PlanLayout:
         "built": Variable(("option",), "1", "1 if it is built"),
         "investment_cost": Variable((), yearly, "cost of what is built"),
         "operating_cost": Variable((), yearly, "cost of operation and of lost load"),
-        "resource_cost": Variable((), yearly, "projects and operation, without transfers and penalties"),
+        "resource_cost": Variable((), yearly, "projects, operation and moved load, without transfers and penalties"),
         "expected_lost_load_cost": Variable((), yearly, "of the load that outages lose"),
         "expected_overload_penalty": Variable((), yearly, "on overloads after outages"),
         "expected_give_way_penalty": Variable((), yearly, "on least outputs that give way"),
@@ -99,15 +102,23 @@ def _layout(study: TsoDsoStudy) -> PlanLayout:
         "export_price": Variable(by_feeder, f"{currency}/MWh", "price of more export, under the baseline product"),
         "peak_cost": Variable(by_feeder, yearly, "the DSO's peak charge, for all copies"),
         "flexibility": Variable(by_hour, "kW", "what one copy is paid for; below 0 it pays"),
+        "net_import": Variable(by_hour, "kW", "what one copy draws from its feeder"),
+        "moved_load": Variable(by_hour, "kW", "what one copy's demand response adds to its load"),
         "battery_power": Variable(by_hour, "kW", "what one copy's battery takes"),
         "battery_level": Variable(by_hour, "1", "at the end of the step"),
         "bill": Variable(by_microgrid, yearly, "energy bill, for all copies"),
+        "activation_cost": Variable(by_microgrid, yearly, "what moving its load costs it, for all copies"),
         "payment": Variable(by_microgrid, yearly, "income from flexibility, for all copies"),
     }
     facts = {
         "feeder_of": [microgrid.feeder for microgrid in study.microgrids],
         "feeder_buses": [feeder.grid_bus for feeder in study.feeders],
         "sites": {option.name: list(option.buses) for option in study.options},
+        "mva_km": {
+            option.name: option.terms.size * option.terms.length_km if option.terms.length_km else None
+            for option in study.options
+            if len(option.buses) == 2 and option.terms.SIZE[1] in ("MVA", "MW")
+        },
         "is_in_window": study.is_in_window.tolist(),
         "step_h": study.step_h,
         "spot": study.microgrids[0].spot_per_mwh.tolist(),

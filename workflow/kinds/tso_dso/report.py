@@ -1,18 +1,14 @@
-"""A tso-dso study's results in words, tables and figures."""
+"""A tso-dso study's results in words and tables."""
 
 import math
 from collections import Counter
-from functools import partial
-from typing import Any
 
 import numpy as np
 
+from ....cases.arrays import Floats
 from ....cases.errors import count_of
 from ....solvers.outcome import PlanOutcome
 from ...formatting import amount, number
-from ...report.figures.canvas import Drawing, drawing
-from ...report.figures.charts import bars, bars_height_in, steps
-from ...report.figures.network import Highlight, built_map
 from ...report.plans import built_tables, giving_way, headline, plans_table, with_bounds
 from ...report.summary import Alert
 from ...report.tables import Cell, Table
@@ -22,6 +18,13 @@ from ...store.results import Results
 REFERENCE = "no-batteries"
 NOISE = 1e-6
 """As a share of a bill."""
+BY_MICROGRID = {
+    "flexibility": "kW",
+    "battery_power": "kW",
+    "battery_level": "share",
+    "net_import": "kW",
+    "moved_load": "kW",
+}
 
 
 def findings(results: Results) -> list[str]:
@@ -44,15 +47,19 @@ def findings(results: Results) -> list[str]:
         sentences.append(f"The flexibility price is {span} {plans.layout.variables['price'].units}, and {flow}.")
         if not np.nanmax(prices):
             sentences.append("At that price, the leader only chooses among schedules that cost a microgrid the same.")
+    moved_kw = np.array(main.details.get("moved_load", 0.0))
     has_batteries = not np.isnan(main.details["battery_level"]).all()
-    if has_batteries and (reference := plans.usable.get(REFERENCE)):
+    if (has_batteries or moved_kw.any()) and (reference := plans.usable.get(REFERENCE)):
         others = _beyond_resources(main) - _beyond_resources(reference)
         saving = tuple(each + others for each in plans.difference(REFERENCE, plans.layout.main))
         share = saving[0] / max(reference.details["resource_cost"], 1e-9)
-        sentences.append(f"Transfers aside, the batteries save {with_bounds(saving, units)}, or {share:z.2%}.")
-        deferred = ", ".join(_deferred(reference, main))
-        sentences.append(f"They defer {deferred}." if deferred else "They defer no project.")
-    gains = np.array(main.details["bill_alone"]) - main.details["bill"] + main.details["payment"]
+        who = "the microgrids" if moved_kw.any() else "the batteries"
+        sentences.append(f"Transfers aside, {who} save {with_bounds(saving, units)}, or {share:z.2%}.")
+        names = ", ".join(deferred(reference, main))
+        sentences.append(f"They defer {names}." if names else "They defer no project.")
+    if cost := activation_costs(main).sum():
+        sentences.append(f"Moving their load costs the microgrids {amount(cost, units)}, which counts as a resource.")
+    gains = _over_acting_alone(main)
     if losers := int(np.sum(gains < -NOISE * np.abs(main.details["bill"]))):
         sentences.append(f"{count_of(losers, 'microgrid')} of {len(gains)} would be better off without taking part.")
     return sentences
@@ -66,7 +73,7 @@ def tables(results: Results) -> list[Table]:
     for name, outcome in plans.usable.items():
         details = outcome.details
         parts = details["operating_cost"], details["resource_cost"], details["tso_payment"], details["shed_a_year"]
-        costs.append((name, len(outcome.built), _investment_cost(outcome), *parts))
+        costs.append((name, len(outcome.built), investment_cost(outcome), *parts))
         if name != REFERENCE:
             parties += [(name, *row) for row in _gains(plans, outcome)]
         prices += [
@@ -88,10 +95,13 @@ def tables(results: Results) -> list[Table]:
         (name, party, *np.sum([row[3:] for row in parties if row[:2] == (name, party)], axis=0).tolist())
         for name, party in dict.fromkeys(row[:2] for row in parties)
     ]
+    moves = any(activation_costs(each).any() for each in plans.usable.values())
+    moving = "The resources include what moving their load costs the microgrids." if moves else ""
     price_units = plans.layout.variables["price"].units
     return [
         *built_tables(plans, "What the TSO builds"),
-        Table("costs", "Resource costs, and the TSO's transfers", cost_header, costs, bool(costs)),
+        Table("costs", "Resource costs, and the TSO's transfers", cost_header, costs, bool(costs), moving),
+        *_capacity_by_length(plans),
         Table(
             "gains",
             "Gains over the case without batteries",
@@ -114,14 +124,47 @@ def tables(results: Results) -> list[Table]:
             is_shown=False,
         ),
         plans_table(plans),
-        _by_hour(
-            plans, "schedules", "microgrid", {"flexibility": "kW", "battery_power": "kW", "battery_level": "share"}
-        ),
+        _by_hour(plans, "schedules", "microgrid", BY_MICROGRID),
         _by_hour(plans, "net_load", "bus", {"net_load": "MW"}),
+        *_one_microgrid(plans),
+        *_net_load_changes(plans),
     ]
 
 
-def _investment_cost(outcome: PlanOutcome) -> float:
+def activation_costs(outcome: PlanOutcome) -> Floats:
+    """By microgrid."""
+    return np.array(outcome.details.get("activation_cost", np.zeros(len(outcome.details["bill"]))))
+
+
+def mva_km(plans: PlanResults) -> dict[str, dict[str, float]]:
+    """By plan, and by each line that it builds and whose length is known. Empty if no option has a length."""
+    known = {name: each for name, each in plans.layout.facts.get("mva_km", {}).items() if each}
+    return {
+        name: {item["asset"]: known[item["asset"]] for item in outcome.built if item["asset"] in known}
+        for name, outcome in plans.usable.items()
+        if known
+    }
+
+
+def most_varied_microgrid(plans: PlanResults) -> int | None:
+    """The one whose import differs most between the plans."""
+    imports_kw = [each.details.get("net_import") for each in plans.usable.values()]
+    if len(imports_kw) < 2 or None in imports_kw:
+        return None
+    return int(np.ptp(np.array(imports_kw), axis=0).sum(axis=1).round(3).argmax())
+
+
+def net_load_changes(plans: PlanResults) -> tuple[list[str], dict[str, Floats]]:
+    """The buses with feeders, and by plan the MW that they draw more than without flexibility, by bus and step."""
+    buses, reference = sorted(set(plans.layout.facts["feeder_buses"])), plans.usable.get(REFERENCE)
+    return [plans.layout.labels["bus"][at] for at in buses], {
+        name: np.subtract(outcome.details["net_load"], reference.details["net_load"])[buses].round(9) + 0.0
+        for name, outcome in plans.usable.items()
+        if reference and name != REFERENCE
+    }
+
+
+def investment_cost(outcome: PlanOutcome) -> float:
     return float(sum(item["cost_per_year"] for item in outcome.built))
 
 
@@ -132,20 +175,27 @@ def _penalty(outcome: PlanOutcome) -> float:
 
 
 def _beyond_resources(outcome: PlanOutcome) -> float:
-    return float(outcome.details["tso_payment"] + _penalty(outcome))
+    """The TSO's cost less the resource cost."""
+    return float(outcome.details["tso_payment"] + _penalty(outcome) - activation_costs(outcome).sum())
 
 
-def _deferred(reference: PlanOutcome, outcome: PlanOutcome) -> list[str]:
+def _over_acting_alone(outcome: PlanOutcome) -> Floats:
+    details = outcome.details
+    return np.array(details["bill_alone"]) - details["bill"] - activation_costs(outcome) + details["payment"]
+
+
+def deferred(reference: PlanOutcome, outcome: PlanOutcome) -> list[str]:
     """Earlier releases gave equal circuits one name, so the names are counted."""
     before, after = (Counter(item["asset"] for item in each.built) for each in (reference, outcome))
     return list(before - after)
 
 
 def _gains(plans: PlanResults, outcome: PlanOutcome) -> list[tuple[Cell, ...]]:
-    """Only the TSO's projects and operation are resources. Bills, peak charges and payments are transfers."""
+    """Projects, operation and moved load are resources. Bills, peak charges and payments are transfers."""
     details, labels = {name: np.array(values) for name, values in outcome.details.items()}, plans.layout.labels
     reference = plans.usable.get(REFERENCE, PlanOutcome())
-    saved = reference.details.get("resource_cost", math.nan) - float(details["resource_cost"])
+    activation, over_alone = activation_costs(outcome), _over_acting_alone(outcome)
+    saved = reference.details.get("resource_cost", math.nan) - float(details["resource_cost"] - activation.sum())
     dso_paid = np.bincount(plans.layout.facts["feeder_of"], details["payment"], len(labels["feeder"])) * (
         details["tso_payment"] == 0
     )
@@ -153,9 +203,8 @@ def _gains(plans: PlanResults, outcome: PlanOutcome) -> list[tuple[Cell, ...]]:
     peaks = details["peak_cost_without_batteries"] - details["peak_cost"]
     rows += [("DSO", name, 0.0, peaks[at], -dso_paid[at], math.nan) for at, name in enumerate(labels["feeder"])]
     bills = details["bill_without_battery"] - details["bill"]
-    over_alone = details["bill_alone"] - details["bill"] + details["payment"]
     rows += [
-        ("microgrid", name, 0.0, bills[at], details["payment"][at], over_alone[at])
+        ("microgrid", name, 0.0 - activation[at], bills[at], details["payment"][at], over_alone[at])
         for at, name in enumerate(labels["microgrid"])
     ]
     return [(*row[:5], row[2] + row[3] + row[4], row[5]) for row in rows]
@@ -163,6 +212,7 @@ def _gains(plans: PlanResults, outcome: PlanOutcome) -> list[tuple[Cell, ...]]:
 
 def _by_hour(plans: PlanResults, file: str, dimension: str, units: dict[str, str]) -> Table:
     labels = plans.layout.labels
+    units = {name: unit for name, unit in units.items() if all(name in each.details for each in plans.usable.values())}
     rows = [
         (name, site, hour, *(outcome.details[variable][at][step] for variable in units))
         for name, outcome in plans.usable.items()
@@ -173,53 +223,47 @@ def _by_hour(plans: PlanResults, file: str, dimension: str, units: dict[str, str
     return Table(file, f"By {dimension} and hour", header, rows, is_shown=False)
 
 
-def figures(results: Results) -> list[Drawing]:
-    if (plans := results.plans) is None or plans.main is None:
+def _capacity_by_length(plans: PlanResults) -> list[Table]:
+    lines = plans.layout.facts.get("mva_km", {})
+    rows: list[tuple[Cell, ...]] = []
+    for name, known in mva_km(plans).items():
+        count = sum(item["asset"] in lines for item in plans.usable[name].built)
+        rows.append((name, count, count - len(known), float(sum(known.values()))))
+    header = ("plan", "lines", "of them without a length", "capacity times length (MVA km)")
+    return [Table("capacity_by_length", "New capacity times its length", header, rows)] if rows else []
+
+
+def _one_microgrid(plans: PlanResults) -> list[Table]:
+    if (at := most_varied_microgrid(plans)) is None:
         return []
-    layout, details, drawn = plans.layout, plans.main.details, []
-    if reference := plans.usable.get(REFERENCE):
-        parts = {
-            name: np.array([_investment_cost(each), each.details["operating_cost"], each.details["tso_payment"]])
-            for name, each in plans.usable.items()
-        }
-        others = {name: parts[REFERENCE] - own for name, own in parts.items() if name != REFERENCE}
-        titles = "projects", "operation", "payments (a transfer)"
-        series = {title: [each[at] for each in others.values()] for at, title in enumerate(titles)}
-        draw = partial(bars, labels=list(others), series=series, units=layout.units, stacked=True)
-        caption = "Against the case without batteries. To the left of 0, the TSO spends more."
-        drawn += (
-            [drawing("savings", "What the TSO saves", caption, bars_height_in(len(others)), draw)] if others else []
+    step_h, window = plans.layout.facts["step_h"], np.array(plans.layout.facts["is_in_window"])
+    rows: list[tuple[Cell, ...]] = []
+    for name, outcome in plans.usable.items():
+        drawn, stored, moved = (
+            np.array(outcome.details[key][at]) for key in ("net_import", "battery_power", "moved_load")
         )
-    facts, names = layout.facts, layout.labels["microgrid"]
+        parts_kw = drawn[window], np.maximum(-stored, 0.0), np.maximum(-moved, 0.0)
+        rows.append((name, float(drawn.max()), *(float(step_h * each.sum()) for each in parts_kw)))
+    header = ("plan", "peak import (kW)", "net import in the window (kWh)", "discharged (kWh)", "load moved (kWh)")
+    title = f"A day of microgrid {plans.layout.labels['microgrid'][at]}"
+    legend = "Of all microgrids, its import differs most between the cases. schedules.csv has each of them by hour."
+    return [Table("microgrid_by_case", title, header, rows, legend=legend)]
 
-    def draw_day(figure: Any) -> None:
-        edges, window = np.arange(len(facts["spot"]) + 1) * facts["step_h"], np.array(facts["is_in_window"])
-        paid = {
-            f"flexibility, {name}": window * price
-            for name, price in zip(layout.labels["feeder"], details["price"], strict=True)
-            if not math.isnan(price)
-        }
-        prices = {"spot": facts["spot"]} | (
-            {"flexibility": next(iter(paid.values()))} if len(set(details["price"])) == 1 and paid else paid
-        )
-        panels = {
-            layout.variables["price"].units: prices,
-            "charging (kW)": dict(zip(names, details["battery_power"], strict=True)),
-            "level at the step's end": dict(zip(names, details["battery_level"], strict=True)),
-        }
-        for axes, (label, series) in zip(figure.subplots(3, sharex=True), panels.items(), strict=True):
-            steps(axes, edges, series, label, window)
-        axes.set_xlabel("hour")
 
-    caption = "Flexibility is paid in the shaded hours. Batteries that do the same are drawn once."
-    drawn.append(drawing("batteries", f"Prices and batteries: {layout.main}", caption, 6, draw_day))
-    if results.grid:
-        built = [item["asset"] for item in plans.main.built]
-        deferred = _deferred(reference, plans.main) if reference else []
-        groups = {
-            title: [Highlight(name, facts["sites"][name]) for name in assets]
-            for title, assets in (("built", built), ("deferred", deferred))
-        }
-        groups["feeders"] = [Highlight("", [bus]) for bus in facts["feeder_buses"]]
-        drawn.append(built_map(results.grid, {title: highlights for title, highlights in groups.items() if highlights}))
-    return drawn
+def _net_load_changes(plans: PlanResults) -> list[Table]:
+    (buses, changes), window = net_load_changes(plans), np.array(plans.layout.facts["is_in_window"])
+    by_bus = [(name, bus, own) for name, mw in changes.items() for bus, own in zip(buses, mw, strict=True)]
+    summary: list[tuple[Cell, ...]] = [
+        (name, bus, *map(float, (own.mean(), own[window].mean(), own.min(), own.max()))) for name, bus, own in by_bus
+    ]
+    by_hour = [
+        (name, bus, hour, mw)
+        for name, bus, own in by_bus
+        for hour, mw in zip(plans.layout.labels["hour"], own.tolist(), strict=True)
+    ]
+    title = "Change of net load against the case without batteries"
+    header = ("plan", "bus", "mean (MW)", "mean in the window (MW)", "lowest (MW)", "highest (MW)")
+    return [
+        Table("net_load_change", title, header, summary, bool(summary), terminal_rows=8),
+        Table("net_load_change_by_hour", title, ("plan", "bus", "hour", "change (MW)"), by_hour, is_shown=False),
+    ]
