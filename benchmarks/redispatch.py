@@ -22,7 +22,7 @@ from gridworth.cases.readers.matlab import read_case_script
 from gridworth.cases.readers.matpower import collection_file
 from gridworth.solvers.backends.engine import Engine
 from gridworth.solvers.operation.opf import OptimalPowerFlow
-from gridworth.solvers.studies.redispatch.solver import find_congestion
+from gridworth.solvers.studies.redispatch.survey import survey
 from gridworth.workflow import load_study
 
 STUDIES = SHARED / "studies/redispatch"
@@ -77,7 +77,7 @@ def one_solve(name, repeats, target):
 
 def whole_game(name, sample_size, target):
     study, chance = load_study(STUDIES / f"{name}.toml"), random.Random(0)
-    found = find_congestion(study, "ac")
+    found = survey(study, "ac").congestion
     limits_mva = found.lifted_mva[0] if found.lifted_mva else [0] * len(found.branches)
     lifted = dict(zip(study.network.branches.row[found.branches].tolist(), limits_mva, strict=True))
     sample = [

@@ -13,7 +13,7 @@ import sys
 import tempfile
 import time
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -41,13 +41,9 @@ def peak_day(read):
     return {name: read(name).drop(range(24)) for name in ("Demand_CaseA", "VariableMaxGeneration")}
 
 
-def dear_lines(read):
+def dearer_lines(factor, read):
     lines = read("Network")
-    return {"Network": lines.assign(FixedChargeRate=10 * lines.FixedChargeRate)}
-
-
-def one_day(read):
-    return {"Stage": read("Stage").assign(Weight=1)}
+    return {"Network": lines.assign(FixedChargeRate=factor * lines.FixedChargeRate)}
 
 
 def without_the_feeders_load(read):
@@ -61,16 +57,19 @@ def with_the_published_change(read):
 
 
 TENFOLD, RESPONSE = {"opentepes.copies": 100}, {"opentepes.demand_response.share": 0.2}
+A_DAY_FOR_A_YEAR = (partial(dearer_lines, 364),)
+"""The paper's objective, as printed, adds a year's cost of lines to one day's operation."""
 RESOURCES = {
     "As given": ({}, ()),
     "Security factor 0.55": ({"security.rating_share": 0.55}, ()),
-    "Lines 10 times as dear": ({}, (dear_lines,)),
-    "One day's operation against a year's lines": ({}, (one_day,)),
+    "Lines 10 times as dear": ({}, (partial(dearer_lines, 10),)),
+    "Lines 364 times as dear": ({}, A_DAY_FOR_A_YEAR),
     "The peak day": ({}, (peak_day,)),
     "A fifth of the microgrids' load shiftable": (RESPONSE, ()),
     "10 times the microgrids": (TENFOLD, ()),
     "10 times, and a fifth shiftable": (TENFOLD | RESPONSE, ()),
     "10 times, on the peak day": (TENFOLD, (peak_day,)),
+    "10 times, with lines 364 times as dear": (TENFOLD, A_DAY_FOR_A_YEAR),
     "100 times the microgrids": ({"opentepes.copies": 1000}, ()),
 }
 PRICE_CAPS = (500, 1000, 1500)
@@ -101,8 +100,23 @@ def planned(study, search):
 @cache
 def case_a(rating_share, edits):
     """The microgrids' number and flexibility do not change it, as the buses' whole load is given."""
-    search = EXACT if (rating_share, edits) == AS_GIVEN else ROUGH
-    return planned(study_with({"security.rating_share": rating_share}, edits), search)
+    study = study_with({"security.rating_share": rating_share}, edits)
+    return planned(study, EXACT) if (rating_share, edits) == AS_GIVEN else improved(study, planned(study, ROUGH))
+
+
+def improved(study, found):
+    """From the better of this plan and all lines, it adds or drops single lines for as long as that pays."""
+    worker = WorkerCache(study)
+
+    def with_cost(is_built):
+        return settle(worker, Deal(idle(study)), is_built, 0.0, False).total_cost, is_built
+
+    best, before = min(map(with_cost, (found.is_built, [True] * len(study.options)))), None
+    while best != before:
+        before = best
+        for line in range(len(study.options)):
+            best = min(best, with_cost([own != (at == line) for at, own in enumerate(best[1])]))
+    return replace(found, cost=best[0], is_built=best[1])
 
 
 def ideal_stores(study):

@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 from pydantic import Field
 
-from ..arrays import digest
+from ..arrays import Flags, digest
 from ..economics import default_lost_load_price
 from ..errors import MAX_EXACT_PLAYERS, MAX_PLAYERS, Faults, InputError, nearest, some_of
 from ..horizon.blocks import MAX_COUNTED_PLAYERS, in_blocks, time_links, without_links_between_blocks
@@ -26,13 +27,15 @@ from ..network.unmodelled import Purpose
 from ..projects.options import existing_storage
 from ..readers import existing_path
 from ..readers.bus_table import read_bus_labels
-from ..sections import Section
+from ..sections import Name, Section
 from ..security import studied_outages
 from .effort import congested_branches
+from .redispatch_market import MarketSettings, Trade, read_trade
 from .settings import AcSettings
-from .study import Study, check_game, read_settings_and_network
+from .study import Study, check_game, read_options, read_settings_and_network
 
 UNBALANCED_SHARE = 0.1
+Steps = Literal["apart", "together"]
 
 
 class CongestionSettings(Section):
@@ -44,10 +47,13 @@ class CongestionSettings(Section):
     outside_limit: Literal["removed", "power-flow"] = Field(
         default="removed", description="A lifted limit is gone, or rises to the branch's loading in the power flow"
     )
-    steps: Literal["apart", "together"] | None = Field(
+    steps: Steps | None = Field(
         default=None,
         description="Redispatch each time step alone, while stores keep the market's schedule, or the steps of a block "
         "as one. Default: together only where ramps or limits on energy link them",
+    )
+    compared_stores: list[Name] = Field(
+        default=[], description="Stores among the options or in the network. The bill is found without and with each"
     )
 
 
@@ -61,9 +67,11 @@ class OperatorSettings(Section):
 class RedispatchSettings(AcSettings):
     kind: Literal["redispatch"] = Field(description="The question that is asked of the study")
     model: Literal["ac", "dc", "both"] = Field(
-        default="ac", description='The power flow equations. Outages, or steps that are played together, make it "dc"'
+        default="ac",
+        description='The power flow equations. Outages, a zonal market, or steps played together make it "dc"',
     )
     congestion: CongestionSettings = CongestionSettings()
+    market: MarketSettings = MarketSettings()
     operators: OperatorSettings = OperatorSettings()
     zones: ZoneSettings = ZoneSettings()
 
@@ -73,19 +81,24 @@ class RedispatchSettings(AcSettings):
     )
 
     @classmethod
+    def unused_in(cls, document: dict[str, Any]) -> tuple[str, ...]:
+        compares = _section(document, "congestion").get("compared_stores")
+        return tuple(key for key in cls.UNUSED if not (compares and key in ("options", "option_table")))
+
+    @classmethod
     def purpose(cls, document: dict[str, Any]) -> Purpose:
         """A network with several snapshots is played in all of them, unless the study speaks of a single hour."""
-
-        def section(name: str) -> dict[str, Any]:
-            return own if isinstance(own := document.get(name), dict) else {}
-
-        has_hour = "hour" in section("network")
+        has_hour = "hour" in _section(document, "network")
         return replace(
             super().purpose(document),
             is_market=True,
-            over_time="profiles" in document and not (has_hour and "table" in section("profiles")),
-            takes_snapshots=not has_hour and "power-flow" not in section("congestion").values(),
+            over_time="profiles" in document and not (has_hour and "table" in _section(document, "profiles")),
+            takes_snapshots=not has_hour and "power-flow" not in _section(document, "congestion").values(),
         )
+
+
+def _section(document: dict[str, Any], name: str) -> dict[str, Any]:
+    return own if isinstance(own := document.get(name), dict) else {}
 
 
 @dataclass(frozen=True)
@@ -94,7 +107,8 @@ class Congestion:
 
     branches: list[int]
     loading_mva: list[float]
-    """In the dispatch in which the players were looked for."""
+    excess_mva: list[float]
+    """These two are of the starting dispatch, in the worst state and step. The excess is that over the rating."""
     lifted_mva: list[list[float]] | None
     """The limits of players outside a coalition, in the intact grid and after an outage. None if they have none."""
     unconstrained_cost: float
@@ -104,8 +118,17 @@ class Congestion:
     shortfall_mw: list[tuple[int, float]]
     """Each generator that must give way, and by how much it falls short of its minimum output. In a block, the
     generators of one step follow those of the step before."""
+    export_mw: list[float]
+    """In a zonal market, what each zone sends out on AC branches, as the mean of the steps."""
     store_mw: list[float] = field(default_factory=list)
     """By store, what it gives, if it keeps the market's schedule."""
+
+
+class ComparedStores(NamedTuple):
+    network: Network
+    """With all of them. The network's own stores come first."""
+    year: Year
+    """In the blocks that all these stores call for, so that every variant has the same."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,13 +143,18 @@ class RedispatchStudy(Study):
     """Whether each block of its horizon is a game of its own."""
     scheduled_blocks: tuple[Block, ...] = ()
     """Those over which the market schedules the stores, if the steps are played apart."""
+    trade: Trade | None = None
+    """If the market is zonal."""
+    compared: ComparedStores | None = None
 
-    FREE_KEYS: ClassVar[tuple[str, ...]] = (*Study.FREE_KEYS, "operators")
+    FREE_KEYS: ClassVar[tuple[str, ...]] = (*Study.FREE_KEYS, "operators", "congestion.compared_stores")
 
     def fingerprint(self) -> dict[str, Any]:
         found = super().fingerprint() | {"a year": self.is_a_year}
         if self.settings.congestion.steps is None:  # nothing links the steps, so neither key decides a solve
             del found["congestion.steps"], found["profiles.block_steps"]
+        if self.trade:
+            found["the zones"] = digest(self.zones.of_bus.tolist())
         if self.scheduled_blocks:
             found["the blocks of the stores' schedule"] = digest([each.first_step for each in self.scheduled_blocks])
         return found
@@ -143,6 +171,34 @@ class RedispatchStudy(Study):
     @property
     def plays_blocks(self) -> bool:
         return self.is_a_year and self.settings.congestion.steps == "together"
+
+    @property
+    def needs_kernel(self) -> bool:
+        """Whether only the DC kernel can state its dispatch."""
+        return bool(self.outages or self.trade) or self.plays_blocks
+
+    @cached_property
+    def offers_may_tie(self) -> bool:
+        """Whether its DC market is an LP's in part, and so may have several optima."""
+        network = self.network
+        linear = len(network.renewables) + sum(curve.degree <= 1 for curve in network.generators.cost)
+        return (linear > 1 or len(network.dc_lines) > 0) and with_convex_costs(network) is network
+
+    def with_stores(self, is_kept: Flags, steps: Steps) -> "RedispatchStudy":
+        """The same study with some of the stores of its comparison."""
+        assert self.compared
+        network, year = self.compared
+        stores = network.storage.take(is_kept)
+        network, year = replace(network, storage=stores), replace(year, network=replace(year.network, storage=stores))
+        congestion = self.settings.congestion.model_copy(update={"steps": steps})
+        return replace(
+            self,
+            settings=self.settings.model_copy(update={"congestion": congestion}),
+            network=network,
+            horizon=_horizon(self.settings, network, year.cut(1) if steps == "apart" else year, has_links=True),
+            existing=tuple(existing_storage(network)),
+            scheduled_blocks=year.blocks if steps == "apart" and len(stores) else (),
+        )
 
     @property
     def expected_players(self) -> int:
@@ -200,14 +256,25 @@ def load_redispatch(document: dict[str, Any], path: Path) -> RedispatchStudy:
         network, outages, own_notes = _outages(network, settings.security, path, faults)
     if is_a_year:
         settings, network = _for_a_year(settings, network, path, faults)
-    if (outages or (is_a_year and settings.congestion.steps == "together")) and settings.model != "dc":
+    trade = read_trade(settings.market, network, path, faults) if settings.market.is_zonal else None
+    needing_dc = {
+        "security: a redispatch game with outages": outages,
+        "market: a zonal market": trade,
+        'congestion.steps: "together"': is_a_year and settings.congestion.steps == "together",
+    }
+    if (causes := [cause for cause, applies in needing_dc.items() if applies]) and settings.model != "dc":
         if "model" not in document:
             return load_redispatch(document | {"model": "dc"}, path)
-        cause = "security: a redispatch game with outages" if outages else 'congestion.steps: "together"'
-        faults.add(path, f'{cause} needs model = "dc"')
+        faults.add(path, f'{causes[0]} needs model = "dc"')
+    if trade and not is_a_year:
+        settings = _without_power_flow(settings, "[market]", path, faults)
     has_links = is_a_year and (len(network.storage) > 0 or settings.congestion.steps == "together")
-    if outages or has_links:
+    if outages or has_links or trade or settings.congestion.compared_stores:
         network = with_convex_costs(network)
+    compared = None
+    if settings.congestion.compared_stores:
+        with faults.collecting():
+            compared = _compared_stores(settings, network, path, is_a_year=is_a_year)
     if outages:
         settings = settings.with_prices(overload=settings.prices.of_overload(default_lost_load_price(network)))
     year, scheduled_blocks = Year.of_one_hour(network, System.of(network)), tuple[Block, ...]()
@@ -215,9 +282,7 @@ def load_redispatch(document: dict[str, Any], path: Path) -> RedispatchStudy:
         with faults.collecting():
             year, time_notes = _read_year(network, settings.profiles, path, has_links=has_links)
             own_notes += time_notes
-            if has_links and len(year.blocks) > 1:
-                is_chosen = bool(settings.profiles.block_steps or len(year.profiles.calendar.jumps))
-                network = without_links_between_blocks(network, is_chosen=is_chosen)
+            network = _within_blocks(network, year) if has_links else network
             if settings.congestion.steps == "apart":
                 year, scheduled_blocks = year.cut(1), year.blocks
     elif settings.congestion.players == "power-flow" and _lacks_dispatch(network, settings.congestion):
@@ -227,7 +292,7 @@ def load_redispatch(document: dict[str, Any], path: Path) -> RedispatchStudy:
             "The network has no dispatch that meets its load, so the game starts from the unconstrained optimum."
         )
     check_has_costs(network, faults)
-    if settings.model != "ac" or has_links:
+    if settings.model != "ac" or has_links or compared:
         check_dc_model(network, faults)
     rows = settings.congestion.players
     players = _listed_players(network, rows, f"{path}: congestion.players", faults) if isinstance(rows, list) else None
@@ -262,17 +327,13 @@ def load_redispatch(document: dict[str, Any], path: Path) -> RedispatchStudy:
         notes += ("Renewable sites offer their full capacity at no cost.",)
     if np.isinf(network.branches.rating_mva).all():
         notes += ("No branch has a rating, so none can be congested; network.rating_mva sets one.",)
-    lost_load_price = default_lost_load_price(network) if has_links else 0.0
-    horizon = Horizon(
-        (Future("the year", 1.0, year, 0.0, lost_load_price, settings.prices.overload or 0.0),), has_links
-    )
     return RedispatchStudy(
         path.stem,
         settings,
         network,
         notes,
         supply_of(network, settings.profiles, Faults()),
-        horizon,
+        _horizon(settings, network, year, has_links=has_links),
         outages,
         existing=tuple(existing_storage(network)),
         listed_players=players,
@@ -280,7 +341,44 @@ def load_redispatch(document: dict[str, Any], path: Path) -> RedispatchStudy:
         from_end_shares=shares,
         is_a_year=is_a_year,
         scheduled_blocks=scheduled_blocks,
+        trade=trade,
+        compared=compared,
     )
+
+
+def _horizon(settings: RedispatchSettings, network: Network, year: Year, *, has_links: bool) -> Horizon:
+    lost_load_price = default_lost_load_price(network) if has_links else 0.0
+    return Horizon((Future("the year", 1.0, year, 0.0, lost_load_price, settings.prices.overload or 0.0),), has_links)
+
+
+def _compared_stores(settings: RedispatchSettings, network: Network, path: Path, *, is_a_year: bool) -> ComparedStores:
+    place, faults, own = f"{path}: congestion.compared_stores", Faults(), network.storage
+    if not is_a_year:
+        raise InputError(f"{place}: a store moves energy between time steps, so this needs [profiles] or snapshots")
+    options = {each.name: each for each in read_options(settings, network, path, faults) if each.terms.memory_h}
+    faults.raise_any()
+    tables, names = [own], settings.congestion.compared_stores
+    for name in dict.fromkeys(names):
+        if names.count(name) > 1:
+            faults.add(place, f"'{name}' is listed twice")
+        elif name in options and name in own.name:
+            faults.add(place, f"'{name}' names both an option and a store of the network")
+        elif name in options and options[name].terms.corrective:
+            faults.add(place, f"'{name}' is corrective, and a redispatch game has no action after an outage")
+        elif name in options:
+            keys = options[name].terms.model_dump(include={key for key, _ in own.columns()}, exclude_none=True)
+            tables.append(StorageUnits.of(**keys | {"name": [name], "bus": network.buses.name[options[name].buses[0]]}))
+        elif name not in own.name:
+            faults.add(place, f"there is no store '{name}'{nearest(name, [*options, *own.name.tolist()])}")
+    faults.raise_any()
+    network = replace(network, storage=StorageUnits.joined(*tables))
+    year, _ = _read_year(network, settings.profiles, path, has_links=True)
+    return ComparedStores(_within_blocks(network, year), year)
+
+
+def _within_blocks(network: Network, year: Year) -> Network:
+    is_chosen = bool(year.settings.block_steps or len(year.profiles.calendar.jumps))
+    return without_links_between_blocks(network, is_chosen=is_chosen) if len(year.blocks) > 1 else network
 
 
 def _outages(
@@ -309,6 +407,15 @@ def _lacks_dispatch(network: Network, congestion: CongestionSettings) -> bool:
     return bool(abs(left_mw - held_mw) > UNBALANCED_SHARE * abs(load_mw))
 
 
+def _without_power_flow(settings: RedispatchSettings, cause: str, path: Path, faults: Faults) -> RedispatchSettings:
+    congestion = settings.congestion
+    for key in sorted(congestion.model_fields_set):
+        if getattr(congestion, key) == "power-flow":
+            faults.add(f"{path}: congestion.{key}", f"with {cause} there is no dispatch for a power flow; remove this")
+    players = "unconstrained-opf" if congestion.players == "power-flow" else congestion.players
+    return settings.model_copy(update={"congestion": congestion.model_copy(update={"players": players})})
+
+
 def _for_a_year(
     settings: RedispatchSettings, network: Network, path: Path, faults: Faults
 ) -> tuple[RedispatchSettings, Network]:
@@ -316,16 +423,11 @@ def _for_a_year(
 
     `congestion.steps` is resolved too. It stays None where nothing links the steps.
     """
+    settings = _without_power_flow(settings, "[profiles]", path, faults)
     congestion = settings.congestion
-    for key in sorted(congestion.model_fields_set):
-        if getattr(congestion, key) == "power-flow":
-            faults.add(
-                f"{path}: congestion.{key}", "with [profiles] there is no dispatch for a power flow; remove this"
-            )
     for key in ("keep", "target_error"):
         if getattr(settings.game, key):
             faults.add(f"{path}: game.{key}", "with [profiles], each step has players of its own; remove this")
-    players = "unconstrained-opf" if congestion.players == "power-flow" else congestion.players
     if "storage" in settings.ignored and len(network.storage):
         idle = f"the network's stores, which stay idle ({some_of(network.storage.name)})"
         network = replace(network, storage=StorageUnits.of()).leaving_out("storage", idle)
@@ -335,7 +437,7 @@ def _for_a_year(
         steps = "together"
     elif steps != "together":
         network, steps = unlinked, "apart" if len(network.storage) else None
-    congestion = congestion.model_copy(update={"players": players, "steps": steps})
+    congestion = congestion.model_copy(update={"steps": steps})
     return settings.model_copy(update={"congestion": congestion}), network
 
 

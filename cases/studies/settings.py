@@ -103,6 +103,11 @@ class StudySettings(Section):
         return self.model_copy(update={"prices": self.prices.model_copy(update=prices)})
 
     @classmethod
+    def unused_in(cls, document: dict[str, Any]) -> tuple[str, ...]:
+        """A key of the kind's own may give a use to some of UNUSED."""
+        return cls.UNUSED
+
+    @classmethod
     def purpose(cls, document: dict[str, Any]) -> Purpose:
         """From the study file as it stands, since the network is read even if some keys are at fault."""
         return Purpose(is_ac=False, over_time=True, grows=True)
@@ -150,7 +155,7 @@ def take_out_unused(
         for key, value in list(table.items()):
             fields = [each.model_fields[key] for each in own if key in each.model_fields]
             is_list = any(typing.get_origin(field.annotation) is list for field in fields)
-            if fields and prefix + key not in model.UNUSED and not (is_list and isinstance(value, dict)):
+            if fields and prefix + key not in model.unused_in(document) and not (is_list and isinstance(value, dict)):
                 if isinstance(value, dict) and (sections := inner(own, key)):
                     unused += walk(value, sections, lambda key=key: inner(others(), key), f"{prefix}{key}.")  # type: ignore[misc]
                 continue

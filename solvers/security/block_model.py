@@ -82,6 +82,7 @@ class BlockModel:
         program.place(links.term, where=system.may_shed, amount=shed, factor=-1.0, added=buses.p_balance)
         self.portfolio.place_at_buses(program, self._size, Terminals.active(buses.p_balance, shed), is_open=False)
         relief_rows = self._place_relief(shed)
+        self.place_further_columns(program, steps)
         blocks = [each for each in program.column_blocks if each.ndim == 2 and each is not buses.angle]
         if like and not (
             like._program.structure == program.structure and np.array_equal(like._program.data, program.data)
@@ -111,6 +112,9 @@ class BlockModel:
         self.steered = np.flatnonzero(steer != ABSENT)
         self.layout: Layout = like.layout if like else self._layout(table.position(steer[self.steered]))
         self._offers_by_sizes = LRUCache[bytes, LpData](1 + MAX_KEPT_COLUMNS // (program.column_count + 1))
+
+    def place_further_columns(self, program: Program, steps: int) -> None:
+        """For a subclass. They become part of each step, and have no effect on the grid."""
 
     def offers(self, hours: Hours, size: Floats | Flags, chords: Chords | None) -> LpData:
         if not (self._latest and self._latest[0] is hours and self._latest[1] is chords):

@@ -29,6 +29,7 @@ from ...security.dispatch import Dispatch, PooledLp, secure_dispatch
 from ...security.layout import IS_SLACK, LpData, Start
 from ...security.restricted_lp import is_new_limit
 from ...security.system import Hours, PowerSystem, cost_parts, offerers_curves
+from .zonal import ZonalModel, with_model
 
 MIN_PLAYERS_TO_POOL, MAX_POOL_SAMPLES = 8, 100
 """A pool pays where all coalitions may be solved. A sample of more players goes from neighbour to neighbour."""
@@ -60,7 +61,7 @@ def dispatcher_for(
     study: RedispatchStudy, network: Network, model: FlowModel, players: Indices, engine: Engine, *, plain: bool
 ) -> Dispatcher:
     is_linear = all(curve.degree <= 1 for curve in offerers_curves(network))
-    if study.outages or (model == "dc" and is_linear and not plain):
+    if study.needs_kernel or (model == "dc" and is_linear and not plain):
         return InKernel(study, network, step_problem(study, network, engine, plain=plain), players)
     return Intact(OptimalPowerFlow(network, model, players), engine)
 
@@ -167,7 +168,8 @@ class InKernel:
 
 def step_problem(study: RedispatchStudy, network: Network, engine: Engine, *, plain: bool = False) -> BlockProblem:
     hours, (model, topology) = _hours_of(study, network), _kernel_of(study)
-    return BlockProblem(hours, model, topology, NO_PROJECTS, topology.limits(NO_PROJECTS, hours), engine, plain)
+    limits = topology.limits(NO_PROJECTS, hours)
+    return with_model(BlockProblem(hours, model, topology, NO_PROJECTS, limits, engine, plain), model)
 
 
 @lru_cache(maxsize=1)
@@ -176,7 +178,8 @@ def _kernel_of(study: RedispatchStudy) -> tuple[BlockModel, Topology]:
     network = study.network
     nowhere, nobody = (np.zeros(count, dtype=bool) for count in (len(network.buses), len(offerers_curves(network))))
     system = PowerSystem(network, study.outages, study.uses_emergency_ratings, nowhere, nobody)
-    model = BlockModel(system, _hours_of(study, network), Engine(SolveSettings()))
+    given = system, _hours_of(study, network), Engine(SolveSettings())
+    model = ZonalModel(*given, study.trade) if study.trade else BlockModel(*given)
     return model, Topology(system, NO_PROJECTS, model)
 
 

@@ -15,13 +15,12 @@ from ....cases.horizon.year import Block
 from ....cases.studies.redispatch import RedispatchStudy
 from ...backends.engine import Engine
 from ...checks.violation import TOLERANCE_PU
-from ...outcome import SolveError
+from ...outcome import Infeasible, SolveError
 from ...security.block import BlockProblem
 from ...security.dispatch import Insecure
 from ...security.operator import Operator, power_system
-
-IDLE_PRICE_SHARE = 1e-5
-"""In the market, each MWh through a store costs this share of the usual price, so that none runs for no gain."""
+from .market import clear_market
+from .zonal import ZonalModel, with_model
 
 
 def store_power_mw(study: RedispatchStudy, step: int) -> list[float]:
@@ -34,19 +33,12 @@ def store_power_mw(study: RedispatchStudy, step: int) -> list[float]:
 
 @lru_cache(maxsize=2)
 def _market_schedule_mw(study: RedispatchStudy, block: Block) -> Floats:
-    """By step and store, in the cheapest dispatch of the block without ratings."""
-    problem, base_mva = _problem(study, block, is_secure=False), study.network.base_mva
-    hours, model = problem.hours, problem.model
-    nudge = np.zeros(model.table.columns.shape)
-    for name in ("taken", "given"):
-        nudge[:, model.table.position(model.portfolio.columns[name][0])] = hours.weight_h * base_mva
-    nudge *= IDLE_PRICE_SHARE * hours.usual_price
-    unlimited = problem.topology.within_angles(np.full((2, len(study.network.branches), 1), np.inf))
+    """By step and store."""
     try:
-        setpoints = replace(problem, limits=unlimited, nudge=nudge).solve(None).verified.schedule.setpoints
+        setpoints = clear_market(_problem(study, block, is_secure=False)).verified.schedule.setpoints
     except SolveError as error:
         raise SolveError(f"the stores have no schedule from {block.name} on, even without ratings: {error}") from None
-    return (setpoints["given"] - setpoints["taken"]) * base_mva
+    return (setpoints["given"] - setpoints["taken"]) * study.network.base_mva
 
 
 def block_shortfall_mw(study: RedispatchStudy, block: Block) -> list[tuple[int, float]]:
@@ -56,6 +48,9 @@ def block_shortfall_mw(study: RedispatchStudy, block: Block) -> list[tuple[int, 
         short_mw = (problem.hours.min_mw - problem.solve(None).verified.schedule.power_mw).ravel()
     except Insecure as error:
         raise SolveError(f"the DC case is infeasible: {error.in_words(study.network, ())}") from None
+    except Infeasible:
+        clear_market(problem)  # it names the zones that are the cause
+        raise
     return [(at, short_mw[at]) for at in np.flatnonzero(short_mw > TOLERANCE_PU * study.network.base_mva).tolist()]
 
 
@@ -73,7 +68,10 @@ def block_problem(
 
 def _problem(study: RedispatchStudy, block: Block, *, is_secure: bool) -> BlockProblem:
     operator = _operator(study, is_secure=is_secure)
-    return operator.problem(study.horizon.futures[0], block, study.built(0))
+    problem = operator.problem(study.horizon.futures[0], block, study.built(0))
+    if study.trade:
+        return with_model(problem, ZonalModel(operator.system, problem.hours, operator.engine, study.trade))
+    return problem
 
 
 @lru_cache(maxsize=2)

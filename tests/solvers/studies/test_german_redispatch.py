@@ -7,7 +7,8 @@ from scipy.optimize import linprog
 
 from gridworth.solvers.outcome import mask_of
 from gridworth.solvers.studies.redispatch.linked import store_power_mw
-from gridworth.solvers.studies.redispatch.solver import RedispatchSolver, find_congestion
+from gridworth.solvers.studies.redispatch.solver import RedispatchSolver
+from gridworth.solvers.studies.redispatch.survey import survey
 from gridworth.workflow import load_study, run
 
 pytestmark = pytest.mark.long
@@ -55,7 +56,7 @@ def plain_costs(study, network, lifted):
 
 @pytest.mark.parametrize("step", [3, 10, 18])
 def test_coalitions_in_the_steps_in_which_stores_run(germany, step):
-    congestion = find_congestion(germany, "dc", step)
+    congestion = survey(germany, "dc", step).congestion
     solver, players = RedispatchSolver(germany, "dc", congestion, step), np.array(congestion.branches)
     assert abs(sum(congestion.store_mw)) > 100
     order, start = np.random.default_rng(step).permutation(len(players)), None
@@ -84,5 +85,5 @@ def test_the_stores_schedule_is_an_optimum_of_pypsas_market(germany, shared):
     n.remove("Bus", n.buses.index[1:])
     n.optimize(log_to_console=False, include_objective_constant=False)
     given_mwh = np.maximum([store_power_mw(germany, step) for step in range(24)], 0).sum(axis=0)
-    generation = sum(find_congestion(germany, "dc", step).unconstrained_cost for step in range(24))
+    generation = sum(survey(germany, "dc", step).congestion.unconstrained_cost for step in range(24))
     assert generation + given_mwh @ germany.network.storage.cost_per_mwh == pytest.approx(n.objective, rel=1e-7)
