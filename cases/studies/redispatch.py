@@ -456,7 +456,9 @@ def _branch_at(network: Network, row: int | str, place: str, faults: Faults) -> 
     """The branch of a row or a name, or none after adding a fault."""
     if (branch := network.find_branch(row)) is not None:
         return [branch]
-    if str(row).isdecimal():
+    if cause := network.ambiguity(row):
+        faults.add(place, cause)
+    elif str(row).isdecimal():
         faults.add(place, f"no branch in service has row {row}; the last is {network.branches.row.max(initial=0)}")
     else:
         faults.add(place, f"there is no branch '{row}' in service{nearest(row, network.branches.name)}")

@@ -222,8 +222,7 @@ def _overloads(network: Network, model: FlowModel, engine: Engine) -> str | None
     )
     needed_mva = opf.loading_mva(solution)
     lines = [
-        f"branch-{network.branches.row[at]} ({network.corridor_name(at)}) needs {needed_mva[at]:,.1f} MVA, "
-        f"and is rated {rating_mva[at]:,.1f}"
+        f"{network.branch_title(at)} needs {needed_mva[at]:,.1f} MVA, and is rated {rating_mva[at]:,.1f}"
         for at in _noticeable(needed_mva - rating_mva, network)
     ]
     return _listed("no dispatch meets all the ratings. With the least total overload", lines)

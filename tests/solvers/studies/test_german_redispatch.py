@@ -5,8 +5,11 @@ import pytest
 from scipy import sparse
 from scipy.optimize import linprog
 
+from gridworth.solvers.backends.engine import Engine
 from gridworth.solvers.outcome import mask_of
+from gridworth.solvers.studies.redispatch.dispatchers import step_problem
 from gridworth.solvers.studies.redispatch.linked import store_power_mw
+from gridworth.solvers.studies.redispatch.market import clear_market
 from gridworth.solvers.studies.redispatch.solver import RedispatchSolver
 from gridworth.solvers.studies.redispatch.survey import survey
 from gridworth.workflow import load_study, run
@@ -87,3 +90,39 @@ def test_the_stores_schedule_is_an_optimum_of_pypsas_market(germany, shared):
     given_mwh = np.maximum([store_power_mw(germany, step) for step in range(24)], 0).sum(axis=0)
     generation = sum(survey(germany, "dc", step).congestion.unconstrained_cost for step in range(24))
     assert generation + given_mwh @ germany.network.storage.cost_per_mwh == pytest.approx(n.objective, rel=1e-7)
+
+
+def zonal_study(n, folder):
+    zone = np.take(["south", "middle", "north"], np.digitize(n.buses.y, [50, 52]))
+    n.buses.assign(zone=zone).zone.rename_axis("bus").to_csv(folder / "zones.csv")
+    keys = {"zones.table": str(folder / "zones.csv"), "market.rating_share": 0.3, "security.contingencies": "n-1"}
+    return load_study({"kind": "redispatch", "network": {"source": n}}, keys)
+
+
+def test_the_zonal_market_is_pypsas_and_its_players_do_not_depend_on_the_order_of_the_units(shared, tmp_path):
+    import pypsa
+
+    n, other = (pypsa.Network(shared / "data/scigrid-de/scigrid-de.nc") for _ in range(2))
+    other.generators, other.storage_units = other.generators[::-1], other.storage_units[::-1]
+    study, turned = zonal_study(n, tmp_path), zonal_study(other, tmp_path)
+    assert study.network.storage.name.tolist() == turned.network.storage.name[::-1].tolist()
+    cost = 0.0
+    for step in range(24):
+        network = study.snapshot(step, store_mw := store_power_mw(study, step))
+        cost += clear_market(step_problem(study, network, Engine(study.settings.solve))).verified.cost
+        cost += np.maximum(store_mw, 0) @ study.network.storage.cost_per_mwh
+    for step in (3, 10, 18):
+        ours, theirs = (survey(each, "dc", step).congestion for each in (study, turned))
+        assert (ours.branches, ours.excess_mva) == (theirs.branches, pytest.approx(theirs.excess_mva, abs=0.01))
+    zones, old_buses = study.zones, n.buses.index
+    zone_of = dict(zip(study.network.buses.name, np.take(zones.names, zones.of_bus), strict=True))
+    n.add("Bus", list(zones.names))
+    for table in (n.generators, n.loads, n.storage_units):
+        table["bus"] = table.bus.map(zone_of)
+    for ends, mw in zip(np.take(zones.names, study.trade.ends).T, study.trade.capacity_mw[0], strict=True):
+        n.add("Link", "-".join(ends), bus0=ends[0], bus1=ends[1], p_nom=mw, p_min_pu=-1)
+    n.remove("Line", n.lines.index)
+    n.remove("Transformer", n.transformers.index)
+    n.remove("Bus", old_buses)
+    n.optimize(log_to_console=False, include_objective_constant=False)
+    assert cost == pytest.approx(n.objective, rel=1e-7)

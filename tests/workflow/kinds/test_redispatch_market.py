@@ -54,8 +54,8 @@ def tables_of(file, keys, **how):
     return {table.name: table.rows for table in report.tables(read_results(file.parent / "out"))}
 
 
-def numbers(rows, first=1):
-    return np.array([row[first:] for row in rows])
+def numbers(rows):
+    return np.array([[cell for cell in row if not isinstance(cell, str)] for row in rows])
 
 
 @pytest.mark.parametrize("order", [[0, 1, 2], [2, 1, 0]])
@@ -102,8 +102,8 @@ def test_a_zonal_market_leaves_less_to_redispatch(tmp_path, no_report, plain):
     assert numbers(tables["dc_pro_rata"]) == pytest.approx(np.array([[30, 1200, 712.5], [50, 700, 1187.5]]))
     assert dict(tables["zones"]) == pytest.approx({"north": 150, "south": -150})
     assert tables["borders"] == [["north", "south", 150, 0]]
-    assert numbers(tables["start_by_bus"], 2).tolist() == [[150, 0], [0, 0], [50, 200]]
-    assert numbers(tables["start_by_branch"], 2).tolist() == [[150, 1.5], [150, 1.25]]
+    assert numbers(tables["start_by_bus"]).tolist() == [[150, 0], [0, 0], [50, 200]]
+    assert numbers(tables["start_by_branch"]).tolist() == [[150, 1.5], [150, 1.25]]
     [intact] = inspect_coalition(file.parent / "out", "branch-1", "", None, None, {}).views
     assert (intact.prices.load, intact.before_mw) == (pytest.approx([10, 30, 60]), pytest.approx([150, 0, 50]))
 
@@ -183,7 +183,7 @@ def test_a_store_beyond_the_bottleneck_raises_the_bill(tmp_path, no_report):
     keys = DAY | {"options": options, "congestion.compared_stores": ["coast", "city"]}
     tables, bill, in_market = tables_of(file, keys), 100 * 30 + 100 * 20, -40 * 10
     changes = [0, 0, 50 * 30 - 40 * 20, -in_market]
-    assert numbers(tables["stores"], 2) / STEP_H == pytest.approx(
+    assert numbers(tables["stores"]) / STEP_H == pytest.approx(
         np.array([[bill, bill + each, each, in_market] for each in changes]), abs=1e-3
     )
     assert numbers(tables["dc_pro_rata"]) == pytest.approx(np.array([[100, bill * STEP_H, bill * STEP_H]]))
@@ -201,8 +201,8 @@ def test_a_store_of_the_network_is_taken_out_and_a_variant_without_a_dispatch_is
     file = chain(tmp_path, (100, 500), renewables={"bus": ["coast"], "capacity_mw": 400}, storage=stores)
     large = {"name": "large", "type": "storage", "bus": "coast", "power_mw": 150, "energy_mwh": 1800}
     tables = tables_of(file, DAY | {"options": [large], "congestion.compared_stores": ["old", "large"]})
-    assert numbers(tables["stores"], 4)[0] / STEP_H == pytest.approx([10 * 30 - 10 * 20, -10 * (10 - 4)], abs=1e-3)
-    assert np.isnan(numbers(tables["stores"], 3)).all(axis=1).tolist() == [False, False, True, False]
+    assert numbers(tables["stores"])[0, 2:] / STEP_H == pytest.approx([10 * 30 - 10 * 20, -10 * (10 - 4)], abs=1e-3)
+    assert np.isnan(numbers(tables["stores"])[:, 1:]).all(axis=1).tolist() == [False, False, True, False]
     said = " ".join(report.findings(read_results(tmp_path / "out")))
     assert "Store large, in the market only, could not be compared. There is no dispatch with it. step 2" in said
 

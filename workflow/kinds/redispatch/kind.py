@@ -158,8 +158,8 @@ def _game(
         metrics["dispatch_objective"] = Quantity("generation cost with the penalty on overloads", cost.units)
 
     def description(branch: int) -> str:
-        own_name, text = network.branches.name[branch], f"{network.corridor_name(branch)}, {remarks[branch]}"
-        return text if own_name == names[branch] else f"{own_name}: {text}"
+        text = f"{network.corridor_name(branch)}, {remarks[branch]}"
+        return f"{network.branch_key(branch)}: {text}" if network.has_own_name(branch) else text
 
     short_mw = [
         sum(mw for _, mw in own.shortfall_mw) / part.steps for own, part in zip(steps, study.parts, strict=True)
@@ -264,7 +264,7 @@ def _find_start(cache: WorkerCache, model: FlowModel, part: int) -> list[Any]:
         study.year.label(first + own) if study.year else "",
         generation_mw=np.maximum(supply_mw, 0.0).round(3).tolist(),
         load_mw=(load_mw - np.minimum(supply_mw, 0.0)).round(3).tolist(),
-        branches=[study.player_name(branch) for branch in range(len(network.branches))],
+        branches=[network.branch_key(branch) for branch in range(len(network.branches))],
         flow_mw=leaving_mw[0].round(3).tolist(),
         loading_share=(flows.loading_mva[:, own] / np.maximum(snapshot.branches.rating_mva, 1e-9)).round(6).tolist(),
         congested=[congestion.branches[at] for at in np.argsort(np.negative(congestion.excess_mva), kind="stable")],

@@ -206,12 +206,14 @@ def _pro_rata(game: GameResults) -> Table:
     model, units, is_a_year = Facts.of(game).model, game.game.shared.units, bool(game.game.summed)
     value = "estimated Shapley value" if game.game.method == "sampled" else "Shapley value"
     header = ("player", f"{'mean ' if is_a_year else ''}overload (MVA)", f"{value} ({units})", f"pro rata ({units})")
+    what = dict(zip(game.game.players, game.game.descriptions, strict=True))
+    rows = [(*row, what[row.player]) for row in pro_rata(game)]
     legend = "The overload is that of the starting dispatch, in the branch's worst state. Pro rata splits "
     legend += (
         f"{'the cost of each part of the year' if is_a_year else 'the same total'} in proportion to the overloads."
     )
     title = f"Shapley values beside pro-rata shares, in {model}"
-    return Table(f"{model.lower()}_pro_rata", title, header, pro_rata(game), legend=legend, terminal_rows=5)
+    return Table(f"{model.lower()}_pro_rata", title, (*header, "what"), rows, legend=legend, terminal_rows=5)
 
 
 def _stores(results: Results, units: str) -> list[Table]:
