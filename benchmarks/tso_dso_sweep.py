@@ -24,7 +24,7 @@ from timing import SHARED
 # isort: split
 from gridworth.solvers.backends.highs import Search
 from gridworth.solvers.studies.tso_dso.leader import Decision, Market, expand_alone
-from gridworth.solvers.studies.tso_dso.planner import Deal, settle
+from gridworth.solvers.studies.tso_dso.planner import Deal, schedule_alone, settle
 from gridworth.solvers.studies.tso_dso.prices import answers, lead_at_price
 from gridworth.solvers.tasks import WorkerCache
 from gridworth.workflow import load_study
@@ -32,6 +32,8 @@ from gridworth.workflow import load_study
 from paper_systems import rts24a_study
 
 EXACT, ROUGH = Search(gap=1e-5), Search(gap=0.01, time_limit_s=20)
+LONG = Search(gap=0.01, time_limit_s=400)
+"""For the peak day, on which the plan decides how much load is shed."""
 AS_GIVEN = 0.67, ()
 PUBLISHED_CHANGE_MW = 1.85
 """About the paper's mean change of net load at a bus with feeders, from case A to case B."""
@@ -72,6 +74,7 @@ RESOURCES = {
     "10 times, with lines 364 times as dear": (TENFOLD, A_DAY_FOR_A_YEAR),
     "100 times the microgrids": ({"opentepes.copies": 1000}, ()),
 }
+PRICES = (20, 100, 500)
 PRICE_CAPS = (500, 1000, 1500)
 LESS_LOAD = {
     f"Case B with {PUBLISHED_CHANGE_MW} MW less load at each feeder bus": with_the_published_change,
@@ -101,7 +104,12 @@ def planned(study, search):
 def case_a(rating_share, edits):
     """The microgrids' number and flexibility do not change it, as the buses' whole load is given."""
     study = study_with({"security.rating_share": rating_share}, edits)
-    return planned(study, EXACT) if (rating_share, edits) == AS_GIVEN else improved(study, planned(study, ROUGH))
+    if (rating_share, edits) == AS_GIVEN:
+        return planned(study, EXACT)
+    found = improved(study, planned(study, ROUGH))
+    if peak_day in edits:
+        return Decision(**lead_at_price(WorkerCache(study), idle(study), 0.0, [], LONG, found.is_built, False))
+    return found
 
 
 def improved(study, found):
@@ -135,10 +143,10 @@ def ideal_stores(study):
     return stores
 
 
-def led_cost(study, is_built, price=None):
-    """With these lines. Without a price the TSO runs the microgrids, and with one they answer the capacity product."""
+def led_cost(study, is_built, price=None, product="capacity"):
+    """With these lines. Without a price the TSO runs the microgrids, and with one they answer it."""
     worker, everyone = WorkerCache(study), tuple(range(len(study.microgrids)))
-    market = replace(idle(study), followers=everyone, product="capacity")
+    market = Market(np.array([schedule_alone(worker, at)[1] for at in everyone]), everyone, product)
     if price is None:
         faces = [(own.alone[1].lower, own.reach) for own in (market.follower(study, at) for at in everyone)]
     else:
@@ -160,6 +168,15 @@ def print_resources(name, keys, edits):
     print(f"| {name} | {' | '.join(cells)} | {time.process_time() - began:.0f} |", flush=True)
 
 
+def print_priced():
+    """What a TSO saves that must pay the microgrids, at a few prices, with the lines of case A."""
+    study, without = study_with(TENFOLD, [peak_day]), case_a(AS_GIVEN[0], (peak_day,))
+    print(f"| 10 times, on the peak day, with {sum(without.is_built)} lines | {' | '.join(map(str, PRICES))} EUR/MWh |")
+    for product in ("capacity", "baseline"):
+        savings = (1 - led_cost(study, without.is_built, price, product) / without.cost for price in PRICES)
+        print(f"| {product} | {' | '.join(f'{each:.1%}' for each in savings)} |", flush=True)
+
+
 def print_others():
     without = case_a(*AS_GIVEN)
     print("| With the lines of case A | The TSO's cost falls by |")
@@ -178,5 +195,7 @@ if __name__ == "__main__":
     print("| Inputs | Case A, million EUR a year | Shed, MWh a day | Saving with its lines | At most | CPU, s |")
     for row in filter(is_wanted, RESOURCES):
         print_resources(row, *RESOURCES[row])
+    if is_wanted("prices on the peak day"):
+        print_priced()
     if is_wanted("transfers"):
         print_others()
