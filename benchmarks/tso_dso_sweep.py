@@ -24,7 +24,7 @@ from timing import SHARED
 # isort: split
 from gridworth.solvers.backends.highs import Search
 from gridworth.solvers.studies.tso_dso.leader import Decision, Market, expand_alone
-from gridworth.solvers.studies.tso_dso.planner import Deal, schedule_alone, settle
+from gridworth.solvers.studies.tso_dso.planner import Deal, settle
 from gridworth.solvers.studies.tso_dso.prices import answers, lead_at_price
 from gridworth.solvers.tasks import WorkerCache
 from gridworth.workflow import load_study
@@ -74,7 +74,6 @@ RESOURCES = {
     "10 times, with lines 364 times as dear": (TENFOLD, A_DAY_FOR_A_YEAR),
     "100 times the microgrids": ({"opentepes.copies": 1000}, ()),
 }
-PRICES = (20, 100, 500)
 PRICE_CAPS = (500, 1000, 1500)
 LESS_LOAD = {
     f"Case B with {PUBLISHED_CHANGE_MW} MW less load at each feeder bus": with_the_published_change,
@@ -108,6 +107,7 @@ def case_a(rating_share, edits):
         return planned(study, EXACT)
     found = improved(study, planned(study, ROUGH))
     if peak_day in edits:
+        print(f"Before the long search, the best plan for the peak day costs {found.cost / 1e6:.2f} million.")
         return Decision(**lead_at_price(WorkerCache(study), idle(study), 0.0, [], LONG, found.is_built, False))
     return found
 
@@ -143,10 +143,10 @@ def ideal_stores(study):
     return stores
 
 
-def led_cost(study, is_built, price=None, product="capacity"):
-    """With these lines. Without a price the TSO runs the microgrids, and with one they answer it."""
+def led_cost(study, is_built, price=None):
+    """With these lines. Without a price the TSO runs the microgrids, and with one they answer the capacity product."""
     worker, everyone = WorkerCache(study), tuple(range(len(study.microgrids)))
-    market = Market(np.array([schedule_alone(worker, at)[1] for at in everyone]), everyone, product)
+    market = replace(idle(study), followers=everyone, product="capacity")
     if price is None:
         faces = [(own.alone[1].lower, own.reach) for own in (market.follower(study, at) for at in everyone)]
     else:
@@ -168,15 +168,6 @@ def print_resources(name, keys, edits):
     print(f"| {name} | {' | '.join(cells)} | {time.process_time() - began:.0f} |", flush=True)
 
 
-def print_priced():
-    """What a TSO saves that must pay the microgrids, at a few prices, with the lines of case A."""
-    study, without = study_with(TENFOLD, [peak_day]), case_a(AS_GIVEN[0], (peak_day,))
-    print(f"| 10 times, on the peak day, with {sum(without.is_built)} lines | {' | '.join(map(str, PRICES))} EUR/MWh |")
-    for product in ("capacity", "baseline"):
-        savings = (1 - led_cost(study, without.is_built, price, product) / without.cost for price in PRICES)
-        print(f"| {product} | {' | '.join(f'{each:.1%}' for each in savings)} |", flush=True)
-
-
 def print_others():
     without = case_a(*AS_GIVEN)
     print("| With the lines of case A | The TSO's cost falls by |")
@@ -195,7 +186,5 @@ if __name__ == "__main__":
     print("| Inputs | Case A, million EUR a year | Shed, MWh a day | Saving with its lines | At most | CPU, s |")
     for row in filter(is_wanted, RESOURCES):
         print_resources(row, *RESOURCES[row])
-    if is_wanted("prices on the peak day"):
-        print_priced()
     if is_wanted("transfers"):
         print_others()
