@@ -262,7 +262,7 @@ def test_the_report_compares_the_cases(tmp_path, no_report):
     gains = {row[1]: row[2:] for row in tables["gains"]}
     assert (gains["TSO"][0], gains["microgrid"][0]) == pytest.approx((2e6, -moving))
     assert gains["microgrid"][-1] == pytest.approx(gains["microgrid"][2] - moving, abs=1e-3)
-    assert f"the microgrids save {2e6 - moving:,.0f}" in " ".join(report.findings(results))
+    assert f"the microgrids save {(2e6 - moving) / 1e6:.3f} million" in " ".join(report.findings(results))
 
 
 def test_a_curved_cost_is_exact_where_the_tso_leads(tmp_path):
