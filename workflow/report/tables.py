@@ -1,9 +1,11 @@
 """A table of results, and its forms as text, as CSV and on the page."""
 
 import io
+import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from statistics import median_low
 from textwrap import fill
 from typing import NamedTuple
 
@@ -12,6 +14,7 @@ from ..formatting import decimals_for, number
 Cell = str | int | float | bool
 MAX_HTML_ROWS = 1000
 FORMULA = re.compile(r"'*[=+\-@\t\r]")
+NEGLIGIBLE_SHARE = 1e-6
 UNLIMITED_WIDTH = 1_000_000
 MAX_HEADER_LETTERS, MIN_COLUMN_LETTERS = 118, 12
 """On the terminal, a longer header is wrapped, into columns of about this width."""
@@ -55,13 +58,13 @@ class Table:
         return [all(isinstance(row[at], int | float) for row in self.rows) for at in range(len(self.header))]
 
     def as_text(self) -> list[list[str]]:
-        """The numbers of all columns with one unit get the decimals that suit their largest."""
+        """The numbers of all columns with one unit get the same decimals."""
         units = ["" if self.has_one_unit and "(" not in name else name.rpartition("(")[2] for name in self.header]
         by_unit: dict[str, list[float]] = {unit: [] for unit in units}
         for row in self.rows:
             for unit, cell in zip(units, row, strict=True):
                 by_unit[unit] += [cell] if isinstance(cell, float) else []
-        decimals = {unit: decimals_for(values) for unit, values in by_unit.items()}
+        decimals = {unit: _decimals(values) for unit, values in by_unit.items()}
         return [
             [
                 number(cell, decimals[unit]) if isinstance(cell, float) else str(cell)
@@ -126,6 +129,14 @@ class Table:
 
         header, *rows = ([_inert(cell) for cell in row] for row in (self.header, *self.rows))
         return pandas.DataFrame(rows, columns=header, dtype=object).to_csv(index=False, lineterminator="\r\n")
+
+
+def _decimals(values: Sequence[float]) -> int:
+    """Those that suit the largest, or as many more as give the middle one two digits."""
+    sizes = [abs(value) for value in values if math.isfinite(value)]
+    least = NEGLIGIBLE_SHARE * max(sizes, default=0.0)
+    middle = median_low([size for size in sizes if size > least] or [math.inf])
+    return max(decimals_for(sizes), sum(middle < bound for bound in (10, 1, 0.1)))
 
 
 def _page_column(at: int, name: str, cells: Sequence[str], text_letters: int, *, is_numeric: bool) -> PageColumn:

@@ -29,7 +29,7 @@ POINTS = np.array([[0.0, 0.0], [1.0, 1.0]])
 
 
 @pytest.fixture(scope="module")
-def folder(tmp_path_factory):
+def study(tmp_path_factory):
     """The uprating carries 100 MW at noon on 100 days, and 50 MW on 265: 279,000 MWh. Each saves 40 of fuel and 5 of
     CO2. The other project saves nothing."""
     home = tmp_path_factory.mktemp("filing")
@@ -37,7 +37,7 @@ def folder(tmp_path_factory):
     for name, text in FILES.items():
         (home / name).write_text(text)
     idle = {"name": "007", "type": "generator", "bus": "town", "capacity_mw": 5, "cost_per_mwh": 500}
-    study = {
+    return {
         "kind": "appraisal",
         "currency": "EUR",
         "network": {"source": home / "grid"},
@@ -51,8 +51,12 @@ def folder(tmp_path_factory):
         "economics": {"discount_rate": 0, "years": 10},
         "options": [reinforcement("=A1+1", "plant", "town", 150, capital_cost=30e6), idle],
     }
-    run(study, home / "out", workers=0)
-    return home / "out"
+
+
+@pytest.fixture(scope="module")
+def folder(study, tmp_path_factory):
+    run(study, out := tmp_path_factory.mktemp("out"), workers=0)
+    return out
 
 
 def texts(svg):
@@ -108,6 +112,20 @@ def test_who_gains_and_in_which_hours(folder):
         "By zone, the gains go to south (22.410 million EUR a year), and the losses fall on north"
     )
     assert texts(panels["By time of day"].content)[-2:] == ["00:00", "12:00"]
+
+
+def test_with_dates_the_split_is_levelised_as_the_saving_is(study, tmp_path, no_report):
+    """It saves nothing in 2030, and in 2032 as above. So its four years have 0, 1/2, 1 and 1 of that."""
+    years = [{"year": 2030, "load_scale": 0.5}, {"year": 2032, "load_scale": 1.0}]
+    run(study | {"study_years": years, "options": [study["options"][0] | {"lifetime_years": 4}]}, tmp_path, workers=0)
+    [page] = kind.pages(read_results(tmp_path), POINTS).pages
+    assert texts(page.panels[0].content)[2::2] == ["6.975", "0.872", "0.000", "7.847"]
+    assert "fair share is 7.847 million" in dict(page.facts)["Saving"]
+
+
+def test_an_outlier_leaves_the_other_rows_their_digits():
+    rows = Table("", "", ("cost",), [(32_000.0,), (0.21,), (0.34,), (0.0,)]).as_text()
+    assert rows == [["32,000.00"], ["0.21"], ["0.34"], ["0.00"]]
 
 
 def test_the_labels_of_a_map_name_the_largest_gains_inside_their_zones():

@@ -12,13 +12,13 @@ from ...formatting import amount
 from ...games.sampling import INTERVAL_ERRORS
 from ...report.figures.sketches import ZoneMap, bar_list, column_chart
 from ...report.summary import Page, Pages, Panel, noise_of, ranked_players
-from ...store.results import Results
+from ...store.results import GameResults, Results
 from .gain_figures import Hours, party_panel, zone_panels
 from .inputs import Inputs, stored_inputs
 from .over_time import listed, saving_by
 from .tables import COSTS, measures_of, verdicts
 from .worth import Worth, worth_of
-from .years import relations_of
+from .years import Years, relations_of
 from .zones import Gains, gains_of
 
 MAX_PAGES = 250
@@ -31,14 +31,22 @@ def pages(results: Results, points: Floats) -> Pages | None:
     if not ((worth := worth_of(results)) and measures_of(worth)):
         return None
     writer, order = _Writer(worth, stored_inputs(results), gains_of(worth), points), ranked_players(worth.main)
-    sentences = ["The projects stand in the order of their savings."]
+    sentences = ["The projects stand in the order of the first table."]
     if len(order) > MAX_PAGES:
         sentences.append(f"The first {MAX_PAGES} have a page, and the tables hold all {len(order):,}.")
     if worth.is_dated:
         sentences.append(
-            "A project's saving and the gains from it are levelised over its years of service, among the projects that "
-            f"serve with it. Its split by cost, its losses and its hours are those among all projects, {writer.when}."
+            "A levelised figure counts the projects that serve with it: the same amount in each year of its service "
+            f"has the same present value. Its losses and its hours are those among all projects, {writer.when}."
         )
+    if worth.main.game.method == "sampled":
+        sentences.append("The game is sampled, so every split is an estimate, which may be less sure than its sum.")
+    if not writer.gains:
+        sentences.append("These results hold no split by zone, party or hour.")
+    elif len(writer.gains.zones) > 1:
+        sentences.append("On the maps, a zone is the land that lies nearest to its buses and lines.")
+    if results.grid and np.isnan(results.grid["coordinates_deg"]).any():
+        sentences.append("Not every bus has coordinates, so the layout of the maps is automatic.")
     return Pages(
         "A page for each project",
         " ".join(sentences),
@@ -52,6 +60,17 @@ def pages(results: Results, points: Floats) -> Pages | None:
 
 def _capitalised(words: str) -> str:
     return words[:1].upper() + words[1:]
+
+
+@dataclass(frozen=True)
+class _MetricYears(Years):
+    """The calendar years' games of another metric than the cost. Only an exact game has all that they need."""
+
+    metric: str
+
+    def cost_by_future(self, game: GameResults) -> Floats:
+        counts = self.futures.part_count
+        return np.add.reduceat(game.solves[self.metric][game.solve_by_cell], np.cumsum(counts) - counts)
 
 
 @dataclass(frozen=True)
@@ -89,6 +108,11 @@ class _Writer:
             name: self.worth.saving(name) for name in (*measures_of(self.worth), *(["stderr"] if is_sampled else []))
         }
 
+    @property
+    def _levelises(self) -> bool:
+        """Whether the split by cost counts the projects' dates."""
+        return self.worth.is_dated and self.worth.main.game.method == "exact"
+
     @cached_property
     def _shares(self) -> dict[str, Floats]:
         """By metric, of those that the store has."""
@@ -96,6 +120,9 @@ class _Writer:
         found = {
             name: main.array(f"shapley_{name}") for name in (*COSTS, "co2", "unserved") if main.has(f"shapley_{name}")
         }
+        if self._levelises:
+            present = {name: _MetricYears(self.worth.results, main, name).present.shapley for name in found}
+            found = {name: each / self.worth.years.timeline.service_value for name, each in present.items()}
         return {name: values for name, values in found.items() if not np.isnan(values).any()}
 
     @cached_property
@@ -120,7 +147,8 @@ class _Writer:
         yield "What", self._what(at)
         upkeep = f", and {amount(line.upkeep[at], units)} of upkeep" if line.upkeep[at] else ""
         spread = f"Over its {lifetime}, with interest, that is {amount(line.yearly_cost[at], units)}."
-        yield "Cost", f"{amount(line.capital[at], currency)} of capital{upkeep}. {spread}"
+        bought = f"{amount(line.capital[at], currency)} of capital{upkeep}. {spread}"
+        yield "Cost", bought if line.capital[at] else f"{amount(line.upkeep[at], units)}, and no capital."
         if worth.is_dated:
             first, best = line.commissioning[at], worth.years.best_start[0][at]
             timing = "No commissioning year pays" if np.isnan(best) else f"Its best commissioning year is {best:.0f}"
@@ -200,7 +228,10 @@ class _Writer:
             if abs(shares[name]) >= 1e-3
         ]
         caption = f"In a year it {' and '.join(changes)}." if changes else ""
-        caption += f" This is its fair share {self.when}." if self.worth.is_dated else ""
+        if self._levelises:
+            caption += " All is levelised over its years of service."
+        elif self.worth.is_dated:
+            caption += f" This is its fair share among all projects, {self.when}."
         bars = bar_list(costs | {"together": sum(costs.values())}, game.shared.units)
         yield Panel("What its saving is made of", bars, caption)
 

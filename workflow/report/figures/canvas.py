@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
+from textwrap import fill
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -33,6 +34,7 @@ NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 WIDTH_IN = 8.0
 MAX_LINEAR_SPREAD, NEGLIGIBLE_SHARE = 20.0, 1e-5
 """A scale is linear up to this ratio of the largest size to the lower quartile of those that are not negligible."""
+MAX_LABEL_LETTERS = 56
 PLAIN_NUMBER = "{x:,.10g}"
 STYLE = {
     "text.parse_math": False,
@@ -110,7 +112,7 @@ def linear_reach(sizes: ArrayLike) -> float | None:
     sizes = np.abs(np.nan_to_num(np.asarray(sizes, dtype=float)))
     if not len(sizes := sizes[sizes > NEGLIGIBLE_SHARE * sizes.max(initial=0.0)]):
         return None
-    small = np.quantile(sizes, 0.25, method="lower")
+    small = np.sort(sizes)[(len(sizes) + 1) // 4]
     return float(10 ** np.round(np.log10(small))) if sizes.max() > MAX_LINEAR_SPREAD * small else None
 
 
@@ -139,4 +141,4 @@ def colour_bar(figure: Any, coloured: Any, label: str, **style: Any) -> Any:
 
 
 def _with_scale(label: str, reach: float | None) -> str:
-    return f"{label}\non a scale that is logarithmic beyond {reach:,.10g}" if reach else label
+    return fill(label, MAX_LABEL_LETTERS) + (f"\n(logarithmic beyond {reach:,.10g})" if reach else "")

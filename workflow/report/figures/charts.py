@@ -140,7 +140,7 @@ def rank_plot(name: str, results: GameResults) -> Drawing:
                 values, reach = shapley[own] / scale, INTERVAL_ERRORS * errors[own] / scale
                 style = {"fmt": "o", "markersize": 2.5, "elinewidth": 0.8, "color": colour}
                 axes.errorbar(1 + np.flatnonzero(own), values, reach, label=f"rank {label}", **style)
-        scale_axis(axes, "y", shapley / scale, units)
+        scale_axis(axes, "y", (np.abs(shapley) + INTERVAL_ERRORS * errors) / scale, units)
         axes.set(xlabel="rank", xlim=(0, len(order) + 1))
         axes.grid(axis="y")
         axes.legend(loc="upper right")
