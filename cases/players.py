@@ -46,7 +46,11 @@ class GameSettings(Section):
         default="auto", description="Which coalitions. By default exact, or sampled if the study is too large for that"
     )
     keep: int | None = Field(
-        default=None, ge=1, le=MAX_EXACT_PLAYERS, description="After screening, play the exact game among this many"
+        default=None,
+        ge=1,
+        le=MAX_EXACT_PLAYERS,
+        description="Then play the exact game: after a screening among this many, and after a plan among the players "
+        "that it uses, which may be no more than this",
     )
     budget: int | None = Field(
         default=None, ge=2, le=MAX_BUDGET, description="The most coalitions to sample, on average over the parts"
@@ -58,8 +62,8 @@ class GameSettings(Section):
 
     @model_validator(mode="after")
     def _keys_fit_the_method(self) -> Self:
-        if self.keep is not None and self.method != "screen":
-            raise ValueError('keep needs method = "screen"')
+        if self.keep is not None and self.method not in ("screen", "plan"):
+            raise ValueError('keep needs method = "screen" or "plan"')
         if self.method != "sampled" and (self.budget or self.target_error):
             raise ValueError('budget and target_error need method = "sampled"')
         if self.method == "sampled" and self.budget is None:
@@ -92,7 +96,8 @@ class GameSettings(Section):
                 return min(max((self.budget or 0) // 2 * 2, min_budget(count, len(player_counts))), 1 << count)
             kept = min(self.keep or 0, count)
             screened = min(2 + 2 * count, 1 << count) + max((1 << kept) - kept - 1, 0)
-            return {"exact": 1 << count, "plan": min(2, screened), "screen": screened}[self.method]
+            planned = min(1 + (1 << kept), 1 << count)
+            return {"exact": 1 << count, "plan": planned, "screen": screened}[self.method]
 
         return Choice(self.method, tuple(map(budget, player_counts)))
 

@@ -111,6 +111,11 @@ class ProjectType(Located):
         """Time may be cut only after a multiple of this many steps."""
         return 1
 
+    @property
+    def reactive_range_mvar(self) -> tuple[float, float]:
+        """The least and the most that it can inject at its bus."""
+        return 0.0, 0.0
+
     def in_words(self) -> str:
         return f"{self.NOUN} of {self.size:g} {self.SIZE[1]}"
 
@@ -263,6 +268,10 @@ class Compensator(AtBus, ProjectType):
     def largest_mvar(self) -> float:
         return max(-self.q_min_mvar, self.q_max_mvar)
 
+    @property
+    def reactive_range_mvar(self) -> tuple[float, float]:
+        return self.q_min_mvar, self.q_max_mvar
+
 
 class Generator(AtBus, ProjectType):
     """A new unit or renewable site. It has no least output, and gives no reactive power."""
@@ -295,14 +304,48 @@ class FlexibilityTerms(Section):
     activation_cost: NonNegative = Field(
         default=0.0, description="Per MWh moved up or down. Only an investment game may leave it out"
     )
-    reactive: bool = Field(default=False, description="Whether it can also move as many MVAr")
+    reactive: bool = Field(default=False, description="Whether it can also move as many MVAr, in AC")
+    up_mw: NonNegative | None = Field(
+        default=None, description="The most that it gives, by lowering demand. Default: its whole size"
+    )
+    down_mw: NonNegative | None = Field(
+        default=None, description="The most that it takes, by raising demand. Default: its whole size"
+    )
+    up_mvar: NonNegative | None = Field(
+        default=None, description="The most that it injects, in AC. Default: its size if it is reactive, or else 0"
+    )
+    down_mvar: NonNegative | None = Field(default=None, description="The most that it absorbs, likewise")
+
+    SIZE: ClassVar[tuple[str, str]]
+
+    @model_validator(mode="after")
+    def _moves_within_its_size(self) -> Self:
+        key, size_mw = self.SIZE[0], getattr(self, self.SIZE[0])
+        if max(self.up_mw or 0.0, self.down_mw or 0.0) > size_mw:
+            raise ValueError(f"neither up_mw nor down_mw may exceed {key}, which is its size")
+        if size_mw and not any((*self.active_range_mw, *self.reactive_range_mvar)):
+            raise ValueError("all its bounds are 0; leave out those that are as large as its size")
+        return self
+
+    @property
+    def active_range_mw(self) -> tuple[float, float]:
+        """The least and the most that it can give to its bus."""
+        return _range_of(self.down_mw, self.up_mw, getattr(self, self.SIZE[0]))
+
+    @property
+    def reactive_range_mvar(self) -> tuple[float, float]:
+        return _range_of(self.down_mvar, self.up_mvar, getattr(self, self.SIZE[0]) if self.reactive else 0.0)
+
+
+def _range_of(down: float | None, up: float | None, default: float) -> tuple[float, float]:
+    return -(default if down is None else down), default if up is None else up
 
 
 class Flexibility(FlexibilityTerms, AtBus, HiredByTheHour):
     """Demand that can be raised or lowered, and need not be made up later."""
 
     type: Literal["flexibility"] = "flexibility"
-    max_mw: Positive = Field(description="The most capacity that can be bought")
+    max_mw: Positive = Field(description="Its size: the most capacity that can be bought")
 
     NOUN, SIZE = "flexibility", ("max_mw", "MW")
 

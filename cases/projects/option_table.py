@@ -71,7 +71,7 @@ def read_option_table(table: str, network: Network, study_file: Path) -> list[tu
 def _read_site(row: dict[str, Any], network: Network) -> None:
     """A branch is a name or a row. A corridor stands in from_bus and to_bus, or in one cell, as 303-309.
     A bus's name may hold a dash itself."""
-    if row.get("branch", "").isdecimal() and row["branch"] not in network.branches.name:
+    if row.get("branch", "").isdecimal() and row["branch"] not in (*network.branches.name, *network.branch_aliases):
         row["branch"] = int(row["branch"])
     if "corridor" not in row and {"from_bus", "to_bus"} <= set(row):
         row["corridor"] = [row.pop("from_bus"), row.pop("to_bus")]

@@ -43,6 +43,10 @@ class Relations(NamedTuple):
         lacks = (is_built[..., self.required[:, 0]] & ~is_built[..., self.required[:, 1]]).any(axis=-1)
         return np.asarray(~(clashes | lacks))
 
+    def in_words(self, names: Sequence[str]) -> list[str]:
+        rules = [f"{names[one]} excludes {names[other]}" for one, other in self.exclusive.tolist()]
+        return rules + [f"{names[one]} requires {names[other]}" for one, other in self.required.tolist()]
+
     def digests(self) -> dict[str, str]:
         """For the fingerprint of a study whose solves they bind."""
         return {"the alternatives and prerequisites": digest([each.tolist() for each in self])} if self.bind else {}

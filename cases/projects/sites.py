@@ -100,7 +100,6 @@ def find_bus(network: Network, name: str, place: str, faults: Faults) -> int:
 def _find_branches(network: Network, listed: list[str | int], place: str, faults: Faults) -> list[int]:
     found = {entry: network.find_branch(entry) for entry in listed}
     for entry in (entry for entry, at in found.items() if at is None):
-        faults.add(
-            f"{place}: branch", f"there is no branch '{entry}' in service{nearest(entry, network.branches.name)}"
-        )
+        unknown = f"there is no branch '{entry}' in service{nearest(entry, network.branches.name)}"
+        faults.add(f"{place}: branch", network.ambiguity(entry) or unknown)
     return [at for at in found.values() if at is not None]

@@ -14,6 +14,7 @@ from ..network.checks import check_has_costs
 from ..network.settings import ZoneSettings
 from ..players import MANY_PARTS
 from ..sections import Name, Names, Section
+from .ac_check import AcCheck, AcCheckSettings, read_ac_check
 from .effort import Estimate
 from .settings import StudySettings
 from .study import Study, check_game, dc_study, read_settings_and_network
@@ -40,6 +41,7 @@ class AppraisalSettings(StudySettings):
     kind: Literal["appraisal"] = Field(description="The question that is asked of the study")
     zones: GainsByZone = GainsByZone()
     hourly: HourlySettings = HourlySettings()
+    ac_check: AcCheckSettings | None = None
 
     UNUSED: ClassVar[tuple[str, ...]] = ("options.build_epochs",)
 
@@ -65,8 +67,16 @@ class Calendar(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class AppraisalStudy(Study):
     settings: AppraisalSettings
+    ac_check: AcCheck | None = None
 
-    FREE_KEYS: ClassVar[tuple[str, ...]] = (*Study.FREE_KEYS, "economics", "hourly", "scenarios", "study_years")
+    FREE_KEYS: ClassVar[tuple[str, ...]] = (
+        *Study.FREE_KEYS,
+        "ac_check",
+        "economics",
+        "hourly",
+        "scenarios",
+        "study_years",
+    )
 
     def fingerprint(self) -> dict[str, Any]:
         """Neither a probability nor a date decides a solve, and the horizon's digests stand for the files."""
@@ -142,7 +152,8 @@ def load_appraisal(document: dict[str, Any], path: Path) -> AppraisalStudy:
     # The game is the mean of the study years. No date and no rate may bear on it, as its sample would then change.
     count = max(len(settings.study_years), 1)
     futures = tuple(replace(each, probability=each.probability / count) for each in study.horizon.futures)
-    return replace(study, horizon=replace(study.horizon, futures=futures))
+    ac_check = read_ac_check(settings.ac_check, document, path)
+    return replace(study, horizon=replace(study.horizon, futures=futures), ac_check=ac_check)
 
 
 def _check_hourly_coalitions(study: AppraisalStudy, path: Path, faults: Faults) -> None:

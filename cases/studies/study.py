@@ -304,6 +304,8 @@ def read_options(
 def check_game(settings: StudySettings, player_count: int, path: Path, faults: Faults, part_count: int = 1) -> None:
     if fault := settings.game.fault_with(player_count, part_count):
         faults.add(f"{path}: game", fault)
+    if settings.kind == "appraisal" and settings.game.method == "plan" and settings.game.keep:
+        faults.add(f"{path}: game.keep", 'in an appraisal, the "plan" has every project; use method = "screen"')
 
 
 def dc_study(

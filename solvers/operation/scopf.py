@@ -100,9 +100,9 @@ class OperatingPoint:
 
     def objective_by_state(self) -> Floats:
         """What each state adds to the objective. The options' own cost is in none of them."""
-        study, data, shed_mw = self.study, self.data, np.maximum(self.shed_mw, 0.0).sum(axis=1)
+        study, data, shed_mw = self.study, self.data, np.maximum(self.shed_mw, 0.0)
         if study.settings.objective == "curtailment":
-            return data.weight[:, 0] * shed_mw
+            return data.weight[:, 0] * shed_mw.sum(axis=1)
         units, hour, output, sent_mw = (
             study.grid.generators,
             data.hour,
@@ -116,7 +116,8 @@ class OperatingPoint:
         by_site = hour.site_price_per_mwh * (hour.available_mw - self.spilled_mw)
         of_new_units = (new_unit_prices(study, data) * self.output_mw[:, len(units) :]).sum(axis=1)
         generation = np.hstack([by_unit * data.conditions.generator_on, by_line * data.conditions.dc_line_on, by_site])
-        others = hour.lost_load_price[:, 0] * shed_mw + self.effects.cost_per_h - of_new_units
+        lost_load_cost = (study.lost_load_prices(hour.lost_load_price) * shed_mw).sum(axis=1)
+        others = lost_load_cost + self.effects.cost_per_h - of_new_units
         others += study.settings.prices.renewable_curtailment * self.spilled_mw.sum(axis=1)
         is_priced = data.prices_generation(study)[:, 0]
         return data.weight[:, 0] * (is_priced * (generation.sum(axis=1) + of_new_units) + others)
@@ -200,7 +201,8 @@ class Scopf:
             watched=watched,
         )
         per_pu = priced * data.weight * network.base_mva
-        self.shed = self._place_shedding(per_pu * (data.hour.lost_load_price if is_cost else 1.0))
+        shed_price = study.lost_load_prices(data.hour.lost_load_price)[:, study.may_shed] if is_cost else 1.0
+        self.shed = self._place_shedding(per_pu * shed_price)
         shed = np.full(grid.angle.shape, ABSENT)
         shed[:, study.may_shed] = self.shed
         terminals = Terminals(grid.p_balance, grid.q_balance, grid.angle, shed)

@@ -25,7 +25,7 @@ from .dc_witnesses import DcWitnesses
 from .findings import UNUSED_MW, Answer, Findings, HeldBack, MasterOptimum, Reach, Starts, as_arrays, from_arrays
 from .linear import DcMaster, DcModels
 from .scopf import unmet_limits
-from .solves import Master, NonlinearWitnesses, Witnesses, with_tie_break
+from .solves import Master, NonlinearWitnesses, Witnesses, check_master_cost, with_tie_break
 
 MIN_JOINING = 8
 """This many states join at once, or as many as the master holds already."""
@@ -76,6 +76,8 @@ class Solvers:
         """`reference_mw` is the first intact dispatch, near which a warm solve stays where it is free to."""
         try:
             answer = self._master.solve(members, states, starts, reference_mw, slope)
+            if answer.master and self.study.prices_buses:
+                check_master_cost(self.study, states, answer.master, slope)
             return with_tie_break(self.study, self.engine, members, states, tie_break, answer) if tie_break else answer
         except SolveError:
             if may_fail:

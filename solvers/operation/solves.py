@@ -2,7 +2,7 @@
 for witnesses. Only a point that passes the independent check is recorded as known."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -14,7 +14,7 @@ from ...cases.arrays import Flags, Floats, Indices
 from ...cases.studies.investment.study import Concession, InvestmentStudy
 from ..backends.engine import Engine
 from ..backends.ipopt import Guard, Interrupted
-from ..checks.violation import Violation
+from ..checks.violation import TOLERANCE_PU, Violation
 from ..modelling import costs, links
 from ..modelling.program import ABSENT, Bounds, Point, Program, linear_form
 from ..modelling.warm_start import WarmStart, layout
@@ -79,6 +79,23 @@ def _records(point: OperatingPoint) -> Records:
     if point.study.settings.objective == "curtailment":
         records.cost[:] = point.objective_by_state()
     return records
+
+
+def _check_cost(study: InvestmentStudy, states: Sequence[int], stated: float, worked_out: float) -> None:
+    """Where buses have prices of their own, the MW that are shed do not show whether the solver has priced them
+    rightly. So its cost of these states must be that of `objective_by_state`."""
+    own = [study.states[at] for at in states]
+    usual = np.array([study.hour(state.scenario).lost_load_price for state in own])
+    per_mw = np.array([state.weight for state in own]) @ study.lost_load_prices(usual).sum(axis=1)
+    if abs(stated - worked_out) > resolution(stated) + TOLERANCE_PU * study.grid.base_mva * per_mw:
+        raise SolveError("the solver's answer fails the independent check: its cost is not what it says")
+
+
+def check_master_cost(study: InvestmentStudy, states: Sequence[int], optimum: MasterOptimum, slope: Floats) -> None:
+    record, shares, size, intact_mw = optimum
+    own_cost = size @ [project.cost.per_h for project in study.projects]
+    by_slope = slope @ np.append(size, intact_mw) if slope.any() else 0.0
+    _check_cost(study, states, record.cost[0], shares[:, 0].sum() + own_cost + by_slope)
 
 
 def is_worth_thinning(engine: Engine, problem: Scopf, starts: Starts) -> bool:
@@ -168,7 +185,7 @@ def break_tie(
         return None
     data, base_mva, cost = state_data(study, states, members), study.grid.base_mva, float(record.cost[0])
     per_mw = data.weight[data.weight > 0].min(initial=1.0)
-    per_mw *= data.hour.lost_load_price.min() if study.settings.objective == "cost" else 1.0
+    per_mw *= study.lost_load_prices(data.hour.lost_load_price).min() if study.settings.objective == "cost" else 1.0
     for share in TIE_BREAK_SHARES:
         problem, price = Scopf(study, data), share * per_mw * base_mva
         program = problem.program
@@ -262,10 +279,12 @@ class Witnesses(ABC):
         records.excess[:], solved = np.inf, [each for each in optima if isinstance(each, StateOptimum)]
         slopes = np.full((len(states), len(study.projects) + study.unit_count), np.nan)
         if solved:
-            data = state_data(study, tuple(np.array(states)[is_solved].tolist()), members)
+            data = state_data(study, numbers := tuple(np.array(states)[is_solved].tolist()), members)
             point = solved[0].problem.operating_point(np.array([each.values for each in solved]), data)
             own = state_records(point, members, reach, is_solved)
             slopes[is_solved] = self._judge(own, solved, members)
+            if study.prices_buses:
+                _check_cost(study, numbers, own.cost.sum(), point.objective_by_state().sum())
             records.put(is_solved, own)
         if is_independent and (is_solved & ~records.is_known).any():
             name = study.state_name(states[int(np.argmax(is_solved & ~records.is_known))])

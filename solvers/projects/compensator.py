@@ -1,14 +1,12 @@
 """A compensator injects or absorbs reactive power, whatever the voltage. It is set anew in each state."""
 
-import numpy as np
-
 from ...cases.arrays import Flags, Floats, Indices
 from ...cases.projects.catalogue import Compensator
 from ..checks.violation import outside
 from ..modelling import links
 from ..modelling.program import Program
 from ..network.grid import Terminals
-from .equations import Effects, Equations, Setpoints
+from .equations import Effects, Equations, Setpoints, share_of_range
 
 
 class Compensators(Equations[Compensator]):
@@ -21,8 +19,7 @@ class Compensators(Equations[Compensator]):
         effects.excess_pu["a compensator's range"] = outside(setpoints["q"], *size * self._range_pu())
 
     def needed_size(self, size: Floats, setpoints: Setpoints, overload_mva: Floats) -> Floats:
-        limit = np.abs(np.where(setpoints["q"] < 0, *self._range_pu()))
-        return np.divide(abs(setpoints["q"]), limit, out=np.zeros(limit.shape), where=limit > 0)
+        return share_of_range(setpoints["q"], self._range_pu())
 
     def _range_pu(self) -> Floats:
-        return np.array([self.key("q_min_mvar"), self.key("q_max_mvar")]) / self.base_mva
+        return self.key("reactive_range_mvar").T / self.base_mva

@@ -50,6 +50,12 @@ class Effects:
         np.add.at(self.injection_mva.reshape(-1), cells.ravel(), amounts_mva.astype(complex).ravel())
 
 
+def share_of_range(setpoints: Floats, sides: Floats) -> Floats:
+    """How much each uses of the side of its range on which it lies. `sides` are the lower and the upper one."""
+    limit = np.abs(np.where(setpoints < 0, *sides))
+    return np.divide(abs(setpoints), limit, out=np.zeros(limit.shape), where=limit > 0)
+
+
 class Equations(Generic[Terms]):
     """All the projects of one type, in some states."""
 

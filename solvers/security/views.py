@@ -1,5 +1,6 @@
 """One step of a block in full: its flows, prices and shedding, in the intact grid and after the outages that matter."""
 
+from collections.abc import Container
 from dataclasses import replace
 
 import numpy as np
@@ -15,10 +16,17 @@ from .witness import Witness, WitnessCheck
 
 
 def step_views(
-    block: BlockProblem, solved: Solved, step: int, when: str, before_mw: Floats, named: str, weights: Floats | None
+    block: BlockProblem,
+    solved: Solved,
+    step: int,
+    when: str,
+    before_mw: Floats,
+    named: str,
+    weights: Floats | None,
+    only: Container[int] | None = None,
 ) -> list[StateView]:
     """The outages are the `named` one, and those after which a limit binds or load is lost. `weights` are by outage,
-    if lost load counts. The generators have moved from `before_mw`."""
+    if lost load counts. The generators have moved from `before_mw`. With `only`, it is just those outages."""
     system, grid, (power_mw, shed_mw, _) = block.model.system, block.topology.grid, solved.verified.schedule
     dispatch, units, steer_rad = (
         block.priced_in_money(solved),
@@ -57,9 +65,9 @@ def step_views(
     binding = set(steering.limits[(steering.limits[:, 0] == step) & (steering.shadow_price > 0), 2].tolist())
     views, emergency = [intact], OutageStates(block, solved.secure.dispatch.x)
     is_insecure, takes_place = insecure_states(block, solved)[:, step], block.topology.takes_place(block.is_built)
-    for at in np.flatnonzero(takes_place).tolist():
+    for at in (each for each in np.flatnonzero(takes_place).tolist() if only is None or each in only):
         outage, is_secured = system.outages[at], block.topology.is_secured[at]
-        is_named = bool(named) and named in outage.name
+        is_named = only is not None or (bool(named) and named in outage.name)
         if is_insecure[at] and (weights is not None or is_named):
             found = emergency.solve(at, np.array([step]))
             if found.lost_pu[0] > emergency.threshold_pu[step] + NOISE_PU or (is_named and not is_secured):

@@ -2,12 +2,16 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import or_
 from typing import Protocol
 
 import numpy as np
 
 from ...cases.arrays import Floats
+from ...cases.errors import MAX_EXACT_PLAYERS, some_of
 from ...cases.players import Choice, GameSettings, min_budget
+from ..errors import Unsolvable
 from .game import Game
 from .parts import Levers, Parts
 from .portfolio import Finalists, Goal
@@ -43,9 +47,10 @@ class Methods:
     """Opens a table, in the game's own group or in one with the given suffix."""
     levers: Levers
 
-    def play(self, also: Sequence[int] = (), goal: Goal | None = None) -> None:
+    def play(self, also: Sequence[int] = (), goal: Goal | None = None, planned: int | None = None) -> None:
         """`also` are coalitions that need a value. With a `goal`, a sampled game searches for the best
-        portfolio. Coalitions that the method leaves out go into the group "further"."""
+        portfolio. Coalitions that the method leaves out go into the group "further". `planned` are the players that
+        the optimal plan uses, if that is not the grand coalition's."""
         game, count = self.game, len(self.game.players)
         method, finalists = self.choice.method if count else "exact", None
         # A worst case is no sum over the parts, so they must then share one sample.
@@ -61,7 +66,7 @@ class Methods:
         elif method == "exact":
             self._exact(tuple(range(count)))
         elif method == "plan":
-            self._open("", "plan", [0, (1 << count) - 1])[0].finish()
+            self._plan(planned)
         else:
             self._screen()
         further = [*also, *(finalists.found if finalists else ())]
@@ -78,6 +83,30 @@ class Methods:
         opened = self.begin("", table := GameTable(self.game.played("exact", players), lattice))
         opened.run(walk(table, lattice, plain=self.levers.plain, is_grand_cold=self.levers.is_grand_cold))
         opened.finish()
+
+    def _plan(self, planned: int | None) -> None:
+        """With `keep`, the plan screens the players for an exact game. If it uses none, it is the result itself."""
+        count, keep = len(self.game.players), self.settings.keep
+        ends = [0, (1 << count) - 1]
+        opened, search = self._open("screen" if keep else "", "plan", ends)
+        opened.finish()
+        if not keep or np.isnan(values_of(search.table, self.solves)).any():
+            return
+        if planned is None:
+            grand = (self.solves[number] for number in search.table.by_part(search.table.solve)[:, -1].tolist())
+            planned = reduce(or_, (solve.required for solve in grand if solve))
+        used = tuple(at for at in range(count) if planned >> at & 1)
+        if 0 < len(used) <= keep:
+            self._exact(used)
+            return
+        self._open("", "plan", ends)[0].finish()
+        if used:
+            names = some_of(self.game.players[at] for at in used)
+            remedy = f"Set it to {len(used)}" if len(used) <= MAX_EXACT_PLAYERS else "Put some of them in groups"
+            raise Unsolvable(
+                f"the plan uses {len(used)} players ({names}), and game.keep is {keep}. "
+                f'{remedy}, or let method = "screen" choose the best. The solves so far are kept'
+            )
 
     def _screen(self) -> None:
         count, keep = len(self.game.players), self.settings.keep

@@ -26,6 +26,12 @@ def marginal_contributions(values: Floats, coalitions: Indices) -> Floats:
     return np.where(joined == coalitions[:, None], np.nan, values[joined] - values[coalitions, None])
 
 
+def marginal_range(values: Floats) -> Floats:
+    """The least and the greatest marginal contribution, each by player. NaN if any coalition's value is."""
+    added = (_differences(values, player) for player in range(player_count_of(values)))
+    return np.array([(each.min(), each.max()) for each in added]).T
+
+
 def interaction_values(values: Floats) -> Floats:
     """The pairwise Shapley interaction index: the Shapley value of j in the game of what i adds. NaN where i = j."""
     count = player_count_of(values)

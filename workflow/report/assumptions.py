@@ -6,7 +6,7 @@ outages that split the grid were skipped, and no DC line failed.
 
 from typing import Any
 
-from ...cases.errors import count_of
+from ...cases.errors import count_of, some_of
 from ...cases.studies.study import MODEL_REVISION
 from ..store.results import Results
 from .summary import KindReport
@@ -174,6 +174,9 @@ def _prices(study: dict[str, Any]) -> str:
         own.pop("overload", None)
     if others := [words.format(f"{own[name]:,.10g}") for name, words in PRICES.items() if own.get(name)]:
         sentences.append(f"The other prices are: {', '.join(others)}.")
+    if by_bus := own.get("load_curtailment_by_bus"):
+        listed = some_of(f"{price:,.10g} at bus {bus}" for bus, price in by_bus.items())
+        sentences.append(f"Some buses have a price of lost load of their own: {listed}.")
     if changes := _changed_by(study, "cost_per_mwh", "co2_per_t", "load_curtailment"):
         sentences.append(f"These hold but for {', and '.join(changes)}.")
     return " ".join(sentences)

@@ -16,7 +16,7 @@ from ..cluster.profile import RunFiles
 from ..cluster.submit import queued_driver
 from ..formatting import amount, number
 from ..games.sampling import INTERVAL_ERRORS, rank_ranges
-from ..games.shapley import by_merit
+from ..games.shapley import by_merit, marginal_range
 from ..store.folder import other_model
 from ..store.lock import last_driver
 from ..store.results import INDICES_BY_METHOD, GameResults, Results
@@ -85,21 +85,32 @@ def ranks_in_words(results: GameResults) -> list[str]:
     return [f"{sentence} The median range{' of the others' if named else ''} is {median:.0f} ranks."]
 
 
+def marginal_extremes(results: GameResults) -> dict[str, Floats]:
+    """By player. Only a game with all its coalitions has them."""
+    if not (results.is_reduced and results.game.lists_every_coalition and results.game.players):
+        return {}
+    return dict(zip(("least_marginal", "greatest_marginal"), marginal_range(results.array("value")), strict=True))
+
+
 def ranking_table(name: str, results: GameResults) -> Table:
     game, units = results.game, results.game.shared.units
     shapley = "estimated Shapley" if game.method == "sampled" else "Shapley"
     labels = {"shapley": shapley, "stderr": "std. error", "pint": "PINT", "toot": "TOOT"}
     columns = {labels[variable]: variable for variable in INDICES_BY_METHOD[game.method]}
     columns |= {"at least": "shapley_lower", "at most": "shapley_upper"} if results.has("shapley_upper") else {}
-    values = np.column_stack([results.by_player(variable) for variable in columns.values()]).tolist()
+    by_label = {label: results.by_player(variable) for label, variable in columns.items()}
+    by_label |= {name.replace("_", " "): each for name, each in marginal_extremes(results).items()}
+    values = np.column_stack(list(by_label.values())).tolist()
     rows: list[tuple[Cell, ...]] = [
         (rank, game.players[player], game.descriptions[player], *values[player])
         for rank, player in enumerate(ranked_players(results), start=1)
     ]
-    header = ("rank", "player", "what", *(f"{label} ({units})" for label in columns))
+    header = ("rank", "player", "what", *(f"{label} ({units})" for label in by_label))
     legend = "PINT: put in alone. TOOT: taken out of all." + (
         " Ranked by their mean." if game.method == "screen" else ""
     )
+    if game.lists_every_coalition:
+        legend += " A marginal contribution is what a player adds to a coalition of others."
     if ranges := rank_labels(results):
         legend += " A rank is settled if the 95% intervals allow no other."
         header = (*header, "possible ranks")

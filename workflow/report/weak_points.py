@@ -3,7 +3,7 @@
 import json
 from collections import Counter
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,18 @@ INTACT_LABEL = "intact grid"
 """Its name among the outages."""
 MAX_PROPOSED = 4
 """Of each type."""
+
+
+class Operated(NamedTuple):
+    """The grid without options, for a map. A site is one bus, or a branch's two."""
+
+    state: str
+    load_mw: list[float]
+    generation_mw: list[float]
+    """By bus, in that state."""
+    outages: list[tuple[str, list[list[int]]]]
+    """Those that bind, from the worst: a short name, and the sites of what fails."""
+    limits: list[tuple[str, list[int]]]
 
 
 @dataclass
@@ -40,10 +52,11 @@ class WeakPoints:
     coverage: str = ""
     sums_shedding: bool = False
     """Whether a bus's shedding is the sum over all states, and not that in its worst."""
+    operated: Operated | None = None
 
 
 def rating_of(network: Network, branch: int) -> str:
-    return f"the rating of {network.branches.name[branch]} ({network.corridor_name(branch)})"
+    return f"the rating of {network.branch_title(branch)}"
 
 
 def round_size(size: float) -> float:
@@ -121,6 +134,8 @@ def tables(results: Results) -> list[Table]:
     known = [at for at in range(len(columns)) if not at or any(row[at] == row[at] for row in weak.outages)]
     outages = [[row[at] for at in known] for row in weak.outages]
     rent = "Rent is each binding rating times its shadow price. Equal circuits may share theirs in any way."
+    grid = results.grid or {"buses": []}
+    titles = {bus: f"{bus} ({own})" for bus, own in zip(grid["buses"], grid.get("long_names", ()), strict=False) if own}
     meaning = "A shadow price is what one more unit of that limit would save."
     found = [
         Table(
@@ -137,7 +152,7 @@ def tables(results: Results) -> list[Table]:
             ("bus", f"shed ({weak.shed_units})", "most of it in")
             if weak.sums_shedding
             else ("bus", f"most shed ({weak.shed_units})", "in"),
-            weak.shedding,
+            [(titles.get(bus, bus), shed, state) for bus, shed, state in weak.shedding],
             terminal_rows=rows,
         ),
         Table(

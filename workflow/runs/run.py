@@ -262,6 +262,7 @@ class Run:
         goal: Goal | None = None,
         groupings: Mapping[str, Grouping] | None = None,
         reduce_accounts: AccountReduction | None = None,
+        planned: int | None = None,
     ) -> Dispatcher:
         """Solve a game into the store's root, or into a group if the study has more.
 
@@ -270,6 +271,7 @@ class Run:
         `also` are coalitions that need a value whatever the method. With a `goal`, a sampled game
         searches for the best portfolio. With `groupings` of the outcomes' causes, the
         Shapley values are split by each. `reduce_accounts` gives further variables, from the accounts by solve.
+        `planned` are the players of the optimal plan, if that is not the grand coalition's.
         A summed game has a recipe for each part.
         """
         if not game.summed and len(game.parts) > (fitting := self.max_parts(len(game.players))):
@@ -295,7 +297,7 @@ class Run:
 
         is_grand_cold = self.plain or (len(game.parts) == 1 and spread is None and not game.summed)
         levers = Levers(self.plain, is_grand_cold, self.polishes, self.guards_ends(game), self.worker_count)
-        Methods(game, settings, choice, log.solves, begin, levers).play(also, goal)
+        Methods(game, settings, choice, log.solves, begin, levers).play(also, goal, planned)
         return dispatcher
 
     def _node(self, name: str) -> zarr.Group:

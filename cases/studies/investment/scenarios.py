@@ -86,7 +86,7 @@ class HourData(NamedTuple):
         )
 
 
-def hours_of_the_year(horizon: Horizon, listed: Sequence[int] | None, path: Path, faults: Faults) -> list[Hour]:
+def hours_of_the_year(horizon: Horizon, listed: Sequence[int] | None, place: str, faults: Faults) -> list[Hour]:
     """Each step of each future that lies in a block, or only the `listed` ones. Its share of time is its weight,
     and all study years weigh alike."""
     hours = []
@@ -100,7 +100,7 @@ def hours_of_the_year(horizon: Horizon, listed: Sequence[int] | None, path: Path
         if listed:
             if lacking := sorted(set(listed) - {step + 1 for step in steps}):
                 where = "its [[blocks]]" if max(lacking) <= len(weight_h) else f"its {count_of(len(weight_h), 'step')}"
-                faults.add(f"{path}: hours.steps", f"{future.label} has no step {some_of(lacking)} among {where}")
+                faults.add(place, f"{future.label} has no step {some_of(lacking)} among {where}")
             steps = sorted({step - 1 for step in listed}.intersection(steps))
         share = future.probability * weight_h / year.hours_h / max(len(horizon.study_years), 1)
         hours += [Hour(year.label(step) + suffix, at, step, float(share[step])) for step in steps]

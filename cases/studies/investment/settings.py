@@ -9,8 +9,8 @@ from ...economics import Prices
 from ...horizon.supply import Scenario
 from ...network.settings import Security
 from ...network.unmodelled import Purpose
-from ...projects.catalogue import COST_KEYS, PLANNING_KEYS, FlexibilityTerms
-from ...sections import BusName, NonNegative, Section
+from ...projects.catalogue import COST_KEYS, FlexibilityTerms
+from ...sections import BusName, NonNegative, Positive, Section
 from ..settings import AcSettings
 
 
@@ -65,11 +65,16 @@ class SecuritySettings(Security):
 
 class InvestmentPrices(Prices):
     renewable_curtailment: NonNegative = Field(default=0.0, description="Per MWh of renewable output spilled")
+    load_curtailment_by_bus: dict[BusName, Positive] = Field(
+        default={}, description="By a bus's name, its own price of lost load, which holds in every scenario"
+    )
 
 
 class ExistingFlexibility(FlexibilityTerms):
     bus: BusName = Field(description="Where it stands")
     capacity_mw: NonNegative = Field(description="Capacity that every coalition has")
+
+    SIZE = "capacity_mw", "MW"
 
 
 class InvestmentSettings(AcSettings):
@@ -87,10 +92,8 @@ class InvestmentSettings(AcSettings):
 
     UNUSED: ClassVar[tuple[str, ...]] = (
         *("economics", "prices.overload", "security.shedding", "profiles.block_steps"),
-        *(
-            f"options.{key}"
-            for key in (*COST_KEYS, *PLANNING_KEYS, "in_reference", "build_epochs", "corrective", "window_steps")
-        ),
+        *(f"options.{key}" for key in (*COST_KEYS, "commissioning_year", "lifetime_years", "in_reference")),
+        *(f"options.{key}" for key in ("build_epochs", "corrective", "window_steps")),
         *(f"options.{key}" for key in ("charge_efficiency", "discharge_efficiency", "standing_loss_per_h")),
     )
 

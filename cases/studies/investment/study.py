@@ -91,6 +91,18 @@ class InvestmentStudy(Study):
         """By scenario."""
         return np.array([each.probability for each in self.scenarios])
 
+    @property
+    def prices_buses(self) -> bool:
+        """Whether any has a price of lost load of its own that counts."""
+        return self.settings.objective == "cost" and bool(self.settings.prices.load_curtailment_by_bus)
+
+    def lost_load_prices(self, usual: Floats) -> Floats:
+        """By bus, where `usual` is the price of those without their own. That may be a column by state."""
+        own = self.settings.prices.load_curtailment_by_bus
+        prices = np.repeat(usual, len(self.network.buses), axis=-1)
+        prices[..., [self.network.bus_index[bus] for bus in own]] = list(own.values())
+        return prices
+
     @cached_property
     def may_shed(self) -> Flags:
         """By bus, whether it has a load in any scenario."""
@@ -256,6 +268,8 @@ def load_investment(document: dict[str, Any], path: Path, pick: Picker) -> Inves
     )
     study = _with_normal_weight(study, path, faults)
     _check_prices(study, path, faults)
+    for name, cause in study.player_relations.faults(study.players).items() if not faults.found else ():
+        faults.add(f"{path}: groups: player '{name}'", cause)
     faults.raise_any()
     if has_a_year:
         played = pick(study, settings.hours.count) if is_picked else hours
@@ -291,7 +305,7 @@ def _year(
     if settings.security.normal_state == "first-scenario":
         faults.add(f"{path}: security.normal_state", "each hour of a year has its own intact state; remove this")
     horizon, notes = resolve_horizon(network, supply, settings, options, 0, path, faults)
-    return horizon, hours_of_the_year(horizon, settings.hours.steps, path, faults), notes
+    return horizon, hours_of_the_year(horizon, settings.hours.steps, f"{path}: hours.steps", faults), notes
 
 
 def _single_hours(
@@ -305,7 +319,7 @@ def _single_hours(
     heaviest = int(np.argmax([year.load_mw(slice(at, at + 1)).sum() for at in range(len(hours))]))
     [load_mw], when = year.load_mw(slice(heaviest, heaviest + 1)), " in the heaviest scenario" if len(hours) > 1 else ""
     for entry in settings.existing_flexibility:
-        load_mw[network.bus_index.get(entry.bus, 0)] += entry.capacity_mw
+        load_mw[network.bus_index.get(entry.bus, 0)] -= entry.active_range_mw[0]
     check_least_output(network, load_mw, faults, is_ac=settings.model == "ac", when=when)
     are_unequal = np.ptp([each.probability for each in hours]) > PROBABILITY_TOLERANCE
     if settings.objective == "curtailment" and are_unequal and is_unweighted:
@@ -335,7 +349,12 @@ def _with_normal_weight(study: InvestmentStudy, path: Path, faults: Faults) -> I
 
 
 def _check_prices(study: InvestmentStudy, path: Path, faults: Faults) -> None:
-    settings = study.settings
+    settings, place, named = study.settings, f"{path}: prices.load_curtailment_by_bus", dict[int, str]()
+    for bus in settings.prices.load_curtailment_by_bus:
+        if bus not in study.network.bus_index:
+            faults.add(place, study.network.no_such_bus(bus))
+        elif (first := named.setdefault(study.network.bus_index[bus], bus)) != bus:
+            faults.add(place, f"'{first}' and '{bus}' are one bus; give its price once")
     if settings.objective != "cost":
         return
     if settings.prices.co2_per_t and study.network.format == "PyPSA" and not study.has_a_year:
@@ -370,6 +389,8 @@ def _notes(study: InvestmentStudy) -> list[str]:
         )
     if settings.objective == "curtailment" and any(outage.weight is not None for outage in outages):
         notes.append("Curtailment is summed over all states alike, so the weights of the outage table are not used.")
+    if settings.objective == "curtailment" and settings.prices.load_curtailment_by_bus:
+        notes.append('Each MW that is shed counts alike, so prices.load_curtailment_by_bus needs objective = "cost".')
     if shifting := [each.name for each in study.projects if each.terms.memory_h or each.terms.cycle_steps > 1]:
         notes.append(
             f"These give or take for one step in each state, and never have to make it up: {some_of(shifting)}. "

@@ -48,7 +48,7 @@ def test_a_group_plays_as_one(five_bus_run, tmp_path):
         ({"groups": {"a": ["F1"], "b": ["F1", "F2"]}}, "'F1' is already in the group 'a'"),
         ({"groups.F1": ["F2"]}, "an option outside the group has this name"),
         ({"options": [*BY_RULE, reinforcement("L1-2", 1, 2)]}, "two options have this name"),
-        ({"game.keep": 3}, 'keep needs method = "screen"'),
+        ({"game.keep": 3}, 'keep needs method = "screen" or "plan"'),
         ({"game.method": "sampled"}, "needs a budget"),
         ({"game": {"method": "sampled", "budget": 20}}, "needs a budget of 64 or more"),
     ],

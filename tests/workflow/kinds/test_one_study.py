@@ -104,6 +104,23 @@ def test_every_type_saves_the_same_in_every_kind(study, type_, kind):
     assert listed.options == tabled.options
 
 
+@pytest.mark.parametrize("kind", [kind if kind == "multi-stage" else long(kind) for kind in WITH_PROJECTS])
+def test_flexibility_keeps_to_its_bounds_up_and_down(study, kind):
+    """A subsidy of 40 a MWh makes 4 MW of further demand worth having in the two steps in which the farm spills. In the
+    two others, the town's gas serves the farm, and 12 MW less of it save 60 a MWh. Each move costs 10."""
+    units = {"bus": ["town", "farm"], "p_max_mw": [1000, 320], "cost_per_mwh": [60, -40], "profile": ["", "sun"]}
+    write_tables(study.parent / "grid", generators=units)
+    (study.parent / "grid/renewables.csv").unlink()
+    option = {"name": "it", "type": "flexibility", "bus": "farm", "max_mw": 30, "up_mw": 12, "down_mw": 4}
+    keys = {"kind": kind, "profiles": {"table": "profiles.csv", "step_h": 6}}
+    found = solved(study, keys | in_a_table(study, option | {"activation_cost": 10, "cost_per_year": RENT}))
+    saved, bare = 2 * 4 * 30 + 2 * 12 * 50, 60 * GAS_MW - 40 * 2 * 120
+    if "total_cost" in found:
+        assert found["total_cost"] == pytest.approx((bare - saved) * 8760 / 4 + RENT)
+    else:
+        assert found["shapley"] == pytest.approx([saved / 4 * (8760 if kind == "appraisal" else 1)])
+
+
 @pytest.mark.parametrize("kind", WITH_PROJECTS)
 def test_a_dynamic_line_rating_follows_its_profile(study, kind):
     """It adds 10 and then 20 MW to the weak line, which carries half of the flow."""

@@ -14,6 +14,9 @@ from ....solvers.tasks import WorkerCache
 from ....solvers.views import Accounts
 from ...games.game import Game, Part, Quantity
 from ...games.portfolio import Goal, max_finalists
+from ...report.figures.canvas import Drawing
+from ...report.tables import Table
+from . import ac_check
 from . import figures as drawings
 from . import findings as words
 from . import inputs as given
@@ -30,8 +33,7 @@ if TYPE_CHECKING:
 
 OPENS_REPORT = True
 
-load, findings, tables, figures = load_appraisal, words.findings, report.tables, drawings.figures
-assumptions, pages = given.assumptions, project_pages.pages
+load, assumptions, pages = load_appraisal, given.assumptions, project_pages.pages
 
 
 def describe(study: AppraisalStudy) -> dict[str, Any]:
@@ -58,6 +60,7 @@ def describe(study: AppraisalStudy) -> dict[str, Any]:
         "load_mwh_a_year": round(float(study.horizon.probability @ load_mwh)),
         "method": choice.method,
         "most_solves": choice.solves + blocks * further,
+        **ac_check.describe(study),
         "min_worker_memory_mb": round(study.memory_bytes(plain=False)[0] / 1e6),
     }
 
@@ -100,6 +103,7 @@ def solve(study: AppraisalStudy, run: "Run") -> None:
         keep_gains(study, run, worth, np.array(operation["undecided"]))
         worth.write_to(run.root)
         keep_hourly(study, run, parts, recipe, dispatcher)
+        ac_check.solve(study, run)
     else:
         run.keep(OPERATION, None)
         run.keep(WEAK_POINTS, None)
@@ -152,9 +156,21 @@ def snippet(results: "Results") -> str:
     return weak_points.snippet(results, "a capital_cost")
 
 
+def findings(results: "Results") -> list[str]:
+    return [*words.findings(results), *ac_check.findings(results)]
+
+
+def tables(results: "Results") -> list[Table]:
+    return [*report.tables(results), *ac_check.tables(results)]
+
+
+def figures(results: "Results") -> list[Drawing]:
+    return [*drawings.figures(results), *ac_check.figures(results)]
+
+
 def as_json(results: "Results") -> dict[str, Any]:
     gains = (worth := worth_of(results)) and gains_of(worth)
-    return report.as_json(results) | (gains.as_json() if gains else {})
+    return report.as_json(results) | (gains.as_json() if gains else {}) | ac_check.as_json(results)
 
 
 def _blocks_per_part(study: AppraisalStudy, max_parts: int) -> int:

@@ -14,13 +14,14 @@ from ....cases.studies.investment.study import InvestmentStudy, Split
 from ....solvers.outcome import SolveError, mask_of, resolution
 from ....solvers.studies.investment import InvestmentSolver, state_views
 from ....solvers.tasks import WorkerCache
-from ....solvers.views import Inspection, StateView
+from ....solvers.views import INTACT, Inspection, StateView
 from ...formatting import amount
 from ...games.game import SolverRecipe
 from ...games.reduction import Grouping
 from ...report.summary import MAX_LEADERS, merits, noise_of, ranked_players
 from ...report.weak_points import (
     MAX_PROPOSED,
+    Operated,
     WeakPoints,
     corridor_share,
     proposed_mva,
@@ -67,6 +68,8 @@ class Summary(NamedTuple):
     """By bus, how far the price of its load lies above the lowest."""
     loading_percent: list[float]
     """By branch; -1 for one that is out, or has no limit."""
+    generation_mw: list[float]
+    """By bus, with all else that supplies it. It is kept only of an intact state."""
 
 
 def groupings(study: InvestmentStudy) -> dict[str, Grouping]:
@@ -131,12 +134,15 @@ def summary_of(state: int, view: StateView) -> Summary:
         price = prices.voltage[bus].item() / 100
         name = f"the {'lower' if price > 0 else 'upper'} voltage limit at bus {network.buses.name[bus]}"
         limits.append(Limit(state, name, "min-voltage" if price > 0 else "max-voltage", bus, abs(price)))
+    supply_mw = view.load_mw - view.shed_mw - view.demand_mva.real
+    supply_mw += np.bincount(network.generator_index, view.generation_mva.real, len(supply_mw))
     return Summary(
         state,
         limits,
         [(bus, view.shed_mw[bus].item()) for bus in np.flatnonzero(view.shed_mw > NOTICEABLE_MW).tolist()],
         np.round(np.maximum(prices.load - max(float(prices.load.min()), 0.0), 0.0), 6).tolist(),
         np.round(np.nan_to_num(view.loading_percent, nan=-1.0), 1).tolist(),
+        np.round(supply_mw, 2).tolist() if view.outage == INTACT else [],
     )
 
 
@@ -151,12 +157,7 @@ def weak_points_of(
     (labels, of_cause), names, weak = groupings(study)["outage"], study.grid.buses.name, WeakPoints("MW")
     cost = np.bincount(of_cause[:-1], own_cost(study, shares))
     if study.settings.objective == "cost":
-        cost[0] = sum(
-            study.objective_weight(each.state) * study.hour(study.states[each.state].scenario).lost_load_price[0] * mw
-            for each in seen
-            for _, mw in each.shed_mw
-            if not study.states[each.state].outage
-        )
+        cost[0] = sum(_cost_of_shedding(study, each) for each in seen if not study.states[each.state].outage)
     cost[np.abs(cost) < resolution(shares.sum())] = 0.0
     for at in np.unique(of_cause[list(studied)]).tolist():
         limits = _limits_of(own := [each for each in seen if of_cause[each.state] == at])
@@ -182,6 +183,11 @@ def weak_points_of(
     weak.shedding = sorted(((str(names[bus]), *max(own)) for bus, own in by_bus.items()), key=lambda row: -row[1])
     weak.proposals = _proposals(study, units, shares, seen, {bus: max(own)[0] for bus, own in by_bus.items()})
     return weak
+
+
+def _cost_of_shedding(study: InvestmentStudy, seen: Summary) -> float:
+    prices = study.lost_load_prices(study.hour(study.states[seen.state].scenario).lost_load_price)
+    return study.objective_weight(seen.state) * sum(prices[bus] * mw for bus, mw in seen.shed_mw)
 
 
 def _proposals(
@@ -252,7 +258,7 @@ def explain(
     )
     seen: dict[int, list[Summary]] = {row: [] for row in asked}
     for (row, _), found in zip(
-        requests, run.remember_all("explain", _examine, batches, subject, "Explaining"), strict=True
+        requests, run.remember_all("examine", _examine, batches, subject, "Explaining"), strict=True
     ):
         if isinstance(found, str):
             run.note(f"Some states could not be examined, so the tables of limits may lack rows: {found}.")
@@ -262,7 +268,33 @@ def explain(
     weak.reasons = [_reason(study, main, at, state, seen[row]) for at, (row, state) in leaders.items()]
     titles = {grand: "Loading with all options", 0: "Loading with no option"}
     weak.loading = {titles[row]: _loading(study, seen[row]) for row in sorted(titles) if seen[row]}
+    weak.operated = _operated(study, weak, seen[0])
     return asdict(weak)
+
+
+def _operated(study: InvestmentStudy, weak: WeakPoints, seen: list[Summary]) -> Operated | None:
+    """Of the intact states that were examined, the one with the highest load."""
+
+    def load_mw(each: Summary) -> Floats:
+        return study.hour(study.states[each.state].scenario).load_mw
+
+    if not (
+        shown := max((each for each in seen if each.generation_mw), key=lambda at: load_mw(at).sum(), default=None)
+    ):
+        return None
+    grid, lines, by_name = study.grid, study.grid.dc_lines, {each.name: each for each in study.outages}
+    line_ends = np.column_stack([grid.locate(lines.from_bus), grid.locate(lines.to_bus)]).tolist()
+    line_ends += [list(each.buses) for each in study.projects if each.terms.IS_LINK]
+    outages = []
+    for name, cost, _, _, limit in weak.outages:
+        if (outage := by_name.get(name)) and (cost > 0 or limit):
+            sites = [*map(grid.ends_of, outage.branches), *(line_ends[at] for at in outage.dc_lines)]
+            sites += [[int(grid.generator_index[at])] for at in outage.generators]
+            is_one_branch = len(sites) == len(outage.branches) == 1
+            outages.append((grid.branch_label(outage.branches[0]) if is_one_branch else name, sites))
+    limits = {each.name: grid.ends_of(each.at) if each.on == "rating" else [each.at] for each in _limits_of(seen)}
+    powers = np.round(load_mw(shown), 2).tolist(), shown.generation_mw
+    return Operated(study.state_name(shown.state), *powers, outages, list(limits.items()))
 
 
 def _shares(main: "GameResults", solver: InvestmentSolver, row: int) -> Floats:

@@ -11,8 +11,10 @@ from ....cases.errors import InputError, count_of, some_of
 from ....cases.studies.investment.scenarios import Hour
 from ....cases.studies.investment.study import InvestmentStudy, Split, StudyPart, load_investment
 from ....solvers.tasks import WorkerCache
+from ...errors import Unsolvable
 from ...games.game import Game, Part, Quantity
 from ...report.tables import Table
+from . import plan
 
 if TYPE_CHECKING:
     from ...report.figures.canvas import Drawing
@@ -21,8 +23,6 @@ if TYPE_CHECKING:
 
 MIN_BUSES_TO_SPREAD = (20_000, 200_000)
 """A part's states times the buses, for a nonlinear model and for a linear one."""
-NOTICEABLE_SHARE = 1e-4
-"""The plan leaves out an option of which less is used."""
 
 
 def load(document: dict[str, Any], path: Path) -> InvestmentStudy:
@@ -79,9 +79,33 @@ def solve(study: InvestmentStudy, run: "Run") -> None:
     large = {at for at, part in enumerate(solver.parts) if len(part.states) * len(study.grid.buses) >= min_buses}
     spread = Spread(large, solver.steps) if large and study.screens_outages and not run.plain else None
     game, causes = _game(solver.study, split, solver.parts), groupings(study)
-    run.play(game, recipe, log_path=log_path, split=split._asdict(), spread=spread, empty=empty, groupings=causes)
+    has_rules, settings = study.player_relations.bind, study.settings.game
+    planned = None
+    if has_rules and settings.method == "plan" and settings.keep:
+        planned = plan.PlanSearch(study, run, split, None).best()
+    options: dict[str, Any] = {"log_path": log_path, "split": split._asdict(), "spread": spread, "empty": empty}
+    run.play(game, recipe, groupings=causes, planned=planned and planned.players, **options)
+    if "" not in run.played_groups:  # the screening has failed
+        return
     bracket(run, main := run.results_of(), study.players, recipe, lower_bound)
     run.keep(weak_points.WEAK_POINTS, explain(study, run, main, solver, recipe))
+    if has_rules:
+        _keep_plan(study, run, split, planned)
+
+
+def _keep_plan(study: InvestmentStudy, run: "Run", split: Split, planned: plan.Plan | None) -> None:
+    from ...store.arrays import write_array
+
+    if not planned and (known := run.results_of("screen" if study.settings.game.keep else "")).is_complete:
+        try:
+            planned = plan.PlanSearch(study, run, split, known).best()
+        except Unsolvable as error:
+            run.note(f"No plan is given, since a solve failed in the search for one that keeps to the rules: {error}.")
+    run.keep(plan.PLAN, planned and planned._asdict())
+    if planned:
+        meaning = "what the best plan that keeps to excludes and requires uses"
+        units = " or ".join(dict.fromkeys(option.terms.SIZE[1] for option in study.options))
+        write_array(run.root, "planned", ("decision",), np.array(planned.used), units, meaning)
 
 
 def _concession_notes(study: InvestmentStudy) -> list[str]:
@@ -114,7 +138,7 @@ def values_are(study: dict[str, Any]) -> str:
 def findings(results: "Results") -> list[str]:
     from ...report import weak_points
 
-    return weak_points.findings(results)
+    return [*plan.findings(results), *weak_points.findings(results)]
 
 
 def snippet(results: "Results") -> str:
@@ -126,10 +150,16 @@ def snippet(results: "Results") -> str:
 
 def figures(results: "Results") -> "list[Drawing]":
     from ...report.figures.network import loading_maps
-    from ...report.weak_points import loading_layers
+    from ...report.weak_points import Operated, loading_layers, stored
+    from .figures import operation_map
 
-    layers = [layer for layer in loading_layers(results) if layer.marks]
-    return [loading_maps(results.grid, layers)] if layers and results.grid else []
+    if not (results.grid and (weak := stored(results))):
+        return []
+    has_prices = results.attributes["study"]["objective"] == "cost"
+    drawn = [operation_map(results.grid, Operated(*weak.operated), has_prices=has_prices)] if weak.operated else []
+    if layers := [layer for layer in loading_layers(results) if layer.marks]:
+        drawn.append(loading_maps(results.grid, layers))
+    return drawn
 
 
 def _game(study: InvestmentStudy, split: Split, parts: list[StudyPart]) -> Game:
@@ -179,20 +209,24 @@ def _game(study: InvestmentStudy, split: Split, parts: list[StudyPart]) -> Game:
                 for unit, mw in zip(each.generators, each.give_way_mw, strict=True)
             ],
             "option_limits": [option.terms.size for option in study.options],
+            "rules": study.player_relations.in_words(study.players),
         },
     )
 
 
 def as_json(results: "Results") -> dict[str, Any]:
-    hours = results.games[""].game.facts.get("hours") if "" in results.games else None
-    return {"hours": hours} if hours else {}
+    if "" not in results.games:
+        return {}
+    hours = results.games[""].game.facts.get("hours")
+    return ({"hours": hours} if hours else {}) | plan.as_json(results)
 
 
 def tables(results: "Results") -> list[Table]:
     from ...report import weak_points
 
     main = results.games[""]
-    own = [*_by_cause(main, "outage"), *_by_cause(main, "scenario"), *_plan(main), *weak_points.tables(results)]
+    own = [*_by_cause(main, "outage"), *_by_cause(main, "scenario"), *plan.tables(results)]
+    own += weak_points.tables(results)
     if give_way := main.game.facts.get("give_way"):
         header = ("in", "generator", "least output (MW)", "gives way by (MW)")
         legend = "The least that secures the state without options. An outage also has what its intact state has."
@@ -222,25 +256,3 @@ def _by_cause(main: "GameResults", cause: str) -> list[Table]:
     return [
         Table(f"shapley_by_{cause}", f"Each option's value, by {cause}", header, rows, legend=legend, terminal_rows=8)
     ]
-
-
-def _plan(main: "GameResults") -> list[Table]:
-    if main.grand_decisions is None or not main.game.players:
-        return []
-    rows = [
-        (decision.label, description, used, limit, decision.units)
-        for decision, used, description, limit in zip(
-            main.game.decisions,
-            main.grand_decisions,
-            main.game.facts["option_descriptions"],
-            main.game.facts["option_limits"],
-            strict=True,
-        )
-        if used > NOTICEABLE_SHARE * limit
-    ]
-    title = f"Plan with all {len(main.game.players)} players available" + (
-        "" if rows else ": nothing is worth building"
-    )
-    if rows and main.game.facts["has_free_options"]:
-        title += " (options without a cost may be used more than is needed)"
-    return [Table("plan", title, ("option", "what", "used", "available", "units"), rows)]
