@@ -100,13 +100,14 @@ class Row(typing.NamedTuple):
 
 def rows_by_type(models, table):
     """Each key of the projects once, with the types that have it unless all do."""
-    by_type = {
-        model.model_fields["type"].default: [row._replace(owner=None) for row in rows(model, table)] for model in models
-    }
+    firsts, holders = {}, {}
+    for model in models:
+        for row in rows(model, table):
+            first = firsts.setdefault(row._replace(owner=None), row)
+            holders.setdefault(first, []).append(model.model_fields["type"].default)
     yield Row(table, "type", "", "One of [the types](study.md#projects)", is_required=True)
-    for row in dict.fromkeys(row for each in by_type.values() for row in each):
-        holders = [name for name, each in by_type.items() if row in each]
-        yield row if len(holders) == len(models) else row._replace(project_types=f": {', '.join(holders)}")
+    for row, names in holders.items():
+        yield row if len(names) == len(models) else row._replace(project_types=f": {', '.join(names)}")
 
 
 def rows(model, table=""):
@@ -133,7 +134,7 @@ def lines_of(section, first_tables):
     for table, own in itertools.groupby(section, lambda row: row.table):
         inherited = {}
         for row in own:
-            if (first := first_tables.setdefault(row._replace(table=""), table)) == table:
+            if (first := first_tables.setdefault(row._replace(table="", project_types=""), table)) == table:
                 yield row.line()
             else:
                 inherited.setdefault(first, []).append(row.name)
