@@ -83,11 +83,11 @@ def _draw_flows(axes: Any, state: StartingState, lines: Floats, max_flow_mw: flo
     """`lines` are by branch, end and coordinate. Returns the most overloaded branches, to be named."""
     from matplotlib.collections import LineCollection
 
-    flow_mw, is_drawn = np.array(state.flow_mw), np.isfinite(lines).all(axis=(1, 2))
+    flow_mw, is_drawn = np.array(state.flow_mw), np.isfinite(lines.sum(axis=(1, 2)))
     is_congested = np.isin(np.arange(len(lines)), state.congested)
     width_pt = 0.3 + (MAX_LINE_PT - 0.3) * np.abs(flow_mw) / max_flow_mw
     for own, colour, layer in ((is_drawn & ~is_congested, GREY, 1), (is_drawn & is_congested, VERMILION, 4)):
-        style = {"colors": colour, "capstyle": "round", "zorder": layer}
+        style: dict[str, Any] = {"colors": colour, "capstyle": "round", "zorder": layer}
         axes.add_collection(LineCollection(list(lines[own]), linewidths=width_pt[own], **style))
     is_marked = is_drawn & (np.abs(flow_mw) > 0.05 * max_flow_mw) & (is_congested | (is_drawn.sum() <= MAX_ARROWS))
     for at in np.flatnonzero(is_marked & np.ptp(lines, axis=1).any(axis=1))[:MAX_ARROWS]:
@@ -146,6 +146,10 @@ def _stores(results: Results) -> Drawing | None:
         "redispatch bill": [each.change.redispatch_cost for each in effects],
         "cost of the market": [each.change.market_cost for each in effects],
     }
-    draw = partial(bars, labels=labels, series=series, units=main_games(results)[0].game.shared.units, stacked=False)
+
+    def draw(figure: Any) -> None:
+        bars(figure, labels, series, main_games(results)[0].game.shared.units, stacked=False)
+        figure.axes[0].locator_params(axis="x", nbins=5)
+
     caption = "With the store, less without it. To the left of 0, it saves. Its own capital is not counted."
     return drawing("stores", "What each store changes", caption, bars_height_in(len(labels)) + 0.3, draw)

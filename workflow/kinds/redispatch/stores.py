@@ -73,7 +73,7 @@ def _find_bill(cache: WorkerCache, variant: Variant, parts: range) -> list[Any]:
             return list(Bill(failure=f"{study.parts[part].name}: {' '.join(str(error).split())}"))
         hours_h, market = float(study.year.weight_h(study.parts[part]).sum()), found.unconstrained_cost
         if found.store_mw:  # a step alone knows nothing of what running them costs
-            given_mw, taken_mw = np.maximum([found.store_mw, np.negative(found.store_mw)], 0.0)
+            given_mw, taken_mw = np.maximum(np.outer([1, -1], found.store_mw), 0.0)
             market += float(given_mw @ stores.cost_per_mwh + taken_mw @ stores.charge_cost_per_mwh)
         redispatch = found.constrained_cost - found.unconstrained_cost
         bills.append(Bill(hours_h * market, hours_h * redispatch, hours_h * found.overload_mw))
