@@ -370,8 +370,11 @@ class StageSearch:
         form, optima = self._form, [self._solve(each) for each in self._stages]
         bound, heaviest = sum(each.lower_bound for each in optima), int(np.argmax([each.objective for each in optima]))
         for anchor in dict.fromkeys([heaviest, *reversed(range(len(optima)))]):
-            if not self._is_done(bound) and optima[anchor].found:
-                self._offer_around(anchor, optima[anchor].found[-1][: self._owned.shape[1]] > 0.5)
+            if self._is_done(bound) or not optima[anchor].found:
+                continue
+            is_owned = optima[anchor].found[-1][: self._owned.shape[1]] > 0.5
+            if is_owned.any() or not self._found.found:  # a stage that needs nothing guides no other
+                self._offer_around(anchor, is_owned)
         if self._is_done(bound):
             return replace(self._found, lower_bound=bound)
         # With its own bound as a row, the heaviest stage would give the branching nothing to go by.
