@@ -14,7 +14,7 @@ from appraisal import at_most
 
 from timing import SHARED, WITHOUT_SPLITS, timed_run
 
-from german_zones import STUDY, write_german_zones  # isort: skip
+from german_grid import STUDY, write_german_zones  # isort: skip
 
 
 def main(name):

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from german_zones import STUDY, write_german_zones
+from german_grid import STUDY, write_german_zones
 from tied_cases import tied_appraisal
 
 from gridworth.solvers.studies.appraisal import AppraisalSolver
