@@ -11,7 +11,7 @@ from ....cases.errors import count_of
 from ...formatting import amount
 from ...games.sampling import INTERVAL_ERRORS
 from ...report.figures.sketches import ZoneMap, bar_list, column_chart
-from ...report.summary import Page, Pages, Panel, noise_of, ranked_players
+from ...report.summary import Page, Pages, Panel, ranked_players
 from ...store.results import GameResults, Results
 from .gain_figures import Hours, party_panel, zone_panels
 from .inputs import Inputs, stored_inputs
@@ -130,10 +130,6 @@ class _Writer:
         return verdicts(self.worth)
 
     @cached_property
-    def _noise(self) -> float:
-        return noise_of(self.worth.main)
-
-    @cached_property
     def _npv_so_far(self) -> Floats:
         return self.worth.years.npv_by_year.cumsum(axis=0)
 
@@ -191,6 +187,8 @@ class _Writer:
             sentences.insert(0, f"Its fair share is {told['shapley']}.")
         if self.worth.is_dated:
             sentences.append("These are levelised over its years of service.")
+        if "stderr" in savings and abs(savings["shapley"]) < INTERVAL_ERRORS * savings["stderr"]:
+            sentences.append("The interval holds 0, so the pictures below may show only the error of sampling.")
         return " ".join(sentences)
 
     def _verdict(self, at: int) -> str:
