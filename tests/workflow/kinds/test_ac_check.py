@@ -88,7 +88,7 @@ def test_what_one_line_cannot_deliver_without_and_with_each_project(tmp_path):
 
 @pytest.mark.long
 def test_the_check_is_free_to_add_to_change_and_to_remove(tmp_path, monkeypatch):
-    """A wider band after outages hides the problem again. A changed reactive load is checked anew."""
+    """A wider band after outages hides the problem again."""
     write_grid(tmp_path)
     keys = {"options": PROJECTS[:1]}
     before = run(load_study(tmp_path / "study.toml", keys), tmp_path / "out", workers=0).load()
