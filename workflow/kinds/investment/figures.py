@@ -35,7 +35,7 @@ def operation_map(grid: dict[str, Any], operated: Operated, *, has_prices: bool)
             ("Outage that binds", outages, OUTAGE),
         ):
             for each in own:
-                axes.plot(*np.linspace(*points[[each.buses[0], each.buses[-1]]], 3).T, markevery=[1], **style)
+                axes.plot(*np.linspace(points[each.buses[0]], points[each.buses[-1]], 3).T, markevery=[1], **style)
             handles += axes.plot([], [], label=title, **style) if own else []
         figure.legend(handles=handles, loc="outside lower center", ncols=3)
         name_marks(figure, {axes: named_places(points, [own[0] for own in sites[:MAX_NAMED] if own])})
