@@ -13,6 +13,7 @@ from .over_time import listed
 from .worth import Worth
 from .zones import Gains, gains_of
 
+MAX_TRANSFER_FACTOR = 30
 UNDECIDED_SHARE = 0.01
 """A party's gain is called undecided if it could differ by this share of all projects' largest gain or loss."""
 OWNERS = {"consumers": "consumers", "producers": "producers", "storage": "stores", "congestion": "congestion rent"}
@@ -106,6 +107,12 @@ def findings(worth: Worth) -> list[str]:
         sentences.append(f"{start}, {by_party}.")
     if len(gains.zones) > 1 and (by_zone := _gainers(gains.zones, sums.sum(axis=1), units, least)):
         sentences.append(f"By zone, {by_zone}.")
+    transfers = np.abs(gains.by_zone.sum(axis=1)).sum() / max(np.abs(worth.saving("shapley")).sum(), noise)
+    if transfers > MAX_TRANSFER_FACTOR and worth.main.array("overload", slice(1))[0] > 0:
+        sentences.append(
+            f"The parties' gains and losses are {transfers:,.0f} times the savings. Overloads remain, so redispatch is "
+            "bought up to prices.overload, and the prices follow that. Share no cost by them before trying another."
+        )
     units, largest = worth.main.game.shared.units, float(np.abs(gains.by_zone.sum(axis=0)).max())
     zone, party = np.unravel_index(gains.undecided.argmax(), gains.undecided.shape)
     if (width := float(gains.undecided[zone, party])) > max(UNDECIDED_SHARE * largest, 100 * noise):
