@@ -109,7 +109,7 @@ def test_a_network_in_memory_is_left_as_it_is_and_kept_with_the_results(tmp_path
     assert inspect_coalition(tmp_path, "F", "", None, None, {}).objective == pytest.approx(18)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_notebook_runs(tmp_path):
     cells = json.loads((ROOT / "docs/tour.ipynb").read_text())["cells"]
     code = "\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code")

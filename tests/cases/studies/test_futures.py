@@ -195,7 +195,7 @@ def test_a_future_has_a_pypsa_network_of_its_own(tmp_path):
     assert "x_pu of the branches line" in faults and "only one has the stores battery" in faults
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_each_investment_period_costs_what_pypsa_finds(tmp_path):
     n = town((0.9, 0.1))
     n.add("Generator", "stack", bus="town", carrier="coal", p_nom=80, marginal_cost=20, build_year=2000, lifetime=45)

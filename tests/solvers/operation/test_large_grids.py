@@ -14,7 +14,7 @@ from support import accept, gridworth, investment_solver, long, shown
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", ["projects-14-ac", *map(long, ("case500-dc", "case500-ac", "case1354-dc", "case2383-dc"))]
+    "name", [*map(long, ("projects-14-ac", "case500-dc", "case500-ac", "case1354-dc", "case2383-dc"))]
 )
 def test_the_large_reference_studies_agree(shared, name):
     accept(shared, [shared / f"studies/large/{name}.toml"], "--set", "security.dc_line_outages=false")

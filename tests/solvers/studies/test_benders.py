@@ -88,7 +88,7 @@ def costs_of_all(study):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", seeds(8, 10, count=70))
+@pytest.mark.parametrize("seed", seeds(8, count=70))
 def test_with_every_type_each_cut_holds_at_every_plan_and_the_best_plan_is_found(tmp_path, seed):
     study, chance = tree_of_all_types(tmp_path, seed), np.random.default_rng(seed)
     (sizes, costs), variant, archive = costs_of_all(study), everything(study), Archive(study)
@@ -210,7 +210,7 @@ def test_lone_nodes_bound_the_optimum_and_their_trials_combine_into_a_plan(tmp_p
     assert optimum * (1 - 1e-7) <= cost <= combined.ratings[-1] * (1 + 1e-7)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_with_a_master_that_is_cut_short_the_optimum_is_the_same(tmp_path, monkeypatch):
     optimum = searched(study := random_tree(tmp_path, 1))[1].upper
     monkeypatch.setattr(benders, "FIRST_NODES", 1)

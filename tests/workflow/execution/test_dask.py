@@ -45,7 +45,7 @@ def test_the_dashboard_shows_named_tasks_during_a_run(tmp_path):
         assert done_count(tmp_path / "out") < 256
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_run_joins_a_scheduler(cluster, five_bus_run, tmp_path):
     gridworth("run", "five-bus", "--scheduler", cluster.scheduler_address, "--out", tmp_path)
     assert_same_values(tmp_path, five_bus_run[0])

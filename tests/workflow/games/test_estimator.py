@@ -25,7 +25,7 @@ def test_intervals_cover_and_the_error_is_at_most_half_that_of_permutations(game
     assert error_ratio <= 0.5
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_exact_shapley_and_interaction_values_agree_with_shapiq(game):
     import shapiq
 

@@ -91,7 +91,7 @@ def test_marginal_contributions():
     np.testing.assert_array_equal(found, [[1, 2], [np.nan, 6], [5, np.nan], [np.nan, np.nan]])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_20_player_game_is_stored_and_reduced_in_under_1_gb(tmp_path):
     script = """
 import pathlib, re, sys

@@ -54,7 +54,7 @@ def solved(study, folder, overrides=None):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["rts-days", "redispatch-year", *map(long, ("texas-days", "rts-year", "texas-year"))])
+@pytest.mark.parametrize("name", ["rts-days", *map(long, ("redispatch-year", "texas-days", "rts-year", "texas-year"))])
 def test_the_reference_studies(shared, name):
     rules = [
         f"--set=security.{key}={str(each).lower()}" for key, each in PAPERS_RULES.items() if "redispatch" not in name
@@ -99,7 +99,7 @@ def test_costs_and_probabilities_change_without_a_new_solve(two_buses, tmp_path,
 
 @pytest.mark.parametrize(
     "game",
-    [{"method": "screen"}, {"method": "screen", "keep": 2}, {"method": "sampled", "budget": 16}, {"method": "plan"}],
+    [{"method": "screen", "keep": 2}, {"method": "sampled", "budget": 16}, *(long({"method": name}) for name in ("screen", "plan"))],
 )
 @pytest.mark.slow
 def test_every_method_with_a_reference_grid(tmp_path, game):

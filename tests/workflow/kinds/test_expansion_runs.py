@@ -62,7 +62,7 @@ def test_the_monolithic_method_agrees(example_run, tmp_path):
     assert shown(tmp_path)["total_cost"] == pytest.approx(shown(example_run("tree-small")[0])["total_cost"], rel=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_killed_run_carries_on_from_its_cuts_and_bounds(example_run, tmp_path):
     out = tmp_path / "out"
     words = "run", "tree-small", *MAIN_PLAN_ONLY, "--out", out, "--workers", 0

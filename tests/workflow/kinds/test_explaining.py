@@ -56,7 +56,7 @@ def test_each_outages_share_is_its_shapley_value_in_a_game_of_that_outage_alone(
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("example", ["five-bus", "five-bus-cost"])
+@pytest.mark.parametrize("example", ["five-bus", long("five-bus-cost")])
 def test_the_shares_add_up_for_a_worst_case_and_with_options_that_have_a_cost(example_run, example):
     results = open_results(example_run(example)[0])
     for cause in ("outage", "scenario"):

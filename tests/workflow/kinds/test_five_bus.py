@@ -63,7 +63,7 @@ def test_the_fast_path_is_never_above_the_plain_one(five_bus_run, tmp_path):
     assert np.mean(excess < 1e-3) > 0.8
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_polish_changes_nothing_where_the_fast_path_is_right(five_bus_run, tmp_path):
     polished = run(load_study("five-bus", {"solve.polish": True}), tmp_path, workers=0)
     np.testing.assert_allclose(polished.objective, open_results(five_bus_run[0]).objective, atol=1e-3)

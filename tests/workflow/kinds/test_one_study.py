@@ -502,7 +502,7 @@ def test_faults_of_relations_and_dates(study, keys, fault):
     assert fault in faults_of(study, {"groups.rest": ["middle", "small"], **in_a_table(study, *units(**keys))})
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_reference_studies_through_the_command(shared):
     accept(shared, sorted((shared / "studies/one-study").glob("*/*.toml")), "--workers", "0")
 

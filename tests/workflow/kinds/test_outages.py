@@ -37,7 +37,7 @@ def tabled(study_file, text):
     return study_file, {"security.outage_table": "table.csv", "security.contingencies": "none"}
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_stock_24_bus_case_names_its_outage_and_the_line_works(tmp_path):
     words = ["run", "overnight-118", "--out", tmp_path, "--workers", 0]
     words += ["--set=network={source='pglib:case24_ieee_rts'}", "--set=security={contingencies='n-1'}", "--set=game={}"]

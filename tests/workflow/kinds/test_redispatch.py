@@ -123,7 +123,7 @@ def test_an_infeasible_case_points_to_its_limits(tmp_path, model, setting, advic
     gridworth(*words)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_diverging_power_flow_suggests_another_way(tmp_path):
     words = "run", case_study(tmp_path, CASE + "mpc.gen(2, 2) = 9000;", "ac"), "--out", tmp_path / "out"
     advice = gridworth(*words, "--set", "congestion.players=power-flow", expect=1).stderr

@@ -63,7 +63,7 @@ def test_a_killed_worker_is_replaced_and_a_second_driver_is_refused(unbroken, tm
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("stop", [long(signal.SIGINT), signal.SIGTERM])
 def test_a_signal_saves_and_exits_1(tmp_path, stop):
     out = tmp_path / "out"
     with started("run", *slow_study(20), "--out", out, "--workers", 1, log=tmp_path / "log") as driver:
@@ -82,7 +82,7 @@ def test_a_signal_saves_and_exits_1(tmp_path, stop):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("chunk", [*map(long, ["objective/c/0", "shapley/c/0", "status/c/0"]), "solves/numbers/c/0/0"])
-@pytest.mark.parametrize("harm", ["truncate", "delete"])
+@pytest.mark.parametrize("harm", ["truncate", long("delete")])
 def test_a_damaged_chunk_is_named_and_mended(unbroken, copied, chunk, harm):
     file = copied / "results.zarr" / chunk
     if harm == "truncate":

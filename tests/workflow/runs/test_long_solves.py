@@ -40,7 +40,7 @@ def test_a_journal_spares_all_but_its_torn_last_entry(tmp_path):
     assert calls == [0, 1, 2, 3, 4, 4]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_kill_in_the_first_coalition(tmp_path):
     out, log = tmp_path / "out", tmp_path / "log"
     words = ["run", "overnight-118", "--out", out, "--set=game={}", "--set=security.islanding=skip"]

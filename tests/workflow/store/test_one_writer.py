@@ -81,7 +81,7 @@ def test_a_driver_that_lost_its_folder_leaves_a_damaged_chunk_to_its_successor(f
     assert contents(out) == before
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_paused_driver_that_lost_its_folder_writes_nothing_more(unbroken, tmp_path):
     out = tmp_path / "out"
     words = ("run", *unbroken[0], "--out", out)
