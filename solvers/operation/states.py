@@ -13,7 +13,7 @@ from ...cases.studies.investment.scenarios import Hour, HourData
 from ...cases.studies.investment.study import InvestmentStudy
 from ..conditions import Conditions, FlowLimits, States, ratings_mva
 from ..security.factors import INTACT, OutageFactors
-from ..security.restricted_lp import LimitRows
+from ..security.limit_rows import LimitRows
 
 STEPS_AT_ONCE = 96
 NOTICEABLE_OVERLOAD_PU = 1e-4

@@ -25,7 +25,7 @@ from ..projects.portfolio import Portfolio, equations_of
 from .corrective import Corrections
 from .factors import TOLERANCE_PU, AfterOutage, OutageFactors
 from .layout import Actions, Layout, LpData, ProgramTable
-from .restricted_lp import PricedLimits
+from .limit_rows import PricedLimits
 from .splits import Splits
 from .system import Chords, Hours, PowerSystem, Segments
 

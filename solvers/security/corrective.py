@@ -19,7 +19,8 @@ from ..backends.highs import LinearModel
 from ..conditions import FlowLimits
 from .factors import INTACT, TOLERANCE_PU, Excesses, OutageFactors
 from .layout import JointLimits, Layout, LpData, Start
-from .restricted_lp import HeldLimits, LimitRows, PricedLimits, RestrictedLp, capacities
+from .limit_rows import HeldLimits, LimitRows, PricedLimits, capacities
+from .restricted_lp import RestrictedLp
 
 BROKEN_PU = 3 * TOLERANCE_PU
 NEW_JOINT_LIMITS = 4

@@ -19,7 +19,8 @@ from .corrective import Corrections, CorrectiveLp
 from .factors import INTACT, TOLERANCE_PU, Factors, OutageFactors
 from .large_grids import FoldedLp, SparseLp, may_fold
 from .layout import AT_LOWER, AT_REST, AT_UPPER, BASIC, Layout, LpData, Start, merit_order
-from .restricted_lp import LimitRows, PricedLimits, RestrictedLp, capacities
+from .limit_rows import LimitRows, PricedLimits, capacities
+from .restricted_lp import RestrictedLp
 
 NEAR_COLUMNS = 16
 """How many columns of each step a start holds beside the basic ones."""

@@ -19,7 +19,8 @@ from ...cases.arrays import Flags, Floats, Indices
 from ..conditions import FlowLimits
 from .factors import INTACT, TOLERANCE_PU, Factors
 from .layout import BINDS, IS_OVERLOADED, IS_SLACK, Layout, LpData, Start
-from .restricted_lp import NEGLIGIBLE_FACTOR, PENALTY_FACTOR, STATE, HeldLimits, LimitRows, RestrictedLp, capacities
+from .limit_rows import HeldLimits, LimitRows, capacities
+from .restricted_lp import NEGLIGIBLE_FACTOR, PENALTY_FACTOR, STATE, RestrictedLp
 
 
 class SparseLp(RestrictedLp):

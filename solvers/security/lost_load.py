@@ -20,9 +20,9 @@ from .dispatch import Insecure, secure_dispatch
 from .emergency import NOISE_PU, EmergencyOffers
 from .factors import TOLERANCE_PU
 from .layout import LpData, Start
+from .limit_rows import capacities
 from .outage_lp import Moved, OutageLp
 from .pockets import local_buses, rebalance
-from .restricted_lp import capacities
 from .witness import Witness, WitnessCheck
 
 MIN_PRICE = 1e-7

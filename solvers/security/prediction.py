@@ -20,7 +20,7 @@ from ..conditions import FlowLimits
 from ..outcome import SolveError
 from .factors import INTACT, Factors
 from .layout import AT_LOWER, AT_REST, AT_UPPER, BASIC, BINDS, IS_OVERLOADED, IS_SLACK, Layout, LpData, Start, stacked
-from .restricted_lp import LimitRows, applying, capacities, is_new_limit
+from .limit_rows import LimitRows, applying, capacities, is_new_limit
 
 MAX_PASSES = 40
 NOISE_PU = 1e-6

@@ -18,7 +18,8 @@ from .block_model import BlockModel, Topology
 from .dispatch import Dispatch, Generation
 from .factors import INTACT, TOLERANCE_PU
 from .layout import AT_REST, BASIC, BINDS, IS_SLACK, Layout, LpData, Start
-from .restricted_lp import LimitRows, PricedLimits, RestrictedLp, capacities, is_new_limit
+from .limit_rows import LimitRows, PricedLimits, capacities, is_new_limit
+from .restricted_lp import RestrictedLp
 from .ties import REACHED_PU, Rule, uneven
 
 ROOM_SHARE, LOAD_SHARE = 3e-3, 2e-4

@@ -13,9 +13,9 @@ from ...cases.network.zones import PARTIES
 from ..checks.violation import TOLERANCE_PU
 from ..conditions import FlowLimits
 from ..security.block import BlockProblem, Solved
+from ..security.limit_rows import LimitRows, PricedLimits
 from ..security.lost_load import LostLoad, OutageStates, is_priced
 from ..security.operator import BlockStart, Operated, Operator
-from ..security.restricted_lp import LimitRows, PricedLimits
 from ..security.ties import OPPOSITE, USUAL
 from ..views import BranchUse, Congestion, LimitCost, OutageCost, Shedding
 from .accounts import Accountant

@@ -27,7 +27,7 @@ from ...security.block import BlockProblem, StageStart, Verified
 from ...security.block_model import BlockModel, Topology
 from ...security.dispatch import Dispatch, PooledLp, secure_dispatch
 from ...security.layout import IS_SLACK, LpData, Start
-from ...security.restricted_lp import is_new_limit
+from ...security.limit_rows import is_new_limit
 from ...security.system import Hours, PowerSystem, cost_parts, offerers_curves
 from .zonal import ZonalModel, with_model
 

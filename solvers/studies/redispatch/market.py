@@ -20,7 +20,7 @@ from ...security.block import BlockProblem, Stage, Verified
 from ...security.dispatch import Insecure
 from ...security.factors import TOLERANCE_PU
 from ...security.layout import Layout
-from ...security.restricted_lp import LimitRows, capacities, is_new_limit
+from ...security.limit_rows import LimitRows, capacities, is_new_limit
 from .zonal import ZonalModel
 
 IDLE_PRICE_SHARE = 1e-5

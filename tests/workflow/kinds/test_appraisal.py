@@ -99,7 +99,11 @@ def test_costs_and_probabilities_change_without_a_new_solve(two_buses, tmp_path,
 
 @pytest.mark.parametrize(
     "game",
-    [{"method": "screen", "keep": 2}, {"method": "sampled", "budget": 16}, *(long({"method": name}) for name in ("screen", "plan"))],
+    [
+        {"method": "screen", "keep": 2},
+        {"method": "sampled", "budget": 16},
+        *(long({"method": name}) for name in ("screen", "plan")),
+    ],
 )
 @pytest.mark.slow
 def test_every_method_with_a_reference_grid(tmp_path, game):

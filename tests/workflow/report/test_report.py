@@ -57,7 +57,9 @@ def assert_nothing_is_clipped(page):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("example", [long(name) if name in ("appraisal-zones", "stages-small") else name for name in PAGES])
+@pytest.mark.parametrize(
+    "example", [long(name) if name in ("appraisal-zones", "stages-small") else name for name in PAGES]
+)
 def test_the_page_stands_alone_and_opens_with_the_answer(browser, example_run, tmp_path, example):
     folder, (sentence, figures) = example_run(example)[0], PAGES[example]
     alone, page, requests, complaints = shutil.copy(folder / "report.html", tmp_path), browser.new_page(), [], []
