@@ -1,5 +1,5 @@
-"""Flow limits as rows of an LP. Each is a weighted sum of a few flows of the intact grid, so its entry in each column of
-its step takes a few PTDF factors. A list of limits has rows of step, branch, outage and side."""
+"""Flow limits as rows of an LP. Each is a weighted sum of a few flows of the intact grid, so its entry in each column
+of its step takes a few PTDF factors. A list of limits has rows of step, branch, outage and side."""
 
 from typing import NamedTuple
 
