@@ -317,7 +317,7 @@ def _operation(found: Expansion) -> list[Table]:
         "spilled (MWh/year)": main.spilled_a_year,
         "lost (MWh/year)": main.lost_a_year,
         "overload (MWh/year)": main.overload_a_year,
-        "gave way (MWh/year)": main.gave_way_a_year,
+        "gave way (MWh/year)": main.gave_way_a_year if any(main.gave_way_a_year) else [],
     }
     stored: dict[str, Any] = {label: values for label, values in columns.items() if values}
     return [Table("nodes", f"Its operation by {found.period}", list(stored), list(zip(*stored.values(), strict=True)))]
