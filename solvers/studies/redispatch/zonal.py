@@ -90,5 +90,7 @@ class ZonalProblem(BlockProblem):
 
 def with_model(problem: BlockProblem, model: BlockModel) -> BlockProblem:
     """A zonal model brings its own check."""
-    kind = ZonalProblem if isinstance(model, ZonalModel) else BlockProblem
-    return kind(problem.hours, model, problem.topology, problem.size, problem.limits, problem.engine, problem.plain)
+    rest = problem.topology, problem.size, problem.limits, problem.engine, problem.plain
+    if isinstance(model, ZonalModel):
+        return ZonalProblem(problem.hours, model, *rest)
+    return BlockProblem(problem.hours, model, *rest)
