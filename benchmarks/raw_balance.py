@@ -2,7 +2,9 @@
 
     python benchmarks/raw_balance.py [FILE...]
 
-Without arguments it takes the public files of the reference data.
+Loads follow their voltage, and what a file does not store is left free. Without arguments it takes the public files of
+the reference data. Of those, ieee39 stores its voltages without four of its machines, and the two RTS files those of
+another dispatch.
 """
 
 import sys

@@ -1,4 +1,4 @@
-"""Writes docs/keys.md from the settings' schema, and docs/attributes.md from the readers' table: `make docs`."""
+"""Writes docs/keys.md from the settings' schema: `make docs`."""
 
 import inspect
 import itertools
@@ -9,7 +9,6 @@ from pathlib import Path
 
 from pydantic import BaseModel
 
-from gridworth.cases.readers.foreign import rules_of
 from gridworth.cases.studies import SETTINGS_OF_KINDS, settings_of
 from gridworth.cases.studies.settings import StudySettings
 
@@ -20,24 +19,9 @@ HEAD = """# The study file's keys
 of tables, written `[[name]]`, whose entries `--set` reaches by name or position: `--set options.F1.max_mw=20`.
 
 A bold key is required. Brackets give a key's default, or else what it takes if that is more than a number or a text.
-Among choices, the default is in italics. The types of project that have a key follow it. `make docs` writes this page.
+Among choices, the default is in italics. The types of project that have a key follow it. `check` lists the keys that
+a study's kind leaves unused. `make docs` writes this page.
 """
-ATTRIBUTES_HEAD = """# The attributes of PyPSA, pandapower and the operators' formats
-
-These attributes are not modelled. A study is refused if an element in service has one off its default, unless
-[`network.ignore`](networks.md#what-is-not-modelled) has the name beside it. UCTE-DEF, CGMES and XIIDM are under
-[powsybl](#powsybl), by the tables that pypowsybl makes of them.
-
-Every other attribute is used, or cannot change a result. [attributes.toml](../cases/readers/attributes.toml) says
-which, and why. The readers work from that file, and `make docs` writes this page from it.
-"""
-ONLY = {
-    "year": "over a year",
-    "ac": "in AC",
-    "costs": "in a study of costs",
-    "market": "in a redispatch",
-    "varying": "where they vary",
-}
 
 
 def alternatives(annotation):
@@ -68,10 +52,6 @@ def value_of(field):
     if "*" in words or field.is_required() or field.default in (None, [], {}):
         return "" if words in PLAIN_TYPES.values() else words
     return f"`{json.dumps(field.default)}`"
-
-
-def listed(words):
-    return ", ".join(f"`{word}`" for word in words)
 
 
 def tables_in(annotation):
@@ -157,27 +137,9 @@ def page():
     for title, section in sections.items():
         lines = "\n".join(lines_of(section, first_tables))
         text += f"\n## {title}\n\n| Key | Meaning |\n|---|---|\n{lines}\n"
-    text += "\n## Unused keys\n\nThese are checked, and then listed as unused.\n\n| Kind | Keys |\n|---|---|\n"
-    for kind, settings in kinds.items():
-        unused = [key for key in settings.UNUSED if any(is_unused(row, [key]) for row in shared)]
-        text += f"| {kind} | {listed(sorted(unused))} |\n"
-    return text
 
-
-def attributes_page():
-    text = ATTRIBUTES_HEAD
-    for tool in ("PyPSA", "pandapower", "powsybl"):
-        places = {}
-        for rule in rules_of(tool):
-            if rule.treatment in ("unmodelled", "refused"):
-                place = ": ".join(listed(words) for words in (rule.tables, rule.attributes) if words != ["*"])
-                name = f'`"{rule.ignore}"`' if rule.ignore else "Never"
-                places.setdefault(name, []).append(" ".join([place, *(ONLY[each] for each in rule.only)]))
-        lines = "".join(f"| {'; '.join(each)} | {name} |\n" for name, each in places.items())
-        text += f"\n## {tool}\n\n| Tables, and their attributes | Ignored as |\n|---|---|\n{lines}"
     return text
 
 
 if __name__ == "__main__":
-    Path(__file__).with_name("attributes.md").write_text(attributes_page())
     Path(__file__).with_name("keys.md").write_text(page())

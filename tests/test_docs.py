@@ -59,8 +59,5 @@ def test_links_lead_to_pages_and_headings():
             assert not anchor or anchor in slugs, (page.name, anchor)
 
 
-@pytest.mark.parametrize(("name", "maker"), [("keys", "page"), ("attributes", "attributes_page")])
-def test_the_generated_pages_are_current(name, maker):
-    assert runpy.run_path(ROOT / "docs/make_keys.py")[maker]() == (ROOT / f"docs/{name}.md").read_text(), (
-        "run make docs"
-    )
+def test_the_page_of_keys_is_current():
+    assert runpy.run_path(ROOT / "docs/make_keys.py")["page"]() == (ROOT / "docs/keys.md").read_text(), "run make docs"

@@ -5,6 +5,10 @@ master's optimum plus the z(k) of all other states is a lower bound. It is the o
 of those states has a witness: an operating point that costs z(k), with the master's investments, within reach of its
 intact dispatch. The worst few states without one join the master, which is then solved again.
 
+Where generation has a price after outages, the redispatch limit can make nearly every state a little dearer. Those that
+shed nothing then stay outside, and the master pays the slope of their cost, as in a Benders cut. They join if a few
+slopes leave a gap. The next coalition inherits the joined states, the bases and the witnesses that still hold.
+
 `Screening` only decides what to solve. The solves are tasks, for which each worker keeps its `Solvers`.
 """
 

@@ -1,4 +1,5 @@
-"""Arrays by future and time, and their coordinates."""
+"""Arrays by future and time, and their coordinates. They are their own record of what is done, so a resumed run fills
+in only what is missing."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import product

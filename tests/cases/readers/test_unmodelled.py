@@ -41,7 +41,8 @@ def test_every_name_is_known_and_explained():
     sources = "".join(file.read_text() for file in (ROOT / "cases").rglob("*.py"))
     used = set(re.findall(r'(?:leaving_out|leave_out|Unmodelled)\(\s*"([\w-]+)"', sources))
     used |= {rule.ignore for tool in ("PyPSA", "pandapower", "powsybl") for rule in rules_of(tool) if rule.ignore}
-    explained = re.findall(r'^\| `"([\w-]+)"` \|', (ROOT / "docs/networks.md").read_text(), re.MULTILINE)
+    first_cells = re.findall(r'^\| (`".*?) \|', (ROOT / "docs/networks.md").read_text(), re.MULTILINE)
+    explained = re.findall(r'"([\w-]+)"', "".join(first_cells))
     assert used - set(IGNORABLE) == set()
     assert sorted(explained) == sorted(IGNORABLE)
 

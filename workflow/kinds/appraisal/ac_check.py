@@ -1,4 +1,7 @@
-"""An appraisal's AC check: which states are checked, how they are stored, and what the report says of them."""
+"""An appraisal's AC check: which states are checked, how they are stored, and what the report says of them.
+
+It reads the study a second time, as AC needs it, so the game's fingerprint stays as it is.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
