@@ -35,6 +35,7 @@ COMMON = {
 OVER_TIME = COMMON | {"profiles.table": ["profiles.csv", "moved/profiles.csv"]}
 LOCAL_SEARCH = {"solve.polish": [False, True], "solve.multistart": [False, True], "solve.relaxation": [False, True]}
 OPTIONS = [reinforcement("A", "a", "c", 20), reinforcement("B", "b", "c", 20)]
+STORE = {"name": "S", "type": "storage", "bus": "c", "power_mw": 10, "energy_mwh": 20}
 
 
 def futures(*probabilities):
@@ -59,6 +60,8 @@ STUDIES = {
         {
             "study_years": [study_years(2030, 2040), study_years(2032, 2036)],
             "options": [dated(2030, 2035), dated(2038, 2031)],
+            "hourly": [{}, {"coalitions": {"first": ["A"]}}, {"keep": False}],
+            "ac_check": [{"power_factor": 0.95, "hours": 1}, {"power_factor": 0.9}, None],
         },
     ),
     "appraisal": (
@@ -101,6 +104,10 @@ STUDIES = {
         {"kind": "redispatch", "model": "dc", "profiles": PROFILES, "congestion": {"players": [1, 2, 3]}},
         OVER_TIME | OUTAGES | {"game": GAMES[:3] + GAMES[4:], "operators": [{}, {"table": "operators.csv"}]},
     ),
+    "redispatch with a store": (
+        {"kind": "redispatch", "model": "dc", "profiles": PROFILES, "options": [STORE]},
+        OVER_TIME | {"congestion.compared_stores": [[], ["S"]]},
+    ),
     "multi-stage": (
         {
             "kind": "multi-stage",
@@ -138,7 +145,8 @@ STUDIES = {
         OVER_TIME
         | {
             "game": [{}, {"players": "options"}, {"players": "technologies", "method": "plan"}],
-            "compare": [["inflexible"], [], ["deterministic", "fixed-root"]],
+            "compare": [["inflexible", "cvar"], ["cvar"], [], ["deterministic", "fixed-root"]],
+            "cvar_share": [0.2, 0.9],
             "solve.gap": [1e-8, 1e-9],
         },
     ),
