@@ -196,9 +196,13 @@ class LinearModel:
 
     def restart(self) -> None:
         """Forget the added rows and the basis, so that what follows does not depend on earlier solves."""
-        added = np.arange(self.form.matrix.shape[0], self._highs.getNumRow(), dtype=np.int32)
+        added = np.arange(self.form.matrix.shape[0], self._highs.getNumRow())
         forget_basis(self._highs)
-        checked(self._highs.deleteRows(len(added), added), "to delete rows")
+        self.delete_rows(added)
+
+    def delete_rows(self, rows: Indices) -> None:
+        """In rising order. The basis stays if they are all basic."""
+        checked(self._highs.deleteRows(len(rows), rows.astype(np.int32)), "to delete rows")
 
     def set_bounds(self, columns: Indices, lower: ArrayLike, upper: ArrayLike) -> None:
         """As in a Program, ABSENT columns are passed over, and one that is named twice takes its last bounds."""

@@ -28,6 +28,8 @@ NEW_JOINT_LIMITS = 4
 SAMPLED_STEPS = 8
 """The small LP is dear, but the weights that it finds in one step mostly bind in others too. So it examines this many
 steps at a time, and what they show is tried on all."""
+MIN_SAMPLED_RISE = 1e-5
+"""Where a lower bound will do, sampling ends once a sample has raised the cost by less than this share."""
 
 
 class Corrections(NamedTuple):
@@ -78,7 +80,7 @@ class CorrectiveLp(RestrictedLp):
         self._held: set[bytes] = set()
         self._examined: dict[int, tuple[Floats, Indices, Floats]] = {}
         """By step that can be corrected: the point at which that was found, and the outages with their actions."""
-        self._is_complete = True
+        self._is_complete, self._sampled_cost = True, -np.inf
 
     def add_start(self, start: Start, limits: FlowLimits) -> Indices:
         joint = start.joint or self._single(start.limits)
@@ -246,6 +248,11 @@ class CorrectiveLp(RestrictedLp):
         sample = doubted if len(doubted) <= SAMPLED_STEPS else [doubted[at] for at in places]
         others = [step for step in doubted if step not in sample]
         self._is_complete = not (self._is_sampled and others)
+        before, self._sampled_cost = self._sampled_cost, self._solution.objective
+        if not self._is_complete and self._sampled_cost - before < MIN_SAMPLED_RISE * np.sum(
+            self._offers.cost * self.x
+        ):
+            return False
         batches = [others[first : first + SAMPLED_STEPS] for first in range(0, len(others), SAMPLED_STEPS)]
         for group in ([sample], batches if self._is_complete else []):
             patterns = self._single(self.limits[:0])

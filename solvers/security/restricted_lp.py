@@ -240,7 +240,8 @@ class RestrictedLp:
             costs -= self._layout.by_column(by_effect)
         if self._layout.actions and len(self.limits):
             is_there, by_step = self._layout.direct_columns >= 0, np.zeros((len(costs), self.rows.direct.shape[1]))
-            np.add.at(by_step, self.rows.step, self.limit_duals[:, None] * self.rows.direct)
+            priced = np.flatnonzero(self.limit_duals)
+            np.add.at(by_step, self.rows.step[priced], self.limit_duals[priced, None] * self.rows.direct[priced])
             costs[:, self._layout.direct_columns[is_there]] -= by_step[:, is_there]
         return costs
 

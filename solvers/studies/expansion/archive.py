@@ -105,8 +105,9 @@ class Archive:
         *,
         expected: float,
         to_beat: float,
+        exact: bool = True,
     ) -> Steps[float]:
-        """The `total` of the points' exact costs, or infinity once it is plain that this is not below `to_beat`.
+        """The `total` of the points' `costs`, or infinity once it is plain that this is not below `to_beat`.
 
         The first trial has every phase shifter for nothing. Its cuts hold whichever ones are chosen, so they refute a
         poor choice of the other projects once, and not for each set of shifters. If it costs more than was `expected`,
@@ -117,18 +118,14 @@ class Archive:
             is_new = any((system, size.tobytes()) not in self._known for system, size in freer)
             if total((yield from self.costs(freer, exact=False))) > min(expected, to_beat) and is_new:
                 return math.inf
-        for exact in (False, True):
-            if (cost := total((yield from self.costs(points, exact=exact)))) >= to_beat:
+        for is_exact in (False, exact):
+            if (cost := total((yield from self.costs(points, exact=is_exact)))) >= to_beat:
                 return math.inf
         return cost
 
-    def exact_trials(self, is_allowed: Flags) -> list[Trial]:
+    def whole_trials(self, is_allowed: Flags) -> list[Trial]:
         """Those of whole projects, all of them allowed."""
-        return [
-            trial
-            for trial in self._known.values()
-            if trial.is_exact and ((trial.size == 0) | (trial.size == 1) & is_allowed).all()
-        ]
+        return [trial for trial in self._known.values() if ((trial.size == 0) | (trial.size == 1) & is_allowed).all()]
 
     def limits_as_json(self) -> list[list[Any]]:
         """The limits that bind in each block, with the basis from which its next solve starts."""

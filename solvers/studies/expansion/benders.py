@@ -35,15 +35,16 @@ MAX_RELAXED_DEVICES = 2
 """A relaxed trial keeps only its largest stores and shiftable demands, as each one enlarges the subproblems."""
 COPPER_STORES = (0.5, 1.0, 2.0, 4.0)
 """The sizes at which a store is tried without congestion."""
-FIRST_NODES, MAX_NODES = 100, 1600
+FIRST_NODES, MAX_NODES = 1000, 8000
 """The master's branching nodes. It gets more than the most only when nothing else makes headway."""
+COMBINING_NODES = 1600
 MAX_PLANS_A_MASTER = 2
 NODE_ITERATIONS = 6
 """Between two masters of the whole tree."""
 MAX_FAILURES_NEARBY = 2
 TIGHTENING = 0.6
 """Of the lone nodes' tolerances, when they are all met and the tree's gap is still open."""
-RADIUS, NODES_NEARBY = 2, 50
+RADIUS, NODES_NEARBY = 2, 300
 """Beside each master that may go anywhere, one adds, drops or swaps projects of the best choice so far."""
 MASTER_GAP_SHARE = 0.25
 """Of the search's gap, as long as that is wide."""
@@ -61,7 +62,8 @@ class Bounds:
 
 
 class NodeSearches:
-    """Benders on lone nodes. It finds the trials that matter at each, and proves bounds for the tree."""
+    """Benders on lone nodes. It finds the trials that matter at each, and proves bounds for the tree. Only
+    those bounds are kept, so its trials need not be exact."""
 
     def __init__(self, study: ExpansionStudy, variant: Variant, archive: Archive, clock: Clock) -> None:
         self._study, self._variant, self._archive, self._clock = study, variant, archive, clock
@@ -132,13 +134,14 @@ class NodeSearches:
             lambda costs: costs[0] + float(lone.prices @ size),
             expected=proposal.ratings[-1] + tolerance,
             to_beat=upper,
+            exact=False,
         )
 
     def _gap(self, lone: LoneNode) -> float:
         return self._best(lone)[0] - self.proved.get(lone, -math.inf)
 
     def _best(self, lone: LoneNode) -> tuple[float, Flags]:
-        trials = [trial for trial in self._archive.exact_trials(lone.is_allowed) if trial.system == lone.system]
+        trials = [trial for trial in self._archive.whole_trials(lone.is_allowed) if trial.system == lone.system]
         costs = [float(trial.costs.sum() + lone.prices @ trial.size) for trial in trials]
         return min(costs), trials[np.argmin(costs)].size > 0
 
@@ -270,8 +273,8 @@ class Benders:
                 break
             has_learnt = True
             self._end_iteration(-math.inf)
-        exact, search = self._archive.exact_trials(self._variant.is_allowed), Search(0.0, None, 0.0, MAX_NODES)
-        combined: Proposal = yield from one(Task("combine_trials", combine_trials, (self._variant, exact, search)))
+        whole, search = self._archive.whole_trials(self._variant.is_allowed), Search(0.0, None, 0.0, COMBINING_NODES)
+        combined: Proposal = yield from one(Task("combine_trials", combine_trials, (self._variant, whole, search)))
         if combined.plans and combined.ratings[-1] < self._bounds.upper:
             yield from self._try(combined.plans[-1] > 0)
         return has_learnt

@@ -6,6 +6,8 @@ choices. A lone node's are few, and whatever the prices, its lower bound is a cu
 operating cost + prices . size >= bound.
 """
 
+import math
+from collections import defaultdict
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,7 +15,8 @@ from scipy import sparse
 
 from ....cases.arrays import Flags, Floats, Indices
 from ....cases.studies.expansion.study import ExpansionStudy
-from ...backends.highs import LinearModel, Search, solve_mixed, usual_cost
+from ...backends.branching import BranchAndBound
+from ...backends.highs import LinearModel, MixedSolution, Search, solve_mixed, usual_cost
 from ...modelling import costs
 from ...modelling.program import LinearForm, Program, linear_form, sparse_rows
 from ...outcome import COST_NOISE
@@ -26,6 +29,8 @@ from .variant import Variant, exclusive_sites, place_service
 NEGLIGIBLE_SLOPE = 1e-5
 """In the cost unit."""
 MIN_UNIT_SHARE = 1e-7
+MAX_HIGHS_ENTRIES, HIGHS_NODE = 60_000, 10
+"""HiGHS's cutting planes pay on a whole tree with no more entries. Each of its nodes counts as so many of ours."""
 
 
 @dataclass(frozen=True)
@@ -166,24 +171,58 @@ class Proposal:
     lower_bound: float
     is_cut_short: bool = False
 
+    @classmethod
+    def of(cls, solution: MixedSolution, form: LinearForm, owned: Indices) -> "Proposal":
+        plans = [values[owned].round() + 0.0 for values in solution.found]
+        ratings = [float(form.cost @ values[:-1]) + form.constant for values in solution.found]
+        return cls(plans, ratings, solution.lower_bound, solution.is_cut_short)
+
 
 @dataclass(frozen=True)
 class Master:
     form: LinearForm
+    study: ExpansionStudy
     owned: Indices
 
-    def propose(self, start: Flags | None, search: Search) -> Proposal:
-        solution = solve_mixed(
-            self.form, replace(search, is_lean=True), None if start is None else (self.owned, start + 0.0)
+    def propose(self, start: Flags, search: Search) -> Proposal:
+        """Barring one option would only bring in its nearest rival. So the search branches on how many of an entry's
+        buses are taken, and among the alternatives of one site on "this one or a later one"."""
+        sites, form = exclusive_sites(self.study), self._with_counts()
+        order, width = np.argsort(sites, kind="stable"), len(form.cost)
+        pairs = np.array([order[:-1], order[1:]])[:, np.diff(sites[order]) == 0]
+        own, later = (self.owned[..., each].ravel() for each in pairs)
+        to_own = sparse.eye_array(width, format="csr") - sparse.csr_array(
+            (np.ones(len(own)), (own, later)), (width, width)
         )
-        ratings = [float(self.form.cost @ values[:-1]) + self.form.constant for values in solution.found]
-        plans = [values[self.owned].round() + 0.0 for values in solution.found]
-        return Proposal(plans, ratings, solution.lower_bound, solution.is_cut_short)
+        ladder = replace(form, cost=form.cost @ to_own, matrix=form.matrix @ to_own)
+        ladder = ladder.with_rows(to_own[own], form.lower[own], form.upper[own])
+        to_ladder = (sites == sites[:, None]) * np.tri(len(sites))
+        ladder = ladder.with_bounds(
+            self.owned, form.lower[self.owned] @ to_ladder, form.upper[self.owned] @ to_ladder > 0
+        )
+        known = self.owned, start @ to_ladder
+        if self.owned.ndim == 2 and ladder.matrix.nnz <= MAX_HIGHS_ENTRIES:
+            nodes = math.ceil(search.max_nodes / HIGHS_NODE)
+            solution = solve_mixed(ladder, replace(search, is_lean=True, max_nodes=nodes), known)
+        else:
+            solution = BranchAndBound(ladder, search).run(known)
+        found = [np.append(to_own @ values[:-1], 0.0) for values in solution.found]
+        return Proposal.of(replace(solution, found=found), form, self.owned)
+
+    def _with_counts(self) -> LinearForm:
+        form, by_entry = self.form, defaultdict[int, list[int]](list)
+        for at, option in enumerate(self.study.options):
+            by_entry[id(option.terms)] += [at] if len(option.buses) == 1 else []
+        for own in (self.owned[..., each].reshape(-1, len(each)) for each in by_entry.values() if len(each) > 2):
+            form, counts = form.with_columns(len(own), 0, own.shape[1], binary=True)
+            terms = (own, np.ones(own.shape)), (counts, -sparse.eye_array(len(own)))
+            form = form.with_rows(sparse_rows(len(form.cost), *terms), 0.0, 0.0)
+        return form
 
     def near(self, centre: Flags, radius: int) -> "Master":
         """At most `radius` binaries may differ."""
         row = sparse_rows(len(self.form.cost), (self.owned.ravel(), np.where(centre, -1.0, 1.0).reshape(1, -1)))
-        return Master(self.form.with_rows(row, -np.inf, radius - centre.sum()), self.owned)
+        return replace(self, form=self.form.with_rows(row, -np.inf, radius - centre.sum()))
 
 
 def tree_master(study: ExpansionStudy, variant: Variant, trials: list[Trial], proved: dict[LoneNode, float]) -> Master:
@@ -209,7 +248,7 @@ def tree_master(study: ExpansionStudy, variant: Variant, trials: list[Trial], pr
     if variant.risk:
         floors = weights * [by_system[system].floor for system in systems]
         form = RiskObjective(study, variant.risk).in_place_of(form, owned, dict(enumerate(above_floor)), floors)
-    return Master(form, owned)
+    return Master(form, study, owned)
 
 
 def node_master(study: ExpansionStudy, lone: LoneNode, trials: list[Trial]) -> Master:
@@ -224,7 +263,7 @@ def node_master(study: ExpansionStudy, lone: LoneNode, trials: list[Trial]) -> M
     program.place(costs.linear, amount=owned, price=lone.prices)
     program.place(costs.linear, amount=above_floor, price=unit)
     estimates = estimates_of(study, trials, lone.system, lone.is_allowed, unit)
-    return Master(_with_estimates(linear_form(program), estimates, above_floor, owned, 1.0), owned)
+    return Master(_with_estimates(linear_form(program), estimates, above_floor, owned, 1.0), study, owned)
 
 
 def _with_estimates(form: LinearForm, rows: Estimates, blocks: Indices, size: Indices, weight: float) -> LinearForm:
@@ -274,8 +313,8 @@ def propose_for_node(
 
 
 def combine_trials(cache: WorkerCache, variant: Variant, trials: list[Trial], search: Search) -> Proposal:
-    """The best plan that gives each node the projects of one of these exact trials, and further ones that cannot harm.
-    Unless a trial sheds load or falls short, these never make operation dearer, and the rating is a promise."""
+    """The best plan that gives each node the projects of one of these trials, and further ones that cannot harm.
+    Unless a trial sheds load or falls short, these never make operation dearer."""
     study, program = cache.study, Program()
     owned, weights = variant.place(program, study), variant.weights(study)
     choices = []
@@ -291,4 +330,4 @@ def combine_trials(cache: WorkerCache, variant: Variant, trials: list[Trial], se
         form = form.with_rows(needs, 0.0, np.where(study.can_harm[: len(study.options)], 0.0, np.inf))
         form = form.with_rows(sparse_rows(len(form.cost), (chosen, np.ones((1, len(chosen))))), 1.0, 1.0)
         form = replace(form, constant=form.constant + cheapest)
-    return Master(form, owned).propose(None, search)
+    return Proposal.of(solve_mixed(form, replace(search, is_lean=True)), form, owned)

@@ -10,7 +10,7 @@ import pytest
 from gridworth.solvers.backends.highs import Search
 from gridworth.solvers.outcome import Clock
 from gridworth.solvers.security.operator import Operator
-from gridworth.solvers.studies.expansion import PlanDetails, benders
+from gridworth.solvers.studies.expansion import PlanDetails, benders, master
 from gridworth.solvers.studies.expansion.archive import Archive, Trial, with_all_shifters
 from gridworth.solvers.studies.expansion.benders import Benders, Bounds, NodeSearches
 from gridworth.solvers.studies.expansion.master import combine_trials, estimates_of, propose
@@ -168,8 +168,10 @@ def test_with_lifetimes_both_methods_find_the_least_expected_cost_regret_and_cva
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", seeds(0))
-def test_benders_equals_the_monolith(tmp_path, seed):
+def test_benders_equals_the_monolith(tmp_path, monkeypatch, seed):
+    """With an even seed, the masters are solved as large ones are."""
     study = random_tree(tmp_path, seed)
+    monkeypatch.setattr(master, "MAX_HIGHS_ENTRIES", master.MAX_HIGHS_ENTRIES * (seed % 2))
     by_benders, whole = (plan(study, plain=plain) for plain in (False, True))
     assert by_benders.built
     assert by_benders.is_within(1e-7)
@@ -201,7 +203,7 @@ def test_lone_nodes_bound_the_optimum_and_their_trials_combine_into_a_plan(tmp_p
         for proved in (searches.proved, {})
     )
     whole = propose(cache, variant, archive.trials, searches.proved, nothing, Search(0.0), nothing[0])
-    combined = combine_trials(cache, variant, archive.exact_trials(variant.is_allowed), Search(0.0))
+    combined = combine_trials(cache, variant, archive.whole_trials(variant.is_allowed), Search(0.0))
     assert without < with_cuts <= whole.lower_bound * (1 + 1e-9) <= optimum * (1 + 1e-7)
     is_owned = combined.plans[-1] > 0
     points = list(zip(study.tree.system, in_service(study, is_owned), strict=True))
