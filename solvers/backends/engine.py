@@ -149,7 +149,7 @@ class Engine:
     def compiled(self, program: Program) -> Compiled:
         if program.structure not in self._compiled:
             limit_s = self._settings.time_limit_s
-            # Quadratic costs go to Ipopt too: docs/benchmarks.md gives the comparison with HiGHS's QP solver.
+            # Quadratic costs go to Ipopt too. Above 500 buses it beats HiGHS's QP solver (benchmarks/dc_quadratic.py).
             compiled = (
                 HighsProgram(program, limit_s)
                 if program.is_linear

@@ -102,10 +102,10 @@ def findings(worth: Worth) -> list[str]:
         return []
     (sums, units), noise = together(gains), noise_of(worth.main)
     start, least = ("In present value", 4 * worth.npv_noise) if worth.is_dated else ("With all projects", noise)
-    sentences = []
+    sentences, zones = [], [f"zone {name}" if name.isdigit() else name for name in gains.zones]
     if by_party := _gainers(list(OWNERS.values()), sums.sum(axis=0), units, least):
         sentences.append(f"{start}, {by_party}.")
-    if len(gains.zones) > 1 and (by_zone := _gainers(gains.zones, sums.sum(axis=1), units, least)):
+    if len(zones) > 1 and (by_zone := _gainers(zones, sums.sum(axis=1), units, least)):
         sentences.append(f"By zone, {by_zone}.")
     transfers = np.abs(gains.by_zone.sum(axis=1)).sum() / max(np.abs(worth.saving("shapley")).sum(), noise)
     if transfers > MAX_TRANSFER_FACTOR and worth.main.array("overload", slice(1))[0] > 0:
@@ -116,7 +116,7 @@ def findings(worth: Worth) -> list[str]:
     units, largest = worth.main.game.shared.units, float(np.abs(gains.by_zone.sum(axis=0)).max())
     zone, party = np.unravel_index(gains.undecided.argmax(), gains.undecided.shape)
     if (width := float(gains.undecided[zone, party])) > max(UNDECIDED_SHARE * largest, 100 * noise):
-        where = f" in {gains.zones[zone]}" if len(gains.zones) > 1 else ""
+        where = f" in {zones[zone]}" if len(zones) > 1 else ""
         sentences.append(
             "The optimum leaves some prices or flows undecided, so a stated rule chooses them. Others that are as good "
             f"move up to {amount(width, units)} to or from the {OWNERS[gains.parties[party]]}{where}. That bears on "
