@@ -28,6 +28,7 @@ def cpu_s_of(program, study, out, *settings):
     for name, plan in summary["plans"].items():
         found = f", {plan['total_cost'] / 1e6:,.1f} million" if plan["total_cost"] else ""
         print(f"  {name}: {plan['status']}{found}, gap {plan['gap']}")
+    print(*(f"  {sentence}" for sentence in summary["answer"]), sep="\n")
     print(f"  {cpu_s:.0f} s", flush=True)
     return cpu_s if summary["complete"] else None
 

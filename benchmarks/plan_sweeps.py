@@ -58,11 +58,13 @@ LAST_STAGE = {
     "solve.gap": 0.03,
 }
 """With the snapshots of the whole study."""
+WEIGHTS, TWO_BAYS = {"snapshots.weights_h": [555, 261, 34]}, {"options.1.capital_cost_per_circuit": 8e6}
 STAGE_CASES = {
     "as it is": {},
-    "the paper's weights": {"snapshots.weights_h": [555, 261, 34]},
+    "the paper's weights": WEIGHTS,
+    "those weights, and two bays for a shifter": WEIGHTS | TWO_BAYS,
     "curtailment at 100": {"schedule.curtailment_price": 100},
-    "shifters at twice the price": {"options.1.capital_cost_per_mw": 0.06e6, "options.1.capital_cost_per_circuit": 8e6},
+    "shifters at twice the price": TWO_BAYS | {"options.1.capital_cost_per_mw": 0.06e6},
 }
 
 

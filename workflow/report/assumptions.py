@@ -7,6 +7,7 @@ outages that split the grid were skipped, and no DC line failed.
 from typing import Any
 
 from ...cases.errors import count_of, some_of
+from ...cases.studies.expansion.schedule import CURTAILMENT_OVER_MEAN_PRICE
 from ...cases.studies.study import MODEL_REVISION
 from ..store.results import Results
 from .summary import KindReport
@@ -51,6 +52,7 @@ def assumptions(results: Results, kind: KindReport) -> list[tuple[str, str]]:
         "Ignored": ", ".join(study["network"].get("ignore", ())),
         "Unused by this kind": ", ".join(results.attributes.get("unused", ())),
         **_security(study, grid.get("outages") if counts_outages else None),
+        "Schedule": _schedule(study) if is_current else "",
         "Limits": _limits(study),
         "Prices": _prices(study),
         "Economics": _economics(study, calendar),
@@ -134,6 +136,19 @@ def _weight(security: dict[str, Any]) -> str:
     return f"{weight:g}, unless its table gives another" if security.get("outage_table") else f"{weight:g}"
 
 
+def _schedule(study: dict[str, Any]) -> str:
+    if not (schedule := study.get("schedule")):
+        return ""
+    source = "the merit order" if schedule["source"] == "merit-order" else "the network's own dispatch"
+    market = f"No load is shed. A market has dispatched the units by {_file_name(schedule['table'] or source)}."
+    if not schedule["redispatch"]:
+        return f"{market} The units keep to it."
+    price = f"{CURTAILMENT_OVER_MEAN_PRICE:g} times the generators' mean price"
+    if schedule["curtailment_price"] is not None:
+        price = f"{schedule['curtailment_price']:,.10g} per MWh"
+    return f"{market} Only departures from it are costed, and curtailed renewable output at {price}."
+
+
 def _limits(study: dict[str, Any]) -> str:
     network, security = study["network"], study.get("security") or {}
     changes = [f"{name} = {network[name]:g}" for name in ("rating_scale", "load_scale") if network.get(name, 1) != 1]
@@ -144,7 +159,7 @@ def _limits(study: dict[str, Any]) -> str:
     shares = {"security.rating_share": security.get("rating_share"), "security_factor": study.get("security_factor")}
     for key, share in shares.items():  # the second is its name in earlier releases
         if share not in (None, 1):
-            changes.append(f"{key} = {share:g}, so that only {100 * share:g}% of each rating may be used")
+            changes.append(f"{key} = {share:g} (only {100 * share:g}% of each rating may be used)")
     changes += _changed_by(study, "load_scale", "load_mw", "capacity_mw", "renewable_scale")
     own = "Ratings, loads and generator limits are the network's own"
     sentences = [f"{own}, but for {', '.join(changes)}." if changes else f"{own}."]
@@ -172,6 +187,8 @@ def _prices(study: dict[str, Any]) -> str:
         sentences.append("Generators have the network's prices.")
     if (study.get("security") or {}).get("shedding") != "after-outage":
         own.pop("overload", None)
+    if study.get("schedule"):
+        own |= {"load_curtailment": None, "overload": None}
     if others := [words.format(f"{own[name]:,.10g}") for name, words in PRICES.items() if own.get(name)]:
         sentences.append(f"The other prices are: {', '.join(others)}.")
     if by_bus := own.get("load_curtailment_by_bus"):

@@ -33,7 +33,9 @@ def assumed(folder, example, keys):
         ("appraisal-small", {}, "Security", "is nobody's money, and is in no value. Load is lost for an outage only"),
         ("appraisal-small", {"security.shedding": "preventive"}, "Security", "Load is shed beforehand"),
         ("redispatch-small", {}, "Outages", "None is studied."),
-        ("stages-small", {"security.rating_share": 0.6}, "Limits", "rating_share = 0.6, so that only 60% of each"),
+        ("stages-small", {"security.rating_share": 0.6}, "Limits", "rating_share = 0.6 (only 60% of each"),
+        ("stages-small", {"schedule.curtailment_price": 90}, "Schedule", "renewable output at 90 per MWh."),
+        ("stages-small", {}, "Schedule", "No load is shed. A market has dispatched the units by the merit order."),
         ("stages-small", {"economics.discount_rate": 0.07}, "Economics", "at 7% a year over the study's stages"),
         ("tree-small", {"economics.payment": "year-start"}, "Economics", "fall due at its start"),
         ("appraisal-small", {"economics.years": 30}, "Economics", "over 30 years. Each year's fall due at its end."),
@@ -47,6 +49,10 @@ def assumed(folder, example, keys):
 )
 def test_each_rule_in_force_is_named(tmp_path, example, keys, name, words):
     assert words in assumed(tmp_path, example, keys)[name]
+
+
+def test_a_schedule_has_no_price_of_lost_load(tmp_path):
+    assert "lost load" not in assumed(tmp_path, "stages-small", {})["Prices"]
 
 
 def test_a_price_table_is_named(tmp_path):
