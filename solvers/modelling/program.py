@@ -317,6 +317,14 @@ class LinearForm:
         changed.lower[columns], changed.upper[columns] = lower, upper
         return changed
 
+    def restricted(self, columns: Indices) -> "LinearForm":
+        """These columns, with the rows that have no others."""
+        matrix = self.matrix[:, columns].tocsr()
+        rows = np.flatnonzero(np.diff(matrix.indptr) == np.diff(self.matrix.indptr))
+        offsets, row_lower, row_upper = (each[rows] for each in (self.row_offsets, self.row_lower, self.row_upper))
+        cost, lower, upper = (each[columns] for each in (self.cost, self.lower, self.upper))
+        return LinearForm(cost, 0.0, matrix[rows], offsets, row_lower, row_upper, lower, upper, self.is_binary[columns])
+
     def relaxed(self) -> "LinearForm":
         return replace(self, is_binary=np.zeros_like(self.is_binary))
 

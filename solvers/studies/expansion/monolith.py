@@ -6,10 +6,11 @@ bind, and tangents to its curved costs. So every round has a valid bound, and th
 """
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import permutations, takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -19,22 +20,25 @@ from ....cases.arrays import Flags, Floats, Indices
 from ....cases.horizon.futures import Future
 from ....cases.horizon.year import Block
 from ....cases.studies.expansion.study import ExpansionStudy
-from ...backends.highs import GAP_MARGIN, MixedSolution, Search, solve_mixed, usual_cost, with_binaries_fixed
+from ...backends.highs import GAP_MARGIN, MixedSolution, Search, solve_mixed, usual_cost
 from ...checks.violation import outside
 from ...modelling.program import ABSENT, LinearForm, Program, linear_form, sparse_rows
-from ...outcome import Clock, Infeasible, SolveError, gap_between, resolution
+from ...outcome import Clock, SolveError, gap_between, resolution
 from ...security.factors import INTACT, TOLERANCE_PU
 from ...security.operator import Operated, Operator
 from ...security.system import FAR_MW
 from ...tasks import WorkerCache
 from .operation import operator_of
 from .risk import RiskObjective
+from .stages import StageSearch
 from .variant import Variant, in_service, place_service
 from .written_out import OutageStates, PlacedBlock, WrittenBlock
 
 ROUGH_GAP, ROUGH_SHARE, ROUGH_NODES = 0.05, 0.2, 200
 """While the program still gains detail, a round ends within this gap, or this share of the one that is left, or after
 so many nodes."""
+HARD_BUS_STATES = 2000
+"""With more states after outages times buses, a round takes minutes, so a local search comes first."""
 KEPT_OPERATIONS = 16
 PLANS_A_ROUND = 3
 """Where outages are studied, so many of a round's latest plans are operated."""
@@ -42,8 +46,6 @@ NEW_STATES = 3
 """Of each sort, for one step and one plan. A plan far from the best breaks many that a good one never meets."""
 MAX_BOUND_ERROR = 1e-5
 """By more than this share, a bound passes a cost only if a big-M is too small, as negative reactances could make it."""
-STAGE_GAP_SHARE = 0.25
-"""Of the gap, what the single stages may use up."""
 
 
 class OperatedYear(NamedTuple):
@@ -203,15 +205,22 @@ class WholeTree:
             for known in self._known.values():
                 known.written.add_all_states()
         self.best: Flags | None = None
-        self.cost, self.bound = np.inf, -np.inf
+        self.cost, self.bound, self._descended_cost = np.inf, -np.inf, np.inf
         self._write()
 
     def search(self, starts: Sequence[Flags], gap: float, clock: Clock) -> None:
         """Sets `best`, its `cost` and the `bound`. Raises Infeasible if no plan can be operated."""
         for start in starts:
             self._offer_start(start)
-        has_outages, is_rough = bool(self._operator.system.outages), True
+        has_outages, is_rough, is_hard = bool(self._operator.system.outages), True, False
         while gap_between(self.cost, self.bound) > gap:
+            is_hard |= (
+                sum(len(each.known.written.secured.pairs) for each in self._parts)
+                * len(self._operator.system.grid.buses)
+                > HARD_BUS_STATES
+            )
+            if is_hard and gap_between(self.cost, self.bound) > ROUGH_GAP:
+                self._descend(clock)
             if self._detail != self._written_detail:
                 self._write()
             search = Search(gap, clock.left_s, enough_bound=self._enough_bound(gap), is_lean=has_outages)
@@ -222,8 +231,7 @@ class WholeTree:
             self.bound = max(self.bound, solution.lower_bound)
             for values in solution.found[-PLANS_A_ROUND if has_outages else -1 :]:
                 self._offer(values, is_last=values is solution.found[-1])
-            if was_rough and solution.is_cut_short and gap_between(self.cost, self.bound) > ROUGH_GAP:
-                self._descend(clock)
+            is_hard |= was_rough and solution.is_cut_short
             is_rough = self._detail != self._written_detail
             if clock.is_out or not (is_rough or was_rough):
                 break
@@ -231,18 +239,45 @@ class WholeTree:
             raise SolveError(f"the monolith's bound {self.bound:.9g} lies above a verified plan's cost {self.cost:.9g}")
 
     def _descend(self, clock: Clock) -> None:
-        """Changes the best plan by one binary at a time while that pays. The kernel prices a plan much faster than the
-        big-M rows lead to a good one. The plans on the way show which states matter."""
-        rules, before = _restricted(self.form, self.investment.owned.ravel()), np.inf
-        while self.best is not None and self.cost < before and not clock.is_out:
-            before, origin = self.cost, self.best.ravel()
-            for plan in origin ^ np.eye(len(origin), dtype=bool):
-                rows = rules.matrix @ plan + rules.row_offsets
-                keeps_rules = (outside(rows, rules.row_lower, rules.row_upper) <= 0).all()
-                if keeps_rules and (outside(plan * 1.0, rules.lower, rules.upper) <= 0).all() and not clock.is_out:
+        """Changes the best plan by one binary, or else puts one option in another's place, as long as that pays. The
+        kernel prices a plan much faster than the big-M rows lead to a good one."""
+        rules = self.form.restricted(self.investment.owned.ravel())
+        while self.best is not None and self.cost < self._descended_cost and not clock.is_out:
+            self._descended_cost = self.cost
+            for neighbours in (self._flipped, self._swapped):
+                for plan in takewhile(lambda _: not clock.is_out, neighbours()):
+                    rows = rules.matrix @ (flat := plan.ravel() * 1.0) + rules.row_offsets
+                    excess = outside(rows, rules.row_lower, rules.row_upper), outside(flat, rules.lower, rules.upper)
                     with suppress(SolveError):
-                        self._keep(plan.reshape(self.best.shape))
-            self._offer_start(self.best)
+                        if (np.concatenate(excess) <= 0).all() and self._may_pay(plan):
+                            self._keep(plan)
+                if self.cost < self._descended_cost:
+                    break
+            else:
+                self._offer_start(self.best)
+
+    def _flipped(self) -> Iterator[Flags]:
+        origin = self.best
+        assert origin is not None
+        for at in np.flatnonzero(self.form.upper[self.investment.owned] > 0):
+            yield origin ^ (np.arange(origin.size) == at).reshape(origin.shape)
+
+    def _swapped(self) -> Iterator[Flags]:
+        """Each from the best plan so far."""
+        offered = np.flatnonzero(self.form.upper[self.investment.owned].any(axis=0))
+        for old, new in permutations(offered, 2):
+            if self.best is not None and (self.best[:, old] > self.best[:, new]).any():
+                plan = self.best.copy()
+                plan[:, [old, new]] = plan[:, [new, old]]
+                yield plan
+
+    def _may_pay(self, is_owned: Flags) -> bool:
+        """False as soon as some of its blocks cost too much. The last ones are usually the most congested."""
+        cost, is_built = self.form.cost[self.investment.owned][is_owned].sum(), self._built(is_owned)
+        for known, node, weight in reversed(self._parts):
+            if (cost := cost + weight * known.cost(is_built[node])) >= self.cost and not self._risk:
+                return False
+        return True
 
     def _enough_bound(self, gap: float) -> float:
         return self.cost - GAP_MARGIN * gap * max(abs(self.cost), 1.0) if np.isfinite(self.cost) else np.inf
@@ -347,80 +382,6 @@ class WholeTree:
         for known, node in underrated:
             if is_stuck or known.floors:
                 known.add_floors_around(built[node], np.flatnonzero(self.investment.in_service[node] != ABSENT))
-
-
-class StageSearch:
-    """A MILP of stages, with bounds and a start from each stage alone.
-
-    Branching on all stages at once multiplies their search trees. But only "what is built stays" ties them together.
-    Without that rule the stages fall apart, and the sum of their optima is a lower bound that is usually close.
-    """
-
-    def __init__(self, form: LinearForm, owned: Indices, operating: list[Indices], search: Search) -> None:
-        """`owned` and `operating` have the columns of each stage: what is in service there, and its operation. No
-        other column may have a negative cost."""
-        self._form, self._owned, self._search, self._clock = form, owned, search, Clock(search.time_limit_s)
-        self._columns = [np.append(*each) for each in zip(owned, operating, strict=True)]
-        self._stages = [_restricted(form, columns) for columns in self._columns]
-        self._found = MixedSolution([], np.inf, -np.inf)
-
-    def run(self, start: Flags | None) -> MixedSolution:
-        if start is not None:
-            self._offer(start)
-        form, optima = self._form, [self._solve(each) for each in self._stages]
-        bound, heaviest = sum(each.lower_bound for each in optima), int(np.argmax([each.objective for each in optima]))
-        for anchor in dict.fromkeys([heaviest, *reversed(range(len(optima)))]):
-            if self._is_done(bound) or not optima[anchor].found:
-                continue
-            is_owned = optima[anchor].found[-1][: self._owned.shape[1]] > 0.5
-            if is_owned.any() or not self._found.found:  # a stage that needs nothing guides no other
-                self._offer_around(anchor, is_owned)
-        if self._is_done(bound):
-            return replace(self._found, lower_bound=bound)
-        # With its own bound as a row, the heaviest stage would give the branching nothing to go by.
-        for stage in sorted(set(range(len(optima))) - {heaviest}):
-            columns, least, unit = self._columns[stage], optima[stage].lower_bound, usual_cost(form.cost)
-            row = sparse_rows(len(form.cost), (columns, form.cost[None, columns] / unit))
-            form = form.with_rows(row, (least - 1e-7 * abs(least)) / unit, np.inf)
-        known = (self._owned, self._found.found[0][self._owned]) if self._found.found else None
-        whole = solve_mixed(form, replace(self._search, time_limit_s=self._clock.left_s), known)
-        best = min(whole, self._found, key=lambda each: each.objective)
-        return replace(best, lower_bound=max(bound, whole.lower_bound))
-
-    def _is_done(self, bound: float) -> bool:
-        is_near = gap_between(self._found.objective, bound) <= GAP_MARGIN * self._search.gap
-        return bound >= self._search.enough_bound or is_near or (self._clock.is_out and bool(self._found.found))
-
-    def _solve(self, stage: LinearForm) -> MixedSolution:
-        return solve_mixed(stage, Search(STAGE_GAP_SHARE * self._search.gap, self._clock.left_s / 2))
-
-    def _offer_around(self, anchor: int, is_owned: Flags) -> None:
-        """One stage's own optimum, with the earlier stages choosing from it and the later ones adding to it."""
-        plan, own = np.tile(is_owned, (len(self._stages), 1)), np.arange(len(is_owned))
-        for at in (*range(anchor - 1, -1, -1), *range(anchor + 1, len(plan))):
-            stage = self._stages[at]
-            lower, upper = (0.0, plan[at + 1]) if at < anchor else (plan[at - 1], 1.0)
-            stage = stage.with_bounds(own, np.maximum(stage.lower[own], lower), np.minimum(stage.upper[own], upper))
-            try:
-                plan[at] = self._solve(stage).found[-1][own] > 0.5
-            except (Infeasible, IndexError):
-                return
-        self._offer(plan)
-
-    def _offer(self, is_owned: Flags) -> None:
-        with suppress(Infeasible):
-            solution = with_binaries_fixed(self._form, self._owned, is_owned)
-            if solution.objective < self._found.objective:
-                self._found = MixedSolution([solution.values], solution.objective, -np.inf)
-
-
-def _restricted(form: LinearForm, columns: Indices) -> LinearForm:
-    """These columns, with the rows that have no others."""
-    matrix = form.matrix[:, columns].tocsr()
-    rows = np.flatnonzero(np.diff(matrix.indptr) == np.diff(form.matrix.indptr))
-    offsets, row_lower, row_upper = (each[rows] for each in (form.row_offsets, form.row_lower, form.row_upper))
-    cost, lower, upper = (each[columns] for each in (form.cost, form.lower, form.upper))
-    return LinearForm(cost, 0.0, matrix[rows], offsets, row_lower, row_upper, lower, upper, form.is_binary[columns])
 
 
 def whole_tree(

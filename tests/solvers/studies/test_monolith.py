@@ -153,3 +153,13 @@ def test_stages_with_outages_cost_what_trying_all_gives_even_if_each_rough_round
     whole.search([], 1e-6, Clock(None))
     assert (whole.cost, whole.bound) == pytest.approx([min(totals.values())] * 2, rel=2e-6)
     assert whole.best[1].sum() > whole.best[0].sum()
+
+    # The local search alone, from nothing: no single change and no swap of two options is cheaper than where it ends.
+    local, count = WholeTree(Operator(study, plain=False), years, place_investment), len(study.options)
+    local._keep(np.zeros((2, count), dtype=bool))
+    local._descend(Clock(None))
+    assert local.cost == pytest.approx(totals[tuple(map(tuple, local.best.tolist()))])
+    for plans, total in totals.items():
+        changed = np.flatnonzero((is_changed := local.best != plans).any(axis=0))
+        is_swap = len(changed) == 2 and np.array_equal(local.best[:, changed[::-1]], np.array(plans)[:, changed])
+        assert total >= local.cost * (1 - 1e-7) or not (is_changed.sum() == 1 or is_swap)
