@@ -207,7 +207,7 @@ def test_a_sampled_games_splits_add_up_and_depend_neither_on_workers_nor_on_the_
     alone, spread = (run(study, tmp_path / str(workers), workers=workers) for workers in (0, 2))
     assert_adds_up(alone)
     assert alone.present_value_by_zone.sum(["zone", "party"]).values == pytest.approx(alone.npv.values, abs=1e3)
-    assert alone.stderr_by_zone.max() > 0
+    assert (alone.stderr_by_zone.max() > 0) == (alone.stderr.max() > 0) == (seed != 4)  # there no estimate has an error
     for name in (*(f"shapley_{each}" for each in SPLITS), "present_value_by_zone", "npv"):
         assert alone[name].values.tolist() == spread[name].values.tolist()
     if seed:
