@@ -192,10 +192,12 @@ def test_the_splits_add_up_and_are_those_of_the_plain_path(tmp_path, no_report, 
     fast, plain = (run(study, tmp_path / str(plain), workers=0, plain=plain) for plain in (False, True))
     assert_adds_up(fast)
     assert_same_splits(fast, plain)
+    if seed in (1, 15):  # a random study may gain nothing, but those that always run must
+        assert abs(fast.shapley_by_zone).max() > 1
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [0, *map(long, range(1, 6))])
+@pytest.mark.parametrize("seed", [2, *map(long, (1, 3, 4, 5))])
 def test_a_sampled_games_splits_add_up_and_depend_neither_on_workers_nor_on_the_plain_path(tmp_path, no_report, seed):
     options = [
         {"name": f"line {at}", "type": "reinforcement", "corridor": [at, at % 8 + 1], "max_mva": 15}
@@ -207,11 +209,10 @@ def test_a_sampled_games_splits_add_up_and_depend_neither_on_workers_nor_on_the_
     alone, spread = (run(study, tmp_path / str(workers), workers=workers) for workers in (0, 2))
     assert_adds_up(alone)
     assert alone.present_value_by_zone.sum(["zone", "party"]).values == pytest.approx(alone.npv.values, abs=1e3)
-    assert (alone.stderr_by_zone.max() > 0) == (alone.stderr.max() > 0) == (seed != 4)  # there no estimate has an error
+    assert (alone.stderr_by_zone.max() > 1) == (alone.stderr.max() > 1) == (seed in (2, 3))  # the others have no error
     for name in (*(f"shapley_{each}" for each in SPLITS), "present_value_by_zone", "npv"):
         assert alone[name].values.tolist() == spread[name].values.tolist()
-    if seed:
-        assert_same_splits(alone, run(study, tmp_path / "plain", workers=0, plain=True))
+    assert_same_splits(alone, run(study, tmp_path / "plain", workers=0, plain=True))
 
 
 @pytest.mark.parametrize(
