@@ -137,7 +137,6 @@ def page():
     for title, section in sections.items():
         lines = "\n".join(lines_of(section, first_tables))
         text += f"\n## {title}\n\n| Key | Meaning |\n|---|---|\n{lines}\n"
-
     return text
 
 

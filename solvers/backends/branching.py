@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...cases.arrays import Array, Floats, Indices
+from ..checks.violation import outside
 from ..modelling.program import LinearForm
 from ..outcome import Clock, Infeasible
 from .highs import LinearModel, LinearSolution, MixedSolution, Search, usual_cost
@@ -53,8 +54,7 @@ class LazyLp:
                 return solution
 
     def _add_broken_rows(self, values: Floats) -> bool:
-        rows = self._matrix @ values
-        excess = np.maximum(self._lower - rows, rows - self._upper)
+        excess = outside(self._matrix @ values, self._lower, self._upper)
         excess[self._held] = 0.0
         if not len(broken := np.flatnonzero(excess > BROKEN)):
             return False

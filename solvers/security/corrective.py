@@ -248,10 +248,8 @@ class CorrectiveLp(RestrictedLp):
         sample = doubted if len(doubted) <= SAMPLED_STEPS else [doubted[at] for at in places]
         others = [step for step in doubted if step not in sample]
         self._is_complete = not (self._is_sampled and others)
-        before, self._sampled_cost = self._sampled_cost, self._solution.objective
-        if not self._is_complete and self._sampled_cost - before < MIN_SAMPLED_RISE * np.sum(
-            self._offers.cost * self.x
-        ):
+        rise, self._sampled_cost = self._solution.objective - self._sampled_cost, self._solution.objective
+        if not self._is_complete and rise < MIN_SAMPLED_RISE * np.sum(self._offers.cost * self.x):
             return False
         batches = [others[first : first + SAMPLED_STEPS] for first in range(0, len(others), SAMPLED_STEPS)]
         for group in ([sample], batches if self._is_complete else []):

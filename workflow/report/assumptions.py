@@ -140,7 +140,8 @@ def _schedule(study: dict[str, Any]) -> str:
     if not (schedule := study.get("schedule")):
         return ""
     source = "the merit order" if schedule["source"] == "merit-order" else "the network's own dispatch"
-    market = f"No load is shed. A market has dispatched the units by {_file_name(schedule['table'] or source)}."
+    source = _file_name(schedule["table"]) if schedule["table"] else source
+    market = f"No load is shed. A market has dispatched the units by {source}."
     if not schedule["redispatch"]:
         return f"{market} The units keep to it."
     price = f"{CURTAILMENT_OVER_MEAN_PRICE:g} times the generators' mean price"

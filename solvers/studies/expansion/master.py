@@ -9,6 +9,7 @@ operating cost + prices . size >= bound.
 import math
 from collections import defaultdict
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -187,19 +188,8 @@ class Master:
     def propose(self, start: Flags, search: Search) -> Proposal:
         """Barring one option would only bring in its nearest rival. So the search branches on how many of an entry's
         buses are taken, and among the alternatives of one site on "this one or a later one"."""
-        sites, form = exclusive_sites(self.study), self._with_counts()
-        order, width = np.argsort(sites, kind="stable"), len(form.cost)
-        pairs = np.array([order[:-1], order[1:]])[:, np.diff(sites[order]) == 0]
-        own, later = (self.owned[..., each].ravel() for each in pairs)
-        to_own = sparse.eye_array(width, format="csr") - sparse.csr_array(
-            (np.ones(len(own)), (own, later)), (width, width)
-        )
-        ladder = replace(form, cost=form.cost @ to_own, matrix=form.matrix @ to_own)
-        ladder = ladder.with_rows(to_own[own], form.lower[own], form.upper[own])
-        to_ladder = (sites == sites[:, None]) * np.tri(len(sites))
-        ladder = ladder.with_bounds(
-            self.owned, form.lower[self.owned] @ to_ladder, form.upper[self.owned] @ to_ladder > 0
-        )
+        form = self._with_counts()
+        ladder, to_ladder, to_own = self._as_ladder(form)
         known = self.owned, start @ to_ladder
         if self.owned.ndim == 2 and ladder.matrix.nnz <= MAX_HIGHS_ENTRIES:
             nodes = math.ceil(search.max_nodes / HIGHS_NODE)
@@ -208,6 +198,21 @@ class Master:
             solution = BranchAndBound(ladder, search).run(known)
         found = [np.append(to_own @ values[:-1], 0.0) for values in solution.found]
         return Proposal.of(replace(solution, found=found), form, self.owned)
+
+    def _as_ladder(self, form: LinearForm) -> tuple[LinearForm, Floats, Any]:
+        """In the binaries "this option or a later one of its site". With it come the matrices that turn a plan into
+        those, and a solution back into the columns of `form`."""
+        sites, width = exclusive_sites(self.study), len(form.cost)
+        order = np.argsort(sites, kind="stable")
+        pairs = np.array([order[:-1], order[1:]])[:, np.diff(sites[order]) == 0]
+        own, later = (self.owned[..., each].ravel() for each in pairs)
+        next_rung = sparse.csr_array((np.ones(len(own)), (own, later)), (width, width))
+        to_own = sparse.eye_array(width, format="csr") - next_rung
+        to_ladder = (sites == sites[:, None]) * np.tri(len(sites))
+        lower, upper = (side[self.owned] @ to_ladder for side in (form.lower, form.upper))
+        ladder = replace(form, cost=form.cost @ to_own, matrix=form.matrix @ to_own)
+        ladder = ladder.with_rows(to_own[own], form.lower[own], form.upper[own])
+        return ladder.with_bounds(self.owned, lower, upper > 0), to_ladder, to_own
 
     def _with_counts(self) -> LinearForm:
         form, by_entry = self.form, defaultdict[int, list[int]](list)

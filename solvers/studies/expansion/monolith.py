@@ -212,14 +212,9 @@ class WholeTree:
         """Sets `best`, its `cost` and the `bound`. Raises Infeasible if no plan can be operated."""
         for start in starts:
             self._offer_start(start)
-        has_outages, is_rough, is_hard = bool(self._operator.system.outages), True, False
+        has_outages, is_rough, was_cut_short = bool(self._operator.system.outages), True, False
         while gap_between(self.cost, self.bound) > gap:
-            is_hard |= (
-                sum(len(each.known.written.secured.pairs) for each in self._parts)
-                * len(self._operator.system.grid.buses)
-                > HARD_BUS_STATES
-            )
-            if is_hard and gap_between(self.cost, self.bound) > ROUGH_GAP:
+            if (was_cut_short or self._has_many_states) and gap_between(self.cost, self.bound) > ROUGH_GAP:
                 self._descend(clock)
             if self._detail != self._written_detail:
                 self._write()
@@ -231,30 +226,36 @@ class WholeTree:
             self.bound = max(self.bound, solution.lower_bound)
             for values in solution.found[-PLANS_A_ROUND if has_outages else -1 :]:
                 self._offer(values, is_last=values is solution.found[-1])
-            is_hard |= was_rough and solution.is_cut_short
+            was_cut_short |= was_rough and solution.is_cut_short
             is_rough = self._detail != self._written_detail
             if clock.is_out or not (is_rough or was_rough):
                 break
         if self.best is not None and gap_between(self.bound, self.cost) > MAX_BOUND_ERROR:
             raise SolveError(f"the monolith's bound {self.bound:.9g} lies above a verified plan's cost {self.cost:.9g}")
 
+    @property
+    def _has_many_states(self) -> bool:
+        states = sum(len(each.known.written.secured.pairs) for each in self._parts)
+        return states * len(self._operator.system.grid.buses) > HARD_BUS_STATES
+
     def _descend(self, clock: Clock) -> None:
         """Changes the best plan by one binary, or else puts one option in another's place, as long as that pays. The
         kernel prices a plan much faster than the big-M rows lead to a good one."""
-        rules = self.form.restricted(self.investment.owned.ravel())
         while self.best is not None and self.cost < self._descended_cost and not clock.is_out:
             self._descended_cost = self.cost
-            for neighbours in (self._flipped, self._swapped):
-                for plan in takewhile(lambda _: not clock.is_out, neighbours()):
-                    rows = rules.matrix @ (flat := plan.ravel() * 1.0) + rules.row_offsets
-                    excess = outside(rows, rules.row_lower, rules.row_upper), outside(flat, rules.lower, rules.upper)
-                    with suppress(SolveError):
-                        if (np.concatenate(excess) <= 0).all() and self._may_pay(plan):
-                            self._keep(plan)
-                if self.cost < self._descended_cost:
-                    break
-            else:
+            if not (self._improves(self._flipped(), clock) or self._improves(self._swapped(), clock)):
                 self._offer_start(self.best)
+
+    def _improves(self, plans: Iterator[Flags], clock: Clock) -> bool:
+        """Keeps each of these that obeys the plan's rules and is the best so far. True if any was."""
+        rules, before = self.form.restricted(self.investment.owned.ravel()), self.cost
+        for plan in takewhile(lambda _: not clock.is_out, plans):
+            rows = rules.matrix @ (flat := plan.ravel() * 1.0) + rules.row_offsets
+            excess = outside(rows, rules.row_lower, rules.row_upper), outside(flat, rules.lower, rules.upper)
+            with suppress(SolveError):
+                if (np.concatenate(excess) <= 0).all() and self._may_pay(plan):
+                    self._keep(plan)
+        return self.cost < before
 
     def _flipped(self) -> Iterator[Flags]:
         origin = self.best
